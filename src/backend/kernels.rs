@@ -1,0 +1,140 @@
+//! The arguments and results of the kernels. `reference/` states what each one computes.
+//!
+//! A buffer is a matrix with a row for each state value and a column for each member. Matrices on
+//! the host are row-major. Parameters come as p rows of one value for each column.
+//!
+//! The first J columns of a buffer are its *members*. Any further ones are *probes*: states run
+//! without noise under chosen parameters, whose differences from the first probe tell how the
+//! state's mean depends on the parameters.
+
+use super::random::Key;
+use crate::model::Steps;
+use crate::observations::Reading;
+
+/// Resolved readings of one time, sorted by site and then channel, those anchored nowhere first.
+#[derive(Clone, Copy, Debug)]
+pub struct Observed<'a> {
+    pub readings: &'a [Reading],
+    pub time: f64,
+    pub inputs: &'a [f64],
+}
+
+/// x ← scale·x + shift + sd·ξ, with one number a row. Column c draws `key.normal(row, c, 0)`.
+#[derive(Clone, Copy, Debug)]
+pub struct Draw<'a> {
+    pub first_row: usize,
+    /// 0 overwrites, whatever was there.
+    pub scale: f64,
+    /// Its length is the number of rows changed.
+    pub shift: &'a [f64],
+    /// Empty for no noise.
+    pub sd: &'a [f64],
+    /// Later columns are scaled and shifted, and get no noise.
+    pub noisy_columns: usize,
+    pub key: Key,
+}
+
+/// Runs the model: bounds first, and then for each step the update, the noise and the bounds.
+#[derive(Clone, Copy, Debug)]
+pub struct Propagate<'a> {
+    pub steps: Steps,
+    pub parameters: &'a [f64],
+    pub inputs: &'a [f64],
+    /// Later columns get no process noise.
+    pub noisy_columns: usize,
+    /// Step n of column c draws `key.normal(row, c, n)`.
+    pub key: Key,
+}
+
+/// The direct filter's likelihood: for each particle, one state is propagated under its
+/// parameters and compared with a target. No buffer of particles by rows is made.
+#[derive(Clone, Copy, Debug)]
+pub struct Weigh<'a> {
+    pub start: &'a [f64],
+    pub target: &'a [f64],
+    /// The weight of each variable's squared misses.
+    pub precision: &'a [f64],
+    pub particles: usize,
+    /// Particle k is column k.
+    pub run: Propagate<'a>,
+}
+
+/// Rebuilds each row from its members' mean m, their anomalies a and the probes' differences D:
+/// column c becomes m + inflation·(reflected a)\[c\] + Σ_q D\[q\]·blend\[q\]\[c\], where a probe has no a.
+#[derive(Clone, Copy, Debug)]
+pub struct Mix<'a> {
+    pub members: usize,
+    /// One factor a row, or empty for 1.
+    pub inflation: &'a [f64],
+    /// Unit vectors of J numbers, one after another. The anomalies are reflected in each in turn.
+    pub mirrors: &'a [f64],
+    /// A row for each probe but the first, with a number for each column of the result.
+    pub blend: &'a [f64],
+    /// Whether the members are then kept within their bounds.
+    pub clamp: bool,
+}
+
+/// Each row's statistics.
+#[derive(Clone, Debug, Default)]
+pub struct Moments {
+    /// The members' mean.
+    pub mean: Vec<f64>,
+    /// Their variance, over J − 1; 0 for one member.
+    pub variance: Vec<f64>,
+    /// Σ_r (Σ_q loadings\[r\]\[q\]·D\[q\])², what the parameters add. Empty without loadings.
+    pub explained: Vec<f64>,
+}
+
+/// One step of the reverse SDE, from the sample z and its denoised value û.
+#[derive(Clone, Copy, Debug)]
+pub struct PseudoStep {
+    /// α and β² at the start of the step.
+    pub alpha: f64,
+    pub beta2: f64,
+    /// The factors of z, of û (or of the score, under [`Scheme::Euler`]) and of the noise.
+    pub keep: f64,
+    pub pull: f64,
+    pub noise: f64,
+    /// The weight of the likelihood's term.
+    pub likelihood: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Scheme {
+    /// Exact for the prior, then an implicit step for the likelihood.
+    Exact,
+    /// An explicit step, with the score cut at ±`clip`.
+    Euler { clip: f64 },
+}
+
+/// The reverse SDE of the score filter. Operators see the state `centre + z`.
+#[derive(Clone, Copy, Debug)]
+pub struct Diffusion<'a> {
+    pub scheme: Scheme,
+    pub steps: &'a [PseudoStep],
+    /// One number a row.
+    pub centre: &'a [f64],
+    pub observed: Observed<'a>,
+    /// The p parameters that operators read, the same for every column.
+    pub parameters: &'a [f64],
+    /// Step n of column c draws `key.normal(row, c, n)`.
+    pub key: Key,
+}
+
+/// Each column of the result is matrix·(column − origin) + shift.
+#[derive(Clone, Copy, Debug)]
+pub struct Affine<'a> {
+    /// Its length is the number of leading rows read.
+    pub origin: &'a [f64],
+    /// `shift.len()` rows of `origin.len()` numbers.
+    pub matrix: &'a [f64],
+    /// Its length is the number of leading rows made.
+    pub shift: &'a [f64],
+}
+
+/// The weighted mean of some rows, and the weighted mean of the products of their anomalies.
+#[derive(Clone, Debug, Default)]
+pub struct Covariance {
+    pub mean: Vec<f64>,
+    pub matrix: Vec<f64>,
+}

@@ -1,0 +1,127 @@
+//! Where the ensemble lives and the heavy arithmetic runs: one trait of kernels, three backends.
+
+pub mod kernels;
+pub mod random;
+mod reference;
+mod stored;
+pub mod sweep;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::error::Result;
+use crate::model::Model;
+use kernels::{Affine, Covariance, Diffusion, Draw, Mix, Moments, Observed, Propagate, Weigh};
+pub use stored::Stored;
+use sweep::{Lags, Sweep, Swept};
+
+/// Which backend does the heavy work.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum BackendKind {
+    /// A hardware GPU when the problem is large enough to gain, else the CPU.
+    #[default]
+    Auto,
+    /// WGSL shaders, on a software adapter if there is no other.
+    Gpu,
+    /// SIMD and threads, in f32.
+    Cpu,
+    /// Plain f64 loops: slow, and the most precise.
+    Reference,
+}
+
+/// How members are stored. Arithmetic is f32 either way, and the reference ignores it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Precision {
+    #[default]
+    F32,
+    /// Half-precision offsets from an f32 mean.
+    F16,
+}
+
+/// What a backend is opened for.
+#[derive(Clone, Debug)]
+pub struct Request {
+    pub kind: BackendKind,
+    pub model: Arc<Model>,
+    /// Rows times columns of the ensemble, by which `Auto` chooses.
+    pub elements: usize,
+    /// 0 for every core.
+    pub threads: usize,
+}
+
+/// What an open backend says of itself.
+#[derive(Clone, Debug)]
+pub struct Info {
+    /// Never `Auto`.
+    pub kind: BackendKind,
+    pub device: String,
+    /// Whether the shaders run on a software adapter.
+    pub software: bool,
+    /// Every byte copied from the device so far.
+    pub bytes_read_back: u64,
+}
+
+/// A matrix on a backend.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Buffer {
+    pub id: usize,
+    pub rows: usize,
+    pub columns: usize,
+}
+
+/// The kernels. Each is specified by its twin of the same file name in `reference/`.
+///
+/// A buffer has the model's rows. In a model without fields it may have more after them, which
+/// only `read`, `write`, `draw` and the last four kernels touch. Values that are not finite
+/// spread to a kernel's results, so that the host sees an overflow; they never stall one.
+pub trait Backend: Send {
+    fn info(&self) -> Info;
+
+    /// A matrix of zeros, which lives as long as the backend.
+    fn allocate(&mut self, rows: usize, columns: usize, precision: Precision) -> Result<Buffer>;
+    /// Overwrites whole rows from `first_row` on.
+    fn write(&mut self, x: Buffer, first_row: usize, values: &[f64]) -> Result<()>;
+    fn read(&mut self, x: Buffer, rows: Range<usize>) -> Result<Vec<f64>>;
+    /// The exact contents, for a checkpoint.
+    fn export(&mut self, x: Buffer) -> Result<Stored>;
+    /// Takes what any backend exported, unchanged to the bit if it is of this buffer's kind.
+    fn import(&mut self, x: Buffer, stored: &Stored) -> Result<()>;
+
+    fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()>;
+    fn propagate(&mut self, x: Buffer, run: &Propagate) -> Result<()>;
+    /// Each particle's weighted sum of squared misses.
+    fn weigh(&mut self, weigh: &Weigh) -> Result<Vec<f64>>;
+    /// `to` may be `from`, or have another number of columns (at least J).
+    fn mix(&mut self, from: Buffer, to: Buffer, mix: &Mix) -> Result<()>;
+    /// `loadings` has rows of one number for each probe but the first.
+    fn moments(&mut self, x: Buffer, members: usize, loadings: &[f64]) -> Result<Moments>;
+
+    /// The J×M score: `denoised` gets each sample's softmax mean of its batch of members.
+    /// Sample j's batch is the M members from M·⌊j/M⌋ on, wrapping round.
+    fn score(&mut self, u: Buffer, z: Buffer, denoised: Buffer, batch: usize, alpha: f64, beta2: f64) -> Result<()>;
+    /// Takes pseudo-step number `step` on `z`.
+    fn reverse_step(&mut self, z: Buffer, denoised: Buffer, diffusion: &Diffusion, step: usize) -> Result<()>;
+    /// Every pseudo-step in one pass, with û = u. No operator may read two state values.
+    fn paired(&mut self, u: Buffer, z: Buffer, diffusion: &Diffusion) -> Result<()>;
+
+    /// The local score analysis, in place.
+    fn sweep(&mut self, x: Buffer, sweep: &Sweep) -> Result<Swept>;
+    /// For each distance from 1 on, the mean squared correlation of members that far apart.
+    fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Vec<f64>>;
+
+    /// Without fields: puts each reading's predicted values in a row, from `first_row` on.
+    /// The parameters are the p rows after the state's.
+    fn observe(&mut self, x: Buffer, observed: &Observed, first_row: usize) -> Result<()>;
+    /// Of the first `rows` rows. The weights sum to 1, and a column of weight 0 is not read.
+    fn covariance(&mut self, x: Buffer, rows: usize, weights: &[f64]) -> Result<Covariance>;
+    /// Column c of `to` is the map of column `parents[c]` of `from`, another buffer.
+    fn affine(&mut self, from: Buffer, to: Buffer, parents: &[u32], map: &Affine) -> Result<()>;
+    /// The squared length of each column's map.
+    fn distances(&mut self, x: Buffer, map: &Affine) -> Result<Vec<f64>>;
+}
+
+/// Opens the backend asked for.
+pub fn open(request: &Request) -> Result<Box<dyn Backend>> {
+    Ok(Box::new(reference::Reference::new(request.model.clone())))
+}

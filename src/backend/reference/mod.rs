@@ -1,0 +1,178 @@
+//! The kernels as plain f64 loops: their specification, and the tests' oracle.
+
+mod dense;
+mod draw;
+mod lags;
+mod mix;
+mod moments;
+mod propagate;
+mod reverse_step;
+mod score;
+mod sweep;
+
+use std::ops::{Index, IndexMut, Range};
+use std::sync::Arc;
+
+use super::kernels::{Affine, Covariance, Diffusion, Draw, Mix, Moments, Observed, Propagate, Weigh};
+use super::sweep::{Lags, Sweep, Swept};
+use super::{Backend, BackendKind, Buffer, Info, Precision, Stored};
+use crate::error::Result;
+use crate::model::Model;
+use crate::model::program::Leaf;
+
+/// A row-major matrix; `x[row]` is a row.
+#[derive(Clone, Default)]
+struct Matrix {
+    columns: usize,
+    values: Vec<f64>,
+}
+
+impl Index<usize> for Matrix {
+    type Output = [f64];
+    fn index(&self, row: usize) -> &[f64] {
+        &self.values[row * self.columns..][..self.columns]
+    }
+}
+
+impl IndexMut<usize> for Matrix {
+    fn index_mut(&mut self, row: usize) -> &mut [f64] {
+        &mut self.values[row * self.columns..][..self.columns]
+    }
+}
+
+fn mean(x: &[f64]) -> f64 {
+    x[0] + x.iter().map(|v| v - x[0]).sum::<f64>() / x.len() as f64
+}
+
+fn anomalies(x: &[f64]) -> Vec<f64> {
+    let centre = mean(x);
+    x.iter().map(|v| v - centre).collect()
+}
+
+fn dot(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).map(|(a, b)| a * b).sum()
+}
+
+/// The values of an expression's leaves at one site and time.
+fn leaves<'a>(
+    model: &'a Model,
+    (site, time): (usize, f64),
+    inputs: &'a [f64],
+    state: impl Fn(usize) -> f64 + 'a,
+    parameter: impl Fn(usize) -> f64 + 'a,
+) -> impl Fn(Leaf) -> f64 + 'a {
+    move |leaf| match leaf {
+        Leaf::Time => time,
+        Leaf::Site => site as f64,
+        Leaf::State(tap) => model.row(tap, site).map_or(0.0, &state),
+        Leaf::Parameter(p) => parameter(p as usize),
+        Leaf::Input(n) => inputs[n as usize],
+        Leaf::Reading => f64::NAN,
+    }
+}
+
+pub struct Reference {
+    model: Arc<Model>,
+    buffers: Vec<Matrix>,
+}
+
+impl Reference {
+    pub fn new(model: Arc<Model>) -> Self {
+        Self { model, buffers: Vec::new() }
+    }
+
+    /// Runs a kernel that changes `x`, and may read the other buffers.
+    fn change<T>(&mut self, x: Buffer, kernel: impl FnOnce(&Model, &mut Matrix, &[Matrix]) -> T) -> Result<T> {
+        let mut matrix = std::mem::take(&mut self.buffers[x.id]);
+        let result = kernel(&self.model, &mut matrix, &self.buffers);
+        self.buffers[x.id] = matrix;
+        Ok(result)
+    }
+}
+
+impl Backend for Reference {
+    fn info(&self) -> Info {
+        Info { kind: BackendKind::Reference, device: "one thread, f64".into(), software: false, bytes_read_back: 0 }
+    }
+
+    fn allocate(&mut self, rows: usize, columns: usize, _: Precision) -> Result<Buffer> {
+        self.buffers.push(Matrix { columns, values: vec![0.0; rows * columns] });
+        Ok(Buffer { id: self.buffers.len() - 1, rows, columns })
+    }
+
+    fn write(&mut self, x: Buffer, first_row: usize, values: &[f64]) -> Result<()> {
+        self.buffers[x.id].values[first_row * x.columns..][..values.len()].copy_from_slice(values);
+        Ok(())
+    }
+
+    fn read(&mut self, x: Buffer, rows: Range<usize>) -> Result<Vec<f64>> {
+        Ok(self.buffers[x.id].values[rows.start * x.columns..rows.end * x.columns].to_vec())
+    }
+
+    fn export(&mut self, x: Buffer) -> Result<Stored> {
+        self.read(x, 0..x.rows).map(Stored::F64)
+    }
+
+    fn import(&mut self, x: Buffer, stored: &Stored) -> Result<()> {
+        self.write(x, 0, &stored.rows(0..x.rows, x.columns))
+    }
+
+    fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()> {
+        self.change(x, |_, x, _| draw::draw(x, draw))
+    }
+
+    fn propagate(&mut self, x: Buffer, run: &Propagate) -> Result<()> {
+        self.change(x, |model, x, _| propagate::propagate(model, x, run))
+    }
+
+    fn weigh(&mut self, weigh: &Weigh) -> Result<Vec<f64>> {
+        Ok(propagate::weigh(&self.model, weigh))
+    }
+
+    fn mix(&mut self, from: Buffer, to: Buffer, mix: &Mix) -> Result<()> {
+        let from = self.buffers[from.id].clone();
+        self.change(to, |model, to, _| mix::mix(model, &from, to, mix))
+    }
+
+    fn moments(&mut self, x: Buffer, members: usize, loadings: &[f64]) -> Result<Moments> {
+        Ok(moments::moments(&self.model, &self.buffers[x.id], members, loadings))
+    }
+
+    fn score(&mut self, u: Buffer, z: Buffer, denoised: Buffer, batch: usize, alpha: f64, beta2: f64) -> Result<()> {
+        self.change(denoised, |model, denoised, all| {
+            score::score(model.rows(), &all[u.id], &all[z.id], denoised, batch, alpha, beta2);
+        })
+    }
+
+    fn reverse_step(&mut self, z: Buffer, denoised: Buffer, diffusion: &Diffusion, step: usize) -> Result<()> {
+        self.change(z, |model, z, all| reverse_step::reverse_step(model, z, &all[denoised.id], diffusion, step))
+    }
+
+    fn paired(&mut self, u: Buffer, z: Buffer, diffusion: &Diffusion) -> Result<()> {
+        (0..diffusion.steps.len()).try_for_each(|step| self.reverse_step(z, u, diffusion, step))
+    }
+
+    fn sweep(&mut self, x: Buffer, sweep: &Sweep) -> Result<Swept> {
+        self.change(x, |model, x, _| sweep::sweep(model, x, sweep))
+    }
+
+    fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Vec<f64>> {
+        Ok(lags::lags(&self.model, &self.buffers[x.id], lags))
+    }
+
+    fn observe(&mut self, x: Buffer, observed: &Observed, first_row: usize) -> Result<()> {
+        self.change(x, |model, x, _| dense::observe(model, x, observed, first_row))
+    }
+
+    fn covariance(&mut self, x: Buffer, rows: usize, weights: &[f64]) -> Result<Covariance> {
+        Ok(dense::covariance(&self.buffers[x.id], rows, weights))
+    }
+
+    fn affine(&mut self, from: Buffer, to: Buffer, parents: &[u32], map: &Affine) -> Result<()> {
+        self.change(to, |_, to, all| dense::affine(&all[from.id], to, parents, map))
+    }
+
+    fn distances(&mut self, x: Buffer, map: &Affine) -> Result<Vec<f64>> {
+        Ok(dense::distances(&self.buffers[x.id], map))
+    }
+}

@@ -1,0 +1,53 @@
+//! One pseudo-step of the reverse SDE.
+
+use super::{Matrix, leaves};
+use crate::backend::kernels::{Diffusion, Scheme};
+use crate::model::Model;
+
+pub fn reverse_step(model: &Model, z: &mut Matrix, denoised: &Matrix, diffusion: &Diffusion, n: usize) {
+    let step = diffusion.steps[n];
+    let rows = 0..model.rows();
+    for j in 0..z.columns {
+        let noise = |r| step.noise * diffusion.key.normal(r, j, n as u32);
+        match diffusion.scheme {
+            Scheme::Exact => {
+                rows.clone().for_each(|r| z[r][j] = step.keep * z[r][j] + step.pull * denoised[r][j] + noise(r));
+                let (force, stiffness) = likelihood(model, z, j, diffusion);
+                rows.clone()
+                    .for_each(|r| z[r][j] += step.likelihood * force[r] / (1.0 + step.likelihood * stiffness[r]));
+            }
+            Scheme::Euler { clip } => {
+                let (force, _) = likelihood(model, z, j, diffusion);
+                for r in rows.clone() {
+                    let score = (step.alpha * denoised[r][j] - z[r][j]) / step.beta2 + step.likelihood * force[r];
+                    z[r][j] = step.keep * z[r][j] + step.pull * score.clamp(-clip, clip) + noise(r);
+                }
+            }
+        }
+    }
+}
+
+/// For each row of sample j, the log-likelihood's gradient Σ G(y − g)/R and a bound on its
+/// curvature, Σ |G|·‖G‖₁/R. The bound keeps the step stable when readings share variables.
+fn likelihood(model: &Model, z: &Matrix, j: usize, diffusion: &Diffusion) -> (Vec<f64>, Vec<f64>) {
+    let (mut force, mut stiffness) = (vec![0.0; model.rows()], vec![0.0; model.rows()]);
+    let (observed, mut scratch) = (diffusion.observed, Vec::new());
+    for reading in observed.readings {
+        let (channel, site) = (&model.channels[reading.channel as usize], reading.site as usize);
+        let state = |r: usize| diffusion.centre[r] + z[r][j];
+        let leaf = leaves(model, (site, observed.time), observed.inputs, state, |p| diffusion.parameters[p]);
+        let g: Vec<f64> = channel.gradient.evaluate(&mut scratch, leaf).collect();
+        let norm: f64 = g[1..].iter().map(|slope| slope.abs()).sum();
+        // A sample outside the operator's domain, as for `log`, feels no pull.
+        if !(g[0].is_finite() && norm.is_finite()) {
+            continue;
+        }
+        for (tap, slope) in channel.taps.iter().zip(&g[1..]) {
+            if let Some(r) = model.row(*tap, site) {
+                force[r] += slope * (reading.value - g[0]) / reading.sd.powi(2);
+                stiffness[r] += slope.abs() * norm / reading.sd.powi(2);
+            }
+        }
+    }
+    (force, stiffness)
+}

@@ -1,0 +1,138 @@
+//! The local score analysis: each reading moves its own variable along the probability flow, and
+//! its neighbours by tapered regression.
+
+use std::f64::consts::FRAC_PI_2;
+
+use super::{Matrix, anomalies, dot, leaves, mean};
+use crate::backend::sweep::{FLOW_STEPS, Sweep, Swept};
+use crate::model::{Anchor, Model};
+use crate::observations::Reading;
+
+pub fn sweep(model: &Model, x: &mut Matrix, sweep: &Sweep) -> Swept {
+    let (count, probes) = (sweep.observed.readings.len(), x.columns - sweep.members);
+    let mut swept = Swept { innovations: vec![0.0; count], scales: vec![0.0; count], gram: vec![0.0; probes * probes] };
+    for n in sweep.rounds(model).into_iter().flatten().flatten() {
+        let reading = &sweep.observed.readings[n];
+        let moved = assimilate(model, x, sweep, reading);
+        (swept.innovations[n], swept.scales[n]) = (moved.residuals[0] as f32, moved.scale as f32);
+        for (n, sum) in swept.gram.iter_mut().enumerate() {
+            *sum += moved.residuals[n / probes] * moved.residuals[n % probes];
+        }
+        for (row, taper) in neighbours(model, sweep.taper, reading) {
+            let slope = taper * dot(&anomalies(&x[row][..sweep.members]), &moved.regressor);
+            x[row].iter_mut().zip(&moved.increments).for_each(|(x, increment)| *x += slope * increment);
+        }
+    }
+    swept
+}
+
+/// What one reading does to the variable that it measures.
+struct Moved {
+    /// For each column.
+    increments: Vec<f64>,
+    /// The members' anomalies over their sum of squares; zeros if they have no spread.
+    regressor: Vec<f64>,
+    /// The innovation and then each later probe's shift of the prediction, over `scale`.
+    residuals: Vec<f64>,
+    scale: f64,
+}
+
+fn assimilate(model: &Model, x: &Matrix, sweep: &Sweep, reading: &Reading) -> Moved {
+    let (channel, site) = (&model.channels[reading.channel as usize], reading.site as usize);
+    let (at, inputs) = ((site, sweep.observed.time), sweep.observed.inputs);
+    let mut scratch = Vec::new();
+    // A curved function of one state value is followed by the flow. Any other operator's
+    // prediction is treated as one more variable, which the reading measures directly.
+    let curved = channel.is_pointwise() && !channel.is_linear();
+    let own_row = curved.then(|| model.row(channel.taps[0], site)).flatten();
+    let values: Vec<f64> = match own_row {
+        Some(row) => x[row].to_vec(),
+        None => (0..x.columns)
+            .map(|c| {
+                let leaf = leaves(model, at, inputs, |r| x[r][c], |p| sweep.parameters[p * x.columns + c]);
+                channel.operator.evaluate(&mut scratch, leaf).sum()
+            })
+            .collect(),
+    };
+    let mut g = |value: f64| -> (f64, f64) {
+        if own_row.is_none() {
+            return (value, 1.0);
+        }
+        let mut outputs = channel.gradient.evaluate(&mut scratch, leaves(model, at, inputs, |_| value, |_| 0.0));
+        let (g, slope) = (outputs.next().unwrap_or(0.0), outputs.next().unwrap_or(0.0));
+        // Outside the operator's domain the reading says nothing.
+        if g.is_finite() && slope.is_finite() { (g, slope) } else { (reading.value, 0.0) }
+    };
+
+    let (members, probes) = values.split_at(sweep.members);
+    let (m, a) = (mean(members), anomalies(members));
+    let squares = dot(&a, &a);
+    let (v, r, y) = (squares / (sweep.members - 1) as f64, reading.sd.powi(2), reading.value);
+
+    // Two Gauss-Newton steps towards the mode of N(m, v) times the likelihood. They give the
+    // last slope, and the reading's miss from m along it.
+    let mut linearise = |m: f64, v: f64| {
+        let (mut mode, mut slope, mut miss) = (m, 0.0, 0.0);
+        for _ in 0..2 {
+            let value;
+            (value, slope) = g(mode);
+            miss = y - value + slope * (mode - m);
+            mode = m + v * slope * miss / (v * slope * slope + r);
+        }
+        (mode, slope, miss)
+    };
+    let (centre, slope, miss) = linearise(m, v);
+    let s = v * slope * slope + r;
+    let (kept, sd) = (r / s, (v * r / s).sqrt());
+
+    // In units of the linearised posterior, the flow runs from the prior's standard scores at
+    // angle π/2 to the posterior's at 0. For a linear g its velocity is zero.
+    let mut velocity = |z: f64, angle: f64| {
+        let (alpha, beta) = (angle.cos(), angle.sin());
+        let given = 1.0 / (kept * beta * beta + alpha * alpha);
+        let given_mean = centre + given * (kept * beta * beta * (m - centre) + alpha * sd * z);
+        let denoised = linearise(given_mean, given * (beta * sd).powi(2)).0;
+        (alpha * z - (denoised - centre) / sd) / beta
+    };
+    let mut increments = vec![0.0; x.columns];
+    if v > 0.0 {
+        let h = FRAC_PI_2 / FLOW_STEPS as f64;
+        for (increment, a) in increments.iter_mut().zip(&a) {
+            let mut z = a / v.sqrt();
+            for step in 0..if own_row.is_some() { FLOW_STEPS } else { 0 } {
+                let angle = FRAC_PI_2 - step as f64 * h;
+                let half = z - h / 2.0 * velocity(z, angle);
+                z -= h * velocity(half, angle - h / 2.0);
+            }
+            *increment = (centre - m) + sd * z - a;
+        }
+    }
+
+    let mut residuals = vec![miss / s.sqrt()];
+    for q in 1..probes.len() {
+        increments[sweep.members + q] = -(1.0 - kept) * (probes[q] - probes[0]);
+        residuals.push(slope * (probes[q] - probes[0]) / s.sqrt());
+    }
+    let regressor = a.iter().map(|a| if v > 0.0 { a / squares } else { 0.0 }).collect();
+    Moved { increments, regressor, residuals, scale: s.sqrt() }
+}
+
+/// The rows that a reading moves, each with its taper. Scalars are near everything.
+fn neighbours(model: &Model, taper: &[f64], reading: &Reading) -> Vec<(usize, f64)> {
+    let everywhere = model.channels[reading.channel as usize].anchor == Anchor::Nowhere;
+    let (reach, sites) = (taper.len() as i64 - 1, model.sites as i64);
+    let mut rows = Vec::new();
+    for v in &model.variables {
+        if everywhere || !v.is_field() {
+            rows.extend(v.rows().map(|row| (row, 1.0)));
+            continue;
+        }
+        for offset in -reach..=reach {
+            let site = i64::from(reading.site) + offset;
+            if model.is_periodic() || (0..sites).contains(&site) {
+                rows.push((v.first_row + site.rem_euclid(sites) as usize, taper[offset.unsigned_abs() as usize]));
+            }
+        }
+    }
+    rows
+}

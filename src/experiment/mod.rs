@@ -1,0 +1,1 @@
+//! Experiment files: TOML in, a validated [`Experiment`] out.

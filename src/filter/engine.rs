@@ -1,0 +1,180 @@
+//! What the methods share: a backend with the problem it runs, and the terms of one cycle.
+
+use std::collections::BTreeMap;
+
+use super::estimate::Health;
+use super::particles::Particles;
+use super::problem::Problem;
+use crate::backend::kernels::{Draw, Observed, Propagate, Weigh};
+use crate::backend::random::{Key, Purpose};
+use crate::backend::{Backend, Buffer, Precision};
+use crate::error::{Error, Result};
+use crate::model::{Step, Steps};
+
+/// All that a method carries from one cycle to the next, and so all that a checkpoint holds.
+pub struct Belief {
+    pub ensemble: Buffer,
+    pub particles: Particles,
+    /// Whatever else the method has learned. It puts in every name at the start.
+    pub memory: BTreeMap<String, Vec<f64>>,
+}
+
+/// One forecast and the readings at its end.
+#[derive(Clone, Copy)]
+pub struct Cycle<'a> {
+    /// Counted from 1.
+    pub number: u64,
+    pub steps: Steps,
+    /// The time since the last cycle.
+    pub span: f64,
+    /// The known inputs during the forecast.
+    pub inputs: &'a [f64],
+    pub observed: Observed<'a>,
+}
+
+/// What a method found in one cycle.
+#[derive(Clone, Debug, Default)]
+pub struct Analysis {
+    pub mean: Vec<f64>,
+    pub sd: Vec<f64>,
+    pub log_likelihood: f64,
+    /// For each reading, its miss over its predicted sd.
+    pub innovations: Vec<f32>,
+    /// All but `innovation`, which the filter works out.
+    pub health: Health,
+    /// How many particles or members were dropped because the model overflowed.
+    pub overflowed: usize,
+    /// Whether the method found that it had lost the truth, and widened its belief.
+    pub lost: bool,
+}
+
+/// A filtering method. It keeps scratch buffers and settings, and nothing that it learns.
+pub trait Method: Send {
+    fn cycle(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Analysis>;
+
+    /// Puts equally weighted draws of the state in a scratch buffer, one in every column, and
+    /// returns it with each column's parameters. The belief is left as it is.
+    fn sample(&mut self, engine: &mut Engine, belief: &Belief, key: Key) -> Result<(Buffer, Particles)>;
+}
+
+/// A method at the prior.
+pub struct Started {
+    pub method: Box<dyn Method>,
+    pub belief: Belief,
+    /// What the user should know before the run, such as a setting that has no effect.
+    pub notices: Vec<String>,
+}
+
+pub struct Engine {
+    pub backend: Box<dyn Backend>,
+    pub problem: Problem,
+    pub seed: u64,
+}
+
+impl Engine {
+    pub fn key(&self, purpose: Purpose, cycle: u64) -> Key {
+        Key::new(self.seed, purpose, cycle)
+    }
+
+    /// A buffer with the model's rows, in the precision asked for.
+    pub fn allocate(&mut self, columns: usize) -> Result<Buffer> {
+        let model = &self.problem.model;
+        let precision = if model.has_fields() { self.problem.settings.precision } else { Precision::F32 };
+        self.backend.allocate(model.rows(), columns, precision)
+    }
+
+    /// Fills the first `members` columns with draws from the state's prior, and the rest with its mean.
+    pub fn draw_prior(&mut self, x: Buffer, members: usize) -> Result<()> {
+        let (shift, sd, key) = (&self.problem.mean, &self.problem.sd, self.key(Purpose::Prior, 0));
+        self.backend.draw(x, &Draw { first_row: 0, scale: 0.0, shift, sd, noisy_columns: members, key })
+    }
+
+    pub fn prior_particles(&self, count: usize) -> Particles {
+        Particles::from_prior(&self.problem.parameters, count, &mut self.key(Purpose::Parameters, 0).rng())
+    }
+
+    /// The forecast of a cycle, with process noise on the first `noisy_columns`.
+    pub fn run<'a>(&self, cycle: &Cycle<'a>, parameters: &'a [f64], noisy_columns: usize) -> Propagate<'a> {
+        let key = self.key(Purpose::ProcessNoise, cycle.number);
+        Propagate { steps: cycle.steps, parameters, inputs: cycle.inputs, noisy_columns, key }
+    }
+
+    /// `Backend::propagate`, for a model given as code too.
+    pub fn propagate(&mut self, x: Buffer, run: &Propagate) -> Result<()> {
+        let Some(code) = &self.problem.code else {
+            return self.backend.propagate(x, run);
+        };
+        let (rows, members) = (self.problem.model.rows(), x.columns);
+        let parameters = transposed(run.parameters, members);
+        let one = |n: u32, count| Steps { start: run.steps.start + f64::from(n) * run.steps.dt, count, ..run.steps };
+        self.backend.propagate(x, &Propagate { steps: one(0, 0), ..*run })?;
+        for n in 0..run.steps.count {
+            let steps = one(n, 1);
+            let mut states = transposed(&self.backend.read(x, 0..rows)?, members);
+            let step = Step {
+                time: steps.start,
+                dt: steps.dt,
+                members,
+                states: &mut states,
+                parameters: &parameters,
+                inputs: run.inputs,
+            };
+            code.advance(step).map_err(Error::Model)?;
+            self.backend.write(x, 0, &transposed(&states, rows))?;
+            self.backend.propagate(x, &Propagate { steps, key: run.key.child(n.into()), ..*run })?;
+        }
+        Ok(())
+    }
+
+    /// `Backend::weigh`, for a model given as code too, whose particles take turns in `scratch`.
+    pub fn weigh(&mut self, weigh: &Weigh, scratch: Buffer) -> Result<Vec<f64>> {
+        if self.problem.code.is_none() {
+            return self.backend.weigh(weigh);
+        }
+        let (model, width) = (self.problem.model.clone(), scratch.columns);
+        let mut misfits = Vec::new();
+        for first in (0..weigh.particles).step_by(width) {
+            let chosen = |row: &[f64]| (first..first + width).map(|k| row[k % weigh.particles]).collect::<Vec<_>>();
+            let parameters: Vec<f64> = weigh.run.parameters.chunks(weigh.particles).flat_map(chosen).collect();
+            let key = weigh.run.key.child(first as u64);
+            self.backend.draw(
+                scratch,
+                &Draw { first_row: 0, scale: 0.0, shift: weigh.start, sd: &[], noisy_columns: 0, key },
+            )?;
+            self.propagate(scratch, &Propagate { parameters: &parameters, key, ..weigh.run })?;
+            let ends = self.backend.read(scratch, 0..model.rows())?;
+            misfits.extend((0..width).map(|c| {
+                let squared = |row: usize| (ends[row * width + c] - weigh.target[row]).powi(2);
+                let variables = model.variables.iter().zip(weigh.precision);
+                variables.map(|(v, precision)| precision * v.rows().map(squared).sum::<f64>()).sum::<f64>()
+            }));
+        }
+        misfits.truncate(weigh.particles);
+        Ok(misfits)
+    }
+
+    /// The error that ends a run in this cycle.
+    pub fn diverged(&self, cycle: &Cycle, cause: impl Into<String>) -> Error {
+        Error::Diverged { cycle: cycle.number, time: self.problem.axis.label(cycle.observed.time), cause: cause.into() }
+    }
+}
+
+/// The likely cause when no member survives a forecast.
+pub const OVERFLOW: &str = "the model overflowed, or left a function's domain, for every particle or member that was tried. \
+    Try a smaller `model.dt`, narrower priors, or `min` and `max` on the states and parameters";
+
+/// The transpose of a row-major matrix.
+pub fn transposed(matrix: &[f64], columns: usize) -> Vec<f64> {
+    (0..columns).flat_map(|c| matrix.iter().skip(c).step_by(columns).copied()).collect()
+}
+
+/// Parameters that are the same in every column.
+pub fn repeated(parameters: &[f64], columns: usize) -> Vec<f64> {
+    parameters.iter().flat_map(|&value| std::iter::repeat_n(value, columns)).collect()
+}
+
+/// The log density of readings, from each one's miss over its predicted sd, and that sd.
+pub fn log_density(innovations: &[f32], scales: &[f32]) -> f64 {
+    let terms = innovations.iter().zip(scales).map(|(&z, s)| f64::from(z).powi(2) / 2.0 + f64::from(s.ln()));
+    -terms.sum::<f64>() - innovations.len() as f64 * std::f64::consts::TAU.ln() / 2.0
+}

@@ -1,0 +1,72 @@
+//! What a filter reports.
+
+/// The belief about one parameter.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct ParameterEstimate {
+    /// Its name in the experiment.
+    pub name: String,
+    /// The posterior mean.
+    pub mean: f64,
+    /// The posterior standard deviation.
+    pub sd: f64,
+    /// The lower end of the central 90% interval.
+    pub q05: f64,
+    /// Its upper end.
+    pub q95: f64,
+}
+
+/// Signs of whether a cycle went well.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Health {
+    /// The root mean square of the readings' misses over their predicted sds: near 1 when the
+    /// uncertainty is honest. `None` without readings.
+    pub innovation: Option<f64>,
+    /// The particles' effective sample size as a share of their number, if there are any.
+    pub effective_share: Option<f64>,
+    /// The mean factor by which the spread was inflated, if the method inflates.
+    pub inflation: Option<f64>,
+    /// The taper's half-width in cells, if the method localises.
+    pub localization: Option<f64>,
+}
+
+/// The analysis after one batch of readings. Every number in it is finite.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Estimate {
+    /// The cycles done so far, this one included.
+    pub cycle: u64,
+    /// The batch's time.
+    pub time: f64,
+    /// The state's mean: the variables as declared, a field's cells in order.
+    pub mean: Vec<f64>,
+    /// Its standard deviation, with what the parameters' uncertainty adds.
+    pub sd: Vec<f64>,
+    /// The unknown parameters, as declared.
+    pub parameters: Vec<ParameterEstimate>,
+    /// How many readings were used.
+    pub readings: usize,
+    /// Their log density given all earlier readings.
+    pub log_likelihood: f64,
+    /// Signs of whether the cycle went well.
+    pub health: Health,
+    /// What the user should know about this cycle. A kind of trouble is reported a few times at most.
+    pub warnings: Vec<String>,
+}
+
+/// The state at a time after the last reading.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Forecast {
+    /// The time.
+    pub time: f64,
+    /// The state's mean, ordered as in [`Estimate::mean`].
+    pub mean: Vec<f64>,
+    /// Its standard deviation.
+    pub sd: Vec<f64>,
+    /// The lower ends of the central 90% intervals.
+    pub q05: Vec<f64>,
+    /// Their upper ends.
+    pub q95: Vec<f64>,
+}

@@ -1,0 +1,190 @@
+//! The methods, as short host loops over a backend's kernels, and the [`Filter`] that runs them.
+
+mod engine;
+mod estimate;
+mod forecast;
+mod methods;
+mod particles;
+mod problem;
+mod snapshot;
+mod taper;
+mod warnings;
+
+use engine::{Belief, Cycle, Engine, Method, OVERFLOW, Started};
+pub use estimate::{Estimate, Forecast, Health, ParameterEstimate};
+pub use methods::{Sizes, sizes};
+pub use particles::Particles;
+pub use problem::{MethodKind, ParameterPrior, Problem, Schedule, Settings};
+pub use snapshot::Snapshot;
+
+use crate::backend::kernels::Observed;
+use crate::backend::{self, BackendKind, Info, Request};
+use crate::error::{Error, Result};
+use crate::model::{Anchor, Steps};
+use crate::observations::{Batch, Reading};
+
+/// The most model steps between two readings.
+pub const MAX_STEPS: f64 = 1e7;
+
+/// Where and with which random numbers a filter runs.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The backend.
+    pub backend: BackendKind,
+    /// Decides every random draw. The default is 1.
+    pub seed: u64,
+    /// CPU threads; 0, the default, for every core. Results do not depend on it.
+    pub threads: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { backend: BackendKind::Auto, seed: 1, threads: 0 }
+    }
+}
+
+/// A running estimate of a model's state and parameters, fed one batch of readings at a time.
+pub struct Filter {
+    engine: Engine,
+    method: Box<dyn Method>,
+    belief: Belief,
+    notices: Vec<String>,
+    warned: warnings::Counts,
+    cycle: u64,
+    time: f64,
+    inputs: Vec<f64>,
+}
+
+impl Filter {
+    /// A filter at the prior.
+    pub(crate) fn start(problem: Problem, options: &Options) -> Result<Self> {
+        let (sizes, model) = (sizes(&problem), problem.model.clone());
+        let (time, inputs) = (problem.axis.origin(), vec![f64::NAN; model.inputs.len()]);
+        let request =
+            Request { kind: options.backend, model, elements: sizes.rows * sizes.columns, threads: options.threads };
+        let mut engine = Engine { backend: backend::open(&request)?, problem, seed: options.seed };
+        let Started { method, belief, notices } = methods::start(&mut engine)?;
+        Ok(Self { engine, method, belief, notices, warned: warnings::Counts::new(), cycle: 0, time, inputs })
+    }
+
+    /// Forecasts to the batch's time and takes in its readings.
+    ///
+    /// After an [`Error::Input`] the filter is as it was. After any other error it is of no more use.
+    pub fn assimilate(&mut self, batch: &Batch) -> Result<Estimate> {
+        let steps = self.steps(self.time, batch.time)?;
+        let readings = self.resolve(batch)?;
+        let inputs = self.inputs_from(batch)?;
+        // An input's first value also stands for the time before it.
+        let before = if self.cycle == 0 { &inputs } else { &self.inputs };
+        let observed = Observed { readings: &readings, time: batch.time, inputs: &inputs };
+        let cycle = Cycle { number: self.cycle + 1, steps, span: batch.time - self.time, inputs: before, observed };
+
+        let analysis = self.method.cycle(&mut self.engine, &mut self.belief, &cycle)?;
+        let parameters = self.belief.particles.estimates(&self.engine.problem.model.parameters);
+        let squares: f64 = analysis.innovations.iter().map(|&z| f64::from(z).powi(2)).sum();
+        let finite = analysis.mean.iter().chain(&analysis.sd).all(|x| x.is_finite())
+            && parameters.iter().all(|p| p.mean.is_finite() && p.sd.is_finite())
+            && (analysis.log_likelihood + squares).is_finite();
+        if !finite {
+            return Err(self
+                .engine
+                .diverged(&cycle, OVERFLOW.replace("every particle or member that was tried", "some members")));
+        }
+        let warnings = warnings::of_cycle(&self.engine, &cycle, &analysis, &mut self.warned);
+        let innovation =
+            (!analysis.innovations.is_empty()).then(|| (squares / analysis.innovations.len() as f64).sqrt());
+        (self.cycle, self.time, self.inputs) = (cycle.number, batch.time, inputs);
+        Ok(Estimate {
+            cycle: self.cycle,
+            time: self.time,
+            mean: analysis.mean,
+            sd: analysis.sd,
+            parameters,
+            readings: readings.len(),
+            log_likelihood: analysis.log_likelihood,
+            health: Health { innovation, ..analysis.health },
+            warnings,
+        })
+    }
+
+    /// What the user should know before the first batch, such as a setting that has no effect.
+    pub fn notices(&self) -> &[String] {
+        &self.notices
+    }
+
+    pub(crate) fn problem(&self) -> &Problem {
+        &self.engine.problem
+    }
+
+    pub(crate) fn particles(&self) -> &Particles {
+        &self.belief.particles
+    }
+
+    pub(crate) fn backend(&self) -> Info {
+        self.engine.backend.info()
+    }
+
+    fn steps(&self, from: f64, to: f64) -> Result<Steps> {
+        let Problem { model, axis, .. } = &self.engine.problem;
+        if !(to.is_finite() && to >= from) {
+            let (to, from) = (axis.label(to), axis.label(from));
+            return Err(Error::Input(format!(
+                "time {to} is not at or after {from}, where the filter stands; give times in order"
+            )));
+        }
+        if (to - from) / model.dt > MAX_STEPS {
+            let (to, from) = (axis.label(to), axis.label(from));
+            return Err(Error::Input(format!(
+                "from time {from} to {to} is more than {MAX_STEPS} steps of {}; check `time.start` and `time.unit`, or raise `model.dt`",
+                model.dt
+            )));
+        }
+        Ok(model.steps(axis.origin(), from, to))
+    }
+
+    /// The batch's readings as kernels take them.
+    fn resolve(&self, batch: &Batch) -> Result<Vec<Reading>> {
+        let Problem { model, axis, .. } = &self.engine.problem;
+        let refuse = |what: String| Error::Input(format!("at time {}: {what}", axis.label(batch.time)));
+        let (mut readings, mut scratch) = (Vec::with_capacity(batch.readings.len()), Vec::new());
+        for &raw in batch.readings.iter().filter(|raw| !raw.value.is_nan()) {
+            let channel = model
+                .channels
+                .get(raw.channel as usize)
+                .ok_or_else(|| refuse("a reading is of another experiment's channel".into()))?;
+            let site = match channel.anchor {
+                Anchor::Nowhere => 0,
+                Anchor::Fixed(site) => site,
+                Anchor::Indexed if (raw.site as usize) < model.sites => raw.site,
+                Anchor::Indexed => {
+                    return Err(refuse(format!(
+                        "`{}` has no index {}; its last is {}",
+                        channel.name,
+                        raw.site,
+                        model.sites - 1
+                    )));
+                }
+            };
+            readings.push(channel.resolve(Reading { site, ..raw }, batch.time, &mut scratch).map_err(refuse)?);
+        }
+        // Ties go by value, so that the order of a table's rows never matters.
+        let place = |r: &Reading| (model.channels[r.channel as usize].anchor != Anchor::Nowhere, r.site, r.channel);
+        readings.sort_unstable_by(|a, b| {
+            place(a).cmp(&place(b)).then(a.value.total_cmp(&b.value)).then(a.sd.total_cmp(&b.sd))
+        });
+        Ok(readings)
+    }
+
+    /// The known inputs from the batch's time on.
+    fn inputs_from(&self, batch: &Batch) -> Result<Vec<f64>> {
+        let Problem { model, axis, .. } = &self.engine.problem;
+        let value = |(n, name): (usize, &String)| {
+            let value = batch.inputs.get(n).copied().filter(|given| !given.is_nan()).unwrap_or(self.inputs[n]);
+            let missing =
+                || Error::Input(format!("at time {}: the input `{name}` needs a finite value", axis.label(batch.time)));
+            value.is_finite().then_some(value).ok_or_else(missing)
+        };
+        model.inputs.iter().enumerate().map(value).collect()
+    }
+}

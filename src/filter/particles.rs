@@ -1,0 +1,164 @@
+//! Weighted parameter particles.
+
+use rand::{Rng, RngExt};
+use rand_distr::StandardNormal;
+
+use super::estimate::ParameterEstimate;
+use super::problem::ParameterPrior;
+
+pub fn normal(rng: &mut impl Rng) -> f64 {
+    rng.sample(StandardNormal)
+}
+
+impl ParameterPrior {
+    /// A draw from the normal cut at the bounds, by rejection (Robert 1995).
+    pub fn draw(&self, rng: &mut impl Rng) -> f64 {
+        if self.sd == 0.0 || self.min == self.max {
+            return self.mean.clamp(self.min, self.max);
+        }
+        let (low, high) = ((self.min - self.mean) / self.sd, (self.max - self.mean) / self.sd);
+        // Mirrored if need be, so that the interval's far end is the upper one.
+        let sign = if high < -low { -1.0 } else { 1.0 };
+        let (low, high) = if sign < 0.0 { (-high, -low) } else { (low, high) };
+        let peak = low.max(0.0);
+        loop {
+            let (z, log_accept) = if (high - low) * (1.0 + peak) < 2.0 {
+                let z = low + (high - low) * rng.random::<f64>();
+                (z, (peak - z) * (peak + z) / 2.0)
+            } else if low > 0.5 {
+                let beyond = -(1.0 - rng.random::<f64>()).ln() / low;
+                (low + beyond, -beyond * beyond / 2.0)
+            } else {
+                (normal(rng), 0.0)
+            };
+            if (low..=high).contains(&z) && rng.random::<f64>().ln() < log_accept {
+                return (self.mean + sign * z * self.sd).clamp(self.min, self.max);
+            }
+        }
+    }
+
+    /// Brings a value back within the bounds, as a mirror would.
+    pub fn reflect(&self, x: f64) -> f64 {
+        if (self.min..=self.max).contains(&x) {
+            return x;
+        }
+        let width = self.max - self.min;
+        let (edge, inward) = if x < self.min { (self.min, 1.0) } else { (self.max, -1.0) };
+        let depth = if width > 0.0 { (x - edge).abs() % (2.0 * width) } else { 0.0 };
+        (edge + inward * depth.min(2.0 * width - depth)).clamp(self.min, self.max)
+    }
+}
+
+/// Weights that sum to 1, and the logarithm of what they summed to. What is not finite has weight
+/// 0; `None` if that is all of them.
+pub fn normalise(log_weights: &[f64]) -> Option<(Vec<f64>, f64)> {
+    let top = log_weights.iter().copied().filter(|w| w.is_finite()).reduce(f64::max)?;
+    let mut weights: Vec<f64> = log_weights.iter().map(|w| if w.is_finite() { (w - top).exp() } else { 0.0 }).collect();
+    let total: f64 = weights.iter().sum();
+    weights.iter_mut().for_each(|w| *w /= total);
+    Some((weights, top + total.ln()))
+}
+
+/// The effective sample size of weights that sum to 1, as a share of their number.
+pub fn effective_share(weights: &[f64]) -> f64 {
+    1.0 / (weights.iter().map(|w| w * w).sum::<f64>() * weights.len() as f64)
+}
+
+/// Systematic resampling: the parents of `count` new particles. None has weight 0.
+pub fn resample(weights: &[f64], count: usize, rng: &mut impl Rng) -> Vec<u32> {
+    let last = weights.iter().rposition(|&w| w > 0.0).unwrap_or(0);
+    let offset: f64 = rng.random();
+    let (mut parent, mut reached) = (0, weights[0]);
+    let next = |n| {
+        while parent < last && reached <= (n as f64 + offset) / count as f64 {
+            parent += 1;
+            reached += weights[parent];
+        }
+        parent as u32
+    };
+    (0..count).map(next).collect()
+}
+
+/// K points in the space of the p parameters.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Particles {
+    /// p rows of K values.
+    pub values: Vec<f64>,
+    /// K weights that sum to 1.
+    pub weights: Vec<f64>,
+}
+
+impl Particles {
+    pub fn from_prior(priors: &[ParameterPrior], count: usize, rng: &mut impl Rng) -> Self {
+        let mut values = Vec::with_capacity(priors.len() * count);
+        for prior in priors {
+            values.extend((0..count).map(|_| prior.draw(rng)));
+        }
+        Self::even(values, count)
+    }
+
+    /// Particles of equal weight.
+    pub fn even(values: Vec<f64>, count: usize) -> Self {
+        Self { values, weights: vec![1.0 / count as f64; count] }
+    }
+
+    pub fn count(&self) -> usize {
+        self.weights.len()
+    }
+
+    /// Each parameter's K values.
+    pub fn rows(&self) -> std::slice::Chunks<'_, f64> {
+        self.values.chunks(self.count().max(1))
+    }
+
+    pub fn mean(&self) -> Vec<f64> {
+        self.rows()
+            .map(|row| row[0] + row.iter().zip(&self.weights).map(|(x, w)| w * (x - row[0])).sum::<f64>())
+            .collect()
+    }
+
+    /// Equally weighted copies of the given particles.
+    pub fn select(&self, parents: &[u32]) -> Self {
+        let values = self.rows().flat_map(|row| parents.iter().map(|&k| row[k as usize])).collect();
+        Self::even(values, parents.len())
+    }
+
+    /// Adds normal noise of each parameter's `sd`, mirrored at its bounds.
+    pub fn jitter(&mut self, priors: &[ParameterPrior], sd: impl Fn(&ParameterPrior) -> f64, rng: &mut impl Rng) {
+        let count = self.count().max(1);
+        for (row, prior) in self.values.chunks_mut(count).zip(priors).filter(|(_, prior)| sd(prior) > 0.0) {
+            row.iter_mut().for_each(|x| *x = prior.reflect(*x + sd(prior) * normal(rng)));
+        }
+    }
+
+    /// Lets the parameters take their random walk for `span` of time.
+    pub fn drift(&mut self, priors: &[ParameterPrior], span: f64, rng: &mut impl Rng) {
+        self.jitter(priors, |prior| prior.drift * span.sqrt(), rng);
+    }
+
+    pub fn estimates(&self, names: &[String]) -> Vec<ParameterEstimate> {
+        let describe = |((row, mean), name): ((&[f64], f64), &String)| {
+            let variance: f64 = row.iter().zip(&self.weights).map(|(x, w)| w * (x - mean).powi(2)).sum();
+            let mut points: Vec<(f64, f64)> = row.iter().copied().zip(self.weights.iter().copied()).collect();
+            let (q05, q95) = (quantile(&mut points, 0.05), quantile(&mut points, 0.95));
+            ParameterEstimate { name: name.clone(), mean, sd: variance.sqrt(), q05, q95 }
+        };
+        self.rows().zip(self.mean()).zip(names).map(describe).collect()
+    }
+}
+
+/// The first value at which the weights reach `share`, by selection rather than a full sort.
+fn quantile(mut points: &mut [(f64, f64)], mut share: f64) -> f64 {
+    while points.len() > 1 {
+        let half = points.len() / 2;
+        points.select_nth_unstable_by(half, |a, b| a.0.total_cmp(&b.0));
+        let (lower, upper) = points.split_at_mut(half);
+        let below: f64 = lower.iter().map(|point| point.1).sum();
+        if below >= share {
+            points = lower;
+        } else {
+            (points, share) = (upper, share - below);
+        }
+    }
+    points[0].0
+}

@@ -1,0 +1,89 @@
+//! All that a filter is told before the readings come. A twin's truth is no part of it.
+
+use std::sync::Arc;
+
+use crate::backend::Precision;
+use crate::model::{Dynamics, Model};
+use crate::observations::TimeAxis;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum MethodKind {
+    #[default]
+    United,
+    UnitedPaper,
+    Ensf,
+    AugEnkf,
+    Letkf,
+}
+
+impl MethodKind {
+    pub const ALL: [Self; 5] = [Self::United, Self::UnitedPaper, Self::Ensf, Self::AugEnkf, Self::Letkf];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::United => "united",
+            Self::UnitedPaper => "united-paper",
+            Self::Ensf => "ensf",
+            Self::AugEnkf => "aug-enkf",
+            Self::Letkf => "letkf",
+        }
+    }
+}
+
+/// The noise schedule of the score filter's reverse SDE.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Schedule {
+    #[default]
+    Stable,
+    /// That of the score filter's authors (arXiv:2309.00983).
+    Authors,
+}
+
+/// The `[filter]` table. Each method chooses for itself what is left `None`.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Settings {
+    pub method: MethodKind,
+    /// J, at least 2.
+    pub members: Option<usize>,
+    /// K, at least 2.
+    pub particles: Option<usize>,
+    /// The taper's half-width in cells; infinite for none.
+    pub localization: Option<f64>,
+    /// A factor on the anomalies in each cycle, at least 1.
+    pub inflation: Option<f64>,
+    pub precision: Precision,
+    pub pseudo_steps: Option<usize>,
+    /// M; cut down to J.
+    pub batch: Option<usize>,
+    /// L.
+    pub iterations: Option<usize>,
+    /// The sd of the direct filter's jitter, in the parameters' own units.
+    pub jitter: Option<f64>,
+    pub schedule: Schedule,
+}
+
+/// A normal prior cut at its bounds, which are infinite where there are none.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct ParameterPrior {
+    pub mean: f64,
+    pub sd: f64,
+    pub min: f64,
+    pub max: f64,
+    /// The sd of its random walk per square root of time.
+    pub drift: f64,
+}
+
+#[derive(Clone)]
+pub struct Problem {
+    pub model: Arc<Model>,
+    /// A model given as code. `model.dynamics` then holds every variable still, so that the
+    /// backend adds only the noise and the bounds.
+    pub code: Option<Arc<dyn Dynamics>>,
+    /// The state's prior, a number for each row.
+    pub mean: Vec<f64>,
+    pub sd: Vec<f64>,
+    /// In the order of `model.parameters`.
+    pub parameters: Vec<ParameterPrior>,
+    pub axis: TimeAxis,
+    pub settings: Settings,
+}

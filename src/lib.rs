@@ -1,0 +1,15 @@
+//! Estimates a dynamical model's hidden state and its parameters together, online.
+
+#![allow(dead_code, unused_imports)]
+
+mod backend;
+mod error;
+mod experiment;
+mod filter;
+mod model;
+mod observations;
+
+pub use backend::BackendKind;
+pub use error::{Error, Result};
+pub use filter::{Estimate, Filter, Forecast, Health, Options, ParameterEstimate};
+pub use model::{Dynamics, Step};

@@ -1,0 +1,95 @@
+//! A channel: what one kind of reading measures, and how noisily.
+
+use super::program::{Leaf, Program, Tap};
+use crate::observations::Reading;
+
+/// Where a channel's readings sit on the model's sites.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Anchor {
+    /// The operator reads no field. Its readings have site 0.
+    Nowhere,
+    /// The operator uses `i`, which each reading's index gives.
+    Indexed,
+    /// The operator reads fixed cells, such as `u[5]`. Its taps are relative to this site.
+    Fixed(u32),
+}
+
+#[derive(Clone, Debug)]
+pub struct Channel {
+    pub name: String,
+    pub anchor: Anchor,
+    /// The distinct state values that the operator reads.
+    pub taps: Vec<Tap>,
+    /// One output: the operator g.
+    pub operator: Program,
+    /// g, then its derivative by each of `taps`.
+    pub gradient: Program,
+    /// One output, in `Reading`, `Time` and `Site`. `None` when every reading brings its own.
+    pub sd: Option<Program>,
+    /// Whether the logarithm of each reading is taken first.
+    pub log_transform: bool,
+}
+
+impl Channel {
+    /// Whether g is a function of one state value and of no parameter.
+    pub fn is_pointwise(&self) -> bool {
+        self.taps.len() == 1 && !self.operator.leaves().any(|l| matches!(l, Leaf::Parameter(_)))
+    }
+
+    /// Whether no derivative of g depends on the state.
+    pub fn is_linear(&self) -> bool {
+        use super::program::Node;
+        let mut varies = Vec::with_capacity(self.gradient.nodes.len());
+        for node in &self.gradient.nodes {
+            varies.push(match *node {
+                Node::Constant(_) => false,
+                Node::Leaf(leaf) => matches!(leaf, Leaf::State(_)),
+                Node::Unary(_, a) => varies[a as usize],
+                Node::Binary(_, a, b) => varies[a as usize] || varies[b as usize],
+            });
+        }
+        !self.gradient.outputs[1..].iter().any(|&id| varies[id as usize])
+    }
+
+    /// A raw reading as the filter uses it: transformed, and with its sd filled in.
+    /// The error says what is wrong with it, for the caller to say where.
+    pub fn resolve(&self, raw: Reading, time: f64, scratch: &mut Vec<f64>) -> Result<Reading, String> {
+        let name = &self.name;
+        if !raw.value.is_finite() {
+            return Err(format!(
+                "the reading {} of `{name}` is not finite; leave it blank if it is missing",
+                raw.value
+            ));
+        }
+        if self.log_transform && raw.value <= 0.0 {
+            return Err(format!(
+                "the reading {} of `{name}` has no logarithm; leave it blank, or drop `transform = \"log\"`",
+                raw.value
+            ));
+        }
+        let value = if self.log_transform { raw.value.ln() } else { raw.value };
+        let sd = match &self.sd {
+            _ if !raw.sd.is_nan() => raw.sd,
+            None => {
+                return Err(format!(
+                    "the reading of `{name}` has no sd; give the channel an `sd`, or the table an `sd` column"
+                ));
+            }
+            Some(sd) => {
+                let leaf = |leaf| match leaf {
+                    Leaf::Time => time,
+                    Leaf::Site => f64::from(raw.site),
+                    _ => value,
+                };
+                sd.evaluate(scratch, leaf).next().unwrap_or(f64::NAN)
+            }
+        };
+        if !(sd.is_finite() && sd > 0.0) {
+            return Err(format!(
+                "the sd of `{name}` is {sd} for the reading {}, and must be above 0; add a floor, as in `max(0.1, …)`",
+                raw.value
+            ));
+        }
+        Ok(Reading { value, sd, ..raw })
+    }
+}

@@ -1,0 +1,152 @@
+//! Dynamical models: variables, their equations as checked graphs, and the channels that read them.
+
+mod channel;
+mod dynamics;
+pub mod program;
+
+pub use channel::{Anchor, Channel};
+pub use dynamics::{Dynamics, Step};
+use program::{Program, Tap};
+
+/// What a field holds beyond its ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Boundary {
+    Periodic,
+    Zero,
+    /// A mirror on the outer edge of the end cell, so nothing flows out: `u[-1]` is `u[0]`.
+    Reflect,
+}
+
+impl Boundary {
+    /// The site that stands for `site` in a field of `sites` cells; `None` reads as 0.
+    pub fn fold(self, site: i64, sites: usize) -> Option<usize> {
+        let n = sites as i64;
+        match self {
+            _ if (0..n).contains(&site) => Some(site as usize),
+            Self::Periodic => Some(site.rem_euclid(n) as usize),
+            Self::Zero => None,
+            Self::Reflect => {
+                let s = site.rem_euclid(2 * n);
+                Some(s.min(2 * n - 1 - s) as usize)
+            }
+        }
+    }
+}
+
+/// How a variable's output of [`Model::dynamics`] is used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Update {
+    /// Its time derivative.
+    Rate,
+    /// Its next value, from the state at the start of the step. It is held during the step.
+    Map,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Integrator {
+    Euler,
+    Rk4,
+}
+
+#[derive(Clone, Debug)]
+pub struct Variable {
+    pub name: String,
+    /// `None` for a scalar.
+    pub boundary: Option<Boundary>,
+    /// The row of its first value. Rows run through the variables as declared, then their sites.
+    pub first_row: usize,
+    /// 1 for a scalar, [`Model::sites`] for a field.
+    pub size: usize,
+    pub update: Update,
+    /// Bounds, infinite where there are none.
+    pub min: f64,
+    pub max: f64,
+}
+
+impl Variable {
+    pub fn is_field(&self) -> bool {
+        self.boundary.is_some()
+    }
+
+    pub fn rows(&self) -> std::ops::Range<usize> {
+        self.first_row..self.first_row + self.size
+    }
+
+    /// Keeps a value within the bounds. An overflow stays visible: what is not finite is left so.
+    pub fn clamp(&self, x: f64) -> f64 {
+        if x.is_finite() { x.clamp(self.min, self.max) } else { x }
+    }
+}
+
+/// A checked model. All fields have one size, and a scalar's equations read no field and no `i`.
+#[derive(Clone, Debug)]
+pub struct Model {
+    pub variables: Vec<Variable>,
+    /// The cells of each field; 1 when there is no field.
+    pub sites: usize,
+    /// The names of the unknown parameters.
+    pub parameters: Vec<String>,
+    /// The names of the known inputs.
+    pub inputs: Vec<String>,
+    /// One output for each variable: see [`Update`].
+    pub dynamics: Program,
+    /// One output for each variable: its noise's sd per square root of time, taken from the state
+    /// at the start of the step. Its taps have offset 0.
+    pub noise: Program,
+    pub integrator: Integrator,
+    /// The longest step.
+    pub dt: f64,
+    pub channels: Vec<Channel>,
+}
+
+/// `count` steps of length `dt` from time `start`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Steps {
+    pub start: f64,
+    pub dt: f64,
+    pub count: u32,
+}
+
+impl Model {
+    /// d, the number of state values.
+    pub fn rows(&self) -> usize {
+        self.variables.last().map_or(0, |v| v.rows().end)
+    }
+
+    pub fn has_fields(&self) -> bool {
+        self.variables.iter().any(Variable::is_field)
+    }
+
+    /// Whether distances wrap round the ends, as they do when every field is periodic.
+    pub fn is_periodic(&self) -> bool {
+        self.variables.iter().filter_map(|v| v.boundary).all(|b| b == Boundary::Periodic)
+    }
+
+    pub fn has_noise(&self) -> bool {
+        (0..self.variables.len()).any(|v| self.noise.constant(v) != Some(0.0))
+    }
+
+    /// The row that `tap` reads from `site`; `None` reads as 0.
+    pub fn row(&self, tap: Tap, site: usize) -> Option<usize> {
+        let variable = &self.variables[tap.variable as usize];
+        let cell = match variable.boundary {
+            Some(boundary) => boundary.fold(site as i64 + i64::from(tap.offset), self.sites)?,
+            None => 0,
+        };
+        Some(variable.first_row + cell)
+    }
+
+    /// The steps from `from` to `to`. Rates are shortened evenly to land on `to`. A model with a
+    /// map keeps to the grid `origin + k dt`, and stops at its last point that is not after `to`.
+    pub fn steps(&self, origin: f64, from: f64, to: f64) -> Steps {
+        // Forgives the rounding of decimal times, which grows with their size.
+        let slack = 1e-6 + 4.0 * f64::EPSILON * to.abs().max(origin.abs()) / self.dt;
+        if self.variables.iter().any(|v| v.update == Update::Map) {
+            let tick = |t: f64| ((t - origin) / self.dt + slack).floor();
+            let count = (tick(to) - tick(from)) as u32;
+            return Steps { start: origin + tick(from) * self.dt, dt: self.dt, count };
+        }
+        let count = if to > from { ((to - from) / self.dt - slack).ceil().max(1.0) } else { 0.0 };
+        Steps { start: from, dt: (to - from) / count.max(1.0), count: count as u32 }
+    }
+}
