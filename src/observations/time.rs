@@ -10,6 +10,39 @@ pub enum TimeAxis {
 }
 
 impl TimeAxis {
+    /// The axis of `time.start` and `time.unit`.
+    pub fn new(start: Option<&toml::Value>, unit: Option<&str>) -> Result<Self, String> {
+        let text = match start {
+            None => return Ok(Self::Numeric { start: 0.0 }),
+            Some(toml::Value::String(text)) => text.clone(),
+            Some(other) => other.to_string(),
+        };
+        if let Ok(start) = text.parse() {
+            return Ok(Self::Numeric { start });
+        }
+        let start = text.parse().map_err(|_| format!("`time.start` is {text}, and must be a number or a date"))?;
+        match unit {
+            Some("day") => Ok(Self::Dates { start, unit_seconds: 86400.0 }),
+            _ => Err("`time.unit` must be \"day\"".into()),
+        }
+    }
+
+    /// The model time of a number or a date, as [`label`](Self::label) prints them.
+    pub fn time(&self, text: &str) -> Result<f64, String> {
+        let time = match self {
+            Self::Numeric { .. } => text.parse().ok(),
+            Self::Dates { start, unit_seconds } => {
+                text.parse().ok().map(|date| start.duration_until(date).as_secs_f64() / unit_seconds)
+            }
+        };
+        time.ok_or_else(|| format!("`{text}` is not a time"))
+    }
+
+    /// A length of time such as "14", "14d" or "2 weeks", in model time.
+    pub fn span(&self, text: &str) -> Result<f64, String> {
+        text.parse().map_err(|_| format!("`{text}` is not a length of time"))
+    }
+
     /// The model time at which the prior holds.
     pub fn origin(&self) -> f64 {
         match self {
