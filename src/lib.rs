@@ -8,6 +8,7 @@ mod experiment;
 mod filter;
 mod model;
 mod observations;
+mod output;
 
 pub use backend::BackendKind;
 pub use error::{Error, Result};

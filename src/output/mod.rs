@@ -1,0 +1,3 @@
+//! Results: the summary, tables, the checkpoint and the report.
+
+pub mod report;
