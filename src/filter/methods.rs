@@ -1,7 +1,8 @@
 //! Chooses a method, and says how large it is before anything is allocated.
 
 use super::engine::{Engine, Started};
-use super::problem::Problem;
+use super::problem::{MethodKind, Problem};
+use super::{kalman, paper};
 use crate::error::{Error, Result};
 
 /// The sizes that a method settles on.
@@ -20,9 +21,19 @@ pub struct Sizes {
 }
 
 pub fn sizes(problem: &Problem) -> Sizes {
-    Sizes { members: 2, particles: 0, rows: problem.model.rows(), columns: 2, buffers: 1, host_bytes: 0 }
+    match problem.settings.method {
+        MethodKind::United => {
+            Sizes { members: 2, particles: 0, rows: problem.model.rows(), columns: 2, buffers: 1, host_bytes: 0 }
+        }
+        MethodKind::UnitedPaper | MethodKind::Ensf => paper::sizes(problem),
+        MethodKind::AugEnkf | MethodKind::Letkf => kalman::sizes(problem),
+    }
 }
 
 pub fn start(engine: &mut Engine) -> Result<Started> {
-    Err(Error::Input(format!("`{}` is not built yet", engine.problem.settings.method.name())))
+    match engine.problem.settings.method {
+        MethodKind::United => Err(Error::Input("`united` is not built yet".into())),
+        MethodKind::UnitedPaper | MethodKind::Ensf => paper::start(engine),
+        MethodKind::AugEnkf | MethodKind::Letkf => kalman::start(engine),
+    }
 }

@@ -3,7 +3,9 @@
 mod engine;
 mod estimate;
 mod forecast;
+mod kalman;
 mod methods;
+mod paper;
 mod particles;
 mod problem;
 mod snapshot;

@@ -1,0 +1,95 @@
+//! Row-major matrices on the host, and the only calls to faer, whose generics are slow to compile.
+
+use faer::linalg::matmul::matmul;
+use faer::{Accum, MatMut, MatRef, Par, Side};
+
+#[derive(Clone, Debug)]
+pub struct Matrix {
+    /// At least 1.
+    pub columns: usize,
+    pub values: Vec<f64>,
+}
+
+impl Matrix {
+    pub fn empty(columns: usize) -> Self {
+        Self { columns, values: Vec::new() }
+    }
+
+    pub fn height(&self) -> usize {
+        self.values.len() / self.columns
+    }
+
+    pub fn row(&self, row: usize) -> &[f64] {
+        &self.values[row * self.columns..][..self.columns]
+    }
+
+    pub fn row_mut(&mut self, row: usize) -> &mut [f64] {
+        &mut self.values[row * self.columns..][..self.columns]
+    }
+
+    pub fn rows(&self) -> std::slice::Chunks<'_, f64> {
+        self.values.chunks(self.columns)
+    }
+
+    pub fn rows_mut(&mut self) -> std::slice::ChunksMut<'_, f64> {
+        self.values.chunks_mut(self.columns)
+    }
+
+    /// Copies of some rows, each times its factor.
+    pub fn gather(&self, rows: impl IntoIterator<Item = (usize, f64)>) -> Self {
+        let mut chosen = Self::empty(self.columns);
+        for (row, factor) in rows {
+            chosen.values.extend(self.row(row).iter().map(|x| factor * x));
+        }
+        chosen
+    }
+
+    /// Subtracts each row's mean, and returns the means.
+    pub fn centre(&mut self) -> Vec<f64> {
+        let centred = |row: &mut [f64]| {
+            let centre = mean(row);
+            row.iter_mut().for_each(|x| *x -= centre);
+            centre
+        };
+        self.rows_mut().map(centred).collect()
+    }
+
+    pub fn view(&self) -> MatRef<'_, f64> {
+        MatRef::from_row_major_slice(&self.values, self.height(), self.columns)
+    }
+
+    pub fn transposed(&self) -> MatRef<'_, f64> {
+        self.view().transpose()
+    }
+}
+
+/// Measured from the first value, so that equal values have exactly their mean.
+pub fn mean(x: &[f64]) -> f64 {
+    x[0] + x.iter().map(|v| v - x[0]).sum::<f64>() / x.len() as f64
+}
+
+/// Sums in four lanes, which the compiler may not do by itself.
+pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<4>(), b.as_chunks::<4>());
+    let lanes = a.iter().zip(b).fold([0.0; 4], |sum, (a, b)| std::array::from_fn(|n| sum[n] + a[n] * b[n]));
+    lanes.iter().sum::<f64>() + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f64>()
+}
+
+#[inline(never)]
+pub fn product(a: MatRef<f64>, b: MatRef<f64>) -> Matrix {
+    let mut values = vec![0.0; a.nrows() * b.ncols()];
+    matmul(MatMut::from_row_major_slice_mut(&mut values, a.nrows(), b.ncols()), Accum::Replace, a, b, 1.0, Par::Seq);
+    Matrix { columns: b.ncols(), values }
+}
+
+/// The eigenvalues of a positive semidefinite matrix, and its eigenvectors as rows.
+/// `None` if it is not finite.
+#[inline(never)]
+pub fn eigen(matrix: &Matrix) -> Option<(Vec<f64>, Matrix)> {
+    if !matrix.values.iter().all(|x| x.is_finite()) {
+        return None;
+    }
+    let (found, n) = (matrix.view().self_adjoint_eigen(Side::Lower).ok()?, matrix.columns);
+    let values = (0..n * n).map(|k| found.U()[(k % n, k / n)]).collect();
+    Some(((0..n).map(|k| found.S()[k].max(0.0)).collect(), Matrix { columns: n, values }))
+}

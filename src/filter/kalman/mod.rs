@@ -1,0 +1,149 @@
+//! The Kalman baselines, `aug-enkf` and `letkf`. Each member carries its own parameters. The
+//! forecast runs on the backend and the analysis on the host.
+
+mod ensemble;
+mod local;
+mod matrix;
+mod transform;
+
+use std::collections::BTreeMap;
+
+use super::engine::{Analysis, Belief, Cycle, Engine, Method, OVERFLOW, Started, log_density};
+use super::methods::Sizes;
+use super::particles::Particles;
+use super::problem::{MethodKind, Problem};
+use crate::backend::Buffer;
+use crate::backend::kernels::Mix;
+use crate::backend::random::{Key, Purpose};
+use crate::error::Result;
+use ensemble::{Ensemble, predict, replace_overflowed};
+use matrix::Matrix;
+use transform::{Evidence, Transform};
+
+struct Kalman {
+    /// Whether the readings are perturbed (`aug-enkf`), or the anomalies shrunk and rotated (`letkf`).
+    stochastic: bool,
+    members: usize,
+    inflation: f64,
+    /// `None` for one global update.
+    half_width: Option<f64>,
+    /// For `sample`, made when first needed.
+    scratch: Option<Buffer>,
+}
+
+impl Kalman {
+    /// The settings, with defaults for those left out.
+    fn new(Problem { model, settings, .. }: &Problem) -> Self {
+        let (stochastic, rows) = (settings.method == MethodKind::AugEnkf, model.rows());
+        let members = settings.members.unwrap_or(match stochastic {
+            true if rows <= 500 => 1000,
+            false if !model.has_fields() => 200,
+            _ => 50,
+        });
+        let j = members as f64;
+        // Well above one member for each value, a global covariance is sound.
+        let needs_taper = !stochastic || members < 2 * rows;
+        let usual_width = if stochastic { j / 5.0 } else { j / 3.0 }.clamp(2.0, 10.0);
+        let half_width = settings.localization.or(needs_taper.then_some(usual_width));
+        Self {
+            stochastic,
+            members,
+            // The spread that sampling error takes away falls with the number of members.
+            inflation: settings.inflation.unwrap_or(1.0 + (1.0 / j).min(0.1)),
+            half_width: half_width.filter(|width| width.is_finite() && model.has_fields()),
+            scratch: None,
+        }
+    }
+
+    /// Takes the readings in, and fills in all of the analysis but its moments.
+    /// `None` if the predicted readings overflow.
+    fn analyse(&self, engine: &Engine, members: Matrix, cycle: &Cycle, analysis: &mut Analysis) -> Option<Ensemble> {
+        let (problem, readings) = (&engine.problem, cycle.observed.readings);
+        if readings.is_empty() {
+            return Some(Ensemble::new(members));
+        }
+        let mut evidence = Evidence::new(predict(&members, &problem.model, &cycle.observed), readings);
+        let (innovations, scales) = evidence.innovations(readings);
+        if self.stochastic {
+            evidence.perturb(&mut engine.key(Purpose::Analysis, cycle.number).rng());
+        }
+        let mut ensemble = Ensemble::new(members);
+        let reached = if let Some(half_width) = self.half_width {
+            // Local updates imply no joint density, so the readings are taken as independent.
+            analysis.log_likelihood = log_density(&innovations, &scales);
+            local::update(&mut ensemble, &problem.model, readings, &evidence, half_width)?
+        } else {
+            let transform = Transform::new(&evidence)?;
+            let noise: f64 = readings.iter().map(|r| (std::f64::consts::TAU.sqrt() * r.sd).ln()).sum();
+            analysis.log_likelihood = -transform.deviance / 2.0 - noise;
+            for (row, increments) in transform.increments(&ensemble.anomalies).rows().enumerate() {
+                ensemble.add(row, increments);
+            }
+            (0..ensemble.mean.len()).collect()
+        };
+        ensemble.inflate(problem, &reached, self.inflation);
+        if !self.stochastic {
+            ensemble.rotate(&mut engine.key(Purpose::Rotation, cycle.number).rng());
+        }
+        analysis.innovations = innovations;
+        (analysis.health.inflation, analysis.health.localization) = (Some(self.inflation), self.half_width);
+        Some(ensemble)
+    }
+}
+
+impl Method for Kalman {
+    fn cycle(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Analysis> {
+        let (x, mut rng) = (belief.ensemble, engine.key(Purpose::Parameters, cycle.number).rng());
+        belief.particles.drift(&engine.problem.parameters, cycle.span, &mut rng);
+        engine.propagate(x, &engine.run(cycle, &belief.particles.values, self.members))?;
+
+        let mut members = Matrix { columns: self.members, values: engine.backend.read(x, 0..x.rows)? };
+        members.values.reserve_exact(belief.particles.values.len());
+        members.values.extend(&belief.particles.values);
+        let overflowed = replace_overflowed(&mut members, &mut rng).ok_or_else(|| engine.diverged(cycle, OVERFLOW))?;
+        let mut analysis = Analysis { overflowed, ..Analysis::default() };
+        let ensemble =
+            self.analyse(engine, members, cycle, &mut analysis).ok_or_else(|| engine.diverged(cycle, OVERFLOW))?;
+
+        let (members, particles) = ensemble.into_members(&engine.problem);
+        engine.backend.write(x, 0, &members.values)?;
+        belief.particles = particles;
+        let bounded = Ensemble::new(members);
+        Ok(Analysis { sd: (0..x.rows).map(|row| bounded.sd(row)).collect(), mean: bounded.mean, ..analysis })
+    }
+
+    fn sample(&mut self, engine: &mut Engine, belief: &Belief, _: Key) -> Result<(Buffer, Particles)> {
+        let scratch = self.scratch.map_or_else(|| engine.allocate(self.members), Ok)?;
+        self.scratch = Some(scratch);
+        let copy = Mix { members: self.members, inflation: &[], mirrors: &[], blend: &[], clamp: true };
+        engine.backend.mix(belief.ensemble, scratch, &copy)?;
+        Ok((scratch, belief.particles.clone()))
+    }
+}
+
+pub fn sizes(problem: &Problem) -> Sizes {
+    let Kalman { members, stochastic, half_width, .. } = Kalman::new(problem);
+    let (rows, parameters) = (problem.model.rows(), problem.parameters.len());
+    // The members and their predictions, for as many readings as values; then the perturbed
+    // readings; then the factors and the increments of a global update.
+    let copies = 2 + u64::from(stochastic) + if half_width.is_none() { 5 } else { 0 };
+    let host_bytes = (8 * copies * (rows + parameters) as u64).saturating_mul(members as u64);
+    let particles = if parameters == 0 { 0 } else { members };
+    Sizes { members, particles, rows, columns: members, buffers: 2, host_bytes }
+}
+
+pub fn start(engine: &mut Engine) -> Result<Started> {
+    let kalman = Kalman::new(&engine.problem);
+    let ensemble = engine.allocate(kalman.members)?;
+    engine.draw_prior(ensemble, kalman.members)?;
+    let belief = Belief { ensemble, particles: engine.prior_particles(kalman.members), memory: BTreeMap::new() };
+    let Problem { model, settings, .. } = &engine.problem;
+    let mut notices = Vec::new();
+    if settings.localization.is_some() && !model.has_fields() {
+        notices.push(
+            "`filter.localization` has no effect, as the model has no field: every reading updates every variable."
+                .into(),
+        );
+    }
+    Ok(Started { method: Box::new(kalman), belief, notices })
+}

@@ -1,0 +1,169 @@
+//! `united-paper`, Algorithm 1 of Bao, Zhang and Zhang (arXiv:2312.10503), and `ensf`, which is its
+//! score filter alone. The ensemble stays on the backend.
+
+mod direct;
+mod linearised;
+mod schedule;
+mod score;
+
+use std::collections::BTreeMap;
+
+use super::engine::{Analysis, Belief, Cycle, Engine, Method, OVERFLOW, Started, log_density, repeated};
+use super::methods::Sizes;
+use super::particles::{Particles, resample};
+use super::problem::{MethodKind, Problem};
+use crate::backend::Buffer;
+use crate::backend::kernels::{Mix, Moments, Propagate};
+use crate::backend::random::{Key, Purpose};
+use crate::error::Result;
+use direct::Transition;
+use linearised::Linearised;
+use score::{Prior, ScoreFilter};
+
+const MEMBERS: usize = 50;
+const PARTICLES: usize = 400;
+const ITERATIONS: usize = 3;
+
+struct Paper {
+    score: ScoreFilter,
+    /// L, the rounds of the direct filter; 0 when no parameter is estimated.
+    iterations: usize,
+    /// Takes each analysis, and changes places with the belief's ensemble after the last.
+    analysis: Buffer,
+    /// Takes each forecast but the last, which is made in place. Only with rounds.
+    forecast: Option<Buffer>,
+}
+
+impl Paper {
+    /// Forecasts `x` in place under the given parameters and takes the readings in, which leaves
+    /// the members in `self.analysis`. Returns their moments, and how the forecast met the readings.
+    fn filter_state(
+        &self,
+        engine: &mut Engine,
+        x: Buffer,
+        parameters: &[f64],
+        cycle: &Cycle,
+        round: u64,
+    ) -> Result<(Moments, Linearised)> {
+        let (z, each) = (self.analysis, repeated(parameters, x.columns));
+        let run = engine.run(cycle, &each, x.columns);
+        engine.propagate(x, &Propagate { key: run.key.child(round), ..run })?;
+        let forecast = engine.backend.moments(x, x.columns, &[])?;
+        if !forecast.mean.iter().chain(&forecast.variance).all(|x| x.is_finite()) {
+            let which = "a member of the score filter, which cannot drop one";
+            return Err(engine.diverged(cycle, OVERFLOW.replace("every particle or member that was tried", which)));
+        }
+        let linearised = Linearised::new(&engine.problem.model, &cycle.observed, &forecast, parameters);
+        let Some(smoothing) = linearised.smoothing else {
+            copy_within_bounds(engine, x, z)?;
+            return Ok((forecast, linearised));
+        };
+        let prior = Prior { members: x, mean: &forecast.mean, smoothing, parameters };
+        let key = engine.key(Purpose::Analysis, cycle.number).child(round);
+        self.score.analyse(engine.backend.as_mut(), &prior, cycle.observed, z, key)?;
+        if engine.problem.model.variables.iter().any(|v| v.min.is_finite() || v.max.is_finite()) {
+            copy_within_bounds(engine, z, z)?;
+        }
+        Ok((engine.backend.moments(z, z.columns, &[])?, linearised))
+    }
+}
+
+impl Method for Paper {
+    fn cycle(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Analysis> {
+        let (x, particles) = (belief.ensemble, &mut belief.particles);
+        let mut analysis = Analysis::default();
+        // Only the first forecast is made without this cycle's readings, so only it is judged by them.
+        let mut first = None;
+        if let Some(forecast) = self.forecast {
+            let mut rng = engine.key(Purpose::Parameters, cycle.number).rng();
+            particles.drift(&engine.problem.parameters, cycle.span, &mut rng);
+            let informed = cycle.steps.count > 0 && !cycle.observed.readings.is_empty();
+            let start = engine.backend.moments(x, x.columns, &[])?.mean;
+            for round in (1..=self.iterations as u64).take_while(|_| informed) {
+                copy_within_bounds(engine, x, forecast)?;
+                let (end, linearised) = self.filter_state(engine, forecast, &particles.mean(), cycle, round)?;
+                first.get_or_insert(linearised);
+                let state = Transition { round, start: &start, end: &end, scratch: forecast };
+                let weighed = direct::update(engine, particles, cycle, &state)?;
+                analysis.health.effective_share = Some(weighed.effective_share);
+                analysis.overflowed += weighed.overflowed;
+            }
+        }
+        let (end, last) = self.filter_state(engine, x, &particles.mean(), cycle, 0)?;
+        std::mem::swap(&mut belief.ensemble, &mut self.analysis);
+        let Linearised { innovations, scales, .. } = first.unwrap_or(last);
+        Ok(Analysis {
+            mean: end.mean,
+            sd: end.variance.into_iter().map(f64::sqrt).collect(),
+            log_likelihood: log_density(&innovations, &scales),
+            innovations,
+            ..analysis
+        })
+    }
+
+    fn sample(&mut self, engine: &mut Engine, belief: &Belief, key: Key) -> Result<(Buffer, Particles)> {
+        copy_within_bounds(engine, belief.ensemble, self.analysis)?;
+        let parents = resample(&belief.particles.weights, self.analysis.columns, &mut key.rng());
+        Ok((self.analysis, belief.particles.select(&parents)))
+    }
+}
+
+fn copy_within_bounds(engine: &mut Engine, from: Buffer, to: Buffer) -> Result<()> {
+    engine.backend.mix(from, to, &Mix { members: from.columns, inflation: &[], mirrors: &[], blend: &[], clamp: true })
+}
+
+pub fn sizes(problem: &Problem) -> Sizes {
+    let settings = &problem.settings;
+    let members = settings.members.unwrap_or(MEMBERS);
+    let estimates = settings.method == MethodKind::UnitedPaper && !problem.parameters.is_empty();
+    let particles = if estimates { settings.particles.unwrap_or(PARTICLES) } else { 0 };
+    let buffers = 2 + usize::from(estimates) + usize::from(ScoreFilter::new(problem, members).batch > 1);
+    Sizes { members, particles, rows: problem.model.rows(), columns: members, buffers, host_bytes: 0 }
+}
+
+pub fn start(engine: &mut Engine) -> Result<Started> {
+    let Sizes { members, particles: count, .. } = sizes(&engine.problem);
+    let ensemble = engine.allocate(members)?;
+    engine.draw_prior(ensemble, members)?;
+    let mut score = ScoreFilter::new(&engine.problem, members);
+    score.denoised = (score.batch > 1).then(|| engine.allocate(members)).transpose()?;
+    let paper = Paper {
+        score,
+        iterations: engine.problem.settings.iterations.unwrap_or(ITERATIONS),
+        analysis: engine.allocate(members)?,
+        forecast: (count > 0).then(|| engine.allocate(members)).transpose()?,
+    };
+    let particles = if count > 0 {
+        engine.prior_particles(count)
+    } else {
+        Particles::even(engine.problem.parameters.iter().map(|p| p.mean.clamp(p.min, p.max)).collect(), 1)
+    };
+    let belief = Belief { ensemble, particles, memory: BTreeMap::new() };
+    Ok(Started { method: Box::new(paper), belief, notices: notices(&engine.problem, count > 0) })
+}
+
+fn notices(Problem { model, settings, .. }: &Problem, estimates: bool) -> Vec<String> {
+    let mut notices = Vec::new();
+    if estimates {
+        notices.push(
+            "The spread of `united-paper`'s parameters follows its jitter, and is no measure of their uncertainty. \
+             The default method, `united`, gives one."
+                .into(),
+        );
+    } else if !model.parameters.is_empty() {
+        notices.push(format!(
+            "`ensf` estimates no parameter: it holds `{}` at the prior's mean, as if known. \
+             `united` and `united-paper` estimate parameters.",
+            model.parameters.join("`, `")
+        ));
+    }
+    for (key, value) in [("localization", settings.localization), ("inflation", settings.inflation)] {
+        if value.is_some() {
+            notices.push(format!(
+                "`filter.{key}` has no effect on `{}`, where a reading moves only what it reads, and the reverse SDE sets the spread.",
+                settings.method.name()
+            ));
+        }
+    }
+    notices
+}
