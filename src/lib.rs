@@ -3,6 +3,7 @@
 #![allow(dead_code, unused_imports)]
 
 mod backend;
+mod cli;
 mod error;
 mod experiment;
 mod filter;
@@ -11,6 +12,8 @@ mod observations;
 mod output;
 
 pub use backend::BackendKind;
+#[doc(hidden)]
+pub use cli::command_line;
 pub use error::{Error, Result};
 pub use filter::{Estimate, Filter, Forecast, Health, Options, ParameterEstimate};
 pub use model::{Dynamics, Step};

@@ -1,0 +1,63 @@
+//! The `unifilter` command: one file for each subcommand.
+
+mod arguments;
+mod completions;
+mod terminal;
+
+use std::ffi::OsString;
+
+use clap::{Parser, Subcommand};
+
+use crate::error::Error;
+
+const EXAMPLES: &str = "\
+Examples:
+  unifilter examples                          List the built-in experiments
+  unifilter run paper-sir                     Run one, and print the estimates
+  unifilter init paper-sir mine               Write it out to edit
+  unifilter check mine/experiment.toml        See how it and its data are understood
+  unifilter run mine/experiment.toml --out results
+                                              Keep tables, a checkpoint and report.html
+
+Exit status: 0 for success, 2 for bad input or usage, 1 for a run that failed.";
+
+/// Estimates a dynamical model's hidden state and its parameters together, online.
+#[derive(Parser)]
+#[command(name = "unifilter", bin_name = "unifilter", version, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Print a completion script for a shell
+    Completions(completions::Arguments),
+}
+
+impl Command {
+    fn execute(self) -> anyhow::Result<()> {
+        match self {
+            Self::Completions(arguments) => completions::execute(&arguments),
+        }
+    }
+}
+
+/// Runs the command line, whose first item is the program's name, and returns its exit status.
+pub fn command_line(arguments: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> u8 {
+    let cli = match Cli::try_parse_from(arguments) {
+        Ok(cli) => cli,
+        Err(usage) => {
+            // With the reader gone there is nobody left to tell.
+            let _ = usage.print();
+            return if usage.use_stderr() { 2 } else { 0 };
+        }
+    };
+    match cli.command.execute() {
+        Ok(()) => 0,
+        Err(error) => {
+            terminal::note(format_args!("error: {error:#}"));
+            error.downcast_ref::<Error>().map_or(1, Error::exit_status)
+        }
+    }
+}
