@@ -1,7 +1,9 @@
 //! Dynamical models: variables, their equations as checked graphs, and the channels that read them.
 
+pub mod builtin;
 mod channel;
 mod dynamics;
+pub mod language;
 pub mod program;
 
 pub use channel::{Anchor, Channel};

@@ -3,7 +3,7 @@
 /// The position of a node in its [`Program`].
 pub type NodeId = u32;
 
-/// A function of one argument. `Step` and `Sign` arise only in derivatives.
+/// A function of one argument. Users cannot write `Step` and `Sign`: the compiler adds them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Unary {
     Neg,

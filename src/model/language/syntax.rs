@@ -1,0 +1,257 @@
+//! Parses expressions and equations. An expression is a flat list, so a long sum needs no stack.
+
+use super::tokens::{Token, tokens};
+use super::{MAX_DEPTH, Parsed, Span, refuse};
+use crate::model::Update;
+use crate::model::program::Binary;
+
+/// One operation. Its operands are the positions of earlier terms.
+#[derive(Clone, Debug)]
+pub enum Term<'a> {
+    Number(f64),
+    Name { name: &'a str, index: Option<usize> },
+    Call(&'a str, Vec<usize>),
+    Negate(usize),
+    Binary(Binary, usize, usize),
+}
+
+/// Terms in evaluation order. The last is the whole.
+pub type Expression<'a> = Vec<(Term<'a>, Span)>;
+
+#[derive(Debug)]
+pub struct Equation<'a> {
+    pub name: &'a str,
+    /// The left side.
+    pub span: Span,
+    /// Whether the name is followed by `[i]`.
+    pub indexed: bool,
+    /// `None` for a helper.
+    pub update: Option<Update>,
+    pub right: Expression<'a>,
+}
+
+const FORMS: &str = "an equation starts as `dx/dt =`, `dx[i]/dt =`, `next x =` or `helper =`";
+const DECIMAL_COMMA: &str = "write a number with a decimal point and no commas, as in `1250.5`";
+
+pub fn expression(text: &str) -> Parsed<Expression<'_>> {
+    let mut parser = Parser::new(text)?;
+    let expression = parser.right_side()?;
+    while parser.eat(Token::Break) {}
+    if parser.peek() == Token::End { Ok(expression) } else { refuse(&parser.span(), "only one expression goes here") }
+}
+
+pub fn equations(text: &str) -> Parsed<Vec<Equation<'_>>> {
+    let (mut parser, mut found) = (Parser::new(text)?, Vec::new());
+    loop {
+        while parser.eat(Token::Break) {}
+        if parser.peek() == Token::End {
+            return Ok(found);
+        }
+        found.push(parser.equation()?);
+    }
+}
+
+struct Parser<'a> {
+    text: &'a str,
+    tokens: Vec<(Token<'a>, Span)>,
+    at: usize,
+    depth: usize,
+    terms: Expression<'a>,
+}
+
+impl<'a> Parser<'a> {
+    /// Drops the line ends that cannot end an equation: those beside an operator or a bracket's inside.
+    fn new(text: &'a str) -> Parsed<Self> {
+        let mut kept: Vec<(Token, Span)> = Vec::new();
+        for (token, span) in tokens(text)? {
+            let last = kept.last().map(|last| last.0);
+            match (last, token) {
+                (None | Some(Token::Break), Token::Break) => continue,
+                (Some(Token::Symbol(c)), Token::Break) if !")]".contains(c) => continue,
+                (Some(Token::Break), Token::Symbol(c)) if !"([=".contains(c) => drop(kept.pop()),
+                _ => {}
+            }
+            kept.push((token, span));
+        }
+        Ok(Self { text, tokens: kept, at: 0, depth: 0, terms: Vec::new() })
+    }
+
+    fn peek(&self) -> Token<'a> {
+        self.tokens[self.at].0
+    }
+
+    fn span(&self) -> Span {
+        self.tokens[self.at].1.clone()
+    }
+
+    /// From `start` to the end of the last token taken.
+    fn since(&self, start: usize) -> Span {
+        start..self.tokens[self.at - 1].1.end
+    }
+
+    fn eat(&mut self, token: Token) -> bool {
+        let found = self.peek() == token;
+        self.at += usize::from(found);
+        found
+    }
+
+    fn push(&mut self, term: Term<'a>, span: Span) -> usize {
+        self.terms.push((term, span));
+        self.terms.len() - 1
+    }
+
+    fn equation(&mut self) -> Parsed<Equation<'a>> {
+        use Token::{Name, Symbol};
+        let start = self.span().start;
+        let ends = |token: &Token| matches!(token, Symbol('=') | Token::Break | Token::End);
+        let mut left: Vec<Token> = self.tokens[self.at..].iter().map(|t| t.0).take_while(|t| !ends(t)).collect();
+        self.at += left.len();
+        let span = if left.is_empty() { self.span() } else { self.since(start) };
+        let index = left.windows(3).position(|three| three == [Symbol('['), Name("i"), Symbol(']')]);
+        if let Some(at) = index {
+            left.drain(at..at + 3);
+        }
+        let (name, update) = match left[..] {
+            [Name(name)] => (name, None),
+            [Name("next"), Name(name)] => (name, Some(Update::Map)),
+            [Name("d"), Name(name), Symbol('/'), Name("dt")]
+            | [Name("d"), Symbol('('), Name(name), Symbol(')'), Symbol('/'), Name("dt")] => (name, Some(Update::Rate)),
+            [Name(name), Symbol('/'), Name("dt")] if name.len() > 1 && name.starts_with('d') => {
+                (&name[1..], Some(Update::Rate))
+            }
+            _ if left.contains(&Symbol('[')) => {
+                return refuse(&span, "the only index on the left is `[i]`; a field's `boundary` sets its ends");
+            }
+            _ => return refuse(&span, FORMS),
+        };
+        if !self.eat(Symbol('=')) {
+            return refuse(&span, format!("this has no `=`; {FORMS}"));
+        }
+        Ok(Equation { name, span, indexed: index.is_some(), update, right: self.right_side()? })
+    }
+
+    fn right_side(&mut self) -> Parsed<Expression<'a>> {
+        self.sum()?;
+        match self.peek() {
+            Token::Break | Token::End => Ok(std::mem::take(&mut self.terms)),
+            _ => self.leftover(),
+        }
+    }
+
+    /// The mistake of a token that follows a whole expression.
+    fn leftover<T>(&self) -> Parsed<T> {
+        let (span, before) = (self.span(), &self.text[self.tokens[self.at - 1].1.clone()]);
+        let found = &self.text[span.clone()];
+        let message = match self.peek() {
+            Token::Symbol(',') if self.in_number() => DECIMAL_COMMA.into(),
+            Token::Symbol('=') => "a second `=`; put each equation on a line of its own, and finish the one before".into(),
+            Token::Symbol(')' | ']') => format!("this `{found}` has no bracket to close"),
+            Token::Symbol(',' | '[') => format!("`{found}` cannot follow `{before}`"),
+            _ => format!("an operator is missing; for a product, write `{before} * {found}`"),
+        };
+        refuse(&span, message)
+    }
+
+    /// Whether the next token has a digit on either side, as a decimal comma does.
+    fn in_number(&self) -> bool {
+        let after_number = matches!(self.tokens[self.at - 1].0, Token::Number(_));
+        let (span, digit) = (self.span(), |c: char| c.is_ascii_digit());
+        after_number && self.text[..span.start].ends_with(digit) && self.text[span.end..].starts_with(digit)
+    }
+
+    fn sum(&mut self) -> Parsed<usize> {
+        self.chain([('+', Binary::Add), ('-', Binary::Sub)], Self::product)
+    }
+
+    fn product(&mut self) -> Parsed<usize> {
+        self.chain([('*', Binary::Mul), ('/', Binary::Div)], Self::signed)
+    }
+
+    fn chain(&mut self, operators: [(char, Binary); 2], operand: fn(&mut Self) -> Parsed<usize>) -> Parsed<usize> {
+        let start = self.span().start;
+        let mut left = operand(self)?;
+        while let Some(&(_, op)) = operators.iter().find(|(symbol, _)| self.eat(Token::Symbol(*symbol))) {
+            let right = operand(self)?;
+            left = self.push(Term::Binary(op, left, right), self.since(start));
+        }
+        Ok(left)
+    }
+
+    /// A sign binds less tightly than a power: `-x^2` is `-(x^2)`. Every recursion passes through here.
+    fn signed(&mut self) -> Parsed<usize> {
+        if self.depth > MAX_DEPTH {
+            return refuse(&self.span(), format!("this is nested over {MAX_DEPTH} deep; name its parts as helpers"));
+        }
+        self.depth += 1;
+        let start = self.span().start;
+        let term = if self.eat(Token::Symbol('+')) {
+            self.signed()?
+        } else if self.eat(Token::Symbol('-')) {
+            let operand = self.signed()?;
+            self.push(Term::Negate(operand), self.since(start))
+        } else {
+            let base = self.atom()?;
+            if self.eat(Token::Symbol('^')) {
+                let exponent = self.signed()?;
+                self.push(Term::Binary(Binary::Pow, base, exponent), self.since(start))
+            } else {
+                base
+            }
+        };
+        self.depth -= 1;
+        Ok(term)
+    }
+
+    fn atom(&mut self) -> Parsed<usize> {
+        let (token, span) = (self.peek(), self.span());
+        self.at += 1;
+        match token {
+            Token::Number(value) => Ok(self.push(Term::Number(value), span)),
+            Token::Symbol('(') => self.enclosed(')', &span),
+            Token::Name(name) => {
+                let open = self.span();
+                if self.eat(Token::Symbol('(')) {
+                    let arguments = self.arguments(&open)?;
+                    return Ok(self.push(Term::Call(name, arguments), self.since(span.start)));
+                }
+                let index = if self.eat(Token::Symbol('[')) { Some(self.enclosed(']', &open)?) } else { None };
+                Ok(self.push(Term::Name { name, index }, self.since(span.start)))
+            }
+            Token::Symbol('[') => refuse(&span, "square brackets hold an index; group with `(` and `)`"),
+            Token::Symbol(c) => refuse(&span, format!("a number or a name is missing before `{c}`")),
+            Token::Break | Token::End => refuse(&span, "the expression ends too soon: a number or a name is missing"),
+        }
+    }
+
+    fn enclosed(&mut self, close: char, open: &Span) -> Parsed<usize> {
+        let inner = self.sum()?;
+        self.close(close, open).map(|()| inner)
+    }
+
+    fn arguments(&mut self, open: &Span) -> Parsed<Vec<usize>> {
+        let (mut arguments, mut doubtful) = (vec![self.sum()?], None);
+        while self.peek() == Token::Symbol(',') {
+            doubtful = doubtful.or(self.in_number().then(|| self.span()));
+            self.at += 1;
+            arguments.push(self.sum()?);
+        }
+        match doubtful {
+            // `max(x, 0,1)` must not be read as the largest of three.
+            Some(comma) if arguments.len() > 2 => {
+                refuse(&comma, format!("{DECIMAL_COMMA}; between arguments, put a space after the comma"))
+            }
+            _ => self.close(')', open).map(|()| arguments),
+        }
+    }
+
+    fn close(&mut self, close: char, open: &Span) -> Parsed<()> {
+        match self.peek() {
+            token if token == Token::Symbol(close) => self.at += 1,
+            Token::Break | Token::End | Token::Symbol(')' | ']' | '=') => {
+                return refuse(open, format!("this bracket is never closed; add `{close}`"));
+            }
+            _ => return self.leftover(),
+        }
+        Ok(())
+    }
+}
