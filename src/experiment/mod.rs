@@ -1,1 +1,209 @@
-//! Experiment files: TOML in, a validated [`Experiment`] out.
+//! TOML in, a validated [`Experiment`] out; and the source of its readings, a table or a twin.
+
+mod channels;
+mod document;
+pub mod examples;
+mod fault;
+mod model;
+mod priors;
+mod replay;
+mod section;
+mod settings;
+mod source;
+mod twin;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::error::{Error, Result};
+use crate::filter::{Options, Problem};
+use crate::model::{Dynamics, Model};
+use crate::observations::{self, TableSpec};
+use document::Document;
+use fault::Checked;
+use section::Section;
+pub use settings::StateOutput;
+pub use source::{Arrival, Source, Truth};
+use twin::Twin;
+
+const KEYS: &[&str] =
+    &["format", "title", "model", "state", "parameters", "time", "observations", "twin", "filter", "output"];
+
+/// A checked experiment: a model, its priors, its channels and the filter's settings.
+///
+/// `docs/experiment.md` describes the TOML that it is made from. Clones share their large parts.
+#[derive(Clone)]
+pub struct Experiment {
+    document: Document,
+    parts: Arc<Parts>,
+}
+
+struct Parts {
+    title: String,
+    problem: Problem,
+    table: Option<TableSpec>,
+    twin: Option<Arc<Twin>>,
+    output_state: Option<StateOutput>,
+    notices: Vec<String>,
+}
+
+impl Experiment {
+    /// Reads a TOML file, or else the built-in example of that name.
+    pub fn load(name: impl AsRef<Path>) -> Result<Self> {
+        Self::load_with(name, &[], None)
+    }
+
+    /// Reads an experiment from text. Its paths are relative to the working directory.
+    pub fn from_toml(text: &str) -> Result<Self> {
+        Self::check(Document::parse("the experiment", text, Path::new("."))?, None)
+    }
+
+    /// Reads an experiment whose model is code. Its `[model]` has neither `builtin` nor `equations`.
+    pub fn with_dynamics(text: &str, dynamics: Arc<dyn Dynamics>) -> Result<Self> {
+        Self::check(Document::parse("the experiment", text, Path::new("."))?, Some(dynamics))
+    }
+
+    /// Sets a dotted key to a TOML value, as `--set` does: a bare word is a string.
+    /// After an error the experiment is as it was.
+    pub fn set(&mut self, key: &str, value: &str) -> Result<()> {
+        self.change(|document| document.set(key, value))
+    }
+
+    /// Takes the readings from a table in memory, in place of a file or a twin. Messages call it `name`.
+    pub fn set_table(&mut self, name: &str, contents: impl Into<Arc<[u8]>>) -> Result<()> {
+        self.change(|document| document.hold_table(name, contents.into()))
+    }
+
+    /// The `title`, or else the name of the file or example.
+    pub fn title(&self) -> &str {
+        &self.parts.title
+    }
+
+    /// What the user should know about how the experiment was understood.
+    pub fn notices(&self) -> &[String] {
+        &self.parts.notices
+    }
+
+    /// Whether the readings are simulated from a known truth.
+    pub fn is_twin(&self) -> bool {
+        self.parts.twin.is_some()
+    }
+
+    /// The experiment as a file, with every change applied and its paths absolute.
+    pub fn to_toml(&self) -> String {
+        self.document.table.to_string()
+    }
+
+    /// `load`, then every override and the table `obs`, and only then the checks.
+    pub(crate) fn load_with(
+        name: impl AsRef<Path>,
+        overrides: &[(String, String)],
+        obs: Option<&Path>,
+    ) -> Result<Self> {
+        let mut document = Document::load(name.as_ref())?;
+        for (key, value) in overrides {
+            document.set(key, value)?;
+        }
+        if let Some(file) = obs {
+            document.use_table(file)?;
+        }
+        Self::check(document, None)
+    }
+
+    pub(crate) fn model(&self) -> &Arc<Model> {
+        &self.parts.problem.model
+    }
+
+    /// The problem as written. A twin's first guess is only in that of [`open`](Self::open).
+    pub(crate) fn problem(&self) -> &Problem {
+        &self.parts.problem
+    }
+
+    pub(crate) fn output_state(&self) -> Option<StateOutput> {
+        self.parts.output_state
+    }
+
+    pub(crate) fn document(&self) -> &toml::Table {
+        &self.document.table
+    }
+
+    /// The table that is read. One with `contents` is on no disk: `to_toml` names it by its bare
+    /// `file`, so it belongs beside that text.
+    pub(crate) fn table(&self) -> Option<&TableSpec> {
+        self.parts.table.as_ref()
+    }
+
+    /// Reads the table or starts the twin.
+    pub(crate) fn open(&self, options: &Options) -> Result<(Problem, Source)> {
+        let mut problem = self.parts.problem.clone();
+        let source = match (&self.parts.table, &self.parts.twin) {
+            (Some(spec), _) => Source::Table(observations::read(spec, &problem.model, &problem.axis)?, 0),
+            (None, Some(twin)) => Source::Twin(Box::new(twin::Simulation::start(twin.clone(), &mut problem, options)?)),
+            (None, None) => {
+                return Err(Error::Input(format!(
+                    "{} has no readings; set `observations.file`, pass `--obs FILE`, or add a `[twin]`",
+                    self.document.name
+                )));
+            }
+        };
+        Ok((problem, source))
+    }
+
+    fn change(&mut self, edit: impl FnOnce(&mut Document) -> Result<()>) -> Result<()> {
+        let mut document = self.document.clone();
+        edit(&mut document)?;
+        *self = Self::check(document, self.parts.problem.code.clone())?;
+        Ok(())
+    }
+
+    fn check(document: Document, code: Option<Arc<dyn Dynamics>>) -> Result<Self> {
+        let parts = Parts::read(&document, code).map_err(|fault| Error::Input(fault.describe(&document)))?;
+        Ok(Self { document, parts: Arc::new(parts) })
+    }
+}
+
+impl std::fmt::Debug for Experiment {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.debug_struct("Experiment").field("title", &self.title()).finish_non_exhaustive()
+    }
+}
+
+impl Parts {
+    fn read(document: &Document, code: Option<Arc<dyn Dynamics>>) -> Checked<Self> {
+        let (root, mut notices) = (Section::root(&document.table), document.notices.clone());
+        if let Some(format @ 2..) = root.count("format", 1..=usize::MAX)? {
+            return root.refuse(
+                "format",
+                format!("this unifilter reads format 1, and the file is of format {format}; upgrade it"),
+            );
+        }
+        root.only(KEYS)?;
+        let title = root.text("title")?.unwrap_or(&document.title).to_owned();
+        let (settings, output_state) = (settings::filter(&root)?, settings::output(&root)?);
+        let axis = settings::time(&root)?;
+        let mut built = model::Built::read(&root, code.is_some(), &[], &mut notices)?;
+        let parameters = priors::parameters(&root, &built.model)?;
+        let table = settings::table(&root, document.held_table.clone())?;
+        if table.is_some() && root.has("twin") {
+            return root.refuse("twin", "readings come from `observations.file` or from a `[twin]`; remove one");
+        }
+        if built.model.channels.is_empty() && (table.is_some() || root.has("twin")) {
+            let example = "`NAME = { of = \"…\", sd = … }`";
+            return root.refuse(
+                "observations",
+                format!("no channel says what is measured; add {example} under `[observations.channels]`"),
+            );
+        }
+        let twin = root.has("twin").then(|| Twin::read(&root, &mut built, code.is_some(), &axis)).transpose()?;
+        let (mean, sd) = priors::state(&root, &mut built, axis.origin(), &mut notices)?;
+        built.check_names_are_used(&root, &mut notices)?;
+        let problem = Problem { model: built.model, code, mean, sd, parameters, axis, settings };
+        Ok(Self { title, problem, table, twin: twin.map(Arc::new), output_state, notices })
+    }
+}
+
+/// The problem of an experiment that needs no table and no twin.
+#[cfg(test)]
+pub fn for_test(toml: &str) -> Problem {
+    Experiment::from_toml(toml).unwrap_or_else(|error| panic!("{error}")).problem().clone()
+}

@@ -43,8 +43,12 @@ impl Scope {
         let message = match self.names.get(*name) {
             Some(&Meaning::Scalar(v)) if !indexed => return Ok(v as usize),
             Some(&Meaning::Field(v)) if *indexed => return Ok(v as usize),
-            Some(Meaning::Scalar(_)) => format!("`{name}` is a scalar; drop the `[i]`, or give `state.{name}` a `size`"),
-            Some(Meaning::Field(_)) if *update == Some(Update::Map) => format!("`{name}` is a field; write `next {name}[i]`"),
+            Some(Meaning::Scalar(_)) => {
+                format!("`{name}` is a scalar; drop the `[i]`, or give `state.{name}` a `size`")
+            }
+            Some(Meaning::Field(_)) if *update == Some(Update::Map) => {
+                format!("`{name}` is a field; write `next {name}[i]`")
+            }
             Some(Meaning::Field(_)) => format!("`{name}` is a field; write `d{name}[i]/dt`"),
             Some(other) => format!("`{name}` is {}, and only a variable in `[state]` has an equation", other.noun()),
             None => {
@@ -130,7 +134,10 @@ impl Scope {
             None => Anchor::Nowhere,
             Some((first, last)) if last - first > 2 * MAX_REACH => {
                 let limit = 2 * MAX_REACH;
-                return refuse(&whole, format!("cells {first} and {last} are over {limit} apart, the most in one reading"));
+                return refuse(
+                    &whole,
+                    format!("cells {first} and {last} are over {limit} apart, the most in one reading"),
+                );
             }
             Some((first, last)) => {
                 let site = first.midpoint(last).clamp(0, self.sites as i32 - 1);
@@ -154,7 +161,9 @@ impl Scope {
             value.forbid(&[Use::Site], "this channel reads no field, so its readings have no `i`")?;
         }
         match self.graph.number(value.node) {
-            Some(sd) if sd <= 0.0 => refuse(&(0..text.len()), format!("a reading's sd must be above 0, and this is {sd}")),
+            Some(sd) if sd <= 0.0 => {
+                refuse(&(0..text.len()), format!("a reading's sd must be above 0, and this is {sd}"))
+            }
             _ => Ok(self.graph.program(&[value.node])),
         }
     }
@@ -162,7 +171,11 @@ impl Scope {
     /// A value known beforehand: an expression in `t`, and for a field in `i`.
     pub fn known(&mut self, text: &str, field: bool) -> Parsed<Program> {
         let value = self.expression(text, false)?;
-        let allowed = if field { "only constants, `t` and `i` can be used here" } else { "only constants and `t` can be used here" };
+        let allowed = if field {
+            "only constants, `t` and `i` can be used here"
+        } else {
+            "only constants and `t` can be used here"
+        };
         value.forbid(&[Use::State, Use::Parameter, Use::Input], allowed)?;
         value.forbid(if field { &[] } else { &[Use::Site] }, allowed)?;
         Ok(self.graph.program(&[value.node]))
@@ -170,7 +183,8 @@ impl Scope {
 
     /// The program with these outputs; `None` is 0.
     pub fn program(&mut self, outputs: impl IntoIterator<Item = Option<NodeId>>) -> Program {
-        let outputs: Vec<NodeId> = outputs.into_iter().map(|id| id.unwrap_or_else(|| self.graph.constant(0.0))).collect();
+        let outputs: Vec<NodeId> =
+            outputs.into_iter().map(|id| id.unwrap_or_else(|| self.graph.constant(0.0))).collect();
         self.graph.program(&outputs)
     }
 }

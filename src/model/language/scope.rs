@@ -100,13 +100,14 @@ pub struct Scope {
     /// The cells of each field; 0 without fields.
     pub(super) sites: usize,
     periodic: bool,
-    dt: f64,
+    /// `model.dt`, if it is given.
+    dt: Option<f64>,
     mentioned: HashSet<String>,
 }
 
 impl Scope {
     /// For a model whose fields have `sites` cells, or that has none.
-    pub fn new(sites: Option<usize>, periodic: bool, dt: f64) -> Self {
+    pub fn new(sites: Option<usize>, periodic: bool, dt: Option<f64>) -> Self {
         Self { sites: sites.unwrap_or(0), periodic, dt, ..Self::default() }
     }
 
@@ -240,14 +241,21 @@ impl Scope {
             }
             (Some(meaning), _) if index.is_some() => {
                 let noun = meaning.noun();
-                return refuse(span, format!("`{name}` is {noun} with one value, and takes no index; a field has a `size`"));
+                return refuse(
+                    span,
+                    format!("`{name}` is {noun} with one value, and takes no index; a field has a `size`"),
+                );
             }
             (Some(Meaning::Constant(number)), _) => return Ok(self.graph.constant(number)),
             (Some(Meaning::Scalar(variable)), _) => (Use::State, Leaf::State(Tap { variable, offset: 0 })),
             (Some(Meaning::Parameter(n)), _) => (Use::Parameter, Leaf::Parameter(n)),
             (Some(Meaning::Input(n)), _) => (Use::Input, Leaf::Input(n)),
             (None, "pi" | "π") if index.is_none() => return Ok(self.graph.constant(std::f64::consts::PI)),
-            (None, "dt") if index.is_none() => return Ok(self.graph.constant(self.dt)),
+            (None, "dt") if index.is_none() => {
+                return self
+                    .dt
+                    .map_or_else(|| refuse(span, "to use `dt`, set `model.dt`"), |dt| Ok(self.graph.constant(dt)));
+            }
             (None, "t") if index.is_none() => (Use::Time, Leaf::Time),
             (None, "i") if index.is_none() && self.sites > 0 => (Use::Site, Leaf::Site),
             (None, _) => return refuse(&(span.start..span.start + name.len()), self.unknown(name)),
@@ -257,7 +265,10 @@ impl Scope {
     }
 
     fn unknown(&self, name: &str) -> String {
-        let near = suggestion(name, self.names.keys().map(String::as_str).chain(["pi"].into_iter().filter(|_| name.len() > 1)));
+        let near = suggestion(
+            name,
+            self.names.keys().map(String::as_str).chain(["pi"].into_iter().filter(|_| name.len() > 1)),
+        );
         match name {
             "i" => format!("`i` is the site of a field, and no state variable has a `size`.{near}"),
             "value" => "`value` is the reading, and only a channel's `sd` can use it".into(),
@@ -300,7 +311,10 @@ impl Scope {
         value.note(Use::Site, span);
         let (left, right) = self.graph.program(&[node]).reach();
         if left.max(right) > MAX_REACH as usize {
-            return refuse(span, format!("this reads {} sites from `i`, and the limit is {MAX_REACH}", left.max(right)));
+            return refuse(
+                span,
+                format!("this reads {} sites from `i`, and the limit is {MAX_REACH}", left.max(right)),
+            );
         }
         if left.max(right) > 0 {
             value.note(Use::Neighbour, span);

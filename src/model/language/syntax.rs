@@ -144,7 +144,9 @@ impl<'a> Parser<'a> {
         let found = &self.text[span.clone()];
         let message = match self.peek() {
             Token::Symbol(',') if self.in_number() => DECIMAL_COMMA.into(),
-            Token::Symbol('=') => "a second `=`; put each equation on a line of its own, and finish the one before".into(),
+            Token::Symbol('=') => {
+                "a second `=`; put each equation on a line of its own, and finish the one before".into()
+            }
             Token::Symbol(')' | ']') => format!("this `{found}` has no bracket to close"),
             Token::Symbol(',' | '[') => format!("`{found}` cannot follow `{before}`"),
             _ => format!("an operator is missing; for a product, write `{before} * {found}`"),

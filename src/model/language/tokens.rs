@@ -110,5 +110,8 @@ fn stray(c: char) -> String {
         '\\' => "write plain text, not LaTeX; a line that ends in an operator goes on by itself",
         _ => "the operators are `+ - * / ^`",
     };
-    format!("`{}` has no meaning here; {advice}", if c.is_control() { c.escape_unicode().to_string() } else { c.into() })
+    format!(
+        "`{}` has no meaning here; {advice}",
+        if c.is_control() { c.escape_unicode().to_string() } else { c.into() }
+    )
 }

@@ -1,0 +1,253 @@
+//! Builds the [`Model`] from `[model]`, the shape of `[state]`, and the names in `[parameters]`.
+
+use std::sync::Arc;
+
+use super::channels;
+use super::fault::Checked;
+use super::section::{Section, Takes};
+use crate::error::suggestion;
+use crate::model::builtin::{self, Builtin};
+use crate::model::language::{Meaning, Scope};
+use crate::model::program::{Leaf, NodeId};
+use crate::model::{Boundary, Integrator, Model, Update, Variable};
+
+const KEYS: &[&str] = &["builtin", "equations", "constants", "inputs", "integrator", "dt"];
+const STATE_KEYS: &[&str] = &["mean", "sd", "noise", "min", "max", "size", "boundary"];
+const BOUNDARIES: &[(&str, Boundary)] =
+    &[("periodic", Boundary::Periodic), ("zero", Boundary::Zero), ("reflect", Boundary::Reflect)];
+
+/// The most state values.
+pub const MAX_ROWS: usize = 100_000_000;
+/// The most state variables, and the most parameters, inputs and channels.
+pub const MAX_NAMES: usize = 1000;
+/// The step of rates whose `model.dt` is left out. That of maps and code is 1.
+const DEFAULT_DT: f64 = 0.01;
+
+/// A model, with the names that further expressions can use.
+pub struct Built {
+    pub model: Arc<Model>,
+    pub scope: Scope,
+    builtin: Option<&'static Builtin>,
+    coded: bool,
+}
+
+impl Built {
+    /// A `coded` model has no equations. `changed` gives some constants other values than the file's.
+    pub fn read(root: &Section, coded: bool, changed: &[(&str, f64)], notices: &mut Vec<String>) -> Checked<Self> {
+        let (section, state) = (root.section_of("model", KEYS)?, root.section("state")?);
+        let builtin = section.choice("builtin", &builtin::ALL.each_ref().map(|builtin| (builtin.name, builtin)))?;
+        match (builtin, section.has("equations"), coded) {
+            (None, false, false) => {
+                return section.refuse("builtin", "there is no model; give `model.builtin` or `model.equations`");
+            }
+            (Some(_), true, _) => {
+                return section.refuse("equations", "give `model.builtin` or `model.equations`, not both");
+            }
+            (Some(_), _, true) => {
+                return section.refuse("builtin", "the model is given as code; remove `model.builtin`");
+            }
+            _ => {}
+        }
+        let mut variables = variables(&state, builtin)?;
+        let sites = variables.iter().find(|v| v.is_field()).map(|v| v.size);
+        let periodic = variables.iter().filter_map(|v| v.boundary).all(|b| b == Boundary::Periodic);
+        let given_dt = section.number("dt", Takes::Positive)?.or(builtin.map(|builtin| builtin.dt));
+
+        let mut scope = Scope::new(sites, periodic, given_dt);
+        for (n, variable) in (0..).zip(&variables) {
+            let meaning = if variable.is_field() { Meaning::Field(n) } else { Meaning::Scalar(n) };
+            scope.declare(&variable.name, meaning).map_err(|message| state.fault(&variable.name, message))?;
+        }
+        let parameters = declare_coefficients(root, builtin, changed, &mut scope, notices)?;
+        let inputs = declare_inputs(&section, &mut scope)?;
+        let equations = equations(&section, builtin, &mut scope)?.unwrap_or_else(|| vec![None; variables.len()]);
+
+        let mut noise = Vec::new();
+        for (variable, equation) in variables.iter_mut().zip(&equations) {
+            let name = &variable.name;
+            let x = format!("{name}{}", if variable.is_field() { "[i]" } else { "" });
+            match (equation, coded) {
+                (Some(_), true) => {
+                    return section.refuse("equations", "the model is given as code; keep only helpers here");
+                }
+                (None, false) => {
+                    return state
+                        .refuse(name, format!("`{name}` has no equation; add `d{x}/dt = …` or `next {x} = …`"));
+                }
+                _ => variable.update = equation.map_or(Update::Rate, |equation| equation.0),
+            }
+            noise.push(state.section(name)?.compile("noise", |text| scope.noise(text, variable.is_field()))?);
+        }
+        let stepped = coded || variables.iter().any(|v| v.update == Update::Map);
+        if given_dt.is_none() && !stepped {
+            notices.push(format!("`model.dt` is left out, so steps are at most {DEFAULT_DT} long"));
+        }
+        let integrators = [("rk4", Integrator::Rk4), ("euler", Integrator::Euler)];
+        let model = Model {
+            sites: sites.unwrap_or(1),
+            dynamics: scope.program(equations.iter().map(|equation| equation.map(|equation| equation.1))),
+            noise: scope.program(noise),
+            integrator: section.choice("integrator", &integrators)?.unwrap_or(Integrator::Rk4),
+            dt: given_dt.unwrap_or(if stepped { 1.0 } else { DEFAULT_DT }),
+            channels: channels::read(root, &variables, &inputs, &mut scope)?,
+            variables,
+            parameters,
+            inputs,
+        };
+        for (n, Variable { name, .. }) in (0..).zip(&model.variables).filter(|_| builtin.is_none()) {
+            if !state.section(name)?.has("boundary")
+                && model.dynamics.taps().any(|tap| tap.variable == n && tap.offset != 0)
+            {
+                notices.push(format!("`state.{name}.boundary` is left out, so the field is periodic"));
+            }
+        }
+        Ok(Self { model: Arc::new(model), scope, builtin, coded })
+    }
+
+    /// Once every expression is compiled: finds the names that have no effect.
+    pub fn check_names_are_used(&self, root: &Section, notices: &mut Vec<String>) -> Checked<()> {
+        let constants = root.section("model")?.section("constants")?;
+        // A misspelt `N` would silently leave the default in force.
+        if let Some((builtin, name)) = self.builtin.zip(constants.keys().find(|name| !self.scope.mentions(name))) {
+            let known: Vec<&str> = builtin.coefficients.iter().map(|c| c.0).collect();
+            let (model, near) = (builtin.name, suggestion(name, known.iter().copied()));
+            return constants
+                .refuse(name, format!("nothing uses `{name}`; `{model}` takes {}.{near}", known.join(", ")));
+        }
+        let Model { dynamics, noise, channels, parameters, .. } = &*self.model;
+        let programs = [dynamics, noise].into_iter().chain(channels.iter().map(|channel| &channel.operator));
+        let read: std::collections::HashSet<Leaf> = programs.flat_map(|program| program.leaves()).collect();
+        let unused = (0..).zip(parameters).filter(|&(n, _)| !self.coded && !read.contains(&Leaf::Parameter(n)));
+        notices.extend(
+            unused.map(|(_, name)| format!("nothing uses the parameter `{name}`, so no reading can inform it")),
+        );
+        Ok(())
+    }
+}
+
+/// Refuses a table with too many names.
+pub fn limit_names(section: &Section) -> Checked<()> {
+    let Some(extra) = section.keys().nth(MAX_NAMES) else { return Ok(()) };
+    section.refuse(extra, format!("`{}` is past the limit of {MAX_NAMES} names in this table", section.dotted(extra)))
+}
+
+fn variables(state: &Section, builtin: Option<&Builtin>) -> Checked<Vec<Variable>> {
+    limit_names(state)?;
+    if let Some(builtin) = builtin {
+        state.only(builtin.states)?;
+    }
+    let first = builtin.map_or(Some("x").filter(|_| state.keys().next().is_none()), |builtin| {
+        builtin.states.iter().copied().find(|name| !state.has(name))
+    });
+    if let Some(name) = first {
+        return state
+            .refuse(name, format!("`[state]` lacks a variable; add one as in `{name} = {{ mean = …, sd = … }}`"));
+    }
+    let (mut variables, mut rows) = (Vec::<Variable>::new(), 0);
+    for name in state.keys() {
+        let section = state.section_of(name, STATE_KEYS)?;
+        let field = builtin.and_then(|builtin| builtin.field);
+        let least = field.map_or(1, |field| field.1);
+        let (size, boundary) = (section.count("size", least..=MAX_ROWS)?, section.choice("boundary", BOUNDARIES)?);
+        match (size, variables.iter().find(|v| v.is_field())) {
+            (None, _) if field.is_some() || boundary.is_some() => {
+                return Err(section.must_be("size", &format!("the field's number of cells, {least} or more")));
+            }
+            (Some(_), _) if builtin.is_some() && field.is_none() => {
+                return section
+                    .refuse("size", "this built-in model has no fields; remove `size`, or write `model.equations`");
+            }
+            (Some(size), Some(other)) if size != other.size => {
+                return Err(section
+                    .must_be("size", &format!("{}, as that of `{}`: fields share one grid", other.size, other.name)));
+            }
+            _ => {}
+        }
+        let boundary = size.map(|_| boundary.or(field.map(|field| field.0)).unwrap_or(Boundary::Periodic));
+        let ((min, max), size) = (section.bounds()?, size.unwrap_or(1));
+        variables.push(Variable { name: name.into(), boundary, first_row: rows, size, update: Update::Rate, min, max });
+        rows += size;
+        if rows > MAX_ROWS {
+            return state
+                .refuse(name, format!("with `{name}` the state has {rows} values, and the limit is {MAX_ROWS}"));
+        }
+    }
+    Ok(variables)
+}
+
+/// Declares the constants and the parameters, and returns the names of those that are unknown.
+fn declare_coefficients(
+    root: &Section,
+    builtin: Option<&Builtin>,
+    changed: &[(&str, f64)],
+    scope: &mut Scope,
+    notices: &mut Vec<String>,
+) -> Checked<Vec<String>> {
+    let (constants, parameters) = (root.section("model")?.section("constants")?, root.section("parameters")?);
+    limit_names(&parameters)?;
+    for name in constants.keys() {
+        let given = constants.needed_number(name, Takes::Finite)?;
+        let value = changed.iter().find(|change| change.0 == name).map_or(given, |change| change.1);
+        scope.declare(name, Meaning::Constant(value)).map_err(|message| constants.fault(name, message))?;
+    }
+    let mut unknown = Vec::new();
+    for name in parameters.keys() {
+        if constants.has(name) {
+            notices.push(format!("`{name}` is in `model.constants`, so it is known and not estimated"));
+        } else {
+            let meaning = Meaning::Parameter(unknown.len() as u32);
+            scope.declare(name, meaning).map_err(|message| parameters.fault(name, message))?;
+            unknown.push(name.to_owned());
+        }
+    }
+    let inputs = root.section("model")?.get("inputs").and_then(|inputs| inputs.as_array());
+    let is_input = |name| inputs.is_some_and(|inputs| inputs.iter().any(|input| input.as_str() == Some(name)));
+    let given = |name| constants.has(name) || parameters.has(name) || is_input(name);
+    for &(name, default) in builtin.iter().flat_map(|builtin| builtin.coefficients).filter(|c| !given(c.0)) {
+        let Some(value) = default else {
+            let known = |key: &&str| builtin.is_some_and(|builtin| builtin.coefficients.iter().any(|c| c.0 == *key));
+            let mut others = [&parameters, &constants].into_iter().flat_map(|s| s.keys().map(move |key| (s, key)));
+            return Err(match others.find(|(_, key)| !known(key) && !suggestion(key, [name]).is_empty()) {
+                Some((section, key)) => section.fault(key, format!("the model has no `{key}`. Did you mean `{name}`?")),
+                None => parameters.fault(
+                    name,
+                    format!(
+                        "the model needs `{name}`; give it a prior in `[parameters]`, or a value in `model.constants`"
+                    ),
+                ),
+            });
+        };
+        scope.declare(name, Meaning::Constant(value)).map_err(|message| constants.fault(name, message))?;
+    }
+    Ok(unknown)
+}
+
+fn declare_inputs(model: &Section, scope: &mut Scope) -> Checked<Vec<String>> {
+    let Some(value) = model.get("inputs") else { return Ok(Vec::new()) };
+    let names = value.as_array().and_then(|names| names.iter().map(|name| name.as_str().map(str::to_owned)).collect());
+    let names: Vec<String> = names
+        .filter(|names: &Vec<String>| names.len() <= MAX_NAMES)
+        .ok_or_else(|| model.must_be("inputs", &format!("an array of up to {MAX_NAMES} names, as in [\"rain\"]")))?;
+    for (n, name) in (0..).zip(&names) {
+        scope.declare(name, Meaning::Input(n)).map_err(|message| model.fault("inputs", message))?;
+    }
+    Ok(names)
+}
+
+type Equations = Vec<Option<(Update, NodeId)>>;
+
+fn equations(model: &Section, builtin: Option<&Builtin>, scope: &mut Scope) -> Checked<Option<Equations>> {
+    if let Some(Builtin { equations, name, .. }) = builtin {
+        return scope.equations(equations).map(Some).map_err(|mistake| {
+            let part = &equations[mistake.span];
+            model.fault(
+                "constants",
+                format!("with these constants `{name}` cannot work out `{part}`: {}", mistake.message),
+            )
+        });
+    }
+    if model.get("equations").is_some_and(|value| !value.is_str()) {
+        return Err(model.must_be("equations", "text between `\"\"\"` and `\"\"\"`, one equation a line"));
+    }
+    model.compile("equations", |text| scope.equations(text))
+}

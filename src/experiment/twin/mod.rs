@@ -1,0 +1,200 @@
+//! Twin experiments: `[twin]` is read here, and `simulation` makes the truth and its readings.
+
+mod readings;
+mod simulation;
+
+use std::sync::Arc;
+
+use super::fault::Checked;
+use super::model::{Built, MAX_ROWS};
+use super::priors::Profile;
+use super::section::{Section, Takes, as_number};
+use crate::filter::MAX_STEPS;
+use crate::model::program::Program;
+use crate::model::{Anchor, Model};
+use crate::observations::TimeAxis;
+pub use simulation::Simulation;
+
+const KEYS: &[&str] =
+    &["cycles", "interval", "parameters", "start", "spin_up", "spin_up_dt", "guess", "sites", "inputs", "events"];
+const MAX_CYCLES: usize = 100_000_000;
+
+pub struct Twin {
+    /// The filter's model, but for any constant to which `twin.parameters` gives another value.
+    model: Arc<Model>,
+    cycles: usize,
+    interval: f64,
+    parameters: Vec<f64>,
+    /// One for each variable.
+    starts: Vec<Start>,
+    /// How long the truth runs without noise before time starts, and its longest step.
+    spin_up: (f64, f64),
+    /// One for each channel.
+    sites: Vec<Sites>,
+    /// Each known input, as an expression in `t`.
+    inputs: Vec<Program>,
+    events: Vec<Event>,
+}
+
+/// The normal from which a variable's truth is drawn. What is `None` is as in its prior.
+struct Start {
+    mean: Option<Profile>,
+    sd: Option<Profile>,
+    /// If set, the prior's mean becomes the truth plus noise of this sd.
+    guess: Option<f64>,
+}
+
+/// Where a channel is read in each cycle.
+#[derive(Clone, Copy)]
+enum Sites {
+    Stride {
+        first: usize,
+        stride: usize,
+    },
+    /// So many, drawn anew each cycle. No site is drawn for two channels.
+    Drawn(usize),
+}
+
+/// Something that happens to the truth, and of which the filter is not told.
+struct Event {
+    cycle: usize,
+    /// Before this cycle's readings, each value x gains noise of sd `kick`·|x|.
+    kick: f64,
+    /// Positions and new values, in force from this cycle's forecast on.
+    parameters: Vec<(usize, f64)>,
+}
+
+impl Twin {
+    pub fn read(root: &Section, built: &mut Built, coded: bool, axis: &TimeAxis) -> Checked<Self> {
+        let twin = root.section_of("twin", KEYS)?;
+        let cycles = twin
+            .count("cycles", 1..=MAX_CYCLES)?
+            .ok_or_else(|| twin.must_be("cycles", "the number of times to read"))?;
+        let (model, parameters) = true_model(root, &twin, built, coded)?;
+        let interval = span(&twin, "interval", axis, model.dt)?.filter(|&interval| interval > 0.0);
+        let interval = interval.ok_or_else(|| twin.must_be("interval", "the time between readings, above 0"))?;
+        if interval < 1e-12 * axis.origin().abs() || !(axis.origin() + cycles as f64 * interval).is_finite() {
+            return Err(twin.must_be("interval", "a length that gives distinct, finite times from `time.start`"));
+        }
+        let spin_up_dt = twin.number("spin_up_dt", Takes::Positive)?.unwrap_or(model.dt);
+        let spin_up = (span(&twin, "spin_up", axis, spin_up_dt)?.unwrap_or(0.0), spin_up_dt);
+        if let Some(channel) = model.channels.iter().find(|channel| channel.sd.is_none()) {
+            let section = root.section("observations")?.section("channels")?.section(&channel.name)?;
+            return Err(section.must_be("sd", "the noise that the twin adds to its readings"));
+        }
+        let inputs = twin.section_of("inputs", &names(&model.inputs))?;
+        let input = |name: &String| {
+            let program = inputs.compile(name, |text| built.scope.known(text, false))?;
+            program.ok_or_else(|| inputs.must_be(name, "a number, or an expression in `t`"))
+        };
+        Ok(Self {
+            inputs: model.inputs.iter().map(input).collect::<Checked<_>>()?,
+            starts: starts(root, &twin, built, axis.origin())?,
+            sites: sites(&twin, &model)?,
+            events: events(&twin, &model)?,
+            model,
+            cycles,
+            interval,
+            parameters,
+            spin_up,
+        })
+    }
+}
+
+fn names(names: &[String]) -> Vec<&str> {
+    names.iter().map(String::as_str).collect()
+}
+
+/// A length of time, as a number or as in "2 weeks".
+fn span(twin: &Section, key: &str, axis: &TimeAxis, dt: f64) -> Checked<Option<f64>> {
+    let span = match twin.get(key).and_then(toml::Value::as_str) {
+        Some(text) => Some(axis.span(text).map_err(|message| twin.fault(key, message))?),
+        None => twin.number(key, Takes::AtLeast(0.0))?,
+    };
+    match span {
+        Some(span) if span / dt > MAX_STEPS => Err(twin.must_be(key, &format!("at most {MAX_STEPS} steps of {dt}"))),
+        _ => Ok(span),
+    }
+}
+
+/// The truth's model, and the true values of its unknown parameters.
+fn true_model(root: &Section, twin: &Section, built: &Built, coded: bool) -> Checked<(Arc<Model>, Vec<f64>)> {
+    let constants = root.section("model")?.section("constants")?;
+    let known: Vec<&str> = names(&built.model.parameters).into_iter().chain(constants.keys()).collect();
+    let truths = twin.section_of("parameters", &known)?;
+    let values = built.model.parameters.iter().map(|name| truths.needed_number(name, Takes::Finite));
+    let (values, mut changed) = (values.collect::<Checked<_>>()?, Vec::new());
+    for name in constants.keys() {
+        let value =
+            truths.number(name, Takes::Finite)?.filter(|&value| Some(value) != constants.get(name).and_then(as_number));
+        changed.extend(value.map(|value| (name, value)));
+    }
+    let model = if changed.is_empty() {
+        built.model.clone()
+    } else {
+        Built::read(root, coded, &changed, &mut Vec::new())?.model
+    };
+    Ok((model, values))
+}
+
+fn starts(root: &Section, twin: &Section, built: &mut Built, time: f64) -> Checked<Vec<Start>> {
+    let variables: Vec<&str> = built.model.variables.iter().map(|v| v.name.as_str()).collect();
+    let (starts, guesses) = (twin.section_of("start", &variables)?, twin.section_of("guess", &variables)?);
+    let mut found = Vec::new();
+    for variable in &built.model.variables {
+        let start = starts.section_of(&variable.name, &["mean", "sd"])?;
+        let mut read = |key| Profile::read(&start, key, variable, &mut built.scope, time);
+        let (mean, sd, guess) = (read("mean")?, read("sd")?, guesses.number(&variable.name, Takes::AtLeast(0.0))?);
+        if mean.is_none() && guess.is_some() && !root.section("state")?.section(&variable.name)?.has("mean") {
+            return Err(start.must_be("mean", "where the truth starts, as the prior has no `mean`"));
+        }
+        found.push(Start { mean, sd, guess });
+    }
+    Ok(found)
+}
+
+fn sites(twin: &Section, model: &Model) -> Checked<Vec<Sites>> {
+    let all = twin.section_of("sites", &model.channels.iter().map(|c| c.name.as_str()).collect::<Vec<_>>())?;
+    let (mut found, mut shared, mut drawn) = (Vec::new(), 0.0, 0);
+    for channel in &model.channels {
+        let section = all.section_of(&channel.name, &["share", "stride", "first"])?;
+        let (stride, first) = (section.count("stride", 1..=MAX_ROWS)?, section.count("first", 0..=model.sites - 1)?);
+        found.push(match (channel.anchor, section.number("share", Takes::Share)?) {
+            (Anchor::Nowhere | Anchor::Fixed(_), _) if all.has(&channel.name) => {
+                return all.refuse(
+                    &channel.name,
+                    format!("`{}` has no `i` in its `of`, so it has no sites to choose", channel.name),
+                );
+            }
+            (Anchor::Nowhere, _) => Sites::Stride { first: 0, stride: model.sites },
+            (Anchor::Fixed(site), _) => Sites::Stride { first: site as usize, stride: model.sites },
+            (Anchor::Indexed, None) => Sites::Stride { first: first.unwrap_or(0), stride: stride.unwrap_or(1) },
+            (Anchor::Indexed, Some(_)) if stride.or(first).is_some() => {
+                return section.refuse("share", "give a `share`, or a `stride` and `first`, not both");
+            }
+            (Anchor::Indexed, Some(share)) if shared + share > 1.0 + 1e-9 => {
+                return section
+                    .refuse("share", "the shares add up to more than 1, and no site is drawn for two channels");
+            }
+            (Anchor::Indexed, Some(share)) => {
+                shared += share;
+                let total = ((shared * model.sites as f64 + 1e-6) as usize).clamp(1, model.sites);
+                Sites::Drawn(total - std::mem::replace(&mut drawn, total))
+            }
+        });
+    }
+    Ok(found)
+}
+
+fn events(twin: &Section, model: &Model) -> Checked<Vec<Event>> {
+    let event = |section: &Section| {
+        let cycle =
+            section.count("cycle", 1..=MAX_CYCLES)?.ok_or_else(|| section.must_be("cycle", "a number from 1 on"))?;
+        let (changes, mut parameters) = (section.section_of("parameters", &names(&model.parameters))?, Vec::new());
+        for (n, name) in model.parameters.iter().enumerate() {
+            parameters.extend(changes.number(name, Takes::Finite)?.map(|value| (n, value)));
+        }
+        Ok(Event { cycle, kick: section.number("kick", Takes::AtLeast(0.0))?.unwrap_or(0.0), parameters })
+    };
+    twin.sections_of("events", &["cycle", "kick", "parameters"])?.iter().map(event).collect()
+}

@@ -1,0 +1,75 @@
+//! Reads a true state through the channels.
+
+use rand::{Rng, RngExt};
+use rand_distr::StandardNormal;
+
+use super::{Sites, Twin};
+use crate::backend::random::Key;
+use crate::experiment::Truth;
+use crate::model::Anchor;
+use crate::model::program::Leaf;
+use crate::observations::Reading;
+
+/// One cycle's readings, in the order that the filter sorts them in. The error says what is not finite.
+///
+/// An `sd` that uses `value` is taken at the noiseless reading, and is not passed on: it would
+/// tell the filter the truth.
+pub fn take(twin: &Twin, truth: &Truth, time: f64, inputs: &[f64], key: Key) -> Result<Vec<Reading>, String> {
+    let model = &twin.model;
+    let (mut readings, mut scratch, mut rng) = (places(twin, &mut key.child(0).rng()), Vec::new(), key.child(1).rng());
+    for reading in &mut readings {
+        let (channel, site) = (&model.channels[reading.channel as usize], reading.site as usize);
+        let leaf = |leaf, exact| match leaf {
+            Leaf::Time => time,
+            Leaf::Site => site as f64,
+            Leaf::State(tap) => model.row(tap, site).map_or(0.0, |row| truth.state[row]),
+            Leaf::Parameter(n) => truth.parameters[n as usize],
+            Leaf::Input(n) => inputs[n as usize],
+            Leaf::Reading => exact,
+        };
+        let exact = channel.operator.evaluate(&mut scratch, |l| leaf(l, f64::NAN)).next().unwrap_or(f64::NAN);
+        let sd = channel
+            .sd
+            .as_ref()
+            .and_then(|sd| sd.constant(0).or_else(|| sd.evaluate(&mut scratch, |l| leaf(l, exact)).next()));
+        let noisy = exact + sd.unwrap_or(0.0) * rng.sample::<f64, _>(StandardNormal);
+        reading.value = if channel.log_transform { noisy.exp() } else { noisy };
+        if !(noisy.is_finite() && reading.value.is_finite()) {
+            return Err(format!("its reading of `{}` is not finite; check that channel's `of` and `sd`", channel.name));
+        }
+    }
+    Ok(readings)
+}
+
+/// Readings without values: those that have no site, and then the rest by site and channel.
+fn places(twin: &Twin, rng: &mut impl Rng) -> Vec<Reading> {
+    let sites = twin.model.sites;
+    let blank =
+        |channel: usize, site: usize| Reading { channel: channel as u32, site: site as u32, value: 0.0, sd: f64::NAN };
+    let count = |plan: &Sites| match *plan {
+        Sites::Stride { first, stride } => (sites - first).div_ceil(stride),
+        Sites::Drawn(count) => count,
+    };
+    let mut readings = Vec::with_capacity(twin.sites.iter().map(count).sum());
+    let (nowhere, mut placed): (Vec<_>, Vec<_>) =
+        twin.sites.iter().copied().enumerate().partition(|&(c, _)| twin.model.channels[c].anchor == Anchor::Nowhere);
+    readings.extend(nowhere.iter().map(|&(channel, _)| blank(channel, 0)));
+    let draws = placed.iter().any(|(_, plan)| matches!(plan, Sites::Drawn(_)));
+    for site in 0..sites {
+        // Each site left takes one of as many tickets, of which each channel holds those it still needs.
+        let mut ticket = if draws { rng.random_range(0..(sites - site) as u32) as usize } else { 0 };
+        for (channel, plan) in &mut placed {
+            match plan {
+                Sites::Stride { first, stride } if *first == site => *first += *stride,
+                Sites::Drawn(needed) if ticket < *needed => (*needed, ticket) = (*needed - 1, usize::MAX),
+                Sites::Drawn(needed) => {
+                    ticket -= *needed;
+                    continue;
+                }
+                Sites::Stride { .. } => continue,
+            }
+            readings.push(blank(*channel, site));
+        }
+    }
+    readings
+}

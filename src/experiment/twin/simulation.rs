@@ -1,0 +1,148 @@
+//! Runs a twin's truth, one cycle at a time. Nothing here depends on the filter's settings or backend.
+
+use std::sync::Arc;
+
+use rand::RngExt;
+use rand_distr::StandardNormal;
+
+use super::{Twin, readings};
+use crate::backend::kernels::Propagate;
+use crate::backend::random::{Key, Purpose};
+use crate::backend::{self, Backend, BackendKind, Buffer, Precision, Request};
+use crate::error::{Error, Result};
+use crate::experiment::{Arrival, Truth};
+use crate::filter::{Options, Problem};
+use crate::model::{Dynamics, Model, Step, Steps};
+use crate::observations::{Batch, TimeAxis};
+
+/// A truth with more rows than this runs on the tuned CPU backend, in f32.
+const MAX_REFERENCE_ROWS: usize = 2000;
+
+pub struct Simulation {
+    twin: Arc<Twin>,
+    code: Option<Arc<dyn Dynamics>>,
+    axis: TimeAxis,
+    seed: u64,
+    backend: Box<dyn Backend>,
+    /// The true state, in one column.
+    x: Buffer,
+    parameters: Vec<f64>,
+    /// How many cycles are done.
+    cycle: usize,
+}
+
+impl Simulation {
+    /// Draws the truth and spins it up. A first guess goes into the problem's mean.
+    pub fn start(twin: Arc<Twin>, problem: &mut Problem, options: &Options) -> Result<Self> {
+        let (model, rows) = (twin.model.clone(), twin.model.rows());
+        let kind = if rows > MAX_REFERENCE_ROWS { BackendKind::Cpu } else { BackendKind::Reference };
+        let mut backend =
+            backend::open(&Request { kind, model: model.clone(), elements: rows, threads: options.threads })?;
+        let x = backend.allocate(rows, 1, Precision::F32)?;
+        let key = Key::new(options.seed, Purpose::TwinStart, 0);
+
+        let (mut state, mut rng) = (Vec::with_capacity(rows), key.child(0).rng());
+        for (variable, start) in model.variables.iter().zip(&twin.starts) {
+            state.extend(variable.rows().enumerate().map(|(site, row)| {
+                let mean = start.mean.as_ref().map_or(problem.mean[row], |mean| mean.at(site));
+                let sd = start.sd.as_ref().map_or(problem.sd[row], |sd| sd.at(site));
+                variable.clamp(mean + sd * rng.sample::<f64, _>(StandardNormal))
+            }));
+        }
+        backend.write(x, 0, &state)?;
+        drop(state);
+
+        let (code, axis, parameters) = (problem.code.clone(), problem.axis.clone(), twin.parameters.clone());
+        let mut simulation =
+            Self { twin: twin.clone(), code, axis, seed: options.seed, backend, x, parameters, cycle: 0 };
+        let ((span, dt), origin) = (twin.spin_up, problem.axis.origin());
+        let steps = Model { dt, ..Model::clone(&model) }.steps(origin - span, origin - span, origin);
+        let state = simulation.run(steps, &simulation.inputs(1), None, origin)?;
+
+        let mut rng = key.child(1).rng();
+        for (variable, error) in
+            model.variables.iter().zip(&twin.starts).filter_map(|(v, start)| Some((v, start.guess?)))
+        {
+            for row in variable.rows() {
+                problem.mean[row] = variable.clamp(state[row] + error * rng.sample::<f64, _>(StandardNormal));
+            }
+        }
+        Ok(simulation)
+    }
+
+    pub fn cycles(&self) -> usize {
+        self.twin.cycles
+    }
+
+    /// The next cycle's readings and truth.
+    pub fn advance(&mut self) -> Result<Option<Arrival>> {
+        if self.cycle == self.twin.cycles {
+            return Ok(None);
+        }
+        let (twin, cycle) = (self.twin.clone(), self.cycle + 1);
+        let (from, time) = (self.time(cycle - 1), self.time(cycle));
+        let events = twin.events.iter().filter(|event| event.cycle == cycle);
+        events.clone().flat_map(|event| &event.parameters).for_each(|&(n, value)| self.parameters[n] = value);
+
+        let (steps, key) =
+            (twin.model.steps(self.axis.origin(), from, time), Key::new(self.seed, Purpose::TwinNoise, cycle as u64));
+        // As in the filter, an input's first value also stands for the time before it.
+        let mut state = self.run(steps, &self.inputs((cycle - 1).max(1)), Some(key.child(0)), time)?;
+        let mut rng = key.child(1).rng();
+        for event in events.filter(|event| event.kick > 0.0) {
+            for variable in &twin.model.variables {
+                for x in &mut state[variable.rows()] {
+                    *x = variable.clamp(*x + event.kick * x.abs() * rng.sample::<f64, _>(StandardNormal));
+                }
+            }
+            self.backend.write(self.x, 0, &state)?;
+        }
+
+        let (truth, inputs) = (Truth { state, parameters: self.parameters.clone() }, self.inputs(cycle));
+        let key = Key::new(self.seed, Purpose::TwinReadings, cycle as u64);
+        let readings = readings::take(&twin, &truth, time, &inputs, key).map_err(|cause| self.failed(time, &cause))?;
+        self.cycle = cycle;
+        Ok(Some(Arrival { batch: Batch { time, readings, inputs }, truth: Some(truth) }))
+    }
+
+    /// Rounded to 15 digits, so that three intervals of 0.1 come to 0.3.
+    fn time(&self, cycle: usize) -> f64 {
+        let time = self.axis.origin() + cycle as f64 * self.twin.interval;
+        if cycle == 0 { time } else { format!("{time:.14e}").parse().unwrap_or(time) }
+    }
+
+    fn inputs(&self, cycle: usize) -> Vec<f64> {
+        let time = self.time(cycle);
+        self.twin.inputs.iter().filter_map(|input| input.evaluate(&mut Vec::new(), |_| time).next()).collect()
+    }
+
+    /// Moves the truth on to time `end`, with process noise if there is a key for it, and returns it.
+    fn run(&mut self, steps: Steps, inputs: &[f64], noise: Option<Key>, end: f64) -> Result<Vec<f64>> {
+        let (x, parameters, key) = (self.x, &self.parameters, noise.unwrap_or(Key([0, 0])));
+        let run = Propagate { steps, parameters, inputs, noisy_columns: usize::from(noise.is_some()), key };
+        if let Some(code) = &self.code {
+            for n in 0..steps.count {
+                let (time, dt) = (steps.start + f64::from(n) * steps.dt, steps.dt);
+                let mut state = self.backend.read(x, 0..x.rows)?;
+                code.advance(Step { time, dt, members: 1, states: &mut state, parameters, inputs })
+                    .map_err(Error::Model)?;
+                self.backend.write(x, 0, &state)?;
+                let steps = Steps { start: time, dt, count: 1 };
+                self.backend.propagate(x, &Propagate { steps, key: key.child(n.into()), ..run })?;
+            }
+        } else {
+            self.backend.propagate(x, &run)?;
+        }
+        let state = self.backend.read(x, 0..x.rows)?;
+        if state.iter().all(|x| x.is_finite()) {
+            return Ok(state);
+        }
+        Err(self
+            .failed(end, "its truth overflowed; try a smaller `model.dt`, or check `twin.parameters` and `twin.start`"))
+    }
+
+    fn failed(&self, time: f64, cause: &str) -> Error {
+        let cause = format!("the twin could not be simulated: {cause}");
+        Error::Diverged { cycle: self.cycle as u64 + 1, time: self.axis.label(time), cause }
+    }
+}
