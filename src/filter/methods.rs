@@ -2,8 +2,8 @@
 
 use super::engine::{Engine, Started};
 use super::problem::{MethodKind, Problem};
-use super::{kalman, paper};
-use crate::error::{Error, Result};
+use super::{kalman, paper, united};
+use crate::error::Result;
 
 /// The sizes that a method settles on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,9 +22,7 @@ pub struct Sizes {
 
 pub fn sizes(problem: &Problem) -> Sizes {
     match problem.settings.method {
-        MethodKind::United => {
-            Sizes { members: 2, particles: 0, rows: problem.model.rows(), columns: 2, buffers: 1, host_bytes: 0 }
-        }
+        MethodKind::United => united::sizes(problem),
         MethodKind::UnitedPaper | MethodKind::Ensf => paper::sizes(problem),
         MethodKind::AugEnkf | MethodKind::Letkf => kalman::sizes(problem),
     }
@@ -32,7 +30,7 @@ pub fn sizes(problem: &Problem) -> Sizes {
 
 pub fn start(engine: &mut Engine) -> Result<Started> {
     match engine.problem.settings.method {
-        MethodKind::United => Err(Error::Input("`united` is not built yet".into())),
+        MethodKind::United => united::start(engine),
         MethodKind::UnitedPaper | MethodKind::Ensf => paper::start(engine),
         MethodKind::AugEnkf | MethodKind::Letkf => kalman::start(engine),
     }

@@ -10,6 +10,7 @@ mod particles;
 mod problem;
 mod snapshot;
 mod taper;
+mod united;
 mod warnings;
 
 use engine::{Belief, Cycle, Engine, Method, OVERFLOW, Started};

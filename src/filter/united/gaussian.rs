@@ -1,0 +1,73 @@
+//! Normal distributions in a few dimensions, which may be singular.
+
+use faer::{Mat, Side};
+
+use crate::filter::Particles;
+
+pub type Matrix = Mat<f64>;
+
+pub fn from_rows(values: &[f64], rows: usize, columns: usize) -> Matrix {
+    Mat::from_fn(rows, columns, |r, c| values[r * columns + c])
+}
+
+pub fn to_rows(matrix: &Matrix) -> Vec<f64> {
+    (0..matrix.nrows()).flat_map(|r| (0..matrix.ncols()).map(move |c| matrix[(r, c)])).collect()
+}
+
+pub fn times(matrix: &Matrix, x: &[f64]) -> Vec<f64> {
+    (0..matrix.nrows()).map(|r| x.iter().enumerate().map(|(c, x)| matrix[(r, c)] * x).sum()).collect()
+}
+
+/// The eigenvalues, none below 0, and eigenvectors of a covariance. NaN in gives NaN out.
+pub fn eigen(covariance: &Matrix) -> (Vec<f64>, Matrix) {
+    let n = covariance.nrows();
+    match covariance.is_all_finite().then(|| covariance.self_adjoint_eigen(Side::Lower)) {
+        Some(Ok(found)) => ((0..n).map(|i| found.S()[i].max(0.0)).collect(), found.U().to_owned()),
+        _ => (vec![f64::NAN; n], Mat::identity(n, n)),
+    }
+}
+
+pub fn deviations(covariance: &Matrix) -> Vec<f64> {
+    (0..covariance.nrows()).map(|i| covariance[(i, i)].max(0.0).sqrt()).collect()
+}
+
+/// A square root L of a covariance, with L·Lᵀ = C, and its inverse.
+pub struct Root {
+    pub forward: Matrix,
+    pub inverse: Matrix,
+}
+
+impl Root {
+    /// The symmetric root in units of `scale`, after `ridge` is added to the variances in those
+    /// units. A variable of scale 0 is left out.
+    pub fn new(covariance: &Matrix, scale: &[f64], ridge: f64) -> Self {
+        let n = scale.len();
+        let per: Vec<f64> = scale.iter().map(|&s| if s > 0.0 { 1.0 / s } else { 0.0 }).collect();
+        let (values, vectors) = eigen(&Mat::from_fn(n, n, |r, c| covariance[(r, c)] * per[r] * per[c]));
+        let roots: Vec<f64> = values.iter().map(|value| (value + ridge).sqrt()).collect();
+        let up = Mat::from_fn(n, n, |r, c| scale[r] * vectors[(r, c)] * roots[c]);
+        let down = Mat::from_fn(n, n, |r, c| per[c] * vectors[(c, r)] / roots[r]);
+        Self { forward: up * vectors.transpose(), inverse: vectors * down }
+    }
+
+    pub fn of(covariance: &Matrix) -> Self {
+        Self::new(covariance, &deviations(covariance), 1e-12)
+    }
+}
+
+#[derive(Clone)]
+pub struct Gaussian {
+    pub mean: Vec<f64>,
+    pub covariance: Matrix,
+}
+
+impl Gaussian {
+    pub fn fit(particles: &Particles) -> Self {
+        let (mean, rows): (Vec<f64>, Vec<&[f64]>) = (particles.mean(), particles.rows().collect());
+        let entry = |a: usize, b: usize| {
+            let pairs = rows[a].iter().zip(rows[b]).zip(&particles.weights);
+            pairs.map(|((x, y), w)| w * (x - mean[a]) * (y - mean[b])).sum()
+        };
+        Self { covariance: Mat::from_fn(mean.len(), mean.len(), entry), mean }
+    }
+}
