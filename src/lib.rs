@@ -4,12 +4,14 @@
 
 mod backend;
 mod cli;
+mod compare;
 mod error;
 mod experiment;
 mod filter;
 mod model;
 mod observations;
 mod output;
+mod run;
 
 pub use backend::BackendKind;
 #[doc(hidden)]

@@ -1,6 +1,7 @@
 //! The `unifilter` command: one file for each subcommand.
 
 mod arguments;
+mod compare;
 mod completions;
 mod terminal;
 
@@ -31,6 +32,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run several methods on the same truths and readings, over many seeds
+    Compare(compare::Arguments),
     /// Print a completion script for a shell
     Completions(completions::Arguments),
 }
@@ -38,6 +41,7 @@ enum Command {
 impl Command {
     fn execute(self) -> anyhow::Result<()> {
         match self {
+            Self::Compare(arguments) => compare::execute(&arguments),
             Self::Completions(arguments) => completions::execute(&arguments),
         }
     }

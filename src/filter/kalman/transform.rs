@@ -105,3 +105,56 @@ impl Transform {
         product(product(anomalies.view(), self.left.transposed()).view(), self.right.view())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::backend::random::{Key, Purpose};
+    use crate::filter::kalman::ensemble::Ensemble;
+
+    const ROWS: usize = 9;
+
+    fn covariance(ensemble: &Ensemble) -> Vec<f64> {
+        let a = &ensemble.anomalies;
+        (0..ROWS * ROWS).map(|n| dot(a.row(n / ROWS), a.row(n % ROWS)) / (a.columns - 1) as f64).collect()
+    }
+
+    /// The textbook filter on readings of the first rows, one at a time. Returns the deviance.
+    fn kalman(mean: &mut [f64], p: &mut [f64], readings: &[Reading]) -> f64 {
+        let mut deviance = 0.0;
+        for (row, reading) in readings.iter().enumerate() {
+            let (column, miss) = (p[row * ROWS..][..ROWS].to_vec(), reading.value - mean[row]);
+            let variance = column[row] + reading.sd.powi(2);
+            mean.iter_mut().zip(&column).for_each(|(mean, c)| *mean += c * miss / variance);
+            p.iter_mut().enumerate().for_each(|(n, p)| *p -= column[n / ROWS] * column[n % ROWS] / variance);
+            deviance += miss * miss / variance + (variance / reading.sd.powi(2)).ln();
+        }
+        deviance
+    }
+
+    #[test]
+    fn the_update_is_kalmans_for_the_members_own_covariance() {
+        let mut rng = Key::new(1, Purpose::Analysis, 0).rng();
+        let close = |a: &[f64], b: &[f64]| a.iter().zip(b).all(|(a, b)| (a - b).abs() < 1e-9);
+        for (columns, count) in [(2, 1), (5, 3), (5, 5), (5, 8), (33, 9)] {
+            for perturbed in [false, true] {
+                let members = Matrix { columns, values: (0..ROWS * columns).map(|_| normal(&mut rng)).collect() };
+                let reading = |site| Reading { channel: 0, site, value: normal(&mut rng), sd: 0.3 + f64::from(site) };
+                let readings: Vec<Reading> = (0..count).map(reading).collect();
+                let mut evidence = Evidence::new(members.gather((0..readings.len()).map(|row| (row, 1.0))), &readings);
+                if perturbed {
+                    evidence.perturb(&mut rng);
+                }
+                let (mut ensemble, transform) = (Ensemble::new(members), Transform::new(&evidence).unwrap());
+                let (mut mean, mut p) = (ensemble.mean.clone(), covariance(&ensemble));
+                let deviance = kalman(&mut mean, &mut p, &readings);
+                let increments = transform.increments(&ensemble.anomalies);
+                increments.rows().enumerate().for_each(|(row, increments)| ensemble.add(row, increments));
+                ensemble.rotate(&mut rng);
+                assert!(close(&ensemble.mean, &mean) && close(&[transform.deviance], &[deviance]), "{columns} {count}");
+                // Perturbed readings give the covariance only on average.
+                assert_eq!(close(&covariance(&ensemble), &p), !perturbed, "{columns} {count}");
+            }
+        }
+    }
+}

@@ -53,3 +53,35 @@ pub fn authors(count: usize) -> Plan {
     };
     Plan { scheme: Scheme::Euler { clip: 1000.0 }, steps: (0..count).map(step).collect(), scale: 1.0 }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The mean and variance that the steps give a sample whose member is 1, with no reading.
+    fn without_readings(plan: &Plan) -> (f64, f64) {
+        plan.steps.iter().fold((0.0, plan.scale.powi(2)), |(mean, variance), step| {
+            let (keep, pull) = match plan.scheme {
+                Scheme::Exact => (step.keep, step.pull),
+                Scheme::Euler { .. } => (step.keep - step.pull / step.beta2, step.pull * step.alpha / step.beta2),
+            };
+            (keep * mean + pull, keep * keep * variance + step.noise.powi(2))
+        })
+    }
+
+    #[test]
+    fn the_stable_steps_end_exactly_at_the_smoothed_prior() {
+        for (count, smoothing) in [(1, 0.01), (7, 1e-12), (100, 0.0025), (100, 1e6)] {
+            let (mean, variance) = without_readings(&stable(count, smoothing));
+            assert!((mean - 1.0).abs() < 1e-9, "{count} {smoothing}: {mean}");
+            // The noise at t = 1 knows nothing of the member, so ε is made up by the steps alone.
+            assert!((variance / smoothing - 1.0).abs() < 1e-9, "{count} {smoothing}: {variance}");
+        }
+    }
+
+    #[test]
+    fn the_authors_steps_end_near_their_smoothed_prior() {
+        let (mean, variance) = without_readings(&authors(2000));
+        assert!((mean - 1.0).abs() < 0.01 && (variance / 0.025 - 1.0).abs() < 0.05, "{mean} {variance}");
+    }
+}

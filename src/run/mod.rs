@@ -1,0 +1,5 @@
+//! Runs an experiment from its first reading to its last.
+
+mod score;
+
+pub use score::{Score, rms};

@@ -1,0 +1,113 @@
+//! How close a filter came to a twin's truth, over the second half of the cycles.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
+use crate::filter::Estimate;
+
+/// The errors of one cycle. Without a truth there is only the spread.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Errors {
+    spread: f64,
+    state: Option<f64>,
+    parameters: Vec<f64>,
+}
+
+/// Of n cycles, the last ⌈n/2⌉. They are kept one by one, since a resumed run moves the halfway point.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Score {
+    cycles: u64,
+    second_half: VecDeque<Errors>,
+}
+
+impl Score {
+    /// Adds a cycle, with the true state and parameters if they are known.
+    pub fn record(&mut self, estimate: &Estimate, truth: Option<(&[f64], &[f64])>) {
+        let (state, parameters) = truth.unzip();
+        let misses = estimate.parameters.iter().zip(parameters.unwrap_or_default()).map(|(p, truth)| p.mean - truth);
+        self.second_half.push_back(Errors {
+            spread: rms(estimate.sd.iter().copied()),
+            state: state.map(|state| rms(estimate.mean.iter().zip(state).map(|(mean, truth)| mean - truth))),
+            parameters: misses.collect(),
+        });
+        self.cycles += 1;
+        if self.cycles.is_multiple_of(2) {
+            self.second_half.pop_front();
+        }
+    }
+
+    /// The mean of each cycle's root mean square error.
+    pub fn state_rmse(&self) -> Option<f64> {
+        self.each(|errors| errors.state).map(|all| mean(&all))
+    }
+
+    /// The mean of each cycle's root mean square sd.
+    pub fn state_spread(&self) -> Option<f64> {
+        self.each(|errors| Some(errors.spread)).map(|all| mean(&all))
+    }
+
+    /// The root mean square error of the mean of parameter `n`.
+    pub fn parameter_rmse(&self, n: usize) -> Option<f64> {
+        self.each(|errors| errors.parameters.get(n).copied()).map(|all| rms(all.into_iter()))
+    }
+
+    fn each(&self, pick: impl Fn(&Errors) -> Option<f64>) -> Option<Vec<f64>> {
+        self.second_half.iter().map(pick).collect::<Option<Vec<f64>>>().filter(|all| !all.is_empty())
+    }
+}
+
+fn mean(values: &[f64]) -> f64 {
+    values.iter().map(|x| x / values.len() as f64).sum()
+}
+
+/// The root mean square, finite even where the squares are not.
+pub fn rms(values: impl ExactSizeIterator<Item = f64> + Clone) -> f64 {
+    let count = values.len().max(1) as f64;
+    let plain = (values.clone().map(|x| x * x).sum::<f64>() / count).sqrt();
+    if plain.is_finite() { plain } else { values.fold(0.0, |length: f64, x| length.hypot(x / count.sqrt())) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::filter::{Health, ParameterEstimate};
+
+    fn off_by(error: f64) -> Estimate {
+        Estimate {
+            cycle: 1,
+            time: 0.0,
+            mean: vec![error, -error],
+            sd: vec![2.0 * error; 2],
+            parameters: vec![ParameterEstimate { name: "a".into(), mean: error, sd: 0.0, q05: 0.0, q95: 0.0 }],
+            readings: 0,
+            log_likelihood: 0.0,
+            health: Health::default(),
+            warnings: vec![],
+        }
+    }
+
+    #[test]
+    fn only_the_second_half_counts() {
+        for errors in [&[90.0, 80.0, 1.0, 7.0][..], &[90.0, 1.0, 7.0]] {
+            let mut score = Score::default();
+            errors.iter().for_each(|&error| score.record(&off_by(error), Some((&[0.0, 0.0], &[0.0]))));
+            assert_eq!(score.state_rmse(), Some(4.0));
+            assert_eq!(score.state_spread(), Some(8.0));
+            assert_eq!(score.parameter_rmse(0), Some(5.0));
+        }
+    }
+
+    #[test]
+    fn without_a_truth_there_is_only_a_spread() {
+        let mut score = Score::default();
+        assert_eq!(score.state_spread(), None);
+        score.record(&off_by(1.0), None);
+        assert_eq!((score.state_rmse(), score.parameter_rmse(0), score.state_spread()), (None, None, Some(2.0)));
+    }
+
+    #[test]
+    fn huge_errors_stay_finite() {
+        assert!((rms([1e200, 7e200].into_iter()) / 5e200 - 1.0).abs() < 1e-12);
+    }
+}
