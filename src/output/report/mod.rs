@@ -1,30 +1,155 @@
 //! `report.html`: one page that needs no network and no script.
+//!
+//! Each section records what it will draw as the cycles pass, in bounded space. The page holds no
+//! timings, so a resumed run's is that of an unbroken one.
 
+mod channels;
+mod chart;
+mod comparison;
+mod fields;
+mod gauge;
+mod health;
+mod image;
+mod page;
+mod parameters;
+mod posterior;
+mod prior;
+mod series;
+mod states;
+#[cfg(test)]
+mod tests;
+mod ticks;
+mod track;
+
+pub use comparison::comparison;
+use page::{Page, Tone, count};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use track::{Point, Z90};
 
 use crate::filter::{Estimate, Forecast, Particles, Problem};
+use crate::model::Model;
 use crate::observations::Batch;
 
-/// What the page shows of a run so far.
+const MOST_WARNINGS: usize = 30;
+
+/// What the page shows of a run so far. A checkpoint stores it, all but the forecast, so a field
+/// that is added to any part of it needs `#[serde(default)]`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Report {}
+pub struct Report {
+    /// The times of the first and the last cycle.
+    times: Option<[f64; 2]>,
+    gauges: gauge::Gauges,
+    parameters: parameters::Parameters,
+    states: states::States,
+    channels: channels::Channels,
+    fields: fields::Fields,
+    health: health::Health,
+}
 
-impl Report {
-    pub fn new(_problem: &Problem) -> Self {
-        Self {}
-    }
+/// All that is known after one cycle.
+#[derive(Clone, Copy)]
+struct Cycle<'a> {
+    model: &'a Model,
+    gauges: &'a gauge::Gauges,
+    batch: &'a Batch,
+    estimate: &'a Estimate,
+    truth: Option<(&'a [f64], &'a [f64])>,
+}
 
-    /// `truth` is a twin's true state and parameters.
-    pub fn record(&mut self, _: &Problem, _: &Batch, _: &Estimate, _truth: Option<(&[f64], &[f64])>) {}
-
-    pub fn record_forecast(&mut self, _: &Problem, _: &Forecast) {}
-
-    pub fn render(&self, _: &Problem, _title: &str, _summary: &serde_json::Value, _: &Particles) -> String {
-        String::new()
+impl Cycle<'_> {
+    /// One state value, with a band that keeps within its variable's bounds.
+    fn point(&self, position: f64, variable: usize, row: usize) -> Point {
+        let (mean, sd) = (self.estimate.mean[row], self.estimate.sd[row]);
+        let interval = [-Z90, Z90].map(|z| self.model.variables[variable].clamp(mean + z * sd));
+        Point::new(position, mean, interval, self.truth.map(|truth| truth.0[row]))
     }
 }
 
-/// The page for the JSON of `compare`.
-pub fn comparison(_: &serde_json::Value) -> String {
-    String::new()
+impl Report {
+    pub fn new(problem: &Problem) -> Self {
+        let (model, gauges) = (&problem.model, gauge::Gauges::new(&problem.model));
+        Self {
+            times: None,
+            parameters: parameters::Parameters::new(problem),
+            states: states::States::new(model),
+            channels: channels::Channels::new(model, &gauges),
+            fields: fields::Fields::new(model),
+            health: health::Health::default(),
+            gauges,
+        }
+    }
+
+    /// `truth` is a twin's true state and parameters.
+    pub fn record(&mut self, problem: &Problem, batch: &Batch, estimate: &Estimate, truth: Option<(&[f64], &[f64])>) {
+        let cycle = Cycle { model: &problem.model, gauges: &self.gauges, batch, estimate, truth };
+        self.times = Some([self.times.map_or(estimate.time, |times| times[0]), estimate.time]);
+        self.parameters.record(&cycle);
+        self.states.record(&cycle);
+        self.channels.record(&cycle);
+        self.fields.record(&cycle);
+        self.health.record(&cycle);
+    }
+
+    pub fn record_forecast(&mut self, problem: &Problem, forecast: &Forecast) {
+        self.states.record_forecast(forecast);
+        self.channels.record_forecast(&problem.model, forecast);
+        self.fields.record_forecast(&problem.model, forecast);
+    }
+
+    /// The page. `summary` is that of `summary.json`, with an `error` if the run did not finish.
+    pub fn render(&self, problem: &Problem, title: &str, summary: &Value, particles: &Particles) -> String {
+        let mut page = Page::new(title);
+        page.facts(self.facts(problem, summary));
+        let error = summary["error"].as_str();
+        if let Some(error) = error {
+            page.notice(Tone::Failure, &format!("The run did not finish: {error}"));
+        }
+        let findings = [self.health.findings(), self.parameters.findings(problem)].concat();
+        let warnings: Vec<&str> =
+            summary["warnings"].as_array().into_iter().flatten().flat_map(Value::as_str).collect();
+        for text in findings.iter().map(String::as_str).chain(warnings.iter().copied().take(MOST_WARNINGS)) {
+            page.notice(Tone::Warning, text);
+        }
+        page.omitted(MOST_WARNINGS, warnings.len(), "warnings");
+        if let Some(text) = self.health.reassurance().filter(|_| error.is_none() && findings.is_empty()) {
+            page.notice(Tone::Good, &text);
+        }
+        if self.times.is_none() {
+            page.remark("No cycle was completed, so there is nothing to draw.");
+            return page.finish();
+        }
+        self.parameters.render(&mut page, problem);
+        self.fields.render(&mut page, problem);
+        self.states.render(&mut page, problem);
+        self.channels.render(&mut page, problem);
+        // A cycle that failed may have left the particles half updated.
+        if error.is_none() {
+            posterior::render(&mut page, problem, particles, |n| self.parameters.truth(n));
+        }
+        self.health.render(&mut page, &problem.axis);
+        page.finish()
+    }
+
+    fn facts(&self, problem: &Problem, summary: &Value) -> impl Iterator<Item = (&'static str, String)> {
+        let text = |key: &str| summary[key].as_str().map(str::to_owned);
+        let whole = |key: &str| summary[key].as_u64().map(count);
+        let number = |key: &str| summary[key].as_f64().map(ticks::brief);
+        let facts = [
+            ("method", text("method")),
+            ("time", self.times.map(|times| times.map(|time| problem.axis.label(time)).join(" to "))),
+            ("cycles", whole("cycles")),
+            ("readings", whole("observations")),
+            ("state values", Some(count(problem.model.rows() as u64))),
+            ("state error", number("state_rmse")),
+            ("state spread", number("state_spread")),
+            (
+                "log likelihood",
+                summary["log_likelihood"].as_f64().map(|x| ticks::to_step(x, 0.1f64.max(x.abs() / 1e6))),
+            ),
+            ("seed", summary["seed"].as_u64().map(|seed| seed.to_string())),
+            ("backend", text("backend").zip(text("device")).map(|(backend, device)| format!("{backend}: {device}"))),
+        ];
+        facts.into_iter().filter_map(|(label, value)| Some((label, value?)))
+    }
 }

@@ -1,0 +1,153 @@
+//! The channels that do not read a variable as it is, in the units of their readings.
+
+use serde::{Deserialize, Serialize};
+
+use super::Cycle;
+use super::gauge::{self, Gauges};
+use super::page::Page;
+use super::track::{Point, Track};
+use crate::filter::{Forecast, Problem};
+use crate::model::program::Leaf;
+use crate::model::{Anchor, Channel, Model};
+
+const MOST: usize = 12;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Sensor {
+    channel: usize,
+    /// Of the sites that the channel first reads, the nearest to the middle.
+    site: Option<usize>,
+    track: Track,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Channels {
+    sensors: Vec<Sensor>,
+    /// How many there would be without a limit.
+    all: usize,
+    /// The latest values of the known inputs, and of the parameters' means.
+    inputs: Vec<f64>,
+    parameters: Vec<f64>,
+}
+
+/// What a channel would read without noise, at one site and time.
+struct Operator<'a> {
+    model: &'a Model,
+    channel: &'a Channel,
+    site: usize,
+    time: f64,
+    inputs: &'a [f64],
+}
+
+impl Operator<'_> {
+    fn at(&self, state: impl Fn(usize) -> f64, parameters: &[f64], scratch: &mut Vec<f64>) -> f64 {
+        let leaf = |leaf| match leaf {
+            Leaf::Time => self.time,
+            Leaf::Site => self.site as f64,
+            Leaf::State(tap) => self.model.row(tap, self.site).map_or(0.0, &state),
+            Leaf::Parameter(n) => parameters[n as usize],
+            Leaf::Input(n) => self.inputs[n as usize],
+            Leaf::Reading => f64::NAN,
+        };
+        let value = self.channel.operator.evaluate(scratch, leaf).next().unwrap_or(f64::NAN);
+        if self.channel.log_transform { value.exp() } else { value }
+    }
+
+    /// The operator at the state's mean, with the values it takes over `interval(variable, row)`.
+    /// One that reads several values gets no band: that would need their correlations.
+    fn point(
+        &self,
+        mean: &[f64],
+        parameters: &[f64],
+        interval: impl Fn(usize, usize) -> [f64; 2],
+        truth: Option<(&[f64], &[f64])>,
+    ) -> Option<Point> {
+        let scratch = &mut Vec::with_capacity(self.channel.operator.nodes.len());
+        let centre = self.at(|row| mean[row], parameters, scratch);
+        let mut band = [centre; 2];
+        if let Some(&tap) = self.channel.taps.first().filter(|_| self.channel.is_pointwise())
+            && let Some(row) = self.model.row(tap, self.site)
+        {
+            let [low, high] = interval(tap.variable as usize, row);
+            for step in 0..=6 {
+                let value = self.at(|_| low + (high - low) * f64::from(step) / 6.0, parameters, scratch);
+                if value.is_finite() {
+                    band = [band[0].min(value), band[1].max(value)];
+                }
+            }
+        }
+        let truth = truth.map(|(state, parameters)| self.at(|row| state[row], parameters, scratch));
+        centre.is_finite().then(|| Point::new(self.time, centre, band, truth))
+    }
+}
+
+impl Channels {
+    pub fn new(model: &Model, gauges: &Gauges) -> Self {
+        let indirect = || (0..model.channels.len()).filter(|&channel| !gauges.is_direct(model, channel));
+        let sensor = |channel: usize| {
+            let site = match model.channels[channel].anchor {
+                Anchor::Nowhere => Some(0),
+                Anchor::Fixed(site) => Some(site as usize),
+                Anchor::Indexed => None,
+            };
+            Sensor { channel, site, track: Track::default() }
+        };
+        let (inputs, parameters) = (vec![0.0; model.inputs.len()], vec![0.0; model.parameters.len()]);
+        Self { sensors: indirect().take(MOST).map(sensor).collect(), all: indirect().count(), inputs, parameters }
+    }
+
+    pub fn record(&mut self, cycle: &Cycle) {
+        let Cycle { model, batch, estimate, truth, .. } = *cycle;
+        for (last, &given) in self.inputs.iter_mut().zip(&batch.inputs).filter(|(_, given)| given.is_finite()) {
+            *last = given;
+        }
+        for (last, parameter) in self.parameters.iter_mut().zip(&estimate.parameters) {
+            *last = parameter.mean;
+        }
+        for Sensor { channel: n, site, track } in &mut self.sensors {
+            let channel = &model.channels[*n];
+            let own = batch.readings.iter().filter(|r| r.channel as usize == *n && !r.value.is_nan());
+            let own = own.map(|reading| (gauge::site(channel, reading), reading.value));
+            *site =
+                site.or_else(|| own.clone().map(|r| r.0).min_by_key(|&site| (site.abs_diff(model.sites / 2), site)));
+            let Some(site) = *site else { continue };
+            own.filter(|reading| reading.0 == site).for_each(|reading| track.read(batch.time, reading.1));
+            let operator = Operator { model, channel, site, time: batch.time, inputs: &self.inputs };
+            let interval = |variable, row| cycle.point(batch.time, variable, row).2;
+            if let Some(point) = operator.point(&estimate.mean, &self.parameters, interval, truth) {
+                track.estimates.push(point);
+            }
+        }
+    }
+
+    pub fn record_forecast(&mut self, model: &Model, forecast: &Forecast) {
+        for Sensor { channel, site, track } in &mut self.sensors {
+            let (channel, Some(site)) = (&model.channels[*channel], *site) else { continue };
+            let operator = Operator { model, channel, site, time: forecast.time, inputs: &self.inputs };
+            let interval = |_, row: usize| [forecast.q05[row], forecast.q95[row]];
+            if let Some(point) = operator.point(&forecast.mean, &self.parameters, interval, None) {
+                track.forecast.push(point);
+            }
+        }
+    }
+
+    pub fn render(&self, page: &mut Page, Problem { model, axis, .. }: &Problem) {
+        if self.sensors.iter().all(|sensor| sensor.site.is_none()) {
+            return;
+        }
+        page.section(
+            "Readings",
+            "Channels in the units of their readings, beside what the estimate says they would read without noise. \
+             A channel of one variable and no parameter has that variable's 90% band.",
+        );
+        page.figures(self.sensors.iter().flat_map(|sensor| {
+            let Channel { name, anchor, .. } = &model.channels[sensor.channel];
+            match (sensor.site, anchor) {
+                (None, _) => Vec::new(),
+                (Some(site), Anchor::Indexed) => sensor.track.figures(&format!("{name}[{site}]"), axis),
+                _ => sensor.track.figures(name, axis),
+            }
+        }));
+        page.omitted(self.sensors.len(), self.all, "such channels");
+    }
+}

@@ -1,0 +1,55 @@
+//! A parameter's prior, as the page draws it.
+
+use crate::filter::{ParameterEstimate, ParameterPrior, Particles};
+
+const GRID: usize = 4000;
+
+/// A normal cut at its bounds, summed on a grid.
+pub struct Prior {
+    given: ParameterPrior,
+    /// Where the density is highest, and its value there.
+    mode: f64,
+    peak: f64,
+    pub moments: ParameterEstimate,
+}
+
+impl Prior {
+    pub fn new(given: ParameterPrior) -> Self {
+        let mode = given.mean.clamp(given.min, given.max);
+        // Far in the tail the density falls off within a fraction of an sd.
+        let reach = 6.0 * given.sd / ((mode - given.mean).abs() / given.sd / 2.0).max(1.0);
+        let (low, high) = (given.min.max(mode - reach), given.max.min(mode + reach));
+        let step = (high - low) / GRID as f64;
+        let values: Vec<f64> = (0..GRID).map(|n| low + (n as f64 + 0.5) * step).collect();
+        let heights: Vec<f64> =
+            values.iter().map(|&x| if step > 0.0 { height(&given, mode, x) } else { 1.0 }).collect();
+        let total: f64 = heights.iter().sum();
+        let grid = Particles { values, weights: heights.iter().map(|height| height / total).collect() };
+        Self { given, mode, peak: 1.0 / (total * step), moments: grid.estimates(&[String::new()]).remove(0) }
+    }
+
+    pub fn density(&self, x: f64) -> f64 {
+        if (self.given.min..=self.given.max).contains(&x) { self.peak * height(&self.given, self.mode, x) } else { 0.0 }
+    }
+}
+
+/// The normal's density at `x` over that at `mode`.
+fn height(prior: &ParameterPrior, mode: f64, x: f64) -> f64 {
+    (-0.5 * (x - mode) / prior.sd * (x + mode - 2.0 * prior.mean) / prior.sd).exp()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_half_normal_has_its_known_quantiles() {
+        let given = ParameterPrior { mean: 0.0, sd: 2.0, min: 0.0, max: f64::INFINITY, drift: 0.0 };
+        let prior = Prior::new(given);
+        assert!((prior.moments.q95 - 2.0 * 1.96).abs() < 0.005);
+        assert!((prior.moments.mean - 2.0 * 0.7979).abs() < 0.005);
+        assert!((prior.density(0.0) - 0.3989).abs() < 1e-4);
+        assert_eq!(prior.density(-0.1), 0.0);
+        assert_eq!(Prior::new(ParameterPrior { mean: 3.0, sd: 0.0, ..given }).moments.q05, 3.0);
+    }
+}

@@ -1,0 +1,79 @@
+//! The scalar variables, and a few cells of each field, over time.
+
+use serde::{Deserialize, Serialize};
+
+use super::Cycle;
+use super::page::Page;
+use super::track::{Point, Track};
+use crate::filter::{Forecast, Problem};
+use crate::model::{Anchor, Model, Variable};
+
+const MOST: usize = 24;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Value {
+    variable: usize,
+    row: usize,
+    track: Track,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct States(Vec<Value>);
+
+/// The rows of a variable that are worth a chart: for a field, those that a fixed sensor reads,
+/// and an odd and an even one, since often every other cell is read.
+fn rows(model: &Model, variable: &Variable) -> Vec<usize> {
+    let sensors = model.channels.iter().filter_map(|channel| match (channel.anchor, &channel.taps[..]) {
+        (Anchor::Fixed(site), &[tap]) => model.row(tap, site as usize),
+        _ => None,
+    });
+    let cells = [(variable.size / 4) & !1, ((variable.size / 2) | 1).min(variable.size - 1)];
+    let mut rows: Vec<_> = sensors.filter(|row| variable.rows().contains(row)).take(4).collect();
+    rows.extend(cells.map(|cell| variable.first_row + cell));
+    rows.sort_unstable();
+    rows.dedup();
+    rows
+}
+
+impl States {
+    pub fn new(model: &Model) -> Self {
+        let values = model.variables.iter().enumerate().flat_map(|(variable, v)| {
+            rows(model, v).into_iter().map(move |row| Value { variable, row, track: Track::default() })
+        });
+        Self(values.take(MOST).collect())
+    }
+
+    pub fn record(&mut self, cycle: &Cycle) {
+        let Cycle { model, batch, gauges, .. } = *cycle;
+        for Value { variable, row, track } in &mut self.0 {
+            track.estimates.push(cycle.point(batch.time, *variable, *row));
+        }
+        for (row, reading) in gauges.rows(model, batch) {
+            if let Some(value) = self.0.iter_mut().find(|value| value.row == row) {
+                value.track.read(batch.time, gauges.value(model, reading));
+            }
+        }
+    }
+
+    pub fn record_forecast(&mut self, forecast: &Forecast) {
+        for &mut Value { row, ref mut track, .. } in &mut self.0 {
+            let interval = [forecast.q05[row], forecast.q95[row]];
+            track.forecast.push(Point::new(forecast.time, forecast.mean[row], interval, None));
+        }
+    }
+
+    pub fn render(&self, page: &mut Page, Problem { model, axis, .. }: &Problem) {
+        page.section(
+            "State",
+            "The estimate after each time's readings, with its 90% band. Readings that measure one variable are \
+             drawn over it, in that variable's units.",
+        );
+        page.figures(self.0.iter().flat_map(|value| {
+            let variable = &model.variables[value.variable];
+            let index =
+                if variable.is_field() { format!("[{}]", value.row - variable.first_row) } else { String::new() };
+            value.track.figures(&format!("{}{index}", variable.name), axis)
+        }));
+        page.omitted(self.0.last().map_or(0, |last| last.variable + 1), model.variables.len(), "variables");
+    }
+}
