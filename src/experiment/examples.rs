@@ -33,6 +33,10 @@ pub const ALL: &[Example] = &[
     example!("seir", "Equations: an epidemic in which only some cases are reported"),
     example!("predator-prey", "Equations: two populations, counted with log-normal errors"),
     example!("reaction-diffusion", "Equations: two coupled fields, of which one is never read"),
+    Example {
+        data: Some(("nile.csv", include_str!("../../examples/nile.csv"))),
+        ..example!("nile", "Real data: how far the Nile's flow dropped after 1898")
+    },
 ];
 
 pub fn find(name: &str) -> Option<&'static Example> {

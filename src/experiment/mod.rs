@@ -10,6 +10,8 @@ mod replay;
 mod section;
 mod settings;
 mod source;
+#[cfg(test)]
+mod tests;
 mod twin;
 
 use std::path::Path;

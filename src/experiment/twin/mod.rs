@@ -2,6 +2,8 @@
 
 mod readings;
 mod simulation;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

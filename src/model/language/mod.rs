@@ -6,8 +6,12 @@
 mod compile;
 mod gradient;
 mod graph;
+#[cfg(test)]
+pub mod random;
 mod scope;
 mod syntax;
+#[cfg(test)]
+mod tests;
 mod tokens;
 
 pub use compile::Operator;
