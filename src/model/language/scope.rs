@@ -225,6 +225,8 @@ impl Scope {
     ) -> Parsed<NodeId> {
         let meaning = self.names.get(name).copied();
         self.mentioned.insert(name.into());
+        // An `i` in the index is no use of its own: what is read there decides.
+        value.uses.retain(|_, first| first.start < span.start);
         let (kind, leaf) = match (meaning, name) {
             (Some(Meaning::Field(variable)), _) => {
                 let Some((line, at)) = index else {
