@@ -17,6 +17,6 @@ pub use backend::BackendKind;
 #[doc(hidden)]
 pub use cli::command_line;
 pub use error::{Error, Result};
-pub use experiment::Experiment;
+pub use experiment::{Draft, Experiment};
 pub use filter::{Estimate, Filter, Forecast, Health, Options, ParameterEstimate};
 pub use model::{Dynamics, Step};

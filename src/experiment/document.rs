@@ -70,7 +70,9 @@ impl Document {
     pub fn parse(name: &str, text: &str, folder: &Path) -> Result<Self> {
         let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
         let mut table: Table = text.parse().map_err(|error| Error::Input(syntax_error(name, &text, &error)))?;
-        table.iter_mut().for_each(|(key, value)| resolve_paths(&[key.clone()], value, &|file| folder.join(file)));
+        table
+            .iter_mut()
+            .for_each(|(key, value)| resolve_paths(std::slice::from_ref(key), value, &|file| folder.join(file)));
         Ok(Self {
             name: name.into(),
             title: "Experiment".into(),
@@ -90,9 +92,7 @@ impl Document {
             return Err(Error::Input(format!("cannot set `{key}` to `{value}`; write it as in `filter.members=20`")));
         }
         let value = value.trim();
-        // TOML has no `.5` and no `5.`, which people type.
-        let number = || value.parse().ok().filter(|x: &f64| x.is_finite()).map(Value::Float);
-        let mut value = value.parse().ok().or_else(number).unwrap_or_else(|| Value::from(value));
+        let mut value = value.parse().unwrap_or_else(|_| Value::from(value));
         let beside =
             |file: &str| Some(self.folder.join(file)).filter(|beside| beside.exists() && !Path::new(file).exists());
         resolve_paths(&path, &mut value, &|file| beside(file).unwrap_or_else(|| file.into()));
@@ -115,6 +115,11 @@ impl Document {
         if parts == ["observations", "file"] {
             self.held_table = None;
             self.drop_twin();
+        }
+        if let ["state", name, "mean"] = parts[..]
+            && let Some(guess) = self.table.get_mut("twin").and_then(|twin| twin.get_mut("guess")?.as_table_mut())
+        {
+            guess.remove(name);
         }
         let (mut table, last) = (&mut self.table, parts.len() - 1);
         for (depth, &part) in parts[..last].iter().enumerate() {

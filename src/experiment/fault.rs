@@ -146,6 +146,8 @@ pub fn syntax_error(name: &str, text: &str, error: &toml::de::Error) -> String {
         "write a path with `/`, or put it in single quotes"
     } else if bare.split('=').next().is_some_and(|key| key.contains('/')) {
         "equations go inside `equations = \"\"\"` and `\"\"\"`"
+    } else if bare.split_once('=').is_some_and(|pair| pair.1.contains(['/', '*', '^', '('])) {
+        "a path or an expression goes in quotes, as in `\"8/3\"`"
     } else {
         return pointed(name, text, &span, &format!("this is not TOML: {}", error.message()));
     };

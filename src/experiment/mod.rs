@@ -2,6 +2,7 @@
 
 mod channels;
 mod document;
+mod draft;
 pub mod examples;
 mod fault;
 mod model;
@@ -22,6 +23,7 @@ use crate::filter::{Options, Problem};
 use crate::model::{Dynamics, Model};
 use crate::observations::{self, TableSpec};
 use document::Document;
+pub use draft::Draft;
 use fault::Checked;
 use section::Section;
 pub use settings::StateOutput;
@@ -36,7 +38,7 @@ const KEYS: &[&str] =
 /// `docs/experiment.md` describes the TOML that it is made from. Clones share their large parts.
 #[derive(Clone)]
 pub struct Experiment {
-    document: Document,
+    draft: Draft,
     parts: Arc<Parts>,
 }
 
@@ -52,28 +54,30 @@ struct Parts {
 impl Experiment {
     /// Reads a TOML file, or else the built-in example of that name.
     pub fn load(name: impl AsRef<Path>) -> Result<Self> {
-        Self::load_with(name, &[], None)
+        Draft::load(name)?.check()
     }
 
     /// Reads an experiment from text. Its paths are relative to the working directory.
     pub fn from_toml(text: &str) -> Result<Self> {
-        Self::check(Document::parse("the experiment", text, Path::new("."))?, None)
+        Draft::from_toml(text)?.check()
     }
 
     /// Reads an experiment whose model is code. Its `[model]` has neither `builtin` nor `equations`.
     pub fn with_dynamics(text: &str, dynamics: Arc<dyn Dynamics>) -> Result<Self> {
-        Self::check(Document::parse("the experiment", text, Path::new("."))?, Some(dynamics))
+        let mut draft = Draft::from_toml(text)?;
+        draft.set_dynamics(dynamics);
+        draft.check()
     }
 
     /// Sets a dotted key to a TOML value, as `--set` does: a bare word is a string.
-    /// After an error the experiment is as it was.
+    /// After an error the experiment is as it was. A [`Draft`] takes several changes at once.
     pub fn set(&mut self, key: &str, value: &str) -> Result<()> {
-        self.change(|document| document.set(key, value))
+        self.change(|draft| draft.set(key, value))
     }
 
     /// Takes the readings from a table in memory, in place of a file or a twin. Messages call it `name`.
     pub fn set_table(&mut self, name: &str, contents: impl Into<Arc<[u8]>>) -> Result<()> {
-        self.change(|document| document.hold_table(name, contents.into()))
+        self.change(|draft| draft.set_table(name, contents))
     }
 
     /// The `title`, or else the name of the file or example.
@@ -93,7 +97,7 @@ impl Experiment {
 
     /// The experiment as a file, with every change applied and its paths absolute.
     pub fn to_toml(&self) -> String {
-        self.document.table.to_string()
+        self.draft.document.table.to_string()
     }
 
     /// `load`, then every override and the table `obs`, and only then the checks.
@@ -102,14 +106,14 @@ impl Experiment {
         overrides: &[(String, String)],
         obs: Option<&Path>,
     ) -> Result<Self> {
-        let mut document = Document::load(name.as_ref())?;
+        let mut draft = Draft::load(name)?;
         for (key, value) in overrides {
-            document.set(key, value)?;
+            draft.set(key, value)?;
         }
         if let Some(file) = obs {
-            document.use_table(file)?;
+            draft.document.use_table(file)?;
         }
-        Self::check(document, None)
+        draft.check()
     }
 
     pub(crate) fn model(&self) -> &Arc<Model> {
@@ -126,7 +130,7 @@ impl Experiment {
     }
 
     pub(crate) fn document(&self) -> &toml::Table {
-        &self.document.table
+        &self.draft.document.table
     }
 
     /// The table that is read. One with `contents` is on no disk: `to_toml` names it by its bare
@@ -144,23 +148,18 @@ impl Experiment {
             (None, None) => {
                 return Err(Error::Input(format!(
                     "{} has no readings; set `observations.file`, pass `--obs FILE`, or add a `[twin]`",
-                    self.document.name
+                    self.draft.document.name
                 )));
             }
         };
         Ok((problem, source))
     }
 
-    fn change(&mut self, edit: impl FnOnce(&mut Document) -> Result<()>) -> Result<()> {
-        let mut document = self.document.clone();
-        edit(&mut document)?;
-        *self = Self::check(document, self.parts.problem.code.clone())?;
+    fn change(&mut self, edit: impl FnOnce(&mut Draft) -> Result<()>) -> Result<()> {
+        let mut draft = self.draft.clone();
+        edit(&mut draft)?;
+        *self = draft.check()?;
         Ok(())
-    }
-
-    fn check(document: Document, code: Option<Arc<dyn Dynamics>>) -> Result<Self> {
-        let parts = Parts::read(&document, code).map_err(|fault| Error::Input(fault.describe(&document)))?;
-        Ok(Self { document, parts: Arc::new(parts) })
     }
 }
 

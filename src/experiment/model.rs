@@ -149,7 +149,10 @@ fn variables(state: &Section, builtin: Option<&Builtin>) -> Checked<Vec<Variable
         let field = builtin.and_then(|builtin| builtin.field);
         let least = field.map_or(1, |field| field.1);
         let (size, boundary) = (section.count("size", least..=MAX_ROWS)?, section.choice("boundary", BOUNDARIES)?);
-        match (size, variables.iter().find(|v| v.is_field())) {
+        let earlier = variables.iter().find(|v| v.is_field());
+        // A `boundary` alone puts a later field on the first one's grid.
+        let size = size.or(boundary.and(earlier).map(|field| field.size));
+        match (size, earlier) {
             (None, _) if field.is_some() || boundary.is_some() => {
                 return Err(section.must_be("size", &format!("the field's number of cells, {least} or more")));
             }

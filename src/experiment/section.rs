@@ -6,7 +6,7 @@ use toml::{Table, Value};
 
 use super::fault::{Checked, Fault, Place};
 use crate::error::suggestion;
-use crate::model::language::Mistake;
+use crate::model::language::{Mistake, Scope};
 
 /// Which numbers a key takes.
 #[derive(Clone, Copy)]
@@ -139,14 +139,15 @@ impl<'a> Section<'a> {
         items.iter().enumerate().map(item).collect()
     }
 
+    /// A number, or arithmetic in quotes such as "8/3".
     pub fn number(&self, key: &str, takes: Takes) -> Checked<Option<f64>> {
         let Some(value) = self.get(key) else { return Ok(None) };
         let advice = match value.as_str() {
-            Some(text) if text.trim().parse::<f64>().is_ok() => ", without quotes",
             Some(text) if text.contains(',') => ", with a decimal point and no commas",
             _ => "",
         };
-        let number = as_number(value).filter(|&x| takes.allows(x));
+        let worked_out = || Scope::default().known(value.as_str()?, false).ok()?.constant(0);
+        let number = as_number(value).or_else(worked_out).filter(|&x| takes.allows(x));
         number.map(Some).ok_or_else(|| self.must_be(key, &(takes.words() + advice)))
     }
 

@@ -23,14 +23,11 @@ y = { of = "x", sd = 0.1 }
 
 /// The example or `DECAY`, with `key=value` settings parted by `;`.
 pub fn edited(base: &str, settings: &str) -> Result<Experiment> {
-    let mut document = match examples::find(base) {
-        Some(_) => Document::load(Path::new(base))?,
-        None => Document::parse("e.toml", base, Path::new("."))?,
-    };
+    let mut draft = if examples::find(base).is_some() { Draft::load(base)? } else { Draft::from_toml(base)? };
     for (key, value) in settings.split(';').filter_map(|setting| setting.split_once('=')) {
-        document.set(key, value)?;
+        draft.set(key, value)?;
     }
-    Experiment::check(document, None)
+    draft.check()
 }
 
 fn refusal(base: &str, settings: &str) -> String {
@@ -41,7 +38,7 @@ fn refusal(base: &str, settings: &str) -> String {
 
 #[test]
 fn a_mistake_in_an_equation_is_shown_in_its_file() {
-    let expected = "e.toml, line 6, column 10: in `model.equations`: unknown name `rte`. Did you mean `rate`?\n    \
+    let expected = "the experiment, line 6, column 10: in `model.equations`: unknown name `rte`. Did you mean `rate`?\n    \
                     dx/dt = -rte * x\n             ^^^";
     let text = DECAY.replace("-rate", "-rte");
     assert_eq!(refusal(&text, ""), expected);
@@ -52,9 +49,9 @@ fn a_mistake_in_an_equation_is_shown_in_its_file() {
 #[test]
 fn columns_count_escapes_as_they_are_written() {
     let message = refusal(&DECAY.replace("of = \"x\"", r#"of = "x\t\u00d7 2 + oops""#), "");
-    assert!(message.starts_with("e.toml, line 17, column 27: in `observations.channels.y.of`"), "{message}");
+    assert!(message.starts_with("the experiment, line 17, column 27: in `observations.channels.y.of`"), "{message}");
     let message = refusal(&DECAY.replace("-rate * x", "-rate * \\\n   oops"), "");
-    assert!(message.starts_with("e.toml, line 7, column 4:"), "{message}");
+    assert!(message.starts_with("the experiment, line 7, column 4:"), "{message}");
 }
 
 #[test]
@@ -70,7 +67,8 @@ fn a_mistake_in_the_file_names_its_line_and_the_fix() {
         ("dt = 0.1", "dt = 0,1", 8, "decimal point"),
         ("sd = 0.1", "sd = 0,1", 17, "decimal point"),
         ("dt = 0.1", "dt = \"0,1\"", 8, "decimal point"),
-        ("dt = 0.1", "dt = \"0.1\"", 8, "without quotes"),
+        ("dt = 0.1", "dt = \"fast\"", 8, "must be a finite number above 0"),
+        ("dt = 0.1", "dt = 1/24", 8, "an expression goes in quotes"),
         ("dt = 0.1", "dt = .1", 8, "a digit on each side"),
         ("dt = 0.1", "dt =\u{a0}0.1", 8, "non-breaking"),
         ("min = 0", "min = −1", 14, "plain minus"),
@@ -80,7 +78,10 @@ fn a_mistake_in_the_file_names_its_line_and_the_fix() {
         ("dt = 0.1", "dt = 0.1\ndt = 0.2", 9, "duplicate"),
     ] {
         let message = refusal(&DECAY.replace(from, to), "");
-        assert!(message.starts_with(&format!("e.toml, line {line}, ")) && message.contains(advice), "{to}: {message}");
+        assert!(
+            message.starts_with(&format!("the experiment, line {line}, ")) && message.contains(advice),
+            "{to}: {message}"
+        );
     }
 }
 
@@ -152,7 +153,7 @@ fn every_value_is_checked() {
 fn overrides_reach_every_setting() {
     let settings = "filter.method=ensf; filter.schedule=authors; filter.members=2e1; filter.particles=30; \
         filter.localization=none; filter.inflation=1.5; filter.precision=f16; filter.pseudo_steps=7; filter.batch=1; \
-        filter.iterations=3; filter.jitter=.5; output.state=last";
+        filter.iterations=3; filter.jitter=1/2; output.state=last";
     let experiment = edited(DECAY, settings).unwrap();
     let expected = Settings {
         method: MethodKind::Ensf,
@@ -169,6 +170,20 @@ fn overrides_reach_every_setting() {
     };
     assert_eq!((&experiment.problem().settings, experiment.output_state()), (&expected, Some(StateOutput::Last)));
     assert_eq!(for_test(&experiment.to_toml()).settings, expected);
+}
+
+#[test]
+fn one_key_rescales_every_field_or_replaces_a_first_guess() {
+    assert_eq!(edited("reaction-diffusion", "state.u.size=10").unwrap().model().rows(), 20);
+    let (problem, _) = edited("paper-lorenz96", "state.x.mean=3").unwrap().open(&Options::default()).unwrap();
+    assert_eq!(problem.mean, [3.0; 200]);
+}
+
+#[test]
+fn deep_nesting_is_refused() {
+    for text in [format!("a = {}", "[".repeat(100_000)), format!("{}b = 1", "a.".repeat(100_000))] {
+        assert!(refusal(&text, "").contains("not TOML"));
+    }
 }
 
 #[test]
@@ -189,7 +204,7 @@ fn what_has_no_effect_or_is_assumed_gets_a_notice() {
         (DECAY, "model={equations='dx/dt = -rate'}", "`model.dt` is left out"),
         (DECAY, "state.x.min=2", "beyond `min` or `max`"),
         (DECAY, "state.x.size=5; model.equations=dx[i]/dt = rate * x[i-1]; observations={}", "periodic"),
-        ("paper-lorenz96", "state.x.mean=3", "`twin.guess.x`"),
+        ("lorenz96-arctan", "twin.guess.x=1", "`twin.guess.x`"),
         ("paper-lorenz96", "observations.file=a.csv", "first guess of `x`"),
     ] {
         let notices = edited(base, settings).unwrap().notices().to_vec();

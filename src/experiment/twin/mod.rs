@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::fault::Checked;
 use super::model::{Built, MAX_ROWS};
 use super::priors::Profile;
-use super::section::{Section, Takes, as_number};
+use super::section::{Section, Takes};
 use crate::filter::MAX_STEPS;
 use crate::model::program::Program;
 use crate::model::{Anchor, Model};
@@ -127,8 +127,8 @@ fn true_model(root: &Section, twin: &Section, built: &Built, coded: bool) -> Che
     let values = built.model.parameters.iter().map(|name| truths.needed_number(name, Takes::Finite));
     let (values, mut changed) = (values.collect::<Checked<_>>()?, Vec::new());
     for name in constants.keys() {
-        let value =
-            truths.number(name, Takes::Finite)?.filter(|&value| Some(value) != constants.get(name).and_then(as_number));
+        let given = constants.number(name, Takes::Finite)?;
+        let value = truths.number(name, Takes::Finite)?.filter(|&value| Some(value) != given);
         changed.extend(value.map(|value| (name, value)));
     }
     let model = if changed.is_empty() {

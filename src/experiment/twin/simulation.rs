@@ -142,7 +142,7 @@ impl Simulation {
     }
 
     fn failed(&self, time: f64, cause: &str) -> Error {
-        let cause = format!("the twin could not be simulated: {cause}");
+        let cause = format!("the fault is in the twin's simulation: {cause}");
         Error::Diverged { cycle: self.cycle as u64 + 1, time: self.axis.label(time), cause }
     }
 }

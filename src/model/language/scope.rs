@@ -277,8 +277,9 @@ impl Scope {
             "e" => "unknown name `e`. For a power of Euler's number, write `exp(…)`".into(),
             "time" => "unknown name `time`. The time is `t`".into(),
             _ if functions().any(|f| f == name) => format!("`{name}` is a function; write `{name}(…)`"),
-            _ if near.is_empty() => format!(
-                "unknown name `{name}`. Declare it in `[state]`, `[parameters]`, `model.constants` or `model.inputs`"
+            // Any very short name is near another.
+            _ if near.is_empty() || name.chars().count() < 3 => format!(
+                "unknown name `{name}`.{near} A name is declared in `[state]`, `[parameters]`, `model.constants` or `model.inputs`"
             ),
             _ => format!("unknown name `{name}`.{near}"),
         }
