@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use clap::ValueHint;
 
 use crate::backend::BackendKind;
+use crate::error::Result;
+use crate::experiment::Experiment;
 use crate::filter::Options;
 
 /// Which experiment, and what to change in it.
@@ -19,6 +21,19 @@ pub struct ExperimentArguments {
     /// Change a key of the experiment, as in filter.members=20; may be repeated
     #[arg(long = "set", value_name = "KEY=VALUE", value_parser = key_and_value)]
     pub overrides: Vec<(String, String)>,
+}
+
+impl ExperimentArguments {
+    pub fn load(&self) -> Result<Experiment> {
+        self.load_for(None)
+    }
+
+    /// With `method` in place of the experiment's own.
+    pub fn load_for(&self, method: Option<&str>) -> Result<Experiment> {
+        let method = method.map(|name| ("filter.method".to_owned(), name.to_owned()));
+        let overrides: Vec<_> = self.overrides.iter().cloned().chain(method).collect();
+        Experiment::load_with(&self.experiment, &overrides, self.obs.as_deref())
+    }
 }
 
 fn key_and_value(text: &str) -> Result<(String, String), &'static str> {

@@ -3,6 +3,11 @@
 mod arguments;
 mod compare;
 mod completions;
+mod estimates;
+mod examples;
+mod init;
+mod run;
+mod simulate;
 mod terminal;
 
 use std::ffi::OsString;
@@ -32,6 +37,14 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Estimate the state and the parameters of an experiment
+    Run(run::Arguments),
+    /// Write a twin's truth and readings, and an experiment that reads them
+    Simulate(simulate::Arguments),
+    /// List the built-in examples
+    Examples,
+    /// Write an example out as experiment.toml, with its data, to edit
+    Init(init::Arguments),
     /// Run several methods on the same truths and readings, over many seeds
     Compare(compare::Arguments),
     /// Print a completion script for a shell
@@ -41,6 +54,10 @@ enum Command {
 impl Command {
     fn execute(self) -> anyhow::Result<()> {
         match self {
+            Self::Run(arguments) => run::execute(&arguments),
+            Self::Simulate(arguments) => simulate::execute(&arguments),
+            Self::Examples => examples::execute(),
+            Self::Init(arguments) => init::execute(&arguments),
             Self::Compare(arguments) => compare::execute(&arguments),
             Self::Completions(arguments) => completions::execute(&arguments),
         }

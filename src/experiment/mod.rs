@@ -141,6 +141,7 @@ impl Experiment {
 
     /// Reads the table or starts the twin.
     pub(crate) fn open(&self, options: &Options) -> Result<(Problem, Source)> {
+        crate::filter::memory::check(self.problem(), options.backend)?;
         let mut problem = self.parts.problem.clone();
         let source = match (&self.parts.table, &self.parts.twin) {
             (Some(spec), _) => Source::Table(observations::read(spec, &problem.model, &problem.axis)?, 0),

@@ -25,7 +25,8 @@ const FILTER_KEYS: &[&str] = &[
 const MAX_SAMPLES: usize = 10_000_000;
 
 /// Which cycles' states are written.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum StateOutput {
     All,
     Last,

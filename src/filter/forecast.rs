@@ -15,6 +15,15 @@ impl Filter {
     /// the forecast at each of `times`, which rise from the last batch's. Known inputs keep their
     /// last values. The filter itself stays where it is.
     pub fn forecast(&mut self, times: &[f64], mut each: impl FnMut(Forecast) -> Result<()>) -> Result<()> {
+        self.forecast_while(times, |forecast| each(forecast).map(|()| true))
+    }
+
+    /// [`forecast`](Self::forecast), for as long as `each` returns true.
+    pub(crate) fn forecast_while(
+        &mut self,
+        times: &[f64],
+        mut each: impl FnMut(Forecast) -> Result<bool>,
+    ) -> Result<()> {
         if self.inputs.iter().any(|input| input.is_nan()) {
             return Err(Error::Input(
                 "a forecast needs the known inputs: give the filter a batch with them first".into(),
@@ -47,7 +56,9 @@ impl Filter {
                     forecast.push(&mut values);
                 }
             }
-            each(forecast)?;
+            if !each(forecast)? {
+                break;
+            }
             now = time;
         }
         Ok(())

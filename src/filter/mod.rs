@@ -1,9 +1,11 @@
 //! The methods, as short host loops over a backend's kernels, and the [`Filter`] that runs them.
 
+mod access;
 mod engine;
 mod estimate;
 mod forecast;
 mod kalman;
+pub mod memory;
 mod methods;
 mod paper;
 mod particles;
@@ -13,6 +15,7 @@ mod taper;
 mod united;
 mod warnings;
 
+pub use access::StateVariable;
 use engine::{Belief, Cycle, Engine, Method, OVERFLOW, Started};
 pub use estimate::{Estimate, Forecast, Health, ParameterEstimate};
 pub use methods::{Sizes, sizes};
@@ -23,6 +26,7 @@ pub use snapshot::Snapshot;
 use crate::backend::kernels::Observed;
 use crate::backend::{self, BackendKind, Info, Request};
 use crate::error::{Error, Result};
+use crate::experiment::Experiment;
 use crate::model::{Anchor, Steps};
 use crate::observations::{Batch, Reading};
 
@@ -60,8 +64,16 @@ pub struct Filter {
 }
 
 impl Filter {
+    /// A filter at the experiment's prior, to be fed by hand. It reads no table.
+    pub fn new(experiment: &Experiment, options: &Options) -> Result<Self> {
+        // A twin may draw the filter's first guess.
+        let problem = if experiment.is_twin() { experiment.open(options)?.0 } else { experiment.problem().clone() };
+        Self::start(problem, options)
+    }
+
     /// A filter at the prior.
     pub(crate) fn start(problem: Problem, options: &Options) -> Result<Self> {
+        memory::check(&problem, options.backend)?;
         let (sizes, model) = (sizes(&problem), problem.model.clone());
         let (time, inputs) = (problem.axis.origin(), vec![f64::NAN; model.inputs.len()]);
         let request =
@@ -118,6 +130,10 @@ impl Filter {
 
     pub(crate) fn problem(&self) -> &Problem {
         &self.engine.problem
+    }
+
+    pub(crate) fn seed(&self) -> u64 {
+        self.engine.seed
     }
 
     pub(crate) fn particles(&self) -> &Particles {

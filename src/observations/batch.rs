@@ -13,12 +13,14 @@ pub struct Reading {
 }
 
 /// What is known at one time. A row whose readings are all missing still makes a batch.
+///
+/// [`Filter::batch`](crate::Filter::batch) builds one.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Batch {
     /// In model time.
-    pub time: f64,
+    pub(crate) time: f64,
     /// As measured: not yet transformed.
-    pub readings: Vec<Reading>,
+    pub(crate) readings: Vec<Reading>,
     /// The value of each known input from this time on; NaN keeps its last value.
-    pub inputs: Vec<f64>,
+    pub(crate) inputs: Vec<f64>,
 }

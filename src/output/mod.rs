@@ -1,3 +1,11 @@
 //! Results: the summary, tables, the checkpoint and the report.
 
+pub mod checkpoint;
+pub mod folder;
+pub mod netcdf;
 pub mod report;
+pub mod stream;
+mod summary;
+pub mod tables;
+
+pub use summary::{ForecastSummary, ParameterSummary, Seconds, Status, Summary, VariableSummary};

@@ -1,5 +1,82 @@
-//! Runs an experiment from its first reading to its last.
+//! A whole experiment: readings from their source, through the filter, to the results.
 
+mod history;
+mod horizon;
+mod identity;
+mod ledger;
+mod recorder;
+mod resume;
 mod score;
+mod session;
+mod simulate;
+
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::time::Duration;
 
 pub use score::{Score, rms};
+pub use simulate::simulate;
+
+use crate::error::Result;
+use crate::experiment::Experiment;
+use crate::filter::{Estimate, Filter, Forecast, Options};
+use crate::output::Summary;
+
+/// How [`run`] runs an experiment. By default it writes nothing and makes no forecast.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct RunOptions {
+    /// The backend, the seed and the threads.
+    pub filter: Options,
+    /// The folder for the results.
+    pub out: Option<PathBuf>,
+    /// Whether to go on from the checkpoint in `out`, with the readings that are later than it.
+    pub resume: bool,
+    /// Whether a new run may replace the results in `out`.
+    pub overwrite: bool,
+    /// How far to forecast past the last reading: model time such as `"14"`, or with dates `"2 weeks"`.
+    pub forecast: Option<String>,
+    /// The time between checkpoints. By default a tenth of the time run so far, from 1 s to 5 minutes.
+    pub checkpoint_every: Option<Duration>,
+}
+
+/// What [`run`] tells its observer.
+#[derive(Clone, Copy)]
+#[non_exhaustive]
+pub enum Event<'a> {
+    /// The filter is ready for its first cycle.
+    #[non_exhaustive]
+    Started {
+        /// The filter, at its prior or its checkpoint.
+        filter: &'a Filter,
+        /// The cycles done before this call, by a run that is being resumed.
+        done: u64,
+        /// The cycles there will be in all.
+        cycles: u64,
+    },
+    /// Something that the user should know.
+    Warning(&'a str),
+    /// A cycle is done, and its rows are written.
+    #[non_exhaustive]
+    Cycle {
+        /// The filter after it.
+        filter: &'a Filter,
+        /// What it found.
+        estimate: &'a Estimate,
+    },
+    /// One time of the forecast is done.
+    Forecast(&'a Forecast),
+}
+
+/// Runs an experiment on its table or twin, as `unifilter run` does, and returns the summary.
+///
+/// It prints nothing and handles no signal. If `observer` returns `Break`, the run writes its
+/// checkpoint and results and returns with [`Status::Stopped`](crate::Status::Stopped). A run that
+/// fails keeps the rows it wrote, and leaves a summary and a report that say why.
+pub fn run(
+    experiment: &Experiment,
+    options: &RunOptions,
+    mut observer: impl FnMut(Event<'_>) -> ControlFlow<()>,
+) -> Result<Summary> {
+    session::Session::open(experiment, options, &mut observer)?.run()
+}

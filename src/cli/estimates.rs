@@ -1,0 +1,55 @@
+//! The short table that ends a run.
+
+use std::path::Path;
+
+use super::terminal::{number, table};
+use crate::output::{Summary, VariableSummary, folder};
+
+/// A table with more rows than this is cut short.
+const ROWS: usize = 20;
+
+pub fn describe(summary: &Summary, out: Option<&Path>) -> String {
+    let Summary { title, method, members, backend, device, seed, cycles, observations, .. } = summary;
+    let software = if summary.software_adapter { ", a software adapter" } else { "" };
+    let mut parts = vec![format!(
+        "{title}\n{method} with {members} members on {backend} ({device}{software}), seed {seed}\n\
+         {cycles} cycles and {observations} readings in {:.3} s",
+        summary.seconds.filter
+    )];
+    if !summary.parameters.is_empty() {
+        let rmse = summary.state_rmse.map(|_| "rmse");
+        let header = ["parameter", "mean", "sd", "5%", "95%"].into_iter().chain(rmse).map(String::from).collect();
+        let rows = summary.parameters.iter().map(|(name, p)| row(name.clone(), [p.mean, p.sd, p.q05, p.q95], p.rmse));
+        parts.push(short_table(header, rows));
+    }
+    if let Some(time) = &summary.time {
+        parts.push(state_table(format!("state at {time}"), &summary.state));
+    }
+    if let Some(forecast) = &summary.forecast {
+        parts.push(state_table(format!("forecast for {}", forecast.time), &forecast.state));
+    }
+    let error = summary.state_rmse.zip(summary.state_spread);
+    let error = error.map(|(rmse, spread)| format!("state rmse {}, spread {}, ", number(rmse), number(spread)));
+    parts.push(format!("{}log-likelihood {:.2}", error.unwrap_or_default(), summary.log_likelihood));
+    parts.extend(
+        out.map(|out| format!("Results are in {}; open {}", out.display(), out.join(folder::REPORT).display())),
+    );
+    parts.join("\n\n")
+}
+
+fn row<const N: usize>(name: String, numbers: [f64; N], last: Option<f64>) -> Vec<String> {
+    [name].into_iter().chain(numbers.into_iter().chain(last).map(number)).collect()
+}
+
+fn state_table(heading: String, state: &[(String, VariableSummary)]) -> String {
+    let rows = state.iter().map(|(name, v)| {
+        let name = if v.size > 1 { format!("{name} (over {} cells)", v.size) } else { name.clone() };
+        row(name, [v.mean, v.sd], None)
+    });
+    short_table(vec![heading, "mean".into(), "sd".into()], rows)
+}
+
+fn short_table(header: Vec<String>, rows: impl ExactSizeIterator<Item = Vec<String>>) -> String {
+    let more = (rows.len() > ROWS).then(|| vec![format!("and {} more", rows.len() - ROWS)]);
+    table(&[header].into_iter().chain(rows.take(ROWS)).chain(more).collect::<Vec<_>>(), 1)
+}

@@ -1,0 +1,124 @@
+//! `unifilter run`.
+
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use clap::ValueHint;
+use indicatif::ProgressBar;
+use signal_hook::{consts, flag};
+
+use super::arguments::{EngineArguments, ExperimentArguments};
+use super::{estimates, terminal};
+use crate::error::Error;
+use crate::output::Status;
+use crate::run::{Event, RunOptions, run};
+
+const EXAMPLES: &str = "\
+Examples:
+  unifilter run paper-lorenz96 --set filter.members=20 --json
+  unifilter run flu.toml --obs week-1.csv --out results --forecast 14
+  unifilter run flu.toml --obs weeks-1-2.csv --resume results";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    #[command(flatten)]
+    experiment: ExperimentArguments,
+    /// united (the default), united-paper, ensf, aug-enkf or letkf
+    #[arg(long, value_name = "NAME")]
+    method: Option<String>,
+    #[command(flatten)]
+    engine: EngineArguments,
+    /// Write the tables, the summary, a checkpoint and report.html to this folder
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    out: Option<PathBuf>,
+    /// Let --out replace the results of an earlier run
+    #[arg(long, requires = "out", conflicts_with = "resume")]
+    overwrite: bool,
+    /// Go on from this folder's checkpoint with the later readings, and extend its files
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    resume: Option<PathBuf>,
+    /// Forecast this far past the last reading: model time, or with dates such as 14d or "2 weeks"
+    #[arg(long, value_name = "SPAN", allow_hyphen_values = true)]
+    forecast: Option<String>,
+    /// The time between checkpoints; 0 for every cycle [default: a tenth of the time run so far]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    checkpoint_every: Option<Duration>,
+    /// Print the summary as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    text.parse().ok().and_then(|x| Duration::try_from_secs_f64(x).ok()).ok_or("give a number of seconds, 0 or more")
+}
+
+impl Arguments {
+    fn options(&self) -> Result<RunOptions, Error> {
+        if let (Some(out), Some(resume)) = (&self.out, &self.resume)
+            && out != resume
+            && out.canonicalize().ok().is_none_or(|out| resume.canonicalize().ok() != Some(out))
+        {
+            let (out, resume) = (out.display(), resume.display());
+            return Err(Error::Input(format!(
+                "`--resume` extends the files in {resume}; leave out `--out`, or copy that folder to {out} and resume the copy"
+            )));
+        }
+        Ok(RunOptions {
+            filter: self.engine.options(),
+            out: self.resume.clone().or(self.out.clone()),
+            resume: self.resume.is_some(),
+            overwrite: self.overwrite,
+            forecast: self.forecast.clone(),
+            checkpoint_every: self.checkpoint_every,
+        })
+    }
+}
+
+pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
+    let options = arguments.options()?;
+    let experiment = arguments.experiment.load_for(arguments.method.as_deref())?;
+    let (stop, mut bar) = (Arc::new(AtomicBool::new(false)), ProgressBar::hidden());
+    if options.out.is_some() {
+        stop_on_signals(&stop).context("cannot listen for Ctrl-C")?;
+    }
+    let outcome = run(&experiment, &options, |event| {
+        match event {
+            Event::Started { done, cycles, .. } => {
+                bar = terminal::progress(cycles, "cycles").with_position(done);
+                bar.reset_eta();
+            }
+            Event::Warning(text) => bar.suspend(|| terminal::warn(text)),
+            Event::Cycle { .. } => bar.inc(1),
+            Event::Forecast(_) => bar.set_message("cycles, now forecasting"),
+        }
+        if stop.load(Ordering::Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    });
+    bar.finish_and_clear();
+
+    let summary = outcome?;
+    if arguments.json {
+        terminal::print(format_args!("{:#}", summary.to_json()))?;
+    } else {
+        terminal::print(estimates::describe(&summary, options.out.as_deref()))?;
+    }
+    if let (Status::Stopped, Some(why), Some(out)) = (summary.status, &summary.error, &options.out) {
+        bail!("{why}; go on with `--resume {}`", out.display());
+    }
+    Ok(())
+}
+
+/// The first Ctrl-C or SIGTERM raises `stop`, and a second Ctrl-C ends the process at once.
+fn stop_on_signals(stop: &Arc<AtomicBool>) -> std::io::Result<()> {
+    flag::register_conditional_default(consts::SIGINT, stop.clone())?;
+    flag::register(consts::SIGINT, stop.clone())?;
+    flag::register(consts::SIGTERM, stop.clone())?;
+    // With this one caught, a file that reaches its size limit is an error that can be reported.
+    #[cfg(unix)]
+    flag::register(consts::SIGXFSZ, stop.clone())?;
+    Ok(())
+}

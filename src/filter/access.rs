@@ -1,0 +1,72 @@
+//! What a program can ask of a [`Filter`] between batches.
+
+use std::ops::Range;
+
+use super::Filter;
+use crate::error::{Error, Result};
+use crate::observations::{BatchBuilder, TimeAxis};
+
+/// A variable of the state.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct StateVariable {
+    /// Its name in the experiment.
+    pub name: String,
+    /// Where its values lie in [`Estimate::mean`](super::Estimate::mean) and the other arrays of the state.
+    pub range: Range<usize>,
+    /// Whether it is a field, and so has an index.
+    pub is_field: bool,
+}
+
+impl Filter {
+    /// Starts the batch of readings for a model time.
+    pub fn batch(&self, time: f64) -> BatchBuilder {
+        BatchBuilder::new(self.problem().model.clone(), time)
+    }
+
+    /// The model time that the filter stands at: that of the last batch, or of the prior.
+    pub fn time(&self) -> f64 {
+        self.time
+    }
+
+    /// Whether the experiment's times are dates. Model time then counts `time.unit`s from `time.start`.
+    pub fn uses_dates(&self) -> bool {
+        matches!(self.problem().axis, TimeAxis::Dates { .. })
+    }
+
+    /// The model time of a date, or of a number, written as in a table.
+    pub fn parse_time(&self, text: &str) -> Result<f64> {
+        self.problem().axis.time(text).map_err(Error::Input)
+    }
+
+    /// A model time as the results print it: a date, if the experiment uses dates.
+    pub fn format_time(&self, time: f64) -> String {
+        self.problem().axis.label(time)
+    }
+
+    /// The state's variables, as declared.
+    pub fn variables(&self) -> Vec<StateVariable> {
+        let variables = self.problem().model.variables.iter();
+        variables.map(|v| StateVariable { name: v.name.clone(), range: v.rows(), is_field: v.is_field() }).collect()
+    }
+
+    /// The names of the unknown parameters, as declared.
+    pub fn parameter_names(&self) -> &[String] {
+        &self.problem().model.parameters
+    }
+
+    /// The names of the known inputs, in the order of [`Step::inputs`](crate::Step::inputs).
+    pub fn input_names(&self) -> &[String] {
+        &self.problem().model.inputs
+    }
+
+    /// Each particle's value of an unknown parameter. With the weights, they are its posterior.
+    pub fn particle_values(&self, parameter: &str) -> Option<&[f64]> {
+        self.particles().rows().nth(self.parameter_names().iter().position(|name| name == parameter)?)
+    }
+
+    /// The particles' weights, which sum to 1.
+    pub fn particle_weights(&self) -> &[f64] {
+        &self.particles().weights
+    }
+}

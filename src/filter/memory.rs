@@ -1,0 +1,83 @@
+//! What a run needs of the machine's memory, known before anything large is allocated.
+
+use std::fs;
+use std::path::Path;
+
+use super::methods::sizes;
+use super::problem::Problem;
+use crate::backend::{BackendKind, Precision};
+use crate::error::{Error, Result};
+
+/// For each state value: the prior, this cycle's estimate and the last, a reading, and a twin's truth.
+const BYTES_A_ROW: f64 = 128.0;
+
+/// For each particle and parameter: its value, and the copies made in resampling.
+const BYTES_A_PARTICLE: f64 = 32.0;
+
+/// The bytes that a run needs at its peak, which is while a checkpoint copies the ensemble.
+/// A GPU's buffers count too, since they may share the host's memory.
+pub fn needed(problem: &Problem, backend: BackendKind) -> u64 {
+    let sizes = sizes(problem);
+    let value = match backend {
+        BackendKind::Reference => 8.0,
+        _ if problem.settings.precision == Precision::F16 && problem.model.has_fields() => 2.0,
+        _ => 4.0,
+    };
+    // A model given as code is stepped on the host, in f64, and transposed on the way.
+    let copies = value * (sizes.buffers + 1) as f64 + if problem.code.is_some() { 16.0 } else { 0.0 };
+    let particles = BYTES_A_PARTICLE * sizes.particles as f64 * (problem.parameters.len() + 1) as f64;
+    (sizes.rows as f64 * (sizes.columns as f64 * copies + BYTES_A_ROW) + particles + sizes.host_bytes as f64) as u64
+}
+
+/// Refuses a run that cannot fit.
+pub fn check(problem: &Problem, backend: BackendKind) -> Result<()> {
+    let needed = needed(problem, backend);
+    let room = match available() {
+        Some(available) if needed > available => format!("only {} is available", amount(available)),
+        // Where the system does not say, it can still refuse to promise that much.
+        None if Vec::<u8>::new().try_reserve_exact(needed.try_into().unwrap_or(usize::MAX)).is_err() => {
+            "the system cannot give that much".into()
+        }
+        _ => return Ok(()),
+    };
+    let halve = problem.model.has_fields() && problem.settings.precision == Precision::F32;
+    Err(Error::Input(format!(
+        "`{}` with {} members of {} values needs about {} of memory, and {room}; lower `filter.members`, `filter.particles` or the state's size{}",
+        problem.settings.method.name(),
+        sizes(problem).members,
+        problem.model.rows(),
+        amount(needed),
+        if halve { ", or set `filter.precision = \"f16\"`" } else { "" }
+    )))
+}
+
+/// A number of bytes as people read it.
+pub fn amount(bytes: u64) -> String {
+    let power = (bytes.max(1).ilog2() / 10).clamp(1, 4);
+    format!("{:.1} {}", bytes as f64 / 1024f64.powi(power as i32), ["KiB", "MiB", "GiB", "TiB"][power as usize - 1])
+}
+
+/// On Linux: the least of the free memory, the limits of this process's control groups, and its own limit.
+fn available() -> Option<u64> {
+    let meminfo = fs::read_to_string("/proc/meminfo").ok()?;
+    let free = (number_after(&meminfo, "MemAvailable:")? + number_after(&meminfo, "SwapFree:").unwrap_or(0)) * 1024;
+    let own = fs::read_to_string("/proc/self/limits").ok().and_then(|text| number_after(&text, "Max address space"));
+    let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    let limits = groups.lines().filter_map(|line| match line.splitn(3, ':').collect::<Vec<_>>()[..] {
+        [_, "", group] => group_limit("/sys/fs/cgroup", group, "memory.max"),
+        [_, "memory", group] => group_limit("/sys/fs/cgroup/memory", group, "memory.limit_in_bytes"),
+        _ => None,
+    });
+    limits.chain(own).chain([free]).min()
+}
+
+/// The lowest limit on a control group or a group above it.
+fn group_limit(root: &str, group: &str, file: &str) -> Option<u64> {
+    let limit = |group| number_after(&fs::read_to_string(Path::new(root).join(group).join(file)).ok()?, "");
+    Path::new(group.trim_start_matches('/')).ancestors().filter_map(limit).min()
+}
+
+/// `None` also for a word such as `max` or `unlimited`.
+fn number_after(text: &str, label: &str) -> Option<u64> {
+    text.lines().find_map(|line| line.strip_prefix(label))?.split_whitespace().next()?.parse().ok()
+}

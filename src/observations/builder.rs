@@ -1,0 +1,89 @@
+//! Builds a batch by the names of its channels.
+
+use std::sync::Arc;
+
+use super::batch::{Batch, Reading};
+use crate::error::{Error, Result, suggestion};
+use crate::model::{Anchor, Model};
+
+/// Gathers the readings of one time into a [`Batch`]. [`Filter::batch`](crate::Filter::batch) starts one.
+///
+/// Readings are given as measured, before any `transform`. A NaN reading is missing, and a NaN sd
+/// stands for the channel's own. [`build`](Self::build) reports the first mistake.
+#[derive(Debug)]
+#[must_use]
+pub struct BatchBuilder {
+    model: Arc<Model>,
+    batch: Result<Batch, String>,
+}
+
+impl BatchBuilder {
+    pub(crate) fn new(model: Arc<Model>, time: f64) -> Self {
+        let batch = Batch { time, readings: Vec::new(), inputs: vec![f64::NAN; model.inputs.len()] };
+        Self { model, batch: Ok(batch) }
+    }
+
+    /// Adds a reading of a channel that has no index.
+    pub fn scalar(self, channel: &str, value: f64) -> Self {
+        self.scalar_with_sd(channel, value, f64::NAN)
+    }
+
+    /// The same, with an sd of its own.
+    pub fn scalar_with_sd(self, channel: &str, value: f64, sd: f64) -> Self {
+        self.change(|model, batch| {
+            batch.readings.push(Reading { channel: find_channel(model, channel, false)?, site: 0, value, sd });
+            Ok(())
+        })
+    }
+
+    /// Adds readings of a channel that uses `i`, as pairs of an index and a value.
+    pub fn field(self, channel: &str, readings: impl IntoIterator<Item = (usize, f64)>) -> Self {
+        self.field_with_sd(channel, readings.into_iter().map(|(index, value)| (index, value, f64::NAN)))
+    }
+
+    /// The same, each with an sd of its own: an index, a value and an sd.
+    pub fn field_with_sd(self, channel: &str, readings: impl IntoIterator<Item = (usize, f64, f64)>) -> Self {
+        self.change(|model, batch| {
+            let position = find_channel(model, channel, true)?;
+            for (index, value, sd) in readings {
+                if index >= model.sites {
+                    return Err(format!("`{channel}` has no index {index}; its last is {}", model.sites - 1));
+                }
+                batch.readings.push(Reading { channel: position, site: index as u32, value, sd });
+            }
+            Ok(())
+        })
+    }
+
+    /// Sets a known input from this time on. The first batch must set every input.
+    pub fn input(self, name: &str, value: f64) -> Self {
+        self.change(|model, batch| {
+            batch.inputs[find("known input", name, model.inputs.iter().map(String::as_str))?] = value;
+            Ok(())
+        })
+    }
+
+    /// The batch, or an [`Error::Input`] for an unknown name or an index past the end.
+    pub fn build(self) -> Result<Batch> {
+        self.batch.map_err(Error::Input)
+    }
+
+    fn change(self, apply: impl FnOnce(&Model, &mut Batch) -> Result<(), String>) -> Self {
+        let batch = self.batch.and_then(|mut batch| apply(&self.model, &mut batch).map(|()| batch));
+        Self { model: self.model, batch }
+    }
+}
+
+fn find<'a>(what: &str, name: &str, known: impl Iterator<Item = &'a str> + Clone) -> Result<usize, String> {
+    let position = known.clone().position(|candidate| candidate == name);
+    position.ok_or_else(|| format!("the experiment has no {what} `{name}`.{}", suggestion(name, known)))
+}
+
+fn find_channel(model: &Model, name: &str, indexed: bool) -> Result<u32, String> {
+    let position = find("channel", name, model.channels.iter().map(|channel| channel.name.as_str()))?;
+    match (model.channels[position].anchor == Anchor::Indexed, indexed) {
+        (true, false) => Err(format!("`{name}` reads a field, so each of its readings needs an index")),
+        (false, true) => Err(format!("`{name}` does not use `i`, so its readings have no index")),
+        _ => Ok(position as u32),
+    }
+}

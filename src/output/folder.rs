@@ -1,0 +1,149 @@
+//! A folder of results: the names of its files, and the rules that keep them safe.
+
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use super::stream::{self, Draft, Stream, cannot_write};
+use crate::error::{Error, Result};
+
+pub const CHECKPOINT: &str = "checkpoint.bin";
+pub const PREVIOUS_CHECKPOINT: &str = "checkpoint.previous.bin";
+pub const SUMMARY: &str = "summary.json";
+pub const EXPERIMENT: &str = "experiment.toml";
+pub const STATE: &str = "state.csv";
+pub const NETCDF: &str = "state.nc";
+pub const PARAMETERS: &str = "parameters.csv";
+pub const FORECAST: &str = "forecast.csv";
+pub const REPORT: &str = "report.html";
+
+/// The checkpoints come first, so that they never outlive the tables that they describe.
+const RESULTS: [&str; 9] =
+    [PREVIOUS_CHECKPOINT, CHECKPOINT, SUMMARY, EXPERIMENT, STATE, NETCDF, PARAMETERS, FORECAST, REPORT];
+
+const LOCK: &str = ".unifilter.lock";
+
+/// How a run's copy of its experiment starts, which tells it from one that the user wrote.
+pub const RESOLVED_MARK: &str = "# Resolved by unifilter";
+
+/// A folder that no other run can use while this lives.
+pub struct Folder {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl Folder {
+    /// Refuses a folder that a new run cannot take, and changes nothing.
+    pub fn check(path: &Path, overwrite: bool) -> Result<()> {
+        if let Ok(file) = OpenOptions::new().write(true).open(path.join(LOCK)) {
+            lock(path, file)?;
+        }
+        refuse_results(path, overwrite)
+    }
+
+    /// Takes a folder for a new run, and clears it of older results if `overwrite` allows.
+    pub fn create(path: &Path, overwrite: bool) -> Result<Self> {
+        fs::create_dir_all(path).map_err(cannot_write(path))?;
+        let folder = Self::take(path)?;
+        refuse_results(path, overwrite)?;
+        for name in RESULTS {
+            stream::remove(&folder.file(name))?;
+            stream::remove(&Draft::path_of(&folder.file(name)))?;
+        }
+        Ok(folder)
+    }
+
+    /// Takes the folder of an earlier run.
+    pub fn reopen(path: &Path) -> Result<Self> {
+        if ![CHECKPOINT, PREVIOUS_CHECKPOINT].iter().any(|name| path.join(name).exists()) {
+            let path = path.display();
+            return Err(Error::Input(format!("{path} holds no checkpoint to resume; start a run with `--out {path}`")));
+        }
+        Self::take(path)
+    }
+
+    fn take(path: &Path) -> Result<Self> {
+        let file = OpenOptions::new().create(true).append(true).open(path.join(LOCK)).map_err(cannot_write(path))?;
+        Ok(Self { path: path.into(), _lock: lock(path, file)? })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.path.join(name)
+    }
+
+    /// Replaces the checkpoint, and keeps the one before it to fall back on.
+    pub fn replace_checkpoint(&self, fill: impl FnOnce(&mut Stream) -> Result<()>) -> Result<()> {
+        let (current, previous) = (self.file(CHECKPOINT), self.file(PREVIOUS_CHECKPOINT));
+        let draft = Draft::write(&current, fill)?;
+        if current.exists() {
+            stream::remove(&previous)?;
+            // With a link there is no moment without a checkpoint. Some file systems have none.
+            let kept = fs::hard_link(&current, &previous).or_else(|_| fs::rename(&current, &previous));
+            kept.map_err(cannot_write(&previous))?;
+        }
+        draft.publish()?;
+        // Makes the new name outlast a power cut, on the systems that can open a folder.
+        let _ = File::open(&self.path).and_then(|folder| folder.sync_all());
+        Ok(())
+    }
+
+    /// Puts the previous checkpoint in the place of one that is lost.
+    pub fn restore_previous(&self) -> Result<()> {
+        let current = self.file(CHECKPOINT);
+        fs::rename(self.file(PREVIOUS_CHECKPOINT), &current).map_err(cannot_write(&current))
+    }
+
+    /// Whether the folder's experiment file is the user's own, which is never replaced.
+    pub fn has_own_experiment(&self) -> bool {
+        has_own_experiment(&self.path)
+    }
+}
+
+/// The lock ends with the process, however that ends. A file system without locks goes unguarded.
+fn lock(path: &Path, file: File) -> Result<File> {
+    match file.try_lock() {
+        Err(TryLockError::WouldBlock) => Err(Error::Input(format!(
+            "another run is writing to {}; wait for it to end, or choose another folder",
+            path.display()
+        ))),
+        _ => Ok(file),
+    }
+}
+
+fn has_own_experiment(path: &Path) -> bool {
+    let mut start = [0; RESOLVED_MARK.len()];
+    File::open(path.join(EXPERIMENT))
+        .is_ok_and(|mut file| file.read_exact(&mut start).is_err() || start != RESOLVED_MARK.as_bytes())
+}
+
+fn refuse_results(path: &Path, overwrite: bool) -> Result<()> {
+    if has_own_experiment(path) {
+        return Err(Error::Input(format!(
+            "{} is not from an earlier run, and the results would replace it; give them a folder of their own, as in `--out {}`",
+            path.join(EXPERIMENT).display(),
+            path.join("results").display()
+        )));
+    }
+    let resumable = path.join(CHECKPOINT).exists().then(|| format!("go on with `--resume {}`, ", path.display()));
+    refuse_files(path, if overwrite { &[] } else { &RESULTS }, &resumable.unwrap_or_default())
+}
+
+/// Refuses a folder that has any of these files. `other_way` starts the advice.
+pub fn refuse_files(path: &Path, names: &[&str], other_way: &str) -> Result<()> {
+    if path.exists() && !path.is_dir() {
+        return Err(Error::Input(format!("{} is a file; name a folder", path.display())));
+    }
+    let found: Vec<&str> = names.iter().copied().filter(|name| path.join(name).exists()).collect();
+    if found.is_empty() {
+        return Ok(());
+    }
+    Err(Error::Input(format!(
+        "{} already holds {}; {other_way}choose another folder, or add `--overwrite` to replace what is there",
+        path.display(),
+        found.join(", ")
+    )))
+}

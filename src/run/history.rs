@@ -1,0 +1,132 @@
+//! A digest of the readings taken in so far, by which a resumed run notices that they have changed.
+
+use serde::{Deserialize, Serialize};
+
+use crate::observations::{Batch, TimeAxis};
+
+/// With more stretches than this, neighbours are merged.
+const MOST: usize = 256;
+
+/// Some cycles in a row.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Stretch {
+    first: f64,
+    last: f64,
+    cycles: u64,
+    /// A sum over the readings, so that neither their order nor a merge matters.
+    digest: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct History(Vec<Stretch>);
+
+impl History {
+    pub fn record(&mut self, batch: &Batch) {
+        let new = Stretch { first: batch.time, last: batch.time, cycles: 1, digest: digest(batch) };
+        let width = self.0.first().map_or(1, |stretch| stretch.cycles);
+        match self.0.last_mut() {
+            Some(open) if open.cycles < width => *open = open.then(new),
+            _ => self.0.push(new),
+        }
+        if self.0.len() > MOST {
+            self.0 = self.0.chunks(2).filter_map(|pair| pair.iter().copied().reduce(Stretch::then)).collect();
+        }
+    }
+
+    pub fn audit(&self) -> Audit<'_> {
+        Audit { stretches: &self.0, found: vec![0; self.0.len()], first: f64::INFINITY }
+    }
+}
+
+impl Stretch {
+    fn then(self, next: Self) -> Self {
+        Self {
+            first: self.first,
+            last: next.last,
+            cycles: self.cycles + next.cycles,
+            digest: self.digest.wrapping_add(next.digest),
+        }
+    }
+}
+
+/// Compares the earlier part of a table with the history.
+pub struct Audit<'a> {
+    stretches: &'a [Stretch],
+    found: Vec<u64>,
+    first: f64,
+}
+
+impl Audit<'_> {
+    pub fn add(&mut self, batch: &Batch) {
+        self.first = self.first.min(batch.time);
+        if let Some(found) = self.found.get_mut(self.stretches.partition_point(|stretch| stretch.last < batch.time)) {
+            *found = found.wrapping_add(digest(batch));
+        }
+    }
+
+    /// Whether any earlier batch was seen.
+    pub fn overlaps(&self) -> bool {
+        self.first.is_finite()
+    }
+
+    /// Where the first difference is. A table may leave out its oldest rows, or all the earlier ones.
+    pub fn difference(&self, axis: &TimeAxis) -> Option<String> {
+        let differs = |&n: &usize| self.stretches[n].first >= self.first && self.stretches[n].digest != self.found[n];
+        let n = (0..self.found.len()).find(differs)?;
+        let last = axis.label(self.stretches[n].last);
+        Some(match n.checked_sub(1) {
+            Some(before) => format!("after time {} and up to {last}", axis.label(self.stretches[before].last)),
+            None => format!("up to time {last}"),
+        })
+    }
+}
+
+fn digest(batch: &Batch) -> u64 {
+    let entry = |place: u64, value: f64, sd: f64| {
+        let sd = if sd.is_nan() { 0 } else { sd.to_bits() };
+        [place, value.to_bits(), sd].into_iter().fold(batch.time.to_bits(), |sum, word| scramble(scramble(sum) ^ word))
+    };
+    let readings = batch.readings.iter().map(|r| (u64::from(r.channel) << 32 | u64::from(r.site), r.value, r.sd));
+    let inputs = (0..).zip(&batch.inputs).map(|(n, &value)| (u64::MAX - n, value, f64::NAN));
+    let given = readings.chain(inputs).filter(|(_, value, _)| !value.is_nan());
+    given.fold(0, |sum, (place, value, sd)| sum.wrapping_add(entry(place, value, sd)))
+}
+
+/// The finaliser of SplitMix64 (Steele, Lea and Flood 2014).
+fn scramble(x: u64) -> u64 {
+    let x = (x ^ x >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let x = (x ^ x >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+    x ^ x >> 31
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::observations::Reading;
+
+    fn batch(time: f64, value: f64) -> Batch {
+        Batch { time, readings: vec![Reading { channel: 0, site: 0, value, sd: f64::NAN }], inputs: vec![] }
+    }
+
+    #[test]
+    fn a_long_history_stays_small_and_finds_each_kind_of_change() {
+        let (mut history, table): (History, Vec<_>) =
+            (History::default(), (1..=1001).map(|t| batch(t.into(), 1.0)).collect());
+        table.iter().for_each(|batch| history.record(batch));
+        assert!(history.0.len() <= MOST);
+        let difference = |edit: &dyn Fn(&mut Vec<Batch>)| {
+            let (mut audit, mut table) = (history.audit(), table.clone());
+            edit(&mut table);
+            table.iter().for_each(|batch| audit.add(batch));
+            audit.difference(&TimeAxis::Numeric { start: 0.0 })
+        };
+        assert_eq!(difference(&|_| ()), None);
+        assert_eq!(difference(&|table| drop(table.drain(..502))), None);
+        assert_eq!(difference(&|table| table.clear()), None);
+        let place = Some("after time 500 and up to 504".to_owned());
+        assert_eq!(difference(&|table| table[501] = batch(502.0, 1.5)), place);
+        assert_eq!(difference(&|table| table.insert(501, batch(501.5, 1.0))), place);
+        assert_eq!(difference(&|table| drop(table.remove(501))), place);
+        assert!(difference(&|table| drop(table.pop())).is_some());
+    }
+}

@@ -1,0 +1,216 @@
+//! Writes a run's results to its folder, and decides when a checkpoint is due.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::history::History;
+use super::identity::Identity;
+use super::ledger::{self, Latest, Ledger};
+use crate::error::Result;
+use crate::experiment::{Arrival, Experiment, StateOutput};
+use crate::filter::{Estimate, Forecast, ParameterEstimate, Particles, Problem, Snapshot};
+use crate::output::folder::{self, Folder};
+use crate::output::report::Report;
+use crate::output::stream::{self, Extent, Stream};
+use crate::output::{Summary, checkpoint, netcdf, tables};
+
+/// With more rows than this, some 250 MB, a table of states holds only its last time unless told otherwise.
+const HUGE: u64 = 5_000_000;
+
+/// The states to write of `times` times.
+pub fn state_output(experiment: &Experiment, times: u64) -> StateOutput {
+    let huge = times > 1 && times.saturating_mul(experiment.model().rows() as u64) > HUGE;
+    experiment.output_state().unwrap_or(if huge { StateOutput::Last } else { StateOutput::All })
+}
+
+/// What a checkpoint needs to know of the run, beside the ledger. A new field needs a default.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Manifest {
+    pub identity: Identity,
+    pub history: History,
+    pub states: StateOutput,
+    /// How far each growing file had got.
+    pub files: BTreeMap<String, Extent>,
+}
+
+pub struct Recorder {
+    folder: Folder,
+    manifest: Manifest,
+    report: Report,
+    /// The files that gain a record each cycle.
+    growing: Vec<(&'static str, Stream)>,
+    /// The cycle of the checkpoint in the folder.
+    saved: u64,
+    started: Instant,
+    /// When that checkpoint was done, and how long it took.
+    last_save: (Instant, Duration),
+}
+
+impl Recorder {
+    /// Writes the checkpoint of a run that has done nothing yet. It comes before any other file,
+    /// so that a folder with results can always be resumed.
+    pub fn first_checkpoint(folder: &Folder, manifest: &Manifest, report: &Report) -> Result<()> {
+        folder.replace_checkpoint(|stream| checkpoint::write(stream, &(manifest, Ledger::default()), report, None))
+    }
+
+    /// Opens the files where the checkpoint of cycle `saved` left them.
+    pub fn open(
+        experiment: &Experiment,
+        folder: Folder,
+        manifest: Manifest,
+        report: Report,
+        saved: u64,
+    ) -> Result<Self> {
+        let problem = experiment.problem();
+        let states = if manifest.states == StateOutput::All { state_files(problem) } else { &[] };
+        let mut growing = Vec::new();
+        for &name in [folder::PARAMETERS].iter().chain(states) {
+            let path = folder.file(name);
+            let mut stream = match manifest.files.get(name) {
+                Some(&extent) => Stream::reopen(&path, extent)?,
+                None => {
+                    let mut stream = Stream::create(&path)?;
+                    begin(name, &mut stream, problem, experiment.title())?;
+                    stream
+                }
+            };
+            if name == folder::NETCDF { netcdf::commit(&mut stream, 0) } else { stream.commit(0).map(drop) }?;
+            growing.push((name, stream));
+        }
+        let now = Instant::now();
+        Ok(Self { folder, manifest, report, growing, saved, started: now, last_save: (now, Duration::ZERO) })
+    }
+
+    /// Writes the experiment so that it runs from the folder, with its table if that is on no disk.
+    pub fn write_experiment(&self, experiment: &Experiment, seed: u64) -> Result<()> {
+        if self.folder.has_own_experiment() {
+            return Ok(());
+        }
+        let mut document = experiment.document().clone();
+        document.entry("format").or_insert(1.into());
+        document.entry("title").or_insert(experiment.title().into());
+        if let Some((spec, contents)) = experiment.table().and_then(|spec| Some((spec, spec.contents.as_ref()?))) {
+            let kind = Path::new(&spec.file).extension().unwrap_or("csv".as_ref());
+            let name = format!("experiment.table.{}", kind.display());
+            stream::replace(&self.folder.file(&name), |stream| stream.write(contents))?;
+            document["observations"]["file"] = name.into();
+        }
+        let (mark, version) = (folder::RESOLVED_MARK, env!("CARGO_PKG_VERSION"));
+        let text =
+            format!("{mark} {version}. To repeat the run: unifilter run experiment.toml --seed {seed}\n{document}");
+        stream::replace_text(&self.folder.file(folder::EXPERIMENT), &text)
+    }
+
+    /// Removes the results that new cycles make out of date, and that the run's end writes again.
+    pub fn remove_stale(&self) -> Result<()> {
+        stream::remove(&self.folder.file(folder::FORECAST))
+    }
+
+    pub fn record(&mut self, problem: &Problem, arrival: &Arrival, estimate: &Estimate) -> Result<()> {
+        let Estimate { time, mean, sd, parameters, .. } = estimate;
+        for (name, stream) in &mut self.growing {
+            append(name, stream, problem, *time, [mean, sd], parameters)?;
+        }
+        self.manifest.history.record(&arrival.batch);
+        self.report.record(problem, &arrival.batch, estimate, ledger::truth(arrival));
+        Ok(())
+    }
+
+    /// By default a kill loses a tenth of the work at most, and checkpoints take a twentieth of the time at most.
+    pub fn checkpoint_is_due(&self, every: Option<Duration>) -> bool {
+        let (when, cost) = self.last_save;
+        let usual = || (self.started.elapsed() / 10).clamp(Duration::from_secs(1), Duration::from_secs(300));
+        when.elapsed() >= every.unwrap_or_else(|| usual().max(20 * cost))
+    }
+
+    pub fn has_saved(&self, cycle: u64) -> bool {
+        self.saved == cycle
+    }
+
+    /// `begun` is when the snapshot was asked for.
+    pub fn checkpoint(&mut self, ledger: &Ledger, snapshot: &Snapshot, latest: &Latest, begun: Instant) -> Result<()> {
+        for (name, stream) in &self.growing {
+            self.manifest.files.insert((*name).into(), stream.sync()?);
+        }
+        let (header, filter) = ((&self.manifest, ledger), Some((snapshot, [&latest.mean[..], &latest.sd])));
+        self.folder.replace_checkpoint(|stream| checkpoint::write(stream, &header, &self.report, filter))?;
+        (self.saved, self.last_save) = (snapshot.cycle, (Instant::now(), begun.elapsed()));
+        Ok(())
+    }
+
+    /// Writes the files of states, where they do not grow with each cycle.
+    pub fn write_last_state(&self, problem: &Problem, title: &str, latest: Option<&Latest>) -> Result<()> {
+        let names = if self.manifest.states == StateOutput::Last { state_files(problem) } else { &[] };
+        names.iter().try_for_each(|name| {
+            stream::replace(&self.folder.file(name), |stream| {
+                begin(name, stream, problem, title)?;
+                latest.map_or(Ok(()), |last| {
+                    append(name, stream, problem, last.time, [&last.mean, &last.sd], &last.parameters)
+                })
+            })
+        })
+    }
+
+    /// Writes the forecasts that `make` hands to its argument: of `times` times, all or only the last.
+    pub fn write_forecast(
+        &mut self,
+        experiment: &Experiment,
+        times: &[f64],
+        make: impl FnOnce(&mut dyn FnMut(&Forecast) -> Result<()>) -> Result<()>,
+    ) -> Result<()> {
+        let problem = experiment.problem();
+        let huge = (times.len() * problem.model.rows()) as u64 > HUGE;
+        let all = !huge || experiment.output_state() == Some(StateOutput::All);
+        let mut stream = Stream::create(&self.folder.file(folder::FORECAST))?;
+        stream.push(tables::FORECAST_HEADER.as_bytes());
+        stream.commit(0)?;
+        make(&mut |forecast| {
+            self.report.record_forecast(problem, forecast);
+            let Forecast { time, mean, sd, q05, q95 } = forecast;
+            if all || times.last() == Some(time) {
+                tables::state_rows(&mut stream, &problem.model, &problem.axis.label(*time), &[mean, sd, q05, q95])?;
+            }
+            stream.commit(1).map(drop)
+        })
+    }
+
+    pub fn write_report(&self, problem: &Problem, summary: &Summary, particles: &Particles) -> Result<()> {
+        let page = self.report.render(problem, &summary.title, &summary.to_json(), particles);
+        stream::replace_text(&self.folder.file(folder::REPORT), &page)
+    }
+
+    pub fn write_summary(&self, summary: &Summary) -> Result<()> {
+        stream::replace_text(&self.folder.file(folder::SUMMARY), &format!("{:#}\n", summary.to_json()))
+    }
+}
+
+fn state_files(problem: &Problem) -> &'static [&'static str] {
+    if problem.model.has_fields() { &[folder::STATE, folder::NETCDF] } else { &[folder::STATE] }
+}
+
+fn begin(name: &str, stream: &mut Stream, problem: &Problem, title: &str) -> Result<()> {
+    match name {
+        folder::NETCDF => netcdf::begin(stream, problem, title),
+        folder::STATE => stream.write(tables::STATE_HEADER.as_bytes()),
+        _ => stream.write(tables::PARAMETERS_HEADER.as_bytes()),
+    }
+}
+
+fn append(
+    name: &str,
+    stream: &mut Stream,
+    problem: &Problem,
+    time: f64,
+    state: [&[f64]; 2],
+    parameters: &[ParameterEstimate],
+) -> Result<()> {
+    match name {
+        folder::NETCDF => return netcdf::append(stream, problem, time, state, parameters),
+        folder::STATE => tables::state_rows(stream, &problem.model, &problem.axis.label(time), &state)?,
+        _ => tables::parameter_rows(stream, &problem.axis.label(time), parameters)?,
+    }
+    stream.commit(1).map(drop)
+}

@@ -1,0 +1,140 @@
+//! Finds where an earlier run got to, and checks that this one may go on from there. Until all is
+//! checked, nothing in the folder is changed.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, ErrorKind, Seek, SeekFrom};
+use std::path::Path;
+
+use super::identity::Identity;
+use super::ledger::{Latest, Ledger};
+use super::recorder::Manifest;
+use crate::error::{Error, Result};
+use crate::experiment::{Arrival, Source};
+use crate::filter::Filter;
+use crate::output::checkpoint::{self, Checkpoint};
+use crate::output::folder::{self, Folder};
+use crate::output::report::Report;
+
+/// A folder with a sound checkpoint of this experiment.
+pub struct Found {
+    folder: Folder,
+    checkpoint: Checkpoint<(Manifest, Ledger)>,
+    /// Why the newest checkpoint was passed over, if it was.
+    fallback: Option<String>,
+}
+
+/// A run as its checkpoint left it.
+pub struct Resumed {
+    pub folder: Folder,
+    pub manifest: Manifest,
+    pub ledger: Ledger,
+    pub report: Report,
+    pub latest: Option<Latest>,
+    /// The first arrival that is later than the checkpoint, and how many there are from it on.
+    pub next: Option<Arrival>,
+    pub remaining: u64,
+    /// For the user, and of no effect on the results.
+    pub remarks: Vec<String>,
+    /// For the summary too.
+    pub notices: Vec<String>,
+}
+
+impl Found {
+    pub fn in_folder(path: &Path, identity: &Identity) -> Result<Self> {
+        let folder = Folder::reopen(path)?;
+        let refuse = |why: String| Error::Input(format!("cannot resume {}: {why}", path.display()));
+        let (checkpoint, fallback) = match checkpoint::read::<(Manifest, Ledger)>(&folder.file(folder::CHECKPOINT)) {
+            Ok(checkpoint) => (checkpoint, None),
+            Err(error) => {
+                let why = format!("{} cannot be read: {error}", folder::CHECKPOINT);
+                if !matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof | ErrorKind::NotFound) {
+                    return Err(refuse(why));
+                }
+                let previous = checkpoint::read(&folder.file(folder::PREVIOUS_CHECKPOINT)).map_err(|_| {
+                    refuse(format!("{why}, and no earlier one is sound; start again with `--out` and `--overwrite`"))
+                })?;
+                (previous, Some(why))
+            }
+        };
+        match checkpoint.ledger.0.identity.difference(identity) {
+            Some(difference) => Err(refuse(format!(
+                "the experiment has changed: {difference}. Undo that, or start a new run with `--out` in another folder"
+            ))),
+            None => Ok(Self { folder, checkpoint, fallback }),
+        }
+    }
+
+    /// Puts the filter at the checkpoint, and the source just after it.
+    pub fn resume(self, filter: &mut Filter, source: &mut Source) -> Result<Resumed> {
+        let Self { folder, checkpoint: Checkpoint { ledger: (mut manifest, ledger), report, filter: saved }, fallback } =
+            self;
+        let refuse = |why: String| Error::Input(format!("cannot resume {}: {why}", folder.path().display()));
+        let (mut remarks, mut notices, mut latest) = (Vec::new(), Vec::new(), None);
+        if let Some((snapshot, [mean, sd])) = saved {
+            filter.restore(snapshot)?;
+            let particles = filter.particles().clone();
+            let parameters = particles.estimates(filter.parameter_names());
+            latest = Some(Latest { time: filter.time(), mean, sd, parameters, particles });
+        }
+
+        let (mut audit, mut remaining, mut next) = (manifest.history.audit(), source.len() as u64, source.next()?);
+        while let Some(earlier) = next.take_if(|arrival| latest.is_some() && arrival.batch.time <= filter.time()) {
+            audit.add(&earlier.batch);
+            drop(earlier);
+            (remaining, next) = (remaining - 1, source.next()?);
+        }
+        let (axis, when) = (&filter.problem().axis, filter.format_time(filter.time()));
+        if let Some(place) = audit.difference(axis) {
+            notices.push(format!(
+                "Readings that are not later than the checkpoint, at time {when}, were changed, added or removed, first {place}. \
+                 The results keep them as they were; run again from the start to use them."
+            ));
+        }
+        let lost = [folder::PARAMETERS, folder::STATE]
+            .iter()
+            .find_map(|&name| time_after(&folder.file(name), manifest.files.get(name)?.bytes))
+            .filter(|time| !audit.overlaps() && next.as_ref().is_none_or(|next| axis.label(next.batch.time) != *time));
+        if let Some(time) = lost {
+            return Err(refuse(format!(
+                "the checkpoint is at time {when}, so the results from time {time} on must be made again, and the table has no such time; resume with the whole table"
+            )));
+        }
+
+        for (name, extent) in std::mem::take(&mut manifest.files) {
+            match extent.starts(&folder.file(&name)) {
+                Ok(true) => drop(manifest.files.insert(name, extent)),
+                Ok(false) => {
+                    return Err(refuse(format!(
+                        "{name} was changed or cut short after it was written; put it back as it was, or move it away to begin a new one at the checkpoint"
+                    )));
+                }
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    notices.push(format!("{name} was missing, so the new one begins after time {when}."));
+                }
+                Err(error) => return Err(refuse(format!("cannot read {name}: {error}"))),
+            }
+        }
+
+        if let Some(why) = fallback {
+            folder.restore_previous()?;
+            remarks.push(format!("{why}. Going on from the checkpoint before it, of cycle {}.", ledger.cycles));
+        }
+        if remaining == 0 {
+            remarks.push(format!("No reading is later than the checkpoint, at time {when}."));
+        }
+        let report = report.unwrap_or_else(|| {
+            notices
+                .push(format!("Another version wrote the checkpoint, so the report's plots begin after time {when}."));
+            Report::new(filter.problem())
+        });
+        Ok(Resumed { folder, manifest, ledger, report, latest, next, remaining, remarks, notices })
+    }
+}
+
+/// The time of a table's row at byte `start`, if there is a whole row.
+fn time_after(table: &Path, start: u64) -> Option<String> {
+    let (mut file, mut row) = (File::open(table).ok()?, String::new());
+    file.seek(SeekFrom::Start(start)).ok()?;
+    BufReader::new(file).read_line(&mut row).ok()?;
+    Some(row.strip_suffix('\n')?.split_once(',')?.0.into())
+}

@@ -1,0 +1,247 @@
+//! One call of [`run`](super::run): the set-up, the loop over the cycles, and the end.
+
+use std::ops::ControlFlow;
+use std::time::{Duration, Instant};
+
+use super::identity::Identity;
+use super::ledger::{self, Latest, Ledger};
+use super::recorder::{self, Manifest, Recorder};
+use super::resume::Found;
+use super::{Event, RunOptions, horizon};
+use crate::error::{Error, Result};
+use crate::experiment::{Arrival, Experiment, Source, StateOutput};
+use crate::filter::{Estimate, Filter, Forecast};
+use crate::output::folder::Folder;
+use crate::output::report::Report;
+use crate::output::{ForecastSummary, Status, Summary};
+
+/// The caller's observer, and whether it has asked to stop.
+struct Observer<'a> {
+    callback: &'a mut dyn FnMut(Event) -> ControlFlow<()>,
+    stop: bool,
+}
+
+impl Observer<'_> {
+    fn tell(&mut self, event: Event) {
+        self.stop |= (self.callback)(event).is_break();
+    }
+
+    fn warn(&mut self, warnings: &[String]) {
+        warnings.iter().for_each(|warning| self.tell(Event::Warning(warning)));
+    }
+}
+
+pub struct Session<'a> {
+    experiment: &'a Experiment,
+    observer: Observer<'a>,
+    filter: Filter,
+    source: Source,
+    /// An arrival that was taken from the source and not yet used.
+    next: Option<Arrival>,
+    /// The cycles there will be in all.
+    cycles: u64,
+    ledger: Ledger,
+    latest: Option<Latest>,
+    notices: Vec<String>,
+    recorder: Option<Recorder>,
+    /// Whether the filter and the files are at the same cycle, so that a checkpoint can be taken.
+    in_step: bool,
+    checkpoint_every: Option<Duration>,
+    forecast_span: Option<f64>,
+    /// What earlier pieces of the run read back.
+    bytes_before: u64,
+}
+
+impl<'a> Session<'a> {
+    /// The quick refusals come first, and the folder is changed only when nothing is left to refuse.
+    pub fn open(
+        experiment: &'a Experiment,
+        options: &RunOptions,
+        callback: &'a mut dyn FnMut(Event) -> ControlFlow<()>,
+    ) -> Result<Self> {
+        let (begun, seed) = (Instant::now(), options.filter.seed);
+        let forecast_span =
+            options.forecast.as_ref().map(|text| horizon::span(text, experiment.problem())).transpose()?;
+        let found = match (&options.out, options.resume) {
+            (Some(path), true) => Some(Found::in_folder(path, &Identity::of(experiment, seed))?),
+            (Some(path), false) => Folder::check(path, options.overwrite).map(|()| None)?,
+            (None, true) => return Err(Error::Input("to resume a run, set `out` to its folder".into())),
+            (None, false) => None,
+        };
+        let (problem, source) = experiment.open(&options.filter)?;
+        let filter = Filter::start(problem, &options.filter)?;
+        let mut notices = [experiment.notices(), source.notices(), filter.notices()].concat();
+        let backend = filter.backend();
+        notices.extend(backend.software.then(|| {
+            format!(
+                "The shaders run on a software adapter, {}, and not on a GPU: `--backend cpu` is faster.",
+                backend.device
+            )
+        }));
+        let mut session = Self {
+            experiment,
+            observer: Observer { callback, stop: false },
+            filter,
+            cycles: source.len() as u64,
+            source,
+            next: None,
+            ledger: Ledger::default(),
+            latest: None,
+            notices,
+            recorder: None,
+            in_step: true,
+            checkpoint_every: options.checkpoint_every,
+            forecast_span,
+            bytes_before: 0,
+        };
+        let opened = match (found, &options.out) {
+            (Some(found), _) => Some(session.resume(found)?),
+            (None, Some(path)) => Some(session.begin(Folder::create(path, options.overwrite)?)?),
+            (None, None) => None,
+        };
+        if let Some((folder, manifest, report)) = opened {
+            if manifest.states == StateOutput::Last && experiment.output_state().is_none() {
+                let notice =
+                    "Only the last state is written, since all would be huge; `output.state = \"all\"` keeps them.";
+                session.notices.push(notice.into());
+            }
+            let recorder = Recorder::open(experiment, folder, manifest, report, session.ledger.cycles)?;
+            recorder.write_experiment(experiment, seed)?;
+            session.recorder = Some(recorder);
+        }
+        session.ledger.seconds.setup += begun.elapsed().as_secs_f64();
+        Ok(session)
+    }
+
+    fn begin(&self, folder: Folder) -> Result<(Folder, Manifest, Report)> {
+        let manifest = Manifest {
+            identity: Identity::of(self.experiment, self.filter.seed()),
+            history: Default::default(),
+            states: recorder::state_output(self.experiment, self.cycles),
+            files: Default::default(),
+        };
+        let report = Report::new(self.filter.problem());
+        Recorder::first_checkpoint(&folder, &manifest, &report)?;
+        Ok((folder, manifest, report))
+    }
+
+    fn resume(&mut self, found: Found) -> Result<(Folder, Manifest, Report)> {
+        let resumed = found.resume(&mut self.filter, &mut self.source)?;
+        self.observer.warn(&resumed.remarks);
+        self.notices.extend(resumed.notices);
+        (self.cycles, self.bytes_before) = (resumed.ledger.cycles + resumed.remaining, resumed.ledger.bytes_read_back);
+        (self.ledger, self.latest, self.next) = (resumed.ledger, resumed.latest, resumed.next);
+        Ok((resumed.folder, resumed.manifest, resumed.report))
+    }
+
+    /// Each step of the end is tried whatever went before, and the first error is the one returned.
+    pub fn run(mut self) -> Result<Summary> {
+        self.observer.warn(&self.notices);
+        self.observer.tell(Event::Started { filter: &self.filter, done: self.ledger.cycles, cycles: self.cycles });
+        let mut outcome = self.cycles().and(self.checkpoint());
+        let (title, mut forecast) = (self.experiment.title(), None);
+        if let Some(recorder) = &self.recorder {
+            outcome = outcome.and(recorder.write_last_state(self.filter.problem(), title, self.latest.as_ref()));
+        }
+        if let Some(span) = self.forecast_span.filter(|_| outcome.is_ok() && !self.observer.stop) {
+            outcome = self.forecast(span).map(|end| forecast = end);
+        }
+
+        self.count_bytes();
+        let mut summary = self.ledger.summary(title, &self.filter, self.latest.as_ref(), &self.notices);
+        if summary.cycles < self.cycles || (self.forecast_span.is_some() && forecast.is_none()) {
+            summary.status = Status::Stopped;
+            summary.error = Some(format!("the run was stopped after {} of {} cycles", summary.cycles, self.cycles));
+        }
+        summary.forecast = forecast;
+        if let Some(recorder) = &self.recorder {
+            let particles = self.latest.as_ref().map(|latest| latest.particles.clone()).unwrap_or_default();
+            note_failure(&mut summary, &outcome);
+            outcome = outcome.and(recorder.write_report(self.filter.problem(), &summary, &particles));
+            note_failure(&mut summary, &outcome);
+            outcome = outcome.and(recorder.write_summary(&summary));
+        }
+        outcome.map(|()| summary)
+    }
+
+    fn cycles(&mut self) -> Result<()> {
+        if let Some(recorder) = self.recorder.as_ref().filter(|_| self.ledger.cycles < self.cycles) {
+            recorder.remove_stale()?;
+        }
+        while !self.observer.stop {
+            let Some(arrival) = self.next.take().map_or_else(|| self.source.next(), |next| Ok(Some(next)))? else {
+                break;
+            };
+            self.cycle(arrival)?;
+            if self.recorder.as_ref().is_some_and(|recorder| recorder.checkpoint_is_due(self.checkpoint_every)) {
+                self.checkpoint()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn cycle(&mut self, arrival: Arrival) -> Result<()> {
+        let (gap, begun) = (arrival.batch.time - self.filter.time(), Instant::now());
+        let assimilated = self.filter.assimilate(&arrival.batch);
+        self.ledger.seconds.filter += begun.elapsed().as_secs_f64();
+        self.in_step = matches!(assimilated, Err(Error::Input(_)));
+        let estimate = assimilated?;
+        if let Some(recorder) = &mut self.recorder {
+            recorder.record(self.filter.problem(), &arrival, &estimate)?;
+        }
+        self.ledger.record(&arrival, &estimate, gap);
+        self.in_step = true;
+        self.observer.warn(&estimate.warnings);
+        self.observer.tell(Event::Cycle { filter: &self.filter, estimate: &estimate });
+        let Estimate { time, mean, sd, parameters, .. } = estimate;
+        self.latest = Some(Latest { time, mean, sd, parameters, particles: self.filter.particles().clone() });
+        Ok(())
+    }
+
+    fn checkpoint(&mut self) -> Result<()> {
+        if !self.in_step || self.recorder.as_ref().is_none_or(|recorder| recorder.has_saved(self.ledger.cycles)) {
+            return Ok(());
+        }
+        let begun = Instant::now();
+        self.in_step = false;
+        let snapshot = self.filter.snapshot()?;
+        self.count_bytes();
+        if let (Some(recorder), Some(latest)) = (&mut self.recorder, &self.latest) {
+            recorder.checkpoint(&self.ledger, &snapshot, latest, begun)?;
+        }
+        self.in_step = true;
+        Ok(())
+    }
+
+    fn count_bytes(&mut self) {
+        self.ledger.bytes_read_back = self.bytes_before + self.filter.backend().bytes_read_back;
+    }
+
+    /// The forecast's end, or `None` if it was stopped before.
+    fn forecast(&mut self, span: f64) -> Result<Option<ForecastSummary>> {
+        let (times, problem) = (self.ledger.pace.times(self.filter.time(), span), self.experiment.problem());
+        let mut end = None;
+        let mut make = |write: &mut dyn FnMut(&Forecast) -> Result<()>| {
+            self.filter.forecast_while(&times, |forecast| {
+                write(&forecast)?;
+                self.observer.tell(Event::Forecast(&forecast));
+                end = (times.last() == Some(&forecast.time)).then(|| ForecastSummary {
+                    time: problem.axis.label(forecast.time),
+                    state: ledger::variables(&problem.model, &forecast.mean, &forecast.sd),
+                });
+                Ok(!self.observer.stop)
+            })
+        };
+        match &mut self.recorder {
+            Some(recorder) => recorder.write_forecast(self.experiment, &times, make)?,
+            None => make(&mut |_| Ok(()))?,
+        }
+        Ok(end)
+    }
+}
+
+fn note_failure(summary: &mut Summary, outcome: &Result<()>) {
+    if let Err(error) = outcome {
+        (summary.status, summary.error) = (Status::Failed, Some(error.to_string()));
+    }
+}

@@ -1,0 +1,80 @@
+//! Writes a twin out as data: its truth, its readings, and an experiment that reads them.
+
+use std::path::Path;
+
+use crate::error::{Error, Result};
+use crate::experiment::{Arrival, Experiment};
+use crate::filter::{Options, Problem};
+use crate::model::Anchor;
+use crate::output::folder::{self, refuse_files};
+use crate::output::stream::{self, Stream, cannot_write};
+use crate::output::tables;
+
+const READINGS: &str = "observations.csv";
+const TRUTH: &str = "truth.csv";
+const TRUE_PARAMETERS: &str = "true-parameters.csv";
+
+/// Returns the number of cycles. `progress` gets the cycles done and the cycles in all.
+/// The experiment file comes last, so a folder that has it is complete.
+pub fn simulate(
+    experiment: &Experiment,
+    options: &Options,
+    out: &Path,
+    overwrite: bool,
+    mut progress: impl FnMut(u64, u64),
+) -> Result<u64> {
+    if !experiment.is_twin() {
+        return Err(Error::Input(format!(
+            "`{}` has no truth to simulate; give it a `[twin]` with `cycles`, `interval` and the true `parameters`, in place of `observations.file`",
+            experiment.title()
+        )));
+    }
+    let (problem, mut source) = experiment.open(options)?;
+    let companions = experiment.replay(&problem, READINGS).map_err(cannot_write(out))?;
+    let names = companions.iter().map(|(name, _)| name.as_str()).chain([READINGS, TRUTH, TRUE_PARAMETERS]);
+    refuse_files(out, &names.filter(|_| !overwrite).collect::<Vec<_>>(), "")?;
+    std::fs::create_dir_all(out).map_err(cannot_write(out))?;
+    stream::remove(&out.join(folder::EXPERIMENT))?;
+
+    let table = |name: &str, header: &str| {
+        let mut stream = Stream::create(&out.join(name))?;
+        stream.write(header.as_bytes()).map(|()| stream)
+    };
+    let mut tables = [
+        table(READINGS, "time,channel,index,value\n")?,
+        table(TRUTH, "time,variable,index,value\n")?,
+        table(TRUE_PARAMETERS, "time,parameter,value\n")?,
+    ];
+    let (mut done, cycles) = (0, source.len() as u64);
+    while let Some(arrival) = source.next()? {
+        write_rows(&mut tables, &problem, &arrival)?;
+        done += 1;
+        progress(done, cycles);
+    }
+    for (name, contents) in companions {
+        stream::replace(&out.join(name), |stream| stream.write(&contents))?;
+    }
+    Ok(done)
+}
+
+fn write_rows(streams: &mut [Stream; 3], problem: &Problem, Arrival { batch, truth }: &Arrival) -> Result<()> {
+    let [readings, states, parameters] = streams;
+    let (model, time) = (&problem.model, problem.axis.label(batch.time));
+    let leading = |name: &str| format!("{time},{},", tables::cell(name));
+    let channels: Vec<String> = model.channels.iter().map(|channel| leading(&channel.name)).collect();
+    for reading in &batch.readings {
+        let n = reading.channel as usize;
+        let index = (model.channels[n].anchor == Anchor::Indexed).then_some(reading.site as usize);
+        tables::indexed_row(readings, &channels[n], index, [reading.value])?;
+    }
+    for (name, &value) in model.inputs.iter().zip(&batch.inputs) {
+        tables::indexed_row(readings, &leading(name), None, [value])?;
+    }
+    if let Some(truth) = truth {
+        tables::state_rows(states, model, &time, &[&truth.state])?;
+        for (name, &value) in model.parameters.iter().zip(&truth.parameters) {
+            tables::named_row(parameters, &time, name, [value])?;
+        }
+    }
+    streams.iter_mut().try_for_each(|stream| stream.commit(1).map(drop))
+}
