@@ -9,6 +9,10 @@ use crate::observations::Reading;
 /// Midpoint steps of the probability flow.
 pub const FLOW_STEPS: usize = 2;
 
+/// Gauss-Newton steps towards a posterior's mode, and the longest of them in prior sds.
+pub const MODE_STEPS: usize = 2;
+pub const MODE_STRIDE: f64 = 2.0;
+
 /// The fewest sites in a tile.
 const TILE_SITES: usize = 64;
 

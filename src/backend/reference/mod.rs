@@ -2,6 +2,7 @@
 
 mod dense;
 mod draw;
+mod flow;
 mod lags;
 mod mix;
 mod moments;

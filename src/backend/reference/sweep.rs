@@ -1,10 +1,9 @@
 //! The local score analysis: each reading moves its own variable along the probability flow, and
 //! its neighbours by tapered regression.
 
-use std::f64::consts::FRAC_PI_2;
-
+use super::flow::Scalar;
 use super::{Matrix, anomalies, dot, leaves, mean};
-use crate::backend::sweep::{FLOW_STEPS, Sweep, Swept};
+use crate::backend::sweep::{Sweep, Swept};
 use crate::model::{Anchor, Model};
 use crate::observations::Reading;
 
@@ -54,66 +53,32 @@ fn assimilate(model: &Model, x: &Matrix, sweep: &Sweep, reading: &Reading) -> Mo
             })
             .collect(),
     };
-    let mut g = |value: f64| -> (f64, f64) {
-        if own_row.is_none() {
-            return (value, 1.0);
-        }
-        let mut outputs = channel.gradient.evaluate(&mut scratch, leaves(model, at, inputs, |_| value, |_| 0.0));
-        let (g, slope) = (outputs.next().unwrap_or(0.0), outputs.next().unwrap_or(0.0));
-        // Outside the operator's domain the reading says nothing.
-        if g.is_finite() && slope.is_finite() { (g, slope) } else { (reading.value, 0.0) }
-    };
-
     let (members, probes) = values.split_at(sweep.members);
     let (m, a) = (mean(members), anomalies(members));
     let squares = dot(&a, &a);
-    let (v, r, y) = (squares / (sweep.members - 1) as f64, reading.sd.powi(2), reading.value);
-
-    // Two Gauss-Newton steps towards the mode of N(m, v) times the likelihood. They give the
-    // last slope, and the reading's miss from m along it.
-    let mut linearise = |m: f64, v: f64| {
-        let (mut mode, mut slope, mut miss) = (m, 0.0, 0.0);
-        for _ in 0..2 {
-            let value;
-            (value, slope) = g(mode);
-            miss = y - value + slope * (mode - m);
-            mode = m + v * slope * miss / (v * slope * slope + r);
-        }
-        (mode, slope, miss)
+    let scalar = Scalar { m, v: squares / (sweep.members - 1) as f64, y: reading.value, r: reading.sd.powi(2) };
+    let mut g = |value: f64| {
+        let mut outputs = channel.gradient.evaluate(&mut scratch, leaves(model, at, inputs, |_| value, |_| 0.0));
+        (outputs.next().unwrap_or(f64::NAN), outputs.next().unwrap_or(f64::NAN))
     };
-    let (centre, slope, miss) = linearise(m, v);
-    let s = v * slope * slope + r;
-    let (kept, sd) = (r / s, (v * r / s).sqrt());
+    let fit = if own_row.is_some() { scalar.mode(members, &mut g) } else { scalar.newton(m, (m, 1.0)) };
+    let s = scalar.v * fit.slope * fit.slope + scalar.r;
+    let kept = scalar.r / s;
 
-    // In units of the linearised posterior, the flow runs from the prior's standard scores at
-    // angle π/2 to the posterior's at 0. For a linear g its velocity is zero.
-    let mut velocity = |z: f64, angle: f64| {
-        let (alpha, beta) = (angle.cos(), angle.sin());
-        let given = 1.0 / (kept * beta * beta + alpha * alpha);
-        let given_mean = centre + given * (kept * beta * beta * (m - centre) + alpha * sd * z);
-        let denoised = linearise(given_mean, given * (beta * sd).powi(2)).0;
-        (alpha * z - (denoised - centre) / sd) / beta
-    };
     let mut increments = vec![0.0; x.columns];
-    if v > 0.0 {
-        let h = FRAC_PI_2 / FLOW_STEPS as f64;
+    if scalar.v > 0.0 {
         for (increment, a) in increments.iter_mut().zip(&a) {
-            let mut z = a / v.sqrt();
-            for step in 0..if own_row.is_some() { FLOW_STEPS } else { 0 } {
-                let angle = FRAC_PI_2 - step as f64 * h;
-                let half = z - h / 2.0 * velocity(z, angle);
-                z -= h * velocity(half, angle - h / 2.0);
-            }
-            *increment = (centre - m) + sd * z - a;
+            let z = a / scalar.v.sqrt();
+            let z = if own_row.is_some() { scalar.flow(z, fit.centre, kept, &mut g) } else { z };
+            *increment = (fit.centre - m) + (scalar.v * kept).sqrt() * z - a;
         }
     }
-
-    let mut residuals = vec![miss / s.sqrt()];
+    let mut residuals = vec![fit.miss / s.sqrt()];
     for q in 1..probes.len() {
         increments[sweep.members + q] = -(1.0 - kept) * (probes[q] - probes[0]);
-        residuals.push(slope * (probes[q] - probes[0]) / s.sqrt());
+        residuals.push(fit.slope * (probes[q] - probes[0]) / s.sqrt());
     }
-    let regressor = a.iter().map(|a| if v > 0.0 { a / squares } else { 0.0 }).collect();
+    let regressor = a.iter().map(|a| if scalar.v > 0.0 { a / squares } else { 0.0 }).collect();
     Moved { increments, regressor, residuals, scale: s.sqrt() }
 }
 

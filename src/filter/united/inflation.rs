@@ -1,7 +1,9 @@
 //! Inflation for the local analysis, steered by the innovations.
 
 use super::knob;
+use crate::backend::kernels::Moments;
 use crate::backend::sweep::Swept;
+use crate::filter::Problem;
 use crate::model::{Anchor, Model};
 use crate::observations::Reading;
 
@@ -78,11 +80,20 @@ impl Evidence {
         before.iter().zip(&self.near).map(|(sum, near)| (sum + near.excess - slack * near.count).max(0.0)).collect()
     }
 
-    /// Where the alarm has gone off, the sd of the noise that would explain the misses.
-    pub fn recovery(&self, model: &Model, informed: &[bool], alarm: &mut [f64], variance: &[f64]) -> Option<Vec<f64>> {
+    /// Where the alarm has gone off, resets it and raises the sd of the noise to be added, to what
+    /// would explain the misses. Returns the share of the blocks where it has.
+    pub fn recover(
+        &self,
+        problem: &Problem,
+        informed: &[bool],
+        forecast: &Moments,
+        alarm: &mut [f64],
+        noise: &mut Vec<f64>,
+    ) -> f64 {
         let limit = knob("ALARM", 40.0);
-        if alarm.iter().all(|&sum| sum < limit) {
-            return None;
+        let lost = alarm.iter().filter(|&&sum| sum >= limit).count();
+        if lost == 0 {
+            return 0.0;
         }
         let (share, most) = (knob("RSHARE", 1.0), knob("RMOST", 100.0));
         let mut factors = vec![0.0; alarm.len()];
@@ -92,13 +103,18 @@ impl Evidence {
                 alarm[b] = 0.0;
             }
         }
-        let mut sd = vec![0.0; variance.len()];
-        for (v, _) in model.variables.iter().zip(informed).filter(|(_, informed)| **informed) {
+        noise.resize(forecast.mean.len(), 0.0);
+        for (v, _) in problem.model.variables.iter().zip(informed).filter(|(_, informed)| **informed) {
+            let means = &forecast.mean[v.rows()];
+            let level = means.iter().sum::<f64>() / v.size as f64;
+            let relief = (means.iter().map(|mean| (mean - level).powi(2)).sum::<f64>() / v.size as f64).sqrt();
             for (site, row) in v.rows().enumerate() {
-                sd[row] = (factors[block_of(model, site)] * variance[row]).sqrt();
+                let wanted =
+                    (noise[row].powi(2) + factors[block_of(&problem.model, site)] * forecast.variance[row]).sqrt();
+                noise[row] = wanted.min(problem.sd[row].max(knob("RELIEF", 0.5) * relief));
             }
         }
-        Some(sd)
+        lost as f64 / alarm.len() as f64
     }
 
     /// Moves the learned part of the relaxation.

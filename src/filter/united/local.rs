@@ -218,7 +218,8 @@ impl Local {
         // Many readings pin the parameters more finely than one state value can show in f32.
         let widening = (readings.len() as f64 / 100.0).sqrt().max(1.0);
         let mut guess = Gaussian::fit(&belief.particles);
-        let (mut overflowed, mut lost, mut noise, mut last_good) = (0, false, Vec::new(), None::<Vec<f64>>);
+        let (mut overflowed, mut recoveries, mut noise, mut last_good) = (0, 0, Vec::new(), None::<Vec<f64>>);
+        let mut relearn = true;
         let mut alarm_before = belief.memory[ALARM].clone();
 
         for pass in 1..=MOST_PASSES {
@@ -252,7 +253,7 @@ impl Local {
             }
 
             let correlations = belief.memory.entry(CORRELATIONS.into()).or_default();
-            if settings.localization.is_none() && last_good.is_none() && !readings.is_empty() {
+            if settings.localization.is_none() && std::mem::take(&mut relearn) && !readings.is_empty() {
                 localization::learn(engine, x, members, correlations)?;
             }
             let half_width = settings.localization.unwrap_or_else(|| localization::half_width(members, correlations));
@@ -274,18 +275,17 @@ impl Local {
 
             let evidence = Evidence::new(&model, readings, &swept);
             let mut alarm = evidence.alarm(&alarm_before);
-            if let Some(sd) = evidence.recovery(&model, &self.informed, &mut alarm, &forecast.variance) {
-                lost = true;
-                if pass < MOST_PASSES - 1
-                    && settings.inflation.is_none()
-                    && (noise.is_empty() || knob("AGAIN", 1.0) > 0.0)
-                {
-                    noise.resize(sd.len(), 0.0);
-                    noise.iter_mut().zip(sd).for_each(|(total, sd)| *total = total.hypot(sd));
+            let share = evidence.recover(&engine.problem, &self.informed, &forecast, &mut alarm, &mut noise);
+            if share > 0.0 && recoveries < knob("AGAIN", 2.0) as usize {
+                recoveries += 1;
+                if pass < MOST_PASSES - 1 && settings.inflation.is_none() {
                     alarm_before.iter_mut().zip(alarm).for_each(|(before, now)| *before = before.min(now));
+                    belief.memory.get_mut(CORRELATIONS).unwrap()[0] *= 1.0 - share * knob("RESET", 1.0);
+                    relearn = true;
                     continue;
                 }
             }
+            let lost = recoveries > 0;
             belief.memory.insert(ALARM.into(), alarm);
             if knob("TRACE", 0.0) > 0.0 {
                 eprintln!(

@@ -14,7 +14,7 @@ use super::engine::{Engine, Started};
 use super::{Problem, Sizes};
 use crate::error::Result;
 
-fn knob(name: &str, default: f64) -> f64 {
+pub fn knob(name: &str, default: f64) -> f64 {
     static ALL: std::sync::LazyLock<std::collections::BTreeMap<String, f64>> = std::sync::LazyLock::new(|| {
         std::env::vars().filter_map(|(k, v)| Some((k.strip_prefix("UF_")?.to_string(), v.parse().ok()?))).collect()
     });
