@@ -1,6 +1,7 @@
 //! The `unifilter` command: one file for each subcommand.
 
 mod arguments;
+mod check;
 mod compare;
 mod completions;
 mod estimates;
@@ -41,6 +42,8 @@ enum Command {
     Run(run::Arguments),
     /// Write a twin's truth and readings, and an experiment that reads them
     Simulate(simulate::Arguments),
+    /// Validate an experiment, and show how it and its table are understood
+    Check(check::Arguments),
     /// List the built-in examples
     Examples,
     /// Write an example out as experiment.toml, with its data, to edit
@@ -56,6 +59,7 @@ impl Command {
         match self {
             Self::Run(arguments) => run::execute(&arguments),
             Self::Simulate(arguments) => simulate::execute(&arguments),
+            Self::Check(arguments) => check::execute(&arguments),
             Self::Examples => examples::execute(),
             Self::Init(arguments) => init::execute(&arguments),
             Self::Compare(arguments) => compare::execute(&arguments),

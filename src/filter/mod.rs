@@ -12,6 +12,7 @@ mod particles;
 mod problem;
 mod snapshot;
 mod taper;
+pub mod trial;
 mod united;
 mod warnings;
 

@@ -1,13 +1,71 @@
 //! Tables in, batches of readings out.
+//!
+//! A [`source`] holds [`text`], a workbook (which [`sheet`] turns into text) or [`arrays`]. Each reader hands
+//! its readings to a [`collector`], which checks them and packs them into a [`Table`].
 
+mod arrays;
 mod batch;
 mod builder;
+mod collector;
+mod date;
+mod encoding;
+mod limits;
+mod names;
+mod packed;
+mod sheet;
+mod source;
 mod spec;
 mod table;
+#[cfg(test)]
+mod tests;
+mod text;
 mod time;
+
+use std::path::Path;
 
 pub use batch::{Batch, Reading};
 pub use builder::BatchBuilder;
+use source::{Format, Source};
 pub use spec::TableSpec;
-pub use table::{Table, read, read_array, read_text};
+pub use table::{Table, Tally};
 pub use time::TimeAxis;
+
+use crate::error::{Error, Result};
+use crate::model::Model;
+
+/// Reads and checks a whole table of readings. Its format is found from its first bytes.
+pub fn read(spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Table> {
+    let read = || {
+        let source = match &spec.contents {
+            Some(bytes) => Source::Memory(bytes.clone()),
+            None => Source::at(&spec.file, limits::FILE_BYTES)?,
+        };
+        match source.format()? {
+            Format::Text => text::read(&text::Text::plain(source, spec.encoding), spec, model, axis),
+            Format::Workbook => text::read(&sheet::choose(&source, spec, model)?, spec, model, axis),
+            Format::NetCdf => arrays::read_netcdf(&source, spec, model, axis),
+            Format::Npy => arrays::read_npy(&source, spec, model, axis),
+        }
+    };
+    let mut table = in_file(&spec.file, read())?;
+    table.name_in_notices(&spec.file);
+    Ok(table)
+}
+
+/// A small text file in any usual encoding, with its line ends made `\n`.
+pub fn read_text(path: &Path) -> Result<String> {
+    in_file(path, Source::at(path, limits::TEXT_BYTES).and_then(|source| encoding::whole_text(&source)))
+}
+
+/// The numbers of a .npy file, or of the variable `name` of a NetCDF file. None may be missing.
+pub fn read_array(path: &Path, name: &str) -> Result<Vec<f64>> {
+    in_file(path, Source::at(path, limits::FILE_BYTES).and_then(|source| arrays::read_state(&source, name)))
+}
+
+/// Puts the file's name before a reader's refusal.
+fn in_file<T>(path: &Path, result: Result<T, String>) -> Result<T> {
+    result.map_err(|why| {
+        let joint = if why.starts_with("line ") || why.starts_with("sheet ") { "," } else { ":" };
+        Error::Input(format!("{}{joint} {why}", path.display()))
+    })
+}

@@ -6,13 +6,7 @@ use std::sync::Arc;
 use encoding_rs::Encoding;
 use toml::Value;
 
-/// The order of the parts of a date such as 03/04/20.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum DateOrder {
-    DayFirst,
-    MonthFirst,
-    YearFirst,
-}
+use super::date::Orders;
 
 /// A table and how to read it. What is left `None` is found from the file.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -23,19 +17,28 @@ pub struct TableSpec {
     pub contents: Option<Arc<[u8]>>,
     /// The time column's name.
     pub time: Option<String>,
+    /// A second column, with the time of day.
+    pub clock: Option<String>,
     pub delimiter: Option<u8>,
     /// `b'.'` or `b','`.
     pub decimal: Option<u8>,
-    pub date_order: Option<DateOrder>,
+    pub date_order: Option<Orders>,
     pub encoding: Option<&'static Encoding>,
     pub sheet: Option<String>,
     /// More spellings of a missing reading, such as -999.
     pub missing: Vec<String>,
+    /// Columns, and channels of a long table, to pass over without a word.
+    pub ignore: Vec<String>,
 }
 
 impl TableSpec {
     /// The keys that [`set`](Self::set) takes.
-    pub const KEYS: &[&str] = &["file", "time", "delimiter", "decimal", "date_order", "encoding", "sheet", "missing"];
+    pub const KEYS: &[&str] =
+        &["file", "time", "clock", "delimiter", "decimal", "date_order", "encoding", "sheet", "missing", "ignore"];
+
+    pub(super) fn time_column(&self) -> &str {
+        self.time.as_deref().unwrap_or("time")
+    }
 
     /// Sets one key. The error says what the key takes, for the caller to say where it stands.
     pub fn set(&mut self, key: &str, value: &Value) -> Result<(), String> {
@@ -44,6 +47,7 @@ impl TableSpec {
         match key {
             "file" => self.file = text("a path in quotes")?.into(),
             "time" => self.time = Some(text("a column's name in quotes")?.into()),
+            "clock" => self.clock = Some(text("a column's name in quotes")?.into()),
             "sheet" => self.sheet = Some(word(value).ok_or_else(|| takes("a sheet's name in quotes"))?),
             "delimiter" => {
                 let what = r#"",", ";", "|", "tab" or "space""#;
@@ -66,12 +70,9 @@ impl TableSpec {
             }
             "date_order" => {
                 let what = r#""dmy", "mdy" or "ymd""#;
-                self.date_order = Some(match text(what)?.to_lowercase().as_str() {
-                    "dmy" => DateOrder::DayFirst,
-                    "mdy" => DateOrder::MonthFirst,
-                    "ymd" => DateOrder::YearFirst,
-                    _ => return Err(takes(what)),
-                });
+                let name = text(what)?.to_lowercase();
+                let order = Orders::NAMED.into_iter().find(|order| order.1 == name);
+                self.date_order = Some(order.ok_or_else(|| takes(what))?.0);
             }
             "encoding" => {
                 let what = r#"an encoding's name, such as "utf-8", "windows-1251" or "shift_jis""#;
@@ -86,10 +87,9 @@ impl TableSpec {
                 self.encoding = Some(Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| takes(what))?);
             }
             "missing" => {
-                let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
-                let words: Option<_> = items.iter().map(word).collect();
-                self.missing = words.ok_or_else(|| takes(r#"words or numbers, as in ["absent", -999]"#))?;
+                self.missing = words(value).ok_or_else(|| takes(r#"words or numbers, as in ["absent", -999]"#))?
             }
+            "ignore" => self.ignore = words(value).ok_or_else(|| takes(r#"names, as in ["deaths", "notes"]"#))?,
             _ => return Err(format!("`observations.{key}` is not a known key")),
         }
         Ok(())
@@ -102,4 +102,8 @@ fn word(value: &Value) -> Option<String> {
         Value::Integer(_) | Value::Float(_) => Some(value.to_string()),
         _ => None,
     }
+}
+
+fn words(value: &Value) -> Option<Vec<String>> {
+    value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice).iter().map(word).collect()
 }

@@ -1,75 +1,91 @@
-//! A table of readings, grouped by time.
+//! A table that has been read: its readings by time, and how its file was understood.
 
 use std::path::Path;
 
-use super::{Batch, Reading, TableSpec, TimeAxis};
-use crate::error::{Error, Result};
-use crate::model::Model;
+use super::packed::{Entry, Packed};
+use super::{Batch, Reading};
 
-/// A table's readings, as batches in order of time.
+/// Neighbouring rows that share a time. A narrow table has one for each row, so it is kept to 12 bytes.
+#[derive(Clone, Copy, Debug)]
+#[repr(C, packed(4))]
+pub(super) struct Run {
+    pub time: f64,
+    pub position: u32,
+}
+
+/// What the table holds of one channel or known input.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Tally {
+    /// Where in the file it was found, as in "column `Hare`".
+    pub source: String,
+    pub count: u64,
+    pub missing: u64,
+    pub min: f64,
+    pub max: f64,
+}
+
+/// A table's readings, as batches in order of time. There is at least one.
 #[derive(Clone, Debug, Default)]
 pub struct Table {
-    batches: Vec<Batch>,
-    notices: Vec<String>,
+    pub(super) entries: Packed,
+    /// In order of time.
+    pub(super) runs: Vec<Run>,
+    /// The first run of each batch; empty when each run is a batch.
+    pub(super) starts: Vec<u32>,
+    pub(super) notices: Vec<String>,
+    /// How the file was read, a few words for each choice.
+    pub form: Vec<String>,
+    /// The rows of data in the file.
+    pub rows: u64,
+    /// In the model's order.
+    pub channels: Vec<Tally>,
+    pub inputs: Vec<Tally>,
 }
 
 impl Table {
     /// The number of distinct times.
     pub fn len(&self) -> usize {
-        self.batches.len()
+        if self.starts.is_empty() { self.runs.len() } else { self.starts.len() }
     }
 
     pub fn time(&self, n: usize) -> f64 {
-        self.batches[n].time
+        self.runs_of(n)[0].time
     }
 
     pub fn batch(&self, n: usize) -> Batch {
-        self.batches[n].clone()
+        let mut batch = Batch { time: self.time(n), readings: Vec::new(), inputs: vec![f64::NAN; self.inputs.len()] };
+        for Entry { slot, site, value, sd } in self.entries_of(n) {
+            match (slot as usize).checked_sub(self.channels.len()) {
+                None => batch.readings.push(Reading { channel: slot, site, value, sd }),
+                Some(input) => batch.inputs[input] = value,
+            }
+        }
+        batch
     }
 
+    /// What the user should know about how the file was read.
     pub fn notices(&self) -> &[String] {
         &self.notices
     }
-}
 
-pub fn read_text(path: &Path) -> Result<String> {
-    std::fs::read_to_string(path).map_err(|cause| Error::Input(format!("cannot read {}: {cause}", path.display())))
-}
-
-pub fn read_array(path: &Path, name: &str) -> Result<Vec<f64>> {
-    Err(Error::Input(format!("cannot read `{name}` from {}: arrays are not built yet", path.display())))
-}
-
-pub fn read(spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Table> {
-    let refuse = |what: String| Error::Input(format!("{}: {what}", spec.file.display()));
-    let text = match &spec.contents {
-        Some(bytes) => String::from_utf8_lossy(bytes).into_owned(),
-        None => read_text(&spec.file)?,
-    };
-    let mut lines = text.lines().filter(|l| !l.is_empty() && !l.starts_with('#'));
-    let header: Vec<&str> = lines.next().unwrap_or("").split(',').map(str::trim).collect();
-    let mut table = Table::default();
-    for line in lines {
-        let cells: Vec<&str> = line.split(',').map(str::trim).collect();
-        let cell = |name: &str| header.iter().position(|h| *h == name).and_then(|c| cells.get(c).copied());
-        let number = |name: &str| match cell(name) {
-            None | Some("" | "NA") => Ok(f64::NAN),
-            Some(text) => text.parse::<f64>().map_err(|_| refuse(format!("`{text}` is not a number"))),
-        };
-        let time = cell(spec.time.as_deref().unwrap_or("time")).ok_or_else(|| refuse("no time column".into()))?;
-        let time = axis.time(time).map_err(refuse)?;
-        if table.batches.last().is_none_or(|b| b.time != time) {
-            let inputs = model.inputs.iter().map(|name| number(name)).collect::<Result<_>>()?;
-            table.batches.push(Batch { time, readings: Vec::new(), inputs });
-        }
-        for (n, channel) in model.channels.iter().enumerate() {
-            let long = cell("channel") == Some(&channel.name);
-            let value = number(if long { "value" } else { &channel.name })?;
-            let reading = Reading { channel: n as u32, site: number("index")? as u32, value, sd: number("sd")? };
-            if let Some(batch) = table.batches.last_mut().filter(|_| !value.is_nan()) {
-                batch.readings.push(reading);
-            }
-        }
+    /// The memory that the table takes.
+    pub fn bytes(&self) -> u64 {
+        (self.entries.position() + size_of_val(&self.runs[..]) + size_of_val(&self.starts[..])) as u64
     }
-    Ok(table)
+
+    pub(super) fn entries_of(&self, n: usize) -> impl Iterator<Item = Entry> + '_ {
+        self.runs_of(n).iter().flat_map(|run| self.entries.run(run.position as usize))
+    }
+
+    pub(super) fn name_in_notices(&mut self, file: &Path) {
+        let name = Path::new(file.file_name().unwrap_or(file.as_os_str())).display();
+        self.notices.iter_mut().for_each(|notice| *notice = format!("{name}: {notice}"));
+    }
+
+    fn runs_of(&self, n: usize) -> &[Run] {
+        if self.starts.is_empty() {
+            return &self.runs[n..=n];
+        }
+        &self.runs[self.starts[n] as usize..self.starts.get(n + 1).map_or(self.runs.len(), |&next| next as usize)]
+    }
 }

@@ -45,8 +45,8 @@ fn calendar_unit(unit_seconds: f64) -> (&'static str, f64) {
 fn variables(problem: &Problem) -> Vec<Variable> {
     let model = &problem.model;
     let mut clock = vec![("long_name", "time".to_owned()), ("axis", "T".to_owned())];
-    if let TimeAxis::Dates { start, unit_seconds, .. } = &problem.axis {
-        let units = format!("{} since {} {}", calendar_unit(*unit_seconds).0, start.date(), start.time());
+    if let Some((start, unit_seconds)) = problem.axis.calendar() {
+        let units = format!("{} since {} {}", calendar_unit(unit_seconds).0, start.date(), start.time());
         clock.extend([("standard_name", "time".into()), ("units", units), ("calendar", "proleptic_gregorian".into())]);
     }
     let cell = vec![("long_name", "cell of the field, from 0".to_owned())];
@@ -136,7 +136,7 @@ pub fn append(
         })
     };
     numbers(&[match problem.axis {
-        TimeAxis::Dates { unit_seconds, .. } => time * (unit_seconds / calendar_unit(unit_seconds).1),
+        TimeAxis::Dates { unit_seconds, .. } => problem.axis.seconds(time) / calendar_unit(unit_seconds).1,
         _ => time,
     }])?;
     for variable in &problem.model.variables {

@@ -118,7 +118,7 @@ mod tests {
             let (mut audit, mut table) = (history.audit(), table.clone());
             edit(&mut table);
             table.iter().for_each(|batch| audit.add(batch));
-            audit.difference(&TimeAxis::Numeric { start: 0.0 })
+            audit.difference(&TimeAxis::new(None, None).unwrap())
         };
         assert_eq!(difference(&|_| ()), None);
         assert_eq!(difference(&|table| drop(table.drain(..502))), None);

@@ -1,6 +1,7 @@
 //! The integration tests, as one binary so that they link once.
 
 mod baselines;
+mod check;
 mod cli;
 mod common;
 mod compare;

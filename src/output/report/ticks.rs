@@ -26,7 +26,8 @@ impl Scale<'_> {
             Self::Whole => numbers(low, high, round_step(least.max(1.0))),
             Self::Log => logarithms(low, high, most),
             Self::Time(&TimeAxis::Dates { start, unit_seconds, .. }) => {
-                dates(start, unit_seconds, low, high, least).unwrap_or_else(|| numbers(low, high, round_step(least)))
+                dates(start.local, unit_seconds, low, high, least)
+                    .unwrap_or_else(|| numbers(low, high, round_step(least)))
             }
             Self::Linear | Self::Time(_) => numbers(low, high, round_step(least)),
         }

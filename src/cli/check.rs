@@ -1,0 +1,173 @@
+//! `unifilter check`.
+
+use super::arguments::ExperimentArguments;
+use super::terminal::{self, number};
+use crate::error::{Error, Result};
+use crate::experiment::{Arrival, Experiment, Source};
+use crate::filter::trial::{self, Leg};
+use crate::filter::{Options, Problem, memory, sizes};
+use crate::model::{Anchor, Integrator, Update};
+use crate::observations::{Table, Tally};
+
+const EXAMPLES: &str = "\
+Examples:
+  unifilter check flu.toml
+  unifilter check flu.toml --obs this-week.xlsx --set observations.sheet=Cases";
+
+/// The trial of the prior covers whole intervals between readings until it has this many steps.
+const TRIAL_STEPS: u32 = 100;
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    #[command(flatten)]
+    experiment: ExperimentArguments,
+}
+
+pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
+    let experiment = arguments.experiment.load()?;
+    let (problem, mut source) = experiment.open(&Options::default())?;
+    let table = if let Source::Table(table, _) = &source { Some(table) } else { None };
+    let sections = [
+        experiment.title().to_owned(),
+        terminal::table(&overview(&experiment, &problem, table, source.len()), 2),
+        terminal::table(&variables(&problem), 2),
+        terminal::table(&parameters(&problem), 1),
+        terminal::table(&channels(&problem, table), 3),
+    ];
+    terminal::print(sections.into_iter().filter(|section| !section.is_empty()).collect::<Vec<_>>().join("\n\n"))?;
+    experiment.notices().iter().chain(source.notices()).for_each(terminal::warn);
+    if let Some(warning) = trial::instability(&problem, &first_legs(&problem, &mut source)?)? {
+        terminal::warn(warning);
+    }
+    Ok(())
+}
+
+fn overview(experiment: &Experiment, problem: &Problem, table: Option<&Table>, cycles: usize) -> Vec<Vec<String>> {
+    let Problem { model, axis, settings, .. } = problem;
+    let stepping = match model.integrator {
+        _ if model.variables.iter().all(|v| v.update == Update::Map) => "a map",
+        Integrator::Euler => "euler",
+        Integrator::Rk4 => "rk4",
+    };
+    let (values, unknown) = (count(model.rows(), "state value"), count(model.parameters.len(), "unknown parameter"));
+    let mut lines = vec![("model", format!("{values}, {unknown}; {stepping} with dt = {}", model.dt))];
+    let start = format!("the prior holds at {}", axis.label(axis.origin()));
+    match experiment.table().zip(table) {
+        Some((spec, table)) => {
+            let total = |of: fn(&Tally) -> u64| table.channels.iter().map(of).sum::<u64>() as usize;
+            let (readings, missing) = (count(total(|t| t.count), "reading"), total(|t| t.missing));
+            let (first, last) = (axis.label(table.time(0)), axis.label(table.time(cycles - 1)));
+            let gaps = (1..cycles).map(|n| table.time(n) - table.time(n - 1));
+            let apart = if cycles > 1 { format!(", {} apart", range(gaps)) } else { String::new() };
+            lines.extend([
+                ("table", spec.file.display().to_string()),
+                ("read as", table.form.join("; ")),
+                ("rows", format!("{}, with {readings} and {missing} missing", count(table.rows as usize, "row"))),
+                ("times", format!("{} from {first} to {last}{apart}; {start}", count(cycles, "time"))),
+            ]);
+        }
+        None => lines.push(("twin", format!("{} of simulated readings; {start}", count(cycles, "cycle")))),
+    }
+    let sizes = sizes(problem);
+    let particles = if sizes.particles > 0 { format!(" and {} particles", sizes.particles) } else { String::new() };
+    let bytes = memory::needed(problem, Options::default().backend) + table.map_or(0, Table::bytes);
+    lines.push(("filter", format!("{} with {} members{particles}", settings.method.name(), sizes.members)));
+    lines.push(("memory", format!("about {}", memory::amount(bytes))));
+    lines.into_iter().map(|(label, text)| vec![label.into(), text]).collect()
+}
+
+fn variables(problem: &Problem) -> Vec<Vec<String>> {
+    let rows = problem.model.variables.iter().enumerate().map(|(n, v)| {
+        let update = if v.update == Update::Rate { "rate" } else { "map" };
+        let kind = match v.boundary {
+            Some(boundary) => format!("{update}, {} cells, {}", v.size, format!("{boundary:?}").to_lowercase()),
+            None => update.into(),
+        };
+        let [mean, sd] = [&problem.mean, &problem.sd].map(|values| range(values[v.rows()].iter().copied()));
+        let noise = problem.model.noise.constant(n).map_or("varies".into(), short);
+        vec![v.name.clone(), kind, mean, sd, noise, short(v.min), short(v.max)]
+    });
+    headed(&["variable", "kind", "mean", "sd", "noise", "min", "max"], rows)
+}
+
+fn parameters(problem: &Problem) -> Vec<Vec<String>> {
+    let rows = problem.model.parameters.iter().zip(&problem.parameters);
+    let rows = rows
+        .map(|(name, p)| [name.clone()].into_iter().chain([p.mean, p.sd, p.drift, p.min, p.max].map(short)).collect());
+    headed(&["parameter", "mean", "sd", "drift", "min", "max"], rows)
+}
+
+fn channels(problem: &Problem, table: Option<&Table>) -> Vec<Vec<String>> {
+    let model = &problem.model;
+    let channels = model.channels.iter().map(|channel| {
+        let mut read: Vec<&str> =
+            channel.taps.iter().map(|tap| &*model.variables[tap.variable as usize].name).collect();
+        read.sort_unstable();
+        read.dedup();
+        let place = match channel.anchor {
+            Anchor::Nowhere => String::new(),
+            Anchor::Indexed => " at each index".into(),
+            Anchor::Fixed(site) => format!(" at cell {site}"),
+        };
+        let log = if channel.log_transform { ", by its logarithm" } else { "" };
+        vec![channel.name.clone(), format!("{}{place}{log}", read.join(", "))]
+    });
+    let rows = channels.chain(model.inputs.iter().map(|name| vec![name.clone(), "(a known input)".into()]));
+    let Some(table) = table else {
+        return headed(&["channel", "reads", "from"], rows.map(|row| [row, vec!["the twin".into()]].concat()));
+    };
+    let rows = rows.zip(table.channels.iter().chain(&table.inputs)).map(|(row, t)| {
+        [row, vec![t.source.clone(), t.count.to_string(), t.missing.to_string(), short(t.min), short(t.max)]].concat()
+    });
+    headed(&["channel", "reads", "from", "readings", "missing", "least", "most"], rows)
+}
+
+/// The forecasts of the first cycles.
+fn first_legs(problem: &Problem, source: &mut Source) -> Result<Vec<Leg>> {
+    let (origin, mut legs) = (problem.axis.origin(), Vec::new());
+    let (mut now, mut inputs, mut total) = (origin, None, 0);
+    while total < TRIAL_STEPS && legs.len() < TRIAL_STEPS as usize {
+        let arrival = match source.next() {
+            Err(twin @ Error::Diverged { .. }) => {
+                terminal::warn(format_args!("a run would stop: {twin}"));
+                None
+            }
+            arrival => arrival?,
+        };
+        let Some(Arrival { batch, .. }) = arrival else { break };
+        let inputs: &mut Vec<f64> = inputs.get_or_insert_with(|| batch.inputs.clone());
+        let steps = problem.model.steps(origin, now, batch.time);
+        legs.push(Leg { steps, inputs: inputs.clone() });
+        inputs.iter_mut().zip(batch.inputs).filter(|(_, new)| !new.is_nan()).for_each(|(old, new)| *old = new);
+        (now, total) = (batch.time, total + steps.count);
+    }
+    Ok(legs)
+}
+
+/// Rows under their headings, or nothing if there are none.
+fn headed(headings: &[&str], rows: impl Iterator<Item = Vec<String>>) -> Vec<Vec<String>> {
+    let mut rows = rows.peekable();
+    rows.peek().map(|_| headings.iter().map(|&heading| heading.into()).collect()).into_iter().chain(rows).collect()
+}
+
+fn count(n: usize, thing: &str) -> String {
+    format!("{n} {thing}{}", if n == 1 { "" } else { "s" })
+}
+
+/// A number as it was written if that is short, and a dash for a bound that is not there.
+fn short(x: f64) -> String {
+    match x.to_string() {
+        _ if x.is_infinite() => "-".into(),
+        exact if exact.len() <= 10 => exact,
+        _ => {
+            number(x).parse().ok().filter(|_| x.abs() > 1e-4 && x.abs() < 1e7).map_or(number(x), |x: f64| x.to_string())
+        }
+    }
+}
+
+fn range(values: impl Iterator<Item = f64>) -> String {
+    let (low, high) = values.fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), x| (low.min(x), high.max(x)));
+    let (low, high) = (short(low), short(high));
+    if low == high { low } else { format!("{low} to {high}") }
+}

@@ -1,0 +1,92 @@
+//! A short run of draws from the prior, with no readings, to see whether the model's step is stable.
+
+use super::engine::Engine;
+use super::problem::Problem;
+use crate::backend::kernels::Propagate;
+use crate::backend::random::Purpose;
+use crate::backend::{self, BackendKind, Buffer, Precision, Request};
+use crate::error::Result;
+use crate::model::{Steps, Update};
+
+/// State values times steps, which bounds a trial to about a second.
+const WORK: usize = 200_000_000;
+/// A draw has blown up once it is this many times the prior's size.
+const GROWTH: f64 = 1e6;
+
+/// The forecast between two readings.
+pub struct Leg {
+    pub steps: Steps,
+    pub inputs: Vec<f64>,
+}
+
+/// How many draws grew huge, how many of those overflowed, and when the first of each was seen.
+#[derive(Default)]
+struct Outcome {
+    huge: (usize, f64),
+    overflowed: (usize, f64),
+}
+
+/// A warning if draws from the prior blow up over `legs`, which says whether a shorter step mends it.
+pub fn instability(problem: &Problem, legs: &[Leg]) -> Result<Option<String>> {
+    let (model, rows) = (&problem.model, problem.model.rows());
+    let draws = (4_000_000 / rows).clamp(1, 64);
+    let request = Request { kind: BackendKind::Cpu, model: model.clone(), elements: rows * draws, threads: 0 };
+    let mut engine = Engine { backend: backend::open(&request)?, problem: problem.clone(), seed: 1 };
+    let x = engine.backend.allocate(rows, draws, Precision::F32)?;
+    let Outcome { huge, overflowed } = attempt(&mut engine, x, legs, 1)?;
+    let story = |(count, time)| {
+        let time = problem.axis.label(time);
+        format!("the prior's forecast blows up for {count} of {draws} draws, the first by time {time}")
+    };
+    if huge.0 > 0 && model.variables.iter().all(|v| v.update == Update::Rate) {
+        let step = legs.iter().map(|leg| leg.steps.dt).fold(0.0, f64::max);
+        for finer in [2, 10, 100].into_iter().filter(|&finer| finer <= 10 || rows < 1000) {
+            if attempt(&mut engine, x, legs, finer)?.huge.0 <= huge.0 / 4 {
+                // Two digits are enough for advice.
+                let shorter: f64 = format!("{:.1e}", step / f64::from(finer)).parse().unwrap_or(step);
+                let dt = model.dt;
+                return Ok(Some(format!(
+                    "at dt = {dt} {}; the step is too long, so try `model.dt = {shorter}`",
+                    story(huge)
+                )));
+            }
+        }
+    }
+    Ok((overflowed.0 > 0).then(|| {
+        format!(
+            "at dt = {} {}; check the equations, narrow the priors, or bound them with `min` and `max`",
+            model.dt,
+            story(overflowed)
+        )
+    }))
+}
+
+/// Runs the same draws with each step cut into `finer`.
+fn attempt(engine: &mut Engine, x: Buffer, legs: &[Leg], finer: u32) -> Result<Outcome> {
+    let prior = engine.problem.mean.iter().zip(&engine.problem.sd).map(|(mean, sd)| mean.abs() + sd);
+    let ceiling = GROWTH * prior.fold(1.0, f64::max);
+    engine.draw_prior(x, x.columns)?;
+    let parameters = engine.prior_particles(x.columns).values;
+    let (mut outcome, mut steps_left) = (Outcome::default(), (WORK / (x.rows * x.columns)).clamp(10, 20_000) as u32);
+    for (n, leg) in (1..).zip(legs) {
+        let count = leg.steps.count.min(steps_left);
+        steps_left -= count;
+        let steps = Steps { count: count * finer, dt: leg.steps.dt / f64::from(finer), ..leg.steps };
+        let key = engine.key(Purpose::ProcessNoise, n);
+        engine.propagate(
+            x,
+            &Propagate { steps, parameters: &parameters, inputs: &leg.inputs, noisy_columns: x.columns, key },
+        )?;
+        let values = engine.backend.read(x, 0..x.rows)?;
+        let end = steps.start + f64::from(count) * leg.steps.dt;
+        for ((most, first), limit) in [(&mut outcome.huge, ceiling), (&mut outcome.overflowed, f64::INFINITY)] {
+            let beyond = |&c: &usize| values[c..].iter().step_by(x.columns).any(|v| v.is_nan() || v.abs() >= limit);
+            *first = if *most == 0 { end } else { *first };
+            *most = (0..x.columns).filter(beyond).count().max(*most);
+        }
+        if steps_left == 0 {
+            break;
+        }
+    }
+    Ok(outcome)
+}

@@ -1,0 +1,102 @@
+//! An array of numbers, kept as the bytes that its file has.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Signed,
+    Unsigned,
+    Float,
+}
+
+/// How one number is stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Scalar {
+    pub kind: Kind,
+    /// 1, 2, 4 or 8.
+    pub bytes: usize,
+    pub big_endian: bool,
+}
+
+impl Scalar {
+    /// The number at position `n` of `data`.
+    pub fn get(self, data: &[u8], n: usize) -> f64 {
+        let bytes = data[n * self.bytes..][..self.bytes].iter();
+        let join = |bits: u64, &byte: &u8| bits << 8 | u64::from(byte);
+        let bits = if self.big_endian { bytes.fold(0, join) } else { bytes.rfold(0, join) };
+        let spare = 64 - 8 * self.bytes;
+        match (self.kind, self.bytes) {
+            (Kind::Unsigned, _) => bits as f64,
+            (Kind::Signed, _) => ((bits << spare) as i64 >> spare) as f64,
+            (Kind::Float, 2) => half::f16::from_bits(bits as u16).into(),
+            (Kind::Float, 4) => f32::from_bits(bits as u32).into(),
+            (Kind::Float, _) => f64::from_bits(bits),
+        }
+    }
+
+    /// The short decimal that a single-precision number stands for, so that the time 0.1 is not 0.100000001.
+    pub fn decimal(self, x: f64) -> f64 {
+        let single = self.kind == Kind::Float && self.bytes == 4 && f64::from(x as f32) == x && x.fract() != 0.0;
+        if single { (x as f32).to_string().parse().unwrap_or(x) } else { x }
+    }
+}
+
+/// One axis of an array.
+#[derive(Clone, Debug)]
+pub struct Axis {
+    pub name: String,
+    pub length: usize,
+    /// The positions between neighbours along it.
+    pub stride: usize,
+}
+
+pub struct Array {
+    /// Those of length 1 are left out.
+    pub axes: Vec<Axis>,
+    pub scalar: Scalar,
+    pub data: Vec<u8>,
+    /// Stored numbers that stand for a missing one, as does all that is outside `valid`.
+    pub fills: Vec<f64>,
+    pub valid: (f64, f64),
+    pub scale: f64,
+    pub offset: f64,
+}
+
+impl Array {
+    /// `axes` are named lengths, from the one that varies fastest in `data`.
+    pub fn new(axes: impl Iterator<Item = (String, usize)>, scalar: Scalar, data: Vec<u8>) -> Self {
+        let mut size = 1_usize;
+        let axis = |(name, length): (String, usize)| {
+            let stride = size;
+            size = size.saturating_mul(length);
+            Axis { name, length, stride }
+        };
+        let axes = axes.map(axis).filter(|axis| axis.length != 1).collect();
+        let valid = (f64::NEG_INFINITY, f64::INFINITY);
+        Self { axes, scalar, data, fills: Vec::new(), valid, scale: 1.0, offset: 0.0 }
+    }
+
+    pub fn count(&self) -> usize {
+        self.data.len() / self.scalar.bytes
+    }
+
+    /// The value at a position; NaN if it is missing.
+    pub fn get(&self, n: usize) -> f64 {
+        let x = self.scalar.get(&self.data, n);
+        let missing = self.fills.contains(&x) || x < self.valid.0 || x > self.valid.1;
+        if missing { f64::NAN } else { x * self.scale + self.offset }
+    }
+
+    /// The stride along the axis `name`; 0 if the array does not vary along it.
+    pub fn stride(&self, name: Option<&str>) -> usize {
+        self.axes.iter().find(|axis| Some(axis.name.as_str()) == name).map_or(0, |axis| axis.stride)
+    }
+
+    /// As in "3 by 40".
+    pub fn shape(&self) -> String {
+        self.axes.iter().rev().map(|axis| axis.length.to_string()).collect::<Vec<_>>().join(" by ")
+    }
+}
+
+/// The bytes of an array of this shape, unless they overflow.
+pub fn size(lengths: impl IntoIterator<Item = u64>, scalar: Scalar) -> Option<u64> {
+    lengths.into_iter().try_fold(scalar.bytes as u64, u64::checked_mul)
+}

@@ -1,0 +1,219 @@
+//! Readings and initial states from NetCDF and .npy files.
+
+mod array;
+mod cf_time;
+mod netcdf;
+mod npy;
+
+use array::Array;
+use cf_time::Clock;
+use netcdf::NetCdf;
+
+use super::collector::{Collector, is_indexed, slot_names};
+use super::names::{Names, listed, nearest, quoted};
+use super::source::{Format, Source};
+use super::{Table, TableSpec, TimeAxis};
+use crate::model::Model;
+
+/// One value for each cell of a variable.
+pub fn read_state(source: &Source, name: &str) -> Result<Vec<f64>, String> {
+    let array = match source.format()? {
+        Format::Npy => npy::read(source)?,
+        Format::NetCdf => Variables::open(source)?.require(name, "the state")?.1,
+        _ => return Err("this is not a .npy or NetCDF file".into()),
+    };
+    if array.axes.len() > 1 {
+        return Err(format!(
+            "the array for `{name}` is {}, and must have one dimension; save one state",
+            array.shape()
+        ));
+    }
+    let value = |n| {
+        let finite = Some(array.get(n)).filter(|x| x.is_finite());
+        finite.ok_or_else(|| format!("the value for `{name}` at index {n} is missing or not finite"))
+    };
+    (0..array.count()).map(value).collect()
+}
+
+/// A matrix with a row for each time: the model time, then each channel's readings, then each input.
+pub fn read_npy(source: &Source, spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Table, String> {
+    let array = npy::read(source)?;
+    let mut collector = Collector::new(spec, model, axis);
+    let (mut parts, mut width) = (vec!["0 the time".to_owned()], 1);
+    let count = |slot| if is_indexed(model, slot) { model.sites } else { 1 };
+    for (slot, name) in slot_names(model).enumerate() {
+        let span = if count(slot) == 1 { width.to_string() } else { format!("{width} to {}", width + count(slot) - 1) };
+        parts.push(format!("{span} `{name}`"));
+        collector.source(slot, format!("column {span}"));
+        width += count(slot);
+    }
+    let (down, across) = match &array.axes[..] {
+        [row] if row.length == width => (0, 1),
+        axes if axes.len() == 2 && axes.iter().any(|axis| axis.name == "1" && axis.length == width) => {
+            (array.stride(Some("0")), array.stride(Some("1")))
+        }
+        _ => {
+            return Err(format!(
+                "the array has {} values, and must have a row for each time with {width} columns: {}",
+                if array.axes.is_empty() { "1".into() } else { array.shape() },
+                parts.join(", ")
+            ));
+        }
+    };
+    collector.form(".npy matrix");
+    collector.notice(format!("the columns have no names, and are read as {}", parts.join(", ")));
+    for row in 0..array.count() / width {
+        let at = |column: usize| move |why: String| format!("at [{row}, {column}]: {why}");
+        collector.row(array.scalar.decimal(array.get(row * down))).map_err(at(0))?;
+        let cells = (0..slot_names(model).count()).flat_map(|slot| (0..count(slot)).map(move |index| (slot, index)));
+        for (column, (slot, index)) in (1..).zip(cells) {
+            let site = collector.site(slot, index as f64)?;
+            collector.value(slot, site, array.get(row * down + column * across), f64::NAN).map_err(at(column))?;
+        }
+    }
+    collector.finish()
+}
+
+/// A variable for each channel and input, along the time's dimension and, for a field, one more.
+pub fn read_netcdf(source: &Source, spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Table, String> {
+    let mut variables = Variables::open(source)?;
+    let (n, times) = variables.require(spec.time_column(), "the time, which `observations.time` names")?;
+    let clock = Clock::of(&variables.file.variables[n], axis)?;
+    let time_name = quoted(&variables.names[n]);
+    let along = match &times.axes[..] {
+        [] => None,
+        [only] => Some(only.name.as_str()),
+        _ => return Err(format!("the variable {time_name} is {}, and must have one dimension", times.shape())),
+    };
+    let mut collector = Collector::new(spec, model, axis);
+    collector.form(format!("NetCDF, times in variable {time_name}"));
+    let mut series = Vec::new();
+    for (slot, name) in slot_names(model).enumerate() {
+        series.push(Series::find(&mut variables, model, slot, name, along)?);
+        collector.source(slot, format!("variable {}", series[slot].name));
+    }
+    let ignored = Names::new(spec.ignore.iter().map(String::as_str));
+    let mut unused = variables.unused();
+    unused.retain(|name| ignored.find(name).is_none());
+    if !unused.is_empty() {
+        collector.notice(format!(
+            "ignored the variable{} {}",
+            if unused.len() > 1 { "s" } else { "" },
+            listed(&unused)
+        ));
+    }
+    for t in 0..times.count() {
+        let time = clock.time(times.scalar.decimal(times.get(t)), axis);
+        time.and_then(|time| collector.row(time)).map_err(|why| format!("variable {time_name} at [{t}]: {why}"))?;
+        for (slot, series) in series.iter().enumerate() {
+            for cell in 0..series.cells {
+                let added = series.add(&mut collector, slot, t, cell);
+                added.map_err(|why| format!("variable {} at time index {t}, cell {cell}: {why}", series.name))?;
+            }
+        }
+    }
+    collector.finish()
+}
+
+/// An array with its strides along the time and the cells.
+struct Grid(Array, usize, usize);
+
+impl Grid {
+    fn get(&self, t: usize, cell: usize) -> f64 {
+        self.0.get(t * self.1 + cell * self.2)
+    }
+}
+
+/// One channel or input of a NetCDF file.
+struct Series {
+    name: String,
+    cells: usize,
+    values: Grid,
+    indices: Option<Grid>,
+    sds: Option<Grid>,
+}
+
+impl Series {
+    fn find(from: &mut Variables, model: &Model, slot: usize, name: &str, time: Option<&str>) -> Result<Self, String> {
+        let (channel, indexed) = (model.channels.get(slot), is_indexed(model, slot));
+        let (n, values) = from.require(name, if channel.is_some() { "the channel" } else { "the input" })?;
+        let found = quoted(&from.names[n]);
+        let others: Vec<_> = values.axes.iter().filter(|axis| Some(axis.name.as_str()) != time).cloned().collect();
+        let constant = channel.is_some() && time.is_some() && values.axes.len() == others.len();
+        if constant || others.len() > usize::from(indexed) || values.axes.len() > others.len() + 1 {
+            let more = if indexed { "at most one more" } else { "no other" };
+            let dimensions: Vec<_> = values.axes.iter().rev().map(|axis| &axis.name).collect();
+            return Err(format!(
+                "the variable {found} has the dimensions ({}), and must have the time's and {more}",
+                listed(&dimensions)
+            ));
+        }
+        let (across, cells) = others.first().map_or((None, 1), |axis| (Some(axis.name.as_str()), axis.length));
+        let grid = |array: Array| {
+            let (down, along) = (array.stride(time), array.stride(across));
+            let fits = array.axes.iter().all(|axis| values.axes.iter().any(|own| own.name == axis.name));
+            fits.then_some(Grid(array, down, along))
+        };
+        let mut companion = |wanted: bool, suffix: &str| -> Result<Option<Grid>, String> {
+            for name in [format!("{name}_{suffix}"), suffix.into()].iter().filter(|_| wanted) {
+                if let Some((n, array)) = from.take(name)? {
+                    let misfit =
+                        || format!("the variable {} has a dimension that {found} lacks", quoted(&from.names[n]));
+                    return grid(array).map(Some).ok_or_else(misfit);
+                }
+            }
+            Ok(None)
+        };
+        let (indices, sds) = (companion(indexed, "index")?, companion(channel.is_some_and(|c| c.sd.is_none()), "sd")?);
+        if indexed && indices.is_none() && cells != model.sites {
+            return Err(format!(
+                "the variable {found} has {cells} cells and the field has {}; add a variable `{name}_index` that \
+                 says which cell each is, counting from 0",
+                model.sites
+            ));
+        }
+        let (down, along) = (values.stride(time), values.stride(across));
+        Ok(Self { name: found, cells, values: Grid(values, down, along), indices, sds })
+    }
+
+    fn add(&self, collector: &mut Collector, slot: usize, t: usize, cell: usize) -> Result<(), String> {
+        let value = self.values.get(t, cell);
+        let index = self.indices.as_ref().map_or(cell as f64, |indices| indices.get(t, cell));
+        let site = if value.is_nan() { 0 } else { collector.site(slot, index)? };
+        collector.value(slot, site, value, self.sds.as_ref().map_or(f64::NAN, |sds| sds.get(t, cell)))
+    }
+}
+
+/// A NetCDF file's variables by name, and which of them were used.
+struct Variables {
+    file: NetCdf,
+    names: Vec<String>,
+    lookup: Names,
+    used: Vec<bool>,
+}
+
+impl Variables {
+    fn open(source: &Source) -> Result<Self, String> {
+        let file = NetCdf::open(source)?;
+        let names: Vec<String> = file.variables.iter().map(|variable| variable.name.clone()).collect();
+        let used = file.variables.iter().map(|variable| file.is_coordinate(variable)).collect();
+        Ok(Self { lookup: Names::new(names.iter().map(String::as_str)), file, names, used })
+    }
+
+    fn take(&mut self, name: &str) -> Result<Option<(usize, Array)>, String> {
+        let Some((n, _)) = self.lookup.find(name) else { return Ok(None) };
+        self.used[n] = true;
+        Ok(Some((n, self.file.read(n)?)))
+    }
+
+    fn require(&mut self, name: &str, what: &str) -> Result<(usize, Array), String> {
+        self.take(name)?.ok_or_else(|| {
+            let (all, near) = (listed(&self.names), nearest(name, &self.names));
+            format!("there is no variable `{name}` for {what}; the variables are {all}.{near}")
+        })
+    }
+
+    fn unused(&self) -> Vec<&str> {
+        self.names.iter().zip(&self.used).filter(|(_, used)| !**used).map(|(name, _)| name.as_str()).collect()
+    }
+}

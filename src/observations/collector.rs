@@ -1,0 +1,245 @@
+//! Checks readings one by one, whatever file they come from, and gathers them into a [`Table`].
+//!
+//! Errors say what is wrong, for the reader to say where.
+
+use super::packed::Entry;
+use super::table::{Run, Table, Tally};
+use super::time::same_time;
+use super::{Reading, TableSpec, TimeAxis};
+use crate::filter::MAX_STEPS;
+use crate::model::{Anchor, Model};
+
+/// Numbers that instruments write in place of a reading.
+const SENTINELS: [f64; 5] = [-999.0, -9999.0, -99999.0, -999.9, -9999.9];
+
+/// The model's channels and then its known inputs. A position in them is called a slot.
+pub fn slot_names(model: &Model) -> impl Iterator<Item = &str> {
+    model.channels.iter().map(|channel| &channel.name).chain(&model.inputs).map(String::as_str)
+}
+
+/// Whether each of a slot's values needs an index.
+pub fn is_indexed(model: &Model, slot: usize) -> bool {
+    model.channels.get(slot).is_some_and(|channel| channel.anchor == Anchor::Indexed)
+}
+
+pub struct Collector<'a> {
+    model: &'a Model,
+    axis: &'a TimeAxis,
+    table: Table,
+    tallies: Vec<Tally>,
+    /// The numbers in `observations.missing`.
+    missing: Vec<f64>,
+    sentinel: Option<f64>,
+    time: f64,
+    scratch: Vec<f64>,
+}
+
+impl<'a> Collector<'a> {
+    pub fn new(spec: &TableSpec, model: &'a Model, axis: &'a TimeAxis) -> Self {
+        let tally = Tally { source: String::new(), count: 0, missing: 0, min: f64::INFINITY, max: f64::NEG_INFINITY };
+        Self {
+            model,
+            axis,
+            table: Table::default(),
+            tallies: vec![tally; slot_names(model).count()],
+            missing: spec.missing.iter().filter_map(|word| word.parse().ok()).collect(),
+            sentinel: None,
+            time: f64::NAN,
+            scratch: Vec::new(),
+        }
+    }
+
+    pub fn notice(&mut self, notice: String) {
+        self.table.notices.push(notice);
+    }
+
+    /// Records one choice of how the file is read.
+    pub fn form(&mut self, words: impl Into<String>) {
+        self.table.form.push(words.into());
+    }
+
+    /// Records where in the file a slot's values are.
+    pub fn source(&mut self, slot: usize, source: String) {
+        self.tallies[slot].source = source;
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.table.rows
+    }
+
+    /// Starts a row.
+    pub fn row(&mut self, time: f64) -> Result<(), String> {
+        self.table.rows += 1;
+        if time == self.time {
+            return Ok(());
+        }
+        let origin = self.axis.origin();
+        if !time.is_finite() {
+            return Err(format!("the time is {time}, and must be finite"));
+        } else if time < origin && !same_time(time, origin, origin) {
+            let (time, start) = (self.axis.label(time), self.axis.label(origin));
+            return Err(format!(
+                "the time {time} is before `time.start`, {start}, when the prior holds; start earlier, or remove the row"
+            ));
+        }
+        self.time = time.max(origin);
+        self.table.entries.end_run();
+        let position = self.table.entries.position().try_into().map_err(|_| TOO_MANY)?;
+        self.table.runs.push(Run { time: self.time, position });
+        Ok(())
+    }
+
+    /// The site that a reading's index stands for. NaN is a blank index.
+    pub fn site(&self, slot: usize, index: f64) -> Result<u32, String> {
+        let name = || slot_names(self.model).nth(slot).unwrap_or_default();
+        let sites = self.model.sites;
+        match self.model.channels.get(slot).map_or(Anchor::Nowhere, |channel| channel.anchor) {
+            Anchor::Indexed if f64::from(index as u32) == index && index < sites as f64 => Ok(index as u32),
+            Anchor::Indexed if index.is_nan() => Err(format!("`{}` reads a field, so it needs an index", name())),
+            Anchor::Indexed => Err(format!(
+                "`{}` has no index {index}; its indices are the whole numbers from 0 to {}",
+                name(),
+                sites - 1
+            )),
+            Anchor::Fixed(site) if index.is_nan() || index == 0.0 || index == f64::from(site) => Ok(site),
+            Anchor::Nowhere if index.is_nan() || index == 0.0 => Ok(0),
+            _ => {
+                Err(format!("`{}` has the index {index}, but its `of` does not use `i`; leave the index blank", name()))
+            }
+        }
+    }
+
+    pub fn is_missing(&self, value: f64) -> bool {
+        value.is_nan() || self.missing.contains(&value)
+    }
+
+    /// Adds a value to the row. A NaN `value` is missing, and a NaN `sd` stands for the channel's own.
+    pub fn value(&mut self, slot: usize, site: u32, value: f64, sd: f64) -> Result<(), String> {
+        if self.is_missing(value) {
+            self.tallies[slot].missing += 1;
+            return Ok(());
+        }
+        let sd = if self.is_missing(sd) { f64::NAN } else { sd };
+        match self.model.channels.get(slot) {
+            Some(channel) if sd <= 0.0 || sd.is_infinite() => {
+                return Err(format!("the sd of `{}` is {sd}, and must be finite and above 0", channel.name));
+            }
+            Some(channel) => {
+                channel.resolve(Reading { channel: slot as u32, site, value, sd }, self.time, &mut self.scratch)?;
+            }
+            None if value.is_infinite() => return Err(format!("the input is {value}, and must be finite")),
+            None => {}
+        }
+        if value <= SENTINELS[0] && SENTINELS.contains(&value) {
+            self.sentinel = Some(value);
+        }
+        let tally = &mut self.tallies[slot];
+        (tally.count, tally.min, tally.max) = (tally.count + 1, tally.min.min(value), tally.max.max(value));
+        self.table.entries.push(Entry { slot: slot as u32, site, value, sd });
+        u32::try_from(self.table.entries.position()).map(drop).map_err(|_| TOO_MANY.into())
+    }
+
+    pub fn finish(mut self) -> Result<Table, String> {
+        if self.table.runs.is_empty() {
+            return Err("the table has no rows of data".into());
+        }
+        self.table.entries.end_run();
+        self.sort();
+        self.check_times()?;
+        self.check_repeats()?;
+        for (name, tally) in slot_names(self.model).zip(&self.tallies) {
+            if tally.count == 0 {
+                self.table.notices.push(format!("`{name}` has no readings"));
+            }
+        }
+        if let Some(value) = self.sentinel.filter(|&value| self.tallies.iter().any(|tally| tally.min == value)) {
+            self.notice(format!(
+                "{value} is read as a number; if it marks a missing reading, set `observations.missing = [{value}]`"
+            ));
+        }
+        self.table.inputs = self.tallies.split_off(self.model.channels.len());
+        self.table.channels = self.tallies;
+        let first = self.table.batch(0);
+        match self.model.inputs.iter().zip(first.inputs).find(|(_, value)| value.is_nan()) {
+            Some((name, _)) => Err(format!(
+                "the input `{name}` needs a value at the table's first time, {}",
+                self.axis.label(first.time)
+            )),
+            None => Ok(self.table),
+        }
+    }
+
+    /// Puts the runs in order of time, and finds those that make one batch.
+    fn sort(&mut self) {
+        let Table { runs, starts, form, .. } = &mut self.table;
+        if !runs.is_sorted_by(|a, b| { a.time } <= { b.time }) {
+            runs.sort_unstable_by(|a, b| { a.time }.total_cmp(&{ b.time }).then({ a.position }.cmp(&{ b.position })));
+            form.push("rows put in order of time".into());
+        }
+        let begins = |&n: &usize| n == 0 || !same_time(runs[n - 1].time, runs[n].time, runs[n].time);
+        if !(0..runs.len()).all(|n| begins(&n)) {
+            *starts = (0..runs.len()).filter(begins).map(|n| n as u32).collect();
+        }
+    }
+
+    /// Refuses now a gap that the filter would refuse on reaching it.
+    fn check_times(&mut self) -> Result<(), String> {
+        let (axis, dt, runs) = (self.axis, self.model.dt, &self.table.runs);
+        let mut from = axis.origin();
+        for to in runs.iter().map(|run| run.time) {
+            if (to - from) / dt > MAX_STEPS {
+                return Err(format!(
+                    "from time {} to {} is more than the limit of {MAX_STEPS} steps of {dt}; check the times, \
+                     `time.start` and `time.unit`, or raise `model.dt`",
+                    axis.label(from),
+                    axis.label(to)
+                ));
+            }
+            from = to;
+        }
+        let (first, last) = (runs[0].time, from);
+        if self.table.len() > 3 && first - axis.origin() > 20.0 * (last - first) {
+            let (first, start) = (axis.label(first), axis.label(axis.origin()));
+            self.notice(format!("the first time, {first}, is long after `time.start`, {start}, when the prior holds"));
+        }
+        Ok(())
+    }
+
+    /// Finds what is given twice for one time: a notice for readings, and an error for inputs that differ.
+    fn check_repeats(&mut self) -> Result<(), String> {
+        let Self { model, axis, table, .. } = self;
+        // A bit for each site of each slot, grown as sites are met.
+        let mut seen: Vec<Vec<u64>> = vec![Vec::new(); self.tallies.len()];
+        let mut inputs = vec![f64::NAN; model.inputs.len()];
+        let (mut repeats, mut first) = (0_u64, None);
+        for n in 0..table.len() {
+            for Entry { slot, site, value, .. } in table.entries_of(n) {
+                let (words, word, bit) = (&mut seen[slot as usize], site as usize / 64, 1 << (site % 64));
+                if words.len() <= word {
+                    words.resize(word + 1, 0);
+                }
+                let again = words[word] & bit != 0;
+                words[word] |= bit;
+                match (slot as usize).checked_sub(model.channels.len()) {
+                    Some(input) if again && inputs[input] != value => {
+                        let (name, time, other) = (&model.inputs[input], axis.label(table.time(n)), inputs[input]);
+                        return Err(format!("the input `{name}` is both {other} and {value} at time {time}; keep one"));
+                    }
+                    Some(input) => inputs[input] = value,
+                    None if again => (repeats, first) = (repeats + 1, first.or(Some((n, slot)))),
+                    None => {}
+                }
+            }
+            table.entries_of(n).for_each(|entry| seen[entry.slot as usize][entry.site as usize / 64] = 0);
+        }
+        if let Some((n, slot)) = first {
+            let (name, time) = (&model.channels[slot as usize].name, axis.label(table.time(n)));
+            table.notices.push(format!(
+                "`{name}` is read more than once at time {time}; each repeat ({repeats} in all) counts as a new measurement"
+            ));
+        }
+        Ok(())
+    }
+}
+
+const TOO_MANY: &str = "the readings pass the limit of 4 GiB; split the table by time, and use `--resume`";

@@ -1,0 +1,20 @@
+//! The largest inputs that are read. docs/tables.md states the same figures.
+
+pub const FILE_BYTES: u64 = 2 << 30;
+/// An experiment file.
+pub const TEXT_BYTES: u64 = 64 << 20;
+/// One row of a text table.
+pub const ROW_BYTES: usize = 32 << 20;
+pub const COLUMNS: usize = 2_000_000;
+/// How far down a file its header is looked for.
+pub const HEADER_ROWS: usize = 1000;
+/// A workbook once it is unzipped, and each of its sheets as text.
+pub const WORKBOOK_BYTES: u64 = 1 << 30;
+
+/// The refusal of `what`, which has `bytes` where `limit` are allowed.
+pub fn within(what: &str, bytes: u64, limit: u64) -> Result<(), String> {
+    if bytes <= limit {
+        return Ok(());
+    }
+    Err(format!("{what} is larger than the limit of {} MiB", limit >> 20))
+}

@@ -1,0 +1,148 @@
+//! Readings packed into about as many bytes as their text had, and no bit lost.
+//!
+//! An entry is a head that names its slot and what follows, then its site and sd if it has them, and its value.
+//! A zero head ends a run of entries.
+
+/// A reading, or the value of a known input.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Entry {
+    /// A position in the model's channels followed by its inputs.
+    pub slot: u32,
+    pub site: u32,
+    pub value: f64,
+    /// NaN for the channel's own.
+    pub sd: f64,
+}
+
+/// A number's lowest three bits are a place in this list, or one of the two codes after it.
+const SCALES: [f64; 6] = [1.0, 1e1, 1e2, 1e3, 1e4, 1e5];
+const SINGLE: u64 = 6;
+const DOUBLE: u64 = 7;
+
+#[derive(Clone, Debug, Default)]
+pub struct Packed(Vec<u8>);
+
+impl Packed {
+    /// Where the next entry will be.
+    pub fn position(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn push(&mut self, entry: Entry) {
+        let (has_site, has_sd) = (entry.site != 0, !entry.sd.is_nan());
+        self.whole(1 + (u64::from(entry.slot) << 2 | u64::from(has_site) << 1 | u64::from(has_sd)));
+        if has_site {
+            self.whole(entry.site.into());
+        }
+        if has_sd {
+            self.number(entry.sd);
+        }
+        self.number(entry.value);
+    }
+
+    pub fn end_run(&mut self) {
+        self.whole(0);
+    }
+
+    /// The entries from `position` to the end of their run.
+    pub fn run(&self, position: usize) -> Run<'_> {
+        Run(&self.0[position..])
+    }
+
+    /// Seven bits to a byte, the lowest first.
+    fn whole(&mut self, mut n: u64) {
+        while n >= 0x80 {
+            self.0.push(n as u8 | 0x80);
+            n >>= 7;
+        }
+        self.0.push(n as u8);
+    }
+
+    fn number(&mut self, x: f64) {
+        if x.abs() < 1e10 {
+            for (code, scale) in (0..).zip(SCALES) {
+                let digits = (x.abs() * scale + 0.5) as i64;
+                if digits as f64 / scale == x.abs() {
+                    return self.whole((digits as u64) << 4 | u64::from(x.is_sign_negative()) << 3 | code);
+                }
+            }
+        }
+        if f64::from(x as f32) == x {
+            self.whole(SINGLE);
+            self.0.extend((x as f32).to_le_bytes());
+        } else {
+            self.whole(DOUBLE);
+            self.0.extend(x.to_le_bytes());
+        }
+    }
+}
+
+pub struct Run<'a>(&'a [u8]);
+
+impl Run<'_> {
+    fn bytes<const N: usize>(&mut self) -> Option<[u8; N]> {
+        let (bytes, rest) = self.0.split_first_chunk()?;
+        self.0 = rest;
+        Some(*bytes)
+    }
+
+    fn whole(&mut self) -> Option<u64> {
+        let (mut n, mut shift) = (0, 0);
+        loop {
+            let [byte] = self.bytes()?;
+            n |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Some(n);
+            }
+            shift += 7;
+        }
+    }
+
+    fn number(&mut self) -> Option<f64> {
+        Some(match self.whole()? {
+            SINGLE => f32::from_le_bytes(self.bytes()?).into(),
+            DOUBLE => f64::from_le_bytes(self.bytes()?),
+            n => (n >> 4) as f64 / SCALES[n as usize & 7] * if n & 8 == 0 { 1.0 } else { -1.0 },
+        })
+    }
+}
+
+impl Iterator for Run<'_> {
+    type Item = Entry;
+
+    fn next(&mut self) -> Option<Entry> {
+        let head = self.whole()?.checked_sub(1)?;
+        let site = if head & 2 == 0 { 0 } else { self.whole()? as u32 };
+        let sd = if head & 1 == 0 { f64::NAN } else { self.number()? };
+        Some(Entry { slot: (head >> 2) as u32, site, value: self.number()?, sd })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_bit_comes_back() {
+        let mut values = vec![0.0, -0.0, 0.1 + 0.2, 1e-300, -1e300, 9_999_999_999.999_99, 0.1_f32.into(), 5e-324];
+        values.extend((-2000..2000).flat_map(|n| [f64::from(n) / 1000.0, f64::from(n) / 7.0]));
+        let mut packed = Packed::default();
+        for (n, &value) in (0..).zip(&values) {
+            packed.push(Entry { slot: n, site: n * 500_000, value, sd: if n % 2 == 0 { f64::NAN } else { value } });
+        }
+        packed.end_run();
+        packed.push(Entry { slot: 0, site: 0, value: 1.0, sd: 1.0 });
+        assert_eq!(packed.run(0).count(), values.len());
+        for ((n, value), entry) in (0..).zip(values).zip(packed.run(0)) {
+            assert_eq!((entry.slot, entry.site, entry.value.to_bits()), (n, n * 500_000, value.to_bits()));
+            assert!(if n % 2 == 0 { entry.sd.is_nan() } else { entry.sd == value });
+        }
+    }
+
+    #[test]
+    fn a_short_number_takes_no_more_than_its_text() {
+        let mut packed = Packed::default();
+        packed.push(Entry { slot: 0, site: 0, value: -12.34, sd: f64::NAN });
+        assert!(packed.position() <= ",-12.34".len());
+    }
+}

@@ -1,0 +1,92 @@
+//! Chooses a sheet of an .xlsx workbook, and writes it as text so that one reader serves both.
+
+use calamine::{DataRef, ExcelDateTime, Reader, SheetType, SheetVisible, Xlsx};
+
+use super::names::{Names, listed, nearest, quoted};
+use super::source::{Source, Stream};
+use super::text::{TYPED, Text};
+use super::{TableSpec, limits};
+use crate::model::Model;
+
+type Workbook = Xlsx<Box<dyn Stream>>;
+
+fn damaged(cause: impl std::fmt::Display) -> String {
+    format!("this is not an .xlsx workbook that can be read ({cause}); save it as .xlsx or as CSV")
+}
+
+/// The sheet that `observations.sheet` names, or else the one visible sheet with the experiment's columns.
+pub fn choose(source: &Source, spec: &TableSpec, model: &Model) -> Result<Text, String> {
+    let unzipped = zip::ZipArchive::new(source.open()?).map_err(damaged)?.decompressed_size().unwrap_or(0);
+    limits::within("the unzipped workbook", unzipped.try_into().unwrap_or(u64::MAX), limits::WORKBOOK_BYTES)?;
+    let mut workbook = Workbook::new(source.open()?).map_err(damaged)?;
+    let names = workbook.sheet_names();
+    if let Some(asked) = &spec.sheet {
+        let (n, _) = Names::new(names.iter().map(String::as_str)).find(asked).ok_or_else(|| {
+            format!("there is no sheet `{asked}`; the sheets are {}.{}", listed(&names), nearest(asked, &names))
+        })?;
+        return as_text(&mut workbook, &names[n]);
+    }
+    let mut sheets = workbook.sheets_metadata().to_vec();
+    sheets.retain(|sheet| sheet.typ == SheetType::WorkSheet && sheet.visible == SheetVisible::Visible);
+    let (mut chosen, mut refusals) = (None::<Text>, Vec::new());
+    for sheet in &sheets {
+        let text = as_text(&mut workbook, &sheet.name)?;
+        match (text.fits(spec, model), chosen.as_ref().and_then(|text| text.sheet.as_ref())) {
+            (Err(why), _) => refusals.push((text.source.bytes(), why)),
+            (Ok(()), None) => chosen = Some(text),
+            (Ok(()), Some(other)) => {
+                let (a, b) = (quoted(other), quoted(&sheet.name));
+                return Err(format!(
+                    "the sheets {a} and {b} both have the columns; choose one with `observations.sheet`"
+                ));
+            }
+        }
+    }
+    // The largest sheet is the likeliest to be the one that was meant.
+    chosen.ok_or_else(|| refusals.into_iter().max().map_or("the workbook has no visible sheet".into(), |(_, why)| why))
+}
+
+/// A line for each row, with tabs between its cells.
+fn as_text(workbook: &mut Workbook, name: &str) -> Result<Text, String> {
+    let mut cells = workbook.worksheet_cells_reader(name).map_err(damaged)?;
+    let (mut text, mut row, mut column) = (Vec::new(), 0, 0);
+    while let Some(cell) = cells.next_cell_with_formula().map_err(damaged)? {
+        let words = match (cell.value, cell.formula) {
+            (DataRef::Empty, None) => continue,
+            // A formula that no spreadsheet has worked out is not a missing reading.
+            (DataRef::Empty, Some(formula)) => format!("={formula}"),
+            (DataRef::Int(n), _) => format!("{TYPED}{n}"),
+            (DataRef::Float(x), _) => format!("{TYPED}{x}"),
+            (DataRef::DateTime(date), _) => date_text(date),
+            (DataRef::Bool(b), _) => format!("{TYPED}{}", u8::from(b)),
+            (DataRef::Error(error), _) => error.to_string(),
+            (DataRef::SharedString(words), _) => words.into(),
+            (DataRef::String(words) | DataRef::DateTimeIso(words) | DataRef::DurationIso(words), _) => words,
+        };
+        if cell.pos < (row, column) || cell.pos.0 >= 1 << 20 || cell.pos.1 >= 1 << 14 {
+            return Err(damaged("a cell is out of place"));
+        }
+        let down = (cell.pos.0 - row) as usize;
+        text.extend(std::iter::repeat_n(b'\n', down));
+        text.extend(std::iter::repeat_n(b'\t', (cell.pos.1 - if down > 0 { 0 } else { column }) as usize));
+        (row, column) = cell.pos;
+        text.extend(format!("\"{}\"", words.replace(['\n', '\r'], " ").replace('"', "\"\"")).bytes());
+        limits::within("a sheet", text.len() as u64, limits::WORKBOOK_BYTES)?;
+    }
+    Ok(Text { source: Source::Memory(text.into()), encoding: None, sheet: Some(name.into()) })
+}
+
+/// A date as ISO 8601; a duration or a time of day as hours, minutes and seconds.
+fn date_text(date: ExcelDateTime) -> String {
+    let days = date.as_f64();
+    if !(0.0..3e6).contains(&days) {
+        return format!("{TYPED}{days}");
+    } else if date.is_duration() || days < 1.0 {
+        let ms = (days * 86_400_000.0).round() as u64;
+        return format!("{}:{:02}:{:02}.{:03}", ms / 3_600_000, ms / 60_000 % 60, ms / 1000 % 60, ms % 1000);
+    }
+    match date.to_ymd_hms_milli() {
+        (year, month, day, 0, 0, 0, 0) => format!("{year:04}-{month:02}-{day:02}"),
+        (year, month, day, h, m, s, ms) => format!("{year:04}-{month:02}-{day:02}T{h:02}:{m:02}:{s:02}.{ms:03}"),
+    }
+}

@@ -1,0 +1,65 @@
+//! Wide and long tables in delimited text, read a row at a time.
+
+mod cells;
+mod header;
+mod layout;
+mod number;
+mod reader;
+mod rows;
+
+use encoding_rs::Encoding;
+use header::Header;
+use layout::Wanted;
+use reader::Reader;
+use rows::Row;
+pub use rows::TYPED;
+
+use super::names::quoted;
+use super::source::Source;
+use super::{Table, TableSpec, TimeAxis};
+use crate::model::Model;
+
+/// Delimited text: a file, or one sheet of a workbook with a line for each of its rows.
+pub struct Text {
+    pub source: Source,
+    pub encoding: Option<&'static Encoding>,
+    pub sheet: Option<String>,
+}
+
+impl Text {
+    pub fn plain(source: Source, encoding: Option<&'static Encoding>) -> Self {
+        Self { source, encoding, sheet: None }
+    }
+
+    /// Whether this has the columns that the experiment needs, and if not why.
+    pub fn fits(&self, spec: &TableSpec, model: &Model) -> Result<(), String> {
+        self.header(spec, &Wanted::new(spec, model)).map(drop).map_err(|why| self.locate(why))
+    }
+
+    fn header(&self, spec: &TableSpec, wanted: &Wanted) -> Result<Header, String> {
+        Header::find(self, if self.sheet.is_some() { Some(b'\t') } else { spec.delimiter }, wanted)
+    }
+
+    /// A refusal in a workbook's own terms.
+    fn locate(&self, why: String) -> String {
+        match (&self.sheet, why.strip_prefix("line ")) {
+            (None, _) => why,
+            (Some(sheet), Some(rest)) => format!("sheet {}, row {rest}", quoted(sheet)),
+            (Some(sheet), None) => format!("sheet {}: {why}", quoted(sheet)),
+        }
+    }
+}
+
+pub fn read(text: &Text, spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Table, String> {
+    let read = || {
+        let wanted = Wanted::new(spec, model);
+        let header = text.header(spec, &wanted)?;
+        let mut reader = Reader::new(text, &header, &wanted, spec, model, axis);
+        let (mut rows, mut row) = (header.body(text)?, Row::default());
+        while rows.next(&mut row)? {
+            reader.row(&row)?;
+        }
+        reader.finish(rows.lines.encoding)
+    };
+    read().map_err(|why| text.locate(why))
+}
