@@ -1,5 +1,6 @@
 //! Where the ensemble lives and the heavy arithmetic runs: one trait of kernels, three backends.
 
+pub mod cpu;
 pub mod kernels;
 pub mod random;
 mod reference;
@@ -123,5 +124,8 @@ pub trait Backend: Send {
 
 /// Opens the backend asked for.
 pub fn open(request: &Request) -> Result<Box<dyn Backend>> {
-    Ok(Box::new(reference::Reference::new(request.model.clone())))
+    Ok(match request.kind {
+        BackendKind::Auto | BackendKind::Cpu => Box::new(cpu::Cpu::new(request.model.clone(), request.threads)?),
+        _ => Box::new(reference::Reference::new(request.model.clone())),
+    })
 }

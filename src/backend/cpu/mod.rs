@@ -1,0 +1,196 @@
+//! The kernels in f32, with SIMD chosen at run time and threads.
+//!
+//! Each kernel has the file name of its twin in `reference/`. Equations and operators run as tapes.
+
+mod dense;
+mod draw;
+mod lags;
+mod math;
+mod matrix;
+mod mix;
+mod moments;
+mod normals;
+mod operator;
+mod paired;
+mod propagate;
+mod reverse_step;
+mod score;
+mod simd;
+mod sweep;
+mod tape;
+mod team;
+
+use std::cell::OnceCell;
+use std::ops::Range;
+use std::sync::Arc;
+
+use fearless_simd::Level;
+
+use super::kernels::{Affine, Covariance, Diffusion, Draw, Mix, Moments, Observed, Propagate, Weigh};
+use super::sweep::{Lags, Sweep, Swept};
+use super::{Backend, BackendKind, Buffer, Info, Precision, Stored};
+use crate::error::{Error, Result};
+use crate::model::Model;
+use matrix::Matrix;
+use propagate::Stages;
+use tape::Tape;
+use team::Team;
+
+pub struct Cpu {
+    model: Arc<Model>,
+    team: Team,
+    buffers: Vec<Matrix>,
+    stages: Stages,
+    /// For each channel, compiled when a method first asks.
+    operators: OnceCell<Vec<Tape>>,
+    gradients: OnceCell<Vec<Tape>>,
+    channels: OnceCell<Vec<sweep::Channel>>,
+    pseudo_steps: paired::Tapes,
+}
+
+impl Cpu {
+    /// `threads` is 0 for every core.
+    pub fn new(model: Arc<Model>, threads: usize) -> Result<Self> {
+        Self::with_level(model, threads, Level::new())
+    }
+
+    fn with_level(model: Arc<Model>, threads: usize, level: Level) -> Result<Self> {
+        Ok(Self {
+            team: Team::new(level, threads)?,
+            buffers: Vec::new(),
+            stages: Stages::new(&model),
+            operators: OnceCell::new(),
+            gradients: OnceCell::new(),
+            channels: OnceCell::new(),
+            pseudo_steps: paired::Tapes::default(),
+            model,
+        })
+    }
+
+    /// Runs a kernel that changes `x`, and may read the other buffers.
+    fn change<T>(&mut self, x: Buffer, kernel: impl FnOnce(&mut Self, &mut Matrix) -> T) -> Result<T> {
+        let mut matrix = std::mem::take(&mut self.buffers[x.id]);
+        let result = kernel(self, &mut matrix);
+        self.buffers[x.id] = matrix;
+        Ok(result)
+    }
+}
+
+impl Backend for Cpu {
+    fn info(&self) -> Info {
+        let threads = self.team.threads;
+        let device =
+            format!("{threads} thread{}, {}", if threads == 1 { "" } else { "s" }, simd::name(self.team.level));
+        Info { kind: BackendKind::Cpu, device, software: false, bytes_read_back: 0 }
+    }
+
+    fn allocate(&mut self, rows: usize, columns: usize, precision: Precision) -> Result<Buffer> {
+        self.buffers.push(Matrix::zeros(rows, columns, precision).ok_or_else(|| {
+            let gibibytes = Matrix::bytes(rows, columns, precision) / f64::from(1 << 30);
+            Error::Device(format!(
+                "out of memory: {columns} members of {rows} values need {gibibytes:.1} GiB; lower `filter.members` or the state's size"
+            ))
+        })?);
+        Ok(Buffer { id: self.buffers.len() - 1, rows, columns })
+    }
+
+    fn write(&mut self, x: Buffer, first_row: usize, values: &[f64]) -> Result<()> {
+        let at = |row: usize| (row - first_row) * x.columns;
+        self.buffers[x.id]
+            .write(first_row..first_row + values.len() / x.columns, |rows| &values[at(rows.start)..at(rows.end)]);
+        Ok(())
+    }
+
+    fn read(&mut self, x: Buffer, rows: Range<usize>) -> Result<Vec<f64>> {
+        Ok(self.buffers[x.id].read(rows))
+    }
+
+    fn export(&mut self, x: Buffer) -> Result<Stored> {
+        Ok(self.buffers[x.id].export())
+    }
+
+    fn import(&mut self, x: Buffer, stored: &Stored) -> Result<()> {
+        self.buffers[x.id].import(x.rows, stored);
+        Ok(())
+    }
+
+    fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()> {
+        self.change(x, |cpu, x| draw::draw(&cpu.team, x, draw))
+    }
+
+    fn propagate(&mut self, x: Buffer, run: &Propagate) -> Result<()> {
+        self.change(x, |cpu, x| propagate::propagate(&cpu.team, &cpu.model, &cpu.stages, x, run))
+    }
+
+    fn weigh(&mut self, weigh: &Weigh) -> Result<Vec<f64>> {
+        Ok(propagate::weigh(&self.team, &self.model, &self.stages, weigh))
+    }
+
+    fn mix(&mut self, from: Buffer, to: Buffer, mix: &Mix) -> Result<()> {
+        self.change(to, |cpu, x| mix::mix(&cpu.team, &cpu.model, (from != to).then(|| &cpu.buffers[from.id]), x, mix))
+    }
+
+    fn moments(&mut self, x: Buffer, members: usize, loadings: &[f64]) -> Result<Moments> {
+        Ok(moments::moments(&self.team, &self.model, &self.buffers[x.id], members, loadings))
+    }
+
+    fn score(&mut self, u: Buffer, z: Buffer, denoised: Buffer, batch: usize, alpha: f64, beta2: f64) -> Result<()> {
+        self.change(denoised, |cpu, denoised| {
+            let given = [&cpu.buffers[u.id], &cpu.buffers[z.id]];
+            score::score(&cpu.team, cpu.model.rows(), given, denoised, batch, alpha, beta2);
+        })
+    }
+
+    fn reverse_step(&mut self, z: Buffer, denoised: Buffer, diffusion: &Diffusion, step: usize) -> Result<()> {
+        self.change(z, |cpu, z| {
+            let Self { team, model, gradients, pseudo_steps, buffers, .. } = cpu;
+            let gradients =
+                gradients.get_or_init(|| model.channels.iter().map(|c| operator::compile(&c.gradient)).collect());
+            let coupled = reverse_step::Coupled { team, model, gradients, diffusion };
+            if coupled.is_needed() {
+                coupled.step(pseudo_steps, &buffers[denoised.id], z, step);
+            } else {
+                paired::paired(team, model, pseudo_steps, &buffers[denoised.id], z, diffusion, step..step + 1);
+            }
+        })
+    }
+
+    fn paired(&mut self, u: Buffer, z: Buffer, diffusion: &Diffusion) -> Result<()> {
+        self.change(z, |cpu, z| {
+            let steps = 0..diffusion.steps.len();
+            paired::paired(&cpu.team, &cpu.model, &mut cpu.pseudo_steps, &cpu.buffers[u.id], z, diffusion, steps);
+        })
+    }
+
+    fn sweep(&mut self, x: Buffer, sweep: &Sweep) -> Result<Swept> {
+        self.change(x, |cpu, x| {
+            let channels = cpu.channels.get_or_init(|| cpu.model.channels.iter().map(sweep::Channel::new).collect());
+            sweep::sweep(&cpu.team, &cpu.model, channels, x, sweep)
+        })
+    }
+
+    fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Vec<f64>> {
+        Ok(lags::lags(&self.team, &self.model, &self.buffers[x.id], lags))
+    }
+
+    fn observe(&mut self, x: Buffer, observed: &Observed, first_row: usize) -> Result<()> {
+        self.change(x, |cpu, x| {
+            let operators = cpu
+                .operators
+                .get_or_init(|| cpu.model.channels.iter().map(|c| operator::compile(&c.operator)).collect());
+            dense::observe(&cpu.team, &cpu.model, operators, x, observed, first_row);
+        })
+    }
+
+    fn covariance(&mut self, x: Buffer, rows: usize, weights: &[f64]) -> Result<Covariance> {
+        Ok(dense::covariance(&self.team, &self.buffers[x.id], rows, weights))
+    }
+
+    fn affine(&mut self, from: Buffer, to: Buffer, parents: &[u32], map: &Affine) -> Result<()> {
+        self.change(to, |cpu, to| dense::affine(&cpu.team, &cpu.buffers[from.id], to, parents, map))
+    }
+
+    fn distances(&mut self, x: Buffer, map: &Affine) -> Result<Vec<f64>> {
+        Ok(dense::distances(&self.team, &self.buffers[x.id], map))
+    }
+}

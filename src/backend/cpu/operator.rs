@@ -1,0 +1,71 @@
+//! Evaluates the channels' programs on rows that lie anywhere.
+
+use std::ops::Range;
+
+use fearless_simd::Level;
+
+use super::simd::spread;
+use super::tape::{Frame, Graph, Scalars, Slot, Tape};
+use crate::backend::kernels::Observed;
+use crate::model::Model;
+use crate::model::program::Program;
+
+/// A tape that writes output n to `Slot::Array(n)`.
+pub fn compile(program: &Program) -> Tape {
+    let graph = Graph::default();
+    let outputs = graph.inline(program, |_| None).into_iter().enumerate();
+    graph.compile(&outputs.map(|(n, value)| (Slot::Array(n), value)).collect::<Vec<_>>())
+}
+
+/// A frame for each channel, made when it is first used.
+pub struct Frames<'t> {
+    level: Level,
+    scalars: Scalars<'t>,
+    capacity: usize,
+    frames: Vec<Option<Frame<'t>>>,
+}
+
+impl<'t> Frames<'t> {
+    pub fn new(level: Level, observed: &Observed<'t>, capacity: usize) -> Self {
+        let scalars = Scalars { time: observed.time, inputs: observed.inputs, arguments: &[] };
+        Self { level, scalars, capacity, frames: Vec::new() }
+    }
+
+    /// The frame numbered `n`, whose tape is always the same.
+    pub fn get(&mut self, n: usize, tape: &'t Tape) -> &mut Frame<'t> {
+        if self.frames.len() <= n {
+            self.frames.resize_with(n + 1, || None);
+        }
+        self.frames[n].get_or_insert_with(|| Frame::new(self.level, tape, self.capacity, self.scalars))
+    }
+}
+
+/// What an operator reads, beside its site.
+pub enum Source {
+    Row(usize),
+    Parameter(usize),
+}
+
+/// Puts all that an operator reads at `site` in some lanes of its frame. `fetch` fills in one value
+/// a lane. Lanes must be filled in rising order.
+#[inline]
+pub fn gather(
+    model: &Model,
+    frame: &mut Frame,
+    site: usize,
+    lanes: Range<usize>,
+    mut fetch: impl FnMut(Source, &mut [f32]),
+) {
+    for &slot in frame.tape().slots() {
+        let to = &mut frame.array(slot)[lanes.start..];
+        match slot {
+            Slot::State(tap) => match model.row(tap, site) {
+                Some(row) => fetch(Source::Row(row), &mut to[..lanes.len()]),
+                None => spread(0.0, lanes.len(), to),
+            },
+            Slot::Parameter(p) => fetch(Source::Parameter(p as usize), &mut to[..lanes.len()]),
+            Slot::Site => spread(site as f32, lanes.len(), to),
+            Slot::Noise(_) | Slot::Array(_) => {}
+        }
+    }
+}

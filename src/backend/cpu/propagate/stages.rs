@@ -1,0 +1,95 @@
+//! One step of a model as tapes, one for each stage of its integrator.
+
+use super::super::tape::{Graph, Slot, Tape};
+use crate::model::program::Leaf;
+use crate::model::{Integrator, Model, Update};
+
+/// A variable's arrays, beside the `Slot::State` that a stage takes its slope from.
+#[derive(Clone, Copy)]
+pub enum Role {
+    /// The state at the start of the step.
+    Start,
+    /// The weighted sum of the slopes so far, or a map's next value.
+    Sum,
+    /// What the next stage or step reads.
+    Next,
+}
+
+impl Role {
+    fn of(self, variable: usize) -> Slot {
+        Slot::Array(3 * variable + self as usize)
+    }
+
+    /// The role and the variable of `Slot::Array(n)`.
+    pub fn decode(n: usize) -> (Self, usize) {
+        ([Self::Start, Self::Sum, Self::Next][n % 3], n / 3)
+    }
+}
+
+/// The tapes take one argument, the step's length.
+pub struct Stages {
+    /// Each stage without noise, and then the last one with it.
+    pub tapes: Vec<Tape>,
+    /// When in the step each stage is.
+    pub times: &'static [f64],
+    /// The variables that have noise.
+    pub noisy: Vec<usize>,
+    /// The sites that a stage reads to the left and to the right.
+    pub reach: (usize, usize),
+}
+
+impl Stages {
+    pub fn new(model: &Model) -> Self {
+        let has_rates = model.variables.iter().any(|v| v.update == Update::Rate);
+        let times: &[f64] =
+            if model.integrator == Integrator::Rk4 && has_rates { &[0.0, 0.5, 0.5, 1.0] } else { &[0.0] };
+        let noisy: Vec<usize> = (0..model.variables.len()).filter(|&v| model.noise.constant(v) != Some(0.0)).collect();
+        let mut tapes: Vec<Tape> = (0..times.len()).map(|stage| compile(model, times, stage, &[])).collect();
+        tapes.push(compile(model, times, times.len() - 1, &noisy));
+        Self { tapes, times, noisy, reach: model.dynamics.reach() }
+    }
+
+    /// Roughly the nanoseconds that one step takes for 1,000 sites of one column.
+    pub fn cost(&self) -> usize {
+        self.tapes[..self.times.len()].iter().map(Tape::cost).sum::<usize>() + 600 * self.noisy.len()
+    }
+}
+
+fn compile(model: &Model, times: &[f64], stage: usize, noisy: &[usize]) -> Tape {
+    let graph = Graph::default();
+    let (dt, last) = (graph.argument(0), stage + 1 == times.len());
+    let slopes = graph.inline(&model.dynamics, |_| None);
+    let sds = graph.inline(&model.noise, |leaf| match leaf {
+        Leaf::State(tap) => Some(graph.slot(Role::Start.of(tap.variable as usize))),
+        Leaf::Time => Some(graph.time() - dt * times[stage]),
+        _ => None,
+    });
+    let mut outputs = Vec::new();
+    for (v, (variable, slope)) in model.variables.iter().zip(slopes).enumerate() {
+        let [start, sum] = [Role::Start, Role::Sum].map(|role| graph.slot(role.of(v)));
+        let is_rate = variable.update == Update::Rate;
+        if !last {
+            if stage == 0 || is_rate {
+                outputs.push((Role::Sum.of(v), if stage == 0 { slope } else { slope * 2.0 + sum }));
+            }
+            if is_rate {
+                outputs.push((Role::Next.of(v), slope * (dt * times[stage + 1]) + start));
+            }
+            continue;
+        }
+        let mut next = match (is_rate, stage) {
+            (true, 0) => slope * dt + start,
+            (true, _) => (slope + sum) * (dt / 6.0) + start,
+            (false, 0) => slope,
+            (false, _) => sum,
+        };
+        if noisy.contains(&v) {
+            let draw = graph.slot(Slot::Noise(v));
+            let kick = sds[v] * dt.sqrt() * draw;
+            // A column without noise draws 0, and must not suffer from an sd that is not finite.
+            next = next + if model.noise.constant(v).is_some() { kick } else { kick.if_finite(1.0 / draw) };
+        }
+        outputs.push((Role::Next.of(v), next.clamp(graph.constant(variable.min), graph.constant(variable.max))));
+    }
+    graph.compile(&outputs)
+}

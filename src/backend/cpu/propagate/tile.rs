@@ -1,0 +1,281 @@
+//! One thread's tile: flat arrays in which a neighbouring site is a constant offset, so that every
+//! lane is in use for any number of columns.
+
+use std::ops::Range;
+
+use fearless_simd::Level;
+
+use super::super::normals::{Cells, count_from, normals};
+use super::super::simd::{Aligned, LANES, narrow, padded, simd, spread};
+use super::super::tape::{BLOCK, Bound, Pass, Place, Scalars, Slot, Walk};
+use super::stages::{Role, Stages};
+use super::tiling::{Strip, Tiling};
+use crate::backend::kernels::Propagate;
+use crate::model::{Model, Update};
+
+/// What all the tiles of a pass share.
+pub struct Plan<'a> {
+    pub level: Level,
+    pub model: &'a Model,
+    pub stages: &'a Stages,
+    pub run: &'a Propagate<'a>,
+    pub steps: Range<u32>,
+    /// Of the whole buffer.
+    pub columns: usize,
+    pub tiling: Tiling,
+}
+
+/// Where things are in a tile's arena.
+#[derive(Clone, Copy)]
+struct Layout {
+    /// From one array to the next.
+    stride: usize,
+    variables: usize,
+    /// The arrays of each variable: the state before and after a step, in turn, and for
+    /// Runge-Kutta one more state and the sum.
+    arrays: usize,
+    noisy: usize,
+    /// From one parameter to the next.
+    period: usize,
+}
+
+impl Layout {
+    /// A range starts on a whole vector, so a little is read before an array's first site.
+    fn array(&self, n: usize) -> usize {
+        n * self.stride + LANES
+    }
+
+    fn state(&self, variable: usize, n: usize) -> usize {
+        self.array(variable * self.arrays + n)
+    }
+
+    fn noise(&self, n: usize) -> usize {
+        self.array(self.variables * self.arrays + 4 * n)
+    }
+
+    fn site(&self) -> usize {
+        self.noise(self.noisy)
+    }
+
+    fn parameter(&self, p: usize) -> usize {
+        self.site() + self.stride + p * self.period
+    }
+}
+
+/// Which of a variable's arrays a stage reads and writes, when array `now` holds the state.
+fn ends(stage: usize, stages: usize, now: usize) -> (usize, usize) {
+    let written = |stage: usize| if (stages - stage) % 2 == 1 { 1 - now } else { 2 };
+    (if stage == 0 { now } else { written(stage - 1) }, written(stage))
+}
+
+pub struct Tile<'a> {
+    plan: &'a Plan<'a>,
+    layout: Layout,
+    arena: Aligned,
+    /// For each tape, bound for the state being in array 0 and in array 1.
+    tapes: Vec<[Bound<'a>; 2]>,
+    /// The array that holds the state.
+    now: usize,
+    /// For the draws: each cell's site and column, and a scalar's row.
+    cell_sites: Aligned<u32>,
+    cell_columns: Aligned<u32>,
+    zeros: Aligned<u32>,
+    /// The first of the columns whose parameters are in place.
+    first_column: Option<usize>,
+}
+
+impl<'a> Tile<'a> {
+    pub fn new(plan: &'a Plan) -> Self {
+        let Plan { model, stages, tiling, .. } = *plan;
+        let (count, noisy) = (stages.times.len(), if plan.run.noisy_columns > 0 { stages.noisy.len() } else { 0 });
+        let layout = Layout {
+            stride: padded(tiling.height * tiling.width) + BLOCK + LANES,
+            variables: model.variables.len(),
+            arrays: if count == 1 { 2 } else { 4 },
+            noisy,
+            period: padded(tiling.width) + BLOCK,
+        };
+        let used = &stages.tapes[..count + noisy.min(1)];
+        let mut scratch = layout.parameter(model.parameters.len());
+        let mut arena = Aligned::new(scratch + used.iter().map(|tape| tape.scratch()).sum::<usize>());
+        let mut tapes = Vec::new();
+        for (n, tape) in used.iter().enumerate() {
+            let mut bound =
+                [0, 1].map(|now| tape.bind(scratch, |slot| place(plan, layout, slot, n.min(count - 1), now)));
+            bound[0].set(&mut arena, plan.scalars(0.0, &[plan.run.steps.dt]));
+            scratch += tape.scratch();
+            tapes.push(bound);
+        }
+        let cells = |needed: bool| Aligned::new(if needed && noisy > 0 { layout.stride } else { 0 });
+        let zeros = cells(model.variables.iter().any(|v| !v.is_field()));
+        Self {
+            plan,
+            layout,
+            arena,
+            tapes,
+            now: 0,
+            cell_sites: cells(true),
+            cell_columns: cells(true),
+            zeros,
+            first_column: None,
+        }
+    }
+
+    /// A variable's values from the tile's first site on, a row of the tiling's width for each.
+    pub fn state(&mut self, variable: usize) -> &mut [f32] {
+        &mut self.arena[self.layout.state(variable, self.now)..]
+    }
+
+    /// Takes the pass's steps from the state that was loaded.
+    pub fn advance(&mut self, strip: &Strip, columns: Range<usize>) {
+        let Plan { model, stages, run, .. } = *self.plan;
+        let (width, count) = (self.plan.tiling.width, stages.times.len());
+        let noisy = self.layout.noisy > 0 && columns.start < run.noisy_columns;
+        self.prepare(strip, columns, noisy);
+        // The cells still worth computing after so many stages.
+        let worth = |done: usize| {
+            let spent = |ghost: bool, reach: usize| if ghost { reach } else { done * reach };
+            let (left, right) = (spent(strip.ghosts.0, stages.reach.0), spent(strip.ghosts.1, stages.reach.1));
+            left * width / LANES * LANES..(strip.height() - right) * width
+        };
+        for (n, step) in self.plan.steps.clone().enumerate() {
+            if noisy && (n == 0 || step % 4 == 0) {
+                self.draw(step, worth((n + 1) * count));
+            }
+            for (stage, fraction) in stages.times.iter().enumerate() {
+                if strip.ghosts.0 || strip.ghosts.1 {
+                    for (v, variable) in model.variables.iter().enumerate() {
+                        if stage == 0 || variable.update == Update::Rate {
+                            self.fill_ghosts(strip, v, ends(stage, count, self.now).0);
+                        }
+                    }
+                }
+                let tape = stage + usize::from(noisy && stage + 1 == count);
+                let bound = &mut self.tapes[tape][self.now];
+                if stages.tapes[tape].reads_time() {
+                    bound.set(&mut self.arena, self.plan.scalars(f64::from(step) + fraction, &[run.steps.dt]));
+                }
+                let shift = step as usize % 4 * self.layout.stride;
+                bound.run(
+                    self.plan.level,
+                    &mut self.arena,
+                    Pass { range: worth(n * count + stage + 1), period: width, shift },
+                );
+            }
+            self.now = 1 - self.now;
+        }
+    }
+
+    /// Applies the bounds, and fills in the arrays that depend on where the tile is.
+    fn prepare(&mut self, strip: &Strip, columns: Range<usize>, noisy: bool) {
+        let Plan { level, model, stages, run, tiling, .. } = *self.plan;
+        let width = tiling.width;
+        for (v, variable) in model.variables.iter().enumerate().filter(|(_, v)| v.min.is_finite() || v.max.is_finite())
+        {
+            let (low, high, values) =
+                (variable.min as f32, variable.max as f32, &mut self.state(v)[..strip.height() * width]);
+            simd!(level, _s => for x in values {
+                *x = if x.is_finite() { x.max(low).min(high) } else { *x };
+            });
+        }
+        if self.first_column.replace(columns.start) != Some(columns.start) {
+            for (p, values) in run.parameters.chunks(self.plan.columns).enumerate().take(model.parameters.len()) {
+                let to = &mut self.arena[self.layout.parameter(p)..][..self.layout.period];
+                narrow(&values[columns.clone()], to);
+                repeat(to, width);
+            }
+            if noisy {
+                count_from(columns.start, width, &mut self.cell_columns);
+                repeat(&mut self.cell_columns, width);
+            }
+        }
+        let reads_site = stages.tapes.iter().any(|tape| tape.slots().binary_search(&Slot::Site).is_ok());
+        let (cell_sites, site_values) = (&mut self.cell_sites[..], &mut self.arena[self.layout.site()..]);
+        simd!(level, _s => for (first, sites) in strip.runs(model.sites).into_iter().filter(|_| noisy || reads_site) {
+            for (at, site) in (first..).zip(sites) {
+                if noisy {
+                    spread(site as u32, width, &mut cell_sites[at * width..]);
+                }
+                if reads_site {
+                    spread(site as f32, width, &mut site_values[at * width..]);
+                }
+            }
+        });
+    }
+
+    /// The draws of the four steps that share this step's hash.
+    fn draw(&mut self, step: u32, range: Range<usize>) {
+        let Plan { level, model, stages, run, .. } = *self.plan;
+        let draws = (step / 4, self.plan.steps.end - step / 4 * 4);
+        for (n, variable) in stages.noisy.iter().map(|&v| &model.variables[v]).enumerate() {
+            let rows = if variable.is_field() { &self.cell_sites } else { &self.zeros };
+            let cells = Cells {
+                first_row: variable.first_row,
+                rows: &rows[range.start..padded(range.end)],
+                columns: &self.cell_columns[range.start..],
+                noisy_columns: run.noisy_columns,
+            };
+            normals(
+                level,
+                run.key,
+                cells,
+                draws,
+                &mut self.arena[self.layout.noise(n) + range.start..],
+                self.layout.stride,
+            );
+        }
+    }
+
+    fn fill_ghosts(&mut self, strip: &Strip, variable: usize, array: usize) {
+        let (model, width) = (self.plan.model, self.plan.tiling.width);
+        let Some(boundary) = model.variables[variable].boundary else { return };
+        let values = &mut self.arena[self.layout.state(variable, array)..];
+        let first = strip.own.start as i64 - strip.margins.0 as i64;
+        let left = 0..if strip.ghosts.0 { strip.margins.0 } else { 0 };
+        let right = strip.height() - if strip.ghosts.1 { strip.margins.1 } else { 0 }..strip.height();
+        for at in left.chain(right) {
+            match boundary.fold(first + at as i64, model.sites).map(|site| (site as i64 - first) as usize) {
+                Some(source) => values.copy_within(source * width..(source + 1) * width, at * width),
+                None => values[at * width..][..width].fill(0.0),
+            }
+        }
+    }
+}
+
+impl Plan<'_> {
+    /// At this many steps into the run.
+    fn scalars<'b>(&'b self, steps: f64, arguments: &'b [f64]) -> Scalars<'b> {
+        Scalars { time: self.run.steps.start + steps * self.run.steps.dt, inputs: self.run.inputs, arguments }
+    }
+}
+
+fn place(plan: &Plan, layout: Layout, slot: Slot, stage: usize, now: usize) -> Place {
+    let (read, written) = ends(stage, plan.stages.times.len(), now);
+    match slot {
+        Slot::State(tap) => {
+            let v = tap.variable as usize;
+            let array = if plan.model.variables[v].update == Update::Rate { read } else { now };
+            Place(
+                layout.state(v, array).wrapping_add_signed(tap.offset as isize * plan.tiling.width as isize),
+                Walk::Along,
+            )
+        }
+        Slot::Parameter(p) => Place(layout.parameter(p as usize), Walk::Around),
+        Slot::Site => Place(layout.site(), Walk::Along),
+        Slot::Noise(v) => Place(layout.noise(plan.stages.noisy.partition_point(|&other| other < v)), Walk::Shifted),
+        Slot::Array(n) => match Role::decode(n) {
+            (Role::Start, v) => Place(layout.state(v, now), Walk::Along),
+            (Role::Sum, v) => Place(layout.state(v, 3), Walk::Along),
+            (Role::Next, v) => Place(layout.state(v, written), Walk::Along),
+        },
+    }
+}
+
+/// Fills `values` with copies of its first `period`.
+pub fn repeat<T: Copy>(values: &mut [T], period: usize) {
+    let mut filled = period;
+    while filled < values.len() {
+        values.copy_within(..filled.min(values.len() - filled), filled);
+        filled *= 2;
+    }
+}

@@ -1,0 +1,107 @@
+//! How a buffer is cut into tiles, which stay in cache through many steps.
+//!
+//! A tile is a strip of sites by some columns. Where it has a neighbour it carries a halo, which
+//! it recomputes and uses up as the stages go by. Where it has none, its margin holds ghost cells,
+//! which are filled from the boundary condition before each stage.
+
+use std::ops::Range;
+
+use super::super::simd::LANES;
+use super::super::team::piece;
+use super::stages::Stages;
+use crate::model::{Boundary, Model};
+
+/// The values of all variables in a tile, of which each has up to four arrays and its noise.
+const TILE_VALUES: usize = 1 << 14;
+
+/// A strip has at least this many sites for each site of its halos.
+const SITES_PER_HALO: usize = 8;
+
+/// Longer runs take several passes over the buffer, to keep their halos within this.
+const LONGEST_HALO: usize = 128;
+
+#[derive(Clone, Copy)]
+pub struct Tiling {
+    pub strips: usize,
+    /// The columns in a tile. The last may have fewer in use.
+    pub width: usize,
+    /// The most sites in a tile, with its margins.
+    pub height: usize,
+    sites: usize,
+    reach: (usize, usize),
+    halo: (usize, usize),
+    periodic: bool,
+}
+
+pub struct Strip {
+    /// The sites whose results are kept.
+    pub own: Range<usize>,
+    /// The sites before and after them.
+    pub margins: (usize, usize),
+    /// Whether each margin is of ghost cells.
+    pub ghosts: (bool, bool),
+}
+
+impl Tiling {
+    /// For `steps` steps in one pass.
+    pub fn new(model: &Model, stages: &Stages, steps: u32, columns: usize) -> Self {
+        let (sites, reach, periodic) = (model.sites, stages.reach, model.is_periodic());
+        let count = steps.max(1) as usize * stages.times.len();
+        let halo = (count * reach.0, count * reach.1);
+        let budget = TILE_VALUES / model.variables.len().max(1);
+        let shortest = (SITES_PER_HALO * (halo.0 + halo.1)).max(64);
+        // A halo cannot cross the ends for some fields and stop there for others.
+        let mixed = !periodic && model.variables.iter().any(|v| v.boundary == Some(Boundary::Periodic));
+        let shortest = if mixed || sites < 2 * shortest { sites } else { shortest };
+
+        // Whole rows if they are short, or else whole vectors. A very long strip gets fewer.
+        let widest = (budget / shortest).clamp(2 * LANES, 32 * LANES).min((budget << 7) / shortest).max(1);
+        let even = columns.div_ceil(columns.div_ceil(widest));
+        let width = if even < columns && widest >= LANES { even.next_multiple_of(LANES) } else { even };
+        let strips = (sites / shortest.max(budget / width)).max(1);
+        let margins = if strips == 1 { reach } else { halo };
+        Self { strips, width, height: sites.div_ceil(strips) + margins.0 + margins.1, sites, reach, halo, periodic }
+    }
+
+    /// The steps to take in each pass over a buffer.
+    pub fn steps_in_a_pass(model: &Model, stages: &Stages, steps: u32, columns: usize) -> u32 {
+        let most =
+            LONGEST_HALO.checked_div(stages.times.len() * (stages.reach.0 + stages.reach.1)).unwrap_or(usize::MAX);
+        let even = (steps as usize).div_ceil((steps as usize).div_ceil(most.max(1)).max(1)) as u32;
+        if Self::new(model, stages, even, columns).strips == 1 { steps } else { even }.max(1)
+    }
+
+    pub fn strip(&self, n: usize) -> Strip {
+        let open = self.strips == 1 || !self.periodic;
+        let ghosts = (open && n == 0, open && n + 1 == self.strips);
+        let margins =
+            (if ghosts.0 { self.reach.0 } else { self.halo.0 }, if ghosts.1 { self.reach.1 } else { self.halo.1 });
+        Strip { own: piece(self.sites, self.strips, n), margins, ghosts }
+    }
+
+    /// The columns of each tile of a strip.
+    pub fn columns(&self, all: usize) -> impl Iterator<Item = Range<usize>> + use<> {
+        let width = self.width;
+        (0..all).step_by(width).map(move |first| first..all.min(first + width))
+    }
+}
+
+impl Strip {
+    pub fn height(&self) -> usize {
+        self.margins.0 + self.own.len() + self.margins.1
+    }
+
+    /// The sites of the two halos, each with its first position in the tile.
+    pub fn halos(&self, sites: usize) -> [(usize, Range<usize>); 2] {
+        let (left, right) =
+            (if self.ghosts.0 { 0 } else { self.margins.0 }, if self.ghosts.1 { 0 } else { self.margins.1 });
+        let (before, after) = ((self.own.start + sites - left) % sites, self.own.end % sites);
+        [(0, before..before + left), (self.margins.0 + self.own.len(), after..after + right)]
+    }
+
+    /// Every site that is loaded, in runs.
+    pub fn runs(&self, sites: usize) -> [(usize, Range<usize>); 3] {
+        let [left, right] = self.halos(sites);
+        [left, (self.margins.0, self.own.clone()), right]
+    }
+}

@@ -1,0 +1,307 @@
+//! The J×M score as attention: two matrix products with a softmax between them.
+//!
+//! Samples lie along the lanes, in panels of up to 64, so the softmax needs no sum across lanes.
+//! Only one panel's weights exist for each thread: memory is O(Jd).
+
+use std::ops::Range;
+use std::sync::Mutex;
+
+use fearless_simd::Level;
+use fearless_simd::prelude::*;
+
+use super::math::exp;
+use super::matrix::Matrix;
+use super::simd::{Aligned, LANES, V, is_wide, load, load_part, simd, splat, store, store_part, vectors};
+use super::team::{Team, lock, piece};
+
+/// The rows of a product that stay in registers.
+const HEIGHT: usize = 6;
+
+/// The terms summed in one go, so that their part of a panel stays in the first cache.
+const DEPTH: usize = 96;
+
+/// Weights under e⁻⁴⁰ of the largest become 0, because subnormal products are slow.
+const FLUSH: f32 = -40.0;
+
+/// Some consecutive samples of one batch.
+struct Panel {
+    batch: usize,
+    samples: Range<usize>,
+    lanes: usize,
+}
+
+struct Score<'a> {
+    level: Level,
+    u: &'a Matrix,
+    z: &'a Matrix,
+    /// M.
+    batch: usize,
+    panels: Vec<Panel>,
+    alpha: f32,
+    beta2: f32,
+}
+
+/// Some rows of one batch, in the order in which the first product reads them.
+struct Keys {
+    /// For each group of `HEIGHT` members, each row's values.
+    values: Vec<[f32; HEIGHT]>,
+    /// Each member's sum of squares.
+    squares: Vec<f32>,
+}
+
+#[derive(Default)]
+struct Workspace {
+    scratch: Vec<f32>,
+    /// A block of rows of one panel.
+    block: Aligned,
+    weights: Aligned,
+}
+
+pub fn score(
+    team: &Team,
+    rows: usize,
+    [u, z]: [&Matrix; 2],
+    denoised: &mut Matrix,
+    batch: usize,
+    alpha: f64,
+    beta2: f64,
+) {
+    let widest = if is_wide(team.level) { 4 } else { 1 };
+    let mut panels = Vec::new();
+    for (n, first) in (0..z.columns).step_by(batch).enumerate() {
+        let end = z.columns.min(first + batch);
+        let vectors = (end - first).div_ceil(LANES);
+        let count = vectors.div_ceil(widest);
+        panels.extend((0..count).rev().map(|k| piece(vectors, count, k)).map(|part| Panel {
+            batch: n,
+            samples: first + part.start * LANES..end.min(first + part.end * LANES),
+            lanes: part.len() * LANES,
+        }));
+    }
+    let work = rows * batch * panels.iter().map(|panel| panel.lanes).sum::<usize>() / 30;
+    let score = Score { level: team.level, u, z, batch, panels, alpha: alpha as f32, beta2: beta2 as f32 };
+    if rows >= 4096.max(16 * batch) {
+        score.by_rows(team, work, rows, denoised)
+    } else {
+        score.by_panels(team, work, rows, denoised)
+    }
+}
+
+impl Score<'_> {
+    fn batches(&self) -> usize {
+        self.z.columns.div_ceil(self.batch)
+    }
+
+    /// The room for a panel's weights.
+    fn room(&self, panel: &Panel) -> usize {
+        self.batch.next_multiple_of(HEIGHT) * panel.lanes
+    }
+
+    /// Each thread takes whole panels.
+    fn by_panels(&self, team: &Team, work: usize, rows: usize, denoised: &mut Matrix) {
+        let blocks: Vec<_> = (0..rows).step_by(DEPTH).map(|first| first..rows.min(first + DEPTH)).collect();
+        let keys = team.map(rows * self.z.columns, self.batches() * blocks.len(), Vec::new, |scratch, n| {
+            self.keys(n / blocks.len(), self.u.view(blocks[n % blocks.len()].clone(), scratch))
+        });
+        let (mut all, mut scratch, mut source) = (denoised.rows_mut(0..rows), Vec::new(), Vec::new());
+        let u = self.u.view(0..rows, &mut source);
+        let results: Vec<_> = all.open(&mut scratch).chunks_mut(DEPTH * self.z.columns).map(Mutex::new).collect();
+        team.each(work, self.panels.iter(), Workspace::default, |space, panel| {
+            let mut weights = std::mem::take(&mut space.weights);
+            weights.grow(self.room(panel));
+            weights.fill(0.0);
+            for (block, keys) in blocks.iter().zip(&keys[panel.batch * blocks.len()..]) {
+                self.add_logits(
+                    panel,
+                    keys,
+                    self.z.view(block.clone(), &mut space.scratch),
+                    &mut space.block,
+                    &mut weights,
+                );
+            }
+            let totals = self.softmax(panel, &mut weights);
+            for (u, result) in u.chunks(DEPTH * self.u.columns).zip(&results) {
+                self.average(panel, u, &weights, &mut space.block);
+                self.put(panel, &space.block, &totals, &mut lock(result));
+            }
+            space.weights = weights;
+        });
+        drop(results);
+        all.close(&mut scratch);
+    }
+
+    /// For many more rows than members: each thread takes some rows of every panel.
+    fn by_rows(&self, team: &Team, work: usize, rows: usize, denoised: &mut Matrix) {
+        let pieces = (rows / 1024.max(4 * self.batch)).min(64);
+        let mut parts = team.map(work / 2, pieces, <(Workspace, Vec<f32>)>::default, |(space, source), n| {
+            let mut logits: Vec<Aligned> = self.panels.iter().map(|panel| Aligned::new(self.room(panel))).collect();
+            let range = piece(rows, pieces, n);
+            for block in range.clone().step_by(DEPTH).map(|first| first..range.end.min(first + DEPTH)) {
+                let (u, z) = (self.u.view(block.clone(), source), self.z.view(block, &mut space.scratch));
+                let keys: Vec<Keys> = (0..self.batches()).map(|batch| self.keys(batch, u)).collect();
+                for (panel, logits) in self.panels.iter().zip(&mut logits) {
+                    self.add_logits(panel, &keys[panel.batch], z, &mut space.block, logits);
+                }
+            }
+            logits
+        });
+        let mut weights = parts.remove(0);
+        for (sums, part) in parts.iter().flat_map(|part| part.iter().enumerate()) {
+            weights[sums].iter_mut().zip(part.iter()).for_each(|(sum, logit)| *sum += logit);
+        }
+        let totals: Vec<_> =
+            self.panels.iter().zip(&mut weights).map(|(panel, weights)| self.softmax(panel, weights)).collect();
+        let blocks = denoised.rows_mut(0..rows).blocks(4 * DEPTH);
+        team.each(work / 2, blocks, <(Workspace, Vec<f32>)>::default, |(space, source), mut block| {
+            let u = self.u.view(block.range.clone(), source);
+            let result = block.open(&mut space.scratch);
+            for ((panel, weights), totals) in self.panels.iter().zip(&weights).zip(&totals) {
+                self.average(panel, u, weights, &mut space.block);
+                self.put(panel, &space.block, totals, result);
+            }
+            block.close(&mut space.scratch);
+        });
+    }
+
+    /// A batch as runs of consecutive columns, each with its first position in the batch.
+    fn runs(&self, batch: usize) -> impl Iterator<Item = (usize, Range<usize>)> {
+        let mut done = 0;
+        std::iter::from_fn(move || {
+            let first = (batch * self.batch + done) % self.u.columns;
+            let length = (self.batch - done).min(self.u.columns - first).min(DEPTH);
+            done += length;
+            (length > 0).then_some((done - length, first..first + length))
+        })
+    }
+
+    fn keys(&self, batch: usize, u: &[f32]) -> Keys {
+        let (rows, width) = (u.len() / self.u.columns, self.batch.next_multiple_of(HEIGHT));
+        let mut keys = Keys { values: vec![[0.0; HEIGHT]; width / HEIGHT * rows], squares: vec![0.0; width] };
+        let (runs, mut members) = (self.runs(batch).collect::<Vec<_>>(), vec![0.0; width]);
+        simd!(self.level, s => for (r, row) in u.chunks_exact(self.u.columns).enumerate() {
+            let first = runs[0].1.start;
+            let members = row.get(first..first + width).unwrap_or_else(|| {
+                runs.iter().for_each(|(at, run)| members[*at..at + run.len()].copy_from_slice(&row[run.clone()]));
+                &members
+            });
+            for (group, values) in members.as_chunks().0.iter().enumerate() {
+                keys.values[group * rows + r] = *values;
+            }
+            for c in vectors(width) {
+                let (x, sum) = (load_part(s, &members[c..], splat(s, 0.0)), &mut keys.squares[c..]);
+                store_part(x.mul_add(x, load_part(s, sum, x)), sum);
+            }
+        });
+        keys
+    }
+
+    /// Adds some rows' share of u·z − α‖u‖²/2, which the softmax scales by α/β².
+    fn add_logits(&self, panel: &Panel, keys: &Keys, z: &[f32], block: &mut Aligned, logits: &mut [f32]) {
+        let (rows, lanes) = (z.len() / self.z.columns, panel.lanes);
+        block.grow(rows * lanes);
+        simd!(self.level, s => {
+            for (row, to) in z.chunks_exact(self.z.columns).zip(block.chunks_exact_mut(lanes)) {
+                for c in vectors(lanes) {
+                    store(load_part(s, &row[panel.samples.clone()][c..], splat(s, 0.0)), &mut to[c..]);
+                }
+            }
+            let groups = keys.values.chunks_exact(rows).zip(keys.squares.as_chunks::<HEIGHT>().0);
+            for ((values, squares), logits) in groups.zip(logits.chunks_exact_mut(HEIGHT * lanes)) {
+                let start = squares.map(|square| -0.5 * self.alpha * square);
+                multiply(s, lanes, start, values.iter().copied(), &block[..rows * lanes], logits);
+            }
+        });
+    }
+
+    /// Turns logits into weights, and returns the reciprocal of each sample's total.
+    fn softmax(&self, panel: &Panel, weights: &mut [f32]) -> [f32; 4 * LANES] {
+        let (mut totals, scale) = ([0.0; 4 * LANES], self.alpha / self.beta2);
+        let weights = &mut weights[..self.batch * panel.lanes];
+        simd!(self.level, s => for c in vectors(panel.lanes) {
+            let (mut top, zero) = (splat(s, f32::NEG_INFINITY), splat(s, 0.0));
+            for row in weights.chunks_exact(panel.lanes) {
+                top = top.max(load(s, &row[c..]));
+            }
+            let mut total = zero;
+            for row in weights.chunks_exact_mut(panel.lanes) {
+                let logit = (load(s, &row[c..]) - top) * scale;
+                let tiny = logit.simd_lt(FLUSH);
+                let weight = tiny.select(zero, exp(tiny.select(zero, logit)));
+                total += weight;
+                store(weight, &mut row[c..]);
+            }
+            store(total.recip(), &mut totals[c..]);
+        });
+        totals
+    }
+
+    /// The weighted sums of some rows of `u`.
+    fn average(&self, panel: &Panel, u: &[f32], weights: &[f32], sums: &mut Aligned) {
+        let (columns, lanes) = (self.u.columns, panel.lanes);
+        let (rows, groups) = (u.len() / columns, (u.len() / columns).div_ceil(HEIGHT));
+        sums.grow(groups * HEIGHT * lanes);
+        sums[..groups * HEIGHT * lanes].fill(0.0);
+        simd!(self.level, s => for (at, run) in self.runs(panel.batch) {
+            let weights = &weights[at * lanes..][..run.len() * lanes];
+            for (group, sums) in sums.chunks_exact_mut(HEIGHT * lanes).take(groups).enumerate() {
+                let row = |n: usize| &u[(group * HEIGHT + n).min(rows - 1) * columns..][run.clone()];
+                let values = row(0).iter().zip(row(1)).zip(row(2)).zip(row(3)).zip(row(4)).zip(row(5));
+                let values = values.map(|(((((&a, &b), &c), &d), &e), &f)| [a, b, c, d, e, f]);
+                multiply(s, lanes, [0.0; HEIGHT], values, weights, sums);
+            }
+        });
+    }
+
+    fn put(&self, panel: &Panel, sums: &[f32], totals: &[f32], result: &mut [f32]) {
+        simd!(self.level, s => for (row, sums) in result.chunks_exact_mut(self.z.columns).zip(sums.chunks_exact(panel.lanes)) {
+            let row = &mut row[panel.samples.clone()];
+            for c in vectors(row.len()) {
+                store_part(load(s, &sums[c..]) * load(s, &totals[c..]), &mut row[c..]);
+            }
+        });
+    }
+}
+
+/// sums\[n\] += start\[n\] + Σₖ left\[k\]\[n\]·right\[k\], where rows of `right` and `sums` have `lanes` values.
+#[inline(always)]
+fn multiply<S: Simd>(
+    s: S,
+    lanes: usize,
+    start: [f32; HEIGHT],
+    left: impl Iterator<Item = [f32; HEIGHT]>,
+    right: &[f32],
+    sums: &mut [f32],
+) {
+    match if is_wide(s.level()) { lanes / LANES } else { 1 } {
+        1 => multiply_in_registers::<S, 1>(s, start, left, right, sums),
+        2 => multiply_in_registers::<S, 2>(s, start, left, right, sums),
+        3 => multiply_in_registers::<S, 3>(s, start, left, right, sums),
+        _ => multiply_in_registers::<S, 4>(s, start, left, right, sums),
+    }
+}
+
+#[inline(always)]
+fn multiply_in_registers<S: Simd, const N: usize>(
+    s: S,
+    start: [f32; HEIGHT],
+    left: impl Iterator<Item = [f32; HEIGHT]>,
+    right: &[f32],
+    sums: &mut [f32],
+) {
+    // Spelled out for each row, so that the totals are in registers at any level of optimisation.
+    macro_rules! rows {
+        ($($total:ident $n:literal),*) => {
+            $(let mut $total = [splat(s, start[$n]); N];)*
+            for (left, right) in left.zip(right.as_chunks::<LANES>().0.as_chunks::<N>().0) {
+                $(for k in 0..N {
+                    $total[k] = V::load_array_ref(s, &right[k]).mul_add(left[$n], $total[k]);
+                })*
+            }
+            let sums = &mut sums.as_chunks_mut::<LANES>().0[..HEIGHT * N];
+            $(for k in 0..N {
+                ($total[k] + V::load_array_ref(s, &sums[$n * N + k])).store_array(&mut sums[$n * N + k]);
+            })*
+        };
+    }
+    rows!(a 0, b 1, c 2, d 3, e 4, f 5);
+}

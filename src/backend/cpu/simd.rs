@@ -1,0 +1,260 @@
+//! The vector type, the choice of instruction set, and loads and stores that stop at a row's end.
+//!
+//! A function that takes a SIMD token must be inlined into [`simd!`], and must do its arithmetic
+//! outside closures. Otherwise it is compiled without the instruction set, and runs far slower.
+
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut};
+
+use bytemuck::{Pod, Zeroable};
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, f32x16};
+
+/// One register of AVX-512, two of AVX2 or four of NEON, so that sums have one order on all.
+pub type V<S> = f32x16<S>;
+pub const LANES: usize = 16;
+
+/// Evaluates `$body` with `$s` bound to a level's token. SSE4.2 runs as SSE2, which saves a copy
+/// of every kernel.
+macro_rules! simd {
+    ($level:expr, $s:ident => $body:expr) => {{
+        let level: fearless_simd::Level = $level;
+        #[cfg(target_arch = "x86_64")]
+        let result = if let Some($s) = level.as_avx512() {
+            $crate::backend::cpu::simd::with!($s, $body)
+        } else if let Some($s) = level.as_avx2() {
+            $crate::backend::cpu::simd::with!($s, $body)
+        } else {
+            let $s = level.as_sse2().expect("SSE2 is part of x86-64");
+            $crate::backend::cpu::simd::with!($s, $body)
+        };
+        #[cfg(not(target_arch = "x86_64"))]
+        let result = fearless_simd::dispatch!(level, $s => $body);
+        result
+    }};
+}
+
+/// Evaluates `$body` with the instruction set of the token `$s`.
+macro_rules! with {
+    ($s:expr, $body:expr) => {
+        fearless_simd::Simd::vectorize(
+            $s,
+            #[inline(always)]
+            || $body,
+        )
+    };
+}
+pub(crate) use {simd, with};
+
+pub fn name(level: Level) -> &'static str {
+    match level {
+        _ if is_wide(level) => "AVX-512",
+        #[cfg(target_arch = "x86_64")]
+        Level::Avx2(_) => "AVX2",
+        _ if cfg!(target_arch = "x86_64") => "SSE2",
+        _ if cfg!(target_arch = "aarch64") => "NEON",
+        _ => "portable SIMD",
+    }
+}
+
+/// Whether 32 vectors fit in registers.
+#[inline(always)]
+pub fn is_wide(level: Level) -> bool {
+    match level {
+        #[cfg(target_arch = "x86_64")]
+        Level::Avx512(_) => true,
+        _ => false,
+    }
+}
+
+#[inline(always)]
+pub fn splat<S: Simd>(s: S, value: f32) -> V<S> {
+    V::splat(s, value)
+}
+
+#[inline(always)]
+pub fn load<S: Simd>(s: S, x: &[f32]) -> V<S> {
+    V::from_slice(s, &x[..LANES])
+}
+
+#[inline(always)]
+pub fn store<S: Simd>(v: V<S>, x: &mut [f32]) {
+    v.store_slice(&mut x[..LANES]);
+}
+
+/// The start of `x`, with `fill` in the lanes past its end.
+#[inline(always)]
+pub fn load_part<S: Simd>(s: S, x: &[f32], fill: V<S>) -> V<S> {
+    #[cfg(target_arch = "x86_64")]
+    if is_wide(s.level()) {
+        // SAFETY: the token proves AVX-512, and the mask reads no lane beyond the slice.
+        return unsafe { std::arch::x86_64::_mm512_mask_loadu_ps(fill.into(), mask(x.len()), x.as_ptr()) }.simd_into(s);
+    }
+    if x.len() >= LANES {
+        return load(s, x);
+    }
+    #[cfg(target_arch = "x86_64")]
+    if s.level().as_avx2().is_some() {
+        use std::arch::x86_64::_mm256_maskload_ps;
+        let inside = first_lanes(s, x.len());
+        let (low, high) = inside.select(fearless_simd::i32x16::splat(s, -1), 0.simd_into(s)).split();
+        // SAFETY: the token proves AVX2, and the masks read no lane beyond the slice.
+        let (low, high): (fearless_simd::f32x8<S>, _) = unsafe {
+            (
+                _mm256_maskload_ps(x.as_ptr(), low.into()).simd_into(s),
+                _mm256_maskload_ps(x.as_ptr().wrapping_add(8), high.into()),
+            )
+        };
+        return inside.select(low.combine(high), fill);
+    }
+    let mut lanes = fill.to_array();
+    lanes[..x.len()].copy_from_slice(x);
+    V::load_array(s, lanes)
+}
+
+/// Stores as many lanes as fit.
+#[inline(always)]
+pub fn store_part<S: Simd>(v: V<S>, x: &mut [f32]) {
+    #[cfg(target_arch = "x86_64")]
+    if is_wide(v.simd.level()) {
+        // SAFETY: the token proves AVX-512, and the mask writes no lane beyond the slice.
+        return unsafe { std::arch::x86_64::_mm512_mask_storeu_ps(x.as_mut_ptr(), mask(x.len()), v.into()) };
+    }
+    if x.len() >= LANES { store(v, x) } else { x.copy_from_slice(&v.to_array()[..x.len()]) }
+}
+
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+fn mask(lanes: usize) -> u16 {
+    ((1_u32 << lanes.min(LANES)) - 1) as u16
+}
+
+/// True in the first `count` lanes.
+#[inline(always)]
+pub fn first_lanes<S: Simd>(s: S, count: usize) -> fearless_simd::mask32x16<S> {
+    let lanes = fearless_simd::i32x16::load_array(s, [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15]);
+    lanes.simd_lt(count.min(LANES) as i32)
+}
+
+/// Where each vector of a row of this length starts.
+#[inline(always)]
+pub fn vectors(length: usize) -> impl Iterator<Item = usize> {
+    (0..length.div_ceil(LANES)).map(|n| n.wrapping_mul(LANES))
+}
+
+/// `length` rounded up to whole vectors.
+#[inline(always)]
+pub fn padded(length: usize) -> usize {
+    length.next_multiple_of(LANES)
+}
+
+/// Copies `from` to the start of `to`, without the call that costs a short row most of its time.
+#[inline(always)]
+pub fn copy<S: Simd>(s: S, from: &[f32], to: &mut [f32]) {
+    let to = &mut to[..from.len()];
+    for c in vectors(from.len()) {
+        store_part(load_part(s, &from[c..], splat(s, 0.0)), &mut to[c..]);
+    }
+}
+
+/// Sets the first `count` values, and up to a vector more.
+#[inline(always)]
+pub fn spread<T: Copy>(value: T, count: usize, to: &mut [T]) {
+    for c in vectors(count) {
+        to[c..c + LANES].copy_from_slice(&[value; LANES]);
+    }
+}
+
+/// The mean of a row less its first value. Summing differences keeps a small spread's digits.
+#[inline(always)]
+pub fn mean_offset<S: Simd>(s: S, row: &[f32]) -> f32 {
+    let (first, mut sum) = (splat(s, row[0]), splat(s, 0.0));
+    for c in vectors(row.len()) {
+        sum += load_part(s, &row[c..], first) - first;
+    }
+    sum.reduce_sum() / row.len() as f32
+}
+
+/// Writes a row's anomalies, with zeros up to a whole vector. Returns [`mean_offset`], and their
+/// squares still to be summed over the lanes.
+#[inline(always)]
+pub fn anomalies<S: Simd>(s: S, row: &[f32], to: &mut [f32]) -> (f32, V<S>) {
+    let (offset, first, zero) = (mean_offset(s, row), splat(s, row[0]), splat(s, 0.0));
+    let mut squares = zero;
+    for c in vectors(row.len()) {
+        let a = first_lanes(s, row.len() - c).select(load_part(s, &row[c..], first) - first - offset, zero);
+        squares = a.mul_add(a, squares);
+        store(a, &mut to[c..]);
+    }
+    (offset, squares)
+}
+
+/// Of two rows of whole vectors.
+#[inline(always)]
+pub fn dot<S: Simd>(s: S, a: &[f32], b: &[f32]) -> f32 {
+    let mut sum = splat(s, 0.0);
+    for (a, b) in a.as_chunks::<LANES>().0.iter().zip(b.as_chunks::<LANES>().0) {
+        sum = load(s, a).mul_add(load(s, b), sum);
+    }
+    sum.reduce_sum()
+}
+
+/// to += factor·x, for rows of whole vectors.
+#[inline(always)]
+pub fn add_multiple<S: Simd>(s: S, factor: f32, x: &[f32], to: &mut [f32]) {
+    for (x, to) in x.as_chunks::<LANES>().0.iter().zip(to.as_chunks_mut::<LANES>().0) {
+        store(load(s, x).mul_add(factor, load(s, to)), to);
+    }
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(64))]
+struct Line([u32; LANES]);
+
+/// Whole vectors of 32-bit values that start on a cache line.
+#[derive(Clone, Default)]
+pub struct Aligned<T = f32>(Vec<Line>, PhantomData<T>);
+
+impl<T: Pod> Aligned<T> {
+    /// At least `length` zeros.
+    pub fn new(length: usize) -> Self {
+        Self(vec![Line::zeroed(); length.div_ceil(LANES)], PhantomData)
+    }
+
+    /// Makes room for at least `length` values.
+    pub fn grow(&mut self, length: usize) {
+        self.0.resize(length.div_ceil(LANES).max(self.0.len()), Line::zeroed());
+    }
+}
+
+impl Aligned {
+    /// The rows of a host matrix in f32, each `stride` long with zeros at its end.
+    pub fn from_rows(matrix: &[f64], columns: usize, stride: usize) -> Self {
+        let mut rows = Self::new(matrix.len() / columns * stride);
+        for (from, to) in matrix.chunks(columns).zip(rows.chunks_mut(stride)) {
+            narrow(from, to);
+        }
+        rows
+    }
+}
+
+/// Rounds `from` into the start of `to`.
+#[inline(always)]
+pub fn narrow(from: &[f64], to: &mut [f32]) {
+    to.iter_mut().zip(from).for_each(|(to, &from)| *to = from as f32);
+}
+
+impl<T: Pod> Deref for Aligned<T> {
+    type Target = [T];
+    #[inline(always)]
+    fn deref(&self) -> &[T] {
+        bytemuck::cast_slice(&self.0)
+    }
+}
+
+impl<T: Pod> DerefMut for Aligned<T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [T] {
+        bytemuck::cast_slice_mut(&mut self.0)
+    }
+}

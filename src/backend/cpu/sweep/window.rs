@@ -1,0 +1,181 @@
+//! A private copy of the rows that one tile's readings touch, padded to whole vectors.
+
+use std::sync::Mutex;
+
+use fearless_simd::prelude::*;
+
+use super::super::matrix::{Matrix, Rows};
+use super::super::simd::{
+    Aligned, LANES, V, add_multiple, copy, first_lanes, load, load_part, padded, splat, store, vectors,
+};
+use super::super::team::lock;
+use crate::model::{Anchor, Model};
+use crate::observations::Reading;
+
+/// A matrix in blocks that threads take in turn, since two windows may end in one block.
+pub struct Shared<'a> {
+    height: usize,
+    blocks: Vec<Mutex<Rows<'a>>>,
+}
+
+impl<'a> Shared<'a> {
+    pub fn new(x: &'a mut Matrix, rows: usize) -> Self {
+        let height = x.block_height();
+        Self { height, blocks: x.rows_mut(0..rows).blocks(height).map(Mutex::new).collect() }
+    }
+}
+
+#[derive(Default)]
+pub struct Window {
+    /// The first site, and how many follow it round the ring.
+    first: usize,
+    count: usize,
+    sites: usize,
+    stride: usize,
+    values: Aligned,
+}
+
+impl Window {
+    /// Chooses the sites. In a model with scalars they must be all of them.
+    pub fn cover(&mut self, model: &Model, columns: usize, first: usize, count: usize) {
+        (self.first, self.count, self.sites, self.stride) = (first, count, model.sites, padded(columns));
+        self.values.grow(model.rows().min(model.variables.len() * count) * self.stride);
+    }
+
+    /// Where a row of the matrix is in the window.
+    #[inline(always)]
+    fn position(&self, row: usize) -> usize {
+        if self.count == self.sites {
+            return row;
+        }
+        let (variable, site) = if row < self.sites { (0, row) } else { (row / self.sites, row % self.sites) };
+        variable * self.count + site + if site < self.first { self.sites } else { 0 } - self.first
+    }
+
+    #[inline(always)]
+    pub fn row(&self, row: usize) -> &[f32] {
+        &self.values[self.position(row) * self.stride..][..self.stride]
+    }
+
+    /// Copies the rows from the matrix, or `back` to it.
+    #[inline(always)]
+    pub fn exchange<S: Simd>(&mut self, s: S, model: &Model, x: &Shared, back: bool, scratch: &mut Vec<f32>) {
+        for variable in &model.variables {
+            let end = self.first + self.count.min(variable.size);
+            for sites in [self.first..end.min(self.sites), 0..end.saturating_sub(self.sites)] {
+                let (mut row, end) = (variable.first_row + sites.start, variable.first_row + sites.end);
+                while row < end {
+                    let mut block = lock(&x.blocks[row / x.height]);
+                    let (columns, last) = (block.columns, end.min(block.range.end));
+                    let (mut part, at) = (block.part(row..last), self.position(row) * self.stride);
+                    for (theirs, ours) in part
+                        .open(scratch)
+                        .chunks_exact_mut(columns)
+                        .zip(self.values[at..].chunks_exact_mut(self.stride))
+                    {
+                        if back {
+                            copy(s, &ours[..columns], theirs);
+                        } else {
+                            for c in vectors(columns) {
+                                store(load_part(s, &theirs[c..], splat(s, 0.0)), &mut ours[c..]);
+                            }
+                        }
+                    }
+                    if back {
+                        part.close(scratch);
+                    }
+                    row = last;
+                }
+            }
+        }
+    }
+
+    /// Moves the rows that are near a reading. `taper` runs from one end of its reach to the other.
+    #[inline(always)]
+    pub fn regress<S: Simd>(&mut self, s: S, model: &Model, taper: &[f32], reading: &Reading, moved: Moved) {
+        let everywhere = model.channels[reading.channel as usize].anchor == Anchor::Nowhere;
+        let (reach, site, sites) = (taper.len() / 2, reading.site as usize, self.sites);
+        let (before, after) = (reach.saturating_sub(site), (site + reach + 1).saturating_sub(sites));
+        let wraps = before + after > 0 && model.is_periodic();
+        for variable in &model.variables {
+            let runs = if everywhere || !variable.is_field() {
+                [(0, &[][..], variable.size), (0, &[], 0), (0, &[], 0)]
+            } else {
+                let inside = before..taper.len() - after;
+                let (before, after) = if wraps { (before, after) } else { (0, 0) };
+                [
+                    (site + inside.start - reach, &taper[inside.start..], inside.len()),
+                    (sites - before, taper, before),
+                    (0, &taper[inside.end..], after),
+                ]
+            };
+            for (first, taper, count) in runs {
+                if count > 0 {
+                    let at = self.position(variable.first_row + first) * self.stride;
+                    moved.apply(s, &mut self.values[at..at + count * self.stride], taper);
+                }
+            }
+        }
+    }
+}
+
+/// What a reading did to the variable that it measures, in rows of whole vectors.
+#[derive(Clone, Copy)]
+pub struct Moved<'a> {
+    pub members: usize,
+    /// The members' anomalies over their sum of squares.
+    pub regressor: &'a [f32],
+    pub increments: &'a [f32],
+}
+
+impl Moved<'_> {
+    /// An empty `taper` stands for ones.
+    #[inline(always)]
+    fn apply<S: Simd>(&self, s: S, rows: &mut [f32], taper: &[f32]) {
+        match self.increments.len() / LANES {
+            1 => self.apply_short::<S, 1>(s, rows, taper),
+            2 => self.apply_short::<S, 2>(s, rows, taper),
+            3 => self.apply_short::<S, 3>(s, rows, taper),
+            4 => self.apply_short::<S, 4>(s, rows, taper),
+            _ => self.apply_long(s, rows, taper),
+        }
+    }
+
+    /// Keeps a whole row in registers.
+    #[inline(always)]
+    fn apply_short<S: Simd, const N: usize>(&self, s: S, rows: &mut [f32], taper: &[f32]) {
+        let zero = splat(s, 0.0);
+        let (mut regressor, mut increments, mut members) = ([zero; N], [zero; N], [first_lanes(s, 0); N]);
+        for k in 0..N {
+            (regressor[k], increments[k]) =
+                (load(s, &self.regressor[k * LANES..]), load(s, &self.increments[k * LANES..]));
+            members[k] = first_lanes(s, self.members.saturating_sub(k * LANES));
+        }
+        for (n, row) in rows.as_chunks_mut::<LANES>().0.as_chunks_mut::<N>().0.iter_mut().enumerate() {
+            // The regressor sums to 0, so any value of the row serves in place of its mean.
+            let (origin, mut sum) = (row[0][0], zero);
+            for k in 0..N {
+                sum = members[k].select(V::load_array_ref(s, &row[k]) - origin, zero).mul_add(regressor[k], sum);
+            }
+            let slope = sum.reduce_sum() * taper.get(n).unwrap_or(&1.0);
+            for k in 0..N {
+                increments[k].mul_add(slope, row[k]).store_array(&mut row[k]);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn apply_long<S: Simd>(&self, s: S, rows: &mut [f32], taper: &[f32]) {
+        let (regressor, whole) = (self.regressor.as_chunks::<LANES>().0, self.members / LANES);
+        for (n, row) in rows.chunks_exact_mut(self.increments.len()).enumerate() {
+            let (origin, mut sum) = (splat(s, row[0]), splat(s, 0.0));
+            for (x, regressor) in row.as_chunks::<LANES>().0[..whole].iter().zip(regressor) {
+                sum = (V::load_array_ref(s, x) - origin).mul_add(*regressor, sum);
+            }
+            if whole * LANES < self.members {
+                sum = (load_part(s, &row[whole * LANES..self.members], origin) - origin).mul_add(regressor[whole], sum);
+            }
+            add_multiple(s, sum.reduce_sum() * taper.get(n).unwrap_or(&1.0), self.increments, row);
+        }
+    }
+}
