@@ -6,6 +6,8 @@ pub mod random;
 mod reference;
 mod stored;
 pub mod sweep;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
 use std::sync::Arc;

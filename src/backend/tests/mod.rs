@@ -1,0 +1,140 @@
+//! Every kernel of every tuned backend against the reference.
+//!
+//! A case is a function of a [`Target`]. It runs the same calls on the target and on the reference.
+
+/// Makes a test of each case for each target.
+macro_rules! on_every_target {
+    ($($case:ident),* $(,)?) => {
+        on_every_target!(@ cpu, Cpu, $($case),*);
+        #[cfg(feature = "gpu")]
+        on_every_target!(@ gpu, Gpu, $($case),*);
+    };
+    (@ $module:ident, $target:ident, $($case:ident),*) => {
+        mod $module {
+            $(#[test]
+            fn $case() {
+                super::$case(crate::backend::tests::Target::$target);
+            })*
+        }
+    };
+}
+
+mod dense;
+mod diffusion;
+mod models;
+mod propagate;
+mod rows;
+mod storage;
+mod sweep;
+
+use std::sync::Arc;
+
+use super::random::{Key, Purpose};
+use super::{Backend, BackendKind, Buffer, Precision, Request};
+use crate::error::Result;
+use crate::model::{Anchor, Model};
+use crate::observations::Reading;
+
+/// More than the 65,535 iterations after which Mesa's software driver silently ends a shader's loops.
+const MANY: usize = 70_001;
+
+/// A backend under test.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Target {
+    Cpu,
+    #[cfg(feature = "gpu")]
+    Gpu,
+}
+
+/// Named results of some kernels.
+type Outputs = Vec<(&'static str, Vec<f64>)>;
+
+fn open(kind: BackendKind, model: &Arc<Model>) -> Result<Box<dyn Backend>> {
+    super::open(&Request { kind, model: model.clone(), elements: 0, threads: 0 })
+}
+
+impl Target {
+    /// `None`, and a message, if this machine has no such device. In CI that is a failure.
+    fn open(self, model: &Arc<Model>) -> Option<Box<dyn Backend>> {
+        let opened = match self {
+            Self::Cpu => open(BackendKind::Cpu, model),
+            #[cfg(feature = "gpu")]
+            Self::Gpu => open(BackendKind::Gpu, model),
+        };
+        let required = self == Self::Cpu || std::env::var("CI").is_ok_and(|ci| ci == "true");
+        match opened {
+            Ok(backend) => Some(backend),
+            Err(error) if required => panic!("{self:?}: {error}"),
+            Err(error) => {
+                eprintln!("skipped on {self:?}: {error}");
+                None
+            }
+        }
+    }
+
+    /// Asserts that `run` gives the reference's outputs, within `tolerance` times the largest of each.
+    #[track_caller]
+    fn agrees(self, model: &Arc<Model>, tolerance: f64, run: impl Fn(&mut dyn Backend) -> Result<Outputs>) {
+        let Some(mut backend) = self.open(model) else { return };
+        let expected = run(&mut *open(BackendKind::Reference, model).unwrap()).unwrap();
+        for (n, ((name, got), (_, expected))) in run(&mut *backend).unwrap().iter().zip(&expected).enumerate() {
+            let what = format!("{self:?}, {} rows, output {n} ({name})", model.rows());
+            assert_close(&what, got, expected, tolerance);
+        }
+    }
+}
+
+/// What is not finite on one side must not be finite on the other.
+#[track_caller]
+fn assert_close(what: &str, got: &[f64], expected: &[f64], tolerance: f64) {
+    assert_eq!(got.len(), expected.len(), "{what}: lengths");
+    let largest = expected.iter().filter(|x| x.is_finite()).fold(0.0, |top, x| x.abs().max(top));
+    for (n, (a, b)) in got.iter().zip(expected).enumerate() {
+        let close = if b.is_finite() { (a - b).abs() <= tolerance * largest } else { !a.is_finite() };
+        assert!(close, "{what}: number {n} of {} is {a}, not {b}; the largest is {largest}", got.len());
+    }
+}
+
+fn key(n: u64) -> Key {
+    Key::new(7, Purpose::Analysis, n)
+}
+
+/// Normal draws that f32 holds exactly, so that every backend starts from the same numbers.
+fn normals(seed: u64, count: usize, mean: f64, sd: f64) -> Vec<f64> {
+    let key = key(1000 + seed);
+    (0..count).map(|n| f64::from((mean + sd * key.normal(n, 0, 0)) as f32)).collect()
+}
+
+/// A buffer that holds `values`.
+fn filled(backend: &mut dyn Backend, columns: usize, precision: Precision, values: &[f64]) -> Result<Buffer> {
+    let x = backend.allocate(values.len() / columns, columns, precision)?;
+    backend.write(x, 0, values)?;
+    Ok(x)
+}
+
+/// An f32 buffer of normal draws.
+fn ensemble(backend: &mut dyn Backend, rows: usize, columns: usize, mean: f64, sd: f64) -> Result<Buffer> {
+    filled(backend, columns, Precision::F32, &normals(columns as u64, rows * columns, mean, sd))
+}
+
+fn contents(backend: &mut dyn Backend, x: Buffer) -> Result<(&'static str, Vec<f64>)> {
+    Ok(("the buffer", backend.read(x, 0..x.rows)?))
+}
+
+/// One reading of each channel without an index, and those of the others for which
+/// `taken(channel, site)` holds. They come in the kernels' order, with values near `mean`.
+fn readings(model: &Model, mean: f64, sd: f64, taken: impl Fn(usize, usize) -> bool) -> Vec<Reading> {
+    let mut readings = Vec::new();
+    for (number, channel) in model.channels.iter().enumerate() {
+        let sites: Vec<usize> = match channel.anchor {
+            Anchor::Nowhere => vec![0],
+            Anchor::Fixed(site) => vec![site as usize],
+            Anchor::Indexed => (0..model.sites).filter(|&site| taken(number, site)).collect(),
+        };
+        let values = normals(number as u64, sites.len(), mean, 0.1);
+        let reading = |(&site, value)| Reading { channel: number as u32, site: site as u32, value, sd };
+        readings.extend(sites.iter().zip(values).map(reading));
+    }
+    readings.sort_by_key(|r| (model.channels[r.channel as usize].anchor != Anchor::Nowhere, r.site, r.channel));
+    readings
+}

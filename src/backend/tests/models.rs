@@ -1,0 +1,80 @@
+//! Small models that between them use every feature of the kernels.
+
+use std::fmt::Write;
+use std::sync::Arc;
+
+use crate::model::Model;
+
+/// `state` pairs each variable with its keys beyond a prior, and `channels` holds operators.
+pub fn model(
+    equations: &str,
+    settings: &str,
+    state: &[(&str, &str)],
+    parameters: &[&str],
+    channels: &[&str],
+) -> Arc<Model> {
+    let mut toml = format!("[model]\nequations = \"\"\"\n{equations}\n\"\"\"\ndt = 0.01\n{settings}\n");
+    for (name, keys) in state {
+        writeln!(toml, "[state.{name}]\nmean = 1\nsd = 1\n{}", keys.replace("; ", "\n")).unwrap();
+    }
+    for name in parameters {
+        writeln!(toml, "[parameters.{name}]\nmean = 1\nsd = 1").unwrap();
+    }
+    for (n, of) in channels.iter().enumerate() {
+        writeln!(toml, "[observations.channels.c{n}]\nof = \"{of}\"\nsd = 1").unwrap();
+    }
+    crate::experiment::for_test(&toml).model
+}
+
+fn field(sites: usize, boundary: &str, more: &str) -> String {
+    format!("size = {sites}; boundary = \"{boundary}\"; {more}")
+}
+
+/// Lorenz-96 with one parameter and noise. Channel 0 is linear and channel 1 curved.
+pub fn ring(sites: usize) -> Arc<Model> {
+    let equations = "dx[i]/dt = (x[i+1] - x[i-2]) * x[i-1] - x[i] + F";
+    model(equations, "", &[("x", &field(sites, "periodic", "noise = 0.1"))], &["F"], &["x[i]", "atan(x[i])"])
+}
+
+/// Two fields with ends, one of them bounded, and two parameters. Operators read several values.
+pub fn two_fields(sites: usize) -> Arc<Model> {
+    let equations = "du[i]/dt = a * (u[i-1] - 2 * u[i] + u[i+2]) - u[i] * v[i] + sin(t + i / 50)
+        dv[i]/dt = b * (v[i-2] - 2 * v[i] + v[i+1]) + u[i+1] / (1 + v[i]^2)";
+    let (u, v) = (field(sites, "zero", "noise = 0.05"), field(sites, "reflect", "min = 0.5; max = 2"));
+    let channels = ["(u[i-1] + u[i+1]) / 2", "log(v[i])", "b * u[i] * v[i+1]", "u[2]", "u[i+1]^2"];
+    model(equations, "integrator = \"euler\"", &[("u", &u), ("v", &v)], &["a", "b"], &channels)
+}
+
+/// Fields of all three boundaries between scalars, maps among rates, and noise that reads the state.
+pub fn mixed(sites: usize) -> Arc<Model> {
+    let equations = "ds/dt = -a * s + cos(t) + m / 10
+        du[i]/dt = s * (u[i-1] - u[i+1]) + w[i+1] / 10 - v[i-1]
+        next m = 0.9 * m + 0.1 * s
+        next w[i] = 0.5 * w[i-1] + 0.25 * (w[i+1] + u[i])
+        dv[i]/dt = v[i+1] - 2 * v[i] + v[i-1] + tanh(u[i-1])";
+    let u = field(sites, "periodic", "noise = \"0.1 * abs(u[i]) + 0.05 * s\"");
+    let (w, v) = (field(sites, "zero", "noise = 0.1"), field(sites, "reflect", "max = 1.5"));
+    let state = [("s", "noise = 0.2; min = 0.25"), ("u", &u), ("m", ""), ("w", &w), ("v", &v)];
+    model(equations, "", &state, &["a"], &["s + m", "exp(s / 4)", "u[i] + s", "atan(w[i])"])
+}
+
+/// An epidemic: three scalars with bounds and two parameters.
+pub fn scalars() -> Arc<Model> {
+    let equations = "dS/dt = -beta * S * I\ndI/dt = beta * S * I - gamma * I\ndR/dt = gamma * I";
+    let state = [("S", "min = 0; noise = 0.01"), ("I", "min = 0; noise = \"0.1 * sqrt(I)\""), ("R", "")];
+    model(equations, "", &state, &["beta", "gamma"], &["I", "log(S)", "gamma * I + R"])
+}
+
+/// Counts its steps exactly, in a scalar or in a field whose cells hand their counts on.
+pub fn counter(sites: Option<usize>) -> Arc<Model> {
+    match sites {
+        None => model("next n = n + 1", "", &[("n", "")], &[], &["n"]),
+        Some(sites) => model("next n[i] = n[i-1] + 1", "", &[("n", &field(sites, "periodic", ""))], &[], &["n[i]"]),
+    }
+}
+
+/// A bounded field that overflows in its first step when its parameter is huge.
+pub fn explosive(sites: usize) -> Arc<Model> {
+    let u = field(sites, "periodic", "min = -100; max = 100");
+    model("du[i]/dt = exp(a) * u[i-1]", "integrator = \"euler\"", &[("u", &u)], &["a"], &["u[i]"])
+}

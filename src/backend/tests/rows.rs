@@ -1,0 +1,117 @@
+//! The kernels that take each row by itself: `draw`, `mix` and `moments`.
+
+use super::*;
+use crate::backend::kernels::{Draw, Mix, Moments};
+
+on_every_target!(draws, mixes, moments, tiny_spreads_survive, rows_in_half_precision, overflow_shows_in_moments);
+
+/// Sites and members.
+const SIZES: [(usize, usize); 6] = [(4, 2), (5, 33), (257, 33), (5, 300), (MANY, 2), (4, 10_000)];
+
+fn draws(target: Target) {
+    for (sites, columns) in SIZES {
+        let model = models::mixed(sites);
+        let rows = model.rows();
+        let (shift, sd) = (normals(1, rows, 0.0, 2.0), normals(2, rows, 1.0, 0.1));
+        target.agrees(&model, 1e-5, |b| {
+            let x = filled(b, columns, Precision::F32, &vec![f64::NAN; rows * columns])?;
+            let all = Draw { first_row: 0, scale: 0.0, shift: &shift, sd: &sd, noisy_columns: columns, key: key(1) };
+            b.draw(x, &all)?;
+            let first = contents(b, x)?;
+            let (shift, sd) = (&shift[..sites + 2], &sd[..sites + 2]);
+            b.draw(x, &Draw { first_row: 3, scale: 0.5, shift, sd, noisy_columns: columns - 1, key: key(2) })?;
+            b.draw(x, &Draw { scale: -1.0, sd: &[], ..all })?;
+            Ok(vec![first, contents(b, x)?])
+        });
+    }
+}
+
+fn mirrors(members: usize, count: u64) -> Vec<f64> {
+    let unit = |n| {
+        let v = normals(n, members, 0.0, 1.0);
+        let length = v.iter().map(|x| x * x).sum::<f64>().sqrt();
+        v.into_iter().map(move |x| x / length)
+    };
+    (0..count).flat_map(unit).collect()
+}
+
+fn mixes(target: Target) {
+    for (sites, members) in SIZES {
+        let model = models::mixed(sites);
+        let (rows, columns) = (model.rows(), members + 3);
+        let (inflation, mirrors) = (normals(1, rows, 1.1, 0.02), mirrors(members, 3));
+        target.agrees(&model, 1e-5, |b| {
+            let x = ensemble(b, rows, columns, 1.0, 0.5)?;
+            let (narrow, wide) = (ensemble(b, rows, members, 0.0, 1.0)?, ensemble(b, rows, columns + 2, 0.0, 1.0)?);
+            for to in [narrow, wide, x] {
+                let blend = normals(2, 2 * to.columns, 0.0, 1.0);
+                let clamp = to != narrow;
+                b.mix(x, to, &Mix { members, inflation: &inflation, mirrors: &mirrors, blend: &blend, clamp })?;
+            }
+            let mut outputs = vec![contents(b, narrow)?, contents(b, wide)?, contents(b, x)?];
+            b.mix(narrow, wide, &Mix { members, inflation: &[], mirrors: &[], blend: &[], clamp: false })?;
+            outputs.push(contents(b, wide)?);
+            Ok(outputs)
+        });
+    }
+}
+
+fn named(moments: Moments) -> Outputs {
+    vec![("mean", moments.mean), ("variance", moments.variance), ("explained", moments.explained)]
+}
+
+fn moments(target: Target) {
+    for (sites, members) in SIZES {
+        let model = models::mixed(sites);
+        target.agrees(&model, 2e-5, |b| {
+            let x = ensemble(b, model.rows(), members + 4, 3.0, 2.0)?;
+            let loaded = b.moments(x, members, &normals(1, 2 * 3, 0.0, 1.0))?;
+            Ok([loaded, b.moments(x, members + 4, &[])?, b.moments(x, 1, &[])?].into_iter().flat_map(named).collect())
+        });
+    }
+}
+
+fn tiny_spreads_survive(target: Target) {
+    let model = models::ring(5);
+    for (members, sd) in [(33, 0.01), (1000, 0.01), (33, 0.0)] {
+        target.agrees(&model, 1e-4, |b| {
+            let x = ensemble(b, 5, members, 1000.1, sd)?;
+            Ok(named(b.moments(x, members, &[])?))
+        });
+    }
+}
+
+fn rows_in_half_precision(target: Target) {
+    let (model, members) = (models::mixed(257), 20);
+    let (rows, mirrors) = (model.rows(), mirrors(members, 2));
+    let (shift, sd) = (normals(1, rows, 100.0, 1.0), vec![0.5; rows]);
+    target.agrees(&model, 3e-3, |b| {
+        let (x, y) = (b.allocate(rows, members + 3, Precision::F16)?, b.allocate(rows, members, Precision::F16)?);
+        let draw = Draw { first_row: 0, scale: 0.0, shift: &shift, sd: &sd, noisy_columns: x.columns, key: key(1) };
+        b.draw(x, &draw)?;
+        for to in [x, y] {
+            let blend = normals(2, 2 * to.columns, 0.0, 0.5);
+            b.mix(x, to, &Mix { members, inflation: &[], mirrors: &mirrors, blend: &blend, clamp: false })?;
+        }
+        let mut outputs = named(b.moments(x, members, &[1.0, -0.5])?);
+        let back: Vec<f64> = shift.iter().map(|s| -s).collect();
+        b.draw(y, &Draw { scale: 1.0, shift: &back, sd: &[], ..draw })?;
+        outputs.push(contents(b, y)?);
+        Ok(outputs)
+    });
+}
+
+fn overflow_shows_in_moments(target: Target) {
+    let model = models::explosive(5);
+    let mut values = normals(1, 5 * 33, 0.0, 1.0);
+    (values[33], values[3 * 33 + 20], values[5 * 33 - 1]) = (f64::INFINITY, f64::NAN, f64::NEG_INFINITY);
+    for precision in [Precision::F32, Precision::F16] {
+        target.agrees(&model, 5e-3, |b| {
+            let x = filled(b, 33, precision, &values)?;
+            let mut outputs = named(b.moments(x, 33, &[])?);
+            b.mix(x, x, &Mix { members: 33, inflation: &[], mirrors: &[], blend: &[], clamp: true })?;
+            outputs.extend(named(b.moments(x, 33, &[])?));
+            Ok(outputs)
+        });
+    }
+}

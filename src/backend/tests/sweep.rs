@@ -1,0 +1,126 @@
+//! The local score analysis, and the correlations that choose its taper.
+
+use super::*;
+use crate::backend::kernels::Observed;
+use crate::backend::sweep::{Lags, Sweep};
+
+on_every_target!(
+    sweeps_of_rings,
+    sweeps_of_other_models,
+    long_sweeps,
+    sweeps_without_spread_or_readings,
+    sweep_in_half_precision,
+    overflow_shows_in_a_sweep,
+    lags,
+);
+
+/// The shape of a sweep.
+#[derive(Clone, Copy)]
+struct Case {
+    members: usize,
+    probes: usize,
+    reach: usize,
+    precision: Precision,
+}
+
+fn case(members: usize, probes: usize, reach: usize) -> Case {
+    Case { members, probes, reach, precision: Precision::F32 }
+}
+
+/// Rows near `mean` whose neighbours are correlated.
+fn correlated(rows: usize, columns: usize, mean: f64, sd: f64) -> Vec<f64> {
+    let white = normals(5, (rows + 2) * columns, 0.0, sd / 3f64.sqrt());
+    let sum = |n: usize| mean + white[n] + white[n + columns] + white[n + 2 * columns];
+    (0..rows * columns).map(|n| f64::from(sum(n) as f32)).collect()
+}
+
+fn sweep(b: &mut dyn Backend, model: &Model, case: Case, values: &[f64], readings: &[Reading]) -> Result<Outputs> {
+    let x = filled(b, case.members + case.probes, case.precision, values)?;
+    let taper: Vec<f64> = (0..=case.reach).map(|n| 1.0 - n as f64 / (case.reach + 1) as f64).collect();
+    let parameters = normals(6, model.parameters.len() * x.columns, 1.0, 0.05);
+    let observed = Observed { readings, time: 1.0, inputs: &[] };
+    let swept = b.sweep(x, &Sweep { observed, members: case.members, parameters: &parameters, taper: &taper })?;
+    let wide = |values: Vec<f32>| values.into_iter().map(f64::from).collect();
+    let (innovations, scales) = (wide(swept.innovations), wide(swept.scales));
+    Ok(vec![("innovations", innovations), ("scales", scales), ("gram", swept.gram), contents(b, x)?])
+}
+
+#[track_caller]
+fn check(target: Target, model: &Arc<Model>, tolerance: f64, cases: &[Case]) {
+    let readings = readings(model, 0.9, 0.5, |channel, site| (site + channel) % 3 != 0 && site % 7 != 6);
+    target.agrees(model, tolerance, |b| {
+        let mut outputs = Vec::new();
+        for &case in cases {
+            let values = correlated(model.rows(), case.members + case.probes, 1.2, 0.2);
+            outputs.extend(sweep(b, model, case, &values, &readings)?);
+        }
+        Ok(outputs)
+    });
+}
+
+fn sweeps_of_rings(target: Target) {
+    check(target, &models::ring(4), 2e-4, &[case(2, 0, 1), case(33, 3, 0)]);
+    check(target, &models::ring(5), 2e-4, &[case(33, 0, 2), case(300, 2, 2), case(10_000, 3, 1)]);
+    check(target, &models::ring(257), 2e-4, &[case(2, 2, 5), case(33, 4, 14), case(20, 1, 128)]);
+    check(target, &models::ring(1000), 2e-4, &[case(20, 3, 40)]);
+}
+
+fn sweeps_of_other_models(target: Target) {
+    check(target, &models::two_fields(5), 2e-4, &[case(33, 3, 4)]);
+    check(target, &models::two_fields(600), 2e-4, &[case(20, 3, 6)]);
+    check(target, &models::mixed(257), 2e-4, &[case(33, 2, 3)]);
+    check(target, &models::scalars(), 2e-4, &[case(33, 3, 0), case(200, 0, 0)]);
+}
+
+/// Many tiles, and then one tile with many readings.
+fn long_sweeps(target: Target) {
+    check(target, &models::ring(MANY), 5e-4, &[case(5, 2, 2)]);
+    check(target, &models::mixed(10_000), 1e-3, &[case(8, 0, 2)]);
+}
+
+fn sweeps_without_spread_or_readings(target: Target) {
+    let model = models::ring(5);
+    let all = readings(&model, 0.9, 0.5, |_, _| true);
+    target.agrees(&model, 1e-5, |b| {
+        let mut outputs = sweep(b, &model, case(33, 2, 2), &[f64::from(1.1f32); 5 * 35], &all)?;
+        outputs.extend(sweep(b, &model, case(33, 2, 2), &correlated(5, 35, 1.0, 1.0), &[])?);
+        Ok(outputs)
+    });
+}
+
+fn sweep_in_half_precision(target: Target) {
+    for model in [models::ring(1000), models::mixed(20)] {
+        check(target, &model, 1e-2, &[Case { precision: Precision::F16, ..case(20, 3, 7) }]);
+    }
+}
+
+fn overflow_shows_in_a_sweep(target: Target) {
+    let model = models::ring(257);
+    let Some(mut b) = target.open(&model) else { return };
+    let mut values = correlated(257, 20, 1.0, 1.0);
+    values[100 * 20 + 7] = f64::INFINITY;
+    let readings = readings(&model, 0.9, 0.5, |channel, _| channel == 0);
+    let outputs = sweep(&mut *b, &model, case(20, 0, 3), &values, &readings).unwrap();
+    assert!(!outputs[0].1[100].is_finite(), "the innovation hides the overflow");
+    assert!(outputs[3].1.iter().any(|x| !x.is_finite()), "the members hide the overflow");
+}
+
+fn lags(target: Target) {
+    let (ring, two_fields, mixed) = (models::ring, models::two_fields, models::mixed);
+    let cases = [
+        (ring(5), Lags { members: 10_000, count: 2, stride: 1 }),
+        (ring(257), Lags { members: 33, count: 128, stride: 3 }),
+        (ring(MANY), Lags { members: 4, count: 3, stride: 1 }),
+        (two_fields(4), Lags { members: 2, count: 5, stride: 1 }),
+        (mixed(257), Lags { members: 20, count: 20, stride: 10 }),
+    ];
+    for (model, lags) in cases {
+        let columns = lags.members + 2;
+        let mut values = correlated(model.rows(), columns, 100.0, 1.0);
+        values[columns..2 * columns].fill(f64::from(0.1f32));
+        target.agrees(&model, 1e-4, |b| {
+            let x = filled(b, columns, Precision::F32, &values)?;
+            Ok(vec![("lags", b.lags(x, &lags)?)])
+        });
+    }
+}
