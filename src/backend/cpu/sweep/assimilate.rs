@@ -1,30 +1,19 @@
 //! What a reading does to the variable that it measures, for several readings of one channel.
 
-use std::f64::consts::FRAC_PI_2;
-
 use fearless_simd::Level;
 use fearless_simd::prelude::*;
 
 use super::super::operator::{Frames, Source, gather};
-use super::super::simd::{Aligned, anomalies, first_lanes, load, narrow, padded, simd, splat, spread, store, vectors};
-use super::super::tape::{Expr, Graph, Slot, Tape};
+use super::super::simd::{
+    Aligned, anomalies, first_lanes, load, load_part, narrow, padded, simd, splat, spread, store, vectors,
+};
+use super::super::tape::{Frame, Slot, Tape};
 use super::Said;
+use super::flow::{self, Flow};
 use super::window::{Moved, Window};
-use crate::backend::sweep::{FLOW_STEPS, Sweep};
+use crate::backend::sweep::Sweep;
 use crate::model::program::{Leaf, Node, Tap};
 use crate::model::{self, Model};
-
-// The arrays of the tapes. Values of the variable are offsets from MEAN, the prior's.
-const MEAN: Slot = Slot::Array(0);
-const VARIANCE: Slot = Slot::Array(1);
-const VALUE: Slot = Slot::Array(2);
-const NOISE: Slot = Slot::Array(3);
-const CENTRE: Slot = Slot::Array(4);
-const SLOPE: Slot = Slot::Array(5);
-const MISS: Slot = Slot::Array(6);
-const KEPT: Slot = Slot::Array(7);
-const SD: Slot = Slot::Array(8);
-const SCORE: Slot = Slot::Array(9);
 
 /// How a channel's readings are taken.
 pub enum Channel {
@@ -32,9 +21,8 @@ pub enum Channel {
     Direct(Tap),
     /// Its prediction is treated as one more variable, which the reading measures directly.
     Predicted(Tape),
-    /// A curved function of one state value: a tape with a lane for each reading, and one with a
-    /// lane for each of their members.
-    Curved { tap: Tap, operator: Tape, mode: Tape, flow: Tape },
+    /// A curved function of one state value, which the flow follows.
+    Curved { tap: Tap, operator: Tape, flow: Box<Flow> },
 }
 
 impl Channel {
@@ -43,58 +31,11 @@ impl Channel {
         match channel.operator.nodes[..] {
             [Node::Leaf(Leaf::State(tap))] => Self::Direct(tap),
             _ if channel.is_pointwise() && !channel.is_linear() => {
-                Self::Curved { tap: channel.taps[0], operator, mode: mode(channel), flow: flow(channel) }
+                Self::Curved { tap: channel.taps[0], operator, flow: Box::new(Flow::new(channel)) }
             }
             _ => Self::Predicted(operator),
         }
     }
-}
-
-/// Two Gauss-Newton steps towards the mode of N(m, v) times the likelihood. They give the mode,
-/// the last slope, and the reading's miss from m along it.
-fn linearise<'g>(graph: &'g Graph, channel: &model::Channel, m: Expr<'g>, v: Expr<'g>) -> [Expr<'g>; 3] {
-    let [origin, y, r] = [MEAN, VALUE, NOISE].map(|slot| graph.slot(slot));
-    let [mut mode, mut slope, mut miss] = [m; 3];
-    for step in 0..2 {
-        let state = origin + mode;
-        let g = graph.inline(&channel.gradient, |leaf| matches!(leaf, Leaf::State(_)).then_some(state));
-        // Outside the operator's domain the reading says nothing.
-        let test = g[0] + g[1];
-        slope = g[1].if_finite(test);
-        miss = (y - g[0]).if_finite(test);
-        if step > 0 {
-            miss = miss + slope * (mode - m);
-        }
-        let gain = v * slope;
-        mode = gain / (gain * slope + r) * miss + m;
-    }
-    [mode, slope, miss]
-}
-
-fn mode(channel: &model::Channel) -> Tape {
-    let graph = Graph::default();
-    let [centre, slope, miss] = linearise(&graph, channel, graph.constant(0.0), graph.slot(VARIANCE));
-    graph.compile(&[(CENTRE, centre), (SLOPE, slope), (MISS, miss)])
-}
-
-/// Takes the prior's standard scores, at angle π/2, to the posterior's at 0.
-fn flow(channel: &model::Channel) -> Tape {
-    let graph = Graph::default();
-    let [centre, kept, sd, mut z] = [CENTRE, KEPT, SD, SCORE].map(|slot| graph.slot(slot));
-    let velocity = |z, angle: f64| {
-        let (alpha, beta) = (angle.cos(), angle.sin());
-        let given = 1.0 / (kept * (beta * beta) + alpha * alpha);
-        let mean = (sd * alpha * z - kept * centre * (beta * beta)) * given + centre;
-        let denoised = linearise(&graph, channel, mean, sd * sd * (beta * beta) * given)[0];
-        (z * alpha - (denoised - centre) * (1.0 / sd)) / beta
-    };
-    let h = FRAC_PI_2 / FLOW_STEPS as f64;
-    for step in 0..FLOW_STEPS {
-        let angle = FRAC_PI_2 - step as f64 * h;
-        let half = z - velocity(z, angle) * (h / 2.0);
-        z = z - velocity(half, angle - h / 2.0) * h;
-    }
-    graph.compile(&[(SCORE, z)])
 }
 
 /// The numbers of one reading in a batch.
@@ -104,6 +45,12 @@ struct Lane {
     first: f32,
     offset: f32,
     variance: f32,
+    /// The reading, its noise's variance and its site.
+    value: f32,
+    noise: f32,
+    site: f32,
+    /// The likeliest member's anomaly.
+    start: f32,
     /// The posterior's mode less the prior's mean.
     centre: f32,
     slope: f32,
@@ -119,7 +66,7 @@ pub struct Assimilator<'a> {
     channels: &'a [Channel],
     sweep: &'a Sweep<'a>,
     columns: usize,
-    /// Three for each channel.
+    /// Four for each channel.
     frames: Frames<'a>,
     lanes: Vec<Lane>,
     /// Each has a padded row for each reading of the batch.
@@ -182,11 +129,11 @@ impl<'a> Assimilator<'a> {
                 }
             }
             self.describe(s, batch);
-            if let Channel::Curved { tap, mode, .. } = &channels[channel] {
-                self.find_modes(batch, mode, |reading| has_row(*tap, reading));
+            if let Channel::Curved { tap, flow, .. } = &channels[channel] {
+                self.find_modes(s, batch, flow, |reading| has_row(*tap, reading));
             }
             self.record(batch, said, gram);
-            let flow = if let Channel::Curved { flow, .. } = &channels[channel] { Some(flow) } else { None };
+            let flow = if let Channel::Curved { flow, .. } = &channels[channel] { Some(&flow.flow) } else { None };
             self.transport(s, batch, flow);
         });
     }
@@ -210,7 +157,7 @@ impl<'a> Assimilator<'a> {
         which: std::ops::Range<usize>,
     ) {
         let (columns, sweep) = (self.columns, self.sweep);
-        let frame = self.frames.get(3 * sweep.observed.readings[batch[0].1].channel as usize, operator);
+        let frame = self.frames.get(4 * sweep.observed.readings[batch[0].1].channel as usize, operator);
         for (k, &(window, n)) in batch[which.clone()].iter().enumerate() {
             let site = sweep.observed.readings[n].site as usize;
             gather(self.model, frame, site, k * columns..(k + 1) * columns, |source, to| match source {
@@ -235,28 +182,39 @@ impl<'a> Assimilator<'a> {
             let (offset, squares) = anomalies(s, &values[..members], a);
             let variance = squares.reduce_sum() / (members - 1) as f32;
             let miss = (reading.value - f64::from(values[0])) as f32 - offset;
-            let centre = variance / (variance + (reading.sd * reading.sd) as f32) * miss;
-            *lane = Lane { first: values[0], offset, variance, centre, slope: 1.0, miss, kept: 0.0, sd: 0.0 };
+            let (value, noise, site) = (reading.value as f32, (reading.sd * reading.sd) as f32, reading.site as f32);
+            let centre = variance / (variance + noise) * miss;
+            *lane = Lane { first: values[0], offset, variance, value, noise, site, centre, slope: 1.0, miss, ..*lane };
         }
     }
 
     #[inline(always)]
-    fn find_modes(&mut self, batch: &[(usize, usize)], mode: &'a Tape, applies: impl Fn(&(usize, usize)) -> bool) {
-        let readings = self.sweep.observed.readings;
-        let frame = self.frames.get(3 * readings[batch[0].1].channel as usize + 1, mode);
-        for (k, (lane, &(_, n))) in self.lanes.iter().zip(batch).enumerate() {
-            let reading = &readings[n];
-            frame.array(MEAN)[k] = lane.first + lane.offset;
-            frame.array(VARIANCE)[k] = lane.variance;
-            frame.array(VALUE)[k] = reading.value as f32;
-            frame.array(NOISE)[k] = (reading.sd * reading.sd) as f32;
-            frame.array(Slot::Site)[k] = reading.site as f32;
+    fn find_modes<S: Simd>(
+        &mut self,
+        s: S,
+        batch: &[(usize, usize)],
+        tapes: &'a Flow,
+        applies: impl Fn(&(usize, usize)) -> bool,
+    ) {
+        let (members, stride) = (self.sweep.members, padded(self.columns));
+        let (lanes, channel) =
+            (&mut self.lanes[..batch.len()], self.sweep.observed.readings[batch[0].1].channel as usize);
+        let frame = self.frames.get(4 * channel + 1, &tapes.costs);
+        put_lanes(frame, lanes, members);
+        put_members(s, frame, &self.regressors, stride, members, lanes.iter().map(|_| 1.0));
+        frame.run(lanes.len() * members, 0);
+        let costs = frame.array(flow::COST).chunks_exact(members);
+        for ((lane, costs), a) in lanes.iter_mut().zip(costs).zip(self.regressors.chunks_exact(stride)) {
+            lane.start = a[first_least(s, costs)];
         }
-        frame.run(batch.len(), 0);
-        for (k, (lane, _)) in self.lanes.iter_mut().zip(batch).enumerate().filter(|(_, (_, reading))| applies(reading))
-        {
-            (lane.centre, lane.slope, lane.miss) =
-                (frame.array(CENTRE)[k], frame.array(SLOPE)[k], frame.array(MISS)[k]);
+
+        let frame = self.frames.get(4 * channel + 2, &tapes.mode);
+        put_lanes(frame, lanes, 1);
+        frame.array(flow::POINT).iter_mut().zip(&*lanes).for_each(|(to, lane)| *to = lane.start);
+        frame.run(lanes.len(), 0);
+        let [centres, slopes, misses] = [flow::CENTRE, flow::SLOPE, flow::MISS].map(|slot| frame.result(slot));
+        for (k, lane) in lanes.iter_mut().enumerate().filter(|(k, _)| applies(&batch[*k])) {
+            (lane.centre, lane.slope, lane.miss) = (centres[k], slopes[k], misses[k]);
         }
     }
 
@@ -266,7 +224,7 @@ impl<'a> Assimilator<'a> {
         for ((lane, &(_, n)), values) in
             self.lanes.iter_mut().zip(batch).zip(self.values.chunks_exact(padded(self.columns)))
         {
-            let r = self.sweep.observed.readings[n].sd.powi(2) as f32;
+            let r = lane.noise;
             let total = lane.variance * lane.slope * lane.slope + r;
             let scale = total.sqrt();
             lane.kept = r / total;
@@ -293,30 +251,19 @@ impl<'a> Assimilator<'a> {
         let (readings, members, stride) = (self.sweep.observed.readings, self.sweep.members, padded(self.columns));
         let mut scores = None;
         if let Some(flow) = flow {
-            let frame = self.frames.get(3 * readings[batch[0].1].channel as usize + 2, flow);
-            for (k, ((lane, &(_, n)), a)) in
-                self.lanes.iter().zip(batch).zip(self.regressors.chunks_exact(stride)).enumerate()
-            {
-                let reading = &readings[n];
-                let numbers = [
-                    (MEAN, lane.first + lane.offset),
-                    (VALUE, reading.value as f32),
-                    (NOISE, (reading.sd * reading.sd) as f32),
-                    (Slot::Site, reading.site as f32),
-                    (CENTRE, lane.centre),
-                    (KEPT, lane.kept),
-                    (SD, lane.sd),
-                ];
-                for (slot, number) in numbers {
-                    spread(number, members, &mut frame.array(slot)[k * members..]);
-                }
-                let to = &mut frame.array(SCORE)[k * members..];
-                for c in vectors(members) {
-                    store(load(s, &a[c..]) * (1.0 / lane.variance.sqrt()), &mut to[c..]);
-                }
-            }
+            let frame = self.frames.get(4 * readings[batch[0].1].channel as usize + 3, flow);
+            let lanes = &self.lanes[..batch.len()];
+            put_lanes(frame, lanes, members);
+            put_members(
+                s,
+                frame,
+                &self.regressors,
+                stride,
+                members,
+                lanes.iter().map(|lane| 1.0 / lane.variance.sqrt()),
+            );
             frame.run(batch.len() * members, 0);
-            scores = Some(&*frame.array(SCORE));
+            scores = Some(frame.result(flow::POINT));
         }
         let rows = self
             .values
@@ -342,4 +289,64 @@ impl<'a> Assimilator<'a> {
             }
         }
     }
+}
+
+/// Gives `width` lanes of a frame to each reading, and fills in those of its numbers that are read.
+#[inline(always)]
+fn put_lanes(frame: &mut Frame, lanes: &[Lane], width: usize) {
+    macro_rules! put {
+        ($($slot:expr => $lane:ident $number:expr),*) => {$(
+            if let Some(to) = frame.used($slot) {
+                for (k, $lane) in lanes.iter().enumerate() {
+                    spread($number, width, &mut to[k * width..]);
+                }
+            }
+        )*};
+    }
+    put!(
+        flow::MEAN => lane lane.first + lane.offset,
+        flow::VARIANCE => lane lane.variance,
+        flow::VALUE => lane lane.value,
+        flow::NOISE => lane lane.noise,
+        Slot::Site => lane lane.site,
+        flow::CENTRE => lane lane.centre,
+        flow::KEPT => lane lane.kept,
+        flow::SD => lane lane.sd
+    );
+}
+
+/// Fills in the members' anomalies as the points, with a factor for each reading.
+#[inline(always)]
+fn put_members<S: Simd>(
+    s: S,
+    frame: &mut Frame,
+    anomalies: &[f32],
+    stride: usize,
+    members: usize,
+    factors: impl Iterator<Item = f32>,
+) {
+    let to = frame.array(flow::POINT);
+    for (k, (a, factor)) in anomalies.chunks_exact(stride).zip(factors).enumerate() {
+        for c in vectors(members) {
+            store(load(s, &a[c..]) * factor, &mut to[k * members + c..]);
+        }
+    }
+}
+
+/// The position of the first of the least values.
+#[inline(always)]
+fn first_least<S: Simd>(s: S, values: &[f32]) -> usize {
+    let most = splat(s, f32::INFINITY);
+    let mut least = most;
+    for c in vectors(values.len()) {
+        least = least.min(load_part(s, &values[c..], most));
+    }
+    let least = least.reduce_min();
+    for c in vectors(values.len()) {
+        let found = load_part(s, &values[c..], most).simd_eq(least).to_bitmask();
+        if found != 0 {
+            return c + found.trailing_zeros() as usize;
+        }
+    }
+    0
 }

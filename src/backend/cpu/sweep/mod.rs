@@ -4,6 +4,7 @@
 //! therefore takes several tiles of a round, and assimilates one reading of each at a time.
 
 mod assimilate;
+mod flow;
 mod window;
 
 use std::ops::Range;

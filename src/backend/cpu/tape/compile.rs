@@ -56,7 +56,7 @@ fn operands(node: Node) -> Vec<usize> {
         Node::Scalar(_) | Node::Slot(_) => vec![],
         Node::Unary(_, a) => vec![a],
         Node::Binary(_, a, b) | Node::IfFinite(a, b) => vec![a, b],
-        Node::Clamp(a, b, c) => vec![a, b, c],
+        Node::Clamp(a, b, c) | Node::Choose(a, b, c) => vec![a, b, c],
     }
 }
 
@@ -132,6 +132,7 @@ impl Writer<'_> {
             (Node::Unary(op, a), _) => (Code::Call(op), vec![a]),
             (Node::IfFinite(a, b), _) if a == b => (Code::Finite, vec![a]),
             (Node::IfFinite(a, b), _) => (Code::IfFinite, vec![a, b]),
+            (Node::Choose(a, b, c), _) => (Code::Choose, vec![a, b, c]),
             (Node::Clamp(a, b, c), _) => (Code::Clamp, vec![a, b, c]),
         };
         self.hold(nodes[0]);

@@ -46,6 +46,18 @@ impl<'t> Frame<'t> {
         &mut self.arena[start..]
     }
 
+    /// As [`Self::array`], if the tape uses the slot.
+    #[inline]
+    pub fn used(&mut self, slot: Slot) -> Option<&mut [f32]> {
+        let n = self.bound.tape.slots.binary_search(&slot).ok()?;
+        Some(&mut self.arena[self.starts[n]..])
+    }
+
+    #[inline]
+    pub fn result(&self, slot: Slot) -> &[f32] {
+        &self.arena[self.bound.tape.slots.binary_search(&slot).map_or(0, |n| self.starts[n])..]
+    }
+
     pub fn set(&mut self, scalars: Scalars) {
         self.bound.set(&mut self.arena, scalars);
     }

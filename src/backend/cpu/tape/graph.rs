@@ -28,6 +28,7 @@ pub enum Node {
     Binary(Binary, usize, usize),
     IfFinite(usize, usize),
     Clamp(usize, usize, usize),
+    Choose(usize, usize, usize),
 }
 
 /// Nodes in the order made, with none repeated.
@@ -134,6 +135,11 @@ impl<'g> Expr<'g> {
     /// This value where `test` is finite, and 0 elsewhere.
     pub fn if_finite(self, test: Self) -> Self {
         self.graph.node(Node::IfFinite(self.id, test.id))
+    }
+
+    /// `above` where this value is above 0, and `otherwise` elsewhere.
+    pub fn choose(self, above: Self, otherwise: Self) -> Self {
+        self.graph.node(Node::Choose(self.id, above.id, otherwise.id))
     }
 
     /// Keeps a finite value within bounds, and leaves any other as it is.

@@ -68,6 +68,8 @@ enum Code {
     IfFinite,
     /// x within a and b, if it is finite.
     Clamp,
+    /// a where x is above 0, else b.
+    Choose,
     Pow,
     Call(Unary),
 }

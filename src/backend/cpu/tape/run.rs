@@ -95,6 +95,7 @@ fn interpret<S: Simd, const N: usize>(s: S, instructions: &[Instruction<Place>],
                 Code::Finite => each!(x => x.is_finite().select(x, zero)),
                 Code::IfFinite => each!(x, a = 0 => a.is_finite().select(x, zero)),
                 Code::Clamp => each!(x, a = 0, b = 1 => x.is_finite().select(x.max(a).min(b), x)),
+                Code::Choose => each!(x, a = 0, b = 1 => x.simd_gt(0.0).select(a, b)),
                 // A copy goes to the long functions, so that the accumulator never has an address.
                 Code::Pow | Code::Call(_) => {
                     let mut copy = x;

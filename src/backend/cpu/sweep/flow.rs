@@ -1,0 +1,126 @@
+//! One variable's way to its posterior, given one reading of a curved function, as three tapes.
+//!
+//! Values of the variable are offsets from the prior's mean, so that a small spread keeps its digits.
+
+use std::f64::consts::FRAC_PI_2;
+
+use super::super::tape::{Expr, Graph, Slot, Tape};
+use crate::backend::sweep::{FLOW_STEPS, MODE_STEPS, MODE_STRIDE};
+use crate::model::Channel;
+use crate::model::program::{Binary, Leaf, Unary};
+
+/// The prior's mean and variance, the reading, and its noise's variance.
+pub const MEAN: Slot = Slot::Array(0);
+pub const VARIANCE: Slot = Slot::Array(1);
+pub const VALUE: Slot = Slot::Array(2);
+pub const NOISE: Slot = Slot::Array(3);
+/// A point, and the cost there.
+pub const POINT: Slot = Slot::Array(4);
+pub const COST: Slot = Slot::Array(5);
+/// The fit at the mode.
+pub const CENTRE: Slot = Slot::Array(6);
+pub const SLOPE: Slot = Slot::Array(7);
+pub const MISS: Slot = Slot::Array(8);
+/// The share of the variance that the fit keeps, and its sd.
+pub const KEPT: Slot = Slot::Array(9);
+pub const SD: Slot = Slot::Array(10);
+
+/// The cost of a point outside the operator's domain.
+const WORST: f64 = 1e37;
+
+pub struct Flow {
+    /// A lane for each member: from its anomaly as `POINT`, its `COST`.
+    pub costs: Tape,
+    /// A lane for each reading: from the likeliest member as `POINT`, the fit.
+    pub mode: Tape,
+    /// A lane for each member: `POINT` goes from the prior's standard score to the posterior's.
+    pub flow: Tape,
+}
+
+impl Flow {
+    pub fn new(channel: &Channel) -> Self {
+        let tape = |outputs: for<'g> fn(&Scalar<'g>) -> Vec<(Slot, Expr<'g>)>| {
+            let graph = Graph::default();
+            graph.compile(&outputs(&Scalar { graph: &graph, channel }))
+        };
+        Self {
+            costs: tape(|scalar| scalar.costs()),
+            mode: tape(|scalar| scalar.mode()),
+            flow: tape(|scalar| scalar.flow()),
+        }
+    }
+}
+
+struct Scalar<'g> {
+    graph: &'g Graph,
+    channel: &'g Channel,
+}
+
+impl<'g> Scalar<'g> {
+    /// The reading's miss from g, and the slope of g.
+    fn miss(&self, x: Expr<'g>) -> (Expr<'g>, Expr<'g>) {
+        let state = x + self.graph.slot(MEAN);
+        let g = self.graph.inline(&self.channel.gradient, |leaf| matches!(leaf, Leaf::State(_)).then_some(state));
+        (self.graph.slot(VALUE) - g[0], g[1])
+    }
+
+    /// The negative log posterior, times 2v.
+    fn cost(&self, x: Expr<'g>) -> Expr<'g> {
+        let ((miss, slope), [v, r]) = (self.miss(x), [VARIANCE, NOISE].map(|slot| self.graph.slot(slot)));
+        // A slope that is not finite makes the sum NaN, which `min` drops.
+        (v / r * miss * miss + x * x + slope * 0.0).binary(Binary::Min, self.graph.constant(WORST))
+    }
+
+    fn costs(&self) -> Vec<(Slot, Expr<'g>)> {
+        vec![(COST, self.cost(self.graph.slot(POINT)))]
+    }
+
+    /// A Gauss-Newton step from x: the centre, the slope and the miss.
+    fn newton(&self, x: Expr<'g>) -> [Expr<'g>; 3] {
+        let ((miss, slope), [v, r]) = (self.miss(x), [VARIANCE, NOISE].map(|slot| self.graph.slot(slot)));
+        let miss = slope * x + miss;
+        let (slope, miss) = (slope.if_finite(miss), miss.if_finite(miss));
+        [v * slope / (v * slope * slope + r) * miss, slope, miss]
+    }
+
+    fn mode(&self) -> Vec<(Slot, Expr<'g>)> {
+        let mut x = self.graph.slot(POINT);
+        let (mut cost, mut fit) = (self.cost(x), self.newton(x));
+        let mut stride = self.graph.slot(VARIANCE).sqrt() * MODE_STRIDE;
+        for _ in 0..MODE_STEPS {
+            let step = (fit[0] - x).clamp(0.0 - stride, stride);
+            let (tried_cost, tried) = (self.cost(x + step), self.newton(x + step));
+            let loss = tried_cost - cost * 1.0001;
+            fit = [0, 1, 2].map(|n| loss.choose(fit[n], tried[n]));
+            (cost, x) = (loss.choose(cost, tried_cost), loss.choose(x, x + step));
+            stride = loss.choose(step.unary(Unary::Abs) / 4.0, stride);
+        }
+        vec![(CENTRE, (fit[0] - x).clamp(0.0 - stride, stride) + x), (SLOPE, fit[1]), (MISS, fit[2])]
+    }
+
+    fn flow(&self) -> Vec<(Slot, Expr<'g>)> {
+        let [centre, kept, sd, r, mut z] = [CENTRE, KEPT, SD, NOISE, POINT].map(|slot| self.graph.slot(slot));
+        // In units of the fit's sd: how hard the prior pulls at the mode.
+        let (pull, scale) = (kept * centre / sd, sd / r);
+        let one = self.graph.constant(1.0);
+        let velocity = |z: Expr<'g>, angle: f64| {
+            let (alpha, beta) = (angle.cos(), angle.sin());
+            let z = z * alpha;
+            let (miss, slope) = self.miss(z * sd + centre);
+            // The Gauss-Newton step as the gradient of the log posterior over its curvature, which
+            // needs one division. The prior is narrowed by what the noisy z says.
+            let gain = slope * scale;
+            let push = gain * miss;
+            let gradient = pull - push.if_finite(push) + z * (kept - 1.0);
+            let curvature = (gain * slope * sd).if_finite(push) + kept + (alpha / beta).powi(2);
+            (gradient / curvature / beta).clamp(0.0 - one, one)
+        };
+        let h = FRAC_PI_2 / FLOW_STEPS as f64;
+        for step in 0..FLOW_STEPS {
+            let angle = FRAC_PI_2 - step as f64 * h;
+            let half = if step == 0 { z } else { z - velocity(z, angle) * (h / 2.0) };
+            z = z - velocity(half, angle - h / 2.0) * h;
+        }
+        vec![(POINT, z)]
+    }
+}
