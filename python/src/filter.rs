@@ -1,0 +1,128 @@
+//! A filter that is fed one batch at a time.
+
+use std::sync::Mutex;
+
+use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedBytes;
+use unifilter::{BackendKind, Error, Options};
+
+use crate::errors::{InputError, UnifilterError, exception, warn};
+use crate::experiment::Experiment;
+use crate::records::{Numbers, Records, particles};
+
+/// A backend's name, the seed and the threads.
+pub type Engine = (String, u64, usize);
+
+pub fn options((backend, seed, threads): Engine) -> PyResult<Options> {
+    let mut options = Options::default();
+    (options.seed, options.threads) = (seed, threads);
+    options.backend = match backend.as_str() {
+        "auto" => BackendKind::Auto,
+        "gpu" => BackendKind::Gpu,
+        "cpu" => BackendKind::Cpu,
+        "reference" => BackendKind::Reference,
+        _ => return Err(InputError::new_err(format!("`{backend}` is no backend; use auto, gpu, cpu or reference"))),
+    };
+    Ok(options)
+}
+
+#[derive(FromPyObject)]
+enum Time {
+    Model(f64),
+    Written(String),
+}
+
+impl Time {
+    fn of(&self, filter: &unifilter::Filter) -> unifilter::Result<f64> {
+        match self {
+            Self::Model(time) => Ok(*time),
+            Self::Written(text) => filter.parse_time(text),
+        }
+    }
+}
+
+/// The readings of one channel.
+#[derive(FromPyObject)]
+enum Readings {
+    /// A value and its sd.
+    Scalar(f64, f64),
+    /// Rows of an index, a value and an sd, as doubles.
+    Field(PyBackedBytes),
+}
+
+/// Holds nothing once a cycle has failed part of the way through.
+#[pyclass(frozen, module = "unifilter._native")]
+pub struct Filter(Mutex<Option<unifilter::Filter>>);
+
+impl Filter {
+    /// Works on the filter without the GIL. Waiting for the lock would hang a model that calls its own filter.
+    fn with<T: Send>(
+        &self,
+        py: Python<'_>,
+        fragile: bool,
+        work: impl FnOnce(&mut unifilter::Filter) -> unifilter::Result<T> + Send,
+    ) -> PyResult<T> {
+        py.detach(|| {
+            let busy = |_| UnifilterError::new_err("the filter is in the middle of another call");
+            let mut slot = self.0.try_lock().map_err(busy)?;
+            let broken = || UnifilterError::new_err("the filter failed in an earlier cycle; make a new one");
+            work(slot.as_mut().ok_or_else(broken)?).map_err(|error| {
+                slot.take_if(|_| fragile && !matches!(error, Error::Input(_)));
+                exception(error)
+            })
+        })
+    }
+}
+
+#[pymethods]
+impl Filter {
+    #[new]
+    fn new(py: Python<'_>, experiment: &Experiment, engine: Engine) -> PyResult<Self> {
+        let options = options(engine)?;
+        let filter = py.detach(|| unifilter::Filter::new(&experiment.0, &options)).map_err(exception)?;
+        warn(py, &[experiment.0.notices(), filter.notices()].concat())?;
+        Ok(Self(Mutex::new(Some(filter))))
+    }
+
+    fn assimilate(
+        &self,
+        py: Python<'_>,
+        time: Time,
+        readings: Vec<(String, Readings)>,
+        inputs: Vec<(String, f64)>,
+    ) -> PyResult<Records> {
+        let estimate = self.with(py, true, |filter| {
+            let mut batch = filter.batch(time.of(filter)?);
+            for (channel, readings) in &readings {
+                batch = match readings {
+                    Readings::Scalar(value, sd) => batch.scalar_with_sd(channel, *value, *sd),
+                    Readings::Field(rows) => {
+                        let rows = rows.chunks_exact(size_of::<[f64; 3]>()).map(bytemuck::pod_read_unaligned);
+                        batch.field_with_sd(channel, rows.map(|[i, value, sd]: [f64; 3]| (i as usize, value, sd)))
+                    }
+                };
+            }
+            filter.assimilate(&inputs.iter().fold(batch, |batch, (name, value)| batch.input(name, *value)).build()?)
+        })?;
+        warn(py, &estimate.warnings)?;
+        let mut records = Records::default();
+        records.push_estimate(&estimate);
+        Ok(records)
+    }
+
+    fn forecast(&self, py: Python<'_>, times: Vec<Time>) -> PyResult<Records> {
+        self.with(py, false, |filter| {
+            let times = times.iter().map(|time| time.of(filter)).collect::<Result<Vec<_>, _>>()?;
+            let mut records = Records::default();
+            filter.forecast(&times, |forecast| {
+                records.push_forecast(&forecast);
+                Python::attach(|py| py.check_signals()).map_err(|interrupt| Error::Model(interrupt.into()))
+            })?;
+            Ok(records)
+        })
+    }
+
+    fn particles(&self, py: Python<'_>) -> PyResult<Numbers> {
+        self.with(py, false, |filter| Ok(particles(filter)))
+    }
+}

@@ -1,0 +1,30 @@
+"""Estimates a dynamical model's hidden state and its parameters together, online."""
+
+from ._errors import DeviceError, DivergenceError, FilterWarning, InputError, UnifilterError, WriteError
+from ._experiment import Experiment
+from ._filter import Filter
+from ._model import Model, Step
+from ._native import VERSION as __version__
+from ._results import Belief, Estimate, Forecast, Moments, Particles, Result
+from ._run import run
+
+__all__ = [
+    "Belief",
+    "DeviceError",
+    "DivergenceError",
+    "Estimate",
+    "Experiment",
+    "Filter",
+    "FilterWarning",
+    "Forecast",
+    "InputError",
+    "Model",
+    "Moments",
+    "Particles",
+    "Result",
+    "Step",
+    "UnifilterError",
+    "WriteError",
+    "__version__",
+    "run",
+]

@@ -1,0 +1,70 @@
+"""An experiment from a file, an example's name or a dict."""
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from . import _native, _toml
+from ._errors import InputError
+from ._layout import Layout
+from ._model import Adapter, Model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Path: TypeAlias = str | os.PathLike[str]
+Source: TypeAlias = Path | Mapping[str, Any]
+Table: TypeAlias = "pd.DataFrame | pd.Series[Any] | Path"
+
+
+class Experiment:
+    """A checked experiment: a model, its priors, its channels and the filter's settings.
+
+    `source` is a TOML file, a built-in example's name, or a dict with the file's keys. `observations` is a table of
+    readings, in place of `observations.file` or a twin. `model` is a function in place of equations. `overrides` sets
+    dotted keys, as `--set` does.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        observations: "Table | None" = None,
+        *,
+        model: Model | None = None,
+        overrides: Mapping[str, Any] | None = None,
+    ) -> None:
+        changes, table = dict(overrides or {}), None
+        if isinstance(observations, str | os.PathLike):
+            changes["observations.file"] = os.path.abspath(observations)
+        elif observations is not None:
+            table = _csv(observations)
+        name, text = (None, _toml.document(source)) if isinstance(source, Mapping) else (source, "")
+        adapter = None if model is None else Adapter(model)
+        settings = [(key, _toml.value(value)) for key, value in changes.items() if value is not None]
+        self._native = _native.Experiment(name, text, settings, table, adapter)
+        self._layout = Layout(self._native)
+        if adapter:
+            adapter.layout = self._layout
+
+    @property
+    def title(self) -> str:
+        """The `title`, or else the name of the file or example."""
+        return self._native.title()
+
+    def to_toml(self) -> str:
+        """The experiment as a file, with every change applied."""
+        return self._native.to_toml()
+
+    def __repr__(self) -> str:
+        return f"<Experiment {self.title!r}>"
+
+
+def _csv(table: "pd.DataFrame | pd.Series[Any]") -> bytes:
+    """The table as text. An index that has a name, or holds dates, becomes a column."""
+    if not hasattr(table, "to_csv"):
+        raise InputError(f"`observations` must be a pandas table or a file's path, not {type(table).__name__}")
+    frame = table.to_frame() if table.ndim == 1 else table
+    if frame.index.names == [None] and frame.index.inferred_type in ("datetime64", "datetime", "date", "period"):
+        frame = frame.rename_axis("time")
+    index = any(name is not None and name not in frame.columns for name in frame.index.names)
+    return frame.to_csv(index=index).encode()

@@ -1,0 +1,62 @@
+from collections.abc import Callable
+from os import PathLike
+from typing import TypeAlias, TypedDict, final, type_check_only
+
+__all__ = ["VERSION", "Experiment", "Filter", "command_line", "run"]
+
+_Path: TypeAlias = str | PathLike[str]
+_Engine: TypeAlias = tuple[str, int, int]
+
+VERSION: str
+
+@type_check_only
+class Records(TypedDict):
+    times: bytearray
+    state: bytearray
+    parameters: bytearray
+    health: bytearray
+
+@type_check_only
+class Outcome(TypedDict):
+    summary: str
+    estimates: Records
+    forecast: Records
+    particles: bytearray
+
+@final
+class Experiment:
+    def __new__(
+        cls,
+        name: _Path | None,
+        text: str,
+        overrides: list[tuple[str, str]],
+        table: bytes | None,
+        advance: Callable[[float, float, int, bytearray, bytearray, list[float]], bytes] | None,
+    ) -> Experiment: ...
+    def title(self) -> str: ...
+    def to_toml(self) -> str: ...
+    def variables(self) -> list[tuple[str, int, int | None]]: ...
+    def parameters(self) -> list[str]: ...
+    def inputs(self) -> list[str]: ...
+    def dates(self, times: list[float]) -> list[str] | None: ...
+
+@final
+class Filter:
+    def __new__(cls, experiment: Experiment, engine: _Engine) -> Filter: ...
+    def assimilate(
+        self,
+        time: float | str,
+        readings: list[tuple[str, tuple[float, float] | bytes]],
+        inputs: list[tuple[str, float]],
+    ) -> Records: ...
+    def forecast(self, times: list[float | str]) -> Records: ...
+    def particles(self) -> bytearray: ...
+
+def run(
+    experiment: Experiment,
+    engine: _Engine,
+    folder: tuple[_Path | None, bool, bool],
+    forecast: str | None,
+    all_states: bool | None,
+) -> Outcome: ...
+def command_line(arguments: list[str]) -> int: ...
