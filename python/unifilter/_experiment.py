@@ -1,6 +1,7 @@
 """An experiment from a file, an example's name or a dict."""
 
 import os
+import sys
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -61,9 +62,10 @@ class Experiment:
 
 def _csv(table: "pd.DataFrame | pd.Series[Any]") -> bytes:
     """The table as text. An index that has a name, or holds dates, becomes a column."""
-    if not hasattr(table, "to_csv"):
+    pandas = sys.modules.get("pandas")
+    if not (pandas and isinstance(table, pandas.DataFrame | pandas.Series)):
         raise InputError(f"`observations` must be a pandas table or a file's path, not {type(table).__name__}")
-    frame = table.to_frame() if table.ndim == 1 else table
+    frame: pd.DataFrame = pandas.DataFrame(table)
     if frame.index.names == [None] and frame.index.inferred_type in ("datetime64", "datetime", "date", "period"):
         frame = frame.rename_axis("time")
     index = any(name is not None and name not in frame.columns for name in frame.index.names)

@@ -143,7 +143,7 @@ impl<'a> Chart<'a> {
         let (ranges, [width, height]) = ([self.range(0), self.range(1)], self.size);
         let rows = match &self.rows {
             Some(rows) => rows.clone(),
-            None if self.graded => self.scales[1].ticks(ranges[1], (height / 35.0) as usize),
+            None if self.graded => self.scales[1].ticks(ranges[1], (height / 27.0) as usize),
             None => Vec::new(),
         };
         let left = widest(&rows).max(36.0) + 6.0;

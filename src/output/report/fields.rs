@@ -144,7 +144,8 @@ impl View {
         if analyses.iter().all(|slice| !slice.error.is_empty()) {
             figures.push(map("mean less truth", &thinning, &analyses, |slice| &slice.error, Palette::Signed));
         }
-        let chart = Chart::new(&format!("{name} at {}", axis.label(last.time)), &cells, Scale::Whole, Scale::Linear);
+        let chart =
+            Chart::new(&format!("{name} at time {}", axis.label(last.time)), &cells, Scale::Whole, Scale::Linear);
         let chart = track::draw(chart, Ink::Estimate, "estimate", &self.profile.iter().collect::<Vec<_>>());
         figures.push(chart.mark(Ink::Reading, Shape::Dots, "readings", self.readings.iter().copied()).figure());
         figures

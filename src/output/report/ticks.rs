@@ -70,8 +70,10 @@ fn logarithms(low: f64, high: f64, most: usize) -> Ticks {
     let ticks: Ticks = if high - low < 1.0 {
         let [low, high] = [low, high].map(|x| 10f64.powf(x));
         Scale::Linear.ticks([low, high], most).into_iter().map(|(x, label)| (x.log10(), label)).collect()
-    } else if high - low < 2.5 {
-        multiples(low - 1.0, high, 1.0).flat_map(|n| [1.0, 3.0].map(|factor| plain(factor * 10f64.powf(n)))).collect()
+    } else if high - low < 3.0 {
+        multiples(low - 1.0, high, 1.0)
+            .flat_map(|n| [1.0, 2.0, 5.0].map(|factor| plain(factor * 10f64.powf(n))))
+            .collect()
     } else {
         multiples(low, high, ((high - low) / most as f64).ceil()).map(|n| plain(10f64.powf(n))).collect()
     };
@@ -123,7 +125,7 @@ mod tests {
         assert_eq!(labels(Scale::Linear, [1e8, 1e8 + 3.0]), "100000000|100000001|100000002|100000003");
         assert_eq!(labels(Scale::Linear, [0.0, 3.1e-9]), "0|1e-9|2e-9|3e-9");
         assert_eq!(labels(Scale::Whole, [-0.5, 1.5]), "0|1");
-        assert_eq!(labels(Scale::Log, [-1.1, 0.6]), "0.1|0.3|1|3");
+        assert_eq!(labels(Scale::Log, [-1.1, 0.6]), "0.1|0.2|0.5|1|2");
     }
 
     #[test]

@@ -1,0 +1,83 @@
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import unifilter
+
+FIELD = {
+    "model": {"equations": "du[i]/dt = 0", "dt": 1},
+    "state": {"u": {"size": 5, "mean": 0, "sd": 1}},
+    "observations": {"channels": {"y": {"of": "u[i]", "sd": 0.01}}},
+}
+
+
+def test_stepping_gives_what_a_whole_run_does(walk, table):
+    whole, stepped = unifilter.run(walk, table, seed=5), unifilter.Filter(walk, seed=5)
+    for n, (time, row) in enumerate(table.set_index("time").iterrows()):
+        estimate = stepped.assimilate(time, row)
+        stepped.forecast(time + 2)
+        assert (estimate.time, estimate.readings) == (time, 1)
+        assert (estimate.state["x"].mean, estimate.state["x"].sd) == (whole.state["x"].mean[n], whole.state["x"].sd[n])
+        assert estimate.parameters["trend"].q95 == whole.parameters["trend"].q95[n]
+    np.testing.assert_array_equal(stepped.particles.values["trend"], whole.particles.values["trend"])
+
+
+@pytest.mark.parametrize(
+    "readings",
+    [
+        {1: 2.0, 4: -1.0},
+        pd.Series([-1.0, 2.0], [4, 1]),
+        pd.Series([None, 2, None, None, -1], dtype="Float64"),
+        [None, 2, pd.NA, np.nan, -1],
+        np.ma.masked_equal([9, 2, 9, 9, -1], 9),
+    ],
+)
+def test_each_way_to_give_a_fields_readings(readings):
+    estimate = unifilter.Filter(FIELD).assimilate(1, {"y": readings})
+    assert estimate.readings == 2
+    np.testing.assert_allclose(estimate.state["u"].mean[[1, 4]], [2, -1], atol=0.05)
+
+
+def test_a_reading_can_bring_its_own_sd():
+    estimate = unifilter.Filter(FIELD).assimilate(1, {"y": {0: 1, 3: 1}}, sd={"y": {3: 0.2}})
+    np.testing.assert_allclose(estimate.state["u"].sd[[0, 3]], [0.01, 0.2], rtol=0.3)
+
+
+def test_dates_and_known_inputs():
+    tank = unifilter.Filter(
+        {
+            "model": {"equations": "dlevel/dt = rain", "inputs": ["rain"], "dt": 1},
+            "state": {"level": {"mean": 0, "sd": 0}},
+            "time": {"start": "2024-01-01", "unit": "day"},
+        }
+    )
+    tank.assimilate(datetime.date(2024, 1, 1), inputs={"rain": 2})
+    estimate = tank.assimilate(pd.Timestamp("2024-01-02 12:00"), inputs={"rain": 1})
+    assert estimate.time == np.datetime64("2024-01-02T12")
+    assert estimate.state["level"].mean == pytest.approx(3, abs=1e-3)
+    forecast = tank.forecast(["2024-01-03", np.datetime64("2024-01-04T00:00:00.000000000"), 4])
+    assert (forecast.time == pd.date_range("2024-01-03", periods=3)).all()
+    np.testing.assert_allclose(forecast.state["level"].mean, [3.5, 4.5, 5.5], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("time", "readings", "words"),
+    [
+        (-1, {}, "in order"),
+        ("soon", {}, "soon"),
+        (1, {"Y": {0: 1}}, "Did you mean `y`"),
+        (1, {"y": 1}, "needs an index"),
+        (1, {"y": [1, 2]}, "each of its 5 cells"),
+        (1, {"y": {5: 1}}, "no index 5"),
+        (1, {"y": {-1: 1}}, "whole numbers"),
+        (1, {"y": {0: "high"}}, "numbers"),
+        (1, {"y": {0: np.inf}}, "not finite"),
+    ],
+)
+def test_a_bad_batch_leaves_the_filter_as_it_was(time, readings, words):
+    tried, fresh = unifilter.Filter(FIELD), unifilter.Filter(FIELD)
+    with pytest.raises(unifilter.InputError, match=words):
+        tried.assimilate(time, readings)
+    np.testing.assert_array_equal(*(each.assimilate(1, {"y": {0: 1}}).state["u"].mean for each in (tried, fresh)))
