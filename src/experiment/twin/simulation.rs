@@ -105,10 +105,10 @@ impl Simulation {
         Ok(Some(Arrival { batch: Batch { time, readings, inputs }, truth: Some(truth) }))
     }
 
-    /// Rounded to 15 digits, so that three intervals of 0.1 come to 0.3.
+    /// As a written table gives it back: three intervals of 0.1 come to 0.3.
     fn time(&self, cycle: usize) -> f64 {
         let time = self.axis.origin() + cycle as f64 * self.twin.interval;
-        if cycle == 0 { time } else { format!("{time:.14e}").parse().unwrap_or(time) }
+        if cycle == 0 { time } else { self.axis.time(&self.axis.label(time)).unwrap_or(time) }
     }
 
     fn inputs(&self, cycle: usize) -> Vec<f64> {

@@ -66,6 +66,13 @@ fn the_truth_follows_the_model_at_round_times_on_either_side_of_the_size_for_f32
 }
 
 #[test]
+fn with_dates_an_interval_may_have_a_unit() {
+    let (problem, arrivals) = simulate(RAMP, "time.start=2024-02-28; time.unit=day; twin.interval=8 hours");
+    assert_eq!(problem.axis.label(arrivals[3].batch.time), "2024-02-29T08:00:00");
+    assert_path(&arrivals, [1.0, 2.0, 3.0, 4.0].map(|n| 1.0 + 10.0 * n / 3.0));
+}
+
+#[test]
 fn the_start_the_guess_and_the_noises_have_their_sds() {
     assert_normal(state(&simulate(RAMP, "state.u.sd=2").1[0]).to_vec(), 2.0, 2.0);
     assert_normal(state(&simulate(RAMP, "state.u.noise=1").1[3]).to_vec(), 5.0, 0.4_f64.sqrt());

@@ -1,6 +1,7 @@
 //! Compiles each kind of text in a model, and checks that it reads only what its place allows.
 
-use super::scope::{Index, Meaning, Scope, Use, Value};
+use super::index::Index;
+use super::scope::{Meaning, Scope, Use, Value};
 use super::syntax::{self, Equation, Term};
 use super::{MAX_REACH, Mistake, Parsed, refuse};
 use crate::error::suggestion;

@@ -1,11 +1,12 @@
 //! The expression language: text in, checked [`Program`](super::program::Program)s out.
 //!
-//! `tokens` and `syntax` parse, `scope` gives names their meaning, `graph` shares and folds nodes,
+//! `tokens` and `syntax` parse, `scope` and `index` give names their meaning, `graph` shares and folds nodes,
 //! `gradient` differentiates, and `compile` checks what each place in a model may read.
 
 mod compile;
 mod gradient;
 mod graph;
+mod index;
 #[cfg(test)]
 pub mod random;
 mod scope;

@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, HashSet};
 
 use super::graph::Graph;
+use super::index::Index;
 use super::syntax::{Expression, Term};
-use super::{MAX_NODES, MAX_REACH, Parsed, Span, is_name, refuse};
+use super::{MAX_NODES, Parsed, Span, is_name, refuse};
 use crate::error::suggestion;
 use crate::model::program::{Binary, Leaf, NodeId, Tap, Unary};
 
@@ -73,20 +74,13 @@ pub(super) struct Value {
 }
 
 impl Value {
-    fn note(&mut self, kind: Use, span: &Span) {
+    pub fn note(&mut self, kind: Use, span: &Span) {
         self.uses.entry(kind).or_insert_with(|| span.clone());
     }
 
     pub fn forbid(&self, kinds: &[Use], message: &str) -> Parsed<()> {
         kinds.iter().find_map(|kind| self.uses.get(kind)).map_or(Ok(()), |span| refuse(span, message))
     }
-}
-
-/// Where a field or a helper is read.
-#[derive(Clone, Copy)]
-pub(super) enum Index {
-    Offset(i32),
-    Cell(i32),
 }
 
 /// The names of one model, and the graph that its expressions share.
@@ -99,7 +93,7 @@ pub struct Scope {
     pub(super) fields: Vec<bool>,
     /// The cells of each field; 0 without fields.
     pub(super) sites: usize,
-    periodic: bool,
+    pub(super) periodic: bool,
     /// `model.dt`, if it is given.
     dt: Option<f64>,
     mentioned: HashSet<String>,
@@ -284,69 +278,4 @@ impl Scope {
             _ => format!("unknown name `{name}`.{near}"),
         }
     }
-
-    /// The index a·i + b.
-    fn index(&self, line: Option<(f64, f64)>, span: &Span) -> Parsed<Index> {
-        match line.filter(|line| line.1.fract() == 0.0) {
-            Some((1.0, b)) if b.abs() <= f64::from(MAX_REACH) => Ok(Index::Offset(b as i32)),
-            Some((1.0, _)) => refuse(span, format!("an index can be at most {MAX_REACH} sites from `i`")),
-            Some((0.0, _)) if self.sites == 0 => refuse(span, "nothing has cells: no state variable has a `size`"),
-            Some((0.0, b)) if (0.0..self.sites as f64).contains(&b) => Ok(Index::Cell(b as i32)),
-            Some((0.0, b)) => refuse(span, format!("there is no cell {b}; they run from 0 to {}", self.sites - 1)),
-            _ => refuse(span, "an index is `i`, `i` plus or minus a whole number, or a whole number"),
-        }
-    }
-
-    /// `source` as read at `index`, for the expression `value`.
-    fn read(&mut self, source: &Value, index: Index, span: &Span, value: &mut Value) -> Parsed<NodeId> {
-        let moves = source.uses.contains_key(&Use::Site) && !matches!(index, Index::Offset(0));
-        if !moves {
-            source.uses.keys().for_each(|&kind| value.note(kind, span));
-            return Ok(source.node);
-        }
-        let kinds = source.uses.keys().filter(|kind| !matches!(kind, Use::Site | Use::Neighbour));
-        kinds.for_each(|&kind| value.note(kind, span));
-        let node = self.shift(source.node, index);
-        if let Index::Cell(_) = index {
-            value.note(Use::Cell, span);
-            return Ok(node);
-        }
-        value.note(Use::Site, span);
-        let (left, right) = self.graph.program(&[node]).reach();
-        if left.max(right) > MAX_REACH as usize {
-            return refuse(
-                span,
-                format!("this reads {} sites from `i`, and the limit is {MAX_REACH}", left.max(right)),
-            );
-        }
-        if left.max(right) > 0 {
-            value.note(Use::Neighbour, span);
-        }
-        Ok(node)
-    }
-
-    /// `root` with the index in place of `i`.
-    pub(super) fn shift(&mut self, root: NodeId, index: Index) -> NodeId {
-        let (Index::Offset(by) | Index::Cell(by)) = index;
-        let (fields, ring) = (&self.fields, self.periodic.then_some(self.sites as f64));
-        self.graph.substitute(root, |graph, leaf| match (leaf, index) {
-            (Leaf::State(tap), _) if fields[tap.variable as usize] => {
-                graph.leaf(Leaf::State(Tap { offset: tap.offset + by, ..tap }))
-            }
-            (Leaf::Site, Index::Cell(_)) => graph.constant(by.into()),
-            (Leaf::Site, Index::Offset(_)) => shifted_site(graph, by.into(), ring),
-            _ => graph.leaf(leaf),
-        })
-    }
-}
-
-/// `i + by`, wrapped round a ring of that many sites so that a flux through its seam is conserved.
-fn shifted_site(graph: &mut Graph, by: f64, ring: Option<f64>) -> NodeId {
-    let site = graph.leaf(Leaf::Site);
-    let Some(n) = ring else { return graph.with(Binary::Add, site, by) };
-    let moved = graph.with(Binary::Add, site, by % n);
-    let beyond = if by < 0.0 { graph.unary(Unary::Neg, moved) } else { graph.with(Binary::Sub, moved, n - 1.0) };
-    let wraps = graph.unary(Unary::Step, beyond);
-    let lap = graph.with(Binary::Mul, wraps, n.copysign(-by));
-    graph.binary(Binary::Add, moved, lap)
 }
