@@ -1,4 +1,31 @@
 //! Estimates a dynamical model's hidden state and its parameters together, online.
+//!
+//! An [`Experiment`] holds a model, its priors and what is measured. A [`Filter`] takes in one
+//! [`Batch`] of readings at a time, and returns an [`Estimate`] for each.
+//!
+//! ```
+//! use unifilter::{Experiment, Filter, Options};
+//!
+//! let experiment = Experiment::from_toml(
+//!     r#"
+//!     model = { equations = "dx/dt = -rate * x", dt = 0.1 }
+//!     state.x = { mean = 10, sd = 1 }
+//!     parameters.rate = { mean = 0.3, sd = 0.3, min = 0 }
+//!     observations.channels.gauge = { of = "x", sd = 0.1 }
+//!     "#,
+//! )?;
+//! let mut filter = Filter::new(&experiment, &Options::default())?;
+//! let mut rate = f64::NAN;
+//! for (time, reading) in [(0.0, 10.0), (1.0, 6.1), (2.0, 3.7), (3.0, 2.2)] {
+//!     let batch = filter.batch(time).scalar("gauge", reading).build()?;
+//!     rate = filter.assimilate(&batch)?.parameters[0].mean;
+//! }
+//! assert!((rate - 0.5).abs() < 0.03);
+//! # Ok::<(), unifilter::Error>(())
+//! ```
+//!
+//! [`run()`] runs a whole experiment on its table or twin, with the files, checkpoints and forecast
+//! of the `unifilter` command. [`Dynamics`] is for a model written in Rust.
 
 #![allow(dead_code, unused_imports)]
 
@@ -23,3 +50,7 @@ pub use model::{Dynamics, Step};
 pub use observations::{Batch, BatchBuilder};
 pub use output::{ForecastSummary, ParameterSummary, Seconds, Status, Summary, VariableSummary};
 pub use run::{Event, RunOptions, run};
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/library.md")]
+struct LibraryPage;

@@ -5,6 +5,50 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
+/// A small twin with one scalar and one unknown parameter.
+pub const DECAY: &str = r#"
+[model]
+equations = "dx/dt = -rate * x"
+dt = 0.5
+[state]
+x = { mean = 1, sd = 0.2, noise = 0.01 }
+[parameters]
+rate = { mean = 0.2, sd = 0.1 }
+[observations.channels]
+y = { of = "x", sd = 0.05 }
+[filter]
+members = 400
+[twin]
+cycles = 20
+interval = 1
+parameters = { rate = 0.1 }
+"#;
+
+/// A small twin with a field, read at every other site, and one unknown parameter.
+pub const RING: &str = r#"
+[model]
+equations = "dx[i]/dt = (x[i-1] + x[i+1]) / 2 - 1.5 * x[i] + F"
+dt = 0.25
+[state]
+x = { size = 16, boundary = "periodic", mean = 3, sd = 1, noise = 0.5 }
+[parameters]
+F = { mean = 1, sd = 1 }
+[observations.channels]
+y = { of = "x[i]", sd = 0.3 }
+[filter]
+members = 20
+particles = 50
+[twin]
+cycles = 20
+interval = 0.25
+parameters = { F = 2 }
+sites.y = { stride = 2 }
+"#;
+
+pub fn number(cell: &str) -> f64 {
+    cell.parse().unwrap()
+}
+
 /// A temporary folder to run commands in.
 pub struct Sandbox(TempDir);
 
@@ -39,6 +83,31 @@ impl Sandbox {
     pub fn rows(&self, name: &str) -> Vec<Vec<String>> {
         let records = csv::Reader::from_path(self.path(name)).unwrap().into_records();
         records.map(|record| record.unwrap().iter().map(String::from).collect()).collect()
+    }
+
+    /// Checks that two folders have the same bytes in each of these files.
+    #[track_caller]
+    pub fn assert_same(&self, a: &str, b: &str, names: &[&str]) {
+        for name in names {
+            let [first, second] = [a, b].map(|folder| std::fs::read(self.path(folder).join(name)).unwrap());
+            assert!(first == second, "{a}/{name} and {b}/{name} differ");
+        }
+    }
+
+    /// Checks that two runs wrote the same results, but for what they cost.
+    #[track_caller]
+    pub fn assert_same_results(&self, a: &str, b: &str) {
+        let optional = ["state.nc", "forecast.csv"].into_iter();
+        let written = optional.filter(|name| [a, b].iter().any(|folder| self.path(folder).join(name).exists()));
+        self.assert_same(a, b, &written.chain(["state.csv", "parameters.csv", "experiment.toml"]).collect::<Vec<_>>());
+        let [first, second] = [a, b].map(|folder| {
+            let mut summary: serde_json::Value = self.read(&format!("{folder}/summary.json")).parse().unwrap();
+            summary["seconds"].take();
+            summary["bytes_read_back"].take();
+            summary
+        });
+        assert_eq!(first, second);
+        self.assert_same(a, b, &["report.html"]);
     }
 
     /// `unifilter` with the words of `line`, not yet started.

@@ -5,3 +5,7 @@ mod check;
 mod cli;
 mod common;
 mod compare;
+mod library;
+mod results;
+mod resume;
+mod survival;
