@@ -144,7 +144,7 @@ pub fn syntax_error(name: &str, text: &str, error: &toml::de::Error) -> String {
         "a name with letters beyond a to z goes in quotes, as in `\"β\" = …`"
     } else if line.contains('\\') {
         "write a path with `/`, or put it in single quotes"
-    } else if bare.split('=').next().is_some_and(|key| key.contains('/')) {
+    } else if bare.split_once('=').is_some_and(|pair| pair.0.contains('/')) {
         "equations go inside `equations = \"\"\"` and `\"\"\"`"
     } else if bare.split_once('=').is_some_and(|pair| pair.1.contains(['/', '*', '^', '('])) {
         "a path or an expression goes in quotes, as in `\"8/3\"`"

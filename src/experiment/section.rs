@@ -46,6 +46,11 @@ pub fn as_number(value: &Value) -> Option<f64> {
     value.as_float().or(value.as_integer().map(|n| n as f64))
 }
 
+/// A number, or arithmetic in quotes such as "8/3".
+fn worked_out(value: &Value) -> Option<f64> {
+    as_number(value).or_else(|| Scope::default().known(value.as_str()?, false).ok()?.constant(0))
+}
+
 /// A table and the key that leads to it. One that is left out reads as empty.
 #[derive(Clone)]
 pub struct Section<'a> {
@@ -139,15 +144,13 @@ impl<'a> Section<'a> {
         items.iter().enumerate().map(item).collect()
     }
 
-    /// A number, or arithmetic in quotes such as "8/3".
     pub fn number(&self, key: &str, takes: Takes) -> Checked<Option<f64>> {
         let Some(value) = self.get(key) else { return Ok(None) };
         let advice = match value.as_str() {
             Some(text) if text.contains(',') => ", with a decimal point and no commas",
             _ => "",
         };
-        let worked_out = || Scope::default().known(value.as_str()?, false).ok()?.constant(0);
-        let number = as_number(value).or_else(worked_out).filter(|&x| takes.allows(x));
+        let number = worked_out(value).filter(|&x| takes.allows(x));
         number.map(Some).ok_or_else(|| self.must_be(key, &(takes.words() + advice)))
     }
 
@@ -158,7 +161,7 @@ impl<'a> Section<'a> {
     /// A whole number, which may be written as `1e6`.
     pub fn count(&self, key: &str, range: RangeInclusive<usize>) -> Checked<Option<usize>> {
         let Some(value) = self.get(key) else { return Ok(None) };
-        let whole = as_number(value).filter(|x| x.fract() == 0.0 && *x >= 0.0).map(|x| x as usize);
+        let whole = worked_out(value).filter(|x| x.fract() == 0.0 && *x >= 0.0).map(|x| x as usize);
         let what = match *range.end() {
             usize::MAX => format!("a whole number, {} or more", range.start()),
             end => format!("a whole number from {} to {end}", range.start()),

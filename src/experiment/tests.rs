@@ -151,7 +151,7 @@ fn every_value_is_checked() {
 
 #[test]
 fn overrides_reach_every_setting() {
-    let settings = "filter.method=ensf; filter.schedule=authors; filter.members=2e1; filter.particles=30; \
+    let settings = "filter.method=ensf; filter.schedule=authors; filter.members=2e1; filter.particles='30'; \
         filter.localization=none; filter.inflation=1.5; filter.precision=f16; filter.pseudo_steps=7; filter.batch=1; \
         filter.iterations=3; filter.jitter=1/2; output.state=last";
     let experiment = edited(DECAY, settings).unwrap();
