@@ -63,6 +63,12 @@ def test_dates_go_in_and_come_out(walk, table):
     assert (future.q05 < future.mean).all() and (future.mean < future.q95).all()
 
 
+def test_zoned_dates_come_back_in_utc(walk, table):
+    table["time"] = pd.date_range("2024-03-20", periods=20, tz="Europe/Paris")
+    result = unifilter.run(walk, table, overrides={"time": {"start": table.time[0], "unit": "day"}})
+    assert (result.time == table.time.dt.tz_convert(None)).all()
+
+
 def test_numpy_values_and_awkward_text_reach_the_experiment(walk):
     title = 'a "b" \\ \n β 🦊'
     walk |= {"title": title, "filter": {"members": np.int64(30), "particles": None}}

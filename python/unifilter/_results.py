@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
@@ -85,7 +86,13 @@ class Result:
 def times(experiment: Experiment, records: _native.Records) -> Times:
     numbers = np.frombuffer(records["times"])
     dates = experiment._native.dates(numbers.tolist())
-    return numbers if dates is None else np.array(dates, dtype="datetime64[us]")
+    return numbers if dates is None else np.array([_in_utc(date) for date in dates], dtype="datetime64[us]")
+
+
+def _in_utc(label: str) -> datetime.datetime:
+    """numpy has no time zones, so a date with an offset becomes UTC."""
+    date = datetime.datetime.fromisoformat(label)
+    return date.astimezone(datetime.UTC).replace(tzinfo=None) if date.tzinfo else date
 
 
 def states(layout: Layout, records: _native.Records, statistics: int) -> dict[str, Array]:

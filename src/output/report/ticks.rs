@@ -25,11 +25,8 @@ impl Scale<'_> {
         match self {
             Self::Whole => numbers(low, high, round_step(least.max(1.0))),
             Self::Log => logarithms(low, high, most),
-            Self::Time(&TimeAxis::Dates { start, unit_seconds, .. }) => {
-                dates(start.local, unit_seconds, low, high, least)
-                    .unwrap_or_else(|| numbers(low, high, round_step(least)))
-            }
-            Self::Linear | Self::Time(_) => numbers(low, high, round_step(least)),
+            Self::Time(axis) => dates(axis, low, high, least).unwrap_or_else(|| numbers(low, high, round_step(least))),
+            Self::Linear => numbers(low, high, round_step(least)),
         }
     }
 }
@@ -80,13 +77,15 @@ fn logarithms(low: f64, high: f64, most: usize) -> Ticks {
     ticks.into_iter().filter(|tick| (low..=high).contains(&tick.0)).collect()
 }
 
-/// Ticks on round dates at least `least` apart; `None` below a second, or beyond the calendar.
-fn dates(start: DateTime, unit: f64, low: f64, high: f64, least: f64) -> Option<Ticks> {
+/// Ticks on round dates at least `least` apart; `None` without dates, below a second, or beyond
+/// the calendar.
+fn dates(axis: &TimeAxis, low: f64, high: f64, least: f64) -> Option<Ticks> {
     const DAY: i64 = 86_400;
     const SECONDS: [i64; 18] =
         [1, 2, 5, 15, 30, 60, 120, 300, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, DAY, 2 * DAY, 4 * DAY];
-    let date = |time: f64| start.checked_add(SignedDuration::try_from_secs_f64(time * unit).ok()?).ok();
-    let (first, last, least) = (date(low)?, date(high)?, least * unit);
+    let &TimeAxis::Dates { start, unit_seconds } = axis else { return None };
+    let date = |time: f64| start.local.checked_add(SignedDuration::try_from_secs_f64(axis.seconds(time)).ok()?).ok();
+    let (first, last, least) = (date(low)?, date(high)?, least * unit_seconds);
     if least < 0.4 {
         return None;
     }
@@ -107,7 +106,7 @@ fn dates(start: DateTime, unit: f64, low: f64, high: f64, least: f64) -> Option<
         (DateTime::new(year, 1, 1, 0, 0, 0, 0).ok()?, Span::new().try_years(step).ok()?, "%Y")
     };
     let within = origin.series(step).skip_while(|&date| date < first).take_while(|&date| date <= last);
-    Some(within.map(|d| (start.duration_until(d).as_secs_f64() / unit, d.strftime(format).to_string())).collect())
+    within.map(|date| Some((axis.time(&date.to_string()).ok()?, date.strftime(format).to_string()))).collect()
 }
 
 #[cfg(test)]
@@ -138,5 +137,7 @@ mod tests {
         assert_eq!(labels(days, [0.0, 7000.0]), "1980|1985|1990|1995");
         assert_eq!(days.ticks([0.0, 365.0], 5)[0].0, 70.0);
         assert_eq!(labels(days, [0.0, 2.1e9]), "0|5e8|1.0e9|1.5e9|2.0e9");
+        let months = TimeAxis::new(Some(&"2023-01-01".into()), Some("month")).unwrap();
+        assert_eq!(Scale::Time(&months).ticks([0.0, 4.0], 5)[2], (2.0, "Mar 2023".into()));
     }
 }
