@@ -1,6 +1,8 @@
 //! Where the ensemble lives and the heavy arithmetic runs: one trait of kernels, three backends.
 
 pub mod cpu;
+#[cfg(feature = "gpu")]
+pub mod gpu;
 pub mod kernels;
 pub mod random;
 mod reference;
@@ -124,10 +126,24 @@ pub trait Backend: Send {
     fn distances(&mut self, x: Buffer, map: &Affine) -> Result<Vec<f64>>;
 }
 
+/// The values in an ensemble from which `Auto` looks for a GPU. With fewer, a cycle on the CPU is
+/// over in the time of a few round trips to a device.
+#[cfg(feature = "gpu")]
+pub const GPU_ELEMENTS: usize = 1_000_000;
+
 /// Opens the backend asked for.
 pub fn open(request: &Request) -> Result<Box<dyn Backend>> {
-    Ok(match request.kind {
-        BackendKind::Auto | BackendKind::Cpu => Box::new(cpu::Cpu::new(request.model.clone(), request.threads)?),
-        _ => Box::new(reference::Reference::new(request.model.clone())),
-    })
+    let cpu = || Ok(Box::new(cpu::Cpu::new(request.model.clone(), request.threads)?) as Box<dyn Backend>);
+    match request.kind {
+        BackendKind::Reference => Ok(Box::new(reference::Reference::new(request.model.clone()))),
+        #[cfg(feature = "gpu")]
+        BackendKind::Gpu => Ok(Box::new(gpu::Gpu::open(request)?)),
+        #[cfg(not(feature = "gpu"))]
+        BackendKind::Gpu => Err(crate::Error::Device("this build has no `gpu` feature; use `--backend cpu`".into())),
+        #[cfg(feature = "gpu")]
+        BackendKind::Auto if request.elements >= GPU_ELEMENTS && gpu::may_have_hardware() => {
+            gpu::Gpu::open(request).map_or_else(|_| cpu(), |gpu| Ok(Box::new(gpu)))
+        }
+        BackendKind::Auto | BackendKind::Cpu => cpu(),
+    }
 }

@@ -4,6 +4,7 @@ mod arguments;
 mod check;
 mod compare;
 mod completions;
+mod devices;
 mod estimates;
 mod examples;
 mod init;
@@ -50,6 +51,8 @@ enum Command {
     Init(init::Arguments),
     /// Run several methods on the same truths and readings, over many seeds
     Compare(compare::Arguments),
+    /// List the GPU adapters and the CPU, and say which one `--backend` takes
+    Devices,
     /// Print a completion script for a shell
     Completions(completions::Arguments),
 }
@@ -63,6 +66,7 @@ impl Command {
             Self::Examples => examples::execute(),
             Self::Init(arguments) => init::execute(&arguments),
             Self::Compare(arguments) => compare::execute(&arguments),
+            Self::Devices => devices::execute(),
             Self::Completions(arguments) => completions::execute(&arguments),
         }
     }

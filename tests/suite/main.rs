@@ -5,6 +5,7 @@ mod check;
 mod cli;
 mod common;
 mod compare;
+mod devices;
 mod library;
 mod results;
 mod resume;

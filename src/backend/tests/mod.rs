@@ -5,30 +5,40 @@
 /// Makes a test of each case for each target.
 macro_rules! on_every_target {
     ($($case:ident),* $(,)?) => {
-        on_every_target!(@ cpu, Cpu, $($case),*);
+        on_every_target!(@ cpu, Target::Cpu, $($case),*);
         #[cfg(feature = "gpu")]
-        on_every_target!(@ gpu, Gpu, $($case),*);
+        on_every_target!(@ gpu, Target::Gpu(Setup::Usual), $($case),*);
+        #[cfg(feature = "gpu")]
+        on_every_target!(@ gpu_sharded, Target::Gpu(Setup::Sharded), $($case),*);
+        #[cfg(feature = "gpu")]
+        on_every_target!(@ gpu_hardware_shapes, Target::Gpu(Setup::Hardware), $($case),*);
     };
-    (@ $module:ident, $target:ident, $($case:ident),*) => {
+    (@ $module:ident, $target:expr, $($case:ident),*) => {
         mod $module {
+            use crate::backend::tests::*;
             $(#[test]
             fn $case() {
-                super::$case(crate::backend::tests::Target::$target);
+                super::$case($target);
             })*
         }
     };
 }
 
 mod dense;
+#[cfg(feature = "gpu")]
+mod device;
 mod diffusion;
 mod models;
 mod propagate;
+mod random;
 mod rows;
 mod storage;
 mod sweep;
 
 use std::sync::Arc;
 
+#[cfg(feature = "gpu")]
+use super::gpu::tests::Setup;
 use super::random::{Key, Purpose};
 use super::{Backend, BackendKind, Buffer, Precision, Request};
 use crate::error::Result;
@@ -43,7 +53,7 @@ const MANY: usize = 70_001;
 enum Target {
     Cpu,
     #[cfg(feature = "gpu")]
-    Gpu,
+    Gpu(Setup),
 }
 
 /// Named results of some kernels.
@@ -53,22 +63,22 @@ fn open(kind: BackendKind, model: &Arc<Model>) -> Result<Box<dyn Backend>> {
     super::open(&Request { kind, model: model.clone(), elements: 0, threads: 0 })
 }
 
+/// `None`, and a message, if this machine has no such device. In CI that is a failure.
+#[cfg(feature = "gpu")]
+fn unless_missing<T>(opened: Result<T>) -> Option<T> {
+    let report = |error: &crate::Error| {
+        assert!(std::env::var("CI").as_deref() != Ok("true"), "CI needs an adapter: {error}");
+        eprintln!("skipped: {error}");
+    };
+    opened.inspect_err(report).ok()
+}
+
 impl Target {
-    /// `None`, and a message, if this machine has no such device. In CI that is a failure.
     fn open(self, model: &Arc<Model>) -> Option<Box<dyn Backend>> {
-        let opened = match self {
-            Self::Cpu => open(BackendKind::Cpu, model),
+        match self {
+            Self::Cpu => Some(open(BackendKind::Cpu, model).unwrap()),
             #[cfg(feature = "gpu")]
-            Self::Gpu => open(BackendKind::Gpu, model),
-        };
-        let required = self == Self::Cpu || std::env::var("CI").is_ok_and(|ci| ci == "true");
-        match opened {
-            Ok(backend) => Some(backend),
-            Err(error) if required => panic!("{self:?}: {error}"),
-            Err(error) => {
-                eprintln!("skipped on {self:?}: {error}");
-                None
-            }
+            Self::Gpu(setup) => Some(Box::new(unless_missing(setup.open(model))?)),
         }
     }
 

@@ -78,3 +78,20 @@ pub fn explosive(sites: usize) -> Arc<Model> {
     let u = field(sites, "periodic", "min = -100; max = 100");
     model("du[i]/dt = exp(a) * u[i-1]", "integrator = \"euler\"", &[("u", &u)], &["a"], &["u[i]"])
 }
+
+/// Stencils that reach far, past the ends of a short field more than once, beside a scalar.
+pub fn wide(sites: usize) -> Arc<Model> {
+    let equations = "du[i]/dt = u[i-30] - u[i+17] + v[i+9] * w[i-11] + s
+        ds/dt = -a * s * t
+        dv[i]/dt = v[i-13] - v[i+1]
+        dw[i]/dt = w[i+5] - u[i]";
+    let (u, v, w) =
+        (field(sites, "periodic", "noise = 0.1"), field(sites, "reflect", "min = 0.8"), field(sites, "zero", ""));
+    model(equations, "", &[("u", &u), ("s", "noise = 0.1"), ("v", &v), ("w", &w)], &["a"], &["s", "u[i] - v[i+20]"])
+}
+
+/// A field whose sites do not read each other.
+pub fn uncoupled(sites: usize) -> Arc<Model> {
+    let (equations, u) = ("ds/dt = -s\ndu[i]/dt = a * s - u[i] * cos(i + t)", field(sites, "zero", "noise = 0.1"));
+    model(equations, "", &[("s", ""), ("u", &u)], &["a"], &["u[i]"])
+}

@@ -8,6 +8,7 @@ on_every_target!(
     rings,
     fields_with_ends,
     fields_among_scalars,
+    wide_and_uncoupled_fields,
     scalars,
     every_step_is_taken,
     late_times,
@@ -56,6 +57,12 @@ fn fields_among_scalars(target: Target) {
     check(target, &models::mixed(5), &[(2, 1), (33, 9)]);
     check(target, &models::mixed(257), &[(2, 21), (33, 2)]);
     check(target, &models::mixed(5000), &[(3, 5)]);
+}
+
+fn wide_and_uncoupled_fields(target: Target) {
+    check(target, &models::wide(5), &[(2, 0), (33, 3)]);
+    check(target, &models::wide(3000), &[(3, 2)]);
+    check(target, &models::uncoupled(3000), &[(3, 20)]);
 }
 
 fn scalars(target: Target) {

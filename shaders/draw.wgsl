@@ -1,0 +1,31 @@
+// Scales and shifts rows of `a`, and adds noise to them. A thread takes one value.
+
+struct Args {
+    key: vec2<u32>,
+    at: u32,
+    first_row: u32,
+    rows: u32,
+    columns: u32,
+    noisy_columns: u32,
+    scale: f32,
+    shift: u32,
+    sd: u32,
+}
+
+@compute @workgroup_size(GROUP)
+fn main(id: Invocation) {
+    let n = thread_number(id);
+    let row = n / args.columns;
+    let column = n - row * args.columns;
+    if row >= args.rows {
+        return;
+    }
+    var value = number(args.shift + row);
+    if args.scale != 0.0 {
+        value += args.scale * a[args.at + n];
+    }
+    if column < args.noisy_columns {
+        value += number(args.sd + row) * normal(args.key, args.first_row + row, column, 0u);
+    }
+    a[args.at + n] = value;
+}

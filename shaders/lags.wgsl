@@ -1,0 +1,43 @@
+// The squared correlation of two rows of a window `a`, and 1 if the pair counts, side by side in
+// `work`. A team takes one site and one distance.
+
+struct Args {
+    // Where the field starts, and how many of its sites the window holds.
+    at: u32,
+    span: u32,
+    columns: u32,
+    members: u32,
+    first_position: u32,
+    stride: u32,
+    anchors: u32,
+    count: u32,
+    // The first position beyond the field's end; NONE on a ring.
+    end: u32,
+}
+
+@compute @workgroup_size(GROUP)
+fn main(id: Invocation) {
+    let me = seat(id, args.anchors * args.count);
+    let here = args.first_position + me.job / args.count * args.stride;
+    let there = here + 1u + me.job % args.count;
+    let row_x = args.at + here * args.columns;
+    let row_y = args.at + there % args.span * args.columns;
+    let first = vec2(a[row_x], a[row_y]);
+    var sums = vec2(0.0);
+    var products = vec3(0.0);
+    for (var j = me.lane; j < args.members; j += TEAM) {
+        let d = vec2(a[row_x + j], a[row_y + j]) - first;
+        sums += d;
+        products += d.xyx * d.xyy;
+    }
+    let t = id.thread;
+    sums = vec2(team_sum(sums.x, t), team_sum(sums.y, t));
+    products = vec3(team_sum(products.x, t), team_sum(products.y, t), team_sum(products.z, t));
+    products -= sums.xyx * (sums.xyy / f32(args.members));
+
+    if me.busy && me.lane == 0u {
+        let counts = there < args.end && products.x > 0.0 && products.y > 0.0 && is_finite(products.z);
+        work[2u * me.job] = select(0.0, (products.z / products.x) * (products.z / products.y), counts);
+        work[2u * me.job + 1u] = f32(counts);
+    }
+}

@@ -1,0 +1,47 @@
+// Each row's mean, variance and explained variance, as three arrays in `work`. A team takes a row.
+
+struct Args {
+    at: u32,
+    rows: u32,
+    columns: u32,
+    members: u32,
+    loadings: u32,
+    loading_rows: u32,
+}
+
+@compute @workgroup_size(GROUP)
+fn main(id: Invocation) {
+    let me = seat(id, args.rows);
+    let row = args.at + me.job * args.columns;
+    // Measured from one member, since the spread may be tiny beside the mean.
+    let first = a[row];
+    var sum = 0.0;
+    for (var j = me.lane; j < args.members; j += TEAM) {
+        sum += a[row + j] - first;
+    }
+    let offset = team_sum(sum, id.thread) / f32(args.members);
+    var squares = 0.0;
+    for (var j = me.lane; j < args.members; j += TEAM) {
+        let anomaly = (a[row + j] - first) - offset;
+        squares += anomaly * anomaly;
+    }
+    squares = team_sum(squares, id.thread);
+
+    let probes = row + args.members;
+    let differences = args.columns - args.members - 1u;
+    var explained = 0.0;
+    for (var r = me.lane; r < args.loading_rows; r += TEAM) {
+        var along = 0.0;
+        for (var q = 0u; q < differences; q++) {
+            along += number(args.loadings + r * differences + q) * (a[probes + 1u + q] - a[probes]);
+        }
+        explained += along * along;
+    }
+    explained = team_sum(explained, id.thread);
+
+    if me.busy && me.lane == 0u {
+        work[me.job] = first + offset;
+        work[args.rows + me.job] = squares / f32(max(args.members, 2u) - 1u);
+        work[2u * args.rows + me.job] = explained;
+    }
+}

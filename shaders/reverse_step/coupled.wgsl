@@ -1,0 +1,72 @@
+// A pseudo-step for operators that read several state values, on windows of the samples `a` and
+// of their denoised values `b`. A thread takes one value of one of the rows listed.
+//
+// First, in as many dispatches as it takes, `work` gathers each value's force and stiffness.
+// Then a dispatch with MOVE applies them.
+
+struct Args {
+    step: PseudoStep,
+    key: vec2<u32>,
+    step_number: u32,
+    columns: u32,
+    // Three words a row: its place in the window, its place in the state, and its first term.
+    listed: u32,
+    first_listed: u32,
+    listed_count: u32,
+    // Two words a term: the number of a reading, and which of its taps the row is.
+    terms: u32,
+    // Which of each row's terms this dispatch adds.
+    first_term: u32,
+    term_count: u32,
+    // The sums of rows listed from here on start from 0.
+    first_fresh: u32,
+    readings: u32,
+    centre: u32,
+    parameters: u32,
+    given: u32,
+}
+
+fn state(reading: Reading, tap: u32, column: u32) -> f32 {
+    let row = tap_row(reading, tap);
+    if row == NONE {
+        return 0.0;
+    }
+    return number(args.centre + row) + a[row * args.columns + column];
+}
+
+fn parameter(p: u32, column: u32) -> f32 {
+    return number(args.parameters + p);
+}
+
+@compute @workgroup_size(GROUP)
+fn main(id: Invocation) {
+    let n = args.first_listed + thread_number(id) / args.columns;
+    let column = thread_number(id) % args.columns;
+    if n >= args.listed_count {
+        return;
+    }
+    let entry = args.listed + 3u * n;
+    let sums = 2u * (n * args.columns + column);
+    var felt = vec2(work[sums], work[sums + 1u]);
+
+    if MOVE {
+        let at = data[entry] * args.columns + column;
+        if EULER {
+            let xi = normal(args.key, data[entry + 1u], column, args.step_number);
+            a[at] = euler_step(args.step, a[at], b[at], felt.x, xi);
+        } else {
+            a[at] = implicit_step(args.step, a[at], felt);
+        }
+        return;
+    }
+
+    felt = select(felt, vec2(0.0), n >= args.first_fresh);
+    let start = data[entry + 2u] + args.first_term;
+    for (var term = start; term < min(start + args.term_count, data[entry + 5u]); term++) {
+        let reading = reading_at(args.readings + data[args.terms + 2u * term] * READING_WORDS);
+        let g = gradient(reading, data[args.terms + 2u * term + 1u], column);
+        felt += force_and_stiffness(g, reading.value, 1.0 / (reading.sd * reading.sd));
+    }
+    work[sums] = felt.x;
+    work[sums + 1u] = felt.y;
+}

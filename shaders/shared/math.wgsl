@@ -1,0 +1,56 @@
+// The functions that WGSL leaves imprecise or undefined somewhere, as Rust has them.
+
+fn not_a_number(x: f32) -> f32 {
+    return bitcast<f32>(bitcast<u32>(x) | 0x7fc00000u);
+}
+
+// The logarithm of a positive normal number. Unlike `log`, it is precise near 1.
+fn ln_positive(x: f32) -> f32 {
+    // x = 2^e·m with m between √½ and √2, and ln m = 2 atanh((m − 1)/(m + 1)).
+    let e = (bitcast<i32>(x) - 0x3f3504f3) >> 23u;
+    let m = bitcast<f32>(bitcast<i32>(x) - (e << 23u));
+    let s = (m - 1.0) / (m + 1.0);
+    let q = s * s;
+    return f32(e) * 0.69314718 + s * (2.0 + q * (0.666667765 + q * (0.39977527 + q * 0.298721547)));
+}
+
+fn ln(x: f32) -> f32 {
+    let bits = bitcast<u32>(x);
+    var result = select(bitcast<u32>(ln_positive(x)), bits, bits >= 0x7f800000u);
+    result = select(result, 0x7fc00000u, bits > 0x80000000u);
+    return bitcast<f32>(select(result, 0xff800000u, (bits << 1u) == 0u));
+}
+
+fn arctangent(x: f32) -> f32 {
+    let far = abs(x) > 1.0;
+    let t = select(x, -1.0 / x, far);
+    let q = t * t;
+    let tail = 0.0999544645 + q * (-0.0606096289 + q * (0.0250353271 + q * -0.00490981447));
+    let near = t + t * q * (-0.333324631 + q * (0.19975608 + q * (-0.140503732 + q * tail)));
+    return select(near, near + select(-1.57079633, 1.57079633, x > 0.0), far);
+}
+
+// `tanh` overflows far from 0 on some devices, and cancels near it on others.
+fn hyperbolic_tangent(x: f32) -> f32 {
+    let q = x * x;
+    let near = x + x * q * (-1.0 / 3.0 + q * (2.0 / 15.0 + q * (-17.0 / 315.0 + q * (62.0 / 2835.0))));
+    let e = exp(-2.0 * min(abs(x), 20.0));
+    let far = sign(x) * (1.0 - e) / (1.0 + e);
+    return select(select(far, near, q < 0.09), x, (bitcast<u32>(x) << 1u) > 0xff000000u);
+}
+
+// `pow` is undefined for a base of 0 or below.
+fn power(base: f32, exponent: f32) -> f32 {
+    let size = exp(exponent * ln(abs(base)));
+    let odd = fract(0.5 * exponent) == 0.5;
+    let negative = select(not_a_number(size), select(size, -size, odd), fract(exponent) == 0.0);
+    return select(select(size, negative, base < 0.0), 1.0, exponent == 0.0 && is_finite(exponent));
+}
+
+fn positive(x: f32) -> f32 {
+    return f32(x > 0.0);
+}
+
+fn signum(x: f32) -> f32 {
+    return f32(x > 0.0) - f32(x < 0.0);
+}

@@ -1,0 +1,220 @@
+//! Finds adapters, opens devices, and keeps what runs on one device share: its compiled shaders.
+
+use std::collections::HashMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+
+use wgpu::{Backends, BufferBindingType, BufferUsages, DeviceType, Features};
+
+use super::shader::ARGS_BYTES;
+use super::tuning::Tuning;
+use crate::error::{Error, Result};
+
+/// The storage buffers in `shaders/shared/bindings.wgsl`.
+const STORAGE_BINDINGS: u32 = 5;
+
+/// Compiled shaders beyond this many are forgotten, so that a long-lived process stays small.
+const MOST_PIPELINES: usize = 512;
+
+pub struct Device {
+    pub gpu: wgpu::Device,
+    pub queue: wgpu::Queue,
+    pub info: wgpu::AdapterInfo,
+    /// Every kernel has the same bindings.
+    pub bindings: wgpu::BindGroupLayout,
+    layout: wgpu::PipelineLayout,
+    /// By their source.
+    pipelines: Mutex<HashMap<String, wgpu::ComputePipeline>>,
+    /// The first thing that went wrong. The device is of no use after it.
+    failure: Arc<OnceLock<String>>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Vulkan, Metal and Direct3D 12, unless `WGPU_BACKEND` names others.
+pub fn drivers() -> Backends {
+    Backends::from_env().unwrap_or(Backends::PRIMARY)
+}
+
+/// The adapters that can run the shaders, best first.
+pub fn adapters(backends: Backends) -> Vec<wgpu::Adapter> {
+    let instance = wgpu::Instance::new(wgpu::InstanceDescriptor {
+        backends,
+        flags: wgpu::InstanceFlags::empty().with_env(),
+        // Better a refusal than a driver that pages the ensemble out to the host.
+        memory_budget_thresholds: wgpu::MemoryBudgetThresholds {
+            for_resource_creation: Some(97),
+            for_device_loss: None,
+        },
+        ..wgpu::InstanceDescriptor::new_without_display_handle()
+    });
+    let mut adapters = pollster::block_on(instance.enumerate_adapters(backends));
+    adapters.retain(|adapter| {
+        let limits = adapter.limits();
+        limits.max_storage_buffers_per_shader_stage >= STORAGE_BINDINGS && limits.max_compute_workgroup_size_x >= 256
+    });
+    let order = [DeviceType::DiscreteGpu, DeviceType::IntegratedGpu, DeviceType::VirtualGpu, DeviceType::Other];
+    adapters.sort_by_key(|a| order.iter().position(|&kind| kind == a.get_info().device_type).unwrap_or(order.len()));
+    adapters
+}
+
+/// False where it is plain, without loading any driver, that the machine has no GPU.
+pub fn may_have_hardware() -> bool {
+    let nodes = ["/dev/dri", "/dev/nvidiactl", "/dev/dxg", "/dev/mali0", "/dev/nvhost-gpu"];
+    !cfg!(target_os = "linux") || nodes.iter().any(|node| std::path::Path::new(node).exists())
+}
+
+pub fn is_software(info: &wgpu::AdapterInfo) -> bool {
+    info.device_type == DeviceType::Cpu
+}
+
+/// The best of `adapters`, or the best whose name holds `WGPU_ADAPTER_NAME`.
+pub fn choose(adapters: &[wgpu::Adapter]) -> Result<&wgpu::Adapter> {
+    let wanted = std::env::var("WGPU_ADAPTER_NAME").unwrap_or_default();
+    let named = |adapter: &&wgpu::Adapter| adapter.get_info().name.to_lowercase().contains(&wanted.to_lowercase());
+    adapters.iter().find(named).ok_or_else(|| {
+        Error::Device(if adapters.is_empty() {
+            "no GPU adapter was found for `--backend gpu`. Use `--backend cpu`, or install a Vulkan driver \
+             (on Debian, `mesa-vulkan-drivers` has a software one)"
+                .into()
+        } else {
+            format!(
+                "no GPU adapter has `{wanted}` in its name, as WGPU_ADAPTER_NAME asks; `unifilter devices` lists them"
+            )
+        })
+    })
+}
+
+impl Device {
+    /// The process's device, opened on first use and again after a failure.
+    pub fn shared(software_too: bool) -> Result<Arc<Self>> {
+        static SHARED: Mutex<Option<Arc<Device>>> = Mutex::new(None);
+        let accept = |info: &wgpu::AdapterInfo| {
+            let refusal = || Error::Device(format!("`{}` is a software adapter", info.name));
+            (software_too || !is_software(info)).then_some(()).ok_or_else(refusal)
+        };
+        let mut shared = lock(&SHARED);
+        if let Some(device) = shared.as_ref().filter(|device| device.check().is_ok()) {
+            return accept(&device.info).map(|()| device.clone());
+        }
+        let adapters = adapters(drivers());
+        let adapter = choose(&adapters)?;
+        accept(&adapter.get_info())?;
+        let features = adapter.features() & (Features::SUBGROUP | Features::TIMESTAMP_QUERY);
+        Ok(shared.insert(Arc::new(Self::open(adapter, features, adapter.limits())?)).clone())
+    }
+
+    pub fn open(adapter: &wgpu::Adapter, features: Features, limits: wgpu::Limits) -> Result<Self> {
+        let info = adapter.get_info();
+        let request = adapter.request_device(&wgpu::DeviceDescriptor {
+            required_features: features,
+            required_limits: limits,
+            memory_hints: wgpu::MemoryHints::MemoryUsage,
+            ..Default::default()
+        });
+        let (gpu, queue) = pollster::block_on(request)
+            .map_err(|cause| Error::Device(format!("cannot open `{}`: {cause}. Try `--backend cpu`", info.name)))?;
+
+        let failure = Arc::new(OnceLock::new());
+        let (on_error, on_loss) = (failure.clone(), failure.clone());
+        gpu.on_uncaptured_error(Arc::new(move |error| {
+            on_error.get_or_init(|| match error {
+                wgpu::Error::OutOfMemory { .. } => "it ran out of memory".into(),
+                other => other.to_string().trim_end().into(),
+            });
+        }));
+        gpu.set_device_lost_callback(move |_, message| {
+            on_loss.get_or_init(|| format!("it was lost. {message}").trim_end_matches([' ', '.']).into());
+        });
+
+        let entries: Vec<_> = (0..=STORAGE_BINDINGS).map(binding).collect();
+        let bindings =
+            gpu.create_bind_group_layout(&wgpu::BindGroupLayoutDescriptor { label: None, entries: &entries });
+        let layout = gpu.create_pipeline_layout(&wgpu::PipelineLayoutDescriptor {
+            bind_group_layouts: &[Some(&bindings)],
+            ..Default::default()
+        });
+        Ok(Self { gpu, queue, info, bindings, layout, pipelines: Mutex::default(), failure })
+    }
+
+    /// How to run on this device.
+    pub fn tuning(&self) -> Tuning {
+        let subgroup = if self.gpu.features().contains(Features::SUBGROUP) { self.info.subgroup_min_size } else { 1 };
+        Tuning::new(&self.gpu.limits(), is_software(&self.info), subgroup as usize)
+    }
+
+    /// An error if the device has failed.
+    pub fn check(&self) -> Result<()> {
+        self.failure.get().map_or(Ok(()), |cause| Err(self.fail(cause)))
+    }
+
+    /// Gives the device up. The error names the first cause.
+    pub fn fail(&self, cause: impl ToString) -> Error {
+        let (name, cause) = (&self.info.name, self.failure.get_or_init(|| cause.to_string()));
+        Error::Device(format!("the device `{name}` failed: {cause}. Run again, or use `--backend cpu`"))
+    }
+
+    /// Blocks until a submission has run.
+    pub fn wait(&self, submission: wgpu::SubmissionIndex) -> Result<()> {
+        self.check()?;
+        let wait = wgpu::PollType::Wait { submission_index: Some(submission), timeout: None };
+        // wgpu has no error for a device that is lost during the wait: it panics.
+        match catch_unwind(AssertUnwindSafe(|| self.gpu.poll(wait))) {
+            Ok(Ok(_)) => self.check(),
+            Ok(Err(cause)) => Err(self.fail(cause)),
+            Err(_) => Err(self.fail("it was lost")),
+        }
+    }
+
+    /// A buffer of zeros, or `None` if there is no room for it.
+    pub fn buffer(&self, words: usize, usage: BufferUsages) -> Option<wgpu::Buffer> {
+        let size = 4 * words.max(1) as u64;
+        let scope = self.gpu.push_error_scope(wgpu::ErrorFilter::OutOfMemory);
+        let buffer =
+            self.gpu.create_buffer(&wgpu::BufferDescriptor { label: None, size, usage, mapped_at_creation: false });
+        pollster::block_on(scope.pop()).is_none().then_some(buffer)
+    }
+
+    pub fn pipeline(&self, name: &str, source: String) -> Result<wgpu::ComputePipeline> {
+        if let Some(pipeline) = lock(&self.pipelines).get(&source) {
+            return Ok(pipeline.clone());
+        }
+        let (label, wgsl) = (Some(name), wgpu::ShaderSource::Wgsl(source.as_str().into()));
+        // A shader that the driver refuses ends its own run, and no other on the device.
+        let scopes = [wgpu::ErrorFilter::Validation, wgpu::ErrorFilter::Internal].map(|f| self.gpu.push_error_scope(f));
+        let pipeline = self.gpu.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
+            label,
+            layout: Some(&self.layout),
+            module: &self.gpu.create_shader_module(wgpu::ShaderModuleDescriptor { label, source: wgsl }),
+            entry_point: Some("main"),
+            compilation_options: wgpu::PipelineCompilationOptions {
+                zero_initialize_workgroup_memory: false,
+                ..Default::default()
+            },
+            cache: None,
+        });
+        let errors: Vec<_> = scopes.into_iter().rev().filter_map(|scope| pollster::block_on(scope.pop())).collect();
+        self.check()?;
+        if let Some(error) = errors.last() {
+            let device = &self.info.name;
+            return Err(Error::Device(format!("`{device}` cannot compile `{name}`; use `--backend cpu`. {error}")));
+        }
+        let mut pipelines = lock(&self.pipelines);
+        if pipelines.len() >= MOST_PIPELINES {
+            pipelines.clear();
+        }
+        pipelines.insert(source, pipeline.clone());
+        Ok(pipeline)
+    }
+}
+
+fn binding(binding: u32) -> wgpu::BindGroupLayoutEntry {
+    let (ty, min_binding_size) = match binding {
+        0 => (BufferBindingType::Uniform, wgpu::BufferSize::new(ARGS_BYTES as u64)),
+        _ => (BufferBindingType::Storage { read_only: binding == 1 }, None),
+    };
+    let ty = wgpu::BindingType::Buffer { ty, has_dynamic_offset: binding == 0, min_binding_size };
+    wgpu::BindGroupLayoutEntry { binding, visibility: wgpu::ShaderStages::COMPUTE, ty, count: None }
+}

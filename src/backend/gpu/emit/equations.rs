@@ -1,0 +1,231 @@
+//! The model's equations as the functions of cells that `shaders/propagate/` calls.
+
+use std::ops::Range;
+
+use super::{Leaves, Split, joined, literal};
+use crate::backend::gpu::window::Reach;
+use crate::backend::kernels::Propagate;
+use crate::model::program::Tap;
+use crate::model::{Boundary, Integrator, Model, Update, Variable};
+
+/// The most values that a thread may keep of the sites around it.
+const REGISTERS: usize = 192;
+
+/// How far the equations read, which decides the shader that steps them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stencil {
+    None,
+    Narrow,
+    Wide,
+}
+
+pub struct Equations {
+    pub stencil: Stencil,
+    pub stages: usize,
+    /// Of one whole step.
+    pub reach: Reach,
+    /// What every shader of `propagate/` needs.
+    pub cells: String,
+    /// What `local.wgsl` needs besides, and what the stencil's own shader does.
+    pub local: String,
+    pub stencil_code: String,
+    dynamics: Split,
+    noise: Split,
+}
+
+/// The offsets at which a tap may find its value: its own, and those that a mirror puts in its place.
+fn offsets(model: &Model, tap: Tap) -> Vec<i32> {
+    let mirrored = model.variables[tap.variable as usize].boundary == Some(Boundary::Reflect);
+    let distance = if mirrored { tap.offset.abs() } else { 0 };
+    std::iter::once(tap.offset).chain(1 - distance..distance).collect()
+}
+
+impl Equations {
+    pub fn new(model: &Model) -> Self {
+        let stages = if model.integrator == Integrator::Rk4 { 4 } else { 1 };
+        let offsets = model.dynamics.taps().flat_map(|tap| offsets(model, tap));
+        let (low, high) = offsets.fold((0, 0), |(low, high), offset| (offset.min(low), offset.max(high)));
+        let reach = Reach { left: low.unsigned_abs() as usize, right: high as usize };
+        let registers = model.variables.len() * stages * (1 + reach.left + 3 * reach.right);
+        let stencil = match reach.total() {
+            0 => Stencil::None,
+            // `stream.wgsl` reflects only once.
+            _ if registers <= REGISTERS && reach.left.max(reach.right) <= model.sites => Stencil::Narrow,
+            _ => Stencil::Wide,
+        };
+        let (dynamics, noise) = (Split::new(&model.dynamics), Split::new(&model.noise));
+        let writer = Writer { model, dynamics: &dynamics, noise: &noise };
+        let local = match stencil {
+            Stencil::None => writer.rates("e: Entry", "e.site", &|tap| format!("e.now[{}]", tap.variable)),
+            _ => "fn rates(e: Entry, given: u32) -> Cell { return Cell(); }\n".into(),
+        };
+        let stencil_code = match stencil {
+            Stencil::None => String::new(),
+            Stencil::Narrow => writer.stream(reach),
+            Stencil::Wide => writer.staged(),
+        };
+        let cells = writer.constants(stages) + &writer.memory() + &writer.arithmetic();
+        Self { stencil, stages, reach: reach.times(stages), cells, local, stencil_code, dynamics, noise }
+    }
+
+    /// What the equations take from the time and the inputs. For each step, that of the noise and
+    /// then that of the dynamics at its start and, for RK4, at its middle and its end.
+    pub fn given(&self, model: &Model, run: &Propagate, steps: Range<usize>) -> Vec<u32> {
+        let mut given = Vec::new();
+        for step in steps {
+            let time = run.steps.start + step as f64 * run.steps.dt;
+            self.noise.give(&model.noise, time, run.inputs, &mut given);
+            for share in [0.0, 0.5, 1.0].iter().take(self.stages) {
+                self.dynamics.give(&model.dynamics, time + share * run.steps.dt, run.inputs, &mut given);
+            }
+        }
+        given
+    }
+}
+
+struct Writer<'a> {
+    model: &'a Model,
+    dynamics: &'a Split,
+    noise: &'a Split,
+}
+
+impl Writer<'_> {
+    fn each(&self, separator: &str, text: impl Fn(usize, &Variable) -> String) -> String {
+        joined(self.model.variables.iter().enumerate().map(|(n, v)| text(n, v)), separator)
+    }
+
+    fn cell(&self, value: impl Fn(usize, &Variable) -> String) -> String {
+        format!("Cell({})", self.each(", ", value))
+    }
+
+    /// A variable's row, if fields have `size` rows and `place` counts within one.
+    fn row_among(&self, variable: usize, size: &str, place: &str) -> String {
+        let fields = self.model.variables[..variable].iter().filter(|v| v.is_field()).count();
+        let place = if self.model.variables[variable].is_field() { place } else { "0" };
+        format!("{} + {fields} * {size} + {place}", variable - fields)
+    }
+
+    fn row(&self, variable: usize, position: &str) -> String {
+        self.row_among(variable, "args.span", position)
+    }
+
+    /// A statement for each variable, which for a scalar runs at one position only.
+    fn writes(&self, statement: impl Fn(usize) -> String) -> String {
+        self.each("\n", |n, v| match v.is_field() {
+            true => format!("    {};", statement(n)),
+            false => format!("    if position == args.scalar_position {{ {}; }}", statement(n)),
+        })
+    }
+
+    fn constants(&self, stages: usize) -> String {
+        let (variables, of_stage) = (self.model.variables.len(), self.dynamics.given.len());
+        let of_step = self.noise.given.len() + stages.min(3) * of_stage;
+        format!(
+            "const VARIABLES = {variables}u;\nconst STAGES = {stages}u;\n\
+             const GIVEN_OF_STAGE = {of_stage}u;\nconst GIVEN_OF_STEP = {of_step}u;\n"
+        )
+    }
+
+    fn memory(&self) -> String {
+        let count = self.model.parameters.len();
+        let parameters: String = (0..count)
+            .map(|p| format!("    parameters[{p}] = number(args.parameters + {p}u * args.columns + column);\n"))
+            .collect();
+        let loaded = self.cell(|n, _| format!("fetch({})", self.row(n, "position")));
+        let delivered = self.writes(|n| format!("deliver({n}u, {}, x[{n}])", self.row(n, "position")));
+        format!(
+            "var<private> parameters: array<f32, {}>;\n\
+             fn load_parameters() {{\n{parameters}}}\n\
+             fn parameter(p: u32, column: u32) -> f32 {{ return parameters[p]; }}\n\
+             fn loaded(position: i32) -> Cell {{ return {loaded}; }}\n\
+             fn deliver_cell(position: i32, x: Cell) {{\n{delivered}\n}}\n",
+            count.max(1)
+        )
+    }
+
+    fn arithmetic(&self) -> String {
+        let bound = |x: f64| literal(x.clamp(f32::MIN.into(), f32::MAX.into())).unwrap_or_default();
+        let bounded = self.cell(|n, v| match v.min.is_finite() || v.max.is_finite() {
+            true => format!("within(x[{n}], {}, {})", bound(v.min), bound(v.max)),
+            false => format!("x[{n}]"),
+        });
+        let now = self.cell(|n, v| match v.update {
+            Update::Rate => format!("e.start[{n}] + h * k[{n}]"),
+            Update::Map => format!("e.start[{n}]"),
+        });
+        let sum = self.cell(|n, v| match v.update {
+            Update::Rate => format!("select(e.sum[{n}] + weight * k[{n}], weight * k[{n}], first)"),
+            Update::Map => format!("select(e.sum[{n}], k[{n}], first)"),
+        });
+        let noise = &self.model.noise;
+        let state = |tap: Tap| format!("e.start[{}]", tap.variable);
+        let sds = self.noise.statements(noise, &Leaves { given: "given_at(step, 0u)", site: "e.site", state: &state });
+        let finished = self.cell(|n, v| {
+            let next = match v.update {
+                Update::Rate => format!("e.start[{n}] + args.dt * e.sum[{n}]"),
+                Update::Map => format!("e.sum[{n}]"),
+            };
+            let kick = format!(" + kick(n{}, {}, step)", noise.outputs[n], self.row_among(n, "args.sites", "e.site"));
+            next + if noise.constant(n) == Some(0.0) { "" } else { &kick }
+        });
+        format!(
+            "fn bounded(x: Cell) -> Cell {{ return {bounded}; }}\n\
+             fn staged(e: Entry, k: Cell, weight: f32, h: f32, first: bool) -> Entry {{\n    \
+                 return Entry(e.site, e.start, {now}, {sum});\n}}\n\
+             fn finished(e: Entry, step: u32) -> Cell {{\n{sds}    return {finished};\n}}\n"
+        )
+    }
+
+    fn rates(&self, argument: &str, site: &str, state: &dyn Fn(Tap) -> String) -> String {
+        let (program, given) = (&self.model.dynamics, format!("given + {}u", self.noise.given.len()));
+        let statements = self.dynamics.statements(program, &Leaves { given: &given, site, state });
+        let rates = self.cell(|n, _| format!("n{}", program.outputs[n]));
+        format!("fn rates({argument}, given: u32) -> Cell {{\n{statements}    return {rates};\n}}\n")
+    }
+
+    fn boundary(&self, tap: Tap) -> Option<Boundary> {
+        self.model.variables[tap.variable as usize].boundary.filter(|_| tap.offset != 0)
+    }
+
+    fn stream(&self, Reach { left, right }: Reach) -> String {
+        let site = "line[LEFT].site";
+        let state = |tap: Tap| {
+            let at = |offset: i32| format!("line[{}].now[{}]", left as i32 + offset, tap.variable);
+            match self.boundary(tap) {
+                None | Some(Boundary::Periodic) => at(tap.offset),
+                Some(Boundary::Zero) => format!("select(0f, {}, is_inside({site} + {}))", at(tap.offset), tap.offset),
+                Some(Boundary::Reflect) => offsets(self.model, tap)[1..].iter().fold(at(tap.offset), |rest, &other| {
+                    format!("select({rest}, {}, mirrored({site}, {}) == {other})", at(other), tap.offset)
+                }),
+            }
+        };
+        let kept: String = (1..=left + right).map(|n| format!("line[{n}], ")).collect();
+        format!(
+            "const LEFT = {left}u;\nconst RIGHT = {right}u;\n\
+             fn pushed(line: Line, e: Entry) -> Line {{ return Line({kept}e); }}\n{}",
+            self.rates("line: Line", site, &state)
+        )
+    }
+
+    fn staged(&self) -> String {
+        let state = |tap: Tap| {
+            let at = |offset: &str| {
+                format!("current({})", self.row(tap.variable as usize, &format!("beside(place, {offset})")))
+            };
+            let offset = tap.offset.to_string();
+            match self.boundary(tap) {
+                None | Some(Boundary::Periodic) => at(&offset),
+                Some(Boundary::Zero) => format!("select(0f, {}, is_inside(place.site + {offset}))", at(&offset)),
+                Some(Boundary::Reflect) => at(&format!("mirrored(place.site, {offset})")),
+            }
+        };
+        let place = |n| format!("c[in_plane(plane, {})]", self.row(n, "position"));
+        format!(
+            "fn kept(plane: u32, position: i32) -> Cell {{ return {}; }}\n\
+             fn keep(plane: u32, position: i32, x: Cell) {{\n{}\n}}\n{}",
+            self.cell(|n, _| place(n)),
+            self.writes(|n| format!("{} = x[{n}]", place(n))),
+            self.rates("place: Place", "place.site", &state)
+        )
+    }
+}

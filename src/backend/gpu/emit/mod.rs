@@ -1,0 +1,127 @@
+//! Writes a model's expression graphs as WGSL. Only numbers reach the text, never a user's names.
+
+mod equations;
+mod operators;
+
+use std::fmt::Write;
+
+pub use equations::{Equations, Stencil};
+pub use operators::Operators;
+
+use crate::model::program::{Binary, Leaf, Node, NodeId, Program, Tap, Unary};
+
+/// A program, split between the host and a shader.
+///
+/// Whatever depends on the time and the known inputs alone is *given*: the host works it out in
+/// f64, so that `sin(t)` is right at any date, and the shader reads it from `data`.
+struct Split {
+    /// For each node, whether it reads the state, a parameter or the site.
+    varies: Vec<bool>,
+    /// The nodes that the host gives, in order.
+    given: Vec<NodeId>,
+}
+
+/// An f32 literal, if the number has one.
+fn literal(x: f64) -> Option<String> {
+    (x as f32).is_finite().then(|| format!("{:e}f", x as f32))
+}
+
+fn operands(node: Node) -> impl Iterator<Item = NodeId> {
+    match node {
+        Node::Constant(_) | Node::Leaf(_) => [None, None],
+        Node::Unary(_, a) => [Some(a), None],
+        Node::Binary(_, a, b) => [Some(a), Some(b)],
+    }
+    .into_iter()
+    .flatten()
+}
+
+impl Split {
+    fn new(program: &Program) -> Self {
+        let mut varies: Vec<bool> = Vec::with_capacity(program.nodes.len());
+        for &node in &program.nodes {
+            let own = matches!(node, Node::Leaf(Leaf::State(_) | Leaf::Parameter(_) | Leaf::Site));
+            varies.push(own || operands(node).any(|a| varies[a as usize]));
+        }
+        let used =
+            program.nodes.iter().zip(&varies).filter(|(_, varies)| **varies).flat_map(|(&node, _)| operands(node));
+        let is_literal = |id: NodeId| matches!(program.nodes[id as usize], Node::Constant(c) if literal(c).is_some());
+        let mut given: Vec<NodeId> =
+            used.chain(program.outputs.iter().copied()).filter(|&id| !varies[id as usize] && !is_literal(id)).collect();
+        given.sort_unstable();
+        given.dedup();
+        Self { varies, given }
+    }
+
+    /// Appends the given values at a time.
+    fn give(&self, program: &Program, time: f64, inputs: &[f64], to: &mut Vec<u32>) {
+        if self.given.is_empty() {
+            return;
+        }
+        let mut values = Vec::with_capacity(program.nodes.len());
+        let leaf = |leaf| match leaf {
+            Leaf::Time => time,
+            Leaf::Input(n) => inputs[n as usize],
+            _ => 0.0,
+        };
+        program.evaluate(&mut values, leaf).for_each(drop);
+        to.extend(self.given.iter().map(|&id| (values[id as usize] as f32).to_bits()));
+    }
+
+    /// Statements that put node k in `nk`.
+    fn statements(&self, program: &Program, leaves: &Leaves) -> String {
+        let mut text = String::new();
+        for (id, &node) in program.nodes.iter().enumerate() {
+            let value = match (node, self.given.binary_search(&(id as NodeId))) {
+                (_, Ok(k)) => format!("number({} + {k}u)", leaves.given),
+                (Node::Constant(c), _) => literal(c).unwrap_or_else(|| "0f".into()),
+                _ if !self.varies[id] => continue,
+                (Node::Leaf(Leaf::State(tap)), _) => (leaves.state)(tap),
+                (Node::Leaf(Leaf::Parameter(p)), _) => format!("parameter({p}u, column)"),
+                (Node::Leaf(_), _) => format!("f32({})", leaves.site),
+                (Node::Unary(op, a), _) => format!("{}(n{a})", function(op)),
+                (Node::Binary(op, a, b), _) => match op {
+                    Binary::Add => format!("n{a} + n{b}"),
+                    Binary::Sub => format!("n{a} - n{b}"),
+                    Binary::Mul => format!("n{a} * n{b}"),
+                    Binary::Div => format!("n{a} / n{b}"),
+                    Binary::Pow => format!("power(n{a}, n{b})"),
+                    Binary::Min => format!("min(n{a}, n{b})"),
+                    Binary::Max => format!("max(n{a}, n{b})"),
+                },
+            };
+            let _ = writeln!(text, "    let n{id} = {value};");
+        }
+        text
+    }
+}
+
+/// How a shader reads a program's leaves.
+struct Leaves<'a> {
+    /// The position in `data` of the given values.
+    given: &'a str,
+    site: &'a str,
+    state: &'a dyn Fn(Tap) -> String,
+}
+
+/// Those that WGSL does not have are in `shaders/shared/math.wgsl`.
+fn function(op: Unary) -> &'static str {
+    match op {
+        Unary::Neg => "-",
+        Unary::Sqrt => "sqrt",
+        Unary::Exp => "exp",
+        Unary::Log => "ln",
+        Unary::Sin => "sin",
+        Unary::Cos => "cos",
+        Unary::Tan => "tan",
+        Unary::Atan => "arctangent",
+        Unary::Tanh => "hyperbolic_tangent",
+        Unary::Abs => "abs",
+        Unary::Step => "positive",
+        Unary::Sign => "signum",
+    }
+}
+
+fn joined(parts: impl IntoIterator<Item = String>, separator: &str) -> String {
+    parts.into_iter().collect::<Vec<_>>().join(separator)
+}

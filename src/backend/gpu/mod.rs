@@ -1,0 +1,164 @@
+//! The kernels as WGSL shaders, run through wgpu. The shaders are in `shaders/`.
+//!
+//! `device` and `queue` talk to the driver. `matrix` stores the ensemble in shards, `window` passes
+//! halos between them and `sum` adds across them. `emit` writes the model as WGSL. The rest is one
+//! file a kernel, which cuts its work into dispatches.
+
+mod dense;
+mod device;
+mod draw;
+mod emit;
+mod lags;
+mod matrix;
+mod measure;
+mod mix;
+mod moments;
+mod propagate;
+mod queue;
+mod reverse_step;
+mod score;
+mod shader;
+mod sum;
+mod sweep;
+#[cfg(test)]
+pub mod tests;
+mod tuning;
+mod window;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::kernels::{Affine, Covariance, Diffusion, Draw, Mix, Moments, Observed, Propagate, Weigh};
+use super::sweep::{Lags, Sweep, Swept};
+use super::{Backend, BackendKind, Buffer, Info, Precision, Request, Stored};
+use crate::error::{Error, Result};
+use crate::model::Model;
+use device::Device;
+pub use device::{adapters, choose, drivers, is_software, may_have_hardware};
+use emit::{Equations, Operators};
+use matrix::Matrix;
+pub use measure::{Peak, Timing};
+use queue::Queue;
+use reverse_step::Reverse;
+use tuning::{ITERATIONS, Tuning};
+
+pub struct Gpu {
+    queue: Queue,
+    model: Arc<Model>,
+    equations: Equations,
+    operators: Operators,
+    matrices: Vec<Matrix>,
+}
+
+impl Gpu {
+    /// On the best adapter. `Auto` accepts no software one.
+    pub fn open(request: &Request) -> Result<Self> {
+        let device = Device::shared(request.kind != BackendKind::Auto)?;
+        Self::on(device.clone(), device.tuning(), request.model.clone())
+    }
+
+    fn on(device: Arc<Device>, tuning: Tuning, model: Arc<Model>) -> Result<Self> {
+        let (equations, operators) = (Equations::new(&model), Operators::new(&model));
+        Ok(Self { queue: Queue::new(device, tuning)?, model, equations, operators, matrices: Vec::new() })
+    }
+
+    fn reverse(&mut self, z: Buffer, denoised: Buffer, diffusion: &Diffusion, steps: Range<usize>) -> Result<()> {
+        let (z, denoised) = (&self.matrices[z.id], &self.matrices[denoised.id]);
+        Reverse { model: &self.model, operators: &self.operators, z, denoised, diffusion }.run(&mut self.queue, steps)
+    }
+}
+
+/// Refuses work that cannot be cut down to what one thread may do, since a driver may cut it short
+/// without a word.
+fn bounded_loop(iterations: usize, what: &str) -> Result<()> {
+    if iterations > 2 * ITERATIONS {
+        return Err(Error::Device(format!("there are too many {what} for the GPU's kernels; use `--backend cpu`")));
+    }
+    Ok(())
+}
+
+impl Backend for Gpu {
+    fn info(&self) -> Info {
+        let adapter = &self.queue.device.info;
+        let (device, software) = (adapter.name.clone(), is_software(adapter));
+        Info { kind: BackendKind::Gpu, device, software, bytes_read_back: self.queue.bytes_read_back }
+    }
+
+    fn allocate(&mut self, rows: usize, columns: usize, precision: Precision) -> Result<Buffer> {
+        self.matrices.push(Matrix::new(&mut self.queue, rows, columns, precision)?);
+        Ok(Buffer { id: self.matrices.len() - 1, rows, columns })
+    }
+
+    fn write(&mut self, x: Buffer, first_row: usize, values: &[f64]) -> Result<()> {
+        self.matrices[x.id].write(&mut self.queue, first_row, values)
+    }
+
+    fn read(&mut self, x: Buffer, rows: Range<usize>) -> Result<Vec<f64>> {
+        self.matrices[x.id].read(&mut self.queue, rows)
+    }
+
+    fn export(&mut self, x: Buffer) -> Result<Stored> {
+        self.matrices[x.id].export(&mut self.queue)
+    }
+
+    fn import(&mut self, x: Buffer, stored: &Stored) -> Result<()> {
+        self.matrices[x.id].import(&mut self.queue, stored)
+    }
+
+    fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()> {
+        draw::draw(&mut self.queue, &self.matrices[x.id], draw)
+    }
+
+    fn propagate(&mut self, x: Buffer, run: &Propagate) -> Result<()> {
+        propagate::propagate(&mut self.queue, &self.model, &self.equations, &self.matrices[x.id], run)
+    }
+
+    fn weigh(&mut self, weigh: &Weigh) -> Result<Vec<f64>> {
+        propagate::weigh(&mut self.queue, &self.model, &self.equations, weigh)
+    }
+
+    fn mix(&mut self, from: Buffer, to: Buffer, mix: &Mix) -> Result<()> {
+        mix::mix(&mut self.queue, &self.model, &self.matrices[from.id], &self.matrices[to.id], mix)
+    }
+
+    fn moments(&mut self, x: Buffer, members: usize, loadings: &[f64]) -> Result<Moments> {
+        moments::moments(&mut self.queue, &self.model, &self.matrices[x.id], members, loadings)
+    }
+
+    fn score(&mut self, u: Buffer, z: Buffer, denoised: Buffer, batch: usize, alpha: f64, beta2: f64) -> Result<()> {
+        let matrices = [u, z, denoised].map(|x| &self.matrices[x.id]);
+        score::score(&mut self.queue, self.model.rows(), matrices, batch, alpha, beta2)
+    }
+
+    fn reverse_step(&mut self, z: Buffer, denoised: Buffer, diffusion: &Diffusion, step: usize) -> Result<()> {
+        self.reverse(z, denoised, diffusion, step..step + 1)
+    }
+
+    fn paired(&mut self, u: Buffer, z: Buffer, diffusion: &Diffusion) -> Result<()> {
+        self.reverse(z, u, diffusion, 0..diffusion.steps.len())
+    }
+
+    fn sweep(&mut self, x: Buffer, sweep: &Sweep) -> Result<Swept> {
+        sweep::sweep(&mut self.queue, &self.model, &self.operators, &self.matrices[x.id], sweep)
+    }
+
+    fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Vec<f64>> {
+        lags::lags(&mut self.queue, &self.model, &self.matrices[x.id], lags)
+    }
+
+    fn observe(&mut self, x: Buffer, observed: &Observed, first_row: usize) -> Result<()> {
+        dense::observe(&mut self.queue, (&self.model, &self.operators), &self.matrices[x.id], observed, first_row)
+    }
+
+    fn covariance(&mut self, x: Buffer, rows: usize, weights: &[f64]) -> Result<Covariance> {
+        dense::covariance(&mut self.queue, &self.matrices[x.id], rows, weights)
+    }
+
+    fn affine(&mut self, from: Buffer, to: Buffer, parents: &[u32], map: &Affine) -> Result<()> {
+        dense::affine(&mut self.queue, &self.matrices[from.id], &self.matrices[to.id], parents, map)
+    }
+
+    fn distances(&mut self, x: Buffer, map: &Affine) -> Result<Vec<f64>> {
+        dense::distances(&mut self.queue, &self.matrices[x.id], map)
+    }
+}

@@ -1,0 +1,232 @@
+//! Runs the model forward, and weighs particles by where it takes them.
+
+use std::ops::Range;
+
+use wgpu::Buffer;
+
+use super::emit::{Equations, Stencil};
+use super::matrix::{Matrix, cut};
+use super::queue::{Queue, Slot, floats};
+use super::shader::{Shader, args, shader};
+use super::sum::Terms;
+use super::tuning::{CELL_STEPS, ITERATIONS};
+use super::window::{self, Window, positions};
+use crate::backend::kernels::{Propagate, Weigh};
+use crate::error::Result;
+use crate::model::Model;
+
+/// The most steps whose times and inputs are staged together.
+const STAGED_STEPS: usize = 4096;
+
+/// The most positions that a thread takes.
+const LONGEST_STRIP: usize = 256;
+
+args!(PropagateArgs {
+    key: [u32; 2],
+    sites: i32,
+    origin: i32,
+    span: i32,
+    first: i32,
+    count: i32,
+    strip: i32,
+    scalar_position: i32,
+    columns: u32,
+    first_column: u32,
+    noisy_columns: u32,
+    first_step: u32,
+    steps: u32,
+    stage: u32,
+    dt: f32,
+    root_dt: f32,
+    plane: u32,
+    parameters: u32,
+    given: u32,
+    start: u32,
+    aim: u32,
+    weights: u32,
+});
+
+pub fn propagate(q: &mut Queue, model: &Model, equations: &Equations, x: &Matrix, run: &Propagate) -> Result<()> {
+    let (count, room) = (run.steps.count as usize, positions(model, x.window, x.columns));
+    // Halos are exchanged once they have used up an eighth of a window.
+    let at_a_time = match equations.reach.total() {
+        halos if halos > 0 && model.sites > room => (room / 8 / halos).max(1),
+        _ => count.max(1),
+    };
+    let parameters = floats(run.parameters);
+    for steps in at_least_one(cut(0..count, at_a_time)) {
+        window::update(q, model, x, equations.reach.times(steps.len()), |q, window, loaded| {
+            let journey = Journey { model, equations, run, window, columns: 0..x.columns, parameters: &parameters };
+            journey.travel(q, steps.clone(), Ends::Matrix(loaded))
+        })?;
+    }
+    Ok(())
+}
+
+/// Particles go through the steps a window at a time, so the memory used does not grow with K×d,
+/// and a forecast of one pass stores no state at all. Every halo is known from the start.
+pub fn weigh(q: &mut Queue, model: &Model, equations: &Equations, weigh: &Weigh) -> Result<Vec<f64>> {
+    let (run, count) = (&weigh.run, weigh.run.steps.count as usize);
+    let reach = equations.reach.times(count);
+    // As many particles at a time as leave the halos a small part of a window.
+    let shortest = model.sites.min(8 * reach.total().max(128));
+    let width = (q.tuning.window / (shortest * model.variables.len())).clamp(1, weigh.particles.max(1));
+    let mut misfits = vec![0.0; weigh.particles];
+    for columns in cut(0..weigh.particles, width) {
+        let parameters = floats(run.parameters.chunks(weigh.particles).flat_map(|row| &row[columns.clone()]));
+        for window in &Window::cover(model, positions(model, q.tuning.window, width), reach) {
+            let journey = Journey { model, equations, run, window, columns: columns.clone(), parameters: &parameters };
+            journey.travel(q, 0..count, Ends::Misfits(weigh, &mut misfits[columns.clone()]))?;
+        }
+    }
+    Ok(misfits)
+}
+
+/// With no step to take there are still the bounds to apply.
+fn at_least_one(parts: impl Iterator<Item = Range<usize>>) -> Vec<Range<usize>> {
+    let mut parts: Vec<_> = parts.collect();
+    parts.resize(parts.len().max(1), 0..0);
+    parts
+}
+
+/// Where a journey starts and ends.
+enum Ends<'a> {
+    Matrix(Buffer),
+    Misfits(&'a Weigh<'a>, &'a mut [f64]),
+}
+
+/// One dispatch.
+enum Pass {
+    Bounds,
+    Local(Range<usize>),
+    Stream(usize),
+    Stage(usize, usize),
+}
+
+/// Some columns of one window, on their way through some steps.
+struct Journey<'a> {
+    model: &'a Model,
+    equations: &'a Equations,
+    run: &'a Propagate<'a>,
+    window: &'a Window<'a>,
+    columns: Range<usize>,
+    parameters: &'a [u32],
+}
+
+impl Journey<'_> {
+    /// The positions that a thread takes: few enough to fill the device, and for a stencil enough
+    /// to repay the sites that it has to work through before its first.
+    fn strip(&self, q: &Queue) -> usize {
+        let filling = (self.window.span * self.columns.len() / q.tuning.threads()).max(1);
+        match self.equations.stencil {
+            Stencil::Narrow => filling.max(self.equations.reach.total()).min(LONGEST_STRIP),
+            Stencil::None | Stencil::Wide => filling.min(16),
+        }
+    }
+
+    fn passes(&self, steps: Range<usize>, strip: usize, weighing: bool) -> Vec<Pass> {
+        match self.equations.stencil {
+            _ if steps.is_empty() => vec![Pass::Bounds],
+            Stencil::None => {
+                let cells = self.window.rows() * self.columns.len();
+                cut(steps, (ITERATIONS / 2 / strip).min(CELL_STEPS / cells).max(1)).map(Pass::Local).collect()
+            }
+            Stencil::Narrow => steps.map(Pass::Stream).collect(),
+            Stencil::Wide => {
+                let stages = steps.flat_map(|step| (0..self.equations.stages).map(move |n| Pass::Stage(step, n)));
+                [Pass::Bounds].into_iter().chain(stages).chain(weighing.then_some(Pass::Bounds)).collect()
+            }
+        }
+    }
+
+    fn shader(&self, pass: &Pass, from_start: bool, to_misfit: bool) -> Shader<'_> {
+        let Equations { cells, local, stencil_code, .. } = self.equations;
+        let shader = match pass {
+            Pass::Bounds | Pass::Local(_) => {
+                shader!("shared/math", "shared/random", "propagate/cells", "propagate/local")
+                    .with(local)
+                    .flag("STEPPING", self.equations.stencil == Stencil::None)
+            }
+            Pass::Stream(_) => {
+                shader!("shared/math", "shared/random", "propagate/cells", "propagate/stream").with(stencil_code)
+            }
+            Pass::Stage(..) => {
+                shader!("shared/math", "shared/random", "propagate/cells", "propagate/staged").with(stencil_code)
+            }
+        };
+        shader.with(cells).flag("FROM_START", from_start).flag("TO_MISFIT", to_misfit)
+    }
+
+    /// Returns the buffer that the last pass wrote.
+    fn travel(&self, q: &mut Queue, steps: Range<usize>, ends: Ends) -> Result<Buffer> {
+        let (window, run, columns, strip) = (self.window, self.run, self.columns.len(), self.strip(q));
+        let (plane, own) = (window.rows() * columns, window.own_positions());
+        let misfits = Terms { at: 0, rows: own.len().div_ceil(strip), width: columns };
+        let weighing = matches!(ends, Ends::Misfits(..));
+        let fused = weighing && steps.len() <= STAGED_STEPS && self.passes(steps.clone(), strip, true).len() == 1;
+        let stored = if fused { 1 } else { plane };
+        let (mut from, [start, aim, weights]) = match &ends {
+            Ends::Matrix(loaded) => (loaded.clone(), Default::default()),
+            Ends::Misfits(weigh, _) => {
+                q.reserve(Slot::Work, misfits.end())?;
+                let arrays = [floats(window.of(weigh.start)), floats(window.of(weigh.target)), floats(weigh.precision)];
+                (q.reserve(Slot::A, stored)?, arrays)
+            }
+        };
+        let mut to = q.reserve(Slot::B, stored)?;
+        let planes = q.reserve(Slot::C, if self.equations.stencil == Stencil::Wide { 3 * plane } else { 1 })?;
+
+        let parts = at_least_one(cut(steps, STAGED_STEPS));
+        for (part_number, part) in parts.iter().enumerate() {
+            let given = self.equations.given(self.model, run, part.clone());
+            let given_of_step = given.len() / part.len().max(1);
+            let [parameters, given, start, aim, weights] =
+                q.stage([self.parameters, &given, &start, &aim, &weights])?;
+            let passes = self.passes(part.clone(), strip, weighing);
+            for (n, pass) in passes.iter().enumerate() {
+                let (first, last) = (part_number + n == 0, part_number + 1 == parts.len() && n + 1 == passes.len());
+                let (steps, stage) = match *pass {
+                    Pass::Bounds => (part.start..part.start, None),
+                    Pass::Local(ref steps) => (steps.clone(), None),
+                    Pass::Stream(step) => (step..step + 1, None),
+                    Pass::Stage(step, stage) => (step..step + 1, Some(stage)),
+                };
+                let made = if last { own.clone() } else { 0..window.span };
+                let counted_elsewhere = weighing && last && !window.is_last();
+                let args = PropagateArgs {
+                    key: run.key.0,
+                    sites: self.model.sites as i32,
+                    origin: window.origin as i32,
+                    span: window.span as i32,
+                    first: made.start as i32,
+                    count: made.len() as i32,
+                    strip: strip as i32,
+                    scalar_position: if counted_elsewhere { -1 } else { own.start as i32 },
+                    columns: columns as u32,
+                    first_column: self.columns.start as u32,
+                    noisy_columns: run.noisy_columns as u32,
+                    first_step: steps.start as u32,
+                    steps: steps.len() as u32,
+                    stage: stage.unwrap_or(0) as u32,
+                    dt: run.steps.dt as f32,
+                    root_dt: run.steps.dt.sqrt() as f32,
+                    plane: plane as u32,
+                    parameters,
+                    given: given + ((steps.start - part.start) * given_of_step) as u32,
+                    start,
+                    aim,
+                    weights,
+                };
+                let shader = self.shader(pass, weighing && first, weighing && last);
+                q.dispatch(&shader, &args, &[&from, &to, &planes], made.len().div_ceil(strip) * columns)?;
+                if stage.is_none_or(|stage| stage + 1 == self.equations.stages) {
+                    std::mem::swap(&mut from, &mut to);
+                }
+            }
+        }
+        if let Ends::Misfits(_, totals) = ends {
+            misfits.add_to(q, totals)?;
+        }
+        Ok(from)
+    }
+}

@@ -1,0 +1,83 @@
+//! Devices for the kernel tests in `backend::tests`, and what those tests need to see of one.
+
+use std::sync::{Arc, OnceLock};
+
+use wgpu::{Backends, Features};
+
+use super::device::{self, Device};
+use super::{Gpu, Tuning};
+use crate::error::{Error, Result};
+use crate::model::Model;
+
+/// What a queue has done.
+#[derive(Clone, Default)]
+pub struct Log {
+    /// Each source, with the names and offsets of the host's arguments.
+    pub shaders: Vec<(String, &'static [(&'static str, usize)])>,
+    /// Of buffers and bind groups.
+    pub creations: usize,
+    pub submissions: usize,
+}
+
+/// A way to set the backend up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Setup {
+    /// As a user gets it.
+    Usual,
+    /// The same, with tiny shards and windows.
+    Sharded,
+    /// The workgroup shapes of a hardware GPU, whatever the adapter.
+    Hardware,
+    /// Those shapes without subgroups, within WebGPU's default limits.
+    Plain,
+    /// The same, through OpenGL.
+    Gl,
+}
+
+/// A device with no optional feature, and default limits on buffers and workgroups.
+fn plain(backends: Backends) -> Result<Arc<Device>> {
+    let adapters = device::adapters(backends);
+    let adapter = device::choose(&adapters)?;
+    let limits = wgpu::Limits::default().or_worse_values_from(&adapter.limits());
+    Device::open(adapter, Features::empty(), limits).map(Arc::new)
+}
+
+impl Setup {
+    pub fn open(self, model: &Arc<Model>) -> Result<Gpu> {
+        type Kept = OnceLock<Result<Arc<Device>, String>>;
+        static PLAIN: Kept = OnceLock::new();
+        static GL: Kept = OnceLock::new();
+        let kept = |kept: &Kept, backends| kept.get_or_init(|| plain(backends).map_err(|e| e.to_string())).clone();
+        let device = match self {
+            Self::Usual | Self::Sharded | Self::Hardware => Device::shared(true)?,
+            Self::Plain => kept(&PLAIN, device::drivers()).map_err(Error::Device)?,
+            Self::Gl => kept(&GL, Backends::GL).map_err(Error::Device)?,
+        };
+        let tuning = match self {
+            Self::Usual => device.tuning(),
+            Self::Sharded => Tuning { shard: 1 << 12, window: 1 << 11, ..device.tuning() },
+            Self::Hardware | Self::Plain | Self::Gl => Tuning { software: false, ..device.tuning() },
+        };
+        Gpu::on(device, tuning, model.clone())
+    }
+}
+
+impl Gpu {
+    /// On a device that no other test shares.
+    pub fn alone(model: &Arc<Model>) -> Result<Self> {
+        let device = plain(device::drivers())?;
+        Self::on(device.clone(), device.tuning(), model.clone())
+    }
+
+    pub fn lose_device(&self) {
+        self.queue.device.gpu.destroy();
+    }
+
+    pub fn log(&self) -> Log {
+        self.queue.log.clone()
+    }
+
+    pub fn bytes_allocated(&self) -> u64 {
+        self.queue.bytes_allocated
+    }
+}

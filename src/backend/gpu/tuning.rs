@@ -1,0 +1,52 @@
+//! How work is cut up for a device.
+
+/// The threads of most workgroups.
+pub const GROUP: usize = 64;
+
+/// The most threads in a workgroup, which is WebGPU's default limit.
+pub const LARGEST_GROUP: usize = 256;
+
+/// The most loop iterations that a thread makes in one dispatch. Mesa's software driver silently
+/// ends a shader's loops after 65,535 in all, and a GPU's watchdog ends a long dispatch.
+pub const ITERATIONS: usize = 30_000;
+
+/// The most cells times steps in one dispatch: well under a second on a small GPU.
+pub const CELL_STEPS: usize = 1 << 28;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Tuning {
+    /// Whether to shape the work for a CPU, where barriers are dear and coalescing gains nothing.
+    pub software: bool,
+    /// The lanes that every subgroup has; 1 without subgroups.
+    pub subgroup: usize,
+    /// The most words in a buffer.
+    pub binding: usize,
+    /// The most words in a shard.
+    pub shard: usize,
+    /// The words of a matrix that a kernel takes at a time. It is the same on every device, so
+    /// that sums are taken in one order however the matrix is sharded.
+    pub window: usize,
+}
+
+impl Tuning {
+    pub fn new(limits: &wgpu::Limits, software: bool, subgroup: usize) -> Self {
+        // Shaders index by signed 32-bit numbers, and some drivers by signed 32-bit byte offsets.
+        let bytes = limits.max_storage_buffer_binding_size.min(limits.max_buffer_size).min(1 << 30);
+        let binding = bytes as usize / 4;
+        Self { software, subgroup: subgroup.max(1), binding, shard: binding, window: 1 << 23 }
+    }
+
+    /// The threads that keep the device busy.
+    pub fn threads(&self) -> usize {
+        if self.software { 256 } else { 1 << 16 }
+    }
+
+    /// How many threads share a row of this many columns, if each value takes `passes` loop
+    /// iterations. The choices are few, since each is a shader to compile.
+    pub fn team(&self, columns: usize, passes: usize) -> usize {
+        let choices = if self.software { [(1, 512), (8, 1 << 14)] } else { [(4, 32), (32, 1024)] };
+        let fits =
+            |&(team, widest): &(usize, usize)| columns <= widest && columns.div_ceil(team) * passes <= ITERATIONS;
+        choices.into_iter().find(fits).map_or(LARGEST_GROUP, |(team, _)| team)
+    }
+}

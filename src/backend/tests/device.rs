@@ -1,0 +1,206 @@
+//! What the GPU backend promises beyond right answers.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use naga::back::{hlsl, msl, spv};
+
+use super::*;
+use crate::backend::gpu::Gpu;
+use crate::backend::kernels::{Affine, Diffusion, Draw, Mix, Observed, Propagate, PseudoStep, Scheme, Weigh};
+use crate::backend::sweep::{Lags, Sweep};
+use crate::error::Error;
+use crate::model::Steps;
+
+const MEMBERS: usize = 20;
+const COLUMNS: usize = MEMBERS + 2;
+
+fn gpu(setup: Setup, model: &Arc<Model>) -> Option<Gpu> {
+    unless_missing(setup.open(model))
+}
+
+fn buffers(b: &mut dyn Backend, model: &Model, precision: Precision) -> Result<[Buffer; 3]> {
+    let mut one = || b.allocate(model.rows(), COLUMNS, precision);
+    Ok([one()?, one()?, one()?])
+}
+
+/// Every kernel that a model with fields has a use for. The ensemble ends in the first buffer.
+/// The outputs are sums over the state.
+fn cycle(b: &mut dyn Backend, model: &Model, [x, z, denoised]: [Buffer; 3], n: u64) -> Result<Outputs> {
+    let (mean, sd, key) = (normals(1, model.rows(), 1.0, 0.1), vec![0.1; model.rows()], key(n));
+    let prior = Draw { first_row: 0, scale: 0.0, shift: &mean, sd: &sd, noisy_columns: COLUMNS, key };
+    b.draw(x, &prior)?;
+    b.draw(z, &Draw { key: key.child(1), ..prior })?;
+    let (parameters, steps) = (vec![1.0; model.parameters.len() * COLUMNS], Steps { start: 0.0, dt: 0.01, count: 5 });
+    let run = Propagate { steps, parameters: &parameters, inputs: &[], noisy_columns: MEMBERS, key };
+    b.propagate(x, &run)?;
+    let precision = vec![1.0; model.variables.len()];
+    let misfits = b.weigh(&Weigh { start: &mean, target: &mean, precision: &precision, particles: COLUMNS, run })?;
+    let mirrors = vec![(MEMBERS as f64).sqrt().recip(); MEMBERS];
+    b.mix(x, x, &Mix { members: MEMBERS, inflation: &mean, mirrors: &mirrors, blend: &[0.5; COLUMNS], clamp: true })?;
+    let lags = b.lags(x, &Lags { members: MEMBERS, count: 9, stride: 2 })?;
+
+    let readings = readings(model, 0.9, 0.5, |channel, site| (site + channel) % 4 == 0);
+    let observed = Observed { readings: &readings, time: 0.05, inputs: &[] };
+    let swept = b.sweep(x, &Sweep { observed, members: MEMBERS, parameters: &parameters, taper: &[1.0, 0.7, 0.3] })?;
+    let variance = b.moments(x, MEMBERS, &[])?.variance;
+
+    let steps = [PseudoStep { alpha: 0.5, beta2: 0.5, keep: 0.8, pull: 0.1, noise: 0.1, likelihood: 0.1 }; 5];
+    let diffusion =
+        Diffusion { scheme: Scheme::Exact, steps: &steps, centre: &sd, observed, parameters: &parameters, key };
+    b.score(x, z, denoised, 7, 0.9, 1.0)?;
+    b.reverse_step(z, denoised, &diffusion, 2)?;
+    b.paired(x, z, &Diffusion { observed: Observed { readings: &readings[..1], ..observed }, ..diffusion })?;
+    Ok(vec![("misfits", misfits), ("lags", lags), ("gram", swept.gram), ("variance", variance)])
+}
+
+fn dense_kernels(b: &mut dyn Backend, model: &Model) -> Result<Outputs> {
+    let (x, y) = (ensemble(b, 8, 100, 2.0, 0.2)?, b.allocate(8, 100, Precision::F32)?);
+    b.observe(x, &Observed { readings: &readings(model, 1.0, 1.0, |_, _| true), time: 0.0, inputs: &[] }, 5)?;
+    let map = Affine { origin: &[2.0; 8], matrix: &normals(1, 64, 0.0, 1.0), shift: &[0.5; 8] };
+    b.affine(x, y, &(0..100).rev().collect::<Vec<_>>(), &map)?;
+    Ok(vec![("covariance", b.covariance(y, 8, &[0.01; 100])?.matrix), ("distances", b.distances(x, &map)?)])
+}
+
+fn whole_cycle(b: &mut dyn Backend, model: &Model, precision: Precision) -> Result<Outputs> {
+    let buffers = buffers(b, model, precision)?;
+    let mut outputs = cycle(b, model, buffers, 1)?;
+    outputs.extend([contents(b, buffers[1])?, contents(b, buffers[0])?]);
+    Ok(outputs)
+}
+
+fn every_kernel_agrees(setup: Setup) {
+    let (target, ring, scalars) = (Target::Gpu(setup), models::ring(600), models::scalars());
+    target.agrees(&ring, 1e-4, |b| whole_cycle(b, &ring, Precision::F32));
+    target.agrees(&ring, 5e-3, |b| whole_cycle(b, &ring, Precision::F16));
+    target.agrees(&scalars, 1e-4, |b| dense_kernels(b, &scalars));
+}
+
+#[test]
+fn without_subgroups_within_default_limits() {
+    every_kernel_agrees(Setup::Plain);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn through_opengl() {
+    every_kernel_agrees(Setup::Gl);
+}
+
+/// The windows of `Setup::Sharded` are smaller too, which changes the order of sums over the state.
+#[test]
+fn shards_change_no_bit_of_the_ensemble() {
+    for model in [models::ring(1500), models::two_fields(700), models::mixed(300)] {
+        let run = |setup| gpu(setup, &model).map(|mut b| whole_cycle(&mut b, &model, Precision::F32).unwrap());
+        let (Some(whole), Some(sharded)) = (run(Setup::Usual), run(Setup::Sharded)) else { return };
+        assert!(whole.last() == sharded.last(), "{} rows", model.rows());
+        whole.iter().zip(&sharded).for_each(|((name, a), (_, b))| assert_close(name, a, b, 1e-5));
+    }
+}
+
+#[test]
+fn a_steady_cycle_creates_nothing_and_reads_back_no_ensemble() {
+    let model = models::ring(1500);
+    let Some(mut b) = gpu(Setup::Usual, &model) else { return };
+    let buffers = buffers(&mut b, &model, Precision::F32).unwrap();
+    (1..=2).for_each(|n| drop(cycle(&mut b, &model, buffers, n).unwrap()));
+    let (before, read_before) = (b.log(), b.info().bytes_read_back);
+    cycle(&mut b, &model, buffers, 3).unwrap();
+    let (after, read) = (b.log(), b.info().bytes_read_back - read_before);
+    assert_eq!((after.creations, after.shaders.len()), (before.creations, before.shaders.len()));
+    // One for each result: the misfits, the lags, the sweep's two rounds and the moments.
+    assert_eq!(after.submissions - before.submissions, 5);
+    // Two numbers for each row and each reading, and a few sums.
+    assert!((4 * 2 * (1500 + 750)..4 * 2 * (1500 + 900)).contains(&read), "{read} bytes");
+
+    b.read(buffers[0], 3..10).unwrap();
+    assert_eq!(b.info().bytes_read_back - read_before - read, 4 * 7 * COLUMNS as u64);
+}
+
+#[test]
+fn half_precision_halves_the_memory() {
+    let model = models::ring(200_000);
+    let peak = |precision| {
+        let mut b = gpu(Setup::Usual, &model)?;
+        let (x, steps) = (b.allocate(model.rows(), 40, precision).unwrap(), Steps { start: 0.0, dt: 0.01, count: 1 });
+        b.propagate(x, &Propagate { steps, parameters: &[8.0; 40], inputs: &[], noisy_columns: 0, key: key(1) })
+            .unwrap();
+        Some(b.bytes_allocated() as f64)
+    };
+    let Some(bytes) = peak(Precision::F16) else { return };
+    let single = (4 * 40 * model.rows()) as f64;
+    assert!(bytes < 0.65 * single, "{bytes} bytes, scratch included, for an ensemble of {single} in f32");
+}
+
+#[test]
+fn a_lost_device_is_an_error() {
+    let model = models::ring(5);
+    let Some(mut b) = unless_missing(Gpu::alone(&model)) else { return };
+    let x = ensemble(&mut b, 5, 3, 0.0, 1.0).unwrap();
+    b.read(x, 0..5).unwrap();
+    b.lose_device();
+    for error in [b.read(x, 0..5).map(drop), b.moments(x, 3, &[]).map(drop), b.allocate(5, 3, Precision::F32).map(drop)]
+    {
+        assert!(matches!(&error, Err(Error::Device(text)) if text.contains("--backend cpu")), "{error:?}");
+    }
+}
+
+#[test]
+fn what_cannot_fit_is_refused_with_its_size() {
+    let Some(mut b) = gpu(Setup::Plain, &models::ring(5)) else { return };
+    let error = b.allocate(5, 1 << 26, Precision::F32).unwrap_err();
+    assert!(matches!(&error, Error::Device(text) if text.contains("256 MiB") && text.contains("128 MiB")), "{error}");
+    ensemble(&mut b, 5, 3, 0.0, 1.0).expect("a refusal leaves the device usable");
+}
+
+/// Checks the layout of `Args` against the host's, and translates the shader for each kind of driver.
+fn translate(source: &str, host: &[(&str, usize)]) {
+    let module = naga::front::wgsl::parse_str(source).unwrap();
+    let (_, args) = module.types.iter().find(|(_, t)| t.name.as_deref() == Some("Args")).unwrap();
+    let naga::TypeInner::Struct { members, .. } = &args.inner else { panic!("`Args` is not a struct") };
+    let layout: Vec<_> = members.iter().map(|m| (m.name.as_deref().unwrap(), m.offset as usize)).collect();
+    assert_eq!(layout, host);
+
+    let mut validator =
+        naga::valid::Validator::new(naga::valid::ValidationFlags::all(), naga::valid::Capabilities::all());
+    let info = validator.validate(&module).unwrap();
+    let spirv = spv::Options { lang_version: (1, 3), ..Default::default() };
+    assert!(!spv::write_vec(&module, &info, &spirv, None).unwrap().is_empty());
+    let metal = msl::Options { lang_version: (2, 1), ..Default::default() };
+    let (_, translated) = msl::write_string(&module, &info, &metal, &Default::default()).unwrap();
+    assert!(translated.entry_point_names[0].is_ok());
+    let direct3d = hlsl::Options { shader_model: hlsl::ShaderModel::V6_0, ..Default::default() };
+    let reflected =
+        hlsl::Writer::new(String::new(), &direct3d, &Default::default()).write(&module, &info, None).unwrap();
+    assert!(reflected.entry_point_names[0].is_ok());
+}
+
+fn files(folder: &Path) -> Vec<std::path::PathBuf> {
+    let entries = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    entries.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect()
+}
+
+#[test]
+fn every_shader_translates_to_spirv_msl_and_hlsl() {
+    let mut shaders = BTreeMap::new();
+    let cases =
+        [(models::ring(40), Precision::F16), (models::wide(40), Precision::F32), (models::scalars(), Precision::F32)];
+    for (model, precision) in cases {
+        let Some(mut b) = gpu(Setup::Hardware, &model) else { return };
+        whole_cycle(&mut b, &model, precision).unwrap();
+        if !model.has_fields() {
+            dense_kernels(&mut b, &model).unwrap();
+        }
+        shaders.extend(b.log().shaders);
+    }
+    let Some(mut b) = gpu(Setup::Usual, &models::ring(5)) else { return };
+    let peak = b.peak().unwrap();
+    assert!(peak.flops.is_normal() && peak.bytes.is_normal(), "{peak:?}");
+    shaders.extend(b.log().shaders);
+
+    shaders.iter().for_each(|(source, host)| translate(source, host));
+    for file in files(&Path::new(env!("CARGO_MANIFEST_DIR")).join("shaders")) {
+        let text = std::fs::read_to_string(&file).unwrap();
+        assert!(shaders.keys().any(|source| source.contains(&text)), "{} was not reached", file.display());
+    }
+}

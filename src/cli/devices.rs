@@ -1,0 +1,58 @@
+//! `unifilter devices`: what the backends can run on.
+
+use anyhow::Result;
+
+use super::terminal;
+
+pub fn execute() -> Result<()> {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let cpu = ["cpu".into(), format!("{cores} threads, f32"), "processor".into()];
+    let reference = ["reference", "one thread, f64", "processor"].map(String::from);
+    let (adapters, advice) = adapters();
+    let mut rows =
+        vec![["backend", "device", "kind", "driver", "largest buffer", "features"].map(String::from).to_vec()];
+    rows.extend(adapters.into_iter().chain([cpu.to_vec(), reference.to_vec()]));
+    rows.iter_mut().for_each(|row| row.resize(6, String::new()));
+    Ok(terminal::print(format_args!("{}\n\n{advice}", terminal::table(&rows, 6)))?)
+}
+
+/// A row for each adapter, and a sentence on how `--backend` chooses.
+#[cfg(feature = "gpu")]
+fn adapters() -> (Vec<Vec<String>>, String) {
+    use crate::backend::{GPU_ELEMENTS, gpu};
+    use wgpu::{DeviceType, Features};
+
+    let adapters = gpu::adapters(gpu::drivers());
+    let describe = |adapter: &wgpu::Adapter| {
+        let info = adapter.get_info();
+        let kind = match info.device_type {
+            _ if gpu::is_software(&info) => "software",
+            DeviceType::DiscreteGpu => "discrete GPU",
+            DeviceType::IntegratedGpu => "integrated GPU",
+            _ => "GPU",
+        };
+        let features = [(Features::SUBGROUP, "subgroups"), (Features::TIMESTAMP_QUERY, "timestamps")];
+        let features: Vec<_> = features.iter().filter(|f| adapter.features().contains(f.0)).map(|f| f.1).collect();
+        let driver = format!("{:?} {}", info.backend, info.driver_info);
+        let largest = format!("{} MiB", adapter.limits().max_storage_buffer_binding_size >> 20);
+        vec!["gpu".into(), info.name, kind.into(), driver.trim_end().into(), largest, features.join(", ")]
+    };
+    let advice = match gpu::choose(&adapters).map(wgpu::Adapter::get_info) {
+        Err(_) if adapters.is_empty() => "No GPU adapter was found, so `--backend auto` runs on the CPU.".into(),
+        Err(error) => format!("`--backend auto` runs on the CPU: {error}."),
+        Ok(info) if gpu::is_software(&info) => format!(
+            "`--backend gpu` takes {}, a software adapter that is slower than `cpu`. `--backend auto` runs on the CPU.",
+            info.name
+        ),
+        Ok(info) => format!(
+            "`--backend gpu` takes {}. So does `--backend auto`, once the ensemble holds {GPU_ELEMENTS} values.",
+            info.name
+        ),
+    };
+    (adapters.iter().map(describe).collect(), advice)
+}
+
+#[cfg(not(feature = "gpu"))]
+fn adapters() -> (Vec<Vec<String>>, String) {
+    (Vec::new(), "This build has no `gpu` feature, so `--backend auto` runs on the CPU.".into())
+}
