@@ -63,8 +63,8 @@ pub fn comparison(results: &Value) -> String {
 
     page.section(
         "Methods",
-        "Every method sees the same readings for the same seed. The table has medians over the seeds, and each dot is \
-         one seed. Spread over error and the innovations are near 1 when the uncertainty is honest.",
+        "Every method sees the same readings for the same seed. Errors and times are medians over the seeds, and each \
+         dot is one seed. Spread over error and the innovations are near 1 when the uncertainty is honest.",
     );
     table(&mut page, &COLUMNS, methods, |method| method);
     page.figures(
@@ -133,7 +133,7 @@ fn dots<'a>(
     figure: impl Fn(&'a Value) -> &'a Value,
 ) -> Option<Figure> {
     let mut chart = Chart::new(title, "by seed", scale, Scale::Linear)
-        .sized(540.0, (30.0 * methods.len() as f64 + 30.0).max(150.0))
+        .sized(540.0, (30.0 * methods.len() as f64 + 30.0).max(190.0))
         .rows(methods.iter().map(|method| label(method).chars().take(LABEL).collect()));
     for (n, method) in methods.iter().enumerate() {
         let values = items(&method["runs"]).iter().filter_map(|run| figure(run).as_f64()).take(MOST_DOTS);

@@ -102,8 +102,8 @@ impl Health {
     pub fn reassurance(&self) -> Option<String> {
         self.misses().map(|(size, _)| {
             format!(
-                "The second half of the run looks healthy: the readings miss their forecasts by {size:.2} times \
-                 what the filter expects; 1 is ideal."
+                "The innovations look healthy: in the second half of the run the readings miss their forecasts by \
+                 {size:.2} times what the filter expects; 1 is ideal."
             )
         })
     }

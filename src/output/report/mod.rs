@@ -106,15 +106,15 @@ impl Report {
             page.notice(Tone::Failure, &format!("The run did not finish: {error}"));
         }
         let findings = [self.health.findings(), self.parameters.findings(problem)].concat();
+        if let Some(text) = self.health.reassurance().filter(|_| error.is_none() && findings.is_empty()) {
+            page.notice(Tone::Good, &text);
+        }
         let warnings: Vec<&str> =
             summary["warnings"].as_array().into_iter().flatten().flat_map(Value::as_str).collect();
         for text in findings.iter().map(String::as_str).chain(warnings.iter().copied().take(MOST_WARNINGS)) {
             page.notice(Tone::Warning, text);
         }
         page.omitted(MOST_WARNINGS, warnings.len(), "warnings");
-        if let Some(text) = self.health.reassurance().filter(|_| error.is_none() && findings.is_empty()) {
-            page.notice(Tone::Good, &text);
-        }
         if self.times.is_none() {
             page.remark("No cycle was completed, so there is nothing to draw.");
             return page.finish();

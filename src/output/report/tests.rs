@@ -148,10 +148,10 @@ fn readings_are_drawn_in_their_variables_units() {
 #[test]
 fn each_kind_of_trouble_gets_its_sentence() {
     let healthy = page(DECAY, 200, |_| {});
-    assert!(healthy.contains("looks healthy") && !healthy.contains("notice warning"));
+    assert!(healthy.contains("look healthy") && !healthy.contains("notice warning"));
     let says = |sentence: &str, change: fn(&mut Estimate)| {
         let html = page(DECAY, 200, change);
-        assert!(html.contains(sentence) && !html.contains("looks healthy"), "{sentence}");
+        assert!(html.contains(sentence) && !html.contains("look healthy"), "{sentence}");
     };
     says("by 3.00 times what the filter expects", |e| e.health.innovation = Some(3.0));
     says("by only 0.200 of", |e| e.health.innovation = Some(0.2));
@@ -162,7 +162,7 @@ fn each_kind_of_trouble_gets_its_sentence() {
     says("say little about <code>k</code>", |e| e.parameters[0].sd = 2.9);
     says("ends 5 of its prior&#39;s sds", |e| (e.parameters[0].mean, e.parameters[0].sd) = (15.0, 4.0));
     // One large miss among three readings is chance.
-    assert!(page(DECAY, 3, |e| e.health.innovation = Some(2.0)).contains("looks healthy"));
+    assert!(page(DECAY, 3, |e| e.health.innovation = Some(2.0)).contains("look healthy"));
 }
 
 #[test]
