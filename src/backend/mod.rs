@@ -17,6 +17,7 @@ use std::sync::Arc;
 use crate::error::Result;
 use crate::model::Model;
 use kernels::{Affine, Covariance, Diffusion, Draw, Mix, Moments, Observed, Propagate, Weigh};
+pub use reference::leaves;
 pub use stored::Stored;
 use sweep::{Lags, Sweep, Swept};
 

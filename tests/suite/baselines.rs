@@ -94,6 +94,13 @@ fn local_updates_find_parameters_and_sites_that_are_never_read() {
 }
 
 #[test]
+fn the_default_inflation_finds_a_truth_far_from_the_prior() {
+    for method in compare(&Sandbox::new(), "lorenz96-arctan --methods aug-enkf,letkf --repeats 1") {
+        assert_within(&method, "/state_rmse/median", 0.0, 0.15);
+    }
+}
+
+#[test]
 fn the_authors_schedule_gives_their_published_error() {
     let methods = compare(&Sandbox::new(), "lorenz96-arctan --methods ensf:schedule=authors --repeats 3");
     assert_within(&methods[0], "/state_rmse/median", 0.85 * 0.193, 1.15 * 0.193);

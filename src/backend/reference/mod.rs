@@ -55,7 +55,7 @@ fn dot(a: &[f64], b: &[f64]) -> f64 {
 }
 
 /// The values of an expression's leaves at one site and time.
-fn leaves<'a>(
+pub fn leaves<'a>(
     model: &'a Model,
     (site, time): (usize, f64),
     inputs: &'a [f64],

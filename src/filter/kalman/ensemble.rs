@@ -97,6 +97,14 @@ impl Ensemble {
         self.anomalies.row_mut(row).iter_mut().zip(increments).for_each(|(a, increment)| *a += increment - shift);
     }
 
+    /// Takes a row's sd a `share` of the way back to what it was `before` an update.
+    pub fn relax(&mut self, row: usize, before: f64, share: f64) {
+        let factor = 1.0 + share * (before / self.sd(row) - 1.0);
+        if factor.is_finite() {
+            self.anomalies.row_mut(row).iter_mut().for_each(|a| *a *= factor);
+        }
+    }
+
     /// Widens some rows. A parameter stops at its prior's sd, or one that the readings say
     /// nothing of would grow without end.
     pub fn inflate(&mut self, problem: &Problem, rows: &[usize], inflation: f64) {

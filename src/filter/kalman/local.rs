@@ -13,6 +13,10 @@ use crate::observations::Reading;
 /// a few percent at most.
 const STRETCH: f64 = 0.3;
 
+/// The share of a parameter's loss of spread that is given back. Chance correlations with the
+/// readings take spread in every cycle, and no process noise restores it.
+const RELAXATION: f64 = 0.5;
+
 /// Updates the ensemble, and returns the rows that some reading reached. Parameters and scalars
 /// take the mean of their local updates. `None` if the evidence is not finite.
 pub fn update(
@@ -46,7 +50,13 @@ pub fn update(
     }
     if updates > 0.0 {
         sum.values.iter_mut().for_each(|sum| *sum /= updates);
-        shared.iter().zip(sum.rows()).for_each(|(&row, increment)| ensemble.add(row, increment));
+        for (&row, increment) in shared.iter().zip(sum.rows()) {
+            let before = ensemble.sd(row);
+            ensemble.add(row, increment);
+            if row >= model.rows() {
+                ensemble.relax(row, before, RELAXATION);
+            }
+        }
         reached.extend(shared);
     }
     Some(reached)

@@ -20,11 +20,15 @@ use ensemble::{Ensemble, predict, replace_overflowed};
 use matrix::Matrix;
 use transform::{Evidence, Transform};
 
+/// The most that a filter which has lost the truth adds to its default inflation, as a factor.
+const RESCUE: f64 = 1.25;
+
 struct Kalman {
     /// Whether the readings are perturbed (`aug-enkf`), or the anomalies shrunk and rotated (`letkf`).
     stochastic: bool,
     members: usize,
-    inflation: f64,
+    /// `None` for the default.
+    inflation: Option<f64>,
     /// `None` for one global update.
     half_width: Option<f64>,
     /// For `sample`, made when first needed.
@@ -40,19 +44,29 @@ impl Kalman {
             false if !model.has_fields() => 200,
             _ => 50,
         });
-        let j = members as f64;
         // Well above one member for each value, a global covariance is sound.
         let needs_taper = !stochastic || members < 2 * rows;
-        let usual_width = if stochastic { j / 5.0 } else { j / 3.0 }.clamp(2.0, 10.0);
+        let usual_width = (members as f64 / if stochastic { 5.0 } else { 3.0 }).clamp(2.0, 10.0);
         let half_width = settings.localization.or(needs_taper.then_some(usual_width));
         Self {
             stochastic,
             members,
-            // The spread that sampling error takes away falls with the number of members.
-            inflation: settings.inflation.unwrap_or(1.0 + (1.0 / j).min(0.1)),
+            inflation: settings.inflation,
             half_width: half_width.filter(|width| width.is_finite() && model.has_fields()),
             scratch: None,
         }
+    }
+
+    /// The spread that sampling error takes away falls with the number of members. A localised
+    /// filter gets more while its readings miss by more than chance allows.
+    fn usual_inflation(&self, innovations: &[f32]) -> f64 {
+        let (members, count) = (self.members as f64, innovations.len() as f64);
+        if self.half_width.is_none() {
+            return 1.0 + (1.0 / members).min(0.1);
+        }
+        let miss = (innovations.iter().map(|&z| f64::from(z).powi(2)).sum::<f64>() / count).sqrt();
+        let rescue = (miss / (1.0 + 2.0 / count.sqrt())).clamp(1.0, RESCUE);
+        rescue * (1.0 + (if self.stochastic { 0.8 } else { 0.5 } / members).min(0.1))
     }
 
     /// Takes the readings in, and fills in all of the analysis but its moments.
@@ -81,12 +95,13 @@ impl Kalman {
             }
             (0..ensemble.mean.len()).collect()
         };
-        ensemble.inflate(problem, &reached, self.inflation);
+        let inflation = self.inflation.unwrap_or_else(|| self.usual_inflation(&innovations));
+        ensemble.inflate(problem, &reached, inflation);
         if !self.stochastic {
             ensemble.rotate(&mut engine.key(Purpose::Rotation, cycle.number).rng());
         }
         analysis.innovations = innovations;
-        (analysis.health.inflation, analysis.health.localization) = (Some(self.inflation), self.half_width);
+        (analysis.health.inflation, analysis.health.localization) = (Some(inflation), self.half_width);
         Some(ensemble)
     }
 }

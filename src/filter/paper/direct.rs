@@ -2,13 +2,13 @@
 
 use crate::backend::Buffer;
 use crate::backend::kernels::{Moments, Propagate, Weigh};
+use crate::backend::leaves;
 use crate::backend::random::Purpose;
 use crate::error::Result;
 use crate::filter::engine::{Cycle, Engine, OVERFLOW};
 use crate::filter::particles::{Particles, effective_share, normalise, resample};
 use crate::filter::problem::ParameterPrior;
-use crate::model::Model;
-use crate::model::program::Leaf;
+use crate::model::{Model, Variable};
 
 /// The default jitter, as a share of each prior's sd.
 const JITTER: f64 = 0.05;
@@ -57,20 +57,13 @@ fn precisions(model: &Model, cycle: &Cycle, state: &Transition, parameters: &[f6
     let share = cycle.steps.dt * f64::from(cycle.steps.count) / sites.len() as f64;
     let (mut variances, mut scratch) = (vec![0.0; model.variables.len()], Vec::new());
     for site in sites {
-        let leaf = |leaf| match leaf {
-            Leaf::State(tap) => model.row(tap, site).map_or(0.0, |row| state.start[row]),
-            Leaf::Parameter(p) => parameters[p as usize],
-            Leaf::Input(k) => cycle.inputs[k as usize],
-            Leaf::Time => cycle.steps.start,
-            Leaf::Site => site as f64,
-            Leaf::Reading => f64::NAN,
-        };
+        let leaf = leaves(model, (site, cycle.steps.start), cycle.inputs, |row| state.start[row], |p| parameters[p]);
         variances
             .iter_mut()
             .zip(model.noise.evaluate(&mut scratch, leaf))
             .for_each(|(sum, sd)| *sum += share * sd * sd);
     }
-    let precision = |(noise, v): (f64, &crate::model::Variable)| {
+    let precision = |(noise, v): (f64, &Variable)| {
         let variance =
             if noise > 0.0 { noise } else { state.end.variance[v.rows()].iter().sum::<f64>() / v.size as f64 };
         if variance > 0.0 { variance.recip() } else { 0.0 }

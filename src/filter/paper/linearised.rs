@@ -1,8 +1,8 @@
 //! What the readings say of a forecast, from its mean and variance alone.
 
 use crate::backend::kernels::{Moments, Observed};
+use crate::backend::leaves;
 use crate::model::Model;
-use crate::model::program::Leaf;
 
 /// The most readings from which the smoothing is chosen.
 const SAMPLE: usize = 1000;
@@ -27,14 +27,8 @@ impl Linearised {
         let stride = (count / SAMPLE) | 1;
         for (n, reading) in observed.readings.iter().enumerate() {
             let (channel, site) = (&model.channels[reading.channel as usize], reading.site as usize);
-            let leaf = |leaf| match leaf {
-                Leaf::State(tap) => model.row(tap, site).map_or(0.0, |row| forecast.mean[row]),
-                Leaf::Parameter(p) => parameters[p as usize],
-                Leaf::Input(k) => observed.inputs[k as usize],
-                Leaf::Time => observed.time,
-                Leaf::Site => site as f64,
-                Leaf::Reading => reading.value,
-            };
+            let leaf =
+                leaves(model, (site, observed.time), observed.inputs, |row| forecast.mean[row], |p| parameters[p]);
             let mut outputs = channel.gradient.evaluate(&mut scratch, leaf);
             let miss = reading.value - outputs.next().unwrap_or(f64::NAN);
             let (mut spread, mut steepness) = (0.0, 0.0);
