@@ -1,0 +1,105 @@
+"""Runs `unifilter compare`, keeps its answers, and tunes the baselines."""
+
+import hashlib
+import json
+import math
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+# One entry of `methods` in the JSON of `compare`.
+Standing = dict[str, Any]
+T = TypeVar("T")
+U = TypeVar("U")
+
+SEEDS = 20
+# Apart from the seeds that are reported.
+TUNING_SEED, TUNING_SEEDS = 1001, 2
+# None leaves it to the method, whose default rises while the readings miss.
+INFLATIONS = (None, 1.0, 1.01, 1.02, 1.04, 1.07, 1.1, 1.2, 1.4)
+HALF_WIDTHS = (2.0, 4.0, 7.0, 14.0, math.inf)
+
+
+@dataclass(frozen=True)
+class Case:
+    """A built-in example with some keys changed."""
+
+    example: str
+    settings: tuple[str, ...] = ()
+    note: str = ""
+
+    @property
+    def name(self) -> str:
+        return f"`{self.example}`, {self.note}" if self.note else f"`{self.example}`"
+
+
+def figure(standing: Standing, *path: str) -> float:
+    """A number of a standing. One that is missing, because the runs failed, is infinite."""
+    value: Any = standing
+    for key in path:
+        value = value[key]
+    return math.inf if value is None else float(value)
+
+
+def error(standing: Standing) -> float:
+    return figure(standing, "state_rmse", "median")
+
+
+def each(work: Callable[[T], U], items: Iterable[T]) -> list[U]:
+    """Maps with one item at a time on each core."""
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return list(pool.map(work, items))
+
+
+@dataclass(frozen=True)
+class Lab:
+    binary: Path
+    cache: Path
+    docs: Path
+
+    def forget(self, method: str) -> None:
+        for file in self.cache.glob(f"{method}.*.json"):
+            file.unlink()
+
+    def run(self, case: Case, method: str, seeds: int = SEEDS, first: int = 1, backend: str = "cpu") -> Standing:
+        """One method, written as `--methods` takes it. A seed gives every method the same data."""
+        words = ["compare", case.example, "--methods", method, "--repeats", str(seeds), "--seed", str(first)]
+        words += ["--backend", backend, "--threads", "1", "--json", *(f"--set={s}" for s in case.settings)]
+        digest = hashlib.sha256(" ".join(words).encode()).hexdigest()[:16]
+        file = self.cache / f"{method.partition(':')[0]}.from{first}.{digest}.json"
+        if not file.exists():
+            print(*words, file=sys.stderr)
+            done = subprocess.run([self.binary, *words], capture_output=True, check=False)
+            if done.returncode != 0:
+                raise RuntimeError(f"{' '.join(words)}\n{done.stderr.decode()}")
+            self.cache.mkdir(parents=True, exist_ok=True)
+            file.with_suffix(".part").write_bytes(done.stdout)
+            file.with_suffix(".part").replace(file)
+        standing: Standing = json.loads(file.read_bytes())["methods"][0]
+        return standing
+
+    def tune(self, case: Case, method: str, *, local: bool = True) -> str:
+        """The method with the inflation and half-width that gave the least mean state error."""
+
+        def written(inflation: float | None, width: float) -> str:
+            return (
+                method
+                + (f":inflation={inflation:g}" if inflation else "")
+                + (f":localization={width:g}" if local else "")
+            )
+
+        def loss(inflation: float | None, width: float) -> float:
+            runs = self.run(case, written(inflation, width), TUNING_SEEDS, TUNING_SEED)["runs"]
+            return float(sum(run.get("state_rmse", math.inf) for run in runs))
+
+        inflation = min(INFLATIONS, key=lambda inflation: loss(inflation, 7.0))
+        width = min(HALF_WIDTHS, key=lambda width: loss(inflation, width))
+        if inflation:
+            at = INFLATIONS.index(inflation)
+            inflation = min(INFLATIONS[at - 1 : at + 2], key=lambda inflation: loss(inflation, width))
+        return written(inflation, width)
