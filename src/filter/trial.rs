@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::model::{Steps, Update};
 
 /// State values times steps, which bounds a trial to about a second.
-const WORK: usize = 200_000_000;
+const WORK: usize = 100_000_000;
 /// A draw has blown up once it is this many times the prior's size.
 const GROWTH: f64 = 1e6;
 
@@ -29,7 +29,7 @@ struct Outcome {
 /// A warning if draws from the prior blow up over `legs`, which says whether a shorter step mends it.
 pub fn instability(problem: &Problem, legs: &[Leg]) -> Result<Option<String>> {
     let (model, rows) = (&problem.model, problem.model.rows());
-    let draws = (4_000_000 / rows).clamp(1, 64);
+    let draws = (1_000_000 / rows).clamp(1, 64);
     let request = Request { kind: BackendKind::Cpu, model: model.clone(), elements: rows * draws, threads: 0 };
     let mut engine = Engine { backend: backend::open(&request)?, problem: problem.clone(), seed: 1 };
     let x = engine.backend.allocate(rows, draws, Precision::F32)?;
@@ -68,7 +68,7 @@ fn attempt(engine: &mut Engine, x: Buffer, legs: &[Leg], finer: u32) -> Result<O
     engine.draw_prior(x, x.columns)?;
     let parameters = engine.prior_particles(x.columns).values;
     let (mut outcome, mut steps_left) = (Outcome::default(), (WORK / (x.rows * x.columns)).clamp(10, 20_000) as u32);
-    for (n, leg) in (1..).zip(legs) {
+    for (n, leg) in (1..).zip(legs).filter(|(_, leg)| leg.steps.count > 0) {
         let count = leg.steps.count.min(steps_left);
         steps_left -= count;
         let steps = Steps { count: count * finer, dt: leg.steps.dt / f64::from(finer), ..leg.steps };
@@ -77,12 +77,16 @@ fn attempt(engine: &mut Engine, x: Buffer, legs: &[Leg], finer: u32) -> Result<O
             x,
             &Propagate { steps, parameters: &parameters, inputs: &leg.inputs, noisy_columns: x.columns, key },
         )?;
-        let values = engine.backend.read(x, 0..x.rows)?;
+        let mut largest = vec![0.0_f64; x.columns];
+        for row in engine.backend.read(x, 0..x.rows)?.chunks(x.columns) {
+            for (size, value) in largest.iter_mut().zip(row) {
+                *size = if value.is_nan() { f64::INFINITY } else { size.max(value.abs()) };
+            }
+        }
         let end = steps.start + f64::from(count) * leg.steps.dt;
         for ((most, first), limit) in [(&mut outcome.huge, ceiling), (&mut outcome.overflowed, f64::INFINITY)] {
-            let beyond = |&c: &usize| values[c..].iter().step_by(x.columns).any(|v| v.is_nan() || v.abs() >= limit);
             *first = if *most == 0 { end } else { *first };
-            *most = (0..x.columns).filter(beyond).count().max(*most);
+            *most = largest.iter().filter(|&&size| size >= limit).count().max(*most);
         }
         if steps_left == 0 {
             break;

@@ -7,7 +7,7 @@ use encoding_rs::{Decoder, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use super::limits;
 use super::source::{Format, Source, Stream, unreadable};
 
-/// A stream of lines. Where nothing tells the encoding, a line that is not UTF-8 is Windows-1252.
+/// A stream of lines. Where nothing tells the encoding, bytes that are not UTF-8 are Windows-1252.
 pub struct Lines {
     stream: Box<dyn Stream>,
     /// For an encoding that was marked or asked for.
@@ -80,7 +80,10 @@ impl Lines {
             Ok(text) => line.push_str(text),
             Err(_) => {
                 self.encoding = WINDOWS_1252;
-                line.push_str(&WINDOWS_1252.decode_without_bom_handling(&self.raw).0);
+                for chunk in self.raw.utf8_chunks() {
+                    line.push_str(chunk.valid());
+                    line.push_str(&WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0);
+                }
             }
         }
         Ok(true)
@@ -122,7 +125,8 @@ pub fn whole_text(source: &Source) -> Result<String, String> {
         // Western words have their accents apart. A run of them is another script in its own code page.
         let code = lines.raw.split(|&b| b == b'#').next().unwrap_or_default();
         let dense = |w: &[u8]| w.iter().filter(|&&b| !b.is_ascii() && b != 0xa0).count() >= 4;
-        if std::str::from_utf8(code).is_err() && code.windows(5).any(dense) {
+        let strays: usize = code.utf8_chunks().map(|chunk| chunk.invalid().len()).sum();
+        if strays > 1 && code.windows(5).any(dense) {
             return Err(format!(
                 "line {}: the encoding is not UTF-8 or Windows-1252; save the file as UTF-8",
                 lines.number

@@ -2,7 +2,7 @@
 
 pub const FILE_BYTES: u64 = 2 << 30;
 /// An experiment file.
-pub const TEXT_BYTES: u64 = 64 << 20;
+pub const TEXT_BYTES: u64 = 32 << 20;
 /// One row of a text table.
 pub const ROW_BYTES: usize = 32 << 20;
 pub const COLUMNS: usize = 2_000_000;

@@ -87,7 +87,7 @@ fn limits_are_refused() {
     refused(SCALARS, "delimiter = ','", vec![b','; limits::COLUMNS], &["line 1", "more columns"]);
     let file = tempfile::NamedTempFile::new().unwrap();
     file.as_file().set_len(limits::TEXT_BYTES + 1).unwrap();
-    assert!(read_text(file.path()).unwrap_err().to_string().contains("limit of 64 MiB"));
+    assert!(read_text(file.path()).unwrap_err().to_string().contains("limit of 32 MiB"));
 }
 
 #[test]

@@ -137,6 +137,7 @@ fn each_doubt_gets_one_notice() {
         ("time,a,wind,b,note\n1,2,3,4,x\n2,2,3,4,y\n", "ignored the columns `wind`, `note`"),
         ("time,a,b\n1,\"1,234\",3\n", "`1,234` on line 2 is read as 1234"),
         ("time\ta\tb\n1\t1.234\t3\n", "`1.234` on line 2 is read as 1.234"),
+        ("time;a;b\n1;1.234;3.000\n2;0,5;3\n", "`1.234` on line 2 is read as 1234, since `0,5` on line 3"),
         ("time,a,b\n1,2,3\n2,3\n3,4\n", "line 3 (and 1 more) has fewer cells"),
         ("time,a,b\n1,2,3\n#2,3,4\n", "line 3 was skipped as a comment"),
         ("time,a,b\n1,2,3\nMean,2,3\n", "line 3 was skipped"),

@@ -19,6 +19,7 @@ pub struct Cells<'a> {
     axis: &'a TimeAxis,
     /// The decimal mark, and why it is that one.
     decimal: Option<(u8, String)>,
+    told_of_thousands: bool,
     /// The orders that fit every date so far, and the line that last narrowed them.
     orders: Orders,
     orders_line: u64,
@@ -41,7 +42,19 @@ impl<'a> Cells<'a> {
     pub fn new(text: &'a Text, header: &'a Header, spec: &'a TableSpec, axis: &'a TimeAxis) -> Self {
         let decimal = spec.decimal.map(|mark| (mark, "`observations.decimal` asks for".into()));
         let orders = spec.date_order.unwrap_or(Orders::ALL);
-        Self { text, header, spec, axis, decimal, orders, orders_line: 0, zoned: None, shifted: false, notices: vec![] }
+        Self {
+            text,
+            header,
+            spec,
+            axis,
+            decimal,
+            told_of_thousands: spec.decimal.is_some(),
+            orders,
+            orders_line: 0,
+            zoned: None,
+            shifted: false,
+            notices: vec![],
+        }
     }
 
     pub fn is_missing(&self, cell: &str) -> bool {
@@ -77,7 +90,14 @@ impl<'a> Cells<'a> {
                 self.decimal = Some((mark, format!("{} on line {line} shows", shown(cell))));
                 Ok(x)
             }
-            (Number::Either(point, comma), Some((known, _))) => Ok(if *known == b'.' { point } else { comma }),
+            (Number::Either(point, comma), Some((known, why))) => {
+                let (x, other) = if *known == b'.' { (point, comma) } else { (comma, point) };
+                if x.abs() > other.abs() && !std::mem::replace(&mut self.told_of_thousands, true) {
+                    let (cell, mark) = (shown(cell), mark_name(*known));
+                    self.notices.push(format!("{cell} on line {line} is read as {x}, since {why} a decimal {mark}"));
+                }
+                Ok(x)
+            }
             (Number::Either(point, comma), None) => {
                 self.decimal = Some(self.find_decimal(cell, line, point, comma)?);
                 self.settle(number, cell, line)
@@ -120,6 +140,7 @@ impl<'a> Cells<'a> {
                  which is meant; set `observations.decimal` to \".\" or \",\""
             ));
         } else if delimiter != b',' || !has_point {
+            self.told_of_thousands = true;
             self.notices.push(format!(
                 "{cell} on line {line} is read as {point}; for {comma}, set `observations.decimal = \",\"`"
             ));

@@ -94,7 +94,8 @@ impl<'a> Reader<'a> {
     pub fn row(&mut self, row: &Row) -> Result<(), String> {
         let layout = self.layout();
         if row.is_comment {
-            if row.width() >= layout.names.len() && number::parse(row.cell(layout.names.len() - 1)).is_some() {
+            let has_number = |&column: &usize| number::parse(row.cell(column)).is_some();
+            if row.width() >= layout.names.len() && layout.numeric.iter().any(has_number) {
                 self.note(Oddity::Comment, row);
             }
             return Ok(());
