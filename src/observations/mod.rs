@@ -6,6 +6,7 @@
 mod arrays;
 mod batch;
 mod builder;
+mod clock;
 mod collector;
 mod date;
 mod encoding;

@@ -10,3 +10,4 @@ mod library;
 mod results;
 mod resume;
 mod survival;
+mod tutorial;

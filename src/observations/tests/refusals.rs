@@ -46,6 +46,7 @@ fn a_header_that_does_not_fit_is_explained() {
     refused(SCALARS, "", "Date,a,b\n1,2,3\n", &["line 1", "no column `time`", "time = \"Date\""]);
     refused(SCALARS, "", "1,2,3\n4,5,6\n", &["line 1", "no column `time`"]);
     refused(SCALARS, "", "time,a,b,a\n1,2,3,4\n", &["columns 2 and 4"]);
+    refused(SCALARS, "", b"\x7fELF\x02\0\0\0\x03", &["not text"]);
     refused(SCALARS, "", "\n \n", &["empty"]);
     refused(FIELD, "", "time,u\n1,2\n", &["`u`", "long table"]);
     refused(FIELD, "", "time,u[4]\n1,2\n", &["line 1", "no index 4"]);

@@ -163,3 +163,17 @@ fn a_narrow_table_takes_under_twice_its_text() {
     );
     assert!(table.unwrap().bytes() < 2 * text.len() as u64);
 }
+
+#[test]
+fn the_manuals_examples_are_read() {
+    let page = include_str!("../../../docs/tables.md");
+    let tables: Vec<&str> = page.split("```").filter_map(|block| block.strip_prefix("csv")).collect();
+    let wide = SCALARS.replace("a = {", "hare = {").replace("b = {", "lynx = {");
+    assert_eq!(batches(&wide, "", tables[0]), "1: 0[0]=30 1[0]=4 | 2.5: 1[0]=6.1");
+    let long = FIELD.replace("size = 4", "size = 20") + "observations.channels.total.of = 'x[0] + x[1]'";
+    assert_eq!(batches(&long, "", tables[1]), "1: 0[17]=0.52 1[0]=40.1±2");
+    let days = page.lines().find(|line| line.starts_with("| Days")).unwrap();
+    for day in days.split('`').skip(1).step_by(2) {
+        assert_eq!(batches(&dated().replace("03-01", "01-01"), "", format!("time;a;b\n{day};1;")), "30: 0[0]=1");
+    }
+}

@@ -62,6 +62,9 @@ impl Header {
         }
         match (best, failure) {
             (Some(Candidate { delimiter, row, layout: Ok(layout), .. }), _) => Ok(Self { delimiter, row, layout }),
+            (Some(Candidate { row, .. }), _) if row.cells().any(|cell| cell.contains('\0')) => {
+                Err("this is not text, an .xlsx workbook, NetCDF or .npy; save the table as one of those".into())
+            }
             (Some(Candidate { rank: (_, _, 0, ..), .. }) | None, Some(failure)) => Err(failure),
             (Some(Candidate { row, layout: Err(why), .. }), _) => {
                 let advice =

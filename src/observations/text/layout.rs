@@ -89,7 +89,7 @@ impl<'a> Wanted<'a> {
                 |name: &&String| ["date", "time", "day", "year"].iter().any(|w| name.to_lowercase().contains(w));
             let example =
                 names.iter().find(likely).map(|name| format!(", as in {}", quoted(&format!("time = \"{name}\""))));
-            format!("{hint} `observations.time` names the time column{}", example.unwrap_or_default())
+            format!("{hint} `observations.time` names the time column{}.", example.unwrap_or_default())
         })?;
         let clock = match &self.spec.clock {
             Some(name) => Some(picker.take(&own, 1)?.ok_or_else(|| picker.lacks(name, "`observations.clock`"))?),

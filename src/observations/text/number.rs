@@ -29,6 +29,8 @@ pub fn parse(cell: &str) -> Option<Number> {
         return Some(number);
     } else if let Some(typed) = cell.strip_prefix(TYPED) {
         return typed.parse().ok().map(Number::Plain);
+    } else if let Some(n) = ["false", "true"].iter().position(|word| word.eq_ignore_ascii_case(cell)) {
+        return Some(Number::Plain(n as f64));
     }
     let plain = |c: char| match c {
         '−' | '–' => '-',
@@ -104,6 +106,7 @@ mod tests {
             ("-12", Plain(-12.0)),
             ("'-12", Plain(-12.0)),
             ("−１２", Plain(-12.0)),
+            ("True", Plain(1.0)),
             ("+1e3", Plain(1000.0)),
             ("1\u{a0}234", Plain(1234.0)),
             ("1234567890123456789", Plain(1_234_567_890_123_456_789.0)),
