@@ -138,7 +138,7 @@ fn readings_are_drawn_in_their_variables_units() {
     assert_eq!(drawn("of = 'x'", 5.0), (Some(5.0), true));
     assert_eq!(drawn("of = 'log(x)', transform = 'log'", 5.0), (Some(5.0), true));
     assert_eq!(drawn("of = 'x', transform = 'log'", 5.0), (Some(1.609), false));
-    assert_eq!(drawn("of = 'log(x)'", 1.0), (Some(2.718), false));
+    assert_eq!(drawn("of = 'log(x)'", 2.0), (Some(7.389), false));
     assert_eq!(drawn("of = '1.8 * x + 32'", 212.0), (Some(100.0), false));
     for operator in ["atan(x)", "k * x", "max(x, 0.1)", "abs(x)", "x + t"] {
         assert_eq!(drawn(&format!("of = '{operator}'"), 1.0), (None, false), "{operator}");
