@@ -9,6 +9,7 @@ mod estimates;
 mod examples;
 mod init;
 mod run;
+mod signals;
 mod simulate;
 mod terminal;
 

@@ -2,16 +2,14 @@
 
 use std::ops::ControlFlow;
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, bail};
 use clap::ValueHint;
 use indicatif::ProgressBar;
-use signal_hook::{consts, flag};
 
 use super::arguments::{EngineArguments, ExperimentArguments};
+use super::signals::Signals;
 use super::{estimates, terminal};
 use crate::error::Error;
 use crate::output::Status;
@@ -82,10 +80,8 @@ impl Arguments {
 pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
     let options = arguments.options()?;
     let experiment = arguments.experiment.load_for(arguments.method.as_deref())?;
-    let (stop, mut bar) = (Arc::new(AtomicBool::new(false)), ProgressBar::hidden());
-    if options.out.is_some() {
-        stop_on_signals(&stop).context("cannot listen for Ctrl-C")?;
-    }
+    let signals = options.out.is_some().then(Signals::catch).transpose().context("cannot listen for Ctrl-C")?;
+    let mut bar = ProgressBar::hidden();
     let outcome = run(&experiment, &options, |event| {
         match event {
             Event::Started { done, cycles, .. } => {
@@ -96,7 +92,11 @@ pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
             Event::Cycle { .. } => bar.inc(1),
             Event::Forecast(_) => bar.set_message("cycles, now forecasting"),
         }
-        if stop.load(Ordering::Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        if signals.as_ref().is_some_and(Signals::ask_to_stop) {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        }
     });
     bar.finish_and_clear();
 
@@ -109,16 +109,5 @@ pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
     if let (Status::Stopped, Some(why), Some(out)) = (summary.status, &summary.error, &options.out) {
         bail!("{why}; go on with `--resume {}`", out.display());
     }
-    Ok(())
-}
-
-/// The first Ctrl-C or SIGTERM raises `stop`, and a second Ctrl-C ends the process at once.
-fn stop_on_signals(stop: &Arc<AtomicBool>) -> std::io::Result<()> {
-    flag::register_conditional_default(consts::SIGINT, stop.clone())?;
-    flag::register(consts::SIGINT, stop.clone())?;
-    flag::register(consts::SIGTERM, stop.clone())?;
-    // With this one caught, a file that reaches its size limit is an error that can be reported.
-    #[cfg(unix)]
-    flag::register(consts::SIGXFSZ, stop.clone())?;
     Ok(())
 }

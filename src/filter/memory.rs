@@ -8,8 +8,9 @@ use super::problem::Problem;
 use crate::backend::{BackendKind, Precision};
 use crate::error::{Error, Result};
 
-/// For each state value: the prior, this cycle's estimate and the last, a reading, and a twin's truth.
-const BYTES_A_ROW: f64 = 128.0;
+/// For each state value: the prior, this cycle's estimate and the last, a reading, a twin's truth,
+/// and a method's working arrays.
+const BYTES_A_ROW: f64 = 208.0;
 
 /// For each particle and parameter: its value, and the copies made in resampling.
 const BYTES_A_PARTICLE: f64 = 32.0;

@@ -35,18 +35,13 @@ struct Variable {
     bytes: usize,
 }
 
-/// The unit of the time coordinate under dates, and its length in seconds.
-fn calendar_unit(unit_seconds: f64) -> (&'static str, f64) {
-    let whole = |&(_, seconds): &(&str, f64)| unit_seconds % seconds == 0.0;
-    [("days", 86400.0), ("hours", 3600.0), ("minutes", 60.0)].into_iter().find(whole).unwrap_or(("seconds", 1.0))
-}
-
 /// In the order of their data.
 fn variables(problem: &Problem) -> Vec<Variable> {
     let model = &problem.model;
     let mut clock = vec![("long_name", "time".to_owned()), ("axis", "T".to_owned())];
-    if let Some((start, unit_seconds)) = problem.axis.calendar() {
-        let units = format!("{} since {} {}", calendar_unit(unit_seconds).0, start.date(), start.time());
+    if let Some((start, _)) = problem.axis.calendar() {
+        // In days, an hour would not read back exactly.
+        let units = format!("seconds since {} {}", start.date(), start.time());
         clock.extend([("standard_name", "time".into()), ("units", units), ("calendar", "proleptic_gregorian".into())]);
     }
     let cell = vec![("long_name", "cell of the field, from 0".to_owned())];
@@ -136,7 +131,7 @@ pub fn append(
         })
     };
     numbers(&[match problem.axis {
-        TimeAxis::Dates { unit_seconds, .. } => problem.axis.seconds(time) / calendar_unit(unit_seconds).1,
+        TimeAxis::Dates { .. } => problem.axis.seconds(time),
         _ => time,
     }])?;
     for variable in &problem.model.variables {

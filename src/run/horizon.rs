@@ -5,10 +5,13 @@ use std::collections::VecDeque;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
-use crate::filter::{MAX_STEPS, Problem};
+use crate::filter::Problem;
 
 /// The most times in a forecast.
 const MOST: f64 = 1000.0;
+
+/// The most model steps in a forecast. More is a slip in the span or its unit, and would run for hours.
+const MAX_STEPS: f64 = 1e6;
 
 /// How many of the latest gaps between readings set the pace.
 const GAPS: usize = 15;

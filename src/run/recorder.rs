@@ -22,8 +22,16 @@ const HUGE: u64 = 5_000_000;
 
 /// The states to write of `times` times.
 pub fn state_output(experiment: &Experiment, times: u64) -> StateOutput {
-    let huge = times > 1 && times.saturating_mul(experiment.model().rows() as u64) > HUGE;
-    experiment.output_state().unwrap_or(if huge { StateOutput::Last } else { StateOutput::All })
+    experiment.output_state().unwrap_or(if is_huge(experiment, times) { StateOutput::Last } else { StateOutput::All })
+}
+
+/// Whether only the last of a forecast's `times` times is written.
+pub fn cuts_forecast(experiment: &Experiment, times: usize) -> bool {
+    is_huge(experiment, times as u64) && experiment.output_state() != Some(StateOutput::All)
+}
+
+fn is_huge(experiment: &Experiment, times: u64) -> bool {
+    times > 1 && times.saturating_mul(experiment.model().rows() as u64) > HUGE
 }
 
 /// What a checkpoint needs to know of the run, beside the ledger. A new field needs a default.
@@ -162,8 +170,7 @@ impl Recorder {
         make: impl FnOnce(&mut dyn FnMut(&Forecast) -> Result<()>) -> Result<()>,
     ) -> Result<()> {
         let problem = experiment.problem();
-        let huge = (times.len() * problem.model.rows()) as u64 > HUGE;
-        let all = !huge || experiment.output_state() == Some(StateOutput::All);
+        let all = !cuts_forecast(experiment, times.len());
         let mut stream = Stream::create(&self.folder.file(folder::FORECAST))?;
         stream.push(tables::FORECAST_HEADER.as_bytes());
         stream.commit(0)?;

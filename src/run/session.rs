@@ -15,6 +15,11 @@ use crate::output::folder::Folder;
 use crate::output::report::Report;
 use crate::output::{ForecastSummary, Status, Summary};
 
+const LAST_STATE: &str =
+    "Only the last state is written, since all would be huge; `output.state = \"all\"` keeps them.";
+const LAST_FORECAST: &str =
+    "Only the forecast's end is written, since all its times would be huge; `output.state = \"all\"` keeps them.";
+
 /// The caller's observer, and whether it has asked to stop.
 struct Observer<'a> {
     callback: &'a mut dyn FnMut(Event) -> ControlFlow<()>,
@@ -101,9 +106,7 @@ impl<'a> Session<'a> {
         };
         if let Some((folder, manifest, report)) = opened {
             if manifest.states == StateOutput::Last && experiment.output_state().is_none() {
-                let notice =
-                    "Only the last state is written, since all would be huge; `output.state = \"all\"` keeps them.";
-                session.notices.push(notice.into());
+                session.notices.push(LAST_STATE.into());
             }
             let recorder = Recorder::open(experiment, folder, manifest, report, session.ledger.cycles)?;
             recorder.write_experiment(experiment, seed)?;
@@ -220,6 +223,10 @@ impl<'a> Session<'a> {
     /// The forecast's end, or `None` if it was stopped before.
     fn forecast(&mut self, span: f64) -> Result<Option<ForecastSummary>> {
         let (times, problem) = (self.ledger.pace.times(self.filter.time(), span), self.experiment.problem());
+        if self.recorder.is_some() && recorder::cuts_forecast(self.experiment, times.len()) {
+            self.observer.tell(Event::Warning(LAST_FORECAST));
+            self.notices.push(LAST_FORECAST.into());
+        }
         let mut end = None;
         let mut make = |write: &mut dyn FnMut(&Forecast) -> Result<()>| {
             self.filter.forecast_while(&times, |forecast| {

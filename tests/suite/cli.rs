@@ -39,7 +39,7 @@ fn bad_input_gets_one_message_and_leaves_no_files() {
         ("paper-sir --method unitd", &["united"]),
         ("paper-sir --forecast soon", &["soon"]),
         ("paper-sir --forecast -3", &["-3"]),
-        ("paper-sir --forecast 1e30", &["steps"]),
+        ("nile --forecast 2000000", &["steps"]),
         ("lorenz96-sakov --set state.x.size=1000000 --set filter.members=10000000", &["TiB", "filter.members"]),
     ];
     for (arguments, words) in cases {

@@ -114,6 +114,8 @@ impl Sandbox {
     pub fn command(&self, line: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_unifilter"));
         command.args(line.split_whitespace()).current_dir(self.0.path());
+        // Without it, Mesa prints an error of its own when Vulkan starts.
+        command.env("XDG_RUNTIME_DIR", self.0.path());
         command
     }
 

@@ -79,7 +79,11 @@ fn ctrl_c_and_sigterm_leave_a_checkpoint_of_the_last_cycle() {
     for signal in ["INT", "TERM"] {
         let sandbox = with_ring();
         let mut run = Endless::start(&sandbox);
-        Outcome::of(Command::new("sh").args(["-c", &format!("kill -{signal} {}", run.0.id())])).succeeds();
+        // Twice, as `timeout` sends it.
+        Outcome::of(
+            Command::new("sh").args(["-c", &format!("kill -{signal} {0}; kill -{signal} {0} || true", run.0.id())]),
+        )
+        .succeeds();
         assert_eq!(run.0.wait().unwrap().code(), Some(1));
         let done = sandbox.rows("out/parameters.csv").len();
         assert!(sandbox.read("out/summary.json").contains(r#""status": "stopped""#));
