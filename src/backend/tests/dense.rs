@@ -3,7 +3,10 @@
 use super::*;
 use crate::backend::kernels::{Affine, Observed};
 
-on_every_target!(predictions, covariances, maps, overflow_stays_in_its_column);
+on_every_target!(
+    with teams:
+    predictions, covariances, maps, overflow_stays_in_its_column,
+);
 
 /// Rows and columns.
 const SIZES: [(usize, usize); 4] = [(5, 2), (8, 33), (70, 300), (6, MANY)];

@@ -2,16 +2,20 @@
 //!
 //! A case is a function of a [`Target`]. It runs the same calls on the target and on the reference.
 
-/// Makes a test of each case for each target.
+/// Makes a test of each case for each target. `with teams` is for kernels whose workgroups have
+/// another shape on a hardware GPU than on a software adapter.
 macro_rules! on_every_target {
+    (with teams: $($case:ident),* $(,)?) => {
+        on_every_target!($($case),*);
+        #[cfg(feature = "gpu")]
+        on_every_target!(@ gpu_hardware_shapes, Target::Gpu(Setup::Hardware), $($case),*);
+    };
     ($($case:ident),* $(,)?) => {
         on_every_target!(@ cpu, Target::Cpu, $($case),*);
         #[cfg(feature = "gpu")]
         on_every_target!(@ gpu, Target::Gpu(Setup::Usual), $($case),*);
         #[cfg(feature = "gpu")]
         on_every_target!(@ gpu_sharded, Target::Gpu(Setup::Sharded), $($case),*);
-        #[cfg(feature = "gpu")]
-        on_every_target!(@ gpu_hardware_shapes, Target::Gpu(Setup::Hardware), $($case),*);
     };
     (@ $module:ident, $target:expr, $($case:ident),*) => {
         mod $module {

@@ -3,7 +3,10 @@
 use super::*;
 use crate::backend::kernels::{Draw, Mix, Moments};
 
-on_every_target!(draws, mixes, moments, tiny_spreads_survive, rows_in_half_precision, overflow_shows_in_moments);
+on_every_target!(
+    with teams:
+    draws, mixes, moments, tiny_spreads_survive, rows_in_half_precision, overflow_shows_in_moments,
+);
 
 /// Sites and members.
 const SIZES: [(usize, usize); 6] = [(4, 2), (5, 33), (257, 33), (5, 300), (MANY, 2), (4, 10_000)];

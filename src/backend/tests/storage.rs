@@ -3,7 +3,10 @@
 use super::*;
 use crate::backend::Stored;
 
-on_every_target!(rows_come_back, half_precision_keeps_any_spread, exports_open_anywhere);
+on_every_target!(
+    with teams:
+    rows_come_back, half_precision_keeps_any_spread, exports_open_anywhere,
+);
 
 fn rows_come_back(target: Target) {
     for (sites, columns) in [(4, 2), (257, 33), (MANY, 3)] {

@@ -5,6 +5,7 @@ use crate::backend::kernels::Observed;
 use crate::backend::sweep::{Lags, Sweep};
 
 on_every_target!(
+    with teams:
     sweeps_of_rings,
     sweeps_of_other_models,
     long_sweeps,

@@ -2,8 +2,6 @@
 //!
 //! A shader that uses them declares `state(reading, tap, column)`, `parameter(p, column)` and `args.given`.
 
-use std::fmt::Write;
-
 use super::{Leaves, Split, joined};
 use crate::backend::gpu::shader::NONE;
 use crate::backend::gpu::window::Window;
@@ -38,67 +36,85 @@ fn is_curved(channel: &Channel) -> bool {
     channel.is_pointwise() && !channel.is_linear()
 }
 
+/// A function that runs the program of a reading's channel.
+struct Function<'a> {
+    signature: &'a str,
+    /// Whether it runs the gradient's program and returns a `Gradient`, or the operator's.
+    of_gradient: bool,
+    /// The channels that it may be called for.
+    chosen: fn(&Channel) -> bool,
+    /// The text for a channel's kth tap, and for the result from the program's outputs.
+    state: fn(usize) -> String,
+    result: fn(&[NodeId]) -> String,
+}
+
+impl Function<'_> {
+    fn text(&self, model: &Model, splits: &[Split]) -> String {
+        let (mut cases, mut given) = (Vec::new(), 0);
+        for (n, (program, split)) in programs(model).zip(splits).enumerate() {
+            let channel = &model.channels[n / 2];
+            if n % 2 == usize::from(self.of_gradient) && (self.chosen)(channel) {
+                let state = |tap| (self.state)(channel.taps.iter().take_while(|&&other| other != tap).count());
+                let leaves = Leaves { given: &format!("args.given + {given}u"), site: "reading.site", state: &state };
+                let (statements, result) = (split.statements(program, &leaves), (self.result)(&program.outputs));
+                cases.push((n / 2, format!("{statements}    result = {result};\n")));
+            }
+            given += split.given.len();
+        }
+        let body = match &cases[..] {
+            [(_, only)] => only.clone(),
+            _ => {
+                let cases = joined(cases.iter().map(|(channel, case)| format!("case {channel}u: {{\n{case}}}\n")), "");
+                format!("switch reading.channel {{\n{cases}default: {{}}\n}}\n")
+            }
+        };
+        let kind = if self.of_gradient { "Gradient" } else { "f32" };
+        format!("fn {} -> {kind} {{\n    var result = {kind}();\n{body}    return result;\n}}\n", self.signature)
+    }
+}
+
+fn gradient_of_tap(outputs: &[NodeId]) -> String {
+    let slopes = || outputs[1..].iter().enumerate();
+    let slope = joined(slopes().map(|(k, id)| format!("select(0f, n{id}, tap == {k}u)")), " + ");
+    let norm = joined(slopes().map(|(_, id)| format!("abs(n{id})")), " + ");
+    format!("Gradient(n{}, {slope}, {norm})", outputs[0])
+}
+
 impl Operators {
     pub fn new(model: &Model) -> Self {
         let splits: Vec<Split> = programs(model).map(Split::new).collect();
-        // A function that picks a channel's program, and returns `result` of its outputs.
-        let function = |signature: &str,
-                        of_gradient,
-                        chosen: &dyn Fn(&Channel) -> bool,
-                        result: &dyn Fn(&[NodeId]) -> String| {
-            let (mut cases, mut given) = (String::new(), 0);
-            for (n, (program, split)) in programs(model).zip(&splits).enumerate() {
-                let channel = &model.channels[n / 2];
-                if n % 2 == usize::from(of_gradient) && chosen(channel) {
-                    let state = |tap| match channel.taps.iter().position(|&known| known == tap) {
-                        Some(k) if !signature.contains("x: f32") => format!("state(reading, {k}u, column)"),
-                        _ => "x".into(),
-                    };
-                    let leaves =
-                        Leaves { given: &format!("args.given + {given}u"), site: "reading.site", state: &state };
-                    let (statements, result) = (split.statements(program, &leaves), result(&program.outputs));
-                    let _ = writeln!(cases, "  case {}u: {{\n{statements}    result = {result};\n  }}", n / 2);
-                }
-                given += split.given.len();
-            }
-            let kind = if of_gradient { "Gradient" } else { "f32" };
-            format!(
-                "fn {signature} -> {kind} {{\n  var result = {kind}();\n  switch reading.channel {{\n{cases}  default: {{}}\n  }}\n  return result;\n}}\n"
-            )
+        let predicted = Function {
+            signature: "predicted(reading: Reading, column: u32)",
+            of_gradient: false,
+            chosen: |_| true,
+            state: |k| format!("state(reading, {k}u, column)"),
+            result: |outputs| format!("n{}", outputs[0]),
         };
-        let gradient = |outputs: &[NodeId]| {
-            let slopes = || outputs[1..].iter().enumerate();
-            let slope = joined(slopes().map(|(k, id)| format!("select(0f, n{id}, tap == {k}u)")), " + ");
-            format!(
-                "Gradient(n{}, {slope}, {})",
-                outputs[0],
-                joined(slopes().map(|(_, id)| format!("abs(n{id})")), " + ")
-            )
+        let gradient = Function {
+            signature: "gradient(reading: Reading, tap: u32, column: u32)",
+            of_gradient: true,
+            chosen: |channel| !channel.taps.is_empty(),
+            result: gradient_of_tap,
+            ..predicted
         };
-        let pointwise = |chosen: &dyn Fn(&Channel) -> bool| {
-            let result = |outputs: &[NodeId]| format!("Gradient(n{0}, n{1}, abs(n{1}))", outputs[0], outputs[1]);
-            function("pointwise(reading: Reading, x: f32, column: u32)", true, chosen, &result)
+        let pointwise = Function {
+            signature: "pointwise(reading: Reading, x: f32, column: u32)",
+            of_gradient: true,
+            chosen: |channel| channel.taps.len() == 1,
+            state: |_| "x".into(),
+            result: |outputs| format!("Gradient(n{0}, n{1}, abs(n{1}))", outputs[0], outputs[1]),
         };
-        let curved = model.channels.iter().enumerate().filter(|(_, channel)| is_curved(channel));
-        let curved: String = curved.map(|(n, _)| format!(" | (channel == {n}u)")).collect();
+        let curved = Function { chosen: is_curved, ..pointwise }.text(model, &splits);
+        let tests = model.channels.iter().enumerate().filter(|(_, channel)| is_curved(channel));
+        let tests = joined(tests.map(|(n, _)| format!(" | (channel == {n}u)")), "");
         let reaches = model.channels.iter().flat_map(|c| &c.taps).map(|tap| tap.offset.unsigned_abs() as usize);
         Self {
             words: 4 + model.channels.iter().map(|c| c.taps.len()).fold(1, usize::max),
             reach: reaches.max().unwrap_or(0),
-            predicted: function("predicted(reading: Reading, column: u32)", false, &|_| true, &|o| {
-                format!("n{}", o[0])
-            }),
-            gradient: function(
-                "gradient(reading: Reading, tap: u32, column: u32)",
-                true,
-                &|c| !c.taps.is_empty(),
-                &gradient,
-            ),
-            pointwise: pointwise(&|channel| channel.taps.len() == 1),
-            curved: format!(
-                "{}fn is_curved(channel: u32) -> bool {{ return false{curved}; }}\n",
-                pointwise(&is_curved)
-            ),
+            predicted: predicted.text(model, &splits),
+            gradient: gradient.text(model, &splits),
+            pointwise: pointwise.text(model, &splits),
+            curved: format!("{curved}fn is_curved(channel: u32) -> bool {{ return false{tests}; }}\n"),
             splits,
         }
     }
