@@ -162,3 +162,39 @@ fn quantile(mut points: &mut [(f64, f64)], mut share: f64) -> f64 {
     }
     points[0].0
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::backend::random::{Key, Purpose};
+
+    #[test]
+    fn resampling_copies_in_proportion_and_stays_in_range() {
+        let (mut rng, mut copies) = (Key::new(1, Purpose::Analysis, 0).rng(), [0.0; 4]);
+        for _ in 0..20_000 {
+            resample(&[0.4, 0.3, 0.2, 0.1], 4, &mut rng).iter().for_each(|&k| copies[k as usize] += 1.0 / 20_000.0);
+            assert!(resample(&[0.0, 0.5, 0.49, 0.0], 4, &mut rng).iter().all(|k| (1..=2).contains(k)));
+        }
+        assert!(copies.iter().zip([1.6, 1.2, 0.8, 0.4]).all(|(a, b): (&f64, f64)| (a - b).abs() < 0.015), "{copies:?}");
+    }
+
+    #[test]
+    fn cut_priors_have_the_mean_that_quadrature_gives() {
+        let mut rng = Key::new(2, Purpose::Parameters, 0).rng();
+        for (min, max) in [(0.0, f64::INFINITY), (8.0, f64::INFINITY), (-9.0, -3.0), (0.3, 0.4), (-1.0, 2.0)] {
+            let prior = ParameterPrior { mean: 0.0, sd: 1.0, min, max, drift: 0.0 };
+            let grid = || (0..40_000).map(|n| min + (f64::from(n) + 0.5) / 40_000.0 * (max.min(15.0) - min));
+            let mean = grid().map(|x| x * (-x * x / 2.0).exp()).sum::<f64>()
+                / grid().map(|x| (-x * x / 2.0).exp()).sum::<f64>();
+            let found = &Particles::from_prior(&[prior], 20_000, &mut rng).estimates(&["a".into()])[0];
+            assert!((found.mean - mean).abs() < 0.03 * found.sd, "{found:?}, not {mean}");
+        }
+    }
+
+    #[test]
+    fn quantiles_follow_the_weights() {
+        let particles = Particles { values: vec![4.0, 1.0, 3.0, 2.0, 9.0], weights: vec![0.5, 0.04, 0.4, 0.06, 0.0] };
+        let found = &particles.estimates(&["a".into()])[0];
+        assert_eq!((found.q05, found.q95), (2.0, 4.0));
+    }
+}

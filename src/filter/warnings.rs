@@ -29,10 +29,11 @@ pub fn of_cycle(engine: &Engine, cycle: &Cycle, analysis: &Analysis, counts: &mu
         )
     });
     let lost = analysis.lost.then(|| {
-        format!(
-            "At time {} the readings were far from the forecast: the filter had lost the truth, and widened its spread to find it again.",
-            time()
-        )
+        let sequel = match engine.problem.settings.inflation {
+            None => "had lost the truth, and widened its spread to find it again.",
+            Some(_) => "has lost the truth. Leave `filter.inflation` unset to let it recover.",
+        };
+        format!("At time {} the readings were far from the forecast: the filter {sequel}", time())
     });
     let found = [
         ("overflow", REPEATS, overflow),

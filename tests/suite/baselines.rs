@@ -1,8 +1,7 @@
 //! The four methods beside `united`, against exact answers and published figures.
 
-use serde_json::Value;
-
-use crate::common::Sandbox;
+use crate::common::{Sandbox, assert_within, compare};
+use crate::kalman::Kalman;
 
 /// A level that rises by an unknown `rate`, read by two sensors.
 const RAMP: &str = r#"
@@ -23,25 +22,18 @@ const READINGS: [(f64, [Option<f64>; 2]); 5] = [
 
 /// The exact filter for [`RAMP`]: the last rate's mean and sd, and the log-likelihood.
 fn exact_ramp() -> [f64; 3] {
-    let (mut now, mut mean, mut p, mut log_likelihood) = (0.0, [0.0; 2], [[4.0, 0.0], [0.0, 1.0]], 0.0);
+    let (mut now, mut exact) = (0.0, Kalman::new(&[0.0; 2], &[2.0, 1.0]));
     for (time, values) in READINGS {
         let span: f64 = time - now;
-        p[1][1] += 0.01 * span;
-        mean[0] += span * mean[1];
-        p[0][0] += span * (2.0 * p[0][1] + span * p[1][1] + 0.09);
-        p[0][1] += span * p[1][1];
-        p[1][0] = p[0][1];
-        for (value, (h, noise)) in values.into_iter().zip([(0.0, 1.0), (2.0, 0.25)]) {
-            let Some(value) = value else { continue };
-            let cross = p.map(|row| row[0] + h * row[1]);
-            let (miss, variance): (f64, f64) = (value - mean[0] - h * mean[1], cross[0] + h * cross[1] + noise);
-            mean = [0, 1].map(|n| mean[n] + cross[n] * miss / variance);
-            p = [0, 1].map(|n| [0, 1].map(|k| p[n][k] - cross[n] * cross[k] / variance));
-            log_likelihood -= (miss * miss / variance + (std::f64::consts::TAU * variance).ln()) / 2.0;
+        exact.shake(&[0.0, 0.1 * span.sqrt()]);
+        exact.map(|s| vec![s[0] + span * s[1], s[1]]);
+        exact.shake(&[0.3 * span.sqrt()]);
+        for (value, (h, sd)) in values.into_iter().zip([([1.0, 0.0], 1.0), ([1.0, 2.0], 0.5)]) {
+            value.into_iter().for_each(|value| exact.read(&h, value, sd));
         }
         now = time;
     }
-    [mean[1], p[1][1].sqrt(), log_likelihood]
+    [exact.mean[1], exact.sd(1), exact.log_likelihood]
 }
 
 fn ramp() -> Sandbox {
@@ -51,17 +43,6 @@ fn ramp() -> Sandbox {
     sandbox.write("readings.csv", format!("time,a,b\n{}", rows.concat()));
     sandbox.write("ramp.toml", RAMP);
     sandbox
-}
-
-/// Each method's part of a comparison.
-fn compare(sandbox: &Sandbox, line: &str) -> Vec<Value> {
-    sandbox.run(&format!("compare {line} --json")).json()["methods"].as_array().unwrap().clone()
-}
-
-#[track_caller]
-fn assert_within(method: &Value, figure: &str, low: f64, high: f64) {
-    let value = method.pointer(figure).and_then(Value::as_f64);
-    assert!(value.is_some_and(|value| (low..=high).contains(&value)), "{} {figure}: {value:?}", method["label"]);
 }
 
 #[test]

@@ -3,7 +3,9 @@
 use std::path::PathBuf;
 use std::process::Command;
 
+use serde_json::Value;
 use tempfile::TempDir;
+use unifilter::{BackendKind, Experiment, Filter, Options};
 
 /// A small twin with one scalar and one unknown parameter.
 pub const DECAY: &str = r#"
@@ -139,7 +141,7 @@ impl Outcome {
 
     /// The JSON that a successful command printed.
     #[track_caller]
-    pub fn json(self) -> serde_json::Value {
+    pub fn json(self) -> Value {
         serde_json::from_str(&self.succeeds().stdout).unwrap()
     }
 
@@ -154,4 +156,33 @@ impl Outcome {
         }
         self
     }
+}
+
+/// Each method's part of a comparison.
+pub fn compare(sandbox: &Sandbox, line: &str) -> Vec<Value> {
+    sandbox.run(&format!("compare {line} --json")).json()["methods"].as_array().unwrap().clone()
+}
+
+#[track_caller]
+pub fn assert_within(method: &Value, figure: &str, low: f64, high: f64) {
+    let value = method.pointer(figure).and_then(Value::as_f64);
+    assert!(value.is_some_and(|value| (low..=high).contains(&value)), "{} {figure}: {value:?}", method["label"]);
+}
+
+fn options(backend: BackendKind) -> Options {
+    let mut options = Options::default();
+    options.backend = backend;
+    options
+}
+
+/// A filter for an experiment's text.
+pub fn filter(text: &str, backend: BackendKind) -> Filter {
+    Filter::new(&Experiment::from_toml(text).unwrap(), &options(backend)).unwrap()
+}
+
+/// The backends to test on. Outside CI, the GPU's is left out if there is no adapter.
+pub fn backends() -> Vec<BackendKind> {
+    let gpu = std::env::var_os("CI").is_some()
+        || Filter::new(&Experiment::load("lorenz63").unwrap(), &options(BackendKind::Gpu)).is_ok();
+    [BackendKind::Reference, BackendKind::Cpu].into_iter().chain(gpu.then_some(BackendKind::Gpu)).collect()
 }

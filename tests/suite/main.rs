@@ -1,13 +1,16 @@
 //! The integration tests, as one binary so that they link once.
 
+mod awkward;
 mod baselines;
 mod check;
 mod cli;
 mod common;
 mod compare;
 mod devices;
+mod kalman;
 mod library;
 mod results;
 mod resume;
 mod survival;
 mod tutorial;
+mod united;

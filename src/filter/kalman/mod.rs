@@ -6,6 +6,8 @@ mod local;
 mod matrix;
 mod transform;
 
+pub use matrix::dot;
+
 use std::collections::BTreeMap;
 
 use super::engine::{Analysis, Belief, Cycle, Engine, Method, OVERFLOW, Started, log_density};

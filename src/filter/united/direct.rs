@@ -3,9 +3,10 @@
 use faer::Mat;
 use rand::{Rng, RngExt};
 
-use super::gaussian::{Gaussian, Matrix, Root, times};
+use super::gaussian::{Gaussian, Matrix, Root, eigen, times, to_rows};
 use super::probes::Probes;
 use crate::filter::engine::transposed;
+use crate::filter::kalman::dot;
 use crate::filter::particles::{effective_share, normal, normalise, resample};
 use crate::filter::{ParameterPrior, Particles};
 
@@ -24,7 +25,7 @@ pub struct Likelihood<'a> {
 impl Likelihood<'_> {
     fn at(&self, theta: &[f64], weights: &mut Vec<f64>) -> f64 {
         weights.clear();
-        weights.extend(self.probes.weights(theta));
+        weights.extend((0..2 * theta.len()).map(|q| self.probes.weight(q, theta)));
         let rows = self.gram.chunks(weights.len() + 1).skip(1);
         let term = |(row, w): (&[f64], &f64)| w * (row[0] - dot(&row[1..], weights) / 2.0);
         rows.zip(&*weights).map(term).sum()
@@ -32,7 +33,7 @@ impl Likelihood<'_> {
 
     /// Its gradient, and the Gauss-Newton approximation of its negative Hessian.
     fn derivatives(&self, theta: &[f64]) -> (Vec<f64>, Matrix) {
-        let (weights, slopes): (Vec<f64>, Vec<f64>) = self.probes.weights(theta).zip(self.probes.slopes(theta)).unzip();
+        let (weights, slopes) = (self.probes.weights(theta), self.probes.tangent(theta, &vec![1.0; theta.len()]));
         let (mut gradient, mut curvature) = (vec![0.0; theta.len()], Mat::zeros(theta.len(), theta.len()));
         for (q, row) in self.gram.chunks(weights.len() + 1).skip(1).enumerate() {
             gradient[q / 2] += slopes[q] * (row[0] - dot(&row[1..], &weights));
@@ -42,10 +43,6 @@ impl Likelihood<'_> {
         }
         (gradient, curvature)
     }
-}
-
-fn dot(a: &[f64], b: &[f64]) -> f64 {
-    a.iter().zip(b).map(|(a, b)| a * b).sum()
 }
 
 pub struct Updated {
@@ -87,15 +84,6 @@ struct Posterior<'a> {
     likelihood: &'a Likelihood<'a>,
 }
 
-/// A point in the units of the Laplace approximation, with its parameters and the logarithm of
-/// the posterior's density over the approximation's.
-#[derive(Clone)]
-struct Point {
-    z: Vec<f64>,
-    theta: Vec<f64>,
-    log_ratio: f64,
-}
-
 impl<'a> Posterior<'a> {
     fn new(prior: &Particles, bounds: &'a [ParameterPrior], likelihood: &'a Likelihood<'a>) -> Self {
         let Gaussian { mean, covariance } = Gaussian::fit(prior);
@@ -123,7 +111,7 @@ impl<'a> Posterior<'a> {
         loop {
             let (gradient, curvature) = self.likelihood.derivatives(&mode);
             let prior = &self.root.forward;
-            let (gains, axes) = super::gaussian::eigen(&(prior.transpose() * curvature * prior));
+            let (gains, axes) = eigen(&(prior.transpose() * curvature * prior));
             let narrowed = Mat::from_fn(p, p, |r, c| axes[(r, c)] / (1.0 + gains[c]).sqrt());
             let root = prior * &narrowed;
             let pull = times(&narrowed.transpose().to_owned(), &self.standard(&mode).collect::<Vec<_>>());
@@ -147,17 +135,19 @@ impl<'a> Posterior<'a> {
     /// Draws from the Laplace approximation, then tempers towards the posterior with resampling and
     /// Metropolis moves for as long as the weights are too uneven. Mostly they never are.
     fn sample(&self, count: usize, rng: &mut impl Rng) -> Option<Updated> {
-        let ((mode, root, mut log_evidence), p, mut scratch) = (self.laplace(), self.mean.len(), Vec::new());
-        let mut place = |z: Vec<f64>| {
-            let mut theta = times(&root, &z);
-            theta.iter_mut().zip(&mode).for_each(|(x, mode)| *x += mode);
-            Point { log_ratio: self.log_density(&theta, &mut scratch) + dot(&z, &z) / 2.0, z, theta }
+        let ((mode, root, mut log_evidence), p) = (self.laplace(), self.mean.len());
+        // A point z is in the approximation's standard units.
+        let (rows, mut theta, mut scratch) = (to_rows(&root), vec![0.0; p], Vec::new());
+        let parameter = |i: usize, z: &[f64]| mode[i] + dot(&rows[i * p..][..p], z);
+        let mut log_ratio = |z: &[f64]| {
+            theta.iter_mut().enumerate().for_each(|(i, x)| *x = parameter(i, z));
+            self.log_density(&theta, &mut scratch) + dot(z, z) / 2.0
         };
-        let mut points: Vec<Point> = standard_cloud(p, count, rng).into_iter().map(&mut place).collect();
-        let (mut done, mut stage) = (0.0, 0);
+        let mut points = standard_cloud(p, count, rng);
+        let (mut ratios, mut done, mut stage) = (points.chunks(p).map(&mut log_ratio).collect::<Vec<_>>(), 0.0, 0);
         loop {
-            let weigh = |share: f64| normalise(&points.iter().map(|x| share * x.log_ratio).collect::<Vec<_>>());
-            let inside = points.iter().filter(|x| x.log_ratio.is_finite()).count() as f64 / count as f64;
+            let weigh = |share: f64| normalise(&ratios.iter().map(|ratio| share * ratio).collect::<Vec<_>>());
+            let inside = ratios.iter().filter(|ratio| ratio.is_finite()).count() as f64 / count as f64;
             let mut share = 1.0 - done;
             let (mut weights, mut log_total) = weigh(share)?;
             stage += 1;
@@ -167,21 +157,24 @@ impl<'a> Posterior<'a> {
             }
             log_evidence += log_total - (count as f64).ln();
             if share == 1.0 - done && (effective_share(&weights) >= RENEW_BELOW || stage >= MOST_STAGES) {
-                let values = (0..p).flat_map(|i| points.iter().map(move |x| (i, x)));
-                let values = values.map(|(i, x)| x.theta[i].clamp(self.bounds[i].min, self.bounds[i].max)).collect();
+                let bounded = |i: usize, z: &[f64]| parameter(i, z).clamp(self.bounds[i].min, self.bounds[i].max);
+                let values = (0..p).flat_map(|i| points.chunks(p).map(move |z| bounded(i, z))).collect();
                 return Some(Updated { particles: Particles { values, weights }, log_evidence });
             }
             done = (done + share).min(1.0);
-            points = resample(&weights, count, rng).into_iter().map(|k| points[k as usize].clone()).collect();
-            let log_target = |x: &Point| done * x.log_ratio - dot(&x.z, &x.z) / 2.0;
+            let parents = resample(&weights, count, rng);
+            points = parents.iter().flat_map(|&k| &points[k as usize * p..][..p]).copied().collect();
+            ratios = parents.iter().map(|&k| ratios[k as usize]).collect();
             for _ in 0..MOVES {
-                let cloud = Particles::even((0..p).flat_map(|i| points.iter().map(move |x| x.z[i])).collect(), count);
-                let stride = Root::of(&Gaussian::fit(&cloud).covariance).forward;
-                for point in &mut points {
-                    let kick: Vec<f64> = (0..p).map(|_| normal(rng) * 1.7 / (p as f64).sqrt()).collect();
-                    let proposal = place(times(&stride, &kick).iter().zip(&point.z).map(|(a, b)| a + b).collect());
-                    if rng.random::<f64>().ln() < log_target(&proposal) - log_target(point) {
-                        *point = proposal;
+                let cloud = Gaussian::fit(&Particles::even(transposed(&points, p), count));
+                let stride = Root::of(&cloud.covariance).forward * faer::Scale(1.7 / (p as f64).sqrt());
+                for (z, ratio) in points.chunks_mut(p).zip(&mut ratios) {
+                    let mut moved = times(&stride, &(0..p).map(|_| normal(rng)).collect::<Vec<_>>());
+                    moved.iter_mut().zip(&*z).for_each(|(step, z)| *step += z);
+                    let new = log_ratio(&moved);
+                    if rng.random::<f64>().ln() < done * (new - *ratio) + (dot(z, z) - dot(&moved, &moved)) / 2.0 {
+                        z.copy_from_slice(&moved);
+                        *ratio = new;
                     }
                 }
             }
@@ -189,11 +182,43 @@ impl<'a> Posterior<'a> {
     }
 }
 
-/// Normal draws in p dimensions whose mean is exactly 0 and, given enough, covariance exactly I.
-pub fn standard_cloud(p: usize, count: usize, rng: &mut impl Rng) -> Vec<Vec<f64>> {
+/// Normal points in p dimensions, one after another, whose mean is exactly 0 and, given enough of
+/// them, covariance exactly I.
+pub fn standard_cloud(p: usize, count: usize, rng: &mut impl Rng) -> Vec<f64> {
     let cloud = Particles::even((0..p * count).map(|_| normal(rng)).collect(), count);
     let Gaussian { mean, covariance } = Gaussian::fit(&cloud);
     let whiten = if count > p { Root::of(&covariance).inverse } else { Mat::identity(p, p) };
     let entry = |k: usize, r: usize| (0..p).map(|c| whiten[(r, c)] * (cloud.values[c * count + k] - mean[c])).sum();
-    (0..count).map(|k| (0..p).map(|r| entry(k, r)).collect()).collect()
+    (0..count * p).map(|n| entry(n / p, n % p)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::backend::random::{Key, Purpose};
+
+    /// One reading y of θ with unit noise has the residuals (y, then each probe's offset).
+    #[test]
+    fn a_posterior_pressed_against_a_bound_matches_quadrature() {
+        let prior = ParameterPrior { mean: 5.0, sd: 1.0, min: 0.0, max: f64::INFINITY, drift: 0.0 };
+        let mut rng = Key::new(1, Purpose::Parameters, 0).rng();
+        let particles = Particles::from_prior(&[prior], 20_000, &mut rng);
+        let probes = Probes::around(&Gaussian::fit(&particles), &[prior], 1.0);
+        let offsets: Vec<f64> = probes.columns(0).iter().map(|theta| theta[0] - probes.centre[0]).collect();
+        for y in [5.5, 9.0, -15.0] {
+            let residuals = [y - probes.centre[0], offsets[1], offsets[2]];
+            let gram: Vec<f64> = (0..9).map(|n| residuals[n / 3] * residuals[n % 3]).collect();
+            let updated = update(&particles, &[prior], &Likelihood { probes: &probes, gram: &gram }, &mut rng).unwrap();
+            let density = |x: f64| (-(x - 5.0).powi(2) / 2.0 - (x - y).powi(2) / 2.0).exp();
+            let moment =
+                |n| (0..15_000).map(|k| (f64::from(k) + 0.5) / 1e3).map(|x| x.powi(n) * density(x)).sum::<f64>();
+            let mean = moment(1) / moment(0);
+            let sd = (moment(2) / moment(0) - mean * mean).sqrt();
+            let found = &updated.particles.estimates(&["a".into()])[0];
+            assert!(
+                (found.mean - mean).abs() < 0.06 * sd && (found.sd / sd - 1.0).abs() < 0.06,
+                "{found:?}, not {mean} ± {sd}"
+            );
+        }
+    }
 }

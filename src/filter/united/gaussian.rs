@@ -3,6 +3,7 @@
 use faer::{Mat, Side};
 
 use crate::filter::Particles;
+use crate::filter::kalman::dot;
 
 pub type Matrix = Mat<f64>;
 
@@ -64,10 +65,16 @@ pub struct Gaussian {
 impl Gaussian {
     pub fn fit(particles: &Particles) -> Self {
         let (mean, rows): (Vec<f64>, Vec<&[f64]>) = (particles.mean(), particles.rows().collect());
-        let entry = |a: usize, b: usize| {
-            let pairs = rows[a].iter().zip(rows[b]).zip(&particles.weights);
-            pairs.map(|((x, y), w)| w * (x - mean[a]) * (y - mean[b])).sum()
-        };
-        Self { covariance: Mat::from_fn(mean.len(), mean.len(), entry), mean }
+        let centred = |(row, mean): (&&[f64], &f64)| row.iter().map(|x| x - mean).collect();
+        let anomalies: Vec<Vec<f64>> = rows.iter().zip(&mean).map(centred).collect();
+        let mut covariance = Mat::zeros(mean.len(), mean.len());
+        for (a, own) in anomalies.iter().enumerate() {
+            let weighted: Vec<f64> = own.iter().zip(&particles.weights).map(|(x, w)| x * w).collect();
+            for (b, other) in anomalies[..=a].iter().enumerate() {
+                covariance[(a, b)] = dot(&weighted, other);
+                covariance[(b, a)] = covariance[(a, b)];
+            }
+        }
+        Self { mean, covariance }
     }
 }

@@ -1,49 +1,60 @@
 //! The taper's half-width, learned from how far the members' correlations stand above chance.
 
-use super::knob;
 use crate::backend::Buffer;
 use crate::backend::sweep::Lags;
 use crate::error::Result;
 use crate::filter::engine::Engine;
 use crate::filter::taper;
+use crate::model::Model;
 
 /// The longest distance looked at.
 const MOST_LAGS: usize = 64;
-
 /// Enough sites to average over in one cycle.
-const SAMPLE_SITES: usize = 512;
+const SAMPLE_SITES: usize = 256;
+/// The weight that earlier cycles keep in each new one.
+const MEMORY: f64 = 0.95;
+/// What a distance must be worth to count, so that the noise of far ones does not add up.
+const LEAST_WORTH: f64 = 0.05;
+/// Half-widths to a correlation length. Errors change little from 1.5 to 3.5.
+const WIDTH_PER_LENGTH: f64 = 2.5;
 
-/// The memory: the weight of the evidence so far, then the mean squared correlation at each distance.
-pub fn start(engine: &Engine) -> Vec<f64> {
-    vec![0.0; 1 + taper::farthest(&engine.problem.model).min(MOST_LAGS)]
-}
+/// The weight of the evidence so far, then the mean squared correlation at each distance.
+#[derive(Clone)]
+pub struct Correlations(pub Vec<f64>);
 
-/// Adds the forecast's correlations to the memory.
-pub fn learn(engine: &mut Engine, x: Buffer, members: usize, memory: &mut [f64]) -> Result<()> {
-    let model = &engine.problem.model;
-    let (sites, count) = (model.sites, memory.len() - 1);
-    if count == 0 {
-        return Ok(());
+impl Correlations {
+    pub fn unknown(model: &Model) -> Self {
+        Self(vec![0.0; 1 + taper::farthest(model).min(MOST_LAGS)])
     }
-    let stride = sites.div_ceil(SAMPLE_SITES);
-    let found = engine.backend.lags(x, &Lags { members, count, stride })?;
-    if found[0] > 0.0 && found.iter().all(|r| r.is_finite()) {
-        memory[0] = memory[0] * knob("LFORGET", 0.95) + 1.0;
-        let share = 1.0 / memory[0];
-        memory[1..].iter_mut().zip(found).for_each(|(mean, new)| *mean += share * (new - *mean));
-    }
-    Ok(())
-}
 
-pub fn half_width(members: usize, memory: &[f64]) -> f64 {
-    // Unrelated variables show a squared correlation of 1 / (J - 1).
-    let chance = 1.0 / (members - 1) as f64;
-    let worth = |&squared: &f64| if squared > 0.0 { 1.0 - chance / squared } else { 0.0 };
-    let mut length: f64 = 0.5;
-    let mut best = length;
-    for w in memory[1..].iter().map(worth) {
-        length += w - knob("LFLOOR", 0.05);
-        best = best.max(length);
+    /// Takes a share of their weight from the earlier cycles.
+    pub fn forget(&mut self, share: f64) {
+        self.0[0] *= 1.0 - share;
     }
-    knob("LSCALE", 2.5) * best
+
+    /// Adds a forecast's correlations.
+    pub fn learn(&mut self, engine: &mut Engine, x: Buffer, members: usize) -> Result<()> {
+        let (weight, means) = self.0.split_at_mut(1);
+        if means.is_empty() {
+            return Ok(());
+        }
+        let stride = engine.problem.model.sites.div_ceil(SAMPLE_SITES);
+        let found = engine.backend.lags(x, &Lags { members, count: means.len(), stride })?;
+        if found[0] > 0.0 && found.iter().all(|r| r.is_finite()) {
+            weight[0] = weight[0] * MEMORY + 1.0;
+            means.iter_mut().zip(found).for_each(|(mean, new)| *mean += (new - *mean) / weight[0]);
+        }
+        Ok(())
+    }
+
+    /// A distance is worth the share of its squared correlation that is not chance, which is about
+    /// the taper that would do best there. The correlation length is the sum of those worths.
+    pub fn half_width(&self, members: usize) -> f64 {
+        let chance = 1.0 / (members - 1) as f64;
+        let lengths = self.0[1..].iter().scan(0.5, |length, &squared| {
+            *length += if squared > 0.0 { 1.0 - chance / squared } else { 0.0 } - LEAST_WORTH;
+            Some(*length)
+        });
+        WIDTH_PER_LENGTH * lengths.fold(0.5, f64::max)
+    }
 }

@@ -77,6 +77,12 @@ impl Mixture {
         self.variances.iter().copied().fold(0.0, f64::max)
     }
 
+    /// By how much the readings' squared misses, in predicted sds, exceed their number.
+    pub fn surprise(&self, share: f64) -> f64 {
+        let precisions = self.precisions(Stage { share, kernel: 1.0 });
+        precisions.iter().zip(&self.misses).map(|(precision, miss)| precision * miss * miss - 1.0).sum()
+    }
+
     /// Along each axis, 1 over the variance of a reading about one kernel's centre.
     fn precisions(&self, stage: Stage) -> Vec<f64> {
         self.variances.iter().map(|v| stage.share / (1.0 + stage.share * stage.kernel * v)).collect()

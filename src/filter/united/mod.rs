@@ -1,25 +1,29 @@
 //! `united`, the default method. `docs/method.md` explains it.
 
+mod cloud;
 mod direct;
+mod evidence;
 mod gaussian;
 mod inflation;
 mod informed;
 mod joint;
+mod link;
 mod local;
 mod localization;
 mod mixture;
+mod passes;
 mod probes;
+mod recovery;
 
 use super::engine::{Engine, Started};
 use super::{Problem, Sizes};
+use crate::backend::Buffer;
+use crate::backend::kernels::{Draw, Mix, Moments};
+use crate::backend::random::Purpose;
 use crate::error::Result;
 
-pub fn knob(name: &str, default: f64) -> f64 {
-    static ALL: std::sync::LazyLock<std::collections::BTreeMap<String, f64>> = std::sync::LazyLock::new(|| {
-        std::env::vars().filter_map(|(k, v)| Some((k.strip_prefix("UF_")?.to_string(), v.parse().ok()?))).collect()
-    });
-    ALL.get(name).copied().unwrap_or(default)
-}
+/// The joint cloud's size unless one is set.
+const JOINT_MEMBERS: usize = 4000;
 
 /// A kernel mixture needs this many members for each unknown.
 const MEMBERS_PER_UNKNOWN: usize = 10;
@@ -27,9 +31,10 @@ const MEMBERS_PER_UNKNOWN: usize = 10;
 /// The size of the joint cloud, if the problem has no field and the cloud is large enough.
 fn joint_size(problem: &Problem) -> Option<usize> {
     let (settings, p) = (&problem.settings, problem.parameters.len());
+    let usual = JOINT_MEMBERS.max(MEMBERS_PER_UNKNOWN * (problem.model.rows() + p));
     let count = match p {
-        0 => settings.members.unwrap_or(4000),
-        _ => settings.particles.unwrap_or(8000).max(settings.members.unwrap_or(0)),
+        0 => settings.members.unwrap_or(usual),
+        _ => settings.particles.unwrap_or(usual).max(settings.members.unwrap_or(0)),
     };
     (!problem.model.has_fields() && count >= MEMBERS_PER_UNKNOWN * (problem.model.rows() + p)).then_some(count)
 }
@@ -59,5 +64,18 @@ pub fn start(engine: &mut Engine) -> Result<Started> {
     }
     let start = if joint_size(&engine.problem).is_some() { joint::start } else { local::start };
     let (method, belief) = start(engine, sizes)?;
+    draw_prior(engine, belief.ensemble, sizes.members)?;
     Ok(Started { method, belief, notices })
+}
+
+/// Draws the first members, with exactly the prior's mean and sd.
+fn draw_prior(engine: &mut Engine, x: Buffer, members: usize) -> Result<()> {
+    engine.draw_prior(x, members)?;
+    let Moments { mean: mut shift, variance: mut inflation, .. } = engine.backend.moments(x, members, &[])?;
+    shift.iter_mut().zip(&engine.problem.mean).for_each(|(found, wanted)| *found = wanted - *found);
+    inflation.iter_mut().zip(&engine.problem.sd).for_each(|(v, sd)| *v = if *v > 0.0 { sd / v.sqrt() } else { 1.0 });
+    let blend = vec![0.0; (x.columns - members).saturating_sub(1) * x.columns];
+    engine.backend.mix(x, x, &Mix { members, inflation: &inflation, mirrors: &[], blend: &blend, clamp: false })?;
+    let key = engine.key(Purpose::Prior, 0);
+    engine.backend.draw(x, &Draw { first_row: 0, scale: 1.0, shift: &shift, sd: &[], noisy_columns: 0, key })
 }

@@ -5,6 +5,7 @@
 
 use super::gaussian::{Gaussian, deviations};
 use crate::filter::ParameterPrior;
+use crate::filter::engine::transposed;
 
 /// The least step, as a share of the parameter, that f32 arithmetic resolves well.
 const FINEST_STEP: f64 = 1e-4;
@@ -14,6 +15,8 @@ pub struct Probes {
     pub centre: Vec<f64>,
     /// For each parameter, the offsets of its two probes: unequal and not 0, or both 0.
     offsets: Vec<(f64, f64)>,
+    /// For each probe but the first, (u, v) such that its weight at offset x is x(ux + v).
+    parabolas: Vec<(f64, f64)>,
 }
 
 /// How many probes p parameters take.
@@ -21,7 +24,21 @@ pub fn count(parameters: usize) -> usize {
     if parameters == 0 { 0 } else { 2 * parameters + 1 }
 }
 
+/// The row-major matrix that has these columns.
+pub fn by_rows(columns: &[Vec<f64>]) -> Vec<f64> {
+    transposed(&columns.concat(), columns[0].len())
+}
+
 impl Probes {
+    fn new(centre: Vec<f64>, offsets: Vec<(f64, f64)>) -> Self {
+        let parabola = |own: f64, other: f64| {
+            let u = if own == other { 0.0 } else { 1.0 / (own * (own - other)) };
+            (u, -other * u)
+        };
+        let parabolas = offsets.iter().flat_map(|&(a, b)| [parabola(a, b), parabola(b, a)]).collect();
+        Self { centre, offsets, parabolas }
+    }
+
     /// Probes `widening` sds from the belief's mean, within the bounds and the first prior's width.
     pub fn around(belief: &Gaussian, priors: &[ParameterPrior], widening: f64) -> Self {
         // On values that f32 holds, the backends run exactly the parameters that the host assumes.
@@ -37,12 +54,12 @@ impl Probes {
             }
         };
         let offsets = centre.iter().zip(deviations(&belief.covariance)).zip(priors).map(sides).collect();
-        Self { centre, offsets }
+        Self::new(centre, offsets)
     }
 
     /// Probes at ± each step from the origin.
     pub fn symmetric(steps: &[f64]) -> Self {
-        Self { centre: vec![0.0; steps.len()], offsets: steps.iter().map(|&step| (step, -step)).collect() }
+        Self::new(vec![0.0; steps.len()], steps.iter().map(|&step| (step, -step)).collect())
     }
 
     /// How far each parameter's farther probe is.
@@ -60,27 +77,27 @@ impl Probes {
         columns
     }
 
-    /// The weights of the 2p differences from the first probe that give the change at `theta`.
-    pub fn weights<'a>(&'a self, theta: &'a [f64]) -> impl Iterator<Item = f64> + 'a {
-        self.each(theta, |x, own, other| x * (x - other) / (own * (own - other)))
+    /// Whether these probes are near enough, in place and width, to those now wanted.
+    pub fn cover(&self, wanted: &Self) -> bool {
+        let shifts = self.centre.iter().zip(&wanted.centre).map(|(a, b)| (a - b).abs());
+        let steps = self.steps().into_iter().zip(wanted.steps());
+        steps.zip(shifts).all(|((own, wanted), shift)| shift <= 3.0 * wanted && own <= 4.0 * wanted)
     }
 
-    /// The derivative of each weight by its own parameter.
-    pub fn slopes<'a>(&'a self, theta: &'a [f64]) -> impl Iterator<Item = f64> + 'a {
-        self.each(theta, |x, own, other| (2.0 * x - other) / (own * (own - other)))
+    /// The weight of difference number q from the first probe, in the change at `theta`.
+    pub fn weight(&self, q: usize, theta: &[f64]) -> f64 {
+        let ((u, v), x) = (self.parabolas[q], theta[q / 2] - self.centre[q / 2]);
+        x * (u * x + v)
+    }
+
+    pub fn weights(&self, theta: &[f64]) -> Vec<f64> {
+        (0..self.parabolas.len()).map(|q| self.weight(q, theta)).collect()
     }
 
     /// The weights that give the change along `direction` on the tangent at `theta`.
     pub fn tangent(&self, theta: &[f64], direction: &[f64]) -> Vec<f64> {
-        self.slopes(theta).enumerate().map(|(q, slope)| slope * direction[q / 2]).collect()
-    }
-
-    fn each<'a>(&'a self, theta: &'a [f64], f: impl Fn(f64, f64, f64) -> f64 + 'a) -> impl Iterator<Item = f64> + 'a {
-        let axes = self.offsets.iter().zip(&self.centre).zip(theta);
-        axes.flat_map(
-            move |((&(a, b), centre), theta)| {
-                if a == b { [0.0; 2] } else { [f(theta - centre, a, b), f(theta - centre, b, a)] }
-            },
-        )
+        let slope =
+            |(q, (u, v)): (usize, &(f64, f64))| (2.0 * u * (theta[q / 2] - self.centre[q / 2]) + v) * direction[q / 2];
+        self.parabolas.iter().enumerate().map(slope).collect()
     }
 }

@@ -1,0 +1,184 @@
+//! One cycle's forecast and sweep, repeated from the same start while the parameters turn out to lie
+//! beyond the probes, or the truth beyond the members. The readings count once.
+
+use super::direct::{self, Likelihood, Updated};
+use super::evidence::Evidence;
+use super::gaussian::Gaussian;
+use super::link::Link;
+use super::local::{CORRELATIONS, INFLATION, Local, PROBE_STEPS, SURPRISE};
+use super::localization::Correlations;
+use super::probes::{Probes, by_rows};
+use super::recovery;
+use crate::backend::kernels::{Draw, Mix, Moments, Weigh};
+use crate::backend::random::{Key, Purpose};
+use crate::backend::sweep::{Sweep, Swept};
+use crate::error::Result;
+use crate::filter::engine::{Belief, Cycle, Engine, OVERFLOW};
+use crate::filter::particles::{normal, normalise};
+use crate::filter::taper;
+
+/// The passes after which the parameters are taken as they are, and the most in all.
+const SEARCH_PASSES: usize = 12;
+const MOST_PASSES: usize = 16;
+/// How often noise is added in one cycle.
+const MOST_RECOVERIES: usize = 2;
+/// The mean of z² − 1 above which the forecast is too far off for its correlations to be trusted.
+const FAR_OFF: f64 = 2.0;
+const MIRRORS: usize = 3;
+
+/// What the last pass found. Its analysis is in the forecast buffer.
+pub struct Pass {
+    pub probes: Probes,
+    pub forecast_variance: Vec<f64>,
+    pub half_width: f64,
+    pub swept: Swept,
+    pub evidence: Evidence,
+    pub updated: Updated,
+    pub posterior: Gaussian,
+    pub overflowed: usize,
+    pub lost: bool,
+}
+
+impl Local {
+    pub(super) fn passes(&self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Pass> {
+        let (members, model, readings) = (self.members, engine.problem.model.clone(), cycle.observed.readings);
+        let (priors, settings) = (engine.problem.parameters.clone(), engine.problem.settings.clone());
+        let mut rng = engine.key(Purpose::Parameters, cycle.number).rng();
+        let mut link = Link::new(&belief.memory[PROBE_STEPS], &belief.particles);
+        link.drift(&mut belief.particles, &priors, cycle.span, members, &mut rng);
+        // Many readings pin the parameters more finely than one state value can show in f32.
+        let widening = (readings.len() as f64 / 100.0).sqrt().max(1.0);
+        let learns = !priors.is_empty() && !readings.is_empty();
+
+        let (mut guess, mut last_finite) = (Gaussian::fit(&belief.particles), None::<Vec<f64>>);
+        let mut earlier = (Correlations(belief.memory[CORRELATIONS].clone()), belief.memory[SURPRISE].clone());
+        let (mut overflowed, mut recoveries, mut noise) = (0, 0, Vec::new());
+        // A rough pass takes the readings as independent, which finds parameters from far away.
+        let (mut rough, mut far_off) = (learns && cycle.number == 1, false);
+        for pass in 1..=MOST_PASSES {
+            let probes = Probes::around(&guess, &priors, widening);
+            let columns = probes.columns(members);
+            let parameters = by_rows(&columns);
+            let forecast = self.forecast(engine, belief, cycle, &link.blend(&columns), &parameters, &noise)?;
+            if !forecast.variance.iter().chain(&forecast.explained).all(|v| v.is_finite()) {
+                match &last_finite {
+                    _ if priors.is_empty() => break,
+                    Some(centre) => guess.mean.iter_mut().zip(centre).for_each(|(x, good)| *x = (*x + good) / 2.0),
+                    None => {
+                        overflowed += self.drop_overflowing(engine, belief, cycle)?;
+                        guess.mean = belief.particles.mean();
+                    }
+                }
+                guess.covariance *= faer::Scale(0.25);
+                continue;
+            }
+            last_finite = Some(probes.centre.clone());
+
+            let mut correlations = earlier.0.clone();
+            if settings.localization.is_none() && !rough && !readings.is_empty() {
+                correlations.learn(engine, self.forecast, members)?;
+            }
+            let half_width = settings.localization.unwrap_or_else(|| correlations.half_width(members));
+            let taper = if rough { vec![1.0] } else { taper::table(&model, half_width) };
+            let sweep = Sweep { observed: cycle.observed, members, parameters: &parameters, taper: &taper };
+            let swept = engine.backend.sweep(self.forecast, &sweep)?;
+            let evidence = Evidence::new(&model, readings, &swept);
+
+            let mut updated = Updated { particles: belief.particles.clone(), log_evidence: 0.0 };
+            if learns {
+                let likelihood = Likelihood { probes: &probes, gram: &swept.gram };
+                let Some(found) = direct::update(&belief.particles, &priors, &likelihood, &mut rng) else { break };
+                updated = found;
+            }
+            let posterior = Gaussian::fit(&updated.particles);
+            let settled =
+                !learns || pass >= SEARCH_PASSES || probes.cover(&Probes::around(&posterior, &priors, widening));
+            if !settled && !rough && !far_off && evidence.all.excess > FAR_OFF * evidence.all.count {
+                (rough, far_off) = (true, true);
+                continue;
+            }
+            if rough || !settled {
+                (guess, rough) = (posterior, rough && far_off && !settled);
+                continue;
+            }
+
+            let mut surprise = recovery::surprise(&earlier.1, &evidence);
+            let lost = recovery::lost_blocks(&surprise);
+            lost.iter().for_each(|&block| (surprise[block], earlier.1[block]) = (0.0, 0.0));
+            if !lost.is_empty() && recoveries < MOST_RECOVERIES && pass < MOST_PASSES && settings.inflation.is_none() {
+                recovery::raise_noise(&engine.problem, &self.informed, &lost, &evidence, &forecast, &mut noise);
+                earlier.0.forget(lost.len() as f64 / surprise.len() as f64);
+                recoveries += 1;
+                continue;
+            }
+            belief.memory.extend([(SURPRISE.into(), surprise), (CORRELATIONS.into(), correlations.0)]);
+            let (forecast_variance, lost) = (forecast.variance, recoveries > 0 || !lost.is_empty());
+            return Ok(Pass {
+                probes,
+                forecast_variance,
+                half_width,
+                swept,
+                evidence,
+                updated,
+                posterior,
+                overflowed,
+                lost,
+            });
+        }
+        Err(engine.diverged(cycle, OVERFLOW))
+    }
+
+    /// Fills the forecast buffer from the stored ensemble, and adds `noise` if there is any.
+    fn forecast(
+        &self,
+        engine: &mut Engine,
+        belief: &Belief,
+        cycle: &Cycle,
+        blend: &[f64],
+        parameters: &[f64],
+        noise: &[f64],
+    ) -> Result<Moments> {
+        let (members, x) = (self.members, self.forecast);
+        let mirrors = &mirrors(members, engine.key(Purpose::Rotation, cycle.number));
+        let mix = Mix { members, inflation: &belief.memory[INFLATION], mirrors, blend, clamp: false };
+        engine.backend.mix(belief.ensemble, x, &mix)?;
+        engine.propagate(x, &engine.run(cycle, parameters, members))?;
+        if !noise.is_empty() {
+            let (shift, key) = (&vec![0.0; noise.len()], engine.key(Purpose::Recovery, cycle.number));
+            engine
+                .backend
+                .draw(x, &Draw { first_row: 0, scale: 1.0, shift, sd: noise, noisy_columns: members, key })?;
+        }
+        // The loadings are there to show an overflow among the probes.
+        engine.backend.moments(x, members, &vec![1.0; 2 * engine.problem.parameters.len()])
+    }
+
+    /// Gives weight 0 to the particles under which the mean state overflows, and counts them.
+    fn drop_overflowing(&self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<usize> {
+        let (particles, start) = (&belief.particles, engine.backend.moments(belief.ensemble, self.members, &[])?.mean);
+        let (run, precision) =
+            (engine.run(cycle, &particles.values, 0), vec![1.0; engine.problem.model.variables.len()]);
+        let weigh = Weigh { start: &start, target: &start, precision: &precision, particles: particles.count(), run };
+        let misfits = engine.weigh(&weigh, self.forecast)?;
+        let each = || misfits.iter().zip(&particles.weights);
+        let dropped = each().filter(|&(misfit, &weight)| weight > 0.0 && !misfit.is_finite()).count();
+        let kept: Vec<f64> =
+            each().map(|(misfit, weight)| if misfit.is_finite() { weight.ln() } else { f64::NAN }).collect();
+        belief.particles.weights = normalise(&kept).ok_or_else(|| engine.diverged(cycle, OVERFLOW))?.0;
+        Ok(dropped)
+    }
+}
+
+/// Random mirrors that keep the members' mean and covariance. Without them, a model with no noise
+/// leaves all the spread to a few outlying members.
+fn mirrors(members: usize, key: Key) -> Vec<f64> {
+    let mut rng = key.rng();
+    let mirror = |_| {
+        let mut v: Vec<f64> = (0..members).map(|_| normal(&mut rng)).collect();
+        let mean = v.iter().sum::<f64>() / members as f64;
+        let length = v.iter().map(|x| (x - mean).powi(2)).sum::<f64>().sqrt();
+        v.iter_mut().for_each(|x| *x = (*x - mean) / length);
+        v
+    };
+    (0..MIRRORS).flat_map(mirror).collect()
+}

@@ -1,0 +1,182 @@
+//! The default method, against exact answers and a quick subset of its accuracy targets.
+
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand_distr::{Distribution, StandardNormal};
+use serde_json::Value;
+
+use crate::common::{Sandbox, assert_within, backends, compare, filter};
+use crate::kalman::Kalman;
+
+fn noise(seed: u64) -> impl FnMut() -> f64 {
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
+    move || StandardNormal.sample(&mut rng)
+}
+
+#[test]
+fn a_linear_model_with_gaps_and_uneven_times_matches_kalman() {
+    let text = r#"
+        model = { equations = "dx/dt = v \n dv/dt = push - x - 0.3 * v", integrator = "euler", dt = 0.1 }
+        state = { x = { mean = 1, sd = 2 }, v = { mean = 0, sd = 1, noise = 0.4 } }
+        parameters.push = { mean = 0, sd = 1, drift = 0.05 }
+        observations.channels = { a = { of = "x", sd = 0.3 }, b = { of = "x + 2 * v - push", sd = 0.5 } }"#;
+    for backend in backends() {
+        let (mut ours, mut exact) = (filter(text, backend), Kalman::new(&[1.0, 0.0, 0.0], &[2.0, 1.0, 1.0]));
+        let (mut draw, mut now, mut log_likelihood) = (noise(3), 0.0, 0.0);
+        for (n, time) in [0.0, 0.25, 1.0, 1.1, 2.5, 3.0, 7.0, 7.05, 8.0, 9.5].into_iter().enumerate() {
+            let span: f64 = time - now;
+            let steps = (span / 0.1 - 1e-9).ceil();
+            exact.shake(&[0.0, 0.0, 0.05 * span.sqrt()]);
+            for dt in std::iter::repeat_n(span / steps, steps as usize) {
+                exact.map(|s| vec![s[0] + dt * s[1], s[1] + dt * (s[2] - s[0] - 0.3 * s[1]), s[2]]);
+                exact.shake(&[0.0, 0.4 * dt.sqrt(), 0.0]);
+            }
+            let mut batch = ours.batch(time);
+            for (name, h, sd, gap) in [("a", [1.0, 0.0, 0.0], 0.3, 3), ("b", [1.0, 2.0, -1.0], 0.5, 4)] {
+                if n % gap != 2 {
+                    let value = h.iter().zip(&exact.mean).map(|(h, x)| h * x).sum::<f64>() + sd * draw();
+                    exact.read(&h, value, sd);
+                    batch = batch.scalar(name, value);
+                }
+            }
+            let estimate = ours.assimilate(&batch.build().unwrap()).unwrap();
+            exact.assert_matches(&estimate, 0.08);
+            (now, log_likelihood) = (time, log_likelihood + estimate.log_likelihood);
+        }
+        assert!((log_likelihood - exact.log_likelihood).abs() < 0.2, "{log_likelihood} {}", exact.log_likelihood);
+    }
+}
+
+#[test]
+fn a_linear_field_with_an_unknown_source_matches_kalman() {
+    const D: usize = 12;
+    let text = r#"
+        model = { equations = "next u[i] = 0.6 * u[i] + 0.3 * u[i-1] + source", dt = 1 }
+        state.u = { size = 12, boundary = "periodic", mean = 0, sd = 1, noise = 0.3 }
+        parameters.source = { mean = 0, sd = 0.5, drift = 0.02 }
+        observations.channels.pair = { of = "(u[i] + u[i+1]) / 2", sd = 0.4 }
+        filter = { members = 4000, particles = 4000 }"#;
+    for backend in backends() {
+        let prior_sd: Vec<f64> = (0..=D).map(|i| if i < D { 1.0 } else { 0.5 }).collect();
+        let (mut ours, mut exact) = (filter(text, backend), Kalman::new(&[0.0; D + 1], &prior_sd));
+        let (mut draw, mut log_likelihood) = (noise(4), 0.0);
+        for cycle in 1..=12 {
+            exact.shake(&[[0.0; D].as_slice(), &[0.02]].concat());
+            exact.map(|s| (0..D).map(|i| 0.6 * s[i] + 0.3 * s[(i + D - 1) % D] + s[D]).chain([s[D]]).collect());
+            exact.shake(&[0.3; D]);
+            let mut batch = ours.batch(cycle as f64);
+            for site in (cycle % 3..D).step_by(3) {
+                let h: Vec<f64> = (0..=D).map(|i| if i == site || i == (site + 1) % D { 0.5 } else { 0.0 }).collect();
+                let value = 2.0 * (1.0 - 0.9f64.powi(cycle as i32)) + 0.5 * draw();
+                exact.read(&h, value, 0.4);
+                batch = batch.field("pair", [(site, value)]);
+            }
+            let estimate = ours.assimilate(&batch.build().unwrap()).unwrap();
+            exact.assert_matches(&estimate, 0.15);
+            log_likelihood += estimate.log_likelihood;
+        }
+        assert!((log_likelihood - exact.log_likelihood).abs() < 0.5, "{log_likelihood} {}", exact.log_likelihood);
+    }
+}
+
+/// With a prior N(0.5, 1) and a sharp reading of x² = 4, the peaks at ±2 weigh e² to 1.
+#[test]
+fn a_two_peaked_posterior_keeps_both_peaks() {
+    let text = r#"
+        model = { equations = "dx/dt = 0", dt = 1 }
+        state.x = { mean = 0.5, sd = 1 }
+        observations.channels.square = { of = "x^2", sd = 0.5 }
+        filter.members = 20000"#;
+    let density = |x: f64| (-(x - 0.5).powi(2) / 2.0 - (x * x - 4.0).powi(2) / 0.5).exp();
+    let moment = |n| (-4000..4000).map(|k| f64::from(k) / 1000.0).map(|x| x.powi(n) * density(x)).sum::<f64>();
+    let mean = moment(1) / moment(0);
+    let sd = (moment(2) / moment(0) - mean * mean).sqrt();
+    let mut ours = filter(text, unifilter::BackendKind::Cpu);
+    let estimate = ours.assimilate(&ours.batch(1.0).scalar("square", 4.0).build().unwrap()).unwrap();
+    assert!(
+        (estimate.mean[0] - mean).abs() < 0.1 && (estimate.sd[0] - sd).abs() < 0.1,
+        "{estimate:?}, not {mean} ± {sd}"
+    );
+}
+
+#[test]
+fn a_reading_above_a_cut_off_moves_a_mean_that_is_below_it() {
+    let text = r#"
+        model = { equations = "du[i]/dt = 0", dt = 1 }
+        state.u = { size = 4, boundary = "zero", mean = 0, sd = 1 }
+        observations.channels.seen = { of = "max(u[i], 1)", sd = 0.05 }"#;
+    for backend in backends() {
+        let mut ours = filter(text, backend);
+        let estimate = ours.assimilate(&ours.batch(1.0).field("seen", [(2, 2.5)]).build().unwrap()).unwrap();
+        assert!((estimate.mean[2] - 2.494).abs() < 0.01 && (estimate.sd[2] - 0.05).abs() < 0.005, "{estimate:?}");
+    }
+}
+
+#[test]
+fn a_variable_that_no_reading_informs_is_not_inflated() {
+    let scalars = r#"
+        model = { equations = "dx/dt = 0 \n dfree/dt = 0", dt = 1 }
+        state = { x = { mean = 0, sd = 1, noise = 0.1 }, free = { mean = 0, sd = 1 } }
+        observations.channels.y = { of = "x", sd = 0.1 }
+        filter.members = 2000"#;
+    let fields = r#"
+        model = { equations = "dx[i]/dt = 0 \n dfree[i]/dt = 0", dt = 1 }
+        state.x = { size = 60, boundary = "zero", mean = 0, sd = 1, noise = 0.1 }
+        state.free = { size = 60, boundary = "zero", mean = 0, sd = 1 }
+        observations.channels.y = { of = "x[0]", sd = 0.1 }
+        filter.members = 20"#;
+    for text in [scalars, fields] {
+        let (mut ours, mut draw) = (filter(text, unifilter::BackendKind::Cpu), noise(5));
+        let free = ours.variables()[1].range.clone();
+        for cycle in 1..=200 {
+            // Far wilder than the model allows, so that the filter inflates all it may.
+            let batch = ours.batch(f64::from(cycle)).scalar("y", 0.5 * draw()).build().unwrap();
+            let estimate = ours.assimilate(&batch).unwrap();
+            assert!(estimate.sd[free.clone()].iter().all(|sd| (0.7..1.15).contains(sd)), "{estimate:?}");
+        }
+    }
+}
+
+fn united(line: &str) -> Value {
+    compare(&Sandbox::new(), &format!("{line} --methods united")).remove(0)
+}
+
+#[test]
+fn the_public_benchmarks_meet_their_targets_untuned() {
+    assert_within(&united("lorenz96-arctan --repeats 5"), "/state_rmse/worst", 0.0, 0.055);
+    assert_within(&united("lorenz96-sakov --repeats 5"), "/state_rmse/median", 0.0, 0.2);
+    assert_within(&united("lorenz63 --repeats 3"), "/state_rmse/median", 0.0, 0.45);
+}
+
+#[test]
+fn fifty_members_find_the_parameters_with_an_honest_spread() {
+    for (example, state, parameter, error) in [
+        ("paper-lorenz96", 0.0278, "F", 0.036),
+        ("paper-fokker-planck", 0.0195, "delta", 0.0015),
+        ("paper-sir", 0.0042, "beta", 0.044),
+        ("lorenz96-sparse", 0.05, "F", 0.027),
+    ] {
+        let method = united(&format!("{example} --set filter.members=50 --repeats 9"));
+        assert_within(&method, "/state_rmse/median", 0.0, state);
+        assert_within(&method, &format!("/parameters/{parameter}/rmse/median"), 0.0, error);
+        assert_within(&method, "/spread_over_error", 0.8, 1.25);
+    }
+}
+
+#[test]
+fn a_kicked_truth_is_noticed_and_found_again() {
+    let method = united("lorenz96-kicked --repeats 5");
+    let errors: Vec<f64> = serde_json::from_value(method["curves"]["state_rmse"].clone()).unwrap();
+    for kick in [50, 85, 120] {
+        assert!(errors[kick - 1] > 10.0 * errors[kick - 2] && errors[kick + 14] < 2.0 * errors[kick - 2], "{errors:?}");
+    }
+    let warnings = method["runs"][0]["warnings"].to_string();
+    assert!(warnings.contains("At time 5 the readings were far from the forecast"), "{warnings}");
+}
+
+#[test]
+fn a_drifting_parameter_is_followed() {
+    let method = united("lorenz96-drift --repeats 3");
+    assert_within(&method, "/parameters/F/mean", 9.7, 10.3);
+    assert_within(&method, "/spread_over_error", 0.8, 1.25);
+}
