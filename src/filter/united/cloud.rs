@@ -20,10 +20,11 @@ use crate::observations::Reading;
 /// The effective share down to which weights alone will do, and that which a stage may leave.
 const WEIGHTS_SUFFICE: f64 = 0.5;
 const STAGE_LEAVES: f64 = 0.25;
-/// The first stage's h², as a share of Silverman's, and its least: narrower kernels do not renew
-/// the parameters, and their intervals come out too short.
+/// The first stage's h², as a share of Silverman's.
 const KERNEL: f64 = 0.2;
-const LEAST_KERNEL: f64 = 0.08;
+/// Its least if there are parameters. Nothing else renews them, and with narrower kernels their
+/// intervals come out too short.
+const LEAST_KERNEL: f64 = 0.15;
 /// By how much h² grows from stage to stage. At 1 the weights stay even, so the stages end.
 const KERNEL_GROWTH: f64 = 1.5;
 /// Readings that leave under this effective share, and have more than this surprise, are beyond
@@ -41,14 +42,33 @@ pub struct Cloud<'a> {
     pub scratch: Buffer,
     /// n.
     pub unknowns: usize,
+    /// For each unknown, whether readings can tell anything about it.
+    pub informed: &'a [bool],
     pub particles: &'a mut Particles,
     /// At most one for each channel.
     pub readings: &'a [Reading],
 }
 
 impl Cloud<'_> {
+    /// Of the first `rows` rows. To an unknown that no reading informs the weights are only noise,
+    /// so it is measured without them, and as unrelated to the rest.
     pub fn moments(&mut self, rows: usize) -> Result<Covariance> {
-        self.engine.backend.covariance(self.x, rows, &self.particles.weights)
+        let (backend, weights) = (&mut self.engine.backend, &self.particles.weights);
+        let mut moments = backend.covariance(self.x, rows, weights)?;
+        let apart = |row: usize| self.informed.get(row) == Some(&false);
+        if (0..rows).any(apart) {
+            let alive = weights.iter().filter(|&&w| w > 0.0).count() as f64;
+            let even: Vec<f64> = weights.iter().map(|&w| f64::from(w > 0.0) / alive).collect();
+            let plain = backend.covariance(self.x, rows, &even)?;
+            for a in (0..rows).filter(|&row| apart(row)) {
+                moments.mean[a] = plain.mean[a];
+                for b in 0..rows {
+                    let entry = if apart(b) { plain.matrix[a * rows + b] } else { 0.0 };
+                    (moments.matrix[a * rows + b], moments.matrix[b * rows + a]) = (entry, entry);
+                }
+            }
+        }
+        Ok(moments)
     }
 
     /// Fills in the predicted readings. Members that are not finite lose their weight, and are counted.
@@ -96,7 +116,7 @@ impl Cloud<'_> {
         let (n, count, rows) = (self.unknowns, self.x.columns as f64, self.unknowns + self.readings.len());
         let (mut rest, mut log_evidence, mut inflation) = (1.0, 0.0, 1.0);
         let silverman = (4.0 / ((n + 2) as f64 * count)).powf(2.0 / (n + 4) as f64);
-        let mut kernel = (KERNEL * silverman).max(LEAST_KERNEL);
+        let mut kernel = (KERNEL * silverman).max(if self.particles.values.is_empty() { 0.0 } else { LEAST_KERNEL });
         for stage in 0..=MOST_STAGES {
             let misfits = self.misfits()?;
             let (weights, log_total) = self.reweigh(&misfits, rest)?;

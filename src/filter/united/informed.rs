@@ -1,25 +1,25 @@
-//! Which variables the readings can tell anything about.
+//! Which unknowns the readings can tell anything about.
 
 use crate::filter::Problem;
 use crate::model::program::{Leaf, Node, Program};
 
-/// For each variable, whether a chain of equations links it to one that a channel reads.
-/// A model given as code hides its links, so all its variables count.
-pub fn variables(problem: &Problem) -> Vec<bool> {
-    let model = &problem.model;
-    let mut informed = vec![problem.code.is_some(); model.variables.len()];
-    model.channels.iter().flat_map(|c| &c.taps).for_each(|tap| informed[tap.variable as usize] = true);
-    let links: Vec<(usize, usize)> = (0..informed.len())
-        .flat_map(|v| read_by(&model.dynamics, v).into_iter().map(move |other| (v, other)))
-        .collect();
+/// For each variable and then each parameter, whether a chain of equations links it to a channel.
+/// A model given as code hides its links, so everything in it counts.
+pub fn unknowns(problem: &Problem) -> Vec<bool> {
+    let (model, variables) = (&problem.model, problem.model.variables.len());
+    let mut informed = vec![problem.code.is_some(); variables + model.parameters.len()];
+    model.channels.iter().flat_map(|c| read_by(&c.operator, 0, variables)).for_each(|read| informed[read] = true);
+    let reads = |v| [&model.dynamics, &model.noise].map(|program| read_by(program, v, variables)).concat();
+    let links: Vec<(usize, usize)> =
+        (0..variables).flat_map(|v| reads(v).into_iter().map(move |read| (v, read))).collect();
     while let Some(&(a, b)) = links.iter().find(|&&(a, b)| informed[a] != informed[b]) {
         (informed[a], informed[b]) = (true, true);
     }
     informed
 }
 
-/// The variables that one output reads.
-fn read_by(program: &Program, output: usize) -> Vec<usize> {
+/// The unknowns that one output reads.
+fn read_by(program: &Program, output: usize, variables: usize) -> Vec<usize> {
     let (mut used, mut found) = (vec![false; program.nodes.len()], Vec::new());
     used[program.outputs[output] as usize] = true;
     for (id, node) in program.nodes.iter().enumerate().rev() {
@@ -28,6 +28,7 @@ fn read_by(program: &Program, output: usize) -> Vec<usize> {
             Node::Unary(_, a) => used[a as usize] = true,
             Node::Binary(_, a, b) => (used[a as usize], used[b as usize]) = (true, true),
             Node::Leaf(Leaf::State(tap)) => found.push(tap.variable as usize),
+            Node::Leaf(Leaf::Parameter(p)) => found.push(variables + p as usize),
             Node::Leaf(_) | Node::Constant(_) => {}
         }
     }

@@ -34,7 +34,7 @@ pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Beli
     let ensemble = engine.backend.allocate(sizes.rows, sizes.columns, Precision::F32)?;
     let scratch = engine.backend.allocate(sizes.rows, sizes.columns, Precision::F32)?;
     let unknowns = engine.problem.model.rows() + engine.problem.parameters.len();
-    let method = Joint { scratch, unknowns, informed: informed::variables(&engine.problem) };
+    let method = Joint { scratch, unknowns, informed: informed::unknowns(&engine.problem) };
     let (particles, memory) = (engine.prior_particles(sizes.columns), [(SURPRISE.into(), vec![0.0])].into());
     Ok((Box::new(method), Belief { ensemble, particles, memory }))
 }
@@ -66,7 +66,8 @@ impl Method for Joint {
 
         let (readings, log_density) = merge(cycle.observed.readings);
         let (scratch, particles) = (self.scratch, &mut belief.particles);
-        let mut cloud = Cloud { engine, cycle, x, scratch, unknowns: n, particles, readings: &readings };
+        let mut cloud =
+            Cloud { engine, cycle, x, scratch, unknowns: n, informed: &self.informed, particles, readings: &readings };
         let overflowed = cloud.predict()?;
         let prior = cloud.moments(n + readings.len())?;
         let variance = |row: usize| prior.matrix[row * (prior.mean.len() + 1)].max(0.0);
@@ -89,15 +90,20 @@ impl Method for Joint {
             _ => 1.0,
         };
         if inflation > 1.0 {
-            let states = self.informed.iter().map(|&informed| if informed { inflation } else { 1.0 });
+            let states = std::iter::repeat_n(inflation, d);
             // A loss puts the parameters in doubt too, though less, and never beyond their prior.
             let doubt = if fixed.is_none() { inflation.sqrt() } else { 1.0 };
             let parameters = (d..).zip(&priors).map(|(row, prior)| doubt.min(prior.sd / variance(row).sqrt()).max(1.0));
-            cloud.widen(&prior, &states.chain(parameters).collect::<Vec<_>>(), fixed.is_none(), recovery_key)?;
+            let factors: Vec<f64> = states
+                .chain(parameters)
+                .zip(&self.informed)
+                .map(|(factor, &informed)| if informed { factor } else { 1.0 })
+                .collect();
+            cloud.widen(&prior, &factors, fixed.is_none(), recovery_key)?;
             cloud.predict()?;
         }
 
-        let inflate = if fixed.is_none() { &self.informed[..] } else { &[] };
+        let inflate = if fixed.is_none() { &self.informed[..d] } else { &[] };
         let (log_evidence, sampling) = cloud.assimilate(inflate, overflowed > 0, analysis_key)?;
         let (state, weights) = (cloud.moments(d)?, &belief.particles.weights);
         let unbiased = 1.0 / (1.0 - weights.iter().map(|w| w * w).sum::<f64>()).max(0.5);

@@ -46,7 +46,7 @@ pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Beli
         (CORRELATIONS, Correlations::unknown(&problem.model).0),
     ];
     let memory = memory.into_iter().map(|(name, values)| (name.into(), values)).collect();
-    let method = Local { members: sizes.members, forecast, informed: informed::variables(problem), draws: None };
+    let method = Local { members: sizes.members, forecast, informed: informed::unknowns(problem), draws: None };
     Ok((Box::new(method), Belief { ensemble, particles: engine.prior_particles(sizes.particles), memory }))
 }
 
