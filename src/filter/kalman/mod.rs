@@ -48,7 +48,8 @@ impl Kalman {
         });
         // Well above one member for each value, a global covariance is sound.
         let needs_taper = !stochastic || members < 2 * rows;
-        let usual_width = (members as f64 / if stochastic { 5.0 } else { 3.0 }).clamp(2.0, 10.0);
+        let (members_per_cell, narrowest) = if stochastic { (5.0, 2.0) } else { (3.0, 5.0) };
+        let usual_width = (members as f64 / members_per_cell).clamp(narrowest, 10.0);
         let half_width = settings.localization.or(needs_taper.then_some(usual_width));
         Self {
             stochastic,
