@@ -21,6 +21,7 @@ pub enum Boundary {
 
 impl Boundary {
     /// The site that stands for `site` in a field of `sites` cells; `None` reads as 0.
+    #[inline]
     pub fn fold(self, site: i64, sites: usize) -> Option<usize> {
         let n = sites as i64;
         match self {
@@ -129,6 +130,7 @@ impl Model {
     }
 
     /// The row that `tap` reads from `site`; `None` reads as 0.
+    #[inline]
     pub fn row(&self, tap: Tap, site: usize) -> Option<usize> {
         let variable = &self.variables[tap.variable as usize];
         let cell = match variable.boundary {

@@ -3,46 +3,77 @@
 use fearless_simd::prelude::*;
 
 use super::matrix::Matrix;
-use super::simd::{Aligned, anomalies, dot, padded, simd};
+use super::simd::{Aligned, LANES, V, anomalies, eight_sums, load, padded, simd, splat, store};
 use super::team::Team;
 use crate::backend::sweep::Lags;
 use crate::model::Model;
 
 /// The first sites of pairs in one piece of work.
-const ORIGINS: usize = 64;
+const ORIGINS: usize = 128;
 
 pub fn lags(team: &Team, model: &Model, x: &Matrix, lags: &Lags) -> Vec<f64> {
     let fields: Vec<_> = model.variables.iter().filter(|v| v.is_field()).collect();
     let (origins, stride, periodic) = (model.sites.div_ceil(lags.stride), padded(lags.members), model.is_periodic());
-    let (pieces, ring) = (origins.div_ceil(ORIGINS), lags.count + 1);
-    let work = fields.len() * origins * lags.count * (4 + stride / 8);
-    // The anomalies of the latest sites, and their sums of squares, in rings.
-    let workspace = || (Vec::new(), Aligned::<f32>::new(ring * stride), vec![0.0; ring]);
-    let parts = team.map(work, fields.len() * pieces, workspace, |(scratch, rows, squares), n| {
+    let (pieces, count) = (origins.div_ceil(ORIGINS), lags.count);
+    // Whole groups of eight are worked out, of which the last may run over.
+    let (span, lanes) = (1 + count.next_multiple_of(8), count + 2 * LANES);
+    let work = fields.len() * origins * (count + 4 * lags.stride.min(count)) * (2 + stride / 32);
+    // For some consecutive sites: their anomalies, and 1 over their sum of squares, or else 0.
+    let workspace = || (Vec::new(), Aligned::<f32>::new(2 * span * stride), vec![0.0; 2 * span + LANES]);
+    let parts = team.map(work, fields.len() * pieces, workspace, |(scratch, rows, scales), n| {
         let (field, first) = (fields[n / pieces], n % pieces * ORIGINS);
-        let (mut part, mut ready) = (vec![(0.0, 0.0); lags.count], 0);
+        // A vector for each group, of which the first half counts.
+        let (mut sums, mut pairs) = (vec![0.0; 2 * lanes], vec![0.0; 2 * lanes]);
+        let mut held = 0..0;
         simd!(team.level, s => for site in (first..origins.min(first + ORIGINS)).map(|n| n * lags.stride) {
-            let end = if periodic { site + ring } else { model.sites.min(site + ring) };
-            for other in site.max(ready)..end {
-                let (row, at) = (field.first_row + other % model.sites, other % ring);
-                let members = &x.view(row..row + 1, scratch)[..lags.members];
-                squares[at] = anomalies(s, members, &mut rows[at * stride..]).1.reduce_sum();
+            if site >= held.end {
+                held = site..site;
+            } else if site > held.start + span {
+                rows.copy_within((site - held.start) * stride..held.len() * stride, 0);
+                scales.copy_within(site - held.start..held.len(), 0);
+                held.start = site;
             }
-            ready = end;
-            let (here, mut there) = (site % ring, site % ring);
-            for (sum, pairs) in &mut part[..end - site - 1] {
-                there = if there + 1 == ring { 0 } else { there + 1 };
-                let (aa, bb): (f32, f32) = (squares[here], squares[there]);
-                if aa > 0.0 && bb > 0.0 {
-                    let ab = dot(s, &rows[here * stride..][..stride], &rows[there * stride..]);
-                    *sum += f64::from((ab / aa) * (ab / bb));
-                    *pairs += 1.0;
-                }
+            for other in held.end..=site + count {
+                let (row, at) = (field.first_row + other % model.sites, other - held.start);
+                let members = &x.view(row..row + 1, scratch)[..lags.members];
+                let squares = anomalies(s, members, &mut rows[at * stride..]).1.reduce_sum();
+                scales[at] = if squares > 0.0 && (periodic || other < model.sites) { 1.0 / squares } else { 0.0 };
+            }
+            held.end = site + count + 1;
+            let at = site - held.start;
+            if scales[at] > 0.0 {
+                add_pairs(s, &rows[at * stride..][..span * stride], stride, &scales[at..], &mut sums, &mut pairs);
             }
         });
-        part
+        (sums, pairs)
     });
-    let total =
-        |lag: usize| parts.iter().fold((0.0, 0.0), |total, part| (total.0 + part[lag].0, total.1 + part[lag].1));
-    (0..lags.count).map(total).map(|(sum, pairs): (f64, f64)| sum / pairs.max(1.0)).collect()
+    let mean = |lag: usize| {
+        let total = |of: fn(&(Vec<f32>, Vec<f32>)) -> &Vec<f32>| {
+            parts.iter().map(|part| f64::from(of(part)[lag / 8 * LANES + lag % 8])).sum::<f64>()
+        };
+        total(|part| &part.0) / total(|part| &part.1).max(1.0)
+    };
+    (0..count).map(mean).collect()
+}
+
+/// Adds the squared correlations of the first row with the others, and counts them.
+#[inline(always)]
+fn add_pairs<S: Simd>(s: S, rows: &[f32], stride: usize, scales: &[f32], sums: &mut [f32], pairs: &mut [f32]) {
+    let ((own, others), zero) = (rows.split_at(stride), splat(s, 0.0));
+    let own = own.as_chunks::<LANES>().0;
+    for (group, others) in others.chunks_exact(8 * stride).enumerate() {
+        let (others, mut products) = (others.as_chunks::<LANES>().0, [zero; 8]);
+        for (c, own) in own.iter().enumerate() {
+            for (n, product) in products.iter_mut().enumerate() {
+                *product = V::load_array_ref(s, &others[n * (stride / LANES) + c]).mul_add(*own, *product);
+            }
+        }
+        let (products, theirs) = (eight_sums(products), load(s, &scales[1 + 8 * group..]));
+        let (counts, at) = (theirs.simd_gt(0.0), group * LANES);
+        store(
+            load(s, &sums[at..]) + counts.select((products * scales[0]) * (products * theirs), zero),
+            &mut sums[at..],
+        );
+        store(load(s, &pairs[at..]) + counts.select(splat(s, 1.0), zero), &mut pairs[at..]);
+    }
 }

@@ -7,16 +7,21 @@ use std::f32::consts::{FRAC_1_PI, FRAC_1_SQRT_2, FRAC_PI_2, LN_2, LOG2_E};
 use fearless_simd::i32x16;
 use fearless_simd::prelude::*;
 
-use super::simd::{V, is_wide, splat};
+use super::simd::{V, is_wide, several, splat};
 
 /// Σ coefficients\[k\]·xᵏ.
 #[inline(always)]
-pub fn polynomial<S: Simd, const N: usize>(x: V<S>, coefficients: [f32; N]) -> V<S> {
-    let mut sum = splat(x.simd, coefficients[N - 1]);
-    for &coefficient in coefficients[..N - 1].iter().rev() {
-        sum = sum.mul_add(x, coefficient);
+pub fn polynomials<S: Simd, const N: usize, const TERMS: usize>(x: [V<S>; N], coefficients: [f32; TERMS]) -> [V<S>; N] {
+    let mut sums = [splat(x[0].simd, coefficients[TERMS - 1]); N];
+    for &coefficient in coefficients[..TERMS - 1].iter().rev() {
+        sums = several!(k => sums[k].mul_add(x[k], coefficient));
     }
-    sum
+    sums
+}
+
+#[inline(always)]
+fn polynomial<S: Simd, const TERMS: usize>(x: V<S>, coefficients: [f32; TERMS]) -> V<S> {
+    polynomials([x], coefficients)[0]
 }
 
 /// a / b. AVX-512's divider is slow, and one correction of its 14-bit reciprocal is as good.
@@ -49,16 +54,21 @@ pub fn exp<S: Simd>(x: V<S>) -> V<S> {
     x.is_nan().select(x, y * power_of_two(n >> 1) * power_of_two(n - (n >> 1)))
 }
 
+/// n and f for a positive, normal x = 2ⁿ⁺ᵉˣᵖᵒⁿᵉⁿᵗ(1 + f), with 1 + f between √½ and √2.
+#[inline(always)]
+pub fn split<S: Simd>(x: V<S>, exponent: i32) -> (V<S>, V<S>) {
+    let root = FRAC_1_SQRT_2.to_bits() as i32;
+    let bits = x.bitcast::<i32x16<S>>() - (root + (exponent << 23));
+    ((bits >> 23).to_float(), ((bits & 0x7f_ffff) + root).bitcast::<V<S>>() - 1.0)
+}
+
 /// The logarithm of a positive, normal number.
 #[inline(always)]
-pub fn plain_log<S: Simd>(x: V<S>) -> V<S> {
-    // x = 2ⁿ(1 + f), with 1 + f between √½ and √2.
-    let bits: i32x16<S> = x.bitcast();
-    let n = (bits - FRAC_1_SQRT_2.to_bits() as i32) >> 23;
-    let f = (bits - (n << 23)).bitcast::<V<S>>() - 1.0;
+fn plain_log<S: Simd>(x: V<S>) -> V<S> {
+    let (n, f) = split(x, 0);
     let terms =
         [1.0, -0.500_002_86, 0.333_350_9, -0.249_733_85, 0.198_939_98, -0.172_015_79, 0.162_789_67, -0.103_478_94];
-    polynomial(f, terms).mul_add(f, n.to_float::<V<S>>() * LN_2)
+    polynomial(f, terms).mul_add(f, n * LN_2)
 }
 
 #[inline(always)]
@@ -97,14 +107,13 @@ fn far_sines(x: [f32; 16], near: [f32; 16], shift: f32) -> [f32; 16] {
 }
 
 #[inline(always)]
-pub fn atan<S: Simd>(x: V<S>) -> V<S> {
-    let (size, one) = (x.abs(), splat(x.simd, 1.0));
-    let large = size.simd_gt(1.0);
-    let t = large.select(one / size, size);
+pub fn atan<S: Simd, const N: usize>(x: [V<S>; N]) -> [V<S>; N] {
+    let large = several!(k => x[k].abs().simd_gt(1.0));
+    let t = several!(k => large[k].select(x[k].abs().recip(), x[k].abs()));
     let terms =
         [1.0, -0.333_324_64, 0.199_756_07, -0.140_503_67, 0.099_954_33, -0.060_609_434, 0.025_035_19, -0.004_909_777_5];
-    let y = t * polynomial(t * t, terms);
-    large.select(splat(x.simd, FRAC_PI_2) - y, y).copysign(x)
+    let sums = polynomials(several!(k => t[k] * t[k]), terms);
+    several!(k => large[k].select((-t[k]).mul_add(sums[k], FRAC_PI_2), t[k] * sums[k]).copysign(x[k]))
 }
 
 #[inline(always)]

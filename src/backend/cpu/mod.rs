@@ -12,6 +12,7 @@ mod moments;
 mod normals;
 mod operator;
 mod paired;
+mod product;
 mod propagate;
 mod reverse_step;
 mod score;
@@ -19,6 +20,8 @@ mod simd;
 mod sweep;
 mod tape;
 mod team;
+#[cfg(test)]
+pub mod tests;
 
 use std::cell::OnceCell;
 use std::ops::Range;
@@ -54,7 +57,7 @@ impl Cpu {
         Self::with_level(model, threads, Level::new())
     }
 
-    fn with_level(model: Arc<Model>, threads: usize, level: Level) -> Result<Self> {
+    pub fn with_level(model: Arc<Model>, threads: usize, level: Level) -> Result<Self> {
         Ok(Self {
             team: Team::new(level, threads)?,
             buffers: Vec::new(),
@@ -88,7 +91,8 @@ impl Backend for Cpu {
         self.buffers.push(Matrix::zeros(rows, columns, precision).ok_or_else(|| {
             let gibibytes = Matrix::bytes(rows, columns, precision) / f64::from(1 << 30);
             Error::Device(format!(
-                "out of memory: {columns} members of {rows} values need {gibibytes:.1} GiB; lower `filter.members` or the state's size"
+                "out of memory: {columns} members of {rows} values need {gibibytes:.1} GiB; \
+                lower `filter.members` or the state's size"
             ))
         })?);
         Ok(Buffer { id: self.buffers.len() - 1, rows, columns })

@@ -1,10 +1,13 @@
 //! `Key::normal` for a vector of cells at a time.
 
+use std::f32::consts::LN_2;
+use std::ops::Range;
+
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, i32x16, u32x16};
 
-use super::math::{plain_log, polynomial};
-use super::simd::{LANES, V, simd, splat, store, vectors};
+use super::math::{polynomials, split};
+use super::simd::{LANES, V, is_wide, several, simd, splat, vectors};
 use crate::backend::random::Key;
 
 /// The cells to draw for: whole vectors of them.
@@ -27,64 +30,98 @@ pub fn normals(level: Level, key: Key, cells: Cells, (quad, count): (u32, u32), 
     }
 }
 
-/// Hashes several vectors before it shapes any: the hash is one long chain of multiplications,
-/// and a short loop lets the processor overlap many of them.
 #[inline(always)]
 fn draw<S: Simd, const COUNT: usize>(s: S, words: [u32; 2], cells: Cells, to: &mut [f32], stride: usize) {
     let length = cells.rows.len();
-    for at in vectors(length) {
-        let rows = u32x16::from_slice(s, &cells.rows[at..at + LANES]) + cells.first_row as u32;
-        let columns = u32x16::from_slice(s, &cells.columns[at..at + LANES]);
-        let bits = pcg4d([rows, columns, u32x16::splat(s, words[0]), u32x16::splat(s, words[1])]);
-        for (n, bits) in bits[..COUNT.max(2)].iter().enumerate() {
-            store(bits.bitcast(), &mut to[n * stride + at..]);
+    let together = if is_wide(s.level()) { length - length % (4 * LANES) } else { 0 };
+    if is_wide(s.level()) {
+        draw_part::<S, COUNT, 4>(s, words, cells, 0..together, to, stride);
+    }
+    draw_part::<S, COUNT, 1>(s, words, cells, together..length, to, stride);
+}
+
+/// Hashes every cell, N vectors at a time, and then turns the bits into normals in place.
+#[inline(always)]
+fn draw_part<S: Simd, const COUNT: usize, const N: usize>(
+    s: S,
+    words: [u32; 2],
+    cells: Cells,
+    range: Range<usize>,
+    to: &mut [f32],
+    stride: usize,
+) {
+    let [rows, columns] =
+        [cells.rows, cells.columns].map(|all| all[range.clone()].as_chunks::<LANES>().0.as_chunks::<N>().0);
+    let mut arrays =
+        to.chunks_mut(stride).map(|all| all[range.clone()].as_chunks_mut::<LANES>().0.as_chunks_mut::<N>().0);
+    let mut arrays: [_; 4] =
+        std::array::from_fn(|n| (n < COUNT.max(2)).then(|| arrays.next()).flatten().unwrap_or_default());
+    for (at, (rows, columns)) in rows.iter().zip(columns).enumerate() {
+        let bits = pcg4d([
+            several!(k => u32x16::load_array_ref(s, &rows[k]) + cells.first_row as u32),
+            several!(k => u32x16::load_array_ref(s, &columns[k])),
+            [u32x16::splat(s, words[0]); N],
+            [u32x16::splat(s, words[1]); N],
+        ]);
+        for (array, bits) in arrays.iter_mut().zip(bits).take(COUNT.max(2)) {
+            array[at] = several!(k => bits[k].bitcast::<V<S>>().to_array());
         }
     }
-    for pair in 0..COUNT.div_ceil(2) {
-        let (first, second) = to[2 * pair * stride..].split_at_mut(stride);
-        let pairs = first[..length].as_chunks_mut::<LANES>().0.iter_mut().zip(second.as_chunks_mut::<LANES>().0);
-        for ((first, second), columns) in pairs.zip(cells.columns.as_chunks::<LANES>().0) {
-            let noisy = u32x16::load_array_ref(s, columns).simd_lt(cells.noisy_columns as u32);
-            let radius = (plain_log(uniform(V::load_array_ref(s, first), 0.0)) * -2.0).sqrt();
-            let radius = noisy.select(radius, splat(s, 0.0));
-            // The angle, in turns.
-            let t = uniform(V::load_array_ref(s, second), -0.5);
-            let cosine = [1.0, -19.739_204, 64.939_12, -85.450_165, 60.167_83, -25.968_313, 6.529_609_7];
-            store(radius * polynomial(t * t, cosine), first);
+    for [first, second] in &mut arrays.as_chunks_mut().0[..COUNT.div_ceil(2)] {
+        for ((first, second), columns) in first.iter_mut().zip(second.iter_mut()).zip(columns) {
+            let radius = radius(several!(k => V::load_array_ref(s, &first[k]).to_bits()));
+            let noisy = several!(k => u32x16::load_array_ref(s, &columns[k]).simd_lt(cells.noisy_columns as u32));
+            let radius = several!(k => noisy[k].select(radius[k], splat(s, 0.0)));
+            // The angle in turns, from -½ to ½.
+            let t =
+                several!(k => odd(V::load_array_ref(s, &second[k]).to_bits()).mul_add(1.0 / (1 << 24) as f32, -0.5));
+            let squares = several!(k => t[k] * t[k]);
+            let cosine =
+                polynomials(squares, [0.999_999_2, -19.738_983, 64.928_73, -85.272_4, 58.794_037, -21.076_778]);
+            *first = several!(k => (radius[k] * cosine[k]).to_array());
             if COUNT > 1 {
-                let sine = [6.283_182_6, -41.341_423, 81.596_18, -76.580_1, 41.205_395, -12.271_261];
-                store(radius * t * polynomial(t * t, sine), second);
+                let sine =
+                    polynomials(squares, [6.283_182_6, -41.341_423, 81.596_18, -76.580_1, 41.205_395, -12.271_261]);
+                *second = several!(k => (t[k] * sine[k] * radius[k]).to_array());
             }
         }
     }
 }
 
-/// The top 23 bits as a number between 0 and 1, plus `shift`.
+/// 2²⁴ times the uniform number of some bits.
 #[inline(always)]
-fn uniform<S: Simd>(bits: V<S>, shift: f32) -> V<S> {
-    const UNIT: f32 = 1.0 / (1 << 23) as f32;
-    (bits.to_bits() >> 9).bitcast::<i32x16<S>>().to_float::<V<S>>().mul_add(UNIT, UNIT / 2.0 + shift)
+fn odd<S: Simd>(bits: u32x16<S>) -> V<S> {
+    (bits >> 8 | 1).bitcast::<i32x16<S>>().to_float()
+}
+
+/// √(−2 ln u), to six digits.
+#[inline(always)]
+fn radius<S: Simd, const N: usize>(bits: [u32x16<S>; N]) -> [V<S>; N] {
+    let parts = several!(k => split(odd(bits[k]), 24));
+    let terms = [-2.000_001_7, 1.000_028, -0.666_320_56, 0.497_935_98, -0.409_095_53, 0.375_653_56, -0.244_216_55];
+    let sums = polynomials(several!(k => parts[k].1), terms);
+    several!(k => sums[k].mul_add(parts[k].1, parts[k].0 * (-2.0 * LN_2)).sqrt())
 }
 
 #[inline(always)]
-fn pcg4d<S: Simd>(mut v: [u32x16<S>; 4]) -> [u32x16<S>; 4] {
+fn pcg4d<S: Simd, const N: usize>(mut v: [[u32x16<S>; N]; 4]) -> [[u32x16<S>; N]; 4] {
     for x in &mut v {
-        *x = *x * 1_664_525 + 1_013_904_223;
+        *x = several!(k => x[k] * 1_664_525 + 1_013_904_223);
     }
     stir(&mut v);
     for x in &mut v {
-        *x ^= *x >> 16;
+        *x = several!(k => x[k] ^ (x[k] >> 16));
     }
     stir(&mut v);
     v
 }
 
 #[inline(always)]
-fn stir<S: Simd>(v: &mut [u32x16<S>; 4]) {
-    v[0] += v[1] * v[3];
-    v[1] += v[2] * v[0];
-    v[2] += v[0] * v[1];
-    v[3] += v[1] * v[2];
+fn stir<S: Simd, const N: usize>([a, b, c, d]: &mut [[u32x16<S>; N]; 4]) {
+    *a = several!(k => a[k] + b[k] * d[k]);
+    *b = several!(k => b[k] + c[k] * a[k]);
+    *c = several!(k => c[k] + a[k] * b[k]);
+    *d = several!(k => d[k] + b[k] * c[k]);
 }
 
 /// Writes `first`, `first + 1` and so on to `count` values, and to up to a vector more.

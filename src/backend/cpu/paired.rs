@@ -6,6 +6,7 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
+use fearless_simd::Level;
 use fearless_simd::prelude::*;
 
 use super::matrix::Matrix;
@@ -18,7 +19,7 @@ use crate::model::Model;
 use crate::model::program::Leaf;
 
 /// The cells in a run.
-const RUN: usize = 5 * BLOCK;
+const RUN: usize = 2 * BLOCK;
 
 const Z: Slot = Slot::Array(0);
 const DENOISED: Slot = Slot::Array(1);
@@ -60,7 +61,7 @@ fn compile(model: &Model, exact: bool, channels: &[u32]) -> Tape {
             _ => None,
         });
         let weight = g[1] * precision;
-        let push = weight * (value - g[0]);
+        let push = (value - g[0]) * weight;
         // A sample outside the operator's domain feels no pull. A lone reading is tested below.
         if exact && channels.len() == 1 {
             (force, stiffness) = (push, weight * g[1]);
@@ -146,24 +147,43 @@ pub fn paired(
             parts: Vec::new(),
             cell_rows: Aligned::new(RUN + LANES),
             cell_columns: Aligned::new(RUN + LANES),
-            arguments: [&[0.0; COEFFICIENTS], diffusion.parameters].concat(),
         };
         (run, tapes.iter().map(|_| None).collect::<Vec<_>>(), Vec::new(), Vec::new())
     };
     let blocks = z.rows_mut(0..rows).blocks(height);
-    team.each(rows * columns * (1 + steps.len()), blocks, workspace, |(run, frames, scratch, source), mut block| {
+    team.each(rows * columns * (1 + steps.len()), blocks, workspace, |(run, steppers, scratch, source), mut block| {
         let range = block.range.clone();
         let (denoised, z) = (denoised.view(range.clone(), source), block.open(scratch));
-        for (kind, frame) in frames.iter_mut().enumerate() {
+        for (kind, stepper) in steppers.iter_mut().enumerate() {
             let mut rows = range.clone().filter(|&row| index.kind_of[row] == kind as u32).map(|row| (row, 0..columns));
             let mut left_over = None;
             while run.choose(&mut rows, &mut left_over) {
-                let frame = frame.get_or_insert_with(|| Frame::new(team.level, tapes[kind], RUN, run.scalars()));
-                simd!(team.level, s => run.advance(s, frame, range.start, denoised, z));
+                let stepper =
+                    stepper.get_or_insert_with(|| Stepper::new(team.level, tapes[kind], diffusion, steps.clone()));
+                simd!(team.level, s => run.advance(s, stepper, range.start, denoised, z));
             }
         }
         block.close(scratch);
     });
+}
+
+/// A tape's frame, and its scalars in each step.
+struct Stepper<'t> {
+    frame: Frame<'t>,
+    scalars: Vec<Vec<f32>>,
+}
+
+impl<'t> Stepper<'t> {
+    fn new(level: Level, tape: &'t Tape, diffusion: &Diffusion, steps: Range<usize>) -> Self {
+        let (time, inputs) = (diffusion.observed.time, diffusion.observed.inputs);
+        let mut arguments = [&[0.0; COEFFICIENTS], diffusion.parameters].concat();
+        let mut frame = Frame::new(level, tape, RUN, Scalars { time, inputs, arguments: &arguments });
+        let evaluate = |step| {
+            arguments[..COEFFICIENTS].copy_from_slice(&coefficients(diffusion, step));
+            frame.evaluate(Scalars { time, inputs, arguments: &arguments })
+        };
+        Self { scalars: steps.map(evaluate).collect(), frame }
+    }
 }
 
 /// Some columns of a row.
@@ -178,18 +198,9 @@ struct Run<'a> {
     parts: Vec<(usize, Part)>,
     cell_rows: Aligned<u32>,
     cell_columns: Aligned<u32>,
-    arguments: Vec<f64>,
 }
 
 impl Run<'_> {
-    fn scalars(&self) -> Scalars<'_> {
-        Scalars {
-            time: self.diffusion.observed.time,
-            inputs: self.diffusion.observed.inputs,
-            arguments: &self.arguments,
-        }
-    }
-
     /// Takes the cells of the next run, if there are any.
     fn choose(&mut self, rows: &mut impl Iterator<Item = Part>, left_over: &mut Option<Part>) -> bool {
         self.parts.clear();
@@ -207,7 +218,8 @@ impl Run<'_> {
 
     /// `denoised` and `z` start at `first_row`.
     #[inline(always)]
-    fn advance<S: Simd>(&mut self, s: S, frame: &mut Frame, first_row: usize, denoised: &[f32], z: &mut [f32]) {
+    fn advance<S: Simd>(&mut self, s: S, stepper: &mut Stepper, first_row: usize, denoised: &[f32], z: &mut [f32]) {
+        let Stepper { frame, scalars } = stepper;
         let (diffusion, index, mut length) = (self.diffusion, self.index, 0);
         for (lane, (row, columns)) in self.parts.iter().cloned() {
             let (start, count) = ((row - first_row) * self.columns, columns.len());
@@ -220,30 +232,31 @@ impl Run<'_> {
                 index.readings[index.starts[row] as usize..index.starts[row + 1] as usize].iter().enumerate()
             {
                 let reading = &diffusion.observed.readings[reading as usize];
-                let values = [reading.value as f32, reading.sd.powi(-2) as f32, reading.site as f32];
+                let values = [reading.value as f32, ((reading.sd * reading.sd) as f32).recip(), reading.site as f32];
                 for (slot, value) in reading_slots(n).into_iter().zip(values) {
-                    spread(value, count, &mut frame.array(slot)[lane..]);
+                    if let Some(to) = frame.used(slot) {
+                        spread(value, count, &mut to[lane..]);
+                    }
                 }
             }
             length = lane + count;
         }
-        self.take_steps(s.level(), frame, length);
+        self.take_steps(s.level(), frame, scalars, length);
         let result = frame.array(Z);
         for (lane, (row, columns)) in &self.parts {
             copy(s, &result[*lane..lane + columns.len()], &mut z[(row - first_row) * self.columns + columns.start..]);
         }
     }
 
-    fn take_steps(&mut self, level: fearless_simd::Level, frame: &mut Frame, length: usize) {
-        for step in self.steps.clone() {
+    fn take_steps(&self, level: Level, frame: &mut Frame, scalars: &[Vec<f32>], length: usize) {
+        for (step, scalars) in self.steps.clone().zip(scalars) {
             if step == self.steps.start || step % 4 == 0 {
                 let rows = &self.cell_rows[..padded(length)];
                 let cells = Cells { first_row: 0, rows, columns: &self.cell_columns, noisy_columns: self.columns };
                 let (draws, stride) = (((step / 4) as u32, (self.steps.end - step / 4 * 4) as u32), frame.stride);
                 normals(level, self.diffusion.key, cells, draws, frame.array(NOISE), stride);
             }
-            self.arguments[..COEFFICIENTS].copy_from_slice(&coefficients(self.diffusion, step));
-            frame.set(self.scalars());
+            frame.put(scalars);
             frame.run(length, step % 4);
         }
     }

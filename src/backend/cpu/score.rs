@@ -11,14 +11,12 @@ use fearless_simd::prelude::*;
 
 use super::math::exp;
 use super::matrix::Matrix;
-use super::simd::{Aligned, LANES, V, is_wide, load, load_part, simd, splat, store, store_part, vectors};
+use super::product::{HEIGHT, multiply};
+use super::simd::{Aligned, LANES, is_wide, load, load_part, simd, splat, store, store_part, vectors};
 use super::team::{Team, lock, piece};
 
-/// The rows of a product that stay in registers.
-const HEIGHT: usize = 6;
-
 /// The terms summed in one go, so that their part of a panel stays in the first cache.
-const DEPTH: usize = 96;
+const DEPTH: usize = 72;
 
 /// Weights under e⁻⁴⁰ of the largest become 0, because subnormal products are slow.
 const FLUSH: f32 = -40.0;
@@ -253,55 +251,12 @@ impl Score<'_> {
     }
 
     fn put(&self, panel: &Panel, sums: &[f32], totals: &[f32], result: &mut [f32]) {
-        simd!(self.level, s => for (row, sums) in result.chunks_exact_mut(self.z.columns).zip(sums.chunks_exact(panel.lanes)) {
+        let rows = result.chunks_exact_mut(self.z.columns).zip(sums.chunks_exact(panel.lanes));
+        simd!(self.level, s => for (row, sums) in rows {
             let row = &mut row[panel.samples.clone()];
             for c in vectors(row.len()) {
                 store_part(load(s, &sums[c..]) * load(s, &totals[c..]), &mut row[c..]);
             }
         });
     }
-}
-
-/// sums\[n\] += start\[n\] + Σₖ left\[k\]\[n\]·right\[k\], where rows of `right` and `sums` have `lanes` values.
-#[inline(always)]
-fn multiply<S: Simd>(
-    s: S,
-    lanes: usize,
-    start: [f32; HEIGHT],
-    left: impl Iterator<Item = [f32; HEIGHT]>,
-    right: &[f32],
-    sums: &mut [f32],
-) {
-    match if is_wide(s.level()) { lanes / LANES } else { 1 } {
-        1 => multiply_in_registers::<S, 1>(s, start, left, right, sums),
-        2 => multiply_in_registers::<S, 2>(s, start, left, right, sums),
-        3 => multiply_in_registers::<S, 3>(s, start, left, right, sums),
-        _ => multiply_in_registers::<S, 4>(s, start, left, right, sums),
-    }
-}
-
-#[inline(always)]
-fn multiply_in_registers<S: Simd, const N: usize>(
-    s: S,
-    start: [f32; HEIGHT],
-    left: impl Iterator<Item = [f32; HEIGHT]>,
-    right: &[f32],
-    sums: &mut [f32],
-) {
-    // Spelled out for each row, so that the totals are in registers at any level of optimisation.
-    macro_rules! rows {
-        ($($total:ident $n:literal),*) => {
-            $(let mut $total = [splat(s, start[$n]); N];)*
-            for (left, right) in left.zip(right.as_chunks::<LANES>().0.as_chunks::<N>().0) {
-                $(for k in 0..N {
-                    $total[k] = V::load_array_ref(s, &right[k]).mul_add(left[$n], $total[k]);
-                })*
-            }
-            let sums = &mut sums.as_chunks_mut::<LANES>().0[..HEIGHT * N];
-            $(for k in 0..N {
-                ($total[k] + V::load_array_ref(s, &sums[$n * N + k])).store_array(&mut sums[$n * N + k]);
-            })*
-        };
-    }
-    rows!(a 0, b 1, c 2, d 3, e 4, f 5);
 }

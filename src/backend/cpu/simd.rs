@@ -44,7 +44,22 @@ macro_rules! with {
         )
     };
 }
-pub(crate) use {simd, with};
+
+/// An array of N values of `$value`, for `$k` from 0. A closure would lose the instruction set.
+///
+/// Long formulas work on several vectors in step, because one alone keeps the processor waiting.
+macro_rules! several {
+    ($k:ident => $value:expr) => {{
+        let $k = 0;
+        let mut values = [$value; N];
+        #[allow(clippy::needless_range_loop)]
+        for $k in 1..N {
+            values[$k] = $value;
+        }
+        values
+    }};
+}
+pub(crate) use {several, simd, with};
 
 pub fn name(level: Level) -> &'static str {
     match level {
@@ -197,6 +212,18 @@ pub fn dot<S: Simd>(s: S, a: &[f32], b: &[f32]) -> f32 {
         sum = load(s, a).mul_add(load(s, b), sum);
     }
     sum.reduce_sum()
+}
+
+/// In lane n, the sum over the lanes of vector n. It costs a third of eight separate sums.
+#[inline(always)]
+pub fn eight_sums<S: Simd>([a, b, c, d, e, f, g, h]: [V<S>; 8]) -> V<S> {
+    #[inline(always)]
+    fn pairs<S: Simd>(a: V<S>, b: V<S>) -> V<S> {
+        let (even, odd) = a.deinterleave(b);
+        even + odd
+    }
+    let halves = pairs(pairs(pairs(a, b), pairs(c, d)), pairs(pairs(e, f), pairs(g, h)));
+    pairs(halves, halves)
 }
 
 /// to += factor·x, for rows of whole vectors.

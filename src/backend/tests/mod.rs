@@ -12,6 +12,8 @@ macro_rules! on_every_target {
     };
     ($($case:ident),* $(,)?) => {
         on_every_target!(@ cpu, Target::Cpu, $($case),*);
+        on_every_target!(@ cpu_second_best, Target::Older(1), $($case),*);
+        on_every_target!(@ cpu_third_best, Target::Older(2), $($case),*);
         #[cfg(feature = "gpu")]
         on_every_target!(@ gpu, Target::Gpu(Setup::Usual), $($case),*);
         #[cfg(feature = "gpu")]
@@ -32,7 +34,7 @@ mod dense;
 #[cfg(feature = "gpu")]
 mod device;
 mod diffusion;
-mod models;
+pub mod models;
 mod propagate;
 mod random;
 mod rows;
@@ -41,6 +43,8 @@ mod sweep;
 
 use std::sync::Arc;
 
+use super::cpu::Cpu;
+use super::cpu::tests::levels;
 #[cfg(feature = "gpu")]
 use super::gpu::tests::Setup;
 use super::random::{Key, Purpose};
@@ -56,6 +60,8 @@ const MANY: usize = 70_001;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Target {
     Cpu,
+    /// The CPU with an instruction set so many places below its best: AVX2 and SSE2 under AVX-512.
+    Older(usize),
     #[cfg(feature = "gpu")]
     Gpu(Setup),
 }
@@ -81,6 +87,7 @@ impl Target {
     fn open(self, model: &Arc<Model>) -> Option<Box<dyn Backend>> {
         match self {
             Self::Cpu => Some(open(BackendKind::Cpu, model).unwrap()),
+            Self::Older(n) => Some(Box::new(Cpu::with_level(model.clone(), 0, *levels().get(n)?).unwrap())),
             #[cfg(feature = "gpu")]
             Self::Gpu(setup) => Some(Box::new(unless_missing(setup.open(model))?)),
         }

@@ -7,11 +7,14 @@ use fearless_simd::Level;
 
 use super::super::normals::{Cells, count_from, normals};
 use super::super::simd::{Aligned, LANES, narrow, padded, simd, spread};
-use super::super::tape::{BLOCK, Bound, Pass, Place, Scalars, Slot, Walk};
+use super::super::tape::{BLOCK, Bound, Pass, Place, QUARTER, Scalars, Slot, Walk};
 use super::stages::{Role, Stages};
 use super::tiling::{Strip, Tiling};
 use crate::backend::kernels::Propagate;
 use crate::model::{Model, Update};
+
+/// The cells of all variables that go through a whole step together.
+const STRETCH: usize = 1024;
 
 /// What all the tiles of a pass share.
 pub struct Plan<'a> {
@@ -35,14 +38,16 @@ struct Layout {
     /// Runge-Kutta one more state and the sum.
     arrays: usize,
     noisy: usize,
+    /// The arrays of each noisy variable's draws.
+    draws: usize,
     /// From one parameter to the next.
     period: usize,
 }
 
 impl Layout {
-    /// A range starts on a whole vector, so a little is read before an array's first site.
+    /// A range starts on a quarter of a block, so a little is read before an array's first site.
     fn array(&self, n: usize) -> usize {
-        n * self.stride + LANES
+        n * self.stride + QUARTER
     }
 
     fn state(&self, variable: usize, n: usize) -> usize {
@@ -50,7 +55,7 @@ impl Layout {
     }
 
     fn noise(&self, n: usize) -> usize {
-        self.array(self.variables * self.arrays + 4 * n)
+        self.array(self.variables * self.arrays + self.draws * n)
     }
 
     fn site(&self) -> usize {
@@ -89,10 +94,11 @@ impl<'a> Tile<'a> {
         let Plan { model, stages, tiling, .. } = *plan;
         let (count, noisy) = (stages.times.len(), if plan.run.noisy_columns > 0 { stages.noisy.len() } else { 0 });
         let layout = Layout {
-            stride: padded(tiling.height * tiling.width) + BLOCK + LANES,
+            stride: padded(tiling.height * tiling.width) + 2 * QUARTER + LANES,
             variables: model.variables.len(),
             arrays: if count == 1 { 2 } else { 4 },
             noisy,
+            draws: if plan.steps.end == 1 { 2 } else { 4 },
             period: padded(tiling.width) + BLOCK,
         };
         let used = &stages.tapes[..count + noisy.min(1)];
@@ -102,7 +108,7 @@ impl<'a> Tile<'a> {
         for (n, tape) in used.iter().enumerate() {
             let mut bound =
                 [0, 1].map(|now| tape.bind(scratch, |slot| place(plan, layout, slot, n.min(count - 1), now)));
-            bound[0].set(&mut arena, plan.scalars(0.0, &[plan.run.steps.dt]));
+            bound[0].set(plan.level, &mut arena, plan.scalars(0.0, &[plan.run.steps.dt]));
             scratch += tape.scratch();
             tapes.push(bound);
         }
@@ -136,31 +142,50 @@ impl<'a> Tile<'a> {
         let worth = |done: usize| {
             let spent = |ghost: bool, reach: usize| if ghost { reach } else { done * reach };
             let (left, right) = (spent(strip.ghosts.0, stages.reach.0), spent(strip.ghosts.1, stages.reach.1));
-            left * width / LANES * LANES..(strip.height() - right) * width
+            left * width / QUARTER * QUARTER..(strip.height() - right) * width
         };
+        // The stages follow each other down the tile, each just out of reach of the one before, so
+        // that a step stays in the first cache. Ghost cells need each stage to finish first.
+        let has_ghosts = strip.ghosts.0 || strip.ghosts.1;
+        let lag = (stages.reach.0.max(stages.reach.1) * width).next_multiple_of(QUARTER);
+        let end = strip.height() * width + count * lag;
+        let stretch =
+            if has_ghosts { end } else { (STRETCH / model.variables.len()).next_multiple_of(BLOCK).max(BLOCK) };
         for (n, step) in self.plan.steps.clone().enumerate() {
             if noisy && (n == 0 || step % 4 == 0) {
                 self.draw(step, worth((n + 1) * count));
             }
-            for (stage, fraction) in stages.times.iter().enumerate() {
-                if strip.ghosts.0 || strip.ghosts.1 {
-                    for (v, variable) in model.variables.iter().enumerate() {
-                        if stage == 0 || variable.update == Update::Rate {
-                            self.fill_ghosts(strip, v, ends(stage, count, self.now).0);
+            let (level, shift) = (self.plan.level, step as usize % 4 * self.layout.stride);
+            let tape = |stage: usize| stage + usize::from(noisy && stage + 1 == count);
+            for (stage, fraction) in
+                stages.times.iter().enumerate().filter(|&(stage, _)| stages.tapes[tape(stage)].reads_time())
+            {
+                let arguments = [run.steps.dt];
+                self.tapes[tape(stage)][0].set(
+                    level,
+                    &mut self.arena,
+                    self.plan.scalars(f64::from(step) + fraction, &arguments),
+                );
+            }
+            for front in (stretch..end + stretch).step_by(stretch) {
+                for stage in 0..count {
+                    if has_ghosts {
+                        for (v, variable) in model.variables.iter().enumerate() {
+                            if stage == 0 || variable.update == Update::Rate {
+                                self.fill_ghosts(strip, v, ends(stage, count, self.now).0);
+                            }
                         }
                     }
+                    let (all, front) = (worth(n * count + stage + 1), front.saturating_sub(stage * lag));
+                    let range = all.start.max(front.saturating_sub(stretch))..all.end.min(front);
+                    if !range.is_empty() {
+                        self.tapes[tape(stage)][self.now].run(
+                            level,
+                            &mut self.arena,
+                            Pass { range, period: width, shift },
+                        );
+                    }
                 }
-                let tape = stage + usize::from(noisy && stage + 1 == count);
-                let bound = &mut self.tapes[tape][self.now];
-                if stages.tapes[tape].reads_time() {
-                    bound.set(&mut self.arena, self.plan.scalars(f64::from(step) + fraction, &[run.steps.dt]));
-                }
-                let shift = step as usize % 4 * self.layout.stride;
-                bound.run(
-                    self.plan.level,
-                    &mut self.arena,
-                    Pass { range: worth(n * count + stage + 1), period: width, shift },
-                );
             }
             self.now = 1 - self.now;
         }
@@ -251,23 +276,23 @@ impl Plan<'_> {
 
 fn place(plan: &Plan, layout: Layout, slot: Slot, stage: usize, now: usize) -> Place {
     let (read, written) = ends(stage, plan.stages.times.len(), now);
+    let along = |at: usize| Place(at as isize, Walk::Along);
     match slot {
         Slot::State(tap) => {
             let v = tap.variable as usize;
             let array = if plan.model.variables[v].update == Update::Rate { read } else { now };
-            Place(
-                layout.state(v, array).wrapping_add_signed(tap.offset as isize * plan.tiling.width as isize),
-                Walk::Along,
-            )
+            Place(layout.state(v, array) as isize + tap.offset as isize * plan.tiling.width as isize, Walk::Along)
         }
-        Slot::Parameter(p) => Place(layout.parameter(p as usize), Walk::Around),
-        Slot::Site => Place(layout.site(), Walk::Along),
-        Slot::Noise(v) => Place(layout.noise(plan.stages.noisy.partition_point(|&other| other < v)), Walk::Shifted),
-        Slot::Array(n) => match Role::decode(n) {
-            (Role::Start, v) => Place(layout.state(v, now), Walk::Along),
-            (Role::Sum, v) => Place(layout.state(v, 3), Walk::Along),
-            (Role::Next, v) => Place(layout.state(v, written), Walk::Along),
-        },
+        Slot::Parameter(p) => Place(layout.parameter(p as usize) as isize, Walk::Around),
+        Slot::Site => along(layout.site()),
+        Slot::Noise(v) => {
+            Place(layout.noise(plan.stages.noisy.partition_point(|&other| other < v)) as isize, Walk::Shifted)
+        }
+        Slot::Array(n) => along(match Role::decode(n) {
+            (Role::Start, v) => layout.state(v, now),
+            (Role::Sum, v) => layout.state(v, 3),
+            (Role::Next, v) => layout.state(v, written),
+        }),
     }
 }
 

@@ -12,7 +12,7 @@ use super::stages::Stages;
 use crate::model::{Boundary, Model};
 
 /// The values of all variables in a tile, of which each has up to four arrays and its noise.
-const TILE_VALUES: usize = 1 << 14;
+const TILE_VALUES: usize = 1 << 15;
 
 /// A strip has at least this many sites for each site of its halos.
 const SITES_PER_HALO: usize = 8;

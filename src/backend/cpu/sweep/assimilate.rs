@@ -1,15 +1,14 @@
 //! What a reading does to the variable that it measures, for several readings of one channel.
 
-use fearless_simd::Level;
 use fearless_simd::prelude::*;
+use fearless_simd::{Level, f64x8};
 
 use super::super::operator::{Frames, Source, gather};
-use super::super::simd::{
-    Aligned, anomalies, first_lanes, load, load_part, narrow, padded, simd, splat, spread, store, vectors,
-};
-use super::super::tape::{Frame, Slot, Tape};
+use super::super::simd::{Aligned, anomalies, first_lanes, load, narrow, padded, simd, splat, store, vectors};
+use super::super::tape::{Slot, Tape};
 use super::Said;
 use super::flow::{self, Flow};
+use super::lanes::{Lane, first_least, put_lanes, put_members};
 use super::window::{Moved, Window};
 use crate::backend::sweep::Sweep;
 use crate::model::program::{Leaf, Node, Tap};
@@ -36,28 +35,6 @@ impl Channel {
             _ => Self::Predicted(operator),
         }
     }
-}
-
-/// The numbers of one reading in a batch.
-#[derive(Clone, Copy, Default)]
-struct Lane {
-    /// The prior's mean is their sum.
-    first: f32,
-    offset: f32,
-    variance: f32,
-    /// The reading, its noise's variance and its site.
-    value: f32,
-    noise: f32,
-    site: f32,
-    /// The likeliest member's anomaly.
-    start: f32,
-    /// The posterior's mode less the prior's mean.
-    centre: f32,
-    slope: f32,
-    miss: f32,
-    /// The share of the variance that is left, and the sd.
-    kept: f32,
-    sd: f32,
 }
 
 pub struct Assimilator<'a> {
@@ -97,7 +74,7 @@ impl<'a> Assimilator<'a> {
             values: rows(),
             regressors: rows(),
             increments: rows(),
-            residuals: vec![0.0; columns - sweep.members],
+            residuals: vec![0.0; (columns - sweep.members).next_multiple_of(8)],
         }
     }
 
@@ -112,27 +89,34 @@ impl<'a> Assimilator<'a> {
         }
     }
 
-    /// `batch` holds each reading's window and position.
-    pub fn assimilate(&mut self, windows: &[Window], batch: &[(usize, usize)], said: &mut Vec<Said>, gram: &mut [f64]) {
-        let (model, readings, channels) = (self.model, self.sweep.observed.readings, self.channels);
+    /// `batch` holds each reading's window and position. `gram` is in strips of eight columns.
+    pub fn assimilate(
+        &mut self,
+        windows: &[Window],
+        batch: &[(usize, usize)],
+        said: &mut Vec<Said>,
+        gram: &mut [[f64; 8]],
+    ) {
+        let (readings, channels) = (self.sweep.observed.readings, self.channels);
         let channel = readings[batch[0].1].channel as usize;
-        let has_row = |tap, &(_, n): &(usize, usize)| model.row(tap, readings[n].site as usize).is_some();
         simd!(self.level, s => {
             match &channels[channel] {
                 Channel::Direct(tap) | Channel::Curved { tap, .. } => self.copy_rows(s, windows, batch, *tap),
                 Channel::Predicted(operator) => self.predict(windows, batch, operator, 0..batch.len()),
             }
             // Beyond a zero boundary there is no row to follow.
-            if let Channel::Curved { tap, operator, .. } = &channels[channel] {
-                for k in (0..batch.len()).filter(|&k| !has_row(*tap, &batch[k])) {
-                    self.predict(windows, batch, operator, k..k + 1);
+            if let Channel::Curved { operator, .. } = &channels[channel] {
+                for k in 0..batch.len() {
+                    if !self.lanes[k].has_row {
+                        self.predict(windows, batch, operator, k..k + 1);
+                    }
                 }
             }
             self.describe(s, batch);
-            if let Channel::Curved { tap, flow, .. } = &channels[channel] {
-                self.find_modes(s, batch, flow, |reading| has_row(*tap, reading));
+            if let Channel::Curved { flow, .. } = &channels[channel] {
+                self.find_modes(s, batch, flow);
             }
-            self.record(batch, said, gram);
+            self.record(s, batch, said, gram);
             let flow = if let Channel::Curved { flow, .. } = &channels[channel] { Some(&flow.flow) } else { None };
             self.transport(s, batch, flow);
         });
@@ -140,9 +124,12 @@ impl<'a> Assimilator<'a> {
 
     #[inline(always)]
     fn copy_rows<S: Simd>(&mut self, s: S, windows: &[Window], batch: &[(usize, usize)], tap: Tap) {
-        for (&(window, n), to) in batch.iter().zip(self.values.chunks_exact_mut(padded(self.columns))) {
+        for ((&(window, n), lane), to) in
+            batch.iter().zip(&mut self.lanes).zip(self.values.chunks_exact_mut(padded(self.columns)))
+        {
             let row =
                 self.model.row(tap, self.sweep.observed.readings[n].site as usize).map(|row| windows[window].row(row));
+            lane.has_row = row.is_some();
             for c in vectors(self.columns) {
                 store(if let Some(row) = row { load(s, &row[c..]) } else { splat(s, 0.0) }, &mut to[c..]);
             }
@@ -189,13 +176,7 @@ impl<'a> Assimilator<'a> {
     }
 
     #[inline(always)]
-    fn find_modes<S: Simd>(
-        &mut self,
-        s: S,
-        batch: &[(usize, usize)],
-        tapes: &'a Flow,
-        applies: impl Fn(&(usize, usize)) -> bool,
-    ) {
+    fn find_modes<S: Simd>(&mut self, s: S, batch: &[(usize, usize)], tapes: &'a Flow) {
         let (members, stride) = (self.sweep.members, padded(self.columns));
         let (lanes, channel) =
             (&mut self.lanes[..batch.len()], self.sweep.observed.readings[batch[0].1].channel as usize);
@@ -213,14 +194,14 @@ impl<'a> Assimilator<'a> {
         frame.array(flow::POINT).iter_mut().zip(&*lanes).for_each(|(to, lane)| *to = lane.start);
         frame.run(lanes.len(), 0);
         let [centres, slopes, misses] = [flow::CENTRE, flow::SLOPE, flow::MISS].map(|slot| frame.result(slot));
-        for (k, lane) in lanes.iter_mut().enumerate().filter(|(k, _)| applies(&batch[*k])) {
+        for (k, lane) in lanes.iter_mut().enumerate().filter(|(_, lane)| lane.has_row) {
             (lane.centre, lane.slope, lane.miss) = (centres[k], slopes[k], misses[k]);
         }
     }
 
     /// Finishes the linearised posteriors, and adds what the readings said.
     #[inline(always)]
-    fn record(&mut self, batch: &[(usize, usize)], said: &mut Vec<Said>, gram: &mut [f64]) {
+    fn record<S: Simd>(&mut self, s: S, batch: &[(usize, usize)], said: &mut Vec<Said>, gram: &mut [[f64; 8]]) {
         for ((lane, &(_, n)), values) in
             self.lanes.iter_mut().zip(batch).zip(self.values.chunks_exact(padded(self.columns)))
         {
@@ -239,8 +220,10 @@ impl<'a> Assimilator<'a> {
                 .zip(probes)
                 .for_each(|(residual, probe)| *residual = f64::from(factor * (probe - first)));
             self.residuals[0] = f64::from(lane.miss / scale);
-            for (sums, a) in gram.chunks_exact_mut(probes.len()).zip(&self.residuals) {
-                sums.iter_mut().zip(&self.residuals).for_each(|(sum, b)| *sum += a * b);
+            for (sums, b) in gram.chunks_exact_mut(probes.len()).zip(self.residuals.as_chunks::<8>().0) {
+                for (sum, &a) in sums.iter_mut().zip(&self.residuals) {
+                    f64x8::load_array_ref(s, b).mul_add(a, *sum).store_array(sum);
+                }
             }
         }
     }
@@ -283,70 +266,10 @@ impl<'a> Assimilator<'a> {
                         None => a.mul_add(lane.kept.sqrt() - 1.0, lane.centre),
                     };
                     increment = first_lanes(s, members - c).select(moved, increment);
-                    store(if spread { a / squares } else { zero }, &mut regressor[c..]);
+                    store(if spread { a * squares.recip() } else { zero }, &mut regressor[c..]);
                 }
                 store(increment, &mut increments[c..]);
             }
         }
     }
-}
-
-/// Gives `width` lanes of a frame to each reading, and fills in those of its numbers that are read.
-#[inline(always)]
-fn put_lanes(frame: &mut Frame, lanes: &[Lane], width: usize) {
-    macro_rules! put {
-        ($($slot:expr => $lane:ident $number:expr),*) => {$(
-            if let Some(to) = frame.used($slot) {
-                for (k, $lane) in lanes.iter().enumerate() {
-                    spread($number, width, &mut to[k * width..]);
-                }
-            }
-        )*};
-    }
-    put!(
-        flow::MEAN => lane lane.first + lane.offset,
-        flow::VARIANCE => lane lane.variance,
-        flow::VALUE => lane lane.value,
-        flow::NOISE => lane lane.noise,
-        Slot::Site => lane lane.site,
-        flow::CENTRE => lane lane.centre,
-        flow::KEPT => lane lane.kept,
-        flow::SD => lane lane.sd
-    );
-}
-
-/// Fills in the members' anomalies as the points, with a factor for each reading.
-#[inline(always)]
-fn put_members<S: Simd>(
-    s: S,
-    frame: &mut Frame,
-    anomalies: &[f32],
-    stride: usize,
-    members: usize,
-    factors: impl Iterator<Item = f32>,
-) {
-    let to = frame.array(flow::POINT);
-    for (k, (a, factor)) in anomalies.chunks_exact(stride).zip(factors).enumerate() {
-        for c in vectors(members) {
-            store(load(s, &a[c..]) * factor, &mut to[k * members + c..]);
-        }
-    }
-}
-
-/// The position of the first of the least values.
-#[inline(always)]
-fn first_least<S: Simd>(s: S, values: &[f32]) -> usize {
-    let most = splat(s, f32::INFINITY);
-    let mut least = most;
-    for c in vectors(values.len()) {
-        least = least.min(load_part(s, &values[c..], most));
-    }
-    let least = least.reduce_min();
-    for c in vectors(values.len()) {
-        let found = load_part(s, &values[c..], most).simd_eq(least).to_bitmask();
-        if found != 0 {
-            return c + found.trailing_zeros() as usize;
-        }
-    }
-    0
 }

@@ -5,6 +5,7 @@
 
 mod assimilate;
 mod flow;
+mod lanes;
 mod window;
 
 use std::ops::Range;
@@ -19,7 +20,7 @@ pub use assimilate::Channel;
 use window::{Shared, Window};
 
 /// The most tiles that go together, and the most values in one row of each.
-const TILES: usize = 8;
+const TILES: usize = 16;
 const TILE_VALUES: usize = 512;
 
 pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, sweep: &Sweep) -> Swept {
@@ -56,7 +57,7 @@ pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, s
                 simd!(team.level, s => window.exchange(s, model, &x, false, scratch));
             }
             let mut said = Vec::with_capacity(tiles.iter().map(Range::len).sum());
-            let mut gram = vec![0.0; probes * probes];
+            let mut gram = vec![[0.0; 8]; probes.div_ceil(8) * probes];
             let mut rest = tiles.to_vec();
             // The tile that has the most left to do chooses the channel, and those at it go along.
             while let Some(leader) = rest.iter().filter(|tile| !tile.is_empty()).max_by_key(|tile| tile.len()) {
@@ -82,7 +83,10 @@ pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, s
             for Said { reading, innovation, scale } in said {
                 (swept.innovations[reading as usize], swept.scales[reading as usize]) = (innovation, scale);
             }
-            swept.gram.iter_mut().zip(gram).for_each(|(sum, part)| *sum += part);
+            for (n, sum) in swept.gram.iter_mut().enumerate() {
+                let (row, column) = (n / probes, n % probes);
+                *sum += gram[column / 8 * probes + row][column % 8];
+            }
         }
     }
     swept

@@ -6,7 +6,8 @@ use fearless_simd::prelude::*;
 
 use super::super::matrix::{Matrix, Rows};
 use super::super::simd::{
-    Aligned, LANES, V, add_multiple, copy, first_lanes, load, load_part, padded, splat, store, vectors,
+    Aligned, LANES, V, add_multiple, copy, eight_sums, first_lanes, load, load_part, padded, several, splat, store,
+    vectors,
 };
 use super::super::team::lock;
 use crate::model::{Anchor, Model};
@@ -141,25 +142,28 @@ impl Moved<'_> {
         }
     }
 
-    /// Keeps a whole row in registers.
+    /// Keeps the reading's rows in registers, and sums across the lanes for eight rows at once.
     #[inline(always)]
     fn apply_short<S: Simd, const N: usize>(&self, s: S, rows: &mut [f32], taper: &[f32]) {
-        let zero = splat(s, 0.0);
-        let (mut regressor, mut increments, mut members) = ([zero; N], [zero; N], [first_lanes(s, 0); N]);
-        for k in 0..N {
-            (regressor[k], increments[k]) =
-                (load(s, &self.regressor[k * LANES..]), load(s, &self.increments[k * LANES..]));
-            members[k] = first_lanes(s, self.members.saturating_sub(k * LANES));
-        }
-        for (n, row) in rows.as_chunks_mut::<LANES>().0.as_chunks_mut::<N>().0.iter_mut().enumerate() {
-            // The regressor sums to 0, so any value of the row serves in place of its mean.
-            let (origin, mut sum) = (row[0][0], zero);
-            for k in 0..N {
-                sum = members[k].select(V::load_array_ref(s, &row[k]) - origin, zero).mul_add(regressor[k], sum);
+        let regressor = several!(k => load(s, &self.regressor[k * LANES..]));
+        let increments = several!(k => load(s, &self.increments[k * LANES..]));
+        let members = several!(k => first_lanes(s, self.members.saturating_sub(k * LANES)));
+        for (group, rows) in rows.as_chunks_mut::<LANES>().0.as_chunks_mut::<N>().0.chunks_mut(8).enumerate() {
+            macro_rules! sums {
+                ($n:literal) => {{
+                    let (row, mut sum) = (&rows[$n.min(rows.len() - 1)], splat(s, 0.0));
+                    for k in 0..N {
+                        // The regressor sums to 0, so any value of the row serves in place of its mean.
+                        let offsets = members[k].select(V::load_array_ref(s, &row[k]) - row[0][0], splat(s, 0.0));
+                        sum = offsets.mul_add(regressor[k], sum);
+                    }
+                    sum
+                }};
             }
-            let slope = sum.reduce_sum() * taper.get(n).unwrap_or(&1.0);
-            for k in 0..N {
-                increments[k].mul_add(slope, row[k]).store_array(&mut row[k]);
+            let sums = eight_sums([sums!(0), sums!(1), sums!(2), sums!(3), sums!(4), sums!(5), sums!(6), sums!(7)]);
+            let slopes = (sums * load_part(s, taper.get(8 * group..).unwrap_or_default(), splat(s, 1.0))).to_array();
+            for (row, &slope) in rows.iter_mut().zip(&slopes) {
+                *row = several!(k => increments[k].mul_add(slope, row[k]).to_array());
             }
         }
     }

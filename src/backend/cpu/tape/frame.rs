@@ -3,21 +3,23 @@
 use fearless_simd::Level;
 
 use super::super::simd::{Aligned, LANES};
-use super::{BLOCK, Bound, Pass, Place, Scalars, Slot, Tape, Walk};
+use super::{Bound, Pass, Place, QUARTER, Scalars, Slot, Tape, Walk};
 
 pub struct Frame<'t> {
     level: Level,
     bound: Bound<'t>,
     arena: Aligned,
-    /// From one array to the next. It leaves a vector to spare, for writes that run over.
+    /// From one array to the next. It leaves room, for writes that run over.
     pub stride: usize,
     /// Where each of the tape's slots starts.
     starts: Vec<usize>,
+    /// The same for `Slot::Array`, by its number, and 0 where it is not used.
+    arrays: Vec<usize>,
 }
 
 impl<'t> Frame<'t> {
     pub fn new(level: Level, tape: &'t Tape, capacity: usize, scalars: Scalars) -> Self {
-        let stride = capacity.next_multiple_of(BLOCK) + LANES;
+        let stride = capacity.next_multiple_of(LANES) + QUARTER + LANES;
         // The first array stands in for every slot that the tape does not use.
         let mut end = stride;
         let reserve = |slot: &Slot| {
@@ -28,10 +30,17 @@ impl<'t> Frame<'t> {
         let starts: Vec<usize> = tape.slots.iter().map(reserve).collect();
         let bound = tape.bind(end, |slot| {
             let walk = if matches!(slot, Slot::Noise(_)) { Walk::Shifted } else { Walk::Along };
-            Place(tape.slots.binary_search(&slot).map_or(0, |n| starts[n]), walk)
+            Place(tape.slots.binary_search(&slot).map_or(0, |n| starts[n] as isize), walk)
         });
-        let mut frame = Self { level, bound, arena: Aligned::new(end + tape.scratch()), stride, starts };
-        frame.set(scalars);
+        let mut arrays = Vec::new();
+        for (&slot, &start) in tape.slots.iter().zip(&starts) {
+            if let Slot::Array(n) = slot {
+                arrays.resize(n, 0);
+                arrays.push(start);
+            }
+        }
+        let mut frame = Self { level, bound, arena: Aligned::new(end + tape.scratch()), stride, starts, arrays };
+        frame.bound.set(level, &mut frame.arena, scalars);
         frame
     }
 
@@ -39,27 +48,40 @@ impl<'t> Frame<'t> {
         self.bound.tape
     }
 
+    #[inline(always)]
+    fn start(&self, slot: Slot) -> usize {
+        match slot {
+            Slot::Array(n) => self.arrays.get(n).copied().unwrap_or(0),
+            _ => self.bound.tape.slots.iter().position(|&other| other == slot).map_or(0, |n| self.starts[n]),
+        }
+    }
+
     /// The arena from a slot's array on.
-    #[inline]
+    #[inline(always)]
     pub fn array(&mut self, slot: Slot) -> &mut [f32] {
-        let start = self.bound.tape.slots.binary_search(&slot).map_or(0, |n| self.starts[n]);
+        let start = self.start(slot);
         &mut self.arena[start..]
     }
 
     /// As [`Self::array`], if the tape uses the slot.
-    #[inline]
+    #[inline(always)]
     pub fn used(&mut self, slot: Slot) -> Option<&mut [f32]> {
-        let n = self.bound.tape.slots.binary_search(&slot).ok()?;
-        Some(&mut self.arena[self.starts[n]..])
+        let start = self.start(slot);
+        (start > 0).then(|| &mut self.arena[start..])
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn result(&self, slot: Slot) -> &[f32] {
-        &self.arena[self.bound.tape.slots.binary_search(&slot).map_or(0, |n| self.starts[n])..]
+        &self.arena[self.start(slot)..]
     }
 
-    pub fn set(&mut self, scalars: Scalars) {
-        self.bound.set(&mut self.arena, scalars);
+    /// Other scalars, to be set with [`Self::put`].
+    pub fn evaluate(&mut self, scalars: Scalars) -> Vec<f32> {
+        self.bound.evaluate(scalars)
+    }
+
+    pub fn put(&mut self, values: &[f32]) {
+        self.bound.put(self.level, &mut self.arena, values);
     }
 
     /// Runs the tape on the first `length` positions, with one of the four arrays of draws.

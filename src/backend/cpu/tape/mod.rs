@@ -1,7 +1,7 @@
 //! Formulas as tapes: instructions for a machine whose accumulator is a block of SIMD registers.
 //!
 //! Each instruction combines the accumulator with blocks in memory, so that a chain of operations
-//! stores nothing, and the cost of decoding is shared by up to 128 lanes. A [`Graph`] compiles to
+//! stores nothing, and the cost of decoding is shared by up to 256 lanes. A [`Graph`] compiles to
 //! a [`Tape`] once; the tape is bound to arrays in an arena for each call of a kernel.
 
 mod compile;
@@ -9,16 +9,22 @@ mod frame;
 mod graph;
 mod run;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 
+use fearless_simd::Level;
+
+use super::simd::simd;
 use crate::model::program::{Tap, Unary};
 pub use frame::Frame;
 pub use graph::{Expr, Graph};
 use graph::{Node, Scalar};
 pub use run::Pass;
 
-/// The most lanes in the accumulator. A tape may read and write this far past the end of its range.
-pub const BLOCK: usize = 128;
+/// The most lanes in the accumulator.
+pub const BLOCK: usize = 256;
+
+/// A quarter of them. A tape may read and write up to this far past the end of its range.
+pub const QUARTER: usize = BLOCK / 4;
 
 /// An array that a tape reads or writes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -34,6 +40,7 @@ pub enum Slot {
 
 /// What an instruction does with the accumulator x and its operands a, b and c.
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[repr(u8)]
 enum Code {
     Load,
     Store,
@@ -92,6 +99,8 @@ struct Instruction<T> {
 /// How the address of an array's block follows the position in the range.
 #[derive(Clone, Copy, Debug)]
 pub enum Walk {
+    /// A quarter of a block serves every lane.
+    Uniform,
     /// One block serves every position.
     Still,
     Along,
@@ -101,9 +110,9 @@ pub enum Walk {
     Shifted,
 }
 
-/// Where in an arena position 0 of an array is.
+/// Where in an arena position 0 of an array is. It may be before the start, if no range has it.
 #[derive(Clone, Copy, Debug)]
-pub struct Place(pub usize, pub Walk);
+pub struct Place(pub isize, pub Walk);
 
 pub struct Tape {
     instructions: Vec<Instruction<Home>>,
@@ -111,7 +120,7 @@ pub struct Tape {
     /// Every scalar, with its node.
     scalars: Vec<(usize, Scalar)>,
     /// For the node of each scalar that instructions read, its block after the temporaries.
-    blocks: HashMap<usize, usize>,
+    blocks: BTreeMap<usize, usize>,
     /// Those read or written, sorted.
     slots: Vec<Slot>,
 }
@@ -127,7 +136,7 @@ pub struct Scalars<'a> {
 /// A tape with the addresses of one arena.
 pub struct Bound<'t> {
     tape: &'t Tape,
-    instructions: Vec<Instruction<Place>>,
+    program: run::Program,
     /// The node and the address of each scalar that instructions read.
     scalars: Vec<(usize, usize)>,
     /// By node.
@@ -136,7 +145,7 @@ pub struct Bound<'t> {
 
 impl Tape {
     fn new(instructions: Vec<Instruction<Home>>, temporaries: usize, nodes: &[Node]) -> Self {
-        let (mut blocks, mut slots) = (HashMap::new(), BTreeSet::new());
+        let (mut blocks, mut slots) = (BTreeMap::new(), BTreeSet::new());
         for home in instructions.iter().flat_map(|i| i.operands) {
             let next = blocks.len();
             match home {
@@ -167,23 +176,23 @@ impl Tape {
 
     /// The room that the tape needs in an arena, beside its slots.
     pub fn scratch(&self) -> usize {
-        (self.temporaries + self.blocks.len()) * BLOCK
+        self.temporaries * BLOCK + self.blocks.len() * QUARTER
     }
 
     /// `scratch` is where the tape's own room starts.
     pub fn bind(&self, scratch: usize, place: impl Fn(Slot) -> Place) -> Bound<'_> {
-        let block = |n: usize| scratch + n * BLOCK;
+        let uniform = |n: usize| scratch + self.temporaries * BLOCK + n * QUARTER;
         let place = |home| match home {
-            Home::Nowhere => Place(0, Walk::Still),
+            Home::Nowhere => Place(0, Walk::Uniform),
             Home::Slot(slot) => place(slot),
-            Home::Scalar(id) => Place(block(self.temporaries + self.blocks[&id]), Walk::Still),
-            Home::Temporary(n) => Place(block(n), Walk::Still),
+            Home::Scalar(id) => Place(uniform(self.blocks[&id]) as isize, Walk::Uniform),
+            Home::Temporary(n) => Place((scratch + n * BLOCK) as isize, Walk::Still),
         };
         let bind = |i: &Instruction<Home>| Instruction { code: i.code, operands: i.operands.map(place) };
         Bound {
             tape: self,
-            instructions: self.instructions.iter().map(bind).collect(),
-            scalars: self.blocks.iter().map(|(&id, n)| (id, block(self.temporaries + n))).collect(),
+            program: run::Program::new(self.instructions.iter().map(bind)),
+            scalars: self.blocks.iter().map(|(&id, &n)| (id, uniform(n))).collect(),
             values: vec![0.0; self.scalars.last().map_or(0, |(id, _)| id + 1)],
         }
     }
@@ -191,7 +200,13 @@ impl Tape {
 
 impl Bound<'_> {
     /// Works out the scalars, which hold until they are set again.
-    pub fn set(&mut self, arena: &mut [f32], given: Scalars) {
+    pub fn set(&mut self, level: Level, arena: &mut [f32], given: Scalars) {
+        let values = self.evaluate(given);
+        self.put(level, arena, &values);
+    }
+
+    /// The scalars that instructions read.
+    pub fn evaluate(&mut self, given: Scalars) -> Vec<f32> {
         for &(id, scalar) in &self.tape.scalars {
             self.values[id] = match scalar {
                 Scalar::Constant(bits) => f64::from_bits(bits),
@@ -202,11 +217,13 @@ impl Bound<'_> {
                 Scalar::Binary(op, a, b) => op.apply(self.values[a], self.values[b]),
             };
         }
-        for &(id, at) in &self.scalars {
-            let value = self.values[id] as f32;
-            if arena[at].to_bits() != value.to_bits() {
-                arena[at..at + BLOCK].fill(value);
-            }
-        }
+        self.scalars.iter().map(|&(id, _)| self.values[id] as f32).collect()
+    }
+
+    /// Sets the scalars to what [`Self::evaluate`] gave.
+    pub fn put(&self, level: Level, arena: &mut [f32], values: &[f32]) {
+        simd!(level, _s => for (&(_, at), &value) in self.scalars.iter().zip(values) {
+            arena[at..at + QUARTER].copy_from_slice(&[value; QUARTER]);
+        });
     }
 }

@@ -7,7 +7,7 @@ use fearless_simd::prelude::*;
 
 use super::super::math::{self, divide};
 use super::super::simd::{LANES, V, is_wide, simd, splat, with};
-use super::{BLOCK, Bound, Code, Instruction, Place};
+use super::{BLOCK, Bound, Code, Instruction, Place, QUARTER, Walk};
 use crate::model::program::Unary;
 
 /// The positions that a tape runs over.
@@ -19,57 +19,121 @@ pub struct Pass {
     pub shift: usize,
 }
 
+/// Instructions with their addresses.
+pub struct Program {
+    instructions: Vec<Instruction<Operand>>,
+    /// For each [`Walk`], the lowest and the highest place of an operand.
+    extents: [Option<(isize, isize)>; 5],
+}
+
+#[derive(Clone, Copy)]
+struct Operand {
+    at: isize,
+    walk: Walk,
+    /// From one quarter of its block to the next.
+    step: u32,
+}
+
+impl Program {
+    pub(super) fn new(instructions: impl Iterator<Item = Instruction<Place>>) -> Self {
+        let mut extents = [None; 5];
+        let mut operand = |Place(at, walk)| {
+            let (low, high) = extents[walk as usize].unwrap_or((at, at));
+            extents[walk as usize] = Some((at.min(low), at.max(high)));
+            Operand { at, walk, step: if matches!(walk, Walk::Uniform) { 0 } else { QUARTER as u32 } }
+        };
+        let instructions =
+            instructions.map(|i| Instruction { code: i.code, operands: i.operands.map(&mut operand) }).collect();
+        Self { instructions, extents }
+    }
+
+    /// Whether every operand lies within an arena of this length, all through a pass.
+    fn fits(&self, length: usize, Pass { range, period, shift }: &Pass) -> bool {
+        let (start, end) = (range.start, range.end + QUARTER);
+        // In the order of `Walk`.
+        let reached = [(0, QUARTER), (0, BLOCK), (start, end), (0, period + BLOCK), (start + shift, end + shift)];
+        self.extents.iter().zip(reached).all(|(extent, (first, end))| {
+            extent.is_none_or(|(low, high)| low + first as isize >= 0 && high + end as isize <= length as isize)
+        })
+    }
+}
+
 impl Bound<'_> {
-    pub fn run(&self, level: Level, arena: &mut [f32], pass: Pass) {
-        simd!(level, s => if is_wide(s.level()) {
-            interpret::<_, { BLOCK / LANES }>(s, &self.instructions, arena, pass)
-        } else {
-            interpret::<_, 4>(s, &self.instructions, arena, pass)
+    pub fn run(&self, level: Level, arena: &mut [f32], mut pass: Pass) {
+        assert!(self.program.fits(arena.len(), &pass), "a tape is bound beyond its arena");
+        let (instructions, arena) = (&self.program.instructions[..], arena.as_mut_ptr());
+        // Each accumulator stops where the next smaller one wastes less.
+        // SAFETY: the operands fit, and no block ends over a quarter past the range.
+        simd!(level, s => unsafe {
+            if is_wide(s.level()) {
+                interpret::<_, { BLOCK / LANES }>(s, instructions, arena, &mut pass, BLOCK - QUARTER);
+            }
+            interpret::<_, { QUARTER / LANES }>(s, instructions, arena, &mut pass, LANES);
+            interpret::<_, 1>(s, instructions, arena, &mut pass, 0);
         });
     }
 }
 
-type Block<const N: usize> = [[f32; LANES]; N];
-
+/// Runs blocks of N vectors from the start of the range, until at most `rest` positions are left.
+///
+/// # Safety
+/// Each operand of each block must lie within `arena`. It is checked once for a whole pass, since
+/// a check of each operand costs as much as the instruction.
 #[inline(always)]
-fn block<const N: usize>(arena: &mut [f32], at: usize) -> &mut Block<N> {
-    arena[at..].as_chunks_mut().0.first_chunk_mut().expect("an array has a block to spare")
-}
-
-#[inline(always)]
-fn interpret<S: Simd, const N: usize>(s: S, instructions: &[Instruction<Place>], arena: &mut [f32], pass: Pass) {
+unsafe fn interpret<S: Simd, const N: usize>(
+    s: S,
+    instructions: &[Instruction<Operand>],
+    arena: *mut f32,
+    pass: &mut Pass,
+    rest: usize,
+) {
     let zero = splat(s, 0.0);
-    let (mut position, mut phase) = (pass.range.start, pass.range.start % pass.period);
-    let stride = N * LANES % pass.period;
-    while position < pass.range.end {
-        // In the order of `Walk`.
-        let walked = [0, position, phase, position + pass.shift];
+    while pass.range.len() > rest {
+        let position = pass.range.start;
+        let phase = if pass.period > 1 { position % pass.period } else { 0 };
+        let walked = [0, 0, position, phase, position + pass.shift].map(|by| arena.wrapping_add(by));
         let mut x = [zero; N];
         for Instruction { code, operands } in instructions {
-            macro_rules! at {
-                ($n:literal) => {
-                    operands[$n].0.wrapping_add(walked[operands[$n].1 as usize])
-                };
-            }
-            // Sets each vector of the accumulator to a formula in it and the operands named.
-            macro_rules! each {
-                ($x:ident $(, $a:ident = $n:literal)* => $value:expr) => {{
-                    $(let $a: Block<N> = *block(arena, at!($n));)*
-                    for k in 0..N {
-                        let $x = x[k];
-                        $(let $a = V::load_array_ref(s, &$a[k]);)*
-                        x[k] = $value;
-                    }
+            // Where each quarter of an operand starts.
+            macro_rules! quarters {
+                ($n:literal) => {{
+                    let Operand { at, walk, step } = operands[$n];
+                    let (first, step) = (walked[walk as usize].wrapping_offset(at), step as usize);
+                    [first, first.wrapping_add(step), first.wrapping_add(2 * step), first.wrapping_add(3 * step)]
                 }};
+            }
+            // Sets each vector of the accumulator to a formula in it and the operands named, or
+            // stores the formula in an operand. It is spelled out, to keep them all in registers.
+            macro_rules! each {
+                ($x:ident $(, $a:ident = $n:literal)* => $value:expr $(, $to:ident = $m:literal)?) => {{
+                    $(let $a = quarters!($n);)*
+                    $(let $to = quarters!($m);)?
+                    macro_rules! one {
+                        ($k:literal) => {
+                            if let Some(held) = x.get_mut($k) {
+                                let $x = *held;
+                                // SAFETY: as this function requires.
+                                $(let $a = V::load_array(s, unsafe { vector(&$a, $k).read() });)*
+                                put!($value, held, $k $(, $to)?);
+                            }
+                        };
+                    }
+                    one!(0); one!(1); one!(2); one!(3); one!(4); one!(5); one!(6); one!(7);
+                    one!(8); one!(9); one!(10); one!(11); one!(12); one!(13); one!(14); one!(15);
+                }};
+            }
+            macro_rules! put {
+                ($value:expr, $held:ident, $k:literal) => {
+                    *$held = $value
+                };
+                ($value:expr, $held:ident, $k:literal, $to:ident) => {
+                    // SAFETY: as this function requires.
+                    unsafe { vector(&$to, $k).write($value.to_array()) }
+                };
             }
             match *code {
                 Code::Load => each!(_x, a = 0 => a),
-                Code::Store => {
-                    let to = block::<N>(arena, at!(0));
-                    for k in 0..N {
-                        x[k].store_array(&mut to[k]);
-                    }
-                }
+                Code::Store => each!(x => x, to = 0),
                 Code::Add => each!(x, a = 0 => x + a),
                 Code::Sub => each!(x, a = 0 => x - a),
                 Code::From => each!(x, a = 0 => a - x),
@@ -84,34 +148,34 @@ fn interpret<S: Simd, const N: usize>(s: S, instructions: &[Instruction<Place>],
                 Code::AddProduct => each!(x, a = 0, b = 1 => a.mul_add(b, x)),
                 Code::SubProduct => each!(x, a = 0, b = 1 => (-a).mul_add(b, x)),
                 Code::FromProduct => each!(x, a = 0, b = 1 => a.mul_sub(b, x)),
-                Code::StoreMulAdd => {
-                    let (a, b): (Block<N>, Block<N>) = (*block(arena, at!(0)), *block(arena, at!(1)));
-                    let to = block::<N>(arena, at!(2));
-                    for k in 0..N {
-                        x[k].mul_add(a[k], b[k]).store_array(&mut to[k]);
-                    }
-                }
+                Code::StoreMulAdd => each!(x, a = 0, b = 1 => x.mul_add(a, b), to = 2),
                 Code::Abs => each!(x => x.abs()),
                 Code::Finite => each!(x => x.is_finite().select(x, zero)),
                 Code::IfFinite => each!(x, a = 0 => a.is_finite().select(x, zero)),
                 Code::Clamp => each!(x, a = 0, b = 1 => x.is_finite().select(x.max(a).min(b), x)),
                 Code::Choose => each!(x, a = 0, b = 1 => x.simd_gt(0.0).select(a, b)),
                 // A copy goes to the long functions, so that the accumulator never has an address.
-                Code::Pow | Code::Call(_) => {
+                Code::Call(op) => {
                     let mut copy = x;
-                    let live = &mut copy[..(pass.range.end - position).div_ceil(LANES).min(N)];
-                    match *code {
-                        Code::Call(op) => call(s, op, live),
-                        _ => power(s, live, block::<N>(arena, at!(0))),
-                    }
+                    call(s, op, &mut copy[..pass.range.len().div_ceil(LANES).min(N)]);
                     x = copy;
+                }
+                Code::Pow => {
+                    let mut bases = x;
+                    each!(_x, a = 0 => a);
+                    let exponents = x;
+                    power(s, &mut bases[..pass.range.len().div_ceil(LANES).min(N)], &exponents);
+                    x = bases;
                 }
             }
         }
-        position += N * LANES;
-        phase += stride;
-        phase -= if phase >= pass.period { pass.period } else { 0 };
+        pass.range.start += N * LANES;
     }
+}
+
+#[inline(always)]
+fn vector(quarters: &[*mut f32; 4], k: usize) -> *mut [f32; LANES] {
+    quarters[k / 4].wrapping_add(k % 4 * LANES).cast()
 }
 
 #[inline(never)]
@@ -136,7 +200,15 @@ fn call<S: Simd>(s: S, op: Unary, values: &mut [V<S>]) {
         Unary::Sin => each!(x => math::sine(x, 0.0)),
         Unary::Cos => each!(x => math::sine(x, 0.5)),
         Unary::Tan => each!(x => math::sine(x, 0.0) / math::sine(x, 0.5)),
-        Unary::Atan => each!(x => math::atan(x)),
+        Unary::Atan => with!(s, {
+            let (fours, rest) = values.split_at_mut(if is_wide(s.level()) { values.len() / 4 * 4 } else { 0 });
+            for four in fours.as_chunks_mut::<4>().0 {
+                *four = math::atan(*four);
+            }
+            for value in rest {
+                [*value] = math::atan([*value]);
+            }
+        }),
         Unary::Tanh => each!(x => math::tanh(x)),
         Unary::Step => each!(x => math::step(x, 0.0)),
         Unary::Sign => each!(x => math::step(x, -1.0)),
@@ -144,11 +216,11 @@ fn call<S: Simd>(s: S, op: Unary, values: &mut [V<S>]) {
 }
 
 #[inline(never)]
-fn power<S: Simd>(s: S, bases: &mut [V<S>], exponents: &[[f32; LANES]]) {
+fn power<S: Simd>(s: S, bases: &mut [V<S>], exponents: &[V<S>]) {
     with!(
         s,
         for (base, exponent) in bases.iter_mut().zip(exponents) {
-            *base = math::pow(*base, V::load_array_ref(s, exponent));
+            *base = math::pow(*base, *exponent);
         }
     );
 }
