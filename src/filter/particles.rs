@@ -49,6 +49,15 @@ impl ParameterPrior {
     }
 }
 
+/// Σ f(a, b) in several partial sums, since one would wait on each addition.
+pub fn sum_pairs(a: &[f64], b: &[f64], f: impl Fn(f64, f64) -> f64) -> f64 {
+    let ((a, last_a), (b, last_b), mut sums) = (a.as_chunks::<8>(), b.as_chunks::<8>(), [0.0; 8]);
+    for (a, b) in a.iter().zip(b) {
+        (0..8).for_each(|n| sums[n] += f(a[n], b[n]));
+    }
+    sums.into_iter().chain(last_a.iter().zip(last_b).map(|(&a, &b)| f(a, b))).sum()
+}
+
 /// Weights that sum to 1, and the logarithm of what they summed to. What is not finite has weight
 /// 0; `None` if that is all of them.
 pub fn normalise(log_weights: &[f64]) -> Option<(Vec<f64>, f64)> {
@@ -61,7 +70,7 @@ pub fn normalise(log_weights: &[f64]) -> Option<(Vec<f64>, f64)> {
 
 /// The effective sample size of weights that sum to 1, as a share of their number.
 pub fn effective_share(weights: &[f64]) -> f64 {
-    1.0 / (weights.iter().map(|w| w * w).sum::<f64>() * weights.len() as f64)
+    1.0 / (sum_pairs(weights, weights, |a, b| a * b) * weights.len() as f64)
 }
 
 /// Systematic resampling: the parents of `count` new particles. None has weight 0.
@@ -112,9 +121,7 @@ impl Particles {
     }
 
     pub fn mean(&self) -> Vec<f64> {
-        self.rows()
-            .map(|row| row[0] + row.iter().zip(&self.weights).map(|(x, w)| w * (x - row[0])).sum::<f64>())
-            .collect()
+        self.rows().map(|row| row[0] + sum_pairs(row, &self.weights, |x, w| w * (x - row[0]))).collect()
     }
 
     /// Equally weighted copies of the given particles.
@@ -138,10 +145,16 @@ impl Particles {
 
     pub fn estimates(&self, names: &[String]) -> Vec<ParameterEstimate> {
         let describe = |((row, mean), name): ((&[f64], f64), &String)| {
-            let variance: f64 = row.iter().zip(&self.weights).map(|(x, w)| w * (x - mean).powi(2)).sum();
+            let sd = sum_pairs(row, &self.weights, |x, w| w * (x - mean).powi(2)).sqrt();
+            // Most clouds have each quantile beyond one sd, where there are few points to select from.
             let mut points: Vec<(f64, f64)> = row.iter().copied().zip(self.weights.iter().copied()).collect();
-            let (q05, q95) = (quantile(&mut points, 0.05), quantile(&mut points, 0.95));
-            ParameterEstimate { name: name.clone(), mean, sd: variance.sqrt(), q05, q95 }
+            let [q05, q95] = [(-1.0, 0.05), (1.0, 0.95)].map(|(side, share): (f64, f64)| {
+                let mut tail: Vec<_> = points.iter().copied().filter(|point| side * (point.0 - mean) > sd).collect();
+                let weight: f64 = tail.iter().map(|point| point.1).sum();
+                let within = if side < 0.0 { share } else { share - (1.0 - weight) };
+                if weight > 0.06 { quantile(&mut tail, within) } else { quantile(&mut points, share) }
+            });
+            ParameterEstimate { name: name.clone(), mean, sd, q05, q95 }
         };
         self.rows().zip(self.mean()).zip(names).map(describe).collect()
     }

@@ -3,7 +3,7 @@
 use faer::Mat;
 use rand::{Rng, RngExt};
 
-use super::gaussian::{Gaussian, Matrix, Root, eigen, times, to_rows};
+use super::gaussian::{Gaussian, Matrix, Root, eigen, map_rows, times};
 use super::probes::Probes;
 use crate::filter::engine::transposed;
 use crate::filter::kalman::dot;
@@ -23,12 +23,20 @@ pub struct Likelihood<'a> {
 }
 
 impl Likelihood<'_> {
-    fn at(&self, theta: &[f64], weights: &mut Vec<f64>) -> f64 {
-        weights.clear();
-        weights.extend((0..2 * theta.len()).map(|q| self.probes.weight(q, theta)));
-        let rows = self.gram.chunks(weights.len() + 1).skip(1);
-        let term = |(row, w): (&[f64], &f64)| w * (row[0] - dot(&row[1..], weights) / 2.0);
-        rows.zip(&*weights).map(term).sum()
+    /// At `count` points, given as a row for each parameter.
+    fn at(&self, points: &[f64], count: usize) -> Vec<f64> {
+        let (weights, mut totals, mut factors) =
+            (self.probes.weight_rows(points, count), vec![0.0; count], vec![0.0; count]);
+        let products = self.gram.chunks(weights.len() / count + 1).skip(1);
+        for (q, (products, own)) in products.zip(weights.chunks(count)).enumerate() {
+            // The matrix is symmetric, so its lower half serves.
+            factors.iter_mut().zip(own).for_each(|(factor, w)| *factor = products[0] - products[q + 1] / 2.0 * w);
+            for (product, other) in products[1..=q].iter().zip(weights.chunks(count)) {
+                factors.iter_mut().zip(other).for_each(|(factor, w)| *factor -= product * w);
+            }
+            totals.iter_mut().zip(own.iter().zip(&factors)).for_each(|(total, (w, factor))| *total += w * factor);
+        }
+        totals
     }
 
     /// Its gradient, and the Gauss-Newton approximation of its negative Hessian.
@@ -59,9 +67,8 @@ pub fn update(
     likelihood: &Likelihood,
     rng: &mut impl Rng,
 ) -> Option<Updated> {
-    let (points, mut scratch) = (transposed(&prior.values, prior.count()), Vec::new());
-    let mut weigh = |(theta, weight): (&[f64], &f64)| weight.ln() + likelihood.at(theta, &mut scratch);
-    let log_weights: Vec<f64> = points.chunks(bounds.len()).zip(&prior.weights).map(&mut weigh).collect();
+    let mut log_weights = likelihood.at(&prior.values, prior.count());
+    log_weights.iter_mut().zip(&prior.weights).for_each(|(sum, weight)| *sum += weight.ln());
     let (weights, log_evidence) = normalise(&log_weights)?;
     let shares = (effective_share(&weights), effective_share(&prior.weights));
     let weighed = Updated { particles: Particles { values: prior.values.clone(), weights }, log_evidence };
@@ -84,29 +91,70 @@ struct Posterior<'a> {
     likelihood: &'a Likelihood<'a>,
 }
 
+/// Points in the units of the Laplace approximation, with their parameters and the logarithm of
+/// the posterior's density over the approximation's. Each coordinate has a row.
+struct Cloud {
+    z: Vec<f64>,
+    theta: Vec<f64>,
+    log_ratios: Vec<f64>,
+}
+
+impl Cloud {
+    fn select(&self, parents: &[u32]) -> Self {
+        let select = |rows: &[f64]| {
+            rows.chunks(parents.len()).flat_map(|row| parents.iter().map(|&k| row[k as usize])).collect()
+        };
+        Self { z: select(&self.z), theta: select(&self.theta), log_ratios: select(&self.log_ratios) }
+    }
+
+    /// Each point's log density, when the share `done` of the ratio has been taken in.
+    fn log_targets(&self, done: f64) -> Vec<f64> {
+        let mut targets: Vec<f64> = self.log_ratios.iter().map(|ratio| done * ratio).collect();
+        add_squares(&mut targets, -0.5, &self.z);
+        targets
+    }
+
+    /// Replaces point k by that of `other`.
+    fn take(&mut self, other: &Self, k: usize) {
+        for n in (k..self.z.len()).step_by(self.log_ratios.len()) {
+            (self.z[n], self.theta[n]) = (other.z[n], other.theta[n]);
+        }
+        self.log_ratios[k] = other.log_ratios[k];
+    }
+}
+
+/// Adds a multiple of each point's squared length.
+fn add_squares(sums: &mut [f64], factor: f64, points: &[f64]) {
+    for row in points.chunks(sums.len()) {
+        sums.iter_mut().zip(row).for_each(|(sum, x)| *sum += factor * x * x);
+    }
+}
+
 impl<'a> Posterior<'a> {
     fn new(prior: &Particles, bounds: &'a [ParameterPrior], likelihood: &'a Likelihood<'a>) -> Self {
         let Gaussian { mean, covariance } = Gaussian::fit(prior);
         Self { mean, root: Root::of(&covariance), bounds, likelihood }
     }
 
-    /// The parameters in the prior's standard units.
-    fn standard(&self, theta: &[f64]) -> impl Iterator<Item = f64> {
-        let along = move |r| (0..theta.len()).map(|c| self.root.inverse[(r, c)] * (theta[c] - self.mean[c])).sum();
-        (0..theta.len()).map(along)
+    /// Points in the prior's standard units.
+    fn standard(&self, points: &[f64], count: usize) -> Vec<f64> {
+        map_rows(&self.root.inverse, points, count, &self.mean, &[])
     }
 
-    fn log_density(&self, theta: &[f64], scratch: &mut Vec<f64>) -> f64 {
-        if theta.iter().zip(self.bounds).any(|(x, prior)| !(prior.min..=prior.max).contains(x)) {
-            return f64::NEG_INFINITY;
+    fn log_densities(&self, points: &[f64], count: usize) -> Vec<f64> {
+        let mut densities = self.likelihood.at(points, count);
+        add_squares(&mut densities, -0.5, &self.standard(points, count));
+        for (row, prior) in points.chunks(count).zip(self.bounds) {
+            let outside = densities.iter_mut().zip(row).filter(|(_, x)| !(prior.min..=prior.max).contains(x));
+            outside.for_each(|(density, _)| *density = f64::NEG_INFINITY);
         }
-        self.likelihood.at(theta, scratch) - self.standard(theta).map(|u| u * u).sum::<f64>() / 2.0
+        densities
     }
 
     /// The mode, found by Gauss-Newton from the probes' centre; a root of the covariance there;
     /// and the logarithm of its volume over the prior's.
     fn laplace(&self) -> (Vec<f64>, Matrix, f64) {
-        let (mut mode, mut scratch, p) = (self.likelihood.probes.centre.clone(), Vec::new(), self.mean.len());
+        let (mut mode, p) = (self.likelihood.probes.centre.clone(), self.mean.len());
         let mut rounds = 0;
         loop {
             let (gradient, curvature) = self.likelihood.derivatives(&mode);
@@ -114,16 +162,16 @@ impl<'a> Posterior<'a> {
             let (gains, axes) = eigen(&(prior.transpose() * curvature * prior));
             let narrowed = Mat::from_fn(p, p, |r, c| axes[(r, c)] / (1.0 + gains[c]).sqrt());
             let root = prior * &narrowed;
-            let pull = times(&narrowed.transpose().to_owned(), &self.standard(&mode).collect::<Vec<_>>());
+            let pull = times(&narrowed.transpose().to_owned(), &self.standard(&mode, 1));
             let push = times(&root.transpose().to_owned(), &gradient);
             let z: Vec<f64> = push.iter().zip(pull).map(|(push, pull)| push - pull).collect();
-            let (step, here) = (times(&root, &z), self.log_density(&mode, &mut scratch));
+            let (step, here) = (times(&root, &z), self.log_densities(&mode, 1)[0]);
             let moved = |halvings| {
                 let each = mode.iter().zip(&step).zip(self.bounds);
                 each.map(|((x, step), prior)| (x + step * 0.5f64.powi(halvings)).clamp(prior.min, prior.max)).collect()
             };
             let better: Option<Vec<f64>> =
-                (0..20).map(moved).find(|x: &Vec<f64>| self.log_density(x, &mut scratch) > here + 1e-4);
+                (0..20).map(moved).find(|x: &Vec<f64>| self.log_densities(x, 1)[0] > here + 1e-4);
             rounds += 1;
             match better {
                 Some(better) if rounds < 50 => mode = better,
@@ -136,18 +184,17 @@ impl<'a> Posterior<'a> {
     /// Metropolis moves for as long as the weights are too uneven. Mostly they never are.
     fn sample(&self, count: usize, rng: &mut impl Rng) -> Option<Updated> {
         let ((mode, root, mut log_evidence), p) = (self.laplace(), self.mean.len());
-        // A point z is in the approximation's standard units.
-        let (rows, mut theta, mut scratch) = (to_rows(&root), vec![0.0; p], Vec::new());
-        let parameter = |i: usize, z: &[f64]| mode[i] + dot(&rows[i * p..][..p], z);
-        let mut log_ratio = |z: &[f64]| {
-            theta.iter_mut().enumerate().for_each(|(i, x)| *x = parameter(i, z));
-            self.log_density(&theta, &mut scratch) + dot(z, z) / 2.0
+        let place = |z: Vec<f64>| {
+            let theta = map_rows(&root, &z, count, &[], &mode);
+            let mut log_ratios = self.log_densities(&theta, count);
+            add_squares(&mut log_ratios, 0.5, &z);
+            Cloud { z, theta, log_ratios }
         };
-        let mut points = standard_cloud(p, count, rng);
-        let (mut ratios, mut done, mut stage) = (points.chunks(p).map(&mut log_ratio).collect::<Vec<_>>(), 0.0, 0);
+        let mut cloud = place(standard_rows(p, count, rng));
+        let (mut done, mut stage) = (0.0, 0);
         loop {
-            let weigh = |share: f64| normalise(&ratios.iter().map(|ratio| share * ratio).collect::<Vec<_>>());
-            let inside = ratios.iter().filter(|ratio| ratio.is_finite()).count() as f64 / count as f64;
+            let weigh = |share: f64| normalise(&cloud.log_ratios.iter().map(|ratio| share * ratio).collect::<Vec<_>>());
+            let inside = cloud.log_ratios.iter().filter(|ratio| ratio.is_finite()).count() as f64 / count as f64;
             let mut share = 1.0 - done;
             let (mut weights, mut log_total) = weigh(share)?;
             stage += 1;
@@ -157,39 +204,41 @@ impl<'a> Posterior<'a> {
             }
             log_evidence += log_total - (count as f64).ln();
             if share == 1.0 - done && (effective_share(&weights) >= RENEW_BELOW || stage >= MOST_STAGES) {
-                let bounded = |i: usize, z: &[f64]| parameter(i, z).clamp(self.bounds[i].min, self.bounds[i].max);
-                let values = (0..p).flat_map(|i| points.chunks(p).map(move |z| bounded(i, z))).collect();
+                let mut values = cloud.theta;
+                for (row, prior) in values.chunks_mut(count).zip(self.bounds) {
+                    row.iter_mut().for_each(|x| *x = x.clamp(prior.min, prior.max));
+                }
                 return Some(Updated { particles: Particles { values, weights }, log_evidence });
             }
             done = (done + share).min(1.0);
-            let parents = resample(&weights, count, rng);
-            points = parents.iter().flat_map(|&k| &points[k as usize * p..][..p]).copied().collect();
-            ratios = parents.iter().map(|&k| ratios[k as usize]).collect();
+            cloud = cloud.select(&resample(&weights, count, rng));
             for _ in 0..MOVES {
-                let cloud = Gaussian::fit(&Particles::even(transposed(&points, p), count));
-                let stride = Root::of(&cloud.covariance).forward * faer::Scale(1.7 / (p as f64).sqrt());
-                for (z, ratio) in points.chunks_mut(p).zip(&mut ratios) {
-                    let mut moved = times(&stride, &(0..p).map(|_| normal(rng)).collect::<Vec<_>>());
-                    moved.iter_mut().zip(&*z).for_each(|(step, z)| *step += z);
-                    let new = log_ratio(&moved);
-                    if rng.random::<f64>().ln() < done * (new - *ratio) + (dot(z, z) - dot(&moved, &moved)) / 2.0 {
-                        z.copy_from_slice(&moved);
-                        *ratio = new;
-                    }
+                let stride = Root::of(&Gaussian::fit(&Particles::even(cloud.z.clone(), count)).covariance).forward;
+                let (mut kicks, mut chances) = (vec![0.0; p * count], vec![0.0_f64; count]);
+                for (k, chance) in chances.iter_mut().enumerate() {
+                    (0..p).for_each(|i| kicks[i * count + k] = normal(rng) * 1.7 / (p as f64).sqrt());
+                    *chance = rng.random();
                 }
+                let moves = map_rows(&stride, &kicks, count, &[], &[]);
+                let proposed = place(moves.iter().zip(&cloud.z).map(|(a, b)| a + b).collect());
+                let (new, old) = (proposed.log_targets(done), cloud.log_targets(done));
+                (0..count).filter(|&k| chances[k].ln() < new[k] - old[k]).for_each(|k| cloud.take(&proposed, k));
             }
         }
     }
 }
 
-/// Normal points in p dimensions, one after another, whose mean is exactly 0 and, given enough of
-/// them, covariance exactly I.
-pub fn standard_cloud(p: usize, count: usize, rng: &mut impl Rng) -> Vec<f64> {
+/// Normal draws in p dimensions whose mean is exactly 0 and, given enough, covariance exactly I.
+fn standard_rows(p: usize, count: usize, rng: &mut impl Rng) -> Vec<f64> {
     let cloud = Particles::even((0..p * count).map(|_| normal(rng)).collect(), count);
     let Gaussian { mean, covariance } = Gaussian::fit(&cloud);
     let whiten = if count > p { Root::of(&covariance).inverse } else { Mat::identity(p, p) };
-    let entry = |k: usize, r: usize| (0..p).map(|c| whiten[(r, c)] * (cloud.values[c * count + k] - mean[c])).sum();
-    (0..count * p).map(|n| entry(n / p, n % p)).collect()
+    map_rows(&whiten, &cloud.values, count, &mean, &[])
+}
+
+/// [`standard_rows`] as points, one after another.
+pub fn standard_cloud(p: usize, count: usize, rng: &mut impl Rng) -> Vec<f64> {
+    transposed(&standard_rows(p, count, rng), count)
 }
 
 #[cfg(test)]

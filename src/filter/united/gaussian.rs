@@ -19,6 +19,20 @@ pub fn times(matrix: &Matrix, x: &[f64]) -> Vec<f64> {
     (0..matrix.nrows()).map(|r| x.iter().enumerate().map(|(c, x)| matrix[(r, c)] * x).sum()).collect()
 }
 
+/// matrix·(x − origin) + shift for each of `count` points, which come and go as a row a coordinate.
+/// An empty `origin` or `shift` stands for zeros.
+pub fn map_rows(matrix: &Matrix, points: &[f64], count: usize, origin: &[f64], shift: &[f64]) -> Vec<f64> {
+    let mut mapped = vec![0.0; matrix.nrows() * count];
+    for (r, sums) in mapped.chunks_mut(count).enumerate() {
+        for (c, row) in points.chunks(count).enumerate() {
+            let (factor, origin) = (matrix[(r, c)], origin.get(c).copied().unwrap_or(0.0));
+            sums.iter_mut().zip(row).for_each(|(sum, x)| *sum += factor * (x - origin));
+        }
+        shift.get(r).into_iter().for_each(|shift| sums.iter_mut().for_each(|sum| *sum += shift));
+    }
+    mapped
+}
+
 /// The eigenvalues, none below 0, and eigenvectors of a covariance. NaN in gives NaN out.
 pub fn eigen(covariance: &Matrix) -> (Vec<f64>, Matrix) {
     let n = covariance.nrows();

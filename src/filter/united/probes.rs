@@ -84,14 +84,19 @@ impl Probes {
         steps.zip(shifts).all(|((own, wanted), shift)| shift <= 3.0 * wanted && own <= 4.0 * wanted)
     }
 
-    /// The weight of difference number q from the first probe, in the change at `theta`.
-    pub fn weight(&self, q: usize, theta: &[f64]) -> f64 {
-        let ((u, v), x) = (self.parabolas[q], theta[q / 2] - self.centre[q / 2]);
-        x * (u * x + v)
+    /// The weights of the 2p differences from the first probe that give the change at each of
+    /// `count` points: 2p rows, from a row for each parameter.
+    pub fn weight_rows(&self, points: &[f64], count: usize) -> Vec<f64> {
+        let mut weights = Vec::with_capacity(2 * points.len());
+        for (q, (u, v)) in self.parabolas.iter().enumerate() {
+            let offsets = points[q / 2 * count..][..count].iter().map(|theta| theta - self.centre[q / 2]);
+            weights.extend(offsets.map(|x| x * (u * x + v)));
+        }
+        weights
     }
 
     pub fn weights(&self, theta: &[f64]) -> Vec<f64> {
-        (0..self.parabolas.len()).map(|q| self.weight(q, theta)).collect()
+        self.weight_rows(theta, 1)
     }
 
     /// The weights that give the change along `direction` on the tangent at `theta`.
