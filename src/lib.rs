@@ -30,6 +30,7 @@
 #![allow(dead_code, unused_imports)]
 
 mod backend;
+mod bench;
 mod cli;
 mod compare;
 mod error;

@@ -1,6 +1,7 @@
 //! The `unifilter` command: one file for each subcommand.
 
 mod arguments;
+mod bench;
 mod check;
 mod compare;
 mod completions;
@@ -54,6 +55,8 @@ enum Command {
     Compare(compare::Arguments),
     /// List the GPU adapters and the CPU, and say which one `--backend` takes
     Devices,
+    /// Measure the speed of each kernel and of whole cycles on this machine
+    Bench(bench::Arguments),
     /// Print a completion script for a shell
     Completions(completions::Arguments),
 }
@@ -68,6 +71,7 @@ impl Command {
             Self::Init(arguments) => init::execute(&arguments),
             Self::Compare(arguments) => compare::execute(&arguments),
             Self::Devices => devices::execute(),
+            Self::Bench(arguments) => bench::execute(&arguments),
             Self::Completions(arguments) => completions::execute(&arguments),
         }
     }

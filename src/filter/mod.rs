@@ -20,9 +20,11 @@ pub use access::StateVariable;
 use engine::{Belief, Cycle, Engine, Method, OVERFLOW, Started};
 pub use estimate::{Estimate, Forecast, Health, ParameterEstimate};
 pub use methods::{Sizes, sizes};
+pub use paper::schedule::authors as authors_schedule;
 pub use particles::Particles;
 pub use problem::{MethodKind, ParameterPrior, Problem, Schedule, Settings};
 pub use snapshot::Snapshot;
+pub use taper::table as taper_table;
 
 use crate::backend::kernels::Observed;
 use crate::backend::{self, BackendKind, Info, Request};

@@ -2,6 +2,7 @@
 
 mod awkward;
 mod baselines;
+mod bench;
 mod check;
 mod cli;
 mod common;

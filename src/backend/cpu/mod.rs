@@ -22,6 +22,7 @@ mod tape;
 mod team;
 #[cfg(test)]
 pub mod tests;
+mod yardsticks;
 
 use std::cell::OnceCell;
 use std::ops::Range;

@@ -3,7 +3,7 @@
 
 mod direct;
 mod linearised;
-mod schedule;
+pub mod schedule;
 mod score;
 
 use std::collections::BTreeMap;

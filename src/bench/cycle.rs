@@ -1,0 +1,49 @@
+//! Times whole cycles of the default filter on a twin experiment: forecast, analysis and host code.
+
+use super::device::Timing;
+use super::{Figures, Settings, Size, Work};
+use crate::backend::{BackendKind, Precision};
+use crate::error::{Error, Result};
+use crate::experiment::Experiment;
+use crate::filter::{Filter, Options};
+use crate::run::rms;
+
+/// The first cycles find the truth from afar, and take several passes each. They are not timed.
+const SETTLING: usize = 10;
+
+pub fn measure(work: Work, size: Size, backend: BackendKind, settings: &Settings) -> Result<Figures> {
+    let mut overrides = vec![
+        ("state.x.size", size.d.to_string()),
+        ("filter.members", size.members.to_string()),
+        ("filter.precision", if settings.precision == Precision::F16 { "f16" } else { "f32" }.into()),
+        ("twin.cycles", (SETTLING + Settings::MOST_REPEATS).to_string()),
+    ];
+    if work == Work::CycleKnown {
+        overrides.extend(
+            [("model.constants.lambda", 2), ("model.constants.gamma", 5), ("model.constants.F", 8)]
+                .map(|(key, value)| (key, value.to_string())),
+        );
+    }
+    let overrides: Vec<_> = overrides.into_iter().map(|(key, value)| (key.to_owned(), value)).collect();
+    let example = if work == Work::Cycle { "lorenz96-arctan" } else { "paper-lorenz96" };
+    let options = Options { backend, threads: settings.threads, ..Options::default() };
+    let (problem, mut source) = Experiment::load_with(example, &overrides, None)?.open(&options)?;
+    let mut filter = Filter::start(problem, &options)?;
+
+    // A cycle's time, and its error as a share of the truth.
+    let mut cycle = || {
+        let arrival = source.next()?.ok_or_else(|| Error::Input("the twin ran out of cycles".into()))?;
+        let (mut mean, truth) = (Vec::new(), arrival.truth.map(|truth| truth.state).unwrap_or_default());
+        let timing = Timing::of(|| filter.assimilate(&arrival.batch).map(|estimate| mean = estimate.mean))?;
+        Ok((timing, rms(mean.iter().zip(&truth).map(|(a, b)| a - b)) / rms(truth.iter().copied())))
+    };
+    let error = (0..SETTLING).try_fold(f64::NAN, |_, _| cycle().map(|(_, error)| error))?;
+    // The prior's mean has an error of 1.
+    if error.is_nan() || error > 0.5 {
+        return Err(Error::Device(format!(
+            "after {SETTLING} cycles the filter's error is {error:.2} of the truth's size"
+        )));
+    }
+    let timings = settings.repeat(|| Ok(cycle()?.0))?;
+    Ok(Figures { timing: timings[timings.len() / 2], nominal: None, error })
+}

@@ -1,0 +1,171 @@
+//! `unifilter bench`: the speed of each kernel and of whole cycles on this machine.
+
+use anyhow::bail;
+use clap::ValueEnum;
+
+use super::terminal::{note, number, print, progress, table, warn};
+use crate::backend::{BackendKind, Precision};
+use crate::bench::{Description, Entrant, Measurement, Settings, Size, Work};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// What to time [default: every kernel, and cycle]
+    #[arg(long, value_enum, value_delimiter = ',', value_name = "NAME")]
+    kernels: Vec<Work>,
+    /// Variables by members [default: 10000x20,500x200, and 1000000x20 with a hardware GPU]
+    #[arg(long, value_delimiter = ',', value_name = "DxJ", value_parser = size)]
+    sizes: Vec<Size>,
+    /// Time one backend alone [default: both]
+    #[arg(long, value_parser = ["cpu", "gpu"])]
+    backend: Option<String>,
+    /// How members are stored
+    #[arg(long, value_parser = ["f32", "f16"], default_value = "f32")]
+    precision: String,
+    /// CPU threads [default: every core]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(0..=4096))]
+    threads: Option<u16>,
+    /// How long to repeat each measurement for; it runs at least three times
+    #[arg(long, default_value_t = 0.1, value_parser = seconds)]
+    seconds: f64,
+    /// Print the figures as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+fn size(text: &str) -> Result<Size, &'static str> {
+    // As floats, so that 1e6 is a count too.
+    let count = |text: &str, least: f64, most: f64| {
+        text.trim().parse().ok().filter(|n: &f64| (least..=most).contains(n) && n.fract() == 0.0).map(|n| n as usize)
+    };
+    let parts = text.split_once(['x', 'X', '×']);
+    let size = parts.and_then(|(d, members)| Some(Size { d: count(d, 4.0, 1e8)?, members: count(members, 2.0, 1e6)? }));
+    size.ok_or("write 4 to 1e8 variables, `x`, and 2 to 1e6 members, as in `10000x20`")
+}
+
+fn seconds(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|s: &f64| s.is_finite() && *s >= 0.0).ok_or("write a number of seconds, 0 or more")
+}
+
+pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
+    let precision = if arguments.precision == "f16" { Precision::F16 } else { Precision::F32 };
+    let settings =
+        Settings { threads: arguments.threads.map_or(0, usize::from), precision, seconds: arguments.seconds };
+    let entrants = entrants(arguments.backend.as_deref(), &settings)?;
+    let devices: Vec<&Description> = entrants.iter().map(|entrant| &entrant.description).collect();
+    let kernels = if arguments.kernels.is_empty() { Work::usual() } else { arguments.kernels.clone() };
+    let mut sizes = arguments.sizes.clone();
+    if sizes.is_empty() {
+        sizes = vec![Size { d: 10_000, members: 20 }, Size { d: 500, members: 200 }];
+        let hardware = devices.iter().any(|device| device.backend == "gpu" && !device.software);
+        sizes.extend(hardware.then_some(Size { d: 1_000_000, members: 20 }));
+    }
+
+    let (mut results, mut failures) = (Vec::new(), Vec::new());
+    let bar = progress((kernels.len() * sizes.len()) as u64, "cases");
+    for (work, size) in kernels.iter().flat_map(|&work| sizes.iter().map(move |&size| (work, size))) {
+        for entrant in entrants.iter().filter(|entrant| entrant.runs(work)) {
+            match entrant.measure(work, size, &settings) {
+                Ok(measurement) => results.push(measurement),
+                Err(error) => failures.push(format!(
+                    "`{}` on {} at {}x{}: {error}",
+                    name(work),
+                    entrant.description.backend,
+                    size.d,
+                    size.members
+                )),
+            }
+        }
+        bar.inc(1);
+    }
+    bar.finish_and_clear();
+
+    if arguments.json {
+        let json = serde_json::json!({
+            "format": 1,
+            "version": env!("CARGO_PKG_VERSION"),
+            "system": format!("{} {}", std::env::consts::OS, std::env::consts::ARCH),
+            "precision": arguments.precision,
+            "devices": devices,
+            "results": results,
+            "failures": failures,
+        });
+        print(format_args!("{json:#}"))?;
+    } else {
+        print(format_args!("{}\n\n{}", device_table(&devices), result_table(&results)))?;
+    }
+    if !failures.is_empty() {
+        bail!("some cases were not timed:\n  {}", failures.join("\n  "));
+    }
+    Ok(())
+}
+
+/// A missing GPU is an error only if it was asked for by name.
+fn entrants(asked: Option<&str>, settings: &Settings) -> anyhow::Result<Vec<Entrant>> {
+    let mut entrants = Vec::new();
+    if asked != Some("gpu") {
+        entrants.push(Entrant::new(BackendKind::Cpu, settings)?);
+    }
+    if asked != Some("cpu") {
+        match Entrant::new(BackendKind::Gpu, settings) {
+            Ok(gpu) => entrants.push(gpu),
+            Err(error) if asked.is_none() => note(format_args!("Only the CPU is measured: {error}")),
+            Err(error) => return Err(error.into()),
+        }
+    }
+    if entrants.iter().any(|entrant| entrant.description.software) {
+        warn("the adapter is a software one: its shaders run on the CPU, and their speed is not a GPU's");
+    }
+    if cfg!(debug_assertions) {
+        warn("this is a debug build, and slower than one made with `--release`");
+    }
+    Ok(entrants)
+}
+
+fn name(work: Work) -> String {
+    work.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+}
+
+fn device_table(devices: &[&Description]) -> String {
+    let row = |d: &&Description| {
+        let device = format!("{}{}", d.device, if d.software { " (software)" } else { "" });
+        vec![d.backend.into(), device, number(d.peak_gflops), number(d.peak_gbytes_per_second)]
+    };
+    let header = ["backend", "device", "peak GFLOP/s", "peak GB/s"].map(String::from).to_vec();
+    table(&[vec![header], devices.iter().map(row).collect()].concat(), 2)
+}
+
+fn result_table(results: &[Measurement]) -> String {
+    let blank_or = |x: Option<f64>| x.map(number).unwrap_or_default();
+    let share = |x: Option<f64>| x.map(|x| format!("{:.0}%", 100.0 * x)).unwrap_or_default();
+    let row = |m: &Measurement| {
+        vec![
+            name(m.kernel),
+            m.backend.into(),
+            m.size.d.to_string(),
+            m.size.members.to_string(),
+            number(1e3 * m.seconds),
+            blank_or(m.device_seconds.map(|seconds| 1e3 * seconds)),
+            number(m.element_steps_per_second / 1e6),
+            blank_or(m.gflops),
+            share(m.share_of_peak_flops),
+            blank_or(m.gbytes_per_second),
+            share(m.share_of_peak_bandwidth),
+            format!("{:.0e}", m.error),
+        ]
+    };
+    let header = [
+        "kernel",
+        "backend",
+        "d",
+        "J",
+        "ms",
+        "device ms",
+        "M el-steps/s",
+        "GFLOP/s",
+        "of peak",
+        "GB/s",
+        "of peak",
+        "error",
+    ];
+    table(&[vec![header.map(String::from).to_vec()], results.iter().map(row).collect()].concat(), 2)
+}

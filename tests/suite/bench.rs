@@ -1,0 +1,37 @@
+//! `unifilter bench`. Its figures are checked for sense, never for speed.
+
+use crate::common::Sandbox;
+
+#[test]
+fn every_case_is_checked_and_timed() {
+    let kernels = "propagate,weigh,score,reverse-step,paired,sweep,mix,moments,lags,draw,\
+        cycle,cycle-parameters,cycle-known,typed,by-hand";
+    let line = format!("bench --backend cpu --kernels {kernels} --sizes 1e2x20 --seconds 0 --json");
+    let json = Sandbox::new().run(&line).json();
+    let results = json["results"].as_array().unwrap();
+    let names: Vec<&str> = results.iter().map(|result| result["kernel"].as_str().unwrap()).collect();
+    assert_eq!(names.join(","), kernels);
+
+    let figure = |key: &str| results[2][key].as_f64().unwrap();
+    let gflops = 4.0 * 20.0 * 20.0 * 100.0 / figure("seconds") / 1e9;
+    assert!((figure("gflops") / gflops - 1.0).abs() < 1e-9, "{}", results[2]);
+    let peak = json["devices"][0]["peak_gflops"].as_f64().unwrap();
+    assert!((figure("share_of_peak_flops") * peak / gflops - 1.0).abs() < 1e-9, "{}", results[2]);
+}
+
+#[test]
+fn the_table_names_the_devices_and_flags_a_software_one() {
+    let outcome = Sandbox::new().run("bench --kernels moments --sizes 50x5 --seconds 0").succeeds();
+    assert!(outcome.stdout.contains("thread") && outcome.stdout.contains("moments  cpu"), "{}", outcome.stdout);
+    assert_eq!(outcome.stdout.contains("moments  gpu"), !outcome.stderr.contains("Only the CPU"), "{outcome:?}");
+    if outcome.stdout.contains("llvmpipe") {
+        assert!(outcome.stdout.contains("(software)") && outcome.stderr.contains("not a GPU's"), "{outcome:?}");
+    }
+}
+
+#[test]
+fn bad_sizes_are_refused() {
+    for size in ["3x20", "100x1", "100", "1.5x20", "1e12x20"] {
+        Sandbox::new().run(&format!("bench --sizes {size}")).fails(2, &["10000x20"]);
+    }
+}
