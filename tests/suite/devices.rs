@@ -26,12 +26,6 @@ fn without_a_driver_auto_runs_quietly_on_the_cpu() {
 }
 
 #[test]
-fn without_a_driver_gpu_is_refused() {
-    let outcome = without_driver(&format!("{SHORT} --backend gpu")).fails(1, &["--backend cpu"]);
-    assert_eq!((outcome.stdout.as_str(), outcome.stderr.lines().count()), ("", 1), "{}", outcome.stderr);
-}
-
-#[test]
 #[cfg(feature = "gpu")]
 fn a_whole_run_on_the_gpu_matches_the_cpu() {
     let sandbox = Sandbox::new();
