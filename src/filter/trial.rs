@@ -34,31 +34,33 @@ pub fn instability(problem: &Problem, legs: &[Leg]) -> Result<Option<String>> {
     let mut engine = Engine { backend: backend::open(&request)?, problem: problem.clone(), seed: 1 };
     let x = engine.backend.allocate(rows, draws, Precision::F32)?;
     let Outcome { huge, overflowed } = attempt(&mut engine, x, legs, 1)?;
-    let story = |(count, time)| {
-        let time = problem.axis.label(time);
-        format!("the prior's forecast blows up for {count} of {draws} draws, the first by time {time}")
+    let first_leg = legs.iter().map(|leg| leg.steps).find(|steps| steps.count > 0);
+    let first_reading = first_leg.map_or(f64::INFINITY, |steps| steps.start + f64::from(steps.count) * steps.dt);
+    let warning = |(count, time): (usize, f64), advice: &str| {
+        let hope = if time > first_reading { ". The readings before then may still keep a run on course" } else { "" };
+        let (dt, time) = (model.dt, problem.axis.label(time));
+        format!(
+            "at dt = {dt} the prior's forecast blows up for {count} of {draws} draws, the first by time {time}; \
+             {advice}{hope}"
+        )
     };
+    let mut advice = "check the equations, narrow the priors, or bound them with `min` and `max`".to_owned();
     if huge.0 > 0 && model.variables.iter().all(|v| v.update == Update::Rate) {
         let step = legs.iter().map(|leg| leg.steps.dt).fold(0.0, f64::max);
-        for finer in [2, 10, 100].into_iter().filter(|&finer| finer <= 10 || rows < 1000) {
+        let finest = if rows < 1000 { 100 } else { 10 };
+        for finer in [2, 10, 100].into_iter().filter(|&finer| finer <= finest) {
             if attempt(&mut engine, x, legs, finer)?.huge.0 <= huge.0 / 4 {
                 // Two digits are enough for advice.
                 let shorter: f64 = format!("{:.1e}", step / f64::from(finer)).parse().unwrap_or(step);
-                let dt = model.dt;
-                return Ok(Some(format!(
-                    "at dt = {dt} {}; the step is too long, so try `model.dt = {shorter}`",
-                    story(huge)
+                return Ok(Some(warning(
+                    huge,
+                    &format!("the step is too long for them, so try `model.dt = {shorter}`"),
                 )));
             }
         }
+        advice = format!("a step {finest} times shorter does not mend it, so go shorter still, {advice}");
     }
-    Ok((overflowed.0 > 0).then(|| {
-        format!(
-            "at dt = {} {}; check the equations, narrow the priors, or bound them with `min` and `max`",
-            model.dt,
-            story(overflowed)
-        )
-    }))
+    Ok((overflowed.0 > 0).then(|| warning(overflowed, &advice)))
 }
 
 /// Runs the same draws with each step cut into `finer`.
