@@ -27,8 +27,6 @@
 //! [`run()`] runs a whole experiment on its table or twin, with the files, checkpoints and forecast
 //! of the `unifilter` command. [`Dynamics`] is for a model written in Rust.
 
-#![allow(dead_code, unused_imports)]
-
 mod backend;
 mod bench;
 mod cli;

@@ -12,7 +12,6 @@ use crate::experiment::Experiment;
 use crate::filter::Options;
 pub use entrant::Entrant;
 pub use standing::Standing;
-pub use statistics::Range;
 
 /// What `unifilter compare --json` prints.
 #[derive(Serialize)]

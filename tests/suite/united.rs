@@ -175,6 +175,16 @@ fn a_kicked_truth_is_noticed_and_found_again() {
 }
 
 #[test]
+fn a_parameter_without_spread_acts_as_a_known_one() {
+    let line = "paper-lorenz96 --set filter.members=20 --repeats 1";
+    let known = united(&format!("{line} --set model.constants.F=8"));
+    let pinned = united(&format!("{line} --set parameters.F.mean=8 --set parameters.F.sd=0"));
+    let sd = known["parameters"]["gamma"]["sd"].as_f64().unwrap();
+    assert_within(&pinned, "/parameters/gamma/sd", 0.85 * sd, 1.15 * sd);
+    assert_within(&pinned, "/parameters/F/mean", 8.0, 8.0);
+}
+
+#[test]
 fn a_drifting_parameter_is_followed() {
     let method = united("lorenz96-drift --repeats 3");
     assert_within(&method, "/parameters/F/mean", 9.7, 10.3);

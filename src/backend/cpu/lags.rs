@@ -48,10 +48,12 @@ pub fn lags(team: &Team, model: &Model, x: &Matrix, lags: &Lags) -> Vec<f64> {
         (sums, pairs)
     });
     let mean = |lag: usize| {
-        let total = |of: fn(&(Vec<f32>, Vec<f32>)) -> &Vec<f32>| {
-            parts.iter().map(|part| f64::from(of(part)[lag / 8 * LANES + lag % 8])).sum::<f64>()
+        let lane = lag / 8 * LANES + lag % 8;
+        let add = |(sum, count): (f64, f64), (sums, pairs): &(Vec<f32>, Vec<f32>)| {
+            (sum + f64::from(sums[lane]), count + f64::from(pairs[lane]))
         };
-        total(|part| &part.0) / total(|part| &part.1).max(1.0)
+        let (sum, count) = parts.iter().fold((0.0, 0.0), add);
+        sum / count.max(1.0)
     };
     (0..count).map(mean).collect()
 }

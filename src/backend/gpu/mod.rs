@@ -37,7 +37,6 @@ use device::Device;
 pub use device::{adapters, choose, drivers, is_software, may_have_hardware};
 use emit::{Equations, Operators};
 use matrix::Matrix;
-pub use measure::{Peak, Timing};
 use queue::Queue;
 use reverse_step::Reverse;
 use tuning::{ITERATIONS, Tuning};

@@ -151,8 +151,8 @@ impl<'a> Posterior<'a> {
         densities
     }
 
-    /// The mode, found by Gauss-Newton from the probes' centre; a root of the covariance there;
-    /// and the logarithm of its volume over the prior's.
+    /// The mode, found by Gauss-Newton from the probes' centre; a root of the covariance there,
+    /// in the prior's standard units; and the logarithm of its volume over the prior's.
     fn laplace(&self) -> (Vec<f64>, Matrix, f64) {
         let (mut mode, p) = (self.likelihood.probes.centre.clone(), self.mean.len());
         let mut rounds = 0;
@@ -175,7 +175,7 @@ impl<'a> Posterior<'a> {
             rounds += 1;
             match better {
                 Some(better) if rounds < 50 => mode = better,
-                _ => return (mode, root, -gains.iter().map(|gain| gain.ln_1p()).sum::<f64>() / 2.0),
+                _ => return (mode, narrowed, -gains.iter().map(|gain| gain.ln_1p()).sum::<f64>() / 2.0),
             }
         }
     }
@@ -183,11 +183,15 @@ impl<'a> Posterior<'a> {
     /// Draws from the Laplace approximation, then tempers towards the posterior with resampling and
     /// Metropolis moves for as long as the weights are too uneven. Mostly they never are.
     fn sample(&self, count: usize, rng: &mut impl Rng) -> Option<Updated> {
-        let ((mode, root, mut log_evidence), p) = (self.laplace(), self.mean.len());
+        let ((mode, narrowed, mut log_evidence), p) = (self.laplace(), self.mean.len());
+        let root = &self.root.forward * &narrowed;
+        // A parameter without spread has no standard units to come back to, so its share of z is taken here.
+        let pinned = Mat::from_fn(p, p, |r, c| if self.root.forward[(r, r)] == 0.0 { narrowed[(r, c)] } else { 0.0 });
         let place = |z: Vec<f64>| {
             let theta = map_rows(&root, &z, count, &[], &mode);
             let mut log_ratios = self.log_densities(&theta, count);
             add_squares(&mut log_ratios, 0.5, &z);
+            add_squares(&mut log_ratios, -0.5, &map_rows(&pinned, &z, count, &[], &[]));
             Cloud { z, theta, log_ratios }
         };
         let mut cloud = place(standard_rows(p, count, rng));
