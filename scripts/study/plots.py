@@ -1,11 +1,14 @@
 """Small SVG plots, which come out the same from the same figures."""
 
+import io
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from .lab import Standing
 
@@ -26,6 +29,9 @@ def draw(axes: Axes, panel: Panel) -> None:
             width, order = (1.1, 3) if name == "united" else (1.9, 2)
             axes.plot(curves["time"], errors, color=COLOURS[name], label=name, linewidth=width, zorder=order)
     axes.set(title=title, xlabel="time", yscale="log")
+    axes.minorticks_off()
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 3), numticks=12))
+    axes.yaxis.set_major_formatter("{x:g}")
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="y", color="#e4e4e4")
 
@@ -41,4 +47,8 @@ def errors_over_time(file: Path, panels: Sequence[Panel]) -> None:
     lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
     figure.legend(handles=list(lines.values()), loc="outside lower center", ncols=len(lines), frameon=False)
     file.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(file, metadata={"Date": None, "Creator": None})
+    svg = io.StringIO()
+    figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    # A tenth of a point is fine enough, and the indentation is a third of the file.
+    rounded = re.sub(r"\d+\.\d{4,}", lambda digits: f"{float(digits[0]):.1f}", svg.getvalue())
+    file.write_text(re.sub(r" *\n *", "\n", rounded), encoding="utf-8")

@@ -15,7 +15,8 @@ LEVEL = 1.03
 def paper(lab: Lab) -> dict[str, str]:
     def field(case: Case) -> list[Standing]:
         letkf = lab.tune(case, "letkf:members=50", local=case not in cases.SIR)
-        return [lab.run(case, name) for name in (UNITED, cases.paper_method(case), RIVAL, letkf)]
+        equal_size = ["united:particles=1000"] if case in cases.SIR else []
+        return [lab.run(case, name) for name in (UNITED, cases.paper_method(case), RIVAL, letkf, *equal_size)]
 
     all_cases = [*cases.SIR, *cases.FOKKER_PLANCK, cases.LORENZ96]
     found = dict(zip([*all_cases, cases.SPARSE], each(field, [*all_cases, cases.SPARSE]), strict=True))

@@ -29,7 +29,12 @@ def against_the_rival(lab: Lab, case: Case) -> list[Row]:
         return ", ".join(f"{name} {value}" for name, value in zip(ours["parameters"], values, strict=True))
 
     return [
-        (case.name, "state error ≤ 1.03 × the rival's", f"{state:.3f}", state <= 1.03),
+        (
+            f"{case.name}, {ours['members']:,} members",
+            "state error ≤ 1.03 × the rival's",
+            f"{state:.3f}",
+            state <= 1.03,
+        ),
         ("", "parameter errors ≤ 1.5 × the rival's", named([*map(ratio, parameters)]), max(parameters) <= 1.5),
         (
             "",

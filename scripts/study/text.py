@@ -33,7 +33,7 @@ def settings(standing: Standing) -> str:
     """What was set beside the method and its members."""
     pairs = [part.split("=") for part in standing["label"].split(":")[1:]]
     words = {"localization": "half-width"}
-    found = [f"{words.get(key, key)} {value}" for key, value in pairs if key != "members"]
+    found = [f"{words.get(key, key)} {value}" for key, value in pairs if key not in ("members", "particles")]
     return ", ".join(found).replace("half-width inf", "global")
 
 
