@@ -62,13 +62,6 @@ pub fn start(engine: &mut Engine) -> Result<Started> {
     if engine.problem.settings.localization.is_some() && !engine.problem.model.has_fields() {
         notices.push("`filter.localization` is not used, since the model has no field: every reading updates every variable instead.".into());
     }
-    let members = engine.problem.settings.members;
-    if members.is_some_and(|members| members < sizes.members) {
-        notices.push(format!(
-            "The model has no field, so each of the {} particles carries its own state, and `filter.members` is not used.",
-            sizes.particles
-        ));
-    }
     let start = if joint_size(&engine.problem).is_some() { joint::start } else { local::start };
     let (method, belief) = start(engine, sizes)?;
     draw_prior(engine, belief.ensemble, sizes.members)?;
