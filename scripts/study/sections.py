@@ -126,7 +126,7 @@ def precision(lab: Lab) -> dict[str, str]:
     def row(entry: tuple[Case, str]) -> list[str]:
         case, name = entry
         single, half = lab.run(case, name), lab.run(case, f"{name}:precision=f16")
-        change = f"{error(half) / error(single) - 1:+.1%}"
+        change = f"{error(half) / error(single) - 1:+.2%}"
         return [case.name, method(single), number(error(single)), number(error(half)), change]
 
     entries = [(case, UNITED) for case in (cases.LORENZ96, cases.FOKKER_PLANCK[0], cases.SPARSE)]
