@@ -68,7 +68,9 @@ impl Sweep<'_> {
         while let Some(first) = readings.get(start) {
             let tile = tile_of(first);
             let next_site = ((tile + 1) * model.sites).div_ceil(tiles);
-            let end = start + readings[start..].iter().take_while(|r| (r.site as usize) < next_site).count();
+            let inside = |r: &&Reading| (r.site as usize) < next_site;
+            let near_end = start + 16 * readings[start..].iter().skip(16).step_by(16).take_while(inside).count();
+            let end = near_end + readings[near_end..].iter().take_while(inside).count();
             rounds[tile % 2].push(start..end);
             start = end;
         }

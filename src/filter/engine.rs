@@ -175,6 +175,10 @@ pub fn repeated(parameters: &[f64], columns: usize) -> Vec<f64> {
 
 /// The log density of readings, from each one's miss over its predicted sd, and that sd.
 pub fn log_density(innovations: &[f32], scales: &[f32]) -> f64 {
-    let terms = innovations.iter().zip(scales).map(|(&z, s)| f64::from(z).powi(2) / 2.0 + f64::from(s.ln()));
+    // Six scales cannot overflow an f64, and share one logarithm.
+    let terms = innovations.chunks(6).zip(scales.chunks(6)).map(|(z, scales)| {
+        z.iter().map(|&z| f64::from(z).powi(2)).sum::<f64>() / 2.0
+            + scales.iter().map(|&s| f64::from(s)).product::<f64>().ln()
+    });
     -terms.sum::<f64>() - innovations.len() as f64 * std::f64::consts::TAU.ln() / 2.0
 }

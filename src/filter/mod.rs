@@ -30,7 +30,7 @@ use crate::backend::kernels::Observed;
 use crate::backend::{self, BackendKind, Info, Request};
 use crate::error::{Error, Result};
 use crate::experiment::Experiment;
-use crate::model::{Anchor, Steps};
+use crate::model::{Anchor, Channel, Steps};
 use crate::observations::{Batch, Reading};
 
 /// The most model steps between two readings.
@@ -170,6 +170,8 @@ impl Filter {
         let Problem { model, axis, .. } = &self.engine.problem;
         let refuse = |what: String| Error::Input(format!("at time {}: {what}", axis.label(batch.time)));
         let (mut readings, mut scratch) = (Vec::with_capacity(batch.readings.len()), Vec::new());
+        let plain_sds: Vec<_> = model.channels.iter().map(Channel::plain_sd).collect();
+        let (mut last, mut sorted) = (None, true);
         for &raw in batch.readings.iter().filter(|raw| !raw.value.is_nan()) {
             let channel = model
                 .channels
@@ -188,7 +190,15 @@ impl Filter {
                     )));
                 }
             };
-            readings.push(channel.resolve(Reading { site, ..raw }, batch.time, &mut scratch).map_err(refuse)?);
+            readings.push(match plain_sds[raw.channel as usize] {
+                Some(sd) if raw.value.is_finite() && raw.sd.is_nan() => Reading { site, sd, ..raw },
+                _ => channel.resolve(Reading { site, ..raw }, batch.time, &mut scratch).map_err(refuse)?,
+            });
+            let place = Some((channel.anchor != Anchor::Nowhere, site, raw.channel));
+            sorted &= std::mem::replace(&mut last, place) < place;
+        }
+        if sorted {
+            return Ok(readings);
         }
         // Ties go by value, so that the order of a table's rows never matters.
         let place = |r: &Reading| (model.channels[r.channel as usize].anchor != Anchor::Nowhere, r.site, r.channel);

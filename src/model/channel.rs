@@ -51,6 +51,11 @@ impl Channel {
         !self.gradient.outputs[1..].iter().any(|&id| varies[id as usize])
     }
 
+    /// The sd, if [`Self::resolve`] has nothing to do for a finite reading but to fill it in.
+    pub fn plain_sd(&self) -> Option<f64> {
+        self.sd.as_ref()?.constant(0).filter(|&sd| sd > 0.0 && !self.log_transform)
+    }
+
     /// A raw reading as the filter uses it: transformed, and with its sd filled in.
     /// The error says what is wrong with it, for the caller to say where.
     pub fn resolve(&self, raw: Reading, time: f64, scratch: &mut Vec<f64>) -> Result<Reading, String> {

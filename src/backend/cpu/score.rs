@@ -4,7 +4,7 @@
 //! Only one panel's weights exist for each thread: memory is O(Jd).
 
 use std::ops::Range;
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 
 use fearless_simd::Level;
 use fearless_simd::prelude::*;
@@ -15,8 +15,11 @@ use super::product::{HEIGHT, multiply};
 use super::simd::{Aligned, LANES, is_wide, load, load_part, simd, splat, store, store_part, vectors};
 use super::team::{Team, lock, piece};
 
-/// The terms summed in one go, so that their part of a panel stays in the first cache.
+/// The rows summed in one go, so that their part of a panel stays in the first cache.
 const DEPTH: usize = 72;
+
+/// The members summed in one go. Long runs of a row are fetched ahead by the processor.
+const RUN: usize = 512;
 
 /// Weights under e⁻⁴⁰ of the largest become 0, because subnormal products are slow.
 const FLUSH: f32 = -40.0;
@@ -98,24 +101,27 @@ impl Score<'_> {
     /// Each thread takes whole panels.
     fn by_panels(&self, team: &Team, work: usize, rows: usize, denoised: &mut Matrix) {
         let blocks: Vec<_> = (0..rows).step_by(DEPTH).map(|first| first..rows.min(first + DEPTH)).collect();
-        let keys = team.map(rows * self.z.columns, self.batches() * blocks.len(), Vec::new, |scratch, n| {
-            self.keys(n / blocks.len(), self.u.view(blocks[n % blocks.len()].clone(), scratch))
-        });
         let (mut all, mut scratch, mut source) = (denoised.rows_mut(0..rows), Vec::new(), Vec::new());
         let u = self.u.view(0..rows, &mut source);
         let results: Vec<_> = all.open(&mut scratch).chunks_mut(DEPTH * self.z.columns).map(Mutex::new).collect();
-        team.each(work, self.panels.iter(), Workspace::default, |space, panel| {
+        // The keys are the first jobs, so that other threads wake while they are made.
+        let made: Vec<_> = (0..self.batches() * blocks.len()).map(|_| OnceLock::new()).collect();
+        let keys = |n: usize| {
+            let rows = &blocks[n % blocks.len()];
+            made[n]
+                .get_or_init(|| self.keys(n / blocks.len(), &u[rows.start * self.u.columns..rows.end * self.u.columns]))
+        };
+        team.each(work, 0..made.len() + self.panels.len(), Workspace::default, |space, job| {
+            let Some(panel) = job.checked_sub(made.len()).map(|n| &self.panels[n]) else {
+                keys(job);
+                return;
+            };
             let mut weights = std::mem::take(&mut space.weights);
             weights.grow(self.room(panel));
             weights.fill(0.0);
-            for (block, keys) in blocks.iter().zip(&keys[panel.batch * blocks.len()..]) {
-                self.add_logits(
-                    panel,
-                    keys,
-                    self.z.view(block.clone(), &mut space.scratch),
-                    &mut space.block,
-                    &mut weights,
-                );
+            for (n, block) in blocks.iter().enumerate() {
+                let z = self.z.view(block.clone(), &mut space.scratch);
+                self.add_logits(panel, keys(panel.batch * blocks.len() + n), z, &mut space.block, &mut weights);
             }
             let totals = self.softmax(panel, &mut weights);
             for (u, result) in u.chunks(DEPTH * self.u.columns).zip(&results) {
@@ -166,7 +172,7 @@ impl Score<'_> {
         let mut done = 0;
         std::iter::from_fn(move || {
             let first = (batch * self.batch + done) % self.u.columns;
-            let length = (self.batch - done).min(self.u.columns - first).min(DEPTH);
+            let length = (self.batch - done).min(self.u.columns - first).min(RUN);
             done += length;
             (length > 0).then_some((done - length, first..first + length))
         })

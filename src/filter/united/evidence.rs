@@ -66,14 +66,23 @@ impl Evidence {
     pub fn new(model: &Model, readings: &[Reading], swept: &Swept) -> Self {
         let n = blocks(model);
         let (mut own, mut all) = (vec![Sums::default(); n], Sums::default());
+        // The sums of the latest readings of one block, which stay in registers.
+        let (mut block, mut latest) = (0, Sums::default());
         for ((reading, &z), &scale) in readings.iter().zip(&swept.innovations).zip(&swept.scales) {
             let noise_share = (reading.sd as f32 / scale).powi(2);
             let sums = Sums::of(f64::from(z).powi(2), f64::from(1.0 - noise_share).max(0.0));
-            all += sums;
-            if n == 1 || model.channels[reading.channel as usize].anchor != Anchor::Nowhere {
-                own[block_of(reading.site as usize, n)] += sums;
+            if n > 1 && model.channels[reading.channel as usize].anchor == Anchor::Nowhere {
+                all += sums;
+                continue;
             }
+            let next = block_of(reading.site as usize, n);
+            if next != block {
+                own[std::mem::replace(&mut block, next)] += std::mem::take(&mut latest);
+            }
+            latest += sums;
         }
+        own[block] += latest;
+        own.iter().for_each(|&sums| all += sums);
         let mut near = own.clone();
         let pairs = if model.is_periodic() && n > 2 { n } else { n - 1 };
         for (a, b) in (0..pairs).map(|a| (a, if a + 1 < n { a + 1 } else { 0 })) {

@@ -24,6 +24,8 @@ pub const MISS: Slot = Slot::Array(8);
 /// The share of the variance that the fit keeps, and its sd.
 pub const KEPT: Slot = Slot::Array(9);
 pub const SD: Slot = Slot::Array(10);
+/// The prior's variance over the noise's.
+pub const RATIO: Slot = Slot::Array(11);
 
 /// The cost of a point outside the operator's domain.
 const WORST: f64 = 1e37;
@@ -66,9 +68,9 @@ impl<'g> Scalar<'g> {
 
     /// The negative log posterior, times 2v.
     fn cost(&self, x: Expr<'g>) -> Expr<'g> {
-        let ((miss, slope), [v, r]) = (self.miss(x), [VARIANCE, NOISE].map(|slot| self.graph.slot(slot)));
+        let (miss, slope) = self.miss(x);
         // A slope that is not finite makes the sum NaN, which `min` drops.
-        (v / r * miss * miss + x * x + slope * 0.0).binary(Binary::Min, self.graph.constant(WORST))
+        (miss * self.graph.slot(RATIO) * miss + x * x + slope * 0.0).binary(Binary::Min, self.graph.constant(WORST))
     }
 
     fn costs(&self) -> Vec<(Slot, Expr<'g>)> {

@@ -36,7 +36,7 @@ pub fn put_lanes(frame: &mut Frame, lanes: &[Lane], width: usize) {
         ($($slot:expr => $lane:ident $number:expr),*) => {$(
             if let Some(to) = frame.used($slot) {
                 for (k, $lane) in lanes.iter().enumerate() {
-                    spread($number, width, &mut to[k * width..]);
+                    if width == 1 { to[k] = $number } else { spread($number, width, &mut to[k * width..]) }
                 }
             }
         )*};
@@ -45,6 +45,7 @@ pub fn put_lanes(frame: &mut Frame, lanes: &[Lane], width: usize) {
         flow::MEAN => lane lane.first + lane.offset,
         flow::VARIANCE => lane lane.variance,
         flow::VALUE => lane lane.value,
+        flow::RATIO => lane lane.variance / lane.noise,
         flow::NOISE => lane lane.noise,
         Slot::Site => lane lane.site,
         flow::CENTRE => lane lane.centre,

@@ -12,7 +12,7 @@ use std::ops::Range;
 
 use super::matrix::Matrix;
 use super::simd::{padded, simd};
-use super::team::Team;
+use super::team::{Team, piece};
 use crate::backend::sweep::{Sweep, Swept};
 use crate::model::{Anchor, Model};
 use assimilate::Assimilator;
@@ -42,7 +42,9 @@ pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, s
         (Assimilator::new(team.level, model, channels, sweep, columns, together), windows, Vec::new(), Vec::new())
     };
     for round in rounds.iter().filter(|_| count > 0) {
-        let groups: Vec<&[Range<usize>]> = round.chunks(together).collect();
+        // An even number of like groups, which two threads share evenly.
+        let pieces = round.len().div_ceil(together).next_multiple_of(2).min(round.len());
+        let groups: Vec<&[Range<usize>]> = (0..pieces).map(|n| &round[piece(round.len(), pieces, n)]).collect();
         let work = if whole { 0 } else { count / 2 * (100 + model.variables.len() * taper.len() * columns / 6) };
         let results = team.map(work, groups.len(), workspace, |(assimilator, windows, batch, scratch), n| {
             let tiles = groups[n];
