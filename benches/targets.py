@@ -158,12 +158,14 @@ def parameters(ours: Unifilter) -> None:
 
 
 def scaling(ours: Unifilter) -> None:
-    """The first five cycles at each size."""
-    for sizes in [(10**5, 20), (10**6, 20), (10**7, 20)], [(1000, 100), (1000, 1000), (1000, 10_000)]:
-        keys = "twin.cycles=5"
+    """The first three cycles at each size. More members earn a wider taper, so J is also tried with it fixed."""
+    by_d, by_j = [(10**5, 20), (10**6, 20), (10**7, 20)], [(1000, 100), (1000, 1000), (1000, 10_000)]
+    for sizes, fixed in (by_d, ""), (by_j, ""), (by_j, "filter.localization=7"):
+        keys = f"twin.cycles=3 {fixed}"
         runs = [ours.run("lorenz96-arctan", keys=f"{keys} state.x.size={d} filter.members={j}") for d, j in sizes]
         for (a, b), (small, large) in zip(pairwise(runs), pairwise(sizes), strict=True):
             what = f"d = {small[0]:,}, J = {small[1]:,} to d = {large[0]:,}, J = {large[1]:,}"
+            what += f"; `{fixed}`" if fixed else ""
             for name, key, unit in ("time", "cycle", "s"), ("memory", "gibibytes", "GiB"):
                 show(f"{name}, {what}", f"{a[key]:.3g} to {b[key]:.3g} {unit}", b[key] / a[key], most=13)
 
