@@ -45,15 +45,11 @@ pub fn lags(team: &Team, model: &Model, x: &Matrix, lags: &Lags) -> Vec<f64> {
                 add_pairs(s, &rows[at * stride..][..span * stride], stride, &scales[at..], &mut sums, &mut pairs);
             }
         });
-        (sums, pairs)
+        [sums, pairs]
     });
     let mean = |lag: usize| {
-        let lane = lag / 8 * LANES + lag % 8;
-        let add = |(sum, count): (f64, f64), (sums, pairs): &(Vec<f32>, Vec<f32>)| {
-            (sum + f64::from(sums[lane]), count + f64::from(pairs[lane]))
-        };
-        let (sum, count) = parts.iter().fold((0.0, 0.0), add);
-        sum / count.max(1.0)
+        let total = |n: usize| parts.iter().map(|part| f64::from(part[n][lag / 8 * LANES + lag % 8])).sum::<f64>();
+        total(0) / total(1).max(1.0)
     };
     (0..count).map(mean).collect()
 }
