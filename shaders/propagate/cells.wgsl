@@ -6,7 +6,9 @@
 // `loaded`, `bounded`, `rates`, `staged`, `finished` and `deliver_cell`.
 
 struct Args {
-    key: vec2<u32>,
+    // Where the key's two words are in `data`. Lavapipe may take a uniform for a constant, and
+    // would then compile the shader again for each cycle's key.
+    key: u32,
     sites: i32,
     // The site at position 0, and the number of positions.
     origin: i32,
@@ -112,6 +114,6 @@ fn after_stage(e: Entry, k: Cell, stage: u32) -> Entry {
 
 fn kick(sd: f32, row: i32, step: u32) -> f32 {
     let particle = args.first_column + column;
-    let xi = normal(args.key, u32(row), particle, args.first_step + step);
+    let xi = normal(vec2(data[args.key], data[args.key + 1u]), u32(row), particle, args.first_step + step);
     return select(0.0, sd * args.root_dt * xi, particle < args.noisy_columns);
 }

@@ -22,7 +22,7 @@ const STAGED_STEPS: usize = 4096;
 const LONGEST_STRIP: usize = 256;
 
 args!(PropagateArgs {
-    key: [u32; 2],
+    key: u32,
     sites: i32,
     origin: i32,
     span: i32,
@@ -180,8 +180,8 @@ impl Journey<'_> {
         for (part_number, part) in parts.iter().enumerate() {
             let given = self.equations.given(self.model, run, part.clone());
             let given_of_step = given.len() / part.len().max(1);
-            let [parameters, given, start, aim, weights] =
-                q.stage([self.parameters, &given, &start, &aim, &weights])?;
+            let [key, parameters, given, start, aim, weights] =
+                q.stage([&run.key.0, self.parameters, &given, &start, &aim, &weights])?;
             let passes = self.passes(part.clone(), strip, weighing);
             for (n, pass) in passes.iter().enumerate() {
                 let (first, last) = (part_number + n == 0, part_number + 1 == parts.len() && n + 1 == passes.len());
@@ -194,7 +194,7 @@ impl Journey<'_> {
                 let made = if last { own.clone() } else { 0..window.span };
                 let counted_elsewhere = weighing && last && !window.is_last();
                 let args = PropagateArgs {
-                    key: run.key.0,
+                    key,
                     sites: self.model.sites as i32,
                     origin: window.origin as i32,
                     span: window.span as i32,
