@@ -29,6 +29,8 @@ main_job() {
 }
 
 from_git() {
+    # In a reused target folder, cargo would take an older build of this crate for the commit's.
+    cargo clean --quiet --package unifilter --profile "$profile" --manifest-path "$work/source/Cargo.toml"
     cargo install --locked --profile "$profile" --root "$work/git" --git "file://$work/source" unifilter
     main_job "$work/git/bin/unifilter"
 }
