@@ -159,9 +159,16 @@ impl Engine {
     }
 }
 
-/// The likely cause when no member survives a forecast.
-pub const OVERFLOW: &str = "the model overflowed, or left a function's domain, for every particle or member that was tried. \
-    Try a smaller `model.dt`, narrower priors, or `min` and `max` on the states and parameters";
+/// Whom [`overflow`] names when no member survives a forecast.
+pub const EVERYONE: &str = "every particle or member that was tried";
+
+/// The likely cause when a forecast is not finite for `whom`.
+pub fn overflow(whom: &str) -> String {
+    format!(
+        "the model overflowed, or left a function's domain, for {whom}. \
+        Try a smaller `model.dt`, narrower priors, or `min` and `max` on the states and parameters"
+    )
+}
 
 /// The transpose of a row-major matrix.
 pub fn transposed(matrix: &[f64], columns: usize) -> Vec<f64> {

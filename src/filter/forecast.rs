@@ -1,7 +1,7 @@
 //! Carries the belief past the last reading.
 
 use super::Filter;
-use super::engine::{Cycle, OVERFLOW};
+use super::engine::{Cycle, overflow};
 use super::estimate::Forecast;
 use crate::backend::kernels::{Observed, Propagate};
 use crate::backend::random::Purpose;
@@ -48,10 +48,7 @@ impl Filter {
                     if 2 * values.len() <= row.len() {
                         let observed = Observed { readings: &[], time, inputs };
                         let cycle = Cycle { number: self.cycle + n, steps, span: time - now, inputs, observed };
-                        return Err(engine.diverged(
-                            &cycle,
-                            OVERFLOW.replace("every particle or member that was tried", "most members of the forecast"),
-                        ));
+                        return Err(engine.diverged(&cycle, overflow("most members of the forecast")));
                     }
                     forecast.push(&mut values);
                 }

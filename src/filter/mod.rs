@@ -17,7 +17,7 @@ mod united;
 mod warnings;
 
 pub use access::StateVariable;
-use engine::{Belief, Cycle, Engine, Method, OVERFLOW, Started};
+use engine::{Belief, Cycle, Engine, Method, Started, overflow};
 pub use estimate::{Estimate, Forecast, Health, ParameterEstimate};
 pub use methods::{Sizes, sizes};
 pub use paper::schedule::authors as authors_schedule;
@@ -105,9 +105,7 @@ impl Filter {
             && parameters.iter().all(|p| p.mean.is_finite() && p.sd.is_finite())
             && (analysis.log_likelihood + squares).is_finite();
         if !finite {
-            return Err(self
-                .engine
-                .diverged(&cycle, OVERFLOW.replace("every particle or member that was tried", "some members")));
+            return Err(self.engine.diverged(&cycle, overflow("some members")));
         }
         let warnings = warnings::of_cycle(&self.engine, &cycle, &analysis, &mut self.warned);
         let innovation =
@@ -171,6 +169,7 @@ impl Filter {
         let refuse = |what: String| Error::Input(format!("at time {}: {what}", axis.label(batch.time)));
         let (mut readings, mut scratch) = (Vec::with_capacity(batch.readings.len()), Vec::new());
         let plain_sds: Vec<_> = model.channels.iter().map(Channel::plain_sd).collect();
+        let place = |r: &Reading| (model.channels[r.channel as usize].anchor != Anchor::Nowhere, r.site, r.channel);
         let (mut last, mut sorted) = (None, true);
         for &raw in batch.readings.iter().filter(|raw| !raw.value.is_nan()) {
             let channel = model
@@ -194,14 +193,13 @@ impl Filter {
                 Some(sd) if raw.value.is_finite() && raw.sd.is_nan() => Reading { site, sd, ..raw },
                 _ => channel.resolve(Reading { site, ..raw }, batch.time, &mut scratch).map_err(refuse)?,
             });
-            let place = Some((channel.anchor != Anchor::Nowhere, site, raw.channel));
-            sorted &= std::mem::replace(&mut last, place) < place;
+            let here = readings.last().map(place);
+            sorted &= std::mem::replace(&mut last, here) < here;
         }
         if sorted {
             return Ok(readings);
         }
         // Ties go by value, so that the order of a table's rows never matters.
-        let place = |r: &Reading| (model.channels[r.channel as usize].anchor != Anchor::Nowhere, r.site, r.channel);
         readings.sort_unstable_by(|a, b| {
             place(a).cmp(&place(b)).then(a.value.total_cmp(&b.value)).then(a.sd.total_cmp(&b.sd))
         });

@@ -10,7 +10,7 @@ pub use matrix::dot;
 
 use std::collections::BTreeMap;
 
-use super::engine::{Analysis, Belief, Cycle, Engine, Method, OVERFLOW, Started, log_density};
+use super::engine::{Analysis, Belief, Cycle, EVERYONE, Engine, Method, Started, log_density, overflow};
 use super::methods::Sizes;
 use super::particles::Particles;
 use super::problem::{MethodKind, Problem};
@@ -118,10 +118,12 @@ impl Method for Kalman {
         let mut members = Matrix { columns: self.members, values: engine.backend.read(x, 0..x.rows)? };
         members.values.reserve_exact(belief.particles.values.len());
         members.values.extend(&belief.particles.values);
-        let overflowed = replace_overflowed(&mut members, &mut rng).ok_or_else(|| engine.diverged(cycle, OVERFLOW))?;
+        let overflowed =
+            replace_overflowed(&mut members, &mut rng).ok_or_else(|| engine.diverged(cycle, overflow(EVERYONE)))?;
         let mut analysis = Analysis { overflowed, ..Analysis::default() };
-        let ensemble =
-            self.analyse(engine, members, cycle, &mut analysis).ok_or_else(|| engine.diverged(cycle, OVERFLOW))?;
+        let ensemble = self
+            .analyse(engine, members, cycle, &mut analysis)
+            .ok_or_else(|| engine.diverged(cycle, overflow(EVERYONE)))?;
 
         let (members, particles) = ensemble.into_members(&engine.problem);
         engine.backend.write(x, 0, &members.values)?;

@@ -5,7 +5,7 @@ use crate::backend::kernels::{Moments, Propagate, Weigh};
 use crate::backend::leaves;
 use crate::backend::random::Purpose;
 use crate::error::Result;
-use crate::filter::engine::{Cycle, Engine, OVERFLOW};
+use crate::filter::engine::{Cycle, EVERYONE, Engine, overflow};
 use crate::filter::particles::{Particles, effective_share, normalise, resample};
 use crate::filter::problem::ParameterPrior;
 use crate::model::{Model, Variable};
@@ -44,7 +44,7 @@ pub fn update(engine: &mut Engine, particles: &mut Particles, cycle: &Cycle, sta
     let run = Propagate { key: key.child(0), ..engine.run(cycle, &particles.values, count) };
     let weigh = Weigh { start: state.start, target: &state.end.mean, precision: &precision, particles: count, run };
     let log_weights: Vec<f64> = engine.weigh(&weigh, state.scratch)?.iter().map(|misfit| -misfit / 2.0).collect();
-    let (weights, _) = normalise(&log_weights).ok_or_else(|| engine.diverged(cycle, OVERFLOW))?;
+    let (weights, _) = normalise(&log_weights).ok_or_else(|| engine.diverged(cycle, overflow(EVERYONE)))?;
     *particles = particles.select(&resample(&weights, count, &mut rng));
     let overflowed = log_weights.iter().filter(|w| !w.is_finite()).count();
     Ok(Weighed { effective_share: effective_share(&weights), overflowed })

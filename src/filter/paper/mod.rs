@@ -8,7 +8,7 @@ mod score;
 
 use std::collections::BTreeMap;
 
-use super::engine::{Analysis, Belief, Cycle, Engine, Method, OVERFLOW, Started, log_density, repeated};
+use super::engine::{Analysis, Belief, Cycle, Engine, Method, Started, log_density, overflow, repeated};
 use super::methods::Sizes;
 use super::particles::{Particles, resample};
 use super::problem::{MethodKind, Problem};
@@ -51,7 +51,7 @@ impl Paper {
         let forecast = engine.backend.moments(x, x.columns, &[])?;
         if !forecast.mean.iter().chain(&forecast.variance).all(|x| x.is_finite()) {
             let which = "a member of the score filter, which cannot drop one";
-            return Err(engine.diverged(cycle, OVERFLOW.replace("every particle or member that was tried", which)));
+            return Err(engine.diverged(cycle, overflow(which)));
         }
         let linearised = Linearised::new(&engine.problem.model, &cycle.observed, &forecast, parameters);
         let Some(smoothing) = linearised.smoothing else {

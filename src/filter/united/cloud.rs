@@ -12,7 +12,7 @@ use crate::backend::kernels::{Covariance, Draw, Observed, Propagate};
 use crate::backend::random::Key;
 use crate::error::Result;
 use crate::filter::Particles;
-use crate::filter::engine::{Cycle, Engine, OVERFLOW};
+use crate::filter::engine::{Cycle, EVERYONE, Engine, overflow};
 use crate::filter::particles::{effective_share, normalise, resample};
 use crate::model::Steps;
 use crate::observations::Reading;
@@ -90,7 +90,7 @@ impl Cloud<'_> {
     fn reweigh(&self, misfits: &[f64], share: f64) -> Result<(Vec<f64>, f64)> {
         let each = self.particles.weights.iter().zip(misfits);
         normalise(&each.map(|(weight, misfit)| weight.ln() - share * misfit / 2.0).collect::<Vec<_>>())
-            .ok_or_else(|| self.engine.diverged(self.cycle, OVERFLOW))
+            .ok_or_else(|| self.engine.diverged(self.cycle, overflow(EVERYONE)))
     }
 
     /// Each member's sum of squared misses, in the readings' sds.

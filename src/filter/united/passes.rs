@@ -13,7 +13,7 @@ use crate::backend::kernels::{Draw, Mix, Moments, Weigh};
 use crate::backend::random::{Key, Purpose};
 use crate::backend::sweep::{Sweep, Swept};
 use crate::error::Result;
-use crate::filter::engine::{Belief, Cycle, Engine, OVERFLOW};
+use crate::filter::engine::{Belief, Cycle, EVERYONE, Engine, overflow};
 use crate::filter::particles::{normal, normalise};
 use crate::filter::taper;
 
@@ -125,7 +125,7 @@ impl Local {
                 lost,
             });
         }
-        Err(engine.diverged(cycle, OVERFLOW))
+        Err(engine.diverged(cycle, overflow(EVERYONE)))
     }
 
     /// Fills the forecast buffer from the stored ensemble, and adds `noise` if there is any.
@@ -164,7 +164,7 @@ impl Local {
         let dropped = each().filter(|&(misfit, &weight)| weight > 0.0 && !misfit.is_finite()).count();
         let kept: Vec<f64> =
             each().map(|(misfit, weight)| if misfit.is_finite() { weight.ln() } else { f64::NAN }).collect();
-        belief.particles.weights = normalise(&kept).ok_or_else(|| engine.diverged(cycle, OVERFLOW))?.0;
+        belief.particles.weights = normalise(&kept).ok_or_else(|| engine.diverged(cycle, overflow(EVERYONE)))?.0;
         Ok(dropped)
     }
 }
