@@ -9,6 +9,24 @@ use fearless_simd::prelude::*;
 
 use super::simd::{V, is_wide, several, splat};
 
+// The polynomials' terms from the lowest, which compiled tapes share.
+/// Of r, for eʳ.
+pub const EXP: [f32; 7] = [1.0, 1.0, 0.5, 0.166_665_18, 0.041_666_206, 0.008_368_888, 0.001_395_048_6];
+/// Of f, for ln(1 + f)/f.
+pub const LOG: [f32; 8] =
+    [1.0, -0.500_002_86, 0.333_350_9, -0.249_733_85, 0.198_939_98, -0.172_015_79, 0.162_789_67, -0.103_478_94];
+/// Of t², for atan(t)/t.
+pub const ATAN: [f32; 8] =
+    [1.0, -0.333_324_64, 0.199_756_07, -0.140_503_67, 0.099_954_33, -0.060_609_434, 0.025_035_19, -0.004_909_777_5];
+/// Of x², for tanh(x)/x up to `TANH_NEAR`.
+pub const TANH: [f32; 6] = [1.0, -0.333_332_84, 0.133_315_01, -0.053_744_428, 0.020_653_8, -0.005_720_812_4];
+pub const TANH_NEAR: f32 = 0.62;
+
+/// Outside it eˣ is 0 or infinite.
+pub const EXP_RANGE: (f32, f32) = (-104.0, 89.0);
+/// The first has exact multiples.
+pub const LN_2_PARTS: [f32; 2] = [355.0 / 512.0, -2.121_944_4e-4];
+
 /// Σ coefficients\[k\]·xᵏ.
 #[inline(always)]
 pub fn polynomials<S: Simd, const N: usize, const TERMS: usize>(x: [V<S>; N], coefficients: [f32; TERMS]) -> [V<S>; N] {
@@ -45,11 +63,9 @@ fn power_of_two<S: Simd>(n: i32x16<S>) -> V<S> {
 
 #[inline(always)]
 pub fn exp<S: Simd>(x: V<S>) -> V<S> {
-    let bounded = x.max(-104.0).min(89.0);
+    let bounded = x.max(EXP_RANGE.0).min(EXP_RANGE.1);
     let n = (bounded * LOG2_E).round_ties_even();
-    // ln 2 in two parts, of which the first has exact multiples.
-    let r = n.mul_add(2.121_944_4e-4, n.mul_add(-355.0 / 512.0, bounded));
-    let y = polynomial(r, [1.0, 1.0, 0.5, 0.166_665_18, 0.041_666_206, 0.008_368_888, 0.001_395_048_6]);
+    let y = polynomial(n.mul_add(-LN_2_PARTS[1], n.mul_add(-LN_2_PARTS[0], bounded)), EXP);
     let n: i32x16<S> = n.to_int();
     x.is_nan().select(x, y * power_of_two(n >> 1) * power_of_two(n - (n >> 1)))
 }
@@ -66,9 +82,7 @@ pub fn split<S: Simd>(x: V<S>, exponent: i32) -> (V<S>, V<S>) {
 #[inline(always)]
 fn plain_log<S: Simd>(x: V<S>) -> V<S> {
     let (n, f) = split(x, 0);
-    let terms =
-        [1.0, -0.500_002_86, 0.333_350_9, -0.249_733_85, 0.198_939_98, -0.172_015_79, 0.162_789_67, -0.103_478_94];
-    polynomial(f, terms).mul_add(f, n * LN_2)
+    polynomial(f, LOG).mul_add(f, n * LN_2)
 }
 
 #[inline(always)]
@@ -110,17 +124,15 @@ fn far_sines(x: [f32; 16], near: [f32; 16], shift: f32) -> [f32; 16] {
 pub fn atan<S: Simd, const N: usize>(x: [V<S>; N]) -> [V<S>; N] {
     let large = several!(k => x[k].abs().simd_gt(1.0));
     let t = several!(k => large[k].select(x[k].abs().recip(), x[k].abs()));
-    let terms =
-        [1.0, -0.333_324_64, 0.199_756_07, -0.140_503_67, 0.099_954_33, -0.060_609_434, 0.025_035_19, -0.004_909_777_5];
-    let sums = polynomials(several!(k => t[k] * t[k]), terms);
+    let sums = polynomials(several!(k => t[k] * t[k]), ATAN);
     several!(k => large[k].select((-t[k]).mul_add(sums[k], FRAC_PI_2), t[k] * sums[k]).copysign(x[k]))
 }
 
 #[inline(always)]
 pub fn tanh<S: Simd>(x: V<S>) -> V<S> {
-    let near = x * polynomial(x * x, [1.0, -0.333_332_84, 0.133_315_01, -0.053_744_428, 0.020_653_8, -0.005_720_812_4]);
+    let near = x * polynomial(x * x, TANH);
     let far = splat(x.simd, 1.0) - splat(x.simd, 2.0) / (exp(x.abs() * 2.0) + 1.0);
-    x.abs().simd_lt(0.62).select(near, far.copysign(x))
+    x.abs().simd_lt(TANH_NEAR).select(near, far.copysign(x))
 }
 
 /// 1 above zero, `below` below it, and otherwise 0.

@@ -62,7 +62,7 @@ impl Cpu {
         Ok(Self {
             team: Team::new(level, threads)?,
             buffers: Vec::new(),
-            stages: Stages::new(&model),
+            stages: Stages::new(level, &model),
             operators: OnceCell::new(),
             gradients: OnceCell::new(),
             channels: OnceCell::new(),
@@ -149,8 +149,8 @@ impl Backend for Cpu {
     fn reverse_step(&mut self, z: Buffer, denoised: Buffer, diffusion: &Diffusion, step: usize) -> Result<()> {
         self.change(z, |cpu, z| {
             let Self { team, model, gradients, pseudo_steps, buffers, .. } = cpu;
-            let gradients =
-                gradients.get_or_init(|| model.channels.iter().map(|c| operator::compile(&c.gradient)).collect());
+            let gradients = gradients
+                .get_or_init(|| model.channels.iter().map(|c| operator::compile(team.level, &c.gradient)).collect());
             let coupled = reverse_step::Coupled { team, model, gradients, diffusion };
             if coupled.is_needed() {
                 coupled.step(pseudo_steps, &buffers[denoised.id], z, step);
@@ -169,7 +169,9 @@ impl Backend for Cpu {
 
     fn sweep(&mut self, x: Buffer, sweep: &Sweep) -> Result<Swept> {
         self.change(x, |cpu, x| {
-            let channels = cpu.channels.get_or_init(|| cpu.model.channels.iter().map(sweep::Channel::new).collect());
+            let channels = cpu
+                .channels
+                .get_or_init(|| cpu.model.channels.iter().map(|c| sweep::Channel::new(cpu.team.level, c)).collect());
             sweep::sweep(&cpu.team, &cpu.model, channels, x, sweep)
         })
     }
@@ -180,9 +182,9 @@ impl Backend for Cpu {
 
     fn observe(&mut self, x: Buffer, observed: &Observed, first_row: usize) -> Result<()> {
         self.change(x, |cpu, x| {
-            let operators = cpu
-                .operators
-                .get_or_init(|| cpu.model.channels.iter().map(|c| operator::compile(&c.operator)).collect());
+            let operators = cpu.operators.get_or_init(|| {
+                cpu.model.channels.iter().map(|c| operator::compile(cpu.team.level, &c.operator)).collect()
+            });
             dense::observe(&cpu.team, &cpu.model, operators, x, observed, first_row);
         })
     }

@@ -11,8 +11,8 @@ use crate::model::Model;
 use crate::model::program::Program;
 
 /// A tape that writes output n to `Slot::Array(n)`.
-pub fn compile(program: &Program) -> Tape {
-    let graph = Graph::default();
+pub fn compile(level: Level, program: &Program) -> Tape {
+    let graph = Graph::new(level);
     let outputs = graph.inline(program, |_| None).into_iter().enumerate();
     graph.compile(&outputs.map(|(n, value)| (Slot::Array(n), value)).collect::<Vec<_>>())
 }

@@ -31,9 +31,12 @@ fn reading_slots(n: usize) -> [Slot; 3] {
     [3, 4, 5].map(|first| Slot::Array(first + 3 * n))
 }
 
-/// The tapes made so far, by whether the scheme is exact and by the channels that read a row.
+/// Whether the scheme is exact, and whether any row has a centre other than 0.
+type Form = (bool, bool);
+
+/// The tapes made so far, by their form and by the channels that read a row.
 #[derive(Default)]
-pub struct Tapes(HashMap<(bool, Vec<u32>), Tape>);
+pub struct Tapes(HashMap<(Form, Vec<u32>), Tape>);
 
 /// A tape's arguments are these numbers, and then the parameters.
 const COEFFICIENTS: usize = 7;
@@ -44,8 +47,8 @@ fn coefficients(diffusion: &Diffusion, step: usize) -> [f64; COEFFICIENTS] {
     [step.alpha, step.beta2, step.keep, step.pull, step.noise, step.likelihood, clip]
 }
 
-fn compile(model: &Model, exact: bool, channels: &[u32]) -> Tape {
-    let graph = Graph::default();
+fn compile(level: Level, model: &Model, (exact, centred): Form, channels: &[u32]) -> Tape {
+    let graph = Graph::new(level);
     let [alpha, beta2, keep, pull, noise, likelihood, clip] = std::array::from_fn(|n| graph.argument(n));
     let [mut z, denoised, centre, xi] = [Z, DENOISED, CENTRE, NOISE].map(|slot| graph.slot(slot));
     if exact {
@@ -53,7 +56,8 @@ fn compile(model: &Model, exact: bool, channels: &[u32]) -> Tape {
     }
     let (mut force, mut stiffness) = (graph.constant(0.0), graph.constant(0.0));
     for (n, &channel) in channels.iter().enumerate() {
-        let ([value, precision, site], state) = (reading_slots(n).map(|slot| graph.slot(slot)), centre + z);
+        let ([value, precision, site], state) =
+            (reading_slots(n).map(|slot| graph.slot(slot)), if centred { centre + z } else { z });
         let g = graph.inline(&model.channels[channel as usize].gradient, |leaf| match leaf {
             Leaf::State(_) => Some(state),
             Leaf::Site => Some(site),
@@ -71,8 +75,9 @@ fn compile(model: &Model, exact: bool, channels: &[u32]) -> Tape {
         }
     }
     if !exact {
-        let score = likelihood * force + alpha / beta2 * denoised - z / beta2;
-        z = pull * score.clamp(0.0 - clip, clip) + keep * z + noise * xi;
+        // The score times β², which spares a product.
+        let score = likelihood * beta2 * force + (alpha * denoised - z);
+        z = pull / beta2 * score.limit(clip * beta2) + (keep * z + noise * xi);
     } else if !channels.is_empty() {
         let shift = force / (stiffness + 1.0 / likelihood);
         z = z + shift.if_finite(shift);
@@ -126,15 +131,16 @@ pub fn paired(
     diffusion: &Diffusion,
     steps: Range<usize>,
 ) {
-    let (index, exact) = (Index::new(model, diffusion), diffusion.scheme == Scheme::Exact);
+    let index = Index::new(model, diffusion);
+    let form = (diffusion.scheme == Scheme::Exact, diffusion.centre.iter().any(|&centre| centre != 0.0));
     // A long table could keep bringing new mixtures of channels.
     if tapes.0.len() > 256 {
         tapes.0.clear();
     }
     for kind in &index.kinds {
-        tapes.0.entry((exact, kind.clone())).or_insert_with(|| compile(model, exact, kind));
+        tapes.0.entry((form, kind.clone())).or_insert_with(|| compile(team.level, model, form, kind));
     }
-    let tapes: Vec<&Tape> = index.kinds.iter().map(|kind| &tapes.0[&(exact, kind.clone())]).collect();
+    let tapes: Vec<&Tape> = index.kinds.iter().map(|kind| &tapes.0[&(form, kind.clone())]).collect();
 
     let (columns, rows) = (z.columns, model.rows());
     let height = (RUN * (512 / steps.len().max(1)).clamp(2, 16) / columns).max(1);

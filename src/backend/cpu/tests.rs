@@ -3,7 +3,7 @@
 use fearless_simd::Level;
 
 use super::normals::{Cells, normals};
-use super::tape::{Expr, Frame, Graph, Scalars, Slot};
+use super::tape::{Expr, Frame, Graph, Pass, Scalars, Slot};
 use super::*;
 use crate::backend::kernels::{PseudoStep, Scheme};
 use crate::backend::random::{Key, Purpose};
@@ -27,7 +27,7 @@ fn arguments() -> Vec<f32> {
 }
 
 fn evaluate(level: Level, pairs: &[(f32, f32)], formula: impl for<'g> Fn(Expr<'g>, Expr<'g>) -> Expr<'g>) -> Vec<f32> {
-    let (graph, [a, b, result]) = (Graph::default(), [0, 1, 2].map(Slot::Array));
+    let (graph, [a, b, result]) = (Graph::new(level), [0, 1, 2].map(Slot::Array));
     let tape = graph.compile(&[(result, formula(graph.slot(a), graph.slot(b)))]);
     let mut frame = Frame::new(level, &tape, pairs.len(), Scalars::default());
     for (n, pair) in pairs.iter().enumerate() {
@@ -69,6 +69,38 @@ fn operators_keep_their_special_cases() {
             // The error of a power grows with its logarithm.
             let tolerance = if op == Binary::Pow { 3e-7 * (1.0 + expected.abs().ln().abs().min(90.0)) } else { 7e-8 };
             assert!(is_near(got, expected, tolerance), "{level:?}: {op:?}({a:e}, {b:e}) is {got:e}, not {expected:e}");
+        }
+    }
+}
+
+/// Forty values and their tests are needed at once, which is more than any processor has registers.
+#[test]
+fn machine_code_spills_and_repeats_parameters() {
+    const TERMS: usize = 40;
+    let (room, [x, parameter, result]) = (1024, [Slot::Array(0), Slot::Parameter(0), Slot::Array(1)]);
+    for level in levels() {
+        let graph = Graph::new(level);
+        let terms: Vec<Expr> = (0..TERMS).map(|n| graph.slot(x) * (1.0 + n as f64) - graph.slot(parameter)).collect();
+        let sum = terms.iter().fold(graph.constant(0.0), |sum, &term| sum + term.choose(term, graph.constant(0.5)));
+        let tape = graph.compile(&[(result, terms.iter().fold(sum, |y, &term| term.choose(y, term) * 0.5 + sum))]);
+        assert_eq!(tape.is_native(), simd::name(level).starts_with("AVX"), "{level:?}");
+
+        let place = |slot| room * [x, parameter, result].iter().position(|&other| other == slot).unwrap();
+        for (period, range) in [(1, 0..1), (7, 64..241), (20, 0..700), (200, 128..560)] {
+            let mut arena = simd::Aligned::new(3 * room + tape.scratch());
+            for n in 0..room {
+                (arena[n], arena[room + n]) = ((n % 37) as f32 / 32.0, (n % period) as f32 / 8.0);
+            }
+            let mut bound = tape.bind(3 * room, |slot| place(slot) as isize);
+            bound.set(level, &mut arena, Scalars::default());
+            bound.run(level, &mut arena, Pass { range: range.clone(), period, shift: 0 });
+            for n in range {
+                let terms = (0..TERMS).map(|k| f64::from(arena[n]) * (1.0 + k as f64) - f64::from(arena[room + n]));
+                let sum: f64 = terms.clone().map(|term| if term > 0.0 { term } else { 0.5 }).sum();
+                let expected = terms.fold(sum, |y, term| if term > 0.0 { y } else { term } * 0.5 + sum);
+                let got = arena[2 * room + n];
+                assert!(is_near(got, expected, 1e-5), "{level:?}: {got}, not {expected}, at {n} of period {period}");
+            }
         }
     }
 }

@@ -1,5 +1,7 @@
 //! One step of a model as tapes, one for each stage of its integrator.
 
+use fearless_simd::Level;
+
 use super::super::tape::{Graph, Slot, Tape};
 use crate::model::program::Leaf;
 use crate::model::{Integrator, Model, Update};
@@ -39,13 +41,13 @@ pub struct Stages {
 }
 
 impl Stages {
-    pub fn new(model: &Model) -> Self {
+    pub fn new(level: Level, model: &Model) -> Self {
         let has_rates = model.variables.iter().any(|v| v.update == Update::Rate);
         let times: &[f64] =
             if model.integrator == Integrator::Rk4 && has_rates { &[0.0, 0.5, 0.5, 1.0] } else { &[0.0] };
         let noisy: Vec<usize> = (0..model.variables.len()).filter(|&v| model.noise.constant(v) != Some(0.0)).collect();
-        let mut tapes: Vec<Tape> = (0..times.len()).map(|stage| compile(model, times, stage, &[])).collect();
-        tapes.push(compile(model, times, times.len() - 1, &noisy));
+        let mut tapes: Vec<Tape> = (0..times.len()).map(|stage| compile(level, model, times, stage, &[])).collect();
+        tapes.push(compile(level, model, times, times.len() - 1, &noisy));
         Self { tapes, times, noisy, reach: model.dynamics.reach() }
     }
 
@@ -55,8 +57,8 @@ impl Stages {
     }
 }
 
-fn compile(model: &Model, times: &[f64], stage: usize, noisy: &[usize]) -> Tape {
-    let graph = Graph::default();
+fn compile(level: Level, model: &Model, times: &[f64], stage: usize, noisy: &[usize]) -> Tape {
+    let graph = Graph::new(level);
     let (dt, last) = (graph.argument(0), stage + 1 == times.len());
     let slopes = graph.inline(&model.dynamics, |_| None);
     let sds = graph.inline(&model.noise, |leaf| match leaf {

@@ -7,7 +7,7 @@ use fearless_simd::Level;
 
 use super::super::normals::{Cells, count_from, normals};
 use super::super::simd::{Aligned, LANES, narrow, padded, simd, spread};
-use super::super::tape::{BLOCK, Bound, Pass, Place, QUARTER, Scalars, Slot, Walk};
+use super::super::tape::{BLOCK, Bound, Pass, QUARTER, Scalars, Slot};
 use super::stages::{Role, Stages};
 use super::tiling::{Strip, Tiling};
 use crate::backend::kernels::Propagate;
@@ -274,26 +274,24 @@ impl Plan<'_> {
     }
 }
 
-fn place(plan: &Plan, layout: Layout, slot: Slot, stage: usize, now: usize) -> Place {
+fn place(plan: &Plan, layout: Layout, slot: Slot, stage: usize, now: usize) -> isize {
     let (read, written) = ends(stage, plan.stages.times.len(), now);
-    let along = |at: usize| Place(at as isize, Walk::Along);
-    match slot {
+    let at = match slot {
         Slot::State(tap) => {
             let v = tap.variable as usize;
             let array = if plan.model.variables[v].update == Update::Rate { read } else { now };
-            Place(layout.state(v, array) as isize + tap.offset as isize * plan.tiling.width as isize, Walk::Along)
+            return layout.state(v, array) as isize + tap.offset as isize * plan.tiling.width as isize;
         }
-        Slot::Parameter(p) => Place(layout.parameter(p as usize) as isize, Walk::Around),
-        Slot::Site => along(layout.site()),
-        Slot::Noise(v) => {
-            Place(layout.noise(plan.stages.noisy.partition_point(|&other| other < v)) as isize, Walk::Shifted)
-        }
-        Slot::Array(n) => along(match Role::decode(n) {
+        Slot::Parameter(p) => layout.parameter(p as usize),
+        Slot::Site => layout.site(),
+        Slot::Noise(v) => layout.noise(plan.stages.noisy.partition_point(|&other| other < v)),
+        Slot::Array(n) => match Role::decode(n) {
             (Role::Start, v) => layout.state(v, now),
             (Role::Sum, v) => layout.state(v, 3),
             (Role::Next, v) => layout.state(v, written),
-        }),
-    }
+        },
+    };
+    at as isize
 }
 
 /// Fills `values` with copies of its first `period`.

@@ -25,12 +25,12 @@ pub enum Channel {
 }
 
 impl Channel {
-    pub fn new(channel: &model::Channel) -> Self {
-        let operator = super::super::operator::compile(&channel.operator);
+    pub fn new(level: Level, channel: &model::Channel) -> Self {
+        let operator = super::super::operator::compile(level, &channel.operator);
         match channel.operator.nodes[..] {
             [Node::Leaf(Leaf::State(tap))] => Self::Direct(tap),
             _ if channel.is_pointwise() && !channel.is_linear() => {
-                Self::Curved { tap: channel.taps[0], operator, flow: Box::new(Flow::new(channel)) }
+                Self::Curved { tap: channel.taps[0], operator, flow: Box::new(Flow::new(level, channel)) }
             }
             _ => Self::Predicted(operator),
         }

@@ -4,6 +4,8 @@
 
 use std::f64::consts::FRAC_PI_2;
 
+use fearless_simd::Level;
+
 use super::super::tape::{Expr, Graph, Slot, Tape};
 use crate::backend::sweep::{FLOW_STEPS, MODE_STEPS, MODE_STRIDE};
 use crate::model::Channel;
@@ -40,9 +42,9 @@ pub struct Flow {
 }
 
 impl Flow {
-    pub fn new(channel: &Channel) -> Self {
+    pub fn new(level: Level, channel: &Channel) -> Self {
         let tape = |outputs: for<'g> fn(&Scalar<'g>) -> Vec<(Slot, Expr<'g>)>| {
-            let graph = Graph::default();
+            let graph = Graph::new(level);
             graph.compile(&outputs(&Scalar { graph: &graph, channel }))
         };
         Self {
@@ -115,7 +117,7 @@ impl<'g> Scalar<'g> {
             let push = gain * miss;
             let gradient = pull - push.if_finite(push) + z * (kept - 1.0);
             let curvature = (gain * slope * sd).if_finite(push) + kept + (alpha / beta).powi(2);
-            (gradient / curvature / beta).clamp(0.0 - one, one)
+            (gradient / curvature / beta).limit(one)
         };
         let h = FRAC_PI_2 / FLOW_STEPS as f64;
         for step in 0..FLOW_STEPS {

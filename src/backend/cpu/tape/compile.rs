@@ -47,7 +47,7 @@ impl Graph {
             }
         }
         let (instructions, temporaries) = allocate(writer.instructions);
-        Tape::new(instructions, temporaries, &nodes)
+        Tape::new(self.level, instructions, temporaries, &nodes)
     }
 }
 
@@ -56,7 +56,7 @@ fn operands(node: Node) -> Vec<usize> {
         Node::Scalar(_) | Node::Slot(_) => vec![],
         Node::Unary(_, a) => vec![a],
         Node::Binary(_, a, b) | Node::IfFinite(a, b) => vec![a, b],
-        Node::Clamp(a, b, c) | Node::Choose(a, b, c) => vec![a, b, c],
+        Node::Clamp(a, b, c) | Node::Limit(a, b, c) | Node::Choose(a, b, c) => vec![a, b, c],
     }
 }
 
@@ -134,6 +134,7 @@ impl Writer<'_> {
             (Node::IfFinite(a, b), _) => (Code::IfFinite, vec![a, b]),
             (Node::Choose(a, b, c), _) => (Code::Choose, vec![a, b, c]),
             (Node::Clamp(a, b, c), _) => (Code::Clamp, vec![a, b, c]),
+            (Node::Limit(a, b, c), _) => (Code::Limit, vec![a, b, c]),
         };
         self.hold(nodes[0]);
         self.push(code, &nodes[1..].iter().map(|&n| self.home(n)).collect::<Vec<_>>());

@@ -3,7 +3,7 @@
 use fearless_simd::Level;
 
 use super::super::simd::{Aligned, LANES};
-use super::{Bound, Pass, Place, QUARTER, Scalars, Slot, Tape, Walk};
+use super::{Bound, Pass, QUARTER, Scalars, Slot, Tape};
 
 pub struct Frame<'t> {
     level: Level,
@@ -28,10 +28,7 @@ impl<'t> Frame<'t> {
             start
         };
         let starts: Vec<usize> = tape.slots.iter().map(reserve).collect();
-        let bound = tape.bind(end, |slot| {
-            let walk = if matches!(slot, Slot::Noise(_)) { Walk::Shifted } else { Walk::Along };
-            Place(tape.slots.binary_search(&slot).map_or(0, |n| starts[n] as isize), walk)
-        });
+        let bound = tape.bind(end, |slot| tape.slots.binary_search(&slot).map_or(0, |n| starts[n] as isize));
         let mut arrays = Vec::new();
         for (&slot, &start) in tape.slots.iter().zip(&starts) {
             if let Slot::Array(n) = slot {
@@ -86,6 +83,6 @@ impl<'t> Frame<'t> {
 
     /// Runs the tape on the first `length` positions, with one of the four arrays of draws.
     pub fn run(&mut self, length: usize, draw: usize) {
-        self.bound.run(self.level, &mut self.arena, Pass { range: 0..length, period: 1, shift: draw * self.stride });
+        self.bound.run(self.level, &mut self.arena, Pass { range: 0..length, period: 0, shift: draw * self.stride });
     }
 }

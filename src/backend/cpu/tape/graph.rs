@@ -3,6 +3,8 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 
+use fearless_simd::Level;
+
 use super::Slot;
 use crate::model::program::{self, Binary, Leaf, Program, Unary};
 
@@ -28,12 +30,14 @@ pub enum Node {
     Binary(Binary, usize, usize),
     IfFinite(usize, usize),
     Clamp(usize, usize, usize),
+    Limit(usize, usize, usize),
     Choose(usize, usize, usize),
 }
 
 /// Nodes in the order made, with none repeated.
-#[derive(Default)]
 pub struct Graph {
+    /// The instruction set that its tapes are for.
+    pub(super) level: Level,
     pub(super) nodes: RefCell<Vec<Node>>,
     known: RefCell<HashMap<Node, usize>>,
 }
@@ -45,6 +49,10 @@ pub struct Expr<'g> {
 }
 
 impl Graph {
+    pub fn new(level: Level) -> Self {
+        Self { level, nodes: RefCell::default(), known: RefCell::default() }
+    }
+
     fn node(&self, node: Node) -> Expr<'_> {
         let mut nodes = self.nodes.borrow_mut();
         let id = *self.known.borrow_mut().entry(node).or_insert_with(|| {
@@ -148,6 +156,11 @@ impl<'g> Expr<'g> {
             return self;
         }
         self.graph.node(Node::Clamp(self.id, low.id, high.id))
+    }
+
+    /// Keeps a value between −`size` and `size`, unless it is NaN. It costs half of [`Self::clamp`].
+    pub fn limit(self, size: Self) -> Self {
+        self.graph.node(Node::Limit(self.id, (0.0 - size).id, size.id))
     }
 }
 

@@ -3,22 +3,29 @@
 //! Each instruction combines the accumulator with blocks in memory, so that a chain of operations
 //! stores nothing, and the cost of decoding is shared by up to 256 lanes. A [`Graph`] compiles to
 //! a [`Tape`] once; the tape is bound to arrays in an arena for each call of a kernel.
+//!
+//! With AVX2 or AVX-512 a tape goes on to become machine code, which needs no decoding.
 
+mod bound;
 mod compile;
 mod frame;
 mod graph;
-mod run;
+mod interpret;
+#[cfg_attr(not(target_arch = "x86_64"), path = "native/absent.rs")]
+mod native;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use fearless_simd::Level;
 
-use super::simd::simd;
+use super::simd::LANES;
 use crate::model::program::{Tap, Unary};
+pub use bound::Bound;
 pub use frame::Frame;
 pub use graph::{Expr, Graph};
 use graph::{Node, Scalar};
-pub use run::Pass;
+use native::Native;
 
 /// The most lanes in the accumulator.
 pub const BLOCK: usize = 256;
@@ -30,12 +37,23 @@ pub const QUARTER: usize = BLOCK / 4;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Slot {
     State(Tap),
+    /// It repeats with [`Pass::period`].
     Parameter(u32),
     Site,
     /// Normal draws: four arrays, of which [`Pass::shift`] picks one.
     Noise(usize),
     /// One of the kernel's own.
     Array(usize),
+}
+
+impl Slot {
+    fn walk(self) -> Walk {
+        match self {
+            Self::Parameter(_) => Walk::Around,
+            Self::Noise(_) => Walk::Shifted,
+            Self::State(_) | Self::Site | Self::Array(_) => Walk::Along,
+        }
+    }
 }
 
 /// What an instruction does with the accumulator x and its operands a, b and c.
@@ -75,6 +93,8 @@ enum Code {
     IfFinite,
     /// x within a and b, if it is finite.
     Clamp,
+    /// x within a and b, unless it is NaN.
+    Limit,
     /// a where x is above 0, else b.
     Choose,
     Pow,
@@ -97,8 +117,8 @@ struct Instruction<T> {
 }
 
 /// How the address of an array's block follows the position in the range.
-#[derive(Clone, Copy, Debug)]
-pub enum Walk {
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Walk {
     /// A quarter of a block serves every lane.
     Uniform,
     /// One block serves every position.
@@ -112,17 +132,28 @@ pub enum Walk {
 
 /// Where in an arena position 0 of an array is. It may be before the start, if no range has it.
 #[derive(Clone, Copy, Debug)]
-pub struct Place(pub isize, pub Walk);
+struct Place(isize, Walk);
+
+/// The positions that a tape runs over.
+#[derive(Clone)]
+pub struct Pass {
+    pub range: Range<usize>,
+    /// After how many positions the parameters repeat; 0 if they never do.
+    pub period: usize,
+    /// Of the draws.
+    pub shift: usize,
+}
 
 pub struct Tape {
     instructions: Vec<Instruction<Home>>,
     temporaries: usize,
     /// Every scalar, with its node.
     scalars: Vec<(usize, Scalar)>,
-    /// For the node of each scalar that instructions read, its block after the temporaries.
+    /// For the node of each scalar that instructions read, its number among them.
     blocks: BTreeMap<usize, usize>,
     /// Those read or written, sorted.
     slots: Vec<Slot>,
+    native: Option<Native>,
 }
 
 /// The numbers that are the same in every lane.
@@ -133,18 +164,8 @@ pub struct Scalars<'a> {
     pub arguments: &'a [f64],
 }
 
-/// A tape with the addresses of one arena.
-pub struct Bound<'t> {
-    tape: &'t Tape,
-    program: run::Program,
-    /// The node and the address of each scalar that instructions read.
-    scalars: Vec<(usize, usize)>,
-    /// By node.
-    values: Vec<f64>,
-}
-
 impl Tape {
-    fn new(instructions: Vec<Instruction<Home>>, temporaries: usize, nodes: &[Node]) -> Self {
+    fn new(level: Level, instructions: Vec<Instruction<Home>>, temporaries: usize, nodes: &[Node]) -> Self {
         let (mut blocks, mut slots) = (BTreeMap::new(), BTreeSet::new());
         for home in instructions.iter().flat_map(|i| i.operands) {
             let next = blocks.len();
@@ -157,7 +178,15 @@ impl Tape {
         let scalar =
             |(id, node): (usize, &Node)| if let Node::Scalar(scalar) = node { Some((id, *scalar)) } else { None };
         let scalars = nodes.iter().enumerate().filter_map(scalar).collect();
-        Self { instructions, temporaries, scalars, blocks, slots: slots.into_iter().collect() }
+        let tape =
+            Self { instructions, temporaries, scalars, blocks, slots: slots.into_iter().collect(), native: None };
+        Self { native: Native::compile(level, &tape), ..tape }
+    }
+
+    /// Whether it runs as machine code.
+    #[cfg(test)]
+    pub fn is_native(&self) -> bool {
+        self.native.is_some()
     }
 
     pub fn slots(&self) -> &[Slot] {
@@ -174,56 +203,20 @@ impl Tape {
         self.instructions.iter().map(cost).sum()
     }
 
-    /// The room that the tape needs in an arena, beside its slots.
+    /// The room that the tape needs in an arena beside its slots: for the scalars, and then for
+    /// values on their way.
     pub fn scratch(&self) -> usize {
-        self.temporaries * BLOCK + self.blocks.len() * QUARTER
+        let rest = self.native.as_ref().map_or(self.temporaries * BLOCK, |native| native.spills * LANES);
+        self.blocks.len() * self.scalar_lanes() + rest
     }
 
-    /// `scratch` is where the tape's own room starts.
-    pub fn bind(&self, scratch: usize, place: impl Fn(Slot) -> Place) -> Bound<'_> {
-        let uniform = |n: usize| scratch + self.temporaries * BLOCK + n * QUARTER;
-        let place = |home| match home {
-            Home::Nowhere => Place(0, Walk::Uniform),
-            Home::Slot(slot) => place(slot),
-            Home::Scalar(id) => Place(uniform(self.blocks[&id]) as isize, Walk::Uniform),
-            Home::Temporary(n) => Place((scratch + n * BLOCK) as isize, Walk::Still),
-        };
-        let bind = |i: &Instruction<Home>| Instruction { code: i.code, operands: i.operands.map(place) };
-        Bound {
-            tape: self,
-            program: run::Program::new(self.instructions.iter().map(bind)),
-            scalars: self.blocks.iter().map(|(&id, &n)| (id, uniform(n))).collect(),
-            values: vec![0.0; self.scalars.last().map_or(0, |(id, _)| id + 1)],
-        }
-    }
-}
-
-impl Bound<'_> {
-    /// Works out the scalars, which hold until they are set again.
-    pub fn set(&mut self, level: Level, arena: &mut [f32], given: Scalars) {
-        let values = self.evaluate(given);
-        self.put(level, arena, &values);
+    /// How often each scalar stands in that room.
+    fn scalar_lanes(&self) -> usize {
+        if self.native.is_some() { LANES } else { QUARTER }
     }
 
-    /// The scalars that instructions read.
-    pub fn evaluate(&mut self, given: Scalars) -> Vec<f32> {
-        for &(id, scalar) in &self.tape.scalars {
-            self.values[id] = match scalar {
-                Scalar::Constant(bits) => f64::from_bits(bits),
-                Scalar::Time => given.time,
-                Scalar::Input(n) => given.inputs[n as usize],
-                Scalar::Argument(n) => given.arguments[n],
-                Scalar::Unary(op, a) => op.apply(self.values[a]),
-                Scalar::Binary(op, a, b) => op.apply(self.values[a], self.values[b]),
-            };
-        }
-        self.scalars.iter().map(|&(id, _)| self.values[id] as f32).collect()
-    }
-
-    /// Sets the scalars to what [`Self::evaluate`] gave.
-    pub fn put(&self, level: Level, arena: &mut [f32], values: &[f32]) {
-        simd!(level, _s => for (&(_, at), &value) in self.scalars.iter().zip(values) {
-            arena[at..at + QUARTER].copy_from_slice(&[value; QUARTER]);
-        });
+    /// How far past the end of its period a parameter is read.
+    pub fn overlap(&self) -> usize {
+        if self.native.is_some() { native::WIDEST } else { BLOCK }
     }
 }

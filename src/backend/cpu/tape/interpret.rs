@@ -1,30 +1,15 @@
 //! The interpreter.
 
-use std::ops::Range;
-
 use fearless_simd::Level;
 use fearless_simd::prelude::*;
 
 use super::super::math::{self, divide};
 use super::super::simd::{LANES, V, is_wide, simd, splat, with};
-use super::{BLOCK, Bound, Code, Instruction, Place, QUARTER, Walk};
+use super::{BLOCK, Code, Instruction, Pass, Place, QUARTER, Walk};
 use crate::model::program::Unary;
 
-/// The positions that a tape runs over.
-#[derive(Clone)]
-pub struct Pass {
-    pub range: Range<usize>,
-    /// See [`super::Walk`].
-    pub period: usize,
-    pub shift: usize,
-}
-
 /// Instructions with their addresses.
-pub struct Program {
-    instructions: Vec<Instruction<Operand>>,
-    /// For each [`Walk`], the lowest and the highest place of an operand.
-    extents: [Option<(isize, isize)>; 5],
-}
+pub struct Program(Vec<Instruction<Operand>>);
 
 #[derive(Clone, Copy)]
 struct Operand {
@@ -36,40 +21,22 @@ struct Operand {
 
 impl Program {
     pub(super) fn new(instructions: impl Iterator<Item = Instruction<Place>>) -> Self {
-        let mut extents = [None; 5];
-        let mut operand = |Place(at, walk)| {
-            let (low, high) = extents[walk as usize].unwrap_or((at, at));
-            extents[walk as usize] = Some((at.min(low), at.max(high)));
-            Operand { at, walk, step: if matches!(walk, Walk::Uniform) { 0 } else { QUARTER as u32 } }
-        };
-        let instructions =
-            instructions.map(|i| Instruction { code: i.code, operands: i.operands.map(&mut operand) }).collect();
-        Self { instructions, extents }
+        let operand =
+            |Place(at, walk)| Operand { at, walk, step: if walk == Walk::Uniform { 0 } else { QUARTER as u32 } };
+        Self(instructions.map(|i| Instruction { code: i.code, operands: i.operands.map(operand) }).collect())
     }
 
-    /// Whether every operand lies within an arena of this length, all through a pass.
-    fn fits(&self, length: usize, Pass { range, period, shift }: &Pass) -> bool {
-        let (start, end) = (range.start, range.end + QUARTER);
-        // In the order of `Walk`.
-        let reached = [(0, QUARTER), (0, BLOCK), (start, end), (0, period + BLOCK), (start + shift, end + shift)];
-        self.extents.iter().zip(reached).all(|(extent, (first, end))| {
-            extent.is_none_or(|(low, high)| low + first as isize >= 0 && high + end as isize <= length as isize)
-        })
-    }
-}
-
-impl Bound<'_> {
-    pub fn run(&self, level: Level, arena: &mut [f32], mut pass: Pass) {
-        assert!(self.program.fits(arena.len(), &pass), "a tape is bound beyond its arena");
-        let (instructions, arena) = (&self.program.instructions[..], arena.as_mut_ptr());
+    /// # Safety
+    /// Every operand must lie within `arena`, up to a quarter of a block past the pass's range.
+    pub unsafe fn run(&self, level: Level, arena: *mut f32, mut pass: Pass) {
         // Each accumulator stops where the next smaller one wastes less.
         // SAFETY: the operands fit, and no block ends over a quarter past the range.
         simd!(level, s => unsafe {
             if is_wide(s.level()) {
-                interpret::<_, { BLOCK / LANES }>(s, instructions, arena, &mut pass, BLOCK - QUARTER);
+                interpret::<_, { BLOCK / LANES }>(s, &self.0, arena, &mut pass, BLOCK - QUARTER);
             }
-            interpret::<_, { QUARTER / LANES }>(s, instructions, arena, &mut pass, LANES);
-            interpret::<_, 1>(s, instructions, arena, &mut pass, 0);
+            interpret::<_, { QUARTER / LANES }>(s, &self.0, arena, &mut pass, LANES);
+            interpret::<_, 1>(s, &self.0, arena, &mut pass, 0);
         });
     }
 }
@@ -77,8 +44,7 @@ impl Bound<'_> {
 /// Runs blocks of N vectors from the start of the range, until at most `rest` positions are left.
 ///
 /// # Safety
-/// Each operand of each block must lie within `arena`. It is checked once for a whole pass, since
-/// a check of each operand costs as much as the instruction.
+/// Each operand of each block must lie within `arena`.
 #[inline(always)]
 unsafe fn interpret<S: Simd, const N: usize>(
     s: S,
@@ -90,7 +56,7 @@ unsafe fn interpret<S: Simd, const N: usize>(
     let zero = splat(s, 0.0);
     while pass.range.len() > rest {
         let position = pass.range.start;
-        let phase = if pass.period > 1 { position % pass.period } else { 0 };
+        let phase = position.checked_rem(pass.period).unwrap_or(position);
         let walked = [0, 0, position, phase, position + pass.shift].map(|by| arena.wrapping_add(by));
         let mut x = [zero; N];
         for Instruction { code, operands } in instructions {
@@ -153,6 +119,7 @@ unsafe fn interpret<S: Simd, const N: usize>(
                 Code::Finite => each!(x => x.is_finite().select(x, zero)),
                 Code::IfFinite => each!(x, a = 0 => a.is_finite().select(x, zero)),
                 Code::Clamp => each!(x, a = 0, b = 1 => x.is_finite().select(x.max(a).min(b), x)),
+                Code::Limit => each!(x, a = 0, b = 1 => x.is_nan().select(x, x.max(a).min(b))),
                 Code::Choose => each!(x, a = 0, b = 1 => x.simd_gt(0.0).select(a, b)),
                 // A copy goes to the long functions, so that the accumulator never has an address.
                 Code::Call(op) => {

@@ -1,0 +1,24 @@
+//! Stands in for the compiler on other processors than x86-64, where every tape is interpreted.
+
+use fearless_simd::Level;
+
+use super::{Pass, Tape};
+
+pub const WIDEST: usize = 0;
+
+pub struct Native {
+    pub spills: usize,
+    never: std::convert::Infallible,
+}
+
+impl Native {
+    pub fn compile(_: Level, _: &Tape) -> Option<Self> {
+        None
+    }
+
+    /// # Safety
+    /// There is no value to call it on.
+    pub unsafe fn run(&self, _: *mut f32, _: &[isize], _: usize, _: &Pass) {
+        match self.never {}
+    }
+}

@@ -1,0 +1,125 @@
+//! Tapes as machine code, for AVX2 and AVX-512.
+//!
+//! A tape becomes a formula in single instructions (`formula`, `translate`, `functions`). Several
+//! vectors go through it in step and get their registers (`registers`), and the result is encoded
+//! as a loop (`encode`). Array addresses come from a table, so one compilation serves every arena.
+
+mod encode;
+mod formula;
+mod functions;
+mod registers;
+mod translate;
+
+use fearless_simd::Level;
+use memmap2::{Mmap, MmapMut};
+
+use super::super::simd::{Aligned, LANES, is_wide};
+use super::{Pass, Tape};
+use registers::Schedule;
+
+/// The most lanes that one turn of a loop takes.
+pub const WIDEST: usize = 8 * LANES;
+
+/// A loop with more instructions than this has enough to overlap, and would crowd the code cache.
+const LONGEST: usize = 1000;
+
+/// What a loop is called with. Positions and lengths are in bytes.
+#[repr(C)]
+struct Call {
+    /// The arena, moved on by each kind of walk.
+    along: *mut f32,
+    around: *mut f32,
+    shifted: *mut f32,
+    /// The place of each of the tape's slots.
+    places: *const isize,
+    /// The tape's scalars, and then the room for values that leave the registers.
+    scratch: *mut f32,
+    constants: *const f32,
+    /// At least 1.
+    turns: usize,
+    /// What a turn adds to `around`, which goes back by `period` when it reaches `limit`.
+    advance: usize,
+    period: usize,
+    limit: usize,
+}
+
+struct Loop {
+    /// In one turn.
+    lanes: usize,
+    entry: usize,
+}
+
+pub struct Native {
+    code: Mmap,
+    /// The widest first. The last takes one register at a time.
+    loops: Vec<Loop>,
+    constants: Aligned,
+    /// The vectors of room that it needs after the scalars.
+    pub spills: usize,
+}
+
+impl Native {
+    /// `None` where the tape is to be interpreted: on an older processor, with a function that is
+    /// not compiled, or where the system grants no executable memory.
+    pub fn compile(level: Level, tape: &Tape) -> Option<Self> {
+        level.as_avx2()?;
+        let wide = is_wide(level);
+        let formula = translate::translate(tape, wide)?;
+        let several = [4, 2].into_iter().filter(|copies| copies * formula.len() <= LONGEST);
+        let several = several.map(|copies| Schedule::new(&formula, copies)).find(Schedule::spills_little);
+        let schedules: Vec<Schedule> = several.into_iter().chain([Schedule::new(&formula, 1)]).collect();
+
+        let (mut bytes, mut loops) = (Vec::new(), Vec::new());
+        for schedule in &schedules {
+            loops.push(Loop { lanes: schedule.copies * if wide { LANES } else { LANES / 2 }, entry: bytes.len() });
+            bytes.extend(encode::encode(tape, schedule, wide).ok()?);
+            bytes.resize(bytes.len().next_multiple_of(64), 0xcc);
+        }
+        let mut code = MmapMut::map_anon(bytes.len()).ok()?;
+        code.copy_from_slice(&bytes);
+        let mut constants = Aligned::new(formula.constants().len() * LANES);
+        for (vector, &bits) in constants.chunks_mut(LANES).zip(formula.constants().iter()) {
+            vector.fill(f32::from_bits(bits));
+        }
+        let spills = schedules.iter().map(|schedule| schedule.spills).max()?;
+        Some(Self { code: code.make_exec().ok()?, loops, constants, spills })
+    }
+
+    /// Runs over a pass's range, and on to the end of its last vector.
+    ///
+    /// # Safety
+    /// `places` must hold the place in bytes of each of the tape's slots. They must lie within
+    /// `arena` all through the pass, and so must the tape's room from `scratch` on.
+    pub unsafe fn run(&self, arena: *mut f32, places: &[isize], scratch: usize, pass: &Pass) {
+        let (mut position, end) = (pass.range.start, pass.range.start + pass.range.len().next_multiple_of(LANES));
+        for &Loop { lanes, entry } in &self.loops {
+            if end - position < lanes {
+                continue;
+            }
+            let turns = (end - position) / lanes;
+            let (phase, advance, limit) = match pass.period {
+                0 => (position, lanes, usize::MAX),
+                period => (position % period, lanes % period, arena.wrapping_add(period).addr()),
+            };
+            let call = Call {
+                along: arena.wrapping_add(position),
+                around: arena.wrapping_add(phase),
+                shifted: arena.wrapping_add(position + pass.shift),
+                places: places.as_ptr(),
+                scratch: arena.wrapping_add(scratch),
+                constants: self.constants.as_ptr(),
+                turns,
+                advance: advance * size_of::<f32>(),
+                period: pass.period * size_of::<f32>(),
+                limit,
+            };
+            // SAFETY: `encode` made a function of this type there, from the instructions that the
+            // level's token proves. It touches only what this function's caller vouches for.
+            unsafe {
+                let function: extern "sysv64" fn(&Call) = std::mem::transmute(self.code[entry..].as_ptr());
+                function(&call);
+            }
+            position += turns * lanes;
+        }
+    }
+}
