@@ -50,14 +50,18 @@ pub struct Lags {
 }
 
 impl Sweep<'_> {
+    /// How far from its site a reading reads or moves a row.
+    pub fn reach(&self, model: &Model) -> usize {
+        let operators = model.channels.iter().map(|c| c.operator.reach());
+        operators.fold(self.taper.len() - 1, |reach, (left, right)| reach.max(left).max(right))
+    }
+
     /// The readings, as ranges of positions, in rounds of tiles. Rounds run one after another.
     /// A tile's readings run in order, and touch no row that another tile of its round touches.
     pub fn rounds(&self, model: &Model) -> Vec<Vec<Range<usize>>> {
         let readings = self.observed.readings;
-        let operators = model.channels.iter().map(|c| c.operator.reach());
-        let reach = operators.fold(self.taper.len() - 1, |r, (left, right)| r.max(left).max(right));
         // An even number of tiles, so that two colours do on a ring.
-        let tiles = model.sites / TILE_SITES.max(2 * reach) / 2 * 2;
+        let tiles = model.sites / TILE_SITES.max(2 * self.reach(model)) / 2 * 2;
         // Every reading moves the scalars, so a model with some cannot be split.
         if tiles < 4 || model.variables.iter().any(|v| !v.is_field()) {
             return vec![std::iter::once(0..readings.len()).collect()];

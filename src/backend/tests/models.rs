@@ -45,6 +45,13 @@ pub fn two_fields(sites: usize) -> Arc<Model> {
     model(equations, "integrator = \"euler\"", &[("u", &u), ("v", &v)], &["a", "b"], &channels)
 }
 
+/// Two periodic fields. Operators read a neighbour, the site, the time and a parameter.
+pub fn two_rings(sites: usize) -> Arc<Model> {
+    let (equations, ring) = ("du[i]/dt = a * v[i-1]\ndv[i]/dt = -u[i+1]", field(sites, "periodic", ""));
+    let channels = ["v[i-2]", "tanh(u[i+1] + t * i / 9000)", "a * u[i-1] * v[i+3] + i / 9000", "cos(v[i] / 2)"];
+    model(equations, "", &[("u", &ring), ("v", &ring)], &["a"], &channels)
+}
+
 /// Fields of all three boundaries between scalars, maps among rates, and noise that reads the state.
 pub fn mixed(sites: usize) -> Arc<Model> {
     let equations = "ds/dt = -a * s + cos(t) + m / 10

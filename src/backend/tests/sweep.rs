@@ -8,6 +8,7 @@ on_every_target!(
     with teams:
     sweeps_of_rings,
     sweeps_of_other_models,
+    sweeps_of_many_tiles,
     long_sweeps,
     sweeps_without_spread_or_readings,
     sweep_in_half_precision,
@@ -73,6 +74,14 @@ fn sweeps_of_other_models(target: Target) {
     check(target, &models::scalars(), 2e-4, &[case(33, 3, 0), case(200, 0, 0)]);
 }
 
+/// Enough tiles for the CPU to take them abreast: of unlike lengths, with gaps, and with several
+/// readings at a site.
+fn sweeps_of_many_tiles(target: Target) {
+    check(target, &models::ring(2500), 2e-4, &[case(2, 0, 0), case(21, 10, 3), case(61, 3, 9)]);
+    check(target, &models::two_rings(1700), 2e-4, &[case(20, 0, 1), case(18, 5, 6)]);
+    check(target, &models::two_fields(2600), 2e-4, &[case(19, 3, 5)]);
+}
+
 /// Many tiles, and then one tile with many readings.
 fn long_sweeps(target: Target) {
     check(target, &models::ring(MANY), 5e-4, &[case(5, 2, 2)]);
@@ -80,13 +89,15 @@ fn long_sweeps(target: Target) {
 }
 
 fn sweeps_without_spread_or_readings(target: Target) {
-    let model = models::ring(5);
-    let all = readings(&model, 0.9, 0.5, |_, _| true);
-    target.agrees(&model, 1e-5, |b| {
-        let mut outputs = sweep(b, &model, case(33, 2, 2), &[f64::from(1.1f32); 5 * 35], &all)?;
-        outputs.extend(sweep(b, &model, case(33, 2, 2), &correlated(5, 35, 1.0, 1.0), &[])?);
-        Ok(outputs)
-    });
+    for sites in [5, 1500] {
+        let model = models::ring(sites);
+        let all = readings(&model, 0.9, 0.5, |_, _| true);
+        target.agrees(&model, 1e-5, |b| {
+            let mut outputs = sweep(b, &model, case(33, 2, 2), &vec![f64::from(1.1f32); sites * 35], &all)?;
+            outputs.extend(sweep(b, &model, case(33, 2, 2), &correlated(sites, 35, 1.0, 1.0), &[])?);
+            Ok(outputs)
+        });
+    }
 }
 
 fn sweep_in_half_precision(target: Target) {
@@ -96,14 +107,16 @@ fn sweep_in_half_precision(target: Target) {
 }
 
 fn overflow_shows_in_a_sweep(target: Target) {
-    let model = models::ring(257);
-    let Some(mut b) = target.open(&model) else { return };
-    let mut values = correlated(257, 20, 1.0, 1.0);
-    values[100 * 20 + 7] = f64::INFINITY;
-    let readings = readings(&model, 0.9, 0.5, |channel, _| channel == 0);
-    let outputs = sweep(&mut *b, &model, case(20, 0, 3), &values, &readings).unwrap();
-    assert!(!outputs[0].1[100].is_finite(), "the innovation hides the overflow");
-    assert!(outputs[3].1.iter().any(|x| !x.is_finite()), "the members hide the overflow");
+    for sites in [257, 1500] {
+        let model = models::ring(sites);
+        let Some(mut b) = target.open(&model) else { return };
+        let mut values = correlated(sites, 20, 1.0, 1.0);
+        values[100 * 20 + 7] = f64::INFINITY;
+        let readings = readings(&model, 0.9, 0.5, |channel, _| channel == 0);
+        let outputs = sweep(&mut *b, &model, case(20, 0, 3), &values, &readings).unwrap();
+        assert!(!outputs[0].1[100].is_finite(), "the innovation hides the overflow");
+        assert!(outputs[3].1.iter().any(|x| !x.is_finite()), "the members hide the overflow");
+    }
 }
 
 fn lags(target: Target) {

@@ -1,275 +1,331 @@
-//! What a reading does to the variable that it measures, for several readings of one channel.
+//! What readings of one channel do to the variables that they measure.
+//!
+//! A row holds each column for `WIDTH` readings side by side, which is 1 or a whole vector. A
+//! number that a reading has once is a vector too: with a lane for each reading, or all alike.
 
 use fearless_simd::prelude::*;
-use fearless_simd::{Level, f64x8};
+use fearless_simd::{Level, mask32x16};
 
-use super::super::operator::{Frames, Source, gather};
-use super::super::simd::{Aligned, anomalies, first_lanes, load, narrow, padded, simd, splat, store, vectors};
+use super::super::operator::{self, Frames};
+use super::super::simd::{Aligned, LANES, V, first_lanes, load, load_part, narrow, simd, splat, store, vectors};
 use super::super::tape::{Slot, Tape};
-use super::Said;
-use super::flow::{self, Flow};
-use super::lanes::{Lane, first_least, put_lanes, put_members};
-use super::window::{Moved, Window};
-use crate::backend::sweep::Sweep;
+use super::Plan;
+use super::flow::{self, Fitted, Flow, Given};
+use super::said::Said;
+use crate::model;
 use crate::model::program::{Leaf, Node, Tap};
-use crate::model::{self, Model};
 
 /// How a channel's readings are taken.
-pub enum Channel {
-    /// The operator is one state value.
-    Direct(Tap),
-    /// Its prediction is treated as one more variable, which the reading measures directly.
-    Predicted(Tape),
-    /// A curved function of one state value, which the flow follows.
-    Curved { tap: Tap, operator: Tape, flow: Box<Flow> },
+pub struct Channel {
+    operator: Tape,
+    /// The state value that a reading moves. Without one, and beyond a zero boundary, the
+    /// operator's prediction is treated as one more variable, which the reading measures directly.
+    tap: Option<Tap>,
+    /// For an operator that is a curved function of that value, and not the value itself.
+    flow: Option<Flow>,
 }
 
 impl Channel {
     pub fn new(level: Level, channel: &model::Channel) -> Self {
-        let operator = super::super::operator::compile(level, &channel.operator);
-        match channel.operator.nodes[..] {
-            [Node::Leaf(Leaf::State(tap))] => Self::Direct(tap),
-            _ if channel.is_pointwise() && !channel.is_linear() => {
-                Self::Curved { tap: channel.taps[0], operator, flow: Box::new(Flow::new(level, channel)) }
-            }
-            _ => Self::Predicted(operator),
+        let direct = matches!(channel.operator.nodes[..], [Node::Leaf(Leaf::State(_))]);
+        let curved = channel.is_pointwise() && !channel.is_linear();
+        Self {
+            operator: operator::compile(level, &channel.operator),
+            tap: (direct || curved).then(|| channel.taps[0]),
+            flow: curved.then(|| Flow::new(level, channel)),
         }
     }
 }
 
-pub struct Assimilator<'a> {
-    level: Level,
-    model: &'a Model,
-    channels: &'a [Channel],
-    sweep: &'a Sweep<'a>,
-    columns: usize,
+/// Readings that go together.
+pub struct Batch<'a, const WIDTH: usize> {
+    pub channel: usize,
+    /// A bit for each lane that has a reading.
+    pub lanes: u32,
+    /// Their positions. The other lanes may hold any position.
+    pub readings: &'a [usize; WIDTH],
+    /// Whether the other lanes keep what the batch before did, or else do nothing.
+    pub joins: bool,
+}
+
+/// The values of a state variable, each the sum of its reading's origin and an offset.
+pub struct Row<'a> {
+    pub origins: &'a [f32; LANES],
+    pub offsets: &'a [f32],
+}
+
+/// What readings did to the variables that they measure, in rows of whole vectors.
+#[derive(Clone, Copy)]
+pub struct Moved<'a> {
+    pub members: usize,
+    /// The members' anomalies over their sum of squares.
+    pub regressor: &'a [f32],
+    pub increments: &'a [f32],
+}
+
+/// The posterior for an operator that is taken as a straight line.
+struct Line<S: Simd> {
+    /// Its mode less the prior's mean.
+    centre: V<S>,
+    slope: V<S>,
+    miss: V<S>,
+}
+
+pub struct Assimilator<'a, const WIDTH: usize> {
+    plan: &'a Plan<'a>,
     /// Four for each channel.
     frames: Frames<'a>,
-    lanes: Vec<Lane>,
-    /// Each has a padded row for each reading of the batch.
+    /// Each is one row.
     values: Aligned,
-    regressors: Aligned,
+    anomalies: Aligned,
+    regressor: Aligned,
     increments: Aligned,
-    residuals: Vec<f64>,
 }
 
-impl<'a> Assimilator<'a> {
-    pub fn new(
-        level: Level,
-        model: &'a Model,
-        channels: &'a [Channel],
-        sweep: &'a Sweep,
-        columns: usize,
-        together: usize,
-    ) -> Self {
-        let rows = || Aligned::new(together * padded(columns));
-        Self {
-            level,
-            model,
-            channels,
-            sweep,
-            columns,
-            frames: Frames::new(level, &sweep.observed, together * columns),
-            lanes: vec![Lane::default(); together],
-            values: rows(),
-            regressors: rows(),
-            increments: rows(),
-            residuals: vec![0.0; (columns - sweep.members).next_multiple_of(8)],
-        }
+impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
+    pub fn new(plan: &'a Plan<'a>) -> Self {
+        let [values, anomalies, regressor, increments] = [(); 4].map(|()| Aligned::new(plan.columns * WIDTH));
+        let frames = Frames::new(plan.level, &plan.sweep.observed, plan.columns * WIDTH);
+        Self { plan, frames, values, anomalies, regressor, increments }
     }
 
-    /// Of the `k`th reading of the last batch.
     #[inline(always)]
-    pub fn moved(&self, k: usize) -> Moved<'_> {
-        let row = k * padded(self.columns)..(k + 1) * padded(self.columns);
-        Moved {
-            members: self.sweep.members,
-            regressor: &self.regressors[row.clone()],
-            increments: &self.increments[row],
-        }
+    pub fn moved(&self) -> Moved<'_> {
+        Moved { members: self.plan.sweep.members, regressor: &self.regressor, increments: &self.increments }
     }
 
-    /// `batch` holds each reading's window and position. `gram` is in strips of eight columns.
-    pub fn assimilate(
-        &mut self,
-        windows: &[Window],
-        batch: &[(usize, usize)],
-        said: &mut Vec<Said>,
-        gram: &mut [[f64; 8]],
-    ) {
-        let (readings, channels) = (self.sweep.observed.readings, self.channels);
-        let channel = readings[batch[0].1].channel as usize;
-        simd!(self.level, s => {
-            match &channels[channel] {
-                Channel::Direct(tap) | Channel::Curved { tap, .. } => self.copy_rows(s, windows, batch, *tap),
-                Channel::Predicted(operator) => self.predict(windows, batch, operator, 0..batch.len()),
+    /// `row` gives what a tap reads from the readings' sites.
+    pub fn assimilate<'w>(&mut self, batch: &Batch<WIDTH>, row: impl Fn(Tap) -> Option<Row<'w>>, said: &mut Said) {
+        let (channel, readings) = (&self.plan.channels[batch.channel], self.plan.sweep.observed.readings);
+        let own = channel.tap.and_then(&row);
+        let flow = channel.flow.as_ref().filter(|_| own.is_some());
+        simd!(self.plan.level, s => {
+            // A value is in two parts, so that its miss keeps the digits of an f64.
+            let mut numbers = [[0.0; WIDTH]; 4];
+            for (lane, &n) in batch.readings.iter().enumerate() {
+                let (reading, [value, rest, noise, site]) = (&readings[n], &mut numbers);
+                (value[lane], rest[lane]) = (reading.value as f32, (reading.value - f64::from(reading.value as f32)) as f32);
+                (noise[lane], site[lane]) = ((reading.sd * reading.sd) as f32, reading.site as f32);
             }
-            // Beyond a zero boundary there is no row to follow.
-            if let Channel::Curved { operator, .. } = &channels[channel] {
-                for k in 0..batch.len() {
-                    if !self.lanes[k].has_row {
-                        self.predict(windows, batch, operator, k..k + 1);
-                    }
-                }
-            }
-            self.describe(s, batch);
-            if let Channel::Curved { flow, .. } = &channels[channel] {
-                self.find_modes(s, batch, flow);
-            }
-            self.record(s, batch, said, gram);
-            let flow = if let Channel::Curved { flow, .. } = &channels[channel] { Some(&flow.flow) } else { None };
-            self.transport(s, batch, flow);
+            let (value, rest) = (Self::column(s, &numbers[0], 0), Self::column(s, &numbers[1], 0));
+            let (noise, site) = (Self::column(s, &numbers[2], 0), Self::column(s, &numbers[3], 0));
+
+            let origin = if let Some(own) = &own {
+                Self::copy(s, own.offsets, &mut self.values);
+                load(s, own.origins)
+            } else {
+                self.predict(s, batch.channel, site, &row);
+                splat(s, 0.0)
+            };
+            let (first, (offset, variance)) = (Self::column(s, &self.values, 0), self.describe(s));
+            let given = Given { value, site, origin: origin + (first + offset), variance, noise, ratio: variance / noise };
+            let line = if let Some(flow) = flow {
+                self.find_mode(s, batch.channel, flow, &given)
+            } else {
+                let miss = value - origin - first + rest - offset;
+                Line { centre: variance / (variance + noise) * miss, slope: splat(s, 1.0), miss }
+            };
+            let total = (variance * line.slope).mul_add(line.slope, noise);
+            self.record(s, batch, &line, total.sqrt(), said);
+            self.transport(s, batch, flow, given, line.centre, noise / total);
         });
     }
 
+    /// One column of a row.
     #[inline(always)]
-    fn copy_rows<S: Simd>(&mut self, s: S, windows: &[Window], batch: &[(usize, usize)], tap: Tap) {
-        for ((&(window, n), lane), to) in
-            batch.iter().zip(&mut self.lanes).zip(self.values.chunks_exact_mut(padded(self.columns)))
-        {
-            let row =
-                self.model.row(tap, self.sweep.observed.readings[n].site as usize).map(|row| windows[window].row(row));
-            lane.has_row = row.is_some();
-            for c in vectors(self.columns) {
-                store(if let Some(row) = row { load(s, &row[c..]) } else { splat(s, 0.0) }, &mut to[c..]);
+    fn column<S: Simd>(s: S, row: &[f32], column: usize) -> V<S> {
+        if WIDTH == 1 { splat(s, row[column]) } else { load(s, &row[column * WIDTH..]) }
+    }
+
+    /// For each reading, the sum of its lanes.
+    #[inline(always)]
+    fn total<S: Simd>(v: V<S>) -> V<S> {
+        if WIDTH == 1 { splat(v.simd, v.reduce_sum()) } else { v }
+    }
+
+    /// `inside` in the lanes of a vector that has `rest` values left of a row, and else `outside`.
+    #[inline(always)]
+    fn within<S: Simd>(rest: usize, inside: V<S>, outside: V<S>) -> V<S> {
+        if WIDTH == 1 { first_lanes(inside.simd, rest).select(inside, outside) } else { inside }
+    }
+
+    /// As many whole vectors as both have.
+    #[inline(always)]
+    fn copy<S: Simd>(s: S, from: &[f32], to: &mut [f32]) {
+        for (from, to) in from.as_chunks::<LANES>().0.iter().zip(to.as_chunks_mut::<LANES>().0) {
+            store(load(s, from), to);
+        }
+    }
+
+    /// Makes the values the operator's.
+    #[inline(always)]
+    fn predict<'w, S: Simd>(&mut self, s: S, channel: usize, site: V<S>, row: &impl Fn(Tap) -> Option<Row<'w>>) {
+        let Plan { channels, sweep, columns, .. } = *self.plan;
+        let frame = self.frames.get(4 * channel, &channels[channel].operator);
+        for &slot in frame.tape().slots() {
+            let to = &mut frame.array(slot)[..self.values.len()];
+            let row = if let Slot::State(tap) = slot { row(tap) } else { None };
+            match (slot, row) {
+                (Slot::Parameter(p), _) if WIDTH == 1 => narrow(&sweep.parameters[p as usize * columns..], to),
+                (Slot::Parameter(p), _) => {
+                    for (to, &value) in to.chunks_exact_mut(WIDTH).zip(&sweep.parameters[p as usize * columns..]) {
+                        to.fill(value as f32);
+                    }
+                }
+                (_, Some(row)) => {
+                    for at in vectors(to.len()) {
+                        store(load(s, &row.offsets[at..]) + load(s, row.origins), &mut to[at..]);
+                    }
+                }
+                (_, None) => {
+                    for at in vectors(to.len()) {
+                        store(if slot == Slot::Site { site } else { splat(s, 0.0) }, &mut to[at..]);
+                    }
+                }
             }
         }
+        frame.run(columns * WIDTH, 0);
+        Self::copy(s, frame.result(Slot::Array(0)), &mut self.values);
     }
 
-    fn predict(
-        &mut self,
-        windows: &[Window],
-        batch: &[(usize, usize)],
-        operator: &'a Tape,
-        which: std::ops::Range<usize>,
-    ) {
-        let (columns, sweep) = (self.columns, self.sweep);
-        let frame = self.frames.get(4 * sweep.observed.readings[batch[0].1].channel as usize, operator);
-        for (k, &(window, n)) in batch[which.clone()].iter().enumerate() {
-            let site = sweep.observed.readings[n].site as usize;
-            gather(self.model, frame, site, k * columns..(k + 1) * columns, |source, to| match source {
-                Source::Row(row) => to.copy_from_slice(&windows[window].row(row)[..columns]),
-                Source::Parameter(p) => narrow(&sweep.parameters[p * columns..], to),
-            });
-        }
-        frame.run(which.len() * columns, 0);
-        for (k, from) in which.zip(frame.array(Slot::Array(0)).chunks_exact(columns)) {
-            self.values[k * padded(columns)..][..columns].copy_from_slice(from);
-        }
-    }
-
-    /// The prior, and the posterior for an operator that is the variable itself. Leaves the
-    /// anomalies in `regressors`.
+    /// Makes the anomalies. Returns the members' mean less the first of them, and their variance.
     #[inline(always)]
-    fn describe<S: Simd>(&mut self, s: S, batch: &[(usize, usize)]) {
-        let (members, stride) = (self.sweep.members, padded(self.columns));
-        let rows = self.values.chunks_exact(stride).zip(self.regressors.chunks_exact_mut(stride));
-        for ((lane, &(_, n)), (values, a)) in self.lanes.iter_mut().zip(batch).zip(rows) {
-            let reading = &self.sweep.observed.readings[n];
-            let (offset, squares) = anomalies(s, &values[..members], a);
-            let variance = squares.reduce_sum() / (members - 1) as f32;
-            let miss = (reading.value - f64::from(values[0])) as f32 - offset;
-            let (value, noise, site) = (reading.value as f32, (reading.sd * reading.sd) as f32, reading.site as f32);
-            let centre = variance / (variance + noise) * miss;
-            *lane = Lane { first: values[0], offset, variance, value, noise, site, centre, slope: 1.0, miss, ..*lane };
+    fn describe<S: Simd>(&mut self, s: S) -> (V<S>, V<S>) {
+        let (members, zero) = (self.plan.sweep.members, splat(s, 0.0));
+        let (length, first, mut sum) = (members * WIDTH, Self::column(s, &self.values, 0), zero);
+        let values = &self.values.as_chunks::<LANES>().0[..length.div_ceil(LANES)];
+        for (n, x) in values.iter().enumerate() {
+            sum += Self::within(length - n * LANES, load(s, x) - first, zero);
         }
+        let (offset, mut squares) = (Self::total(sum) / members as f32, zero);
+        for (n, (x, to)) in values.iter().zip(self.anomalies.as_chunks_mut::<LANES>().0).enumerate() {
+            let a = Self::within(length - n * LANES, load(s, x) - first - offset, zero);
+            squares = a.mul_add(a, squares);
+            store(a, to);
+        }
+        (offset, Self::total(squares) / (members - 1) as f32)
     }
 
+    /// The line at the mode, which is sought from the likeliest member.
     #[inline(always)]
-    fn find_modes<S: Simd>(&mut self, s: S, batch: &[(usize, usize)], tapes: &'a Flow) {
-        let (members, stride) = (self.sweep.members, padded(self.columns));
-        let (lanes, channel) =
-            (&mut self.lanes[..batch.len()], self.sweep.observed.readings[batch[0].1].channel as usize);
+    fn find_mode<S: Simd>(&mut self, s: S, channel: usize, tapes: &'a Flow, given: &Given<V<S>>) -> Line<S> {
+        let length = self.plan.sweep.members * WIDTH;
         let frame = self.frames.get(4 * channel + 1, &tapes.costs);
-        put_lanes(frame, lanes, members);
-        put_members(s, frame, &self.regressors, stride, members, lanes.iter().map(|_| 1.0));
-        frame.run(lanes.len() * members, 0);
-        let costs = frame.array(flow::COST).chunks_exact(members);
-        for ((lane, costs), a) in lanes.iter_mut().zip(costs).zip(self.regressors.chunks_exact(stride)) {
-            lane.start = a[first_least(s, costs)];
+        Self::copy(s, &self.anomalies, frame.array(flow::POINT));
+        frame.run_with(length, &given.parameters());
+        let costs = &frame.result(flow::COST)[..length];
+        let mut start = Self::column(s, &self.anomalies, if WIDTH == 1 { first_least(s, costs) } else { 0 });
+        if WIDTH == LANES {
+            let mut least = splat(s, f32::INFINITY);
+            for (cost, a) in costs.as_chunks::<LANES>().0.iter().zip(self.anomalies.as_chunks::<LANES>().0) {
+                start = load(s, cost).simd_lt(least).select(load(s, a), start);
+                least = least.min(load(s, cost));
+            }
         }
 
         let frame = self.frames.get(4 * channel + 2, &tapes.mode);
-        put_lanes(frame, lanes, 1);
-        frame.array(flow::POINT).iter_mut().zip(&*lanes).for_each(|(to, lane)| *to = lane.start);
-        frame.run(lanes.len(), 0);
-        let [centres, slopes, misses] = [flow::CENTRE, flow::SLOPE, flow::MISS].map(|slot| frame.result(slot));
-        for (k, lane) in lanes.iter_mut().enumerate().filter(|(_, lane)| lane.has_row) {
-            (lane.centre, lane.slope, lane.miss) = (centres[k], slopes[k], misses[k]);
+        store(start, frame.array(flow::POINT));
+        frame.run_with(LANES, &given.parameters());
+        Line {
+            centre: load(s, frame.result(flow::CENTRE)),
+            slope: load(s, frame.result(flow::SLOPE)),
+            miss: load(s, frame.result(flow::MISS)),
         }
     }
 
-    /// Finishes the linearised posteriors, and adds what the readings said.
+    /// Adds what the readings said. `scale` is the sd that was predicted for each.
     #[inline(always)]
-    fn record<S: Simd>(&mut self, s: S, batch: &[(usize, usize)], said: &mut Vec<Said>, gram: &mut [[f64; 8]]) {
-        for ((lane, &(_, n)), values) in
-            self.lanes.iter_mut().zip(batch).zip(self.values.chunks_exact(padded(self.columns)))
-        {
-            let r = lane.noise;
-            let total = lane.variance * lane.slope * lane.slope + r;
-            let scale = total.sqrt();
-            lane.kept = r / total;
-            lane.sd = (lane.variance * lane.kept).sqrt();
-            said.push(Said { reading: n as u32, innovation: lane.miss / scale, scale });
-
-            let probes = &values[self.sweep.members..self.columns];
-            let Some(first) = probes.first() else { continue };
-            let factor = lane.slope / scale;
-            self.residuals
-                .iter_mut()
-                .zip(probes)
-                .for_each(|(residual, probe)| *residual = f64::from(factor * (probe - first)));
-            self.residuals[0] = f64::from(lane.miss / scale);
-            for (sums, b) in gram.chunks_exact_mut(probes.len()).zip(self.residuals.as_chunks::<8>().0) {
-                for (sum, &a) in sums.iter_mut().zip(&self.residuals) {
-                    f64x8::load_array_ref(s, b).mul_add(a, *sum).store_array(sum);
-                }
+    fn record<S: Simd>(&self, s: S, batch: &Batch<WIDTH>, line: &Line<S>, scale: V<S>, said: &mut Said) {
+        let (innovations, factors) = ((line.miss / scale).to_array(), (line.slope / scale).to_array());
+        let (scales, columns) = (scale.to_array(), self.values.as_chunks::<WIDTH>().0);
+        let probes = &columns[self.plan.sweep.members..self.plan.columns];
+        for lane in lanes(batch.lanes) {
+            said.put(batch.readings[lane], innovations[lane], scales[lane]);
+            if let Some((first, later)) = probes.split_first() {
+                let shifts = later.iter().map(|probe| factors[lane] * (probe[lane] - first[lane]));
+                said.gram.add(s, std::iter::once(innovations[lane]).chain(shifts));
             }
         }
     }
 
-    /// Makes the increments, and the regressors from the anomalies.
+    /// Makes the increments and the regressor. `kept` is the share of the variance that is left.
     #[inline(always)]
-    fn transport<S: Simd>(&mut self, s: S, batch: &[(usize, usize)], flow: Option<&'a Tape>) {
-        let (readings, members, stride) = (self.sweep.observed.readings, self.sweep.members, padded(self.columns));
+    fn transport<S: Simd>(
+        &mut self,
+        s: S,
+        batch: &Batch<WIDTH>,
+        tapes: Option<&'a Flow>,
+        given: Given<V<S>>,
+        centre: V<S>,
+        kept: V<S>,
+    ) {
+        let (members, columns, zero) = (self.plan.sweep.members, self.plan.columns, splat(s, 0.0));
+        let (length, variance, sd) = (members * WIDTH, given.variance, (given.variance * kept).sqrt());
         let mut scores = None;
-        if let Some(flow) = flow {
-            let frame = self.frames.get(4 * readings[batch[0].1].channel as usize + 3, flow);
-            let lanes = &self.lanes[..batch.len()];
-            put_lanes(frame, lanes, members);
-            put_members(
-                s,
-                frame,
-                &self.regressors,
-                stride,
-                members,
-                lanes.iter().map(|lane| 1.0 / lane.variance.sqrt()),
-            );
-            frame.run(batch.len() * members, 0);
+        if let Some(tapes) = tapes {
+            let frame = self.frames.get(4 * batch.channel + 3, &tapes.flow);
+            let (whiten, points) = (splat(s, 1.0) / variance.sqrt(), frame.array(flow::POINT));
+            for at in vectors(length) {
+                store(load(s, &self.anomalies[at..]) * whiten, &mut points[at..]);
+            }
+            let fitted = Fitted { kept, sd, pull: kept * centre / sd, scale: sd / given.noise };
+            frame.run_with(length, &Given { origin: given.origin + centre, ..given }.parameters_with(&fitted));
             scores = Some(frame.result(flow::POINT));
         }
-        let rows = self
-            .values
-            .chunks_exact(stride)
-            .zip(self.regressors.chunks_exact_mut(stride).zip(self.increments.chunks_exact_mut(stride)));
-        for (k, (lane, (values, (regressor, increments)))) in self.lanes[..batch.len()].iter().zip(rows).enumerate() {
-            let (zero, spread) = (splat(s, 0.0), lane.variance > 0.0);
-            let (base, squares) = (values[members.min(self.columns - 1)], lane.variance * (members - 1) as f32);
-            for c in vectors(self.columns) {
-                let mut increment =
-                    first_lanes(s, self.columns - c).select((load(s, &values[c..]) - base) * (lane.kept - 1.0), zero);
-                if c < members {
-                    let a = load(s, &regressor[c..]);
-                    let moved = match scores {
-                        _ if !spread => zero,
-                        Some(z) => load(s, &z[k * members + c..]).mul_add(lane.sd, lane.centre) - a,
-                        None => a.mul_add(lane.kept.sqrt() - 1.0, lane.centre),
-                    };
-                    increment = first_lanes(s, members - c).select(moved, increment);
-                    store(if spread { a * squares.recip() } else { zero }, &mut regressor[c..]);
-                }
-                store(increment, &mut increments[c..]);
+
+        let active = mask32x16::from_bitmask(s, if WIDTH == 1 { u64::MAX } else { batch.lanes.into() });
+        let spread = active & variance.simd_gt(zero);
+        let (shrink, weight) = (kept.sqrt() - 1.0, splat(s, 1.0) / (variance * (members - 1) as f32));
+        let base = Self::column(s, &self.values, members.min(columns - 1));
+        for at in vectors(columns * WIDTH) {
+            let (mut increment, mut regressor) = (zero, zero);
+            if at + LANES > length {
+                let shift = active.select((load(s, &self.values[at..]) - base) * (kept - 1.0), zero);
+                increment = Self::within(columns * WIDTH - at, shift, zero);
             }
+            if at < length {
+                let a = load(s, &self.anomalies[at..]);
+                let moved = match scores {
+                    Some(z) => load(s, &z[at..]).mul_add(sd, centre) - a,
+                    None => a.mul_add(shrink, centre),
+                };
+                increment = Self::within(length - at, spread.select(moved, zero), increment);
+                regressor = spread.select(a * weight, zero);
+            }
+            if batch.joins {
+                increment += load(s, &self.increments[at..]);
+                regressor += load(s, &self.regressor[at..]);
+            }
+            store(increment, &mut self.increments[at..]);
+            store(regressor, &mut self.regressor[at..]);
         }
     }
+}
+
+/// The lanes whose bits are set.
+#[inline(always)]
+pub fn lanes(mut bits: u32) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let lane = (bits != 0).then(|| bits.trailing_zeros() as usize % LANES);
+        bits &= bits.wrapping_sub(1);
+        lane
+    })
+}
+
+/// The position of the first of the least values.
+#[inline(always)]
+fn first_least<S: Simd>(s: S, values: &[f32]) -> usize {
+    let most = splat(s, f32::INFINITY);
+    let mut least = most;
+    for c in vectors(values.len()) {
+        least = least.min(load_part(s, &values[c..], most));
+    }
+    let least = least.reduce_min();
+    for c in vectors(values.len()) {
+        let found = load_part(s, &values[c..], most).simd_eq(least).to_bitmask();
+        if found != 0 {
+            return c + found.trailing_zeros() as usize;
+        }
+    }
+    0
 }

@@ -1,33 +1,62 @@
 //! One variable's way to its posterior, given one reading of a curved function, as three tapes.
 //!
-//! Values of the variable are offsets from the prior's mean, so that a small spread keeps its digits.
+//! Values of the variable are offsets from the prior's mean or the posterior's mode, so that a small
+//! spread keeps its digits.
 
 use std::f64::consts::FRAC_PI_2;
 
-use fearless_simd::Level;
+use fearless_simd::{Level, Simd};
 
+use super::super::simd::V;
 use super::super::tape::{Expr, Graph, Slot, Tape};
 use crate::backend::sweep::{FLOW_STEPS, MODE_STEPS, MODE_STRIDE};
 use crate::model::Channel;
 use crate::model::program::{Binary, Leaf, Unary};
 
-/// The prior's mean and variance, the reading, and its noise's variance.
-pub const MEAN: Slot = Slot::Array(0);
-pub const VARIANCE: Slot = Slot::Array(1);
-pub const VALUE: Slot = Slot::Array(2);
-pub const NOISE: Slot = Slot::Array(3);
 /// A point, and the cost there.
-pub const POINT: Slot = Slot::Array(4);
-pub const COST: Slot = Slot::Array(5);
+pub const POINT: Slot = Slot::Array(0);
+pub const COST: Slot = Slot::Array(1);
 /// The fit at the mode.
-pub const CENTRE: Slot = Slot::Array(6);
-pub const SLOPE: Slot = Slot::Array(7);
-pub const MISS: Slot = Slot::Array(8);
-/// The share of the variance that the fit keeps, and its sd.
-pub const KEPT: Slot = Slot::Array(9);
-pub const SD: Slot = Slot::Array(10);
-/// The prior's variance over the noise's.
-pub const RATIO: Slot = Slot::Array(11);
+pub const CENTRE: Slot = Slot::Array(2);
+pub const SLOPE: Slot = Slot::Array(3);
+pub const MISS: Slot = Slot::Array(4);
+
+/// The numbers of a reading, which are its tapes' parameters.
+pub struct Given<T> {
+    pub value: T,
+    pub site: T,
+    /// Where the points are counted from.
+    pub origin: T,
+    /// The prior's variance, the noise's, and the first over the second.
+    pub variance: T,
+    pub noise: T,
+    pub ratio: T,
+}
+
+/// The numbers of its fit, which follow those.
+#[derive(Clone, Copy)]
+pub struct Fitted<T> {
+    /// The share of the variance that the fit keeps, and its sd.
+    pub kept: T,
+    pub sd: T,
+    /// In units of that sd: how hard the prior pulls at the mode.
+    pub pull: T,
+    /// The sd over the noise's variance.
+    pub scale: T,
+}
+
+impl<S: Simd> Given<V<S>> {
+    #[inline(always)]
+    pub fn parameters(&self) -> [V<S>; 6] {
+        [self.value, self.site, self.origin, self.variance, self.noise, self.ratio]
+    }
+
+    #[inline(always)]
+    pub fn parameters_with(&self, fit: &Fitted<V<S>>) -> [V<S>; 10] {
+        let [a, b, c, d, e, f] = self.parameters();
+        [a, b, c, d, e, f, fit.kept, fit.sd, fit.pull, fit.scale]
+    }
+}
 
 /// The cost of a point outside the operator's domain.
 const WORST: f64 = 1e37;
@@ -38,6 +67,7 @@ pub struct Flow {
     /// A lane for each reading: from the likeliest member as `POINT`, the fit.
     pub mode: Tape,
     /// A lane for each member: `POINT` goes from the prior's standard score to the posterior's.
+    /// Its origin is the mode, and that of the other two the prior's mean.
     pub flow: Tape,
 }
 
@@ -45,7 +75,11 @@ impl Flow {
     pub fn new(level: Level, channel: &Channel) -> Self {
         let tape = |outputs: for<'g> fn(&Scalar<'g>) -> Vec<(Slot, Expr<'g>)>| {
             let graph = Graph::new(level);
-            graph.compile(&outputs(&Scalar { graph: &graph, channel }))
+            let [value, site, origin, variance, noise, ratio, kept, sd, pull, scale] =
+                std::array::from_fn(|p| graph.slot(Slot::Parameter(p as u32)));
+            let (given, fitted) =
+                (Given { value, site, origin, variance, noise, ratio }, Fitted { kept, sd, pull, scale });
+            graph.compile(&outputs(&Scalar { graph: &graph, channel, given, fitted }))
         };
         Self {
             costs: tape(|scalar| scalar.costs()),
@@ -58,21 +92,26 @@ impl Flow {
 struct Scalar<'g> {
     graph: &'g Graph,
     channel: &'g Channel,
+    given: Given<Expr<'g>>,
+    fitted: Fitted<Expr<'g>>,
 }
 
 impl<'g> Scalar<'g> {
     /// The reading's miss from g, and the slope of g.
     fn miss(&self, x: Expr<'g>) -> (Expr<'g>, Expr<'g>) {
-        let state = x + self.graph.slot(MEAN);
-        let g = self.graph.inline(&self.channel.gradient, |leaf| matches!(leaf, Leaf::State(_)).then_some(state));
-        (self.graph.slot(VALUE) - g[0], g[1])
+        let g = self.graph.inline(&self.channel.gradient, |leaf| match leaf {
+            Leaf::State(_) => Some(x + self.given.origin),
+            Leaf::Site => Some(self.given.site),
+            _ => None,
+        });
+        (self.given.value - g[0], g[1])
     }
 
     /// The negative log posterior, times 2v.
     fn cost(&self, x: Expr<'g>) -> Expr<'g> {
         let (miss, slope) = self.miss(x);
         // A slope that is not finite makes the sum NaN, which `min` drops.
-        (miss * self.graph.slot(RATIO) * miss + x * x + slope * 0.0).binary(Binary::Min, self.graph.constant(WORST))
+        (miss * self.given.ratio * miss + x * x + slope * 0.0).binary(Binary::Min, self.graph.constant(WORST))
     }
 
     fn costs(&self) -> Vec<(Slot, Expr<'g>)> {
@@ -81,7 +120,7 @@ impl<'g> Scalar<'g> {
 
     /// A Gauss-Newton step from x: the centre, the slope and the miss.
     fn newton(&self, x: Expr<'g>) -> [Expr<'g>; 3] {
-        let ((miss, slope), [v, r]) = (self.miss(x), [VARIANCE, NOISE].map(|slot| self.graph.slot(slot)));
+        let ((miss, slope), v, r) = (self.miss(x), self.given.variance, self.given.noise);
         let miss = slope * x + miss;
         let (slope, miss) = (slope.if_finite(miss), miss.if_finite(miss));
         [v * slope / (v * slope * slope + r) * miss, slope, miss]
@@ -90,7 +129,7 @@ impl<'g> Scalar<'g> {
     fn mode(&self) -> Vec<(Slot, Expr<'g>)> {
         let mut x = self.graph.slot(POINT);
         let (mut cost, mut fit) = (self.cost(x), self.newton(x));
-        let mut stride = self.graph.slot(VARIANCE).sqrt() * MODE_STRIDE;
+        let mut stride = self.given.variance.sqrt() * MODE_STRIDE;
         for _ in 0..MODE_STEPS {
             let step = (fit[0] - x).clamp(0.0 - stride, stride);
             let (tried_cost, tried) = (self.cost(x + step), self.newton(x + step));
@@ -103,14 +142,12 @@ impl<'g> Scalar<'g> {
     }
 
     fn flow(&self) -> Vec<(Slot, Expr<'g>)> {
-        let [centre, kept, sd, r, mut z] = [CENTRE, KEPT, SD, NOISE, POINT].map(|slot| self.graph.slot(slot));
-        // In units of the fit's sd: how hard the prior pulls at the mode.
-        let (pull, scale) = (kept * centre / sd, sd / r);
+        let (Fitted { kept, sd, pull, scale }, mut z) = (self.fitted, self.graph.slot(POINT));
         let one = self.graph.constant(1.0);
         let velocity = |z: Expr<'g>, angle: f64| {
             let (alpha, beta) = (angle.cos(), angle.sin());
             let z = z * alpha;
-            let (miss, slope) = self.miss(z * sd + centre);
+            let (miss, slope) = self.miss(z * sd);
             // The Gauss-Newton step as the gradient of the log posterior over its curvature, which
             // needs one division. The prior is narrowed by what the noisy z says.
             let gain = slope * scale;

@@ -1,102 +1,132 @@
 //! The local score analysis.
 //!
-//! A reading waits for the one before it, so one tile alone would leave most lanes idle. A thread
-//! therefore takes several tiles of a round, and assimilates one reading of each at a time.
+//! A reading waits for the one before it, but the tiles of a round wait for nothing. Where there
+//! are enough of them, sixteen go abreast, each in one lane of the vectors, so that every lane is
+//! used and no sum crosses lanes. Any other tile goes alone, with its members across the lanes.
 
+mod abreast;
+mod alone;
 mod assimilate;
 mod flow;
-mod lanes;
-mod window;
+mod said;
+mod shared;
+mod steps;
 
 use std::ops::Range;
 
+use fearless_simd::Level;
+
 use super::matrix::Matrix;
-use super::simd::{padded, simd};
+use super::simd::LANES;
 use super::team::{Team, piece};
 use crate::backend::sweep::{Sweep, Swept};
 use crate::model::{Anchor, Model};
-use assimilate::Assimilator;
+use abreast::Abreast;
+use alone::Alone;
 pub use assimilate::Channel;
-use window::{Shared, Window};
+use said::{Gram, Said};
+use shared::Shared;
+use steps::Steps;
 
-/// The most tiles that go together, and the most values in one row of each.
-const TILES: usize = 16;
-const TILE_VALUES: usize = 512;
+/// Longer rows fill the lanes by themselves, and sixteen windows of them would crowd the cache.
+const WIDEST_ABREAST: usize = 64;
+
+/// A step abreast costs as much as this many readings alone.
+const READINGS_IN_A_STEP: usize = 3;
+
+/// What all the tiles of a sweep share.
+struct Plan<'a> {
+    level: Level,
+    model: &'a Model,
+    channels: &'a [Channel],
+    sweep: &'a Sweep<'a>,
+    x: Shared<'a>,
+    columns: usize,
+    /// From one end of its reach to the other.
+    taper: Vec<f32>,
+    /// How far from its site a reading reads or moves a row.
+    reach: usize,
+    /// Whether a tile may touch any row.
+    whole: bool,
+}
 
 pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, sweep: &Sweep) -> Swept {
     let (readings, columns) = (sweep.observed.readings, x.columns);
     let (count, probes) = (readings.len(), columns - sweep.members);
     let mut swept = Swept { innovations: vec![0.0; count], scales: vec![0.0; count], gram: vec![0.0; probes * probes] };
-    let taper: Vec<f32> = sweep.taper.iter().rev().chain(&sweep.taper[1..]).map(|&t| t as f32).collect();
-    let operators = model.channels.iter().map(|c| c.operator.reach());
-    let reach = operators.fold(sweep.taper.len() - 1, |reach, (left, right)| reach.max(left).max(right));
+    let Some(first) = readings.first() else { return swept };
 
     let rounds = sweep.rounds(model);
-    // A reading that is anchored nowhere moves every row, so nothing can go beside it.
-    let whole = rounds.len() == 1
-        || readings.first().is_some_and(|r| model.channels[r.channel as usize].anchor == Anchor::Nowhere);
-    let together = if whole { 1 } else { (TILE_VALUES / padded(columns)).clamp(1, TILES) };
-    let x = Shared::new(x, model.rows());
-    let workspace = || {
-        let windows: Vec<Window> = (0..together).map(|_| Window::default()).collect();
-        (Assimilator::new(team.level, model, channels, sweep, columns, together), windows, Vec::new(), Vec::new())
+    let plan = Plan {
+        level: team.level,
+        model,
+        channels,
+        sweep,
+        x: Shared::new(x, model.rows()),
+        columns,
+        taper: sweep.taper.iter().rev().chain(&sweep.taper[1..]).map(|&t| t as f32).collect(),
+        reach: sweep.reach(model),
+        // A reading that is anchored nowhere moves every row, so nothing can go beside it.
+        whole: rounds.len() == 1 || model.channels[first.channel as usize].anchor == Anchor::Nowhere,
     };
-    for round in rounds.iter().filter(|_| count > 0) {
-        // An even number of like groups, which two threads share evenly.
-        let pieces = round.len().div_ceil(together).next_multiple_of(2).min(round.len());
-        let groups: Vec<&[Range<usize>]> = (0..pieces).map(|n| &round[piece(round.len(), pieces, n)]).collect();
-        let work = if whole { 0 } else { count / 2 * (100 + model.variables.len() * taper.len() * columns / 6) };
-        let results = team.map(work, groups.len(), workspace, |(assimilator, windows, batch, scratch), n| {
-            let tiles = groups[n];
-            for (window, tile) in windows.iter_mut().zip(tiles) {
-                let (first, last) = (readings[tile.start].site as usize, readings[tile.end - 1].site as usize);
-                let (first, count) = if whole {
-                    (0, model.sites)
+    let work = if plan.whole { 0 } else { count / 2 * (40 + model.variables.len() * plan.taper.len() * columns / 16) };
+    for round in &rounds {
+        let groups = plan.groups(round);
+        let mut grams = vec![Gram::new(probes); groups.len()];
+        let spans = groups.iter().map(|tiles| tiles[0].start..tiles[tiles.len() - 1].end);
+        let said = Said::split(&mut swept.innovations, &mut swept.scales, spans.zip(&mut grams));
+        team.each(
+            work,
+            groups.iter().zip(said),
+            || (None, None),
+            |(abreast, alone), (tiles, mut said)| {
+                if plan.goes_abreast(tiles) {
+                    abreast.get_or_insert_with(|| Abreast::new(&plan)).sweep(tiles, &mut said);
                 } else {
-                    ((first + model.sites - reach) % model.sites, last - first + 1 + 2 * reach)
-                };
-                window.cover(model, columns, first, count);
-                simd!(team.level, s => window.exchange(s, model, &x, false, scratch));
-            }
-            let mut said = Vec::with_capacity(tiles.iter().map(Range::len).sum());
-            let mut gram = vec![[0.0; 8]; probes.div_ceil(8) * probes];
-            let mut rest = tiles.to_vec();
-            // The tile that has the most left to do chooses the channel, and those at it go along.
-            while let Some(leader) = rest.iter().filter(|tile| !tile.is_empty()).max_by_key(|tile| tile.len()) {
-                let channel = readings[leader.start].channel;
-                batch.clear();
-                for (window, tile) in rest.iter_mut().enumerate() {
-                    if tile.start < tile.end && readings[tile.start].channel == channel {
-                        batch.push((window, tile.start));
-                        tile.start += 1;
-                    }
+                    let alone = alone.get_or_insert_with(|| Alone::new(&plan));
+                    tiles.iter().for_each(|tile| alone.sweep(tile.clone(), &mut said));
                 }
-                assimilator.assimilate(windows, batch, &mut said, &mut gram);
-                simd!(team.level, s => for (k, &(window, n)) in batch.iter().enumerate() {
-                    windows[window].regress(s, model, &taper, &readings[n], assimilator.moved(k));
-                });
-            }
-            for window in &mut windows[..tiles.len()] {
-                simd!(team.level, s => window.exchange(s, model, &x, true, scratch));
-            }
-            (said, gram)
-        });
-        for (said, gram) in results {
-            for Said { reading, innovation, scale } in said {
-                (swept.innovations[reading as usize], swept.scales[reading as usize]) = (innovation, scale);
-            }
-            for (n, sum) in swept.gram.iter_mut().enumerate() {
-                let (row, column) = (n / probes, n % probes);
-                *sum += gram[column / 8 * probes + row][column % 8];
-            }
-        }
+            },
+        );
+        grams.iter().for_each(|gram| gram.add_to(&mut swept.gram));
     }
     swept
 }
 
-/// One reading's entries of [`Swept`].
-struct Said {
-    reading: u32,
-    innovation: f32,
-    scale: f32,
+impl Plan<'_> {
+    /// From a tile's first reading to its last.
+    fn sites(&self, tile: &Range<usize>) -> Range<usize> {
+        let readings = &self.sweep.observed.readings[tile.clone()];
+        readings[0].site as usize..readings[readings.len() - 1].site as usize + 1
+    }
+
+    /// The first site that a tile touches, and how many it touches from there round the ring.
+    fn window(&self, tile: &Range<usize>) -> (usize, usize) {
+        let (sites, all) = (self.sites(tile), self.model.sites);
+        if self.whole { (0, all) } else { ((sites.start + all - self.reach) % all, sites.len() + 2 * self.reach) }
+    }
+
+    /// Whether a tile's rows are short, and lie as they do round any other site.
+    fn fits_a_lane(&self, tile: &Range<usize>) -> bool {
+        let sites = self.sites(tile);
+        let inside = sites.start >= self.reach && sites.end + self.reach <= self.model.sites;
+        !self.whole && self.columns <= WIDEST_ABREAST && (inside || self.model.is_periodic())
+    }
+
+    /// The pieces of work in a round: like shares of the tiles that fit a lane, and the others singly.
+    fn groups<'r>(&self, round: &'r [Range<usize>]) -> Vec<&'r [Range<usize>]> {
+        let start = round.iter().position(|tile| self.fits_a_lane(tile)).unwrap_or(round.len());
+        let end = round.iter().rposition(|tile| self.fits_a_lane(tile)).map_or(start, |last| last + 1);
+        let (inside, pieces) = (&round[start..end], (end - start).div_ceil(LANES));
+        let shares = (0..pieces).map(|n| &inside[piece(inside.len(), pieces, n)]);
+        round[..start].chunks(1).chain(shares).chain(round[end..].chunks(1)).collect()
+    }
+
+    fn goes_abreast(&self, tiles: &[Range<usize>]) -> bool {
+        let most = tiles.iter().map(Range::len).sum::<usize>() / READINGS_IN_A_STEP;
+        // Tiles that are well filled save the counting.
+        let bound = tiles.iter().map(|tile| self.sites(tile).len().max(tile.len())).max().unwrap_or(0);
+        let steps = || Steps::new(self.sweep.observed.readings, tiles).count();
+        tiles.len() >= READINGS_IN_A_STEP && (2 * bound <= most || steps() <= most)
+    }
 }

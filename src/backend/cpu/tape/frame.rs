@@ -1,8 +1,8 @@
 //! A tape with an array of its own for each slot, for kernels that gather their values.
 
-use fearless_simd::Level;
+use fearless_simd::{Level, Simd};
 
-use super::super::simd::{Aligned, LANES};
+use super::super::simd::{Aligned, LANES, V, store, vectors};
 use super::{Bound, Pass, QUARTER, Scalars, Slot, Tape};
 
 pub struct Frame<'t> {
@@ -19,7 +19,7 @@ pub struct Frame<'t> {
 
 impl<'t> Frame<'t> {
     pub fn new(level: Level, tape: &'t Tape, capacity: usize, scalars: Scalars) -> Self {
-        let stride = capacity.next_multiple_of(LANES) + QUARTER + LANES;
+        let stride = (capacity.next_multiple_of(LANES) + QUARTER).max(tape.overlap()) + LANES;
         // The first array stands in for every slot that the tape does not use.
         let mut end = stride;
         let reserve = |slot: &Slot| {
@@ -79,6 +79,21 @@ impl<'t> Frame<'t> {
 
     pub fn put(&mut self, values: &[f32]) {
         self.bound.put(self.level, &mut self.arena, values);
+    }
+
+    /// Runs the tape on the first `length` positions, with parameters that repeat in every vector.
+    #[inline(always)]
+    pub fn run_with<S: Simd>(&mut self, length: usize, parameters: &[V<S>]) {
+        let tape = self.bound.tape;
+        for (slot, &start) in tape.slots.iter().zip(&self.starts) {
+            if let &Slot::Parameter(p) = slot {
+                let to = &mut self.arena[start..];
+                for at in vectors(length.min(tape.overlap())) {
+                    store(parameters[p as usize], &mut to[at..]);
+                }
+            }
+        }
+        self.bound.run(self.level, &mut self.arena, Pass { range: 0..length, period: LANES, shift: 0 });
     }
 
     /// Runs the tape on the first `length` positions, with one of the four arrays of draws.

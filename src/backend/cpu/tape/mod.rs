@@ -217,6 +217,6 @@ impl Tape {
 
     /// How far past the end of its period a parameter is read.
     pub fn overlap(&self) -> usize {
-        if self.native.is_some() { native::WIDEST } else { BLOCK }
+        self.native.as_ref().map_or(BLOCK, Native::widest)
     }
 }

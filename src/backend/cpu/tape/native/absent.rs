@@ -4,14 +4,16 @@ use fearless_simd::Level;
 
 use super::{Pass, Tape};
 
-pub const WIDEST: usize = 0;
-
 pub struct Native {
     pub spills: usize,
     never: std::convert::Infallible,
 }
 
 impl Native {
+    pub fn widest(&self) -> usize {
+        0
+    }
+
     pub fn compile(_: Level, _: &Tape) -> Option<Self> {
         None
     }

@@ -17,9 +17,6 @@ use super::super::simd::{Aligned, LANES, is_wide};
 use super::{Pass, Tape};
 use registers::Schedule;
 
-/// The most lanes that one turn of a loop takes.
-pub const WIDEST: usize = 8 * LANES;
-
 /// A loop with more instructions than this has enough to overlap, and would crowd the code cache.
 const LONGEST: usize = 1000;
 
@@ -83,6 +80,11 @@ impl Native {
         }
         let spills = schedules.iter().map(|schedule| schedule.spills).max()?;
         Some(Self { code: code.make_exec().ok()?, loops, constants, spills })
+    }
+
+    /// The most lanes that one turn of a loop takes.
+    pub fn widest(&self) -> usize {
+        self.loops[0].lanes
     }
 
     /// Runs over a pass's range, and on to the end of its last vector.

@@ -1,46 +1,64 @@
-//! A private copy of the rows that one tile's readings touch, padded to whole vectors.
+//! One tile at a time, in a private copy of its rows that is padded to whole vectors.
 
-use std::sync::Mutex;
+use std::ops::Range;
 
 use fearless_simd::prelude::*;
 
-use super::super::matrix::{Matrix, Rows};
 use super::super::simd::{
-    Aligned, LANES, V, add_multiple, copy, eight_sums, first_lanes, load, load_part, padded, several, splat, store,
-    vectors,
+    Aligned, LANES, V, add_multiple, copy, eight_sums, first_lanes, load, load_part, padded, several, simd, splat,
+    store, vectors,
 };
-use super::super::team::lock;
+use super::Plan;
+use super::assimilate::{Assimilator, Batch, Moved, Row};
+use super::said::Said;
 use crate::model::{Anchor, Model};
 use crate::observations::Reading;
 
-/// A matrix in blocks that threads take in turn, since two windows may end in one block.
-pub struct Shared<'a> {
-    height: usize,
-    blocks: Vec<Mutex<Rows<'a>>>,
+pub struct Alone<'a> {
+    plan: &'a Plan<'a>,
+    assimilator: Assimilator<'a, 1>,
+    window: Window,
 }
 
-impl<'a> Shared<'a> {
-    pub fn new(x: &'a mut Matrix, rows: usize) -> Self {
-        let height = x.block_height();
-        Self { height, blocks: x.rows_mut(0..rows).blocks(height).map(Mutex::new).collect() }
+impl<'a> Alone<'a> {
+    pub fn new(plan: &'a Plan<'a>) -> Self {
+        Self { plan, assimilator: Assimilator::new(plan), window: Window::default() }
+    }
+
+    pub fn sweep(&mut self, tile: Range<usize>, said: &mut Said) {
+        let Self { plan, assimilator, window } = self;
+        window.cover(plan, &tile);
+        window.exchange(plan, false);
+        for n in tile {
+            let reading = &plan.sweep.observed.readings[n];
+            let row = |tap| {
+                let offsets = window.row(plan.model.row(tap, reading.site as usize)?);
+                Some(Row { origins: &[0.0; LANES], offsets })
+            };
+            let batch = Batch { channel: reading.channel as usize, lanes: 1, readings: &[n], joins: false };
+            assimilator.assimilate(&batch, row, said);
+            simd!(plan.level, s => window.regress(s, plan.model, &plan.taper, reading, assimilator.moved()));
+        }
+        window.exchange(plan, true);
     }
 }
 
 #[derive(Default)]
-pub struct Window {
+struct Window {
     /// The first site, and how many follow it round the ring.
     first: usize,
     count: usize,
     sites: usize,
     stride: usize,
     values: Aligned,
+    scratch: Vec<f32>,
 }
 
 impl Window {
-    /// Chooses the sites. In a model with scalars they must be all of them.
-    pub fn cover(&mut self, model: &Model, columns: usize, first: usize, count: usize) {
-        (self.first, self.count, self.sites, self.stride) = (first, count, model.sites, padded(columns));
-        self.values.grow(model.rows().min(model.variables.len() * count) * self.stride);
+    fn cover(&mut self, plan: &Plan, tile: &Range<usize>) {
+        ((self.first, self.count), self.sites, self.stride) =
+            (plan.window(tile), plan.model.sites, padded(plan.columns));
+        self.values.grow(plan.model.rows().min(plan.model.variables.len() * self.count) * self.stride);
     }
 
     /// Where a row of the matrix is in the window.
@@ -54,46 +72,30 @@ impl Window {
     }
 
     #[inline(always)]
-    pub fn row(&self, row: usize) -> &[f32] {
+    fn row(&self, row: usize) -> &[f32] {
         &self.values[self.position(row) * self.stride..][..self.stride]
     }
 
     /// Copies the rows from the matrix, or `back` to it.
-    #[inline(always)]
-    pub fn exchange<S: Simd>(&mut self, s: S, model: &Model, x: &Shared, back: bool, scratch: &mut Vec<f32>) {
-        for variable in &model.variables {
-            let end = self.first + self.count.min(variable.size);
-            for sites in [self.first..end.min(self.sites), 0..end.saturating_sub(self.sites)] {
-                let (mut row, end) = (variable.first_row + sites.start, variable.first_row + sites.end);
-                while row < end {
-                    let mut block = lock(&x.blocks[row / x.height]);
-                    let (columns, last) = (block.columns, end.min(block.range.end));
-                    let (mut part, at) = (block.part(row..last), self.position(row) * self.stride);
-                    for (theirs, ours) in part
-                        .open(scratch)
-                        .chunks_exact_mut(columns)
-                        .zip(self.values[at..].chunks_exact_mut(self.stride))
-                    {
-                        if back {
-                            copy(s, &ours[..columns], theirs);
-                        } else {
-                            for c in vectors(columns) {
-                                store(load_part(s, &theirs[c..], splat(s, 0.0)), &mut ours[c..]);
-                            }
-                        }
+    fn exchange(&mut self, Plan { level, model, x, columns, .. }: &Plan, back: bool) {
+        x.visit(model, (self.first, self.count), back, &mut self.scratch, |v, position, theirs| {
+            let start = if self.count == self.sites { model.variables[v].first_row } else { v * self.count };
+            let ours = self.values[(start + position) * self.stride..].chunks_exact_mut(self.stride);
+            simd!(*level, s => for (theirs, ours) in theirs.chunks_exact_mut(*columns).zip(ours) {
+                if back {
+                    copy(s, &ours[..*columns], theirs);
+                } else {
+                    for c in vectors(*columns) {
+                        store(load_part(s, &theirs[c..], splat(s, 0.0)), &mut ours[c..]);
                     }
-                    if back {
-                        part.close(scratch);
-                    }
-                    row = last;
                 }
-            }
-        }
+            });
+        });
     }
 
     /// Moves the rows that are near a reading. `taper` runs from one end of its reach to the other.
     #[inline(always)]
-    pub fn regress<S: Simd>(&mut self, s: S, model: &Model, taper: &[f32], reading: &Reading, moved: Moved) {
+    fn regress<S: Simd>(&mut self, s: S, model: &Model, taper: &[f32], reading: &Reading, moved: Moved) {
         let everywhere = model.channels[reading.channel as usize].anchor == Anchor::Nowhere;
         let (reach, site, sites) = (taper.len() / 2, reading.site as usize, self.sites);
         let (before, after) = (reach.saturating_sub(site), (site + reach + 1).saturating_sub(sites));
@@ -118,15 +120,6 @@ impl Window {
             }
         }
     }
-}
-
-/// What a reading did to the variable that it measures, in rows of whole vectors.
-#[derive(Clone, Copy)]
-pub struct Moved<'a> {
-    pub members: usize,
-    /// The members' anomalies over their sum of squares.
-    pub regressor: &'a [f32],
-    pub increments: &'a [f32],
 }
 
 impl Moved<'_> {

@@ -1,0 +1,183 @@
+//! Up to sixteen tiles at a time, in a private copy of their rows that gives each tile a lane.
+
+use std::ops::Range;
+
+use fearless_simd::f32x4;
+use fearless_simd::prelude::*;
+
+use super::super::simd::{Aligned, LANES, load, padded, several, simd, splat, store};
+use super::Plan;
+use super::assimilate::{Assimilator, Batch, Moved, Row, lanes};
+use super::said::Said;
+use super::steps::Steps;
+use crate::model::program::Tap;
+
+/// The tiles that are turned into lanes together.
+const QUAD: usize = 4;
+
+pub struct Abreast<'a> {
+    plan: &'a Plan<'a>,
+    assimilator: Assimilator<'a, LANES>,
+    window: Window,
+}
+
+impl<'a> Abreast<'a> {
+    pub fn new(plan: &'a Plan<'a>) -> Self {
+        Self { plan, assimilator: Assimilator::new(plan), window: Window::default() }
+    }
+
+    pub fn sweep(&mut self, tiles: &[Range<usize>], said: &mut Said) {
+        let Self { plan, assimilator, window } = self;
+        let readings = plan.sweep.observed.readings;
+        window.cover(plan, tiles);
+        window.exchange(plan, tiles, false);
+        for (n, step) in Steps::new(readings, tiles).enumerate() {
+            let (position, mut rest) = (plan.reach + step.distance, step.lanes);
+            let channels = step.readings.map(|n| readings[n].channel);
+            while let Some(channel) = lanes(rest).next().map(|lane| channels[lane]) {
+                let alike = (0..LANES).fold(0, |bits, lane| bits | u32::from(channels[lane] == channel) << lane);
+                let (lanes, joins) = (rest & alike, rest != step.lanes);
+                let batch = Batch { channel: channel as usize, lanes, readings: &step.readings, joins };
+                assimilator.assimilate(&batch, |tap| Some(window.row(tap, position)), said);
+                rest &= !alike;
+            }
+            simd!(plan.level, s => window.regress(s, &plan.taper, position, assimilator.moved(), n % 2 == 1));
+        }
+        window.exchange(plan, tiles, true);
+    }
+}
+
+#[derive(Default)]
+struct Window {
+    variables: usize,
+    /// The sites of the longest tile's window.
+    count: usize,
+    columns: usize,
+    /// A vector for each variable and site: the first member as it came.
+    origins: Aligned,
+    /// A vector for each of their columns, less the origin. The regressor sums to 0, so an offset
+    /// serves in place of an anomaly.
+    offsets: Aligned,
+    /// The windows of a quad of tiles, one after another, as the matrix has them.
+    flat: Aligned,
+    scratch: Vec<f32>,
+}
+
+impl Window {
+    fn cover(&mut self, plan: &Plan, tiles: &[Range<usize>]) {
+        (self.variables, self.columns) = (plan.model.variables.len(), plan.columns);
+        self.count = tiles.iter().map(|tile| plan.window(tile).1).max().unwrap_or(0);
+        self.origins.grow(self.variables * self.count * LANES);
+        self.offsets.grow(self.length() * LANES);
+        self.flat.grow(self.length() * QUAD);
+    }
+
+    /// The values of one tile, with room for the last row's last four to run over.
+    fn length(&self) -> usize {
+        padded(self.variables * self.count * self.columns + QUAD)
+    }
+
+    #[inline(always)]
+    fn row(&self, tap: Tap, position: usize) -> Row<'_> {
+        let row = tap.variable as usize * self.count + position.wrapping_add_signed(tap.offset as isize);
+        let offsets = &self.offsets[row * self.columns * LANES..][..self.columns * LANES];
+        Row { origins: &self.origins.as_chunks().0[row], offsets }
+    }
+
+    /// Copies the rows from the matrix, or `back` to it.
+    fn exchange(&mut self, plan: &Plan, tiles: &[Range<usize>], back: bool) {
+        let length = self.length();
+        for (quad, tiles) in tiles.chunks(QUAD).enumerate() {
+            if back {
+                simd!(plan.level, s => self.turn::<_, true>(s, quad));
+            }
+            for (tile, flat) in tiles.iter().zip(self.flat.chunks_exact_mut(length)) {
+                plan.x.visit(plan.model, plan.window(tile), back, &mut self.scratch, |v, position, theirs| {
+                    let ours = &mut flat[(v * self.count + position) * self.columns..][..theirs.len()];
+                    if back { theirs.copy_from_slice(ours) } else { ours.copy_from_slice(theirs) }
+                });
+            }
+            if !back {
+                simd!(plan.level, s => self.turn::<_, false>(s, quad));
+            }
+        }
+    }
+
+    /// Turns the flat windows into a quad of lanes, or `BACK`. What runs over the end of a row is
+    /// put right by the next.
+    #[inline(always)]
+    fn turn<S: Simd, const BACK: bool>(&mut self, s: S, quad: usize) {
+        const N: usize = QUAD;
+        let (length, columns, quad) = (self.length(), self.columns, quad % (LANES / QUAD));
+        let (flat, offsets) = (&mut self.flat[..], self.offsets.as_chunks_mut::<LANES>().0);
+        let origins = &mut self.origins.as_chunks_mut::<LANES>().0[..self.variables * self.count];
+        for (row, origin) in origins.iter_mut().enumerate() {
+            let origin = &mut origin.as_chunks_mut::<QUAD>().0[quad];
+            if !BACK {
+                *origin = several!(k => flat[k * length + row * columns]);
+            }
+            let origin = f32x4::load_array_ref(s, origin);
+            for at in (row * columns..(row + 1) * columns).step_by(QUAD) {
+                let offsets = &mut offsets[at..at + QUAD];
+                if BACK {
+                    let values = several!(k => f32x4::from_slice(s, &offsets[k][quad * QUAD..][..QUAD]) + origin);
+                    for (k, values) in transposed(values).into_iter().enumerate() {
+                        values.store_slice(&mut flat[k * length + at..][..QUAD]);
+                    }
+                } else {
+                    let values = several!(k => f32x4::from_slice(s, &flat[k * length + at..][..QUAD]));
+                    for (to, values) in offsets.iter_mut().zip(transposed(values)) {
+                        (values - origin).store_slice(&mut to[quad * QUAD..][..QUAD]);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Moves the rows round a position. Going `backwards` every other time starts with the rows
+    /// that are still in the first cache.
+    #[inline(always)]
+    fn regress<S: Simd>(&mut self, s: S, taper: &[f32], position: usize, moved: Moved, backwards: bool) {
+        let (offsets, columns) = (self.offsets.as_chunks_mut::<LANES>().0, self.columns);
+        let blocks = taper.len().div_ceil(4);
+        for variable in 0..self.variables {
+            let first = variable * self.count + position - taper.len() / 2;
+            for block in 0..blocks {
+                let start = 4 * if backwards { blocks - 1 - block } else { block };
+                let rows = &mut offsets[(first + start) * columns..];
+                // The taper's length is odd.
+                match taper[start..] {
+                    [a, b, c, d, ..] => regress(s, rows, [a, b, c, d], moved),
+                    [a, b, c] => regress(s, rows, [a, b, c], moved),
+                    _ => regress(s, rows, [taper[start]], moved),
+                }
+            }
+        }
+    }
+}
+
+/// Moves the first N rows.
+#[inline(always)]
+fn regress<S: Simd, const N: usize>(s: S, mut rows: &mut [[f32; LANES]], taper: [f32; N], moved: Moved) {
+    let (regressor, increments) = (moved.regressor.as_chunks::<LANES>().0, moved.increments.as_chunks::<LANES>().0);
+    let (columns, members) = (increments.len(), moved.members.min(increments.len()));
+    let rows = [(); N].map(|()| &mut rows.split_off_mut(..columns).unwrap_or_default()[..columns]);
+    let mut sums = [splat(s, 0.0); N];
+    for (c, regressor) in regressor[..members].iter().enumerate() {
+        sums = several!(k => load(s, &rows[k][c]).mul_add(load(s, regressor), sums[k]));
+    }
+    let slopes = several!(k => sums[k] * taper[k]);
+    for (c, increment) in increments.iter().enumerate() {
+        let increment = load(s, increment);
+        for k in 0..N {
+            store(increment.mul_add(slopes[k], load(s, &rows[k][c])), &mut rows[k][c]);
+        }
+    }
+}
+
+#[inline(always)]
+fn transposed<S: Simd>([a, b, c, d]: [f32x4<S>; 4]) -> [f32x4<S>; 4] {
+    let ((ac_low, ac_high), (bd_low, bd_high)) = (a.interleave(c), b.interleave(d));
+    let ((first, second), (third, fourth)) = (ac_low.interleave(bd_low), ac_high.interleave(bd_high));
+    [first, second, third, fourth]
+}

@@ -1,0 +1,73 @@
+//! Where a group of tiles writes its share of `Swept`.
+
+use std::ops::Range;
+
+use fearless_simd::f64x8;
+use fearless_simd::prelude::*;
+
+pub struct Said<'a> {
+    /// The reading at the start of the next two.
+    first: usize,
+    innovations: &'a mut [f32],
+    scales: &'a mut [f32],
+    pub gram: &'a mut Gram,
+}
+
+impl<'a> Said<'a> {
+    /// One for each span of readings. The spans rise, and do not overlap.
+    pub fn split(
+        mut innovations: &'a mut [f32],
+        mut scales: &'a mut [f32],
+        spans: impl Iterator<Item = (Range<usize>, &'a mut Gram)> + Send,
+    ) -> impl Iterator<Item = Self> + Send {
+        let mut done = 0;
+        spans.map(move |(span, gram)| {
+            let first = std::mem::replace(&mut done, span.end);
+            let [innovations, scales] =
+                [&mut innovations, &mut scales].map(|rest| rest.split_off_mut(..span.end - first).unwrap_or_default());
+            Self { first, innovations, scales, gram }
+        })
+    }
+
+    #[inline(always)]
+    pub fn put(&mut self, reading: usize, innovation: f32, scale: f32) {
+        (self.innovations[reading - self.first], self.scales[reading - self.first]) = (innovation, scale);
+    }
+}
+
+/// The sum of r·rᵀ over readings.
+#[derive(Clone)]
+pub struct Gram {
+    probes: usize,
+    /// In strips of eight columns.
+    sums: Vec<[f64; 8]>,
+    residuals: Vec<f64>,
+}
+
+impl Gram {
+    pub fn new(probes: usize) -> Self {
+        Self {
+            probes,
+            sums: vec![[0.0; 8]; probes.div_ceil(8) * probes],
+            residuals: vec![0.0; probes.next_multiple_of(8)],
+        }
+    }
+
+    /// Takes in one reading's r. There must be probes.
+    #[inline(always)]
+    pub fn add<S: Simd>(&mut self, s: S, residuals: impl Iterator<Item = f32>) {
+        self.residuals.iter_mut().zip(residuals).for_each(|(to, residual)| *to = f64::from(residual));
+        for (sums, b) in self.sums.chunks_exact_mut(self.probes).zip(self.residuals.as_chunks::<8>().0) {
+            for (sum, &a) in sums.iter_mut().zip(&self.residuals) {
+                f64x8::load_array_ref(s, b).mul_add(a, *sum).store_array(sum);
+            }
+        }
+    }
+
+    pub fn add_to(&self, matrix: &mut [f64]) {
+        for (n, sum) in matrix.iter_mut().enumerate() {
+            let (row, column) = (n / self.probes, n % self.probes);
+            *sum += self.sums[column / 8 * self.probes + row][column % 8];
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! The steps in which tiles that go abreast take their readings.
+//!
+//! In a step every lane is equally far from its tile's first reading, and takes its next reading
+//! if that is there.
+
+use std::ops::Range;
+
+use super::super::simd::LANES;
+use super::assimilate::lanes;
+use crate::observations::Reading;
+
+pub struct Step {
+    /// In sites from each tile's first reading.
+    pub distance: usize,
+    /// A bit for each lane that takes a reading.
+    pub lanes: u32,
+    /// Their positions. Every other lane has that of some reading.
+    pub readings: [usize; LANES],
+}
+
+pub struct Steps<'a> {
+    readings: &'a [Reading],
+    /// For each lane: its next reading or else its last, and its last.
+    next: [usize; LANES],
+    last: [usize; LANES],
+    /// The site of its first reading, and how far the next one is from there.
+    starts: [u32; LANES],
+    distances: [u32; LANES],
+}
+
+/// The distance of a lane that has no reading left.
+const DONE: u32 = u32::MAX;
+
+impl<'a> Steps<'a> {
+    pub fn new(readings: &'a [Reading], tiles: &[Range<usize>]) -> Self {
+        let tile = |lane: usize| &tiles[lane.min(tiles.len() - 1)];
+        let next = std::array::from_fn(|lane| tile(lane).start);
+        Self {
+            readings,
+            next,
+            last: std::array::from_fn(|lane| tile(lane).end - 1),
+            starts: next.map(|n| readings[n].site),
+            distances: std::array::from_fn(|lane| if lane < tiles.len() { 0 } else { DONE }),
+        }
+    }
+}
+
+impl Iterator for Steps<'_> {
+    type Item = Step;
+
+    #[inline]
+    fn next(&mut self) -> Option<Step> {
+        let distance = self.distances.into_iter().min().filter(|&distance| distance != DONE)?;
+        let there = (0..LANES).fold(0, |bits, lane| bits | u32::from(self.distances[lane] == distance) << lane);
+        let step = Step { distance: distance as usize, lanes: there, readings: self.next };
+        for lane in lanes(there) {
+            if self.next[lane] == self.last[lane] {
+                self.distances[lane] = DONE;
+            } else {
+                self.next[lane] += 1;
+                self.distances[lane] = self.readings[self.next[lane]].site - self.starts[lane];
+            }
+        }
+        Some(step)
+    }
+}
