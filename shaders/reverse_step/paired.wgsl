@@ -1,5 +1,6 @@
 // Pseudo-steps in registers, for operators that read one state value. `a` holds the samples z and
-// `b` their denoised values. A thread takes two values, whose steps overlap in the pipeline.
+// `b` their denoised values. A thread takes four values, which share each step's numbers and whose
+// steps overlap in the pipeline.
 //
 // With ONE_STEP it takes any single step. Otherwise the first step is a multiple of 4, and each
 // hash gives the noise of four steps.
@@ -73,41 +74,50 @@ fn stepped(step: PseudoStep, s: Sample, z: f32, xi: f32) -> f32 {
     return implicit_step(step, moved, felt(s, moved));
 }
 
-// Step n of both samples, unless it is past the last.
-fn both_stepped(n: u32, count: u32, s: Sample, t: Sample, z: vec2<f32>, xi: vec2<f32>) -> vec2<f32> {
+// Step n of all four, unless it is past the last.
+fn all_stepped(n: u32, count: u32, s: array<Sample, 4>, z: vec4<f32>, xi: vec4<f32>) -> vec4<f32> {
     let step = args.steps[n];
-    return select(z, vec2(stepped(step, s, z.x, xi.x), stepped(step, t, z.y, xi.y)), n < count);
+    let next = vec4(
+        stepped(step, s[0], z.x, xi.x),
+        stepped(step, s[1], z.y, xi.y),
+        stepped(step, s[2], z.z, xi.z),
+        stepped(step, s[3], z.w, xi.w),
+    );
+    return select(z, next, n < count);
+}
+
+fn draw(s: Sample) -> f32 {
+    return normal(args.key, s.row, s.column, args.first_step);
+}
+
+fn draws(s: Sample, block: u32) -> vec4<f32> {
+    return four_normals(args.key, s.row, s.column, block);
 }
 
 @compute @workgroup_size(GROUP)
 fn main(id: Invocation) {
     let total = args.rows * args.columns;
-    let first = group_number(id) * 2u * GROUP + id.thread;
-    let second = first + GROUP;
-    let s = sample_at(min(first, total - 1u));
-    let t = sample_at(min(second, total - 1u));
-    let key = args.key;
-    let first_step = args.first_step;
+    let cells = group_number(id) * 4u * GROUP + id.thread + vec4(0u, 1u, 2u, 3u) * GROUP;
+    let read = min(cells, vec4(total - 1u));
+    let s = array(sample_at(read.x), sample_at(read.y), sample_at(read.z), sample_at(read.w));
     let count = args.step_count;
 
-    var z = vec2(s.z, t.z);
+    var z = vec4(s[0].z, s[1].z, s[2].z, s[3].z);
     if ONE_STEP {
-        let xi = vec2(normal(key, s.row, s.column, first_step), normal(key, t.row, t.column, first_step));
-        z = both_stepped(0u, 1u, s, t, z, xi);
+        z = all_stepped(0u, 1u, s, z, vec4(draw(s[0]), draw(s[1]), draw(s[2]), draw(s[3])));
     } else {
         for (var n = 0u; n < count; n += 4u) {
-            let p = four_normals(key, s.row, s.column, (first_step + n) / 4u);
-            let q = four_normals(key, t.row, t.column, (first_step + n) / 4u);
-            z = both_stepped(n, count, s, t, z, vec2(p.x, q.x));
-            z = both_stepped(n + 1u, count, s, t, z, vec2(p.y, q.y));
-            z = both_stepped(n + 2u, count, s, t, z, vec2(p.z, q.z));
-            z = both_stepped(n + 3u, count, s, t, z, vec2(p.w, q.w));
+            let block = (args.first_step + n) / 4u;
+            let xi = transpose(mat4x4(draws(s[0], block), draws(s[1], block), draws(s[2], block), draws(s[3], block)));
+            z = all_stepped(n, count, s, z, xi[0]);
+            z = all_stepped(n + 1u, count, s, z, xi[1]);
+            z = all_stepped(n + 2u, count, s, z, xi[2]);
+            z = all_stepped(n + 3u, count, s, z, xi[3]);
         }
     }
-    if first < total {
-        a[args.samples_at + first] = z.x;
-    }
-    if second < total {
-        a[args.samples_at + second] = z.y;
+    for (var k = 0u; k < 4u; k++) {
+        if cells[k] < total {
+            a[args.samples_at + cells[k]] = z[k];
+        }
     }
 }

@@ -14,14 +14,14 @@ fn pcg4d(counter: vec4<u32>) -> vec4<u32> {
 
 // A Box-Muller pair.
 fn normal_pair(bits: vec2<u32>) -> vec2<f32> {
-    let u = (vec2<f32>(vec2<i32>(bits >> vec2(9u))) + 0.5) * (1.0 / 8388608.0);
-    let radius = sqrt(-2.0 * ln_positive(u.x));
-    // WGSL promises only 11 bits of `sin` and `cos`. These are of half the angle, π(u − ½).
-    let t = u.y - 0.5;
-    let q = t * t;
-    let sine = t * (3.14159258 + q * (-5.16770688 + q * (2.55003138 + q * (-0.598045183 + q * 0.0772201426))));
-    let cosine = 0.999999953 + q * (-4.93479284 + q * (4.0584117 + q * (-1.33187903 + q * 0.21969478)));
-    return radius * vec2(cosine * cosine - sine * sine, 2.0 * sine * cosine);
+    let radius = sqrt(-2.0 * ln_positive(f32(i32((bits.x >> 8u) | 1u)) * (1.0 / 16777216.0)));
+    // The top bit picks a half of the circle, and the others an angle πr from its middle. WGSL
+    // promises only 11 bits of `sin` and `cos`.
+    let r = bitcast<f32>((bits.y >> 8u) | 0x3f800001u) - 1.5;
+    let q = r * r;
+    let sine = r * (3.141582 + q * (-5.167143 + q * (2.541899 + q * -0.5546362)));
+    let minus_cosine = -0.99999994 + q * (4.934793 + q * (-4.058412 + q * (1.3318802 + q * -0.2196968)));
+    return bitcast<f32>(bitcast<u32>(radius) ^ (bits.y & 0x80000000u)) * vec2(sine, minus_cosine);
 }
 
 // Draws 4·block to 4·block + 3 of a cell.

@@ -33,9 +33,11 @@ pub fn normals(level: Level, key: Key, cells: Cells, (quad, count): (u32, u32), 
 #[inline(always)]
 fn draw<S: Simd, const COUNT: usize>(s: S, words: [u32; 2], cells: Cells, to: &mut [f32], stride: usize) {
     let length = cells.rows.len();
-    let together = if is_wide(s.level()) { length - length % (4 * LANES) } else { 0 };
+    let together = length - length % (4 * LANES);
     if is_wide(s.level()) {
         draw_part::<S, COUNT, 4>(s, words, cells, 0..together, to, stride);
+    } else {
+        draw_part::<S, COUNT, 2>(s, words, cells, 0..together, to, stride);
     }
     draw_part::<S, COUNT, 1>(s, words, cells, together..length, to, stride);
 }
@@ -68,21 +70,24 @@ fn draw_part<S: Simd, const COUNT: usize, const N: usize>(
         }
     }
     for [first, second] in &mut arrays.as_chunks_mut().0[..COUNT.div_ceil(2)] {
-        for ((first, second), columns) in first.iter_mut().zip(second.iter_mut()).zip(columns) {
+        for (first, columns) in first.iter_mut().zip(columns) {
             let radius = radius(several!(k => V::load_array_ref(s, &first[k]).to_bits()));
             let noisy = several!(k => u32x16::load_array_ref(s, &columns[k]).simd_lt(cells.noisy_columns as u32));
-            let radius = several!(k => noisy[k].select(radius[k], splat(s, 0.0)));
-            // The angle in turns, from -½ to ½.
-            let t =
-                several!(k => odd(V::load_array_ref(s, &second[k]).to_bits()).mul_add(1.0 / (1 << 24) as f32, -0.5));
-            let squares = several!(k => t[k] * t[k]);
-            let cosine =
-                polynomials(squares, [0.999_999_2, -19.738_983, 64.928_73, -85.272_4, 58.794_037, -21.076_778]);
-            *first = several!(k => (radius[k] * cosine[k]).to_array());
+            *first = several!(k => noisy[k].select(radius[k], splat(s, 0.0)).to_array());
+        }
+        for (first, second) in first.iter_mut().zip(second.iter_mut()) {
+            // The top bit picks a half of the circle, and the others an angle πr from its middle.
+            let bits = several!(k => V::load_array_ref(s, &second[k]).to_bits());
+            let r = several!(k => (bits[k] >> 8 | 0x3f80_0001).bitcast::<V<S>>() - 1.5);
+            let radius =
+                several!(k => (V::load_array_ref(s, &first[k]).to_bits() ^ bits[k] & 1 << 31).bitcast::<V<S>>());
+            let squares = several!(k => r[k] * r[k]);
+            let sine = polynomials(squares, [3.141_582, -5.167_143, 2.541_899, -0.554_636_2]);
+            *first = several!(k => (radius[k] * r[k] * sine[k]).to_array());
             if COUNT > 1 {
-                let sine =
-                    polynomials(squares, [6.283_182_6, -41.341_423, 81.596_18, -76.580_1, 41.205_395, -12.271_261]);
-                *second = several!(k => (t[k] * sine[k] * radius[k]).to_array());
+                let minus_cosine =
+                    polynomials(squares, [-0.999_999_94, 4.934_793, -4.058_412, 1.331_880_2, -0.219_696_8]);
+                *second = several!(k => (radius[k] * minus_cosine[k]).to_array());
             }
         }
     }

@@ -19,8 +19,11 @@ use crate::observations::Reading;
 /// The most steps in one dispatch.
 const MOST_STEPS: usize = 128;
 
+/// The values that one thread of the fused kernel takes.
+const CELLS: usize = 4;
+
 /// The most readings of one row that the fused kernel takes.
-const MOST_READINGS: usize = ITERATIONS / (2 * MOST_STEPS);
+const MOST_READINGS: usize = ITERATIONS / (CELLS * MOST_STEPS);
 
 /// The most terms of one row's likelihood in one dispatch.
 const MOST_TERMS: usize = 4096;
@@ -159,7 +162,7 @@ impl<'a> Reverse<'a> {
                     given,
                 };
                 args.steps.iter_mut().zip(part).for_each(|(step, n)| *step = self.step(n));
-                q.dispatch(&shader, &args, &[&samples.buffer, &means.buffer], cells.div_ceil(2 * GROUP) * GROUP)?;
+                q.dispatch(&shader, &args, &[&samples.buffer, &means.buffer], cells.div_ceil(CELLS * GROUP) * GROUP)?;
             }
             z.keep(q, &rows, &samples)?;
         }

@@ -193,6 +193,11 @@ impl<'f> Value<'f> {
     pub fn select(self, set: impl Operand<'f>, clear: impl Operand<'f>) -> Self {
         self.like(clear).ternary(Op::Blend, set, self)
     }
+
+    /// Of a mask: 0 where it is clear. AVX2 has more units for `And` than for `Blend`.
+    pub fn keep(self, set: impl Operand<'f>) -> Self {
+        if self.formula.wide { self.select(set, 0.0) } else { self.binary(Op::And, set) }
+    }
 }
 
 macro_rules! operators {

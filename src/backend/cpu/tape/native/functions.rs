@@ -22,8 +22,8 @@ impl<'f> Value<'f> {
             Unary::Log => self.log(),
             Unary::Atan => self.atan(),
             Unary::Tanh => self.tanh(),
-            Unary::Step => self.above(0.0).select(1.0, 0.0),
-            Unary::Sign => self.above(0.0).select(1.0, self.below(0.0).select(-1.0, 0.0)),
+            Unary::Step => self.above(0.0).keep(1.0),
+            Unary::Sign => self.above(0.0).select(1.0, self.below(0.0).keep(-1.0)),
             Unary::Sin | Unary::Cos | Unary::Tan => return None,
         })
     }
@@ -46,7 +46,12 @@ impl<'f> Value<'f> {
 
     /// 0 in place of what is not finite.
     pub fn finite(self) -> Self {
-        if self.formula.wide { self.binary(Op::FixUp, ONLY_FINITE) } else { self.not_finite().select(0.0, self) }
+        if self.formula.wide { self.binary(Op::FixUp, ONLY_FINITE) } else { self.if_finite(self) }
+    }
+
+    /// 0 where `test` is not finite.
+    pub fn if_finite(self, test: Self) -> Self {
+        if self.formula.wide { test.not_finite().select(0.0, self) } else { test.abs().below(f32::INFINITY).keep(self) }
     }
 
     /// Within bounds, unless it is NaN.
@@ -90,7 +95,7 @@ impl<'f> Value<'f> {
         let (tiny, root) = (self.below(f32::MIN_POSITIVE), FRAC_1_SQRT_2.to_bits());
         let bits = tiny.select(self * 8_388_608.0, self).binary(Op::SubInt, root);
         let f = bits.binary(Op::And, 0x7f_ffff).binary(Op::AddInt, root) - 1.0;
-        let n = bits.unary(Op::ShiftRight(23)).unary(Op::ToFloat) - tiny.select(23.0, 0.0);
+        let n = bits.unary(Op::ShiftRight(23)).unary(Op::ToFloat) - tiny.keep(23.0);
         let inside = self.not_finite().select(self, f.polynomial(&LOG).mul_add(f, n * LN_2));
         self.above(0.0).select(inside, self.test(Test::Equal, 0.0).select(f32::NEG_INFINITY, f32::NAN))
     }
@@ -107,7 +112,7 @@ impl<'f> Value<'f> {
         };
         let t = far.select(inverse, self);
         let sum = (t * t).polynomial(&ATAN);
-        sum.mul_add(t, far.select(self.like(FRAC_PI_2).signed(self), 0.0))
+        sum.mul_add(t, far.keep(self.like(FRAC_PI_2).signed(self)))
     }
 
     fn tanh(self) -> Self {

@@ -61,7 +61,7 @@ fn with_divisions(tape: &Tape, wide: bool, mut divisions: usize) -> Option<Formu
             Code::FromProduct => a?.ternary(Op::MulSub, b?, x?),
             Code::Abs => x?.abs(),
             Code::Finite => x?.finite(),
-            Code::IfFinite => a?.not_finite().select(0.0, x?),
+            Code::IfFinite => x?.if_finite(a?),
             Code::Clamp => x?.not_finite().select(x?, x?.limit(a?, b?)),
             Code::Limit => x?.limit(a?, b?),
             Code::Choose => x?.above(0.0).select(a?, b?),
