@@ -93,6 +93,8 @@ pub trait Backend: Send {
     fn export(&mut self, x: Buffer) -> Result<Stored>;
     /// Takes what any backend exported, unchanged to the bit if it is of this buffer's kind.
     fn import(&mut self, x: Buffer, stored: &Stored) -> Result<()>;
+    /// To the bit, between two buffers of one shape and precision.
+    fn copy(&mut self, from: Buffer, to: Buffer) -> Result<()>;
 
     fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()>;
     fn propagate(&mut self, x: Buffer, run: &Propagate) -> Result<()>;

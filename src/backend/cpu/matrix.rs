@@ -11,6 +11,7 @@ use half::f16;
 use half::slice::HalfFloatSliceExt;
 
 use super::simd::{load_part, narrow, simd, splat, store_part, vectors};
+use super::team::Team;
 use crate::backend::stored::{row_header, split_header};
 use crate::backend::{Precision, Stored};
 
@@ -85,6 +86,21 @@ impl Matrix {
             narrow(values(block.range.clone()).as_ref(), block.open(&mut scratch));
             block.close(&mut scratch);
         }
+    }
+
+    /// From a matrix of the same shape and precision.
+    pub fn copy(&mut self, team: &Team, from: &Self, rows: usize) {
+        let (columns, height) = (self.columns, self.block_height());
+        let copy = |_: &mut (), Rows { range, values, headers, offsets, .. }: Rows| {
+            let cells = range.start * columns..range.end * columns;
+            if headers.is_empty() {
+                values.copy_from_slice(&from.values[cells]);
+            } else {
+                headers.copy_from_slice(&from.headers[range]);
+                offsets.copy_from_slice(&from.offsets[cells]);
+            }
+        };
+        team.each(rows * columns / 4, self.rows_mut(0..rows).blocks(height), || (), copy);
     }
 
     pub fn export(&self) -> Stored {

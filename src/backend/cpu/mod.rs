@@ -119,6 +119,10 @@ impl Backend for Cpu {
         Ok(())
     }
 
+    fn copy(&mut self, from: Buffer, to: Buffer) -> Result<()> {
+        self.change(to, |cpu, to| to.copy(&cpu.team, &cpu.buffers[from.id], from.rows))
+    }
+
     fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()> {
         self.change(x, |cpu, x| draw::draw(&cpu.team, x, draw))
     }

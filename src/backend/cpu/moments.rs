@@ -3,10 +3,13 @@
 use fearless_simd::prelude::*;
 
 use super::matrix::Matrix;
-use super::simd::{Aligned, add_multiple, dot, first_lanes, load_part, mean_offset, padded, simd, splat, vectors};
+use super::simd::{Aligned, LANES, add_multiple, dot, first_lanes, load, load_part, padded, simd, splat};
 use super::team::Team;
 use crate::backend::kernels::Moments;
 use crate::model::Model;
+
+/// The rows that go through each phase together, so that their sums overlap.
+const GROUP: usize = 8;
 
 pub fn moments(team: &Team, model: &Model, x: &Matrix, members: usize, loadings: &[f64]) -> Moments {
     let (rows, height) = (model.rows(), x.block_height());
@@ -28,8 +31,8 @@ pub fn moments(team: &Team, model: &Model, x: &Matrix, members: usize, loadings:
     team.each(rows * x.columns / 2, blocks, workspace, |(scratch, sums), (n, ((means, variances), explained))| {
         let values = x.view(n * height..n * height + means.len(), scratch);
         simd!(team.level, s => {
-            for ((row, mean), variance) in values.chunks_exact(x.columns).zip(means).zip(variances) {
-                (*mean, *variance) = statistics(s, &row[..members]);
+            for (n, (means, variances)) in means.chunks_mut(GROUP).zip(variances.chunks_mut(GROUP)).enumerate() {
+                statistics(s, &values[n * GROUP * x.columns..], x.columns, members, means, variances);
             }
             for (row, explained) in values.chunks_exact(x.columns).zip(explained) {
                 sums.fill(0.0);
@@ -43,13 +46,30 @@ pub fn moments(team: &Team, model: &Model, x: &Matrix, members: usize, loadings:
     moments
 }
 
+/// Of up to a group of rows. Summing differences from a row's first value keeps a small spread's digits.
 #[inline(always)]
-fn statistics<S: Simd>(s: S, row: &[f32]) -> (f64, f64) {
-    let (offset, first, zero) = (mean_offset(s, row), splat(s, row[0]), splat(s, 0.0));
-    let mut squares = zero;
-    for c in vectors(row.len()) {
-        let a = first_lanes(s, row.len() - c).select(load_part(s, &row[c..], first) - first - offset, zero);
-        squares = a.mul_add(a, squares);
+fn statistics<S: Simd>(s: S, rows: &[f32], columns: usize, members: usize, means: &mut [f64], variances: &mut [f64]) {
+    // A row's last vector runs on into what follows it, which costs less than to stop.
+    let (last, zero) = ((members - 1) / LANES * LANES, splat(s, 0.0));
+    let (inside, mut offsets) = (first_lanes(s, members - last), [0.0; GROUP]);
+    for (n, (mean, offset)) in means.iter_mut().zip(&mut offsets).enumerate() {
+        let row = &rows[n * columns..];
+        let mut sum = inside.select(load_part(s, &row[last..], zero) - row[0], zero);
+        for x in row[..last].as_chunks::<LANES>().0 {
+            sum += load(s, x) - row[0];
+        }
+        *offset = sum.reduce_sum() / members as f32;
+        *mean = f64::from(row[0]) + f64::from(*offset);
     }
-    (f64::from(row[0]) + f64::from(offset), f64::from(squares.reduce_sum()) / (row.len().max(2) - 1) as f64)
+    let weight = 1.0 / (members.max(2) - 1) as f64;
+    for (n, (variance, offset)) in variances.iter_mut().zip(offsets).enumerate() {
+        let row = &rows[n * columns..];
+        let a = inside.select(load_part(s, &row[last..], zero) - row[0] - offset, zero);
+        let mut squares = a * a;
+        for x in row[..last].as_chunks::<LANES>().0 {
+            let a = load(s, x) - row[0] - offset;
+            squares = a.mul_add(a, squares);
+        }
+        *variance = f64::from(squares.reduce_sum()) * weight;
+    }
 }

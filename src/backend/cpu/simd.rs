@@ -135,7 +135,17 @@ pub fn store_part<S: Simd>(v: V<S>, x: &mut [f32]) {
         // SAFETY: the token proves AVX-512, and the mask writes no lane beyond the slice.
         return unsafe { std::arch::x86_64::_mm512_mask_storeu_ps(x.as_mut_ptr(), mask(x.len()), v.into()) };
     }
-    if x.len() >= LANES { store(v, x) } else { x.copy_from_slice(&v.to_array()[..x.len()]) }
+    if x.len() >= LANES {
+        return store(v, x);
+    }
+    // Pieces of fixed sizes need no call.
+    let lanes = v.to_array();
+    for size in [8, 4, 2, 1] {
+        if x.len() & size != 0 {
+            let at = x.len() & !(2 * size - 1);
+            x[at..at + size].copy_from_slice(&lanes[at..at + size]);
+        }
+    }
 }
 
 #[cfg(target_arch = "x86_64")]

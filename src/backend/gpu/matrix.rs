@@ -156,6 +156,14 @@ impl Matrix {
         Ok(values)
     }
 
+    /// From a matrix of the same shape and precision.
+    pub fn copy(&self, q: &mut Queue, from: &Self) {
+        for rows in cut(0..self.rows, self.shard_rows) {
+            let (shard, words) = from.locate(&rows);
+            q.copy(shard, words, self.locate(&rows).0, 0);
+        }
+    }
+
     pub fn export(&self, q: &mut Queue) -> Result<Stored> {
         let (mut values, mut headers, mut offsets) = (Vec::new(), Vec::new(), Vec::<f16>::new());
         if self.packed {

@@ -104,6 +104,11 @@ impl Backend for Gpu {
         self.matrices[x.id].import(&mut self.queue, stored)
     }
 
+    fn copy(&mut self, from: Buffer, to: Buffer) -> Result<()> {
+        self.matrices[to.id].copy(&mut self.queue, &self.matrices[from.id]);
+        Ok(())
+    }
+
     fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()> {
         draw::draw(&mut self.queue, &self.matrices[x.id], draw)
     }

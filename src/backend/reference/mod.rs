@@ -118,6 +118,11 @@ impl Backend for Reference {
         self.write(x, 0, &stored.rows(0..x.rows, x.columns))
     }
 
+    fn copy(&mut self, from: Buffer, to: Buffer) -> Result<()> {
+        self.buffers[to.id] = self.buffers[from.id].clone();
+        Ok(())
+    }
+
     fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()> {
         self.change(x, |_, x, _| draw::draw(x, draw))
     }

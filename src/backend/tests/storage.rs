@@ -5,7 +5,7 @@ use crate::backend::Stored;
 
 on_every_target!(
     with teams:
-    rows_come_back, half_precision_keeps_any_spread, exports_open_anywhere,
+    rows_come_back, half_precision_keeps_any_spread, exports_open_anywhere, copies_are_exact,
 );
 
 fn rows_come_back(target: Target) {
@@ -34,6 +34,17 @@ fn half_precision_keeps_any_spread(target: Target) {
             assert!((got - written).abs() <= 4e-3 * sd + 2e-7 * f64::abs(mean), "{got} for {written}");
         }
         assert!(matches!(b.export(x).unwrap(), Stored::F16 { .. }));
+    }
+}
+
+fn copies_are_exact(target: Target) {
+    let model = models::two_fields(MANY);
+    let Some(mut b) = target.open(&model) else { return };
+    for precision in [Precision::F32, Precision::F16] {
+        let from = filled(&mut *b, 3, precision, &normals(1, 3 * model.rows(), 3.0, 0.5)).unwrap();
+        let (stored, to) = (b.export(from).unwrap(), b.allocate(model.rows(), 3, precision).unwrap());
+        b.copy(from, to).unwrap();
+        assert!(b.export(to).unwrap() == stored && b.export(from).unwrap() == stored, "{precision:?} changed");
     }
 }
 

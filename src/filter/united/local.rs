@@ -31,6 +31,8 @@ pub struct Local {
     pub members: usize,
     pub forecast: Buffer,
     pub informed: Vec<bool>,
+    /// Whether this cycle is likely to need several passes. It changes no result.
+    pub searching: bool,
     /// For `sample`, once it needs a buffer without probes.
     draws: Option<Buffer>,
 }
@@ -46,7 +48,8 @@ pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Beli
         (CORRELATIONS, Correlations::unknown(&problem.model).0),
     ];
     let memory = memory.into_iter().map(|(name, values)| (name.into(), values)).collect();
-    let method = Local { members: sizes.members, forecast, informed: informed::unknowns(problem), draws: None };
+    let informed = informed::unknowns(problem);
+    let method = Local { members: sizes.members, forecast, informed, searching: true, draws: None };
     Ok((Box::new(method), Belief { ensemble, particles: engine.prior_particles(sizes.particles), memory }))
 }
 
@@ -54,7 +57,7 @@ impl Method for Local {
     fn cycle(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Analysis> {
         let pass = self.passes(engine, belief, cycle)?;
         let Moments { mean, variance, explained } = self.store(engine, belief, &pass)?;
-        belief.particles = pass.updated.particles;
+        (belief.particles, self.searching) = (pass.updated.particles, pass.lost);
 
         let (model, learned) = (&engine.problem.model, belief.memory[RELAXATION][0]);
         let relaxation =

@@ -9,6 +9,7 @@ use super::local::{CORRELATIONS, INFLATION, Local, PROBE_STEPS, SURPRISE};
 use super::localization::Correlations;
 use super::probes::{Probes, by_rows};
 use super::recovery;
+use crate::backend::Buffer;
 use crate::backend::kernels::{Draw, Mix, Moments, Weigh};
 use crate::backend::random::{Key, Purpose};
 use crate::backend::sweep::{Sweep, Swept};
@@ -55,11 +56,21 @@ impl Local {
         let (mut overflowed, mut recoveries, mut noise) = (0, 0, Vec::new());
         // A rough pass takes the readings as independent, which finds parameters from far away.
         let (mut rough, mut far_off) = (learns && cycle.number == 1, false);
+        let mut kept = false;
         for pass in 1..=MOST_PASSES {
             let probes = Probes::around(&guess, &priors, widening);
             let columns = probes.columns(members);
             let parameters = by_rows(&columns);
-            let forecast = self.forecast(engine, belief, cycle, &link.blend(&columns), &parameters, &noise)?;
+            // Without parameters all passes have one forecast, which can take the stored ensemble's place.
+            if !kept {
+                kept = priors.is_empty() && (self.searching || pass > 1);
+                let x = if kept { belief.ensemble } else { self.forecast };
+                self.forecast(engine, belief, cycle, &link.blend(&columns), &parameters, x)?;
+            }
+            if kept {
+                engine.backend.copy(belief.ensemble, self.forecast)?;
+            }
+            let forecast = self.widen(engine, cycle, &noise)?;
             if !forecast.variance.iter().chain(&forecast.explained).all(|v| v.is_finite()) {
                 match &last_finite {
                     _ if priors.is_empty() => break,
@@ -128,7 +139,7 @@ impl Local {
         Err(engine.diverged(cycle, overflow(EVERYONE)))
     }
 
-    /// Fills the forecast buffer from the stored ensemble, and adds `noise` if there is any.
+    /// Fills `x` from the stored ensemble.
     fn forecast(
         &self,
         engine: &mut Engine,
@@ -136,13 +147,18 @@ impl Local {
         cycle: &Cycle,
         blend: &[f64],
         parameters: &[f64],
-        noise: &[f64],
-    ) -> Result<Moments> {
-        let (members, x) = (self.members, self.forecast);
+        x: Buffer,
+    ) -> Result<()> {
+        let members = self.members;
         let mirrors = &mirrors(members, engine.key(Purpose::Rotation, cycle.number));
         let mix = Mix { members, inflation: &belief.memory[INFLATION], mirrors, blend, clamp: false };
         engine.backend.mix(belief.ensemble, x, &mix)?;
-        engine.propagate(x, &engine.run(cycle, parameters, members))?;
+        engine.propagate(x, &engine.run(cycle, parameters, members))
+    }
+
+    /// Adds `noise` to the forecast if there is any, and returns its moments.
+    fn widen(&self, engine: &mut Engine, cycle: &Cycle, noise: &[f64]) -> Result<Moments> {
+        let (members, x) = (self.members, self.forecast);
         if !noise.is_empty() {
             let (shift, key) = (&vec![0.0; noise.len()], engine.key(Purpose::Recovery, cycle.number));
             engine

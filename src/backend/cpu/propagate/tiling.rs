@@ -11,8 +11,9 @@ use super::super::team::piece;
 use super::stages::Stages;
 use crate::model::{Boundary, Model};
 
-/// The values of all variables in a tile, of which each has up to four arrays and its noise.
-const TILE_VALUES: usize = 1 << 15;
+/// The values of all variables in a tile, of which each has up to four arrays and its noise. They
+/// fit a second cache of 512 KiB.
+const TILE_VALUES: usize = 20 << 10;
 
 /// A strip has at least this many sites for each site of its halos.
 const SITES_PER_HALO: usize = 8;
