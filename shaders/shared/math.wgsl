@@ -4,6 +4,11 @@ fn not_a_number(x: f32) -> f32 {
     return bitcast<f32>(bitcast<u32>(x) | 0x7fc00000u);
 }
 
+// A size, with the sign of x.
+fn signed_as(size: f32, x: f32) -> f32 {
+    return bitcast<f32>(bitcast<u32>(size) | (bitcast<u32>(x) & 0x80000000u));
+}
+
 // The logarithm of a positive normal number. Unlike `log`, it is precise near 1.
 fn ln_positive(x: f32) -> f32 {
     // x = 2^e·m with m between √½ and √2, and ln m = 2 atanh((m − 1)/(m + 1)).
@@ -25,9 +30,11 @@ fn arctangent(x: f32) -> f32 {
     let far = abs(x) > 1.0;
     let t = select(x, -1.0 / x, far);
     let q = t * t;
-    let tail = 0.0999544645 + q * (-0.0606096289 + q * (0.0250353271 + q * -0.00490981447));
-    let near = t + t * q * (-0.333324631 + q * (0.19975608 + q * (-0.140503732 + q * tail)));
-    return select(near, near + select(-1.57079633, 1.57079633, x > 0.0), far);
+    // Estrin's scheme, whose halves need not wait for each other.
+    let q2 = q * q;
+    let low = (1.0 + q * -0.333324631) + q2 * (0.19975608 + q * -0.140503732);
+    let high = (0.0999544645 + q * -0.0606096289) + q2 * (0.0250353271 + q * -0.00490981447);
+    return t * (low + q2 * q2 * high) + select(0.0, signed_as(1.57079633, x), far);
 }
 
 // `tanh` overflows far from 0 on some devices, and cancels near it on others.

@@ -23,6 +23,7 @@ fn implicit_step(step: PseudoStep, z: f32, felt: vec2<f32>) -> f32 {
 
 fn euler_step(step: PseudoStep, z: f32, denoised: f32, force: f32, xi: f32) -> f32 {
     let score = step.toward * denoised - step.away * z + step.likelihood * force;
-    let is_nan = (bitcast<u32>(score) << 1u) > 0xff000000u;
-    return step.keep * z + step.pull * select(clamp(score, -step.clip, step.clip), score, is_nan) + step.noise * xi;
+    // `clamp` could hide a NaN.
+    let clipped = select(score, signed_as(step.clip, score), abs(score) > step.clip);
+    return step.keep * z + step.pull * clipped + step.noise * xi;
 }

@@ -28,5 +28,5 @@ struct Gradient {
 fn force_and_stiffness(g: Gradient, value: f32, weight: f32) -> vec2<f32> {
     let terms = weight * vec2(g.slope * (value - g.value), abs(g.slope) * g.norm);
     // A sample outside the operator's domain feels no pull.
-    return select(vec2(0.0), terms, weight > 0.0 && is_finite(g.value) && is_finite(g.norm));
+    return select(vec2(0.0), terms, weight > 0.0 && is_finite(g.value + g.norm));
 }

@@ -3,7 +3,7 @@
 use fearless_simd::prelude::*;
 
 use super::matrix::Matrix;
-use super::simd::{Aligned, LANES, V, anomalies, eight_sums, load, padded, simd, splat, store};
+use super::simd::{Aligned, LANES, V, anomalies, eight_sums, load, padded, several, simd, splat, store};
 use super::team::Team;
 use crate::backend::sweep::Lags;
 use crate::model::Model;
@@ -60,13 +60,9 @@ fn add_pairs<S: Simd>(s: S, rows: &[f32], stride: usize, scales: &[f32], sums: &
     let ((own, others), zero) = (rows.split_at(stride), splat(s, 0.0));
     let own = own.as_chunks::<LANES>().0;
     for (group, others) in others.chunks_exact(8 * stride).enumerate() {
-        let (others, mut products) = (others.as_chunks::<LANES>().0, [zero; 8]);
-        for (c, own) in own.iter().enumerate() {
-            for (n, product) in products.iter_mut().enumerate() {
-                *product = V::load_array_ref(s, &others[n * (stride / LANES) + c]).mul_add(*own, *product);
-            }
-        }
-        let (products, theirs) = (eight_sums(products), load(s, &scales[1 + 8 * group..]));
+        let (first, second) = others.split_at(4 * stride);
+        let ([a, b, c, d], [e, f, g, h]) = (four_products(s, own, first), four_products(s, own, second));
+        let (products, theirs) = (eight_sums([a, b, c, d, e, f, g, h]), load(s, &scales[1 + 8 * group..]));
         let (counts, at) = (theirs.simd_gt(0.0), group * LANES);
         store(
             load(s, &sums[at..]) + counts.select((products * scales[0]) * (products * theirs), zero),
@@ -74,4 +70,16 @@ fn add_pairs<S: Simd>(s: S, rows: &[f32], stride: usize, scales: &[f32], sums: &
         );
         store(load(s, &pairs[at..]) + counts.select(splat(s, 1.0), zero), &mut pairs[at..]);
     }
+}
+
+/// Of one row with each of four, still to be summed over the lanes. More would not fit AVX2's registers.
+#[inline(always)]
+fn four_products<S: Simd>(s: S, own: &[[f32; LANES]], others: &[f32]) -> [V<S>; 4] {
+    const N: usize = 4;
+    let others = several!(k => &others.as_chunks::<LANES>().0[k * own.len()..][..own.len()]);
+    let mut products = [splat(s, 0.0); N];
+    for (c, own) in own.iter().enumerate() {
+        products = several!(k => load(s, &others[k][c]).mul_add(load(s, own), products[k]));
+    }
+    products
 }

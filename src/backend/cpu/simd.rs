@@ -8,9 +8,9 @@ use std::ops::{Deref, DerefMut};
 
 use bytemuck::{Pod, Zeroable};
 use fearless_simd::prelude::*;
-use fearless_simd::{Level, f32x16};
+use fearless_simd::{Level, f32x4, f32x16};
 
-/// One register of AVX-512, two of AVX2 or four of NEON, so that sums have one order on all.
+/// One register of AVX-512, two of AVX2 or four of NEON.
 pub type V<S> = f32x16<S>;
 pub const LANES: usize = 16;
 
@@ -224,13 +224,37 @@ pub fn dot<S: Simd>(s: S, a: &[f32], b: &[f32]) -> f32 {
     sum.reduce_sum()
 }
 
-/// In lane n, the sum over the lanes of vector n. It costs a third of eight separate sums.
+#[inline(always)]
+pub fn transposed<S: Simd>([a, b, c, d]: [f32x4<S>; 4]) -> [f32x4<S>; 4] {
+    let ((ac_low, ac_high), (bd_low, bd_high)) = (a.interleave(c), b.interleave(d));
+    let ((first, second), (third, fourth)) = (ac_low.interleave(bd_low), ac_high.interleave(bd_high));
+    [first, second, third, fourth]
+}
+
+/// In lane n, the sum over the lanes of vector n.
+#[inline(always)]
+fn four_sums<S: Simd>(vectors: [V<S>; 4]) -> f32x4<S> {
+    const N: usize = 4;
+    let [a, b, c, d] = transposed(several!(k => {
+        let (low, high) = vectors[k].split();
+        let (low, high) = (low + high).split();
+        low + high
+    }));
+    (a + b) + (c + d)
+}
+
+/// As [`four_sums`], for eight. It costs far less than separate sums.
 #[inline(always)]
 pub fn eight_sums<S: Simd>([a, b, c, d, e, f, g, h]: [V<S>; 8]) -> V<S> {
     #[inline(always)]
     fn pairs<S: Simd>(a: V<S>, b: V<S>) -> V<S> {
         let (even, odd) = a.deinterleave(b);
         even + odd
+    }
+    if !is_wide(a.simd.level()) {
+        // Shuffles across a register's halves are slow here.
+        let sums = four_sums([a, b, c, d]).combine(four_sums([e, f, g, h]));
+        return sums.combine(sums);
     }
     let halves = pairs(pairs(pairs(a, b), pairs(c, d)), pairs(pairs(e, f), pairs(g, h)));
     pairs(halves, halves)

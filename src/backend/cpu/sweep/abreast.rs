@@ -5,7 +5,7 @@ use std::ops::Range;
 use fearless_simd::f32x4;
 use fearless_simd::prelude::*;
 
-use super::super::simd::{Aligned, LANES, load, padded, several, simd, splat, store};
+use super::super::simd::{Aligned, LANES, load, padded, several, simd, splat, store, transposed};
 use super::Plan;
 use super::assimilate::{Assimilator, Batch, Moved, Row, lanes};
 use super::said::Said;
@@ -173,11 +173,4 @@ fn regress<S: Simd, const N: usize>(s: S, mut rows: &mut [[f32; LANES]], taper: 
             store(increment.mul_add(slopes[k], load(s, &rows[k][c])), &mut rows[k][c]);
         }
     }
-}
-
-#[inline(always)]
-fn transposed<S: Simd>([a, b, c, d]: [f32x4<S>; 4]) -> [f32x4<S>; 4] {
-    let ((ac_low, ac_high), (bd_low, bd_high)) = (a.interleave(c), b.interleave(d));
-    let ((first, second), (third, fourth)) = (ac_low.interleave(bd_low), ac_high.interleave(bd_high));
-    [first, second, third, fourth]
 }

@@ -63,8 +63,8 @@ impl Native {
         let wide = is_wide(level);
         let formula = translate::translate(tape, wide)?;
         let several = [4, 2].into_iter().filter(|copies| copies * formula.len() <= LONGEST);
-        let several = several.map(|copies| Schedule::new(&formula, copies)).find(Schedule::spills_little);
-        let schedules: Vec<Schedule> = several.into_iter().chain([Schedule::new(&formula, 1)]).collect();
+        let several = several.map(|copies| Schedule::new(&formula, copies)).filter(Schedule::spills_little);
+        let schedules: Vec<Schedule> = several.chain([Schedule::new(&formula, 1)]).collect();
 
         let (mut bytes, mut loops) = (Vec::new(), Vec::new());
         for schedule in &schedules {
