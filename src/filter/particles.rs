@@ -146,13 +146,18 @@ impl Particles {
     pub fn estimates(&self, names: &[String]) -> Vec<ParameterEstimate> {
         let describe = |((row, mean), name): ((&[f64], f64), &String)| {
             let sd = sum_pairs(row, &self.weights, |x, w| w * (x - mean).powi(2)).sqrt();
-            // Most clouds have each quantile beyond one sd, where there are few points to select from.
-            let mut points: Vec<(f64, f64)> = row.iter().copied().zip(self.weights.iter().copied()).collect();
+            let points = || row.iter().copied().zip(self.weights.iter().copied());
             let [q05, q95] = [(-1.0, 0.05), (1.0, 0.95)].map(|(side, share): (f64, f64)| {
-                let mut tail: Vec<_> = points.iter().copied().filter(|point| side * (point.0 - mean) > sd).collect();
+                // Most clouds have the quantile this far out, where there are few points to select from.
+                let mut tail = Vec::with_capacity(row.len() / 4);
+                tail.extend(points().filter(|point| side * (point.0 - mean) > 1.35 * sd));
                 let weight: f64 = tail.iter().map(|point| point.1).sum();
                 let within = if side < 0.0 { share } else { share - (1.0 - weight) };
-                if weight > 0.06 { quantile(&mut tail, within) } else { quantile(&mut points, share) }
+                if weight > 0.051 {
+                    quantile(&mut tail, within)
+                } else {
+                    quantile(&mut points().collect::<Vec<_>>(), share)
+                }
             });
             ParameterEstimate { name: name.clone(), mean, sd, q05, q95 }
         };

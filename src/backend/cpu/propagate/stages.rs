@@ -1,7 +1,10 @@
 //! One step of a model as tapes, one for each stage of its integrator.
 
+use std::sync::Mutex;
+
 use fearless_simd::Level;
 
+use super::super::simd::Aligned;
 use super::super::tape::{Graph, Slot, Tape};
 use crate::model::program::Leaf;
 use crate::model::{Integrator, Model, Update};
@@ -38,6 +41,8 @@ pub struct Stages {
     pub noisy: Vec<usize>,
     /// The sites that a stage reads to the left and to the right.
     pub reach: (usize, usize),
+    /// Those of earlier tiles. A new one would cost a small model as much as its forecast.
+    pub arenas: Mutex<Vec<Aligned>>,
 }
 
 impl Stages {
@@ -48,7 +53,7 @@ impl Stages {
         let noisy: Vec<usize> = (0..model.variables.len()).filter(|&v| model.noise.constant(v) != Some(0.0)).collect();
         let mut tapes: Vec<Tape> = (0..times.len()).map(|stage| compile(level, model, times, stage, &[])).collect();
         tapes.push(compile(level, model, times, times.len() - 1, &noisy));
-        Self { tapes, times, noisy, reach: model.dynamics.reach() }
+        Self { tapes, times, noisy, reach: model.dynamics.reach(), arenas: Mutex::default() }
     }
 
     /// Roughly the nanoseconds that one step takes for 1,000 sites of one column.

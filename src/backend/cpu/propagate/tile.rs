@@ -8,6 +8,7 @@ use fearless_simd::Level;
 use super::super::normals::{Cells, count_from, normals};
 use super::super::simd::{Aligned, LANES, narrow, padded, simd, spread};
 use super::super::tape::{BLOCK, Bound, Pass, QUARTER, Scalars, Slot};
+use super::super::team::lock;
 use super::stages::{Role, Stages};
 use super::tiling::{Strip, Tiling};
 use crate::backend::kernels::Propagate;
@@ -103,7 +104,8 @@ impl<'a> Tile<'a> {
         };
         let used = &stages.tapes[..count + noisy.min(1)];
         let mut scratch = layout.parameter(model.parameters.len());
-        let mut arena = Aligned::new(scratch + used.iter().map(|tape| tape.scratch()).sum::<usize>());
+        let mut arena = lock(&stages.arenas).pop().unwrap_or_default();
+        arena.grow(scratch + used.iter().map(|tape| tape.scratch()).sum::<usize>());
         let mut tapes = Vec::new();
         for (n, tape) in used.iter().enumerate() {
             let mut bound =
@@ -264,6 +266,12 @@ impl<'a> Tile<'a> {
                 None => values[at * width..][..width].fill(0.0),
             }
         }
+    }
+}
+
+impl Drop for Tile<'_> {
+    fn drop(&mut self) {
+        lock(&self.plan.stages.arenas).push(std::mem::take(&mut self.arena));
     }
 }
 

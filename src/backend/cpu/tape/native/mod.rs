@@ -48,7 +48,7 @@ struct Loop {
 
 pub struct Native {
     code: Mmap,
-    /// The widest first. The last takes one register at a time.
+    /// The widest first. The last takes at most one `V` at a time.
     loops: Vec<Loop>,
     constants: Aligned,
     /// The vectors of room that it needs after the scalars.
@@ -64,7 +64,10 @@ impl Native {
         let formula = translate::translate(tape, wide)?;
         let several = [4, 2].into_iter().filter(|copies| copies * formula.len() <= LONGEST);
         let several = several.map(|copies| Schedule::new(&formula, copies)).filter(Schedule::spills_little);
-        let schedules: Vec<Schedule> = several.chain([Schedule::new(&formula, 1)]).collect();
+        let mut schedules: Vec<Schedule> = several.collect();
+        if wide || schedules.last().is_none_or(|schedule| schedule.copies != 2) {
+            schedules.push(Schedule::new(&formula, 1));
+        }
 
         let (mut bytes, mut loops) = (Vec::new(), Vec::new());
         for schedule in &schedules {

@@ -49,7 +49,10 @@ impl Schedule {
     pub fn new(formula: &Formula, copies: usize) -> Self {
         // Registers that the formula's own values never take hold its most used numbers.
         let mut allocator = Allocator::new(formula, copies);
-        let taken = allocator.clone().run().1;
+        let (plain, taken) = allocator.clone().run();
+        if taken == allocator.vectors.len() {
+            return plain;
+        }
         let mut numbers: Vec<usize> =
             (0..allocator.values.len()).filter(|&v| allocator.values[v].is_number()).collect();
         numbers.retain(|&v| !allocator.values[v].uses.is_empty());
@@ -138,13 +141,12 @@ impl Allocator {
 
     fn run(mut self) -> (Schedule, usize) {
         for task in std::mem::take(&mut self.tasks) {
-            self.place(&task);
+            self.place(task);
         }
         (Schedule { copies: self.copies, prelude: Vec::new(), body: self.steps, spills: self.spills }, self.taken)
     }
 
-    fn place(&mut self, Task { op, copy, result, operands }: &Task) {
-        let mut operands = operands.clone();
+    fn place(&mut self, Task { op, copy, result, mut operands }: Task) {
         operands.iter().for_each(|&operand| _ = self.values[operand].uses.pop());
         let in_memory = |all: &Self, value: usize| all.values[value].register.is_none();
         if matches!(op, Op::Add | Op::Mul | Op::And | Op::Or | Op::Xor | Op::AddInt) && in_memory(self, operands[0]) {
@@ -165,11 +167,11 @@ impl Allocator {
             _ => (Some(operands.len() - 1).filter(can_stay), 0),
         };
         for n in (0..operands.len()).filter(|&n| Some(n) != stays) {
-            self.load(operands[n], *op == Op::Blend && n == 2, &operands);
+            self.load(operands[n], op == Op::Blend && n == 2, &operands);
         }
         let mut places: Vec<Place> = operands.iter().filter_map(|&value| self.whereabouts(value)).collect();
         if let Op::Write(slot) = op {
-            self.steps.push(Step::Move { to: Place::Source(Source::Slot(*slot), *copy), from: places[0] });
+            self.steps.push(Step::Move { to: Place::Source(Source::Slot(slot), copy), from: places[0] });
             return self.release(&operands);
         }
 
@@ -185,14 +187,18 @@ impl Allocator {
             }
             (_, None) => {
                 // A spent operand's register may take the result. Its room in memory is not yet free.
-                self.release(&operands.iter().copied().filter(|&v| !in_memory(self, v)).collect::<Vec<_>>());
+                for &operand in &operands {
+                    if !in_memory(self, operand) {
+                        self.release(&[operand]);
+                    }
+                }
                 self.vacate(op.makes_mask(), &operands)
             }
         };
         self.release(&operands);
-        self.steps.push(Step::Compute { op: *op, to, operands: places });
-        self.assign(*result, to);
-        self.release(&[*result]);
+        self.steps.push(Step::Compute { op, to, operands: places });
+        self.assign(result, to);
+        self.release(&[result]);
     }
 
     fn whereabouts(&self, value: usize) -> Option<Place> {
@@ -236,16 +242,15 @@ impl Allocator {
     /// An empty register, which is not taken from any of `kept`.
     fn vacate(&mut self, is_mask: bool, kept: &[usize]) -> Register {
         let is_mask = is_mask && self.wide;
-        let urgency = |content: &Option<usize>| match *content {
-            None => (0, Reverse(0)),
-            Some(value) if kept.contains(&value) => (3, Reverse(0)),
-            Some(value) => {
+        let urgency = |content: &Option<usize>| {
+            content.map(|value| {
                 let held = &self.values[value];
-                (if held.is_number() { 1 } else { 2 }, Reverse(held.uses.last().copied().unwrap_or(usize::MAX)))
-            }
+                (kept.contains(&value), !held.is_number(), Reverse(held.uses.last().copied().unwrap_or(usize::MAX)))
+            })
         };
         let file = if is_mask { &self.masks } else { &self.vectors };
-        let n = (0..file.len()).min_by_key(|&n| urgency(&file[n])).unwrap_or(0);
+        let least_urgent = || (0..file.len()).min_by_key(|&n| urgency(&file[n]));
+        let n = file.iter().position(Option::is_none).or_else(least_urgent).unwrap_or(0);
         let register = if is_mask { Register::Mask(n + 1) } else { Register::Vector(n) };
         self.taken = self.taken.max(if is_mask { 0 } else { n + 1 });
         if let Some(value) = self.content(register).take() {
