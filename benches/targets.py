@@ -170,17 +170,24 @@ def scaling(ours: Unifilter) -> None:
                 show(f"{name}, {what}", f"{a[key]:.3g} to {b[key]:.3g} {unit}", b[key] / a[key], most=13)
 
 
+def best_figures(reports: list[dict[str, Any]]) -> tuple[float, dict[str, float]]:
+    """Of several `bench` reports: the highest peak, and each kernel's least seconds."""
+    rows = zip(*(report["results"] for report in reports), strict=True)
+    peak = max(report["devices"][0]["peak_gflops"] for report in reports)
+    return peak, {same[0]["kernel"]: min(result["seconds"] for result in same) for same in rows}
+
+
 def threads(ours: Unifilter) -> None:
     """Each ratio is the gain from one thread to all, over that of a loop of multiply-adds."""
     for kernels, size in ("propagate,paired,sweep,cycle", "100000x20"), ("score", "1000x1000"):
-        line = f"bench --backend cpu --kernels {kernels} --sizes {size} --seconds 1"
-        one, many = replace(ours, threads=1).call(line), ours.call(line)
-        pure = many["devices"][0]["peak_gflops"] / one["devices"][0]["peak_gflops"]
-        for a, b in zip(one["results"], many["results"], strict=True):
-            gain = a["seconds"] / b["seconds"]
-            show(
-                f"{ours.threads} threads, `{a['kernel']}` at {size}", f"{gain:.2f} against {pure:.2f}", gain / pure, 0.9
-            )
+        line = f"bench --backend cpu --kernels {kernels} --sizes {size} --seconds 0.5"
+        # The sides take turns. In a single run a stall of the loop would let any kernel pass.
+        turns = [(replace(ours, threads=1).call(line), ours.call(line)) for _ in range(4)]
+        (peak_one, one), (peak_many, many) = (best_figures(list(side)) for side in zip(*turns, strict=True))
+        pure = peak_many / peak_one
+        for kernel, seconds in one.items():
+            gain = seconds / many[kernel]
+            show(f"{ours.threads} threads, `{kernel}` at {size}", f"{gain:.2f} against {pure:.2f}", gain / pure, 0.9)
 
 
 def main() -> None:
