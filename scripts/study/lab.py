@@ -20,6 +20,8 @@ U = TypeVar("U")
 SEEDS = 20
 # Apart from the seeds that are reported.
 TUNING_SEED, TUNING_SEEDS = 1001, 2
+# The best few settings run on more seeds, since one that often loses the truth can be lucky twice.
+FINALISTS, FINAL_SEEDS = 3, 8
 # None leaves it to the method, whose default rises while the readings miss.
 INFLATIONS = (None, 1.0, 1.01, 1.02, 1.04, 1.07, 1.1, 1.2, 1.4)
 HALF_WIDTHS = (2.0, 4.0, 7.0, 14.0, math.inf)
@@ -93,13 +95,13 @@ class Lab:
                 + (f":localization={width:g}" if local else "")
             )
 
-        def loss(inflation: float | None, width: float) -> float:
-            runs = self.run(case, written(inflation, width), TUNING_SEEDS, TUNING_SEED)["runs"]
+        def loss(candidate: str, seeds: int = TUNING_SEEDS) -> float:
+            runs = self.run(case, candidate, seeds, TUNING_SEED)["runs"]
             return float(sum(run.get("state_rmse", math.inf) for run in runs))
 
-        inflation = min(INFLATIONS, key=lambda inflation: loss(inflation, 7.0))
-        width = min(HALF_WIDTHS, key=lambda width: loss(inflation, width))
-        if inflation:
-            at = INFLATIONS.index(inflation)
-            inflation = min(INFLATIONS[at - 1 : at + 2], key=lambda inflation: loss(inflation, width))
-        return written(inflation, width)
+        inflation = min(INFLATIONS, key=lambda inflation: loss(written(inflation, 7.0)))
+        width = min(HALF_WIDTHS, key=lambda width: loss(written(inflation, width)))
+        tried = [written(factor, at) for at in (7.0, width) for factor in INFLATIONS]
+        tried += [written(inflation, at) for at in HALF_WIDTHS]
+        finalists = sorted(dict.fromkeys(tried), key=loss)[:FINALISTS]
+        return min(finalists, key=lambda candidate: loss(candidate, FINAL_SEEDS))
