@@ -50,7 +50,7 @@ impl Cpu {
     }
 
     /// Runge-Kutta steps of Lorenz-96 with F = 8, as one tile on one thread. Each stage is one
-    /// fused loop, which is the code that a compiler of equations would aim for.
+    /// fused loop, which is the code that compiled equations are measured against.
     pub fn lorenz96_by_hand(&mut self, x: Buffer, steps: Steps) {
         let (width, length, dt) = (x.columns, x.rows * x.columns, steps.dt as f32);
         let (first, mut scratch) = (padded(2 * width), Vec::new());
