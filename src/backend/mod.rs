@@ -51,6 +51,7 @@ pub struct Request {
     pub kind: BackendKind,
     pub model: Arc<Model>,
     /// Rows times columns of the ensemble, by which `Auto` chooses.
+    #[cfg_attr(not(feature = "gpu"), allow(dead_code))]
     pub elements: usize,
     /// 0 for every core.
     pub threads: usize,
