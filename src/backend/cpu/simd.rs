@@ -192,7 +192,7 @@ pub fn spread<T: Copy>(value: T, count: usize, to: &mut [T]) {
 
 /// The mean of a row less its first value. Summing differences keeps a small spread's digits.
 #[inline(always)]
-pub fn mean_offset<S: Simd>(s: S, row: &[f32]) -> f32 {
+fn mean_offset<S: Simd>(s: S, row: &[f32]) -> f32 {
     let (first, mut sum) = (splat(s, row[0]), splat(s, 0.0));
     for c in vectors(row.len()) {
         sum += load_part(s, &row[c..], first) - first;
@@ -200,7 +200,7 @@ pub fn mean_offset<S: Simd>(s: S, row: &[f32]) -> f32 {
     sum.reduce_sum() / row.len() as f32
 }
 
-/// Writes a row's anomalies, with zeros up to a whole vector. Returns [`mean_offset`], and their
+/// Writes a row's anomalies, with zeros up to a whole vector. Returns `mean_offset`, and their
 /// squares still to be summed over the lanes.
 #[inline(always)]
 pub fn anomalies<S: Simd>(s: S, row: &[f32], to: &mut [f32]) -> (f32, V<S>) {

@@ -65,13 +65,14 @@ impl Native {
         let several = [4, 2].into_iter().filter(|copies| copies * formula.len() <= LONGEST);
         let several = several.map(|copies| Schedule::new(&formula, copies)).filter(Schedule::spills_little);
         let mut schedules: Vec<Schedule> = several.collect();
-        if wide || schedules.last().is_none_or(|schedule| schedule.copies != 2) {
+        let lanes = |schedule: &Schedule| schedule.copies * if wide { LANES } else { LANES / 2 };
+        if schedules.last().is_none_or(|last| lanes(last) > LANES) {
             schedules.push(Schedule::new(&formula, 1));
         }
 
         let (mut bytes, mut loops) = (Vec::new(), Vec::new());
         for schedule in &schedules {
-            loops.push(Loop { lanes: schedule.copies * if wide { LANES } else { LANES / 2 }, entry: bytes.len() });
+            loops.push(Loop { lanes: lanes(schedule), entry: bytes.len() });
             bytes.extend(encode::encode(tape, schedule, wide).ok()?);
             bytes.resize(bytes.len().next_multiple_of(64), 0xcc);
         }
