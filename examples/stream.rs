@@ -28,7 +28,8 @@ fn main() -> anyhow::Result<()> {
     for (minute, degrees) in READINGS {
         let batch = filter.batch(minute).scalar("thermometer", degrees).build()?;
         let estimate = filter.assimilate(&batch)?;
-        let (tea, cooling) = (estimate.mean[0], &estimate.parameters[0]);
+        let tea = estimate.mean[0];
+        let cooling = &estimate.parameters[0];
         println!(
             "minute {minute:2}: tea {tea:.1} ± {:.1}, cooling {:.4} ± {:.4}",
             estimate.sd[0], cooling.mean, cooling.sd

@@ -68,9 +68,11 @@ pub fn table(bytes: &[u8]) {
         spec.set(key, &value.into()).unwrap();
     }
     for experiment in MODELS.iter() {
-        let (model, axis) = (experiment.model(), &experiment.problem().axis);
+        let model = experiment.model();
+        let axis = &experiment.problem().axis;
         let Ok(table) = observations::read(&spec, model, axis) else { continue };
-        let (mut count, mut last) = (0, None);
+        let mut count = 0;
+        let mut last = None;
         for batch in (0..table.len()).map(|n| table.batch(n)) {
             assert!(batch.time >= axis.origin() && last.replace(batch.time) < Some(batch.time));
             assert!(!axis.label(batch.time).is_empty());

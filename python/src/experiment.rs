@@ -71,7 +71,8 @@ impl Dynamics for Function {
             let [states, parameters] =
                 [step.states, step.parameters].map(|values| PyByteArray::new(py, bytemuck::cast_slice(values)));
             let moved = self.0.bind(py).call1((step.time, step.dt, step.members, states, parameters, step.inputs))?;
-            let (moved, states) = (moved.cast::<PyBytes>()?.as_bytes(), bytemuck::cast_slice_mut(step.states));
+            let moved = moved.cast::<PyBytes>()?.as_bytes();
+            let states = bytemuck::cast_slice_mut(step.states);
             if moved.len() != states.len() {
                 return Err(InputError::new_err("the model returned another number of values than it was given"));
             }

@@ -15,7 +15,8 @@ pub type Engine = (String, u64, usize);
 
 pub fn options((backend, seed, threads): Engine) -> PyResult<Options> {
     let mut options = Options::default();
-    (options.seed, options.threads) = (seed, threads);
+    options.seed = seed;
+    options.threads = threads;
     options.backend = match backend.as_str() {
         "auto" => BackendKind::Auto,
         "gpu" => BackendKind::Gpu,

@@ -40,7 +40,8 @@ impl Observer {
         let outcome = &mut self.outcome;
         match event {
             Event::Started { filter, done, cycles, .. } => {
-                (self.cycles, outcome.particles) = (cycles, particles(filter));
+                self.cycles = cycles;
+                outcome.particles = particles(filter);
                 let huge = cycles - done > 1 && (cycles - done).saturating_mul(self.rows) > HUGE;
                 if self.all_states.is_none() && huge {
                     self.all_states = Some(false);
@@ -85,7 +86,8 @@ pub fn run(
     all_states: Option<bool>,
 ) -> PyResult<Outcome> {
     let mut settings = RunOptions::default();
-    (settings.filter, settings.forecast) = (options(engine)?, forecast);
+    settings.filter = options(engine)?;
+    settings.forecast = forecast;
     (settings.out, settings.resume, settings.overwrite) = folder;
     let rows = experiment.0.variables().last().map_or(0, |variable| variable.range.end as u64);
     let mut observer = Observer { outcome: Outcome::default(), all_states, rows, cycles: 0, listened: Instant::now() };

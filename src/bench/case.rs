@@ -71,7 +71,8 @@ fn key(n: u64) -> Key {
 
 impl Case {
     pub fn new(work: Work, size: Size) -> Result<Self> {
-        let (model, Size { d, members }) = (model(work, size.d)?, size);
+        let model = model(work, size.d)?;
+        let Size { d, members } = size;
         // The score's members are centred, and so close that its weights do not fall on one of them.
         let (height, sd) = if work == Work::Score { (0.0, (d as f64).powf(-0.25)) } else { (3.0, 0.3) };
         let means: Vec<f64> = (0..d).map(|i| height * (0.9 * i as f64).sin()).collect();
@@ -146,7 +147,8 @@ impl Case {
 
     /// Runs the kernel, and returns what it hands to the host.
     pub fn run(&self, backend: &mut dyn Backend, x: &[Buffer]) -> Result<Vec<f64>> {
-        let (members, observed) = (self.size.members, Observed { readings: &self.readings, time: 0.0, inputs: &[] });
+        let members = self.size.members;
+        let observed = Observed { readings: &self.readings, time: 0.0, inputs: &[] };
         let run = Propagate { steps: STEPS, parameters: &[], inputs: &[], noisy_columns: members, key: key(3) };
         let steps = &self.pseudo_steps[..PSEUDO_STEPS];
         let diffusion =

@@ -33,7 +33,8 @@ pub fn measure(work: Work, size: Size, backend: BackendKind, settings: &Settings
     // A cycle's time, and its error as a share of the truth.
     let mut cycle = || {
         let arrival = source.next()?.ok_or_else(|| Error::Input("the twin ran out of cycles".into()))?;
-        let (mut mean, truth) = (Vec::new(), arrival.truth.map(|truth| truth.state).unwrap_or_default());
+        let mut mean = Vec::new();
+        let truth = arrival.truth.map(|truth| truth.state).unwrap_or_default();
         let timing = Timing::of(|| filter.assimilate(&arrival.batch).map(|estimate| mean = estimate.mean))?;
         Ok((timing, rms(mean.iter().zip(&truth).map(|(a, b)| a - b)) / rms(truth.iter().copied())))
     };

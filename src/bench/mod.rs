@@ -109,7 +109,8 @@ impl Settings {
 
     /// At least three timings, fastest first.
     fn repeat(&self, mut time: impl FnMut() -> Result<Timing>) -> Result<Vec<Timing>> {
-        let (start, mut timings) = (Instant::now(), Vec::new());
+        let start = Instant::now();
+        let mut timings = Vec::new();
         while timings.len() < 3 || (timings.len() < Self::MOST_REPEATS && start.elapsed().as_secs_f64() < self.seconds)
         {
             timings.push(time()?);

@@ -60,7 +60,8 @@ pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
         sizes.extend(hardware.then_some(Size { d: 1_000_000, members: 20 }));
     }
 
-    let (mut results, mut failures) = (Vec::new(), Vec::new());
+    let mut results = Vec::new();
+    let mut failures = Vec::new();
     let bar = progress((kernels.len() * sizes.len()) as u64, "cases");
     for (work, size) in kernels.iter().flat_map(|&work| sizes.iter().map(move |&size| (work, size))) {
         for entrant in entrants.iter().filter(|entrant| entrant.runs(work)) {

@@ -50,14 +50,17 @@ fn overview(experiment: &Experiment, problem: &Problem, table: Option<&Table>, c
         Integrator::Euler => "euler",
         Integrator::Rk4 => "rk4",
     };
-    let (values, unknown) = (count(model.rows(), "state value"), count(model.parameters.len(), "unknown parameter"));
+    let values = count(model.rows(), "state value");
+    let unknown = count(model.parameters.len(), "unknown parameter");
     let mut lines = vec![("model", format!("{values}, {unknown}; {stepping} with dt = {}", model.dt))];
     let start = format!("the prior holds at {}", axis.label(axis.origin()));
     match experiment.table().zip(table) {
         Some((spec, table)) => {
             let total = |of: fn(&Tally) -> u64| table.channels.iter().map(of).sum::<u64>() as usize;
-            let (readings, missing) = (count(total(|t| t.count), "reading"), total(|t| t.missing));
-            let (first, last) = (axis.label(table.time(0)), axis.label(table.time(cycles - 1)));
+            let readings = count(total(|t| t.count), "reading");
+            let missing = total(|t| t.missing);
+            let first = axis.label(table.time(0));
+            let last = axis.label(table.time(cycles - 1));
             let gaps = (1..cycles).map(|n| table.time(n) - table.time(n - 1));
             let apart = if cycles > 1 { format!(", {} apart", range(gaps)) } else { String::new() };
             lines.extend([
@@ -125,8 +128,11 @@ fn channels(problem: &Problem, table: Option<&Table>) -> Vec<Vec<String>> {
 
 /// The forecasts of the first cycles.
 fn first_legs(problem: &Problem, source: &mut Source) -> Result<Vec<Leg>> {
-    let (origin, mut legs) = (problem.axis.origin(), Vec::new());
-    let (mut now, mut inputs, mut total) = (origin, None, 0);
+    let origin = problem.axis.origin();
+    let mut legs = Vec::new();
+    let mut now = origin;
+    let mut inputs = None;
+    let mut total = 0;
     while total < TRIAL_STEPS && legs.len() < TRIAL_STEPS as usize {
         let arrival = match source.next() {
             Err(twin @ Error::Diverged { .. }) => {
@@ -140,7 +146,8 @@ fn first_legs(problem: &Problem, source: &mut Source) -> Result<Vec<Leg>> {
         let steps = problem.model.steps(origin, now, batch.time);
         legs.push(Leg { steps, inputs: inputs.clone() });
         inputs.iter_mut().zip(batch.inputs).filter(|(_, new)| !new.is_nan()).for_each(|(old, new)| *old = new);
-        (now, total) = (batch.time, total + steps.count);
+        now = batch.time;
+        total = total + steps.count;
     }
     Ok(legs)
 }
@@ -168,6 +175,7 @@ fn short(x: f64) -> String {
 
 fn range(values: impl Iterator<Item = f64>) -> String {
     let (low, high) = values.fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), x| (low.min(x), high.max(x)));
-    let (low, high) = (short(low), short(high));
+    let low = short(low);
+    let high = short(high);
     if low == high { low } else { format!("{low} to {high}") }
 }

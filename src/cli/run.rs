@@ -61,7 +61,8 @@ impl Arguments {
             && out != resume
             && out.canonicalize().ok().is_none_or(|out| resume.canonicalize().ok() != Some(out))
         {
-            let (out, resume) = (out.display(), resume.display());
+            let out = out.display();
+            let resume = resume.display();
             return Err(Error::Input(format!(
                 "`--resume` extends the files in {resume}; leave out `--out`, or copy that folder to {out} and resume the copy"
             )));

@@ -14,7 +14,8 @@ pub struct Signals(Arc<AtomicBool>);
 impl Signals {
     /// After the first signal, a later Ctrl-C ends the process at once.
     pub fn catch() -> std::io::Result<Self> {
-        let (stop, impatient) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicBool::new(false)));
+        let stop = Arc::new(AtomicBool::new(false));
+        let impatient = Arc::new(AtomicBool::new(false));
         flag::register_conditional_default(consts::SIGINT, impatient.clone())?;
         flag::register(consts::SIGINT, stop.clone())?;
         flag::register(consts::SIGTERM, stop.clone())?;

@@ -30,7 +30,9 @@ pub struct Arguments {
 }
 
 pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
-    let (experiment, options, out) = (arguments.experiment.load()?, arguments.engine.options(), &arguments.out);
+    let experiment = arguments.experiment.load()?;
+    let options = arguments.engine.options();
+    let out = &arguments.out;
     experiment.notices().iter().for_each(terminal::warn);
     let bar = terminal::progress(0, "cycles");
     let cycles = simulate(&experiment, &options, out, arguments.overwrite, |done, cycles| {

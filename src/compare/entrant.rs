@@ -19,7 +19,8 @@ impl FromStr for Entrant {
     fn from_str(text: &str) -> Result<Self, String> {
         const FORM: &str = "write a method and any settings of `filter`, as in `letkf:members=20:inflation=1.05`";
         let mut parts = text.split(':').map(str::trim);
-        let (method, names) = (parts.next().unwrap_or_default(), MethodKind::ALL.map(MethodKind::name));
+        let method = parts.next().unwrap_or_default();
+        let names = MethodKind::ALL.map(MethodKind::name);
         if method.contains('=') {
             return Err(format!("a comma starts the next method; {FORM}"));
         }

@@ -41,6 +41,7 @@ pub fn compare(field: &[(String, Experiment)], options: &Options, repeats: u32, 
     }
     standings.iter_mut().for_each(Standing::sum_up);
     let first = &field[0].1;
-    let (title, twin) = (first.title().into(), first.is_twin());
+    let title = first.title().into();
+    let twin = first.is_twin();
     Ok(Comparison { format: 1, title, twin, repeats, seed: options.seed, methods: standings })
 }

@@ -79,13 +79,15 @@ impl Standing {
         if info.software {
             self.notices.push(format!("{} is a software adapter, so the times are not a GPU's.", info.device));
         }
-        (self.backend, self.device) = (format!("{:?}", info.kind).to_lowercase(), info.device);
+        self.backend = format!("{:?}", info.kind).to_lowercase();
+        self.device = info.device;
     }
 
     /// Works the figures out from the runs.
     pub fn sum_up(&mut self) {
         let finished: Vec<&Figures> = self.runs.iter().filter_map(|run| run.figures.as_ref()).collect();
-        let (runs, failures) = (|| finished.iter(), self.runs.len() - finished.len());
+        let runs = || finished.iter();
+        let failures = self.runs.len() - finished.len();
         self.failures = failures;
         self.state_rmse = Range::of(runs().filter_map(|run| run.state_rmse), failures);
         self.crps = Range::of(runs().filter_map(|run| run.crps), failures);
@@ -98,7 +100,8 @@ impl Standing {
         for (n, (_, standing)) in self.parameters.0.iter_mut().enumerate() {
             let each = || runs().filter_map(|run| run.parameters.0.get(n)).map(|(_, parameter)| parameter);
             let held = each().filter_map(|p| Some(f64::from((p.q05..=p.q95).contains(&p.truth?))));
-            let (centre, count) = (mean(each().map(|p| p.mean)).unwrap_or(0.0), finished.len() as f64);
+            let centre = mean(each().map(|p| p.mean)).unwrap_or(0.0);
+            let count = finished.len() as f64;
             let squares: f64 = each().map(|p| (p.mean - centre).powi(2)).sum();
             *standing = ParameterStanding {
                 mean: median(each().map(|p| p.mean)),

@@ -67,7 +67,9 @@ mod tests {
     #[test]
     fn crps_is_the_integral_that_defines_it() {
         for (miss, sd) in [(0.0, 1.0), (1.5, 0.5), (-0.75, 2.0)] {
-            let (step, mut below, mut integral) = (1e-3, 0.0, 0.0);
+            let step = 1e-3;
+            let mut below = 0.0;
+            let mut integral = 0.0;
             for x in (-20_000..20_000).map(|n| (f64::from(n) + 0.5) * step) {
                 let mass = step * (-(x / sd).powi(2) / 2.0).exp() / (sd * std::f64::consts::TAU.sqrt());
                 integral += step * (below + mass / 2.0 - f64::from(x > miss)).powi(2);

@@ -98,8 +98,12 @@ pub fn run(experiment: &Experiment, options: &Options, standing: &mut Standing) 
         standing.describe(&filter, experiment.notices().iter().chain(source.notices()));
     }
     let cycles = source.len();
-    let (mut figures, mut score, mut last) = (Figures::default(), Score::default(), None);
-    let (mut covered, mut scores, mut innovations) = (Vec::new(), Vec::new(), Vec::new());
+    let mut figures = Figures::default();
+    let mut score = Score::default();
+    let mut last = None;
+    let mut covered = Vec::new();
+    let mut scores = Vec::new();
+    let mut innovations = Vec::new();
     for cycle in 0.. {
         let Some(arrival) = source.next()? else { break };
         let started = Instant::now();
@@ -129,7 +133,8 @@ pub fn run(experiment: &Experiment, options: &Options, standing: &mut Standing) 
 
     let (parameters, truth) = last.unwrap_or_default();
     for (n, p) in parameters.into_iter().enumerate() {
-        let (truth, rmse) = (truth.as_ref().map(|truth| truth.parameters[n]), score.parameter_rmse(n));
+        let truth = truth.as_ref().map(|truth| truth.parameters[n]);
+        let rmse = score.parameter_rmse(n);
         figures.parameters.0.push((p.name, Parameter { mean: p.mean, sd: p.sd, q05: p.q05, q95: p.q95, truth, rmse }));
     }
     let figures = Figures {

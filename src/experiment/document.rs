@@ -121,10 +121,12 @@ impl Document {
         {
             guess.remove(name);
         }
-        let (mut table, last) = (&mut self.table, parts.len() - 1);
+        let mut table = &mut self.table;
+        let last = parts.len() - 1;
         for (depth, &part) in parts[..last].iter().enumerate() {
             table = table.entry(part).or_insert_with(|| Table::new().into()).as_table_mut().ok_or_else(|| {
-                let (key, parent) = (parts.join("."), parts[..=depth].join("."));
+                let key = parts.join(".");
+                let parent = parts[..=depth].join(".");
                 Error::Input(format!("cannot set `{key}`: `{parent}` is not a table; set it as a whole"))
             })?;
         }

@@ -28,7 +28,8 @@ pub enum Place {
 
 impl Fault {
     pub fn describe(&self, document: &Document) -> String {
-        let (key, message) = (self.path.join("."), &self.message);
+        let key = self.path.join(".");
+        let message = &self.message;
         let edit = document.edited.iter().rev().find(|edit| self.path.starts_with(edit));
         let found = locate(&document.text, &self.path).filter(|_| edit.is_none());
         if let (Place::Within(within), None) = (&self.place, found.as_ref().filter(|found| found.whole)) {
@@ -61,7 +62,8 @@ struct Found {
 
 fn locate(text: &str, path: &[String]) -> Option<Found> {
     let root = DeValue::Table(DeTable::parse(text).ok()?.into_inner());
-    let (mut parent, mut found) = (&root, None);
+    let mut parent = &root;
+    let mut found = None;
     for (depth, part) in path.iter().enumerate() {
         let child = match parent {
             DeValue::Table(table) => table.iter().find(|(key, _)| key.get_ref() == part).map(|(k, v)| (k.span(), v)),
@@ -78,7 +80,8 @@ fn locate(text: &str, path: &[String]) -> Option<Found> {
 /// Where byte `offset` of a string's value stands in `raw`, the string as TOML spells it.
 fn raw_offset(raw: &str, offset: usize) -> usize {
     let quotes = if raw.starts_with("\"\"\"") || raw.starts_with("'''") { 3 } else { 1 };
-    let (mut at, mut decoded) = (quotes + usize::from(raw[quotes..].starts_with('\n')), 0);
+    let mut at = quotes + usize::from(raw[quotes..].starts_with('\n'));
+    let mut decoded = 0;
     while let Some(c) = raw[at..].chars().next() {
         let (spelled, meant) = match raw[at + c.len_utf8()..].chars().next() {
             Some(next) if c == '\\' && raw.starts_with('"') => {
@@ -93,7 +96,8 @@ fn raw_offset(raw: &str, offset: usize) -> usize {
         if decoded >= offset && meant > 0 {
             break;
         }
-        (at, decoded) = (at + spelled, decoded + meant);
+        at = at + spelled;
+        decoded = decoded + meant;
     }
     at
 }
@@ -107,8 +111,10 @@ fn pointed(name: &str, text: &str, span: &Span, message: &str) -> String {
 fn quote(text: &str, span: &Span) -> (usize, usize, String) {
     let start = (0..=span.start.min(text.len())).rfind(|&at| text.is_char_boundary(at)).unwrap_or(0);
     let (before, after) = text.split_at(start);
-    let (left, right) = (before.rsplit('\n').next().unwrap_or(""), after.split('\n').next().unwrap_or(""));
-    let (line, column) = (before.matches('\n').count() + 1, left.chars().count());
+    let left = before.rsplit('\n').next().unwrap_or("");
+    let right = after.split('\n').next().unwrap_or("");
+    let line = before.matches('\n').count() + 1;
+    let column = left.chars().count();
     let shown = left.chars().skip(column.saturating_sub(CONTEXT)).chain(right.chars().take(CONTEXT));
     let shown: String = shown.map(|c| if c.is_control() { ' ' } else { c }).collect();
     let carets = right.char_indices().take(CONTEXT).take_while(|&(at, _)| at < span.len()).count().max(1);

@@ -172,7 +172,8 @@ impl std::fmt::Debug for Experiment {
 
 impl Parts {
     fn read(document: &Document, code: Option<Arc<dyn Dynamics>>) -> Checked<Self> {
-        let (root, mut notices) = (Section::root(&document.table), document.notices.clone());
+        let root = Section::root(&document.table);
+        let mut notices = document.notices.clone();
         if let Some(format @ 2..) = root.count("format", 1..=usize::MAX)? {
             return root.refuse(
                 "format",

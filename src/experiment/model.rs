@@ -34,7 +34,8 @@ pub struct Built {
 impl Built {
     /// A `coded` model has no equations. `changed` gives some constants other values than the file's.
     pub fn read(root: &Section, coded: bool, changed: &[(&str, f64)], notices: &mut Vec<String>) -> Checked<Self> {
-        let (section, state) = (root.section_of("model", KEYS)?, root.section("state")?);
+        let section = root.section_of("model", KEYS)?;
+        let state = root.section("state")?;
         let builtin = section.choice("builtin", &builtin::ALL.each_ref().map(|builtin| (builtin.name, builtin)))?;
         match (builtin, section.has("equations"), coded) {
             (None, false, false) => {
@@ -110,7 +111,8 @@ impl Built {
         // A misspelt `N` would silently leave the default in force.
         if let Some((builtin, name)) = self.builtin.zip(constants.keys().find(|name| !self.scope.mentions(name))) {
             let known: Vec<&str> = builtin.coefficients.iter().map(|c| c.0).collect();
-            let (model, near) = (builtin.name, suggestion(name, known.iter().copied()));
+            let model = builtin.name;
+            let near = suggestion(name, known.iter().copied());
             return constants
                 .refuse(name, format!("nothing uses `{name}`; `{model}` takes {}.{near}", known.join(", ")));
         }
@@ -143,12 +145,14 @@ fn variables(state: &Section, builtin: Option<&Builtin>) -> Checked<Vec<Variable
         return state
             .refuse(name, format!("`[state]` lacks a variable; add one as in `{name} = {{ mean = …, sd = … }}`"));
     }
-    let (mut variables, mut rows) = (Vec::<Variable>::new(), 0);
+    let mut variables = Vec::<Variable>::new();
+    let mut rows = 0;
     for name in state.keys() {
         let section = state.section_of(name, STATE_KEYS)?;
         let field = builtin.and_then(|builtin| builtin.field);
         let least = field.map_or(1, |field| field.1);
-        let (size, boundary) = (section.count("size", least..=MAX_ROWS)?, section.choice("boundary", BOUNDARIES)?);
+        let size = section.count("size", least..=MAX_ROWS)?;
+        let boundary = section.choice("boundary", BOUNDARIES)?;
         let earlier = variables.iter().find(|v| v.is_field());
         // A `boundary` alone puts a later field on the first one's grid.
         let size = size.or(boundary.and(earlier).map(|field| field.size));
@@ -167,7 +171,8 @@ fn variables(state: &Section, builtin: Option<&Builtin>) -> Checked<Vec<Variable
             _ => {}
         }
         let boundary = size.map(|_| boundary.or(field.map(|field| field.0)).unwrap_or(Boundary::Periodic));
-        let ((min, max), size) = (section.bounds()?, size.unwrap_or(1));
+        let (min, max) = section.bounds()?;
+        let size = size.unwrap_or(1);
         variables.push(Variable { name: name.into(), boundary, first_row: rows, size, update: Update::Rate, min, max });
         rows += size;
         if rows > MAX_ROWS {
@@ -186,7 +191,8 @@ fn declare_coefficients(
     scope: &mut Scope,
     notices: &mut Vec<String>,
 ) -> Checked<Vec<String>> {
-    let (constants, parameters) = (root.section("model")?.section("constants")?, root.section("parameters")?);
+    let constants = root.section("model")?.section("constants")?;
+    let parameters = root.section("parameters")?;
     limit_names(&parameters)?;
     for name in constants.keys() {
         let given = constants.needed_number(name, Takes::Finite)?;

@@ -57,7 +57,8 @@ impl Profile {
         };
         let dotted = section.dotted(key);
         if values.len() != variable.size {
-            let (name, size) = (&variable.name, variable.size);
+            let name = &variable.name;
+            let size = variable.size;
             return section.refuse(
                 key,
                 format!("`{dotted}` has {} values, and `{name}` has {size}; make them agree with `size`", values.len()),
@@ -81,7 +82,8 @@ impl Profile {
 
 /// The mean and the sd of each row.
 pub fn state(root: &Section, built: &mut Built, time: f64, notices: &mut Vec<String>) -> Checked<(Vec<f64>, Vec<f64>)> {
-    let (state, guess) = (root.section("state")?, root.section("twin")?.section("guess")?);
+    let state = root.section("state")?;
+    let guess = root.section("twin")?.section("guess")?;
     let mut profiles = Vec::new();
     for variable @ Variable { name, min, max, size, .. } in &built.model.variables {
         let section = state.section(name)?;
@@ -121,8 +123,8 @@ pub fn parameters(root: &Section, model: &Model) -> Checked<Vec<ParameterPrior>>
                 .must_be(name, "a prior, as in `{ mean = …, sd = … }`; a known value goes in `model.constants`"));
         }
         let section = parameters.section_of(name, &["mean", "sd", "min", "max", "drift"])?;
-        let (mean, sd) =
-            (section.needed_number("mean", Takes::Finite)?, section.needed_number("sd", Takes::AtLeast(0.0))?);
+        let mean = section.needed_number("mean", Takes::Finite)?;
+        let sd = section.needed_number("sd", Takes::AtLeast(0.0))?;
         let (min, max) = section.bounds()?;
         // A cut normal may peak outside its bounds, but not so far that next to none of it is left.
         if (mean - mean.clamp(min, max)).abs() > 30.0 * sd {

@@ -14,7 +14,8 @@ impl Experiment {
     /// The names and contents of `experiment.toml` and of the arrays beside it. That experiment reads
     /// `table`, whose time column is `time`, and starts from the prior of `opened`, first guess included.
     pub(crate) fn replay(&self, opened: &Problem, table: &str) -> std::io::Result<Vec<(String, Vec<u8>)>> {
-        let (mut document, mut files) = (self.draft.document.table.clone(), Vec::new());
+        let mut document = self.draft.document.table.clone();
+        let mut files = Vec::new();
         let guess = document.remove("twin").and_then(|twin| twin.get("guess").cloned());
         let variables = opened.model.variables.iter().enumerate();
         for (n, variable) in variables.filter(|(_, v)| guess.as_ref().is_some_and(|guess| guess.get(&v.name).is_some()))

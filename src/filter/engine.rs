@@ -85,7 +85,9 @@ impl Engine {
 
     /// Fills the first `members` columns with draws from the state's prior, and the rest with its mean.
     pub fn draw_prior(&mut self, x: Buffer, members: usize) -> Result<()> {
-        let (shift, sd, key) = (&self.problem.mean, &self.problem.sd, self.key(Purpose::Prior, 0));
+        let shift = &self.problem.mean;
+        let sd = &self.problem.sd;
+        let key = self.key(Purpose::Prior, 0);
         self.backend.draw(x, &Draw { first_row: 0, scale: 0.0, shift, sd, noisy_columns: members, key })
     }
 
@@ -104,7 +106,8 @@ impl Engine {
         let Some(code) = &self.problem.code else {
             return self.backend.propagate(x, run);
         };
-        let (rows, members) = (self.problem.model.rows(), x.columns);
+        let rows = self.problem.model.rows();
+        let members = x.columns;
         let parameters = transposed(run.parameters, members);
         let one = |n: u32, count| Steps { start: run.steps.start + f64::from(n) * run.steps.dt, count, ..run.steps };
         self.backend.propagate(x, &Propagate { steps: one(0, 0), ..*run })?;
@@ -131,7 +134,8 @@ impl Engine {
         if self.problem.code.is_none() {
             return self.backend.weigh(weigh);
         }
-        let (model, width) = (self.problem.model.clone(), scratch.columns);
+        let model = self.problem.model.clone();
+        let width = scratch.columns;
         let mut misfits = Vec::new();
         for first in (0..weigh.particles).step_by(width) {
             let chosen = |row: &[f64]| (first..first + width).map(|k| row[k % weigh.particles]).collect::<Vec<_>>();

@@ -31,10 +31,13 @@ impl Filter {
         }
         let key = self.engine.key(Purpose::Forecast, self.cycle);
         let (x, mut particles) = self.method.sample(&mut self.engine, &self.belief, key)?;
-        let (mut now, rows) = (self.time, self.engine.problem.model.rows());
+        let mut now = self.time;
+        let rows = self.engine.problem.model.rows();
         for (n, &time) in (1..).zip(times) {
             let steps = self.steps(now, time)?;
-            let (engine, inputs, key) = (&mut self.engine, &self.inputs, key.child(n));
+            let engine = &mut self.engine;
+            let inputs = &self.inputs;
+            let key = key.child(n);
             particles.drift(&engine.problem.parameters, time - now, &mut key.rng());
             engine.propagate(
                 x,
@@ -70,7 +73,8 @@ impl Forecast {
         // The k-th of n sorted members has k / (n + 1) of the distribution below it, on average.
         let quantile = |share: f64| {
             let rank = (share * (n + 1.0) - 1.0).clamp(0.0, n - 1.0);
-            let (low, high) = (values[rank as usize], values[rank.ceil() as usize]);
+            let low = values[rank as usize];
+            let high = values[rank.ceil() as usize];
             low + rank.fract() * (high - low)
         };
         self.mean.push(mean);

@@ -77,8 +77,10 @@ impl Filter {
     /// A filter at the prior.
     pub(crate) fn start(problem: Problem, options: &Options) -> Result<Self> {
         memory::check(&problem, options.backend)?;
-        let (sizes, model) = (sizes(&problem), problem.model.clone());
-        let (time, inputs) = (problem.axis.origin(), vec![f64::NAN; model.inputs.len()]);
+        let sizes = sizes(&problem);
+        let model = problem.model.clone();
+        let time = problem.axis.origin();
+        let inputs = vec![f64::NAN; model.inputs.len()];
         let request =
             Request { kind: options.backend, model, elements: sizes.rows * sizes.columns, threads: options.threads };
         let mut engine = Engine { backend: backend::open(&request)?, problem, seed: options.seed };
@@ -110,7 +112,9 @@ impl Filter {
         let warnings = warnings::of_cycle(&self.engine, &cycle, &analysis, &mut self.warned);
         let innovation =
             (!analysis.innovations.is_empty()).then(|| (squares / analysis.innovations.len() as f64).sqrt());
-        (self.cycle, self.time, self.inputs) = (cycle.number, batch.time, inputs);
+        self.cycle = cycle.number;
+        self.time = batch.time;
+        self.inputs = inputs;
         Ok(Estimate {
             cycle: self.cycle,
             time: self.time,
@@ -148,13 +152,15 @@ impl Filter {
     fn steps(&self, from: f64, to: f64) -> Result<Steps> {
         let Problem { model, axis, .. } = &self.engine.problem;
         if !(to.is_finite() && to >= from) {
-            let (to, from) = (axis.label(to), axis.label(from));
+            let to = axis.label(to);
+            let from = axis.label(from);
             return Err(Error::Input(format!(
                 "time {to} is not at or after {from}, where the filter stands; give times in order"
             )));
         }
         if (to - from) / model.dt > MAX_STEPS {
-            let (to, from) = (axis.label(to), axis.label(from));
+            let to = axis.label(to);
+            let from = axis.label(from);
             return Err(Error::Input(format!(
                 "from time {from} to {to} is more than {MAX_STEPS} steps of {}; check `time.start` and `time.unit`, or raise `model.dt`",
                 model.dt
@@ -167,10 +173,12 @@ impl Filter {
     fn resolve(&self, batch: &Batch) -> Result<Vec<Reading>> {
         let Problem { model, axis, .. } = &self.engine.problem;
         let refuse = |what: String| Error::Input(format!("at time {}: {what}", axis.label(batch.time)));
-        let (mut readings, mut scratch) = (Vec::with_capacity(batch.readings.len()), Vec::new());
+        let mut readings = Vec::with_capacity(batch.readings.len());
+        let mut scratch = Vec::new();
         let plain_sds: Vec<_> = model.channels.iter().map(Channel::plain_sd).collect();
         let place = |r: &Reading| (model.channels[r.channel as usize].anchor != Anchor::Nowhere, r.site, r.channel);
-        let (mut last, mut sorted) = (None, true);
+        let mut last = None;
+        let mut sorted = true;
         for &raw in batch.readings.iter().filter(|raw| !raw.value.is_nan()) {
             let channel = model
                 .channels

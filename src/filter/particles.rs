@@ -16,7 +16,8 @@ impl ParameterPrior {
         if self.sd == 0.0 || self.min == self.max {
             return self.mean.clamp(self.min, self.max);
         }
-        let (low, high) = ((self.min - self.mean) / self.sd, (self.max - self.mean) / self.sd);
+        let low = (self.min - self.mean) / self.sd;
+        let high = (self.max - self.mean) / self.sd;
         // Mirrored if need be, so that the interval's far end is the upper one.
         let sign = if high < -low { -1.0 } else { 1.0 };
         let (low, high) = if sign < 0.0 { (-high, -low) } else { (low, high) };
@@ -51,7 +52,9 @@ impl ParameterPrior {
 
 /// Σ f(a, b) in several partial sums, since one would wait on each addition.
 pub fn sum_pairs(a: &[f64], b: &[f64], f: impl Fn(f64, f64) -> f64) -> f64 {
-    let ((a, last_a), (b, last_b), mut sums) = (a.as_chunks::<8>(), b.as_chunks::<8>(), [0.0; 8]);
+    let (a, last_a) = a.as_chunks::<8>();
+    let (b, last_b) = b.as_chunks::<8>();
+    let mut sums = [0.0; 8];
     for (a, b) in a.iter().zip(b) {
         (0..8).for_each(|n| sums[n] += f(a[n], b[n]));
     }
@@ -77,7 +80,8 @@ pub fn effective_share(weights: &[f64]) -> f64 {
 pub fn resample(weights: &[f64], count: usize, rng: &mut impl Rng) -> Vec<u32> {
     let last = weights.iter().rposition(|&w| w > 0.0).unwrap_or(0);
     let offset: f64 = rng.random();
-    let (mut parent, mut reached) = (0, weights[0]);
+    let mut parent = 0;
+    let mut reached = weights[0];
     let next = |n| {
         while parent < last && reached <= (n as f64 + offset) / count as f64 {
             parent += 1;
@@ -175,7 +179,8 @@ fn quantile(mut points: &mut [(f64, f64)], mut share: f64) -> f64 {
         if below >= share {
             points = lower;
         } else {
-            (points, share) = (upper, share - below);
+            points = upper;
+            share = share - below;
         }
     }
     points[0].0
@@ -188,7 +193,8 @@ mod tests {
 
     #[test]
     fn resampling_copies_in_proportion_and_stays_in_range() {
-        let (mut rng, mut copies) = (Key::new(1, Purpose::Analysis, 0).rng(), [0.0; 4]);
+        let mut rng = Key::new(1, Purpose::Analysis, 0).rng();
+        let mut copies = [0.0; 4];
         for _ in 0..20_000 {
             resample(&[0.4, 0.3, 0.2, 0.1], 4, &mut rng).iter().for_each(|&k| copies[k as usize] += 1.0 / 20_000.0);
             assert!(resample(&[0.0, 0.5, 0.49, 0.0], 4, &mut rng).iter().all(|k| (1..=2).contains(k)));

@@ -36,7 +36,8 @@ impl Filter {
 
     /// Goes on from a snapshot of a filter for the same problem, on any backend.
     pub(crate) fn restore(&mut self, snapshot: Snapshot) -> Result<()> {
-        let (x, belief) = (self.belief.ensemble, &mut self.belief);
+        let x = self.belief.ensemble;
+        let belief = &mut self.belief;
         let same_memory = snapshot
             .memory
             .iter()
@@ -51,8 +52,10 @@ impl Filter {
         self.engine.backend.import(x, &snapshot.ensemble)?;
         belief.particles = snapshot.particles;
         belief.memory.extend(snapshot.memory);
-        (self.cycle, self.time, self.inputs, self.warned) =
-            (snapshot.cycle, snapshot.time, snapshot.inputs, snapshot.warned);
+        self.cycle = snapshot.cycle;
+        self.time = snapshot.time;
+        self.inputs = snapshot.inputs;
+        self.warned = snapshot.warned;
         Ok(())
     }
 }

@@ -28,7 +28,8 @@ struct Outcome {
 
 /// A warning if draws from the prior blow up over `legs`, which says whether a shorter step mends it.
 pub fn instability(problem: &Problem, legs: &[Leg]) -> Result<Option<String>> {
-    let (model, rows) = (&problem.model, problem.model.rows());
+    let model = &problem.model;
+    let rows = problem.model.rows();
     let draws = (1_000_000 / rows).clamp(1, 64);
     let request = Request { kind: BackendKind::Cpu, model: model.clone(), elements: rows * draws, threads: 0 };
     let mut engine = Engine { backend: backend::open(&request)?, problem: problem.clone(), seed: 1 };
@@ -38,7 +39,8 @@ pub fn instability(problem: &Problem, legs: &[Leg]) -> Result<Option<String>> {
     let first_reading = first_leg.map_or(f64::INFINITY, |steps| steps.start + f64::from(steps.count) * steps.dt);
     let warning = |(count, time): (usize, f64), advice: &str| {
         let hope = if time > first_reading { ". The readings before then may still keep a run on course" } else { "" };
-        let (dt, time) = (model.dt, problem.axis.label(time));
+        let dt = model.dt;
+        let time = problem.axis.label(time);
         format!(
             "at dt = {dt} the prior's forecast blows up for {count} of {draws} draws, the first by time {time}; \
              {advice}{hope}"
@@ -69,7 +71,8 @@ fn attempt(engine: &mut Engine, x: Buffer, legs: &[Leg], finer: u32) -> Result<O
     let ceiling = GROWTH * prior.fold(1.0, f64::max);
     engine.draw_prior(x, x.columns)?;
     let parameters = engine.prior_particles(x.columns).values;
-    let (mut outcome, mut steps_left) = (Outcome::default(), (WORK / (x.rows * x.columns)).clamp(10, 20_000) as u32);
+    let mut outcome = Outcome::default();
+    let mut steps_left = (WORK / (x.rows * x.columns)).clamp(10, 20_000) as u32;
     for (n, leg) in (1..).zip(legs).filter(|(_, leg)| leg.steps.count > 0) {
         let count = leg.steps.count.min(steps_left);
         steps_left -= count;

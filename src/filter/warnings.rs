@@ -92,7 +92,8 @@ fn coarse_state(engine: &Engine, cycle: &Cycle, analysis: &Analysis) -> Option<S
 }
 
 fn coarse_time(engine: &Engine, cycle: &Cycle) -> Option<String> {
-    let (model, time) = (&engine.problem.model, cycle.observed.time);
+    let model = &engine.problem.model;
+    let time = cycle.observed.time;
     let coarse = time.abs() * f64::from(f32::EPSILON) > model.dt / 10.0
         && model.dynamics.leaves().any(|leaf| leaf == Leaf::Time)
         && engine.backend.info().kind != BackendKind::Reference;

@@ -52,7 +52,8 @@ pub fn parse_clock(mut text: &str) -> Option<(SignedDuration, Option<i32>)> {
     let mut tail = tail.trim();
     for (mark, add) in [("am", 0), ("a.m.", 0), ("pm", 12), ("p.m.", 12)] {
         if let Some(after) = tail.strip_prefix(mark).filter(|_| hours <= 12) {
-            (hours, tail) = (hours % 12 + add, after.trim_start());
+            hours = hours % 12 + add;
+            tail = after.trim_start();
             break;
         }
     }

@@ -77,7 +77,8 @@ impl<'a> Collector<'a> {
         if !time.is_finite() {
             return Err(format!("the time is {time}, and must be finite"));
         } else if time < origin && !same_time(time, origin, origin) {
-            let (time, start) = (self.axis.label(time), self.axis.label(origin));
+            let time = self.axis.label(time);
+            let start = self.axis.label(origin);
             return Err(format!(
                 "the time {time} is before `time.start`, {start}, when the prior holds; start earlier, or remove the row"
             ));
@@ -134,7 +135,9 @@ impl<'a> Collector<'a> {
             self.sentinel = Some(value);
         }
         let tally = &mut self.tallies[slot];
-        (tally.count, tally.min, tally.max) = (tally.count + 1, tally.min.min(value), tally.max.max(value));
+        tally.count = tally.count + 1;
+        tally.min = tally.min.min(value);
+        tally.max = tally.max.max(value);
         self.table.entries.push(Entry { slot: slot as u32, site, value, sd });
         u32::try_from(self.table.entries.position()).map(drop).map_err(|_| TOO_MANY.into())
     }
@@ -184,7 +187,9 @@ impl<'a> Collector<'a> {
 
     /// Refuses now a gap that the filter would refuse on reaching it.
     fn check_times(&mut self) -> Result<(), String> {
-        let (axis, dt, runs) = (self.axis, self.model.dt, &self.table.runs);
+        let axis = self.axis;
+        let dt = self.model.dt;
+        let runs = &self.table.runs;
         let mut from = axis.origin();
         for to in runs.iter().map(|run| run.time) {
             if (to - from) / dt > MAX_STEPS {
@@ -197,9 +202,11 @@ impl<'a> Collector<'a> {
             }
             from = to;
         }
-        let (first, last) = (runs[0].time, from);
+        let first = runs[0].time;
+        let last = from;
         if self.table.len() > 3 && first - axis.origin() > 20.0 * (last - first) {
-            let (first, start) = (axis.label(first), axis.label(axis.origin()));
+            let first = axis.label(first);
+            let start = axis.label(axis.origin());
             self.notice(format!("the first time, {first}, is long after `time.start`, {start}, when the prior holds"));
         }
         Ok(())
@@ -211,10 +218,13 @@ impl<'a> Collector<'a> {
         // A bit for each site of each slot, grown as sites are met.
         let mut seen: Vec<Vec<u64>> = vec![Vec::new(); self.tallies.len()];
         let mut inputs = vec![f64::NAN; model.inputs.len()];
-        let (mut repeats, mut first) = (0_u64, None);
+        let mut repeats = 0_u64;
+        let mut first = None;
         for n in 0..table.len() {
             for Entry { slot, site, value, .. } in table.entries_of(n) {
-                let (words, word, bit) = (&mut seen[slot as usize], site as usize / 64, 1 << (site % 64));
+                let words = &mut seen[slot as usize];
+                let word = site as usize / 64;
+                let bit = 1 << (site % 64);
                 if words.len() <= word {
                     words.resize(word + 1, 0);
                 }
@@ -222,7 +232,9 @@ impl<'a> Collector<'a> {
                 words[word] |= bit;
                 match (slot as usize).checked_sub(model.channels.len()) {
                     Some(input) if again && inputs[input] != value => {
-                        let (name, time, other) = (&model.inputs[input], axis.label(table.time(n)), inputs[input]);
+                        let name = &model.inputs[input];
+                        let time = axis.label(table.time(n));
+                        let other = inputs[input];
                         return Err(format!("the input `{name}` is both {other} and {value} at time {time}; keep one"));
                     }
                     Some(input) => inputs[input] = value,
@@ -233,7 +245,8 @@ impl<'a> Collector<'a> {
             table.entries_of(n).for_each(|entry| seen[entry.slot as usize][entry.site as usize / 64] = 0);
         }
         if let Some((n, slot)) = first {
-            let (name, time) = (&model.channels[slot as usize].name, axis.label(table.time(n)));
+            let name = &model.channels[slot as usize].name;
+            let time = axis.label(table.time(n));
             table.notices.push(format!(
                 "`{name}` is read more than once at time {time}; each repeat ({repeats} in all) counts as a new measurement"
             ));

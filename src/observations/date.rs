@@ -163,7 +163,8 @@ enum Part {
 
 fn parse_day(mut text: &str) -> Option<Day> {
     use Part::{Month, Number, Quarter, Week};
-    let (mut parts, mut count) = ([Week; 4], 0);
+    let mut parts = [Week; 4];
+    let mut count = 0;
     let signed = text.starts_with('-');
     loop {
         text = text.trim_start_matches(|c: char| c.is_whitespace() || "-/.,_–年月日".contains(c));

@@ -93,7 +93,8 @@ impl Lines {
         let input = self.stream.fill_buf()?;
         let input = &input[..input.len().min(1 << 14)];
         self.chunk.clear();
-        (self.used, self.ended) = (0, input.is_empty());
+        self.used = 0;
+        self.ended = input.is_empty();
         let mut taken = input.len();
         match &mut self.decoder {
             None => self.chunk.extend_from_slice(input),
@@ -120,7 +121,9 @@ pub fn whole_text(source: &Source) -> Result<String, String> {
     if source.format()? != Format::Text {
         return Err("this is a data file, not text; give a table with `--obs`".into());
     }
-    let (mut lines, mut line, mut text) = (Lines::open(source, None)?, String::new(), String::new());
+    let mut lines = Lines::open(source, None)?;
+    let mut line = String::new();
+    let mut text = String::new();
     while lines.next(&mut line)? {
         // Western words have their accents apart. A run of them is another script in its own code page.
         let code = lines.raw.split(|&b| b == b'#').next().unwrap_or_default();

@@ -24,7 +24,8 @@ pub struct Names {
 impl Names {
     /// Of two equal names the first is found.
     pub fn new<'a>(names: impl IntoIterator<Item = &'a str>) -> Self {
-        let (mut exact, mut loose) = (HashMap::new(), HashMap::new());
+        let mut exact = HashMap::new();
+        let mut loose = HashMap::new();
         for (n, name) in names.into_iter().enumerate() {
             if !exact.contains_key(name) {
                 exact.insert(name.to_owned(), n);

@@ -29,7 +29,8 @@ impl Packed {
     }
 
     pub fn push(&mut self, entry: Entry) {
-        let (has_site, has_sd) = (entry.site != 0, !entry.sd.is_nan());
+        let has_site = entry.site != 0;
+        let has_sd = !entry.sd.is_nan();
         self.whole(1 + (u64::from(entry.slot) << 2 | u64::from(has_site) << 1 | u64::from(has_sd)));
         if has_site {
             self.whole(entry.site.into());
@@ -87,7 +88,8 @@ impl Run<'_> {
     }
 
     fn whole(&mut self) -> Option<u64> {
-        let (mut n, mut shift) = (0, 0);
+        let mut n = 0;
+        let mut shift = 0;
         loop {
             let [byte] = self.bytes()?;
             n |= u64::from(byte & 0x7f) << shift;

@@ -28,14 +28,16 @@ pub fn choose(source: &Source, spec: &TableSpec, model: &Model) -> Result<Text, 
     }
     let mut sheets = workbook.sheets_metadata().to_vec();
     sheets.retain(|sheet| sheet.typ == SheetType::WorkSheet && sheet.visible == SheetVisible::Visible);
-    let (mut chosen, mut refusals) = (None::<Text>, Vec::new());
+    let mut chosen = None::<Text>;
+    let mut refusals = Vec::new();
     for sheet in &sheets {
         let text = as_text(&mut workbook, &sheet.name)?;
         match (text.fits(spec, model), chosen.as_ref().and_then(|text| text.sheet.as_ref())) {
             (Err(why), _) => refusals.push((text.source.bytes(), why)),
             (Ok(()), None) => chosen = Some(text),
             (Ok(()), Some(other)) => {
-                let (a, b) = (quoted(other), quoted(&sheet.name));
+                let a = quoted(other);
+                let b = quoted(&sheet.name);
                 return Err(format!(
                     "the sheets {a} and {b} both have the columns; choose one with `observations.sheet`"
                 ));
@@ -49,7 +51,9 @@ pub fn choose(source: &Source, spec: &TableSpec, model: &Model) -> Result<Text, 
 /// A line for each row, with tabs between its cells.
 fn as_text(workbook: &mut Workbook, name: &str) -> Result<Text, String> {
     let mut cells = workbook.worksheet_cells_reader(name).map_err(damaged)?;
-    let (mut text, mut row, mut column) = (Vec::new(), 0, 0);
+    let mut text = Vec::new();
+    let mut row = 0;
+    let mut column = 0;
     while let Some(cell) = cells.next_cell_with_formula().map_err(damaged)? {
         let words = match (cell.value, cell.formula) {
             (DataRef::Empty, None) => continue,

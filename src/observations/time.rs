@@ -112,7 +112,8 @@ impl TimeAxis {
                 stamp.local.date()
             ));
         };
-        let (from, to) = (start.local, stamp.at_offset(start.offset.unwrap_or(0)));
+        let from = start.local;
+        let to = stamp.at_offset(start.offset.unwrap_or(0));
         if !is_calendar_unit(unit_seconds) {
             return Ok(from.duration_until(to).as_secs_f64() / unit_seconds);
         }
@@ -157,7 +158,8 @@ impl TimeAxis {
             None => date.to_string(),
             Some(0) => format!("{date}Z"),
             Some(offset) => {
-                let (sign, minutes) = (if offset < 0 { '-' } else { '+' }, offset.abs() / 60);
+                let sign = if offset < 0 { '-' } else { '+' };
+                let minutes = offset.abs() / 60;
                 format!("{date}{sign}{:02}:{:02}", minutes / 60, minutes % 60)
             }
         }

@@ -123,7 +123,8 @@ struct Arrays(Take<BufReader<File>>);
 impl Arrays {
     fn open(path: &Path) -> io::Result<Self> {
         let mut file = File::open(path)?;
-        let (mut start, mut crc) = ([0; 12], [0; 4]);
+        let mut start = [0; 12];
+        let mut crc = [0; 4];
         let Some(length) = file.metadata()?.len().checked_sub((start.len() + crc.len()) as u64) else {
             return Err(damaged());
         };

@@ -77,7 +77,8 @@ impl Folder {
 
     /// Replaces the checkpoint, and keeps the one before it to fall back on.
     pub fn replace_checkpoint(&self, fill: impl FnOnce(&mut Stream) -> Result<()>) -> Result<()> {
-        let (current, previous) = (self.file(CHECKPOINT), self.file(PREVIOUS_CHECKPOINT));
+        let current = self.file(CHECKPOINT);
+        let previous = self.file(PREVIOUS_CHECKPOINT);
         let draft = Draft::write(&current, fill)?;
         if current.exists() {
             stream::remove(&previous)?;

@@ -34,8 +34,9 @@ impl Extent {
 /// The checksum of a file's first `bytes`, as a [`Stream`] works it out.
 pub fn checksum(file: &mut File, bytes: u64) -> io::Result<u32> {
     file.seek(SeekFrom::Start(UNCHECKED))?;
-    let (mut rest, mut hasher, mut chunk) =
-        (file.take(bytes.saturating_sub(UNCHECKED)), Hasher::new(), vec![0; BUFFER]);
+    let mut rest = file.take(bytes.saturating_sub(UNCHECKED));
+    let mut hasher = Hasher::new();
+    let mut chunk = vec![0; BUFFER];
     loop {
         match rest.read(&mut chunk) {
             Ok(0) => return Ok(hasher.finalize()),

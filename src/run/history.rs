@@ -115,7 +115,8 @@ mod tests {
         table.iter().for_each(|batch| history.record(batch));
         assert!(history.0.len() <= MOST);
         let difference = |edit: &dyn Fn(&mut Vec<Batch>)| {
-            let (mut audit, mut table) = (history.audit(), table.clone());
+            let mut audit = history.audit();
+            let mut table = table.clone();
             edit(&mut table);
             table.iter().for_each(|batch| audit.add(batch));
             audit.difference(&TimeAxis::new(None, None).unwrap())

@@ -20,7 +20,8 @@ pub struct Identity(BTreeMap<String, String>);
 
 impl Identity {
     pub fn of(experiment: &Experiment, seed: u64) -> Self {
-        let (mut identity, problem) = (Self::default(), experiment.problem());
+        let mut identity = Self::default();
+        let problem = experiment.problem();
         experiment.document().iter().for_each(|(key, value)| identity.add(&[key], value));
         for variable in &problem.model.variables {
             for (key, values) in [("mean", &problem.mean), ("sd", &problem.sd)] {

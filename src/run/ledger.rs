@@ -47,7 +47,8 @@ impl Ledger {
 
     /// The summary of a complete run with no forecast.
     pub fn summary(&self, title: &str, filter: &Filter, latest: Option<&Latest>, notices: &[String]) -> Summary {
-        let (problem, backend) = (filter.problem(), filter.backend());
+        let problem = filter.problem();
+        let backend = filter.backend();
         let sizes = sizes(problem);
         let parameter = |(n, p): (usize, &ParameterEstimate)| {
             let rmse = self.score.parameter_rmse(n);

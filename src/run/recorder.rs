@@ -106,7 +106,8 @@ impl Recorder {
             stream::replace(&self.folder.file(&name), |stream| stream.write(contents))?;
             document["observations"]["file"] = name.into();
         }
-        let (mark, version) = (folder::RESOLVED_MARK, env!("CARGO_PKG_VERSION"));
+        let mark = folder::RESOLVED_MARK;
+        let version = env!("CARGO_PKG_VERSION");
         let text =
             format!("{mark} {version}. To repeat the run: unifilter run experiment.toml --seed {seed}\n{document}");
         stream::replace_text(&self.folder.file(folder::EXPERIMENT), &text)
@@ -143,9 +144,11 @@ impl Recorder {
         for (name, stream) in &self.growing {
             self.manifest.files.insert((*name).into(), stream.sync()?);
         }
-        let (header, filter) = ((&self.manifest, ledger), Some((snapshot, [&latest.mean[..], &latest.sd])));
+        let header = (&self.manifest, ledger);
+        let filter = Some((snapshot, [&latest.mean[..], &latest.sd]));
         self.folder.replace_checkpoint(|stream| checkpoint::write(stream, &header, &self.report, filter))?;
-        (self.saved, self.last_save) = (snapshot.cycle, (Instant::now(), begun.elapsed()));
+        self.saved = snapshot.cycle;
+        self.last_save = (Instant::now(), begun.elapsed());
         Ok(())
     }
 

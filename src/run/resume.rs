@@ -69,7 +69,9 @@ impl Found {
         let Self { folder, checkpoint: Checkpoint { ledger: (mut manifest, ledger), report, filter: saved }, fallback } =
             self;
         let refuse = |why: String| Error::Input(format!("cannot resume {}: {why}", folder.path().display()));
-        let (mut remarks, mut notices, mut latest) = (Vec::new(), Vec::new(), None);
+        let mut remarks = Vec::new();
+        let mut notices = Vec::new();
+        let mut latest = None;
         if let Some((snapshot, [mean, sd])) = saved {
             filter.restore(snapshot)?;
             let particles = filter.particles().clone();
@@ -77,13 +79,17 @@ impl Found {
             latest = Some(Latest { time: filter.time(), mean, sd, parameters, particles });
         }
 
-        let (mut audit, mut remaining, mut next) = (manifest.history.audit(), source.len() as u64, source.next()?);
+        let mut audit = manifest.history.audit();
+        let mut remaining = source.len() as u64;
+        let mut next = source.next()?;
         while let Some(earlier) = next.take_if(|arrival| latest.is_some() && arrival.batch.time <= filter.time()) {
             audit.add(&earlier.batch);
             drop(earlier);
-            (remaining, next) = (remaining - 1, source.next()?);
+            remaining = remaining - 1;
+            next = source.next()?;
         }
-        let (axis, when) = (&filter.problem().axis, filter.format_time(filter.time()));
+        let axis = &filter.problem().axis;
+        let when = filter.format_time(filter.time());
         if let Some(place) = audit.difference(axis) {
             notices.push(format!(
                 "Readings that are not later than the checkpoint, at time {when}, were changed, added or removed, first {place}. \
@@ -133,7 +139,8 @@ impl Found {
 
 /// The time of a table's row at byte `start`, if there is a whole row.
 fn time_after(table: &Path, start: u64) -> Option<String> {
-    let (mut file, mut row) = (File::open(table).ok()?, String::new());
+    let mut file = File::open(table).ok()?;
+    let mut row = String::new();
     file.seek(SeekFrom::Start(start)).ok()?;
     BufReader::new(file).read_line(&mut row).ok()?;
     Some(row.strip_suffix('\n')?.split_once(',')?.0.into())

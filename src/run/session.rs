@@ -64,7 +64,8 @@ impl<'a> Session<'a> {
         options: &RunOptions,
         callback: &'a mut dyn FnMut(Event) -> ControlFlow<()>,
     ) -> Result<Self> {
-        let (begun, seed) = (Instant::now(), options.filter.seed);
+        let begun = Instant::now();
+        let seed = options.filter.seed;
         let forecast_span =
             options.forecast.as_ref().map(|text| horizon::span(text, experiment.problem())).transpose()?;
         let found = match (&options.out, options.resume) {
@@ -132,8 +133,11 @@ impl<'a> Session<'a> {
         let resumed = found.resume(&mut self.filter, &mut self.source)?;
         self.observer.warn(&resumed.remarks);
         self.notices.extend(resumed.notices);
-        (self.cycles, self.bytes_before) = (resumed.ledger.cycles + resumed.remaining, resumed.ledger.bytes_read_back);
-        (self.ledger, self.latest, self.next) = (resumed.ledger, resumed.latest, resumed.next);
+        self.cycles = resumed.ledger.cycles + resumed.remaining;
+        self.bytes_before = resumed.ledger.bytes_read_back;
+        self.ledger = resumed.ledger;
+        self.latest = resumed.latest;
+        self.next = resumed.next;
         Ok((resumed.folder, resumed.manifest, resumed.report))
     }
 
@@ -142,7 +146,8 @@ impl<'a> Session<'a> {
         self.observer.warn(&self.notices);
         self.observer.tell(Event::Started { filter: &self.filter, done: self.ledger.cycles, cycles: self.cycles });
         let mut outcome = self.cycles().and(self.checkpoint());
-        let (title, mut forecast) = (self.experiment.title(), None);
+        let title = self.experiment.title();
+        let mut forecast = None;
         if let Some(recorder) = &self.recorder {
             outcome = outcome.and(recorder.write_last_state(self.filter.problem(), title, self.latest.as_ref()));
         }
@@ -184,7 +189,8 @@ impl<'a> Session<'a> {
     }
 
     fn cycle(&mut self, arrival: Arrival) -> Result<()> {
-        let (gap, begun) = (arrival.batch.time - self.filter.time(), Instant::now());
+        let gap = arrival.batch.time - self.filter.time();
+        let begun = Instant::now();
         let assimilated = self.filter.assimilate(&arrival.batch);
         self.ledger.seconds.filter += begun.elapsed().as_secs_f64();
         self.in_step = matches!(assimilated, Err(Error::Input(_)));
@@ -222,7 +228,8 @@ impl<'a> Session<'a> {
 
     /// The forecast's end, or `None` if it was stopped before.
     fn forecast(&mut self, span: f64) -> Result<Option<ForecastSummary>> {
-        let (times, problem) = (self.ledger.pace.times(self.filter.time(), span), self.experiment.problem());
+        let times = self.ledger.pace.times(self.filter.time(), span);
+        let problem = self.experiment.problem();
         if self.recorder.is_some() && recorder::cuts_forecast(self.experiment, times.len()) {
             self.observer.tell(Event::Warning(LAST_FORECAST));
             self.notices.push(LAST_FORECAST.into());
@@ -249,6 +256,7 @@ impl<'a> Session<'a> {
 
 fn note_failure(summary: &mut Summary, outcome: &Result<()>) {
     if let Err(error) = outcome {
-        (summary.status, summary.error) = (Status::Failed, Some(error.to_string()));
+        summary.status = Status::Failed;
+        summary.error = Some(error.to_string());
     }
 }

@@ -45,7 +45,8 @@ pub fn simulate(
         table(TRUTH, "time,variable,index,value\n")?,
         table(TRUE_PARAMETERS, "time,parameter,value\n")?,
     ];
-    let (mut done, cycles) = (0, source.len() as u64);
+    let mut done = 0;
+    let cycles = source.len() as u64;
     while let Some(arrival) = source.next()? {
         write_rows(&mut tables, &problem, &arrival)?;
         done += 1;
@@ -59,7 +60,8 @@ pub fn simulate(
 
 fn write_rows(streams: &mut [Stream; 3], problem: &Problem, Arrival { batch, truth }: &Arrival) -> Result<()> {
     let [readings, states, parameters] = streams;
-    let (model, time) = (&problem.model, problem.axis.label(batch.time));
+    let model = &problem.model;
+    let time = problem.axis.label(batch.time);
     let leading = |name: &str| format!("{time},{},", tables::cell(name));
     let channels: Vec<String> = model.channels.iter().map(|channel| leading(&channel.name)).collect();
     for reading in &batch.readings {

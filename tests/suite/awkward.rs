@@ -123,7 +123,8 @@ fn a_drifting_rate_never_leaves_its_bounds() {
             let seen = Arc::new(Mutex::new((f64::MAX, f64::MIN)));
             let range = seen.clone();
             let mut ours = coded(&text, move |step| {
-                let (mut range, d) = (range.lock().unwrap(), step.states.len() / step.members);
+                let mut range = range.lock().unwrap();
+                let d = step.states.len() / step.members;
                 *range = step.parameters.iter().fold(*range, |(low, high), &x| (low.min(x), high.max(x)));
                 step.states.iter_mut().enumerate().for_each(|(n, x)| *x += step.dt * step.parameters[n / d]);
             });
@@ -189,7 +190,8 @@ fn inflation_1_and_drift_0_change_nothing() {
             &text.replace("sd = 1 }\n", "sd = 1e9 }\n").replace("mean = 0, sd = 1e9", "mean = 0, sd = 1"),
             BackendKind::Reference,
         );
-        let (particles, first) = (ours.particle_values("a").unwrap().to_vec(), read(&mut ours, 1.0, 0.0));
+        let particles = ours.particle_values("a").unwrap().to_vec();
+        let first = read(&mut ours, 1.0, 0.0);
         for n in 2..30 {
             let later = read(&mut ours, f64::from(n), 0.0);
             assert!((later.sd[0] - first.sd[0]).abs() < 1e-12 && later.health.inflation == Some(1.0), "{later:?}");

@@ -22,7 +22,8 @@ const READINGS: [(f64, [Option<f64>; 2]); 5] = [
 
 /// The exact filter for [`RAMP`]: the last rate's mean and sd, and the log-likelihood.
 fn exact_ramp() -> [f64; 3] {
-    let (mut now, mut exact) = (0.0, Kalman::new(&[0.0; 2], &[2.0, 1.0]));
+    let mut now = 0.0;
+    let mut exact = Kalman::new(&[0.0; 2], &[2.0, 1.0]);
     for (time, values) in READINGS {
         let span: f64 = time - now;
         exact.shake(&[0.0, 0.1 * span.sqrt()]);

@@ -39,7 +39,8 @@ fn shows_how_the_model_and_the_table_were_understood() {
 
 #[test]
 fn warns_of_a_step_that_is_too_long_and_its_advice_works() {
-    let (sandbox, stiff) = (pond(), "check pond.toml --set parameters.k.mean=100");
+    let sandbox = pond();
+    let stiff = "check pond.toml --set parameters.k.mean=100";
     let warning = sandbox.run(stiff).succeeds().stderr;
     assert!(warning.contains("blows up") && warning.contains("`model.dt = 0.01`"), "{warning}");
     assert!(!sandbox.run(&format!("{stiff} --set model.dt=0.01")).succeeds().stderr.contains("blows up"));

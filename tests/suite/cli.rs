@@ -71,7 +71,8 @@ fn without_an_adapter_gpu_fails_and_auto_uses_the_cpu() {
 #[test]
 fn a_software_adapter_is_named_as_one() {
     let outcome = Sandbox::new().run("run lorenz96-sakov --set twin.cycles=2 --json --backend gpu");
-    let (warned, summary) = (outcome.stderr.contains("software adapter"), outcome.json());
+    let warned = outcome.stderr.contains("software adapter");
+    let summary = outcome.json();
     assert_eq!(summary["backend"], "gpu");
     assert_eq!(summary["software_adapter"], warned);
     assert!(warned || !summary["device"].as_str().unwrap().contains("llvmpipe"));
@@ -95,7 +96,8 @@ fn warnings_go_to_standard_error_and_into_the_summary() {
     sandbox.write("decay.toml", DECAY);
     sandbox.write("table.csv", "time,y,observer\n1,1.0,Ann\n2,5000,Bo\n");
     let outcome = sandbox.run("run decay.toml --obs table.csv --json");
-    let (printed, summary) = (outcome.stderr.clone(), outcome.json());
+    let printed = outcome.stderr.clone();
+    let summary = outcome.json();
     let warnings = summary["warnings"].as_array().unwrap().iter().map(|text| text.as_str().unwrap());
     assert_eq!(printed, warnings.map(|text| format!("warning: {text}\n")).collect::<String>());
     assert!(printed.contains("observer") && printed.contains("time 2"), "{printed}");

@@ -7,7 +7,8 @@ fn each_run_is_the_one_that_run_makes() {
     let sandbox = Sandbox::new();
     let both = sandbox.run("compare paper-sir --methods letkf,aug-enkf:members=30 --repeats 2 --seed 5 --json").json();
     let alone = sandbox.run("run paper-sir --method aug-enkf --set filter.members=30 --seed 6 --json").json();
-    let (method, run) = (&both["methods"][1], &both["methods"][1]["runs"][1]);
+    let method = &both["methods"][1];
+    let run = &both["methods"][1]["runs"][1];
     for figure in ["/seed", "/state_rmse", "/state_spread", "/log_likelihood", "/parameters/beta/rmse"] {
         assert_eq!(run.pointer(figure).unwrap(), alone.pointer(figure).unwrap(), "{figure}");
     }
@@ -49,7 +50,8 @@ fn a_run_that_diverges_is_counted_and_the_rest_go_on() {
 
 #[test]
 fn results_are_written_and_never_replaced_unasked() {
-    let (sandbox, line) = (Sandbox::new(), "compare paper-sir --methods letkf --repeats 1 --out out");
+    let sandbox = Sandbox::new();
+    let line = "compare paper-sir --methods letkf --repeats 1 --out out";
     assert!(sandbox.run(line).succeeds().stdout.contains("CRPS"));
     assert!(sandbox.read("out/report.html").contains("letkf") && sandbox.read("out/comparison.json").contains("letkf"));
     sandbox.run(line).fails(2, &["--overwrite"]);

@@ -33,7 +33,8 @@ impl Kalman {
     /// Takes in a reading of h·x.
     pub fn read(&mut self, h: &[f64], value: f64, sd: f64) {
         let cross: Vec<f64> = self.covariance.iter().map(|row| dot(row, h)).collect();
-        let (miss, variance) = (value - dot(h, &self.mean), dot(h, &cross) + sd * sd);
+        let miss = value - dot(h, &self.mean);
+        let variance = dot(h, &cross) + sd * sd;
         for (i, row) in self.covariance.iter_mut().enumerate() {
             self.mean[i] += cross[i] * miss / variance;
             row.iter_mut().zip(&cross).for_each(|(p, other)| *p -= cross[i] * other / variance);

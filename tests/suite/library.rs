@@ -15,7 +15,8 @@ fn a_filter_fed_by_hand_agrees_with_the_command() {
     sandbox.run("simulate ring.toml --out data").succeeds();
     sandbox.run("run ring.toml --out out").succeeds();
     let mut filter = Filter::new(&Experiment::from_toml(RING).unwrap(), &Options::default()).unwrap();
-    let (readings, states) = (sandbox.rows("data/observations.csv"), sandbox.rows("out/state.csv"));
+    let readings = sandbox.rows("data/observations.csv");
+    let states = sandbox.rows("out/state.csv");
     for (rows, state) in readings.chunks(8).zip(states.chunks(16)) {
         let field = rows.iter().map(|row| (row[2].parse().unwrap(), number(&row[3])));
         let batch = filter.batch(filter.parse_time(&rows[0][0]).unwrap()).field("y", field).build().unwrap();
@@ -45,13 +46,17 @@ fn a_readings_own_sd_and_a_known_input_are_used() {
 fn a_forecast_carries_the_parameters_uncertainty() {
     // With no process noise, the width of a far forecast is almost all the rate's.
     let text = DECAY[..DECAY.find("[twin]").unwrap()].replace("-rate * x", "rate").replace(", noise = 0.01", "");
-    let (experiment, mut rng) = (Experiment::from_toml(&text).unwrap(), SmallRng::seed_from_u64(1));
+    let experiment = Experiment::from_toml(&text).unwrap();
+    let mut rng = SmallRng::seed_from_u64(1);
     let mut normal = |mean: f64, sd: f64| mean + sd * rng.sample::<f64, _>(rand_distr::StandardNormal);
-    let (mut options, mut held) = (Options::default(), 0);
+    let mut options = Options::default();
+    let mut held = 0;
     for seed in 1..=1000 {
-        (options.seed, options.threads) = (seed, 1);
-        let (mut filter, start, rate) =
-            (Filter::new(&experiment, &options).unwrap(), normal(1.0, 0.2), normal(0.2, 0.1));
+        options.seed = seed;
+        options.threads = 1;
+        let mut filter = Filter::new(&experiment, &options).unwrap();
+        let start = normal(1.0, 0.2);
+        let rate = normal(0.2, 0.1);
         for time in [1.0, 2.0, 3.0] {
             let batch = filter.batch(time).scalar("y", normal(start + rate * time, 0.05)).build().unwrap();
             filter.assimilate(&batch).unwrap();
@@ -68,7 +73,8 @@ fn a_forecast_carries_the_parameters_uncertainty() {
 #[test]
 fn a_mistake_in_a_batch_is_named() {
     let filter = |text| Filter::new(&Experiment::from_toml(text).unwrap(), &Options::default()).unwrap();
-    let (ring, decay) = (filter(RING), filter(DECAY));
+    let ring = filter(RING);
+    let decay = filter(DECAY);
     let refused = |batch: BatchBuilder, words: &str| match batch.build() {
         Err(Error::Input(message)) => assert!(message.contains(words), "{message}"),
         other => panic!("{other:?}"),
@@ -82,10 +88,13 @@ fn a_mistake_in_a_batch_is_named() {
 
 #[test]
 fn the_observer_can_stop_a_run_that_then_resumes() {
-    let (sandbox, experiment) = (Sandbox::new(), Experiment::from_toml(RING).unwrap());
+    let sandbox = Sandbox::new();
+    let experiment = Experiment::from_toml(RING).unwrap();
     let run = |folder: &str, resume: bool, stop: &dyn Fn(Event) -> bool| {
         let mut options = RunOptions::default();
-        (options.out, options.resume, options.forecast) = (Some(sandbox.path(folder)), resume, Some("1".into()));
+        options.out = Some(sandbox.path(folder));
+        options.resume = resume;
+        options.forecast = Some("1".into());
         let observer = |event: Event| if stop(event) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) };
         let summary = unifilter::run(&experiment, &options, observer).unwrap();
         (summary.status, summary.cycles, summary.forecast.is_some())

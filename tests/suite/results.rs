@@ -13,7 +13,8 @@ fn the_tables_are_ordered_and_agree_with_the_summary() {
     assert!(sandbox.read("out/state.csv").starts_with("time,variable,index,mean,sd\n0.25,x,0,"));
     assert!(sandbox.read("out/parameters.csv").starts_with("time,parameter,mean,sd,q05,q95\n0.25,F,"));
 
-    let (state, truth) = (sandbox.rows("out/state.csv"), sandbox.rows("data/truth.csv"));
+    let state = sandbox.rows("out/state.csv");
+    let truth = sandbox.rows("data/truth.csv");
     assert_eq!(state.len(), 20 * 16);
     for (n, row) in state.iter().enumerate() {
         assert_eq!((number(&row[0]), number(&row[2])), ((n / 16 + 1) as f64 * 0.25, (n % 16) as f64));
@@ -106,13 +107,15 @@ fn out_replaces_nothing_unasked() {
 
 #[test]
 fn the_bands_of_a_forecast_hold_nine_tenths_of_a_twins_truth() {
-    let (sandbox, mut held) = (Sandbox::new(), Vec::new());
+    let sandbox = Sandbox::new();
+    let mut held = Vec::new();
     sandbox.write("ring.toml", RING);
     for seed in 1..=4 {
         let twin = format!("ring.toml --set state.x.size=200 --set filter.members=50 --seed {seed} --overwrite");
         sandbox.run(&format!("simulate {twin} --out data")).succeeds();
         sandbox.run(&format!("run {twin} --set twin.cycles=12 --forecast 2 --out out")).succeeds();
-        let (forecast, truth) = (sandbox.rows("out/forecast.csv"), sandbox.rows("data/truth.csv"));
+        let forecast = sandbox.rows("out/forecast.csv");
+        let truth = sandbox.rows("data/truth.csv");
         assert_eq!(forecast.len(), 8 * 200);
         for (row, truth) in forecast.iter().zip(&truth[12 * 200..]) {
             assert_eq!(row[..3], truth[..3]);

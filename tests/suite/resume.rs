@@ -119,7 +119,8 @@ fn a_checkpoint_opens_on_any_backend() {
             let summary = run(2 * (n + 1), &format!("--backend {backend} {folder}"));
             assert!(summary["backend"] == *backend && !summary["warnings"].to_string().contains("changed"));
         }
-        let (rows, expected) = (sandbox.rows("pieces/state.csv"), sandbox.rows("whole/state.csv"));
+        let rows = sandbox.rows("pieces/state.csv");
+        let expected = sandbox.rows("whole/state.csv");
         assert_eq!(rows.len(), expected.len());
         let furthest =
             rows.iter().zip(&expected).map(|(a, b)| (number(&a[3]) - number(&b[3])).abs()).fold(0.0, f64::max);
@@ -149,7 +150,8 @@ fn a_damaged_checkpoint_gives_way_to_the_one_before() {
 #[test]
 fn without_a_sound_checkpoint_nothing_is_touched() {
     let sandbox = after_four_rows();
-    let (before, mut later) = (sandbox.read("out/state.csv"), fs::read(sandbox.path("out/checkpoint.bin")).unwrap());
+    let before = sandbox.read("out/state.csv");
+    let mut later = fs::read(sandbox.path("out/checkpoint.bin")).unwrap();
     let end = later.len() - 4;
     later[8] = 2;
     let crc = crc32fast::hash(&later[8..end]);
@@ -176,7 +178,8 @@ fn an_edited_table_of_results_is_not_extended() {
 
 #[test]
 fn the_files_of_format_1_still_open() {
-    let (sandbox, fixtures) = (Sandbox::new(), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1"));
+    let sandbox = Sandbox::new();
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1");
     for (name, folder) in [("experiment.toml", "."), ("readings.csv", "."), ("checkpoint.bin", "out")] {
         sandbox.write(&format!("{folder}/{name}"), fs::read(fixtures.join(name)).unwrap());
     }

@@ -19,11 +19,13 @@ fn with_ring() -> Sandbox {
 
 #[test]
 fn fifty_kills_at_random_moments_lose_nothing_and_double_nothing() {
-    let (sandbox, mut rng) = (with_ring(), SmallRng::seed_from_u64(1));
+    let sandbox = with_ring();
+    let mut rng = SmallRng::seed_from_u64(1);
     let run = "run ring.toml --set twin.cycles=150 --forecast 2 --threads 1 --checkpoint-every 0.003";
     let begun = Instant::now();
     sandbox.run(&format!("{run} --out whole")).succeeds();
-    let (mut longest, whole) = (begun.elapsed() / 2, sandbox.read("whole/state.csv"));
+    let mut longest = begun.elapsed() / 2;
+    let whole = sandbox.read("whole/state.csv");
     let next = || {
         let flag = if sandbox.path("out/checkpoint.bin").exists() { "--resume" } else { "--out" };
         sandbox.command(&format!("{run} {flag} out"))

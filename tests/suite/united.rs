@@ -21,8 +21,11 @@ fn a_linear_model_with_gaps_and_uneven_times_matches_kalman() {
         parameters.push = { mean = 0, sd = 1, drift = 0.05 }
         observations.channels = { a = { of = "x", sd = 0.3 }, b = { of = "x + 2 * v - push", sd = 0.5 } }"#;
     for backend in backends() {
-        let (mut ours, mut exact) = (filter(text, backend), Kalman::new(&[1.0, 0.0, 0.0], &[2.0, 1.0, 1.0]));
-        let (mut draw, mut now, mut log_likelihood) = (noise(3), 0.0, 0.0);
+        let mut ours = filter(text, backend);
+        let mut exact = Kalman::new(&[1.0, 0.0, 0.0], &[2.0, 1.0, 1.0]);
+        let mut draw = noise(3);
+        let mut now = 0.0;
+        let mut log_likelihood = 0.0;
         for (n, time) in [0.0, 0.25, 1.0, 1.1, 2.5, 3.0, 7.0, 7.05, 8.0, 9.5].into_iter().enumerate() {
             let span: f64 = time - now;
             let steps = (span / 0.1 - 1e-9).ceil();
@@ -41,7 +44,8 @@ fn a_linear_model_with_gaps_and_uneven_times_matches_kalman() {
             }
             let estimate = ours.assimilate(&batch.build().unwrap()).unwrap();
             exact.assert_matches(&estimate, 0.08);
-            (now, log_likelihood) = (time, log_likelihood + estimate.log_likelihood);
+            now = time;
+            log_likelihood = log_likelihood + estimate.log_likelihood;
         }
         assert!((log_likelihood - exact.log_likelihood).abs() < 0.2, "{log_likelihood} {}", exact.log_likelihood);
     }
@@ -58,8 +62,10 @@ fn a_linear_field_with_an_unknown_source_matches_kalman() {
         filter = { members = 4000, particles = 4000 }"#;
     for backend in backends() {
         let prior_sd: Vec<f64> = (0..=D).map(|i| if i < D { 1.0 } else { 0.5 }).collect();
-        let (mut ours, mut exact) = (filter(text, backend), Kalman::new(&[0.0; D + 1], &prior_sd));
-        let (mut draw, mut log_likelihood) = (noise(4), 0.0);
+        let mut ours = filter(text, backend);
+        let mut exact = Kalman::new(&[0.0; D + 1], &prior_sd);
+        let mut draw = noise(4);
+        let mut log_likelihood = 0.0;
         for cycle in 1..=12 {
             exact.shake(&[[0.0; D].as_slice(), &[0.02]].concat());
             exact.map(|s| (0..D).map(|i| 0.6 * s[i] + 0.3 * s[(i + D - 1) % D] + s[D]).chain([s[D]]).collect());
@@ -126,7 +132,8 @@ fn a_variable_that_no_reading_informs_is_not_inflated() {
         observations.channels.y = { of = "x[0]", sd = 0.1 }
         filter.members = 20"#;
     for text in [scalars, fields] {
-        let (mut ours, mut draw) = (filter(text, unifilter::BackendKind::Cpu), noise(5));
+        let mut ours = filter(text, unifilter::BackendKind::Cpu);
+        let mut draw = noise(5);
         let free = ours.variables()[1].range.clone();
         for cycle in 1..=200 {
             // Far wilder than the model allows, so that the filter inflates all it may.

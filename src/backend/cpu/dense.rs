@@ -26,7 +26,8 @@ fn cut(range: Range<usize>, width: usize) -> impl Iterator<Item = Range<usize>> 
 }
 
 pub fn observe(team: &Team, model: &Model, operators: &[Tape], x: &mut Matrix, observed: &Observed, first_row: usize) {
-    let (columns, mut scratch) = (x.columns, Vec::new());
+    let columns = x.columns;
+    let mut scratch = Vec::new();
     let mut frames = Frames::new(team.level, observed, columns);
     for (n, reading) in observed.readings.iter().enumerate() {
         let frame = frames.get(reading.channel as usize, &operators[reading.channel as usize]);
@@ -45,13 +46,15 @@ pub fn observe(team: &Team, model: &Model, operators: &[Tape], x: &mut Matrix, o
 }
 
 pub fn covariance(team: &Team, x: &Matrix, rows: usize, weights: &[f64]) -> Covariance {
-    let (columns, mut scratch) = (x.columns, Vec::new());
+    let columns = x.columns;
+    let mut scratch = Vec::new();
     let values = x.view(0..rows, &mut scratch);
     // Measured from one member, so that equal members have no spread at all.
     let first = weights.iter().position(|&w| w > 0.0).unwrap_or(0);
     let mut mean = Vec::with_capacity(rows);
     simd!(team.level, s => for row in values.chunks_exact(columns) {
-        let (origin, mut sum) = (f64::from(row[first]), 0.0);
+        let origin = f64::from(row[first]);
+        let mut sum = 0.0;
         for (row, weights) in row.chunks(WIDTH).zip(weights.chunks(WIDTH)) {
             sum += dot(s, &weighted(row, origin, weights), &[1.0; WIDTH]);
         }
@@ -98,7 +101,9 @@ fn dot<S: Simd>(s: S, a: &Strip, b: &Strip) -> f64 {
 }
 
 pub fn affine(team: &Team, from: &Matrix, to: &mut Matrix, parents: &[u32], map: &Affine) {
-    let (mut source, mut scratch, columns) = (Vec::new(), Vec::new(), to.columns);
+    let mut source = Vec::new();
+    let mut scratch = Vec::new();
+    let columns = to.columns;
     let values = from.view(0..map.origin.len(), &mut source);
     let mut rows = to.rows_mut(0..map.shift.len());
     let mut cuts: Vec<_> = rows.open(&mut scratch).chunks_mut(columns).map(|row| row.chunks_mut(PIECE)).collect();
@@ -121,7 +126,8 @@ pub fn affine(team: &Team, from: &Matrix, to: &mut Matrix, parents: &[u32], map:
 }
 
 pub fn distances(team: &Team, x: &Matrix, map: &Affine) -> Vec<f64> {
-    let (mut scratch, mut distances) = (Vec::new(), vec![0.0; x.columns]);
+    let mut scratch = Vec::new();
+    let mut distances = vec![0.0; x.columns];
     let values = x.view(0..map.origin.len(), &mut scratch);
     let workspace = || vec![[0.0; WIDTH]; map.origin.len()];
     team.each(work(map, x.columns), distances.chunks_mut(PIECE).enumerate(), workspace, |centred, (piece, sums)| {

@@ -18,14 +18,16 @@ struct Workspace {
 }
 
 pub fn draw(team: &Team, x: &mut Matrix, draw: &Draw) {
-    let (columns, count) = (x.columns, draw.shift.len());
+    let columns = x.columns;
+    let count = draw.shift.len();
     let height = x.block_height().div_ceil(8).min(count).max(1);
     let stride = padded(height * columns) + LANES;
     let workspace = || {
         if draw.sd.is_empty() {
             return Workspace::default();
         }
-        let (mut rows, mut cells) = (Aligned::new(stride), Aligned::new(stride));
+        let mut rows = Aligned::new(stride);
+        let mut cells = Aligned::new(stride);
         for row in 0..height {
             spread(row as u32, columns, &mut rows[row * columns..]);
             count_from(0, columns, &mut cells[row * columns..]);
@@ -34,7 +36,8 @@ pub fn draw(team: &Team, x: &mut Matrix, draw: &Draw) {
     };
     let blocks = x.rows_mut(draw.first_row..draw.first_row + count).blocks(height);
     team.each(count * columns, blocks, workspace, |space, mut block| {
-        let (first_row, length) = (block.range.start, padded(block.range.len() * columns));
+        let first_row = block.range.start;
+        let length = padded(block.range.len() * columns);
         if !draw.sd.is_empty() {
             let cells = Cells {
                 first_row,

@@ -13,17 +13,23 @@ const ORIGINS: usize = 128;
 
 pub fn lags(team: &Team, model: &Model, x: &Matrix, lags: &Lags) -> Vec<f64> {
     let fields: Vec<_> = model.variables.iter().filter(|v| v.is_field()).collect();
-    let (origins, stride, periodic) = (model.sites.div_ceil(lags.stride), padded(lags.members), model.is_periodic());
-    let (pieces, count) = (origins.div_ceil(ORIGINS), lags.count);
+    let origins = model.sites.div_ceil(lags.stride);
+    let stride = padded(lags.members);
+    let periodic = model.is_periodic();
+    let pieces = origins.div_ceil(ORIGINS);
+    let count = lags.count;
     // Whole groups of eight are worked out, of which the last may run over.
-    let (span, lanes) = (1 + count.next_multiple_of(8), count + 2 * LANES);
+    let span = 1 + count.next_multiple_of(8);
+    let lanes = count + 2 * LANES;
     let work = fields.len() * origins * (count + 4 * lags.stride.min(count)) * (2 + stride / 32);
     // For some consecutive sites: their anomalies, and 1 over their sum of squares, or else 0.
     let workspace = || (Vec::new(), Aligned::<f32>::new(2 * span * stride), vec![0.0; 2 * span + LANES]);
     let parts = team.map(work, fields.len() * pieces, workspace, |(scratch, rows, scales), n| {
-        let (field, first) = (fields[n / pieces], n % pieces * ORIGINS);
+        let field = fields[n / pieces];
+        let first = n % pieces * ORIGINS;
         // A vector for each group, of which the first half counts.
-        let (mut sums, mut pairs) = (vec![0.0; 2 * lanes], vec![0.0; 2 * lanes]);
+        let mut sums = vec![0.0; 2 * lanes];
+        let mut pairs = vec![0.0; 2 * lanes];
         let mut held = 0..0;
         simd!(team.level, s => for site in (first..origins.min(first + ORIGINS)).map(|n| n * lags.stride) {
             if site >= held.end {
@@ -34,7 +40,8 @@ pub fn lags(team: &Team, model: &Model, x: &Matrix, lags: &Lags) -> Vec<f64> {
                 held.start = site;
             }
             for other in held.end..=site + count {
-                let (row, at) = (field.first_row + other % model.sites, other - held.start);
+                let row = field.first_row + other % model.sites;
+                let at = other - held.start;
                 let members = &x.view(row..row + 1, scratch)[..lags.members];
                 let squares = anomalies(s, members, &mut rows[at * stride..]).1.reduce_sum();
                 scales[at] = if squares > 0.0 && (periodic || other < model.sites) { 1.0 / squares } else { 0.0 };
@@ -57,13 +64,17 @@ pub fn lags(team: &Team, model: &Model, x: &Matrix, lags: &Lags) -> Vec<f64> {
 /// Adds the squared correlations of the first row with the others, and counts them.
 #[inline(always)]
 fn add_pairs<S: Simd>(s: S, rows: &[f32], stride: usize, scales: &[f32], sums: &mut [f32], pairs: &mut [f32]) {
-    let ((own, others), zero) = (rows.split_at(stride), splat(s, 0.0));
+    let (own, others) = rows.split_at(stride);
+    let zero = splat(s, 0.0);
     let own = own.as_chunks::<LANES>().0;
     for (group, others) in others.chunks_exact(8 * stride).enumerate() {
         let (first, second) = others.split_at(4 * stride);
-        let ([a, b, c, d], [e, f, g, h]) = (four_products(s, own, first), four_products(s, own, second));
-        let (products, theirs) = (eight_sums([a, b, c, d, e, f, g, h]), load(s, &scales[1 + 8 * group..]));
-        let (counts, at) = (theirs.simd_gt(0.0), group * LANES);
+        let [a, b, c, d] = four_products(s, own, first);
+        let [e, f, g, h] = four_products(s, own, second);
+        let products = eight_sums([a, b, c, d, e, f, g, h]);
+        let theirs = load(s, &scales[1 + 8 * group..]);
+        let counts = theirs.simd_gt(0.0);
+        let at = group * LANES;
         store(
             load(s, &sums[at..]) + counts.select((products * scales[0]) * (products * theirs), zero),
             &mut sums[at..],

@@ -148,7 +148,8 @@ pub fn pow<S: Simd>(base: V<S>, exponent: V<S>) -> V<S> {
     let s = base.simd;
     let one = exponent.simd_eq(0.0) | base.abs().simd_eq(1.0);
     let size = one.select(splat(s, 1.0), exp(exponent * log(base.abs())));
-    let (whole, half) = (exponent.floor().simd_eq(exponent), exponent * 0.5);
+    let whole = exponent.floor().simd_eq(exponent);
+    let half = exponent * 0.5;
     let signed = half.floor().simd_eq(half).select(size, -size);
     base.simd_lt(0.0).select(whole.select(signed, splat(s, f32::NAN)), size)
 }

@@ -44,7 +44,8 @@ impl Matrix {
 
     /// `None` if the allocator refuses.
     pub fn zeros(rows: usize, columns: usize, precision: Precision) -> Option<Self> {
-        let (length, empty) = (rows.checked_mul(columns)?, Self { columns, ..Self::default() });
+        let length = rows.checked_mul(columns)?;
+        let empty = Self { columns, ..Self::default() };
         Some(match precision {
             Precision::F32 => Self { values: try_zeroed_vec(length).ok()?, ..empty },
             Precision::F16 => {
@@ -81,7 +82,8 @@ impl Matrix {
 
     /// Overwrites rows, a block at a time, with what `values` gives for each block.
     pub fn write<T: AsRef<[f64]>>(&mut self, rows: Range<usize>, values: impl Fn(Range<usize>) -> T) {
-        let (height, mut scratch) = (self.block_height(), Vec::new());
+        let height = self.block_height();
+        let mut scratch = Vec::new();
         for mut block in self.rows_mut(rows).blocks(height) {
             narrow(values(block.range.clone()).as_ref(), block.open(&mut scratch));
             block.close(&mut scratch);
@@ -90,7 +92,8 @@ impl Matrix {
 
     /// From a matrix of the same shape and precision.
     pub fn copy(&mut self, team: &Team, from: &Self, rows: usize) {
-        let (columns, height) = (self.columns, self.block_height());
+        let columns = self.columns;
+        let height = self.block_height();
         let copy = |_: &mut (), Rows { range, values, headers, offsets, .. }: Rows| {
             let cells = range.start * columns..range.end * columns;
             if headers.is_empty() {
@@ -130,7 +133,8 @@ impl<'a> Rows<'a> {
         fn front<'a, T>(slice: &mut &'a mut [T], count: usize) -> &'a mut [T] {
             slice.split_off_mut(..count).unwrap_or_default()
         }
-        let (first, columns) = (self.range.start, self.columns);
+        let first = self.range.start;
+        let columns = self.columns;
         self.range.start += count;
         Self {
             range: first..first + count,
@@ -203,12 +207,17 @@ fn rescale<S: Simd>(s: S, row: &mut [f32], origin: f32, scale: f32, shift: f32) 
 #[inline(always)]
 fn header_of<S: Simd>(s: S, row: &[f32]) -> u32 {
     let first = row.iter().copied().find(|x| x.is_finite()).unwrap_or(0.0);
-    let (zero, origin) = (splat(s, 0.0), splat(s, first));
-    let (mut sum, mut low, mut high) = (zero, zero, zero);
+    let zero = splat(s, 0.0);
+    let origin = splat(s, first);
+    let mut sum = zero;
+    let mut low = zero;
+    let mut high = zero;
     for c in vectors(row.len()) {
         let x = load_part(s, &row[c..], origin) - origin;
         let x = x.is_finite().select(x, zero);
-        (sum, low, high) = (x.mul_add(1.0 / row.len() as f32, sum), low.min(x), high.max(x));
+        sum = x.mul_add(1.0 / row.len() as f32, sum);
+        low = low.min(x);
+        high = high.max(x);
     }
     let offset = sum.reduce_sum();
     row_header(first + offset, (high - offset).max(-low + offset).reduce_max())

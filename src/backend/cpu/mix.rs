@@ -29,11 +29,13 @@ struct Group {
 
 /// `from` is `None` when it is `to`.
 pub fn mix(team: &Team, model: &Model, from: Option<&Matrix>, to: &mut Matrix, mix: &Mix) {
-    let (from_columns, to_columns) = (from.map_or(to.columns, |from| from.columns), to.columns);
+    let from_columns = from.map_or(to.columns, |from| from.columns);
+    let to_columns = to.columns;
     let mirrors = Aligned::from_rows(mix.mirrors, mix.members, padded(mix.members));
     let blend = Aligned::from_rows(mix.blend, to_columns, padded(to_columns));
     let prepared = Prepared { mix, from_columns, to_columns, mirrors, blend };
-    let (height, group) = (to.block_height(), (GROUP_VALUES / padded(mix.members)).clamp(1, model.sites));
+    let height = to.block_height();
+    let group = (GROUP_VALUES / padded(mix.members)).clamp(1, model.sites);
     let work = model.rows() * (2 * to_columns + mix.mirrors.len() + mix.blend.len() / 4) / 4;
 
     let mut rows = to.rows_mut(0..model.rows());
@@ -62,12 +64,15 @@ impl Prepared<'_> {
 
     #[inline(always)]
     fn take_apart<S: Simd>(&self, s: S, from: &[f32], kept: &mut Group) {
-        let (members, stride, count) = (self.mix.members, padded(self.mix.members), from.len() / self.from_columns);
+        let members = self.mix.members;
+        let stride = padded(self.mix.members);
+        let count = from.len() / self.from_columns;
         let each = 2 + self.differences();
         kept.numbers.resize(count * each, 0.0);
         let kept_rows = kept.anomalies.chunks_exact_mut(stride).zip(kept.numbers.chunks_exact_mut(each));
         for (row, (a, numbers)) in from.chunks_exact(self.from_columns).zip(kept_rows) {
-            (numbers[0], numbers[1]) = (row[0], anomalies(s, &row[..members], a).0);
+            numbers[0] = row[0];
+            numbers[1] = anomalies(s, &row[..members], a).0;
             for (q, difference) in numbers[2..].iter_mut().enumerate() {
                 *difference = row[members + q + 1] - row[members];
             }
@@ -81,10 +86,13 @@ impl Prepared<'_> {
 
     #[inline(always)]
     fn put_together<S: Simd>(&self, s: S, kept: &Group, variable: &Variable, first_row: usize, to: &mut [f32]) {
-        let (mix, members) = (self.mix, self.mix.members);
-        let (low, high) = (variable.min as f32, variable.max as f32);
+        let mix = self.mix;
+        let members = self.mix.members;
+        let low = variable.min as f32;
+        let high = variable.max as f32;
         let clamp = mix.clamp && (low.is_finite() || high.is_finite());
-        let (blend, stride) = (&self.blend[..], padded(self.to_columns));
+        let blend = &self.blend[..];
+        let stride = padded(self.to_columns);
         let kept_rows =
             kept.anomalies.chunks_exact(padded(members)).zip(kept.numbers.chunks_exact(2 + self.differences()));
         for (n, (row, (a, numbers))) in to.chunks_exact_mut(self.to_columns).zip(kept_rows).enumerate() {

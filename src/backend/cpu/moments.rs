@@ -12,7 +12,8 @@ use crate::model::Model;
 const GROUP: usize = 8;
 
 pub fn moments(team: &Team, model: &Model, x: &Matrix, members: usize, loadings: &[f64]) -> Moments {
-    let (rows, height) = (model.rows(), x.block_height());
+    let rows = model.rows();
+    let height = x.block_height();
     let explained = vec![0.0; if loadings.is_empty() { 0 } else { rows }];
     let mut moments = Moments { mean: vec![0.0; rows], variance: vec![0.0; rows], explained };
 
@@ -50,8 +51,10 @@ pub fn moments(team: &Team, model: &Model, x: &Matrix, members: usize, loadings:
 #[inline(always)]
 fn statistics<S: Simd>(s: S, rows: &[f32], columns: usize, members: usize, means: &mut [f64], variances: &mut [f64]) {
     // A row's last vector runs on into what follows it, which costs less than to stop.
-    let (last, zero) = ((members - 1) / LANES * LANES, splat(s, 0.0));
-    let (inside, mut offsets) = (first_lanes(s, members - last), [0.0; GROUP]);
+    let last = (members - 1) / LANES * LANES;
+    let zero = splat(s, 0.0);
+    let inside = first_lanes(s, members - last);
+    let mut offsets = [0.0; GROUP];
     for (n, (mean, offset)) in means.iter_mut().zip(&mut offsets).enumerate() {
         let row = &rows[n * columns..];
         let mut sum = inside.select(load_part(s, &row[last..], zero) - row[0], zero);

@@ -54,10 +54,11 @@ fn compile(level: Level, model: &Model, (exact, centred): Form, channels: &[u32]
     if exact {
         z = keep * z + pull * denoised + noise * xi;
     }
-    let (mut force, mut stiffness) = (graph.constant(0.0), graph.constant(0.0));
+    let mut force = graph.constant(0.0);
+    let mut stiffness = graph.constant(0.0);
     for (n, &channel) in channels.iter().enumerate() {
-        let ([value, precision, site], state) =
-            (reading_slots(n).map(|slot| graph.slot(slot)), if centred { centre + z } else { z });
+        let [value, precision, site] = reading_slots(n).map(|slot| graph.slot(slot));
+        let state = if centred { centre + z } else { z };
         let g = graph.inline(&model.channels[channel as usize].gradient, |leaf| match leaf {
             Leaf::State(_) => Some(state),
             Leaf::Site => Some(site),
@@ -68,7 +69,8 @@ fn compile(level: Level, model: &Model, (exact, centred): Form, channels: &[u32]
         let push = (value - g[0]) * weight;
         // A sample outside the operator's domain feels no pull. A lone reading is tested below.
         if exact && channels.len() == 1 {
-            (force, stiffness) = (push, weight * g[1]);
+            force = push;
+            stiffness = weight * g[1];
         } else {
             force = force + push.if_finite(push);
             stiffness = stiffness + (weight * g[1]).if_finite(push);
@@ -142,7 +144,8 @@ pub fn paired(
     }
     let tapes: Vec<&Tape> = index.kinds.iter().map(|kind| &tapes.0[&(form, kind.clone())]).collect();
 
-    let (columns, rows) = (z.columns, model.rows());
+    let columns = z.columns;
+    let rows = model.rows();
     let height = (RUN * (512 / steps.len().max(1)).clamp(2, 16) / columns).max(1);
     let workspace = || {
         let run = Run {
@@ -159,7 +162,8 @@ pub fn paired(
     let blocks = z.rows_mut(0..rows).blocks(height);
     team.each(rows * columns * (1 + steps.len()), blocks, workspace, |(run, steppers, scratch, source), mut block| {
         let range = block.range.clone();
-        let (denoised, z) = (denoised.view(range.clone(), source), block.open(scratch));
+        let denoised = denoised.view(range.clone(), source);
+        let z = block.open(scratch);
         for (kind, stepper) in steppers.iter_mut().enumerate() {
             let mut rows = range.clone().filter(|&row| index.kind_of[row] == kind as u32).map(|row| (row, 0..columns));
             let mut left_over = None;
@@ -181,7 +185,8 @@ struct Stepper<'t> {
 
 impl<'t> Stepper<'t> {
     fn new(level: Level, tape: &'t Tape, diffusion: &Diffusion, steps: Range<usize>) -> Self {
-        let (time, inputs) = (diffusion.observed.time, diffusion.observed.inputs);
+        let time = diffusion.observed.time;
+        let inputs = diffusion.observed.inputs;
         let mut arguments = [&[0.0; COEFFICIENTS], diffusion.parameters].concat();
         let mut frame = Frame::new(level, tape, RUN, Scalars { time, inputs, arguments: &arguments });
         let evaluate = |step| {
@@ -226,9 +231,12 @@ impl Run<'_> {
     #[inline(always)]
     fn advance<S: Simd>(&mut self, s: S, stepper: &mut Stepper, first_row: usize, denoised: &[f32], z: &mut [f32]) {
         let Stepper { frame, scalars } = stepper;
-        let (diffusion, index, mut length) = (self.diffusion, self.index, 0);
+        let diffusion = self.diffusion;
+        let index = self.index;
+        let mut length = 0;
         for (lane, (row, columns)) in self.parts.iter().cloned() {
-            let (start, count) = ((row - first_row) * self.columns, columns.len());
+            let start = (row - first_row) * self.columns;
+            let count = columns.len();
             spread(row as u32, count, &mut self.cell_rows[lane..]);
             count_from(columns.start, count, &mut self.cell_columns[lane..]);
             copy(s, &z[start..][columns.clone()], &mut frame.array(Z)[lane..]);
@@ -259,7 +267,8 @@ impl Run<'_> {
             if step == self.steps.start || step % 4 == 0 {
                 let rows = &self.cell_rows[..padded(length)];
                 let cells = Cells { first_row: 0, rows, columns: &self.cell_columns, noisy_columns: self.columns };
-                let (draws, stride) = (((step / 4) as u32, (self.steps.end - step / 4 * 4) as u32), frame.stride);
+                let draws = ((step / 4) as u32, (self.steps.end - step / 4 * 4) as u32);
+                let stride = frame.stride;
                 normals(level, self.diffusion.key, cells, draws, frame.array(NOISE), stride);
             }
             frame.put(scalars);

@@ -28,9 +28,12 @@ impl Coupled<'_> {
     }
 
     pub fn step(&self, tapes: &mut Tapes, denoised: &Matrix, z: &mut Matrix, n: usize) {
-        let (diffusion, rows, mut scratch) = (self.diffusion, 0..self.model.rows(), Vec::new());
+        let diffusion = self.diffusion;
+        let rows = 0..self.model.rows();
+        let mut scratch = Vec::new();
         let unread = Diffusion { observed: Observed { readings: &[], ..diffusion.observed }, ..*diffusion };
-        let (step, columns) = (diffusion.steps[n], z.columns);
+        let step = diffusion.steps[n];
+        let columns = z.columns;
         let likelihood = step.likelihood as f32;
         let shifts: Vec<f32> = match diffusion.scheme {
             Scheme::Exact => {
@@ -45,7 +48,8 @@ impl Coupled<'_> {
             // What the readings change in the clipped score.
             Scheme::Euler { clip } => {
                 let [alpha, beta2, pull, clip] = [step.alpha, step.beta2, step.pull, clip].map(|x| x as f32);
-                let (before, mut source) = (z.view(rows.clone(), &mut scratch), Vec::new());
+                let before = z.view(rows.clone(), &mut scratch);
+                let mut source = Vec::new();
                 let priors =
                     before.iter().zip(denoised.view(rows.clone(), &mut source)).map(|(z, u)| (alpha * u - z) / beta2);
                 let shift = |(prior, force): (f32, f32)| {
@@ -63,15 +67,20 @@ impl Coupled<'_> {
 
     /// For each cell, the log-likelihood's gradient and a bound on its curvature.
     fn likelihood(&self, z: &[f32], columns: usize) -> (Vec<f32>, Vec<f32>) {
-        let (model, diffusion, together) = (self.model, self.diffusion, (RUN / columns).max(1));
-        let (mut force, mut stiffness) = (vec![0.0; z.len()], vec![0.0; z.len()]);
-        let (mut norms, mut misses) = (vec![0.0_f32; columns], vec![0.0_f32; columns]);
+        let model = self.model;
+        let diffusion = self.diffusion;
+        let together = (RUN / columns).max(1);
+        let mut force = vec![0.0; z.len()];
+        let mut stiffness = vec![0.0; z.len()];
+        let mut norms = vec![0.0_f32; columns];
+        let mut misses = vec![0.0_f32; columns];
         let mut frames = Frames::new(self.team.level, &diffusion.observed, together * columns);
         let mut readings = diffusion.observed.readings.to_vec();
         readings.sort_by_key(|reading| reading.channel);
         for readings in readings.chunk_by(|a, b| a.channel == b.channel).flat_map(|all| all.chunks(together)) {
             let channel = readings[0].channel as usize;
-            let (frame, taps) = (frames.get(channel, &self.gradients[channel]), &model.channels[channel].taps);
+            let frame = frames.get(channel, &self.gradients[channel]);
+            let taps = &model.channels[channel].taps;
             for (n, reading) in readings.iter().enumerate() {
                 gather(
                     model,
@@ -89,7 +98,8 @@ impl Coupled<'_> {
             }
             frame.run(readings.len() * columns, 0);
             for (n, reading) in readings.iter().enumerate() {
-                let (value, precision) = (reading.value as f32, reading.sd.powi(-2) as f32);
+                let value = reading.value as f32;
+                let precision = reading.sd.powi(-2) as f32;
                 misses
                     .iter_mut()
                     .zip(&frame.array(Slot::Array(0))[n * columns..])

@@ -101,7 +101,9 @@ impl Score<'_> {
     /// Each thread takes whole panels.
     fn by_panels(&self, team: &Team, work: usize, rows: usize, denoised: &mut Matrix) {
         let blocks: Vec<_> = (0..rows).step_by(DEPTH).map(|first| first..rows.min(first + DEPTH)).collect();
-        let (mut all, mut scratch, mut source) = (denoised.rows_mut(0..rows), Vec::new(), Vec::new());
+        let mut all = denoised.rows_mut(0..rows);
+        let mut scratch = Vec::new();
+        let mut source = Vec::new();
         let u = self.u.view(0..rows, &mut source);
         let results: Vec<_> = all.open(&mut scratch).chunks_mut(DEPTH * self.z.columns).map(Mutex::new).collect();
         // The keys are the first jobs, so that other threads wake while they are made.
@@ -141,7 +143,8 @@ impl Score<'_> {
             let mut logits: Vec<Aligned> = self.panels.iter().map(|panel| Aligned::new(self.room(panel))).collect();
             let range = piece(rows, pieces, n);
             for block in range.clone().step_by(DEPTH).map(|first| first..range.end.min(first + DEPTH)) {
-                let (u, z) = (self.u.view(block.clone(), source), self.z.view(block, &mut space.scratch));
+                let u = self.u.view(block.clone(), source);
+                let z = self.z.view(block, &mut space.scratch);
                 let keys: Vec<Keys> = (0..self.batches()).map(|batch| self.keys(batch, u)).collect();
                 for (panel, logits) in self.panels.iter().zip(&mut logits) {
                     self.add_logits(panel, &keys[panel.batch], z, &mut space.block, logits);
@@ -179,9 +182,11 @@ impl Score<'_> {
     }
 
     fn keys(&self, batch: usize, u: &[f32]) -> Keys {
-        let (rows, width) = (u.len() / self.u.columns, self.batch.next_multiple_of(HEIGHT));
+        let rows = u.len() / self.u.columns;
+        let width = self.batch.next_multiple_of(HEIGHT);
         let mut keys = Keys { values: vec![[0.0; HEIGHT]; width / HEIGHT * rows], squares: vec![0.0; width] };
-        let (runs, mut members) = (self.runs(batch).collect::<Vec<_>>(), vec![0.0; width]);
+        let runs = self.runs(batch).collect::<Vec<_>>();
+        let mut members = vec![0.0; width];
         simd!(self.level, s => for (r, row) in u.chunks_exact(self.u.columns).enumerate() {
             let first = runs[0].1.start;
             let members = row.get(first..first + width).unwrap_or_else(|| {
@@ -192,7 +197,8 @@ impl Score<'_> {
                 keys.values[group * rows + r] = *values;
             }
             for c in vectors(width) {
-                let (x, sum) = (load_part(s, &members[c..], splat(s, 0.0)), &mut keys.squares[c..]);
+                let x = load_part(s, &members[c..], splat(s, 0.0));
+                let sum = &mut keys.squares[c..];
                 store_part(x.mul_add(x, load_part(s, sum, x)), sum);
             }
         });
@@ -201,7 +207,8 @@ impl Score<'_> {
 
     /// Adds some rows' share of u·z − α‖u‖²/2, which the softmax scales by α/β².
     fn add_logits(&self, panel: &Panel, keys: &Keys, z: &[f32], block: &mut Aligned, logits: &mut [f32]) {
-        let (rows, lanes) = (z.len() / self.z.columns, panel.lanes);
+        let rows = z.len() / self.z.columns;
+        let lanes = panel.lanes;
         block.grow(rows * lanes);
         simd!(self.level, s => {
             for (row, to) in z.chunks_exact(self.z.columns).zip(block.chunks_exact_mut(lanes)) {
@@ -219,10 +226,12 @@ impl Score<'_> {
 
     /// Turns logits into weights, and returns the reciprocal of each sample's total.
     fn softmax(&self, panel: &Panel, weights: &mut [f32]) -> [f32; 4 * LANES] {
-        let (mut totals, scale) = ([0.0; 4 * LANES], self.alpha / self.beta2);
+        let mut totals = [0.0; 4 * LANES];
+        let scale = self.alpha / self.beta2;
         let weights = &mut weights[..self.batch * panel.lanes];
         simd!(self.level, s => for c in vectors(panel.lanes) {
-            let (mut top, zero) = (splat(s, f32::NEG_INFINITY), splat(s, 0.0));
+            let mut top = splat(s, f32::NEG_INFINITY);
+            let zero = splat(s, 0.0);
             for row in weights.chunks_exact(panel.lanes) {
                 top = top.max(load(s, &row[c..]));
             }
@@ -241,8 +250,10 @@ impl Score<'_> {
 
     /// The weighted sums of some rows of `u`.
     fn average(&self, panel: &Panel, u: &[f32], weights: &[f32], sums: &mut Aligned) {
-        let (columns, lanes) = (self.u.columns, panel.lanes);
-        let (rows, groups) = (u.len() / columns, (u.len() / columns).div_ceil(HEIGHT));
+        let columns = self.u.columns;
+        let lanes = panel.lanes;
+        let rows = u.len() / columns;
+        let groups = (u.len() / columns).div_ceil(HEIGHT);
         sums.grow(groups * HEIGHT * lanes);
         sums[..groups * HEIGHT * lanes].fill(0.0);
         simd!(self.level, s => for (at, run) in self.runs(panel.batch) {

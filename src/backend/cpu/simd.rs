@@ -193,7 +193,8 @@ pub fn spread<T: Copy>(value: T, count: usize, to: &mut [T]) {
 /// The mean of a row less its first value. Summing differences keeps a small spread's digits.
 #[inline(always)]
 fn mean_offset<S: Simd>(s: S, row: &[f32]) -> f32 {
-    let (first, mut sum) = (splat(s, row[0]), splat(s, 0.0));
+    let first = splat(s, row[0]);
+    let mut sum = splat(s, 0.0);
     for c in vectors(row.len()) {
         sum += load_part(s, &row[c..], first) - first;
     }
@@ -204,7 +205,9 @@ fn mean_offset<S: Simd>(s: S, row: &[f32]) -> f32 {
 /// squares still to be summed over the lanes.
 #[inline(always)]
 pub fn anomalies<S: Simd>(s: S, row: &[f32], to: &mut [f32]) -> (f32, V<S>) {
-    let (offset, first, zero) = (mean_offset(s, row), splat(s, row[0]), splat(s, 0.0));
+    let offset = mean_offset(s, row);
+    let first = splat(s, row[0]);
+    let zero = splat(s, 0.0);
     let mut squares = zero;
     for c in vectors(row.len()) {
         let a = first_lanes(s, row.len() - c).select(load_part(s, &row[c..], first) - first - offset, zero);
@@ -226,8 +229,10 @@ pub fn dot<S: Simd>(s: S, a: &[f32], b: &[f32]) -> f32 {
 
 #[inline(always)]
 pub fn transposed<S: Simd>([a, b, c, d]: [f32x4<S>; 4]) -> [f32x4<S>; 4] {
-    let ((ac_low, ac_high), (bd_low, bd_high)) = (a.interleave(c), b.interleave(d));
-    let ((first, second), (third, fourth)) = (ac_low.interleave(bd_low), ac_high.interleave(bd_high));
+    let (ac_low, ac_high) = a.interleave(c);
+    let (bd_low, bd_high) = b.interleave(d);
+    let (first, second) = ac_low.interleave(bd_low);
+    let (third, fourth) = ac_high.interleave(bd_high);
     [first, second, third, fourth]
 }
 

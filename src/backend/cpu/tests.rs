@@ -27,7 +27,8 @@ fn arguments() -> Vec<f32> {
 }
 
 fn evaluate(level: Level, pairs: &[(f32, f32)], formula: impl for<'g> Fn(Expr<'g>, Expr<'g>) -> Expr<'g>) -> Vec<f32> {
-    let (graph, [a, b, result]) = (Graph::new(level), [0, 1, 2].map(Slot::Array));
+    let graph = Graph::new(level);
+    let [a, b, result] = [0, 1, 2].map(Slot::Array);
     let tape = graph.compile(&[(result, formula(graph.slot(a), graph.slot(b)))]);
     let mut frame = Frame::new(level, &tape, pairs.len(), Scalars::default());
     for (n, pair) in pairs.iter().enumerate() {
@@ -77,7 +78,8 @@ fn operators_keep_their_special_cases() {
 #[test]
 fn machine_code_spills_and_repeats_parameters() {
     const TERMS: usize = 40;
-    let (room, [x, parameter, result]) = (1024, [Slot::Array(0), Slot::Parameter(0), Slot::Array(1)]);
+    let room = 1024;
+    let [x, parameter, result] = [Slot::Array(0), Slot::Parameter(0), Slot::Array(1)];
     for level in levels() {
         let graph = Graph::new(level);
         let terms: Vec<Expr> = (0..TERMS).map(|n| graph.slot(x) * (1.0 + n as f64) - graph.slot(parameter)).collect();
@@ -109,7 +111,8 @@ fn machine_code_spills_and_repeats_parameters() {
 fn draws_are_those_of_the_key() {
     const COUNT: usize = 4096;
     let (rows, columns): (Vec<u32>, Vec<u32>) = (0..COUNT as u32).map(|n| (n / 20, n % 20)).unzip();
-    let (key, mut draws) = (Key::new(3, Purpose::Analysis, 5), vec![0.0; 4 * COUNT]);
+    let key = Key::new(3, Purpose::Analysis, 5);
+    let mut draws = vec![0.0; 4 * COUNT];
     for level in levels() {
         normals(
             level,
@@ -120,7 +123,8 @@ fn draws_are_those_of_the_key() {
             COUNT,
         );
         for (n, &got) in draws.iter().enumerate() {
-            let (row, column) = (7 + n % COUNT / 20, n % COUNT % 20);
+            let row = 7 + n % COUNT / 20;
+            let column = n % COUNT % 20;
             let expected = if column < 19 { key.normal(row, column, 8 + (n / COUNT) as u32) } else { 0.0 };
             assert!((f64::from(got) - expected).abs() < 1e-5, "{level:?}: draw {n} is {got}, not {expected}");
         }
@@ -129,9 +133,13 @@ fn draws_are_those_of_the_key() {
 
 /// The bits that the threaded kernels give, at a size at which each of them does use threads.
 fn everything(model: &Arc<Model>, columns: usize, precision: Precision, threads: usize) -> Result<Vec<u64>> {
-    let (mut cpu, rows, key) = (Cpu::new(model.clone(), threads)?, model.rows(), Key::new(1, Purpose::Prior, 0));
+    let mut cpu = Cpu::new(model.clone(), threads)?;
+    let rows = model.rows();
+    let key = Key::new(1, Purpose::Prior, 0);
     let [x, z, denoised] = [(); 3].map(|()| cpu.allocate(rows, columns, precision).unwrap());
-    let (ones, parameters, members) = (vec![1.0; rows], vec![8.0; columns], columns - 2);
+    let ones = vec![1.0; rows];
+    let parameters = vec![8.0; columns];
+    let members = columns - 2;
     let reading =
         |site: usize| Reading { channel: u32::from(site.is_multiple_of(3)), site: site as u32, value: 0.9, sd: 0.5 };
     let readings: Vec<_> = (0..rows).filter(|site| site % 7 != 3).map(reading).collect();

@@ -25,7 +25,8 @@ impl Cpu {
     /// The operations a second of a loop of nothing but multiply-adds, on every thread.
     pub fn peak_flops(&self) -> f64 {
         const ROUNDS: usize = 100_000;
-        let (team, chains) = (&self.team, if is_wide(self.team.level) { 12 } else { 6 });
+        let team = &self.team;
+        let chains = if is_wide(self.team.level) { 12 } else { 6 };
         let job = |(): &mut (), _| {
             simd!(team.level, s => if is_wide(s.level()) {
                 multiply_add::<_, 12>(s, ROUNDS);
@@ -39,7 +40,8 @@ impl Cpu {
 
     /// The bytes read and written in a second, in adding to each value of 256 MiB.
     pub fn peak_bytes(&self) -> f64 {
-        let (team, mut values) = (&self.team, vec![1.0_f32; 1 << 26]);
+        let team = &self.team;
+        let mut values = vec![1.0_f32; 1 << 26];
         let job = |(): &mut (), piece: &mut [f32]| {
             simd!(team.level, s => for x in piece.as_chunks_mut::<LANES>().0 {
                 store(load(s, x) + 1.0, x);
@@ -52,8 +54,11 @@ impl Cpu {
     /// Runge-Kutta steps of Lorenz-96 with F = 8, as one tile on one thread. Each stage is one
     /// fused loop, which is the code that compiled equations are measured against.
     pub fn lorenz96_by_hand(&mut self, x: Buffer, steps: Steps) {
-        let (width, length, dt) = (x.columns, x.rows * x.columns, steps.dt as f32);
-        let (first, mut scratch) = (padded(2 * width), Vec::new());
+        let width = x.columns;
+        let length = x.rows * x.columns;
+        let dt = steps.dt as f32;
+        let first = padded(2 * width);
+        let mut scratch = Vec::new();
         let [mut state, mut a, mut b, mut sum] = [(); 4].map(|()| Aligned::new(first + length + width + LANES));
         let mut rows = self.buffers[x.id].rows_mut(0..x.rows);
         let values = rows.open(&mut scratch);
@@ -73,7 +78,8 @@ impl Cpu {
 
 #[inline(always)]
 fn multiply_add<S: Simd, const CHAINS: usize>(s: S, rounds: usize) {
-    let (factor, mut chains) = (splat(s, black_box(0.5)), black_box([splat(s, 1.0); CHAINS]));
+    let factor = splat(s, black_box(0.5));
+    let mut chains = black_box([splat(s, 1.0); CHAINS]);
     for _ in 0..rounds {
         for x in &mut chains {
             *x = x.mul_add(factor, factor);
@@ -108,7 +114,9 @@ impl Ring {
         h: f32,
         next: &mut [f32],
     ) {
-        let (first, width, count) = (self.first, self.width, self.length.div_ceil(LANES));
+        let first = self.first;
+        let width = self.width;
+        let count = self.length.div_ceil(LANES);
         let [far, left, here, right] =
             [first - 2 * width, first - width, first, first + width].map(|at| &x[at..].as_chunks::<LANES>().0[..count]);
         let start = if PLACE == 0 { here } else { &start[first..].as_chunks().0[..count] };

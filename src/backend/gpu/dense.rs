@@ -95,12 +95,15 @@ fn stage(q: &mut Queue, from: &Matrix, parents: &[u32], map: &Affine, rows: &Ran
     let shift: Vec<f64> = rows.clone().map(|r| map.shift[r] + rounding(r)).collect();
     let [parents, origin, coefficients, shift] =
         q.stage([parents, &floats(map.origin), &floats(rows.clone().flat_map(row)), &floats(&shift)])?;
-    let (from_rows, from_columns, to_rows) = (n as u32, from.columns as u32, rows.len() as u32);
+    let from_rows = n as u32;
+    let from_columns = from.columns as u32;
+    let to_rows = rows.len() as u32;
     Ok(AffineArgs { from_rows, from_columns, to_rows, parents, origin, coefficients, shift, ..Zeroable::zeroed() })
 }
 
 pub fn affine(q: &mut Queue, from: &Matrix, to: &Matrix, parents: &[u32], map: &Affine) -> Result<()> {
-    let (shader, source) = (shader!("dense/affine").flag("DISTANCES", false), leading(q, from, map.origin.len())?);
+    let shader = shader!("dense/affine").flag("DISTANCES", false);
+    let source = leading(q, from, map.origin.len())?;
     for rows in chunks(0..map.shift.len(), &[to]) {
         let view = to.blank(q, &rows, Slot::B)?;
         let args = AffineArgs { to_at: view.at, to_columns: to.columns as u32, ..stage(q, from, parents, map, &rows)? };
@@ -111,7 +114,8 @@ pub fn affine(q: &mut Queue, from: &Matrix, to: &Matrix, parents: &[u32], map: &
 }
 
 pub fn distances(q: &mut Queue, x: &Matrix, map: &Affine) -> Result<Vec<f64>> {
-    let (shader, source) = (shader!("dense/affine").flag("DISTANCES", true), leading(q, x, map.origin.len())?);
+    let shader = shader!("dense/affine").flag("DISTANCES", true);
+    let source = leading(q, x, map.origin.len())?;
     let mut distances = vec![0.0; x.columns];
     for rows in cut(0..map.shift.len(), (q.tuning.window / x.columns).max(1)) {
         let args = AffineArgs { to_columns: x.columns as u32, ..stage(q, x, &[], map, &rows)? };

@@ -118,7 +118,8 @@ impl Device {
             .map_err(|cause| Error::Device(format!("cannot open `{}`: {cause}. Try `--backend cpu`", info.name)))?;
 
         let failure = Arc::new(OnceLock::new());
-        let (on_error, on_loss) = (failure.clone(), failure.clone());
+        let on_error = failure.clone();
+        let on_loss = failure.clone();
         gpu.on_uncaptured_error(Arc::new(move |error| {
             on_error.get_or_init(|| match error {
                 wgpu::Error::OutOfMemory { .. } => "it ran out of memory".into(),
@@ -152,7 +153,8 @@ impl Device {
 
     /// Gives the device up. The error names the first cause.
     pub fn fail(&self, cause: impl ToString) -> Error {
-        let (name, cause) = (&self.info.name, self.failure.get_or_init(|| cause.to_string()));
+        let name = &self.info.name;
+        let cause = self.failure.get_or_init(|| cause.to_string());
         Error::Device(format!("the device `{name}` failed: {cause}. Run again, or use `--backend cpu`"))
     }
 
@@ -181,7 +183,8 @@ impl Device {
         if let Some(pipeline) = lock(&self.pipelines).get(&source) {
             return Ok(pipeline.clone());
         }
-        let (label, wgsl) = (Some(name), wgpu::ShaderSource::Wgsl(source.as_str().into()));
+        let label = Some(name);
+        let wgsl = wgpu::ShaderSource::Wgsl(source.as_str().into());
         // A shader that the driver refuses ends its own run, and no other on the device.
         let scopes = [wgpu::ErrorFilter::Validation, wgpu::ErrorFilter::Internal].map(|f| self.gpu.push_error_scope(f));
         let pipeline = self.gpu.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {

@@ -52,7 +52,8 @@ fn power_of_two_within(n: usize) -> usize {
 
 impl Matrix {
     pub fn new(q: &mut Queue, rows: usize, columns: usize, precision: Precision) -> Result<Self> {
-        let (packed, tuning) = (precision == Precision::F16, q.tuning);
+        let packed = precision == Precision::F16;
+        let tuning = q.tuning;
         // Widened rows must not take back the memory that half precision saves.
         let window =
             if packed { (rows * columns / 32).clamp(tuning.window / 64, tuning.window) } else { tuning.window };
@@ -89,9 +90,11 @@ impl Matrix {
     /// Copies rows out, to word `at` of a buffer.
     pub fn gather(&self, q: &mut Queue, rows: Range<usize>, to: &Buffer, at: usize) -> Result<()> {
         for piece in cut(rows.clone(), self.shard_rows) {
-            let ((shard, words), at) = (self.locate(&piece), at + (piece.start - rows.start) * self.columns);
+            let (shard, words) = self.locate(&piece);
+            let at = at + (piece.start - rows.start) * self.columns;
             if self.packed {
-                let (args, pairs) = (self.pack_args(piece.len(), at, words.start), self.columns.div_ceil(2));
+                let args = self.pack_args(piece.len(), at, words.start);
+                let pairs = self.columns.div_ceil(2);
                 q.dispatch(&shader!("unpack"), &args, &[to, shard], piece.len() * pairs)?;
             } else {
                 q.copy(shard, words, to, at);
@@ -103,7 +106,8 @@ impl Matrix {
     /// Copies rows in, from word `at` of a buffer.
     pub fn scatter(&self, q: &mut Queue, rows: Range<usize>, from: &Buffer, at: usize) -> Result<()> {
         for piece in cut(rows.clone(), self.shard_rows) {
-            let ((shard, words), at) = (self.locate(&piece), at + (piece.start - rows.start) * self.columns);
+            let (shard, words) = self.locate(&piece);
+            let at = at + (piece.start - rows.start) * self.columns;
             if self.packed {
                 let shader = shader!("pack").team(q.tuning.team(self.columns, 2));
                 q.dispatch(&shader, &self.pack_args(piece.len(), at, words.start), &[from, shard], piece.len())?;
@@ -165,7 +169,9 @@ impl Matrix {
     }
 
     pub fn export(&self, q: &mut Queue) -> Result<Stored> {
-        let (mut values, mut headers, mut offsets) = (Vec::new(), Vec::new(), Vec::<f16>::new());
+        let mut values = Vec::new();
+        let mut headers = Vec::new();
+        let mut offsets = Vec::<f16>::new();
         if self.packed {
             offsets.reserve_exact(self.rows * self.columns);
         } else {

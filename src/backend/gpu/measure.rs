@@ -50,7 +50,8 @@ impl Gpu {
         };
         let stamp = |index| {
             record(&|encoder, query_set| {
-                let (beginning_of_pass_write_index, end_of_pass_write_index) = (None, Some(index));
+                let beginning_of_pass_write_index = None;
+                let end_of_pass_write_index = Some(index);
                 let writes = wgpu::ComputePassTimestampWrites {
                     query_set,
                     beginning_of_pass_write_index,
@@ -85,17 +86,19 @@ impl Gpu {
     pub fn peak(&mut self) -> Result<Peak> {
         let tuning = self.queue.tuning;
         let words = tuning.binding.min(if tuning.software { 1 << 24 } else { 1 << 26 });
-        let (from, to) = (self.queue.allocate(words, words, STORAGE)?, self.queue.allocate(words, 0, STORAGE)?);
+        let from = self.queue.allocate(words, words, STORAGE)?;
+        let to = self.queue.allocate(words, 0, STORAGE)?;
         // The best of three, of which the first also compiles the shader.
         let mut seconds = |arithmetic: bool, threads: usize, rounds: usize| {
-            let (shader, args) =
-                (shader!("peak").flag("ARITHMETIC", arithmetic), PeakArgs { rounds: rounds as u32, factor: 0.5 });
+            let shader = shader!("peak").flag("ARITHMETIC", arithmetic);
+            let args = PeakArgs { rounds: rounds as u32, factor: 0.5 };
             (0..3).try_fold(f64::INFINITY, |best, _| {
                 let timing = self.timed(|gpu| gpu.queue.dispatch(&shader, &args, &[&from, &to], threads))?;
                 Result::<f64>::Ok(best.min(timing.device.unwrap_or(timing.wall)))
             })
         };
-        let (threads, rounds) = (32 * tuning.threads(), 8192);
+        let threads = 32 * tuning.threads();
+        let rounds = 8192;
         let flops = (threads * rounds * 2 * 8) as f64 / seconds(true, threads, rounds)?;
         let bytes = (2 * 4 * words) as f64 / seconds(false, words / 16, 16)?;
         self.queue.bytes_allocated -= from.size() + to.size();

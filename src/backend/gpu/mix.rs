@@ -25,7 +25,8 @@ args!(MixArgs {
 
 pub fn mix(q: &mut Queue, model: &Model, from: &Matrix, to: &Matrix, mix: &Mix) -> Result<()> {
     let in_place = std::ptr::eq(from, to);
-    let (mirror_count, differences) = (mix.mirrors.len() / mix.members, mix.blend.len() / to.columns);
+    let mirror_count = mix.mirrors.len() / mix.members;
+    let differences = mix.blend.len() / to.columns;
     let passes = 4 + mirror_count + differences;
     let team = q.tuning.team(to.columns, passes);
     bounded_loop(passes * to.columns.div_ceil(team), "members and parameters")?;

@@ -57,12 +57,14 @@ impl Gpu {
     }
 
     fn on(device: Arc<Device>, tuning: Tuning, model: Arc<Model>) -> Result<Self> {
-        let (equations, operators) = (Equations::new(&model), Operators::new(&model));
+        let equations = Equations::new(&model);
+        let operators = Operators::new(&model);
         Ok(Self { queue: Queue::new(device, tuning)?, model, equations, operators, matrices: Vec::new() })
     }
 
     fn reverse(&mut self, z: Buffer, denoised: Buffer, diffusion: &Diffusion, steps: Range<usize>) -> Result<()> {
-        let (z, denoised) = (&self.matrices[z.id], &self.matrices[denoised.id]);
+        let z = &self.matrices[z.id];
+        let denoised = &self.matrices[denoised.id];
         Reverse { model: &self.model, operators: &self.operators, z, denoised, diffusion }.run(&mut self.queue, steps)
     }
 }
@@ -79,7 +81,8 @@ fn bounded_loop(iterations: usize, what: &str) -> Result<()> {
 impl Backend for Gpu {
     fn info(&self) -> Info {
         let adapter = &self.queue.device.info;
-        let (device, software) = (adapter.name.clone(), is_software(adapter));
+        let device = adapter.name.clone();
+        let software = is_software(adapter);
         Info { kind: BackendKind::Gpu, device, software, bytes_read_back: self.queue.bytes_read_back }
     }
 

@@ -47,7 +47,8 @@ args!(PropagateArgs {
 });
 
 pub fn propagate(q: &mut Queue, model: &Model, equations: &Equations, x: &Matrix, run: &Propagate) -> Result<()> {
-    let (count, room) = (run.steps.count as usize, positions(model, x.window, x.columns));
+    let count = run.steps.count as usize;
+    let room = positions(model, x.window, x.columns);
     // Halos are exchanged once they have used up an eighth of a window.
     let at_a_time = match equations.reach.total() {
         halos if halos > 0 && model.sites > room => (room / 8 / halos).max(1),
@@ -66,7 +67,8 @@ pub fn propagate(q: &mut Queue, model: &Model, equations: &Equations, x: &Matrix
 /// Particles go through the steps a window at a time, so the memory used does not grow with K×d,
 /// and a forecast of one pass stores no state at all. Every halo is known from the start.
 pub fn weigh(q: &mut Queue, model: &Model, equations: &Equations, weigh: &Weigh) -> Result<Vec<f64>> {
-    let (run, count) = (&weigh.run, weigh.run.steps.count as usize);
+    let run = &weigh.run;
+    let count = weigh.run.steps.count as usize;
     let reach = equations.reach.times(count);
     // As many particles at a time as leave the halos a small part of a window.
     let shortest = model.sites.min(8 * reach.total().max(128));
@@ -159,8 +161,12 @@ impl Journey<'_> {
 
     /// Returns the buffer that the last pass wrote.
     fn travel(&self, q: &mut Queue, steps: Range<usize>, ends: Ends) -> Result<Buffer> {
-        let (window, run, columns, strip) = (self.window, self.run, self.columns.len(), self.strip(q));
-        let (plane, own) = (window.rows() * columns, window.own_positions());
+        let window = self.window;
+        let run = self.run;
+        let columns = self.columns.len();
+        let strip = self.strip(q);
+        let plane = window.rows() * columns;
+        let own = window.own_positions();
         let misfits = Terms { at: 0, rows: own.len().div_ceil(strip), width: columns };
         let weighing = matches!(ends, Ends::Misfits(..));
         let fused = weighing && steps.len() <= STAGED_STEPS && self.passes(steps.clone(), strip, true).len() == 1;
@@ -184,7 +190,8 @@ impl Journey<'_> {
                 q.stage([&run.key.0, self.parameters, &given, &start, &aim, &weights])?;
             let passes = self.passes(part.clone(), strip, weighing);
             for (n, pass) in passes.iter().enumerate() {
-                let (first, last) = (part_number + n == 0, part_number + 1 == parts.len() && n + 1 == passes.len());
+                let first = part_number + n == 0;
+                let last = part_number + 1 == parts.len() && n + 1 == passes.len();
                 let (steps, stage) = match *pass {
                     Pass::Bounds => (part.start..part.start, None),
                     Pass::Local(ref steps) => (steps.clone(), None),

@@ -109,9 +109,11 @@ impl Queue {
 
     /// A new buffer of zeros. `later` is how many words the caller will ask for next, for the error.
     pub fn allocate(&mut self, words: usize, later: usize, usage: BufferUsages) -> Result<Buffer> {
-        let (name, bytes) = (&self.device.info.name, 4 * words as u64);
+        let name = &self.device.info.name;
+        let bytes = 4 * words as u64;
         if words > self.tuning.binding {
-            let (needed, most) = (mebibytes(bytes), mebibytes(4 * self.tuning.binding as u64));
+            let needed = mebibytes(bytes);
+            let most = mebibytes(4 * self.tuning.binding as u64);
             return Err(Error::Device(format!(
                 "this run needs {needed} in one buffer, and `{name}` allows {most}. \
                  Use fewer `filter.members` or `filter.particles`, a shorter `filter.localization`, or `--backend cpu`"
@@ -120,7 +122,8 @@ impl Queue {
         let buffer = self.device.buffer(words, usage);
         self.device.check()?;
         let buffer = buffer.ok_or_else(|| {
-            let (needed, held) = (self.bytes_allocated + bytes + 4 * later as u64, self.bytes_allocated);
+            let needed = self.bytes_allocated + bytes + 4 * later as u64;
+            let held = self.bytes_allocated;
             Error::Device(format!(
                 "this run needs at least {} of memory on `{name}`, which ran out after {}. \
                  Use fewer `filter.members`, `filter.precision = \"f16\"`, or `--backend cpu`",
@@ -175,7 +178,8 @@ impl Queue {
 
     pub fn copy(&mut self, from: &Buffer, words: Range<usize>, to: &Buffer, to_at: usize) {
         if !words.is_empty() {
-            let (from, to) = (from.clone(), to.clone());
+            let from = from.clone();
+            let to = to.clone();
             self.commands.push(Command::Copy { from, from_at: words.start, to, to_at, words: words.len() });
         }
     }
@@ -194,8 +198,10 @@ impl Queue {
             self.log.shaders.push((source.clone(), A::FIELDS));
             self.pipelines.insert(shader.variant.clone(), self.device.pipeline(shader.variant.name, source)?);
         }
-        let (pipeline, bindings) = (self.pipelines[&shader.variant].clone(), self.bind(matrices));
-        let (args_at, groups) = (self.args.len() as u32, jobs.div_ceil(shader.jobs_per_group()));
+        let pipeline = self.pipelines[&shader.variant].clone();
+        let bindings = self.bind(matrices);
+        let args_at = self.args.len() as u32;
+        let groups = jobs.div_ceil(shader.jobs_per_group());
         self.args.extend_from_slice(bytemuck::bytes_of(args));
         self.args.resize(self.args.len().next_multiple_of(ARGS_ALIGNMENT), 0);
         self.groups += groups;
@@ -255,7 +261,8 @@ impl Queue {
         if words.is_empty() {
             return Ok(take(&[]));
         }
-        let (readback, bytes) = (self.reserve(Slot::Readback, words.len())?, 4 * words.len() as u64);
+        let readback = self.reserve(Slot::Readback, words.len())?;
+        let bytes = 4 * words.len() as u64;
         self.copy(from, words, &readback, 0);
         self.submit()?;
         let (sender, receiver) = futures_intrusive::channel::shared::oneshot_channel();

@@ -102,7 +102,8 @@ pub struct Reverse<'a> {
 impl<'a> Reverse<'a> {
     /// Takes one step, or several from the first on, with the same denoised values.
     pub fn run(self, q: &mut Queue, mut steps: Range<usize>) -> Result<()> {
-        let (model, readings) = (self.model, self.diffusion.observed.readings);
+        let model = self.model;
+        let readings = self.diffusion.observed.readings;
         let taps = |reading: &Reading| &model.channels[reading.channel as usize].taps;
         if readings.iter().all(|reading| taps(reading).len() <= 1) {
             let row = |(r, n): (&Reading, u32)| Some((model.row(*taps(r).first()?, r.site as usize)?, n));
@@ -133,10 +134,13 @@ impl<'a> Reverse<'a> {
         let shader = self.finish(shader, &operators.pointwise).count("MOST_STEPS", MOST_STEPS);
         let shader = shader.flag("ONE_STEP", steps.len() == 1).flag("SEVERAL", by_row.longest() > 1);
         let everything = Window::new(model, 0..model.sites, Default::default());
-        let (parameters, given) = (floats(diffusion.parameters), operators.given(model, &diffusion.observed));
+        let parameters = floats(diffusion.parameters);
+        let given = operators.given(model, &diffusion.observed);
         for rows in chunks(0..model.rows(), &[z, denoised]) {
-            let (samples, means) = (z.view(q, &rows, Slot::A)?, denoised.view(q, &rows, Slot::B)?);
-            let (first, end) = (by_row.starts[rows.start], by_row.starts[rows.end]);
+            let samples = z.view(q, &rows, Slot::A)?;
+            let means = denoised.view(q, &rows, Slot::B)?;
+            let first = by_row.starts[rows.start];
+            let end = by_row.starts[rows.end];
             let starts: Vec<u32> = by_row.starts[rows.start..=rows.end].iter().map(|start| start - first).collect();
             let chosen = by_row.items[first as usize..end as usize].iter();
             let records =
@@ -178,16 +182,20 @@ impl<'a> Reverse<'a> {
         let shader =
             shader!("shared/math", "shared/random", "shared/readings", "shared/pseudo_step", "reverse_step/coupled");
         let shader = self.finish(shader, &operators.gradient);
-        let (gather, apply) = (shader.clone().flag("MOVE", false), shader.flag("MOVE", true));
-        let (parameters, given) = (floats(diffusion.parameters), operators.given(model, &diffusion.observed));
+        let gather = shader.clone().flag("MOVE", false);
+        let apply = shader.flag("MOVE", true);
+        let parameters = floats(diffusion.parameters);
+        let given = operators.given(model, &diffusion.observed);
         let scalars = model.variables.len() - window::fields(model);
 
         // A row feels readings within the operators' reach, and they read as far again.
         window::update(q, model, z, window::Reach::both_ways(2 * operators.reach), |q, window, samples| {
             let means = window.load(q, denoised, Slot::B)?;
             let Likelihood { listed, terms, near } = self.likelihood(window);
-            let (longest, listed_count) = (terms.longest(), terms.starts.len() - 1);
-            let (records, centre) = (operators.records(model, window, near), floats(window.of(diffusion.centre)));
+            let longest = terms.longest();
+            let listed_count = terms.starts.len() - 1;
+            let records = operators.records(model, window, near);
+            let centre = floats(window.of(diffusion.centre));
             let [listed, terms, readings, centre, parameters, given] =
                 q.stage([&listed, terms.items.as_flattened(), &records, &centre, &parameters, &given])?;
             // The scalars' sums are carried from window to window, so `work` must not grow on the
@@ -225,10 +233,13 @@ impl<'a> Reverse<'a> {
 
     /// Lists the scalars and then a window's own rows, each with the readings that it feels.
     fn likelihood(self, window: &Window) -> Likelihood<'a> {
-        let (model, own, reach) = (self.model, &window.own, self.operators.reach);
+        let model = self.model;
+        let own = &window.own;
+        let reach = self.operators.reach;
         let mut order: Vec<usize> = (0..model.variables.len()).collect();
         order.sort_by_key(|&v| model.variables[v].is_field());
-        let (mut places, mut first_listed) = (Vec::new(), vec![0; order.len()]);
+        let mut places = Vec::new();
+        let mut first_listed = vec![0; order.len()];
         for v in order {
             let variable = &model.variables[v];
             first_listed[v] = places.len();
@@ -244,7 +255,8 @@ impl<'a> Reverse<'a> {
             let site = reading.site as usize;
             for (&tap, k) in model.channels[reading.channel as usize].taps.iter().zip(0..) {
                 let (v, Some(row)) = (tap.variable as usize, model.row(tap, site)) else { continue };
-                let (variable, first) = (&model.variables[v], first_listed[v]);
+                let variable = &model.variables[v];
+                let first = first_listed[v];
                 // A scalar feels a reading in the one window that owns the reading's site.
                 let cell = if variable.is_field() { row - variable.first_row } else { site };
                 if own.contains(&cell) {

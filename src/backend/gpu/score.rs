@@ -39,7 +39,8 @@ pub fn score(q: &mut Queue, d: usize, matrices: [&Matrix; 3], batch: usize, alph
     // A block's distances, and its slices' sums of them, each take a fixed share of a window.
     let block_keys = (q.tuning.window / 8 / columns / TILE * TILE).max(TILE).min(most_keys);
     let slice_rows = (2 * block_keys).clamp(256, 2048);
-    let (block_at, slices_at) = (3 * columns, (3 + block_keys) * columns);
+    let block_at = 3 * columns;
+    let slices_at = (3 + block_keys) * columns;
     let slices =
         |rows: usize, keys: usize| Terms { at: slices_at, rows: rows.div_ceil(slice_rows), width: keys * columns };
     let longest = chunks(0..d, &matrices).next().map_or(0, |rows| rows.len());
@@ -60,7 +61,8 @@ pub fn score(q: &mut Queue, d: usize, matrices: [&Matrix; 3], batch: usize, alph
         };
         let distances = tiled(shader!("score/tiles", "score/distances"));
         for rows in chunks(0..d, &matrices) {
-            let (members, samples) = (u.view(q, &rows, Slot::A)?, z.view(q, &rows, Slot::B)?);
+            let members = u.view(q, &rows, Slot::A)?;
+            let samples = z.view(q, &rows, Slot::B)?;
             let args = ScoreArgs { members_at: members.at, samples_at: samples.at, rows: rows.len() as u32, ..block };
             let slices = slices(rows.len(), keys.len());
             let groups = slices.rows * tiles(keys.len()) * tiles(columns);

@@ -26,7 +26,8 @@ impl Terms {
     }
 
     fn level(self, q: &mut Queue, to_at: usize, adding: bool) -> Result<Self> {
-        let (rows, width) = (self.rows as u32, self.width as u32);
+        let rows = self.rows as u32;
+        let width = self.width as u32;
         let args = SumArgs { from_at: self.at as u32, to_at: to_at as u32, rows, width, adding: adding.into() };
         let sums = Self { at: to_at, rows: self.rows.div_ceil(BLOCK), ..self };
         q.dispatch(&shader!("sum").count("BLOCK", BLOCK), &args, &[], sums.rows * self.width)?;

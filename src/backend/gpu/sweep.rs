@@ -73,7 +73,8 @@ struct Plan<'a> {
 }
 
 pub fn sweep(q: &mut Queue, model: &Model, operators: &Operators, x: &Matrix, sweep: &Sweep) -> Result<Swept> {
-    let (count, probes) = (sweep.observed.readings.len(), x.columns - sweep.members);
+    let count = sweep.observed.readings.len();
+    let probes = x.columns - sweep.members;
     let mut swept = Swept { innovations: vec![0.0; count], scales: vec![0.0; count], gram: vec![0.0; probes * probes] };
     let rounds = sweep.rounds(model);
     let plan = Plan::new(q, model, operators, x, sweep, rounds[0].len())?;
@@ -128,7 +129,8 @@ impl<'a> Plan<'a> {
     }
 
     fn runs(&self, tiles: Vec<Range<usize>>) -> Vec<Run> {
-        let (readings, has_fields) = (self.sweep.observed.readings, self.model.has_fields());
+        let readings = self.sweep.observed.readings;
+        let has_fields = self.model.has_fields();
         let mut runs = Vec::new();
         for (tile, Range { mut start, end }) in tiles.into_iter().enumerate() {
             while start < end {
@@ -186,7 +188,9 @@ impl<'a> Plan<'a> {
         let loaded = window.load(q, x, Slot::A)?;
 
         // Wave n holds the nth run of each tile. Within a wave, runs touch no row in common.
-        let (mut waves, mut wave, mut count) = (Vec::<Vec<u32>>::new(), 0, 0);
+        let mut waves = Vec::<Vec<u32>>::new();
+        let mut wave = 0;
+        let mut count = 0;
         for (n, run) in runs.iter().enumerate() {
             wave = if n > 0 && runs[n - 1].tile == run.tile { wave + 1 } else { 0 };
             waves.resize_with(waves.len().max(wave + 1), Vec::new);
@@ -259,7 +263,8 @@ impl<'a> Plan<'a> {
         q.results(0..slabs_at, |words| {
             let numbers = runs.iter().flat_map(|run| run.readings.clone());
             for ((n, &innovation), &scale) in numbers.zip(words).zip(&words[count..]) {
-                (swept.innovations[n], swept.scales[n]) = (f32::from_bits(innovation), f32::from_bits(scale));
+                swept.innovations[n] = f32::from_bits(innovation);
+                swept.scales[n] = f32::from_bits(scale);
             }
             sum::add(&mut swept.gram, &words[2 * count..]);
         })

@@ -68,7 +68,8 @@ impl<'a> Window<'a> {
 
     /// Windows of about `positions` that between them own every site once. None is all halo.
     pub fn cover(model: &'a Model, positions: usize, reach: Reach) -> Vec<Self> {
-        let (sites, halos) = (model.sites, reach.total());
+        let sites = model.sites;
+        let halos = reach.total();
         let count = sites.div_ceil(positions.saturating_sub(halos).max(1)).min(sites / (halos + 1));
         let count = if sites <= positions { 1 } else { count.max(1) };
         (0..count).map(|n| Self::new(model, n * sites / count..(n + 1) * sites / count, reach)).collect()
@@ -175,7 +176,8 @@ pub fn update(
             let changed = change(q, window, loaded)?;
             return window.store(q, x, &changed, 0..window.span, true);
         }
-        let (loaded, own) = (window.copy(q, x, Slot::A)?, window.own_positions());
+        let loaded = window.copy(q, x, Slot::A)?;
+        let own = window.own_positions();
         // Two halos are gone from `x` by the time they are needed: the end of the window before,
         // and for the last window the start of the first.
         let halos = q.reserve(Slot::Halos, fields(model) * reach.total() * x.columns)?;

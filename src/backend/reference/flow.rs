@@ -64,7 +64,8 @@ impl Scalar {
     pub fn flow(&self, mut z: f64, centre: f64, kept: f64, g: &mut impl FnMut(f64) -> (f64, f64)) -> f64 {
         let sd = (self.v * kept).sqrt();
         let mut velocity = |z: f64, angle: f64| {
-            let (alpha, beta) = (angle.cos(), angle.sin());
+            let alpha = angle.cos();
+            let beta = angle.sin();
             // The prior, narrowed by what the noisy z says.
             let share = 1.0 / (kept * beta * beta + alpha * alpha);
             let m = centre + share * (kept * beta * beta * (self.m - centre) + alpha * sd * z);

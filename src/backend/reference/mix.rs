@@ -9,7 +9,8 @@ pub fn mix(model: &Model, from: &Matrix, to: &mut Matrix, mix: &Mix) {
     for v in &model.variables {
         for row in v.rows() {
             let (members, probes) = from[row].split_at(mix.members);
-            let (centre, mut a) = (mean(members), anomalies(members));
+            let centre = mean(members);
+            let mut a = anomalies(members);
             for mirror in mix.mirrors.chunks(mix.members) {
                 let along = dot(&a, mirror);
                 a.iter_mut().zip(mirror).for_each(|(a, m)| *a -= 2.0 * along * m);

@@ -30,10 +30,13 @@ pub fn reverse_step(model: &Model, z: &mut Matrix, denoised: &Matrix, diffusion:
 /// For each row of sample j, the log-likelihood's gradient Σ G(y − g)/R and a bound on its
 /// curvature, Σ |G|·‖G‖₁/R. The bound keeps the step stable when readings share variables.
 fn likelihood(model: &Model, z: &Matrix, j: usize, diffusion: &Diffusion) -> (Vec<f64>, Vec<f64>) {
-    let (mut force, mut stiffness) = (vec![0.0; model.rows()], vec![0.0; model.rows()]);
-    let (observed, mut scratch) = (diffusion.observed, Vec::new());
+    let mut force = vec![0.0; model.rows()];
+    let mut stiffness = vec![0.0; model.rows()];
+    let observed = diffusion.observed;
+    let mut scratch = Vec::new();
     for reading in observed.readings {
-        let (channel, site) = (&model.channels[reading.channel as usize], reading.site as usize);
+        let channel = &model.channels[reading.channel as usize];
+        let site = reading.site as usize;
         let state = |r: usize| diffusion.centre[r] + z[r][j];
         let leaf = leaves(model, (site, observed.time), observed.inputs, state, |p| diffusion.parameters[p]);
         let g: Vec<f64> = channel.gradient.evaluate(&mut scratch, leaf).collect();

@@ -8,12 +8,14 @@ use crate::model::{Anchor, Model};
 use crate::observations::Reading;
 
 pub fn sweep(model: &Model, x: &mut Matrix, sweep: &Sweep) -> Swept {
-    let (count, probes) = (sweep.observed.readings.len(), x.columns - sweep.members);
+    let count = sweep.observed.readings.len();
+    let probes = x.columns - sweep.members;
     let mut swept = Swept { innovations: vec![0.0; count], scales: vec![0.0; count], gram: vec![0.0; probes * probes] };
     for n in sweep.rounds(model).into_iter().flatten().flatten() {
         let reading = &sweep.observed.readings[n];
         let moved = assimilate(model, x, sweep, reading);
-        (swept.innovations[n], swept.scales[n]) = (moved.residuals[0] as f32, moved.scale as f32);
+        swept.innovations[n] = moved.residuals[0] as f32;
+        swept.scales[n] = moved.scale as f32;
         for (n, sum) in swept.gram.iter_mut().enumerate() {
             *sum += moved.residuals[n / probes] * moved.residuals[n % probes];
         }
@@ -37,8 +39,10 @@ struct Moved {
 }
 
 fn assimilate(model: &Model, x: &Matrix, sweep: &Sweep, reading: &Reading) -> Moved {
-    let (channel, site) = (&model.channels[reading.channel as usize], reading.site as usize);
-    let (at, inputs) = ((site, sweep.observed.time), sweep.observed.inputs);
+    let channel = &model.channels[reading.channel as usize];
+    let site = reading.site as usize;
+    let at = (site, sweep.observed.time);
+    let inputs = sweep.observed.inputs;
     let mut scratch = Vec::new();
     // A curved function of one state value is followed by the flow. Any other operator's
     // prediction is treated as one more variable, which the reading measures directly.
@@ -54,7 +58,8 @@ fn assimilate(model: &Model, x: &Matrix, sweep: &Sweep, reading: &Reading) -> Mo
             .collect(),
     };
     let (members, probes) = values.split_at(sweep.members);
-    let (m, a) = (mean(members), anomalies(members));
+    let m = mean(members);
+    let a = anomalies(members);
     let squares = dot(&a, &a);
     let scalar = Scalar { m, v: squares / (sweep.members - 1) as f64, y: reading.value, r: reading.sd.powi(2) };
     let mut g = |value: f64| {
@@ -85,7 +90,8 @@ fn assimilate(model: &Model, x: &Matrix, sweep: &Sweep, reading: &Reading) -> Mo
 /// The rows that a reading moves, each with its taper. Scalars are near everything.
 fn neighbours(model: &Model, taper: &[f64], reading: &Reading) -> Vec<(usize, f64)> {
     let everywhere = model.channels[reading.channel as usize].anchor == Anchor::Nowhere;
-    let (reach, sites) = (taper.len() as i64 - 1, model.sites as i64);
+    let reach = taper.len() as i64 - 1;
+    let sites = model.sites as i64;
     let mut rows = Vec::new();
     for v in &model.variables {
         if everywhere || !v.is_field() {

@@ -50,8 +50,10 @@ fn maps(target: Target) {
     target.agrees(&models::scalars(), 1e-5, |b| {
         let mut outputs = Vec::new();
         for (rows, columns) in SIZES {
-            let (from, to) = (ensemble(b, rows, columns, 100.0, 1.0)?, ensemble(b, rows, columns + 3, 0.0, 1.0)?);
-            let (origin, shift) = (normals(1, rows - 1, 100.0, 1.0), normals(2, rows - 2, 0.0, 1.0));
+            let from = ensemble(b, rows, columns, 100.0, 1.0)?;
+            let to = ensemble(b, rows, columns + 3, 0.0, 1.0)?;
+            let origin = normals(1, rows - 1, 100.0, 1.0);
+            let shift = normals(2, rows - 2, 0.0, 1.0);
             let map =
                 Affine { origin: &origin, matrix: &normals(3, origin.len() * shift.len(), 0.0, 1.0), shift: &shift };
             let parents: Vec<u32> = (0..to.columns).map(|c| (c * 7 % columns) as u32).collect();
@@ -64,7 +66,9 @@ fn maps(target: Target) {
 
 fn overflow_stays_in_its_column(target: Target) {
     let mut values = normals(1, 3 * 33, 0.0, 1.0);
-    (values[0], values[33 + 5], values[66 + 10]) = (f64::NAN, f64::INFINITY, f64::NEG_INFINITY);
+    values[0] = f64::NAN;
+    values[33 + 5] = f64::INFINITY;
+    values[66 + 10] = f64::NEG_INFINITY;
     let map = Affine { origin: &[0.0; 3], matrix: &[1.0, 0.0, 0.0], shift: &[0.5] };
     target.agrees(&models::scalars(), 1e-5, |b| {
         let x = filled(b, 33, Precision::F32, &values)?;

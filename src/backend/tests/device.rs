@@ -27,11 +27,14 @@ fn buffers(b: &mut dyn Backend, model: &Model, precision: Precision) -> Result<[
 /// Every kernel that a model with fields has a use for. The ensemble ends in the first buffer.
 /// The outputs are sums over the state.
 fn cycle(b: &mut dyn Backend, model: &Model, [x, z, denoised]: [Buffer; 3], n: u64) -> Result<Outputs> {
-    let (mean, sd, key) = (normals(1, model.rows(), 1.0, 0.1), vec![0.1; model.rows()], key(n));
+    let mean = normals(1, model.rows(), 1.0, 0.1);
+    let sd = vec![0.1; model.rows()];
+    let key = key(n);
     let prior = Draw { first_row: 0, scale: 0.0, shift: &mean, sd: &sd, noisy_columns: COLUMNS, key };
     b.draw(x, &prior)?;
     b.draw(z, &Draw { key: key.child(1), ..prior })?;
-    let (parameters, steps) = (vec![1.0; model.parameters.len() * COLUMNS], Steps { start: 0.0, dt: 0.01, count: 5 });
+    let parameters = vec![1.0; model.parameters.len() * COLUMNS];
+    let steps = Steps { start: 0.0, dt: 0.01, count: 5 };
     let run = Propagate { steps, parameters: &parameters, inputs: &[], noisy_columns: MEMBERS, key };
     b.propagate(x, &run)?;
     let precision = vec![1.0; model.variables.len()];
@@ -55,7 +58,8 @@ fn cycle(b: &mut dyn Backend, model: &Model, [x, z, denoised]: [Buffer; 3], n: u
 }
 
 fn dense_kernels(b: &mut dyn Backend, model: &Model) -> Result<Outputs> {
-    let (x, y) = (ensemble(b, 8, 100, 2.0, 0.2)?, b.allocate(8, 100, Precision::F32)?);
+    let x = ensemble(b, 8, 100, 2.0, 0.2)?;
+    let y = b.allocate(8, 100, Precision::F32)?;
     b.observe(x, &Observed { readings: &readings(model, 1.0, 1.0, |_, _| true), time: 0.0, inputs: &[] }, 5)?;
     let map = Affine { origin: &[2.0; 8], matrix: &normals(1, 64, 0.0, 1.0), shift: &[0.5; 8] };
     b.affine(x, y, &(0..100).rev().collect::<Vec<_>>(), &map)?;
@@ -70,7 +74,9 @@ fn whole_cycle(b: &mut dyn Backend, model: &Model, precision: Precision) -> Resu
 }
 
 fn every_kernel_agrees(setup: Setup) {
-    let (target, ring, scalars) = (Target::Gpu(setup), models::ring(600), models::scalars());
+    let target = Target::Gpu(setup);
+    let ring = models::ring(600);
+    let scalars = models::scalars();
     target.agrees(&ring, 1e-4, |b| whole_cycle(b, &ring, Precision::F32));
     target.agrees(&ring, 5e-3, |b| whole_cycle(b, &ring, Precision::F16));
     target.agrees(&scalars, 1e-4, |b| dense_kernels(b, &scalars));
@@ -104,9 +110,11 @@ fn a_steady_cycle_creates_nothing_and_reads_back_no_ensemble() {
     let Some(mut b) = gpu(Setup::Usual, &model) else { return };
     let buffers = buffers(&mut b, &model, Precision::F32).unwrap();
     (1..=2).for_each(|n| drop(cycle(&mut b, &model, buffers, n).unwrap()));
-    let (before, read_before) = (b.log(), b.info().bytes_read_back);
+    let before = b.log();
+    let read_before = b.info().bytes_read_back;
     cycle(&mut b, &model, buffers, 3).unwrap();
-    let (after, read) = (b.log(), b.info().bytes_read_back - read_before);
+    let after = b.log();
+    let read = b.info().bytes_read_back - read_before;
     assert_eq!((after.creations, after.shaders.len()), (before.creations, before.shaders.len()));
     // One for each result: the misfits, the lags, the sweep's two rounds and the moments.
     assert_eq!(after.submissions - before.submissions, 5);
@@ -122,7 +130,8 @@ fn half_precision_halves_the_memory() {
     let model = models::ring(200_000);
     let peak = |precision| {
         let mut b = gpu(Setup::Usual, &model)?;
-        let (x, steps) = (b.allocate(model.rows(), 40, precision).unwrap(), Steps { start: 0.0, dt: 0.01, count: 1 });
+        let x = b.allocate(model.rows(), 40, precision).unwrap();
+        let steps = Steps { start: 0.0, dt: 0.01, count: 1 };
         b.propagate(x, &Propagate { steps, parameters: &[8.0; 40], inputs: &[], noisy_columns: 0, key: key(1) })
             .unwrap();
         Some(b.bytes_allocated() as f64)

@@ -74,7 +74,9 @@ fn diffuse(
     let rows = model.rows();
     // Some sites have no reading, and some have several.
     let readings = readings(model, 1.0, 0.5, |channel, site| (site + channel) % 3 != 0 && site % 5 != 4);
-    let (steps, centre, parameters) = (steps(count), normals(1, rows, 2.0, 0.1), vec![0.75; model.parameters.len()]);
+    let steps = steps(count);
+    let centre = normals(1, rows, 2.0, 0.1);
+    let parameters = vec![0.75; model.parameters.len()];
     let observed = Observed { readings: &readings, time: 1.0, inputs: &[] };
     let mut outputs = Vec::new();
     for scheme in SCHEMES {
@@ -97,7 +99,9 @@ fn fused(b: &mut dyn Backend, u: Buffer, z: Buffer, diffusion: &Diffusion) -> Re
 }
 
 fn reverse_steps(target: Target) {
-    let (ring, two_fields, mixed) = (models::ring, models::two_fields, models::mixed);
+    let ring = models::ring;
+    let two_fields = models::two_fields;
+    let mixed = models::mixed;
     let cases = [(ring(4), 2), (ring(MANY), 2), (two_fields(5), 33), (two_fields(257), 5), (mixed(257), 33)];
     for (model, columns) in cases.into_iter().chain([(models::scalars(), 10_000)]) {
         target.agrees(&model, 1e-4, |b| diffuse(b, &model, (columns, Precision::F32), 6, one_by_one));

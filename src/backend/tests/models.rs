@@ -40,14 +40,16 @@ pub fn ring(sites: usize) -> Arc<Model> {
 pub fn two_fields(sites: usize) -> Arc<Model> {
     let equations = "du[i]/dt = a * (u[i-1] - 2 * u[i] + u[i+2]) - u[i] * v[i] + sin(t + i / 50)
         dv[i]/dt = b * (v[i-2] - 2 * v[i] + v[i+1]) + u[i+1] / (1 + v[i]^2)";
-    let (u, v) = (field(sites, "zero", "noise = 0.05"), field(sites, "reflect", "min = 0.5; max = 2"));
+    let u = field(sites, "zero", "noise = 0.05");
+    let v = field(sites, "reflect", "min = 0.5; max = 2");
     let channels = ["(u[i-1] + u[i+1]) / 2", "log(v[i])", "b * u[i] * v[i+1]", "u[2]", "u[i+1]^2"];
     model(equations, "integrator = \"euler\"", &[("u", &u), ("v", &v)], &["a", "b"], &channels)
 }
 
 /// Two periodic fields. Operators read a neighbour, the site, the time and a parameter.
 pub fn two_rings(sites: usize) -> Arc<Model> {
-    let (equations, ring) = ("du[i]/dt = a * v[i-1]\ndv[i]/dt = -u[i+1]", field(sites, "periodic", ""));
+    let equations = "du[i]/dt = a * v[i-1]\ndv[i]/dt = -u[i+1]";
+    let ring = field(sites, "periodic", "");
     let channels = ["v[i-2]", "tanh(u[i+1] + t * i / 9000)", "a * u[i-1] * v[i+3] + i / 9000", "cos(v[i] / 2)"];
     model(equations, "", &[("u", &ring), ("v", &ring)], &["a"], &channels)
 }
@@ -60,7 +62,8 @@ pub fn mixed(sites: usize) -> Arc<Model> {
         next w[i] = 0.5 * w[i-1] + 0.25 * (w[i+1] + u[i])
         dv[i]/dt = v[i+1] - 2 * v[i] + v[i-1] + tanh(u[i-1])";
     let u = field(sites, "periodic", "noise = \"0.1 * abs(u[i]) + 0.05 * s\"");
-    let (w, v) = (field(sites, "zero", "noise = 0.1"), field(sites, "reflect", "max = 1.5"));
+    let w = field(sites, "zero", "noise = 0.1");
+    let v = field(sites, "reflect", "max = 1.5");
     let state = [("s", "noise = 0.2; min = 0.25"), ("u", &u), ("m", ""), ("w", &w), ("v", &v)];
     model(equations, "", &state, &["a"], &["s + m", "exp(s / 4)", "u[i] + s", "atan(w[i])"])
 }
@@ -92,13 +95,15 @@ pub fn wide(sites: usize) -> Arc<Model> {
         ds/dt = -a * s * t
         dv[i]/dt = v[i-13] - v[i+1]
         dw[i]/dt = w[i+5] - u[i]";
-    let (u, v, w) =
-        (field(sites, "periodic", "noise = 0.1"), field(sites, "reflect", "min = 0.8"), field(sites, "zero", ""));
+    let u = field(sites, "periodic", "noise = 0.1");
+    let v = field(sites, "reflect", "min = 0.8");
+    let w = field(sites, "zero", "");
     model(equations, "", &[("u", &u), ("s", "noise = 0.1"), ("v", &v), ("w", &w)], &["a"], &["s", "u[i] - v[i+20]"])
 }
 
 /// A field whose sites do not read each other.
 pub fn uncoupled(sites: usize) -> Arc<Model> {
-    let (equations, u) = ("ds/dt = -s\ndu[i]/dt = a * s - u[i] * cos(i + t)", field(sites, "zero", "noise = 0.1"));
+    let equations = "ds/dt = -s\ndu[i]/dt = a * s - u[i] * cos(i + t)";
+    let u = field(sites, "zero", "noise = 0.1");
     model(equations, "", &[("s", ""), ("u", &u)], &["a"], &["u[i]"])
 }

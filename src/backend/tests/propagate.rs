@@ -25,13 +25,15 @@ fn run(parameters: &[f64], count: u32, noisy_columns: usize) -> Propagate<'_> {
 #[track_caller]
 fn check(target: Target, model: &Arc<Model>, cases: &[(usize, u32)]) {
     let rows = model.rows();
-    let (start, end) = (normals(1, rows, 1.0, 0.3), normals(2, rows, 1.0, 0.3));
+    let start = normals(1, rows, 1.0, 0.3);
+    let end = normals(2, rows, 1.0, 0.3);
     let precision: Vec<f64> = (0..model.variables.len()).map(|v| 1.0 + v as f64).collect();
     target.agrees(model, 3e-5, |b| {
         let mut outputs = Vec::new();
         for &(columns, count) in cases {
             let parameters = normals(3, model.parameters.len() * columns, 1.0, 0.2);
-            let (x, run) = (ensemble(b, rows, columns, 1.0, 0.3)?, run(&parameters, count, columns - 1));
+            let x = ensemble(b, rows, columns, 1.0, 0.3)?;
+            let run = run(&parameters, count, columns - 1);
             b.propagate(x, &run)?;
             let weigh = Weigh { start: &start, target: &end, precision: &precision, particles: columns, run };
             outputs.extend([contents(b, x)?, ("misfits", b.weigh(&weigh)?)]);
@@ -75,7 +77,8 @@ fn every_step_is_taken(target: Target) {
         let start: Vec<f64> = (0..model.rows()).map(|row| row as f64).collect();
         let end: Vec<f64> = start.iter().map(|n| n + f64::from(count) + 2.0).collect();
         target.agrees(&model, 0.0, |b| {
-            let (x, run) = (filled(b, 1, Precision::F32, &start)?, run(&[], count, 0));
+            let x = filled(b, 1, Precision::F32, &start)?;
+            let run = run(&[], count, 0);
             b.propagate(x, &run)?;
             let weigh = Weigh { start: &start, target: &end, precision: &[1.0], particles: 2, run };
             Ok(vec![contents(b, x)?, ("misfits", b.weigh(&weigh)?)])
@@ -107,9 +110,11 @@ fn propagation_in_half_precision(target: Target) {
 /// Bounds must not hide an overflow, and it must not reach another column.
 fn overflow_stays_visible(target: Target) {
     let model = models::explosive(257);
-    let (parameters, start) = ([0.0, 1000.0, 1.0, f64::NAN, 0.5], normals(1, 257, 1.0, 0.1));
+    let parameters = [0.0, 1000.0, 1.0, f64::NAN, 0.5];
+    let start = normals(1, 257, 1.0, 0.1);
     target.agrees(&model, 1e-5, |b| {
-        let (x, run) = (ensemble(b, 257, 5, 1.0, 0.1)?, run(&parameters, 3, 5));
+        let x = ensemble(b, 257, 5, 1.0, 0.1)?;
+        let run = run(&parameters, 3, 5);
         b.propagate(x, &run)?;
         let weigh = Weigh { start: &start, target: &[0.0; 257], precision: &[1.0], particles: 5, run };
         Ok(vec![contents(b, x)?, ("misfits", b.weigh(&weigh)?)])
@@ -129,7 +134,8 @@ fn every_function(target: Target) {
     let xs = [0.0, 1e-6, -1e-3, 0.3, 0.9999, 1.0, 1.001, -1.0, -2.0, 7.0, -50.0, 60.0];
     let pairs = xs.iter().flat_map(|&x| [0.0, 3.0, -2.0, 0.5].map(|y| (f64::from(x as f32), y)));
     let (x, y): (Vec<f64>, Vec<f64>) = pairs.unzip();
-    let (columns, parameters) = (x.len(), [&x[..], &y].concat());
+    let columns = x.len();
+    let parameters = [&x[..], &y].concat();
     let values = |mut b: Box<dyn Backend>| {
         let buffer = b.allocate(model.rows(), columns, Precision::F32).unwrap();
         b.propagate(buffer, &run(&parameters, 1, 0)).unwrap();
@@ -138,7 +144,9 @@ fn every_function(target: Target) {
     let Some(got) = target.open(&model).map(values) else { return };
     for (n, (a, b)) in got.iter().zip(values(open(BackendKind::Reference, &model).unwrap())).enumerate() {
         let close = if b.is_finite() { (a - b).abs() <= 3e-5 * b.abs() + 1e-37 } else { !a.is_finite() };
-        let (f, x, y) = (functions[n / columns], x[n % columns], y[n % columns]);
+        let f = functions[n / columns];
+        let x = x[n % columns];
+        let y = y[n % columns];
         assert!(close, "{f} at x = {x}, y = {y} is {a}, not {b}");
     }
 }

@@ -16,8 +16,12 @@ fn random_expressions(target: Target) {
 }
 
 fn expression_kernels(b: &mut dyn Backend, model: &Model) -> Result<Outputs> {
-    let (rows, members, columns, inputs) = (model.rows(), 17, 20, [0.7]);
-    let (parameters, centre) = (normals(1, 2 * columns, 0.5, 0.2), normals(2, rows, 0.3, 0.3));
+    let rows = model.rows();
+    let members = 17;
+    let columns = 20;
+    let inputs = [0.7];
+    let parameters = normals(1, 2 * columns, 0.5, 0.2);
+    let centre = normals(2, rows, 0.3, 0.3);
     let steps = Steps { start: 1.5, dt: 0.1, count: 3 };
     let run = Propagate { steps, parameters: &parameters, inputs: &inputs, noisy_columns: members, key: key(5) };
     let x = ensemble(b, rows, columns, 0.3, 0.3)?;
@@ -32,7 +36,8 @@ fn expression_kernels(b: &mut dyn Backend, model: &Model) -> Result<Outputs> {
 
     let z = ensemble(b, rows, columns, 0.0, 0.3)?;
     let steps = [PseudoStep { alpha: 0.5, beta2: 0.5, keep: 0.8, pull: 0.1, noise: 0.1, likelihood: 0.2 }];
-    let (scheme, parameters) = (Scheme::Exact, &parameters[..2]);
+    let scheme = Scheme::Exact;
+    let parameters = &parameters[..2];
     b.reverse_step(z, x, &Diffusion { scheme, steps: &steps, centre: &centre, observed, parameters, key: key(6) }, 0)?;
     outputs.push(contents(b, z)?);
     Ok(outputs)

@@ -15,13 +15,15 @@ fn draws(target: Target) {
     for (sites, columns) in SIZES {
         let model = models::mixed(sites);
         let rows = model.rows();
-        let (shift, sd) = (normals(1, rows, 0.0, 2.0), normals(2, rows, 1.0, 0.1));
+        let shift = normals(1, rows, 0.0, 2.0);
+        let sd = normals(2, rows, 1.0, 0.1);
         target.agrees(&model, 1e-5, |b| {
             let x = filled(b, columns, Precision::F32, &vec![f64::NAN; rows * columns])?;
             let all = Draw { first_row: 0, scale: 0.0, shift: &shift, sd: &sd, noisy_columns: columns, key: key(1) };
             b.draw(x, &all)?;
             let first = contents(b, x)?;
-            let (shift, sd) = (&shift[..sites + 2], &sd[..sites + 2]);
+            let shift = &shift[..sites + 2];
+            let sd = &sd[..sites + 2];
             b.draw(x, &Draw { first_row: 3, scale: 0.5, shift, sd, noisy_columns: columns - 1, key: key(2) })?;
             b.draw(x, &Draw { scale: -1.0, sd: &[], ..all })?;
             Ok(vec![first, contents(b, x)?])
@@ -41,11 +43,14 @@ fn mirrors(members: usize, count: u64) -> Vec<f64> {
 fn mixes(target: Target) {
     for (sites, members) in SIZES {
         let model = models::mixed(sites);
-        let (rows, columns) = (model.rows(), members + 3);
-        let (inflation, mirrors) = (normals(1, rows, 1.1, 0.02), mirrors(members, 3));
+        let rows = model.rows();
+        let columns = members + 3;
+        let inflation = normals(1, rows, 1.1, 0.02);
+        let mirrors = mirrors(members, 3);
         target.agrees(&model, 1e-5, |b| {
             let x = ensemble(b, rows, columns, 1.0, 0.5)?;
-            let (narrow, wide) = (ensemble(b, rows, members, 0.0, 1.0)?, ensemble(b, rows, columns + 2, 0.0, 1.0)?);
+            let narrow = ensemble(b, rows, members, 0.0, 1.0)?;
+            let wide = ensemble(b, rows, columns + 2, 0.0, 1.0)?;
             for to in [narrow, wide, x] {
                 let blend = normals(2, 2 * to.columns, 0.0, 1.0);
                 let clamp = to != narrow;
@@ -85,11 +90,15 @@ fn tiny_spreads_survive(target: Target) {
 }
 
 fn rows_in_half_precision(target: Target) {
-    let (model, members) = (models::mixed(257), 20);
-    let (rows, mirrors) = (model.rows(), mirrors(members, 2));
-    let (shift, sd) = (normals(1, rows, 100.0, 1.0), vec![0.5; rows]);
+    let model = models::mixed(257);
+    let members = 20;
+    let rows = model.rows();
+    let mirrors = mirrors(members, 2);
+    let shift = normals(1, rows, 100.0, 1.0);
+    let sd = vec![0.5; rows];
     target.agrees(&model, 3e-3, |b| {
-        let (x, y) = (b.allocate(rows, members + 3, Precision::F16)?, b.allocate(rows, members, Precision::F16)?);
+        let x = b.allocate(rows, members + 3, Precision::F16)?;
+        let y = b.allocate(rows, members, Precision::F16)?;
         let draw = Draw { first_row: 0, scale: 0.0, shift: &shift, sd: &sd, noisy_columns: x.columns, key: key(1) };
         b.draw(x, &draw)?;
         for to in [x, y] {
@@ -107,7 +116,9 @@ fn rows_in_half_precision(target: Target) {
 fn overflow_shows_in_moments(target: Target) {
     let model = models::explosive(5);
     let mut values = normals(1, 5 * 33, 0.0, 1.0);
-    (values[33], values[3 * 33 + 20], values[5 * 33 - 1]) = (f64::INFINITY, f64::NAN, f64::NEG_INFINITY);
+    values[33] = f64::INFINITY;
+    values[3 * 33 + 20] = f64::NAN;
+    values[5 * 33 - 1] = f64::NEG_INFINITY;
     for precision in [Precision::F32, Precision::F16] {
         target.agrees(&model, 5e-3, |b| {
             let x = filled(b, 33, precision, &values)?;

@@ -42,7 +42,8 @@ fn copies_are_exact(target: Target) {
     let Some(mut b) = target.open(&model) else { return };
     for precision in [Precision::F32, Precision::F16] {
         let from = filled(&mut *b, 3, precision, &normals(1, 3 * model.rows(), 3.0, 0.5)).unwrap();
-        let (stored, to) = (b.export(from).unwrap(), b.allocate(model.rows(), 3, precision).unwrap());
+        let stored = b.export(from).unwrap();
+        let to = b.allocate(model.rows(), 3, precision).unwrap();
         b.copy(from, to).unwrap();
         assert!(b.export(to).unwrap() == stored && b.export(from).unwrap() == stored, "{precision:?} changed");
     }
@@ -51,7 +52,8 @@ fn copies_are_exact(target: Target) {
 fn exports_open_anywhere(target: Target) {
     let model = models::mixed(257);
     let Some(mut b) = target.open(&model) else { return };
-    let (rows, columns) = (model.rows(), 7);
+    let rows = model.rows();
+    let columns = 7;
     let values = normals(1, rows * columns, 3.0, 0.5);
     let mut exports = vec![Stored::F64(values.clone())];
     for precision in [Precision::F32, Precision::F16] {

@@ -43,7 +43,8 @@ fn sweep(b: &mut dyn Backend, model: &Model, case: Case, values: &[f64], reading
     let observed = Observed { readings, time: 1.0, inputs: &[] };
     let swept = b.sweep(x, &Sweep { observed, members: case.members, parameters: &parameters, taper: &taper })?;
     let wide = |values: Vec<f32>| values.into_iter().map(f64::from).collect();
-    let (innovations, scales) = (wide(swept.innovations), wide(swept.scales));
+    let innovations = wide(swept.innovations);
+    let scales = wide(swept.scales);
     Ok(vec![("innovations", innovations), ("scales", scales), ("gram", swept.gram), contents(b, x)?])
 }
 
@@ -120,7 +121,9 @@ fn overflow_shows_in_a_sweep(target: Target) {
 }
 
 fn lags(target: Target) {
-    let (ring, two_fields, mixed) = (models::ring, models::two_fields, models::mixed);
+    let ring = models::ring;
+    let two_fields = models::two_fields;
+    let mixed = models::mixed;
     let cases = [
         (ring(5), Lags { members: 10_000, count: 2, stride: 1 }),
         (ring(257), Lags { members: 33, count: 128, stride: 3 }),

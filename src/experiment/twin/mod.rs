@@ -125,7 +125,8 @@ fn true_model(root: &Section, twin: &Section, built: &Built, coded: bool) -> Che
     let known: Vec<&str> = names(&built.model.parameters).into_iter().chain(constants.keys()).collect();
     let truths = twin.section_of("parameters", &known)?;
     let values = built.model.parameters.iter().map(|name| truths.needed_number(name, Takes::Finite));
-    let (values, mut changed) = (values.collect::<Checked<_>>()?, Vec::new());
+    let values = values.collect::<Checked<_>>()?;
+    let mut changed = Vec::new();
     for name in constants.keys() {
         let given = constants.number(name, Takes::Finite)?;
         let value = truths.number(name, Takes::Finite)?.filter(|&value| Some(value) != given);
@@ -141,12 +142,15 @@ fn true_model(root: &Section, twin: &Section, built: &Built, coded: bool) -> Che
 
 fn starts(root: &Section, twin: &Section, built: &mut Built, time: f64) -> Checked<Vec<Start>> {
     let variables: Vec<&str> = built.model.variables.iter().map(|v| v.name.as_str()).collect();
-    let (starts, guesses) = (twin.section_of("start", &variables)?, twin.section_of("guess", &variables)?);
+    let starts = twin.section_of("start", &variables)?;
+    let guesses = twin.section_of("guess", &variables)?;
     let mut found = Vec::new();
     for variable in &built.model.variables {
         let start = starts.section_of(&variable.name, &["mean", "sd"])?;
         let mut read = |key| Profile::read(&start, key, variable, &mut built.scope, time);
-        let (mean, sd, guess) = (read("mean")?, read("sd")?, guesses.number(&variable.name, Takes::AtLeast(0.0))?);
+        let mean = read("mean")?;
+        let sd = read("sd")?;
+        let guess = guesses.number(&variable.name, Takes::AtLeast(0.0))?;
         if mean.is_none() && guess.is_some() && !root.section("state")?.section(&variable.name)?.has("mean") {
             return Err(start.must_be("mean", "where the truth starts, as the prior has no `mean`"));
         }
@@ -157,10 +161,13 @@ fn starts(root: &Section, twin: &Section, built: &mut Built, time: f64) -> Check
 
 fn sites(twin: &Section, model: &Model) -> Checked<Vec<Sites>> {
     let all = twin.section_of("sites", &model.channels.iter().map(|c| c.name.as_str()).collect::<Vec<_>>())?;
-    let (mut found, mut shared, mut drawn) = (Vec::new(), 0.0, 0);
+    let mut found = Vec::new();
+    let mut shared = 0.0;
+    let mut drawn = 0;
     for channel in &model.channels {
         let section = all.section_of(&channel.name, &["share", "stride", "first"])?;
-        let (stride, first) = (section.count("stride", 1..=MAX_ROWS)?, section.count("first", 0..=model.sites - 1)?);
+        let stride = section.count("stride", 1..=MAX_ROWS)?;
+        let first = section.count("first", 0..=model.sites - 1)?;
         found.push(match (channel.anchor, section.number("share", Takes::Share)?) {
             (Anchor::Nowhere | Anchor::Fixed(_), _) if all.has(&channel.name) => {
                 return all.refuse(
@@ -192,7 +199,8 @@ fn events(twin: &Section, model: &Model) -> Checked<Vec<Event>> {
     let event = |section: &Section| {
         let cycle =
             section.count("cycle", 1..=MAX_CYCLES)?.ok_or_else(|| section.must_be("cycle", "a number from 1 on"))?;
-        let (changes, mut parameters) = (section.section_of("parameters", &names(&model.parameters))?, Vec::new());
+        let changes = section.section_of("parameters", &names(&model.parameters))?;
+        let mut parameters = Vec::new();
         for (n, name) in model.parameters.iter().enumerate() {
             parameters.extend(changes.number(name, Takes::Finite)?.map(|value| (n, value)));
         }

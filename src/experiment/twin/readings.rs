@@ -16,9 +16,12 @@ use crate::observations::Reading;
 /// tell the filter the truth.
 pub fn take(twin: &Twin, truth: &Truth, time: f64, inputs: &[f64], key: Key) -> Result<Vec<Reading>, String> {
     let model = &twin.model;
-    let (mut readings, mut scratch, mut rng) = (places(twin, &mut key.child(0).rng()), Vec::new(), key.child(1).rng());
+    let mut readings = places(twin, &mut key.child(0).rng());
+    let mut scratch = Vec::new();
+    let mut rng = key.child(1).rng();
     for reading in &mut readings {
-        let (channel, site) = (&model.channels[reading.channel as usize], reading.site as usize);
+        let channel = &model.channels[reading.channel as usize];
+        let site = reading.site as usize;
         let leaf = |leaf, exact| match leaf {
             Leaf::Time => time,
             Leaf::Site => site as f64,

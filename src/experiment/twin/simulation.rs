@@ -34,14 +34,16 @@ pub struct Simulation {
 impl Simulation {
     /// Draws the truth and spins it up. A first guess goes into the problem's mean.
     pub fn start(twin: Arc<Twin>, problem: &mut Problem, options: &Options) -> Result<Self> {
-        let (model, rows) = (twin.model.clone(), twin.model.rows());
+        let model = twin.model.clone();
+        let rows = twin.model.rows();
         let kind = if rows > MAX_REFERENCE_ROWS { BackendKind::Cpu } else { BackendKind::Reference };
         let mut backend =
             backend::open(&Request { kind, model: model.clone(), elements: rows, threads: options.threads })?;
         let x = backend.allocate(rows, 1, Precision::F32)?;
         let key = Key::new(options.seed, Purpose::TwinStart, 0);
 
-        let (mut state, mut rng) = (Vec::with_capacity(rows), key.child(0).rng());
+        let mut state = Vec::with_capacity(rows);
+        let mut rng = key.child(0).rng();
         for (variable, start) in model.variables.iter().zip(&twin.starts) {
             state.extend(variable.rows().enumerate().map(|(site, row)| {
                 let mean = start.mean.as_ref().map_or(problem.mean[row], |mean| mean.at(site));
@@ -52,10 +54,13 @@ impl Simulation {
         backend.write(x, 0, &state)?;
         drop(state);
 
-        let (code, axis, parameters) = (problem.code.clone(), problem.axis.clone(), twin.parameters.clone());
+        let code = problem.code.clone();
+        let axis = problem.axis.clone();
+        let parameters = twin.parameters.clone();
         let mut simulation =
             Self { twin: twin.clone(), code, axis, seed: options.seed, backend, x, parameters, cycle: 0 };
-        let ((span, dt), origin) = (twin.spin_up, problem.axis.origin());
+        let (span, dt) = twin.spin_up;
+        let origin = problem.axis.origin();
         let steps = Model { dt, ..Model::clone(&model) }.steps(origin - span, origin - span, origin);
         let state = simulation.run(steps, &simulation.inputs(1), None, origin)?;
 
@@ -79,13 +84,15 @@ impl Simulation {
         if self.cycle == self.twin.cycles {
             return Ok(None);
         }
-        let (twin, cycle) = (self.twin.clone(), self.cycle + 1);
-        let (from, time) = (self.time(cycle - 1), self.time(cycle));
+        let twin = self.twin.clone();
+        let cycle = self.cycle + 1;
+        let from = self.time(cycle - 1);
+        let time = self.time(cycle);
         let events = twin.events.iter().filter(|event| event.cycle == cycle);
         events.clone().flat_map(|event| &event.parameters).for_each(|&(n, value)| self.parameters[n] = value);
 
-        let (steps, key) =
-            (twin.model.steps(self.axis.origin(), from, time), Key::new(self.seed, Purpose::TwinNoise, cycle as u64));
+        let steps = twin.model.steps(self.axis.origin(), from, time);
+        let key = Key::new(self.seed, Purpose::TwinNoise, cycle as u64);
         // As in the filter, an input's first value also stands for the time before it.
         let mut state = self.run(steps, &self.inputs((cycle - 1).max(1)), Some(key.child(0)), time)?;
         let mut rng = key.child(1).rng();
@@ -98,7 +105,8 @@ impl Simulation {
             self.backend.write(self.x, 0, &state)?;
         }
 
-        let (truth, inputs) = (Truth { state, parameters: self.parameters.clone() }, self.inputs(cycle));
+        let truth = Truth { state, parameters: self.parameters.clone() };
+        let inputs = self.inputs(cycle);
         let key = Key::new(self.seed, Purpose::TwinReadings, cycle as u64);
         let readings = readings::take(&twin, &truth, time, &inputs, key).map_err(|cause| self.failed(time, &cause))?;
         self.cycle = cycle;
@@ -118,11 +126,14 @@ impl Simulation {
 
     /// Moves the truth on to time `end`, with process noise if there is a key for it, and returns it.
     fn run(&mut self, steps: Steps, inputs: &[f64], noise: Option<Key>, end: f64) -> Result<Vec<f64>> {
-        let (x, parameters, key) = (self.x, &self.parameters, noise.unwrap_or(Key([0, 0])));
+        let x = self.x;
+        let parameters = &self.parameters;
+        let key = noise.unwrap_or(Key([0, 0]));
         let run = Propagate { steps, parameters, inputs, noisy_columns: usize::from(noise.is_some()), key };
         if let Some(code) = &self.code {
             for n in 0..steps.count {
-                let (time, dt) = (steps.start + f64::from(n) * steps.dt, steps.dt);
+                let time = steps.start + f64::from(n) * steps.dt;
+                let dt = steps.dt;
                 let mut state = self.backend.read(x, 0..x.rows)?;
                 code.advance(Step { time, dt, members: 1, states: &mut state, parameters, inputs })
                     .map_err(Error::Model)?;

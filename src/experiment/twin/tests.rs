@@ -39,7 +39,8 @@ fn assert_path(arrivals: &[Arrival], expected: [f64; 4]) {
 fn assert_normal(sample: impl IntoIterator<Item = f64>, mean: f64, sd: f64) {
     let z: Vec<f64> = sample.into_iter().map(|x| (x - mean) / sd).collect();
     let n = z.len() as f64;
-    let (first, second) = (z.iter().sum::<f64>() / n, z.iter().map(|z| z * z).sum::<f64>() / n);
+    let first = z.iter().sum::<f64>() / n;
+    let second = z.iter().map(|z| z * z).sum::<f64>() / n;
     assert!(first.abs() < 4.0 / n.sqrt() && (second - 1.0).abs() < 4.0 * (2.0 / n).sqrt(), "{first} {second}");
 }
 
@@ -174,7 +175,8 @@ fn a_replay_starts_from_the_same_guess() {
     for (size, count) in [(200, 1), (1001, 2)] {
         let experiment = edited("paper-lorenz96", &format!("state.x.size={size}")).unwrap();
         let (problem, _) = experiment.open(&Options::default()).unwrap();
-        let (folder, files) = (tempfile::tempdir().unwrap(), experiment.replay(&problem, "y.csv").unwrap());
+        let folder = tempfile::tempdir().unwrap();
+        let files = experiment.replay(&problem, "y.csv").unwrap();
         assert_eq!(files.len(), count);
         files.iter().for_each(|(name, bytes)| std::fs::write(folder.path().join(name), bytes).unwrap());
         let replayed = Experiment::load(folder.path().join("experiment.toml")).unwrap();

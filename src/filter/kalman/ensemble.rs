@@ -38,14 +38,16 @@ pub fn replace_overflowed(members: &mut Matrix, rng: &mut impl Rng) -> Option<us
 /// is given the mean of the others'.
 pub fn predict(members: &Matrix, model: &Model, observed: &Observed) -> Matrix {
     let columns = members.columns;
-    let (mut predicted, mut nodes) = (Matrix::empty(columns), Vec::new());
+    let mut predicted = Matrix::empty(columns);
+    let mut nodes = Vec::new();
     for reading in observed.readings {
         // The operator is run on all members at once, a row of `nodes` for each of its nodes.
         let operator = &model.channels[reading.channel as usize].operator;
         nodes.resize(operator.nodes.len() * columns, 0.0);
         for (n, node) in operator.nodes.iter().enumerate() {
             let (done, rest) = nodes.split_at_mut(n * columns);
-            let (row, of) = (&mut rest[..columns], |id: u32| &done[id as usize * columns..][..columns]);
+            let row = &mut rest[..columns];
+            let of = |id: u32| &done[id as usize * columns..][..columns];
             match *node {
                 Node::Constant(c) => row.fill(c),
                 Node::Leaf(Leaf::State(tap)) => match model.row(tap, reading.site as usize) {
@@ -134,7 +136,8 @@ impl Ensemble {
 
     /// The state's members cut at their bounds, and the parameters' mirrored at theirs.
     pub fn into_members(self, problem: &Problem) -> (Matrix, Particles) {
-        let (mut x, rows) = (self.anomalies, problem.model.rows());
+        let mut x = self.anomalies;
+        let rows = problem.model.rows();
         for v in &problem.model.variables {
             v.rows().for_each(|row| x.row_mut(row).iter_mut().for_each(|x| *x = v.clamp(*x + self.mean[row])));
         }

@@ -30,9 +30,11 @@ pub fn update(
     let shared: Vec<usize> = scalars.chain(model.rows()..ensemble.mean.len()).collect();
     let columns = ensemble.anomalies.columns;
     let mut sum = Matrix { columns, values: vec![0.0; shared.len() * columns] };
-    let (mut reached, mut updates) = (Vec::new(), 0.0);
+    let mut reached = Vec::new();
+    let mut updates = 0.0;
 
-    let (near, width) = (Neighbourhood::new(model, readings, half_width), (STRETCH * half_width).max(1.0) as usize);
+    let near = Neighbourhood::new(model, readings, half_width);
+    let width = (STRETCH * half_width).max(1.0) as usize;
     for first in (0..model.sites).step_by(width) {
         let sites = first..model.sites.min(first.saturating_add(width));
         let weights = near.weights(&sites);
@@ -80,14 +82,16 @@ impl Neighbourhood {
 
     /// Each reading that counts at the middle of `sites`, with its taper.
     fn weights(&self, sites: &Range<usize>) -> Vec<(usize, f64)> {
-        let (count, middle) = (self.starts.len() as i64 - 1, (sites.start + sites.end - 1) as f64 / 2.0);
+        let count = self.starts.len() as i64 - 1;
+        let middle = (sites.start + sites.end - 1) as f64 / 2.0;
         let reach = (2.0 * self.half_width).min(count as f64 / if self.periodic { 2.0 } else { 1.0 });
-        let (low, high) = ((middle - reach).ceil() as i64, (middle + reach).floor() as i64);
+        let low = (middle - reach).ceil() as i64;
+        let high = (middle + reach).floor() as i64;
         let places = if self.periodic { low..=high.min(low + count - 1) } else { low.max(0)..=high.min(count - 1) };
         let mut weights: Vec<(usize, f64)> = (0..self.starts[0]).map(|n| (n, 1.0)).collect();
         for place in places {
-            let (site, taper) =
-                (place.rem_euclid(count) as usize, gaspari_cohn((place as f64 - middle).abs() / self.half_width));
+            let site = place.rem_euclid(count) as usize;
+            let taper = gaspari_cohn((place as f64 - middle).abs() / self.half_width);
             if taper > 1e-3 {
                 weights.extend((self.starts[site]..self.starts[site + 1]).map(|n| (n, taper)));
             }

@@ -70,7 +70,8 @@ pub fn mean(x: &[f64]) -> f64 {
 
 /// Sums in four lanes, which the compiler may not do by itself.
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
-    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<4>(), b.as_chunks::<4>());
+    let (a, a_rest) = a.as_chunks::<4>();
+    let (b, b_rest) = b.as_chunks::<4>();
     let lanes = a.iter().zip(b).fold([0.0; 4], |sum, (a, b)| std::array::from_fn(|n| sum[n] + a[n] * b[n]));
     lanes.iter().sum::<f64>() + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f64>()
 }
@@ -89,7 +90,8 @@ pub fn eigen(matrix: &Matrix) -> Option<(Vec<f64>, Matrix)> {
     if !matrix.values.iter().all(|x| x.is_finite()) {
         return None;
     }
-    let (found, n) = (matrix.view().self_adjoint_eigen(Side::Lower).ok()?, matrix.columns);
+    let found = matrix.view().self_adjoint_eigen(Side::Lower).ok()?;
+    let n = matrix.columns;
     let values = (0..n * n).map(|k| found.U()[(k % n, k / n)]).collect();
     Some(((0..n).map(|k| found.S()[k].max(0.0)).collect(), Matrix { columns: n, values }))
 }

@@ -40,7 +40,8 @@ struct Kalman {
 impl Kalman {
     /// The settings, with defaults for those left out.
     fn new(Problem { model, settings, .. }: &Problem) -> Self {
-        let (stochastic, rows) = (settings.method == MethodKind::AugEnkf, model.rows());
+        let stochastic = settings.method == MethodKind::AugEnkf;
+        let rows = model.rows();
         let members = settings.members.unwrap_or(match stochastic {
             true if rows <= 500 => 1000,
             false if !model.has_fields() => 200,
@@ -63,7 +64,8 @@ impl Kalman {
     /// The spread that sampling error takes away falls with the number of members. A localised
     /// filter gets more while its readings miss by more than chance allows.
     fn usual_inflation(&self, innovations: &[f32]) -> f64 {
-        let (members, count) = (self.members as f64, innovations.len() as f64);
+        let members = self.members as f64;
+        let count = innovations.len() as f64;
         if self.half_width.is_none() {
             return 1.0 + (1.0 / members).min(0.1);
         }
@@ -75,7 +77,8 @@ impl Kalman {
     /// Takes the readings in, and fills in all of the analysis but its moments.
     /// `None` if the predicted readings overflow.
     fn analyse(&self, engine: &Engine, members: Matrix, cycle: &Cycle, analysis: &mut Analysis) -> Option<Ensemble> {
-        let (problem, readings) = (&engine.problem, cycle.observed.readings);
+        let problem = &engine.problem;
+        let readings = cycle.observed.readings;
         if readings.is_empty() {
             return Some(Ensemble::new(members));
         }
@@ -104,14 +107,16 @@ impl Kalman {
             ensemble.rotate(&mut engine.key(Purpose::Rotation, cycle.number).rng());
         }
         analysis.innovations = innovations;
-        (analysis.health.inflation, analysis.health.localization) = (Some(inflation), self.half_width);
+        analysis.health.inflation = Some(inflation);
+        analysis.health.localization = self.half_width;
         Some(ensemble)
     }
 }
 
 impl Method for Kalman {
     fn cycle(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Analysis> {
-        let (x, mut rng) = (belief.ensemble, engine.key(Purpose::Parameters, cycle.number).rng());
+        let x = belief.ensemble;
+        let mut rng = engine.key(Purpose::Parameters, cycle.number).rng();
         belief.particles.drift(&engine.problem.parameters, cycle.span, &mut rng);
         engine.propagate(x, &engine.run(cycle, &belief.particles.values, self.members))?;
 
@@ -143,7 +148,8 @@ impl Method for Kalman {
 
 pub fn sizes(problem: &Problem) -> Sizes {
     let Kalman { members, stochastic, half_width, .. } = Kalman::new(problem);
-    let (rows, parameters) = (problem.model.rows(), problem.parameters.len());
+    let rows = problem.model.rows();
+    let parameters = problem.parameters.len();
     // The members and their predictions, for as many readings as values; then the perturbed
     // readings; then the factors and the increments of a global update.
     let copies = 2 + u64::from(stochastic) + if half_width.is_none() { 5 } else { 0 };

@@ -80,7 +80,8 @@ impl Transform {
         };
         let root = ((a.columns - 1) as f64).sqrt();
         let mut right = Matrix::empty(a.columns);
-        let (mut log_determinant, mut squares) = (0.0, 0.0);
+        let mut log_determinant = 0.0;
+        let mut squares = 0.0;
         for ((lambda, direction), miss) in eigenvalues.iter().zip(left.rows()).zip(projected.rows()) {
             let gain = 1.0 / ((1.0 + lambda) * root);
             if let [miss] = miss {
@@ -123,7 +124,8 @@ mod tests {
     fn kalman(mean: &mut [f64], p: &mut [f64], readings: &[Reading]) -> f64 {
         let mut deviance = 0.0;
         for (row, reading) in readings.iter().enumerate() {
-            let (column, miss) = (p[row * ROWS..][..ROWS].to_vec(), reading.value - mean[row]);
+            let column = p[row * ROWS..][..ROWS].to_vec();
+            let miss = reading.value - mean[row];
             let variance = column[row] + reading.sd.powi(2);
             mean.iter_mut().zip(&column).for_each(|(mean, c)| *mean += c * miss / variance);
             p.iter_mut().enumerate().for_each(|(n, p)| *p -= column[n / ROWS] * column[n % ROWS] / variance);
@@ -145,8 +147,10 @@ mod tests {
                 if perturbed {
                     evidence.perturb(&mut rng);
                 }
-                let (mut ensemble, transform) = (Ensemble::new(members), Transform::new(&evidence).unwrap());
-                let (mut mean, mut p) = (ensemble.mean.clone(), covariance(&ensemble));
+                let mut ensemble = Ensemble::new(members);
+                let transform = Transform::new(&evidence).unwrap();
+                let mut mean = ensemble.mean.clone();
+                let mut p = covariance(&ensemble);
                 let deviance = kalman(&mut mean, &mut p, &readings);
                 let increments = transform.increments(&ensemble.anomalies);
                 increments.rows().enumerate().for_each(|(row, increments)| ensemble.add(row, increments));

@@ -36,7 +36,9 @@ pub struct Weighed {
 /// Jitters, weighs and resamples the particles.
 pub fn update(engine: &mut Engine, particles: &mut Particles, cycle: &Cycle, state: &Transition) -> Result<Weighed> {
     let key = engine.key(Purpose::Parameters, cycle.number).child(state.round);
-    let (mut rng, count, jitter) = (key.rng(), particles.count(), engine.problem.settings.jitter);
+    let mut rng = key.rng();
+    let count = particles.count();
+    let jitter = engine.problem.settings.jitter;
     let precision = precisions(&engine.problem.model, cycle, state, &particles.mean());
     let sd = |prior: &ParameterPrior| if prior.sd == 0.0 { 0.0 } else { jitter.unwrap_or(JITTER * prior.sd) };
     particles.jitter(&engine.problem.parameters, sd, &mut rng);
@@ -55,7 +57,8 @@ pub fn update(engine: &mut Engine, particles: &mut Particles, cycle: &Cycle, sta
 fn precisions(model: &Model, cycle: &Cycle, state: &Transition, parameters: &[f64]) -> Vec<f64> {
     let sites = (0..model.sites).step_by(model.sites.div_ceil(NOISE_SITES));
     let share = cycle.steps.dt * f64::from(cycle.steps.count) / sites.len() as f64;
-    let (mut variances, mut scratch) = (vec![0.0; model.variables.len()], Vec::new());
+    let mut variances = vec![0.0; model.variables.len()];
+    let mut scratch = Vec::new();
     for site in sites {
         let leaf = leaves(model, (site, cycle.steps.start), cycle.inputs, |row| state.start[row], |p| parameters[p]);
         variances

@@ -21,17 +21,21 @@ pub struct Linearised {
 impl Linearised {
     pub fn new(model: &Model, observed: &Observed, forecast: &Moments, parameters: &[f64]) -> Self {
         let count = observed.readings.len();
-        let (mut innovations, mut scales) = (Vec::with_capacity(count), Vec::with_capacity(count));
-        let (mut variances, mut scratch) = (Vec::new(), Vec::new());
+        let mut innovations = Vec::with_capacity(count);
+        let mut scales = Vec::with_capacity(count);
+        let mut variances = Vec::new();
+        let mut scratch = Vec::new();
         // Odd, so that two channels read in turn are both met.
         let stride = (count / SAMPLE) | 1;
         for (n, reading) in observed.readings.iter().enumerate() {
-            let (channel, site) = (&model.channels[reading.channel as usize], reading.site as usize);
+            let channel = &model.channels[reading.channel as usize];
+            let site = reading.site as usize;
             let leaf =
                 leaves(model, (site, observed.time), observed.inputs, |row| forecast.mean[row], |p| parameters[p]);
             let mut outputs = channel.gradient.evaluate(&mut scratch, leaf);
             let miss = reading.value - outputs.next().unwrap_or(f64::NAN);
-            let (mut spread, mut steepness) = (0.0, 0.0);
+            let mut spread = 0.0;
+            let mut steepness = 0.0;
             for (&tap, slope) in channel.taps.iter().zip(outputs) {
                 spread += slope * slope * model.row(tap, site).map_or(0.0, |row| forecast.variance[row]);
                 steepness += slope * slope;

@@ -45,7 +45,8 @@ impl Paper {
         cycle: &Cycle,
         round: u64,
     ) -> Result<(Moments, Linearised)> {
-        let (z, each) = (self.analysis, repeated(parameters, x.columns));
+        let z = self.analysis;
+        let each = repeated(parameters, x.columns);
         let run = engine.run(cycle, &each, x.columns);
         engine.propagate(x, &Propagate { key: run.key.child(round), ..run })?;
         let forecast = engine.backend.moments(x, x.columns, &[])?;
@@ -70,7 +71,8 @@ impl Paper {
 
 impl Method for Paper {
     fn cycle(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Analysis> {
-        let (x, particles) = (belief.ensemble, &mut belief.particles);
+        let x = belief.ensemble;
+        let particles = &mut belief.particles;
         let mut analysis = Analysis::default();
         // Only the first forecast is made without this cycle's readings, so only it is judged by them.
         let mut first = None;

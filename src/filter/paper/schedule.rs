@@ -17,8 +17,10 @@ pub fn stable(count: usize, smoothing: f64) -> Plan {
     let scale = f64::min(100.0 * smoothing.sqrt(), 1.0).max(10.0 * smoothing.sqrt());
     let beta2 = |t: f64| (1.0 - t).powi(2) * smoothing + (scale * t).powi(2);
     let step = |k: usize| {
-        let (t, s) = ((count - k) as f64 / count as f64, (count - k - 1) as f64 / count as f64);
-        let (alpha, a) = (1.0 - t, (1.0 - t) / (1.0 - s));
+        let t = (count - k) as f64 / count as f64;
+        let s = (count - k - 1) as f64 / count as f64;
+        let alpha = 1.0 - t;
+        let a = (1.0 - t) / (1.0 - s);
         // β²(t) − a²β²(s), in which ε cancels.
         let variance = scale * scale * (t * t - (a * s).powi(2));
         let shrink = beta2(s) / beta2(t);
@@ -39,7 +41,8 @@ pub fn authors(count: usize) -> Plan {
     let dt = 1.0 / count as f64;
     let step = |k: usize| {
         let t = (count - k) as f64 * dt;
-        let (alpha, beta2) = (1.0 - t / 2.0, 0.025 + 0.975 * t);
+        let alpha = 1.0 - t / 2.0;
+        let beta2 = 0.025 + 0.975 * t;
         let drift = -0.5 / alpha;
         let diffusion = (0.975 - 2.0 * drift * beta2) * dt;
         PseudoStep {

@@ -52,7 +52,8 @@ impl ScoreFilter {
         z: Buffer,
         key: Key,
     ) -> Result<()> {
-        let (u, zeros) = (prior.members, vec![0.0; z.rows]);
+        let u = prior.members;
+        let zeros = vec![0.0; z.rows];
         let (Plan { scheme, steps, scale }, centre) = match self.schedule {
             Schedule::Stable => (schedule::stable(self.pseudo_steps, prior.smoothing), prior.mean),
             Schedule::Authors => (schedule::authors(self.pseudo_steps), &zeros[..]),

@@ -53,7 +53,8 @@ impl Cloud<'_> {
     /// Of the first `rows` rows. To an unknown that no reading informs the weights are only noise,
     /// so it is measured without them, and as unrelated to the rest.
     pub fn moments(&mut self, rows: usize) -> Result<Covariance> {
-        let (backend, weights) = (&mut self.engine.backend, &self.particles.weights);
+        let backend = &mut self.engine.backend;
+        let weights = &self.particles.weights;
         let mut moments = backend.covariance(self.x, rows, weights)?;
         let apart = |row: usize| self.informed.get(row) == Some(&false);
         if (0..rows).any(apart) {
@@ -64,7 +65,8 @@ impl Cloud<'_> {
                 moments.mean[a] = plain.mean[a];
                 for b in 0..rows {
                     let entry = if apart(b) { plain.matrix[a * rows + b] } else { 0.0 };
-                    (moments.matrix[a * rows + b], moments.matrix[b * rows + a]) = (entry, entry);
+                    moments.matrix[a * rows + b] = entry;
+                    moments.matrix[b * rows + a] = entry;
                 }
             }
         }
@@ -95,7 +97,8 @@ impl Cloud<'_> {
 
     /// Each member's sum of squared misses, in the readings' sds.
     fn misfits(&mut self) -> Result<Vec<f64>> {
-        let (n, readings) = (self.unknowns, self.readings);
+        let n = self.unknowns;
+        let readings = self.readings;
         if readings.is_empty() {
             return Ok(vec![0.0; self.x.columns]);
         }
@@ -113,8 +116,12 @@ impl Cloud<'_> {
     /// the mixture's update. The rows marked in `inflate` are widened for the sampling error.
     /// Returns the log evidence, and the mean of that inflation.
     pub fn assimilate(&mut self, inflate: &[bool], mut renew: bool, key: Key) -> Result<(f64, f64)> {
-        let (n, count, rows) = (self.unknowns, self.x.columns as f64, self.unknowns + self.readings.len());
-        let (mut rest, mut log_evidence, mut inflation) = (1.0, 0.0, 1.0);
+        let n = self.unknowns;
+        let count = self.x.columns as f64;
+        let rows = self.unknowns + self.readings.len();
+        let mut rest = 1.0;
+        let mut log_evidence = 0.0;
+        let mut inflation = 1.0;
         let silverman = (4.0 / ((n + 2) as f64 * count)).powf(2.0 / (n + 4) as f64);
         let mut kernel = (KERNEL * silverman).max(if self.particles.values.is_empty() { 0.0 } else { LEAST_KERNEL });
         for stage in 0..=MOST_STAGES {
@@ -125,7 +132,8 @@ impl Cloud<'_> {
                 return Ok((log_evidence + log_total, inflation));
             }
             let (share, log_total) = self.screen(&misfits, rest)?;
-            (rest, log_evidence) = (rest - share, log_evidence + log_total);
+            rest = rest - share;
+            log_evidence = log_evidence + log_total;
 
             let mixture = Mixture::new(self.moments(rows)?, self.readings);
             if effective_share(&weights) < UNSUPPORTED && mixture.surprise(rest) > FAR {
@@ -133,7 +141,8 @@ impl Cloud<'_> {
             }
             let share = if stage < MOST_STAGES { rest.min(MOST_NARROWING / mixture.sharpness()) } else { rest };
             let (share, log_total) = self.weigh_kernels(&mixture, Stage { share, kernel })?;
-            (rest, log_evidence) = (rest - share, log_evidence + log_total);
+            rest = rest - share;
+            log_evidence = log_evidence + log_total;
 
             let (centres, spread) = mixture.posterior(Stage { share, kernel });
             let (mean, between) = centres.moments(&self.moments(rows)?);
@@ -147,7 +156,8 @@ impl Cloud<'_> {
                 break;
             }
             self.predict()?;
-            (kernel, renew) = ((kernel * KERNEL_GROWTH).min(1.0), false);
+            kernel = (kernel * KERNEL_GROWTH).min(1.0);
+            renew = false;
         }
         Ok((log_evidence, inflation))
     }
@@ -187,9 +197,10 @@ impl Cloud<'_> {
 
     /// Multiplies each unknown's spread. After a loss, by fresh noise, which reaches every direction.
     pub fn widen(&mut self, cloud: &Covariance, factors: &[f64], fresh: bool, key: Key) -> Result<()> {
-        let (n, rows) = (self.unknowns, cloud.mean.len());
-        let (mean, covariance) =
-            (cloud.mean[..n].to_vec(), from_rows(&cloud.matrix, rows, rows).submatrix(0, 0, n, n).to_owned());
+        let n = self.unknowns;
+        let rows = cloud.mean.len();
+        let mean = cloud.mean[..n].to_vec();
+        let covariance = from_rows(&cloud.matrix, rows, rows).submatrix(0, 0, n, n).to_owned();
         let diagonal = |f: &dyn Fn(usize) -> f64| Mat::from_fn(n, n, |r, c| if r == c { f(r) } else { 0.0 });
         if fresh {
             let noise = diagonal(&|r| (factors[r].powi(2) - 1.0) * covariance[(r, r)]);
@@ -213,7 +224,9 @@ impl Cloud<'_> {
     /// Draws equally weighted members from the mixture with these centres and this kernel, and
     /// corrects them to the exact mean and covariance, which removes most of the sampling noise.
     fn renew(&mut self, centres: &Map, kernel: &Matrix, mean: Vec<f64>, covariance: &Matrix, key: Key) -> Result<()> {
-        let (n, count, backend) = (self.unknowns, self.x.columns, &mut self.engine.backend);
+        let n = self.unknowns;
+        let count = self.x.columns;
+        let backend = &mut self.engine.backend;
         let mut rng = key.rng();
         backend.affine(self.x, self.scratch, &resample(&self.particles.weights, count, &mut rng), &centres.affine())?;
         backend.draw(
@@ -223,7 +236,8 @@ impl Cloud<'_> {
         self.particles.weights = vec![1.0 / count as f64; count];
         let drawn = backend.covariance(self.scratch, 2 * n, &self.particles.weights)?;
 
-        let (scale, root) = (deviations(covariance), Root::of(kernel).forward);
+        let scale = deviations(covariance);
+        let root = Root::of(kernel).forward;
         let sum = Mat::from_fn(n, 2 * n, |r, c| if c < n { f64::from(r == c) } else { root[(r, c - n)] });
         let found = &sum * from_rows(&drawn.matrix, 2 * n, 2 * n) * sum.transpose();
         // The ridge leaves alone the directions too thin for an f32 covariance to measure.
@@ -235,7 +249,8 @@ impl Cloud<'_> {
 
     /// Clamps the states and mirrors the parameters, which it also brings to the host.
     fn keep_within_bounds(&mut self) -> Result<()> {
-        let (engine, d) = (&mut *self.engine, self.unknowns - self.particles.rows().len());
+        let engine = &mut *self.engine;
+        let d = self.unknowns - self.particles.rows().len();
         self.particles.values = engine.backend.read(self.x, d..self.unknowns)?;
         for (row, prior) in self.particles.values.chunks_mut(self.x.columns).zip(&engine.problem.parameters) {
             row.iter_mut().for_each(|x| *x = prior.reflect(*x));

@@ -25,8 +25,9 @@ pub struct Likelihood<'a> {
 impl Likelihood<'_> {
     /// At `count` points, given as a row for each parameter.
     fn at(&self, points: &[f64], count: usize) -> Vec<f64> {
-        let (weights, mut totals, mut factors) =
-            (self.probes.weight_rows(points, count), vec![0.0; count], vec![0.0; count]);
+        let weights = self.probes.weight_rows(points, count);
+        let mut totals = vec![0.0; count];
+        let mut factors = vec![0.0; count];
         let products = self.gram.chunks(weights.len() / count + 1).skip(1);
         for (q, (products, own)) in products.zip(weights.chunks(count)).enumerate() {
             // The matrix is symmetric, so its lower half serves.
@@ -41,8 +42,10 @@ impl Likelihood<'_> {
 
     /// Its gradient, and the Gauss-Newton approximation of its negative Hessian.
     fn derivatives(&self, theta: &[f64]) -> (Vec<f64>, Matrix) {
-        let (weights, slopes) = (self.probes.weights(theta), self.probes.tangent(theta, &vec![1.0; theta.len()]));
-        let (mut gradient, mut curvature) = (vec![0.0; theta.len()], Mat::zeros(theta.len(), theta.len()));
+        let weights = self.probes.weights(theta);
+        let slopes = self.probes.tangent(theta, &vec![1.0; theta.len()]);
+        let mut gradient = vec![0.0; theta.len()];
+        let mut curvature = Mat::zeros(theta.len(), theta.len());
         for (q, row) in self.gram.chunks(weights.len() + 1).skip(1).enumerate() {
             gradient[q / 2] += slopes[q] * (row[0] - dot(&row[1..], &weights));
             for (r, product) in row[1..].iter().enumerate() {
@@ -117,7 +120,8 @@ impl Cloud {
     /// Replaces point k by that of `other`.
     fn take(&mut self, other: &Self, k: usize) {
         for n in (k..self.z.len()).step_by(self.log_ratios.len()) {
-            (self.z[n], self.theta[n]) = (other.z[n], other.theta[n]);
+            self.z[n] = other.z[n];
+            self.theta[n] = other.theta[n];
         }
         self.log_ratios[k] = other.log_ratios[k];
     }
@@ -154,7 +158,8 @@ impl<'a> Posterior<'a> {
     /// The mode, found by Gauss-Newton from the probes' centre; a root of the covariance there,
     /// in the prior's standard units; and the logarithm of its volume over the prior's.
     fn laplace(&self) -> (Vec<f64>, Matrix, f64) {
-        let (mut mode, p) = (self.likelihood.probes.centre.clone(), self.mean.len());
+        let mut mode = self.likelihood.probes.centre.clone();
+        let p = self.mean.len();
         let mut rounds = 0;
         loop {
             let (gradient, curvature) = self.likelihood.derivatives(&mode);
@@ -165,7 +170,8 @@ impl<'a> Posterior<'a> {
             let pull = times(&narrowed.transpose().to_owned(), &self.standard(&mode, 1));
             let push = times(&root.transpose().to_owned(), &gradient);
             let z: Vec<f64> = push.iter().zip(pull).map(|(push, pull)| push - pull).collect();
-            let (step, here) = (times(&root, &z), self.log_densities(&mode, 1)[0]);
+            let step = times(&root, &z);
+            let here = self.log_densities(&mode, 1)[0];
             let moved = |halvings| {
                 let each = mode.iter().zip(&step).zip(self.bounds);
                 each.map(|((x, step), prior)| (x + step * 0.5f64.powi(halvings)).clamp(prior.min, prior.max)).collect()
@@ -183,7 +189,8 @@ impl<'a> Posterior<'a> {
     /// Draws from the Laplace approximation, then tempers towards the posterior with resampling and
     /// Metropolis moves for as long as the weights are too uneven. Mostly they never are.
     fn sample(&self, count: usize, rng: &mut impl Rng) -> Option<Updated> {
-        let ((mode, narrowed, mut log_evidence), p) = (self.laplace(), self.mean.len());
+        let (mode, narrowed, mut log_evidence) = self.laplace();
+        let p = self.mean.len();
         let root = &self.root.forward * &narrowed;
         // A parameter without spread has no standard units to come back to, so its share of z is taken here.
         let pinned = Mat::from_fn(p, p, |r, c| if self.root.forward[(r, r)] == 0.0 { narrowed[(r, c)] } else { 0.0 });
@@ -195,7 +202,8 @@ impl<'a> Posterior<'a> {
             Cloud { z, theta, log_ratios }
         };
         let mut cloud = place(standard_rows(p, count, rng));
-        let (mut done, mut stage) = (0.0, 0);
+        let mut done = 0.0;
+        let mut stage = 0;
         loop {
             let weigh = |share: f64| normalise(&cloud.log_ratios.iter().map(|ratio| share * ratio).collect::<Vec<_>>());
             let inside = cloud.log_ratios.iter().filter(|ratio| ratio.is_finite()).count() as f64 / count as f64;
@@ -218,14 +226,16 @@ impl<'a> Posterior<'a> {
             cloud = cloud.select(&resample(&weights, count, rng));
             for _ in 0..MOVES {
                 let stride = Root::of(&Gaussian::fit(&Particles::even(cloud.z.clone(), count)).covariance).forward;
-                let (mut kicks, mut chances) = (vec![0.0; p * count], vec![0.0_f64; count]);
+                let mut kicks = vec![0.0; p * count];
+                let mut chances = vec![0.0_f64; count];
                 for (k, chance) in chances.iter_mut().enumerate() {
                     (0..p).for_each(|i| kicks[i * count + k] = normal(rng) * 1.7 / (p as f64).sqrt());
                     *chance = rng.random();
                 }
                 let moves = map_rows(&stride, &kicks, count, &[], &[]);
                 let proposed = place(moves.iter().zip(&cloud.z).map(|(a, b)| a + b).collect());
-                let (new, old) = (proposed.log_targets(done), cloud.log_targets(done));
+                let new = proposed.log_targets(done);
+                let old = cloud.log_targets(done);
                 (0..count).filter(|&k| chances[k].ln() < new[k] - old[k]).for_each(|k| cloud.take(&proposed, k));
             }
         }

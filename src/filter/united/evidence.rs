@@ -26,7 +26,8 @@ pub struct Sums {
 
 impl Sums {
     pub fn of(squared_miss: f64, gain: f64) -> Self {
-        let (excess, whole_excess) = (squared_miss.min(CAP) - 1.0, squared_miss - 1.0);
+        let excess = squared_miss.min(CAP) - 1.0;
+        let whole_excess = squared_miss - 1.0;
         Self { count: 1.0, excess, whole_excess, gain, score: gain * excess, information: gain * gain }
     }
 
@@ -65,9 +66,11 @@ pub fn block_of(site: usize, blocks: usize) -> usize {
 impl Evidence {
     pub fn new(model: &Model, readings: &[Reading], swept: &Swept) -> Self {
         let n = blocks(model);
-        let (mut own, mut all) = (vec![Sums::default(); n], Sums::default());
+        let mut own = vec![Sums::default(); n];
+        let mut all = Sums::default();
         // The sums of the latest readings of one block, which stay in registers.
-        let (mut block, mut latest) = (0, Sums::default());
+        let mut block = 0;
+        let mut latest = Sums::default();
         for ((reading, &z), &scale) in readings.iter().zip(&swept.innovations).zip(&swept.scales) {
             let noise_share = (reading.sd as f32 / scale).powi(2);
             let sums = Sums::of(f64::from(z).powi(2), f64::from(1.0 - noise_share).max(0.0));

@@ -25,7 +25,8 @@ pub fn map_rows(matrix: &Matrix, points: &[f64], count: usize, origin: &[f64], s
     let mut mapped = vec![0.0; matrix.nrows() * count];
     for (r, sums) in mapped.chunks_mut(count).enumerate() {
         for (c, row) in points.chunks(count).enumerate() {
-            let (factor, origin) = (matrix[(r, c)], origin.get(c).copied().unwrap_or(0.0));
+            let factor = matrix[(r, c)];
+            let origin = origin.get(c).copied().unwrap_or(0.0);
             sums.iter_mut().zip(row).for_each(|(sum, x)| *sum += factor * (x - origin));
         }
         shift.get(r).into_iter().for_each(|shift| sums.iter_mut().for_each(|sum| *sum += shift));

@@ -35,14 +35,16 @@ pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Beli
     let scratch = engine.backend.allocate(sizes.rows, sizes.columns, Precision::F32)?;
     let unknowns = engine.problem.model.rows() + engine.problem.parameters.len();
     let method = Joint { scratch, unknowns, informed: informed::unknowns(&engine.problem) };
-    let (particles, memory) = (engine.prior_particles(sizes.columns), [(SURPRISE.into(), vec![0.0])].into());
+    let particles = engine.prior_particles(sizes.columns);
+    let memory = [(SURPRISE.into(), vec![0.0])].into();
     Ok((Box::new(method), Belief { ensemble, particles, memory }))
 }
 
 /// One reading for each channel that says all that the channel's readings say, and the readings'
 /// log density if the merged ones were predicted exactly.
 fn merge(readings: &[Reading]) -> (Vec<Reading>, f64) {
-    let (mut merged, mut log_density) = (Vec::new(), 0.0);
+    let mut merged = Vec::new();
+    let mut log_density = 0.0;
     for same in readings.chunk_by(|a, b| a.channel == b.channel) {
         let precision: f64 = same.iter().map(|r| r.sd.powi(-2)).sum();
         let value =
@@ -56,8 +58,11 @@ fn merge(readings: &[Reading]) -> (Vec<Reading>, f64) {
 
 impl Method for Joint {
     fn cycle(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Analysis> {
-        let (x, d, n) = (belief.ensemble, engine.problem.model.rows(), self.unknowns);
-        let (priors, fixed) = (engine.problem.parameters.clone(), engine.problem.settings.inflation);
+        let x = belief.ensemble;
+        let d = engine.problem.model.rows();
+        let n = self.unknowns;
+        let priors = engine.problem.parameters.clone();
+        let fixed = engine.problem.settings.inflation;
         let [drift_key, recovery_key, analysis_key] = [Purpose::Parameters, Purpose::Recovery, Purpose::Analysis]
             .map(|purpose| engine.key(purpose, cycle.number));
         belief.particles.drift(&priors, cycle.span, &mut drift_key.rng());
@@ -65,7 +70,8 @@ impl Method for Joint {
         engine.propagate(x, &engine.run(cycle, &belief.particles.values, x.columns))?;
 
         let (readings, log_density) = merge(cycle.observed.readings);
-        let (scratch, particles) = (self.scratch, &mut belief.particles);
+        let scratch = self.scratch;
+        let particles = &mut belief.particles;
         let mut cloud =
             Cloud { engine, cycle, x, scratch, unknowns: n, informed: &self.informed, particles, readings: &readings };
         let overflowed = cloud.predict()?;
@@ -105,18 +111,20 @@ impl Method for Joint {
 
         let inflate = if fixed.is_none() { &self.informed[..d] } else { &[] };
         let (log_evidence, sampling) = cloud.assimilate(inflate, overflowed > 0, analysis_key)?;
-        let (state, weights) = (cloud.moments(d)?, &belief.particles.weights);
+        let state = cloud.moments(d)?;
+        let weights = &belief.particles.weights;
         let unbiased = 1.0 / (1.0 - weights.iter().map(|w| w * w).sum::<f64>()).max(0.5);
         let sd = (0..d).map(|row| (unbiased * state.matrix[row * (d + 1)].max(0.0)).sqrt()).collect();
         let mean = state.mean.iter().zip(&engine.problem.model.variables).map(|(&mean, v)| v.clamp(mean)).collect();
-        let (effective_share, inflation) = (Some(effective_share(weights)), Some(inflation * sampling));
+        let effective_share = Some(effective_share(weights));
+        let inflation = Some(inflation * sampling);
         let health = Health { effective_share, inflation, ..Health::default() };
         Ok(Analysis { mean, sd, log_likelihood: log_density + log_evidence, innovations, health, overflowed, lost })
     }
 
     fn sample(&mut self, engine: &mut Engine, belief: &Belief, key: Key) -> Result<(Buffer, Particles)> {
-        let (d, parents) =
-            (engine.problem.model.rows(), resample(&belief.particles.weights, self.scratch.columns, &mut key.rng()));
+        let d = engine.problem.model.rows();
+        let parents = resample(&belief.particles.weights, self.scratch.columns, &mut key.rng());
         let copy = Map::new(vec![0.0; d], &Mat::identity(d, d), vec![0.0; d]);
         engine.backend.affine(belief.ensemble, self.scratch, &parents, &copy.affine())?;
         Ok((self.scratch, belief.particles.select(&parents)))

@@ -36,7 +36,8 @@ impl Link {
         if priors.iter().all(|prior| prior.drift * span == 0.0) {
             return;
         }
-        let (p, old) = (priors.len(), Gaussian::fit(particles).covariance);
+        let p = priors.len();
+        let old = Gaussian::fit(particles).covariance;
         let walk = Matrix::from_fn(p, p, |r, c| if r == c { priors[r].drift.powi(2) * span } else { 0.0 });
         let whiten = Root::of(&(&old + walk)).inverse;
         self.regression = &old * whiten.transpose() * &whiten;

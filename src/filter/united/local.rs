@@ -38,7 +38,8 @@ pub struct Local {
 }
 
 pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Belief)> {
-    let (ensemble, forecast) = (engine.allocate(sizes.columns)?, engine.allocate(sizes.columns)?);
+    let ensemble = engine.allocate(sizes.columns)?;
+    let forecast = engine.allocate(sizes.columns)?;
     let problem = &engine.problem;
     let memory = [
         (PROBE_STEPS, vec![0.0; problem.parameters.len()]),
@@ -57,9 +58,11 @@ impl Method for Local {
     fn cycle(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Analysis> {
         let pass = self.passes(engine, belief, cycle)?;
         let Moments { mean, variance, explained } = self.store(engine, belief, &pass)?;
-        (belief.particles, self.searching) = (pass.updated.particles, pass.lost);
+        belief.particles = pass.updated.particles;
+        self.searching = pass.lost;
 
-        let (model, learned) = (&engine.problem.model, belief.memory[RELAXATION][0]);
+        let model = &engine.problem.model;
+        let learned = belief.memory[RELAXATION][0];
         let relaxation =
             Relaxation::new(pass.half_width.min(model.sites as f64), self.members, learned, &pass.evidence);
         let factors = match engine.problem.settings.inflation {
@@ -85,13 +88,18 @@ impl Method for Local {
         sd.iter_mut().zip(explained).for_each(|(variance, more)| *variance += more);
         sd.iter_mut().for_each(|sd| *sd = sd.sqrt());
         let log_likelihood = log_density(&pass.swept.innovations, &pass.swept.scales) + pass.updated.log_evidence;
-        let (innovations, overflowed, lost) = (pass.swept.innovations, pass.overflowed, pass.lost);
+        let innovations = pass.swept.innovations;
+        let overflowed = pass.overflowed;
+        let lost = pass.lost;
         Ok(Analysis { mean, sd, log_likelihood, innovations, health, overflowed, lost })
     }
 
     fn sample(&mut self, engine: &mut Engine, belief: &Belief, key: Key) -> Result<(Buffer, Particles)> {
-        let (members, inflation) = (self.members, &belief.memory[INFLATION]);
-        let (mut x, mut drawn, mut blend) = (self.forecast, Particles::even(Vec::new(), members), Vec::new());
+        let members = self.members;
+        let inflation = &belief.memory[INFLATION];
+        let mut x = self.forecast;
+        let mut drawn = Particles::even(Vec::new(), members);
+        let mut blend = Vec::new();
         if belief.particles.count() > 0 {
             x = self.draws.map_or_else(|| engine.allocate(members), Ok)?;
             self.draws = Some(x);
@@ -112,7 +120,8 @@ impl Local {
     /// Makes the analysis the stored ensemble: its members at the parameters' new mean, and its
     /// probes along the tangent there.
     fn store(&mut self, engine: &mut Engine, belief: &mut Belief, pass: &Pass) -> Result<Moments> {
-        let (stored, theta) = (Probes::symmetric(&pass.probes.steps()), &pass.posterior.mean);
+        let stored = Probes::symmetric(&pass.probes.steps());
+        let theta = &pass.posterior.mean;
         let weights = |offset: &Vec<f64>| {
             pass.probes.weights(theta).into_iter().zip(pass.probes.tangent(theta, offset)).map(|(a, b)| a + b).collect()
         };

@@ -29,7 +29,8 @@ impl Map {
 
     /// The mean and covariance of the map of a cloud.
     pub fn moments(&self, cloud: &Covariance) -> (Vec<f64>, Matrix) {
-        let (rows, n) = (self.shift.len(), self.origin.len());
+        let rows = self.shift.len();
+        let n = self.origin.len();
         let matrix = from_rows(&self.matrix, rows, n);
         let offset: Vec<f64> = cloud.mean.iter().zip(&self.origin).map(|(mean, origin)| mean - origin).collect();
         let mean = times(&matrix, &offset).iter().zip(&self.shift).map(|(a, b)| a + b).collect();
@@ -60,8 +61,10 @@ pub struct Stage {
 
 impl Mixture {
     pub fn new(cloud: Covariance, readings: &[Reading]) -> Self {
-        let (rows, m) = (cloud.mean.len(), readings.len());
-        let (n, all) = (rows - m, from_rows(&cloud.matrix, rows, rows));
+        let rows = cloud.mean.len();
+        let m = readings.len();
+        let n = rows - m;
+        let all = from_rows(&cloud.matrix, rows, rows);
         let (variances, axes) =
             eigen(&Mat::from_fn(m, m, |a, b| all[(n + a, n + b)] / (readings[a].sd * readings[b].sd)));
         let project =
@@ -100,7 +103,9 @@ impl Mixture {
 
     /// The map from a member to its kernel's posterior centre, and each kernel's covariance then.
     pub fn posterior(&self, stage: Stage) -> (Map, Matrix) {
-        let (n, precisions, a) = (self.covariance.nrows(), self.precisions(stage), (1.0 - stage.kernel).sqrt());
+        let n = self.covariance.nrows();
+        let precisions = self.precisions(stage);
+        let a = (1.0 - stage.kernel).sqrt();
         let gain = Mat::from_fn(n, precisions.len(), |r, axis| stage.kernel * self.cross[(r, axis)] * precisions[axis]);
         let matrix = (Matrix::identity(n, self.mean.len()) - &gain * &self.project) * faer::Scale(a);
         let shift = times(&gain, &self.misses).iter().zip(&self.mean).map(|(a, b)| a + b).collect();

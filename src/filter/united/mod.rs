@@ -30,7 +30,8 @@ const MEMBERS_PER_UNKNOWN: usize = 10;
 
 /// The size of the joint cloud, if the problem has no field and the cloud is large enough.
 fn joint_size(problem: &Problem) -> Option<usize> {
-    let (settings, p) = (&problem.settings, problem.parameters.len());
+    let settings = &problem.settings;
+    let p = problem.parameters.len();
     let usual = JOINT_MEMBERS.max(MEMBERS_PER_UNKNOWN * (problem.model.rows() + p));
     let count = match p {
         0 => settings.members.unwrap_or(usual),
@@ -40,10 +41,13 @@ fn joint_size(problem: &Problem) -> Option<usize> {
 }
 
 pub fn sizes(problem: &Problem) -> Sizes {
-    let (model, settings, p) = (&problem.model, &problem.settings, problem.parameters.len());
+    let model = &problem.model;
+    let settings = &problem.settings;
+    let p = problem.parameters.len();
     if let Some(count) = joint_size(problem) {
         let n = model.rows() + p;
-        let (rows, particles) = (n + n.max(model.channels.len()), if p == 0 { 0 } else { count });
+        let rows = n + n.max(model.channels.len());
+        let particles = if p == 0 { 0 } else { count };
         let host_bytes = 8 * (count * (2 * p + 8) + 12 * rows * rows) as u64;
         return Sizes { members: count, particles, rows, columns: count, buffers: 2, host_bytes };
     }
@@ -58,7 +62,8 @@ pub fn sizes(problem: &Problem) -> Sizes {
 }
 
 pub fn start(engine: &mut Engine) -> Result<Started> {
-    let (sizes, mut notices) = (sizes(&engine.problem), Vec::new());
+    let sizes = sizes(&engine.problem);
+    let mut notices = Vec::new();
     if engine.problem.settings.localization.is_some() && !engine.problem.model.has_fields() {
         notices.push("`filter.localization` is not used, since the model has no field: every reading updates every variable instead.".into());
     }

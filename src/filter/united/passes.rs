@@ -42,8 +42,11 @@ pub struct Pass {
 
 impl Local {
     pub(super) fn passes(&self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Pass> {
-        let (members, model, readings) = (self.members, engine.problem.model.clone(), cycle.observed.readings);
-        let (priors, settings) = (engine.problem.parameters.clone(), engine.problem.settings.clone());
+        let members = self.members;
+        let model = engine.problem.model.clone();
+        let readings = cycle.observed.readings;
+        let priors = engine.problem.parameters.clone();
+        let settings = engine.problem.settings.clone();
         let mut rng = engine.key(Purpose::Parameters, cycle.number).rng();
         let mut link = Link::new(&belief.memory[PROBE_STEPS], &belief.particles);
         link.drift(&mut belief.particles, &priors, cycle.span, members, &mut rng);
@@ -51,11 +54,15 @@ impl Local {
         let widening = (readings.len() as f64 / 100.0).sqrt().max(1.0);
         let learns = !priors.is_empty() && !readings.is_empty();
 
-        let (mut guess, mut last_finite) = (Gaussian::fit(&belief.particles), None::<Vec<f64>>);
+        let mut guess = Gaussian::fit(&belief.particles);
+        let mut last_finite = None::<Vec<f64>>;
         let mut earlier = (Correlations(belief.memory[CORRELATIONS].clone()), belief.memory[SURPRISE].clone());
-        let (mut overflowed, mut recoveries, mut noise) = (0, 0, Vec::new());
+        let mut overflowed = 0;
+        let mut recoveries = 0;
+        let mut noise = Vec::new();
         // A rough pass takes the readings as independent, which finds parameters from far away.
-        let (mut rough, mut far_off) = (learns && cycle.number == 1, false);
+        let mut rough = learns && cycle.number == 1;
+        let mut far_off = false;
         let mut kept = false;
         for pass in 1..=MOST_PASSES {
             let probes = Probes::around(&guess, &priors, widening);
@@ -105,11 +112,13 @@ impl Local {
             let settled =
                 !learns || pass >= SEARCH_PASSES || probes.cover(&Probes::around(&posterior, &priors, widening));
             if !settled && !rough && !far_off && evidence.all.excess > FAR_OFF * evidence.all.count {
-                (rough, far_off) = (true, true);
+                rough = true;
+                far_off = true;
                 continue;
             }
             if rough || !settled {
-                (guess, rough) = (posterior, rough && far_off && !settled);
+                guess = posterior;
+                rough = rough && far_off && !settled;
                 continue;
             }
 
@@ -123,7 +132,8 @@ impl Local {
                 continue;
             }
             belief.memory.extend([(SURPRISE.into(), surprise), (CORRELATIONS.into(), correlations.0)]);
-            let (forecast_variance, lost) = (forecast.variance, recoveries > 0 || !lost.is_empty());
+            let forecast_variance = forecast.variance;
+            let lost = recoveries > 0 || !lost.is_empty();
             return Ok(Pass {
                 probes,
                 forecast_variance,
@@ -158,9 +168,11 @@ impl Local {
 
     /// Adds `noise` to the forecast if there is any, and returns its moments.
     fn widen(&self, engine: &mut Engine, cycle: &Cycle, noise: &[f64]) -> Result<Moments> {
-        let (members, x) = (self.members, self.forecast);
+        let members = self.members;
+        let x = self.forecast;
         if !noise.is_empty() {
-            let (shift, key) = (&vec![0.0; noise.len()], engine.key(Purpose::Recovery, cycle.number));
+            let shift = &vec![0.0; noise.len()];
+            let key = engine.key(Purpose::Recovery, cycle.number);
             engine
                 .backend
                 .draw(x, &Draw { first_row: 0, scale: 1.0, shift, sd: noise, noisy_columns: members, key })?;
@@ -171,9 +183,10 @@ impl Local {
 
     /// Gives weight 0 to the particles under which the mean state overflows, and counts them.
     fn drop_overflowing(&self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<usize> {
-        let (particles, start) = (&belief.particles, engine.backend.moments(belief.ensemble, self.members, &[])?.mean);
-        let (run, precision) =
-            (engine.run(cycle, &particles.values, 0), vec![1.0; engine.problem.model.variables.len()]);
+        let particles = &belief.particles;
+        let start = engine.backend.moments(belief.ensemble, self.members, &[])?.mean;
+        let run = engine.run(cycle, &particles.values, 0);
+        let precision = vec![1.0; engine.problem.model.variables.len()];
         let weigh = Weigh { start: &start, target: &start, precision: &precision, particles: particles.count(), run };
         let misfits = engine.weigh(&weigh, self.forecast)?;
         let each = || misfits.iter().zip(&particles.weights);

@@ -46,7 +46,8 @@ impl Probes {
         let centre: Vec<f64> = belief.mean.iter().zip(priors).map(|(&x, prior)| held(x, prior)).collect();
         let sides = |((&centre, sd), prior): ((&f64, f64), &ParameterPrior)| {
             let step = (widening * sd).min(prior.sd.max(sd)).max(FINEST_STEP * centre.abs());
-            let (up, down) = (held(centre + step, prior) - centre, held(centre - step, prior) - centre);
+            let up = held(centre + step, prior) - centre;
+            let down = held(centre - step, prior) - centre;
             match (up > -0.1 * down, -down > 0.1 * up) {
                 (true, true) => (up, down),
                 (true, false) => (up, up / 2.0),

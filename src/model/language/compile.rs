@@ -71,7 +71,8 @@ impl Scope {
             self.declare(name, Meaning::Helper(n as u32)).map_err(|message| Mistake { span: span.clone(), message })?;
         }
         self.helpers = vec![Value::default(); helpers.len()];
-        let (mut entered, mut done) = (vec![false; helpers.len()], vec![false; helpers.len()]);
+        let mut entered = vec![false; helpers.len()];
+        let mut done = vec![false; helpers.len()];
         for first in 0..helpers.len() {
             // The helpers that wait on one another, each with the term that it has come to.
             let mut path = vec![(first, 0)];
@@ -149,7 +150,8 @@ impl Scope {
         let slopes = self.graph.gradient(node);
         self.check_size(&whole)?;
         let outputs: Vec<NodeId> = [node].into_iter().chain(slopes.values().copied()).collect();
-        let (value, gradient) = (self.graph.program(&[node]), self.graph.program(&outputs));
+        let value = self.graph.program(&[node]);
+        let gradient = self.graph.program(&outputs);
         Ok(Operator { anchor, taps: slopes.into_keys().collect(), value, gradient })
     }
 

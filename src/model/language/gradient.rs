@@ -12,7 +12,8 @@ const TINY: f64 = 1e-12;
 impl Graph {
     /// The derivative of `root` by each state value that it reads.
     pub fn gradient(&mut self, root: NodeId) -> BTreeMap<Tap, NodeId> {
-        let (needed, mut varies) = (self.needed(&[root]), HashSet::new());
+        let needed = self.needed(&[root]);
+        let mut varies = HashSet::new();
         for &id in &needed {
             let reads_state = match self.node(id) {
                 Node::Constant(_) => false,
@@ -22,7 +23,8 @@ impl Graph {
             };
             varies.extend(reads_state.then_some(id));
         }
-        let (mut adjoints, mut gradient) = (HashMap::from([(root, self.constant(1.0))]), BTreeMap::new());
+        let mut adjoints = HashMap::from([(root, self.constant(1.0))]);
+        let mut gradient = BTreeMap::new();
         for &id in needed.iter().rev().filter(|id| varies.contains(id)) {
             let adjoint = adjoints[&id];
             let mut slopes = Vec::new();

@@ -120,7 +120,8 @@ impl Graph {
 
     /// The nodes that `outputs` need, in evaluation order.
     pub fn needed(&mut self, outputs: &[NodeId]) -> Vec<NodeId> {
-        let (mut seen, mut pending) = (HashSet::new(), outputs.to_vec());
+        let mut seen = HashSet::new();
+        let mut pending = outputs.to_vec();
         while let Some(id) = pending.pop() {
             match self.node(id) {
                 _ if !seen.insert(id) => {}

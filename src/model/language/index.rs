@@ -56,7 +56,8 @@ impl Scope {
     /// `root` with the index in place of `i`.
     pub(super) fn shift(&mut self, root: NodeId, index: Index) -> NodeId {
         let (Index::Offset(by) | Index::Cell(by)) = index;
-        let (fields, ring) = (&self.fields, self.periodic.then_some(self.sites as f64));
+        let fields = &self.fields;
+        let ring = self.periodic.then_some(self.sites as f64);
         self.graph.substitute(root, |graph, leaf| match (leaf, index) {
             (Leaf::State(tap), _) if fields[tap.variable as usize] => {
                 graph.leaf(Leaf::State(Tap { offset: tap.offset + by, ..tap }))

@@ -131,7 +131,8 @@ impl Scope {
 
     /// With `reading`, the name `value` is the reading.
     pub(super) fn lower(&mut self, expression: &Expression, reading: bool) -> Parsed<Value> {
-        let (mut value, mut nodes) = (Value::default(), Vec::<NodeId>::new());
+        let mut value = Value::default();
+        let mut nodes = Vec::<NodeId>::new();
         // Each term as a·i + b, where it is of that form.
         let mut lines: Vec<Option<(f64, f64)>> = Vec::new();
         for (term, span) in expression {

@@ -41,7 +41,8 @@ pub fn expression(text: &str) -> Parsed<Expression<'_>> {
 }
 
 pub fn equations(text: &str) -> Parsed<Vec<Equation<'_>>> {
-    let (mut parser, mut found) = (Parser::new(text)?, Vec::new());
+    let mut parser = Parser::new(text)?;
+    let mut found = Vec::new();
     loop {
         while parser.eat(Token::Break) {}
         if parser.peek() == Token::End {
@@ -140,7 +141,8 @@ impl<'a> Parser<'a> {
 
     /// The mistake of a token that follows a whole expression.
     fn leftover<T>(&self) -> Parsed<T> {
-        let (span, before) = (self.span(), &self.text[self.tokens[self.at - 1].1.clone()]);
+        let span = self.span();
+        let before = &self.text[self.tokens[self.at - 1].1.clone()];
         let found = &self.text[span.clone()];
         let message = match self.peek() {
             Token::Symbol(',') if self.in_number() => DECIMAL_COMMA.into(),
@@ -157,7 +159,8 @@ impl<'a> Parser<'a> {
     /// Whether the next token has a digit on either side, as a decimal comma does.
     fn in_number(&self) -> bool {
         let after_number = matches!(self.tokens[self.at - 1].0, Token::Number(_));
-        let (span, digit) = (self.span(), |c: char| c.is_ascii_digit());
+        let span = self.span();
+        let digit = |c: char| c.is_ascii_digit();
         after_number && self.text[..span.start].ends_with(digit) && self.text[span.end..].starts_with(digit)
     }
 
@@ -205,7 +208,8 @@ impl<'a> Parser<'a> {
     }
 
     fn atom(&mut self) -> Parsed<usize> {
-        let (token, span) = (self.peek(), self.span());
+        let token = self.peek();
+        let span = self.span();
         self.at += 1;
         match token {
             Token::Number(value) => Ok(self.push(Term::Number(value), span)),
@@ -231,7 +235,8 @@ impl<'a> Parser<'a> {
     }
 
     fn arguments(&mut self, open: &Span) -> Parsed<Vec<usize>> {
-        let (mut arguments, mut doubtful) = (vec![self.sum()?], None);
+        let mut arguments = vec![self.sum()?];
+        let mut doubtful = None;
         while self.peek() == Token::Symbol(',') {
             doubtful = doubtful.or(self.in_number().then(|| self.span()));
             self.at += 1;

@@ -275,9 +275,11 @@ fn built_in_models_match_their_formulas() {
         let declared: String = states.chain(parameters).collect();
         for_test(&format!("model = {{ builtin = '{name}', constants = {{ {constants} }} }}\n{declared}")).model
     };
-    let (x, p) = ([0.7, -1.3, 2.1, 0.4, 3.3], [1.7, 0.6, 5.2]);
+    let x = [0.7, -1.3, 2.1, 0.4, 3.3];
+    let p = [1.7, 0.6, 5.2];
     for (n, constants) in [(1.0, ""), (9.0, "N = 9")] {
-        let (infected, recovered) = (p[0] * x[0] * x[1] / n, p[1] * x[1]);
+        let infected = p[0] * x[0] * x[1] / n;
+        let recovered = p[1] * x[1];
         let found = rates(&model("sir", "S I R", "", "beta gamma", constants), &x, &p);
         assert_close(&found, &[-infected, infected - recovered, recovered]);
     }

@@ -34,7 +34,8 @@ pub fn tokens(text: &str) -> Parsed<Vec<(Token<'_>, Span)>> {
     if text.len() > MAX_TEXT {
         return refuse(&(0..0), format!("the text has {} bytes, and the limit is {MAX_TEXT}", text.len()));
     }
-    let (mut found, mut at) = (Vec::new(), 0);
+    let mut found = Vec::new();
+    let mut at = 0;
     while let Some(c) = text[at..].chars().next() {
         let rest = &text[at..];
         let run = |belongs: fn(char) -> bool| rest.find(|c| !belongs(c)).unwrap_or(rest.len());

@@ -39,7 +39,8 @@ pub fn read_state(source: &Source, name: &str) -> Result<Vec<f64>, String> {
 pub fn read_npy(source: &Source, spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Table, String> {
     let array = npy::read(source)?;
     let mut collector = Collector::new(spec, model, axis);
-    let (mut parts, mut width) = (vec!["0 the time".to_owned()], 1);
+    let mut parts = vec!["0 the time".to_owned()];
+    let mut width = 1;
     let count = |slot| if is_indexed(model, slot) { model.sites } else { 1 };
     for (slot, name) in slot_names(model).enumerate() {
         let span = if count(slot) == 1 { width.to_string() } else { format!("{width} to {}", width + count(slot) - 1) };
@@ -135,7 +136,8 @@ struct Series {
 
 impl Series {
     fn find(from: &mut Variables, model: &Model, slot: usize, name: &str, time: Option<&str>) -> Result<Self, String> {
-        let (channel, indexed) = (model.channels.get(slot), is_indexed(model, slot));
+        let channel = model.channels.get(slot);
+        let indexed = is_indexed(model, slot);
         let (n, values) = from.require(name, if channel.is_some() { "the channel" } else { "the input" })?;
         let found = quoted(&from.names[n]);
         let others: Vec<_> = values.axes.iter().filter(|axis| Some(axis.name.as_str()) != time).cloned().collect();
@@ -150,7 +152,8 @@ impl Series {
         }
         let (across, cells) = others.first().map_or((None, 1), |axis| (Some(axis.name.as_str()), axis.length));
         let grid = |array: Array| {
-            let (down, along) = (array.stride(time), array.stride(across));
+            let down = array.stride(time);
+            let along = array.stride(across);
             let fits = array.axes.iter().all(|axis| values.axes.iter().any(|own| own.name == axis.name));
             fits.then_some(Grid(array, down, along))
         };
@@ -164,7 +167,8 @@ impl Series {
             }
             Ok(None)
         };
-        let (indices, sds) = (companion(indexed, "index")?, companion(channel.is_some_and(|c| c.sd.is_none()), "sd")?);
+        let indices = companion(indexed, "index")?;
+        let sds = companion(channel.is_some_and(|c| c.sd.is_none()), "sd")?;
         if indexed && indices.is_none() && cells != model.sites {
             return Err(format!(
                 "the variable {found} has {cells} cells and the field has {}; add a variable `{name}_index` that \
@@ -172,7 +176,8 @@ impl Series {
                 model.sites
             ));
         }
-        let (down, along) = (values.stride(time), values.stride(across));
+        let down = values.stride(time);
+        let along = values.stride(across);
         Ok(Self { name: found, cells, values: Grid(values, down, along), indices, sds })
     }
 
@@ -208,7 +213,8 @@ impl Variables {
 
     fn require(&mut self, name: &str, what: &str) -> Result<(usize, Array), String> {
         self.take(name)?.ok_or_else(|| {
-            let (all, near) = (listed(&self.names), nearest(name, &self.names));
+            let all = listed(&self.names);
+            let near = nearest(name, &self.names);
             format!("there is no variable `{name}` for {what}; the variables are {all}.{near}")
         })
     }

@@ -78,7 +78,8 @@ pub struct NetCdf {
 
 impl NetCdf {
     pub fn open(source: &Source) -> Result<Self, String> {
-        let (stream, bytes) = (source.open()?, source.bytes());
+        let stream = source.open()?;
+        let bytes = source.bytes();
         let mut file = Self { stream, bytes, version: 1, dimensions: Vec::new(), records: 0, variables: Vec::new() };
         file.version = file.integer(4)? as u8;
         file.records = file.count()?;
@@ -88,13 +89,16 @@ impl NetCdf {
         }
         file.attributes()?;
         file.variables = file.list(|file| {
-            let (name, rank) = (file.name()?, file.count()?);
+            let name = file.name()?;
+            let rank = file.count()?;
             let dimension = |_| match file.count()? {
                 n if n < file.dimensions.len() as u64 && rank <= 32 => Ok(n as usize),
                 _ => Err(DAMAGED.to_owned()),
             };
             let dimensions = (0..rank).map(dimension).collect::<Result<_, _>>()?;
-            let (attributes, code, _size) = (file.attributes()?, file.integer(4)?, file.count()?);
+            let attributes = file.attributes()?;
+            let code = file.integer(4)?;
+            let _size = file.count()?;
             let begin = file.integer(if file.version == 1 { 4 } else { 8 })?;
             Ok(Variable { name, dimensions, attributes, code, begin })
         })?;
@@ -126,7 +130,8 @@ impl NetCdf {
     }
 
     fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T, String>) -> Result<Vec<T>, String> {
-        let (_tag, count) = (self.integer(4)?, self.count()?);
+        let _tag = self.integer(4)?;
+        let count = self.count()?;
         if count > 1 << 16 {
             return Err(DAMAGED.into());
         }
@@ -135,7 +140,8 @@ impl NetCdf {
 
     fn attributes(&mut self) -> Result<Vec<Attribute>, String> {
         self.list(|file| {
-            let (name, code) = (file.name()?, file.integer(4)?);
+            let name = file.name()?;
+            let code = file.integer(4)?;
             let (scalar, _) = type_of(code)?;
             Ok(Attribute { name, scalar, is_text: code == TEXT, data: file.padded(scalar.bytes)? })
         })
@@ -204,7 +210,8 @@ impl NetCdf {
             [min, max] => (min, max),
             _ => (first("valid_min", f64::NEG_INFINITY), first("valid_max", f64::INFINITY)),
         };
-        (array.scale, array.offset) = (first("scale_factor", 1.0), first("add_offset", 0.0));
+        array.scale = first("scale_factor", 1.0);
+        array.offset = first("add_offset", 0.0);
         Ok(array)
     }
 }

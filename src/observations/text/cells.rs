@@ -94,7 +94,8 @@ impl<'a> Cells<'a> {
             (Number::Either(point, comma), Some((known, why))) => {
                 let (x, other) = if *known == b'.' { (point, comma) } else { (comma, point) };
                 if x.abs() > other.abs() && !std::mem::replace(&mut self.told_of_thousands, true) {
-                    let (cell, mark) = (shown(cell), mark_name(*known));
+                    let cell = shown(cell);
+                    let mark = mark_name(*known);
                     self.notices.push(format!("{cell} on line {line} is read as {x}, since {why} a decimal {mark}"));
                 }
                 Ok(x)
@@ -108,7 +109,8 @@ impl<'a> Cells<'a> {
 
     /// Calls `visit` on each row of data until it returns something.
     fn survey<T>(&self, mut visit: impl FnMut(&Row) -> Option<T>) -> Result<Option<T>, String> {
-        let (mut rows, mut row) = (self.header.body(self.text)?, Row::default());
+        let mut rows = self.header.body(self.text)?;
+        let mut row = Row::default();
         while rows.next(&mut row)? {
             if let Some(found) = (!row.is_comment).then(|| visit(&row)).flatten() {
                 return Ok(Some(found));
@@ -133,7 +135,8 @@ impl<'a> Cells<'a> {
             return Ok(found);
         }
         // Those who write decimal commas part their cells with semicolons, or at times with tabs.
-        let (delimiter, has_point) = (self.header.delimiter, cell.contains('.'));
+        let delimiter = self.header.delimiter;
+        let has_point = cell.contains('.');
         let cell = shown(cell);
         if delimiter == b';' || self.text.sheet.is_some() || (delimiter != b',' && !has_point) {
             return Err(format!(
@@ -222,10 +225,12 @@ impl<'a> Cells<'a> {
             return Err(format!("{} is not a date in the order that {why}; write the dates one way", shown(cell)));
         };
         if orders != self.orders {
-            (self.orders, self.orders_line) = (orders, line);
+            self.orders = orders;
+            self.orders_line = line;
         }
         if spelled.readings(orders, year).1.is_some() {
-            let (time, mut left) = (self.header.layout.time, (self.orders, self.orders_line));
+            let time = self.header.layout.time;
+            let mut left = (self.orders, self.orders_line);
             self.survey(|row| {
                 let narrowed = Spelled::parse(unguarded(row.cell(time)))?.narrow(left.0, year)?;
                 left = if narrowed == left.0 { left } else { (narrowed, row.line) };

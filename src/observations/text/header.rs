@@ -27,9 +27,12 @@ struct Candidate {
 impl Header {
     pub fn find(text: &Text, delimiter: Option<u8>, wanted: &Wanted) -> Result<Self, String> {
         let mut best: Option<Candidate> = None;
-        let (mut failure, mut legacy) = (None, false);
+        let mut failure = None;
+        let mut legacy = false;
         for (candidate, _) in DELIMITERS.into_iter().filter(|&(d, _)| delimiter.is_none_or(|asked| asked == d)) {
-            let (mut rows, mut row, mut bytes) = (Rows::open(text, candidate)?, Row::default(), 0);
+            let mut rows = Rows::open(text, candidate)?;
+            let mut row = Row::default();
+            let mut bytes = 0;
             let mut first = true;
             for _ in 0..limits::HEADER_ROWS {
                 match rows.next(&mut row) {
@@ -41,7 +44,8 @@ impl Header {
                         break;
                     }
                 }
-                let (score, plain) = (wanted.score(&row), !row.is_comment);
+                let score = wanted.score(&row);
+                let plain = !row.is_comment;
                 let is_first = plain && row.width() > 1 && std::mem::take(&mut first);
                 if score == 0 && !is_first && best.is_some() {
                     continue;
@@ -77,7 +81,8 @@ impl Header {
 
     /// The rows below the header.
     pub fn body(&self, text: &Text) -> Result<Rows, String> {
-        let (mut rows, mut row) = (Rows::open(text, self.delimiter)?, Row::default());
+        let mut rows = Rows::open(text, self.delimiter)?;
+        let mut row = Row::default();
         while rows.next(&mut row)? && row.line < self.row.line {}
         Ok(rows)
     }

@@ -98,7 +98,8 @@ impl<'a> Wanted<'a> {
         let fixed = picker.matches(&Names::new(LONG));
         let mut long = None;
         if let (Some(channel), Some(value)) = (picker.best(&fixed, 0)?, picker.best(&fixed, 1)?) {
-            (picker.used[channel], picker.used[value]) = (true, true);
+            picker.used[channel] = true;
+            picker.used[value] = true;
             long = Some(Long { channel, value, index: picker.take(&fixed, 2)?, sd: picker.take(&fixed, 3)? });
         }
 

@@ -55,7 +55,8 @@ pub fn read(text: &Text, spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Re
         let wanted = Wanted::new(spec, model);
         let header = text.header(spec, &wanted)?;
         let mut reader = Reader::new(text, &header, &wanted, spec, model, axis);
-        let (mut rows, mut row) = (header.body(text)?, Row::default());
+        let mut rows = header.body(text)?;
+        let mut row = Row::default();
         while rows.next(&mut row)? {
             reader.row(&row)?;
         }

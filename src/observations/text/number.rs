@@ -53,7 +53,8 @@ pub fn parse(cell: &str) -> Option<Number> {
 fn common(cell: &str) -> Option<Number> {
     const POWERS: [f64; 16] = [1.0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15];
     let (sign, body) = cell.strip_prefix('-').map_or((1.0, cell.as_bytes()), |body| (-1.0, body.as_bytes()));
-    let (mut digits, mut mark) = (0_i64, None);
+    let mut digits = 0_i64;
+    let mut mark = None;
     for (at, &byte) in body.iter().enumerate() {
         match byte {
             b'0'..=b'9' if at < 15 => digits = 10 * digits + i64::from(byte - b'0'),

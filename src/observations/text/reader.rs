@@ -126,7 +126,8 @@ impl<'a> Reader<'a> {
     fn long_row(&mut self, row: &Row, long: &Long) -> Result<(), String> {
         let slot = self.slot(row.cell(long.channel), row.cell(long.value));
         let Some(slot) = self.at(row, long.channel, slot)? else { return Ok(()) };
-        let (index, value) = (self.number(row, long.index)?, self.number(row, Some(long.value))?);
+        let index = self.number(row, long.index)?;
+        let value = self.number(row, Some(long.value))?;
         let site = match index.is_nan() && self.collector.is_missing(value) {
             true => 0,
             false => self.at(row, long.index.unwrap_or(long.channel), self.collector.site(slot, index))?,
@@ -145,7 +146,8 @@ impl<'a> Reader<'a> {
             Some(&slot) => slot,
             None => {
                 let bare = name.trim_start_matches(TYPED);
-                let (slot, ignored) = (self.wanted.slots.find(bare), self.wanted.ignored.find(bare));
+                let slot = self.wanted.slots.find(bare);
+                let ignored = self.wanted.ignored.find(bare);
                 if slot.is_none() && ignored.is_none() {
                     let known: Vec<&str> = slot_names(self.model).collect();
                     return Err(format!(
@@ -229,7 +231,8 @@ impl<'a> Reader<'a> {
 
     pub fn finish(self, encoding: &'static Encoding) -> Result<Table, String> {
         let Self { mut collector, header, model, .. } = self;
-        let (layout, line) = (&header.layout, if self.text.sheet.is_some() { "row" } else { "line" });
+        let layout = &header.layout;
+        let line = if self.text.sheet.is_some() { "row" } else { "line" };
         collector.form(if layout.long.is_some() { "long table" } else { "wide table" });
         match (&self.text.sheet, DELIMITERS.iter().find(|(delimiter, _)| *delimiter == header.delimiter)) {
             (None, Some((_, name))) => collector.form(format!("{} with {name}", encoding.name())),

@@ -88,10 +88,12 @@ impl Rows {
     fn split(&mut self, row: &mut Row) -> Result<(), String> {
         let comment = comment(&self.line);
         let mut at = comment.map_or(0, |rest| self.line.len() - rest.len());
-        (row.line, row.is_comment) = (self.lines.number, comment.is_some());
+        row.line = self.lines.number;
+        row.is_comment = comment.is_some();
         row.text.clear();
         row.ends.clear();
-        let (delimiter, spaced) = (self.delimiter, self.delimiter == b' ');
+        let delimiter = self.delimiter;
+        let spaced = self.delimiter == b' ';
         loop {
             at += self.line[at..].bytes().take_while(|&b| b == b' ' || (spaced && b == b'\t')).count();
             if spaced && at == self.line.len() {

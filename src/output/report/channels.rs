@@ -92,7 +92,8 @@ impl Channels {
             };
             Sensor { channel, site, track: Track::default() }
         };
-        let (inputs, parameters) = (vec![0.0; model.inputs.len()], vec![0.0; model.parameters.len()]);
+        let inputs = vec![0.0; model.inputs.len()];
+        let parameters = vec![0.0; model.parameters.len()];
         Self { sensors: indirect().take(MOST).map(sensor).collect(), all: indirect().count(), inputs, parameters }
     }
 

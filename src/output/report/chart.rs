@@ -73,8 +73,11 @@ pub struct Chart<'a> {
 
 impl<'a> Chart<'a> {
     pub fn new(title: &str, detail: &str, x: Scale<'a>, y: Scale<'a>) -> Self {
-        let (title, detail, scales) = (escape(title), escape(detail), [x, y]);
-        let (marks, rules) = (Vec::new(), Vec::new());
+        let title = escape(title);
+        let detail = escape(detail);
+        let scales = [x, y];
+        let marks = Vec::new();
+        let rules = Vec::new();
         Self { title, detail, size: [540.0, 220.0], scales, graded: true, rows: None, marks, rules, map: None }
     }
 
@@ -140,7 +143,8 @@ impl<'a> Chart<'a> {
     }
 
     pub fn figure(self) -> Figure {
-        let (ranges, [width, height]) = ([self.range(0), self.range(1)], self.size);
+        let ranges = [self.range(0), self.range(1)];
+        let [width, height] = self.size;
         let rows = match &self.rows {
             Some(rows) => rows.clone(),
             None if self.graded => self.scales[1].ticks(ranges[1], (height / 27.0) as usize),
@@ -213,13 +217,15 @@ struct Frame {
 
 impl Frame {
     fn at(&self, axis: usize, value: f64) -> f64 {
-        let ([low, high], [from, to]) = (self.ranges[axis], self.ends[axis]);
+        let [low, high] = self.ranges[axis];
+        let [from, to] = self.ends[axis];
         from + (value - low) / (high - low) * (to - from)
     }
 
     fn path(&self, shape: Shape, points: &[[f64; 2]]) -> String {
         let step = |(n, &[x, y]): (usize, &[f64; 2])| {
-            let (x, y) = (self.at(0, x), self.at(1, y));
+            let x = self.at(0, x);
+            let y = self.at(1, y);
             match shape {
                 Shape::Dots => format!("M{x:.1} {y:.1}h0"),
                 _ => format!("{}{x:.1} {y:.1}", if n == 0 { 'M' } else { ' ' }),
@@ -235,7 +241,8 @@ impl Frame {
     }
 
     fn axes(&self, columns: &Ticks, rows: &Ticks) -> String {
-        let (mut grid, mut labels) = (String::new(), String::new());
+        let mut grid = String::new();
+        let mut labels = String::new();
         for (axis, ticks) in [columns, rows].into_iter().enumerate() {
             for (value, label) in ticks {
                 let at = self.at(axis, *value);

@@ -102,7 +102,8 @@ fn notices(page: &mut Page, method: &Value) {
         page.notice(Tone::Warning, &format!("`{}`: {notice}", label(method)));
     }
     if let Some(share) = method["state_coverage"].as_f64().filter(|&share| share < 0.75) {
-        let (label, share) = (label(method), percent(share));
+        let label = label(method);
+        let share = percent(share);
         page.notice(Tone::Warning, &format!("`{label}` is overconfident: its 90% bands hold {share} of the truth."));
     }
 }

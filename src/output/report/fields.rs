@@ -133,7 +133,8 @@ impl View {
                 .vertical(Ink::Truth, forecast)
                 .figure()
         };
-        let (analyses, thinning) = (self.slices.whole(), track::thinning(self.slices.stride()));
+        let analyses = self.slices.whole();
+        let thinning = track::thinning(self.slices.stride());
         let whole = [analyses.clone(), self.forecast.whole()].concat();
         let mut figures = vec![map("mean", &thinning, &whole, |slice| &slice.mean, Palette::Level)];
         if self.slices.stride() > 2 {

@@ -26,7 +26,8 @@ impl Inverse {
             return Some(Self::Log);
         }
         let at = |x: f64| operator.evaluate(&mut Vec::new(), |_| x).next();
-        let (scale, shift) = (at(1.0)? - at(0.0)?, at(0.0)?);
+        let scale = at(1.0)? - at(0.0)?;
+        let shift = at(0.0)?;
         (channel.is_linear() && scale.is_normal()).then_some(Self::Affine { scale, shift })
     }
 }

@@ -75,7 +75,9 @@ impl Health {
         if let (Some(error), Some(spread)) = (self.error.second_half(), self.spread.second_half())
             && error.weight >= 5.0
         {
-            let (ratio, error, spread) = (error.mean() / spread.mean(), brief(error.mean()), brief(spread.mean()));
+            let ratio = error.mean() / spread.mean();
+            let error = brief(error.mean());
+            let spread = brief(spread.mean());
             if ratio > TOLERANCE {
                 findings.push(format!(
                     "The state's error, {error}, is well above its spread, {spread}: the filter is overconfident. \

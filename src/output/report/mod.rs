@@ -60,7 +60,8 @@ struct Cycle<'a> {
 impl Cycle<'_> {
     /// One state value, with a band that keeps within its variable's bounds.
     fn point(&self, position: f64, variable: usize, row: usize) -> Point {
-        let (mean, sd) = (self.estimate.mean[row], self.estimate.sd[row]);
+        let mean = self.estimate.mean[row];
+        let sd = self.estimate.sd[row];
         let interval = [-Z90, Z90].map(|z| self.model.variables[variable].clamp(mean + z * sd));
         Point::new(position, mean, interval, self.truth.map(|truth| truth.0[row]))
     }
@@ -68,7 +69,8 @@ impl Cycle<'_> {
 
 impl Report {
     pub fn new(problem: &Problem) -> Self {
-        let (model, gauges) = (&problem.model, gauge::Gauges::new(&problem.model));
+        let model = &problem.model;
+        let gauges = gauge::Gauges::new(&problem.model);
         Self {
             times: None,
             parameters: parameters::Parameters::new(problem),

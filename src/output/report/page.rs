@@ -43,7 +43,8 @@ pub struct Page(String);
 
 impl Page {
     pub fn new(title: &str) -> Self {
-        let (title, style) = (escape(title), include_str!("style.css"));
+        let title = escape(title);
+        let style = include_str!("style.css");
         Self(format!(
             "<!doctype html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n\
              <meta http-equiv=\"Content-Security-Policy\" content=\"{POLICY}\">\n\

@@ -56,7 +56,8 @@ impl Parameters {
 
     fn outcomes<'a>(&'a self, problem: &'a Problem) -> impl Iterator<Item = Outcome<'a>> {
         self.0.iter().zip(&problem.model.parameters).zip(&problem.parameters).filter_map(|((own, name), &given)| {
-            let (last, prior) = (*own.track.estimates.last()?, Prior::new(given).moments);
+            let last = *own.track.estimates.last()?;
+            let prior = Prior::new(given).moments;
             Some(Outcome { name, track: &own.track, last, sd: own.sd, prior, drifts: given.drift > 0.0 })
         })
     }
@@ -111,7 +112,8 @@ impl Outcome<'_> {
             let chart = Chart::new(self.name, detail, Scale::Time(axis), Scale::Linear);
             track::draw(chart, Ink::Estimate, "estimate", points)
         };
-        let (whole, prior) = (self.track.estimates.whole(), [self.prior.q05, self.prior.q95]);
+        let whole = self.track.estimates.whole();
+        let prior = [self.prior.q05, self.prior.q95];
         let first = chart(&track::thinning(self.track.estimates.stride()), &whole);
         let mut figures = vec![first.mark(Ink::Prior, Shape::Bar, "prior", prior.map(|y| [axis.origin(), y])).figure()];
         let height = |points: &[&Point], more: &[f64]| {

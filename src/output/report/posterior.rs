@@ -22,7 +22,8 @@ pub fn render(page: &mut Page, problem: &Problem, particles: &Particles, truth: 
          below it are draws of each pair. A slanted cloud means that the readings fix a combination of the two better \
          than either. Dashed lines mark a twin's truth.",
     );
-    let (drawn, means) = (draws(&particles.weights), particles.mean());
+    let drawn = draws(&particles.weights);
+    let means = particles.mean();
     let covariance = |a: usize, b: usize| -> f64 {
         let products = rows[a].iter().zip(rows[b]).map(|(x, y)| (x - means[a]) * (y - means[b]));
         products.zip(&particles.weights).map(|(product, weight)| product * weight).sum()
@@ -60,7 +61,8 @@ pub fn render(page: &mut Page, problem: &Problem, particles: &Particles, truth: 
 
 /// Particles picked at even steps of their summed weight.
 fn draws(weights: &[f64]) -> Vec<usize> {
-    let (mut drawn, mut sum) = (Vec::new(), 0.0);
+    let mut drawn = Vec::new();
+    let mut sum = 0.0;
     for (k, weight) in weights.iter().enumerate() {
         let before = (sum * DOTS as f64).round();
         sum += weight;

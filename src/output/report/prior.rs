@@ -18,7 +18,8 @@ impl Prior {
         let mode = given.mean.clamp(given.min, given.max);
         // Far in the tail the density falls off within a fraction of an sd.
         let reach = 6.0 * given.sd / ((mode - given.mean).abs() / given.sd / 2.0).max(1.0);
-        let (low, high) = (given.min.max(mode - reach), given.max.min(mode + reach));
+        let low = given.min.max(mode - reach);
+        let high = given.max.min(mode + reach);
         let step = (high - low) / GRID as f64;
         let values: Vec<f64> = (0..GRID).map(|n| low + (n as f64 + 0.5) * step).collect();
         let heights: Vec<f64> =

@@ -97,7 +97,8 @@ fn what_is_stored_does_not_grow_with_the_run() {
 #[test]
 fn a_report_that_was_stored_goes_on_as_an_unbroken_one() {
     let problem = for_test(&crowded(1, 300));
-    let (mut whole, mut first) = (Report::new(&problem), Report::new(&problem));
+    let mut whole = Report::new(&problem);
+    let mut first = Report::new(&problem);
     record(&mut whole, &problem, 0..700, |_| {});
     record(&mut first, &problem, 0..333, |_| {});
     let ones = vec![1.0; problem.model.rows()];
@@ -130,7 +131,8 @@ fn extreme_and_constant_values_are_stored_and_drawn() {
 fn readings_are_drawn_in_their_variables_units() {
     let drawn = |channel: &str, value: f64| {
         let model = for_test(&DECAY.replace("of = \"x\"", channel)).model;
-        let (gauges, reading) = (Gauges::new(&model), Reading { channel: 0, site: 0, value, sd: 1.0 });
+        let gauges = Gauges::new(&model);
+        let reading = Reading { channel: 0, site: 0, value, sd: 1.0 };
         let batch = Batch { readings: vec![reading], ..Batch::default() };
         let height = gauges.rows(&model, &batch).next().map(|_| (gauges.value(&model, &reading) * 1e3).round() / 1e3);
         (height, gauges.is_direct(&model, 0))

@@ -85,7 +85,9 @@ fn dates(axis: &TimeAxis, low: f64, high: f64, least: f64) -> Option<Ticks> {
         [1, 2, 5, 15, 30, 60, 120, 300, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, DAY, 2 * DAY, 4 * DAY];
     let &TimeAxis::Dates { start, unit_seconds } = axis else { return None };
     let date = |time: f64| start.local.checked_add(SignedDuration::try_from_secs_f64(axis.seconds(time)).ok()?).ok();
-    let (first, last, least) = (date(low)?, date(high)?, least * unit_seconds);
+    let first = date(low)?;
+    let last = date(high)?;
+    let least = least * unit_seconds;
     if least < 0.4 {
         return None;
     }

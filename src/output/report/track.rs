@@ -68,7 +68,8 @@ impl Track {
             let chart = draw(draw(chart, Ink::Estimate, "estimate", estimates), Ink::Forecast, "forecast", &forecast);
             chart.mark(Ink::Reading, Shape::Dots, "readings", readings.into_iter().copied()).figure()
         };
-        let (whole, recent) = (self.estimates.whole(), self.estimates.recent());
+        let whole = self.estimates.whole();
+        let recent = self.estimates.recent();
         let mut figures = vec![chart(&thinning(self.estimates.stride()), &whole, self.readings.whole())];
         if whole.len() > 2 * RECENT {
             let readings = self.readings.recent().into_iter().filter(|reading| reading[0] >= recent[0].0).collect();

@@ -19,7 +19,8 @@ use tiling::{Strip, Tiling};
 pub use weigh::weigh;
 
 pub fn propagate(team: &Team, model: &Model, stages: &Stages, x: &mut Matrix, run: &Propagate) {
-    let (count, columns) = (run.steps.count, x.columns);
+    let count = run.steps.count;
+    let columns = x.columns;
     let together = Tiling::steps_in_a_pass(model, stages, count, columns);
     for first in (0..count.max(1)).step_by(together as usize) {
         let steps = first..count.min(first.saturating_add(together));

@@ -64,7 +64,8 @@ impl Stages {
 
 fn compile(level: Level, model: &Model, times: &[f64], stage: usize, noisy: &[usize]) -> Tape {
     let graph = Graph::new(level);
-    let (dt, last) = (graph.argument(0), stage + 1 == times.len());
+    let dt = graph.argument(0);
+    let last = stage + 1 == times.len();
     let slopes = graph.inline(&model.dynamics, |_| None);
     let sds = graph.inline(&model.noise, |leaf| match leaf {
         Leaf::State(tap) => Some(graph.slot(Role::Start.of(tap.variable as usize))),

@@ -93,7 +93,8 @@ pub struct Tile<'a> {
 impl<'a> Tile<'a> {
     pub fn new(plan: &'a Plan) -> Self {
         let Plan { model, stages, tiling, .. } = *plan;
-        let (count, noisy) = (stages.times.len(), if plan.run.noisy_columns > 0 { stages.noisy.len() } else { 0 });
+        let count = stages.times.len();
+        let noisy = if plan.run.noisy_columns > 0 { stages.noisy.len() } else { 0 };
         let layout = Layout {
             stride: padded(tiling.height * tiling.width) + 2 * QUARTER + LANES,
             variables: model.variables.len(),
@@ -137,13 +138,15 @@ impl<'a> Tile<'a> {
     /// Takes the pass's steps from the state that was loaded.
     pub fn advance(&mut self, strip: &Strip, columns: Range<usize>) {
         let Plan { model, stages, run, .. } = *self.plan;
-        let (width, count) = (self.plan.tiling.width, stages.times.len());
+        let width = self.plan.tiling.width;
+        let count = stages.times.len();
         let noisy = self.layout.noisy > 0 && columns.start < run.noisy_columns;
         self.prepare(strip, columns, noisy);
         // The cells still worth computing after so many stages.
         let worth = |done: usize| {
             let spent = |ghost: bool, reach: usize| if ghost { reach } else { done * reach };
-            let (left, right) = (spent(strip.ghosts.0, stages.reach.0), spent(strip.ghosts.1, stages.reach.1));
+            let left = spent(strip.ghosts.0, stages.reach.0);
+            let right = spent(strip.ghosts.1, stages.reach.1);
             left * width / QUARTER * QUARTER..(strip.height() - right) * width
         };
         // The stages follow each other down the tile, each just out of reach of the one before, so
@@ -157,7 +160,8 @@ impl<'a> Tile<'a> {
             if noisy && (n == 0 || step % 4 == 0) {
                 self.draw(step, worth((n + 1) * count));
             }
-            let (level, shift) = (self.plan.level, step as usize % 4 * self.layout.stride);
+            let level = self.plan.level;
+            let shift = step as usize % 4 * self.layout.stride;
             let tape = |stage: usize| stage + usize::from(noisy && stage + 1 == count);
             for (stage, fraction) in
                 stages.times.iter().enumerate().filter(|&(stage, _)| stages.tapes[tape(stage)].reads_time())
@@ -178,7 +182,8 @@ impl<'a> Tile<'a> {
                             }
                         }
                     }
-                    let (all, front) = (worth(n * count + stage + 1), front.saturating_sub(stage * lag));
+                    let all = worth(n * count + stage + 1);
+                    let front = front.saturating_sub(stage * lag);
                     let range = all.start.max(front.saturating_sub(stretch))..all.end.min(front);
                     if !range.is_empty() {
                         self.tapes[tape(stage)][self.now].run(
@@ -199,8 +204,9 @@ impl<'a> Tile<'a> {
         let width = tiling.width;
         for (v, variable) in model.variables.iter().enumerate().filter(|(_, v)| v.min.is_finite() || v.max.is_finite())
         {
-            let (low, high, values) =
-                (variable.min as f32, variable.max as f32, &mut self.state(v)[..strip.height() * width]);
+            let low = variable.min as f32;
+            let high = variable.max as f32;
+            let values = &mut self.state(v)[..strip.height() * width];
             simd!(level, _s => for x in values {
                 *x = if x.is_finite() { x.max(low).min(high) } else { *x };
             });
@@ -217,7 +223,8 @@ impl<'a> Tile<'a> {
             }
         }
         let reads_site = stages.tapes.iter().any(|tape| tape.slots().binary_search(&Slot::Site).is_ok());
-        let (cell_sites, site_values) = (&mut self.cell_sites[..], &mut self.arena[self.layout.site()..]);
+        let cell_sites = &mut self.cell_sites[..];
+        let site_values = &mut self.arena[self.layout.site()..];
         simd!(level, _s => for (first, sites) in strip.runs(model.sites).into_iter().filter(|_| noisy || reads_site) {
             for (at, site) in (first..).zip(sites) {
                 if noisy {
@@ -254,7 +261,8 @@ impl<'a> Tile<'a> {
     }
 
     fn fill_ghosts(&mut self, strip: &Strip, variable: usize, array: usize) {
-        let (model, width) = (self.plan.model, self.plan.tiling.width);
+        let model = self.plan.model;
+        let width = self.plan.tiling.width;
         let Some(boundary) = model.variables[variable].boundary else { return };
         let values = &mut self.arena[self.layout.state(variable, array)..];
         let first = strip.own.start as i64 - strip.margins.0 as i64;

@@ -46,7 +46,9 @@ pub struct Strip {
 impl Tiling {
     /// For `steps` steps in one pass.
     pub fn new(model: &Model, stages: &Stages, steps: u32, columns: usize) -> Self {
-        let (sites, reach, periodic) = (model.sites, stages.reach, model.is_periodic());
+        let sites = model.sites;
+        let reach = stages.reach;
+        let periodic = model.is_periodic();
         let count = steps.max(1) as usize * stages.times.len();
         let halo = (count * reach.0, count * reach.1);
         let budget = TILE_VALUES / model.variables.len().max(1);
@@ -94,9 +96,10 @@ impl Strip {
 
     /// The sites of the two halos, each with its first position in the tile.
     pub fn halos(&self, sites: usize) -> [(usize, Range<usize>); 2] {
-        let (left, right) =
-            (if self.ghosts.0 { 0 } else { self.margins.0 }, if self.ghosts.1 { 0 } else { self.margins.1 });
-        let (before, after) = ((self.own.start + sites - left) % sites, self.own.end % sites);
+        let left = if self.ghosts.0 { 0 } else { self.margins.0 };
+        let right = if self.ghosts.1 { 0 } else { self.margins.1 };
+        let before = (self.own.start + sites - left) % sites;
+        let after = self.own.end % sites;
         [(0, before..before + left), (self.margins.0 + self.own.len(), after..after + right)]
     }
 

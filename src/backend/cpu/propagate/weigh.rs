@@ -12,10 +12,13 @@ use crate::model::Model;
 const PARTS: usize = 32;
 
 pub fn weigh(team: &Team, model: &Model, stages: &Stages, weigh: &Weigh) -> Vec<f64> {
-    let (run, particles) = (&weigh.run, weigh.particles);
+    let run = &weigh.run;
+    let particles = weigh.particles;
     let tiling = Tiling::new(model, stages, run.steps.count, particles);
     let plan = Plan { level: team.level, model, stages, run, steps: 0..run.steps.count, columns: particles, tiling };
-    let (tiles, parts, width) = (tiling.columns(particles).collect::<Vec<_>>(), tiling.strips.min(PARTS), tiling.width);
+    let tiles = tiling.columns(particles).collect::<Vec<_>>();
+    let parts = tiling.strips.min(PARTS);
+    let width = tiling.width;
     let sums = team.map(
         super::work(&plan),
         tiles.len() * parts,
@@ -25,7 +28,8 @@ pub fn weigh(team: &Team, model: &Model, stages: &Stages, weigh: &Weigh) -> Vec<
             let mut sums = vec![0.0; columns.len()];
             for strip in piece(tiling.strips, parts, n % parts).map(|n| tiling.strip(n)) {
                 for (v, variable) in model.variables.iter().enumerate() {
-                    let (start, to) = (&weigh.start[variable.rows()], tile.state(v));
+                    let start = &weigh.start[variable.rows()];
+                    let to = tile.state(v);
                     simd!(team.level, _s => for (first, sites) in strip.runs(model.sites) {
                         for (at, site) in (first..).zip(sites) {
                             spread(start[site.min(variable.size - 1)] as f32, width, &mut to[at * width..]);
@@ -36,8 +40,8 @@ pub fn weigh(team: &Team, model: &Model, stages: &Stages, weigh: &Weigh) -> Vec<
                 for (v, variable) in model.variables.iter().enumerate() {
                     // A scalar is counted by the first strip alone.
                     let targets = weigh.target[variable.rows()].iter().take(strip.own.end).skip(strip.own.start);
-                    let (ends, precision) =
-                        (tile.state(v)[strip.margins.0 * width..].chunks_exact(width), weigh.precision[v]);
+                    let ends = tile.state(v)[strip.margins.0 * width..].chunks_exact(width);
+                    let precision = weigh.precision[v];
                     simd!(team.level, _s => for (ends, target) in ends.zip(targets) {
                         for (sum, &end) in sums.iter_mut().zip(ends) {
                             let miss = f64::from(end) - target;

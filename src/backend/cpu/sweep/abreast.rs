@@ -32,11 +32,13 @@ impl<'a> Abreast<'a> {
         window.cover(plan, tiles);
         window.exchange(plan, tiles, false);
         for (n, step) in Steps::new(readings, tiles).enumerate() {
-            let (position, mut rest) = (plan.reach + step.distance, step.lanes);
+            let position = plan.reach + step.distance;
+            let mut rest = step.lanes;
             let channels = step.readings.map(|n| readings[n].channel);
             while let Some(channel) = lanes(rest).next().map(|lane| channels[lane]) {
                 let alike = (0..LANES).fold(0, |bits, lane| bits | u32::from(channels[lane] == channel) << lane);
-                let (lanes, joins) = (rest & alike, rest != step.lanes);
+                let lanes = rest & alike;
+                let joins = rest != step.lanes;
                 let batch = Batch { channel: channel as usize, lanes, readings: &step.readings, joins };
                 assimilator.assimilate(&batch, |tap| Some(window.row(tap, position)), said);
                 rest &= !alike;
@@ -65,7 +67,8 @@ struct Window {
 
 impl Window {
     fn cover(&mut self, plan: &Plan, tiles: &[Range<usize>]) {
-        (self.variables, self.columns) = (plan.model.variables.len(), plan.columns);
+        self.variables = plan.model.variables.len();
+        self.columns = plan.columns;
         self.count = tiles.iter().map(|tile| plan.window(tile).1).max().unwrap_or(0);
         self.origins.grow(self.variables * self.count * LANES);
         self.offsets.grow(self.length() * LANES);
@@ -108,8 +111,11 @@ impl Window {
     #[inline(always)]
     fn turn<S: Simd, const BACK: bool>(&mut self, s: S, quad: usize) {
         const N: usize = QUAD;
-        let (length, columns, quad) = (self.length(), self.columns, quad % (LANES / QUAD));
-        let (flat, offsets) = (&mut self.flat[..], self.offsets.as_chunks_mut::<LANES>().0);
+        let length = self.length();
+        let columns = self.columns;
+        let quad = quad % (LANES / QUAD);
+        let flat = &mut self.flat[..];
+        let offsets = self.offsets.as_chunks_mut::<LANES>().0;
         let origins = &mut self.origins.as_chunks_mut::<LANES>().0[..self.variables * self.count];
         for (row, origin) in origins.iter_mut().enumerate() {
             let origin = &mut origin.as_chunks_mut::<QUAD>().0[quad];
@@ -138,7 +144,8 @@ impl Window {
     /// that are still in the first cache.
     #[inline(always)]
     fn regress<S: Simd>(&mut self, s: S, taper: &[f32], position: usize, moved: Moved, backwards: bool) {
-        let (offsets, columns) = (self.offsets.as_chunks_mut::<LANES>().0, self.columns);
+        let offsets = self.offsets.as_chunks_mut::<LANES>().0;
+        let columns = self.columns;
         let blocks = taper.len().div_ceil(4);
         for variable in 0..self.variables {
             let first = variable * self.count + position - taper.len() / 2;
@@ -159,8 +166,10 @@ impl Window {
 /// Moves the first N rows.
 #[inline(always)]
 fn regress<S: Simd, const N: usize>(s: S, mut rows: &mut [[f32; LANES]], taper: [f32; N], moved: Moved) {
-    let (regressor, increments) = (moved.regressor.as_chunks::<LANES>().0, moved.increments.as_chunks::<LANES>().0);
-    let (columns, members) = (increments.len(), moved.members.min(increments.len()));
+    let regressor = moved.regressor.as_chunks::<LANES>().0;
+    let increments = moved.increments.as_chunks::<LANES>().0;
+    let columns = increments.len();
+    let members = moved.members.min(increments.len());
     let rows = [(); N].map(|()| &mut rows.split_off_mut(..columns).unwrap_or_default()[..columns]);
     let mut sums = [splat(s, 0.0); N];
     for (c, regressor) in regressor[..members].iter().enumerate() {

@@ -56,8 +56,9 @@ struct Window {
 
 impl Window {
     fn cover(&mut self, plan: &Plan, tile: &Range<usize>) {
-        ((self.first, self.count), self.sites, self.stride) =
-            (plan.window(tile), plan.model.sites, padded(plan.columns));
+        (self.first, self.count) = plan.window(tile);
+        self.sites = plan.model.sites;
+        self.stride = padded(plan.columns);
         self.values.grow(plan.model.rows().min(plan.model.variables.len() * self.count) * self.stride);
     }
 
@@ -97,8 +98,11 @@ impl Window {
     #[inline(always)]
     fn regress<S: Simd>(&mut self, s: S, model: &Model, taper: &[f32], reading: &Reading, moved: Moved) {
         let everywhere = model.channels[reading.channel as usize].anchor == Anchor::Nowhere;
-        let (reach, site, sites) = (taper.len() / 2, reading.site as usize, self.sites);
-        let (before, after) = (reach.saturating_sub(site), (site + reach + 1).saturating_sub(sites));
+        let reach = taper.len() / 2;
+        let site = reading.site as usize;
+        let sites = self.sites;
+        let before = reach.saturating_sub(site);
+        let after = (site + reach + 1).saturating_sub(sites);
         let wraps = before + after > 0 && model.is_periodic();
         for variable in &model.variables {
             let runs = if everywhere || !variable.is_field() {
@@ -144,7 +148,8 @@ impl Moved<'_> {
         for (group, rows) in rows.as_chunks_mut::<LANES>().0.as_chunks_mut::<N>().0.chunks_mut(8).enumerate() {
             macro_rules! sums {
                 ($n:literal) => {{
-                    let (row, mut sum) = (&rows[$n.min(rows.len() - 1)], splat(s, 0.0));
+                    let row = &rows[$n.min(rows.len() - 1)];
+                    let mut sum = splat(s, 0.0);
                     for k in 0..N {
                         // The regressor sums to 0, so any value of the row serves in place of its mean.
                         let offsets = members[k].select(V::load_array_ref(s, &row[k]) - row[0][0], splat(s, 0.0));
@@ -163,9 +168,11 @@ impl Moved<'_> {
 
     #[inline(always)]
     fn apply_long<S: Simd>(&self, s: S, rows: &mut [f32], taper: &[f32]) {
-        let (regressor, whole) = (self.regressor.as_chunks::<LANES>().0, self.members / LANES);
+        let regressor = self.regressor.as_chunks::<LANES>().0;
+        let whole = self.members / LANES;
         for (n, row) in rows.chunks_exact_mut(self.increments.len()).enumerate() {
-            let (origin, mut sum) = (splat(s, row[0]), splat(s, 0.0));
+            let origin = splat(s, row[0]);
+            let mut sum = splat(s, 0.0);
             for (x, regressor) in row.as_chunks::<LANES>().0[..whole].iter().zip(regressor) {
                 sum = (V::load_array_ref(s, x) - origin).mul_add(*regressor, sum);
             }

@@ -96,19 +96,25 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
 
     /// `row` gives what a tap reads from the readings' sites.
     pub fn assimilate<'w>(&mut self, batch: &Batch<WIDTH>, row: impl Fn(Tap) -> Option<Row<'w>>, said: &mut Said) {
-        let (channel, readings) = (&self.plan.channels[batch.channel], self.plan.sweep.observed.readings);
+        let channel = &self.plan.channels[batch.channel];
+        let readings = self.plan.sweep.observed.readings;
         let own = channel.tap.and_then(&row);
         let flow = channel.flow.as_ref().filter(|_| own.is_some());
         simd!(self.plan.level, s => {
             // A value is in two parts, so that its miss keeps the digits of an f64.
             let mut numbers = [[0.0; WIDTH]; 4];
             for (lane, &n) in batch.readings.iter().enumerate() {
-                let (reading, [value, rest, noise, site]) = (&readings[n], &mut numbers);
-                (value[lane], rest[lane]) = (reading.value as f32, (reading.value - f64::from(reading.value as f32)) as f32);
-                (noise[lane], site[lane]) = ((reading.sd * reading.sd) as f32, reading.site as f32);
+                let reading = &readings[n];
+                let [value, rest, noise, site] = &mut numbers;
+                value[lane] = reading.value as f32;
+                rest[lane] = (reading.value - f64::from(reading.value as f32)) as f32;
+                noise[lane] = (reading.sd * reading.sd) as f32;
+                site[lane] = reading.site as f32;
             }
-            let (value, rest) = (Self::column(s, &numbers[0], 0), Self::column(s, &numbers[1], 0));
-            let (noise, site) = (Self::column(s, &numbers[2], 0), Self::column(s, &numbers[3], 0));
+            let value = Self::column(s, &numbers[0], 0);
+            let rest = Self::column(s, &numbers[1], 0);
+            let noise = Self::column(s, &numbers[2], 0);
+            let site = Self::column(s, &numbers[3], 0);
 
             let origin = if let Some(own) = &own {
                 Self::copy(s, own.offsets, &mut self.values);
@@ -117,7 +123,8 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
                 self.predict(s, batch.channel, site, &row);
                 splat(s, 0.0)
             };
-            let (first, (offset, variance)) = (Self::column(s, &self.values, 0), self.describe(s));
+            let first = Self::column(s, &self.values, 0);
+            let (offset, variance) = self.describe(s);
             let given = Given { value, site, origin: origin + (first + offset), variance, noise, ratio: variance / noise };
             let line = if let Some(flow) = flow {
                 self.find_mode(s, batch.channel, flow, &given)
@@ -191,13 +198,17 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
     /// Makes the anomalies. Returns the members' mean less the first of them, and their variance.
     #[inline(always)]
     fn describe<S: Simd>(&mut self, s: S) -> (V<S>, V<S>) {
-        let (members, zero) = (self.plan.sweep.members, splat(s, 0.0));
-        let (length, first, mut sum) = (members * WIDTH, Self::column(s, &self.values, 0), zero);
+        let members = self.plan.sweep.members;
+        let zero = splat(s, 0.0);
+        let length = members * WIDTH;
+        let first = Self::column(s, &self.values, 0);
+        let mut sum = zero;
         let values = &self.values.as_chunks::<LANES>().0[..length.div_ceil(LANES)];
         for (n, x) in values.iter().enumerate() {
             sum += Self::within(length - n * LANES, load(s, x) - first, zero);
         }
-        let (offset, mut squares) = (Self::total(sum) / members as f32, zero);
+        let offset = Self::total(sum) / members as f32;
+        let mut squares = zero;
         for (n, (x, to)) in values.iter().zip(self.anomalies.as_chunks_mut::<LANES>().0).enumerate() {
             let a = Self::within(length - n * LANES, load(s, x) - first - offset, zero);
             squares = a.mul_add(a, squares);
@@ -236,8 +247,10 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
     /// Adds what the readings said. `scale` is the sd that was predicted for each.
     #[inline(always)]
     fn record<S: Simd>(&self, s: S, batch: &Batch<WIDTH>, line: &Line<S>, scale: V<S>, said: &mut Said) {
-        let (innovations, factors) = ((line.miss / scale).to_array(), (line.slope / scale).to_array());
-        let (scales, columns) = (scale.to_array(), self.values.as_chunks::<WIDTH>().0);
+        let innovations = (line.miss / scale).to_array();
+        let factors = (line.slope / scale).to_array();
+        let scales = scale.to_array();
+        let columns = self.values.as_chunks::<WIDTH>().0;
         let probes = &columns[self.plan.sweep.members..self.plan.columns];
         for lane in lanes(batch.lanes) {
             said.put(batch.readings[lane], innovations[lane], scales[lane]);
@@ -259,12 +272,17 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
         centre: V<S>,
         kept: V<S>,
     ) {
-        let (members, columns, zero) = (self.plan.sweep.members, self.plan.columns, splat(s, 0.0));
-        let (length, variance, sd) = (members * WIDTH, given.variance, (given.variance * kept).sqrt());
+        let members = self.plan.sweep.members;
+        let columns = self.plan.columns;
+        let zero = splat(s, 0.0);
+        let length = members * WIDTH;
+        let variance = given.variance;
+        let sd = (given.variance * kept).sqrt();
         let mut scores = None;
         if let Some(tapes) = tapes {
             let frame = self.frames.get(4 * batch.channel + 3, &tapes.flow);
-            let (whiten, points) = (splat(s, 1.0) / variance.sqrt(), frame.array(flow::POINT));
+            let whiten = splat(s, 1.0) / variance.sqrt();
+            let points = frame.array(flow::POINT);
             for at in vectors(length) {
                 store(load(s, &self.anomalies[at..]) * whiten, &mut points[at..]);
             }
@@ -275,10 +293,12 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
 
         let active = mask32x16::from_bitmask(s, if WIDTH == 1 { u64::MAX } else { batch.lanes.into() });
         let spread = active & variance.simd_gt(zero);
-        let (shrink, weight) = (kept.sqrt() - 1.0, splat(s, 1.0) / (variance * (members - 1) as f32));
+        let shrink = kept.sqrt() - 1.0;
+        let weight = splat(s, 1.0) / (variance * (members - 1) as f32);
         let base = Self::column(s, &self.values, members.min(columns - 1));
         for at in vectors(columns * WIDTH) {
-            let (mut increment, mut regressor) = (zero, zero);
+            let mut increment = zero;
+            let mut regressor = zero;
             if at + LANES > length {
                 let shift = active.select((load(s, &self.values[at..]) - base) * (kept - 1.0), zero);
                 increment = Self::within(columns * WIDTH - at, shift, zero);

@@ -77,8 +77,8 @@ impl Flow {
             let graph = Graph::new(level);
             let [value, site, origin, variance, noise, ratio, kept, sd, pull, scale] =
                 std::array::from_fn(|p| graph.slot(Slot::Parameter(p as u32)));
-            let (given, fitted) =
-                (Given { value, site, origin, variance, noise, ratio }, Fitted { kept, sd, pull, scale });
+            let given = Given { value, site, origin, variance, noise, ratio };
+            let fitted = Fitted { kept, sd, pull, scale };
             graph.compile(&outputs(&Scalar { graph: &graph, channel, given, fitted }))
         };
         Self {
@@ -120,32 +120,40 @@ impl<'g> Scalar<'g> {
 
     /// A Gauss-Newton step from x: the centre, the slope and the miss.
     fn newton(&self, x: Expr<'g>) -> [Expr<'g>; 3] {
-        let ((miss, slope), v, r) = (self.miss(x), self.given.variance, self.given.noise);
+        let (miss, slope) = self.miss(x);
+        let v = self.given.variance;
+        let r = self.given.noise;
         let miss = slope * x + miss;
-        let (slope, miss) = (slope.if_finite(miss), miss.if_finite(miss));
+        let slope = slope.if_finite(miss);
+        let miss = miss.if_finite(miss);
         [v * slope / (v * slope * slope + r) * miss, slope, miss]
     }
 
     fn mode(&self) -> Vec<(Slot, Expr<'g>)> {
         let mut x = self.graph.slot(POINT);
-        let (mut cost, mut fit) = (self.cost(x), self.newton(x));
+        let mut cost = self.cost(x);
+        let mut fit = self.newton(x);
         let mut stride = self.given.variance.sqrt() * MODE_STRIDE;
         for _ in 0..MODE_STEPS {
             let step = (fit[0] - x).clamp(0.0 - stride, stride);
-            let (tried_cost, tried) = (self.cost(x + step), self.newton(x + step));
+            let tried_cost = self.cost(x + step);
+            let tried = self.newton(x + step);
             let loss = tried_cost - cost * 1.0001;
             fit = [0, 1, 2].map(|n| loss.choose(fit[n], tried[n]));
-            (cost, x) = (loss.choose(cost, tried_cost), loss.choose(x, x + step));
+            cost = loss.choose(cost, tried_cost);
+            x = loss.choose(x, x + step);
             stride = loss.choose(step.unary(Unary::Abs) / 4.0, stride);
         }
         vec![(CENTRE, (fit[0] - x).clamp(0.0 - stride, stride) + x), (SLOPE, fit[1]), (MISS, fit[2])]
     }
 
     fn flow(&self) -> Vec<(Slot, Expr<'g>)> {
-        let (Fitted { kept, sd, pull, scale }, mut z) = (self.fitted, self.graph.slot(POINT));
+        let Fitted { kept, sd, pull, scale } = self.fitted;
+        let mut z = self.graph.slot(POINT);
         let one = self.graph.constant(1.0);
         let velocity = |z: Expr<'g>, angle: f64| {
-            let (alpha, beta) = (angle.cos(), angle.sin());
+            let alpha = angle.cos();
+            let beta = angle.sin();
             let z = z * alpha;
             let (miss, slope) = self.miss(z * sd);
             // The Gauss-Newton step as the gradient of the log posterior over its curvature, which

@@ -51,8 +51,10 @@ struct Plan<'a> {
 }
 
 pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, sweep: &Sweep) -> Swept {
-    let (readings, columns) = (sweep.observed.readings, x.columns);
-    let (count, probes) = (readings.len(), columns - sweep.members);
+    let readings = sweep.observed.readings;
+    let columns = x.columns;
+    let count = readings.len();
+    let probes = columns - sweep.members;
     let mut swept = Swept { innovations: vec![0.0; count], scales: vec![0.0; count], gram: vec![0.0; probes * probes] };
     let Some(first) = readings.first() else { return swept };
 
@@ -102,7 +104,8 @@ impl Plan<'_> {
 
     /// The first site that a tile touches, and how many it touches from there round the ring.
     fn window(&self, tile: &Range<usize>) -> (usize, usize) {
-        let (sites, all) = (self.sites(tile), self.model.sites);
+        let sites = self.sites(tile);
+        let all = self.model.sites;
         if self.whole { (0, all) } else { ((sites.start + all - self.reach) % all, sites.len() + 2 * self.reach) }
     }
 
@@ -117,7 +120,8 @@ impl Plan<'_> {
     fn groups<'r>(&self, round: &'r [Range<usize>]) -> Vec<&'r [Range<usize>]> {
         let start = round.iter().position(|tile| self.fits_a_lane(tile)).unwrap_or(round.len());
         let end = round.iter().rposition(|tile| self.fits_a_lane(tile)).map_or(start, |last| last + 1);
-        let (inside, pieces) = (&round[start..end], (end - start).div_ceil(LANES));
+        let inside = &round[start..end];
+        let pieces = (end - start).div_ceil(LANES);
         let shares = (0..pieces).map(|n| &inside[piece(inside.len(), pieces, n)]);
         round[..start].chunks(1).chain(shares).chain(round[end..].chunks(1)).collect()
     }

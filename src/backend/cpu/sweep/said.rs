@@ -31,7 +31,8 @@ impl<'a> Said<'a> {
 
     #[inline(always)]
     pub fn put(&mut self, reading: usize, innovation: f32, scale: f32) {
-        (self.innovations[reading - self.first], self.scales[reading - self.first]) = (innovation, scale);
+        self.innovations[reading - self.first] = innovation;
+        self.scales[reading - self.first] = scale;
     }
 }
 
@@ -66,7 +67,8 @@ impl Gram {
 
     pub fn add_to(&self, matrix: &mut [f64]) {
         for (n, sum) in matrix.iter_mut().enumerate() {
-            let (row, column) = (n / self.probes, n % self.probes);
+            let row = n / self.probes;
+            let column = n % self.probes;
             *sum += self.sums[column / 8 * self.probes + row][column % 8];
         }
     }

@@ -31,9 +31,11 @@ impl<'a> Shared<'a> {
         mut visit: impl FnMut(usize, usize, &mut [f32]),
     ) {
         for (v, variable) in model.variables.iter().enumerate() {
-            let (end, mut position) = (first + count.min(variable.size), 0);
+            let end = first + count.min(variable.size);
+            let mut position = 0;
             for sites in [first..end.min(model.sites), 0..end.saturating_sub(model.sites)] {
-                let (mut row, end) = (variable.first_row + sites.start, variable.first_row + sites.end);
+                let mut row = variable.first_row + sites.start;
+                let end = variable.first_row + sites.end;
                 while row < end {
                     let mut block = lock(&self.blocks[row / self.height]);
                     let last = end.min(block.range.end);
@@ -42,7 +44,8 @@ impl<'a> Shared<'a> {
                     if back {
                         part.close(scratch);
                     }
-                    (position, row) = (position + last - row, last);
+                    position = position + last - row;
+                    row = last;
                 }
             }
         }

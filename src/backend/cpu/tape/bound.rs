@@ -84,7 +84,8 @@ impl Bound<'_> {
 
     /// Whether all that the tape touches lies within an arena of this length, all through a pass.
     fn fits(&self, length: usize, Pass { range, period, shift }: &Pass) -> bool {
-        let (start, end) = (range.start, range.end + QUARTER);
+        let start = range.start;
+        let end = range.end + QUARTER;
         let around = if *period == 0 { (start, end) } else { (0, period + self.tape.overlap()) };
         let reached = [(start, end), around, (start + shift, end + shift)];
         let within = |(extent, (first, end)): (&Option<(isize, isize)>, (usize, usize))| {

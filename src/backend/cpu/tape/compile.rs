@@ -19,7 +19,8 @@ impl Graph {
             written.entry(value.id).or_default().push(*slot);
         }
         // For a sum, the product that it takes in.
-        let (mut product, mut fused) = (vec![None; nodes.len()], vec![false; nodes.len()]);
+        let mut product = vec![None; nodes.len()];
+        let mut fused = vec![false; nodes.len()];
         for id in (0..nodes.len()).rev() {
             if uses[id] > 0 {
                 operands(nodes[id]).into_iter().for_each(|a| uses[a] += 1);
@@ -90,7 +91,8 @@ impl Writer<'_> {
 
     /// The two factors, with one that is already held first, and the other term of the sum.
     fn terms(&self, sum: usize, product: usize) -> [usize; 3] {
-        let (terms, factors) = (operands(self.nodes[sum]), operands(self.nodes[product]));
+        let terms = operands(self.nodes[sum]);
+        let factors = operands(self.nodes[product]);
         let first = usize::from(self.held == Some(factors[1]));
         [factors[first], factors[1 - first], terms[usize::from(terms[0] == product)]]
     }
@@ -145,7 +147,9 @@ impl Writer<'_> {
 
 /// Drops the stores that nothing reads, and numbers the temporaries so that few are needed.
 fn allocate(instructions: Vec<Instruction<Home>>) -> (Vec<Instruction<Home>>, usize) {
-    let (mut rooms, mut free, mut count) = (HashMap::new(), Vec::new(), 0);
+    let mut rooms = HashMap::new();
+    let mut free = Vec::new();
+    let mut count = 0;
     let mut kept = Vec::new();
     // Backwards, a temporary lives from its last reader to its store.
     for mut instruction in instructions.into_iter().rev() {

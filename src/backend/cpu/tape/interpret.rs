@@ -64,7 +64,8 @@ unsafe fn interpret<S: Simd, const N: usize>(
             macro_rules! quarters {
                 ($n:literal) => {{
                     let Operand { at, walk, step } = operands[$n];
-                    let (first, step) = (walked[walk as usize].wrapping_offset(at), step as usize);
+                    let first = walked[walk as usize].wrapping_offset(at);
+                    let step = step as usize;
                     [first, first.wrapping_add(step), first.wrapping_add(2 * step), first.wrapping_add(3 * step)]
                 }};
             }

@@ -166,7 +166,8 @@ pub struct Scalars<'a> {
 
 impl Tape {
     fn new(level: Level, instructions: Vec<Instruction<Home>>, temporaries: usize, nodes: &[Node]) -> Self {
-        let (mut blocks, mut slots) = (BTreeMap::new(), BTreeSet::new());
+        let mut blocks = BTreeMap::new();
+        let mut slots = BTreeSet::new();
         for home in instructions.iter().flat_map(|i| i.operands) {
             let next = blocks.len();
             match home {

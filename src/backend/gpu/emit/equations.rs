@@ -53,7 +53,8 @@ impl Equations {
             _ if registers <= REGISTERS && reach.left.max(reach.right) <= model.sites => Stencil::Narrow,
             _ => Stencil::Wide,
         };
-        let (dynamics, noise) = (Split::new(&model.dynamics), Split::new(&model.noise));
+        let dynamics = Split::new(&model.dynamics);
+        let noise = Split::new(&model.noise);
         let writer = Writer { model, dynamics: &dynamics, noise: &noise };
         let local = match stencil {
             Stencil::None => writer.rates("e: Entry", "e.site", &|tap| format!("e.now[{}]", tap.variable)),
@@ -118,7 +119,8 @@ impl Writer<'_> {
     }
 
     fn constants(&self, stages: usize) -> String {
-        let (variables, of_stage) = (self.model.variables.len(), self.dynamics.given.len());
+        let variables = self.model.variables.len();
+        let of_stage = self.dynamics.given.len();
         let of_step = self.noise.given.len() + stages.min(3) * of_stage;
         format!(
             "const VARIABLES = {variables}u;\nconst STAGES = {stages}u;\n\
@@ -177,7 +179,8 @@ impl Writer<'_> {
     }
 
     fn rates(&self, argument: &str, site: &str, state: &dyn Fn(Tap) -> String) -> String {
-        let (program, given) = (&self.model.dynamics, format!("given + {}u", self.noise.given.len()));
+        let program = &self.model.dynamics;
+        let given = format!("given + {}u", self.noise.given.len());
         let statements = self.dynamics.statements(program, &Leaves { given: &given, site, state });
         let rates = self.cell(|n, _| format!("n{}", program.outputs[n]));
         format!("fn rates({argument}, given: u32) -> Cell {{\n{statements}    return {rates};\n}}\n")

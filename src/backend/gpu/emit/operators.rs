@@ -50,13 +50,15 @@ struct Function<'a> {
 
 impl Function<'_> {
     fn text(&self, model: &Model, splits: &[Split]) -> String {
-        let (mut cases, mut given) = (Vec::new(), 0);
+        let mut cases = Vec::new();
+        let mut given = 0;
         for (n, (program, split)) in programs(model).zip(splits).enumerate() {
             let channel = &model.channels[n / 2];
             if n % 2 == usize::from(self.of_gradient) && (self.chosen)(channel) {
                 let state = |tap| (self.state)(channel.taps.iter().take_while(|&&other| other != tap).count());
                 let leaves = Leaves { given: &format!("args.given + {given}u"), site: "reading.site", state: &state };
-                let (statements, result) = (split.statements(program, &leaves), (self.result)(&program.outputs));
+                let statements = split.statements(program, &leaves);
+                let result = (self.result)(&program.outputs);
                 cases.push((n / 2, format!("{statements}    result = {result};\n")));
             }
             given += split.given.len();

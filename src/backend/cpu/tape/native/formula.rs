@@ -132,8 +132,8 @@ impl Formula {
     }
 
     pub fn line(&self, op: Op, operands: &[Value]) -> Value<'_> {
-        let (line, mut lines) =
-            (Line { op, operands: operands.iter().map(|v| v.id).collect() }, self.lines.borrow_mut());
+        let line = Line { op, operands: operands.iter().map(|v| v.id).collect() };
+        let mut lines = self.lines.borrow_mut();
         let id = *self.known.borrow_mut().entry(line.clone()).or_insert_with(|| {
             lines.push(line);
             lines.len() - 1

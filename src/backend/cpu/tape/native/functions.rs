@@ -92,7 +92,8 @@ impl<'f> Value<'f> {
     }
 
     fn log(self) -> Self {
-        let (tiny, root) = (self.below(f32::MIN_POSITIVE), FRAC_1_SQRT_2.to_bits());
+        let tiny = self.below(f32::MIN_POSITIVE);
+        let root = FRAC_1_SQRT_2.to_bits();
         let bits = tiny.select(self * 8_388_608.0, self).binary(Op::SubInt, root);
         let f = bits.binary(Op::And, 0x7f_ffff).binary(Op::AddInt, root) - 1.0;
         let n = bits.unary(Op::ShiftRight(23)).unary(Op::ToFloat) - tiny.keep(23.0);

@@ -70,7 +70,8 @@ impl Native {
             schedules.push(Schedule::new(&formula, 1));
         }
 
-        let (mut bytes, mut loops) = (Vec::new(), Vec::new());
+        let mut bytes = Vec::new();
+        let mut loops = Vec::new();
         for schedule in &schedules {
             loops.push(Loop { lanes: lanes(schedule), entry: bytes.len() });
             bytes.extend(encode::encode(tape, schedule, wide).ok()?);
@@ -97,7 +98,8 @@ impl Native {
     /// `places` must hold the place in bytes of each of the tape's slots. They must lie within
     /// `arena` all through the pass, and so must the tape's room from `scratch` on.
     pub unsafe fn run(&self, arena: *mut f32, places: &[isize], scratch: usize, pass: &Pass) {
-        let (mut position, end) = (pass.range.start, pass.range.start + pass.range.len().next_multiple_of(LANES));
+        let mut position = pass.range.start;
+        let end = pass.range.start + pass.range.len().next_multiple_of(LANES);
         for &Loop { lanes, entry } in &self.loops {
             if end - position < lanes {
                 continue;

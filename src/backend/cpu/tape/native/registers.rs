@@ -59,9 +59,11 @@ impl Schedule {
         numbers.sort_by_key(|&v| Reverse(allocator.values[v].uses.len()));
         let mut prelude = Vec::new();
         for (value, n) in numbers.into_iter().zip((taken..allocator.vectors.len()).rev()) {
-            let (kept, register) = (&mut allocator.values[value], Register::Vector(n));
+            let kept = &mut allocator.values[value];
+            let register = Register::Vector(n);
             prelude.extend(kept.home.map(|from| Step::Move { to: Place::Register(register), from }));
-            (kept.register, kept.pinned) = (Some(register), true);
+            kept.register = Some(register);
+            kept.pinned = true;
             allocator.vectors.truncate(n);
         }
         Self { prelude, ..allocator.run().0 }
@@ -120,7 +122,8 @@ impl Allocator {
             Op::Read(Source::Constant(_) | Source::Scalar(_)) => line * copies,
             _ => line * copies + copy,
         };
-        let (mut values, mut tasks) = (vec![Held::default(); lines.len() * copies], Vec::new());
+        let mut values = vec![Held::default(); lines.len() * copies];
+        let mut tasks = Vec::new();
         for (n, line) in lines.iter().enumerate() {
             for copy in 0..copies {
                 if let Op::Read(source) = line.op {
@@ -134,7 +137,8 @@ impl Allocator {
         for (n, task) in tasks.iter().enumerate().rev() {
             task.operands.iter().for_each(|&operand| values[operand].uses.push(n));
         }
-        let (wide, masks) = (formula.wide, vec![None; 7]);
+        let wide = formula.wide;
+        let masks = vec![None; 7];
         let vectors = vec![None; if wide { 32 } else { 16 }];
         Self { wide, copies, tasks, values, vectors, masks, taken: 0, spills: 0, free_spills: vec![], steps: vec![] }
     }
@@ -154,8 +158,8 @@ impl Allocator {
         }
         // An array that is read again is worth a register.
         let can_stay = |&n: &usize| {
-            let (value, alone) =
-                (&self.values[operands[n]], operands.iter().filter(|&&v| v == operands[n]).count() == 1);
+            let value = &self.values[operands[n]];
+            let alone = operands.iter().filter(|&&v| v == operands[n]).count() == 1;
             in_memory(self, operands[n]) && alone && (value.is_number() || value.uses.is_empty())
         };
         let (stays, overwritable) = match op {
@@ -213,7 +217,8 @@ impl Allocator {
     }
 
     fn assign(&mut self, value: usize, register: Register) {
-        (self.values[value].register, *self.content(register)) = (Some(register), Some(value));
+        self.values[value].register = Some(register);
+        *self.content(register) = Some(value);
     }
 
     fn load(&mut self, value: usize, is_mask: bool, kept: &[usize]) {

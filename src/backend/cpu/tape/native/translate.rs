@@ -19,7 +19,8 @@ pub fn translate(tape: &Tape, wide: bool) -> Option<Formula> {
 /// The first `divisions` quotients go to the divider, and the rest use reciprocals.
 fn with_divisions(tape: &Tape, wide: bool, mut divisions: usize) -> Option<Formula> {
     let formula = Formula::new(wide);
-    let (mut held, mut temporaries) = (None::<Value>, HashMap::new());
+    let mut held = None::<Value>;
+    let mut temporaries = HashMap::new();
     for &Instruction { code, operands } in &tape.instructions {
         let slot = |slot| tape.slots.binary_search(&slot).ok();
         let operand = |n: usize| match operands[n] {
@@ -28,7 +29,9 @@ fn with_divisions(tape: &Tape, wide: bool, mut divisions: usize) -> Option<Formu
             Home::Scalar(id) => Some(formula.line(Op::Read(Source::Scalar(tape.blocks[&id])), &[])),
             Home::Temporary(n) => temporaries.get(&n).copied(),
         };
-        let (x, a, b) = (held, operand(0), operand(1));
+        let x = held;
+        let a = operand(0);
+        let b = operand(1);
         let mut divide = |a, b| {
             let uses_divider = divisions > 0;
             divisions -= usize::from(uses_divider);
