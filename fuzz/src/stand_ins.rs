@@ -49,8 +49,6 @@ pub mod filter {
     use super::backend::BackendKind;
     pub use crate::problem::*;
 
-    pub const MAX_STEPS: f64 = 1e7;
-
     pub struct Options {
         pub backend: BackendKind,
         pub seed: u64,

@@ -8,8 +8,7 @@
 //! state's mean depends on the parameters.
 
 use super::random::Key;
-use crate::model::Steps;
-use crate::observations::Reading;
+use crate::model::{Reading, Steps};
 
 /// Resolved readings of one time, sorted by site and then channel, those anchored nowhere first.
 #[derive(Clone, Copy, Debug)]

@@ -3,8 +3,7 @@
 use std::ops::Range;
 
 use super::kernels::Observed;
-use crate::model::Model;
-use crate::observations::Reading;
+use crate::model::{Model, Reading};
 
 /// Midpoint steps of the probability flow.
 pub const FLOW_STEPS: usize = 2;

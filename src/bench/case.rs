@@ -12,8 +12,7 @@ use crate::backend::{Backend, Buffer, Precision};
 use crate::error::Result;
 use crate::experiment::Experiment;
 use crate::filter::{authors_schedule, taper_table};
-use crate::model::{Model, Steps};
-use crate::observations::Reading;
+use crate::model::{Model, Reading, Steps};
 
 /// One interval between readings.
 pub const STEPS: Steps = Steps { start: 0.0, dt: 0.01, count: 10 };
@@ -76,12 +75,7 @@ impl Case {
         // The score's members are centred, and so close that its weights do not fall on one of them.
         let (height, sd) = if work == Work::Score { (0.0, (d as f64).powf(-0.25)) } else { (3.0, 0.3) };
         let means: Vec<f64> = (0..d).map(|i| height * (0.9 * i as f64).sin()).collect();
-        let reading = |i: usize| Reading {
-            channel: 0,
-            site: i as u32,
-            value: (means[i] + 0.2 * (i as f64).cos()).atan(),
-            sd: 0.05,
-        };
+        let reading = |i: usize| Reading::new(0, i as u32, (means[i] + 0.2 * (i as f64).cos()).atan(), 0.05);
         // Each swaps two members.
         let mirror = |n: usize| {
             (0..members)

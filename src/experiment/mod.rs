@@ -1,5 +1,6 @@
 //! TOML in, a validated [`Experiment`] out; and the source of its readings, a table or a twin.
 
+mod access;
 mod channels;
 mod document;
 mod draft;

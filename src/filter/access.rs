@@ -1,12 +1,11 @@
-//! What a program can ask of an [`Experiment`], and of a [`Filter`] between batches.
+//! What a program can ask of a [`Filter`] between batches.
 
 use std::ops::Range;
 
 use super::Filter;
 use crate::error::{Error, Result};
-use crate::experiment::Experiment;
 use crate::model::Model;
-use crate::observations::{BatchBuilder, TimeAxis};
+use crate::observations::BatchBuilder;
 
 /// A variable of the state.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,35 +20,8 @@ pub struct StateVariable {
 }
 
 impl StateVariable {
-    fn all(model: &Model) -> Vec<Self> {
+    pub(crate) fn all(model: &Model) -> Vec<Self> {
         model.variables.iter().map(|v| Self { name: v.name.clone(), range: v.rows(), is_field: v.is_field() }).collect()
-    }
-}
-
-impl Experiment {
-    /// The state's variables, as declared: the layout of a member in [`Step::states`](crate::Step::states).
-    pub fn variables(&self) -> Vec<StateVariable> {
-        StateVariable::all(self.model())
-    }
-
-    /// The names of the unknown parameters, in the order of [`Step::parameters`](crate::Step::parameters).
-    pub fn parameter_names(&self) -> &[String] {
-        &self.model().parameters
-    }
-
-    /// The names of the known inputs, in the order of [`Step::inputs`](crate::Step::inputs).
-    pub fn input_names(&self) -> &[String] {
-        &self.problem().model.inputs
-    }
-
-    /// Whether the experiment's times are dates. Model time then counts `time.unit`s from `time.start`.
-    pub fn uses_dates(&self) -> bool {
-        matches!(self.problem().axis, TimeAxis::Dates { .. })
-    }
-
-    /// A model time as the results print it: a date, if the experiment uses dates.
-    pub fn format_time(&self, time: f64) -> String {
-        self.problem().axis.label(time)
     }
 }
 

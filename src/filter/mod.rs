@@ -29,12 +29,8 @@ pub use taper::table as taper_table;
 use crate::backend::kernels::Observed;
 use crate::backend::{self, BackendKind, Info, Request};
 use crate::error::{Error, Result};
-use crate::experiment::Experiment;
-use crate::model::{Anchor, Channel, Steps};
-use crate::observations::{Batch, Reading};
-
-/// The most model steps between two readings.
-pub const MAX_STEPS: f64 = 1e7;
+use crate::model::{Anchor, Channel, MAX_STEPS, Reading, Steps};
+use crate::observations::Batch;
 
 /// Where and with which random numbers a filter runs.
 #[derive(Clone, Copy, Debug)]
@@ -67,13 +63,6 @@ pub struct Filter {
 }
 
 impl Filter {
-    /// A filter at the experiment's prior, to be fed by hand. It reads no table.
-    pub fn new(experiment: &Experiment, options: &Options) -> Result<Self> {
-        // A twin may draw the filter's first guess.
-        let problem = if experiment.is_twin() { experiment.open(options)?.0 } else { experiment.problem().clone() };
-        Self::start(problem, options)
-    }
-
     /// A filter at the prior.
     pub(crate) fn start(problem: Problem, options: &Options) -> Result<Self> {
         memory::check(&problem, options.backend)?;

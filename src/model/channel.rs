@@ -1,7 +1,7 @@
 //! A channel: what one kind of reading measures, and how noisily.
 
 use super::program::{Leaf, Program, Tap};
-use crate::observations::Reading;
+use crate::model::Reading;
 
 /// Where a channel's readings sit on the model's sites.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

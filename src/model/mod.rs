@@ -5,10 +5,15 @@ mod channel;
 mod dynamics;
 pub mod language;
 pub mod program;
+mod reading;
 
 pub use channel::{Anchor, Channel};
 pub use dynamics::{Dynamics, Step};
 use program::{Program, Tap};
+pub use reading::Reading;
+
+/// The most model steps between two readings.
+pub const MAX_STEPS: f64 = 1e7;
 
 /// What a field holds beyond its ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,16 +1,6 @@
 //! The readings of one time.
 
-/// One number that was measured.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Reading {
-    /// A position in `Model::channels`.
-    pub channel: u32,
-    /// The value of `i`: the index given, a fixed channel's site, or 0.
-    pub site: u32,
-    pub value: f64,
-    /// The noise's sd. Before `Channel::resolve`, NaN stands for the channel's own.
-    pub sd: f64,
-}
+use crate::model::Reading;
 
 /// What is known at one time. A row whose readings are all missing still makes a batch.
 ///

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::batch::{Batch, Reading};
+use super::Batch;
 use crate::error::{Error, Result, suggestion};
-use crate::model::{Anchor, Model};
+use crate::model::{Anchor, Model, Reading};
 
 /// Gathers the readings of one time into a [`Batch`]. [`Filter::batch`](crate::Filter::batch) starts one.
 ///
@@ -31,7 +31,7 @@ impl BatchBuilder {
     /// The same, with an sd of its own.
     pub fn scalar_with_sd(self, channel: &str, value: f64, sd: f64) -> Self {
         self.change(|model, batch| {
-            batch.readings.push(Reading { channel: find_channel(model, channel, false)?, site: 0, value, sd });
+            batch.readings.push(Reading::new(find_channel(model, channel, false)?, 0, value, sd));
             Ok(())
         })
     }
@@ -49,7 +49,7 @@ impl BatchBuilder {
                 if index >= model.sites {
                     return Err(format!("`{channel}` has no index {index}; its last is {}", model.sites - 1));
                 }
-                batch.readings.push(Reading { channel: position, site: index as u32, value, sd });
+                batch.readings.push(Reading::new(position, index as u32, value, sd));
             }
             Ok(())
         })

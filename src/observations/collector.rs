@@ -5,9 +5,8 @@
 use super::packed::Entry;
 use super::table::{Run, Table, Tally};
 use super::time::same_time;
-use super::{Reading, TableSpec, TimeAxis};
-use crate::filter::MAX_STEPS;
-use crate::model::{Anchor, Model};
+use super::{TableSpec, TimeAxis};
+use crate::model::{Anchor, MAX_STEPS, Model, Reading};
 
 /// Numbers that instruments write in place of a reading.
 const SENTINELS: [f64; 5] = [-999.0, -9999.0, -99999.0, -999.9, -9999.9];
@@ -126,7 +125,7 @@ impl<'a> Collector<'a> {
                 return Err(format!("the sd of `{}` is {sd}, and must be finite and above 0", channel.name));
             }
             Some(channel) => {
-                channel.resolve(Reading { channel: slot as u32, site, value, sd }, self.time, &mut self.scratch)?;
+                channel.resolve(Reading::new(slot as u32, site, value, sd), self.time, &mut self.scratch)?;
             }
             None if value.is_infinite() => return Err(format!("the input is {value}, and must be finite")),
             None => {}

@@ -24,7 +24,7 @@ mod time;
 
 use std::path::Path;
 
-pub use batch::{Batch, Reading};
+pub use batch::Batch;
 pub use builder::BatchBuilder;
 use source::{Format, Source};
 pub use spec::TableSpec;

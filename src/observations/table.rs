@@ -2,8 +2,9 @@
 
 use std::path::Path;
 
+use super::Batch;
 use super::packed::{Entry, Packed};
-use super::{Batch, Reading};
+use crate::model::Reading;
 
 /// Neighbouring rows that share a time. A narrow table has one for each row, so it is kept to 12 bytes.
 #[derive(Clone, Copy, Debug)]
@@ -56,7 +57,7 @@ impl Table {
         let mut batch = Batch { time: self.time(n), readings: Vec::new(), inputs: vec![f64::NAN; self.inputs.len()] };
         for Entry { slot, site, value, sd } in self.entries_of(n) {
             match (slot as usize).checked_sub(self.channels.len()) {
-                None => batch.readings.push(Reading { channel: slot, site, value, sd }),
+                None => batch.readings.push(Reading::new(slot, site, value, sd)),
                 Some(input) => batch.inputs[input] = value,
             }
         }

@@ -102,10 +102,10 @@ fn scramble(x: u64) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::observations::Reading;
+    use crate::model::Reading;
 
     fn batch(time: f64, value: f64) -> Batch {
-        Batch { time, readings: vec![Reading { channel: 0, site: 0, value, sd: f64::NAN }], inputs: vec![] }
+        Batch { time, readings: vec![Reading::new(0, 0, value, f64::NAN)], inputs: vec![] }
     }
 
     #[test]

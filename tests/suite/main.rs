@@ -9,6 +9,7 @@ mod common;
 mod compare;
 mod devices;
 mod kalman;
+mod layers;
 mod library;
 mod results;
 mod resume;

@@ -7,9 +7,8 @@ use super::tape::{Expr, Frame, Graph, Pass, Scalars, Slot};
 use super::*;
 use crate::backend::kernels::{PseudoStep, Scheme};
 use crate::backend::random::{Key, Purpose};
-use crate::model::Steps;
 use crate::model::program::{Binary, Unary};
-use crate::observations::Reading;
+use crate::model::{Reading, Steps};
 
 /// Every instruction set that this machine can run, the best first.
 pub fn levels() -> Vec<Level> {
@@ -140,8 +139,7 @@ fn everything(model: &Arc<Model>, columns: usize, precision: Precision, threads:
     let ones = vec![1.0; rows];
     let parameters = vec![8.0; columns];
     let members = columns - 2;
-    let reading =
-        |site: usize| Reading { channel: u32::from(site.is_multiple_of(3)), site: site as u32, value: 0.9, sd: 0.5 };
+    let reading = |site: usize| Reading::new(u32::from(site.is_multiple_of(3)), site as u32, 0.9, 0.5);
     let readings: Vec<_> = (0..rows).filter(|site| site % 7 != 3).map(reading).collect();
     let observed = Observed { readings: &readings, time: 0.0, inputs: &[] };
     let steps = Steps { start: 0.0, dt: 0.01, count: 5 };

@@ -13,8 +13,7 @@ use super::tuning::{CELL_STEPS, GROUP, ITERATIONS};
 use super::window::{self, Window};
 use crate::backend::kernels::{Diffusion, Observed, Scheme};
 use crate::error::Result;
-use crate::model::Model;
-use crate::observations::Reading;
+use crate::model::{Model, Reading};
 
 /// The most steps in one dispatch.
 const MOST_STEPS: usize = 128;

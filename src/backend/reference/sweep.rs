@@ -4,8 +4,7 @@
 use super::flow::Scalar;
 use super::{Matrix, anomalies, dot, leaves, mean};
 use crate::backend::sweep::{Sweep, Swept};
-use crate::model::{Anchor, Model};
-use crate::observations::Reading;
+use crate::model::{Anchor, Model, Reading};
 
 pub fn sweep(model: &Model, x: &mut Matrix, sweep: &Sweep) -> Swept {
     let count = sweep.observed.readings.len();

@@ -50,8 +50,7 @@ use super::gpu::tests::Setup;
 use super::random::{Key, Purpose};
 use super::{Backend, BackendKind, Buffer, Precision, Request};
 use crate::error::Result;
-use crate::model::{Anchor, Model};
-use crate::observations::Reading;
+use crate::model::{Anchor, Model, Reading};
 
 /// More than the 65,535 iterations after which Mesa's software driver silently ends a shader's loops.
 const MANY: usize = 70_001;
@@ -153,7 +152,7 @@ fn readings(model: &Model, mean: f64, sd: f64, taken: impl Fn(usize, usize) -> b
             Anchor::Indexed => (0..model.sites).filter(|&site| taken(number, site)).collect(),
         };
         let values = normals(number as u64, sites.len(), mean, 0.1);
-        let reading = |(&site, value)| Reading { channel: number as u32, site: site as u32, value, sd };
+        let reading = |(&site, value)| Reading::new(number as u32, site as u32, value, sd);
         readings.extend(sites.iter().zip(values).map(reading));
     }
     readings.sort_by_key(|r| (model.channels[r.channel as usize].anchor != Anchor::Nowhere, r.site, r.channel));

@@ -11,9 +11,8 @@ use super::fault::Checked;
 use super::model::{Built, MAX_ROWS};
 use super::priors::Profile;
 use super::section::{Section, Takes};
-use crate::filter::MAX_STEPS;
 use crate::model::program::Program;
-use crate::model::{Anchor, Model};
+use crate::model::{Anchor, MAX_STEPS, Model};
 use crate::observations::TimeAxis;
 pub use simulation::Simulation;
 

@@ -6,9 +6,8 @@ use rand_distr::StandardNormal;
 use super::{Sites, Twin};
 use crate::backend::random::Key;
 use crate::experiment::Truth;
-use crate::model::Anchor;
 use crate::model::program::Leaf;
-use crate::observations::Reading;
+use crate::model::{Anchor, Reading};
 
 /// One cycle's readings, in the order that the filter sorts them in. The error says what is not finite.
 ///
@@ -47,8 +46,7 @@ pub fn take(twin: &Twin, truth: &Truth, time: f64, inputs: &[f64], key: Key) -> 
 /// Readings without values: those that have no site, and then the rest by site and channel.
 fn places(twin: &Twin, rng: &mut impl Rng) -> Vec<Reading> {
     let sites = twin.model.sites;
-    let blank =
-        |channel: usize, site: usize| Reading { channel: channel as u32, site: site as u32, value: 0.0, sd: f64::NAN };
+    let blank = |channel: usize, site: usize| Reading::new(channel as u32, site as u32, 0.0, f64::NAN);
     let count = |plan: &Sites| match *plan {
         Sites::Stride { first, stride } => (sites - first).div_ceil(stride),
         Sites::Drawn(count) => count,

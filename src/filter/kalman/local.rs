@@ -6,8 +6,7 @@ use super::ensemble::Ensemble;
 use super::matrix::Matrix;
 use super::transform::{Evidence, Transform};
 use crate::filter::taper::gaspari_cohn;
-use crate::model::{Anchor, Model};
-use crate::observations::Reading;
+use crate::model::{Anchor, Model, Reading};
 
 /// Neighbouring sites share an update, up to this share of the half-width. The taper then errs by
 /// a few percent at most.

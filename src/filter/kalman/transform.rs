@@ -8,7 +8,7 @@ use rand::Rng;
 
 use super::matrix::{Matrix, dot, eigen, mean, product};
 use crate::filter::particles::normal;
-use crate::observations::Reading;
+use crate::model::Reading;
 
 /// The readings of a cycle, whitened.
 pub struct Evidence {
@@ -141,7 +141,7 @@ mod tests {
         for (columns, count) in [(2, 1), (5, 3), (5, 5), (5, 8), (33, 9)] {
             for perturbed in [false, true] {
                 let members = Matrix { columns, values: (0..ROWS * columns).map(|_| normal(&mut rng)).collect() };
-                let reading = |site| Reading { channel: 0, site, value: normal(&mut rng), sd: 0.3 + f64::from(site) };
+                let reading = |site| Reading::new(0, site, normal(&mut rng), 0.3 + f64::from(site));
                 let readings: Vec<Reading> = (0..count).map(reading).collect();
                 let mut evidence = Evidence::new(members.gather((0..readings.len()).map(|row| (row, 1.0))), &readings);
                 if perturbed {

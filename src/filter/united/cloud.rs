@@ -14,8 +14,7 @@ use crate::error::Result;
 use crate::filter::Particles;
 use crate::filter::engine::{Cycle, EVERYONE, Engine, overflow};
 use crate::filter::particles::{effective_share, normalise, resample};
-use crate::model::Steps;
-use crate::observations::Reading;
+use crate::model::{Reading, Steps};
 
 /// The effective share down to which weights alone will do, and that which a stage may leave.
 const WEIGHTS_SUFFICE: f64 = 0.5;

@@ -1,8 +1,7 @@
 //! What a cycle's innovations say about the spread, over all and near each block of sites.
 
 use crate::backend::sweep::Swept;
-use crate::model::{Anchor, Model};
-use crate::observations::Reading;
+use crate::model::{Anchor, Model, Reading};
 
 /// Sites to a block.
 const BLOCK: usize = 8;

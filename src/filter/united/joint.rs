@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::filter::engine::{Analysis, Belief, Cycle, Engine, Method};
 use crate::filter::particles::{effective_share, resample};
 use crate::filter::{Health, Particles, Sizes};
-use crate::observations::Reading;
+use crate::model::Reading;
 
 /// The name, in the belief's memory, of the running sum of the readings' surprise.
 const SURPRISE: &str = "surprise";

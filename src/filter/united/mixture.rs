@@ -9,7 +9,7 @@ use faer::Mat;
 
 use super::gaussian::{Matrix, eigen, from_rows, times, to_rows};
 use crate::backend::kernels::{Affine, Covariance};
-use crate::observations::Reading;
+use crate::model::Reading;
 
 /// An affine map that owns its numbers.
 pub struct Map {

@@ -4,7 +4,7 @@ use super::gauge::Gauges;
 use super::*;
 use crate::experiment::for_test;
 use crate::filter::{Health, ParameterEstimate};
-use crate::observations::Reading;
+use crate::model::Reading;
 
 const DECAY: &str = r#"
     model = { equations = "dx/dt = -k * x", dt = 0.1 }
@@ -25,7 +25,7 @@ fn record(report: &mut Report, problem: &Problem, cycles: std::ops::Range<usize>
     let truth = (vec![0.5; model.rows()], vec![0.5; model.parameters.len()]);
     for n in cycles {
         let time = n as f64 + 1.0;
-        let reading = |channel: usize| Reading { channel: channel as u32, site: 0, value: noise(n, channel), sd: 1.0 };
+        let reading = |channel: usize| Reading::new(channel as u32, 0, noise(n, channel), 1.0);
         let batch = Batch { time, readings: (0..model.channels.len()).map(reading).collect(), inputs: Vec::new() };
         let parameter = |name: &String| ParameterEstimate {
             name: name.clone(),
@@ -132,7 +132,7 @@ fn readings_are_drawn_in_their_variables_units() {
     let drawn = |channel: &str, value: f64| {
         let model = for_test(&DECAY.replace("of = \"x\"", channel)).model;
         let gauges = Gauges::new(&model);
-        let reading = Reading { channel: 0, site: 0, value, sd: 1.0 };
+        let reading = Reading::new(0, 0, value, 1.0);
         let batch = Batch { readings: vec![reading], ..Batch::default() };
         let height = gauges.rows(&model, &batch).next().map(|_| (gauges.value(&model, &reading) * 1e3).round() / 1e3);
         (height, gauges.is_direct(&model, 0))

@@ -11,8 +11,7 @@ use super::super::simd::{
 use super::Plan;
 use super::assimilate::{Assimilator, Batch, Moved, Row};
 use super::said::Said;
-use crate::model::{Anchor, Model};
-use crate::observations::Reading;
+use crate::model::{Anchor, Model, Reading};
 
 pub struct Alone<'a> {
     plan: &'a Plan<'a>,

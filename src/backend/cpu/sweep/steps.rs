@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::super::simd::LANES;
 use super::assimilate::lanes;
-use crate::observations::Reading;
+use crate::model::Reading;
 
 pub struct Step {
     /// In sites from each tile's first reading.

@@ -7,8 +7,7 @@ use crate::backend::gpu::shader::NONE;
 use crate::backend::gpu::window::Window;
 use crate::backend::kernels::Observed;
 use crate::model::program::{NodeId, Program};
-use crate::model::{Channel, Model};
-use crate::observations::Reading;
+use crate::model::{Channel, Model, Reading};
 
 pub struct Operators {
     /// The words of a reading.
