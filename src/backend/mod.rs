@@ -4,6 +4,7 @@ pub mod cpu;
 #[cfg(feature = "gpu")]
 pub mod gpu;
 pub mod kernels;
+pub mod legs;
 pub mod random;
 mod reference;
 mod stored;

@@ -4,9 +4,9 @@ use super::arguments::ExperimentArguments;
 use super::terminal::{self, number};
 use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Experiment, Source};
-use crate::filter::trial::{self, Leg};
+use crate::filter::trial;
 use crate::filter::{Options, Problem, memory, sizes};
-use crate::model::{Anchor, Integrator, Update};
+use crate::model::{Anchor, Integrator, Leg, Update};
 use crate::observations::{Table, Tally};
 
 const EXAMPLES: &str = "\
@@ -144,7 +144,7 @@ fn first_legs(problem: &Problem, source: &mut Source) -> Result<Vec<Leg>> {
         let Some(Arrival { batch, .. }) = arrival else { break };
         let inputs: &mut Vec<f64> = inputs.get_or_insert_with(|| batch.inputs.clone());
         let steps = problem.model.steps(origin, now, batch.time);
-        legs.push(Leg { steps, inputs: inputs.clone() });
+        legs.extend(problem.model.legs(origin, now, batch.time, legs.is_empty(), inputs));
         inputs.iter_mut().zip(batch.inputs).filter(|(_, new)| !new.is_nan()).for_each(|(old, new)| *old = new);
         now = batch.time;
         total = total + steps.count;

@@ -4,7 +4,7 @@ use super::fault::Checked;
 use super::model::limit_names;
 use super::section::Section;
 use crate::model::language::{Operator, Scope};
-use crate::model::{Channel, Variable};
+use crate::model::{Channel, Likelihood, Variable};
 
 pub fn read(root: &Section, variables: &[Variable], inputs: &[String], scope: &mut Scope) -> Checked<Vec<Channel>> {
     let channels = root.section("observations")?.section("channels")?;
@@ -22,7 +22,16 @@ pub fn read(root: &Section, variables: &[Variable], inputs: &[String], scope: &m
             .ok_or_else(|| section.must_be("of", "what the channel measures, as an expression in quotes"))?;
         let sd = section.compile("sd", |text| scope.reading_sd(text, anchor))?;
         let log_transform = section.choice("transform", &[("log", true), ("none", false)])?.unwrap_or(false);
-        Ok(Channel { name: name.into(), anchor, taps, operator: value, gradient, sd, log_transform })
+        Ok(Channel {
+            name: name.into(),
+            anchor,
+            taps,
+            operator: value,
+            gradient,
+            sd,
+            likelihood: Likelihood::default(),
+            log_transform,
+        })
     };
     channels.keys().map(channel).collect()
 }

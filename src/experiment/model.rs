@@ -9,7 +9,7 @@ use crate::error::suggestion;
 use crate::model::builtin::{self, Builtin};
 use crate::model::language::{Meaning, Scope};
 use crate::model::program::{Leaf, NodeId};
-use crate::model::{Boundary, Integrator, Model, Update, Variable};
+use crate::model::{Boundary, Integrator, Model, Scale, Timetable, Update, Variable};
 
 const KEYS: &[&str] = &["builtin", "equations", "constants", "inputs", "integrator", "dt"];
 const STATE_KEYS: &[&str] = &["mean", "sd", "noise", "min", "max", "size", "boundary"];
@@ -88,6 +88,11 @@ impl Built {
             sites: sites.unwrap_or(1),
             dynamics: scope.program(equations.iter().map(|equation| equation.map(|equation| equation.1))),
             noise: scope.program(noise),
+            draws: 0,
+            cell_draws: Default::default(),
+            jumps: Vec::new(),
+            timetable: Timetable::default(),
+            scales: vec![Scale::Linear; parameters.len()],
             integrator: section.choice("integrator", &integrators)?.unwrap_or(Integrator::Rk4),
             dt: given_dt.unwrap_or(if stepped { 1.0 } else { DEFAULT_DT }),
             channels: channels::read(root, &variables, &inputs, &mut scope)?,

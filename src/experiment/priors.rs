@@ -130,7 +130,8 @@ pub fn parameters(root: &Section, model: &Model) -> Checked<Vec<ParameterPrior>>
         if (mean - mean.clamp(min, max)).abs() > 30.0 * sd {
             return Err(section.must_be("mean", &format!("within the bounds, {min} to {max}")));
         }
-        Ok(ParameterPrior { mean, sd, min, max, drift: section.number("drift", Takes::AtLeast(0.0))?.unwrap_or(0.0) })
+        let drift = section.number("drift", Takes::AtLeast(0.0))?.unwrap_or(0.0);
+        Ok(ParameterPrior { min, max, drift, ..ParameterPrior::normal(mean, sd) })
     };
     model.parameters.iter().map(prior).collect()
 }

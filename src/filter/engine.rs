@@ -5,11 +5,13 @@ use std::collections::BTreeMap;
 use super::estimate::Health;
 use super::particles::Particles;
 use super::problem::Problem;
-use crate::backend::kernels::{Draw, Observed, Propagate, Weigh};
+use crate::backend::kernels::{Draw, Observed, Weigh};
+pub use crate::backend::legs::transposed;
+use crate::backend::legs::{self, Run};
 use crate::backend::random::{Key, Purpose};
 use crate::backend::{Backend, Buffer, Precision};
 use crate::error::{Error, Result};
-use crate::model::{Step, Steps};
+use crate::model::{Leg, Steps};
 
 /// All that a method carries from one cycle to the next, and so all that a checkpoint holds.
 pub struct Belief {
@@ -24,10 +26,13 @@ pub struct Belief {
 pub struct Cycle<'a> {
     /// Counted from 1.
     pub number: u64,
+    /// The forecast, which [`Engine::propagate`] walks.
+    pub legs: &'a [Leg],
+    /// The steps that it would take as one leg.
     pub steps: Steps,
     /// The time since the last cycle.
     pub span: f64,
-    /// The known inputs during the forecast.
+    /// The known inputs at the start of the forecast.
     pub inputs: &'a [f64],
     pub observed: Observed<'a>,
 }
@@ -65,6 +70,15 @@ pub struct Started {
     pub notices: Vec<String>,
 }
 
+/// Where particles start and what they are compared with: see [`Weigh`].
+#[derive(Clone, Copy)]
+pub struct Aim<'a> {
+    pub start: &'a [f64],
+    pub target: &'a [f64],
+    pub precision: &'a [f64],
+    pub particles: usize,
+}
+
 pub struct Engine {
     pub backend: Box<dyn Backend>,
     pub problem: Problem,
@@ -96,64 +110,40 @@ impl Engine {
     }
 
     /// The forecast of a cycle, with process noise on the first `noisy_columns`.
-    pub fn run<'a>(&self, cycle: &Cycle<'a>, parameters: &'a [f64], noisy_columns: usize) -> Propagate<'a> {
+    pub fn run<'a>(&self, cycle: &Cycle<'a>, parameters: &'a [f64], noisy_columns: usize) -> Run<'a> {
         let key = self.key(Purpose::ProcessNoise, cycle.number);
-        Propagate { steps: cycle.steps, parameters, inputs: cycle.inputs, noisy_columns, key }
+        Run { legs: cycle.legs, parameters, noisy_columns, key }
     }
 
-    /// `Backend::propagate`, for a model given as code too.
-    pub fn propagate(&mut self, x: Buffer, run: &Propagate) -> Result<()> {
-        let Some(code) = &self.problem.code else {
-            return self.backend.propagate(x, run);
-        };
-        let rows = self.problem.model.rows();
-        let members = x.columns;
-        let parameters = transposed(run.parameters, members);
-        let one = |n: u32, count| Steps { start: run.steps.start + f64::from(n) * run.steps.dt, count, ..run.steps };
-        self.backend.propagate(x, &Propagate { steps: one(0, 0), ..*run })?;
-        for n in 0..run.steps.count {
-            let steps = one(n, 1);
-            let mut states = transposed(&self.backend.read(x, 0..rows)?, members);
-            let step = Step {
-                time: steps.start,
-                dt: steps.dt,
-                members,
-                states: &mut states,
-                parameters: &parameters,
-                inputs: run.inputs,
-            };
-            code.advance(step).map_err(Error::Model)?;
-            self.backend.write(x, 0, &transposed(&states, rows))?;
-            self.backend.propagate(x, &Propagate { steps, key: run.key.child(n.into()), ..*run })?;
-        }
-        Ok(())
+    /// Walks a forecast's legs, for a model given as code too.
+    pub fn propagate(&mut self, x: Buffer, run: &Run) -> Result<()> {
+        legs::walk(self.backend.as_mut(), &self.problem.model, self.problem.code.as_deref(), x, run)
     }
 
-    /// `Backend::weigh`, for a model given as code too, whose particles take turns in `scratch`.
-    pub fn weigh(&mut self, weigh: &Weigh, scratch: Buffer) -> Result<Vec<f64>> {
-        if self.problem.code.is_none() {
-            return self.backend.weigh(weigh);
+    /// `Backend::weigh`. Over several legs, or for a model given as code, the particles take turns in `scratch`.
+    pub fn weigh(&mut self, run: &Run, aim: Aim, scratch: Buffer) -> Result<Vec<f64>> {
+        let Aim { start, target, precision, particles } = aim;
+        if let Some(run) = run.single().filter(|_| self.problem.code.is_none()) {
+            return self.backend.weigh(&Weigh { start, target, precision, particles, run });
         }
         let model = self.problem.model.clone();
         let width = scratch.columns;
         let mut misfits = Vec::new();
-        for first in (0..weigh.particles).step_by(width) {
-            let chosen = |row: &[f64]| (first..first + width).map(|k| row[k % weigh.particles]).collect::<Vec<_>>();
-            let parameters: Vec<f64> = weigh.run.parameters.chunks(weigh.particles).flat_map(chosen).collect();
-            let key = weigh.run.key.child(first as u64);
-            self.backend.draw(
-                scratch,
-                &Draw { first_row: 0, scale: 0.0, shift: weigh.start, sd: &[], noisy_columns: 0, key },
-            )?;
-            self.propagate(scratch, &Propagate { parameters: &parameters, key, ..weigh.run })?;
+        for first in (0..particles).step_by(width) {
+            let chosen = |row: &[f64]| (first..first + width).map(|k| row[k % particles]).collect::<Vec<_>>();
+            let parameters: Vec<f64> = run.parameters.chunks(particles).flat_map(chosen).collect();
+            let key = run.key.child(first as u64);
+            self.backend
+                .draw(scratch, &Draw { first_row: 0, scale: 0.0, shift: start, sd: &[], noisy_columns: 0, key })?;
+            self.propagate(scratch, &Run { parameters: &parameters, key, ..*run })?;
             let ends = self.backend.read(scratch, 0..model.rows())?;
             misfits.extend((0..width).map(|c| {
-                let squared = |row: usize| (ends[row * width + c] - weigh.target[row]).powi(2);
-                let variables = model.variables.iter().zip(weigh.precision);
+                let squared = |row: usize| (ends[row * width + c] - target[row]).powi(2);
+                let variables = model.variables.iter().zip(precision);
                 variables.map(|(v, precision)| precision * v.rows().map(squared).sum::<f64>()).sum::<f64>()
             }));
         }
-        misfits.truncate(weigh.particles);
+        misfits.truncate(particles);
         Ok(misfits)
     }
 
@@ -172,11 +162,6 @@ pub fn overflow(whom: &str) -> String {
         "the model overflowed, or left a function's domain, for {whom}. \
         Try a smaller `model.dt`, narrower priors, or `min` and `max` on the states and parameters"
     )
-}
-
-/// The transpose of a row-major matrix.
-pub fn transposed(matrix: &[f64], columns: usize) -> Vec<f64> {
-    (0..columns).flat_map(|c| matrix.iter().skip(c).step_by(columns).copied()).collect()
 }
 
 /// Parameters that are the same in every column.

@@ -3,7 +3,8 @@
 use super::Filter;
 use super::engine::{Cycle, overflow};
 use super::estimate::Forecast;
-use crate::backend::kernels::{Observed, Propagate};
+use crate::backend::kernels::Observed;
+use crate::backend::legs::Run;
 use crate::backend::random::Purpose;
 use crate::error::{Error, Result};
 
@@ -36,13 +37,12 @@ impl Filter {
         for (n, &time) in (1..).zip(times) {
             let steps = self.steps(now, time)?;
             let engine = &mut self.engine;
-            let inputs = &self.inputs;
+            let from_prior = self.cycle == 0 && n == 1;
+            let legs = &engine.problem.model.legs(engine.problem.axis.origin(), now, time, from_prior, &self.inputs);
+            let inputs = &legs[0].inputs;
             let key = key.child(n);
             particles.drift(&engine.problem.parameters, time - now, &mut key.rng());
-            engine.propagate(
-                x,
-                &Propagate { steps, parameters: &particles.values, inputs, noisy_columns: x.columns, key },
-            )?;
+            engine.propagate(x, &Run { legs, parameters: &particles.values, noisy_columns: x.columns, key })?;
             let mut forecast = Forecast { time, mean: vec![], sd: vec![], q05: vec![], q95: vec![] };
             let chunk = (CHUNK / x.columns).max(1);
             for first in (0..rows).step_by(chunk) {
@@ -50,7 +50,7 @@ impl Filter {
                     let mut values: Vec<f64> = row.iter().copied().filter(|x| x.is_finite()).collect();
                     if 2 * values.len() <= row.len() {
                         let observed = Observed { readings: &[], time, inputs };
-                        let cycle = Cycle { number: self.cycle + n, steps, span: time - now, inputs, observed };
+                        let cycle = Cycle { number: self.cycle + n, legs, steps, span: time - now, inputs, observed };
                         return Err(engine.diverged(&cycle, overflow("most members of the forecast")));
                     }
                     forecast.push(&mut values);

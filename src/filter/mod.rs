@@ -9,12 +9,17 @@ pub mod memory;
 mod methods;
 mod paper;
 mod particles;
+#[allow(dead_code)]
+mod prior;
 mod problem;
 mod snapshot;
+mod support;
 mod taper;
 pub mod trial;
 mod united;
 mod warnings;
+
+use std::sync::OnceLock;
 
 pub use access::StateVariable;
 use engine::{Belief, Cycle, Engine, Method, Started, overflow};
@@ -22,14 +27,15 @@ pub use estimate::{Estimate, Forecast, Health, ParameterEstimate};
 pub use methods::{Sizes, sizes};
 pub use paper::schedule::authors as authors_schedule;
 pub use particles::Particles;
-pub use problem::{MethodKind, ParameterPrior, Problem, Schedule, Settings};
+pub use prior::ParameterPrior;
+pub use problem::{MethodKind, Problem, Schedule, Settings};
 pub use snapshot::Snapshot;
 pub use taper::table as taper_table;
 
 use crate::backend::kernels::Observed;
 use crate::backend::{self, BackendKind, Info, Request};
 use crate::error::{Error, Result};
-use crate::model::{Anchor, Channel, MAX_STEPS, Reading, Steps};
+use crate::model::{Anchor, Censoring, Channel, MAX_STEPS, Reading, Scale, Steps};
 use crate::observations::Batch;
 
 /// Where and with which random numbers a filter runs.
@@ -55,6 +61,8 @@ pub struct Filter {
     engine: Engine,
     method: Box<dyn Method>,
     belief: Belief,
+    /// The belief's particles on the parameters' own scales, once they are asked for.
+    natural: OnceLock<Particles>,
     notices: Vec<String>,
     warned: warnings::Counts,
     cycle: u64,
@@ -65,6 +73,7 @@ pub struct Filter {
 impl Filter {
     /// A filter at the prior.
     pub(crate) fn start(problem: Problem, options: &Options) -> Result<Self> {
+        support::check(&problem)?;
         memory::check(&problem, options.backend)?;
         let sizes = sizes(&problem);
         let model = problem.model.clone();
@@ -74,7 +83,8 @@ impl Filter {
             Request { kind: options.backend, model, elements: sizes.rows * sizes.columns, threads: options.threads };
         let mut engine = Engine { backend: backend::open(&request)?, problem, seed: options.seed };
         let Started { method, belief, notices } = methods::start(&mut engine)?;
-        Ok(Self { engine, method, belief, notices, warned: warnings::Counts::new(), cycle: 0, time, inputs })
+        let natural = OnceLock::new();
+        Ok(Self { engine, method, belief, natural, notices, warned: warnings::Counts::new(), cycle: 0, time, inputs })
     }
 
     /// Forecasts to the batch's time and takes in its readings.
@@ -86,11 +96,18 @@ impl Filter {
         let inputs = self.inputs_from(batch)?;
         // An input's first value also stands for the time before it.
         let before = if self.cycle == 0 { &inputs } else { &self.inputs };
-        let observed = Observed { readings: &readings, time: batch.time, inputs: &inputs };
-        let cycle = Cycle { number: self.cycle + 1, steps, span: batch.time - self.time, inputs: before, observed };
+        let Problem { model, axis, .. } = &self.engine.problem;
+        let legs = &model.legs(axis.origin(), self.time, batch.time, self.cycle == 0, before);
+        let observed =
+            Observed { readings: &readings, time: batch.time, inputs: &model.inputs_at(batch.time, &inputs) };
+        let span = batch.time - self.time;
+        let cycle = Cycle { number: self.cycle + 1, legs, steps, span, inputs: &legs[0].inputs, observed };
+        let ln_jacobian = model.ln_jacobian(&readings);
 
-        let analysis = self.method.cycle(&mut self.engine, &mut self.belief, &cycle)?;
-        let parameters = self.belief.particles.estimates(&self.engine.problem.model.parameters);
+        let mut analysis = self.method.cycle(&mut self.engine, &mut self.belief, &cycle)?;
+        analysis.log_likelihood += ln_jacobian;
+        self.natural.take();
+        let parameters = self.particles().estimates(&self.engine.problem.model.parameters);
         let squares: f64 = analysis.innovations.iter().map(|&z| f64::from(z).powi(2)).sum();
         let finite = analysis.mean.iter().chain(&analysis.sd).all(|x| x.is_finite())
             && parameters.iter().all(|p| p.mean.is_finite() && p.sd.is_finite())
@@ -130,8 +147,13 @@ impl Filter {
         self.engine.seed
     }
 
+    /// On the parameters' own scales.
     pub(crate) fn particles(&self) -> &Particles {
-        &self.belief.particles
+        let scales = &self.engine.problem.model.scales;
+        if scales.iter().all(|&scale| scale == Scale::Linear) {
+            return &self.belief.particles;
+        }
+        self.natural.get_or_init(|| self.belief.particles.natural(scales))
     }
 
     pub(crate) fn backend(&self) -> Info {
@@ -173,6 +195,10 @@ impl Filter {
                 .channels
                 .get(raw.channel as usize)
                 .ok_or_else(|| refuse("a reading is of another experiment's channel".into()))?;
+            if raw.censoring != Censoring::None {
+                let what = format!("the censored reading of `{}` at time {}", channel.name, axis.label(batch.time));
+                support::need(&self.engine.problem, support::Feature::Censoring, &what)?;
+            }
             let site = match channel.anchor {
                 Anchor::Nowhere => 0,
                 Anchor::Fixed(site) => site,

@@ -4,7 +4,8 @@ use rand::{Rng, RngExt};
 use rand_distr::StandardNormal;
 
 use super::estimate::ParameterEstimate;
-use super::problem::ParameterPrior;
+use super::prior::ParameterPrior;
+use crate::model::Scale;
 
 pub fn normal(rng: &mut impl Rng) -> f64 {
     rng.sample(StandardNormal)
@@ -147,6 +148,12 @@ impl Particles {
         self.jitter(priors, |prior| prior.drift * span.sqrt(), rng);
     }
 
+    /// The same particles on the parameters' own scales.
+    pub fn natural(&self, scales: &[Scale]) -> Self {
+        let values = self.rows().zip(scales).flat_map(|(row, scale)| row.iter().map(|&x| scale.natural(x))).collect();
+        Self { values, weights: self.weights.clone() }
+    }
+
     pub fn estimates(&self, names: &[String]) -> Vec<ParameterEstimate> {
         let describe = |((row, mean), name): ((&[f64], f64), &String)| {
             let sd = sum_pairs(row, &self.weights, |x, w| w * (x - mean).powi(2)).sqrt();
@@ -206,7 +213,7 @@ mod tests {
     fn cut_priors_have_the_mean_that_quadrature_gives() {
         let mut rng = Key::new(2, Purpose::Parameters, 0).rng();
         for (min, max) in [(0.0, f64::INFINITY), (8.0, f64::INFINITY), (-9.0, -3.0), (0.3, 0.4), (-1.0, 2.0)] {
-            let prior = ParameterPrior { mean: 0.0, sd: 1.0, min, max, drift: 0.0 };
+            let prior = ParameterPrior { min, max, ..ParameterPrior::normal(0.0, 1.0) };
             let grid = || (0..40_000).map(|n| min + (f64::from(n) + 0.5) / 40_000.0 * (max.min(15.0) - min));
             let mean = grid().map(|x| x * (-x * x / 2.0).exp()).sum::<f64>()
                 / grid().map(|x| (-x * x / 2.0).exp()).sum::<f64>();

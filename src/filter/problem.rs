@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::prior::ParameterPrior;
 use crate::backend::Precision;
 use crate::model::{Dynamics, Model};
 use crate::observations::TimeAxis;
@@ -60,17 +61,6 @@ pub struct Settings {
     /// The sd of the direct filter's jitter, in the parameters' own units.
     pub jitter: Option<f64>,
     pub schedule: Schedule,
-}
-
-/// A normal prior cut at its bounds, which are infinite where there are none.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct ParameterPrior {
-    pub mean: f64,
-    pub sd: f64,
-    pub min: f64,
-    pub max: f64,
-    /// The sd of its random walk per square root of time.
-    pub drift: f64,
 }
 
 #[derive(Clone)]

@@ -2,22 +2,16 @@
 
 use super::engine::Engine;
 use super::problem::Problem;
-use crate::backend::kernels::Propagate;
+use crate::backend::legs::Run;
 use crate::backend::random::Purpose;
 use crate::backend::{self, BackendKind, Buffer, Precision, Request};
 use crate::error::Result;
-use crate::model::{Steps, Update};
+use crate::model::{Leg, Steps, Update};
 
 /// State values times steps, which bounds a trial to about a second.
 const WORK: usize = 100_000_000;
 /// A draw has blown up once it is this many times the prior's size.
 const GROWTH: f64 = 1e6;
-
-/// The forecast between two readings.
-pub struct Leg {
-    pub steps: Steps,
-    pub inputs: Vec<f64>,
-}
 
 /// How many draws grew huge, how many of those overflowed, and when the first of each was seen.
 #[derive(Default)]
@@ -73,15 +67,13 @@ fn attempt(engine: &mut Engine, x: Buffer, legs: &[Leg], finer: u32) -> Result<O
     let parameters = engine.prior_particles(x.columns).values;
     let mut outcome = Outcome::default();
     let mut steps_left = (WORK / (x.rows * x.columns)).clamp(10, 20_000) as u32;
-    for (n, leg) in (1..).zip(legs).filter(|(_, leg)| leg.steps.count > 0) {
+    for (n, leg) in (1..).zip(legs).filter(|(_, leg)| leg.steps.count > 0 || leg.jump.is_some()) {
         let count = leg.steps.count.min(steps_left);
         steps_left -= count;
         let steps = Steps { count: count * finer, dt: leg.steps.dt / f64::from(finer), ..leg.steps };
         let key = engine.key(Purpose::ProcessNoise, n);
-        engine.propagate(
-            x,
-            &Propagate { steps, parameters: &parameters, inputs: &leg.inputs, noisy_columns: x.columns, key },
-        )?;
+        let legs = &[Leg { steps, ..leg.clone() }];
+        engine.propagate(x, &Run { legs, parameters: &parameters, noisy_columns: x.columns, key })?;
         let mut largest = vec![0.0_f64; x.columns];
         for row in engine.backend.read(x, 0..x.rows)?.chunks(x.columns) {
             for (size, value) in largest.iter_mut().zip(row) {

@@ -1,7 +1,7 @@
 //! A channel: what one kind of reading measures, and how noisily.
 
 use super::program::{Leaf, Program, Tap};
-use crate::model::Reading;
+use super::{Likelihood, Reading};
 
 /// Where a channel's readings sit on the model's sites.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,13 +24,20 @@ pub struct Channel {
     pub operator: Program,
     /// g, then its derivative by each of `taps`.
     pub gradient: Program,
-    /// One output, in `Reading`, `Time` and `Site`. `None` when every reading brings its own.
+    /// One output, in `Reading`, `Time` and `Site`. `None` when every reading brings its own,
+    /// and when the likelihood has a scale or needs none.
     pub sd: Option<Program>,
+    pub likelihood: Likelihood,
     /// Whether the logarithm of each reading is taken first.
     pub log_transform: bool,
 }
 
 impl Channel {
+    /// All that a reading's density takes from the model: g, and the likelihood's scale and shape.
+    pub fn programs(&self) -> impl Iterator<Item = &Program> {
+        [&self.operator].into_iter().chain(&self.likelihood.scale).chain(&self.likelihood.shape)
+    }
+
     /// Whether g is a function of one state value and of no parameter.
     pub fn is_pointwise(&self) -> bool {
         self.taps.len() == 1 && !self.operator.leaves().any(|l| matches!(l, Leaf::Parameter(_)))
@@ -38,16 +45,7 @@ impl Channel {
 
     /// Whether no derivative of g depends on the state.
     pub fn is_linear(&self) -> bool {
-        use super::program::Node;
-        let mut varies = Vec::with_capacity(self.gradient.nodes.len());
-        for node in &self.gradient.nodes {
-            varies.push(match *node {
-                Node::Constant(_) => false,
-                Node::Leaf(leaf) => matches!(leaf, Leaf::State(_)),
-                Node::Unary(_, a) => varies[a as usize],
-                Node::Binary(_, a, b) => varies[a as usize] || varies[b as usize],
-            });
-        }
+        let varies = self.gradient.reading(|leaf| matches!(leaf, Leaf::State(_)));
         !self.gradient.outputs[1..].iter().any(|&id| varies[id as usize])
     }
 

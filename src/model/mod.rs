@@ -2,15 +2,30 @@
 
 pub mod builtin;
 mod channel;
+pub mod draws;
 mod dynamics;
 pub mod language;
+#[allow(dead_code)]
+mod likelihood;
 pub mod program;
+#[allow(dead_code)]
 mod reading;
+#[allow(dead_code)]
+mod scale;
+#[allow(dead_code)]
+pub mod special;
+#[allow(dead_code)]
+mod timetable;
+
+use std::collections::BTreeSet;
 
 pub use channel::{Anchor, Channel};
 pub use dynamics::{Dynamics, Step};
+pub use likelihood::{Distribution, Likelihood};
 use program::{Program, Tap};
-pub use reading::Reading;
+pub use reading::{Censoring, Reading};
+pub use scale::Scale;
+pub use timetable::{Leg, Timetable};
 
 /// The most model steps between two readings.
 pub const MAX_STEPS: f64 = 1e7;
@@ -94,13 +109,22 @@ pub struct Model {
     pub sites: usize,
     /// The names of the unknown parameters.
     pub parameters: Vec<String>,
-    /// The names of the known inputs.
+    /// The scale on which each is sampled. Programs take it back to its own.
+    pub scales: Vec<Scale>,
+    /// The names of the known inputs that come with the readings.
     pub inputs: Vec<String>,
     /// One output for each variable: see [`Update`].
     pub dynamics: Program,
     /// One output for each variable: its noise's sd per square root of time, taken from the state
     /// at the start of the step. Its taps have offset 0.
     pub noise: Program,
+    /// How many standard normals the maps draw in a step: `Leaf::Draw` counts them.
+    pub draws: usize,
+    /// Those that are drawn anew in each cell. The rest are the same in all.
+    pub cell_draws: BTreeSet<u32>,
+    /// Each has one output for each variable, its new value. They draw nothing, and their taps have offset 0.
+    pub jumps: Vec<Program>,
+    pub timetable: Timetable,
     pub integrator: Integrator,
     /// The longest step.
     pub dt: f64,
@@ -132,6 +156,21 @@ impl Model {
 
     pub fn has_noise(&self) -> bool {
         (0..self.variables.len()).any(|v| self.noise.constant(v) != Some(0.0))
+    }
+
+    /// What turns the log density of resolved readings into that of the readings as given: ln y has slope 1/y.
+    pub fn ln_jacobian(&self, readings: &[Reading]) -> f64 {
+        if !self.channels.iter().any(|channel| channel.log_transform) {
+            return 0.0;
+        }
+        let transformed =
+            |r: &&Reading| self.channels[r.channel as usize].log_transform && r.censoring == Censoring::None;
+        -readings.iter().filter(transformed).map(|reading| reading.value).sum::<f64>()
+    }
+
+    /// The row, past the state's own, whose normals draw `n` takes at `site`.
+    pub fn draw_row(&self, n: u32, site: usize) -> usize {
+        self.rows() + n as usize * self.sites + if self.cell_draws.contains(&n) { site } else { 0 }
     }
 
     /// The row that `tap` reads from `site`; `None` reads as 0.

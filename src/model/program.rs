@@ -1,5 +1,7 @@
 //! The checked expression graph that every backend compiles. It holds no user's names.
 
+use super::draws;
+
 /// The position of a node in its [`Program`].
 pub type NodeId = u32;
 
@@ -16,6 +18,7 @@ pub enum Unary {
     Atan,
     Tanh,
     Abs,
+    Floor,
     /// 1 where the argument is above 0, else 0.
     Step,
     /// -1, 0 or 1.
@@ -33,6 +36,18 @@ pub enum Binary {
     Pow,
     Min,
     Max,
+    /// Of a mean and a standard normal.
+    Poisson,
+    /// Of a shape and a standard normal. Its scale is 1.
+    Gamma,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Ternary {
+    /// The second argument where the first is above 0, else the third. The one not taken may be NaN.
+    If,
+    /// Of the trials, the probability and a standard normal.
+    Binomial,
 }
 
 impl Unary {
@@ -48,6 +63,7 @@ impl Unary {
             Self::Atan => x.atan(),
             Self::Tanh => x.tanh(),
             Self::Abs => x.abs(),
+            Self::Floor => x.floor(),
             Self::Step => f64::from(x > 0.0),
             Self::Sign => f64::from(x > 0.0) - f64::from(x < 0.0),
         }
@@ -64,6 +80,18 @@ impl Binary {
             Self::Pow => a.powf(b),
             Self::Min => a.min(b),
             Self::Max => a.max(b),
+            Self::Poisson => draws::poisson(a, b),
+            Self::Gamma => draws::gamma(a, b),
+        }
+    }
+}
+
+impl Ternary {
+    pub fn apply(self, a: f64, b: f64, c: f64) -> f64 {
+        match self {
+            Self::If if a > 0.0 => b,
+            Self::If => c,
+            Self::Binomial => draws::binomial(a, b, c),
         }
     }
 }
@@ -83,12 +111,14 @@ pub enum Leaf {
     /// `i`, the current site.
     Site,
     State(Tap),
-    /// An unknown parameter, by position. Known ones are folded into constants.
+    /// An unknown parameter, by position and on its sampled scale. Known ones are folded into constants.
     Parameter(u32),
     /// A known input that varies in time, by position.
     Input(u32),
     /// `value`, the reading itself. It appears only in a channel's `sd`.
     Reading,
+    /// One of this step's standard normals, by position. It appears only in maps, and is 0 in a run without noise.
+    Draw(u32),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -98,6 +128,29 @@ pub enum Node {
     Leaf(Leaf),
     Unary(Unary, NodeId),
     Binary(Binary, NodeId, NodeId),
+    Ternary(Ternary, NodeId, NodeId, NodeId),
+}
+
+impl Node {
+    pub fn operands(self) -> impl Iterator<Item = NodeId> {
+        let (operands, count) = match self {
+            Self::Constant(_) | Self::Leaf(_) => ([0; 3], 0),
+            Self::Unary(_, a) => ([a, 0, 0], 1),
+            Self::Binary(_, a, b) => ([a, b, 0], 2),
+            Self::Ternary(_, a, b, c) => ([a, b, c], 3),
+        };
+        operands.into_iter().take(count)
+    }
+
+    /// The same operation on other operands.
+    pub fn map(self, new: impl Fn(NodeId) -> NodeId) -> Self {
+        match self {
+            Self::Constant(_) | Self::Leaf(_) => self,
+            Self::Unary(op, a) => Self::Unary(op, new(a)),
+            Self::Binary(op, a, b) => Self::Binary(op, new(a), new(b)),
+            Self::Ternary(op, a, b, c) => Self::Ternary(op, new(a), new(b), new(c)),
+        }
+    }
 }
 
 /// Nodes in evaluation order, each reading only earlier ones, with none repeated or unused.
@@ -121,9 +174,34 @@ impl Program {
                 Node::Leaf(l) => leaf(l),
                 Node::Unary(op, a) => op.apply(values[a as usize]),
                 Node::Binary(op, a, b) => op.apply(values[a as usize], values[b as usize]),
+                Node::Ternary(op, a, b, c) => op.apply(values[a as usize], values[b as usize], values[c as usize]),
             });
         }
         self.outputs.iter().map(|&id| values[id as usize])
+    }
+
+    /// For each node, whether it depends on a leaf of the kind asked for.
+    pub fn reading(&self, asked: impl Fn(Leaf) -> bool) -> Vec<bool> {
+        let mut reads: Vec<bool> = Vec::with_capacity(self.nodes.len());
+        for &node in &self.nodes {
+            reads.push(matches!(node, Node::Leaf(leaf) if asked(leaf)) || node.operands().any(|a| reads[a as usize]));
+        }
+        reads
+    }
+
+    /// The program of some of the outputs.
+    pub fn select(&self, outputs: &[usize]) -> Self {
+        let mut needed = vec![false; self.nodes.len()];
+        outputs.iter().for_each(|&n| needed[self.outputs[n] as usize] = true);
+        for (id, node) in self.nodes.iter().enumerate().rev() {
+            if needed[id] {
+                node.operands().for_each(|a| needed[a as usize] = true);
+            }
+        }
+        let kept: Vec<NodeId> = (0..self.nodes.len() as NodeId).filter(|&id| needed[id as usize]).collect();
+        let place = |id: NodeId| kept.partition_point(|&other| other < id) as NodeId;
+        let nodes = kept.iter().map(|&id| self.nodes[id as usize].map(place)).collect();
+        Self { nodes, outputs: outputs.iter().map(|&n| place(self.outputs[n])).collect() }
     }
 
     /// The value of an output that is a plain number.

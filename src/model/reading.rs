@@ -6,10 +6,8 @@ pub enum Censoring {
     #[default]
     None,
     /// Written `<value`.
-    #[allow(dead_code)]
     Below,
     /// Written `>value`.
-    #[allow(dead_code)]
     Above,
 }
 

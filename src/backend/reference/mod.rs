@@ -69,6 +69,7 @@ pub fn leaves<'a>(
         Leaf::Parameter(p) => parameter(p as usize),
         Leaf::Input(n) => inputs[n as usize],
         Leaf::Reading => f64::NAN,
+        Leaf::Draw(_) => 0.0,
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::{Matrix, leaves};
 use crate::backend::kernels::{Propagate, Weigh};
-use crate::model::program::Program;
+use crate::model::program::{Leaf, Program};
 use crate::model::{Integrator, Model, Update};
 
 pub fn propagate(model: &Model, x: &mut Matrix, run: &Propagate) {
@@ -29,10 +29,15 @@ fn trajectory(model: &Model, mut x: Vec<f64>, run: &Propagate, column: usize, co
     let dt = run.steps.dt;
     let mut scratch = Vec::new();
     // A program's output for every row.
-    let mut evaluate = |program: &Program, x: &[f64], time: f64| {
+    let mut evaluate = |program: &Program, x: &[f64], step: u32, share: f64| {
+        let time = run.steps.start + f64::from(step) * dt + share * dt;
         let mut result = vec![0.0; x.len()];
         for site in 0..model.sites {
             let leaf = leaves(model, (site, time), run.inputs, |row| x[row], |p| run.parameters[p * columns + column]);
+            let leaf = |which| match which {
+                Leaf::Draw(n) if column < run.noisy_columns => run.key.normal(model.draw_row(n, site), column, step),
+                _ => leaf(which),
+            };
             for (v, value) in model.variables.iter().zip(program.evaluate(&mut scratch, leaf)) {
                 result[v.first_row + site.min(v.size - 1)] = value;
             }
@@ -51,16 +56,15 @@ fn trajectory(model: &Model, mut x: Vec<f64>, run: &Propagate, column: usize, co
         v.rows().for_each(|row| x[row] = v.clamp(x[row]));
     }
     for step in 0..run.steps.count {
-        let t = run.steps.start + f64::from(step) * dt;
-        let k1 = evaluate(&model.dynamics, &x, t);
+        let k1 = evaluate(&model.dynamics, &x, step, 0.0);
         let mut slope = k1.clone();
         if model.integrator == Integrator::Rk4 {
-            let k2 = evaluate(&model.dynamics, &ahead(&x, &k1, dt / 2.0), t + dt / 2.0);
-            let k3 = evaluate(&model.dynamics, &ahead(&x, &k2, dt / 2.0), t + dt / 2.0);
-            let k4 = evaluate(&model.dynamics, &ahead(&x, &k3, dt), t + dt);
+            let k2 = evaluate(&model.dynamics, &ahead(&x, &k1, dt / 2.0), step, 0.5);
+            let k3 = evaluate(&model.dynamics, &ahead(&x, &k2, dt / 2.0), step, 0.5);
+            let k4 = evaluate(&model.dynamics, &ahead(&x, &k3, dt), step, 1.0);
             slope = (0..x.len()).map(|r| (k1[r] + 2.0 * k2[r] + 2.0 * k3[r] + k4[r]) / 6.0).collect();
         }
-        let noise = (column < run.noisy_columns && model.has_noise()).then(|| evaluate(&model.noise, &x, t));
+        let noise = (column < run.noisy_columns && model.has_noise()).then(|| evaluate(&model.noise, &x, step, 0.0));
         for v in &model.variables {
             for row in v.rows() {
                 let next = if v.update == Update::Rate { x[row] + dt * slope[row] } else { k1[row] };

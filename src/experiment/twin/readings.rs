@@ -27,7 +27,7 @@ pub fn take(twin: &Twin, truth: &Truth, time: f64, inputs: &[f64], key: Key) -> 
             Leaf::State(tap) => model.row(tap, site).map_or(0.0, |row| truth.state[row]),
             Leaf::Parameter(n) => truth.parameters[n as usize],
             Leaf::Input(n) => inputs[n as usize],
-            Leaf::Reading => exact,
+            Leaf::Reading | Leaf::Draw(_) => exact,
         };
         let exact = channel.operator.evaluate(&mut scratch, |l| leaf(l, f64::NAN)).next().unwrap_or(f64::NAN);
         let sd = channel

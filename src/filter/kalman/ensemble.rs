@@ -59,6 +59,10 @@ pub fn predict(members: &Matrix, model: &Model, observed: &Observed) -> Matrix {
                 Node::Leaf(Leaf::Site) => row.fill(f64::from(reading.site)),
                 Node::Leaf(Leaf::Input(k)) => row.fill(observed.inputs[k as usize]),
                 Node::Leaf(Leaf::Reading) => row.fill(reading.value),
+                Node::Leaf(Leaf::Draw(_)) => row.fill(0.0),
+                Node::Ternary(op, a, b, c) => {
+                    row.iter_mut().enumerate().for_each(|(j, x)| *x = op.apply(of(a)[j], of(b)[j], of(c)[j]));
+                }
                 Node::Unary(op, a) => row.iter_mut().zip(of(a)).for_each(|(x, &a)| *x = op.apply(a)),
                 Node::Binary(op, a, b) => {
                     row.iter_mut().zip(of(a)).zip(of(b)).for_each(|((x, &a), &b)| *x = op.apply(a, b));

@@ -1,13 +1,14 @@
 //! The direct filter: parameter particles weighed by how well they carry one mean state to the next.
 
 use crate::backend::Buffer;
-use crate::backend::kernels::{Moments, Propagate, Weigh};
+use crate::backend::kernels::Moments;
 use crate::backend::leaves;
+use crate::backend::legs::Run;
 use crate::backend::random::Purpose;
 use crate::error::Result;
-use crate::filter::engine::{Cycle, EVERYONE, Engine, overflow};
+use crate::filter::engine::{Aim, Cycle, EVERYONE, Engine, overflow};
 use crate::filter::particles::{Particles, effective_share, normalise, resample};
-use crate::filter::problem::ParameterPrior;
+use crate::filter::prior::ParameterPrior;
 use crate::model::{Model, Variable};
 
 /// The default jitter, as a share of each prior's sd.
@@ -40,12 +41,12 @@ pub fn update(engine: &mut Engine, particles: &mut Particles, cycle: &Cycle, sta
     let count = particles.count();
     let jitter = engine.problem.settings.jitter;
     let precision = precisions(&engine.problem.model, cycle, state, &particles.mean());
-    let sd = |prior: &ParameterPrior| if prior.sd == 0.0 { 0.0 } else { jitter.unwrap_or(JITTER * prior.sd) };
+    let sd = |prior: &ParameterPrior| if prior.sd == 0.0 { 0.0 } else { jitter.unwrap_or(JITTER * prior.spread()) };
     particles.jitter(&engine.problem.parameters, sd, &mut rng);
 
-    let run = Propagate { key: key.child(0), ..engine.run(cycle, &particles.values, count) };
-    let weigh = Weigh { start: state.start, target: &state.end.mean, precision: &precision, particles: count, run };
-    let log_weights: Vec<f64> = engine.weigh(&weigh, state.scratch)?.iter().map(|misfit| -misfit / 2.0).collect();
+    let run = Run { key: key.child(0), ..engine.run(cycle, &particles.values, count) };
+    let aim = Aim { start: state.start, target: &state.end.mean, precision: &precision, particles: count };
+    let log_weights: Vec<f64> = engine.weigh(&run, aim, state.scratch)?.iter().map(|misfit| -misfit / 2.0).collect();
     let (weights, _) = normalise(&log_weights).ok_or_else(|| engine.diverged(cycle, overflow(EVERYONE)))?;
     *particles = particles.select(&resample(&weights, count, &mut rng));
     let overflowed = log_weights.iter().filter(|w| !w.is_finite()).count();

@@ -13,7 +13,8 @@ use super::methods::Sizes;
 use super::particles::{Particles, resample};
 use super::problem::{MethodKind, Problem};
 use crate::backend::Buffer;
-use crate::backend::kernels::{Mix, Moments, Propagate};
+use crate::backend::kernels::{Mix, Moments};
+use crate::backend::legs::Run;
 use crate::backend::random::{Key, Purpose};
 use crate::error::Result;
 use direct::Transition;
@@ -48,7 +49,7 @@ impl Paper {
         let z = self.analysis;
         let each = repeated(parameters, x.columns);
         let run = engine.run(cycle, &each, x.columns);
-        engine.propagate(x, &Propagate { key: run.key.child(round), ..run })?;
+        engine.propagate(x, &Run { key: run.key.child(round), ..run })?;
         let forecast = engine.backend.moments(x, x.columns, &[])?;
         if !forecast.mean.iter().chain(&forecast.variance).all(|x| x.is_finite()) {
             let which = "a member of the score filter, which cannot drop one";

@@ -258,6 +258,6 @@ impl Cloud<'_> {
         let still = Steps { count: 0, ..self.cycle.steps };
         engine
             .backend
-            .propagate(self.x, &Propagate { steps: still, ..engine.run(self.cycle, &self.particles.values, 0) })
+            .propagate(self.x, &Propagate { steps: still, ..engine.run(self.cycle, &self.particles.values, 0).leg(0) })
     }
 }

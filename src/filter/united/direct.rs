@@ -263,7 +263,7 @@ mod tests {
     /// One reading y of θ with unit noise has the residuals (y, then each probe's offset).
     #[test]
     fn a_posterior_pressed_against_a_bound_matches_quadrature() {
-        let prior = ParameterPrior { mean: 5.0, sd: 1.0, min: 0.0, max: f64::INFINITY, drift: 0.0 };
+        let prior = ParameterPrior { min: 0.0, ..ParameterPrior::normal(5.0, 1.0) };
         let mut rng = Key::new(1, Purpose::Parameters, 0).rng();
         let particles = Particles::from_prior(&[prior], 20_000, &mut rng);
         let probes = Probes::around(&Gaussian::fit(&particles), &[prior], 1.0);

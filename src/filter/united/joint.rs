@@ -99,7 +99,8 @@ impl Method for Joint {
             let states = std::iter::repeat_n(inflation, d);
             // A loss puts the parameters in doubt too, though less, and never beyond their prior.
             let doubt = if fixed.is_none() { inflation.sqrt() } else { 1.0 };
-            let parameters = (d..).zip(&priors).map(|(row, prior)| doubt.min(prior.sd / variance(row).sqrt()).max(1.0));
+            let parameters =
+                (d..).zip(&priors).map(|(row, prior)| doubt.min(prior.spread() / variance(row).sqrt()).max(1.0));
             let factors: Vec<f64> = states
                 .chain(parameters)
                 .zip(&self.informed)

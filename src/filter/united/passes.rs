@@ -10,11 +10,11 @@ use super::localization::Correlations;
 use super::probes::{Probes, by_rows};
 use super::recovery;
 use crate::backend::Buffer;
-use crate::backend::kernels::{Draw, Mix, Moments, Weigh};
+use crate::backend::kernels::{Draw, Mix, Moments};
 use crate::backend::random::{Key, Purpose};
 use crate::backend::sweep::{Sweep, Swept};
 use crate::error::Result;
-use crate::filter::engine::{Belief, Cycle, EVERYONE, Engine, overflow};
+use crate::filter::engine::{Aim, Belief, Cycle, EVERYONE, Engine, overflow};
 use crate::filter::particles::{normal, normalise};
 use crate::filter::taper;
 
@@ -187,8 +187,8 @@ impl Local {
         let start = engine.backend.moments(belief.ensemble, self.members, &[])?.mean;
         let run = engine.run(cycle, &particles.values, 0);
         let precision = vec![1.0; engine.problem.model.variables.len()];
-        let weigh = Weigh { start: &start, target: &start, precision: &precision, particles: particles.count(), run };
-        let misfits = engine.weigh(&weigh, self.forecast)?;
+        let aim = Aim { start: &start, target: &start, precision: &precision, particles: particles.count() };
+        let misfits = engine.weigh(&run, aim, self.forecast)?;
         let each = || misfits.iter().zip(&particles.weights);
         let dropped = each().filter(|&(misfit, &weight)| weight > 0.0 && !misfit.is_finite()).count();
         let kept: Vec<f64> =

@@ -45,7 +45,7 @@ impl Probes {
         let held = |x: f64, prior: &ParameterPrior| f64::from(x as f32).clamp(prior.min, prior.max);
         let centre: Vec<f64> = belief.mean.iter().zip(priors).map(|(&x, prior)| held(x, prior)).collect();
         let sides = |((&centre, sd), prior): ((&f64, f64), &ParameterPrior)| {
-            let step = (widening * sd).min(prior.sd.max(sd)).max(FINEST_STEP * centre.abs());
+            let step = (widening * sd).min(prior.spread().max(sd)).max(FINEST_STEP * centre.abs());
             let up = held(centre + step, prior) - centre;
             let down = held(centre - step, prior) - centre;
             match (up > -0.1 * down, -down > 0.1 * up) {

@@ -1,10 +1,10 @@
-//! Reverse-mode differentiation by the state.
+//! Reverse-mode differentiation. Steps and draws count as flat.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::graph::Graph;
-use crate::model::program::Binary::{self, Add, Div, Max, Min, Mul, Pow, Sub};
-use crate::model::program::{Leaf, Node, NodeId, Tap, Unary};
+use crate::model::program::Binary::{self, Add, Div, Gamma, Max, Min, Mul, Poisson, Pow, Sub};
+use crate::model::program::{Leaf, Node, NodeId, Tap, Ternary, Unary};
 
 /// Stands in for a 0 at which a root's slope is infinite, so that `sqrt(max(x, 0))` has slope 0 below it.
 const TINY: f64 = 1e-12;
@@ -12,30 +12,38 @@ const TINY: f64 = 1e-12;
 impl Graph {
     /// The derivative of `root` by each state value that it reads.
     pub fn gradient(&mut self, root: NodeId) -> BTreeMap<Tap, NodeId> {
+        let slopes = self.gradient_by(root, |leaf| matches!(leaf, Leaf::State(_)));
+        let of_tap = |(leaf, slope)| if let Leaf::State(tap) = leaf { Some((tap, slope)) } else { None };
+        slopes.into_iter().filter_map(of_tap).collect()
+    }
+
+    /// The derivative of `root` by each of the `wanted` leaves that it reads.
+    pub fn gradient_by(&mut self, root: NodeId, wanted: impl Fn(Leaf) -> bool) -> Vec<(Leaf, NodeId)> {
         let needed = self.needed(&[root]);
         let mut varies = HashSet::new();
         for &id in &needed {
-            let reads_state = match self.node(id) {
-                Node::Constant(_) => false,
-                Node::Leaf(leaf) => matches!(leaf, Leaf::State(_)),
-                Node::Unary(_, a) => varies.contains(&a),
-                Node::Binary(_, a, b) => varies.contains(&a) || varies.contains(&b),
-            };
-            varies.extend(reads_state.then_some(id));
+            let node = self.node(id);
+            if matches!(node, Node::Leaf(leaf) if wanted(leaf)) || node.operands().any(|a| varies.contains(&a)) {
+                varies.insert(id);
+            }
         }
         let mut adjoints = HashMap::from([(root, self.constant(1.0))]);
-        let mut gradient = BTreeMap::new();
+        let mut gradient = Vec::new();
         for &id in needed.iter().rev().filter(|id| varies.contains(id)) {
             let adjoint = adjoints[&id];
             let mut slopes = Vec::new();
             match self.node(id) {
-                Node::Leaf(Leaf::State(tap)) => gradient.extend([(tap, adjoint)]),
+                Node::Leaf(leaf) => gradient.push((leaf, adjoint)),
                 Node::Unary(op, a) => slopes.push((a, self.slope(op, a, id))),
                 Node::Binary(op, a, b) => {
                     slopes.extend(varies.contains(&a).then(|| (a, self.left_slope(op, a, b))));
                     slopes.extend(varies.contains(&b).then(|| (b, self.right_slope(op, a, b, id))));
                 }
-                Node::Constant(_) | Node::Leaf(_) => {}
+                Node::Ternary(op, a, b, c) => {
+                    let all = [a, b, c].into_iter().zip(self.ternary_slopes(op, a));
+                    slopes.extend(all.filter(|(operand, _)| varies.contains(operand)));
+                }
+                Node::Constant(_) => {}
             }
             for (operand, slope) in slopes {
                 let share = self.binary(Mul, adjoint, slope);
@@ -68,7 +76,7 @@ impl Graph {
             }
             Unary::Tanh => self.one_and_square(Sub, y),
             Unary::Abs => self.unary(Unary::Sign, x),
-            Unary::Step | Unary::Sign => self.constant(0.0),
+            Unary::Floor | Unary::Step | Unary::Sign => self.constant(0.0),
         }
     }
 
@@ -76,6 +84,7 @@ impl Graph {
     fn left_slope(&mut self, op: Binary, a: NodeId, b: NodeId) -> NodeId {
         match op {
             Add | Sub => self.constant(1.0),
+            Poisson | Gamma => self.constant(0.0),
             Mul => b,
             Div => self.after(1.0, Div, b),
             Pow => {
@@ -96,6 +105,7 @@ impl Graph {
         match op {
             Add => self.constant(1.0),
             Sub => self.constant(-1.0),
+            Poisson | Gamma => self.constant(0.0),
             Mul => a,
             Div => {
                 let ratio = self.binary(Div, y, b);
@@ -110,6 +120,16 @@ impl Graph {
                 let left = self.left_slope(op, a, b);
                 self.after(1.0, Sub, left)
             }
+        }
+    }
+
+    /// The slopes of op(a, b, c) by each.
+    fn ternary_slopes(&mut self, op: Ternary, a: NodeId) -> [NodeId; 3] {
+        let zero = self.constant(0.0);
+        let taken = self.unary(Unary::Step, a);
+        match op {
+            Ternary::If => [zero, taken, self.after(1.0, Sub, taken)],
+            Ternary::Binomial => [zero; 3],
         }
     }
 

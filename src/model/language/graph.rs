@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::MAX_NODES;
-use crate::model::program::{Binary, Leaf, Node, NodeId, Program, Unary};
+use crate::model::program::{Binary, Leaf, Node, NodeId, Program, Ternary, Unary};
 
 /// Whole powers up to this one become products.
 const MAX_EXPANDED_POWER: f64 = 16.0;
@@ -15,6 +15,7 @@ enum Shape {
     Leaf(Leaf),
     Unary(Unary, NodeId),
     Binary(Binary, NodeId, NodeId),
+    Ternary(Ternary, NodeId, NodeId, NodeId),
 }
 
 #[derive(Default)]
@@ -49,6 +50,7 @@ impl Graph {
             Node::Unary(op, a) => Shape::Unary(op, a),
             Node::Binary(op @ (Binary::Add | Binary::Mul), a, b) => Shape::Binary(op, a.min(b), a.max(b)),
             Node::Binary(op, a, b) => Shape::Binary(op, a, b),
+            Node::Ternary(op, a, b, c) => Shape::Ternary(op, a, b, c),
         };
         *self.known.entry(shape).or_insert_with(|| {
             self.nodes.push(node);
@@ -91,6 +93,16 @@ impl Graph {
         }
     }
 
+    pub fn ternary(&mut self, op: Ternary, a: NodeId, b: NodeId, c: NodeId) -> NodeId {
+        match (op, self.node(a)) {
+            (Ternary::If, Node::Constant(test)) if test > 0.0 => b,
+            (Ternary::If, Node::Constant(_)) => c,
+            (Ternary::If, _) if b == c => b,
+            (Ternary::If, Node::Unary(Unary::Step, test)) => self.ternary(op, test, b, c),
+            _ => self.intern(Node::Ternary(op, a, b, c)),
+        }
+    }
+
     /// `a op number`.
     pub fn with(&mut self, op: Binary, a: NodeId, number: f64) -> NodeId {
         let b = self.constant(number);
@@ -123,11 +135,8 @@ impl Graph {
         let mut seen = HashSet::new();
         let mut pending = outputs.to_vec();
         while let Some(id) = pending.pop() {
-            match self.node(id) {
-                _ if !seen.insert(id) => {}
-                Node::Unary(_, a) => pending.push(a),
-                Node::Binary(_, a, b) => pending.extend([a, b]),
-                Node::Constant(_) | Node::Leaf(_) => {}
+            if seen.insert(id) {
+                pending.extend(self.node(id).operands());
             }
         }
         self.work += seen.len();
@@ -137,29 +146,31 @@ impl Graph {
     }
 
     /// `root` with each leaf replaced.
-    pub fn substitute(&mut self, root: NodeId, replace: impl Fn(&mut Self, Leaf) -> NodeId) -> NodeId {
-        let mut new = HashMap::new();
-        for id in self.needed(&[root]) {
-            let made = match self.node(id) {
-                Node::Constant(_) => id,
+    pub fn substitute(&mut self, root: NodeId, replace: impl FnMut(&mut Self, Leaf) -> NodeId) -> NodeId {
+        let program = self.program(&[root]);
+        self.inline(&program, replace)[0]
+    }
+
+    /// A program's outputs as nodes of this graph, with each leaf replaced. [`Self::leaf`] keeps them all.
+    pub fn inline(&mut self, program: &Program, mut replace: impl FnMut(&mut Self, Leaf) -> NodeId) -> Vec<NodeId> {
+        let mut new: Vec<NodeId> = Vec::with_capacity(program.nodes.len());
+        for node in &program.nodes {
+            new.push(match node.map(|id| new[id as usize]) {
+                Node::Constant(value) => self.constant(value),
                 Node::Leaf(leaf) => replace(self, leaf),
-                Node::Unary(op, a) => self.unary(op, new[&a]),
-                Node::Binary(op, a, b) => self.binary(op, new[&a], new[&b]),
-            };
-            new.insert(id, made);
+                Node::Unary(op, a) => self.unary(op, a),
+                Node::Binary(op, a, b) => self.binary(op, a, b),
+                Node::Ternary(op, a, b, c) => self.ternary(op, a, b, c),
+            });
         }
-        new[&root]
+        program.outputs.iter().map(|&id| new[id as usize]).collect()
     }
 
     /// The program of `outputs`, without the nodes that they do not need.
     pub fn program(&mut self, outputs: &[NodeId]) -> Program {
         let needed = self.needed(outputs);
         let place = |id: NodeId| needed.partition_point(|&other| other < id) as NodeId;
-        let renumber = |&id: &NodeId| match self.node(id) {
-            Node::Unary(op, a) => Node::Unary(op, place(a)),
-            Node::Binary(op, a, b) => Node::Binary(op, place(a), place(b)),
-            other => other,
-        };
+        let renumber = |&id: &NodeId| self.node(id).map(place);
         Program { nodes: needed.iter().map(renumber).collect(), outputs: outputs.iter().copied().map(place).collect() }
     }
 }

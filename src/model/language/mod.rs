@@ -16,6 +16,8 @@ mod tests;
 mod tokens;
 
 pub use compile::Operator;
+#[allow(unused_imports)]
+pub use graph::Graph;
 pub use scope::{Meaning, Scope};
 pub use tokens::is_name;
 

@@ -9,7 +9,7 @@ use super::{MAX_NODES, Parsed, Span, is_name, refuse};
 use crate::error::suggestion;
 use crate::model::program::{Binary, Leaf, NodeId, Tap, Unary};
 
-const UNARY: [(&str, Unary); 11] = [
+const UNARY: [(&str, Unary); 12] = [
     ("sqrt", Unary::Sqrt),
     ("exp", Unary::Exp),
     ("log", Unary::Log),
@@ -21,6 +21,7 @@ const UNARY: [(&str, Unary); 11] = [
     ("arctan", Unary::Atan),
     ("tanh", Unary::Tanh),
     ("abs", Unary::Abs),
+    ("floor", Unary::Floor),
 ];
 const BINARY: [(&str, Binary); 3] = [("min", Binary::Min), ("max", Binary::Max), ("pow", Binary::Pow)];
 

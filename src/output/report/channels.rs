@@ -47,7 +47,7 @@ impl Operator<'_> {
             Leaf::State(tap) => self.model.row(tap, self.site).map_or(0.0, &state),
             Leaf::Parameter(n) => parameters[n as usize],
             Leaf::Input(n) => self.inputs[n as usize],
-            Leaf::Reading => f64::NAN,
+            Leaf::Reading | Leaf::Draw(_) => f64::NAN,
         };
         let value = self.channel.operator.evaluate(scratch, leaf).next().unwrap_or(f64::NAN);
         if self.channel.log_transform { value.exp() } else { value }

@@ -45,7 +45,7 @@ mod tests {
 
     #[test]
     fn a_half_normal_has_its_known_quantiles() {
-        let given = ParameterPrior { mean: 0.0, sd: 2.0, min: 0.0, max: f64::INFINITY, drift: 0.0 };
+        let given = ParameterPrior { min: 0.0, ..ParameterPrior::normal(0.0, 2.0) };
         let prior = Prior::new(given);
         assert!((prior.moments.q95 - 2.0 * 1.96).abs() < 0.005);
         assert!((prior.moments.mean - 2.0 * 0.7979).abs() < 0.005);

@@ -37,7 +37,7 @@ pub struct Stages {
     pub tapes: Vec<Tape>,
     /// When in the step each stage is.
     pub times: &'static [f64],
-    /// The variables that have noise.
+    /// What takes normals, as `Slot::Noise` counts: the variables with noise, and past the last variable the maps' draws.
     pub noisy: Vec<usize>,
     /// The sites that a stage reads to the left and to the right.
     pub reach: (usize, usize),
@@ -50,7 +50,9 @@ impl Stages {
         let has_rates = model.variables.iter().any(|v| v.update == Update::Rate);
         let times: &[f64] =
             if model.integrator == Integrator::Rk4 && has_rates { &[0.0, 0.5, 0.5, 1.0] } else { &[0.0] };
-        let noisy: Vec<usize> = (0..model.variables.len()).filter(|&v| model.noise.constant(v) != Some(0.0)).collect();
+        let variables = model.variables.len();
+        let takes_normals = |&n: &usize| n >= variables || model.noise.constant(n) != Some(0.0);
+        let noisy: Vec<usize> = (0..variables + model.draws).filter(takes_normals).collect();
         let mut tapes: Vec<Tape> = (0..times.len()).map(|stage| compile(level, model, times, stage, &[])).collect();
         tapes.push(compile(level, model, times, times.len() - 1, &noisy));
         Self { tapes, times, noisy, reach: model.dynamics.reach(), arenas: Mutex::default() }
@@ -66,7 +68,10 @@ fn compile(level: Level, model: &Model, times: &[f64], stage: usize, noisy: &[us
     let graph = Graph::new(level);
     let dt = graph.argument(0);
     let last = stage + 1 == times.len();
-    let slopes = graph.inline(&model.dynamics, |_| None);
+    let slopes = graph.inline(&model.dynamics, |leaf| match leaf {
+        Leaf::Draw(n) => Some(graph.slot(Slot::Noise(model.variables.len() + n as usize))),
+        _ => None,
+    });
     let sds = graph.inline(&model.noise, |leaf| match leaf {
         Leaf::State(tap) => Some(graph.slot(Role::Start.of(tap.variable as usize))),
         Leaf::Time => Some(graph.time() - dt * times[stage]),

@@ -94,7 +94,8 @@ impl<'a> Tile<'a> {
     pub fn new(plan: &'a Plan) -> Self {
         let Plan { model, stages, tiling, .. } = *plan;
         let count = stages.times.len();
-        let noisy = if plan.run.noisy_columns > 0 { stages.noisy.len() } else { 0 };
+        // Every tape of a model with draws reads them, as zeros in a column without noise.
+        let noisy = if plan.run.noisy_columns > 0 || model.draws > 0 { stages.noisy.len() } else { 0 };
         let layout = Layout {
             stride: padded(tiling.height * tiling.width) + 2 * QUARTER + LANES,
             variables: model.variables.len(),
@@ -116,7 +117,7 @@ impl<'a> Tile<'a> {
             tapes.push(bound);
         }
         let cells = |needed: bool| Aligned::new(if needed && noisy > 0 { layout.stride } else { 0 });
-        let zeros = cells(model.variables.iter().any(|v| !v.is_field()));
+        let zeros = cells(model.draws > 0 || model.variables.iter().any(|v| !v.is_field()));
         Self {
             plan,
             layout,
@@ -140,7 +141,7 @@ impl<'a> Tile<'a> {
         let Plan { model, stages, run, .. } = *self.plan;
         let width = self.plan.tiling.width;
         let count = stages.times.len();
-        let noisy = self.layout.noisy > 0 && columns.start < run.noisy_columns;
+        let noisy = self.layout.noisy > 0 && (columns.start < run.noisy_columns || model.draws > 0);
         self.prepare(strip, columns, noisy);
         // The cells still worth computing after so many stages.
         let worth = |done: usize| {
@@ -241,10 +242,14 @@ impl<'a> Tile<'a> {
     fn draw(&mut self, step: u32, range: Range<usize>) {
         let Plan { level, model, stages, run, .. } = *self.plan;
         let draws = (step / 4, self.plan.steps.end - step / 4 * 4);
-        for (n, variable) in stages.noisy.iter().map(|&v| &model.variables[v]).enumerate() {
-            let rows = if variable.is_field() { &self.cell_sites } else { &self.zeros };
+        for (n, &source) in stages.noisy.iter().enumerate() {
+            let (first_row, in_each_cell) = match source.checked_sub(model.variables.len()) {
+                None => (model.variables[source].first_row, model.variables[source].is_field()),
+                Some(draw) => (model.draw_row(draw as u32, 0), model.cell_draws.contains(&(draw as u32))),
+            };
+            let rows = if in_each_cell { &self.cell_sites } else { &self.zeros };
             let cells = Cells {
-                first_row: variable.first_row,
+                first_row,
                 rows: &rows[range.start..padded(range.end)],
                 columns: &self.cell_columns[range.start..],
                 noisy_columns: run.noisy_columns,

@@ -57,7 +57,7 @@ fn operands(node: Node) -> Vec<usize> {
         Node::Scalar(_) | Node::Slot(_) => vec![],
         Node::Unary(_, a) => vec![a],
         Node::Binary(_, a, b) | Node::IfFinite(a, b) => vec![a, b],
-        Node::Clamp(a, b, c) | Node::Limit(a, b, c) | Node::Choose(a, b, c) => vec![a, b, c],
+        Node::Clamp(a, b, c) | Node::Limit(a, b, c) | Node::Choose(a, b, c) | Node::Binomial(a, b, c) => vec![a, b, c],
     }
 }
 
@@ -127,6 +127,8 @@ impl Writer<'_> {
                     Binary::Min => (Code::Min, Some(Code::Min)),
                     Binary::Max => (Code::Max, Some(Code::Max)),
                     Binary::Pow => (Code::Pow, None),
+                    Binary::Poisson => (Code::Poisson, None),
+                    Binary::Gamma => (Code::Gamma, None),
                 };
                 reversed.filter(|_| held == Some(b)).map_or((code, vec![a, b]), |code| (code, vec![b, a]))
             }
@@ -135,6 +137,7 @@ impl Writer<'_> {
             (Node::IfFinite(a, b), _) if a == b => (Code::Finite, vec![a]),
             (Node::IfFinite(a, b), _) => (Code::IfFinite, vec![a, b]),
             (Node::Choose(a, b, c), _) => (Code::Choose, vec![a, b, c]),
+            (Node::Binomial(a, b, c), _) => (Code::Binomial, vec![a, b, c]),
             (Node::Clamp(a, b, c), _) => (Code::Clamp, vec![a, b, c]),
             (Node::Limit(a, b, c), _) => (Code::Limit, vec![a, b, c]),
         };

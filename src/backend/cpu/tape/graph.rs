@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use fearless_simd::Level;
 
 use super::Slot;
-use crate::model::program::{self, Binary, Leaf, Program, Unary};
+use crate::model::program::{self, Binary, Leaf, Program, Ternary, Unary};
 
 /// A number that is the same in every lane. These are worked out in f64, so that `sin(t)` keeps
 /// its digits late in a run.
@@ -32,6 +32,7 @@ pub enum Node {
     Clamp(usize, usize, usize),
     Limit(usize, usize, usize),
     Choose(usize, usize, usize),
+    Binomial(usize, usize, usize),
 }
 
 /// Nodes in the order made, with none repeated.
@@ -92,9 +93,13 @@ impl Graph {
                     Leaf::State(tap) => self.slot(Slot::State(tap)),
                     Leaf::Parameter(p) => self.slot(Slot::Parameter(p)),
                     Leaf::Reading => self.constant(f64::NAN),
+                    Leaf::Draw(_) => self.constant(0.0),
                 }),
                 program::Node::Unary(op, a) => values[a as usize].unary(op),
                 program::Node::Binary(op, a, b) => values[a as usize].binary(op, values[b as usize]),
+                program::Node::Ternary(op, a, b, c) => {
+                    values[a as usize].ternary(op, values[b as usize], values[c as usize])
+                }
             });
         }
         program.outputs.iter().map(|&id| values[id as usize]).collect()
@@ -133,6 +138,13 @@ impl<'g> Expr<'g> {
             }
             Binary::Div if other.is_scalar() => self * (1.0 / other),
             _ => self.graph.node(Node::Binary(op, self.id, other.id)),
+        }
+    }
+
+    pub fn ternary(self, op: Ternary, second: Self, third: Self) -> Self {
+        match op {
+            Ternary::If => self.choose(second, third),
+            Ternary::Binomial => self.graph.node(Node::Binomial(self.id, second.id, third.id)),
         }
     }
 

@@ -5,7 +5,8 @@ use fearless_simd::prelude::*;
 
 use super::super::math::{self, divide};
 use super::super::simd::{LANES, V, is_wide, simd, splat, with};
-use super::{BLOCK, Code, Instruction, Pass, Place, QUARTER, Walk};
+use super::{BLOCK, Code, Instruction, Pass, Place, QUARTER, Walk, counts};
+use crate::model::draws;
 use crate::model::program::Unary;
 
 /// Instructions with their addresses.
@@ -135,6 +136,17 @@ unsafe fn interpret<S: Simd, const N: usize>(
                     power(s, &mut bases[..pass.range.len().div_ceil(LANES).min(N)], &exponents);
                     x = bases;
                 }
+                Code::Poisson | Code::Gamma | Code::Binomial => {
+                    let mut first = x;
+                    each!(_x, a = 0 => a);
+                    let second = x;
+                    if *code == Code::Binomial {
+                        each!(_x, b = 1 => b);
+                    }
+                    let normals = x;
+                    draw(s, *code, &mut first[..pass.range.len().div_ceil(LANES).min(N)], &second, &normals);
+                    x = first;
+                }
             }
         }
         pass.range.start += N * LANES;
@@ -162,6 +174,7 @@ fn call<S: Simd>(s: S, op: Unary, values: &mut [V<S>]) {
     match op {
         Unary::Neg => each!(x => -x),
         Unary::Abs => each!(x => x.abs()),
+        Unary::Floor => each!(x => x.floor()),
         Unary::Sqrt => each!(x => x.sqrt()),
         Unary::Exp => each!(x => math::exp(x)),
         Unary::Log => each!(x => math::log(x)),
@@ -191,4 +204,24 @@ fn power<S: Simd>(s: S, bases: &mut [V<S>], exponents: &[V<S>]) {
             *base = math::pow(*base, *exponent);
         }
     );
+}
+
+/// Replaces each of a draw's first arguments by the draw.
+#[inline(never)]
+fn draw<S: Simd>(s: S, code: Code, values: &mut [V<S>], probabilities: &[V<S>], normals: &[V<S>]) {
+    with!(
+        s,
+        for ((value, &p), &z) in values.iter_mut().zip(probabilities).zip(normals) {
+            *value = match code {
+                Code::Poisson => counts::poisson(*value, z),
+                Code::Binomial => counts::binomial(*value, p, z),
+                _ => V::load_array(s, gammas(value.to_array(), z.to_array())),
+            };
+        }
+    );
+}
+
+#[inline(never)]
+fn gammas(shapes: [f32; LANES], normals: [f32; LANES]) -> [f32; LANES] {
+    std::array::from_fn(|n| draws::gamma(shapes[n].into(), normals[n].into()) as f32)
 }

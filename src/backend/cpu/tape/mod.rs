@@ -8,6 +8,7 @@
 
 mod bound;
 mod compile;
+mod counts;
 mod frame;
 mod graph;
 mod interpret;
@@ -98,6 +99,10 @@ enum Code {
     /// a where x is above 0, else b.
     Choose,
     Pow,
+    /// Draws, whose last operand is the standard normal.
+    Poisson,
+    Gamma,
+    Binomial,
     Call(Unary),
 }
 
@@ -200,7 +205,12 @@ impl Tape {
 
     /// Roughly the nanoseconds that 1,000 lanes take.
     pub fn cost(&self) -> usize {
-        let cost = |i: &Instruction<Home>| if matches!(i.code, Code::Call(_) | Code::Pow) { 300 } else { 30 };
+        let cost = |i: &Instruction<Home>| match i.code {
+            Code::Gamma => 100_000,
+            Code::Poisson | Code::Binomial => 2000,
+            Code::Call(_) | Code::Pow => 300,
+            _ => 30,
+        };
         self.instructions.iter().map(cost).sum()
     }
 

@@ -65,12 +65,13 @@ impl Equations {
             Stencil::Narrow => writer.stream(reach),
             Stencil::Wide => writer.staged(),
         };
-        let cells = writer.constants(stages) + &writer.memory() + &writer.arithmetic();
+        let cells = writer.constants(stages) + &writer.memory() + &writer.arithmetic() + &writer.draws();
         Self { stencil, stages, reach: reach.times(stages), cells, local, stencil_code, dynamics, noise }
     }
 
     /// What the equations take from the time and the inputs. For each step, that of the noise and
-    /// then that of the dynamics at its start and, for RK4, at its middle and its end.
+    /// then that of the dynamics at its start and, for RK4, at its middle and its end. Dynamics with
+    /// draws are given the step's number last.
     pub fn given(&self, model: &Model, run: &Propagate, steps: Range<usize>) -> Vec<u32> {
         let mut given = Vec::new();
         for step in steps {
@@ -78,6 +79,7 @@ impl Equations {
             self.noise.give(&model.noise, time, run.inputs, &mut given);
             for share in [0.0, 0.5, 1.0].iter().take(self.stages) {
                 self.dynamics.give(&model.dynamics, time + share * run.steps.dt, run.inputs, &mut given);
+                given.extend((model.draws > 0).then_some(step as u32));
             }
         }
         given
@@ -120,7 +122,7 @@ impl Writer<'_> {
 
     fn constants(&self, stages: usize) -> String {
         let variables = self.model.variables.len();
-        let of_stage = self.dynamics.given.len();
+        let of_stage = self.dynamics.given.len() + usize::from(self.model.draws > 0);
         let of_step = self.noise.given.len() + stages.min(3) * of_stage;
         format!(
             "const VARIABLES = {variables}u;\nconst STAGES = {stages}u;\n\
@@ -178,10 +180,31 @@ impl Writer<'_> {
         )
     }
 
+    /// A function of the site for each of the maps' standard normals, and what turns them into draws.
+    fn draws(&self) -> String {
+        let model = self.model;
+        let fields = model.variables.iter().filter(|v| v.is_field()).count();
+        let scalars = model.variables.len() - fields;
+        let normal = |n: usize| {
+            let site = if model.cell_draws.contains(&(n as u32)) { "site" } else { "0" };
+            let row = if fields > 0 {
+                format!("{scalars} + {} * args.sites + {site}", fields + n)
+            } else {
+                (scalars + n).to_string()
+            };
+            format!("fn draw_{n}(site: i32) -> f32 {{ return drawn({row}); }}\n")
+        };
+        let quantiles = if model.draws > 0 { include_str!("../../../../shaders/propagate/draws.wgsl") } else { "" };
+        (0..model.draws).map(normal).collect::<String>() + quantiles
+    }
+
     fn rates(&self, argument: &str, site: &str, state: &dyn Fn(Tap) -> String) -> String {
         let program = &self.model.dynamics;
         let given = format!("given + {}u", self.noise.given.len());
-        let statements = self.dynamics.statements(program, &Leaves { given: &given, site, state });
+        let mut statements = self.dynamics.statements(program, &Leaves { given: &given, site, state });
+        if self.model.draws > 0 {
+            statements.insert_str(0, &format!("    step_of_draws = data[{given} + {}u];\n", self.dynamics.given.len()));
+        }
         let rates = self.cell(|n, _| format!("n{}", program.outputs[n]));
         format!("fn rates({argument}, given: u32) -> Cell {{\n{statements}    return {rates};\n}}\n")
     }

@@ -8,14 +8,14 @@ use std::fmt::Write;
 pub use equations::{Equations, Stencil};
 pub use operators::Operators;
 
-use crate::model::program::{Binary, Leaf, Node, NodeId, Program, Tap, Unary};
+use crate::model::program::{Binary, Leaf, Node, NodeId, Program, Tap, Ternary, Unary};
 
 /// A program, split between the host and a shader.
 ///
 /// Whatever depends on the time and the known inputs alone is *given*: the host works it out in
 /// f64, so that `sin(t)` is right at any date, and the shader reads it from `data`.
 struct Split {
-    /// For each node, whether it reads the state, a parameter or the site.
+    /// For each node, whether it reads the state, a parameter, the site or a draw.
     varies: Vec<bool>,
     /// The nodes that the host gives, in order.
     given: Vec<NodeId>,
@@ -26,25 +26,12 @@ fn literal(x: f64) -> Option<String> {
     (x as f32).is_finite().then(|| format!("{:e}f", x as f32))
 }
 
-fn operands(node: Node) -> impl Iterator<Item = NodeId> {
-    match node {
-        Node::Constant(_) | Node::Leaf(_) => [None, None],
-        Node::Unary(_, a) => [Some(a), None],
-        Node::Binary(_, a, b) => [Some(a), Some(b)],
-    }
-    .into_iter()
-    .flatten()
-}
-
 impl Split {
     fn new(program: &Program) -> Self {
-        let mut varies: Vec<bool> = Vec::with_capacity(program.nodes.len());
-        for &node in &program.nodes {
-            let own = matches!(node, Node::Leaf(Leaf::State(_) | Leaf::Parameter(_) | Leaf::Site));
-            varies.push(own || operands(node).any(|a| varies[a as usize]));
-        }
+        let varies =
+            program.reading(|leaf| matches!(leaf, Leaf::State(_) | Leaf::Parameter(_) | Leaf::Site | Leaf::Draw(_)));
         let used =
-            program.nodes.iter().zip(&varies).filter(|(_, varies)| **varies).flat_map(|(&node, _)| operands(node));
+            program.nodes.iter().zip(&varies).filter(|(_, varies)| **varies).flat_map(|(&node, _)| node.operands());
         let is_literal = |id: NodeId| matches!(program.nodes[id as usize], Node::Constant(c) if literal(c).is_some());
         let mut given: Vec<NodeId> =
             used.chain(program.outputs.iter().copied()).filter(|&id| !varies[id as usize] && !is_literal(id)).collect();
@@ -78,6 +65,7 @@ impl Split {
                 _ if !self.varies[id] => continue,
                 (Node::Leaf(Leaf::State(tap)), _) => (leaves.state)(tap),
                 (Node::Leaf(Leaf::Parameter(p)), _) => format!("parameter({p}u, column)"),
+                (Node::Leaf(Leaf::Draw(n)), _) => format!("draw_{n}({})", leaves.site),
                 (Node::Leaf(_), _) => format!("f32({})", leaves.site),
                 (Node::Unary(op, a), _) => format!("{}(n{a})", function(op)),
                 (Node::Binary(op, a, b), _) => match op {
@@ -88,7 +76,11 @@ impl Split {
                     Binary::Pow => format!("power(n{a}, n{b})"),
                     Binary::Min => format!("min(n{a}, n{b})"),
                     Binary::Max => format!("max(n{a}, n{b})"),
+                    Binary::Poisson => format!("poisson(n{a}, n{b})"),
+                    Binary::Gamma => format!("gamma(n{a}, n{b})"),
                 },
+                (Node::Ternary(Ternary::If, a, b, c), _) => format!("select(n{c}, n{b}, n{a} > 0f)"),
+                (Node::Ternary(Ternary::Binomial, a, b, c), _) => format!("binomial(n{a}, n{b}, n{c})"),
             };
             let _ = writeln!(text, "    let n{id} = {value};");
         }
@@ -117,6 +109,7 @@ fn function(op: Unary) -> &'static str {
         Unary::Atan => "arctangent",
         Unary::Tanh => "hyperbolic_tangent",
         Unary::Abs => "abs",
+        Unary::Floor => "floor",
         Unary::Step => "positive",
         Unary::Sign => "signum",
     }

@@ -12,7 +12,7 @@ const SIGN: u32 = 1 << 31;
 const ONLY_FINITE: u32 = 0x0088_0088;
 
 impl<'f> Value<'f> {
-    /// `None` for the sines, which need a call when their argument is large.
+    /// `None` for the sines, which need a call when their argument is large, and for `floor`.
     pub fn function(self, function: Unary) -> Option<Self> {
         Some(match function {
             Unary::Neg => self.binary(Op::Xor, SIGN),
@@ -24,7 +24,7 @@ impl<'f> Value<'f> {
             Unary::Tanh => self.tanh(),
             Unary::Step => self.above(0.0).keep(1.0),
             Unary::Sign => self.above(0.0).select(1.0, self.below(0.0).keep(-1.0)),
-            Unary::Sin | Unary::Cos | Unary::Tan => return None,
+            Unary::Sin | Unary::Cos | Unary::Tan | Unary::Floor => return None,
         })
     }
 

@@ -69,6 +69,7 @@ fn with_divisions(tape: &Tape, wide: bool, mut divisions: usize) -> Option<Formu
             Code::Limit => x?.limit(a?, b?),
             Code::Choose => x?.above(0.0).select(a?, b?),
             Code::Pow => x?.pow(a?),
+            Code::Poisson | Code::Gamma | Code::Binomial => return None,
             Code::Call(function) => x?.function(function)?,
         });
     }

@@ -1,0 +1,78 @@
+//! A parameter's prior.
+
+use crate::model::Scale;
+use crate::model::special::{ln_normal_cdf, ln_normal_density};
+
+/// A normal this many times as wide as its bounds is flat between them, to a part in 10⁷.
+const FLAT: f64 = 1e3;
+
+/// A normal prior cut at its bounds, which are infinite where there are none. All of it is on the sampled scale.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct ParameterPrior {
+    pub mean: f64,
+    /// Far wider than the bounds for a uniform prior: [`Self::spread`] is the size of a typical miss.
+    pub sd: f64,
+    pub min: f64,
+    pub max: f64,
+    /// The sd of its random walk per square root of time.
+    pub drift: f64,
+    pub scale: Scale,
+}
+
+impl ParameterPrior {
+    pub fn normal(mean: f64, sd: f64) -> Self {
+        Self { mean, sd, min: f64::NEG_INFINITY, max: f64::INFINITY, drift: 0.0, scale: Scale::Linear }
+    }
+
+    pub fn uniform(min: f64, max: f64) -> Self {
+        Self { min, max, ..Self::normal(min.midpoint(max), FLAT * (max - min)) }
+    }
+
+    pub fn is_uniform(&self) -> bool {
+        self.max > self.min && self.sd >= FLAT * (self.max - self.min)
+    }
+
+    /// `sd`, or a uniform prior's true one.
+    pub fn spread(&self) -> f64 {
+        if self.is_uniform() { (self.max - self.min) / 12_f64.sqrt() } else { self.sd }
+    }
+
+    /// A sampled value as the user knows it.
+    pub fn natural(&self, x: f64) -> f64 {
+        self.scale.natural(x)
+    }
+
+    /// Of a sampled value, constants included. A prior that is one point has 0 there.
+    pub fn log_density(&self, x: f64) -> f64 {
+        if self.sd == 0.0 || self.min == self.max {
+            return if x == self.mean.clamp(self.min, self.max) { 0.0 } else { f64::NEG_INFINITY };
+        }
+        if !(self.min..=self.max).contains(&x) {
+            return f64::NEG_INFINITY;
+        }
+        let standard = |x: f64| (x - self.mean) / self.sd;
+        // Mirrored into the lower tail, where Φ keeps its digits.
+        let low = standard(self.min).min(-standard(self.max));
+        let high = standard(self.max).min(-standard(self.min));
+        let ln_mass = ln_normal_cdf(high) + (-(ln_normal_cdf(low) - ln_normal_cdf(high)).exp_m1()).ln();
+        ln_normal_density(standard(x)) - self.sd.ln() - ln_mass
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn densities_integrate_to_one() {
+        let cut = |min, max| ParameterPrior { min, max, ..ParameterPrior::normal(1.0, 2.0) };
+        for prior in
+            [cut(-20.0, f64::INFINITY), cut(25.0, f64::INFINITY), cut(-3.0, 0.0), ParameterPrior::uniform(2.0, 6.0)]
+        {
+            let total: f64 =
+                (0..60_000).map(|n| prior.log_density(-20.0 + (f64::from(n) + 0.5) / 1e3).exp() / 1e3).sum();
+            assert!((total - 1.0).abs() < 1e-5, "{prior:?}: {total}");
+        }
+        assert!((ParameterPrior::uniform(2.0, 6.0).log_density(2.0) + 4_f64.ln()).abs() < 1e-6);
+    }
+}
