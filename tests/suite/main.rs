@@ -11,6 +11,7 @@ mod devices;
 mod kalman;
 mod layers;
 mod library;
+mod release;
 mod results;
 mod resume;
 mod survival;
