@@ -5,8 +5,8 @@ use super::terminal::{self, number};
 use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Experiment, Source};
 use crate::filter::trial;
-use crate::filter::{Options, Problem, memory, sizes};
-use crate::model::{Anchor, Integrator, Leg, Update};
+use crate::filter::{Options, ParameterPrior, Problem, memory, sizes};
+use crate::model::{Anchor, Distribution, Integrator, Leg, Scale, Update};
 use crate::observations::{Table, Tally};
 
 const EXAMPLES: &str = "\
@@ -32,7 +32,7 @@ pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
         experiment.title().to_owned(),
         terminal::table(&overview(&experiment, &problem, table, source.len()), 2),
         terminal::table(&variables(&problem), 2),
-        terminal::table(&parameters(&problem), 1),
+        terminal::table(&parameters(&problem), 2),
         terminal::table(&channels(&problem, table), 3),
     ];
     terminal::print(sections.into_iter().filter(|section| !section.is_empty()).collect::<Vec<_>>().join("\n\n"))?;
@@ -81,13 +81,21 @@ fn overview(experiment: &Experiment, problem: &Problem, table: Option<&Table>, c
 }
 
 fn variables(problem: &Problem) -> Vec<Vec<String>> {
+    // What depends on a parameter or an input comes out as NaN.
+    let unknown = |count: usize| vec![f64::NAN; count];
+    let (means, sds) = problem.start_given(&unknown(problem.parameters.len()), &unknown(problem.model.inputs.len()));
     let rows = problem.model.variables.iter().enumerate().map(|(n, v)| {
         let update = if v.update == Update::Rate { "rate" } else { "map" };
         let kind = match v.boundary {
             Some(boundary) => format!("{update}, {} cells, {}", v.size, format!("{boundary:?}").to_lowercase()),
             None => update.into(),
         };
-        let [mean, sd] = [&problem.mean, &problem.sd].map(|values| range(values[v.rows()].iter().copied()));
+        let reset = problem.model.timetable.reset.and_then(|jump| problem.model.jumps[jump as usize].constant(n));
+        let kind = kind + if reset.is_some() { ", reset" } else { "" };
+        let [mean, sd] = [&means, &sds].map(|values| match &values[v.rows()] {
+            values if values.iter().any(|x| x.is_nan()) => "varies".into(),
+            values => range(values.iter().copied()),
+        });
         let noise = problem.model.noise.constant(n).map_or("varies".into(), short);
         vec![v.name.clone(), kind, mean, sd, noise, short(v.min), short(v.max)]
     });
@@ -95,17 +103,27 @@ fn variables(problem: &Problem) -> Vec<Vec<String>> {
 }
 
 fn parameters(problem: &Problem) -> Vec<Vec<String>> {
-    let rows = problem.model.parameters.iter().zip(&problem.parameters);
-    let rows = rows
-        .map(|(name, p)| [name.clone()].into_iter().chain([p.mean, p.sd, p.drift, p.min, p.max].map(short)).collect());
-    headed(&["parameter", "mean", "sd", "drift", "min", "max"], rows)
+    let row = |(name, p): (&String, &ParameterPrior)| {
+        let prior = match p.scale {
+            _ if p.is_uniform() => "uniform".into(),
+            Scale::Linear => format!("normal, mean {}, sd {}", short(p.mean), short(p.sd)),
+            Scale::Log => format!("log-normal, median {}, log_sd {}", short(p.natural(p.mean)), short(p.sd)),
+            Scale::Logit => format!("logit-normal, median {}, logit_sd {}", short(p.natural(p.mean)), short(p.sd)),
+        };
+        vec![name.clone(), prior, short(p.drift), short(p.natural(p.min)), short(p.natural(p.max))]
+    };
+    let rows = problem.model.parameters.iter().zip(&problem.parameters).map(row);
+    headed(&["parameter", "prior", "drift", "min", "max"], rows)
 }
 
 fn channels(problem: &Problem, table: Option<&Table>) -> Vec<Vec<String>> {
     let model = &problem.model;
     let channels = model.channels.iter().map(|channel| {
-        let mut read: Vec<&str> =
-            channel.taps.iter().map(|tap| &*model.variables[tap.variable as usize].name).collect();
+        let mut read: Vec<&str> = channel
+            .programs()
+            .flat_map(|program| program.taps())
+            .map(|tap| &*model.variables[tap.variable as usize].name)
+            .collect();
         read.sort_unstable();
         read.dedup();
         let place = match channel.anchor {
@@ -114,7 +132,12 @@ fn channels(problem: &Problem, table: Option<&Table>) -> Vec<Vec<String>> {
             Anchor::Fixed(site) => format!(" at cell {site}"),
         };
         let log = if channel.log_transform { ", by its logarithm" } else { "" };
-        vec![channel.name.clone(), format!("{}{place}{log}", read.join(", "))]
+        let read = if read.is_empty() { "no variable".into() } else { read.join(", ") };
+        let noise = match channel.likelihood.distribution {
+            Distribution::Normal => String::new(),
+            other => format!(", as {}", other.name()),
+        };
+        vec![channel.name.clone(), format!("{read}{place}{log}{noise}")]
     });
     let rows = channels.chain(model.inputs.iter().map(|name| vec![name.clone(), "(a known input)".into()]));
     let Some(table) = table else {

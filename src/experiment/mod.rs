@@ -7,6 +7,7 @@ mod draft;
 pub mod examples;
 mod fault;
 mod model;
+mod parameters;
 mod priors;
 mod replay;
 mod section;
@@ -186,7 +187,6 @@ impl Parts {
         let (settings, output_state) = (settings::filter(&root)?, settings::output(&root)?);
         let axis = settings::time(&root)?;
         let mut built = model::Built::read(&root, code.is_some(), &[], &mut notices)?;
-        let parameters = priors::parameters(&root, &built.model)?;
         let table = settings::table(&root, document.held_table.clone())?;
         if table.is_some() && root.has("twin") {
             return root.refuse("twin", "readings come from `observations.file` or from a `[twin]`; remove one");
@@ -198,10 +198,11 @@ impl Parts {
                 format!("no channel says what is measured; add {example} under `[observations.channels]`"),
             );
         }
-        let twin = root.has("twin").then(|| Twin::read(&root, &mut built, code.is_some(), &axis)).transpose()?;
         let (mean, sd) = priors::state(&root, &mut built, axis.origin(), &mut notices)?;
+        let twin = root.has("twin").then(|| Twin::read(&root, &mut built, code.is_some(), &axis)).transpose()?;
         built.check_names_are_used(&root, &mut notices)?;
-        let problem = Problem { model: built.model, code, mean, sd, parameters, axis, settings };
+        let model::Built { model, parameters, .. } = built;
+        let problem = Problem { model: Arc::new(model), code, mean, sd, parameters, axis, settings };
         Ok(Self { title, problem, table, twin: twin.map(Arc::new), output_state, notices })
     }
 }

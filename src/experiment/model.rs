@@ -1,18 +1,17 @@
 //! Builds the [`Model`] from `[model]`, the shape of `[state]`, and the names in `[parameters]`.
 
-use std::sync::Arc;
-
-use super::channels;
 use super::fault::Checked;
 use super::section::{Section, Takes};
+use super::{channels, parameters};
 use crate::error::suggestion;
+use crate::filter::ParameterPrior;
 use crate::model::builtin::{self, Builtin};
-use crate::model::language::{Meaning, Scope};
-use crate::model::program::{Leaf, NodeId};
-use crate::model::{Boundary, Integrator, Model, Scale, Timetable, Update, Variable};
+use crate::model::language::{Change, Meaning, Scope};
+use crate::model::program::{Leaf, NodeId, Program};
+use crate::model::{Boundary, Channel, Integrator, Model, Timetable, Update, Variable};
 
 const KEYS: &[&str] = &["builtin", "equations", "constants", "inputs", "integrator", "dt"];
-const STATE_KEYS: &[&str] = &["mean", "sd", "noise", "min", "max", "size", "boundary"];
+const STATE_KEYS: &[&str] = &["mean", "sd", "noise", "min", "max", "size", "boundary", "reset"];
 const BOUNDARIES: &[(&str, Boundary)] =
     &[("periodic", Boundary::Periodic), ("zero", Boundary::Zero), ("reflect", Boundary::Reflect)];
 
@@ -25,7 +24,8 @@ const DEFAULT_DT: f64 = 0.01;
 
 /// A model, with the names that further expressions can use.
 pub struct Built {
-    pub model: Arc<Model>,
+    pub model: Model,
+    pub parameters: Vec<ParameterPrior>,
     pub scope: Scope,
     builtin: Option<&'static Builtin>,
     coded: bool,
@@ -60,6 +60,8 @@ impl Built {
             scope.declare(&variable.name, meaning).map_err(|message| state.fault(&variable.name, message))?;
         }
         let parameters = declare_coefficients(root, builtin, changed, &mut scope, notices)?;
+        let priors = parameters::priors(root, &parameters)?;
+        scope.scales = priors.iter().map(|prior| prior.scale).collect();
         let inputs = declare_inputs(&section, &mut scope)?;
         let equations = equations(&section, builtin, &mut scope)?.unwrap_or_else(|| vec![None; variables.len()]);
 
@@ -84,15 +86,17 @@ impl Built {
             notices.push(format!("`model.dt` is left out, so steps are at most {DEFAULT_DT} long"));
         }
         let integrators = [("rk4", Integrator::Rk4), ("euler", Integrator::Euler)];
-        let model = Model {
+        let dynamics = scope.program(equations.iter().map(|equation| equation.map(|equation| equation.1)));
+        let (draws, cell_draws) = scope.draws(&dynamics);
+        let mut model = Model {
             sites: sites.unwrap_or(1),
-            dynamics: scope.program(equations.iter().map(|equation| equation.map(|equation| equation.1))),
+            dynamics,
             noise: scope.program(noise),
-            draws: 0,
-            cell_draws: Default::default(),
+            draws,
+            cell_draws,
             jumps: Vec::new(),
             timetable: Timetable::default(),
-            scales: vec![Scale::Linear; parameters.len()],
+            scales: scope.scales.clone(),
             integrator: section.choice("integrator", &integrators)?.unwrap_or(Integrator::Rk4),
             dt: given_dt.unwrap_or(if stepped { 1.0 } else { DEFAULT_DT }),
             channels: channels::read(root, &variables, &inputs, &mut scope)?,
@@ -107,7 +111,8 @@ impl Built {
                 notices.push(format!("`state.{name}.boundary` is left out, so the field is periodic"));
             }
         }
-        Ok(Self { model: Arc::new(model), scope, builtin, coded })
+        model.timetable.reset = reset(&state, &mut scope)?.map(|jump| model.add_jump(jump));
+        Ok(Self { model, parameters: priors, scope, builtin, coded })
     }
 
     /// Once every expression is compiled: finds the names that have no effect.
@@ -121,8 +126,8 @@ impl Built {
             return constants
                 .refuse(name, format!("nothing uses `{name}`; `{model}` takes {}.{near}", known.join(", ")));
         }
-        let Model { dynamics, noise, channels, parameters, .. } = &*self.model;
-        let programs = [dynamics, noise].into_iter().chain(channels.iter().map(|channel| &channel.operator));
+        let Model { dynamics, noise, jumps, channels, parameters, .. } = &self.model;
+        let programs = [dynamics, noise].into_iter().chain(jumps).chain(channels.iter().flat_map(Channel::programs));
         let read: std::collections::HashSet<Leaf> = programs.flat_map(|program| program.leaves()).collect();
         let unused = (0..).zip(parameters).filter(|&(n, _)| !self.coded && !read.contains(&Leaf::Parameter(n)));
         notices.extend(
@@ -130,6 +135,18 @@ impl Built {
         );
         Ok(())
     }
+}
+
+/// The jump that empties the accumulators, if there are any.
+fn reset(state: &Section, scope: &mut Scope) -> Checked<Option<Program>> {
+    let zero = scope.number(0.0);
+    let mut changes = Vec::new();
+    for (variable, name) in state.keys().enumerate() {
+        if state.section(name)?.flag("reset")? {
+            changes.push(Change { variable, shift: zero, factor: zero });
+        }
+    }
+    Ok((!changes.is_empty()).then(|| scope.jump(&changes)))
 }
 
 /// Refuses a table with too many names.

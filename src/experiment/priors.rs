@@ -1,4 +1,4 @@
-//! Reads the priors of the state and of the parameters.
+//! Reads the state's prior.
 
 use std::path::Path;
 
@@ -7,10 +7,9 @@ use toml::Value;
 use super::fault::Checked;
 use super::model::Built;
 use super::section::{Section, Takes, as_number};
-use crate::filter::ParameterPrior;
-use crate::model::language::Scope;
-use crate::model::program::Leaf;
-use crate::model::{Model, Variable};
+use crate::model::Variable;
+use crate::model::language::{Change, Scope};
+use crate::model::program::{Leaf, NodeId};
 use crate::observations::read_array;
 
 const FORMS: &str = "a number, an array, an expression in quotes, or `{ file = \"….npy\" }`";
@@ -80,17 +79,27 @@ impl Profile {
     }
 }
 
-/// The mean and the sd of each row.
+/// The mean and the sd of each row. Where they depend on the model, these are of a standard
+/// normal, and the model gains the jump x ← mean + sd·x.
 pub fn state(root: &Section, built: &mut Built, time: f64, notices: &mut Vec<String>) -> Checked<(Vec<f64>, Vec<f64>)> {
     let state = root.section("state")?;
     let guess = root.section("twin")?.section("guess")?;
-    let mut profiles = Vec::new();
-    for variable @ Variable { name, min, max, size, .. } in &built.model.variables {
+    let scope = &mut built.scope;
+    let mut means = Vec::with_capacity(built.model.rows());
+    let mut sds = Vec::with_capacity(built.model.rows());
+    let mut changes = Vec::new();
+    for (n, variable @ Variable { name, min, max, size, .. }) in built.model.variables.iter().enumerate() {
         let section = state.section(name)?;
-        let mut read = |key| Profile::read(&section, key, variable, &mut built.scope, time);
-        let mean = match (read("mean")?, guess.has(name)) {
-            (None, false) => return Err(section.must_be("mean", FORMS)),
-            (None, true) => Profile::Uniform(0.0),
+        let [shift, factor] = modelled(&section, variable, scope)?;
+        if shift.is_some() && guess.has(name) {
+            return guess.refuse(name, format!("the start of `{name}` depends on the model, so it takes no guess"));
+        }
+        let one = scope.number(1.0);
+        changes.extend(shift.map(|shift| Change { variable: n, shift, factor: factor.unwrap_or(one) }));
+        let mut read = |key| Profile::read(&section, key, variable, scope, time);
+        let mean = match (shift.map_or_else(|| read("mean"), |_| Ok(None))?, guess.has(name)) {
+            (None, false) if shift.is_none() => return Err(section.must_be("mean", FORMS)),
+            (None, _) => Profile::Uniform(0.0),
             (Some(mean), true) => {
                 notices.push(format!("the filter starts from `twin.guess.{name}`, and not from `state.{name}.mean`"));
                 mean
@@ -104,34 +113,30 @@ pub fn state(root: &Section, built: &mut Built, time: f64, notices: &mut Vec<Str
                 mean
             }
         };
-        let sd = read("sd")?.ok_or_else(|| section.must_be("sd", "how far off the mean may be: 0 if it is exact"))?;
-        profiles.push((*size, [mean, sd]));
+        let sd = if factor.is_some() { Some(Profile::Uniform(1.0)) } else { read("sd")? };
+        let sd = sd.ok_or_else(|| section.must_be("sd", "how far off the mean may be: 0 if it is exact"))?;
+        means.extend((0..*size).map(|site| mean.at(site)));
+        sds.extend((0..*size).map(|site| sd.at(site)));
     }
-    let rows = |which: usize| {
-        let mut rows = Vec::with_capacity(built.model.rows());
-        profiles.iter().for_each(|(size, pair)| rows.extend((0..*size).map(|site| pair[which].at(site))));
-        rows
-    };
-    Ok((rows(0), rows(1)))
+    if !changes.is_empty() {
+        built.model.timetable.start = Some(built.model.add_jump(scope.jump(&changes)));
+    }
+    Ok((means, sds))
 }
 
-pub fn parameters(root: &Section, model: &Model) -> Checked<Vec<ParameterPrior>> {
-    let parameters = root.section("parameters")?;
-    let prior = |name: &String| {
-        if parameters.get(name).and_then(as_number).is_some() {
-            return Err(parameters
-                .must_be(name, "a prior, as in `{ mean = …, sd = … }`; a known value goes in `model.constants`"));
+/// The mean if it or the sd reads a parameter or an input, and the sd if it does.
+fn modelled(section: &Section, variable: &Variable, scope: &mut Scope) -> Checked<[Option<NodeId>; 2]> {
+    let mut compile = |key| match section.get(key) {
+        Some(value) if value.is_str() || as_number(value).is_some_and(f64::is_finite) => {
+            section.compile(key, |text| scope.start(text, variable.is_field()))
         }
-        let section = parameters.section_of(name, &["mean", "sd", "min", "max", "drift"])?;
-        let mean = section.needed_number("mean", Takes::Finite)?;
-        let sd = section.needed_number("sd", Takes::AtLeast(0.0))?;
-        let (min, max) = section.bounds()?;
-        // A cut normal may peak outside its bounds, but not so far that next to none of it is left.
-        if (mean - mean.clamp(min, max)).abs() > 30.0 * sd {
-            return Err(section.must_be("mean", &format!("within the bounds, {min} to {max}")));
-        }
-        let drift = section.number("drift", Takes::AtLeast(0.0))?.unwrap_or(0.0);
-        Ok(ParameterPrior { min, max, drift, ..ParameterPrior::normal(mean, sd) })
+        _ => Ok(None),
     };
-    model.parameters.iter().map(prior).collect()
+    let mean = compile("mean")?;
+    let sd = compile("sd")?.filter(|&(_, modelled)| modelled);
+    if sd.is_some() && mean.is_none() {
+        return Err(section.must_be("mean", "a number or an expression, as `sd` depends on the model"));
+    }
+    let mean = mean.filter(|&(_, modelled)| modelled || sd.is_some());
+    Ok([mean, sd].map(|part| part.map(|(node, _)| node)))
 }

@@ -173,6 +173,11 @@ impl<'a> Section<'a> {
         self.get(key).map(|value| value.as_str().ok_or_else(|| self.must_be(key, "text in quotes"))).transpose()
     }
 
+    /// `true` or `false`, which it is if left out.
+    pub fn flag(&self, key: &str) -> Checked<bool> {
+        self.get(key).map_or(Ok(false), |value| value.as_bool().ok_or_else(|| self.must_be(key, "true or false")))
+    }
+
     /// One of some words, in any letter case.
     pub fn choice<T: Copy>(&self, key: &str, choices: &[(&str, T)]) -> Checked<Option<T>> {
         let Some(value) = self.get(key) else { return Ok(None) };

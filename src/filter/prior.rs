@@ -1,5 +1,9 @@
-//! A parameter's prior.
+//! A parameter's prior, and the state's given the parameters.
 
+use std::borrow::Cow;
+
+use super::Problem;
+use crate::backend::leaves;
 use crate::model::Scale;
 use crate::model::special::{ln_normal_cdf, ln_normal_density};
 
@@ -56,6 +60,31 @@ impl ParameterPrior {
         let high = standard(self.max).min(-standard(self.min));
         let ln_mass = ln_normal_cdf(high) + (-(ln_normal_cdf(low) - ln_normal_cdf(high)).exp_m1()).ln();
         ln_normal_density(standard(x)) - self.sd.ln() - ln_mass
+    }
+}
+
+impl Problem {
+    /// The mean and the sd of each row at the start, under these sampled parameters and the inputs `given` first.
+    pub fn start_given(&self, parameters: &[f64], given: &[f64]) -> (Cow<'_, [f64]>, Cow<'_, [f64]>) {
+        let model = &*self.model;
+        let Some(jump) = model.timetable.start else { return (Cow::from(&self.mean), Cow::from(&self.sd)) };
+        let time = self.axis.origin();
+        let inputs = model.inputs_at(time, given);
+        let mut scratch = Vec::new();
+        // The jump is affine in each value, so two points give its shift and its factor.
+        let [mean, raised] = [0.0, 1.0].map(|sds: f64| {
+            let mut rows = vec![0.0; model.rows()];
+            for site in 0..model.sites {
+                let state = |row: usize| self.mean[row] + sds * self.sd[row];
+                let leaf = leaves(model, (site, time), &inputs, state, |p| parameters[p]);
+                for (v, value) in model.variables.iter().zip(model.jumps[jump as usize].evaluate(&mut scratch, leaf)) {
+                    rows[v.first_row + site.min(v.size - 1)] = value;
+                }
+            }
+            rows
+        });
+        let sd = raised.iter().zip(&mean).map(|(raised, mean)| (raised - mean).abs()).collect();
+        (mean.into(), Cow::Owned(sd))
     }
 }
 

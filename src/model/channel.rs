@@ -1,7 +1,7 @@
 //! A channel: what one kind of reading measures, and how noisily.
 
 use super::program::{Leaf, Program, Tap};
-use super::{Likelihood, Reading};
+use super::{Censoring, Distribution, Likelihood, Reading};
 
 /// Where a channel's readings sit on the model's sites.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,6 +49,17 @@ impl Channel {
         !self.gradient.outputs[1..].iter().any(|&id| varies[id as usize])
     }
 
+    /// Whether each reading must bring an sd of its own.
+    pub fn lacks_sd(&self) -> bool {
+        self.sd.is_none() && self.likelihood.scale.is_none() && !self.likelihood.distribution.is_count()
+    }
+
+    /// g, the scale and the shape, as a [`Distribution`] takes them. The scale is NaN unless the likelihood has one.
+    pub fn arguments(&self, scratch: &mut Vec<f64>, leaf: impl Fn(Leaf) -> f64) -> [f64; 3] {
+        let programs = [Some(&self.operator), self.likelihood.scale.as_ref(), self.likelihood.shape.as_ref()];
+        programs.map(|program| program.and_then(|program| program.evaluate(scratch, &leaf).next()).unwrap_or(f64::NAN))
+    }
+
     /// The sd, if [`Self::resolve`] has nothing to do for a finite reading but to fill it in.
     pub fn plain_sd(&self) -> Option<f64> {
         self.sd.as_ref()?.constant(0).filter(|&sd| sd > 0.0 && !self.log_transform)
@@ -71,7 +82,16 @@ impl Channel {
             ));
         }
         let value = if self.log_transform { raw.value.ln() } else { raw.value };
+        if self.likelihood.distribution.is_count() {
+            self.check_count(&raw)?;
+        }
         let sd = match &self.sd {
+            None if !self.lacks_sd() && raw.sd.is_nan() => return Ok(Reading { value, ..raw }),
+            None if !self.lacks_sd() => {
+                return Err(format!(
+                    "the model gives the noise of `{name}`, so its readings take no sd; leave it blank"
+                ));
+            }
             _ if !raw.sd.is_nan() => raw.sd,
             None => {
                 return Err(format!(
@@ -94,5 +114,33 @@ impl Channel {
             ));
         }
         Ok(Reading { value, sd, ..raw })
+    }
+
+    fn check_count(&self, reading: &Reading) -> Result<(), String> {
+        let name = &self.name;
+        let value = reading.value;
+        match reading.censoring {
+            Censoring::None if value < 0.0 || value.fract() != 0.0 => Err(format!(
+                "`{name}` is a count, and {value} is not a whole number from 0 on; correct it, or leave it blank if it is missing"
+            )),
+            Censoring::Below if value <= 0.0 => Err(format!("`{name}` is a count, so it cannot be below {value}")),
+            _ => self.check_trials(reading, self.likelihood.shape.as_ref().and_then(|shape| shape.constant(0))),
+        }
+    }
+
+    /// Refuses a binomial reading that its trials rule out, where they are known.
+    pub fn check_trials(&self, reading: &Reading, trials: Option<f64>) -> Result<(), String> {
+        let least = match reading.censoring {
+            Censoring::None => reading.value,
+            Censoring::Below => 0.0,
+            Censoring::Above => reading.value.floor() + 1.0,
+        };
+        match trials.filter(|_| self.likelihood.distribution == Distribution::Binomial) {
+            Some(trials) if least > trials.round() => Err(format!(
+                "`{}` counts at least {least} of {trials} trials; correct the reading or `trials`",
+                self.name
+            )),
+            _ => Ok(()),
+        }
     }
 }

@@ -8,9 +8,7 @@ pub mod language;
 #[allow(dead_code)]
 mod likelihood;
 pub mod program;
-#[allow(dead_code)]
 mod reading;
-#[allow(dead_code)]
 mod scale;
 #[allow(dead_code)]
 pub mod special;
@@ -166,6 +164,11 @@ impl Model {
         let transformed =
             |r: &&Reading| self.channels[r.channel as usize].log_transform && r.censoring == Censoring::None;
         -readings.iter().filter(transformed).map(|reading| reading.value).sum::<f64>()
+    }
+
+    /// Parameters on their own scales, as programs take them.
+    pub fn sampled(&self, parameters: &[f64]) -> Vec<f64> {
+        self.scales.iter().zip(parameters).map(|(scale, &value)| scale.sampled(value)).collect()
     }
 
     /// The row, past the state's own, whose normals draw `n` takes at `site`.

@@ -5,7 +5,7 @@
 pub enum Censoring {
     #[default]
     None,
-    /// Written `<value`.
+    /// Written `<value`. A count is then strictly less.
     Below,
     /// Written `>value`.
     Above,
@@ -18,7 +18,8 @@ pub struct Reading {
     /// The value of `i`: the index given, a fixed channel's site, or 0.
     pub site: u32,
     pub value: f64,
-    /// The noise's sd. Before `Channel::resolve`, NaN stands for the channel's own.
+    /// The noise's sd. Before `Channel::resolve`, NaN stands for the channel's own. After it, NaN
+    /// means that the likelihood has a scale, or needs none.
     pub sd: f64,
     pub censoring: Censoring,
 }

@@ -36,9 +36,9 @@ pub fn ln_normal_cdf(z: f64) -> f64 {
     if z > -35.0 {
         return normal_cdf(z).ln();
     }
-    // Mills' ratio: Φ(z) = φ(z)/|z|·(1 − 1/z² + 3/z⁴ − …).
+    // Mills' ratio: Φ(z) = φ(z)/|z|·(1 − 1/z² + 3/z⁴ − 15/z⁶ + …).
     let inverse_square = z.powi(-2);
-    ln_normal_density(z) - (-z).ln() + (inverse_square * (3.0 * inverse_square - 1.0)).ln_1p()
+    ln_normal_density(z) - (-z).ln() + (inverse_square * (inverse_square * (3.0 - 15.0 * inverse_square) - 1.0)).ln_1p()
 }
 
 /// Φ⁻¹(p).

@@ -1,5 +1,6 @@
 //! What is known beforehand to happen between readings, and the legs into which it cuts a forecast.
 
+use super::program::Program;
 use super::{Model, Steps};
 
 /// A part of a forecast: apply the jump, then take the steps with these inputs.
@@ -62,6 +63,12 @@ fn between<T>(entries: &[(f64, T)], from: f64, to: f64, dt: f64) -> &[(f64, T)] 
 }
 
 impl Model {
+    /// Returns its position.
+    pub fn add_jump(&mut self, jump: Program) -> u32 {
+        self.jumps.push(jump);
+        self.jumps.len() as u32 - 1
+    }
+
     /// The values of `Leaf::Input` from `time` on: those `given` with the readings, then each
     /// series' a, then each one's b, where the series is a + b·t.
     pub fn inputs_at(&self, time: f64, given: &[f64]) -> Vec<f64> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Batch;
 use crate::error::{Error, Result, suggestion};
-use crate::model::{Anchor, Model, Reading};
+use crate::model::{Anchor, Censoring, Model, Reading};
 
 /// Gathers the readings of one time into a [`Batch`]. [`Filter::batch`](crate::Filter::batch) starts one.
 ///
@@ -51,6 +51,35 @@ impl BatchBuilder {
                 }
                 batch.readings.push(Reading::new(position, index as u32, value, sd));
             }
+            Ok(())
+        })
+    }
+
+    /// Adds a censored reading, which is known only to lie below `limit`. `index` is for a channel that uses `i`.
+    pub fn below(self, channel: &str, index: Option<usize>, limit: f64) -> Self {
+        self.censored(channel, index, limit, Censoring::Below)
+    }
+
+    /// The same, for a reading above `limit`.
+    pub fn above(self, channel: &str, index: Option<usize>, limit: f64) -> Self {
+        self.censored(channel, index, limit, Censoring::Above)
+    }
+
+    /// Gives the reading that was added last an sd of its own.
+    pub fn with_sd(self, sd: f64) -> Self {
+        self.change(|_, batch| {
+            batch.readings.last_mut().ok_or("`with_sd` must follow a reading")?.sd = sd;
+            Ok(())
+        })
+    }
+
+    fn censored(self, channel: &str, index: Option<usize>, limit: f64, censoring: Censoring) -> Self {
+        let added = match index {
+            Some(index) => self.field(channel, [(index, limit)]),
+            None => self.scalar(channel, limit),
+        };
+        added.change(|_, batch| {
+            batch.readings.last_mut().into_iter().for_each(|reading| reading.censoring = censoring);
             Ok(())
         })
     }

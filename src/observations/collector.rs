@@ -6,7 +6,7 @@ use super::packed::Entry;
 use super::table::{Run, Table, Tally};
 use super::time::same_time;
 use super::{TableSpec, TimeAxis};
-use crate::model::{Anchor, MAX_STEPS, Model, Reading};
+use crate::model::{Anchor, Censoring, MAX_STEPS, Model, Reading};
 
 /// Numbers that instruments write in place of a reading.
 const SENTINELS: [f64; 5] = [-999.0, -9999.0, -99999.0, -999.9, -9999.9];
@@ -115,6 +115,17 @@ impl<'a> Collector<'a> {
 
     /// Adds a value to the row. A NaN `value` is missing, and a NaN `sd` stands for the channel's own.
     pub fn value(&mut self, slot: usize, site: u32, value: f64, sd: f64) -> Result<(), String> {
+        self.bound(slot, site, (Censoring::None, value), sd)
+    }
+
+    /// As [`Self::value`], for a reading that may be censored.
+    pub fn bound(
+        &mut self,
+        slot: usize,
+        site: u32,
+        (censoring, value): (Censoring, f64),
+        sd: f64,
+    ) -> Result<(), String> {
         if self.is_missing(value) {
             self.tallies[slot].missing += 1;
             return Ok(());
@@ -125,9 +136,16 @@ impl<'a> Collector<'a> {
                 return Err(format!("the sd of `{}` is {sd}, and must be finite and above 0", channel.name));
             }
             Some(channel) => {
-                channel.resolve(Reading::new(slot as u32, site, value, sd), self.time, &mut self.scratch)?;
+                channel.resolve(
+                    Reading { channel: slot as u32, site, value, sd, censoring },
+                    self.time,
+                    &mut self.scratch,
+                )?;
             }
             None if value.is_infinite() => return Err(format!("the input is {value}, and must be finite")),
+            None if censoring != Censoring::None => {
+                return Err("a known input cannot be censored; give its value".into());
+            }
             None => {}
         }
         if value <= SENTINELS[0] && SENTINELS.contains(&value) {
@@ -137,7 +155,7 @@ impl<'a> Collector<'a> {
         tally.count = tally.count + 1;
         tally.min = tally.min.min(value);
         tally.max = tally.max.max(value);
-        self.table.entries.push(Entry { slot: slot as u32, site, value, sd });
+        self.table.entries.push(Entry { slot: slot as u32, site, value, sd, censoring });
         u32::try_from(self.table.entries.position()).map(drop).map_err(|_| TOO_MANY.into())
     }
 

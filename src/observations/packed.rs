@@ -1,7 +1,10 @@
 //! Readings packed into about as many bytes as their text had, and no bit lost.
 //!
 //! An entry is a head that names its slot and what follows, then its site and sd if it has them, and its value.
+//! A censored entry comes after a head of its own.
 //! A zero head ends a run of entries.
+
+use crate::model::Censoring;
 
 /// A reading, or the value of a known input.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -12,12 +15,18 @@ pub struct Entry {
     pub value: f64,
     /// NaN for the channel's own.
     pub sd: f64,
+    pub censoring: Censoring,
 }
 
 /// A number's lowest three bits are a place in this list, or one of the two codes after it.
 const SCALES: [f64; 6] = [1.0, 1e1, 1e2, 1e3, 1e4, 1e5];
 const SINGLE: u64 = 6;
 const DOUBLE: u64 = 7;
+
+/// The heads that mark the next entry as censored, and the first of all other heads.
+const BELOW: u64 = 1;
+const ABOVE: u64 = 2;
+const FIRST_HEAD: u64 = 3;
 
 #[derive(Clone, Debug, Default)]
 pub struct Packed(Vec<u8>);
@@ -31,7 +40,12 @@ impl Packed {
     pub fn push(&mut self, entry: Entry) {
         let has_site = entry.site != 0;
         let has_sd = !entry.sd.is_nan();
-        self.whole(1 + (u64::from(entry.slot) << 2 | u64::from(has_site) << 1 | u64::from(has_sd)));
+        match entry.censoring {
+            Censoring::None => {}
+            Censoring::Below => self.whole(BELOW),
+            Censoring::Above => self.whole(ABOVE),
+        }
+        self.whole(FIRST_HEAD + (u64::from(entry.slot) << 2 | u64::from(has_site) << 1 | u64::from(has_sd)));
         if has_site {
             self.whole(entry.site.into());
         }
@@ -113,10 +127,15 @@ impl Iterator for Run<'_> {
     type Item = Entry;
 
     fn next(&mut self) -> Option<Entry> {
-        let head = self.whole()?.checked_sub(1)?;
+        let (censoring, head) = match self.whole()? {
+            BELOW => (Censoring::Below, self.whole()?),
+            ABOVE => (Censoring::Above, self.whole()?),
+            head => (Censoring::None, head),
+        };
+        let head = head.checked_sub(FIRST_HEAD)?;
         let site = if head & 2 == 0 { 0 } else { self.whole()? as u32 };
         let sd = if head & 1 == 0 { f64::NAN } else { self.number()? };
-        Some(Entry { slot: (head >> 2) as u32, site, value: self.number()?, sd })
+        Some(Entry { slot: (head >> 2) as u32, site, value: self.number()?, sd, censoring })
     }
 }
 
@@ -128,15 +147,18 @@ mod tests {
     fn every_bit_comes_back() {
         let mut values = vec![0.0, -0.0, 0.1 + 0.2, 1e-300, -1e300, 9_999_999_999.999_99, 0.1_f32.into(), 5e-324];
         values.extend((-2000..2000).flat_map(|n| [f64::from(n) / 1000.0, f64::from(n) / 7.0]));
+        let censoring = |n: u32| [Censoring::None, Censoring::Below, Censoring::Above][n as usize % 3];
         let mut packed = Packed::default();
         for (n, &value) in (0..).zip(&values) {
-            packed.push(Entry { slot: n, site: n * 500_000, value, sd: if n % 2 == 0 { f64::NAN } else { value } });
+            let sd = if n % 2 == 0 { f64::NAN } else { value };
+            packed.push(Entry { slot: n, site: n * 500_000, value, sd, censoring: censoring(n) });
         }
         packed.end_run();
-        packed.push(Entry { slot: 0, site: 0, value: 1.0, sd: 1.0 });
+        packed.push(Entry { slot: 0, site: 0, value: 1.0, sd: 1.0, censoring: Censoring::None });
         assert_eq!(packed.run(0).count(), values.len());
         for ((n, value), entry) in (0..).zip(values).zip(packed.run(0)) {
             assert_eq!((entry.slot, entry.site, entry.value.to_bits()), (n, n * 500_000, value.to_bits()));
+            assert_eq!(entry.censoring, censoring(n));
             assert!(if n % 2 == 0 { entry.sd.is_nan() } else { entry.sd == value });
         }
     }
@@ -144,7 +166,7 @@ mod tests {
     #[test]
     fn a_short_number_takes_no_more_than_its_text() {
         let mut packed = Packed::default();
-        packed.push(Entry { slot: 0, site: 0, value: -12.34, sd: f64::NAN });
+        packed.push(Entry { slot: 0, site: 0, value: -12.34, sd: f64::NAN, censoring: Censoring::None });
         assert!(packed.position() <= ",-12.34".len());
     }
 }

@@ -55,9 +55,9 @@ impl Table {
 
     pub fn batch(&self, n: usize) -> Batch {
         let mut batch = Batch { time: self.time(n), readings: Vec::new(), inputs: vec![f64::NAN; self.inputs.len()] };
-        for Entry { slot, site, value, sd } in self.entries_of(n) {
+        for Entry { slot, site, value, sd, censoring } in self.entries_of(n) {
             match (slot as usize).checked_sub(self.channels.len()) {
-                None => batch.readings.push(Reading::new(slot, site, value, sd)),
+                None => batch.readings.push(Reading { channel: slot, site, value, sd, censoring }),
                 Some(input) => batch.inputs[input] = value,
             }
         }

@@ -5,7 +5,7 @@ use std::path::Path;
 use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Experiment};
 use crate::filter::{Options, Problem};
-use crate::model::Anchor;
+use crate::model::{Anchor, Censoring};
 use crate::output::folder::{self, refuse_files};
 use crate::output::stream::{self, Stream, cannot_write};
 use crate::output::tables;
@@ -67,7 +67,13 @@ fn write_rows(streams: &mut [Stream; 3], problem: &Problem, Arrival { batch, tru
     for reading in &batch.readings {
         let n = reading.channel as usize;
         let index = (model.channels[n].anchor == Anchor::Indexed).then_some(reading.site as usize);
-        tables::indexed_row(readings, &channels[n], index, [reading.value])?;
+        if reading.censoring == Censoring::None {
+            tables::indexed_row(readings, &channels[n], index, [reading.value])?;
+        } else {
+            let index = index.map(|index| index.to_string()).unwrap_or_default();
+            let side = if reading.censoring == Censoring::Below { '<' } else { '>' };
+            readings.write(format!("{}{index},{side}{}\n", channels[n], reading.value).as_bytes())?;
+        }
     }
     for (name, &value) in model.inputs.iter().zip(&batch.inputs) {
         tables::indexed_row(readings, &leading(name), None, [value])?;

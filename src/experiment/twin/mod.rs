@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use super::fault::Checked;
 use super::model::{Built, MAX_ROWS};
+use super::parameters;
 use super::priors::Profile;
 use super::section::{Section, Takes};
 use crate::model::program::Program;
@@ -16,8 +17,19 @@ use crate::model::{Anchor, MAX_STEPS, Model};
 use crate::observations::TimeAxis;
 pub use simulation::Simulation;
 
-const KEYS: &[&str] =
-    &["cycles", "interval", "parameters", "start", "spin_up", "spin_up_dt", "guess", "sites", "inputs", "events"];
+const KEYS: &[&str] = &[
+    "cycles",
+    "interval",
+    "parameters",
+    "start",
+    "spin_up",
+    "spin_up_dt",
+    "guess",
+    "sites",
+    "inputs",
+    "limits",
+    "events",
+];
 const MAX_CYCLES: usize = 100_000_000;
 
 pub struct Twin {
@@ -25,6 +37,7 @@ pub struct Twin {
     model: Arc<Model>,
     cycles: usize,
     interval: f64,
+    /// On their own scales.
     parameters: Vec<f64>,
     /// One for each variable.
     starts: Vec<Start>,
@@ -34,6 +47,8 @@ pub struct Twin {
     sites: Vec<Sites>,
     /// Each known input, as an expression in `t`.
     inputs: Vec<Program>,
+    /// For each channel, the readings below the first and above the second are censored.
+    limits: Vec<(f64, f64)>,
     events: Vec<Event>,
 }
 
@@ -79,7 +94,7 @@ impl Twin {
         }
         let spin_up_dt = twin.number("spin_up_dt", Takes::Positive)?.unwrap_or(model.dt);
         let spin_up = (span(&twin, "spin_up", axis, spin_up_dt)?.unwrap_or(0.0), spin_up_dt);
-        if let Some(channel) = model.channels.iter().find(|channel| channel.sd.is_none()) {
+        if let Some(channel) = model.channels.iter().find(|channel| channel.lacks_sd()) {
             let section = root.section("observations")?.section("channels")?.section(&channel.name)?;
             return Err(section.must_be("sd", "the noise that the twin adds to its readings"));
         }
@@ -92,6 +107,7 @@ impl Twin {
             inputs: model.inputs.iter().map(input).collect::<Checked<_>>()?,
             starts: starts(root, &twin, built, axis.origin())?,
             sites: sites(&twin, &model)?,
+            limits: limits(&twin, &model)?,
             events: events(&twin, &model)?,
             model,
             cycles,
@@ -123,8 +139,10 @@ fn true_model(root: &Section, twin: &Section, built: &Built, coded: bool) -> Che
     let constants = root.section("model")?.section("constants")?;
     let known: Vec<&str> = names(&built.model.parameters).into_iter().chain(constants.keys()).collect();
     let truths = twin.section_of("parameters", &known)?;
-    let values = built.model.parameters.iter().map(|name| truths.needed_number(name, Takes::Finite));
-    let values = values.collect::<Checked<_>>()?;
+    let value = |(name, &scale): (&String, _)| {
+        parameters::value(&truths, name, scale)?.ok_or_else(|| truths.must_be(name, parameters::range(scale)))
+    };
+    let values = built.model.parameters.iter().zip(&built.model.scales).map(value).collect::<Checked<_>>()?;
     let mut changed = Vec::new();
     for name in constants.keys() {
         let given = constants.number(name, Takes::Finite)?;
@@ -136,7 +154,7 @@ fn true_model(root: &Section, twin: &Section, built: &Built, coded: bool) -> Che
     } else {
         Built::read(root, coded, &changed, &mut Vec::new())?.model
     };
-    Ok((model, values))
+    Ok((Arc::new(model), values))
 }
 
 fn starts(root: &Section, twin: &Section, built: &mut Built, time: f64) -> Checked<Vec<Start>> {
@@ -194,6 +212,11 @@ fn sites(twin: &Section, model: &Model) -> Checked<Vec<Sites>> {
     Ok(found)
 }
 
+fn limits(twin: &Section, model: &Model) -> Checked<Vec<(f64, f64)>> {
+    let all = twin.section_of("limits", &model.channels.iter().map(|c| c.name.as_str()).collect::<Vec<_>>())?;
+    model.channels.iter().map(|channel| all.section_of(&channel.name, &["min", "max"])?.bounds()).collect()
+}
+
 fn events(twin: &Section, model: &Model) -> Checked<Vec<Event>> {
     let event = |section: &Section| {
         let cycle =
@@ -201,7 +224,7 @@ fn events(twin: &Section, model: &Model) -> Checked<Vec<Event>> {
         let changes = section.section_of("parameters", &names(&model.parameters))?;
         let mut parameters = Vec::new();
         for (n, name) in model.parameters.iter().enumerate() {
-            parameters.extend(changes.number(name, Takes::Finite)?.map(|value| (n, value)));
+            parameters.extend(parameters::value(&changes, name, model.scales[n])?.map(|value| (n, value)));
         }
         Ok(Event { cycle, kick: section.number("kick", Takes::AtLeast(0.0))?.unwrap_or(0.0), parameters })
     };

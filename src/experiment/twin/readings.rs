@@ -1,19 +1,25 @@
 //! Reads a true state through the channels.
 
 use rand::{Rng, RngExt};
-use rand_distr::StandardNormal;
 
 use super::{Sites, Twin};
+use crate::backend::leaves;
 use crate::backend::random::Key;
-use crate::experiment::Truth;
 use crate::model::program::Leaf;
-use crate::model::{Anchor, Reading};
+use crate::model::{Anchor, Censoring, Reading};
 
 /// One cycle's readings, in the order that the filter sorts them in. The error says what is not finite.
 ///
 /// An `sd` that uses `value` is taken at the noiseless reading, and is not passed on: it would
 /// tell the filter the truth.
-pub fn take(twin: &Twin, truth: &Truth, time: f64, inputs: &[f64], key: Key) -> Result<Vec<Reading>, String> {
+pub fn take(
+    twin: &Twin,
+    state: &[f64],
+    parameters: &[f64],
+    time: f64,
+    inputs: &[f64],
+    key: Key,
+) -> Result<Vec<Reading>, String> {
     let model = &twin.model;
     let mut readings = places(twin, &mut key.child(0).rng());
     let mut scratch = Vec::new();
@@ -21,24 +27,20 @@ pub fn take(twin: &Twin, truth: &Truth, time: f64, inputs: &[f64], key: Key) -> 
     for reading in &mut readings {
         let channel = &model.channels[reading.channel as usize];
         let site = reading.site as usize;
-        let leaf = |leaf, exact| match leaf {
-            Leaf::Time => time,
-            Leaf::Site => site as f64,
-            Leaf::State(tap) => model.row(tap, site).map_or(0.0, |row| truth.state[row]),
-            Leaf::Parameter(n) => truth.parameters[n as usize],
-            Leaf::Input(n) => inputs[n as usize],
-            Leaf::Reading | Leaf::Draw(_) => exact,
-        };
-        let exact = channel.operator.evaluate(&mut scratch, |l| leaf(l, f64::NAN)).next().unwrap_or(f64::NAN);
-        let sd = channel
-            .sd
-            .as_ref()
-            .and_then(|sd| sd.constant(0).or_else(|| sd.evaluate(&mut scratch, |l| leaf(l, exact)).next()));
-        let noisy = exact + sd.unwrap_or(0.0) * rng.sample::<f64, _>(StandardNormal);
-        reading.value = if channel.log_transform { noisy.exp() } else { noisy };
-        if !(noisy.is_finite() && reading.value.is_finite()) {
+        let of_truth = leaves(model, (site, time), inputs, |row| state[row], |p| parameters[p]);
+        let [exact, scale, shape] = channel.arguments(&mut scratch, &of_truth);
+        let leaf = |leaf| if leaf == Leaf::Reading { exact } else { of_truth(leaf) };
+        let sd = channel.sd.as_ref().and_then(|sd| sd.constant(0).or_else(|| sd.evaluate(&mut scratch, leaf).next()));
+        let noisy = channel.likelihood.distribution.sample(exact, sd.unwrap_or(scale), shape, &mut rng);
+        let value = if channel.log_transform { noisy.exp() } else { noisy };
+        if !(noisy.is_finite() && value.is_finite()) {
             return Err(format!("its reading of `{}` is not finite; check that channel's `of` and `sd`", channel.name));
         }
+        (reading.value, reading.censoring) = match twin.limits[reading.channel as usize] {
+            (least, _) if value < least => (least, Censoring::Below),
+            (_, most) if value > most => (most, Censoring::Above),
+            _ => (value, Censoring::None),
+        };
     }
     Ok(readings)
 }

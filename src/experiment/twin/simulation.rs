@@ -6,13 +6,13 @@ use rand::RngExt;
 use rand_distr::StandardNormal;
 
 use super::{Twin, readings};
-use crate::backend::kernels::Propagate;
+use crate::backend::legs::{self, Run};
 use crate::backend::random::{Key, Purpose};
 use crate::backend::{self, Backend, BackendKind, Buffer, Precision, Request};
 use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Truth};
 use crate::filter::{Options, Problem};
-use crate::model::{Dynamics, Model, Step, Steps};
+use crate::model::{Dynamics, Leg, Model};
 use crate::observations::{Batch, TimeAxis};
 
 /// A truth with more rows than this runs on the tuned CPU backend, in f32.
@@ -26,6 +26,7 @@ pub struct Simulation {
     backend: Box<dyn Backend>,
     /// The true state, in one column.
     x: Buffer,
+    /// On their own scales.
     parameters: Vec<f64>,
     /// How many cycles are done.
     cycle: usize,
@@ -42,17 +43,20 @@ impl Simulation {
         let x = backend.allocate(rows, 1, Precision::F32)?;
         let key = Key::new(options.seed, Purpose::TwinStart, 0);
 
+        let origin = problem.axis.origin();
+        let inputs = twin.inputs_at(time(&twin, &problem.axis, 1));
+        let (means, sds) = problem.start_given(&model.sampled(&twin.parameters), &inputs);
         let mut state = Vec::with_capacity(rows);
         let mut rng = key.child(0).rng();
         for (variable, start) in model.variables.iter().zip(&twin.starts) {
             state.extend(variable.rows().enumerate().map(|(site, row)| {
-                let mean = start.mean.as_ref().map_or(problem.mean[row], |mean| mean.at(site));
-                let sd = start.sd.as_ref().map_or(problem.sd[row], |sd| sd.at(site));
+                let mean = start.mean.as_ref().map_or(means[row], |mean| mean.at(site));
+                let sd = start.sd.as_ref().map_or(sds[row], |sd| sd.at(site));
                 variable.clamp(mean + sd * rng.sample::<f64, _>(StandardNormal))
             }));
         }
         backend.write(x, 0, &state)?;
-        drop(state);
+        drop((state, means, sds));
 
         let code = problem.code.clone();
         let axis = problem.axis.clone();
@@ -60,9 +64,9 @@ impl Simulation {
         let mut simulation =
             Self { twin: twin.clone(), code, axis, seed: options.seed, backend, x, parameters, cycle: 0 };
         let (span, dt) = twin.spin_up;
-        let origin = problem.axis.origin();
         let steps = Model { dt, ..Model::clone(&model) }.steps(origin - span, origin - span, origin);
-        let state = simulation.run(steps, &simulation.inputs(1), None, origin)?;
+        let inputs = model.inputs_at(origin - span, &inputs);
+        let state = simulation.run(&[Leg { jump: None, steps, inputs }], None, origin)?;
 
         let mut rng = key.child(1).rng();
         for (variable, error) in
@@ -86,15 +90,18 @@ impl Simulation {
         }
         let twin = self.twin.clone();
         let cycle = self.cycle + 1;
-        let from = self.time(cycle - 1);
-        let time = self.time(cycle);
+        let from = time(&twin, &self.axis, cycle - 1);
+        let before = twin.inputs_at(time(&twin, &self.axis, (cycle - 1).max(1)));
+        let time = time(&twin, &self.axis, cycle);
         let events = twin.events.iter().filter(|event| event.cycle == cycle);
         events.clone().flat_map(|event| &event.parameters).for_each(|&(n, value)| self.parameters[n] = value);
 
-        let steps = twin.model.steps(self.axis.origin(), from, time);
-        let key = Key::new(self.seed, Purpose::TwinNoise, cycle as u64);
         // As in the filter, an input's first value also stands for the time before it.
-        let mut state = self.run(steps, &self.inputs((cycle - 1).max(1)), Some(key.child(0)), time)?;
+        let mut legs = twin.model.legs(self.axis.origin(), from, time, cycle == 1, &before);
+        // The truth has had its start.
+        legs[0].jump.take_if(|jump| Some(*jump) == twin.model.timetable.start);
+        let key = Key::new(self.seed, Purpose::TwinNoise, cycle as u64);
+        let mut state = self.run(&legs, Some(key.child(0)), time)?;
         let mut rng = key.child(1).rng();
         for event in events.filter(|event| event.kick > 0.0) {
             for variable in &twin.model.variables {
@@ -105,45 +112,23 @@ impl Simulation {
             self.backend.write(self.x, 0, &state)?;
         }
 
-        let truth = Truth { state, parameters: self.parameters.clone() };
-        let inputs = self.inputs(cycle);
+        let inputs = twin.inputs_at(time);
+        let parameters = twin.model.sampled(&self.parameters);
         let key = Key::new(self.seed, Purpose::TwinReadings, cycle as u64);
-        let readings = readings::take(&twin, &truth, time, &inputs, key).map_err(|cause| self.failed(time, &cause))?;
+        let readings = readings::take(&twin, &state, &parameters, time, &twin.model.inputs_at(time, &inputs), key)
+            .map_err(|cause| self.failed(time, &cause))?;
+        let truth = Truth { state, parameters: self.parameters.clone() };
         self.cycle = cycle;
         Ok(Some(Arrival { batch: Batch { time, readings, inputs }, truth: Some(truth) }))
     }
 
-    /// As a written table gives it back: three intervals of 0.1 come to 0.3.
-    fn time(&self, cycle: usize) -> f64 {
-        let time = self.axis.origin() + cycle as f64 * self.twin.interval;
-        if cycle == 0 { time } else { self.axis.time(&self.axis.label(time)).unwrap_or(time) }
-    }
-
-    fn inputs(&self, cycle: usize) -> Vec<f64> {
-        let time = self.time(cycle);
-        self.twin.inputs.iter().filter_map(|input| input.evaluate(&mut Vec::new(), |_| time).next()).collect()
-    }
-
     /// Moves the truth on to time `end`, with process noise if there is a key for it, and returns it.
-    fn run(&mut self, steps: Steps, inputs: &[f64], noise: Option<Key>, end: f64) -> Result<Vec<f64>> {
+    fn run(&mut self, legs: &[Leg], noise: Option<Key>, end: f64) -> Result<Vec<f64>> {
         let x = self.x;
-        let parameters = &self.parameters;
+        let parameters = &self.twin.model.sampled(&self.parameters);
         let key = noise.unwrap_or(Key([0, 0]));
-        let run = Propagate { steps, parameters, inputs, noisy_columns: usize::from(noise.is_some()), key };
-        if let Some(code) = &self.code {
-            for n in 0..steps.count {
-                let time = steps.start + f64::from(n) * steps.dt;
-                let dt = steps.dt;
-                let mut state = self.backend.read(x, 0..x.rows)?;
-                code.advance(Step { time, dt, members: 1, states: &mut state, parameters, inputs })
-                    .map_err(Error::Model)?;
-                self.backend.write(x, 0, &state)?;
-                let steps = Steps { start: time, dt, count: 1 };
-                self.backend.propagate(x, &Propagate { steps, key: key.child(n.into()), ..run })?;
-            }
-        } else {
-            self.backend.propagate(x, &run)?;
-        }
+        let run = Run { legs, parameters, noisy_columns: usize::from(noise.is_some()), key };
+        legs::walk(self.backend.as_mut(), &self.twin.model, self.code.as_deref(), x, &run)?;
         let state = self.backend.read(x, 0..x.rows)?;
         if state.iter().all(|x| x.is_finite()) {
             return Ok(state);
@@ -155,5 +140,18 @@ impl Simulation {
     fn failed(&self, time: f64, cause: &str) -> Error {
         let cause = format!("the fault is in the twin's simulation: {cause}");
         Error::Diverged { cycle: self.cycle as u64 + 1, time: self.axis.label(time), cause }
+    }
+}
+
+/// A cycle's time as a written table gives it back: three intervals of 0.1 come to 0.3.
+fn time(twin: &Twin, axis: &TimeAxis, cycle: usize) -> f64 {
+    let time = axis.origin() + cycle as f64 * twin.interval;
+    if cycle == 0 { time } else { axis.time(&axis.label(time)).unwrap_or(time) }
+}
+
+impl Twin {
+    /// The known inputs that come with the readings.
+    fn inputs_at(&self, time: f64) -> Vec<f64> {
+        self.inputs.iter().filter_map(|input| input.evaluate(&mut Vec::new(), |_| time).next()).collect()
     }
 }

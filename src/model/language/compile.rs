@@ -1,22 +1,23 @@
 //! Compiles each kind of text in a model, and checks that it reads only what its place allows.
 
-use super::index::Index;
 use super::scope::{Meaning, Scope, Use, Value};
-use super::syntax::{self, Equation, Term};
-use super::{MAX_REACH, Mistake, Parsed, refuse};
+use super::syntax::{self, Equation, Place, Term};
+use super::{Mistake, Parsed, refuse};
 use crate::error::suggestion;
-use crate::model::program::{NodeId, Program, Tap};
-use crate::model::{Anchor, Update};
+use crate::model::Update;
+use crate::model::program::{Binary, Leaf, NodeId, Program, Tap};
 
 const SCALAR: &str = "a scalar's equations cannot read a field or `i`; a field can read scalars, and a channel both";
 const FIXED_CELL: &str = "only a channel's `of` can read a fixed cell; here, index with `i`";
 
-/// What a channel measures: see [`Channel`](crate::model::Channel).
-pub struct Operator {
-    pub anchor: Anchor,
-    pub taps: Vec<Tap>,
-    pub value: Program,
-    pub gradient: Program,
+pub(super) const NO_DRAWS: &str = "only a map, `next x = …`, can draw at random; a variable's `noise` and a channel's `distribution` give other noise";
+
+/// What a jump does to one variable.
+#[derive(Clone, Copy)]
+pub struct Change {
+    pub variable: usize,
+    pub shift: NodeId,
+    pub factor: NodeId,
 }
 
 impl Scope {
@@ -28,7 +29,10 @@ impl Scope {
         self.define(&helpers)?;
         let mut found = vec![None; self.fields.len()];
         for (equation, variable) in updates.iter().zip(variables) {
-            let value = self.lower(&equation.right, false)?;
+            let value = self.lower(&equation.right, equation.place())?;
+            if equation.update == Some(Update::Rate) {
+                value.forbid(&[Use::Draw], NO_DRAWS)?;
+            }
             self.check_local(&value, self.fields[variable])?;
             if found[variable].is_some() {
                 return refuse(&equation.span, format!("`{}` already has an equation; keep one", equation.name));
@@ -79,7 +83,7 @@ impl Scope {
             while let Some((n, at)) = path.pop().filter(|&(n, _)| !done[n]) {
                 entered[n] = true;
                 let Some((term, span)) = helpers[n].right.get(at) else {
-                    self.helpers[n] = self.lower(&helpers[n].right, false)?;
+                    self.helpers[n] = self.lower(&helpers[n].right, helpers[n].place())?;
                     done[n] = true;
                     continue;
                 };
@@ -107,14 +111,15 @@ impl Scope {
         value.forbid(&[Use::Cell], FIXED_CELL)
     }
 
-    fn expression(&mut self, text: &str, reading: bool) -> Parsed<Value> {
-        self.lower(&syntax::expression(text)?, reading)
+    pub(super) fn expression(&mut self, text: &str, place: Place) -> Parsed<Value> {
+        self.lower(&syntax::expression(text)?, place)
     }
 
     /// The sd of a variable's process noise.
     pub fn noise(&mut self, text: &str, field: bool) -> Parsed<NodeId> {
-        let value = self.expression(text, false)?;
+        let value = self.expression(text, Place::Plain)?;
         self.check_local(&value, field)?;
+        value.forbid(&[Use::Draw], NO_DRAWS)?;
         value.forbid(&[Use::Neighbour], "`noise` can read a field only at its own site, `[i]`")?;
         match self.graph.number(value.node) {
             Some(sd) if sd < 0.0 => refuse(&(0..text.len()), format!("the noise's sd is {sd}, and must be 0 or more")),
@@ -122,64 +127,40 @@ impl Scope {
         }
     }
 
-    /// A channel's `of`.
-    pub fn operator(&mut self, text: &str) -> Parsed<Operator> {
-        let Value { mut node, uses } = self.expression(text, false)?;
-        let whole = 0..text.len();
-        let taps: Vec<Tap> = self.graph.program(&[node]).taps().collect();
-        if taps.is_empty() {
-            return refuse(&whole, "`of` must read a state variable");
-        }
-        let cells = taps.iter().filter(|tap| self.fields[tap.variable as usize]).map(|tap| tap.offset);
-        let anchor = match cells.clone().min().zip(cells.max()) {
-            _ if uses.contains_key(&Use::Site) => Anchor::Indexed,
-            None => Anchor::Nowhere,
-            Some((first, last)) if last - first > 2 * MAX_REACH => {
-                let limit = 2 * MAX_REACH;
-                return refuse(
-                    &whole,
-                    format!("cells {first} and {last} are over {limit} apart, the most in one reading"),
-                );
-            }
-            Some((first, last)) => {
-                let site = first.midpoint(last).clamp(0, self.sites as i32 - 1);
-                node = self.shift(node, Index::Offset(-site));
-                Anchor::Fixed(site as u32)
-            }
-        };
-        let slopes = self.graph.gradient(node);
-        self.check_size(&whole)?;
-        let outputs: Vec<NodeId> = [node].into_iter().chain(slopes.values().copied()).collect();
-        let value = self.graph.program(&[node]);
-        let gradient = self.graph.program(&outputs);
-        Ok(Operator { anchor, taps: slopes.into_keys().collect(), value, gradient })
+    /// The mean or the sd of a variable at the start, and whether it reads a parameter or an input.
+    pub fn start(&mut self, text: &str, field: bool) -> Parsed<(NodeId, bool)> {
+        let value = self.expression(text, Place::Plain)?;
+        let allowed = "a start can use only constants, parameters, inputs, `t` and a field's `i`";
+        value.forbid(&[Use::State, Use::Draw], allowed)?;
+        value.forbid(if field { &[] } else { &[Use::Site] }, allowed)?;
+        Ok((value.node, [Use::Parameter, Use::Input].iter().any(|kind| value.uses.contains_key(kind))))
     }
 
-    /// A channel's `sd`.
-    pub fn reading_sd(&mut self, text: &str, anchor: Anchor) -> Parsed<Program> {
-        let value = self.expression(text, true)?;
-        let allowed = "`sd` can use only constants, `t`, `i` and `value`, the reading itself";
-        value.forbid(&[Use::State, Use::Parameter, Use::Input], allowed)?;
-        if anchor == Anchor::Nowhere {
-            value.forbid(&[Use::Site], "this channel reads no field, so its readings have no `i`")?;
+    /// A jump's program. Each variable that it names goes from x to shift + factor·x, and the rest stay.
+    pub fn jump(&mut self, changes: &[Change]) -> Program {
+        let graph = &mut self.graph;
+        let own = |variable| graph.leaf(Leaf::State(Tap { variable, offset: 0 }));
+        let mut outputs: Vec<NodeId> = (0..self.fields.len() as u32).map(own).collect();
+        for &Change { variable, shift, factor } in changes {
+            let kept = graph.binary(Binary::Mul, factor, outputs[variable]);
+            outputs[variable] = graph.binary(Binary::Add, shift, kept);
         }
-        match self.graph.number(value.node) {
-            Some(sd) if sd <= 0.0 => {
-                refuse(&(0..text.len()), format!("a reading's sd must be above 0, and this is {sd}"))
-            }
-            _ => Ok(self.graph.program(&[value.node])),
-        }
+        graph.program(&outputs)
+    }
+
+    pub fn number(&mut self, value: f64) -> NodeId {
+        self.graph.constant(value)
     }
 
     /// A value known beforehand: an expression in `t`, and for a field in `i`.
     pub fn known(&mut self, text: &str, field: bool) -> Parsed<Program> {
-        let value = self.expression(text, false)?;
+        let value = self.expression(text, Place::Plain)?;
         let allowed = if field {
             "only constants, `t` and `i` can be used here"
         } else {
             "only constants and `t` can be used here"
         };
-        value.forbid(&[Use::State, Use::Parameter, Use::Input], allowed)?;
+        value.forbid(&[Use::State, Use::Parameter, Use::Input, Use::Draw], allowed)?;
         value.forbid(if field { &[] } else { &[Use::Site] }, allowed)?;
         Ok(self.graph.program(&[value.node]))
     }

@@ -32,6 +32,10 @@ impl Scope {
             source.uses.keys().for_each(|&kind| value.note(kind, span));
             return Ok(source.node);
         }
+        if source.uses.contains_key(&Use::Draw) && self.draws_in_cells(source.node) {
+            let advice = "keep the draw in a field of its own, and read that a step later";
+            return refuse(span, format!("a helper that draws in each cell can be read only at `[i]`; {advice}"));
+        }
         let kinds = source.uses.keys().filter(|kind| !matches!(kind, Use::Site | Use::Neighbour));
         kinds.for_each(|&kind| value.note(kind, span));
         let node = self.shift(source.node, index);
@@ -51,6 +55,10 @@ impl Scope {
             value.note(Use::Neighbour, span);
         }
         Ok(node)
+    }
+
+    fn draws_in_cells(&mut self, root: NodeId) -> bool {
+        self.graph.program(&[root]).leaves().any(|leaf| matches!(leaf, Leaf::Draw(n) if self.cell_draws.contains(&n)))
     }
 
     /// `root` with the index in place of `i`.

@@ -1,23 +1,26 @@
 //! The expression language: text in, checked [`Program`](super::program::Program)s out.
 //!
-//! `tokens` and `syntax` parse, `scope` and `index` give names their meaning, `graph` shares and folds nodes,
-//! `gradient` differentiates, and `compile` checks what each place in a model may read.
+//! `tokens` and `syntax` parse, `scope`, `functions` and `index` give names their meaning, `graph` shares and folds
+//! nodes, `gradient` differentiates, and `compile` and `reading` check what each place in a model may read.
 
 mod compile;
+mod functions;
 mod gradient;
 mod graph;
 mod index;
 #[cfg(test)]
 pub mod random;
+mod reading;
 mod scope;
 mod syntax;
 #[cfg(test)]
 mod tests;
 mod tokens;
 
-pub use compile::Operator;
+pub use compile::Change;
 #[allow(unused_imports)]
 pub use graph::Graph;
+pub use reading::{Operator, Part};
 pub use scope::{Meaning, Scope};
 pub use tokens::is_name;
 

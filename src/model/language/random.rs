@@ -23,6 +23,7 @@ const FORMS: &[&str] = &[
     "atan(A)",
     "min(A, B)",
     "max(A, B)",
+    "if(t > 0.77, A, B)",
 ];
 
 /// An expression in `leaves`, up to `depth` forms deep. It is of modest size while they are.

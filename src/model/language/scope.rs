@@ -1,33 +1,14 @@
 //! Gives names their meaning, and turns parsed expressions into nodes.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use super::graph::Graph;
 use super::index::Index;
-use super::syntax::{Expression, Term};
-use super::{MAX_NODES, Parsed, Span, is_name, refuse};
+use super::syntax::{Expression, Place, Term};
+use super::{MAX_NODES, Parsed, Span, functions, is_name, refuse};
 use crate::error::suggestion;
-use crate::model::program::{Binary, Leaf, NodeId, Tap, Unary};
-
-const UNARY: [(&str, Unary); 12] = [
-    ("sqrt", Unary::Sqrt),
-    ("exp", Unary::Exp),
-    ("log", Unary::Log),
-    ("ln", Unary::Log),
-    ("sin", Unary::Sin),
-    ("cos", Unary::Cos),
-    ("tan", Unary::Tan),
-    ("atan", Unary::Atan),
-    ("arctan", Unary::Atan),
-    ("tanh", Unary::Tanh),
-    ("abs", Unary::Abs),
-    ("floor", Unary::Floor),
-];
-const BINARY: [(&str, Binary); 3] = [("min", Binary::Min), ("max", Binary::Max), ("pow", Binary::Pow)];
-
-fn functions() -> impl Iterator<Item = &'static str> {
-    UNARY.iter().map(|f| f.0).chain(BINARY.iter().map(|f| f.0))
-}
+use crate::model::Scale;
+use crate::model::program::{Binary, Leaf, NodeId, Program, Tap, Unary};
 
 /// What a declared name stands for. The numbers are positions in the model's lists.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -37,6 +18,8 @@ pub enum Meaning {
     Field(u32),
     Parameter(u32),
     Input(u32),
+    /// An interpolated input: the positions of a and b, where it is a + b·t.
+    Line(u32, u32),
     Helper(u32),
 }
 
@@ -46,7 +29,7 @@ impl Meaning {
             Self::Constant(_) => "a constant",
             Self::Scalar(_) | Self::Field(_) => "a state variable",
             Self::Parameter(_) => "a parameter",
-            Self::Input(_) => "an input",
+            Self::Input(_) | Self::Line(..) => "an input",
             Self::Helper(_) => "a helper",
         }
     }
@@ -65,6 +48,7 @@ pub(super) enum Use {
     Neighbour,
     /// A field at a fixed cell. Its tap's offset is the cell itself.
     Cell,
+    Draw,
 }
 
 /// An expression as a node, with the first place at which it reads each kind of thing.
@@ -95,6 +79,11 @@ pub struct Scope {
     /// The cells of each field; 0 without fields.
     pub(super) sites: usize,
     pub(super) periodic: bool,
+    /// That of each parameter, where any is not linear.
+    pub scales: Vec<Scale>,
+    /// How many standard normals the expressions so far take, and which of them anew in each cell.
+    pub(super) draws: u32,
+    pub(super) cell_draws: BTreeSet<u32>,
     /// `model.dt`, if it is given.
     dt: Option<f64>,
     mentioned: HashSet<String>,
@@ -130,8 +119,14 @@ impl Scope {
         self.mentioned.contains(name)
     }
 
-    /// With `reading`, the name `value` is the reading.
-    pub(super) fn lower(&mut self, expression: &Expression, reading: bool) -> Parsed<Value> {
+    /// [`Model::draws`](crate::model::Model::draws) and `cell_draws`, for these dynamics.
+    pub fn draws(&self, dynamics: &Program) -> (usize, BTreeSet<u32>) {
+        let any = dynamics.leaves().any(|leaf| matches!(leaf, Leaf::Draw(_)));
+        if any { (self.draws as usize, self.cell_draws.clone()) } else { Default::default() }
+    }
+
+    pub(super) fn lower(&mut self, expression: &Expression, place: Place) -> Parsed<Value> {
+        let earlier_draws = self.draws;
         let mut value = Value::default();
         let mut nodes = Vec::<NodeId>::new();
         // Each term as a·i + b, where it is of that form.
@@ -139,15 +134,16 @@ impl Scope {
         for (term, span) in expression {
             value.node = match *term {
                 Term::Number(number) => self.graph.constant(number),
-                Term::Name { name: "value", index: None } if reading => self.graph.leaf(Leaf::Reading),
+                Term::Name { name: "value", index: None } if place == Place::Reading => self.graph.leaf(Leaf::Reading),
                 Term::Name { name, index } => {
                     let index = index.map(|at| (lines[at], &expression[at].1));
                     self.name(name, index, span, &mut value)?
                 }
                 Term::Negate(a) => self.graph.unary(Unary::Neg, nodes[a]),
                 Term::Binary(op, a, b) => self.binary(op, nodes[a], nodes[b], span)?,
+                Term::Relation(relation, a, b) => self.relation(relation, nodes[a], nodes[b]),
                 Term::Call(name, ref arguments) => {
-                    self.call(name, &arguments.iter().map(|&a| nodes[a]).collect::<Vec<_>>(), span)?
+                    self.call(name, &arguments.iter().map(|&a| nodes[a]).collect::<Vec<_>>(), span, &mut value)?
                 }
             };
             self.check_size(span)?;
@@ -162,7 +158,11 @@ impl Scope {
             });
             nodes.push(value.node);
         }
+        if let Some(span) = value.uses.get(&Use::Draw).cloned().filter(|_| place == Place::Indexed && self.sites > 0) {
+            value.note(Use::Site, &span);
+        }
         if value.uses.contains_key(&Use::Site) {
+            self.cell_draws.extend(earlier_draws..self.draws);
             value.forbid(&[Use::Cell], "one expression cannot read both a fixed cell and `i`; use one or the other")?;
         }
         Ok(value)
@@ -173,43 +173,6 @@ impl Scope {
             return refuse(span, format!("the model has over {MAX_NODES} operations once its helpers are written out"));
         }
         Ok(())
-    }
-
-    fn binary(&mut self, op: Binary, a: NodeId, b: NodeId, span: &Span) -> Parsed<NodeId> {
-        match (self.graph.number(a), self.graph.number(b)) {
-            (_, Some(0.0)) if op == Binary::Div => refuse(span, "this divides by 0"),
-            (Some(a), Some(b)) if !op.apply(a, b).is_finite() => refuse(span, "this is not a finite number"),
-            _ => Ok(self.graph.binary(op, a, b)),
-        }
-    }
-
-    fn call(&mut self, name: &str, arguments: &[NodeId], span: &Span) -> Parsed<NodeId> {
-        if let Some(&(_, op)) = UNARY.iter().find(|f| f.0 == name) {
-            return match *arguments {
-                [a] if self.graph.number(a).is_none_or(|a| op.apply(a).is_finite()) => Ok(self.graph.unary(op, a)),
-                [_] => refuse(span, "this is not a finite number"),
-                _ => refuse(span, format!("`{name}` takes one argument, and a decimal number is written as `0.5`")),
-            };
-        }
-        if let Some(&(_, op)) = BINARY.iter().find(|f| f.0 == name) {
-            if arguments.len() < 2 || (op == Binary::Pow && arguments.len() > 2) {
-                return refuse(span, format!("`{name}` takes two arguments, as in `{name}(a, b)`"));
-            }
-            return arguments[1..].iter().try_fold(arguments[0], |a, &b| self.binary(op, a, b, span));
-        }
-        let message = match self.names.get(name) {
-            Some(Meaning::Field(_)) => format!("`{name}` is a field; write `{name}[i]`, with square brackets"),
-            Some(meaning) => format!(
-                "`{name}` is {}, not a function; write it alone, or `{name} * (…)` for a product",
-                meaning.noun()
-            ),
-            None => format!(
-                "unknown function `{name}`.{} The functions are {}",
-                suggestion(name, functions()),
-                functions().collect::<Vec<_>>().join(", ")
-            ),
-        };
-        refuse(&(span.start..span.start + name.len()), message)
     }
 
     fn name(
@@ -246,7 +209,16 @@ impl Scope {
             }
             (Some(Meaning::Constant(number)), _) => return Ok(self.graph.constant(number)),
             (Some(Meaning::Scalar(variable)), _) => (Use::State, Leaf::State(Tap { variable, offset: 0 })),
-            (Some(Meaning::Parameter(n)), _) => (Use::Parameter, Leaf::Parameter(n)),
+            (Some(Meaning::Parameter(n)), _) => {
+                value.note(Use::Parameter, span);
+                return Ok(self.parameter(n));
+            }
+            (Some(Meaning::Line(a, b)), _) => {
+                value.note(Use::Input, span);
+                let [a, b, t] = [Leaf::Input(a), Leaf::Input(b), Leaf::Time].map(|leaf| self.graph.leaf(leaf));
+                let rise = self.graph.binary(Binary::Mul, b, t);
+                return Ok(self.graph.binary(Binary::Add, a, rise));
+            }
             (Some(Meaning::Input(n)), _) => (Use::Input, Leaf::Input(n)),
             (None, "pi" | "π") if index.is_none() => return Ok(self.graph.constant(std::f64::consts::PI)),
             (None, "dt") if index.is_none() => {
@@ -262,6 +234,22 @@ impl Scope {
         Ok(self.graph.leaf(leaf))
     }
 
+    /// A parameter on its own scale.
+    fn parameter(&mut self, n: u32) -> NodeId {
+        let graph = &mut self.graph;
+        let sampled = graph.leaf(Leaf::Parameter(n));
+        match self.scales.get(n as usize).copied().unwrap_or_default() {
+            Scale::Linear => sampled,
+            Scale::Log => graph.unary(Unary::Exp, sampled),
+            Scale::Logit => {
+                let negated = graph.unary(Unary::Neg, sampled);
+                let odds_against = graph.unary(Unary::Exp, negated);
+                let total = graph.after(1.0, Binary::Add, odds_against);
+                graph.after(1.0, Binary::Div, total)
+            }
+        }
+    }
+
     fn unknown(&self, name: &str) -> String {
         let near = suggestion(
             name,
@@ -272,7 +260,7 @@ impl Scope {
             "value" => "`value` is the reading, and only a channel's `sd` can use it".into(),
             "e" => "unknown name `e`. For a power of Euler's number, write `exp(…)`".into(),
             "time" => "unknown name `time`. The time is `t`".into(),
-            _ if functions().any(|f| f == name) => format!("`{name}` is a function; write `{name}(…)`"),
+            _ if functions::names().any(|f| f == name) => format!("`{name}` is a function; write `{name}(…)`"),
             // Any very short name is near another.
             _ if near.is_empty() || name.chars().count() < 3 => format!(
                 "unknown name `{name}`.{near} A name is declared in `[state]`, `[parameters]`, `model.constants` or `model.inputs`"

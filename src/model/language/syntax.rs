@@ -13,6 +13,38 @@ pub enum Term<'a> {
     Call(&'a str, Vec<usize>),
     Negate(usize),
     Binary(Binary, usize, usize),
+    Relation(Relation, usize, usize),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Relation {
+    Less,
+    Greater,
+    AtMost,
+    AtLeast,
+    Equal,
+    Unequal,
+    And,
+    Or,
+}
+
+const COMPARISONS: [(char, Relation); 6] = [
+    ('<', Relation::Less),
+    ('>', Relation::Greater),
+    ('≤', Relation::AtMost),
+    ('≥', Relation::AtLeast),
+    ('≡', Relation::Equal),
+    ('≠', Relation::Unequal),
+];
+
+/// Where an expression stands, as far as that changes its meaning.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Place {
+    Plain,
+    /// A channel's `sd`, in which `value` is the reading.
+    Reading,
+    /// An equation with `[i]` on its left, which draws anew in each cell.
+    Indexed,
 }
 
 /// Terms in evaluation order. The last is the whole.
@@ -28,6 +60,12 @@ pub struct Equation<'a> {
     /// `None` for a helper.
     pub update: Option<Update>,
     pub right: Expression<'a>,
+}
+
+impl Equation<'_> {
+    pub fn place(&self) -> Place {
+        if self.indexed { Place::Indexed } else { Place::Plain }
+    }
 }
 
 const FORMS: &str = "an equation starts as `dx/dt =`, `dx[i]/dt =`, `next x =` or `helper =`";
@@ -132,7 +170,7 @@ impl<'a> Parser<'a> {
     }
 
     fn right_side(&mut self) -> Parsed<Expression<'a>> {
-        self.sum()?;
+        self.whole()?;
         match self.peek() {
             Token::Break | Token::End => Ok(std::mem::take(&mut self.terms)),
             _ => self.leftover(),
@@ -147,7 +185,7 @@ impl<'a> Parser<'a> {
         let message = match self.peek() {
             Token::Symbol(',') if self.in_number() => DECIMAL_COMMA.into(),
             Token::Symbol('=') => {
-                "a second `=`; put each equation on a line of its own, and finish the one before".into()
+                "a second `=`; put each equation on a line of its own, and finish the one before. To compare, write `==`".into()
             }
             Token::Symbol(')' | ']') => format!("this `{found}` has no bracket to close"),
             Token::Symbol(',' | '[') => format!("`{found}` cannot follow `{before}`"),
@@ -162,6 +200,40 @@ impl<'a> Parser<'a> {
         let span = self.span();
         let digit = |c: char| c.is_ascii_digit();
         after_number && self.text[..span.start].ends_with(digit) && self.text[span.end..].starts_with(digit)
+    }
+
+    fn whole(&mut self) -> Parsed<usize> {
+        self.joined(("or", '∨', Relation::Or), |parser| parser.joined(("and", '∧', Relation::And), Self::comparison))
+    }
+
+    /// The word is an operator only where no name can stand, so it stays free as a name.
+    fn joined(
+        &mut self,
+        (word, symbol, relation): (&'static str, char, Relation),
+        operand: fn(&mut Self) -> Parsed<usize>,
+    ) -> Parsed<usize> {
+        let start = self.span().start;
+        let mut left = operand(self)?;
+        while self.eat(Token::Name(word)) || self.eat(Token::Symbol(symbol)) {
+            self.eat(Token::Break);
+            let right = operand(self)?;
+            left = self.push(Term::Relation(relation, left, right), self.since(start));
+        }
+        Ok(left)
+    }
+
+    /// `a < x < b` is `a < x and x < b`.
+    fn comparison(&mut self) -> Parsed<usize> {
+        let start = self.span().start;
+        let mut left = self.sum()?;
+        let mut all = None;
+        while let Some(&(_, relation)) = COMPARISONS.iter().find(|(symbol, _)| self.eat(Token::Symbol(*symbol))) {
+            let right = self.sum()?;
+            let link = self.push(Term::Relation(relation, left, right), self.since(start));
+            all = Some(all.map_or(link, |all| self.push(Term::Relation(Relation::And, all, link), self.since(start))));
+            left = right;
+        }
+        Ok(all.unwrap_or(left))
     }
 
     fn sum(&mut self) -> Parsed<usize> {
@@ -224,23 +296,28 @@ impl<'a> Parser<'a> {
                 Ok(self.push(Term::Name { name, index }, self.since(span.start)))
             }
             Token::Symbol('[') => refuse(&span, "square brackets hold an index; group with `(` and `)`"),
-            Token::Symbol(c) => refuse(&span, format!("a number or a name is missing before `{c}`")),
+            Token::Symbol(_) => {
+                refuse(&span, format!("a number or a name is missing before `{}`", &self.text[span.clone()]))
+            }
             Token::Break | Token::End => refuse(&span, "the expression ends too soon: a number or a name is missing"),
         }
     }
 
     fn enclosed(&mut self, close: char, open: &Span) -> Parsed<usize> {
-        let inner = self.sum()?;
+        let inner = self.whole()?;
         self.close(close, open).map(|()| inner)
     }
 
     fn arguments(&mut self, open: &Span) -> Parsed<Vec<usize>> {
-        let mut arguments = vec![self.sum()?];
+        if self.eat(Token::Symbol(')')) {
+            return Ok(Vec::new());
+        }
+        let mut arguments = vec![self.whole()?];
         let mut doubtful = None;
         while self.peek() == Token::Symbol(',') {
             doubtful = doubtful.or(self.in_number().then(|| self.span()));
             self.at += 1;
-            arguments.push(self.sum()?);
+            arguments.push(self.whole()?);
         }
         match doubtful {
             // `max(x, 0,1)` must not be read as the largest of three.
@@ -254,7 +331,10 @@ impl<'a> Parser<'a> {
     fn close(&mut self, close: char, open: &Span) -> Parsed<()> {
         match self.peek() {
             token if token == Token::Symbol(close) => self.at += 1,
-            Token::Break | Token::End | Token::Symbol(')' | ']' | '=') => {
+            Token::Symbol('=') => {
+                return refuse(open, format!("this bracket is never closed; add `{close}`, or to compare write `==`"));
+            }
+            Token::Break | Token::End | Token::Symbol(')' | ']') => {
                 return refuse(open, format!("this bracket is never closed; add `{close}`"));
             }
             _ => return self.leftover(),

@@ -17,6 +17,11 @@ fn scope() -> Scope {
     scope
 }
 
+fn operator(scope: &mut Scope, text: &str) -> Parsed<Operator> {
+    let of = scope.part(text)?;
+    scope.operator(&of, &[])
+}
+
 fn outputs(program: &Program, leaf: impl Fn(Leaf) -> f64) -> Vec<f64> {
     program.evaluate(&mut Vec::new(), leaf).collect()
 }
@@ -62,6 +67,11 @@ fn expressions_have_their_usual_values() {
         ("2 × t − 1e−1 – 6 ÷ t · 2", 1.9),
         ("t**2 + t² + t⁻¹\u{a0}+ pow(t, 2)", 27.0 + 1.0 / 3.0),
         ("ln(t) - arctan(t)", t.ln() - t.atan()),
+        ("(t < 3) + 2 * (t <= 3) + 4 * (t > 2) + 8 * (t ≥ 4) + 16 * (t == 3) + 32 * (t != 3)", 22.0),
+        ("1 < t < 2 or t + 1 > 3 and\n 2 < t <= 3", 1.0),
+        ("(t > 5 && t > 1) + 2 * (t > 5 || t > 1) + 4 * (5 > t > 2)", 6.0),
+        ("if(t > 4, log(-t), 7) + ifelse(K == 2, t, 0)", 10.0),
+        ("floor(t / 2) + round(t / 2) + mod(t + 8, 7) + mod(-t, 7)", 11.0),
         ("t +\n 1\n - (2\n * t\n)", -2.0),
     ] {
         assert_close(&outputs(&scope().known(text, false).unwrap(), |_| t), &[expected]);
@@ -70,7 +80,7 @@ fn expressions_have_their_usual_values() {
 
 #[test]
 fn graphs_are_shared_folded_and_pruned() {
-    let nodes = |text| scope().operator(text).unwrap().value.nodes;
+    let nodes = |text| operator(&mut scope(), text).unwrap().value.nodes;
     assert_eq!(nodes("x * (K - 1) + 0 * u[3] + sin(0)").len(), 1);
     assert_eq!(nodes("sin(x * beta) + sin(beta * x)").len(), 5);
     let power = nodes("x^8");
@@ -96,7 +106,15 @@ fn mistakes_are_pointed_at_and_explained() {
         ("dx/dt = x + 1)", ")", "no bracket"),
         ("dx/dt = x * / 2", "/", "missing before"),
         ("dx/dt = x +", "", "ends too soon"),
-        ("dx/dt = x > 1", ">", "no conditions"),
+        ("dx/dt = x > 1 ? 2 : 3", "?", "`if("),
+        ("dx/dt = if(x = 1, 2, 3)", "(", "`==`"),
+        ("dx/dt = if(x > 1, 2)", "if(x > 1, 2)", "three arguments"),
+        ("dx/dt = x * <= 2", "<=", "before `<=`"),
+        ("dx/dt = poisson(x)", "poisson(x)", "only a map"),
+        ("z = normal()\ndx/dt = 1 + z", "z", "only a map"),
+        ("next x = poisson(-K)", "poisson(-K)", "negative"),
+        ("next x = binomial(0.5, 10)", "binomial(0.5, 10)", "trials come first"),
+        ("z[i] = normal()\nnext x = z", "z", "a scalar's"),
         ("dx/dt = min(x)", "min(x)", "two arguments"),
         ("dx/dt = x / (K - 2)", "x / (K - 2)", "divides by 0"),
         ("dx/dt = x * log(-K)", "log(-K)", "not a finite"),
@@ -138,10 +156,13 @@ fn each_place_reads_only_what_it_may() {
     let message = |result: Parsed<()>| result.unwrap_err().message;
     assert!(message(scope().noise("u[i-1]", true).map(drop)).contains("own site"));
     assert!(message(scope().noise("u[i]", false).map(drop)).contains("a scalar's"));
-    assert!(message(scope().operator("beta * t").map(drop)).contains("must read a state"));
-    assert!(message(scope().operator("u[0] + u[65]").map(drop)).contains("64 apart"));
-    assert!(message(scope().reading_sd("0.1 * x", Anchor::Indexed).map(drop)).contains("only constants"));
-    assert!(message(scope().reading_sd("1 + i", Anchor::Nowhere).map(drop)).contains("no `i`"));
+    assert!(message(scope().part("x + normal()").map(drop)).contains("only a map"));
+    assert!(message(operator(&mut scope(), "u[0] + u[65]").map(drop)).contains("64 apart"));
+    assert!(message(scope().sd_part("beta * value").map(drop)).contains("in place of `value`"));
+    let mut placing = scope();
+    let sd = placing.sd_part("1 + i").unwrap();
+    assert!(message(placing.placed(&sd, Anchor::Nowhere).map(drop)).contains("no `i`"));
+    assert!(message(scope().start("2 * x", false).map(drop)).contains("only constants, parameters"));
     assert!(message(scope().known("beta", true).map(drop)).contains("only constants"));
 }
 
@@ -150,7 +171,7 @@ fn operators_are_anchored_where_they_read() {
     let read = |text| {
         let mut scope = scope();
         scope.equations("slope[i] = (u[i+1] - u[i]) * i").unwrap();
-        let operator = scope.operator(text).unwrap();
+        let operator = operator(&mut scope, text).unwrap();
         let taps: Vec<_> = operator.taps.iter().map(|tap| (tap.variable, tap.offset)).collect();
         (operator.anchor, taps, outputs(&operator.gradient, |_| 1.0)[1..].to_vec())
     };
@@ -182,12 +203,12 @@ fn limits_refuse_without_overflowing_the_stack() {
 
 #[test]
 fn scrambled_text_never_panics() {
-    let pieces = "dx/dt du[i]/dt next = = ( ) [ ] , + - * / ^ ² ⁻ x u i t K beta h 1 0 .5 e min sin \n ; # β −";
+    let pieces = "dx/dt du[i]/dt next = = ( ) [ ] , + - * / ^ ² ⁻ x u i t K beta h 1 0 .5 e min sin if normal poisson < == and \n ; # β −";
     let pieces: Vec<&str> = pieces.split(' ').collect();
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
     for _ in 0..20_000 {
         let text: String = (0..rng.random_range(0..9)).map(|_| *pieces.choose(&mut rng).unwrap()).collect();
-        for mistake in [scope().equations(&text).err(), scope().operator(&text).err()].into_iter().flatten() {
+        for mistake in [scope().equations(&text).err(), operator(&mut scope(), &text).err()].into_iter().flatten() {
             assert!(text.get(mistake.span).is_some(), "{text}");
         }
     }
@@ -229,7 +250,7 @@ fn derivatives_match_finite_differences() {
 fn a_root_behind_a_floor_has_slope_zero() {
     for text in ["sqrt(max(x, 0))", "max(x, 0)^0.3", "max(x, 0)^beta"] {
         let leaf = |leaf| if leaf == Leaf::Parameter(0) { 0.5 } else { -1.0 };
-        assert_eq!(outputs(&scope().operator(text).unwrap().gradient, leaf), [0.0, 0.0], "{text}");
+        assert_eq!(outputs(&operator(&mut scope(), text).unwrap().gradient, leaf), [0.0, 0.0], "{text}");
     }
 }
 

@@ -6,7 +6,7 @@ use super::{MAX_TEXT, Parsed, Span, refuse};
 pub enum Token<'a> {
     Number(f64),
     Name(&'a str),
-    /// One of `+ - * / ^ ( ) [ ] , =`.
+    /// One of `+ - * / ^ ( ) [ ] , =`, or of `< > ≤ ≥ ≡ ≠ ∧ ∨` for the relations.
     Symbol(char),
     /// A line's end, or `;`.
     Break,
@@ -14,6 +14,10 @@ pub enum Token<'a> {
 }
 
 const SUPERSCRIPTS: &str = "⁰¹²³⁴⁵⁶⁷⁸⁹";
+
+/// The symbols that are typed as two characters.
+const PAIRS: [(&str, char); 7] =
+    [("**", '^'), ("<=", '≤'), (">=", '≥'), ("==", '≡'), ("!=", '≠'), ("&&", '∧'), ("||", '∨')];
 
 fn starts_name(c: char) -> bool {
     c.is_alphabetic() || c == '_'
@@ -39,12 +43,13 @@ pub fn tokens(text: &str) -> Parsed<Vec<(Token<'_>, Span)>> {
     while let Some(c) = text[at..].chars().next() {
         let rest = &text[at..];
         let run = |belongs: fn(char) -> bool| rest.find(|c| !belongs(c)).unwrap_or(rest.len());
+        let pair = PAIRS.iter().find(|pair| rest.starts_with(pair.0)).map(|pair| Token::Symbol(pair.1));
         let (token, length) = match c {
             '\n' | ';' => (Some(Token::Break), 1),
             '#' => (None, run(|c| c != '\n')),
             '\u{200b}' | '\u{feff}' | '\u{2060}' => (None, c.len_utf8()),
             _ if c.is_whitespace() => (None, c.len_utf8()),
-            _ if rest.starts_with("**") => (Some(Token::Symbol('^')), 2),
+            _ if pair.is_some() => (pair, 2),
             _ if rest.strip_prefix('.').unwrap_or(rest).starts_with(|c: char| c.is_ascii_digit()) => {
                 let length = number_length(rest);
                 (Some(number(&rest[..length], &(at..at + length))?), length)
@@ -74,7 +79,7 @@ pub fn tokens(text: &str) -> Parsed<Vec<(Token<'_>, Span)>> {
 
 fn symbol(c: char) -> Option<char> {
     match c {
-        '+' | '-' | '*' | '/' | '^' | '(' | ')' | '[' | ']' | ',' | '=' => Some(c),
+        '+' | '-' | '*' | '/' | '^' | '(' | ')' | '[' | ']' | ',' | '=' | '<' | '>' | '≤' | '≥' | '≠' => Some(c),
         '−' | '–' | '—' | '‐' | '‑' => Some('-'),
         '×' | '·' | '⋅' | '∗' | '∙' => Some('*'),
         '÷' | '∕' | '⁄' => Some('/'),
@@ -104,10 +109,13 @@ fn stray(c: char) -> String {
         '\'' | '′' | '’' | '∂' => "write a rate as `dx/dt = …`",
         '{' | '}' => "group with `(` and `)`, and index with `[` and `]`",
         '√' => "write `sqrt(…)`",
-        '|' => "write `abs(…)`",
+        '|' => "write `abs(…)`, or join conditions with `or`",
         '.' => "write a function or an operator without it, as in `exp(x) * y`",
-        '<' | '>' | '?' | '≤' | '≥' => "there are no conditions: use `min`, `max` or `tanh`, or a known input",
-        '%' => "write a share as a fraction, and start a comment with `#`",
+        '?' => "write a condition as `if(x > 0, a, b)`",
+        '&' => "join conditions with `and`",
+        '!' => "write `a != b`, or `1 - (a < b)` for the opposite of a condition",
+        '~' => "write a draw as in `next x = poisson(mean)`",
+        '%' => "write a share as a fraction and a remainder as `mod(a, b)`, and start a comment with `#`",
         '\\' => "write plain text, not LaTeX; a line that ends in an operator goes on by itself",
         _ => "the operators are `+ - * / ^`",
     };

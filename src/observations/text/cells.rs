@@ -6,6 +6,7 @@ use super::Text;
 use super::header::Header;
 use super::number::{self, Number};
 use super::rows::{Row, TYPED};
+use crate::model::Censoring;
 use crate::observations::clock::parse_elapsed;
 use crate::observations::collector::Collector;
 use crate::observations::date::{Orders, Spelled, Stamp};
@@ -77,6 +78,23 @@ impl<'a> Cells<'a> {
         self.settle(number, cell, line)
     }
 
+    /// A reading, which is censored if it is written as `<0.5` or `>200`.
+    pub fn reading(&mut self, cell: &str, line: u64) -> Result<(Censoring, f64), String> {
+        let Some((censoring, inclusive, limit)) = number::limit(cell).filter(|_| !self.is_missing(cell)) else {
+            return Ok((Censoring::None, self.number(cell, line)?));
+        };
+        let limit = number::parse(limit).ok_or_else(|| {
+            format!("{} names no limit; write it as a number, as in `<0.5`, or leave the cell blank", shown(cell))
+        })?;
+        let limit = self.settle(limit, cell, line)?;
+        // The next number over makes `≤5` take in a count of 5, and changes nothing else.
+        Ok(match (censoring, inclusive) {
+            (Censoring::Below, true) => (censoring, limit.next_up()),
+            (_, true) => (censoring, limit.next_down()),
+            _ => (censoring, limit),
+        })
+    }
+
     fn settle(&mut self, number: Number, cell: &str, line: u64) -> Result<f64, String> {
         match (number, &self.decimal) {
             (Number::Plain(x), _) => Ok(x),
@@ -124,7 +142,7 @@ impl<'a> Cells<'a> {
         let layout = &self.header.layout;
         let time = matches!(self.axis, TimeAxis::Numeric { .. }).then_some(&layout.time);
         let shown_by = self.survey(|row| {
-            layout.numeric.iter().chain(time).find_map(|&column| match number::parse(row.cell(column))? {
+            layout.numeric.iter().chain(time).find_map(|&column| match number::in_reading(row.cell(column))? {
                 Number::With(mark, _) => {
                     Some((mark, format!("{} on line {} shows", shown(row.cell(column)), row.line)))
                 }

@@ -130,8 +130,7 @@ impl<'a> Wanted<'a> {
                 }
             }
         }
-        for (slot, channel) in self.model.channels.iter().enumerate().filter(|(_, c)| c.sd.is_none() && long.is_none())
-        {
+        for (slot, channel) in self.model.channels.iter().enumerate().filter(|(_, c)| c.lacks_sd() && long.is_none()) {
             let own = picker.matches(&Names::new([&*format!("{}_sd", channel.name)]));
             let sd = match picker.take(&own, 0)? {
                 None => picker.best(&fixed, 3)?.filter(|&at| columns.iter().all(|column| column.at != at)),

@@ -1,6 +1,7 @@
 //! The ways people spell a number, and a missing one.
 
 use super::rows::TYPED;
+use crate::model::Censoring;
 use crate::observations::names::unguarded;
 
 const MISSING: [&str; 21] = [
@@ -11,6 +12,22 @@ const MISSING: [&str; 21] = [
 pub fn is_missing(cell: &str) -> bool {
     let cell = unguarded(cell);
     !cell.ends_with(|c: char| c.is_ascii_digit()) && MISSING.iter().any(|word| word.eq_ignore_ascii_case(cell))
+}
+
+/// A censored reading's side, whether it takes in the limit itself, and the limit's text.
+pub fn limit(cell: &str) -> Option<(Censoring, bool, &str)> {
+    let cell = unguarded(cell);
+    let (censoring, rest) = match cell.strip_prefix(['<', '≤', '＜']) {
+        Some(rest) => (Censoring::Below, rest),
+        None => (Censoring::Above, cell.strip_prefix(['>', '≥', '＞'])?),
+    };
+    let inclusive = rest.starts_with('=') || cell.starts_with(['≤', '≥']);
+    Some((censoring, inclusive, rest.strip_prefix('=').unwrap_or(rest).trim_start()))
+}
+
+/// The number in a reading, censored or not.
+pub fn in_reading(cell: &str) -> Option<Number> {
+    parse(limit(cell).map_or(cell, |(_, _, limit)| limit))
 }
 
 /// What a cell's text is as a number.

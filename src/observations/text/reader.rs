@@ -9,7 +9,7 @@ use super::header::{DELIMITERS, Header};
 use super::layout::{Layout, Long, Wanted};
 use super::rows::{Row, TYPED};
 use super::{Text, number};
-use crate::model::Model;
+use crate::model::{Censoring, Model};
 use crate::observations::collector::{Collector, is_indexed, slot_names};
 use crate::observations::names::{listed, nearest, quoted};
 use crate::observations::{Table, TableSpec, TimeAxis};
@@ -91,6 +91,11 @@ impl<'a> Reader<'a> {
         self.at(row, column, number)
     }
 
+    fn reading(&mut self, row: &Row, column: usize) -> Result<(Censoring, f64), String> {
+        let reading = self.cells.reading(row.cell(column), row.line);
+        self.at(row, column, reading)
+    }
+
     pub fn row(&mut self, row: &Row) -> Result<(), String> {
         let layout = self.layout();
         if row.is_comment {
@@ -110,16 +115,23 @@ impl<'a> Reader<'a> {
         self.at(row, layout.time, begun)?;
         for column in &layout.columns {
             let site = self.at(&self.header.row, column.at, self.collector.site(column.slot, column.index))?;
-            let value = self.number(row, Some(column.at))?;
+            let value = self.reading(row, column.at)?;
             self.add(row, column.at, (column.slot, site), value, column.sd)?;
         }
         layout.long.as_ref().map_or(Ok(()), |long| self.long_row(row, long))
     }
 
-    fn add(&mut self, row: &Row, at: usize, to: (usize, u32), value: f64, sd: Option<usize>) -> Result<(), String> {
+    fn add(
+        &mut self,
+        row: &Row,
+        at: usize,
+        to: (usize, u32),
+        value: (Censoring, f64),
+        sd: Option<usize>,
+    ) -> Result<(), String> {
         let sd =
-            self.number(row, sd.filter(|_| to.0 < self.model.channels.len() && !self.collector.is_missing(value)))?;
-        let added = self.collector.value(to.0, to.1, value, sd);
+            self.number(row, sd.filter(|_| to.0 < self.model.channels.len() && !self.collector.is_missing(value.1)))?;
+        let added = self.collector.bound(to.0, to.1, value, sd);
         self.at(row, at, added)
     }
 
@@ -127,8 +139,8 @@ impl<'a> Reader<'a> {
         let slot = self.slot(row.cell(long.channel), row.cell(long.value));
         let Some(slot) = self.at(row, long.channel, slot)? else { return Ok(()) };
         let index = self.number(row, long.index)?;
-        let value = self.number(row, Some(long.value))?;
-        let site = match index.is_nan() && self.collector.is_missing(value) {
+        let value = self.reading(row, long.value)?;
+        let site = match index.is_nan() && self.collector.is_missing(value.1) {
             true => 0,
             false => self.at(row, long.index.unwrap_or(long.channel), self.collector.site(slot, index))?,
         };
@@ -185,7 +197,7 @@ impl<'a> Reader<'a> {
             return Ok(None);
         }
         let is_word = !cell.trim_start_matches(TYPED).starts_with(|c: char| c.is_numeric() || c == '-');
-        let units = self.collector.rows() == 0 && values().all(|value| number::parse(value).is_none());
+        let units = self.collector.rows() == 0 && values().all(|value| number::in_reading(value).is_none());
         let summary = SUMMARIES.contains(&cell.trim_end_matches(':').to_lowercase().as_str());
         if is_word && (blank || units || summary) {
             self.note(Oddity::Note, row);

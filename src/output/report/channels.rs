@@ -6,8 +6,8 @@ use super::Cycle;
 use super::gauge::{self, Gauges};
 use super::page::Page;
 use super::track::{Point, Track};
+use crate::backend::leaves;
 use crate::filter::{Forecast, Problem};
-use crate::model::program::Leaf;
 use crate::model::{Anchor, Channel, Model};
 
 const MOST: usize = 12;
@@ -41,15 +41,11 @@ struct Operator<'a> {
 
 impl Operator<'_> {
     fn at(&self, state: impl Fn(usize) -> f64, parameters: &[f64], scratch: &mut Vec<f64>) -> f64 {
-        let leaf = |leaf| match leaf {
-            Leaf::Time => self.time,
-            Leaf::Site => self.site as f64,
-            Leaf::State(tap) => self.model.row(tap, self.site).map_or(0.0, &state),
-            Leaf::Parameter(n) => parameters[n as usize],
-            Leaf::Input(n) => self.inputs[n as usize],
-            Leaf::Reading | Leaf::Draw(_) => f64::NAN,
-        };
-        let value = self.channel.operator.evaluate(scratch, leaf).next().unwrap_or(f64::NAN);
+        let Self { model, channel, site, time, .. } = *self;
+        let inputs = model.inputs_at(time, self.inputs);
+        let leaf = leaves(model, (site, time), &inputs, state, |p| model.scales[p].sampled(parameters[p]));
+        let [of, _, shape] = channel.arguments(scratch, leaf);
+        let value = channel.likelihood.distribution.mean_and_variance(of, 1.0, shape).0;
         if self.channel.log_transform { value.exp() } else { value }
     }
 

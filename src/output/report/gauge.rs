@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::model::program::{Leaf, Node, Unary};
-use crate::model::{Anchor, Channel, Model, Reading};
+use crate::model::{Anchor, Channel, Distribution, Model, Reading};
 use crate::observations::Batch;
 
 /// How a channel's operator is undone. Only those that keep noise in proportion are: the inverse
@@ -19,7 +19,9 @@ enum Inverse {
 impl Inverse {
     fn of(channel: &Channel) -> Option<Self> {
         let operator = &channel.operator;
-        if channel.taps.len() != 1 || operator.leaves().any(|leaf| !matches!(leaf, Leaf::State(_))) {
+        // A binomial's operator is a probability, and its readings are counts.
+        let is_share = channel.likelihood.distribution == Distribution::Binomial;
+        if is_share || channel.taps.len() != 1 || operator.leaves().any(|leaf| !matches!(leaf, Leaf::State(_))) {
             return None;
         }
         if let [Node::Leaf(_), Node::Unary(Unary::Log, _)] = operator.nodes[..] {

@@ -4,12 +4,10 @@ use crate::filter::{ParameterEstimate, ParameterPrior, Particles};
 
 const GRID: usize = 4000;
 
-/// A normal cut at its bounds, summed on a grid.
+/// On the parameter's own scale.
 pub struct Prior {
     given: ParameterPrior,
-    /// Where the density is highest, and its value there.
-    mode: f64,
-    peak: f64,
+    /// Summed on a grid.
     pub moments: ParameterEstimate,
 }
 
@@ -23,25 +21,30 @@ impl Prior {
         let step = (high - low) / GRID as f64;
         let values: Vec<f64> = (0..GRID).map(|n| low + (n as f64 + 0.5) * step).collect();
         let heights: Vec<f64> =
-            values.iter().map(|&x| if step > 0.0 { height(&given, mode, x) } else { 1.0 }).collect();
+            values.iter().map(|&x| (given.log_density(x) - given.log_density(mode)).exp()).collect();
         let total: f64 = heights.iter().sum();
         let grid = Particles { values, weights: heights.iter().map(|height| height / total).collect() };
-        Self { given, mode, peak: 1.0 / (total * step), moments: grid.estimates(&[String::new()]).remove(0) }
+        Self { given, moments: grid.natural(&[given.scale]).estimates(&[String::new()]).remove(0) }
     }
 
     pub fn density(&self, x: f64) -> f64 {
-        if (self.given.min..=self.given.max).contains(&x) { self.peak * height(&self.given, self.mode, x) } else { 0.0 }
+        let scale = self.given.scale;
+        let sampled = scale.sampled(x);
+        if sampled.is_finite() { self.given.log_density(sampled).exp() / scale.slope(x) } else { 0.0 }
     }
-}
-
-/// The normal's density at `x` over that at `mode`.
-fn height(prior: &ParameterPrior, mode: f64, x: f64) -> f64 {
-    (-0.5 * (x - mode) / prior.sd * (x + mode - 2.0 * prior.mean) / prior.sd).exp()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_log_normal_is_drawn_on_its_own_scale() {
+        let prior = Prior::new(ParameterPrior { scale: crate::model::Scale::Log, ..ParameterPrior::normal(0.0, 0.5) });
+        assert!((prior.moments.mean - 0.125_f64.exp()).abs() < 1e-4);
+        assert!((prior.density(2.0) - 0.152_614).abs() < 1e-5);
+        assert_eq!(prior.density(0.0), 0.0);
+    }
 
     #[test]
     fn a_half_normal_has_its_known_quantiles() {
