@@ -1,6 +1,8 @@
 //! The largest inputs that are read. docs/tables.md states the same figures.
 
 pub const FILE_BYTES: u64 = 2 << 30;
+/// A NetCDF variable, once it is decompressed.
+pub const ARRAY_BYTES: u64 = 2 << 30;
 /// An experiment file.
 pub const TEXT_BYTES: u64 = 32 << 20;
 /// One row of a text table.

@@ -25,12 +25,7 @@ pub enum Format {
 }
 
 /// Formats that are known and not read: how they begin, and what to do.
-const REFUSED: [(&[u8], &str); 7] = [
-    (
-        b"\x89HDF",
-        "this is NetCDF-4 or HDF5, and only the classic NetCDF formats are read; convert it with \
-         `nccopy -k cdf5 in.nc out.nc`, or in xarray with `to_netcdf(\"out.nc\", format=\"NETCDF3_64BIT\")`",
-    ),
+const REFUSED: [(&[u8], &str); 6] = [
     (b"\xd0\xcf\x11\xe0", "this is an old .xls workbook, or one with a password; save it as plain .xlsx or as CSV"),
     (b"\x1f\x8b", "this file is compressed with gzip; unpack it first"),
     (b"PAR1\x15", "this is a Parquet file; save it as CSV"),
@@ -95,7 +90,7 @@ impl Source {
         }
         Ok(match head[..] {
             [b'P', b'K', 3, 4, ..] => Format::Workbook,
-            [b'C', b'D', b'F', 1 | 2 | 5, ..] => Format::NetCdf,
+            [b'C', b'D', b'F', 1 | 2 | 5, ..] | [0x89, b'H', b'D', b'F', ..] => Format::NetCdf,
             [0x93, b'N', b'U', b'M', b'P', b'Y', ..] => Format::Npy,
             _ => Format::Text,
         })

@@ -63,7 +63,9 @@ impl Folder {
     }
 
     fn take(path: &Path) -> Result<Self> {
-        let file = OpenOptions::new().create(true).append(true).open(path.join(LOCK)).map_err(cannot_write(path))?;
+        // Windows refuses to lock a file that is open for appending only.
+        let file = OpenOptions::new().create(true).write(true).truncate(false).open(path.join(LOCK));
+        let file = file.map_err(cannot_write(path))?;
         Ok(Self { path: path.into(), _lock: lock(path, file)? })
     }
 

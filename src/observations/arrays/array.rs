@@ -1,5 +1,7 @@
 //! An array of numbers, kept as the bytes that its file has.
 
+use super::coding::Coding;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Signed,
@@ -31,12 +33,6 @@ impl Scalar {
             (Kind::Float, _) => f64::from_bits(bits),
         }
     }
-
-    /// The short decimal that a single-precision number stands for, so that the time 0.1 is not 0.100000001.
-    pub fn decimal(self, x: f64) -> f64 {
-        let single = self.kind == Kind::Float && self.bytes == 4 && f64::from(x as f32) == x && x.fract() != 0.0;
-        if single { (x as f32).to_string().parse().unwrap_or(x) } else { x }
-    }
 }
 
 /// One axis of an array.
@@ -53,11 +49,7 @@ pub struct Array {
     pub axes: Vec<Axis>,
     pub scalar: Scalar,
     pub data: Vec<u8>,
-    /// Stored numbers that stand for a missing one, as does all that is outside `valid`.
-    pub fills: Vec<f64>,
-    pub valid: (f64, f64),
-    pub scale: f64,
-    pub offset: f64,
+    pub coding: Coding,
 }
 
 impl Array {
@@ -70,8 +62,7 @@ impl Array {
             Axis { name, length, stride }
         };
         let axes = axes.map(axis).filter(|axis| axis.length != 1).collect();
-        let valid = (f64::NEG_INFINITY, f64::INFINITY);
-        Self { axes, scalar, data, fills: Vec::new(), valid, scale: 1.0, offset: 0.0 }
+        Self { axes, scalar, data, coding: Coding::default() }
     }
 
     pub fn count(&self) -> usize {
@@ -80,9 +71,28 @@ impl Array {
 
     /// The value at a position; NaN if it is missing.
     pub fn get(&self, n: usize) -> f64 {
-        let x = self.scalar.get(&self.data, n);
-        let missing = self.fills.contains(&x) || x < self.valid.0 || x > self.valid.1;
-        if missing { f64::NAN } else { x * self.scale + self.offset }
+        self.coding.value(self.scalar.get(&self.data, n))
+    }
+
+    /// The times at `positions`, as they were meant before they were stored in single precision.
+    ///
+    /// They are taken as short decimals if those lie on a coarser grid than the stored numbers do: 0.1 is not
+    /// 0.100000001, and 1086984.25 is not 1086984.2.
+    pub fn times(&self, positions: impl Iterator<Item = usize>) -> Vec<f64> {
+        let stored: Vec<f64> = positions.map(|n| self.get(n)).collect();
+        let single = self.scalar.kind == Kind::Float && self.scalar.bytes == 4;
+        if !single || stored.iter().any(|&x| !x.is_finite() || f64::from(x as f32) != x) {
+            return stored;
+        }
+        let short = |x: f64| if x.fract() == 0.0 { x.to_string() } else { (x as f32).to_string() };
+        let decimals = |&x: &f64| short(x).split_once('.').map_or(0, |(_, digits)| digits.len() as i32);
+        let bits = |&x: &f64| (0..150).find(|&n| (x * 2_f64.powi(n)).fract() == 0.0).unwrap_or(150);
+        let decimal_grid = 0.1_f64.powi(stored.iter().map(decimals).max().unwrap_or(0));
+        let binary_grid = 0.5_f64.powi(stored.iter().map(bits).max().unwrap_or(0));
+        if decimal_grid <= binary_grid {
+            return stored;
+        }
+        stored.into_iter().map(|x| short(x).parse().unwrap_or(x)).collect()
     }
 
     /// The stride along the axis `name`; 0 if the array does not vary along it.

@@ -1,6 +1,8 @@
 //! The times of a NetCDF file, whose `units` are like "hours since 1990-01-01".
 
-use super::netcdf::Variable;
+use netcdf_reader::NcVariable;
+
+use super::coding::text;
 use crate::observations::TimeAxis;
 use crate::observations::date::{Orders, Spelled, Stamp};
 use crate::observations::names::quoted;
@@ -15,8 +17,8 @@ pub enum Clock {
 }
 
 impl Clock {
-    pub fn of(variable: &Variable, axis: &TimeAxis) -> Result<Self, String> {
-        let units = variable.text("units").unwrap_or_default();
+    pub fn of(variable: &NcVariable, axis: &TimeAxis) -> Result<Self, String> {
+        let units = text(variable, "units").unwrap_or_default();
         let refuse = |why: &str| format!("the units of {} are {}: {why}", quoted(&variable.name), quoted(&units));
         let Some((unit, date)) = units.split_once(" since ") else {
             return match (axis, unit_seconds(&units), axis.unit()) {
@@ -31,12 +33,8 @@ impl Clock {
         if is_calendar_unit(seconds) {
             return Err(refuse("months and years have no agreed length in NetCDF; save the times in days"));
         }
-        // The year may have fewer than four digits, and always comes first.
-        let date = date.trim();
-        let padded = format!("{}{date}", "0".repeat(4_usize.saturating_sub(date.find('-').unwrap_or(4))));
-        let origin = Spelled::parse(&padded).and_then(|spelled| spelled.under(Orders::YEAR_FIRST, 2000));
-        let origin = origin.ok_or_else(|| refuse("the date is not like 2024-01-31 06:00:00"))?;
-        match variable.text("calendar").map(|name| name.to_lowercase()).as_deref().unwrap_or("standard") {
+        let origin = origin(date).ok_or_else(|| refuse("the date is not like 2024-01-31 06:00:00"))?;
+        match text(variable, "calendar").map(|name| name.to_lowercase()).as_deref().unwrap_or("standard") {
             "proleptic_gregorian" => {}
             "standard" | "gregorian" if origin.local.year() > 1582 => {}
             "standard" | "gregorian" => {
@@ -62,5 +60,48 @@ impl Clock {
                 axis.time_of(Stamp { local: local.ok_or("the time is beyond the calendar")?, offset })
             }
         }
+    }
+}
+
+/// The date after "since", in the loose forms that UDUNITS allows: `1900-1-1 0:0:0.0 0:00`, `2024-01-31 6`.
+fn origin(date: &str) -> Option<Stamp> {
+    let date = date.trim();
+    let (day, rest) = date.split_at(date.find(|c: char| !c.is_ascii_digit() && c != '-').unwrap_or(date.len()));
+    let rest = rest.trim_start_matches([' ', 'T', 't']);
+    let (clock, zone) = rest.split_at(rest.find(|c: char| !"0123456789:.".contains(c)).unwrap_or(rest.len()));
+    let zone = zone.trim();
+    // The year may have fewer than four digits, and always comes first.
+    let zeros = "0".repeat(4_usize.saturating_sub(day.find('-').unwrap_or(4)));
+    let missing = match clock.len() {
+        0 => "00:00",
+        1 | 2 => ":00",
+        _ => "",
+    };
+    let sign = if zone.starts_with(|c: char| c.is_ascii_digit()) { "+" } else { "" };
+    let parse = |text: &str| Spelled::parse(text)?.under(Orders::YEAR_FIRST, 2000);
+    parse(&format!("{zeros}{day}T{clock}{missing} {sign}{zone}")).or_else(|| parse(date))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn origins_are_read_as_udunits_allows() {
+        for (date, utc) in [
+            ("1900-01-01", "1900-01-01T00:00:00"),
+            ("1900-1-1 0:0:0", "1900-01-01T00:00:00"),
+            ("1900-01-01 00:00:0.0 0:00", "1900-01-01T00:00:00"),
+            ("1900-01-01 0:00", "1900-01-01T00:00:00"),
+            ("1992-10-8 15:15:42.5 -6:00", "1992-10-08T21:15:42.5"),
+            ("2024-01-31 06:00:00 1:00", "2024-01-31T05:00:00"),
+            ("2024-01-31 6", "2024-01-31T06:00:00"),
+            ("2024-01-31T18Z", "2024-01-31T18:00:00"),
+            ("2024-01-31 UTC", "2024-01-31T00:00:00"),
+            ("800-01-01", "0800-01-01T00:00:00"),
+        ] {
+            assert_eq!(origin(date).map(|stamp| stamp.at_offset(0).to_string()).as_deref(), Some(utc), "{date}");
+        }
+        assert_eq!(origin("the flood"), None);
     }
 }

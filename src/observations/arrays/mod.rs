@@ -2,6 +2,7 @@
 
 mod array;
 mod cf_time;
+mod coding;
 mod netcdf;
 mod npy;
 
@@ -63,9 +64,10 @@ pub fn read_npy(source: &Source, spec: &TableSpec, model: &Model, axis: &TimeAxi
     };
     collector.form(".npy matrix");
     collector.notice(format!("the columns have no names, and are read as {}", parts.join(", ")));
-    for row in 0..array.count() / width {
+    let times = array.times((0..array.count() / width).map(|row| row * down));
+    for (row, time) in times.into_iter().enumerate() {
         let at = |column: usize| move |why: String| format!("at [{row}, {column}]: {why}");
-        collector.row(array.scalar.decimal(array.get(row * down))).map_err(at(0))?;
+        collector.row(time).map_err(at(0))?;
         let cells = (0..slot_names(model).count()).flat_map(|slot| (0..count(slot)).map(move |index| (slot, index)));
         for (column, (slot, index)) in (1..).zip(cells) {
             let site = collector.site(slot, index as f64)?;
@@ -79,7 +81,7 @@ pub fn read_npy(source: &Source, spec: &TableSpec, model: &Model, axis: &TimeAxi
 pub fn read_netcdf(source: &Source, spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Table, String> {
     let mut variables = Variables::open(source)?;
     let (n, times) = variables.require(spec.time_column(), "the time, which `observations.time` names")?;
-    let clock = Clock::of(&variables.file.variables[n], axis)?;
+    let clock = Clock::of(&variables.file.root.variables[n], axis)?;
     let time_name = quoted(&variables.names[n]);
     let along = match &times.axes[..] {
         [] => None,
@@ -103,8 +105,8 @@ pub fn read_netcdf(source: &Source, spec: &TableSpec, model: &Model, axis: &Time
             listed(&unused)
         ));
     }
-    for t in 0..times.count() {
-        let time = clock.time(times.scalar.decimal(times.get(t)), axis);
+    for (t, value) in times.times(0..times.count()).into_iter().enumerate() {
+        let time = clock.time(value, axis);
         time.and_then(|time| collector.row(time)).map_err(|why| format!("variable {time_name} at [{t}]: {why}"))?;
         for (slot, series) in series.iter().enumerate() {
             for cell in 0..series.cells {
@@ -200,15 +202,15 @@ struct Variables {
 impl Variables {
     fn open(source: &Source) -> Result<Self, String> {
         let file = NetCdf::open(source)?;
-        let names: Vec<String> = file.variables.iter().map(|variable| variable.name.clone()).collect();
-        let used = file.variables.iter().map(|variable| file.is_coordinate(variable)).collect();
+        let names: Vec<String> = file.root.variables.iter().map(|variable| variable.name.clone()).collect();
+        let used = file.root.variables.iter().map(|variable| variable.is_coordinate_variable()).collect();
         Ok(Self { lookup: Names::new(names.iter().map(String::as_str)), file, names, used })
     }
 
     fn take(&mut self, name: &str) -> Result<Option<(usize, Array)>, String> {
         let Some((n, _)) = self.lookup.find(name) else { return Ok(None) };
         self.used[n] = true;
-        Ok(Some((n, self.file.read(n)?)))
+        Ok(Some((n, self.file.read(&self.file.root.variables[n])?)))
     }
 
     fn require(&mut self, name: &str, what: &str) -> Result<(usize, Array), String> {

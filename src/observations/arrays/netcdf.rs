@@ -1,217 +1,129 @@
-//! The classic NetCDF formats (CDF-1, CDF-2 and CDF-5), with CF's packing and missing values.
+//! NetCDF files, classic and NetCDF-4, as the `netcdf-reader` crate parses them.
 //!
-//! Every count in a header is held against the file's size before anything is allocated for it.
+//! A file's length is held against its header when it is opened, and an array's size against the limit before
+//! anything is allocated for it.
 
 use std::collections::HashSet;
-use std::io::{Read, Seek, SeekFrom};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use netcdf_reader::{FileStorage, NcFile, NcGroup, NcReadable, NcVariable};
 
 use super::array::{Array, Kind, Scalar, size};
+use super::coding::{Coding, stored_as};
+use crate::observations::limits;
 use crate::observations::names::quoted;
-use crate::observations::source::{Source, Stream, unreadable};
+use crate::observations::source::Source;
 
 const DAMAGED: &str = "the NetCDF file is damaged, or was cut short";
-const TEXT: u64 = 2;
 
-/// A type's storage, and the value that the library leaves where nothing was written.
-fn type_of(code: u64) -> Result<(Scalar, f64), String> {
-    let (kind, bytes, fill) = match code {
-        1 => (Kind::Signed, 1, f64::NAN),
-        TEXT | 7 => (Kind::Unsigned, 1, f64::NAN),
-        3 => (Kind::Signed, 2, -32_767.0),
-        4 => (Kind::Signed, 4, -2_147_483_647.0),
-        5 => (Kind::Float, 4, 9.969_209_968_386_869e36),
-        6 => (Kind::Float, 8, 9.969_209_968_386_869e36),
-        8 => (Kind::Unsigned, 2, u16::MAX.into()),
-        9 => (Kind::Unsigned, 4, u32::MAX.into()),
-        10 => (Kind::Signed, 8, i64::MIN as f64),
-        11 => (Kind::Unsigned, 8, u64::MAX as f64),
-        _ => return Err(DAMAGED.into()),
-    };
-    Ok((Scalar { kind, bytes, big_endian: true }, fill))
-}
-
-struct Attribute {
-    name: String,
-    scalar: Scalar,
-    is_text: bool,
-    data: Vec<u8>,
-}
-
-pub struct Variable {
-    pub name: String,
-    dimensions: Vec<usize>,
-    attributes: Vec<Attribute>,
-    code: u64,
-    begin: u64,
-}
-
-impl Variable {
-    fn attribute(&self, name: &str) -> Option<&Attribute> {
-        self.attributes.iter().find(|attribute| attribute.name == name)
-    }
-
-    pub fn text(&self, name: &str) -> Option<String> {
-        let attribute = self.attribute(name).filter(|attribute| attribute.is_text)?;
-        Some(String::from_utf8_lossy(&attribute.data).trim_matches([' ', '\0']).to_owned())
-    }
-
-    /// An attribute's numbers. Those of the variable's own size are read as it is, which `_Unsigned` may change.
-    fn numbers(&self, name: &str, own: Scalar) -> Vec<f64> {
-        let Some(Attribute { scalar, is_text, data, .. }) = self.attribute(name) else { return Vec::new() };
-        if *is_text {
-            return self.text(name).and_then(|text| text.parse().ok()).into_iter().collect();
+/// The crate's types for numbers, by how they are stored.
+macro_rules! with_type {
+    ($scalar:expr, $function:ident $arguments:tt) => {
+        match ($scalar.kind, $scalar.bytes) {
+            (Kind::Float, 4) => $function::<f32> $arguments,
+            (Kind::Float, _) => $function::<f64> $arguments,
+            (Kind::Signed, 1) => $function::<i8> $arguments,
+            (Kind::Signed, 2) => $function::<i16> $arguments,
+            (Kind::Signed, 4) => $function::<i32> $arguments,
+            (Kind::Signed, _) => $function::<i64> $arguments,
+            (Kind::Unsigned, 1) => $function::<u8> $arguments,
+            (Kind::Unsigned, 2) => $function::<u16> $arguments,
+            (Kind::Unsigned, 4) => $function::<u32> $arguments,
+            (Kind::Unsigned, _) => $function::<u64> $arguments,
         }
-        let alike = scalar.bytes == own.bytes && scalar.kind == Kind::Signed && own.kind == Kind::Unsigned;
-        (0..(data.len() / scalar.bytes).min(64)).map(|n| if alike { own } else { *scalar }.get(data, n)).collect()
-    }
+    };
 }
 
 pub struct NetCdf {
-    stream: Box<dyn Stream>,
-    bytes: u64,
-    version: u8,
-    /// Names and lengths. The record dimension has length 0.
-    dimensions: Vec<(String, u64)>,
-    records: u64,
-    pub variables: Vec<Variable>,
+    file: NcFile,
+    pub root: NcGroup,
 }
 
 impl NetCdf {
     pub fn open(source: &Source) -> Result<Self, String> {
-        let stream = source.open()?;
-        let bytes = source.bytes();
-        let mut file = Self { stream, bytes, version: 1, dimensions: Vec::new(), records: 0, variables: Vec::new() };
-        file.version = file.integer(4)? as u8;
-        file.records = file.count()?;
-        file.dimensions = file.list(|file| Ok((file.name()?, file.count()?)))?;
-        if file.dimensions.iter().map(|(name, _)| name).collect::<HashSet<_>>().len() < file.dimensions.len() {
-            return Err(DAMAGED.into());
-        }
-        file.attributes()?;
-        file.variables = file.list(|file| {
-            let name = file.name()?;
-            let rank = file.count()?;
-            let dimension = |_| match file.count()? {
-                n if n < file.dimensions.len() as u64 && rank <= 32 => Ok(n as usize),
-                _ => Err(DAMAGED.to_owned()),
-            };
-            let dimensions = (0..rank).map(dimension).collect::<Result<_, _>>()?;
-            let attributes = file.attributes()?;
-            let code = file.integer(4)?;
-            let _size = file.count()?;
-            let begin = file.integer(if file.version == 1 { 4 } else { 8 })?;
-            Ok(Variable { name, dimensions, attributes, code, begin })
+        require_length(source, hdf5_length(&source.head(64)?).unwrap_or(0))?;
+        let file = guarded(|| match source {
+            Source::File { path, .. } => NcFile::from_storage(Arc::new(FileStorage::open(path)?)),
+            Source::Memory(bytes) => NcFile::from_shared_bytes(bytes.clone()),
         })?;
-        Ok(file)
-    }
-
-    fn integer(&mut self, bytes: usize) -> Result<u64, String> {
-        let mut buffer = [0; 8];
-        self.stream.read_exact(&mut buffer[8 - bytes..]).map_err(unreadable)?;
-        Ok(u64::from_be_bytes(buffer))
-    }
-
-    fn count(&mut self) -> Result<u64, String> {
-        self.integer(if self.version == 5 { 8 } else { 4 })
-    }
-
-    /// A count, then that many items of `each` bytes, padded to a multiple of four.
-    fn padded(&mut self, each: usize) -> Result<Vec<u8>, String> {
-        let bytes =
-            self.count()?.checked_mul(each as u64).filter(|&bytes| bytes <= self.bytes).ok_or(DAMAGED)? as usize;
-        let mut data = vec![0; bytes.next_multiple_of(4)];
-        self.stream.read_exact(&mut data).map_err(unreadable)?;
-        data.truncate(bytes);
-        Ok(data)
-    }
-
-    fn name(&mut self) -> Result<String, String> {
-        Ok(String::from_utf8_lossy(&self.padded(1)?).into_owned())
-    }
-
-    fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T, String>) -> Result<Vec<T>, String> {
-        let _tag = self.integer(4)?;
-        let count = self.count()?;
-        if count > 1 << 16 {
-            return Err(DAMAGED.into());
+        let root = guarded(|| file.root_group().cloned())?;
+        let names: HashSet<&String> = root.dimensions.iter().map(|dimension| &dimension.name).collect();
+        if names.len() < root.dimensions.len() {
+            return Err(format!("{DAMAGED}: two dimensions have one name"));
         }
-        (0..count).map(|_| item(self)).collect()
-    }
-
-    fn attributes(&mut self) -> Result<Vec<Attribute>, String> {
-        self.list(|file| {
-            let name = file.name()?;
-            let code = file.integer(4)?;
-            let (scalar, _) = type_of(code)?;
-            Ok(Attribute { name, scalar, is_text: code == TEXT, data: file.padded(scalar.bytes)? })
-        })
-    }
-
-    /// Whether a variable is the coordinate of the dimension of its name.
-    pub fn is_coordinate(&self, variable: &Variable) -> bool {
-        matches!(variable.dimensions[..], [only] if self.dimensions[only].0 == variable.name)
-    }
-
-    fn has_records(&self, variable: &Variable) -> bool {
-        variable.dimensions.first().is_some_and(|&first| self.dimensions[first].1 == 0)
-    }
-
-    /// The bytes of a variable, or of one of its records.
-    fn slab(&self, variable: &Variable) -> Result<u64, String> {
-        let inner = &variable.dimensions[usize::from(self.has_records(variable))..];
-        let bytes = size(inner.iter().map(|&n| self.dimensions[n].1), type_of(variable.code)?.0);
-        bytes.filter(|&bytes| bytes > 0 && bytes < 1 << 40).ok_or_else(|| DAMAGED.into())
-    }
-
-    /// The bytes from one record to the next. A lone record variable is not padded.
-    fn record_bytes(&self) -> Result<u64, String> {
-        let slabs = self.variables.iter().filter(|v| self.has_records(v)).map(|v| self.slab(v));
-        Ok(match slabs.collect::<Result<Vec<_>, _>>()?[..] {
-            [only] => only,
-            ref slabs => slabs.iter().map(|slab| slab.next_multiple_of(4)).sum(),
-        })
-    }
-
-    pub fn read(&mut self, n: usize) -> Result<Array, String> {
-        let variable = &self.variables[n];
-        if variable.code == TEXT {
-            return Err(format!("the variable {} holds text, not numbers", quoted(&variable.name)));
+        let opened = Self { file, root };
+        if opened.is_classic() {
+            require_length(source, opened.classic_length().ok_or(DAMAGED)?)?;
         }
-        let slab = self.slab(variable)?;
-        let (records, step) = if self.has_records(variable) { (self.records, self.record_bytes()?) } else { (1, slab) };
-        let end = u128::from(variable.begin) + u128::from(records) * u128::from(step) + u128::from(slab);
-        if records > 0 && end - u128::from(step) > u128::from(self.bytes) {
-            return Err(DAMAGED.into());
-        }
-        let mut data = vec![0; (records * slab) as usize];
-        self.stream.seek(SeekFrom::Start(variable.begin)).map_err(unreadable)?;
-        for record in data.chunks_mut(slab as usize) {
-            self.stream.read_exact(record).map_err(unreadable)?;
-            self.stream.seek_relative((step - slab) as i64).map_err(unreadable)?;
-        }
-
-        let (mut scalar, unwritten) = type_of(variable.code)?;
-        if scalar.kind == Kind::Signed && variable.text("_Unsigned").is_some_and(|text| text == "true") {
-            scalar.kind = Kind::Unsigned;
-        }
-        let axis = |&n: &usize| match &self.dimensions[n] {
-            (name, 0) => (name.clone(), records as usize),
-            (name, length) => (name.clone(), *length as usize),
-        };
-        let mut array = Array::new(variable.dimensions.iter().rev().map(axis), scalar, data);
-        let numbers = |name| variable.numbers(name, scalar);
-        let first = |name, otherwise| numbers(name).first().copied().unwrap_or(otherwise);
-        array.fills = [vec![first("_FillValue", unwritten)], numbers("missing_value")].concat();
-        if (scalar.kind, scalar.bytes) == (Kind::Float, 4) {
-            // A fill may be given with more precision than the data has.
-            array.fills.iter_mut().for_each(|fill| *fill = f64::from(*fill as f32));
-        }
-        array.valid = match numbers("valid_range")[..] {
-            [min, max] => (min, max),
-            _ => (first("valid_min", f64::NEG_INFINITY), first("valid_max", f64::INFINITY)),
-        };
-        array.scale = first("scale_factor", 1.0);
-        array.offset = first("add_offset", 0.0);
-        Ok(array)
+        Ok(opened)
     }
+
+    pub fn is_classic(&self) -> bool {
+        self.file.as_classic().is_some()
+    }
+
+    /// Where the last value of a classic file ends.
+    fn classic_length(&self) -> Option<u64> {
+        let fixed = self.root.variables.iter().filter(|variable| !variable.is_record_var);
+        // The crate has checked the records.
+        fixed.map(|variable| variable.data_offset.checked_add(variable._data_size)).try_fold(0, |a, b| Some(b?.max(a)))
+    }
+
+    pub fn read(&self, variable: &NcVariable) -> Result<Array, String> {
+        let name = quoted(&variable.name);
+        let stored = stored_as(variable).ok_or_else(|| format!("the variable {name} does not hold numbers"))?;
+        let bytes = size(variable.shape(), stored).unwrap_or(u64::MAX);
+        limits::within(&format!("the variable {name}"), bytes, limits::ARRAY_BYTES)?;
+        let data = with_type!(stored, whole(&self.file, variable, bytes as usize));
+        let data = data.map_err(|why| format!("variable {name}: {why}"))?;
+        let (scalar, coding) = Coding::of(variable, stored);
+        let axes = variable.dimensions.iter().rev().map(|dimension| (dimension.name.clone(), dimension.size as usize));
+        Ok(Array { coding, ..Array::new(axes, scalar, data) })
+    }
+}
+
+/// A variable's `bytes`, in this machine's order.
+fn whole<T: NcReadable + bytemuck::Pod>(file: &NcFile, variable: &NcVariable, bytes: usize) -> Result<Vec<u8>, String> {
+    let too_large = || format!("there is not enough memory for its {} MiB", bytes >> 20);
+    let mut values = bytemuck::allocation::try_zeroed_vec::<T>(bytes / size_of::<T>()).map_err(|()| too_large())?;
+    if bytes > 0 {
+        guarded(|| file.read_variable_into(&variable.name, &mut values))?;
+    }
+    let mut data = Vec::new();
+    data.try_reserve_exact(bytes).map_err(|_| too_large())?;
+    data.extend_from_slice(bytemuck::cast_slice(&values));
+    Ok(data)
+}
+
+/// Words the crate's failures. A panic in it is one more sign of a damaged file.
+fn guarded<T>(call: impl FnOnce() -> netcdf_reader::Result<T>) -> Result<T, String> {
+    let result = catch_unwind(AssertUnwindSafe(call)).map_err(|_| DAMAGED)?;
+    result.map_err(|error| match error.to_string() {
+        cause if cause.contains("unsupported filter") => format!(
+            "its compression is not one that is read ({cause}); save it with zlib, or convert it with `nccopy -d 4`"
+        ),
+        cause => format!("{DAMAGED} ({})", cause.escape_debug()),
+    })
+}
+
+fn require_length(source: &Source, needed: u64) -> Result<(), String> {
+    let bytes = source.bytes();
+    if needed <= bytes {
+        return Ok(());
+    }
+    Err(format!("the NetCDF file was cut short: it has {bytes} bytes, and its header says {needed}"))
+}
+
+/// The length that an HDF5 superblock gives its file: the third address in it.
+fn hdf5_length(head: &[u8]) -> Option<u64> {
+    let (width, first) = match *head.strip_prefix(b"\x89HDF\r\n\x1a\n")? {
+        [0, _, _, _, _, width, ..] => (width, 24),
+        [1, _, _, _, _, width, ..] => (width, 28),
+        [2 | 3, width, ..] => (width, 12),
+        _ => return None,
+    };
+    let bytes = usize::from(width);
+    let address = head.get(first..)?.get(..3 * bytes).filter(|_| matches!(width, 4 | 8))?;
+    Some(Scalar { kind: Kind::Unsigned, bytes, big_endian: false }.get(address, 2) as u64)
 }

@@ -27,7 +27,7 @@ fn workbooks() {
 
 #[test]
 fn netcdf_readings() {
-    for name in ["scalars.nc", "records.nc"] {
+    for name in ["scalars.nc", "records.nc", "default4.nc", "deflated4.nc"] {
         assert_eq!(batches(&dated(), "", fixture(name)), CLEAN);
         assert_eq!(attempt(&dated(), "", fixture(name)).unwrap().notices(), ["data: ignored the variable `wind`"]);
     }
@@ -37,7 +37,41 @@ fn netcdf_readings() {
     refused(&dated(), "", fixture("noleap.nc"), &["calendar `noleap`"]);
     refused(&FIELD.replace("size = 4", "size = 5"), "", fixture("field.nc"), &["4 cells", "u_index"]);
     refused(SCALARS, "", fixture("field.nc"), &["no variable `a`"]);
-    refused(SCALARS, "", b"\x89HDF\r\n\x1a\n", &["NetCDF-4", "nccopy"]);
+    refused(SCALARS, "", b"\x89HDF\r\n\x1a\n", &["damaged"]);
+}
+
+#[test]
+fn netcdf_is_decoded_as_netcdf4_and_xarray_do() {
+    let hours = format!("{SCALARS}time = {{ start = '2024-01-02', unit = 'hour' }}");
+    // Times in f32, a packed variable with a range in floats, and unsigned shorts with a fill.
+    assert_eq!(batches(&hours, "", fixture("quirks.nc")), "0.25: 0[0]=200 1[0]=40000 | 0.75: 0[0]=300.5");
+}
+
+#[test]
+fn a_streamed_file_has_as_many_records_as_it_holds() {
+    let mut bytes = fixture("records.nc");
+    bytes[4..8].fill(0xff);
+    assert_eq!(batches(&dated(), "", bytes), CLEAN);
+}
+
+#[test]
+fn a_variable_that_inflates_past_the_limit_is_refused() {
+    refused(FIELD, "", fixture("hollow4.nc"), &["`u`", "limit of 2048 MiB"]);
+}
+
+#[test]
+fn damaged_netcdf_is_read_or_refused_by_name() {
+    for name in ["records.nc", "deflated4.nc"] {
+        let bytes = fixture(name);
+        let damage = |at: usize| {
+            let mut bytes = bytes.clone();
+            bytes[at] ^= 0x7f;
+            attempt(&dated(), "", bytes).err()
+        };
+        let refusals: Vec<_> = (0..bytes.len()).step_by(1 + bytes.len() / 300).filter_map(damage).collect();
+        assert!(refusals.len() > 20, "{name}");
+        assert!(refusals.iter().all(|why| why.to_string().starts_with("data")), "{name}");
+    }
 }
 
 #[test]
@@ -57,9 +91,13 @@ fn initial_states() {
 
 #[test]
 fn a_file_that_was_cut_short_is_refused() {
-    for (experiment, name) in
-        [(FIELD, "field.nc"), (FIELD, "stations.nc"), (FIELD, "field.npy"), (&dated(), "two-sheets.xlsx")]
-    {
+    for (experiment, name) in [
+        (FIELD, "field.nc"),
+        (FIELD, "stations.nc"),
+        (FIELD, "field.npy"),
+        (&dated(), "two-sheets.xlsx"),
+        (&dated(), "deflated4.nc"),
+    ] {
         let bytes = fixture(name);
         for length in (0..bytes.len()).step_by(1 + bytes.len() / 100) {
             refused(experiment, "sheet = 'South'", &bytes[..length], &[]);

@@ -1,0 +1,99 @@
+//! How a NetCDF variable's stored numbers stand for values: CF's packing and missing values.
+
+use netcdf_reader::{NcAttrValue, NcType, NcVariable};
+
+use super::array::{Kind, Scalar};
+
+/// The most numbers taken from one attribute.
+const MAX_NUMBERS: usize = 64;
+
+#[derive(Clone, Debug)]
+pub struct Coding {
+    /// Stored numbers that stand for a missing one, as does all that is outside `valid`.
+    pub fills: Vec<f64>,
+    pub valid: (f64, f64),
+    pub scale: f64,
+    pub offset: f64,
+}
+
+impl Default for Coding {
+    fn default() -> Self {
+        Self { fills: Vec::new(), valid: (f64::NEG_INFINITY, f64::INFINITY), scale: 1.0, offset: 0.0 }
+    }
+}
+
+impl Coding {
+    /// The coding of a variable, and how its bits are meant, which `_Unsigned` may change from `stored`.
+    pub fn of(variable: &NcVariable, stored: Scalar) -> (Scalar, Self) {
+        let kind = match (stored.kind, text(variable, "_Unsigned").map(|text| text.to_lowercase()).as_deref()) {
+            (Kind::Signed, Some("true")) => Kind::Unsigned,
+            (Kind::Unsigned, Some("false")) => Kind::Signed,
+            (kind, _) => kind,
+        };
+        let span = 256_f64.powi(stored.bytes as i32);
+        let as_data = |x: f64| match kind {
+            // A fill may be given with more precision than the data has.
+            Kind::Float if stored.bytes == 4 => f64::from(x as f32),
+            Kind::Unsigned if kind != stored.kind && x < 0.0 => x + span,
+            Kind::Signed if kind != stored.kind && x >= span / 2.0 => x - span,
+            _ => x,
+        };
+        let first = |name| numbers(variable, name).first().copied();
+        let fill = first("_FillValue").or(unwritten(stored));
+        let fills = fill.into_iter().chain(numbers(variable, "missing_value")).map(as_data).collect();
+
+        // Floats beside packed integers are in the unpacked units. netCDF4 and xarray pass them over.
+        let packed = kind != Kind::Float && first("scale_factor").or(first("add_offset")).is_some();
+        let limits = |name| match variable.attribute(name).map(|attribute| &attribute.value) {
+            Some(NcAttrValue::Floats(_) | NcAttrValue::Doubles(_)) if packed => Vec::new(),
+            _ => numbers(variable, name).into_iter().map(as_data).collect(),
+        };
+        let limit = |name, otherwise| limits(name).first().copied().unwrap_or(otherwise);
+        let valid = match limits("valid_range")[..] {
+            [min, max] => (min, max),
+            _ => (limit("valid_min", f64::NEG_INFINITY), limit("valid_max", f64::INFINITY)),
+        };
+        let scale = first("scale_factor").unwrap_or(1.0);
+        let offset = first("add_offset").unwrap_or(0.0);
+        (Scalar { kind, ..stored }, Self { fills, valid, scale, offset })
+    }
+
+    /// The value of a stored number; NaN if it is missing.
+    pub fn value(&self, stored: f64) -> f64 {
+        let missing = self.fills.contains(&stored) || stored < self.valid.0 || stored > self.valid.1;
+        if missing { f64::NAN } else { stored * self.scale + self.offset }
+    }
+}
+
+/// How a variable's numbers are stored, in this machine's byte order. `None` for text and compound types.
+pub fn stored_as(variable: &NcVariable) -> Option<Scalar> {
+    let kind = match variable.dtype {
+        NcType::Byte | NcType::Short | NcType::Int | NcType::Int64 => Kind::Signed,
+        NcType::UByte | NcType::UShort | NcType::UInt | NcType::UInt64 => Kind::Unsigned,
+        NcType::Float | NcType::Double => Kind::Float,
+        _ => return None,
+    };
+    Some(Scalar { kind, bytes: variable.dtype.size().ok()?, big_endian: cfg!(target_endian = "big") })
+}
+
+/// What the NetCDF library leaves where nothing was written. In a byte, any value may be data.
+fn unwritten(stored: Scalar) -> Option<f64> {
+    let span = 256_f64.powi(stored.bytes as i32);
+    (stored.bytes > 1).then_some(match stored.kind {
+        Kind::Float => 9.969_209_968_386_869e36,
+        Kind::Signed => 1.0 - span / 2.0,
+        Kind::Unsigned => span - 1.0,
+    })
+}
+
+/// A variable's attribute, if it is text.
+pub fn text(variable: &NcVariable, name: &str) -> Option<String> {
+    Some(variable.attribute(name)?.value.as_string()?.trim_matches([' ', '\0']).to_owned())
+}
+
+/// An attribute's numbers. Some writers give one as text.
+fn numbers(variable: &NcVariable, name: &str) -> Vec<f64> {
+    let typed = text(variable, name).and_then(|text| text.parse().ok());
+    let stored = variable.attribute(name).and_then(|attribute| attribute.value.as_f64_vec());
+    stored.into_iter().flatten().chain(typed).take(MAX_NUMBERS).collect()
+}
