@@ -7,27 +7,28 @@
 //! without noise under chosen parameters, whose differences from the first probe tell how the
 //! state's mean depends on the parameters.
 
+use super::evidence::Totals;
 use super::random::Key;
-use crate::model::{Reading, Steps};
+use super::{Pending, ReadingSet, Vector};
+use crate::model::Steps;
 
-/// Resolved readings of one time, sorted by site and then channel, those anchored nowhere first.
-#[derive(Clone, Copy, Debug)]
+/// The readings of one time, and what operators read beside the state and the parameters.
+#[derive(Clone, Copy)]
 pub struct Observed<'a> {
-    pub readings: &'a [Reading],
+    pub readings: &'a ReadingSet,
     pub time: f64,
     pub inputs: &'a [f64],
 }
 
 /// x ← scale·x + shift + sd·ξ, with one number a row. Column c draws `key.normal(row, c, 0)`.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy)]
 pub struct Draw<'a> {
     pub first_row: usize,
     /// 0 overwrites, whatever was there.
     pub scale: f64,
     /// Its length is the number of rows changed.
-    pub shift: &'a [f64],
-    /// Empty for no noise.
-    pub sd: &'a [f64],
+    pub shift: &'a Vector,
+    pub sd: Option<&'a Vector>,
     /// Later columns are scaled and shifted, and get no noise.
     pub noisy_columns: usize,
     pub key: Key,
@@ -47,10 +48,10 @@ pub struct Propagate<'a> {
 
 /// The direct filter's likelihood: for each particle, one state is propagated under its
 /// parameters and compared with a target. No buffer of particles by rows is made.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy)]
 pub struct Weigh<'a> {
-    pub start: &'a [f64],
-    pub target: &'a [f64],
+    pub start: &'a Vector,
+    pub target: &'a Vector,
     /// The weight of each variable's squared misses.
     pub precision: &'a [f64],
     pub particles: usize,
@@ -60,11 +61,11 @@ pub struct Weigh<'a> {
 
 /// Rebuilds each row from its members' mean m, their anomalies a and the probes' differences D:
 /// column c becomes m + inflation·(reflected a)\[c\] + Σ_q D\[q\]·blend\[q\]\[c\], where a probe has no a.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy)]
 pub struct Mix<'a> {
     pub members: usize,
-    /// One factor a row, or empty for 1.
-    pub inflation: &'a [f64],
+    /// One factor a row, or `None` for 1.
+    pub inflation: Option<&'a Vector>,
     /// Unit vectors of J numbers, one after another. The anomalies are reflected in each in turn.
     pub mirrors: &'a [f64],
     /// A row for each probe but the first, with a number for each column of the result.
@@ -74,14 +75,30 @@ pub struct Mix<'a> {
 }
 
 /// Each row's statistics.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone)]
 pub struct Moments {
     /// The members' mean.
-    pub mean: Vec<f64>,
+    pub mean: Vector,
     /// Their variance, over J − 1; 0 for one member.
-    pub variance: Vec<f64>,
-    /// Σ_r (Σ_q loadings\[r\]\[q\]·D\[q\])², what the parameters add. Empty without loadings.
-    pub explained: Vec<f64>,
+    pub variance: Vector,
+    /// Σ_r (Σ_q loadings\[r\]\[q\]·D\[q\])², what the parameters add. `None` without loadings.
+    pub explained: Option<Vector>,
+}
+
+/// Takes the operators as their tangents at a forecast's mean, and its values as independent.
+#[derive(Clone, Copy)]
+pub struct Linearise<'a> {
+    pub observed: Observed<'a>,
+    pub mean: &'a Vector,
+    pub variance: &'a Vector,
+    /// The p parameters that operators read.
+    pub parameters: &'a [f64],
+}
+
+pub struct Linearised {
+    pub totals: Pending<Totals>,
+    /// For each reading, its precision in the state's units, ‖∇g‖²/R; 0 where ∇g is not finite.
+    pub sharpness: Vector,
 }
 
 /// One step of the reverse SDE, from the sample z and its denoised value û.
@@ -107,12 +124,12 @@ pub enum Scheme {
 }
 
 /// The reverse SDE of the score filter. Operators see the state `centre + z`.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy)]
 pub struct Diffusion<'a> {
     pub scheme: Scheme,
     pub steps: &'a [PseudoStep],
     /// One number a row.
-    pub centre: &'a [f64],
+    pub centre: &'a Vector,
     pub observed: Observed<'a>,
     /// The p parameters that operators read, the same for every column.
     pub parameters: &'a [f64],

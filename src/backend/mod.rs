@@ -1,26 +1,34 @@
 //! Where the ensemble lives and the heavy arithmetic runs: one trait of kernels, three backends.
 
 pub mod cpu;
+pub mod evidence;
+pub mod formula;
 #[cfg(feature = "gpu")]
 pub mod gpu;
+pub mod grid;
 pub mod kernels;
 pub mod legs;
 pub mod random;
+mod readings;
 mod reference;
 mod stored;
 pub mod sweep;
 #[cfg(test)]
 mod tests;
+mod vector;
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::model::Model;
-use kernels::{Affine, Covariance, Diffusion, Draw, Mix, Moments, Observed, Propagate, Weigh};
+use formula::{Map, Mapped};
+use kernels::{Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh};
+pub use readings::{Layout, ReadingSet};
 pub use reference::leaves;
 pub use stored::Stored;
 use sweep::{Lags, Sweep, Swept};
+pub use vector::{Pending, Vector};
 
 /// Which backend does the heavy work.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -83,6 +91,9 @@ pub struct Buffer {
 /// A buffer has the model's rows. In a model without fields it may have more after them, which
 /// only `read`, `write`, `draw` and the last four kernels touch. Values that are not finite
 /// spread to a kernel's results, so that the host sees an overflow; they never stall one.
+///
+/// A kernel that returns nothing, vectors or [`Pending`] results only queues its work on a device.
+/// One that returns plain numbers blocks, as `finish` does.
 pub trait Backend: Send {
     fn info(&self) -> Info;
 
@@ -98,6 +109,12 @@ pub trait Backend: Send {
     /// To the bit, between two buffers of one shape and precision.
     fn copy(&mut self, from: Buffer, to: Buffer) -> Result<()>;
 
+    /// The values at `picks`, or all of them.
+    fn download(&mut self, vector: &Vector, picks: Option<&[usize]>) -> Result<Pending<Vec<f64>>>;
+    /// Blocks until the queued work is done, and fills in every pending result.
+    fn finish(&mut self) -> Result<()>;
+
+    fn map(&mut self, map: &Map) -> Result<Mapped>;
     fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()>;
     fn propagate(&mut self, x: Buffer, run: &Propagate) -> Result<()>;
     /// Each particle's weighted sum of squared misses.
@@ -107,6 +124,7 @@ pub trait Backend: Send {
     /// `loadings` has rows of one number for each probe but the first.
     fn moments(&mut self, x: Buffer, members: usize, loadings: &[f64]) -> Result<Moments>;
 
+    fn linearise(&mut self, given: &Linearise) -> Result<Linearised>;
     /// The J×M score: `denoised` gets each sample's softmax mean of its batch of members.
     /// Sample j's batch is the M members from M·⌊j/M⌋ on, wrapping round.
     fn score(&mut self, u: Buffer, z: Buffer, denoised: Buffer, batch: usize, alpha: f64, beta2: f64) -> Result<()>;
@@ -118,7 +136,7 @@ pub trait Backend: Send {
     /// The local score analysis, in place.
     fn sweep(&mut self, x: Buffer, sweep: &Sweep) -> Result<Swept>;
     /// For each distance from 1 on, the mean squared correlation of members that far apart.
-    fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Vec<f64>>;
+    fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Pending<Vec<f64>>>;
 
     /// Without fields: puts each reading's predicted values in a row, from `first_row` on.
     /// The parameters are the p rows after the state's.
@@ -129,6 +147,22 @@ pub trait Backend: Send {
     fn affine(&mut self, from: Buffer, to: Buffer, parents: &[u32], map: &Affine) -> Result<()>;
     /// The squared length of each column's map.
     fn distances(&mut self, x: Buffer, map: &Affine) -> Result<Vec<f64>>;
+}
+
+impl dyn Backend + '_ {
+    /// Blocks only if the result is not in yet, and then brings in all the others too.
+    pub fn wait<T: Clone>(&mut self, pending: Pending<T>) -> Result<T> {
+        if !pending.is_ready() {
+            self.finish()?;
+        }
+        pending.take().ok_or_else(|| Error::Device("the device lost a result; use `--backend cpu`".into()))
+    }
+
+    /// Downloads a whole vector, and waits for it.
+    pub fn fetch(&mut self, vector: &Vector) -> Result<Vec<f64>> {
+        let pending = self.download(vector, None)?;
+        self.wait(pending)
+    }
 }
 
 /// The values in an ensemble from which `Auto` looks for a GPU. With fewer, a cycle on the CPU is
@@ -144,7 +178,7 @@ pub fn open(request: &Request) -> Result<Box<dyn Backend>> {
         #[cfg(feature = "gpu")]
         BackendKind::Gpu => Ok(Box::new(gpu::Gpu::open(request)?)),
         #[cfg(not(feature = "gpu"))]
-        BackendKind::Gpu => Err(crate::Error::Device("this build has no `gpu` feature; use `--backend cpu`".into())),
+        BackendKind::Gpu => Err(Error::Device("this build has no `gpu` feature; use `--backend cpu`".into())),
         #[cfg(feature = "gpu")]
         BackendKind::Auto if request.elements >= GPU_ELEMENTS && gpu::may_have_hardware() => {
             gpu::Gpu::open(request).map_or_else(|_| cpu(), |gpu| Ok(Box::new(gpu)))

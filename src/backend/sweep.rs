@@ -1,8 +1,13 @@
 //! The arguments of the local score analysis, and the order in which every backend takes readings.
 
 use std::ops::Range;
+use std::sync::Arc;
 
+use super::Pending;
+use super::evidence::Evidence;
+use super::grid::{Grid, Partition};
 use super::kernels::Observed;
+use crate::error::Result;
 use crate::model::{Model, Reading};
 
 /// Midpoint steps of the probability flow.
@@ -15,7 +20,7 @@ pub const MODE_STRIDE: f64 = 2.0;
 /// The fewest sites in a tile.
 const TILE_SITES: usize = 64;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy)]
 pub struct Sweep<'a> {
     pub observed: Observed<'a>,
     pub members: usize,
@@ -26,16 +31,12 @@ pub struct Sweep<'a> {
     pub taper: &'a [f64],
 }
 
-/// What the readings said, each given those taken before it.
-#[derive(Clone, Debug, Default)]
+/// The readings' innovations ν, each given the readings taken before it.
 pub struct Swept {
-    /// For each reading, its miss ν over its predicted sd.
-    pub innovations: Vec<f32>,
-    /// For each reading, that predicted sd.
-    pub scales: Vec<f32>,
+    pub evidence: Evidence,
     /// Q×Q, for Q probes: the sum over readings of r·rᵀ, where r holds ν and then how far each
     /// probe but the first shifts the prediction, all over the predicted sd.
-    pub gram: Vec<f64>,
+    pub gram: Pending<Vec<f64>>,
 }
 
 /// Which correlations `Backend::lags` averages: those within each field between the sites
@@ -55,28 +56,35 @@ impl Sweep<'_> {
         operators.fold(self.taper.len() - 1, |reach, (left, right)| reach.max(left).max(right))
     }
 
-    /// The readings, as ranges of positions, in rounds of tiles. Rounds run one after another.
-    /// A tile's readings run in order, and touch no row that another tile of its round touches.
-    pub fn rounds(&self, model: &Model) -> Vec<Vec<Range<usize>>> {
+    /// The tiles. Every reading moves the scalars, so a model with some cannot be split.
+    pub fn tiles(&self, model: &Model) -> Partition {
+        let grid = Grid::of(model);
+        if model.variables.iter().any(|v| !v.is_field()) {
+            return Partition::new(grid, []);
+        }
+        Partition::coloured(grid, self.reach(model), TILE_SITES)
+    }
+
+    /// The readings, as ranges of positions, in a round of tiles for each colour. Rounds run one
+    /// after another. A tile's readings run in order, and touch no row that another tile of its
+    /// round touches.
+    pub fn rounds(&self, model: &Model) -> Result<Arc<Rounds>> {
         let readings = self.observed.readings;
-        // An even number of tiles, so that two colours do on a ring.
-        let tiles = model.sites / TILE_SITES.max(2 * self.reach(model)) / 2 * 2;
-        // Every reading moves the scalars, so a model with some cannot be split.
-        if tiles < 4 || model.variables.iter().any(|v| !v.is_field()) {
-            return vec![std::iter::once(0..readings.len()).collect()];
-        }
-        let tile_of = |r: &Reading| r.site as usize * tiles / model.sites;
-        let mut rounds = vec![Vec::new(), Vec::new()];
-        let mut start = 0;
-        while let Some(first) = readings.get(start) {
-            let tile = tile_of(first);
-            let next_site = ((tile + 1) * model.sites).div_ceil(tiles);
-            let inside = |r: &&Reading| (r.site as usize) < next_site;
-            let near_end = start + 16 * readings[start..].iter().skip(16).step_by(16).take_while(inside).count();
-            let end = near_end + readings[near_end..].iter().take_while(inside).count();
-            rounds[tile % 2].push(start..end);
-            start = end;
-        }
-        rounds
+        let tiles = self.tiles(model);
+        readings.layout().get(tiles.pieces() as u64, || {
+            let mut rounds = vec![Vec::new(); tiles.colours()];
+            let mut start = 0;
+            while let Some(first) = readings.get(start) {
+                let tile = tiles.owner(first.site as usize);
+                let [span, ..] = tiles.piece(tile);
+                let inside = |reading: &&Reading| (reading.site as usize) < span.own.end;
+                let end = start + readings[start..].iter().take_while(inside).count();
+                rounds[tiles.colour(tile)].push(start..end);
+                start = end;
+            }
+            Ok(rounds)
+        })
     }
 }
+
+pub type Rounds = Vec<Vec<Range<usize>>>;

@@ -8,7 +8,7 @@ use super::{Size, Work};
 use crate::backend::kernels::{Diffusion, Draw, Mix, Observed, Propagate, PseudoStep, Scheme, Weigh};
 use crate::backend::random::{Key, Purpose};
 use crate::backend::sweep::{Lags, Sweep};
-use crate::backend::{Backend, Buffer, Precision};
+use crate::backend::{Backend, Buffer, Precision, ReadingSet, Vector};
 use crate::error::Result;
 use crate::experiment::Experiment;
 use crate::filter::{authors_schedule, taper_table};
@@ -42,10 +42,10 @@ pub struct Case {
     work: Work,
     size: Size,
     pub model: Arc<Model>,
-    readings: Vec<Reading>,
+    readings: ReadingSet,
     /// A number for each row.
-    means: Vec<f64>,
-    sds: Vec<f64>,
+    means: Vector,
+    sds: Vector,
     taper: Vec<f64>,
     mirrors: Vec<f64>,
     scheme: Scheme,
@@ -83,14 +83,14 @@ impl Case {
         };
         let plan = authors_schedule(200);
         Ok(Self {
-            readings: (0..d).map(reading).collect(),
-            sds: vec![sd; d],
+            readings: (0..d).map(reading).collect::<Vec<_>>().into(),
+            sds: vec![sd; d].into(),
             taper: taper_table(&model, HALF_WIDTH),
             mirrors: (0..MIRRORS).flat_map(mirror).collect(),
             work,
             size,
             model,
-            means,
+            means: means.into(),
             scheme: plan.scheme,
             pseudo_steps: plan.steps,
         })
@@ -133,7 +133,7 @@ impl Case {
             first_row: 0,
             scale: 0.0,
             shift: &self.means,
-            sd: &self.sds,
+            sd: Some(&self.sds),
             noisy_columns: self.size.members,
             key: key(n),
         }
@@ -157,9 +157,13 @@ impl Case {
                     run,
                 });
             }
-            Work::Moments => return Ok(backend.moments(x[0], members, &[])?.variance),
+            Work::Moments => {
+                let moments = backend.moments(x[0], members, &[])?;
+                return backend.fetch(&moments.variance);
+            }
             Work::Lags => {
-                return backend.lags(x[0], &Lags { members, count: LAGS.min((self.size.d - 1) / 2), stride: 1 });
+                let lags = backend.lags(x[0], &Lags { members, count: LAGS.min((self.size.d - 1) / 2), stride: 1 })?;
+                return backend.wait(lags);
             }
             Work::Score => backend.score(x[0], x[1], x[2], members, 0.5, 0.25)?,
             Work::ReverseStep => backend.reverse_step(x[1], x[0], &diffusion, PSEUDO_STEPS - 1)?,
@@ -170,7 +174,7 @@ impl Case {
             Work::Mix => backend.mix(
                 x[0],
                 x[0],
-                &Mix { members, inflation: &self.sds, mirrors: &self.mirrors, blend: &[], clamp: true },
+                &Mix { members, inflation: Some(&self.sds), mirrors: &self.mirrors, blend: &[], clamp: true },
             )?,
             Work::Draw => backend.draw(x[0], &self.draw(5))?,
             _ => backend.propagate(x[0], &run)?,

@@ -19,7 +19,7 @@ pub fn measure(work: Work, size: Size, kind: BackendKind, settings: &Settings) -
     run(&case, work, &mut device, &buffers)?;
     if let Some(&x) = buffers.last() {
         let moments = device.backend().moments(x, size.members, &[])?;
-        if !moments.mean.iter().chain(&moments.variance).all(|x| x.is_finite()) {
+        if !device.backend().fetch(&moments.variance)?.iter().all(|x| x.is_finite()) {
             return Err(Error::Device("its result is not finite".into()));
         }
     }

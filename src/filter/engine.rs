@@ -1,24 +1,24 @@
 //! What the methods share: a backend with the problem it runs, and the terms of one cycle.
 
-use std::collections::BTreeMap;
+use std::cell::OnceCell;
 
+use super::archive::Archive;
 use super::estimate::Health;
 use super::particles::Particles;
 use super::problem::Problem;
+use super::state::Resident;
 use crate::backend::kernels::{Draw, Observed, Weigh};
 pub use crate::backend::legs::transposed;
 use crate::backend::legs::{self, Run};
 use crate::backend::random::{Key, Purpose};
-use crate::backend::{Backend, Buffer, Precision};
+use crate::backend::{Backend, Buffer, Precision, Vector};
 use crate::error::{Error, Result};
 use crate::model::{Leg, Steps};
 
-/// All that a method carries from one cycle to the next, and so all that a checkpoint holds.
+/// What every method carries from one cycle to the next. The rest is in [`Method::archive`].
 pub struct Belief {
     pub ensemble: Buffer,
     pub particles: Particles,
-    /// Whatever else the method has learned. It puts in every name at the start.
-    pub memory: BTreeMap<String, Vec<f64>>,
 }
 
 /// One forecast and the readings at its end.
@@ -38,12 +38,14 @@ pub struct Cycle<'a> {
 }
 
 /// What a method found in one cycle.
-#[derive(Clone, Debug, Default)]
+#[derive(Default)]
 pub struct Analysis {
+    /// The state, unless it is `resident`.
     pub mean: Vec<f64>,
     pub sd: Vec<f64>,
+    pub resident: Option<Resident>,
     pub log_likelihood: f64,
-    /// For each reading, its miss over its predicted sd.
+    /// For each reading, its miss over its predicted sd. A resident analysis of many readings has none.
     pub innovations: Vec<f32>,
     /// All but `innovation`, which the filter works out.
     pub health: Health,
@@ -53,13 +55,18 @@ pub struct Analysis {
     pub lost: bool,
 }
 
-/// A filtering method. It keeps scratch buffers and settings, and nothing that it learns.
+/// A filtering method.
 pub trait Method: Send {
     fn cycle(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Analysis>;
 
     /// Puts equally weighted draws of the state in a scratch buffer, one in every column, and
     /// returns it with each column's parameters. The belief is left as it is.
     fn sample(&mut self, engine: &mut Engine, belief: &Belief, key: Key) -> Result<(Buffer, Particles)>;
+
+    /// Names all that the method has learned beside the belief, for a checkpoint to save or restore.
+    fn archive(&mut self, _: &mut Archive) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// A method at the prior.
@@ -73,8 +80,8 @@ pub struct Started {
 /// Where particles start and what they are compared with: see [`Weigh`].
 #[derive(Clone, Copy)]
 pub struct Aim<'a> {
-    pub start: &'a [f64],
-    pub target: &'a [f64],
+    pub start: &'a Vector,
+    pub target: &'a Vector,
     pub precision: &'a [f64],
     pub particles: usize,
 }
@@ -83,9 +90,19 @@ pub struct Engine {
     pub backend: Box<dyn Backend>,
     pub problem: Problem,
     pub seed: u64,
+    prior_sd: OnceCell<Vector>,
 }
 
 impl Engine {
+    pub fn new(backend: Box<dyn Backend>, problem: Problem, seed: u64) -> Self {
+        Self { backend, problem, seed, prior_sd: OnceCell::new() }
+    }
+
+    /// The sd of the state's prior, which is sent to the backend once.
+    pub fn prior_sd(&self) -> Vector {
+        self.prior_sd.get_or_init(|| self.problem.sd.clone().into()).clone()
+    }
+
     pub fn key(&self, purpose: Purpose, cycle: u64) -> Key {
         Key::new(self.seed, purpose, cycle)
     }
@@ -99,10 +116,10 @@ impl Engine {
 
     /// Fills the first `members` columns with draws from the state's prior, and the rest with its mean.
     pub fn draw_prior(&mut self, x: Buffer, members: usize) -> Result<()> {
-        let shift = &self.problem.mean;
-        let sd = &self.problem.sd;
+        let shift = &self.problem.mean.clone().into();
+        let sd = &self.prior_sd();
         let key = self.key(Purpose::Prior, 0);
-        self.backend.draw(x, &Draw { first_row: 0, scale: 0.0, shift, sd, noisy_columns: members, key })
+        self.backend.draw(x, &Draw { first_row: 0, scale: 0.0, shift, sd: Some(sd), noisy_columns: members, key })
     }
 
     pub fn prior_particles(&self, count: usize) -> Particles {
@@ -127,6 +144,7 @@ impl Engine {
             return self.backend.weigh(&Weigh { start, target, precision, particles, run });
         }
         let model = self.problem.model.clone();
+        let target = self.backend.fetch(target)?;
         let width = scratch.columns;
         let mut misfits = Vec::new();
         for first in (0..particles).step_by(width) {
@@ -134,7 +152,7 @@ impl Engine {
             let parameters: Vec<f64> = run.parameters.chunks(particles).flat_map(chosen).collect();
             let key = run.key.child(first as u64);
             self.backend
-                .draw(scratch, &Draw { first_row: 0, scale: 0.0, shift: start, sd: &[], noisy_columns: 0, key })?;
+                .draw(scratch, &Draw { first_row: 0, scale: 0.0, shift: start, sd: None, noisy_columns: 0, key })?;
             self.propagate(scratch, &Run { parameters: &parameters, key, ..*run })?;
             let ends = self.backend.read(scratch, 0..model.rows())?;
             misfits.extend((0..width).map(|c| {

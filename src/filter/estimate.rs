@@ -39,10 +39,13 @@ pub struct Estimate {
     pub cycle: u64,
     /// The batch's time.
     pub time: f64,
-    /// The state's mean: the variables as declared, a field's cells in order.
+    /// The state's mean: the variables as declared, a field's cells in order. It and `sd` are empty
+    /// after [`Filter::step`](super::Filter::step).
     pub mean: Vec<f64>,
     /// Its standard deviation, with what the parameters' uncertainty adds.
     pub sd: Vec<f64>,
+    /// The root mean square of the state's standard deviations.
+    pub spread: f64,
     /// The unknown parameters, as declared.
     pub parameters: Vec<ParameterEstimate>,
     /// How many readings were used.

@@ -49,7 +49,7 @@ impl Filter {
                 for row in engine.backend.read(x, first..rows.min(first + chunk))?.chunks(x.columns) {
                     let mut values: Vec<f64> = row.iter().copied().filter(|x| x.is_finite()).collect();
                     if 2 * values.len() <= row.len() {
-                        let observed = Observed { readings: &[], time, inputs };
+                        let observed = Observed { readings: &Default::default(), time, inputs };
                         let cycle = Cycle { number: self.cycle + n, legs, steps, span: time - now, inputs, observed };
                         return Err(engine.diverged(&cycle, overflow("most members of the forecast")));
                     }

@@ -1,6 +1,7 @@
 //! The methods, as short host loops over a backend's kernels, and the [`Filter`] that runs them.
 
 mod access;
+mod archive;
 mod engine;
 mod estimate;
 mod forecast;
@@ -13,10 +14,12 @@ mod particles;
 mod prior;
 mod problem;
 mod snapshot;
+mod state;
 mod support;
 mod taper;
 pub mod trial;
 mod united;
+mod vectors;
 mod warnings;
 
 use std::sync::OnceLock;
@@ -30,10 +33,12 @@ pub use particles::Particles;
 pub use prior::ParameterPrior;
 pub use problem::{MethodKind, Problem, Schedule, Settings};
 pub use snapshot::Snapshot;
+use state::State;
+pub use state::Wanted;
 pub use taper::table as taper_table;
 
 use crate::backend::kernels::Observed;
-use crate::backend::{self, BackendKind, Info, Request};
+use crate::backend::{self, BackendKind, Info, Layout, ReadingSet, Request};
 use crate::error::{Error, Result};
 use crate::model::{Anchor, Censoring, Channel, MAX_STEPS, Reading, Scale, Steps};
 use crate::observations::Batch;
@@ -68,6 +73,11 @@ pub struct Filter {
     cycle: u64,
     time: f64,
     inputs: Vec<f64>,
+    /// Where the last readings were.
+    layout: Layout,
+    /// After the last cycle that went well.
+    state: Option<State>,
+    options: Options,
 }
 
 impl Filter {
@@ -81,18 +91,51 @@ impl Filter {
         let inputs = vec![f64::NAN; model.inputs.len()];
         let request =
             Request { kind: options.backend, model, elements: sizes.rows * sizes.columns, threads: options.threads };
-        let mut engine = Engine { backend: backend::open(&request)?, problem, seed: options.seed };
+        let mut engine = Engine::new(backend::open(&request)?, problem, options.seed);
         let Started { method, belief, notices } = methods::start(&mut engine)?;
-        let natural = OnceLock::new();
-        Ok(Self { engine, method, belief, natural, notices, warned: warnings::Counts::new(), cycle: 0, time, inputs })
+        Ok(Self {
+            engine,
+            method,
+            belief,
+            natural: OnceLock::new(),
+            notices,
+            warned: warnings::Counts::new(),
+            cycle: 0,
+            time,
+            inputs,
+            layout: Layout::default(),
+            state: None,
+            options: *options,
+        })
     }
 
     /// Forecasts to the batch's time and takes in its readings.
     ///
     /// After an [`Error::Input`] the filter is as it was. After any other error it is of no more use.
     pub fn assimilate(&mut self, batch: &Batch) -> Result<Estimate> {
+        self.advance(batch, Wanted::All)
+    }
+
+    /// [`assimilate`](Self::assimilate), with the estimate's `mean` and `sd` left empty. The state
+    /// then stays on the backend, until [`state`](Self::state) asks for it.
+    pub fn step(&mut self, batch: &Batch) -> Result<Estimate> {
+        self.advance(batch, Wanted::Rows(&[]))
+    }
+
+    /// The state's mean and sd after the last batch, ordered as in [`Estimate::mean`]. Before the
+    /// first batch they are the prior's.
+    pub fn state(&mut self) -> Result<(Vec<f64>, Vec<f64>)> {
+        let Engine { backend, problem, .. } = &mut self.engine;
+        match &self.state {
+            Some(state) => state.fetch(backend.as_mut(), Wanted::All).map(Into::into),
+            None => Ok((problem.mean.clone(), problem.sd.clone())),
+        }
+    }
+
+    /// One cycle. The estimate's `mean` and `sd` hold the wanted rows.
+    pub(crate) fn advance(&mut self, batch: &Batch, wanted: Wanted) -> Result<Estimate> {
         let steps = self.steps(self.time, batch.time)?;
-        let readings = self.resolve(batch)?;
+        let readings = ReadingSet::new(self.resolve(batch)?, &mut self.layout);
         let inputs = self.inputs_from(batch)?;
         // An input's first value also stands for the time before it.
         let before = if self.cycle == 0 { &inputs } else { &self.inputs };
@@ -107,25 +150,28 @@ impl Filter {
         let mut analysis = self.method.cycle(&mut self.engine, &mut self.belief, &cycle)?;
         analysis.log_likelihood += ln_jacobian;
         self.natural.take();
+        let survey = state::survey(&mut self.engine, &mut analysis, cycle.span, wanted)?;
         let parameters = self.particles().estimates(&self.engine.problem.model.parameters);
-        let squares: f64 = analysis.innovations.iter().map(|&z| f64::from(z).powi(2)).sum();
-        let finite = analysis.mean.iter().chain(&analysis.sd).all(|x| x.is_finite())
+        let misses = survey.misses;
+        let finite = survey.spread.is_finite()
             && parameters.iter().all(|p| p.mean.is_finite() && p.sd.is_finite())
-            && (analysis.log_likelihood + squares).is_finite();
+            && (analysis.log_likelihood + misses.squares).is_finite();
         if !finite {
             return Err(self.engine.diverged(&cycle, overflow("some members")));
         }
-        let warnings = warnings::of_cycle(&self.engine, &cycle, &analysis, &mut self.warned);
-        let innovation =
-            (!analysis.innovations.is_empty()).then(|| (squares / analysis.innovations.len() as f64).sqrt());
+        let warnings = warnings::of_cycle(&self.engine, &cycle, &analysis, &survey, &mut self.warned);
+        let innovation = (misses.count > 0).then(|| (misses.squares / misses.count as f64).sqrt());
         self.cycle = cycle.number;
         self.time = batch.time;
         self.inputs = inputs;
+        self.state = Some(survey.state);
+        let [mean, sd] = survey.wanted;
         Ok(Estimate {
             cycle: self.cycle,
             time: self.time,
-            mean: analysis.mean,
-            sd: analysis.sd,
+            mean,
+            sd,
+            spread: survey.spread,
             parameters,
             readings: readings.len(),
             log_likelihood: analysis.log_likelihood,

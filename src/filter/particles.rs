@@ -11,6 +11,18 @@ pub fn normal(rng: &mut impl Rng) -> f64 {
     rng.sample(StandardNormal)
 }
 
+/// Random unit vectors whose entries sum to 0, one after another. Reflecting the members' anomalies
+/// in them keeps the members' mean and covariance.
+pub fn mirrors(count: usize, members: usize, rng: &mut impl Rng) -> Vec<f64> {
+    let mut mirrors: Vec<f64> = (0..count * members).map(|_| normal(rng)).collect();
+    for mirror in mirrors.chunks_mut(members) {
+        let mean = mirror.iter().sum::<f64>() / members as f64;
+        let length = mirror.iter().map(|x| (x - mean).powi(2)).sum::<f64>().sqrt();
+        mirror.iter_mut().for_each(|x| *x = (*x - mean) / length);
+    }
+    mirrors
+}
+
 impl ParameterPrior {
     /// A draw from the normal cut at the bounds, by rejection (Robert 1995).
     pub fn draw(&self, rng: &mut impl Rng) -> f64 {

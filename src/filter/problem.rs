@@ -61,6 +61,9 @@ pub struct Settings {
     /// The sd of the direct filter's jitter, in the parameters' own units.
     pub jitter: Option<f64>,
     pub schedule: Schedule,
+    /// Whether the run goes on from a checkpoint of format 1, and so keeps the form and the sizes
+    /// that such runs had.
+    pub began_in_format_1: bool,
 }
 
 #[derive(Clone)]

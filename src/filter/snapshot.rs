@@ -1,12 +1,12 @@
 //! A filter between two cycles, as plain data.
 
-use std::collections::BTreeMap;
-
-use super::Filter;
+use super::archive::{Archive, Arrays, misfit};
 use super::particles::Particles;
+use super::state::State;
 use super::warnings::Counts;
+use super::{Filter, sizes};
 use crate::backend::Stored;
-use crate::error::{Error, Result};
+use crate::error::Result;
 
 /// With the problem and the seed, all that decides the later cycles.
 #[derive(Clone, Debug, PartialEq)]
@@ -17,7 +17,10 @@ pub struct Snapshot {
     pub inputs: Vec<f64>,
     pub ensemble: Stored,
     pub particles: Particles,
-    pub memory: BTreeMap<String, Vec<f64>>,
+    /// What the method has learned.
+    pub memory: Arrays,
+    /// `Settings::began_in_format_1`.
+    pub began_in_format_1: bool,
     pub warned: Counts,
 }
 
@@ -29,33 +32,46 @@ impl Filter {
             inputs: self.inputs.clone(),
             ensemble: self.engine.backend.export(self.belief.ensemble)?,
             particles: self.belief.particles.clone(),
-            memory: self.belief.memory.clone(),
+            memory: Archive::save(self.engine.backend.as_mut(), |archive| self.method.archive(archive))?,
+            began_in_format_1: self.problem().settings.began_in_format_1,
             warned: self.warned.clone(),
         })
     }
 
-    /// Goes on from a snapshot of a filter for the same problem, on any backend.
-    pub(crate) fn restore(&mut self, snapshot: Snapshot) -> Result<()> {
+    /// Goes on from a snapshot of a filter for the same problem, on any backend. `state` is the
+    /// mean and sd at its last cycle.
+    pub(crate) fn restore(&mut self, snapshot: Snapshot, state: [Vec<f64>; 2]) -> Result<()> {
+        if snapshot.began_in_format_1 {
+            self.take_first_forms()?;
+        }
         let x = self.belief.ensemble;
         let belief = &mut self.belief;
-        let same_memory = snapshot
-            .memory
-            .iter()
-            .all(|(name, values)| belief.memory.get(name).is_some_and(|own| own.len() == values.len()));
         let fits = snapshot.ensemble.len() == x.rows * x.columns
             && snapshot.inputs.len() == self.inputs.len()
             && snapshot.particles.values.len() == belief.particles.values.len()
             && snapshot.particles.count() == belief.particles.count();
-        if !(fits && same_memory) {
-            return Err(Error::Input("the checkpoint's ensemble has other sizes than this experiment's; resume with the experiment that wrote it".into()));
+        if !fits {
+            return Err(misfit());
         }
         self.engine.backend.import(x, &snapshot.ensemble)?;
         belief.particles = snapshot.particles;
-        belief.memory.extend(snapshot.memory);
+        Archive::restore(self.engine.backend.as_mut(), snapshot.memory, |archive| self.method.archive(archive))?;
+        self.state = Some(State::Host(state));
         self.cycle = snapshot.cycle;
         self.time = snapshot.time;
         self.inputs = snapshot.inputs;
         self.warned = snapshot.warned;
+        Ok(())
+    }
+
+    /// Starts again as a run of format 1 would have. A large field keeps its buffers if they fit.
+    fn take_first_forms(&mut self) -> Result<()> {
+        let before = sizes(self.problem());
+        self.engine.problem.settings.began_in_format_1 = true;
+        let problem = self.problem();
+        if sizes(problem) != before || !problem.model.has_fields() {
+            *self = Self::start(problem.clone(), &self.options)?;
+        }
         Ok(())
     }
 }

@@ -1,5 +1,6 @@
 //! The weight that a reading has at a distance.
 
+use crate::backend::grid::Grid;
 use crate::model::Model;
 
 /// The function of Gaspari and Cohn (1999), of a distance in half-widths: 1 at 0, and 0 from 2 on.
@@ -13,7 +14,7 @@ pub fn gaspari_cohn(q: f64) -> f64 {
 
 /// The greatest distance at which no site is reached from both sides.
 pub fn farthest(model: &Model) -> usize {
-    if model.is_periodic() { (model.sites - 1) / 2 } else { model.sites - 1 }
+    Grid::of(model).axes[0].farthest()
 }
 
 /// The taper at each distance from 0 until it vanishes.

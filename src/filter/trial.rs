@@ -26,7 +26,7 @@ pub fn instability(problem: &Problem, legs: &[Leg]) -> Result<Option<String>> {
     let rows = problem.model.rows();
     let draws = (1_000_000 / rows).clamp(1, 64);
     let request = Request { kind: BackendKind::Cpu, model: model.clone(), elements: rows * draws, threads: 0 };
-    let mut engine = Engine { backend: backend::open(&request)?, problem: problem.clone(), seed: 1 };
+    let mut engine = Engine::new(backend::open(&request)?, problem.clone(), 1);
     let x = engine.backend.allocate(rows, draws, Precision::F32)?;
     let Outcome { huge, overflowed } = attempt(&mut engine, x, legs, 1)?;
     let first_leg = legs.iter().map(|leg| leg.steps).find(|steps| steps.count > 0);

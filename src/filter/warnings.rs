@@ -3,23 +3,25 @@
 use std::collections::BTreeMap;
 
 use super::engine::{Analysis, Cycle, Engine};
+use super::state::Survey;
 use crate::backend::BackendKind;
+use crate::backend::evidence::{Misses, OUTLIER};
 use crate::model::Anchor;
 use crate::model::program::Leaf;
-
-/// A miss of this many sds does not come by chance, even among a billion readings.
-const OUTLIER: f32 = 8.0;
 
 /// How often one kind of warning is given.
 const REPEATS: u32 = 5;
 
-/// A spread under this share of its mean is at most some 30 steps of an f32.
-const FINEST_SPREAD: f64 = 2e-6;
-
 /// How often each kind of warning has been given.
 pub type Counts = BTreeMap<String, u32>;
 
-pub fn of_cycle(engine: &Engine, cycle: &Cycle, analysis: &Analysis, counts: &mut Counts) -> Vec<String> {
+pub fn of_cycle(
+    engine: &Engine,
+    cycle: &Cycle,
+    analysis: &Analysis,
+    survey: &Survey,
+    counts: &mut Counts,
+) -> Vec<String> {
     let time = || engine.problem.axis.label(cycle.observed.time);
     let overflow = (analysis.overflowed > 0).then(|| {
         format!(
@@ -38,8 +40,8 @@ pub fn of_cycle(engine: &Engine, cycle: &Cycle, analysis: &Analysis, counts: &mu
     let found = [
         ("overflow", REPEATS, overflow),
         ("lost", REPEATS, lost),
-        ("outlier", REPEATS, outlier(engine, cycle, analysis)),
-        ("precision", 1, coarse_state(engine, cycle, analysis).or_else(|| coarse_time(engine, cycle))),
+        ("outlier", REPEATS, outlier(engine, cycle, &survey.misses)),
+        ("precision", 1, coarse_state(engine, survey).or_else(|| coarse_time(engine, cycle))),
     ];
     let mut warnings = Vec::new();
     for (kind, limit, text) in found {
@@ -53,13 +55,12 @@ pub fn of_cycle(engine: &Engine, cycle: &Cycle, analysis: &Analysis, counts: &mu
     warnings
 }
 
-fn outlier(engine: &Engine, cycle: &Cycle, analysis: &Analysis) -> Option<String> {
-    let far = || analysis.innovations.iter().map(|z| z.abs()).enumerate().filter(|&(_, z)| z > OUTLIER);
-    let (n, miss) = far().max_by(|a, b| a.1.total_cmp(&b.1))?;
+fn outlier(engine: &Engine, cycle: &Cycle, misses: &Misses) -> Option<String> {
+    let (n, miss) = misses.farthest?;
     let reading = cycle.observed.readings[n];
     let channel = &engine.problem.model.channels[reading.channel as usize];
     let index = if channel.anchor == Anchor::Indexed { format!(" at index {}", reading.site) } else { String::new() };
-    let others = match far().count() - 1 {
+    let others = match misses.outliers - 1 {
         0 => String::new(),
         more => format!(", and {more} more are over {OUTLIER} sd"),
     };
@@ -72,23 +73,10 @@ fn outlier(engine: &Engine, cycle: &Cycle, analysis: &Analysis) -> Option<String
 
 const USE_REFERENCE: &str = "Shift or rescale it, or use `--backend reference`, which works in f64 and can.";
 
-/// Looks for a variable that should have spread, and has less than f32 can show beside its mean.
-fn coarse_state(engine: &Engine, cycle: &Cycle, analysis: &Analysis) -> Option<String> {
-    if engine.backend.info().kind == BackendKind::Reference {
-        return None;
-    }
-    let problem = &engine.problem;
-    problem.model.variables.iter().enumerate().find_map(|(n, v)| {
-        let noise = problem.model.noise.constant(n).unwrap_or(0.0).abs() * cycle.span.sqrt();
-        let row = v.rows().find(|&row| {
-            let finest = FINEST_SPREAD * analysis.mean[row].abs();
-            analysis.sd[row] < finest && (f64::MIN_POSITIVE..finest).contains(&noise.max(problem.sd[row]))
-        })?;
-        Some(format!(
-            "`{}` is near {:.3e} with a spread so small that f32 cannot hold it. {USE_REFERENCE}",
-            v.name, analysis.mean[row]
-        ))
-    })
+fn coarse_state(engine: &Engine, survey: &Survey) -> Option<String> {
+    let (v, level) = survey.coarse.filter(|_| engine.backend.info().kind != BackendKind::Reference)?;
+    let name = &engine.problem.model.variables[v].name;
+    Some(format!("`{name}` is near {level:.3e} with a spread so small that f32 cannot hold it. {USE_REFERENCE}"))
 }
 
 fn coarse_time(engine: &Engine, cycle: &Cycle) -> Option<String> {

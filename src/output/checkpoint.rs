@@ -1,9 +1,12 @@
 //! The checkpoint file.
 //!
-//! Format 1 is little-endian: eight magic bytes, the format as a u32, a row of arrays, and the
+//! It is little-endian: eight magic bytes, the format as a u32, a row of arrays, and the
 //! CRC-32 of all that follows the magic. An array is its length in bytes, as a u64, and its values.
 //! The first three hold JSON: the run's ledger, the report, and a [`Layout`] of the other arrays,
 //! or `null` before the first cycle.
+//!
+//! In format 2 the method's named arrays may have any length, and a method may have forms that
+//! format 1 lacks. A run that began in format 1 keeps its form, and its layout says so.
 
 use std::fs::File;
 use std::io::{self, BufReader, Read, Seek, SeekFrom, Take};
@@ -20,7 +23,7 @@ use crate::error::Result;
 use crate::filter::{Particles, Snapshot};
 
 const MAGIC: &[u8; 8] = b"UNIFCKPT";
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 
 const _: () = assert!(cfg!(target_endian = "little"), "checkpoints hold arrays as they lie in memory");
 
@@ -39,6 +42,12 @@ struct Layout {
     warned: std::collections::BTreeMap<String, u32>,
     ensemble: Numbers,
     memory: Vec<String>,
+    #[serde(default = "is_so_in_format_1")]
+    began_in_format_1: bool,
+}
+
+fn is_so_in_format_1() -> bool {
+    true
 }
 
 /// What a checkpoint holds.
@@ -68,6 +77,7 @@ pub fn write(
             Stored::F16 { .. } => Numbers::F16,
         },
         memory: snapshot.memory.keys().cloned().collect(),
+        began_in_format_1: snapshot.began_in_format_1,
     });
     for json in [serde_json::to_vec(ledger), serde_json::to_vec(report), serde_json::to_vec(&layout)] {
         write_array(stream, &json.expect("the keys of these maps are all text"))?;
@@ -112,8 +122,8 @@ pub fn read<Ledger: DeserializeOwned>(path: &Path) -> io::Result<Checkpoint<Ledg
     let particles = Particles { values: arrays.next()?, weights: arrays.next()? };
     let state = [arrays.next()?, arrays.next()?];
     let memory = layout.memory.into_iter().map(|name| Ok((name, arrays.next()?))).collect::<io::Result<_>>()?;
-    let Layout { cycle, time, warned, .. } = layout;
-    let snapshot = Snapshot { cycle, time, inputs, ensemble, particles, memory, warned };
+    let Layout { cycle, time, warned, began_in_format_1, .. } = layout;
+    let snapshot = Snapshot { cycle, time, inputs, ensemble, particles, memory, began_in_format_1, warned };
     Ok(Checkpoint { ledger, report, filter: Some((snapshot, state)) })
 }
 
@@ -136,8 +146,9 @@ impl Arrays {
             return Err(damaged());
         }
         let format: u32 = bytemuck::pod_read_unaligned(format);
-        if format != FORMAT {
-            let text = format!("it is of format {format}, and this unifilter reads format {FORMAT}; use a newer one");
+        if !(1..=FORMAT).contains(&format) {
+            let text =
+                format!("it is of format {format}, and this unifilter reads formats up to {FORMAT}; use a newer one");
             return Err(io::Error::new(io::ErrorKind::Unsupported, text));
         }
         file.seek(SeekFrom::Start(start.len() as u64))?;

@@ -73,7 +73,7 @@ impl Found {
         let mut notices = Vec::new();
         let mut latest = None;
         if let Some((snapshot, [mean, sd])) = saved {
-            filter.restore(snapshot)?;
+            filter.restore(snapshot, [mean.clone(), sd.clone()])?;
             let particles = filter.particles().clone();
             let parameters = particles.estimates(filter.parameter_names());
             latest = Some(Latest { time: filter.time(), mean, sd, parameters, particles });

@@ -27,7 +27,7 @@ impl Score {
         let (state, parameters) = truth.unzip();
         let misses = estimate.parameters.iter().zip(parameters.unwrap_or_default()).map(|(p, truth)| p.mean - truth);
         self.second_half.push_back(Errors {
-            spread: rms(estimate.sd.iter().copied()),
+            spread: estimate.spread,
             state: state.map(|state| rms(estimate.mean.iter().zip(state).map(|(mean, truth)| mean - truth))),
             parameters: misses.collect(),
         });
@@ -79,6 +79,7 @@ mod tests {
             time: 0.0,
             mean: vec![error, -error],
             sd: vec![2.0 * error; 2],
+            spread: 2.0 * error,
             parameters: vec![ParameterEstimate { name: "a".into(), mean: error, sd: 0.0, q05: 0.0, q95: 0.0 }],
             readings: 0,
             log_likelihood: 0.0,

@@ -131,7 +131,7 @@ fn a_checkpoint_opens_on_any_backend() {
 #[test]
 fn a_damaged_checkpoint_gives_way_to_the_one_before() {
     let damages: [fn(&mut Vec<u8>); 4] =
-        [|bytes| bytes.truncate(bytes.len() / 2), Vec::clear, |bytes| bytes[2000] ^= 1, |bytes| bytes[8] = 2];
+        [|bytes| bytes.truncate(bytes.len() / 2), Vec::clear, |bytes| bytes[2000] ^= 1, |bytes| bytes[8] = 3];
     for damage in damages {
         let sandbox = after_four_rows();
         sandbox.run("run decay.toml --obs all.csv --out whole").succeeds();
@@ -153,11 +153,11 @@ fn without_a_sound_checkpoint_nothing_is_touched() {
     let before = sandbox.read("out/state.csv");
     let mut later = fs::read(sandbox.path("out/checkpoint.bin")).unwrap();
     let end = later.len() - 4;
-    later[8] = 2;
+    later[8] = 3;
     let crc = crc32fast::hash(&later[8..end]);
     later[end..].copy_from_slice(&crc.to_le_bytes());
     sandbox.write("out/checkpoint.bin", later);
-    sandbox.run("run decay.toml --obs all.csv --resume out").fails(2, &["format 2", "newer"]);
+    sandbox.run("run decay.toml --obs all.csv --resume out").fails(2, &["format 3", "newer"]);
     sandbox.write("out/checkpoint.bin", "UNIFCKPT");
     sandbox.write("out/checkpoint.previous.bin", "");
     sandbox.run("run decay.toml --obs all.csv --resume out").fails(2, &["checkpoint.bin", "damaged"]);

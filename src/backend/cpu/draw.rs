@@ -23,7 +23,7 @@ pub fn draw(team: &Team, x: &mut Matrix, draw: &Draw) {
     let height = x.block_height().div_ceil(8).min(count).max(1);
     let stride = padded(height * columns) + LANES;
     let workspace = || {
-        if draw.sd.is_empty() {
+        if draw.sd.is_none() {
             return Workspace::default();
         }
         let mut rows = Aligned::new(stride);
@@ -38,7 +38,7 @@ pub fn draw(team: &Team, x: &mut Matrix, draw: &Draw) {
     team.each(count * columns, blocks, workspace, |space, mut block| {
         let first_row = block.range.start;
         let length = padded(block.range.len() * columns);
-        if !draw.sd.is_empty() {
+        if draw.sd.is_some() {
             let cells = Cells {
                 first_row,
                 rows: &space.rows[..length],
@@ -56,16 +56,18 @@ pub fn draw(team: &Team, x: &mut Matrix, draw: &Draw) {
 /// `first` counts from the draw's first row.
 #[inline(always)]
 fn change<S: Simd>(s: S, values: &mut [f32], columns: usize, first: usize, draw: &Draw, noise: &[f32]) {
+    let shifts = &draw.shift.host()[first..];
+    let sds = draw.sd.map_or(&[][..], |sd| &sd.host()[first..]);
     for (n, row) in values.chunks_exact_mut(columns).enumerate() {
         // What f32 drops of the shift is added last: it matters when a mean is taken away.
-        let shift = draw.shift[first + n] as f32;
-        let rest = if shift.is_finite() { (draw.shift[first + n] - f64::from(shift)) as f32 } else { 0.0 };
+        let shift = shifts[n] as f32;
+        let rest = if shift.is_finite() { (shifts[n] - f64::from(shift)) as f32 } else { 0.0 };
         for c in vectors(columns) {
             let mut x = splat(s, shift);
             if draw.scale != 0.0 {
                 x = load_part(s, &row[c..], x).mul_add(draw.scale as f32, x) + rest;
             }
-            if let Some(&sd) = draw.sd.get(first + n) {
+            if let Some(&sd) = sds.get(n) {
                 x = load(s, &noise[n * columns + c..]).mul_add(sd as f32, x);
             }
             store_part(x, &mut row[c..]);

@@ -91,12 +91,13 @@ impl Prepared<'_> {
         let low = variable.min as f32;
         let high = variable.max as f32;
         let clamp = mix.clamp && (low.is_finite() || high.is_finite());
+        let factors = mix.inflation.map_or(&[][..], |factors| factors.host());
         let blend = &self.blend[..];
         let stride = padded(self.to_columns);
         let kept_rows =
             kept.anomalies.chunks_exact(padded(members)).zip(kept.numbers.chunks_exact(2 + self.differences()));
         for (n, (row, (a, numbers))) in to.chunks_exact_mut(self.to_columns).zip(kept_rows).enumerate() {
-            let inflation = mix.inflation.get(first_row + n).map_or(1.0, |&factor| factor as f32);
+            let inflation = factors.get(first_row + n).map_or(1.0, |&factor| factor as f32);
             for c in vectors(row.len()) {
                 let mut x = splat(s, numbers[1]);
                 if c < members {

@@ -5,6 +5,7 @@
 mod dense;
 mod draw;
 mod lags;
+mod map;
 mod math;
 mod matrix;
 mod mix;
@@ -30,9 +31,12 @@ use std::sync::Arc;
 
 use fearless_simd::Level;
 
-use super::kernels::{Affine, Covariance, Diffusion, Draw, Mix, Moments, Observed, Propagate, Weigh};
+use super::formula::{Map, Mapped};
+use super::kernels::{
+    Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh,
+};
 use super::sweep::{Lags, Sweep, Swept};
-use super::{Backend, BackendKind, Buffer, Info, Precision, Stored};
+use super::{Backend, BackendKind, Buffer, Info, Pending, Precision, Stored, Vector, reference};
 use crate::error::{Error, Result};
 use crate::model::Model;
 use matrix::Matrix;
@@ -123,6 +127,18 @@ impl Backend for Cpu {
         self.change(to, |cpu, to| to.copy(&cpu.team, &cpu.buffers[from.id], from.rows))
     }
 
+    fn download(&mut self, vector: &Vector, picks: Option<&[usize]>) -> Result<Pending<Vec<f64>>> {
+        Ok(reference::download(vector, picks))
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    fn map(&mut self, map: &Map) -> Result<Mapped> {
+        Ok(map::map(&self.team, map))
+    }
+
     fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()> {
         self.change(x, |cpu, x| draw::draw(&cpu.team, x, draw))
     }
@@ -143,6 +159,10 @@ impl Backend for Cpu {
         Ok(moments::moments(&self.team, &self.model, &self.buffers[x.id], members, loadings))
     }
 
+    fn linearise(&mut self, given: &Linearise) -> Result<Linearised> {
+        Ok(reference::linearise(&self.model, given))
+    }
+
     fn score(&mut self, u: Buffer, z: Buffer, denoised: Buffer, batch: usize, alpha: f64, beta2: f64) -> Result<()> {
         self.change(denoised, |cpu, denoised| {
             let given = [&cpu.buffers[u.id], &cpu.buffers[z.id]];
@@ -157,18 +177,18 @@ impl Backend for Cpu {
                 .get_or_init(|| model.channels.iter().map(|c| operator::compile(team.level, &c.gradient)).collect());
             let coupled = reverse_step::Coupled { team, model, gradients, diffusion };
             if coupled.is_needed() {
-                coupled.step(pseudo_steps, &buffers[denoised.id], z, step);
+                coupled.step(pseudo_steps, &buffers[denoised.id], z, step)
             } else {
-                paired::paired(team, model, pseudo_steps, &buffers[denoised.id], z, diffusion, step..step + 1);
+                paired::paired(team, model, pseudo_steps, &buffers[denoised.id], z, diffusion, step..step + 1)
             }
-        })
+        })?
     }
 
     fn paired(&mut self, u: Buffer, z: Buffer, diffusion: &Diffusion) -> Result<()> {
         self.change(z, |cpu, z| {
             let steps = 0..diffusion.steps.len();
-            paired::paired(&cpu.team, &cpu.model, &mut cpu.pseudo_steps, &cpu.buffers[u.id], z, diffusion, steps);
-        })
+            paired::paired(&cpu.team, &cpu.model, &mut cpu.pseudo_steps, &cpu.buffers[u.id], z, diffusion, steps)
+        })?
     }
 
     fn sweep(&mut self, x: Buffer, sweep: &Sweep) -> Result<Swept> {
@@ -177,11 +197,11 @@ impl Backend for Cpu {
                 .channels
                 .get_or_init(|| cpu.model.channels.iter().map(|c| sweep::Channel::new(cpu.team.level, c)).collect());
             sweep::sweep(&cpu.team, &cpu.model, channels, x, sweep)
-        })
+        })?
     }
 
-    fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Vec<f64>> {
-        Ok(lags::lags(&self.team, &self.model, &self.buffers[x.id], lags))
+    fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Pending<Vec<f64>>> {
+        Ok(Pending::ready(lags::lags(&self.team, &self.model, &self.buffers[x.id], lags)))
     }
 
     fn observe(&mut self, x: Buffer, observed: &Observed, first_row: usize) -> Result<()> {

@@ -14,8 +14,9 @@ const GROUP: usize = 8;
 pub fn moments(team: &Team, model: &Model, x: &Matrix, members: usize, loadings: &[f64]) -> Moments {
     let rows = model.rows();
     let height = x.block_height();
-    let explained = vec![0.0; if loadings.is_empty() { 0 } else { rows }];
-    let mut moments = Moments { mean: vec![0.0; rows], variance: vec![0.0; rows], explained };
+    let mut explained = vec![0.0; if loadings.is_empty() { 0 } else { rows }];
+    let mut mean = vec![0.0; rows];
+    let mut variance = vec![0.0; rows];
 
     // Transposed: for each later probe, its factor in each loading.
     let differences = (x.columns - members).max(2) - 1;
@@ -25,9 +26,9 @@ pub fn moments(team: &Team, model: &Model, x: &Matrix, members: usize, loadings:
         factors[n % differences * stride + n / differences] = loading as f32;
     }
 
-    let mut explained = moments.explained.chunks_mut(height);
-    let blocks = moments.mean.chunks_mut(height).zip(moments.variance.chunks_mut(height));
-    let blocks = blocks.map(|block| (block, explained.next().unwrap_or_default())).enumerate();
+    let mut parts = explained.chunks_mut(height);
+    let blocks = mean.chunks_mut(height).zip(variance.chunks_mut(height));
+    let blocks = blocks.map(|block| (block, parts.next().unwrap_or_default())).enumerate();
     let workspace = || (Vec::new(), Aligned::new(stride));
     team.each(rows * x.columns / 2, blocks, workspace, |(scratch, sums), (n, ((means, variances), explained))| {
         let values = x.view(n * height..n * height + means.len(), scratch);
@@ -44,7 +45,11 @@ pub fn moments(team: &Team, model: &Model, x: &Matrix, members: usize, loadings:
             }
         });
     });
-    moments
+    Moments {
+        mean: mean.into(),
+        variance: variance.into(),
+        explained: (!loadings.is_empty()).then(|| explained.into()),
+    }
 }
 
 /// Of up to a group of rows. Summing differences from a row's first value keeps a small spread's digits.

@@ -15,6 +15,7 @@ use super::simd::{Aligned, LANES, copy, padded, simd, spread};
 use super::tape::{BLOCK, Frame, Graph, Scalars, Slot, Tape};
 use super::team::Team;
 use crate::backend::kernels::{Diffusion, Scheme};
+use crate::error::Result;
 use crate::model::Model;
 use crate::model::program::Leaf;
 
@@ -132,9 +133,9 @@ pub fn paired(
     z: &mut Matrix,
     diffusion: &Diffusion,
     steps: Range<usize>,
-) {
-    let index = Index::new(model, diffusion);
-    let form = (diffusion.scheme == Scheme::Exact, diffusion.centre.iter().any(|&centre| centre != 0.0));
+) -> Result<()> {
+    let index = diffusion.observed.readings.layout().get(0, || Ok(Index::new(model, diffusion)))?;
+    let form = (diffusion.scheme == Scheme::Exact, diffusion.centre.host().iter().any(|&centre| centre != 0.0));
     // A long table could keep bringing new mixtures of channels.
     if tapes.0.len() > 256 {
         tapes.0.clear();
@@ -175,6 +176,7 @@ pub fn paired(
         }
         block.close(scratch);
     });
+    Ok(())
 }
 
 /// A tape's frame, and its scalars in each step.
@@ -241,7 +243,7 @@ impl Run<'_> {
             count_from(columns.start, count, &mut self.cell_columns[lane..]);
             copy(s, &z[start..][columns.clone()], &mut frame.array(Z)[lane..]);
             copy(s, &denoised[start..][columns], &mut frame.array(DENOISED)[lane..]);
-            spread(diffusion.centre[row] as f32, count, &mut frame.array(CENTRE)[lane..]);
+            spread(diffusion.centre.host()[row] as f32, count, &mut frame.array(CENTRE)[lane..]);
             for (n, &reading) in
                 index.readings[index.starts[row] as usize..index.starts[row + 1] as usize].iter().enumerate()
             {

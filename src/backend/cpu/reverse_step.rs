@@ -5,7 +5,9 @@ use super::operator::{Frames, Source, gather};
 use super::paired::{Tapes, paired};
 use super::tape::{Slot, Tape};
 use super::team::Team;
+use crate::backend::ReadingSet;
 use crate::backend::kernels::{Diffusion, Observed, Scheme};
+use crate::error::Result;
 use crate::model::Model;
 
 /// The lanes of the readings that are evaluated together.
@@ -27,17 +29,18 @@ impl Coupled<'_> {
         self.diffusion.observed.readings.iter().any(|reading| coupled(reading.channel))
     }
 
-    pub fn step(&self, tapes: &mut Tapes, denoised: &Matrix, z: &mut Matrix, n: usize) {
+    pub fn step(&self, tapes: &mut Tapes, denoised: &Matrix, z: &mut Matrix, n: usize) -> Result<()> {
         let diffusion = self.diffusion;
         let rows = 0..self.model.rows();
         let mut scratch = Vec::new();
-        let unread = Diffusion { observed: Observed { readings: &[], ..diffusion.observed }, ..*diffusion };
+        let readings = &ReadingSet::default();
+        let unread = Diffusion { observed: Observed { readings, ..diffusion.observed }, ..*diffusion };
         let step = diffusion.steps[n];
         let columns = z.columns;
         let likelihood = step.likelihood as f32;
         let shifts: Vec<f32> = match diffusion.scheme {
             Scheme::Exact => {
-                paired(self.team, self.model, tapes, denoised, z, &unread, n..n + 1);
+                paired(self.team, self.model, tapes, denoised, z, &unread, n..n + 1)?;
                 let (force, stiffness) = self.likelihood(z.view(rows.clone(), &mut scratch), columns);
                 force
                     .iter()
@@ -56,13 +59,14 @@ impl Coupled<'_> {
                     pull * ((prior + likelihood * force).clamp(-clip, clip) - prior.clamp(-clip, clip))
                 };
                 let shifts = priors.zip(self.likelihood(before, columns).0).map(shift).collect();
-                paired(self.team, self.model, tapes, denoised, z, &unread, n..n + 1);
+                paired(self.team, self.model, tapes, denoised, z, &unread, n..n + 1)?;
                 shifts
             }
         };
         let mut all = z.rows_mut(rows);
         all.open(&mut scratch).iter_mut().zip(shifts).for_each(|(z, shift)| *z += shift);
         all.close(&mut scratch);
+        Ok(())
     }
 
     /// For each cell, the log-likelihood's gradient and a bound on its curvature.
@@ -89,7 +93,7 @@ impl Coupled<'_> {
                     n * columns..(n + 1) * columns,
                     |source, to| match source {
                         Source::Row(row) => {
-                            let centre = diffusion.centre[row] as f32;
+                            let centre = diffusion.centre.host()[row] as f32;
                             to.iter_mut().zip(&z[row * columns..]).for_each(|(to, z)| *to = centre + z);
                         }
                         Source::Parameter(p) => to.fill(diffusion.parameters[p] as f32),

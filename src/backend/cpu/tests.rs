@@ -140,7 +140,8 @@ fn everything(model: &Arc<Model>, columns: usize, precision: Precision, threads:
     let parameters = vec![8.0; columns];
     let members = columns - 2;
     let reading = |site: usize| Reading::new(u32::from(site.is_multiple_of(3)), site as u32, 0.9, 0.5);
-    let readings: Vec<_> = (0..rows).filter(|site| site % 7 != 3).map(reading).collect();
+    let readings = (0..rows).filter(|site| site % 7 != 3).map(reading).collect::<Vec<_>>().into();
+    let ones = ones.into();
     let observed = Observed { readings: &readings, time: 0.0, inputs: &[] };
     let steps = Steps { start: 0.0, dt: 0.01, count: 5 };
     let run = Propagate { steps, parameters: &parameters, inputs: &[], noisy_columns: members, key };
@@ -149,15 +150,27 @@ fn everything(model: &Arc<Model>, columns: usize, precision: Precision, threads:
     for (buffer, n) in [(x, 0), (z, 1)] {
         cpu.draw(
             buffer,
-            &Draw { first_row: 0, scale: 0.0, shift: &ones, sd: &ones, noisy_columns: columns, key: key.child(n) },
+            &Draw {
+                first_row: 0,
+                scale: 0.0,
+                shift: &ones,
+                sd: Some(&ones),
+                noisy_columns: columns,
+                key: key.child(n),
+            },
         )?;
     }
     cpu.propagate(x, &run)?;
     let mut numbers = cpu.weigh(&Weigh { start: &ones, target: &ones, precision: &[1.0], particles: columns, run })?;
-    numbers.extend(cpu.lags(x, &Lags { members, count: 9, stride: 1 })?);
-    numbers.extend(cpu.sweep(x, &Sweep { observed, members, parameters: &parameters, taper: &[1.0, 0.6, 0.2] })?.gram);
-    cpu.mix(x, x, &Mix { members, inflation: &ones, mirrors: &[], blend: &parameters, clamp: true })?;
-    numbers.extend(cpu.moments(x, members, &[0.5])?.explained);
+    numbers.extend(cpu.lags(x, &Lags { members, count: 9, stride: 1 })?.take().unwrap());
+    numbers.extend(
+        cpu.sweep(x, &Sweep { observed, members, parameters: &parameters, taper: &[1.0, 0.6, 0.2] })?
+            .gram
+            .take()
+            .unwrap(),
+    );
+    cpu.mix(x, x, &Mix { members, inflation: Some(&ones), mirrors: &[], blend: &parameters, clamp: true })?;
+    numbers.extend(cpu.moments(x, members, &[0.5])?.explained.unwrap().host());
     numbers.extend(cpu.covariance(x, 60, &vec![1.0 / columns as f64; columns])?.matrix);
     cpu.score(x, z, denoised, columns.min(50), 0.5, rows as f64)?;
     cpu.paired(

@@ -43,7 +43,7 @@ pub fn mix(q: &mut Queue, model: &Model, from: &Matrix, to: &Matrix, mix: &Mix) 
         for rows in chunks(alike[0].first_row..alike[alike.len() - 1].rows().end, &[from, to]) {
             let old = from.view(q, &rows, Slot::A)?;
             let new = to.blank(q, &rows, if in_place { Slot::A } else { Slot::B })?;
-            let inflation = floats(mix.inflation.get(rows.clone()).unwrap_or_default());
+            let inflation = floats(mix.inflation.map_or(&[][..], |factors| &factors.host()[rows.clone()]));
             let [inflation, mirrors, blend] = q.stage([&inflation, &mirrors, &blend])?;
             let args = MixArgs {
                 from_at: old.at,
@@ -52,7 +52,7 @@ pub fn mix(q: &mut Queue, model: &Model, from: &Matrix, to: &Matrix, mix: &Mix) 
                 to_columns: to.columns as u32,
                 rows: rows.len() as u32,
                 members: mix.members as u32,
-                inflation: if mix.inflation.is_empty() { NONE } else { inflation },
+                inflation: if mix.inflation.is_none() { NONE } else { inflation },
                 mirrors,
                 mirror_count: mirror_count as u32,
                 blend,

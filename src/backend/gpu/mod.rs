@@ -28,9 +28,12 @@ mod window;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::kernels::{Affine, Covariance, Diffusion, Draw, Mix, Moments, Observed, Propagate, Weigh};
+use super::formula::{Map, Mapped};
+use super::kernels::{
+    Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh,
+};
 use super::sweep::{Lags, Sweep, Swept};
-use super::{Backend, BackendKind, Buffer, Info, Precision, Request, Stored};
+use super::{Backend, BackendKind, Buffer, Info, Pending, Precision, Request, Stored, Vector, reference};
 use crate::error::{Error, Result};
 use crate::model::Model;
 use device::Device;
@@ -112,6 +115,18 @@ impl Backend for Gpu {
         Ok(())
     }
 
+    fn download(&mut self, vector: &Vector, picks: Option<&[usize]>) -> Result<Pending<Vec<f64>>> {
+        Ok(reference::download(vector, picks))
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    fn map(&mut self, map: &Map) -> Result<Mapped> {
+        Ok(reference::map(map))
+    }
+
     fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()> {
         draw::draw(&mut self.queue, &self.matrices[x.id], draw)
     }
@@ -132,6 +147,10 @@ impl Backend for Gpu {
         moments::moments(&mut self.queue, &self.model, &self.matrices[x.id], members, loadings)
     }
 
+    fn linearise(&mut self, given: &Linearise) -> Result<Linearised> {
+        Ok(reference::linearise(&self.model, given))
+    }
+
     fn score(&mut self, u: Buffer, z: Buffer, denoised: Buffer, batch: usize, alpha: f64, beta2: f64) -> Result<()> {
         let matrices = [u, z, denoised].map(|x| &self.matrices[x.id]);
         score::score(&mut self.queue, self.model.rows(), matrices, batch, alpha, beta2)
@@ -149,8 +168,8 @@ impl Backend for Gpu {
         sweep::sweep(&mut self.queue, &self.model, &self.operators, &self.matrices[x.id], sweep)
     }
 
-    fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Vec<f64>> {
-        lags::lags(&mut self.queue, &self.model, &self.matrices[x.id], lags)
+    fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Pending<Vec<f64>>> {
+        lags::lags(&mut self.queue, &self.model, &self.matrices[x.id], lags).map(Pending::ready)
     }
 
     fn observe(&mut self, x: Buffer, observed: &Observed, first_row: usize) -> Result<()> {

@@ -32,6 +32,6 @@ pub fn moments(q: &mut Queue, model: &Model, x: &Matrix, members: usize, loading
             results.iter_mut().zip(words.chunks(rows.len())).for_each(|(array, words)| array.extend(widen(words)));
         })?;
     }
-    let [mean, variance, explained] = results;
-    Ok(Moments { mean, variance, explained })
+    let [mean, variance, explained] = results.map(Into::into);
+    Ok(Moments { mean, variance, explained: (!loadings.is_empty()).then_some(explained) })
 }

@@ -175,7 +175,11 @@ impl Journey<'_> {
             Ends::Matrix(loaded) => (loaded.clone(), Default::default()),
             Ends::Misfits(weigh, _) => {
                 q.reserve(Slot::Work, misfits.end())?;
-                let arrays = [floats(window.of(weigh.start)), floats(window.of(weigh.target)), floats(weigh.precision)];
+                let arrays = [
+                    floats(window.of(weigh.start.host())),
+                    floats(window.of(weigh.target.host())),
+                    floats(weigh.precision),
+                ];
                 (q.reserve(Slot::A, stored)?, arrays)
             }
         };

@@ -145,7 +145,7 @@ impl<'a> Reverse<'a> {
             let records =
                 operators.records(model, &everything, chosen.map(|&n| &diffusion.observed.readings[n as usize]));
             let [centre, starts, readings, parameters, given] =
-                q.stage([&floats(&diffusion.centre[rows.clone()]), &starts, &records, &parameters, &given])?;
+                q.stage([&floats(&diffusion.centre.host()[rows.clone()]), &starts, &records, &parameters, &given])?;
             let cells = rows.len() * z.columns;
             for part in cut(steps.clone(), (CELL_STEPS / cells / 4 * 4).clamp(4, MOST_STEPS)) {
                 let mut args = PairedArgs {
@@ -175,7 +175,8 @@ impl<'a> Reverse<'a> {
     fn coupled(self, q: &mut Queue, step: usize) -> Result<()> {
         let Self { model, operators, z, denoised, diffusion } = self;
         if diffusion.scheme == Scheme::Exact {
-            let prior = Diffusion { observed: Observed { readings: &[], ..diffusion.observed }, ..*diffusion };
+            let readings = &Default::default();
+            let prior = Diffusion { observed: Observed { readings, ..diffusion.observed }, ..*diffusion };
             Reverse { diffusion: &prior, ..self }.run(q, step..step + 1)?;
         }
         let shader =
@@ -194,7 +195,7 @@ impl<'a> Reverse<'a> {
             let longest = terms.longest();
             let listed_count = terms.starts.len() - 1;
             let records = operators.records(model, window, near);
-            let centre = floats(window.of(diffusion.centre));
+            let centre = floats(window.of(diffusion.centre.host()));
             let [listed, terms, readings, centre, parameters, given] =
                 q.stage([&listed, terms.items.as_flattened(), &records, &centre, &parameters, &given])?;
             // The scalars' sums are carried from window to window, so `work` must not grow on the

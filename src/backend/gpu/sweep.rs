@@ -12,6 +12,8 @@ use super::shader::{NONE, Shader, args, shader};
 use super::tuning::{GROUP, ITERATIONS, LARGEST_GROUP};
 use super::window::{self, Reach, Window, positions};
 use super::{bounded_loop, sum};
+use crate::backend::Pending;
+use crate::backend::reference::Innovations;
 use crate::backend::sweep::{FLOW_STEPS, MODE_STEPS, MODE_STRIDE, Sweep, Swept};
 use crate::error::Result;
 use crate::model::{Anchor, Model};
@@ -75,19 +77,20 @@ struct Plan<'a> {
 pub fn sweep(q: &mut Queue, model: &Model, operators: &Operators, x: &Matrix, sweep: &Sweep) -> Result<Swept> {
     let count = sweep.observed.readings.len();
     let probes = x.columns - sweep.members;
-    let mut swept = Swept { innovations: vec![0.0; count], scales: vec![0.0; count], gram: vec![0.0; probes * probes] };
-    let rounds = sweep.rounds(model);
+    let mut innovations = Innovations::zeros(count);
+    let mut gram = vec![0.0; probes * probes];
+    let rounds = sweep.rounds(model)?;
     let plan = Plan::new(q, model, operators, x, sweep, rounds[0].len())?;
-    for tiles in rounds {
+    for tiles in rounds.iter().cloned() {
         let runs = plan.runs(tiles);
         let mut rest = &runs[..];
         while !rest.is_empty() {
             let batch = rest.split_at(plan.batch_length(q, rest));
-            plan.run(q, batch.0, &mut swept)?;
+            plan.run(q, batch.0, &mut innovations, &mut gram)?;
             rest = batch.1;
         }
     }
-    Ok(swept)
+    Ok(Swept { evidence: innovations.evidence(model, sweep.observed.readings), gram: Pending::ready(gram) })
 }
 
 /// The loop iterations of a thread in `shaders/sweep/assimilate.wgsl`.
@@ -181,7 +184,7 @@ impl<'a> Plan<'a> {
             .flag("REGRESS", regress)
     }
 
-    fn run(&self, q: &mut Queue, runs: &[Run], swept: &mut Swept) -> Result<()> {
+    fn run(&self, q: &mut Queue, runs: &[Run], innovations: &mut Innovations, gram: &mut [f64]) -> Result<()> {
         let Self { model, operators, x, sweep, .. } = *self;
         let sites = self.site(runs[0].readings.start)..self.site(runs[runs.len() - 1].readings.end - 1) + 1;
         let window = Window::new(model, if x.whole().is_some() { 0..model.sites } else { sites }, self.reach);
@@ -211,7 +214,7 @@ impl<'a> Plan<'a> {
             &floats(sweep.parameters),
             &operators.given(model, &sweep.observed),
         ])?;
-        let slabs_at = 2 * count + runs.len() * swept.gram.len();
+        let slabs_at = 2 * count + runs.len() * gram.len();
         q.reserve(Slot::Work, slabs_at + runs.len() * self.slab_size())?;
         let mut args = SweepArgs {
             columns: x.columns as u32,
@@ -263,10 +266,12 @@ impl<'a> Plan<'a> {
         q.results(0..slabs_at, |words| {
             let numbers = runs.iter().flat_map(|run| run.readings.clone());
             for ((n, &innovation), &scale) in numbers.zip(words).zip(&words[count..]) {
-                swept.innovations[n] = f32::from_bits(innovation);
-                swept.scales[n] = f32::from_bits(scale);
+                innovations.scores[n] = f32::from_bits(innovation);
+                innovations.scales[n] = f32::from_bits(scale);
+                innovations.gains[n] =
+                    (1.0 - (sweep.observed.readings[n].sd as f32 / innovations.scales[n]).powi(2)).max(0.0);
             }
-            sum::add(&mut swept.gram, &words[2 * count..]);
+            sum::add(gram, &words[2 * count..]);
         })
     }
 

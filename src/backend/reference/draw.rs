@@ -4,12 +4,12 @@ use super::Matrix;
 use crate::backend::kernels::Draw;
 
 pub fn draw(x: &mut Matrix, draw: &Draw) {
-    for (n, shift) in draw.shift.iter().enumerate() {
+    for (n, shift) in draw.shift.host().iter().enumerate() {
         let row = draw.first_row + n;
         for (column, value) in x[row].iter_mut().enumerate() {
             *value = if draw.scale == 0.0 { *shift } else { draw.scale * *value + shift };
-            if !draw.sd.is_empty() && column < draw.noisy_columns {
-                *value += draw.sd[n] * draw.key.normal(row, column, 0);
+            if let Some(sd) = draw.sd.filter(|_| column < draw.noisy_columns) {
+                *value += sd.host()[n] * draw.key.normal(row, column, 0);
             }
         }
     }

@@ -15,7 +15,7 @@ pub fn mix(model: &Model, from: &Matrix, to: &mut Matrix, mix: &Mix) {
                 let along = dot(&a, mirror);
                 a.iter_mut().zip(mirror).for_each(|(a, m)| *a -= 2.0 * along * m);
             }
-            let inflation = mix.inflation.get(row).copied().unwrap_or(1.0);
+            let inflation = mix.inflation.map_or(1.0, |factors| factors.host()[row]);
             for (c, value) in to[row].iter_mut().enumerate() {
                 let blend = mix.blend.chunks(columns).enumerate();
                 let moved: f64 = blend.map(|(q, weights)| (probes[q + 1] - probes[0]) * weights[c]).sum();

@@ -2,8 +2,11 @@
 
 mod dense;
 mod draw;
+mod evidence;
 mod flow;
 mod lags;
+mod linearise;
+mod map;
 mod mix;
 mod moments;
 mod propagate;
@@ -14,12 +17,18 @@ mod sweep;
 use std::ops::{Index, IndexMut, Range};
 use std::sync::Arc;
 
-use super::kernels::{Affine, Covariance, Diffusion, Draw, Mix, Moments, Observed, Propagate, Weigh};
+use super::formula::{Map, Mapped};
+use super::kernels::{
+    Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh,
+};
 use super::sweep::{Lags, Sweep, Swept};
-use super::{Backend, BackendKind, Buffer, Info, Precision, Stored};
+use super::{Backend, BackendKind, Buffer, Info, Pending, Precision, Stored, Vector};
 use crate::error::Result;
 use crate::model::Model;
 use crate::model::program::Leaf;
+pub use evidence::Innovations;
+pub use linearise::linearise;
+pub use map::{download, map};
 
 /// A row-major matrix; `x[row]` is a row.
 #[derive(Clone, Default)]
@@ -124,6 +133,18 @@ impl Backend for Reference {
         Ok(())
     }
 
+    fn download(&mut self, vector: &Vector, picks: Option<&[usize]>) -> Result<Pending<Vec<f64>>> {
+        Ok(download(vector, picks))
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    fn map(&mut self, map: &Map) -> Result<Mapped> {
+        Ok(map::map(map))
+    }
+
     fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()> {
         self.change(x, |_, x, _| draw::draw(x, draw))
     }
@@ -145,6 +166,10 @@ impl Backend for Reference {
         Ok(moments::moments(&self.model, &self.buffers[x.id], members, loadings))
     }
 
+    fn linearise(&mut self, given: &Linearise) -> Result<Linearised> {
+        Ok(linearise(&self.model, given))
+    }
+
     fn score(&mut self, u: Buffer, z: Buffer, denoised: Buffer, batch: usize, alpha: f64, beta2: f64) -> Result<()> {
         self.change(denoised, |model, denoised, all| {
             score::score(model.rows(), &all[u.id], &all[z.id], denoised, batch, alpha, beta2);
@@ -160,11 +185,11 @@ impl Backend for Reference {
     }
 
     fn sweep(&mut self, x: Buffer, sweep: &Sweep) -> Result<Swept> {
-        self.change(x, |model, x, _| sweep::sweep(model, x, sweep))
+        self.change(x, |model, x, _| sweep::sweep(model, x, sweep))?
     }
 
-    fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Vec<f64>> {
-        Ok(lags::lags(&self.model, &self.buffers[x.id], lags))
+    fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Pending<Vec<f64>>> {
+        Ok(Pending::ready(lags::lags(&self.model, &self.buffers[x.id], lags)))
     }
 
     fn observe(&mut self, x: Buffer, observed: &Observed, first_row: usize) -> Result<()> {

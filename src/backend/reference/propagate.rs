@@ -16,8 +16,8 @@ pub fn propagate(model: &Model, x: &mut Matrix, run: &Propagate) {
 
 pub fn weigh(model: &Model, weigh: &Weigh) -> Vec<f64> {
     let misfit = |particle| {
-        let end = trajectory(model, weigh.start.to_vec(), &weigh.run, particle, weigh.particles);
-        let squared = |row: usize| (end[row] - weigh.target[row]).powi(2);
+        let end = trajectory(model, weigh.start.host().to_vec(), &weigh.run, particle, weigh.particles);
+        let squared = |row: usize| (end[row] - weigh.target.host()[row]).powi(2);
         let variables = model.variables.iter().zip(weigh.precision);
         variables.map(|(v, precision)| precision * v.rows().map(squared).sum::<f64>()).sum()
     };

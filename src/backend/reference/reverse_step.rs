@@ -34,10 +34,10 @@ fn likelihood(model: &Model, z: &Matrix, j: usize, diffusion: &Diffusion) -> (Ve
     let mut stiffness = vec![0.0; model.rows()];
     let observed = diffusion.observed;
     let mut scratch = Vec::new();
-    for reading in observed.readings {
+    for reading in observed.readings.iter() {
         let channel = &model.channels[reading.channel as usize];
         let site = reading.site as usize;
-        let state = |r: usize| diffusion.centre[r] + z[r][j];
+        let state = |r: usize| diffusion.centre.host()[r] + z[r][j];
         let leaf = leaves(model, (site, observed.time), observed.inputs, state, |p| diffusion.parameters[p]);
         let g: Vec<f64> = channel.gradient.evaluate(&mut scratch, leaf).collect();
         let norm: f64 = g[1..].iter().map(|slope| slope.abs()).sum();

@@ -2,20 +2,25 @@
 //! its neighbours by tapered regression.
 
 use super::flow::Scalar;
-use super::{Matrix, anomalies, dot, leaves, mean};
+use super::{Innovations, Matrix, anomalies, dot, leaves, mean};
+use crate::backend::Pending;
+use crate::backend::grid::Grid;
 use crate::backend::sweep::{Sweep, Swept};
+use crate::error::Result;
 use crate::model::{Anchor, Model, Reading};
 
-pub fn sweep(model: &Model, x: &mut Matrix, sweep: &Sweep) -> Swept {
+pub fn sweep(model: &Model, x: &mut Matrix, sweep: &Sweep) -> Result<Swept> {
     let count = sweep.observed.readings.len();
     let probes = x.columns - sweep.members;
-    let mut swept = Swept { innovations: vec![0.0; count], scales: vec![0.0; count], gram: vec![0.0; probes * probes] };
-    for n in sweep.rounds(model).into_iter().flatten().flatten() {
+    let mut innovations = Innovations::zeros(count);
+    let mut gram = vec![0.0; probes * probes];
+    for n in sweep.rounds(model)?.iter().flatten().cloned().flatten() {
         let reading = &sweep.observed.readings[n];
         let moved = assimilate(model, x, sweep, reading);
-        swept.innovations[n] = moved.residuals[0] as f32;
-        swept.scales[n] = moved.scale as f32;
-        for (n, sum) in swept.gram.iter_mut().enumerate() {
+        innovations.scores[n] = moved.residuals[0] as f32;
+        innovations.scales[n] = moved.scale as f32;
+        innovations.gains[n] = moved.gain as f32;
+        for (n, sum) in gram.iter_mut().enumerate() {
             *sum += moved.residuals[n / probes] * moved.residuals[n % probes];
         }
         for (row, taper) in neighbours(model, sweep.taper, reading) {
@@ -23,7 +28,7 @@ pub fn sweep(model: &Model, x: &mut Matrix, sweep: &Sweep) -> Swept {
             x[row].iter_mut().zip(&moved.increments).for_each(|(x, increment)| *x += slope * increment);
         }
     }
-    swept
+    Ok(Swept { evidence: innovations.evidence(model, sweep.observed.readings), gram: Pending::ready(gram) })
 }
 
 /// What one reading does to the variable that it measures.
@@ -35,6 +40,7 @@ struct Moved {
     /// The innovation and then each later probe's shift of the prediction, over `scale`.
     residuals: Vec<f64>,
     scale: f64,
+    gain: f64,
 }
 
 fn assimilate(model: &Model, x: &Matrix, sweep: &Sweep, reading: &Reading) -> Moved {
@@ -83,14 +89,14 @@ fn assimilate(model: &Model, x: &Matrix, sweep: &Sweep, reading: &Reading) -> Mo
         residuals.push(fit.slope * (probes[q] - probes[0]) / s.sqrt());
     }
     let regressor = a.iter().map(|a| if scalar.v > 0.0 { a / squares } else { 0.0 }).collect();
-    Moved { increments, regressor, residuals, scale: s.sqrt() }
+    Moved { increments, regressor, residuals, scale: s.sqrt(), gain: 1.0 - kept }
 }
 
 /// The rows that a reading moves, each with its taper. Scalars are near everything.
 fn neighbours(model: &Model, taper: &[f64], reading: &Reading) -> Vec<(usize, f64)> {
     let everywhere = model.channels[reading.channel as usize].anchor == Anchor::Nowhere;
     let reach = taper.len() as i64 - 1;
-    let sites = model.sites as i64;
+    let [axis, ..] = Grid::of(model).axes;
     let mut rows = Vec::new();
     for v in &model.variables {
         if everywhere || !v.is_field() {
@@ -98,9 +104,8 @@ fn neighbours(model: &Model, taper: &[f64], reading: &Reading) -> Vec<(usize, f6
             continue;
         }
         for offset in -reach..=reach {
-            let site = i64::from(reading.site) + offset;
-            if model.is_periodic() || (0..sites).contains(&site) {
-                rows.push((v.first_row + site.rem_euclid(sites) as usize, taper[offset.unsigned_abs() as usize]));
+            if let Some(site) = axis.neighbour(reading.site as usize, offset) {
+                rows.push((v.first_row + site, taper[offset.unsigned_abs() as usize]));
             }
         }
     }

@@ -30,7 +30,8 @@ fn cycle(b: &mut dyn Backend, model: &Model, [x, z, denoised]: [Buffer; 3], n: u
     let mean = normals(1, model.rows(), 1.0, 0.1);
     let sd = vec![0.1; model.rows()];
     let key = key(n);
-    let prior = Draw { first_row: 0, scale: 0.0, shift: &mean, sd: &sd, noisy_columns: COLUMNS, key };
+    let sds = &vector(&sd);
+    let prior = Draw { first_row: 0, scale: 0.0, shift: &vector(&mean), sd: Some(sds), noisy_columns: COLUMNS, key };
     b.draw(x, &prior)?;
     b.draw(z, &Draw { key: key.child(1), ..prior })?;
     let parameters = vec![1.0; model.parameters.len() * COLUMNS];
@@ -38,9 +39,25 @@ fn cycle(b: &mut dyn Backend, model: &Model, [x, z, denoised]: [Buffer; 3], n: u
     let run = Propagate { steps, parameters: &parameters, inputs: &[], noisy_columns: MEMBERS, key };
     b.propagate(x, &run)?;
     let precision = vec![1.0; model.variables.len()];
-    let misfits = b.weigh(&Weigh { start: &mean, target: &mean, precision: &precision, particles: COLUMNS, run })?;
+    let misfits = b.weigh(&Weigh {
+        start: &vector(&mean),
+        target: &vector(&mean),
+        precision: &precision,
+        particles: COLUMNS,
+        run,
+    })?;
     let mirrors = vec![(MEMBERS as f64).sqrt().recip(); MEMBERS];
-    b.mix(x, x, &Mix { members: MEMBERS, inflation: &mean, mirrors: &mirrors, blend: &[0.5; COLUMNS], clamp: true })?;
+    b.mix(
+        x,
+        x,
+        &Mix {
+            members: MEMBERS,
+            inflation: Some(&vector(&mean)),
+            mirrors: &mirrors,
+            blend: &[0.5; COLUMNS],
+            clamp: true,
+        },
+    )?;
     let lags = b.lags(x, &Lags { members: MEMBERS, count: 9, stride: 2 })?;
 
     let readings = readings(model, 0.9, 0.5, |channel, site| (site + channel) % 4 == 0);
@@ -49,12 +66,27 @@ fn cycle(b: &mut dyn Backend, model: &Model, [x, z, denoised]: [Buffer; 3], n: u
     let variance = b.moments(x, MEMBERS, &[])?.variance;
 
     let steps = [PseudoStep { alpha: 0.5, beta2: 0.5, keep: 0.8, pull: 0.1, noise: 0.1, likelihood: 0.1 }; 5];
-    let diffusion =
-        Diffusion { scheme: Scheme::Exact, steps: &steps, centre: &sd, observed, parameters: &parameters, key };
+    let diffusion = Diffusion {
+        scheme: Scheme::Exact,
+        steps: &steps,
+        centre: &vector(&sd),
+        observed,
+        parameters: &parameters,
+        key,
+    };
     b.score(x, z, denoised, 7, 0.9, 1.0)?;
     b.reverse_step(z, denoised, &diffusion, 2)?;
-    b.paired(x, z, &Diffusion { observed: Observed { readings: &readings[..1], ..observed }, ..diffusion })?;
-    Ok(vec![("misfits", misfits), ("lags", lags), ("gram", swept.gram), ("variance", variance)])
+    b.paired(
+        x,
+        z,
+        &Diffusion { observed: Observed { readings: &readings[..1].to_vec().into(), ..observed }, ..diffusion },
+    )?;
+    Ok(vec![
+        ("misfits", misfits),
+        ("lags", b.wait(lags)?),
+        ("gram", b.wait(swept.gram)?),
+        ("variance", b.fetch(&variance)?),
+    ])
 }
 
 fn dense_kernels(b: &mut dyn Backend, model: &Model) -> Result<Outputs> {

@@ -82,8 +82,14 @@ fn diffuse(
     for scheme in SCHEMES {
         let u = filled(b, columns, precision, &normals(2, rows * columns, 0.0, 0.2))?;
         let z = filled(b, columns, precision, &normals(3, rows * columns, 0.0, 0.2))?;
-        let diffusion =
-            Diffusion { scheme, steps: &steps, centre: &centre, observed, parameters: &parameters, key: key(4) };
+        let diffusion = Diffusion {
+            scheme,
+            steps: &steps,
+            centre: &vector(&centre),
+            observed,
+            parameters: &parameters,
+            key: key(4),
+        };
         kernel(b, u, z, &diffusion)?;
         outputs.push(contents(b, z)?);
     }

@@ -40,15 +40,17 @@ mod random;
 mod rows;
 mod storage;
 mod sweep;
+mod vectors;
 
 use std::sync::Arc;
 
 use super::cpu::Cpu;
 use super::cpu::tests::levels;
+use super::evidence::Totals;
 #[cfg(feature = "gpu")]
 use super::gpu::tests::Setup;
 use super::random::{Key, Purpose};
-use super::{Backend, BackendKind, Buffer, Precision, Request};
+use super::{Backend, BackendKind, Buffer, Precision, ReadingSet, Request, Vector};
 use crate::error::Result;
 use crate::model::{Anchor, Model, Reading};
 
@@ -125,6 +127,10 @@ fn normals(seed: u64, count: usize, mean: f64, sd: f64) -> Vec<f64> {
     (0..count).map(|n| f64::from((mean + sd * key.normal(n, 0, 0)) as f32)).collect()
 }
 
+fn vector(values: &[f64]) -> Vector {
+    values.to_vec().into()
+}
+
 /// A buffer that holds `values`.
 fn filled(backend: &mut dyn Backend, columns: usize, precision: Precision, values: &[f64]) -> Result<Buffer> {
     let x = backend.allocate(values.len() / columns, columns, precision)?;
@@ -141,9 +147,21 @@ fn contents(backend: &mut dyn Backend, x: Buffer) -> Result<(&'static str, Vec<f
     Ok(("the buffer", backend.read(x, 0..x.rows)?))
 }
 
+/// The sums are of one size, that of the count, and so are compared as one output.
+fn totals(Totals { sums, log_scales, misses, innovations }: Totals) -> Outputs {
+    let sums = [sums.count, sums.excess, sums.whole_excess, sums.gain, sums.score, sums.information];
+    let (position, size) = misses.farthest.unwrap_or_default();
+    vec![
+        ("innovations", innovations.into_iter().map(f64::from).collect()),
+        ("totals", [&sums[..], &[log_scales, misses.sum, misses.squares]].concat()),
+        ("outliers", vec![misses.count as f64, misses.outliers as f64, position as f64]),
+        ("the farthest", vec![size.into()]),
+    ]
+}
+
 /// One reading of each channel without an index, and those of the others for which
 /// `taken(channel, site)` holds. They come in the kernels' order, with values near `mean`.
-fn readings(model: &Model, mean: f64, sd: f64, taken: impl Fn(usize, usize) -> bool) -> Vec<Reading> {
+fn readings(model: &Model, mean: f64, sd: f64, taken: impl Fn(usize, usize) -> bool) -> ReadingSet {
     let mut readings = Vec::new();
     for (number, channel) in model.channels.iter().enumerate() {
         let sites: Vec<usize> = match channel.anchor {
@@ -156,5 +174,5 @@ fn readings(model: &Model, mean: f64, sd: f64, taken: impl Fn(usize, usize) -> b
         readings.extend(sites.iter().zip(values).map(reading));
     }
     readings.sort_by_key(|r| (model.channels[r.channel as usize].anchor != Anchor::Nowhere, r.site, r.channel));
-    readings
+    readings.into()
 }

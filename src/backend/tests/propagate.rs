@@ -35,7 +35,8 @@ fn check(target: Target, model: &Arc<Model>, cases: &[(usize, u32)]) {
             let x = ensemble(b, rows, columns, 1.0, 0.3)?;
             let run = run(&parameters, count, columns - 1);
             b.propagate(x, &run)?;
-            let weigh = Weigh { start: &start, target: &end, precision: &precision, particles: columns, run };
+            let weigh =
+                Weigh { start: &vector(&start), target: &vector(&end), precision: &precision, particles: columns, run };
             outputs.extend([contents(b, x)?, ("misfits", b.weigh(&weigh)?)]);
         }
         Ok(outputs)
@@ -80,7 +81,7 @@ fn every_step_is_taken(target: Target) {
             let x = filled(b, 1, Precision::F32, &start)?;
             let run = run(&[], count, 0);
             b.propagate(x, &run)?;
-            let weigh = Weigh { start: &start, target: &end, precision: &[1.0], particles: 2, run };
+            let weigh = Weigh { start: &vector(&start), target: &vector(&end), precision: &[1.0], particles: 2, run };
             Ok(vec![contents(b, x)?, ("misfits", b.weigh(&weigh)?)])
         });
     }
@@ -116,7 +117,8 @@ fn overflow_stays_visible(target: Target) {
         let x = ensemble(b, 257, 5, 1.0, 0.1)?;
         let run = run(&parameters, 3, 5);
         b.propagate(x, &run)?;
-        let weigh = Weigh { start: &start, target: &[0.0; 257], precision: &[1.0], particles: 5, run };
+        let weigh =
+            Weigh { start: &vector(&start), target: &vector(&[0.0; 257]), precision: &[1.0], particles: 5, run };
         Ok(vec![contents(b, x)?, ("misfits", b.weigh(&weigh)?)])
     });
 }

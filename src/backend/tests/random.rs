@@ -26,7 +26,13 @@ fn expression_kernels(b: &mut dyn Backend, model: &Model) -> Result<Outputs> {
     let run = Propagate { steps, parameters: &parameters, inputs: &inputs, noisy_columns: members, key: key(5) };
     let x = ensemble(b, rows, columns, 0.3, 0.3)?;
     b.propagate(x, &run)?;
-    let misfits = b.weigh(&Weigh { start: &centre, target: &centre, precision: &[1.0; 3], particles: columns, run })?;
+    let misfits = b.weigh(&Weigh {
+        start: &vector(&centre),
+        target: &vector(&centre),
+        precision: &[1.0; 3],
+        particles: columns,
+        run,
+    })?;
     let mut outputs = vec![contents(b, x)?, ("misfits", misfits)];
 
     let readings = readings(model, 0.5, 0.5, |channel, site| (channel + site) % 3 == 0);
@@ -38,7 +44,12 @@ fn expression_kernels(b: &mut dyn Backend, model: &Model) -> Result<Outputs> {
     let steps = [PseudoStep { alpha: 0.5, beta2: 0.5, keep: 0.8, pull: 0.1, noise: 0.1, likelihood: 0.2 }];
     let scheme = Scheme::Exact;
     let parameters = &parameters[..2];
-    b.reverse_step(z, x, &Diffusion { scheme, steps: &steps, centre: &centre, observed, parameters, key: key(6) }, 0)?;
+    b.reverse_step(
+        z,
+        x,
+        &Diffusion { scheme, steps: &steps, centre: &vector(&centre), observed, parameters, key: key(6) },
+        0,
+    )?;
     outputs.push(contents(b, z)?);
     Ok(outputs)
 }

@@ -19,13 +19,24 @@ fn draws(target: Target) {
         let sd = normals(2, rows, 1.0, 0.1);
         target.agrees(&model, 1e-5, |b| {
             let x = filled(b, columns, Precision::F32, &vec![f64::NAN; rows * columns])?;
-            let all = Draw { first_row: 0, scale: 0.0, shift: &shift, sd: &sd, noisy_columns: columns, key: key(1) };
+            let sds = &vector(&sd);
+            let all = Draw {
+                first_row: 0,
+                scale: 0.0,
+                shift: &vector(&shift),
+                sd: Some(sds),
+                noisy_columns: columns,
+                key: key(1),
+            };
             b.draw(x, &all)?;
             let first = contents(b, x)?;
-            let shift = &shift[..sites + 2];
-            let sd = &sd[..sites + 2];
-            b.draw(x, &Draw { first_row: 3, scale: 0.5, shift, sd, noisy_columns: columns - 1, key: key(2) })?;
-            b.draw(x, &Draw { scale: -1.0, sd: &[], ..all })?;
+            let shift = &vector(&shift[..sites + 2]);
+            let sd = &vector(&sd[..sites + 2]);
+            b.draw(
+                x,
+                &Draw { first_row: 3, scale: 0.5, shift, sd: Some(sd), noisy_columns: columns - 1, key: key(2) },
+            )?;
+            b.draw(x, &Draw { scale: -1.0, sd: None, ..all })?;
             Ok(vec![first, contents(b, x)?])
         });
     }
@@ -54,18 +65,24 @@ fn mixes(target: Target) {
             for to in [narrow, wide, x] {
                 let blend = normals(2, 2 * to.columns, 0.0, 1.0);
                 let clamp = to != narrow;
-                b.mix(x, to, &Mix { members, inflation: &inflation, mirrors: &mirrors, blend: &blend, clamp })?;
+                b.mix(
+                    x,
+                    to,
+                    &Mix { members, inflation: Some(&vector(&inflation)), mirrors: &mirrors, blend: &blend, clamp },
+                )?;
             }
             let mut outputs = vec![contents(b, narrow)?, contents(b, wide)?, contents(b, x)?];
-            b.mix(narrow, wide, &Mix { members, inflation: &[], mirrors: &[], blend: &[], clamp: false })?;
+            b.mix(narrow, wide, &Mix { members, inflation: None, mirrors: &[], blend: &[], clamp: false })?;
             outputs.push(contents(b, wide)?);
             Ok(outputs)
         });
     }
 }
 
-fn named(moments: Moments) -> Outputs {
-    vec![("mean", moments.mean), ("variance", moments.variance), ("explained", moments.explained)]
+fn moments_of(b: &mut dyn Backend, x: Buffer, members: usize, loadings: &[f64]) -> Result<Outputs> {
+    let Moments { mean, variance, explained } = b.moments(x, members, loadings)?;
+    let explained = explained.map_or(Ok(Vec::new()), |explained| b.fetch(&explained))?;
+    Ok(vec![("mean", b.fetch(&mean)?), ("variance", b.fetch(&variance)?), ("explained", explained)])
 }
 
 fn moments(target: Target) {
@@ -73,8 +90,8 @@ fn moments(target: Target) {
         let model = models::mixed(sites);
         target.agrees(&model, 2e-5, |b| {
             let x = ensemble(b, model.rows(), members + 4, 3.0, 2.0)?;
-            let loaded = b.moments(x, members, &normals(1, 2 * 3, 0.0, 1.0))?;
-            Ok([loaded, b.moments(x, members + 4, &[])?, b.moments(x, 1, &[])?].into_iter().flat_map(named).collect())
+            let loaded = moments_of(b, x, members, &normals(1, 2 * 3, 0.0, 1.0))?;
+            Ok([loaded, moments_of(b, x, members + 4, &[])?, moments_of(b, x, 1, &[])?].concat())
         });
     }
 }
@@ -84,7 +101,7 @@ fn tiny_spreads_survive(target: Target) {
     for (members, sd) in [(33, 0.01), (1000, 0.01), (33, 0.0)] {
         target.agrees(&model, 1e-4, |b| {
             let x = ensemble(b, 5, members, 1000.1, sd)?;
-            Ok(named(b.moments(x, members, &[])?))
+            moments_of(b, x, members, &[])
         });
     }
 }
@@ -99,15 +116,23 @@ fn rows_in_half_precision(target: Target) {
     target.agrees(&model, 3e-3, |b| {
         let x = b.allocate(rows, members + 3, Precision::F16)?;
         let y = b.allocate(rows, members, Precision::F16)?;
-        let draw = Draw { first_row: 0, scale: 0.0, shift: &shift, sd: &sd, noisy_columns: x.columns, key: key(1) };
+        let sds = &vector(&sd);
+        let draw = Draw {
+            first_row: 0,
+            scale: 0.0,
+            shift: &vector(&shift),
+            sd: Some(sds),
+            noisy_columns: x.columns,
+            key: key(1),
+        };
         b.draw(x, &draw)?;
         for to in [x, y] {
             let blend = normals(2, 2 * to.columns, 0.0, 0.5);
-            b.mix(x, to, &Mix { members, inflation: &[], mirrors: &mirrors, blend: &blend, clamp: false })?;
+            b.mix(x, to, &Mix { members, inflation: None, mirrors: &mirrors, blend: &blend, clamp: false })?;
         }
-        let mut outputs = named(b.moments(x, members, &[1.0, -0.5])?);
+        let mut outputs = moments_of(b, x, members, &[1.0, -0.5])?;
         let back: Vec<f64> = shift.iter().map(|s| -s).collect();
-        b.draw(y, &Draw { scale: 1.0, shift: &back, sd: &[], ..draw })?;
+        b.draw(y, &Draw { scale: 1.0, shift: &vector(&back), sd: None, ..draw })?;
         outputs.push(contents(b, y)?);
         Ok(outputs)
     });
@@ -122,9 +147,9 @@ fn overflow_shows_in_moments(target: Target) {
     for precision in [Precision::F32, Precision::F16] {
         target.agrees(&model, 5e-3, |b| {
             let x = filled(b, 33, precision, &values)?;
-            let mut outputs = named(b.moments(x, 33, &[])?);
-            b.mix(x, x, &Mix { members: 33, inflation: &[], mirrors: &[], blend: &[], clamp: true })?;
-            outputs.extend(named(b.moments(x, 33, &[])?));
+            let mut outputs = moments_of(b, x, 33, &[])?;
+            b.mix(x, x, &Mix { members: 33, inflation: None, mirrors: &[], blend: &[], clamp: true })?;
+            outputs.extend(moments_of(b, x, 33, &[])?);
             Ok(outputs)
         });
     }

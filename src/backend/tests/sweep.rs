@@ -1,6 +1,7 @@
 //! The local score analysis, and the correlations that choose its taper.
 
 use super::*;
+use crate::backend::evidence::Sums;
 use crate::backend::kernels::Observed;
 use crate::backend::sweep::{Lags, Sweep};
 
@@ -36,16 +37,19 @@ fn correlated(rows: usize, columns: usize, mean: f64, sd: f64) -> Vec<f64> {
     (0..rows * columns).map(|n| f64::from(sum(n) as f32)).collect()
 }
 
-fn sweep(b: &mut dyn Backend, model: &Model, case: Case, values: &[f64], readings: &[Reading]) -> Result<Outputs> {
+fn sweep(b: &mut dyn Backend, model: &Model, case: Case, values: &[f64], readings: &ReadingSet) -> Result<Outputs> {
     let x = filled(b, case.members + case.probes, case.precision, values)?;
     let taper: Vec<f64> = (0..=case.reach).map(|n| 1.0 - n as f64 / (case.reach + 1) as f64).collect();
     let parameters = normals(6, model.parameters.len() * x.columns, 1.0, 0.05);
     let observed = Observed { readings, time: 1.0, inputs: &[] };
     let swept = b.sweep(x, &Sweep { observed, members: case.members, parameters: &parameters, taper: &taper })?;
-    let wide = |values: Vec<f32>| values.into_iter().map(f64::from).collect();
-    let innovations = wide(swept.innovations);
-    let scales = wide(swept.scales);
-    Ok(vec![("innovations", innovations), ("scales", scales), ("gram", swept.gram), contents(b, x)?])
+    let mut outputs = totals(b.wait(swept.evidence.totals)?);
+    let Sums { count, excess, whole_excess, gain, score, information } = swept.evidence.near;
+    for sums in [count, excess, whole_excess, gain, score, information] {
+        outputs.push(("sums near each block", b.fetch(&sums)?));
+    }
+    outputs.extend([("gram", b.wait(swept.gram)?), contents(b, x)?]);
+    Ok(outputs)
 }
 
 #[track_caller]
@@ -95,7 +99,7 @@ fn sweeps_without_spread_or_readings(target: Target) {
         let all = readings(&model, 0.9, 0.5, |_, _| true);
         target.agrees(&model, 1e-5, |b| {
             let mut outputs = sweep(b, &model, case(33, 2, 2), &vec![f64::from(1.1f32); sites * 35], &all)?;
-            outputs.extend(sweep(b, &model, case(33, 2, 2), &correlated(sites, 35, 1.0, 1.0), &[])?);
+            outputs.extend(sweep(b, &model, case(33, 2, 2), &correlated(sites, 35, 1.0, 1.0), &ReadingSet::default())?);
             Ok(outputs)
         });
     }
@@ -116,7 +120,7 @@ fn overflow_shows_in_a_sweep(target: Target) {
         let readings = readings(&model, 0.9, 0.5, |channel, _| channel == 0);
         let outputs = sweep(&mut *b, &model, case(20, 0, 3), &values, &readings).unwrap();
         assert!(!outputs[0].1[100].is_finite(), "the innovation hides the overflow");
-        assert!(outputs[3].1.iter().any(|x| !x.is_finite()), "the members hide the overflow");
+        assert!(outputs[outputs.len() - 1].1.iter().any(|x| !x.is_finite()), "the members hide the overflow");
     }
 }
 
@@ -137,7 +141,8 @@ fn lags(target: Target) {
         values[columns..2 * columns].fill(f64::from(0.1f32));
         target.agrees(&model, 1e-4, |b| {
             let x = filled(b, columns, Precision::F32, &values)?;
-            Ok(vec![("lags", b.lags(x, &lags)?)])
+            let lags = b.lags(x, &lags)?;
+            Ok(vec![("lags", b.wait(lags)?)])
         });
     }
 }

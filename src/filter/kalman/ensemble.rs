@@ -4,7 +4,7 @@ use rand::{Rng, RngExt};
 
 use super::matrix::{Matrix, dot, mean};
 use crate::backend::kernels::Observed;
-use crate::filter::particles::{Particles, normal};
+use crate::filter::particles::{Particles, mirrors};
 use crate::filter::problem::Problem;
 use crate::model::Model;
 use crate::model::program::{Leaf, Node};
@@ -40,7 +40,7 @@ pub fn predict(members: &Matrix, model: &Model, observed: &Observed) -> Matrix {
     let columns = members.columns;
     let mut predicted = Matrix::empty(columns);
     let mut nodes = Vec::new();
-    for reading in observed.readings {
+    for reading in observed.readings.iter() {
         // The operator is run on all members at once, a row of `nodes` for each of its nodes.
         let operator = &model.channels[reading.channel as usize].operator;
         nodes.resize(operator.nodes.len() * columns, 0.0);
@@ -126,13 +126,10 @@ impl Ensemble {
     /// Mixes the members by reflections in random mirrors, which keep their mean and covariance.
     pub fn rotate(&mut self, rng: &mut impl Rng) {
         let columns = self.anomalies.columns;
-        let values = (0..MIRRORS.min(columns - 1) * columns).map(|_| normal(rng)).collect();
-        let mut mirrors = Matrix { columns, values };
-        mirrors.centre();
-        let factors: Vec<f64> = mirrors.rows().map(|mirror| 2.0 / dot(mirror, mirror)).collect();
+        let mirrors = mirrors(MIRRORS.min(columns - 1), columns, rng);
         for row in self.anomalies.rows_mut() {
-            for (mirror, factor) in mirrors.rows().zip(&factors) {
-                let along = factor * dot(row, mirror);
+            for mirror in mirrors.chunks(columns) {
+                let along = 2.0 * dot(row, mirror);
                 row.iter_mut().zip(mirror).for_each(|(a, m)| *a -= along * m);
             }
         }

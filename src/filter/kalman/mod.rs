@@ -8,8 +8,6 @@ mod transform;
 
 pub use matrix::dot;
 
-use std::collections::BTreeMap;
-
 use super::engine::{Analysis, Belief, Cycle, EVERYONE, Engine, Method, Started, log_density, overflow};
 use super::methods::Sizes;
 use super::particles::Particles;
@@ -140,7 +138,7 @@ impl Method for Kalman {
     fn sample(&mut self, engine: &mut Engine, belief: &Belief, _: Key) -> Result<(Buffer, Particles)> {
         let scratch = self.scratch.map_or_else(|| engine.allocate(self.members), Ok)?;
         self.scratch = Some(scratch);
-        let copy = Mix { members: self.members, inflation: &[], mirrors: &[], blend: &[], clamp: true };
+        let copy = Mix { members: self.members, inflation: None, mirrors: &[], blend: &[], clamp: true };
         engine.backend.mix(belief.ensemble, scratch, &copy)?;
         Ok((scratch, belief.particles.clone()))
     }
@@ -162,7 +160,7 @@ pub fn start(engine: &mut Engine) -> Result<Started> {
     let kalman = Kalman::new(&engine.problem);
     let ensemble = engine.allocate(kalman.members)?;
     engine.draw_prior(ensemble, kalman.members)?;
-    let belief = Belief { ensemble, particles: engine.prior_particles(kalman.members), memory: BTreeMap::new() };
+    let belief = Belief { ensemble, particles: engine.prior_particles(kalman.members) };
     let Problem { model, settings, .. } = &engine.problem;
     let mut notices = Vec::new();
     if settings.localization.is_some() && !model.has_fields() {

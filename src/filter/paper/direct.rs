@@ -1,27 +1,31 @@
 //! The direct filter: parameter particles weighed by how well they carry one mean state to the next.
 
-use crate::backend::Buffer;
+use std::sync::LazyLock;
+
+use crate::backend::formula::{Formula, Operand, Outputs};
 use crate::backend::kernels::Moments;
 use crate::backend::leaves;
 use crate::backend::legs::Run;
 use crate::backend::random::Purpose;
+use crate::backend::{Buffer, Vector};
 use crate::error::Result;
 use crate::filter::engine::{Aim, Cycle, EVERYONE, Engine, overflow};
 use crate::filter::particles::{Particles, effective_share, normalise, resample};
 use crate::filter::prior::ParameterPrior;
-use crate::model::{Model, Variable};
+use crate::model::Variable;
+use crate::model::program::Leaf;
 
 /// The default jitter, as a share of each prior's sd.
 const JITTER: f64 = 0.05;
 
-/// The most sites at which noise that depends on the state is measured.
-const NOISE_SITES: usize = 1000;
+/// The most values at which noise that depends on the state is measured.
+const NOISE_VALUES: usize = 1000;
 
 /// One round's view of the state.
 pub struct Transition<'a> {
     pub round: u64,
     /// The last cycle's mean.
-    pub start: &'a [f64],
+    pub start: &'a Vector,
     /// This cycle's latest analysis.
     pub end: &'a Moments,
     /// A buffer that may be overwritten.
@@ -40,7 +44,7 @@ pub fn update(engine: &mut Engine, particles: &mut Particles, cycle: &Cycle, sta
     let mut rng = key.rng();
     let count = particles.count();
     let jitter = engine.problem.settings.jitter;
-    let precision = precisions(&engine.problem.model, cycle, state, &particles.mean());
+    let precision = precisions(engine, cycle, state, &particles.mean())?;
     let sd = |prior: &ParameterPrior| if prior.sd == 0.0 { 0.0 } else { jitter.unwrap_or(JITTER * prior.spread()) };
     particles.jitter(&engine.problem.parameters, sd, &mut rng);
 
@@ -53,24 +57,34 @@ pub fn update(engine: &mut Engine, particles: &mut Particles, cycle: &Cycle, sta
     Ok(Weighed { effective_share: effective_share(&weights), overflowed })
 }
 
+static SUM: LazyLock<Formula> = LazyLock::new(|| Formula::new(|[x]| Outputs { stored: vec![], summed: vec![x] }));
+
 /// For each variable, one over the variance that its process noise gathers in the cycle. Where it
 /// has none, the variance of the analysis stands in.
-fn precisions(model: &Model, cycle: &Cycle, state: &Transition, parameters: &[f64]) -> Vec<f64> {
-    let sites = (0..model.sites).step_by(model.sites.div_ceil(NOISE_SITES));
+fn precisions(engine: &mut Engine, cycle: &Cycle, state: &Transition, parameters: &[f64]) -> Result<Vec<f64>> {
+    let ([], spreads) = engine.map_rows(&SUM, &[Operand::Each(&state.end.variance)])?;
+    let model = &*engine.problem.model;
+    let stride = model.rows().div_ceil(NOISE_VALUES);
+    let sites = (0..model.sites).step_by(stride);
+    let reads_state = model.noise.leaves().any(|leaf| matches!(leaf, Leaf::State(_)));
+    let rows: Vec<usize> =
+        model.variables.iter().filter(|_| reads_state).flat_map(|v| v.rows().step_by(stride)).collect();
+    let start = engine.backend.download(state.start, Some(&rows))?;
+    let start = engine.backend.wait(start)?;
+    let start = |row: usize| start[rows.partition_point(|&picked| picked < row)];
     let share = cycle.steps.dt * f64::from(cycle.steps.count) / sites.len() as f64;
     let mut variances = vec![0.0; model.variables.len()];
     let mut scratch = Vec::new();
     for site in sites {
-        let leaf = leaves(model, (site, cycle.steps.start), cycle.inputs, |row| state.start[row], |p| parameters[p]);
+        let leaf = leaves(model, (site, cycle.steps.start), cycle.inputs, start, |p| parameters[p]);
         variances
             .iter_mut()
             .zip(model.noise.evaluate(&mut scratch, leaf))
             .for_each(|(sum, sd)| *sum += share * sd * sd);
     }
-    let precision = |(noise, v): (f64, &Variable)| {
-        let variance =
-            if noise > 0.0 { noise } else { state.end.variance[v.rows()].iter().sum::<f64>() / v.size as f64 };
+    let precision = |((noise, spread), v): ((f64, f64), &Variable)| {
+        let variance = if noise > 0.0 { noise } else { spread / v.size as f64 };
         if variance > 0.0 { variance.recip() } else { 0.0 }
     };
-    variances.into_iter().zip(&model.variables).map(precision).collect()
+    Ok(variances.into_iter().zip(engine.backend.wait(spreads)?).zip(&model.variables).map(precision).collect())
 }

@@ -2,23 +2,22 @@
 //! score filter alone. The ensemble stays on the backend.
 
 mod direct;
-mod linearised;
 pub mod schedule;
 mod score;
+mod smoothing;
 
-use std::collections::BTreeMap;
-
-use super::engine::{Analysis, Belief, Cycle, Engine, Method, Started, log_density, overflow, repeated};
+use super::engine::{Analysis, Belief, Cycle, Engine, Method, Started, overflow, repeated};
 use super::methods::Sizes;
 use super::particles::{Particles, resample};
 use super::problem::{MethodKind, Problem};
+use super::state::Resident;
 use crate::backend::Buffer;
-use crate::backend::kernels::{Mix, Moments};
+use crate::backend::evidence::Totals;
+use crate::backend::kernels::{Linearise, Mix, Moments};
 use crate::backend::legs::Run;
 use crate::backend::random::{Key, Purpose};
 use crate::error::Result;
 use direct::Transition;
-use linearised::Linearised;
 use score::{Prior, ScoreFilter};
 
 const MEMBERS: usize = 50;
@@ -45,28 +44,33 @@ impl Paper {
         parameters: &[f64],
         cycle: &Cycle,
         round: u64,
-    ) -> Result<(Moments, Linearised)> {
+    ) -> Result<(Moments, Totals)> {
         let z = self.analysis;
         let each = repeated(parameters, x.columns);
         let run = engine.run(cycle, &each, x.columns);
         engine.propagate(x, &Run { key: run.key.child(round), ..run })?;
         let forecast = engine.backend.moments(x, x.columns, &[])?;
-        if !forecast.mean.iter().chain(&forecast.variance).all(|x| x.is_finite()) {
+        let magnitudes = engine.magnitudes(&forecast)?;
+        let Moments { mean, variance, .. } = &forecast;
+        let linearised =
+            engine.backend.linearise(&Linearise { observed: cycle.observed, mean, variance, parameters })?;
+        let smoothing = smoothing::smoothing(engine.backend.as_mut(), &linearised.sharpness)?;
+        if !engine.are_finite(magnitudes)? {
             let which = "a member of the score filter, which cannot drop one";
             return Err(engine.diverged(cycle, overflow(which)));
         }
-        let linearised = Linearised::new(&engine.problem.model, &cycle.observed, &forecast, parameters);
-        let Some(smoothing) = linearised.smoothing else {
+        let totals = engine.backend.wait(linearised.totals)?;
+        let Some(smoothing) = smoothing else {
             copy_within_bounds(engine, x, z)?;
-            return Ok((forecast, linearised));
+            return Ok((forecast, totals));
         };
-        let prior = Prior { members: x, mean: &forecast.mean, smoothing, parameters };
+        let prior = Prior { members: x, mean, smoothing, parameters };
         let key = engine.key(Purpose::Analysis, cycle.number).child(round);
-        self.score.analyse(engine.backend.as_mut(), &prior, cycle.observed, z, key)?;
+        self.score.analyse(engine, &prior, cycle.observed, z, key)?;
         if engine.problem.model.variables.iter().any(|v| v.min.is_finite() || v.max.is_finite()) {
             copy_within_bounds(engine, z, z)?;
         }
-        Ok((engine.backend.moments(z, z.columns, &[])?, linearised))
+        Ok((engine.backend.moments(z, z.columns, &[])?, totals))
     }
 }
 
@@ -84,8 +88,8 @@ impl Method for Paper {
             let start = engine.backend.moments(x, x.columns, &[])?.mean;
             for round in (1..=self.iterations as u64).take_while(|_| informed) {
                 copy_within_bounds(engine, x, forecast)?;
-                let (end, linearised) = self.filter_state(engine, forecast, &particles.mean(), cycle, round)?;
-                first.get_or_insert(linearised);
+                let (end, totals) = self.filter_state(engine, forecast, &particles.mean(), cycle, round)?;
+                first.get_or_insert(totals);
                 let state = Transition { round, start: &start, end: &end, scratch: forecast };
                 let weighed = direct::update(engine, particles, cycle, &state)?;
                 analysis.health.effective_share = Some(weighed.effective_share);
@@ -94,12 +98,11 @@ impl Method for Paper {
         }
         let (end, last) = self.filter_state(engine, x, &particles.mean(), cycle, 0)?;
         std::mem::swap(&mut belief.ensemble, &mut self.analysis);
-        let Linearised { innovations, scales, .. } = first.unwrap_or(last);
+        let totals = first.unwrap_or(last);
         Ok(Analysis {
-            mean: end.mean,
-            sd: end.variance.into_iter().map(f64::sqrt).collect(),
-            log_likelihood: log_density(&innovations, &scales),
-            innovations,
+            resident: Some(Resident { moments: end, misses: totals.misses, inflation: None }),
+            log_likelihood: totals.log_density(),
+            innovations: totals.innovations,
             ..analysis
         })
     }
@@ -112,7 +115,7 @@ impl Method for Paper {
 }
 
 fn copy_within_bounds(engine: &mut Engine, from: Buffer, to: Buffer) -> Result<()> {
-    engine.backend.mix(from, to, &Mix { members: from.columns, inflation: &[], mirrors: &[], blend: &[], clamp: true })
+    engine.backend.mix(from, to, &Mix { members: from.columns, inflation: None, mirrors: &[], blend: &[], clamp: true })
 }
 
 pub fn sizes(problem: &Problem) -> Sizes {
@@ -141,7 +144,7 @@ pub fn start(engine: &mut Engine) -> Result<Started> {
     } else {
         Particles::even(engine.problem.parameters.iter().map(|p| p.mean.clamp(p.min, p.max)).collect(), 1)
     };
-    let belief = Belief { ensemble, particles, memory: BTreeMap::new() };
+    let belief = Belief { ensemble, particles };
     Ok(Started { method: Box::new(paper), belief, notices: notices(&engine.problem, count > 0) })
 }
 

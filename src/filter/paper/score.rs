@@ -1,17 +1,21 @@
 //! The ensemble score filter's analysis: from noise to the posterior, along the reverse SDE.
 
+use std::sync::LazyLock;
+
 use super::schedule::{self, Plan};
+use crate::backend::formula::{Formula, Operand, Outputs};
 use crate::backend::kernels::{Diffusion, Draw, Mix, Observed};
 use crate::backend::random::Key;
-use crate::backend::{Backend, Buffer};
+use crate::backend::{Buffer, Vector};
 use crate::error::Result;
+use crate::filter::engine::Engine;
 use crate::filter::problem::{Problem, Schedule};
 
 /// A forecast ensemble, and what is known of it.
 pub struct Prior<'a> {
     /// Overwritten by the analysis.
     pub members: Buffer,
-    pub mean: &'a [f64],
+    pub mean: &'a Vector,
     /// ε, the variance of the kernel round each member.
     pub smoothing: f64,
     /// As operators read them.
@@ -44,29 +48,26 @@ impl ScoreFilter {
     }
 
     /// Puts draws from the posterior in `z`.
-    pub fn analyse(
-        &self,
-        backend: &mut dyn Backend,
-        prior: &Prior,
-        observed: Observed,
-        z: Buffer,
-        key: Key,
-    ) -> Result<()> {
+    pub fn analyse(&self, engine: &mut Engine, prior: &Prior, observed: Observed, z: Buffer, key: Key) -> Result<()> {
         let u = prior.members;
-        let zeros = vec![0.0; z.rows];
+        let zeros = engine.filled(0.0)?;
         let (Plan { scheme, steps, scale }, centre) = match self.schedule {
             Schedule::Stable => (schedule::stable(self.pseudo_steps, prior.smoothing), prior.mean),
-            Schedule::Authors => (schedule::authors(self.pseudo_steps), &zeros[..]),
+            Schedule::Authors => (schedule::authors(self.pseudo_steps), &zeros),
         };
-        let sd = vec![scale; z.rows];
-        let noise = Draw { first_row: 0, scale: 0.0, shift: &zeros, sd: &sd, noisy_columns: z.columns, key };
-        backend.draw(z, &noise)?;
+        let sd = engine.filled(scale)?;
+        let noise = Draw { first_row: 0, scale: 0.0, shift: &zeros, sd: Some(&sd), noisy_columns: z.columns, key };
+        engine.backend.draw(z, &noise)?;
         match self.schedule {
-            Schedule::Stable => shift(backend, u, &negated(centre), key)?,
-            Schedule::Authors => standardise(backend, z, key)?,
+            Schedule::Stable => {
+                let back = engine.scaled(Operand::Each(centre), -1.0)?;
+                shift(engine, u, &back, key)?;
+            }
+            Schedule::Authors => standardise(engine, z, key)?,
         }
         let diffusion =
             Diffusion { scheme, steps: &steps, centre, observed, parameters: prior.parameters, key: key.child(0) };
+        let backend = &mut engine.backend;
         if self.fused {
             backend.paired(u, z, &diffusion)?;
         } else {
@@ -77,22 +78,26 @@ impl ScoreFilter {
                 backend.reverse_step(z, self.denoised.unwrap_or(u), &diffusion, n)?;
             }
         }
-        if self.schedule == Schedule::Stable { shift(backend, z, centre, key) } else { Ok(()) }
+        if self.schedule == Schedule::Stable { shift(engine, z, centre, key) } else { Ok(()) }
     }
 }
 
-fn negated(values: &[f64]) -> Vec<f64> {
-    values.iter().map(|x| -x).collect()
+fn shift(engine: &mut Engine, x: Buffer, shift: &Vector, key: Key) -> Result<()> {
+    engine.backend.draw(x, &Draw { first_row: 0, scale: 1.0, shift, sd: None, noisy_columns: 0, key })
 }
 
-fn shift(backend: &mut dyn Backend, x: Buffer, shift: &[f64], key: Key) -> Result<()> {
-    backend.draw(x, &Draw { first_row: 0, scale: 1.0, shift, sd: &[], noisy_columns: 0, key })
-}
+/// The shift and the factor that give a row a mean of 0 and a variance of 1.
+static STANDARD: LazyLock<Formula> = LazyLock::new(|| {
+    Formula::new(|[mean, variance]| Outputs {
+        stored: vec![0.0 - mean, variance.if_positive(1.0 / variance.sqrt(), 1.0)],
+        summed: vec![],
+    })
+});
 
-/// Gives each row a mean of 0 and a variance of 1.
-fn standardise(backend: &mut dyn Backend, z: Buffer, key: Key) -> Result<()> {
-    let moments = backend.moments(z, z.columns, &[])?;
-    let factors: Vec<f64> = moments.variance.iter().map(|&v| if v > 0.0 { v.sqrt().recip() } else { 1.0 }).collect();
-    backend.mix(z, z, &Mix { members: z.columns, inflation: &factors, mirrors: &[], blend: &[], clamp: false })?;
-    shift(backend, z, &negated(&moments.mean), key)
+fn standardise(engine: &mut Engine, z: Buffer, key: Key) -> Result<()> {
+    let moments = engine.backend.moments(z, z.columns, &[])?;
+    let ([back, factors], _) = engine.map_rows(&STANDARD, &[&moments.mean, &moments.variance].map(Operand::Each))?;
+    let mix = Mix { members: z.columns, inflation: Some(&factors), mirrors: &[], blend: &[], clamp: false };
+    engine.backend.mix(z, z, &mix)?;
+    shift(engine, z, &back, key)
 }

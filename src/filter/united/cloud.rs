@@ -7,14 +7,14 @@ use faer::Mat;
 
 use super::gaussian::{Matrix, Root, deviations, from_rows};
 use super::mixture::{Map, Mixture, Stage};
-use crate::backend::Buffer;
 use crate::backend::kernels::{Covariance, Draw, Observed, Propagate};
 use crate::backend::random::Key;
+use crate::backend::{Buffer, ReadingSet};
 use crate::error::Result;
 use crate::filter::Particles;
 use crate::filter::engine::{Cycle, EVERYONE, Engine, overflow};
 use crate::filter::particles::{effective_share, normalise, resample};
-use crate::model::{Reading, Steps};
+use crate::model::Steps;
 
 /// The effective share down to which weights alone will do, and that which a stage may leave.
 const WEIGHTS_SUFFICE: f64 = 0.5;
@@ -45,7 +45,7 @@ pub struct Cloud<'a> {
     pub informed: &'a [bool],
     pub particles: &'a mut Particles,
     /// At most one for each channel.
-    pub readings: &'a [Reading],
+    pub readings: &'a ReadingSet,
 }
 
 impl Cloud<'_> {
@@ -212,10 +212,10 @@ impl Cloud<'_> {
             );
         }
         for (row, factor) in factors.iter().enumerate().filter(|&(_, &factor)| factor > 1.0) {
-            let shift = &[(1.0 - factor) * mean[row]];
+            let shift = &vec![(1.0 - factor) * mean[row]].into();
             self.engine
                 .backend
-                .draw(self.x, &Draw { first_row: row, scale: *factor, shift, sd: &[], noisy_columns: 0, key })?;
+                .draw(self.x, &Draw { first_row: row, scale: *factor, shift, sd: None, noisy_columns: 0, key })?;
         }
         self.keep_within_bounds()
     }
@@ -230,7 +230,14 @@ impl Cloud<'_> {
         backend.affine(self.x, self.scratch, &resample(&self.particles.weights, count, &mut rng), &centres.affine())?;
         backend.draw(
             self.scratch,
-            &Draw { first_row: n, scale: 0.0, shift: &vec![0.0; n], sd: &vec![1.0; n], noisy_columns: count, key },
+            &Draw {
+                first_row: n,
+                scale: 0.0,
+                shift: &vec![0.0; n].into(),
+                sd: Some(&vec![1.0; n].into()),
+                noisy_columns: count,
+                key,
+            },
         )?;
         self.particles.weights = vec![1.0 / count as f64; count];
         let drawn = backend.covariance(self.scratch, 2 * n, &self.particles.weights)?;

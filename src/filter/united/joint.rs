@@ -4,20 +4,20 @@
 use faer::Mat;
 
 use super::cloud::Cloud;
-use super::evidence::{CAP, Sums};
 use super::informed;
 use super::mixture::Map;
+use super::recovery::missing_variance;
+use crate::backend::evidence::{CAP, Sums};
 use crate::backend::random::{Key, Purpose};
-use crate::backend::{Buffer, Precision};
+use crate::backend::{Buffer, Precision, ReadingSet};
 use crate::error::Result;
+use crate::filter::archive::Archive;
 use crate::filter::engine::{Analysis, Belief, Cycle, Engine, Method};
 use crate::filter::particles::{effective_share, resample};
 use crate::filter::{Health, Particles, Sizes};
 use crate::model::Reading;
 
-/// The name, in the belief's memory, of the running sum of the readings' surprise.
-const SURPRISE: &str = "surprise";
-/// What each reading takes off that sum.
+/// What each reading takes off the running sum of surprise.
 const SLACK: f64 = 1.0;
 /// The sum at which the truth is lost. Two wild readings do not reach it, and after a loss one does.
 const ALARM: f64 = 2.0 * CAP + 2.0;
@@ -28,21 +28,22 @@ pub struct Joint {
     /// n, the state's values and the parameters.
     unknowns: usize,
     informed: Vec<bool>,
+    /// The running sum of the readings' surprise.
+    surprise: f64,
 }
 
 pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Belief)> {
     let ensemble = engine.backend.allocate(sizes.rows, sizes.columns, Precision::F32)?;
     let scratch = engine.backend.allocate(sizes.rows, sizes.columns, Precision::F32)?;
     let unknowns = engine.problem.model.rows() + engine.problem.parameters.len();
-    let method = Joint { scratch, unknowns, informed: informed::unknowns(&engine.problem) };
+    let method = Joint { scratch, unknowns, informed: informed::unknowns(&engine.problem), surprise: 0.0 };
     let particles = engine.prior_particles(sizes.columns);
-    let memory = [(SURPRISE.into(), vec![0.0])].into();
-    Ok((Box::new(method), Belief { ensemble, particles, memory }))
+    Ok((Box::new(method), Belief { ensemble, particles }))
 }
 
 /// One reading for each channel that says all that the channel's readings say, and the readings'
 /// log density if the merged ones were predicted exactly.
-fn merge(readings: &[Reading]) -> (Vec<Reading>, f64) {
+fn merge(readings: &[Reading]) -> (ReadingSet, f64) {
     let mut merged = Vec::new();
     let mut log_density = 0.0;
     for same in readings.chunk_by(|a, b| a.channel == b.channel) {
@@ -53,7 +54,7 @@ fn merge(readings: &[Reading]) -> (Vec<Reading>, f64) {
         log_density -= same.iter().map(cost).sum::<f64>() / 2.0;
         merged.push(Reading { value, sd: precision.powf(-0.5), ..same[0] });
     }
-    (merged, log_density)
+    (merged.into(), log_density)
 }
 
 impl Method for Joint {
@@ -87,12 +88,12 @@ impl Method for Joint {
 
         let mut sums = Sums::default();
         readings.iter().map(compare).for_each(|(miss, gain)| sums += Sums::of(miss * miss, gain));
-        let surprise = (belief.memory[SURPRISE][0] + sums.excess - SLACK * sums.count).max(0.0);
+        let surprise = (self.surprise + sums.excess - SLACK * sums.count).max(0.0);
         let lost = surprise > ALARM;
-        belief.memory.insert(SURPRISE.into(), vec![if lost { AFTER_ALARM } else { surprise }]);
+        self.surprise = if lost { AFTER_ALARM } else { surprise };
         let inflation = match fixed {
             Some(factor) if !readings.is_empty() => factor,
-            None if lost => (1.0 + sums.missing_variance()).sqrt(),
+            None if lost => (1.0 + missing_variance(&sums)).sqrt(),
             _ => 1.0,
         };
         if inflation > 1.0 {
@@ -120,7 +121,16 @@ impl Method for Joint {
         let effective_share = Some(effective_share(weights));
         let inflation = Some(inflation * sampling);
         let health = Health { effective_share, inflation, ..Health::default() };
-        Ok(Analysis { mean, sd, log_likelihood: log_density + log_evidence, innovations, health, overflowed, lost })
+        Ok(Analysis {
+            mean,
+            sd,
+            log_likelihood: log_density + log_evidence,
+            innovations,
+            health,
+            overflowed,
+            lost,
+            resident: None,
+        })
     }
 
     fn sample(&mut self, engine: &mut Engine, belief: &Belief, key: Key) -> Result<(Buffer, Particles)> {
@@ -129,5 +139,9 @@ impl Method for Joint {
         let copy = Map::new(vec![0.0; d], &Mat::identity(d, d), vec![0.0; d]);
         engine.backend.affine(belief.ensemble, self.scratch, &parents, &copy.affine())?;
         Ok((self.scratch, belief.particles.select(&parents)))
+    }
+
+    fn archive(&mut self, archive: &mut Archive) -> Result<()> {
+        archive.number("surprise", &mut self.surprise)
     }
 }

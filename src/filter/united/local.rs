@@ -2,101 +2,96 @@
 //! them, and particles for the parameters.
 
 use super::gaussian::Root;
-use super::inflation::Relaxation;
+use super::inflation::{self, Relaxation};
+use super::informed;
 use super::link::Link;
 use super::localization::Correlations;
-use super::passes::Pass;
+use super::passes::Accepted;
 use super::probes::{Probes, by_rows};
-use super::{evidence, informed};
-use crate::backend::Buffer;
+use crate::backend::evidence::blocks;
 use crate::backend::kernels::{Mix, Moments};
 use crate::backend::random::Key;
+use crate::backend::{Buffer, Pending, Vector};
 use crate::error::Result;
-use crate::filter::engine::{Analysis, Belief, Cycle, Engine, Method, log_density};
+use crate::filter::archive::Archive;
+use crate::filter::engine::{Analysis, Belief, Cycle, Engine, Method};
 use crate::filter::particles::{effective_share, resample};
+use crate::filter::state::Resident;
 use crate::filter::{Health, Particles, Sizes};
-
-// The names in the belief's memory. Checkpoints store them.
-/// The step of each parameter's probes in the stored ensemble.
-pub const PROBE_STEPS: &str = "probe_steps";
-/// Each row's inflation, which the next forecast applies.
-pub const INFLATION: &str = "inflation";
-/// `Relaxation::learned`.
-const RELAXATION: &str = "relaxation";
-/// `recovery::surprise`.
-pub const SURPRISE: &str = "surprise";
-pub const CORRELATIONS: &str = "correlations";
 
 pub struct Local {
     pub members: usize,
     pub forecast: Buffer,
-    pub informed: Vec<bool>,
+    /// For each variable, 1 if readings can tell anything about it, and else 0.
+    pub informed: Vec<f64>,
+    pub learned: Learned,
     /// Whether this cycle is likely to need several passes. It changes no result.
     pub searching: bool,
     /// For `sample`, once it needs a buffer without probes.
     draws: Option<Buffer>,
 }
 
+/// What is carried from cycle to cycle, beside the belief.
+pub struct Learned {
+    /// The step of each parameter's probes in the stored ensemble.
+    pub probe_steps: Vec<f64>,
+    /// Each row's inflation, which the next forecast applies.
+    pub inflation: Vector,
+    /// [`Relaxation::learned`].
+    pub relaxation: f64,
+    /// Each block's running sum of surprise.
+    pub surprise: Vector,
+    pub correlations: Correlations,
+}
+
 pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Belief)> {
     let ensemble = engine.allocate(sizes.columns)?;
     let forecast = engine.allocate(sizes.columns)?;
+    let inflation = engine.filled(1.0)?;
     let problem = &engine.problem;
-    let memory = [
-        (PROBE_STEPS, vec![0.0; problem.parameters.len()]),
-        (INFLATION, vec![1.0; sizes.rows]),
-        (RELAXATION, vec![0.0]),
-        (SURPRISE, vec![0.0; evidence::blocks(&problem.model)]),
-        (CORRELATIONS, Correlations::unknown(&problem.model).0),
-    ];
-    let memory = memory.into_iter().map(|(name, values)| (name.into(), values)).collect();
-    let informed = informed::unknowns(problem);
-    let method = Local { members: sizes.members, forecast, informed, searching: true, draws: None };
-    Ok((Box::new(method), Belief { ensemble, particles: engine.prior_particles(sizes.particles), memory }))
+    let learned = Learned {
+        probe_steps: vec![0.0; problem.parameters.len()],
+        inflation,
+        relaxation: 0.0,
+        surprise: vec![0.0; blocks(&problem.model)].into(),
+        correlations: Correlations::unknown(&problem.model),
+    };
+    let informed = informed::unknowns(problem).into_iter().take(problem.model.variables.len()).map(f64::from).collect();
+    let method = Local { members: sizes.members, forecast, informed, learned, searching: true, draws: None };
+    Ok((Box::new(method), Belief { ensemble, particles: engine.prior_particles(sizes.particles) }))
 }
 
 impl Method for Local {
     fn cycle(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Analysis> {
         let pass = self.passes(engine, belief, cycle)?;
-        let Moments { mean, variance, explained } = self.store(engine, belief, &pass)?;
-        belief.particles = pass.updated.particles;
-        self.searching = pass.lost;
+        let moments = self.store(engine, belief, &pass)?;
+        let inflation = self.learn_inflation(engine, cycle, &pass, &moments.variance)?;
+        let Accepted { probes, swept, updated, overflowed, lost, .. } = pass;
+        belief.particles = updated.particles;
+        self.learned.probe_steps = probes.steps();
+        self.learned.surprise = swept.surprise.sums;
+        self.learned.correlations = swept.correlations;
+        self.searching = lost;
 
         let model = &engine.problem.model;
-        let learned = belief.memory[RELAXATION][0];
-        let relaxation =
-            Relaxation::new(pass.half_width.min(model.sites as f64), self.members, learned, &pass.evidence);
-        let factors = match engine.problem.settings.inflation {
-            None => relaxation.factors(model, &self.informed, &pass.evidence, &pass.forecast_variance, &variance),
-            Some(factor) => {
-                let factor =
-                    |informed: bool| if informed && !cycle.observed.readings.is_empty() { factor } else { 1.0 };
-                let variables = model.variables.iter().zip(&self.informed);
-                variables.flat_map(|(v, &informed)| std::iter::repeat_n(factor(informed), v.size)).collect()
-            }
-        };
         let health = Health {
             effective_share: (!model.parameters.is_empty()).then(|| effective_share(&belief.particles.weights)),
-            inflation: Some(factors.iter().sum::<f64>() / factors.len() as f64),
-            localization: Some(pass.half_width).filter(|width| width.is_finite() && model.has_fields()),
+            localization: Some(swept.half_width).filter(|width| width.is_finite() && model.has_fields()),
             ..Health::default()
         };
-        let learned =
-            [(PROBE_STEPS, pass.probes.steps()), (INFLATION, factors), (RELAXATION, vec![relaxation.learned])];
-        belief.memory.extend(learned.map(|(name, values)| (name.into(), values)));
-
-        let mut sd = variance;
-        sd.iter_mut().zip(explained).for_each(|(variance, more)| *variance += more);
-        sd.iter_mut().for_each(|sd| *sd = sd.sqrt());
-        let log_likelihood = log_density(&pass.swept.innovations, &pass.swept.scales) + pass.updated.log_evidence;
-        let innovations = pass.swept.innovations;
-        let overflowed = pass.overflowed;
-        let lost = pass.lost;
-        Ok(Analysis { mean, sd, log_likelihood, innovations, health, overflowed, lost })
+        Ok(Analysis {
+            resident: Some(Resident { moments, misses: swept.totals.misses, inflation: Some(inflation) }),
+            log_likelihood: swept.totals.log_density() + updated.log_evidence,
+            innovations: swept.totals.innovations,
+            health,
+            overflowed,
+            lost,
+            ..Analysis::default()
+        })
     }
 
     fn sample(&mut self, engine: &mut Engine, belief: &Belief, key: Key) -> Result<(Buffer, Particles)> {
         let members = self.members;
-        let inflation = &belief.memory[INFLATION];
         let mut x = self.forecast;
         let mut drawn = Particles::even(Vec::new(), members);
         let mut blend = Vec::new();
@@ -105,21 +100,27 @@ impl Method for Local {
             self.draws = Some(x);
             drawn = belief.particles.select(&resample(&belief.particles.weights, members, &mut key.rng()));
             let columns: Vec<Vec<f64>> = (0..members).map(|j| drawn.rows().map(|row| row[j]).collect()).collect();
-            blend = Link::new(&belief.memory[PROBE_STEPS], &belief.particles).blend(&columns);
+            blend = Link::new(&self.learned.probe_steps, &belief.particles).blend(&columns);
         }
-        engine.backend.mix(
-            belief.ensemble,
-            x,
-            &Mix { members, inflation, mirrors: &[], blend: &blend, clamp: true },
-        )?;
+        let mix = Mix { members, inflation: Some(&self.learned.inflation), mirrors: &[], blend: &blend, clamp: true };
+        engine.backend.mix(belief.ensemble, x, &mix)?;
         Ok((x, drawn))
+    }
+
+    fn archive(&mut self, archive: &mut Archive) -> Result<()> {
+        let Learned { probe_steps, inflation, relaxation, surprise, correlations } = &mut self.learned;
+        archive.fixed("probe_steps", probe_steps)?;
+        archive.vector("inflation", inflation)?;
+        archive.number("relaxation", relaxation)?;
+        archive.vector("surprise", surprise)?;
+        archive.fixed("correlations", &mut correlations.0)
     }
 }
 
 impl Local {
     /// Makes the analysis the stored ensemble: its members at the parameters' new mean, and its
     /// probes along the tangent there.
-    fn store(&mut self, engine: &mut Engine, belief: &mut Belief, pass: &Pass) -> Result<Moments> {
+    fn store(&mut self, engine: &mut Engine, belief: &mut Belief, pass: &Accepted) -> Result<Moments> {
         let stored = Probes::symmetric(&pass.probes.steps());
         let theta = &pass.posterior.mean;
         let weights = |offset: &Vec<f64>| {
@@ -130,12 +131,33 @@ impl Local {
         if blend.is_empty() && unbounded {
             std::mem::swap(&mut self.forecast, &mut belief.ensemble);
         } else {
-            let mix = Mix { members: self.members, inflation: &[], mirrors: &[], blend: &blend, clamp: true };
+            let mix = Mix { members: self.members, inflation: None, mirrors: &[], blend: &blend, clamp: true };
             engine.backend.mix(self.forecast, belief.ensemble, &mix)?;
         }
         let root = (!theta.is_empty()).then(|| Root::of(&pass.posterior.covariance).forward);
         let axes = root.iter().flat_map(|root| (0..theta.len()).map(|axis| root.col_as_slice(axis)));
         let loadings: Vec<f64> = axes.flat_map(|axis| stored.tangent(&stored.centre, axis)).collect();
         engine.backend.moments(belief.ensemble, self.members, &loadings)
+    }
+
+    /// Sets the next forecast's inflation from the analysis's `variance`. Returns the parts of its mean.
+    fn learn_inflation(
+        &mut self,
+        engine: &mut Engine,
+        cycle: &Cycle,
+        pass: &Accepted,
+        variance: &Vector,
+    ) -> Result<Pending<Vec<f64>>> {
+        let swept = &pass.swept;
+        let half_width = swept.half_width.min(engine.problem.model.sites as f64);
+        let relaxation = Relaxation::new(half_width, self.members, self.learned.relaxation, &swept.totals.sums);
+        let ([factors], mean) = match engine.problem.settings.inflation {
+            None => relaxation.factors(engine, &self.informed, &swept.near, [&swept.forecast.variance, variance])?,
+            Some(_) if cycle.observed.readings.is_empty() => inflation::fixed(engine, &self.informed, 1.0)?,
+            Some(factor) => inflation::fixed(engine, &self.informed, factor)?,
+        };
+        self.learned.relaxation = relaxation.learned;
+        self.learned.inflation = factors;
+        Ok(mean)
     }
 }

@@ -1,7 +1,7 @@
 //! The taper's half-width, learned from how far the members' correlations stand above chance.
 
-use crate::backend::Buffer;
 use crate::backend::sweep::Lags;
+use crate::backend::{Buffer, Pending};
 use crate::error::Result;
 use crate::filter::engine::Engine;
 use crate::filter::taper;
@@ -13,6 +13,8 @@ const MOST_LAGS: usize = 64;
 const SAMPLE_SITES: usize = 256;
 /// The weight that earlier cycles keep in each new one.
 const MEMORY: f64 = 0.95;
+/// The weight from which one more cycle changes little.
+const SETTLED: f64 = 3.0;
 /// What a distance must be worth to count, so that the noise of far ones does not add up.
 const LEAST_WORTH: f64 = 0.05;
 /// Half-widths to a correlation length. Errors change little from 1.5 to 3.5.
@@ -32,19 +34,24 @@ impl Correlations {
         self.0[0] *= 1.0 - share;
     }
 
-    /// Adds a forecast's correlations.
-    pub fn learn(&mut self, engine: &mut Engine, x: Buffer, members: usize) -> Result<()> {
-        let (weight, means) = self.0.split_at_mut(1);
-        if means.is_empty() {
-            return Ok(());
-        }
+    pub fn is_settled(&self) -> bool {
+        self.0[0] >= SETTLED
+    }
+
+    /// Asks for a forecast's correlations, unless there is only one site.
+    pub fn measure(&self, engine: &mut Engine, x: Buffer, members: usize) -> Result<Option<Pending<Vec<f64>>>> {
+        let count = self.0.len() - 1;
         let stride = engine.problem.model.sites.div_ceil(SAMPLE_SITES);
-        let found = engine.backend.lags(x, &Lags { members, count: means.len(), stride })?;
+        (count > 0).then(|| engine.backend.lags(x, &Lags { members, count, stride })).transpose()
+    }
+
+    /// Adds what was measured.
+    pub fn learn(&mut self, found: &[f64]) {
+        let (weight, means) = self.0.split_at_mut(1);
         if found[0] > 0.0 && found.iter().all(|r| r.is_finite()) {
             weight[0] = weight[0] * MEMORY + 1.0;
             means.iter_mut().zip(found).for_each(|(mean, new)| *mean += (new - *mean) / weight[0]);
         }
-        Ok(())
     }
 
     /// A distance is worth the share of its squared correlation that is not chance, which is about

@@ -2,7 +2,6 @@
 
 mod cloud;
 mod direct;
-mod evidence;
 mod gaussian;
 mod inflation;
 mod informed;
@@ -14,11 +13,15 @@ mod mixture;
 mod passes;
 mod probes;
 mod recovery;
+mod stages;
+
+use std::sync::LazyLock;
 
 use super::engine::{Engine, Started};
 use super::{Problem, Sizes};
 use crate::backend::Buffer;
-use crate::backend::kernels::{Draw, Mix, Moments};
+use crate::backend::formula::{Formula, Operand, Outputs};
+use crate::backend::kernels::{Draw, Mix};
 use crate::backend::random::Purpose;
 use crate::error::Result;
 
@@ -73,14 +76,26 @@ pub fn start(engine: &mut Engine) -> Result<Started> {
     Ok(Started { method, belief, notices })
 }
 
+/// The shift and the factor that take a row's mean and variance to the prior's.
+static CORRECTION: LazyLock<Formula> = LazyLock::new(|| {
+    Formula::new(|[mean, variance, prior_mean, prior_sd]| Outputs {
+        stored: vec![prior_mean - mean, variance.if_positive(prior_sd / variance.sqrt(), 1.0)],
+        summed: vec![],
+    })
+});
+
 /// Draws the first members, with exactly the prior's mean and sd.
 fn draw_prior(engine: &mut Engine, x: Buffer, members: usize) -> Result<()> {
     engine.draw_prior(x, members)?;
-    let Moments { mean: mut shift, variance: mut inflation, .. } = engine.backend.moments(x, members, &[])?;
-    shift.iter_mut().zip(&engine.problem.mean).for_each(|(found, wanted)| *found = wanted - *found);
-    inflation.iter_mut().zip(&engine.problem.sd).for_each(|(v, sd)| *v = if *v > 0.0 { sd / v.sqrt() } else { 1.0 });
+    let drawn = engine.backend.moments(x, members, &[])?;
+    let operands = [&drawn.mean, &drawn.variance, &engine.problem.mean.clone().into(), &engine.prior_sd()];
+    let ([shift, inflation], _) = engine.map_rows(&CORRECTION, &operands.map(Operand::Each))?;
     let blend = vec![0.0; (x.columns - members).saturating_sub(1) * x.columns];
-    engine.backend.mix(x, x, &Mix { members, inflation: &inflation, mirrors: &[], blend: &blend, clamp: false })?;
+    engine.backend.mix(
+        x,
+        x,
+        &Mix { members, inflation: Some(&inflation), mirrors: &[], blend: &blend, clamp: false },
+    )?;
     let key = engine.key(Purpose::Prior, 0);
-    engine.backend.draw(x, &Draw { first_row: 0, scale: 1.0, shift: &shift, sd: &[], noisy_columns: 0, key })
+    engine.backend.draw(x, &Draw { first_row: 0, scale: 1.0, shift: &shift, sd: None, noisy_columns: 0, key })
 }

@@ -2,9 +2,14 @@
 //!
 //! Each block keeps a running sum of its readings' surprise (Page's CUSUM test).
 
-use super::evidence::{Evidence, block_of};
+use std::sync::LazyLock;
+
+use crate::backend::evidence::Sums;
+use crate::backend::formula::{Formula, Operand, Outputs};
 use crate::backend::kernels::Moments;
-use crate::filter::Problem;
+use crate::backend::{Pending, Vector};
+use crate::error::Result;
+use crate::filter::engine::Engine;
 
 /// What each reading takes off the sum, so that it stays near 0 while the misses are as predicted.
 const SLACK: f64 = 0.6;
@@ -13,40 +18,124 @@ const ALARM: f64 = 32.0;
 const ALARM_PER_LOG_BLOCK: f64 = 5.0;
 /// The lower sum that will do once a tenth of the blocks are lost.
 const GENERAL_ALARM: f64 = 15.0;
+/// The most noise that is added, as a multiple of the ensemble's variance.
+const MOST_MISSING: f64 = 100.0;
+
+/// The multiple of the ensemble's variance that, if added, would explain the misses.
+pub fn missing_variance(sums: &Sums) -> f64 {
+    (sums.whole_excess / sums.gain.max(1e-9)).clamp(0.0, MOST_MISSING)
+}
 
 /// Each block's sum after this cycle's readings.
-pub fn surprise(before: &[f64], evidence: &Evidence) -> Vec<f64> {
-    before.iter().zip(&evidence.near).map(|(sum, near)| (sum + near.excess - SLACK * near.count).max(0.0)).collect()
+pub struct Surprise {
+    pub sums: Vector,
+    /// How many reach the alarm, and the general alarm.
+    counts: Pending<Vec<f64>>,
 }
 
-/// The blocks that are lost.
-pub fn lost_blocks(surprise: &[f64]) -> Vec<usize> {
-    let over = |limit: f64| (0..surprise.len()).filter(|&b| surprise[b] >= limit).collect::<Vec<_>>();
-    let lost = over(ALARM + ALARM_PER_LOG_BLOCK * (surprise.len() as f64).ln());
-    if 10 * lost.len() >= surprise.len() { over(GENERAL_ALARM) } else { lost }
+static SURPRISE: LazyLock<Formula> = LazyLock::new(|| {
+    Formula::new(|[before, excess, count, alarm]| {
+        let sum = (before + excess - SLACK * count).max(0.0);
+        let reaches = [alarm - sum, GENERAL_ALARM - sum].map(|room| room.if_positive(0.0, 1.0));
+        Outputs { stored: vec![sum], summed: reaches.into() }
+    })
+});
+
+fn alarm(blocks: usize) -> f64 {
+    ALARM + ALARM_PER_LOG_BLOCK * (blocks as f64).ln()
 }
 
-/// Raises the sd of the noise for each row in a lost block to what would explain the misses.
-/// Where an operator levels off no noise would, so it stops at the larger of the prior's sd and
-/// half the field's variation in space.
-pub fn raise_noise(
-    problem: &Problem,
-    informed: &[bool],
-    lost: &[usize],
-    evidence: &Evidence,
-    forecast: &Moments,
-    noise: &mut Vec<f64>,
-) {
-    let mut factors = vec![0.0; evidence.near.len()];
-    lost.iter().for_each(|&b| factors[b] = evidence.near[b].missing_variance());
-    noise.resize(forecast.mean.len(), 0.0);
-    for (v, _) in problem.model.variables.iter().zip(informed).filter(|(_, informed)| **informed) {
-        let means = &forecast.mean[v.rows()];
-        let level = means.iter().sum::<f64>() / v.size as f64;
-        let relief = (means.iter().map(|mean| (mean - level).powi(2)).sum::<f64>() / v.size as f64).sqrt();
-        for (site, row) in v.rows().enumerate() {
-            let wanted = (noise[row].powi(2) + factors[block_of(site, factors.len())] * forecast.variance[row]).sqrt();
-            noise[row] = wanted.min(problem.sd[row].max(relief / 2.0));
-        }
+impl Surprise {
+    pub fn new(engine: &mut Engine, before: &Vector, near: &Sums<Vector>) -> Result<Self> {
+        let blocks = before.len();
+        let [before, excess, count] = [before, &near.excess, &near.count].map(Operand::Each);
+        let ([sums], counts) =
+            engine.map(&SURPRISE, &[blocks], &[before, excess, count, Operand::Same(alarm(blocks))])?;
+        Ok(Self { sums, counts })
     }
+
+    /// `None` if no block is lost.
+    pub fn loss(&self, engine: &mut Engine) -> Result<Option<Loss>> {
+        let blocks = self.sums.len();
+        let counts = engine.backend.wait(self.counts.clone())?;
+        let is_general = 10.0 * counts[0] >= blocks as f64;
+        let (limit, lost) = if is_general { (GENERAL_ALARM, counts[1]) } else { (alarm(blocks), counts[0]) };
+        Ok((lost > 0.0).then(|| Loss { sums: self.sums.clone(), limit, share: lost / blocks as f64 }))
+    }
+}
+
+/// The blocks whose sums reach a limit.
+pub struct Loss {
+    sums: Vector,
+    limit: f64,
+    /// Their share of all blocks.
+    pub share: f64,
+}
+
+static CLEARED: LazyLock<Formula> = LazyLock::new(|| {
+    Formula::new(|[value, sum, limit]| Outputs { stored: vec![(limit - sum).if_positive(value, 0.0)], summed: vec![] })
+});
+
+/// Σ (mean − level), and Σ (mean − level)².
+static DEVIATIONS: LazyLock<Formula> = LazyLock::new(|| {
+    Formula::new(|[mean, level]| {
+        let deviation = mean - level;
+        Outputs { stored: vec![], summed: vec![deviation, deviation * deviation] }
+    })
+});
+
+static NOISE: LazyLock<Formula> = LazyLock::new(|| {
+    Formula::new(|[noise, variance, prior_sd, sum, excess, gain, limit, relief, informed]| {
+        let missing = (excess / gain.max(1e-9)).max(0.0).min(MOST_MISSING);
+        let wanted = (noise * noise + (limit - sum).if_positive(0.0, missing) * variance).sqrt();
+        Outputs { stored: vec![informed * wanted.min(prior_sd.max(relief / 2.0))], summed: vec![] }
+    })
+});
+
+impl Loss {
+    /// Sums of surprise that start again from 0 in the lost blocks.
+    pub fn clear(&self, engine: &mut Engine, sums: &Vector) -> Result<Vector> {
+        let operands = [Operand::Each(sums), Operand::Each(&self.sums), Operand::Same(self.limit)];
+        let ([cleared], _) = engine.map(&CLEARED, &[sums.len()], &operands)?;
+        Ok(cleared)
+    }
+
+    /// The sd of each row's noise, raised in the lost blocks to what would explain the misses.
+    /// Where an operator levels off no noise would, so it stops at the larger of the prior's sd and
+    /// half the field's variation in space.
+    pub fn raise_noise(
+        &self,
+        engine: &mut Engine,
+        informed: &[f64],
+        near: &Sums<Vector>,
+        forecast: &Moments,
+        noise: Option<&Vector>,
+    ) -> Result<Vector> {
+        let relief = relief(engine, &forecast.mean)?;
+        let prior_sd = engine.prior_sd();
+        let operands = [
+            noise.map_or(Operand::Same(0.0), Operand::Each),
+            Operand::Each(&forecast.variance),
+            Operand::Each(&prior_sd),
+            Operand::ByBlock(&self.sums),
+            Operand::ByBlock(&near.whole_excess),
+            Operand::ByBlock(&near.gain),
+            Operand::Same(self.limit),
+            Operand::BySegment(&relief),
+            Operand::BySegment(informed),
+        ];
+        let ([raised], _) = engine.map_rows(&NOISE, &operands)?;
+        Ok(raised)
+    }
+}
+
+/// Each variable's sd in space.
+fn relief(engine: &mut Engine, mean: &Vector) -> Result<Vec<f64>> {
+    let mut average = |level: Operand, term: usize| -> Result<Vec<f64>> {
+        let ([], sums) = engine.map_rows(&DEVIATIONS, &[Operand::Each(mean), level])?;
+        let sums = engine.backend.wait(sums)?;
+        Ok(sums.chunks(2).zip(&engine.problem.model.variables).map(|(sums, v)| sums[term] / v.size as f64).collect())
+    };
+    let levels = average(Operand::Same(0.0), 0)?;
+    Ok(average(Operand::BySegment(&levels), 1)?.into_iter().map(f64::sqrt).collect())
 }

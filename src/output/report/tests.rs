@@ -35,6 +35,7 @@ fn record(report: &mut Report, problem: &Problem, cycles: std::ops::Range<usize>
             q95: 0.5 + 1.6 / time,
         };
         let mut estimate = Estimate {
+            spread: 1.0,
             cycle: n as u64 + 1,
             time,
             mean: (0..model.rows()).map(|row| noise(n, row)).collect(),

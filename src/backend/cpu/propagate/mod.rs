@@ -91,7 +91,7 @@ fn pass(team: &Team, plan: &Plan, x: &mut Matrix) {
 
 /// What a strip reads and other strips overwrite: each field's halos, and the scalars.
 fn save_halos(model: &Model, x: &Matrix, strip: &Strip, scratch: &mut Vec<f32>) -> Vec<f32> {
-    let halos = strip.halos(model.sites).map(|(_, sites)| sites);
+    let halos = strip.halos().map(|(_, sites)| sites);
     let mut saved = Vec::with_capacity((halos[0].len() + halos[1].len()) * model.variables.len() * x.columns);
     for variable in &model.variables {
         let first = variable.first_row;
@@ -118,7 +118,7 @@ fn load(plan: &Plan, tile: &mut Tile, strip: &Strip, values: &[&mut [f32]], mut 
         };
         if variable.is_field() {
             put(strip.margins.0, values[v]);
-            strip.halos(plan.model.sites).into_iter().for_each(|(at, sites)| put(at, saved(sites.len())));
+            strip.halos().into_iter().for_each(|(at, sites)| put(at, saved(sites.len())));
         } else {
             // A scalar runs as a field that is the same everywhere.
             put(0, if strip.own.start > 0 { saved(1) } else { values[v] });

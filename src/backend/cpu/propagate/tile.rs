@@ -226,7 +226,7 @@ impl<'a> Tile<'a> {
         let reads_site = stages.tapes.iter().any(|tape| tape.slots().binary_search(&Slot::Site).is_ok());
         let cell_sites = &mut self.cell_sites[..];
         let site_values = &mut self.arena[self.layout.site()..];
-        simd!(level, _s => for (first, sites) in strip.runs(model.sites).into_iter().filter(|_| noisy || reads_site) {
+        simd!(level, _s => for (first, sites) in strip.runs().into_iter().filter(|_| noisy || reads_site) {
             for (at, site) in (first..).zip(sites) {
                 if noisy {
                     spread(site as u32, width, &mut cell_sites[at * width..]);

@@ -7,8 +7,8 @@
 use std::ops::Range;
 
 use super::super::simd::LANES;
-use super::super::team::piece;
 use super::stages::Stages;
+use crate::backend::grid::{Grid, Halo, Partition, Span};
 use crate::model::{Boundary, Model};
 
 /// The values of all variables in a tile, of which each has up to four arrays and its noise. They
@@ -28,10 +28,8 @@ pub struct Tiling {
     pub width: usize,
     /// The most sites in a tile, with its margins.
     pub height: usize,
-    sites: usize,
+    partition: Partition,
     reach: (usize, usize),
-    halo: (usize, usize),
-    periodic: bool,
 }
 
 pub struct Strip {
@@ -41,6 +39,8 @@ pub struct Strip {
     pub margins: (usize, usize),
     /// Whether each margin is of ghost cells.
     pub ghosts: (bool, bool),
+    /// The sites in the margins that are not.
+    halos: [Range<usize>; 2],
 }
 
 impl Tiling {
@@ -63,7 +63,8 @@ impl Tiling {
         let width = if even < columns && widest >= LANES { even.next_multiple_of(LANES) } else { even };
         let strips = (sites / shortest.max(budget / width)).max(1);
         let margins = if strips == 1 { reach } else { halo };
-        Self { strips, width, height: sites.div_ceil(strips) + margins.0 + margins.1, sites, reach, halo, periodic }
+        let partition = Partition::new(Grid::of(model), [(strips, Halo { before: halo.0, after: halo.1 })]);
+        Self { strips, width, height: sites.div_ceil(strips) + margins.0 + margins.1, partition, reach }
     }
 
     /// The steps to take in each pass over a buffer.
@@ -75,11 +76,10 @@ impl Tiling {
     }
 
     pub fn strip(&self, n: usize) -> Strip {
-        let open = self.strips == 1 || !self.periodic;
-        let ghosts = (open && n == 0, open && n + 1 == self.strips);
-        let margins =
-            (if ghosts.0 { self.reach.0 } else { self.halo.0 }, if ghosts.1 { self.reach.1 } else { self.halo.1 });
-        Strip { own: piece(self.sites, self.strips, n), margins, ghosts }
+        let [Span { own, before, after }, ..] = self.partition.piece(n);
+        let ghosts = (before.is_empty(), after.is_empty());
+        let margins = (before.len().max(self.reach.0), after.len().max(self.reach.1));
+        Strip { own, margins, ghosts, halos: [before, after] }
     }
 
     /// The columns of each tile of a strip.
@@ -95,17 +95,14 @@ impl Strip {
     }
 
     /// The sites of the two halos, each with its first position in the tile.
-    pub fn halos(&self, sites: usize) -> [(usize, Range<usize>); 2] {
-        let left = if self.ghosts.0 { 0 } else { self.margins.0 };
-        let right = if self.ghosts.1 { 0 } else { self.margins.1 };
-        let before = (self.own.start + sites - left) % sites;
-        let after = self.own.end % sites;
-        [(0, before..before + left), (self.margins.0 + self.own.len(), after..after + right)]
+    pub fn halos(&self) -> [(usize, Range<usize>); 2] {
+        let [before, after] = self.halos.clone();
+        [(0, before), (self.margins.0 + self.own.len(), after)]
     }
 
     /// Every site that is loaded, in runs.
-    pub fn runs(&self, sites: usize) -> [(usize, Range<usize>); 3] {
-        let [left, right] = self.halos(sites);
+    pub fn runs(&self) -> [(usize, Range<usize>); 3] {
+        let [left, right] = self.halos();
         [left, (self.margins.0, self.own.clone()), right]
     }
 }

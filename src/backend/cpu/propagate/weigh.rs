@@ -28,9 +28,9 @@ pub fn weigh(team: &Team, model: &Model, stages: &Stages, weigh: &Weigh) -> Vec<
             let mut sums = vec![0.0; columns.len()];
             for strip in piece(tiling.strips, parts, n % parts).map(|n| tiling.strip(n)) {
                 for (v, variable) in model.variables.iter().enumerate() {
-                    let start = &weigh.start[variable.rows()];
+                    let start = &weigh.start.host()[variable.rows()];
                     let to = tile.state(v);
-                    simd!(team.level, _s => for (first, sites) in strip.runs(model.sites) {
+                    simd!(team.level, _s => for (first, sites) in strip.runs() {
                         for (at, site) in (first..).zip(sites) {
                             spread(start[site.min(variable.size - 1)] as f32, width, &mut to[at * width..]);
                         }
@@ -39,7 +39,7 @@ pub fn weigh(team: &Team, model: &Model, stages: &Stages, weigh: &Weigh) -> Vec<
                 tile.advance(&strip, columns.clone());
                 for (v, variable) in model.variables.iter().enumerate() {
                     // A scalar is counted by the first strip alone.
-                    let targets = weigh.target[variable.rows()].iter().take(strip.own.end).skip(strip.own.start);
+                    let targets = weigh.target.host()[variable.rows()].iter().take(strip.own.end).skip(strip.own.start);
                     let ends = tile.state(v)[strip.margins.0 * width..].chunks_exact(width);
                     let precision = weigh.precision[v];
                     simd!(team.level, _s => for (ends, target) in ends.zip(targets) {

@@ -11,7 +11,7 @@ use super::super::simd::{Aligned, LANES, V, first_lanes, load, load_part, narrow
 use super::super::tape::{Slot, Tape};
 use super::Plan;
 use super::flow::{self, Fitted, Flow, Given};
-use super::said::Said;
+use super::report::Report;
 use crate::model;
 use crate::model::program::{Leaf, Node, Tap};
 
@@ -95,7 +95,7 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
     }
 
     /// `row` gives what a tap reads from the readings' sites.
-    pub fn assimilate<'w>(&mut self, batch: &Batch<WIDTH>, row: impl Fn(Tap) -> Option<Row<'w>>, said: &mut Said) {
+    pub fn assimilate<'w>(&mut self, batch: &Batch<WIDTH>, row: impl Fn(Tap) -> Option<Row<'w>>, report: &mut Report) {
         let channel = &self.plan.channels[batch.channel];
         let readings = self.plan.sweep.observed.readings;
         let own = channel.tap.and_then(&row);
@@ -133,7 +133,7 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
                 Line { centre: variance / (variance + noise) * miss, slope: splat(s, 1.0), miss }
             };
             let total = (variance * line.slope).mul_add(line.slope, noise);
-            self.record(s, batch, &line, total.sqrt(), said);
+            self.record(s, batch, &line, total.sqrt(), splat(s, 1.0) - noise / total, report);
             self.transport(s, batch, flow, given, line.centre, noise / total);
         });
     }
@@ -244,19 +244,28 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
         }
     }
 
-    /// Adds what the readings said. `scale` is the sd that was predicted for each.
+    /// Adds the readings' innovations. `scale` is the sd that was predicted for each.
     #[inline(always)]
-    fn record<S: Simd>(&self, s: S, batch: &Batch<WIDTH>, line: &Line<S>, scale: V<S>, said: &mut Said) {
+    fn record<S: Simd>(
+        &self,
+        s: S,
+        batch: &Batch<WIDTH>,
+        line: &Line<S>,
+        scale: V<S>,
+        gain: V<S>,
+        report: &mut Report,
+    ) {
         let innovations = (line.miss / scale).to_array();
         let factors = (line.slope / scale).to_array();
         let scales = scale.to_array();
+        let gains = gain.to_array();
         let columns = self.values.as_chunks::<WIDTH>().0;
         let probes = &columns[self.plan.sweep.members..self.plan.columns];
         for lane in lanes(batch.lanes) {
-            said.put(batch.readings[lane], innovations[lane], scales[lane]);
+            report.put(batch.readings[lane], innovations[lane], scales[lane], gains[lane]);
             if let Some((first, later)) = probes.split_first() {
                 let shifts = later.iter().map(|probe| factors[lane] * (probe[lane] - first[lane]));
-                said.gram.add(s, std::iter::once(innovations[lane]).chain(shifts));
+                report.gram.add(s, std::iter::once(innovations[lane]).chain(shifts));
             }
         }
     }

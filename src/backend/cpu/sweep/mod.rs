@@ -1,15 +1,15 @@
 //! The local score analysis.
 //!
 //! A reading waits for the one before it, but the tiles of a round wait for nothing. Where there
-//! are enough of them, sixteen go abreast, each in one lane of the vectors, so that every lane is
+//! are enough of them, sixteen are batched, each in one lane of the vectors, so that every lane is
 //! used and no sum crosses lanes. Any other tile goes alone, with its members across the lanes.
 
-mod abreast;
-mod alone;
 mod assimilate;
+mod batched;
 mod flow;
-mod said;
+mod report;
 mod shared;
+mod single;
 mod steps;
 
 use std::ops::Range;
@@ -19,19 +19,22 @@ use fearless_simd::Level;
 use super::matrix::Matrix;
 use super::simd::LANES;
 use super::team::{Team, piece};
+use crate::backend::Pending;
+use crate::backend::reference::Innovations;
 use crate::backend::sweep::{Sweep, Swept};
+use crate::error::Result;
 use crate::model::{Anchor, Model};
-use abreast::Abreast;
-use alone::Alone;
 pub use assimilate::Channel;
-use said::{Gram, Said};
+use batched::BatchedTiles;
+use report::{Gram, Report};
 use shared::Shared;
+use single::SingleTile;
 use steps::Steps;
 
 /// Longer rows fill the lanes by themselves, and sixteen windows of them would crowd the cache.
-const WIDEST_ABREAST: usize = 64;
+const WIDEST_BATCHED: usize = 64;
 
-/// A step abreast costs as much as this many readings alone.
+/// A step of a batch costs as much as this many readings of a single tile.
 const READINGS_IN_A_STEP: usize = 3;
 
 /// What all the tiles of a sweep share.
@@ -50,15 +53,15 @@ struct Plan<'a> {
     whole: bool,
 }
 
-pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, sweep: &Sweep) -> Swept {
+pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, sweep: &Sweep) -> Result<Swept> {
     let readings = sweep.observed.readings;
     let columns = x.columns;
     let count = readings.len();
     let probes = columns - sweep.members;
-    let mut swept = Swept { innovations: vec![0.0; count], scales: vec![0.0; count], gram: vec![0.0; probes * probes] };
-    let Some(first) = readings.first() else { return swept };
+    let mut innovations = Innovations::zeros(count);
+    let mut gram = vec![0.0; probes * probes];
 
-    let rounds = sweep.rounds(model);
+    let rounds = sweep.rounds(model)?;
     let plan = Plan {
         level: team.level,
         model,
@@ -69,30 +72,31 @@ pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, s
         taper: sweep.taper.iter().rev().chain(&sweep.taper[1..]).map(|&t| t as f32).collect(),
         reach: sweep.reach(model),
         // A reading that is anchored nowhere moves every row, so nothing can go beside it.
-        whole: rounds.len() == 1 || model.channels[first.channel as usize].anchor == Anchor::Nowhere,
+        whole: rounds.len() == 1
+            || readings.first().is_some_and(|r| model.channels[r.channel as usize].anchor == Anchor::Nowhere),
     };
     let work = if plan.whole { 0 } else { count / 2 * (40 + model.variables.len() * plan.taper.len() * columns / 16) };
-    for round in &rounds {
+    for round in rounds.iter() {
         let groups = plan.groups(round);
         let mut grams = vec![Gram::new(probes); groups.len()];
         let spans = groups.iter().map(|tiles| tiles[0].start..tiles[tiles.len() - 1].end);
-        let said = Said::split(&mut swept.innovations, &mut swept.scales, spans.zip(&mut grams));
+        let report = Report::split(&mut innovations, spans.zip(&mut grams));
         team.each(
             work,
-            groups.iter().zip(said),
+            groups.iter().zip(report),
             || (None, None),
-            |(abreast, alone), (tiles, mut said)| {
-                if plan.goes_abreast(tiles) {
-                    abreast.get_or_insert_with(|| Abreast::new(&plan)).sweep(tiles, &mut said);
+            |(batched, single), (tiles, mut report)| {
+                if plan.is_batched(tiles) {
+                    batched.get_or_insert_with(|| BatchedTiles::new(&plan)).sweep(tiles, &mut report);
                 } else {
-                    let alone = alone.get_or_insert_with(|| Alone::new(&plan));
-                    tiles.iter().for_each(|tile| alone.sweep(tile.clone(), &mut said));
+                    let single = single.get_or_insert_with(|| SingleTile::new(&plan));
+                    tiles.iter().for_each(|tile| single.sweep(tile.clone(), &mut report));
                 }
             },
         );
-        grams.iter().for_each(|gram| gram.add_to(&mut swept.gram));
+        grams.iter().for_each(|part| part.add_to(&mut gram));
     }
-    swept
+    Ok(Swept { evidence: innovations.evidence(model, readings), gram: Pending::ready(gram) })
 }
 
 impl Plan<'_> {
@@ -113,7 +117,7 @@ impl Plan<'_> {
     fn fits_a_lane(&self, tile: &Range<usize>) -> bool {
         let sites = self.sites(tile);
         let inside = sites.start >= self.reach && sites.end + self.reach <= self.model.sites;
-        !self.whole && self.columns <= WIDEST_ABREAST && (inside || self.model.is_periodic())
+        !self.whole && self.columns <= WIDEST_BATCHED && (inside || self.model.is_periodic())
     }
 
     /// The pieces of work in a round: like shares of the tiles that fit a lane, and the others singly.
@@ -126,7 +130,7 @@ impl Plan<'_> {
         round[..start].chunks(1).chain(shares).chain(round[end..].chunks(1)).collect()
     }
 
-    fn goes_abreast(&self, tiles: &[Range<usize>]) -> bool {
+    fn is_batched(&self, tiles: &[Range<usize>]) -> bool {
         let most = tiles.iter().map(Range::len).sum::<usize>() / READINGS_IN_A_STEP;
         // Tiles that are well filled save the counting.
         let bound = tiles.iter().map(|tile| self.sites(tile).len().max(tile.len())).max().unwrap_or(0);

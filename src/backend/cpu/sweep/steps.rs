@@ -1,4 +1,4 @@
-//! The steps in which tiles that go abreast take their readings.
+//! The steps in which batched tiles take their readings.
 //!
 //! In a step every lane is equally far from its tile's first reading, and takes its next reading
 //! if that is there.

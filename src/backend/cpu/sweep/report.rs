@@ -1,38 +1,41 @@
-//! Where a group of tiles writes its share of `Swept`.
+//! Where a group of tiles writes its readings' innovations, and its share of the Gram matrix.
 
 use std::ops::Range;
 
 use fearless_simd::f64x8;
 use fearless_simd::prelude::*;
 
-pub struct Said<'a> {
-    /// The reading at the start of the next two.
+use crate::backend::reference::Innovations;
+
+pub struct Report<'a> {
+    /// The reading at the start of the arrays.
     first: usize,
-    innovations: &'a mut [f32],
-    scales: &'a mut [f32],
+    /// The scores, scales and gains.
+    arrays: [&'a mut [f32]; 3],
     pub gram: &'a mut Gram,
 }
 
-impl<'a> Said<'a> {
+impl<'a> Report<'a> {
     /// One for each span of readings. The spans rise, and do not overlap.
     pub fn split(
-        mut innovations: &'a mut [f32],
-        mut scales: &'a mut [f32],
+        innovations: &'a mut Innovations,
         spans: impl Iterator<Item = (Range<usize>, &'a mut Gram)> + Send,
     ) -> impl Iterator<Item = Self> + Send {
+        let mut rests = [&mut innovations.scores[..], &mut innovations.scales, &mut innovations.gains];
         let mut done = 0;
         spans.map(move |(span, gram)| {
             let first = std::mem::replace(&mut done, span.end);
-            let [innovations, scales] =
-                [&mut innovations, &mut scales].map(|rest| rest.split_off_mut(..span.end - first).unwrap_or_default());
-            Self { first, innovations, scales, gram }
+            let arrays = rests.each_mut().map(|rest| rest.split_off_mut(..span.end - first).unwrap_or_default());
+            Self { first, arrays, gram }
         })
     }
 
     #[inline(always)]
-    pub fn put(&mut self, reading: usize, innovation: f32, scale: f32) {
-        self.innovations[reading - self.first] = innovation;
-        self.scales[reading - self.first] = scale;
+    pub fn put(&mut self, reading: usize, score: f32, scale: f32, gain: f32) {
+        let [scores, scales, gains] = &mut self.arrays;
+        scores[reading - self.first] = score;
+        scales[reading - self.first] = scale;
+        gains[reading - self.first] = gain;
     }
 }
 

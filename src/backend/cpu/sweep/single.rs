@@ -10,21 +10,21 @@ use super::super::simd::{
 };
 use super::Plan;
 use super::assimilate::{Assimilator, Batch, Moved, Row};
-use super::said::Said;
+use super::report::Report;
 use crate::model::{Anchor, Model, Reading};
 
-pub struct Alone<'a> {
+pub struct SingleTile<'a> {
     plan: &'a Plan<'a>,
     assimilator: Assimilator<'a, 1>,
     window: Window,
 }
 
-impl<'a> Alone<'a> {
+impl<'a> SingleTile<'a> {
     pub fn new(plan: &'a Plan<'a>) -> Self {
         Self { plan, assimilator: Assimilator::new(plan), window: Window::default() }
     }
 
-    pub fn sweep(&mut self, tile: Range<usize>, said: &mut Said) {
+    pub fn sweep(&mut self, tile: Range<usize>, report: &mut Report) {
         let Self { plan, assimilator, window } = self;
         window.cover(plan, &tile);
         window.exchange(plan, false);
@@ -35,7 +35,7 @@ impl<'a> Alone<'a> {
                 Some(Row { origins: &[0.0; LANES], offsets })
             };
             let batch = Batch { channel: reading.channel as usize, lanes: 1, readings: &[n], joins: false };
-            assimilator.assimilate(&batch, row, said);
+            assimilator.assimilate(&batch, row, report);
             simd!(plan.level, s => window.regress(s, plan.model, &plan.taper, reading, assimilator.moved()));
         }
         window.exchange(plan, true);

@@ -8,25 +8,25 @@ use fearless_simd::prelude::*;
 use super::super::simd::{Aligned, LANES, load, padded, several, simd, splat, store, transposed};
 use super::Plan;
 use super::assimilate::{Assimilator, Batch, Moved, Row, lanes};
-use super::said::Said;
+use super::report::Report;
 use super::steps::Steps;
 use crate::model::program::Tap;
 
 /// The tiles that are turned into lanes together.
 const QUAD: usize = 4;
 
-pub struct Abreast<'a> {
+pub struct BatchedTiles<'a> {
     plan: &'a Plan<'a>,
     assimilator: Assimilator<'a, LANES>,
     window: Window,
 }
 
-impl<'a> Abreast<'a> {
+impl<'a> BatchedTiles<'a> {
     pub fn new(plan: &'a Plan<'a>) -> Self {
         Self { plan, assimilator: Assimilator::new(plan), window: Window::default() }
     }
 
-    pub fn sweep(&mut self, tiles: &[Range<usize>], said: &mut Said) {
+    pub fn sweep(&mut self, tiles: &[Range<usize>], report: &mut Report) {
         let Self { plan, assimilator, window } = self;
         let readings = plan.sweep.observed.readings;
         window.cover(plan, tiles);
@@ -40,7 +40,7 @@ impl<'a> Abreast<'a> {
                 let lanes = rest & alike;
                 let joins = rest != step.lanes;
                 let batch = Batch { channel: channel as usize, lanes, readings: &step.readings, joins };
-                assimilator.assimilate(&batch, |tap| Some(window.row(tap, position)), said);
+                assimilator.assimilate(&batch, |tap| Some(window.row(tap, position)), report);
                 rest &= !alike;
             }
             simd!(plan.level, s => window.regress(s, &plan.taper, position, assimilator.moved(), n % 2 == 1));

@@ -1,0 +1,130 @@
+//! A formula for each element of some vectors, in f64, a run of elements at a time.
+
+use super::simd::simd;
+use super::team::Team;
+use crate::backend::evidence::block_of;
+use crate::backend::formula::{Map, Mapped, Node, Operand, Operation};
+use crate::backend::{Pending, Vector};
+
+/// The elements that go through each node together. All the nodes' runs fit the first cache.
+const RUN: usize = 64;
+
+/// The elements in a piece of work.
+const PIECE: usize = 1 << 13;
+
+type Run = [f64; RUN];
+
+/// Consecutive elements of one segment.
+struct Piece<'a> {
+    segment: usize,
+    /// The first one's position in the segment and in the vectors, and how many they are.
+    site: usize,
+    first: usize,
+    length: usize,
+    stored: Vec<&'a mut [f64]>,
+    sums: Vec<f64>,
+}
+
+pub fn map(team: &Team, map: &Map) -> Mapped {
+    let formula = map.formula;
+    let total: usize = map.segments.iter().sum();
+    let mut vectors: Vec<Vec<f64>> = formula.stored.iter().map(|_| vec![0.0; total]).collect();
+    let mut rests: Vec<&mut [f64]> = vectors.iter_mut().map(Vec::as_mut_slice).collect();
+    let mut pieces = Vec::new();
+    let mut first = 0;
+    for (segment, &size) in map.segments.iter().enumerate() {
+        for site in (0..size).step_by(PIECE) {
+            let length = PIECE.min(size - site);
+            let stored = rests.iter_mut().map(|rest| rest.split_off_mut(..length).unwrap_or_default()).collect();
+            pieces.push(Piece { segment, site, first, length, stored, sums: vec![0.0; formula.summed.len()] });
+            first += length;
+        }
+    }
+    let workspace = || vec![[0.0; RUN]; formula.nodes.len()];
+    team.each(total * formula.nodes.len() / 4, pieces.iter_mut(), workspace, |runs, piece| {
+        simd!(team.level, _s => piece.evaluate(map, runs));
+    });
+
+    let mut sums = vec![0.0; map.segments.len() * formula.summed.len()];
+    for piece in pieces {
+        sums[piece.segment * piece.sums.len()..].iter_mut().zip(piece.sums).for_each(|(sum, part)| *sum += part);
+    }
+    Mapped { vectors: vectors.into_iter().map(Vector::from).collect(), sums: Pending::ready(sums) }
+}
+
+impl Piece<'_> {
+    #[inline(always)]
+    fn evaluate(&mut self, map: &Map, runs: &mut [Run]) {
+        for start in (0..self.length).step_by(RUN) {
+            let length = RUN.min(self.length - start);
+            for (n, &node) in map.formula.nodes.iter().enumerate() {
+                let (done, rest) = runs.split_at_mut(n);
+                let to = &mut rest[0];
+                match node {
+                    Node::Operand(n) => match map.operands[n] {
+                        Operand::Each(vector) => {
+                            to[..length].copy_from_slice(&vector.host()[self.first + start..][..length]);
+                        }
+                        Operand::ByBlock(vector) => {
+                            let values = vector.host();
+                            for (k, to) in to.iter_mut().enumerate() {
+                                *to = values[block_of(self.site + start + k, values.len())];
+                            }
+                        }
+                        Operand::BySegment(values) if start == 0 => *to = [values[self.segment]; RUN],
+                        Operand::Same(value) if start == 0 => *to = [value; RUN],
+                        Operand::BySegment(_) | Operand::Same(_) => {}
+                    },
+                    Node::Constant(value) if start == 0 => *to = [value; RUN],
+                    Node::Constant(_) => {}
+                    Node::Sqrt(a) => {
+                        for (to, a) in to.iter_mut().zip(&done[a]) {
+                            *to = a.sqrt();
+                        }
+                    }
+                    Node::Binary(operation, a, b) => binary(operation, &done[a], &done[b], to),
+                    Node::Select(test, a, b) => {
+                        for (k, to) in to.iter_mut().enumerate() {
+                            let [test, a, b] = [done[test][k], done[a][k], done[b][k]];
+                            *to = if test > 0.0 { a } else { b };
+                        }
+                    }
+                }
+            }
+            for (to, &node) in self.stored.iter_mut().zip(&map.formula.stored) {
+                to[start..start + length].copy_from_slice(&runs[node][..length]);
+            }
+            for (total, &node) in self.sums.iter_mut().zip(&map.formula.summed) {
+                *total += sum(&runs[node][..length]);
+            }
+        }
+    }
+}
+
+/// Chooses the operation outside the loop, so that each has a loop of its own in vectors.
+#[inline(always)]
+fn binary(operation: Operation, a: &Run, b: &Run, to: &mut Run) {
+    macro_rules! each {
+        ($($name:ident),*) => {
+            match operation {
+                $(Operation::$name => for k in 0..RUN {
+                    to[k] = Operation::$name.apply(a[k], b[k]);
+                })*
+            }
+        };
+    }
+    each!(Add, Subtract, Multiply, Divide, Min, Max);
+}
+
+/// In eight partial sums, since one would wait on each addition.
+#[inline(always)]
+fn sum(values: &[f64]) -> f64 {
+    let (eights, rest) = values.as_chunks::<8>();
+    let mut sums = [0.0; 8];
+    for eight in eights {
+        for k in 0..8 {
+            sums[k] += eight[k];
+        }
+    }
+    sums.iter().chain(rest).sum()
+}

@@ -1,0 +1,88 @@
+//! The readings of one time, and what a backend keeps of them.
+
+use std::sync::Arc;
+
+use super::vector::Cache;
+use crate::model::Reading;
+
+/// Resolved readings of one time, sorted by site and then channel, those anchored nowhere first.
+///
+/// Most experiments read the same places again and again. What a backend works out from the places
+/// alone, such as which readings fall in which tile, is then worked out and uploaded once.
+#[derive(Default)]
+pub struct ReadingSet {
+    readings: Vec<Reading>,
+    layout: Layout,
+    #[cfg_attr(not(feature = "gpu"), allow(dead_code))]
+    values: Cache,
+}
+
+/// Where the readings of a set are. It outlives the set, to serve the next.
+#[derive(Clone, Default)]
+pub struct Layout(Arc<Places>);
+
+#[derive(Default)]
+struct Places {
+    /// Each reading's channel and site.
+    places: Vec<(u32, u32)>,
+    derived: Cache,
+}
+
+impl ReadingSet {
+    /// Takes over `last` if these readings are at the same places, and otherwise replaces it.
+    pub fn new(readings: Vec<Reading>, last: &mut Layout) -> Self {
+        let places = || readings.iter().map(|reading| (reading.channel, reading.site));
+        if !places().eq(last.0.places.iter().copied()) {
+            *last = Layout(Arc::new(Places { places: places().collect(), derived: Cache::default() }));
+        }
+        Self { readings, layout: last.clone(), values: Cache::default() }
+    }
+
+    /// For what follows from the channels and sites alone.
+    pub(super) fn layout(&self) -> &Cache {
+        &self.layout.0.derived
+    }
+
+    /// For a device's copy of the values and sds, which all the passes of a cycle share.
+    #[cfg(feature = "gpu")]
+    #[allow(dead_code)]
+    pub(super) fn values(&self) -> &Cache {
+        &self.values
+    }
+}
+
+impl From<Vec<Reading>> for ReadingSet {
+    fn from(readings: Vec<Reading>) -> Self {
+        Self::new(readings, &mut Layout::default())
+    }
+}
+
+impl std::ops::Deref for ReadingSet {
+    type Target = [Reading];
+    fn deref(&self) -> &[Reading] {
+        &self.readings
+    }
+}
+
+impl<'a> IntoIterator for &'a ReadingSet {
+    type Item = &'a Reading;
+    type IntoIter = std::slice::Iter<'a, Reading>;
+    fn into_iter(self) -> Self::IntoIter {
+        self.readings.iter()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_layout_is_built_again_only_when_the_places_change() {
+        let mut last = Layout::default();
+        let mut built_in = |cycle: u32, site: u32| {
+            let set = ReadingSet::new(vec![Reading::new(0, site, f64::from(cycle), 1.0)], &mut last);
+            *set.layout().get(0, || Ok(cycle)).unwrap()
+        };
+        assert_eq!([built_in(1, 5), built_in(2, 5), built_in(3, 6), built_in(4, 6)], [1, 1, 3, 3]);
+    }
+}

@@ -1,0 +1,37 @@
+//! What the readings say of a forecast, from its mean and variance alone.
+
+use super::evidence::Innovations;
+use super::leaves;
+use crate::backend::Pending;
+use crate::backend::kernels::{Linearise, Linearised};
+use crate::model::Model;
+
+pub fn linearise(model: &Model, given: &Linearise) -> Linearised {
+    let observed = given.observed;
+    let mean = given.mean.host();
+    let variance = given.variance.host();
+    let mut innovations = Innovations::zeros(observed.readings.len());
+    let mut sharpness = Vec::with_capacity(observed.readings.len());
+    let mut scratch = Vec::new();
+    for (n, reading) in observed.readings.iter().enumerate() {
+        let channel = &model.channels[reading.channel as usize];
+        let site = reading.site as usize;
+        let leaf = leaves(model, (site, observed.time), observed.inputs, |row| mean[row], |p| given.parameters[p]);
+        let mut outputs = channel.gradient.evaluate(&mut scratch, leaf);
+        let miss = reading.value - outputs.next().unwrap_or(f64::NAN);
+        let mut spread = 0.0;
+        let mut steepness = 0.0;
+        for (&tap, slope) in channel.taps.iter().zip(outputs) {
+            spread += slope * slope * model.row(tap, site).map_or(0.0, |row| variance[row]);
+            steepness += slope * slope;
+        }
+        // Outside the operator's domain the reading says nothing.
+        let (miss, spread) = if (miss + spread).is_finite() { (miss, spread) } else { (0.0, 0.0) };
+        let total = spread + reading.sd.powi(2);
+        innovations.scores[n] = (miss / total.sqrt()) as f32;
+        innovations.scales[n] = total.sqrt() as f32;
+        innovations.gains[n] = (spread / total) as f32;
+        sharpness.push(if steepness.is_finite() { steepness / reading.sd.powi(2) } else { 0.0 });
+    }
+    Linearised { totals: Pending::ready(innovations.totals()), sharpness: sharpness.into() }
+}

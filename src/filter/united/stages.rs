@@ -1,0 +1,133 @@
+//! The stages of a pass that run on the backend. A settled pass waits for them once.
+
+use super::local::Local;
+use super::localization::Correlations;
+use super::recovery::Surprise;
+use crate::backend::evidence::{Sums, Totals};
+use crate::backend::kernels::{Draw, Mix, Moments};
+use crate::backend::random::{Key, Purpose};
+use crate::backend::sweep::Sweep;
+use crate::backend::{Buffer, Vector};
+use crate::error::Result;
+use crate::filter::engine::{Aim, Belief, Cycle, EVERYONE, Engine, overflow};
+use crate::filter::particles::{mirrors, normalise};
+use crate::filter::taper;
+
+const MIRRORS: usize = 3;
+
+/// What a sweep takes from the earlier cycles, and the earlier passes of this one.
+pub struct Earlier {
+    pub correlations: Correlations,
+    pub surprise: Vector,
+    /// The sd of the noise that is added to each row of the forecast, once the truth is lost.
+    pub noise: Option<Vector>,
+}
+
+/// Where a sweep's taper comes from, unless the user has set its half-width.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Taper {
+    /// A reading moves its own site alone, whatever is set.
+    Rough,
+    /// The earlier cycles' correlations. This forecast's count from the next cycle on.
+    Earlier,
+    /// This forecast's correlations too, for which the host must wait.
+    Fresh,
+}
+
+/// What a sweep found.
+pub struct Swept {
+    /// The moments before it.
+    pub forecast: Moments,
+    pub half_width: f64,
+    pub correlations: Correlations,
+    pub gram: Vec<f64>,
+    pub totals: Totals,
+    pub near: Sums<Vector>,
+    pub surprise: Surprise,
+}
+
+impl Local {
+    /// Rotates and inflates the `stored` members, starts each column at the state for its
+    /// parameters, and runs the model.
+    pub(super) fn forecast(
+        &self,
+        engine: &mut Engine,
+        cycle: &Cycle,
+        [stored, x]: [Buffer; 2],
+        blend: &[f64],
+        parameters: &[f64],
+    ) -> Result<()> {
+        let members = self.members;
+        let mirrors = &self.mirrors(engine.key(Purpose::Rotation, cycle.number));
+        let mix = Mix { members, inflation: Some(&self.learned.inflation), mirrors, blend, clamp: false };
+        engine.backend.mix(stored, x, &mix)?;
+        engine.propagate(x, &engine.run(cycle, parameters, members))
+    }
+
+    /// Without these, a model with no noise leaves all the spread to a few outlying members.
+    fn mirrors(&self, key: Key) -> Vec<f64> {
+        mirrors(MIRRORS, self.members, &mut key.rng())
+    }
+
+    /// Takes the readings into the forecast `x`. `None` if that was not finite.
+    pub(super) fn sweep(
+        &self,
+        engine: &mut Engine,
+        cycle: &Cycle,
+        x: Buffer,
+        parameters: &[f64],
+        earlier: &Earlier,
+        taper: Taper,
+    ) -> Result<Option<Swept>> {
+        let members = self.members;
+        if let Some(sd) = &earlier.noise {
+            let shift = &engine.filled(0.0)?;
+            let key = engine.key(Purpose::Recovery, cycle.number);
+            let noise = Draw { first_row: 0, scale: 1.0, shift, sd: Some(sd), noisy_columns: members, key };
+            engine.backend.draw(x, &noise)?;
+        }
+        // With loadings of 1 every probe enters `explained`, so an overflow in any of them shows.
+        let loadings = vec![1.0; (x.columns - members).saturating_sub(1)];
+        let forecast = engine.backend.moments(x, members, &loadings)?;
+        let magnitudes = engine.magnitudes(&forecast)?;
+
+        let fixed_width = engine.problem.settings.localization;
+        let mut correlations = earlier.correlations.clone();
+        let measures = fixed_width.is_none() && taper != Taper::Rough && !cycle.observed.readings.is_empty();
+        let mut lags = if measures { correlations.measure(engine, x, members)? } else { None };
+        if let Some(lags) = lags.take_if(|_| taper == Taper::Fresh) {
+            correlations.learn(&engine.backend.wait(lags)?);
+        }
+        let half_width = fixed_width.unwrap_or_else(|| correlations.half_width(members));
+        let taper = &if taper == Taper::Rough { vec![1.0] } else { taper::table(&engine.problem.model, half_width) };
+        let swept = engine.backend.sweep(x, &Sweep { observed: cycle.observed, members, parameters, taper })?;
+        let near = swept.evidence.near;
+        let surprise = Surprise::new(engine, &earlier.surprise, &near)?;
+
+        if !engine.are_finite(magnitudes)? {
+            return Ok(None);
+        }
+        if let Some(lags) = lags {
+            correlations.learn(&engine.backend.wait(lags)?);
+        }
+        let gram = engine.backend.wait(swept.gram)?;
+        let totals = engine.backend.wait(swept.evidence.totals)?;
+        Ok(Some(Swept { forecast, half_width, correlations, gram, totals, near, surprise }))
+    }
+
+    /// Gives weight 0 to the particles under which the mean state overflows, and counts them.
+    pub(super) fn drop_overflowing(&self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<usize> {
+        let particles = &belief.particles;
+        let start = engine.backend.moments(belief.ensemble, self.members, &[])?.mean;
+        let run = engine.run(cycle, &particles.values, 0);
+        let precision = vec![1.0; engine.problem.model.variables.len()];
+        let aim = Aim { start: &start, target: &start, precision: &precision, particles: particles.count() };
+        let misfits = engine.weigh(&run, aim, self.forecast)?;
+        let each = || misfits.iter().zip(&particles.weights);
+        let dropped = each().filter(|&(misfit, &weight)| weight > 0.0 && !misfit.is_finite()).count();
+        let kept: Vec<f64> =
+            each().map(|(misfit, weight)| if misfit.is_finite() { weight.ln() } else { f64::NAN }).collect();
+        belief.particles.weights = normalise(&kept).ok_or_else(|| engine.diverged(cycle, overflow(EVERYONE)))?.0;
+        Ok(dropped)
+    }
+}
