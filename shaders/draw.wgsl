@@ -1,4 +1,4 @@
-// Scales and shifts rows of `a`, and adds noise to them. A thread takes one value.
+// Scales rows of `a`, shifts them by `b`, and adds noise of sd `c`. A thread takes one value.
 
 struct Args {
     key: vec2<u32>,
@@ -8,8 +8,8 @@ struct Args {
     columns: u32,
     noisy_columns: u32,
     scale: f32,
-    shift: u32,
-    sd: u32,
+    // The first row's position in `b` and `c`.
+    first_value: u32,
 }
 
 @compute @workgroup_size(GROUP)
@@ -20,12 +20,12 @@ fn main(id: Invocation) {
     if row >= args.rows {
         return;
     }
-    var value = number(args.shift + row);
+    var value = b[args.first_value + row];
     if args.scale != 0.0 {
         value += args.scale * a[args.at + n];
     }
     if column < args.noisy_columns {
-        value += number(args.sd + row) * normal(args.key, args.first_row + row, column, 0u);
+        value += c[args.first_value + row] * normal(args.key, args.first_row + row, column, 0u);
     }
     a[args.at + n] = value;
 }

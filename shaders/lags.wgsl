@@ -30,9 +30,8 @@ fn main(id: Invocation) {
         sums += d;
         products += d.xyx * d.xyy;
     }
-    let t = id.thread;
-    sums = vec2(team_sum(sums.x, t), team_sum(sums.y, t));
-    products = vec3(team_sum(products.x, t), team_sum(products.y, t), team_sum(products.z, t));
+    sums = team_sums(sums);
+    products = vec3(team_sums(products.xy), team_sum(products.z));
     products -= sums.xyx * (sums.xyy / f32(args.members));
 
     if me.busy && me.lane == 0u {

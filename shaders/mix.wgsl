@@ -1,5 +1,8 @@
 // Inflates and reflects the members, and moves columns along the probes' DIFFERENCES.
-// A team takes a row of `b` (or of `a`, if IN_PLACE) and rebuilds it in `a`.
+// A team takes a row of `b` (or of `a`, if IN_PLACE) and rebuilds it in `a`. `c` holds the inflation.
+//
+// The reflections in MIRRORS v turn the anomalies x into x − Σ (x·w) v, where the host works out
+// each w. So a row is read twice and written once, however many mirrors there are.
 
 struct Args {
     from_at: u32,
@@ -8,9 +11,10 @@ struct Args {
     to_columns: u32,
     rows: u32,
     members: u32,
+    // The first row's position in `c`, or NONE.
     inflation: u32,
     mirrors: u32,
-    mirror_count: u32,
+    duals: u32,
     blend: u32,
     low: f32,
     high: f32,
@@ -36,40 +40,37 @@ fn main(id: Invocation) {
     for (var q = 0u; q < DIFFERENCES; q++) {
         differences[q] = source(old_row + members + 1u + q) - source(old_row + members);
     }
+    // Each w sums to 0, so any member serves as the mean.
     var sum = 0.0;
+    var along: array<f32, max(MIRRORS, 1u)>;
     for (var j = me.lane; j < members; j += TEAM) {
-        sum += source(old_row + j) - first;
+        let difference = source(old_row + j) - first;
+        sum += difference;
+        for (var m = 0u; m < MIRRORS; m++) {
+            along[m] += difference * number(args.duals + m * args.members + j);
+        }
     }
-    let offset = team_sum(sum, id.thread) / f32(args.members);
+    let offset = team_sum(sum) / f32(args.members);
+    for (var m = 0u; m < MIRRORS; m++) {
+        along[m] = team_sum(along[m]);
+    }
     if TEAM > 1u {
         storageBarrier();
     }
 
-    // The anomalies wait in the new row. Each pass reflects them in one mirror, and measures them
-    // along the next.
-    var along = 0.0;
-    for (var j = me.lane; j < members; j += TEAM) {
-        let anomaly = (source(old_row + j) - first) - offset;
-        a[new_row + j] = anomaly;
-        along += anomaly * number(args.mirrors + j);
-    }
-    for (var m = 0u; m < args.mirror_count; m++) {
-        let twice = 2.0 * team_sum(along, id.thread);
-        let mirror = args.mirrors + m * args.members;
-        along = 0.0;
-        for (var j = me.lane; j < members; j += TEAM) {
-            let anomaly = a[new_row + j] - twice * number(mirror + j);
-            a[new_row + j] = anomaly;
-            along += anomaly * number(mirror + args.members + j);
-        }
-    }
-
     var inflation = 1.0;
     if args.inflation != NONE {
-        inflation = number(args.inflation + me.job);
+        inflation = c[args.inflation + me.job];
     }
     for (var j = me.lane; me.busy && j < args.to_columns; j += TEAM) {
-        var moved = offset + select(0.0, inflation * a[new_row + j], j < members);
+        var moved = offset;
+        if j < members {
+            var anomaly = (source(old_row + j) - first) - offset;
+            for (var m = 0u; m < MIRRORS; m++) {
+                anomaly -= along[m] * number(args.mirrors + m * args.members + j);
+            }
+            moved += inflation * anomaly;
+        }
         for (var q = 0u; q < DIFFERENCES; q++) {
             moved += differences[q] * number(args.blend + q * args.to_columns + j);
         }

@@ -1,7 +1,8 @@
-// Each row's mean, variance and explained variance, as three arrays in `work`. A team takes a row.
+// Each row's mean, variance and explained variance, in `b`, `c` and `work`. A team takes a row.
 
 struct Args {
     at: u32,
+    first_row: u32,
     rows: u32,
     columns: u32,
     members: u32,
@@ -19,13 +20,13 @@ fn main(id: Invocation) {
     for (var j = me.lane; j < args.members; j += TEAM) {
         sum += a[row + j] - first;
     }
-    let offset = team_sum(sum, id.thread) / f32(args.members);
+    let offset = team_sum(sum) / f32(args.members);
     var squares = 0.0;
     for (var j = me.lane; j < args.members; j += TEAM) {
         let anomaly = (a[row + j] - first) - offset;
         squares += anomaly * anomaly;
     }
-    squares = team_sum(squares, id.thread);
+    squares = team_sum(squares);
 
     let probes = row + args.members;
     let differences = args.columns - args.members - 1u;
@@ -37,11 +38,11 @@ fn main(id: Invocation) {
         }
         explained += along * along;
     }
-    explained = team_sum(explained, id.thread);
+    explained = team_sum(explained);
 
     if me.busy && me.lane == 0u {
-        work[me.job] = first + offset;
-        work[args.rows + me.job] = squares / f32(max(args.members, 2u) - 1u);
-        work[2u * args.rows + me.job] = explained;
+        b[args.first_row + me.job] = first + offset;
+        c[args.first_row + me.job] = squares / f32(max(args.members, 2u) - 1u);
+        work[me.job] = explained;
     }
 }

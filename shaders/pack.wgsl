@@ -35,9 +35,9 @@ fn main(id: Invocation) {
             high = max(high, x);
         }
     }
-    let mean = first + team_sum(sum, id.thread) / max(team_sum(count, id.thread), 1.0);
+    let mean = first + team_sum(sum) / max(team_sum(count), 1.0);
     let base = bitcast<f32>(bitcast<u32>(mean) & 0xffffff00u);
-    let largest = team_max(max(max(high - mean, mean - low), 0.0), id.thread) + abs(mean - base);
+    let largest = team_max(max(max(high - mean, mean - low), 0.0)) + abs(mean - base);
     let exponent = max((bitcast<u32>(largest) >> 23u) & 0xffu, 11u) - 10u;
     let shrink = bitcast<f32>((254u - exponent) << 23u);
     if !me.busy {

@@ -17,9 +17,14 @@ fn main(id: Invocation) {
     if block * BLOCK >= args.rows {
         return;
     }
+    // Kahan's sum. `bits_of` keeps fast math from cancelling the correction.
     var sum = 0.0;
+    var lost = 0.0;
     for (var row = block * BLOCK; row < min((block + 1u) * BLOCK, args.rows); row++) {
-        sum += work[args.from_at + row * args.width + column];
+        let term = work[args.from_at + row * args.width + column] + lost;
+        let next = bitcast<f32>(bits_of(sum + term));
+        lost = select(0.0, term - bitcast<f32>(bits_of(next - sum)), is_finite(next));
+        sum = next;
     }
     if args.adding != 0u {
         sum += work[args.to_at + n];

@@ -25,7 +25,7 @@ fn main(id: Invocation) {
         let d = (vec2(a[at.x + j], a[at.y + j]) - first) - offset;
         sum += select(0.0, weight * select(d.x, d.x * d.y, PRODUCTS), weight > 0.0);
     }
-    sum = team_sum(sum, id.thread);
+    sum = team_sum(sum);
     if !me.busy || me.lane != 0u {
         return;
     }

@@ -2,7 +2,6 @@
 
 struct Args {
     columns: u32,
-    readings: u32,
     count: u32,
     first_row: u32,
     parameter_row: u32,
@@ -22,6 +21,6 @@ fn main(id: Invocation) {
     let n = thread_number(id) / args.columns;
     let column = thread_number(id) - n * args.columns;
     if n < args.count {
-        a[(args.first_row + n) * args.columns + column] = predicted(reading_at(args.readings + n * READING_WORDS), column);
+        a[(args.first_row + n) * args.columns + column] = predicted(nth_reading(n), column);
     }
 }

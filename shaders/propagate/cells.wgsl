@@ -32,6 +32,7 @@ struct Args {
     plane: u32,
     parameters: u32,
     given: u32,
+    // In `work`.
     start: u32,
     aim: u32,
     weights: u32,
@@ -82,14 +83,14 @@ fn is_inside(site: i32) -> bool {
 
 fn fetch(row: i32) -> f32 {
     if FROM_START {
-        return number(args.start + u32(row));
+        return work[args.start + u32(row)];
     }
     return a[u32(row) * args.columns + column];
 }
 
 fn deliver(variable: u32, row: i32, value: f32) {
     if TO_MISFIT {
-        let miss = value - number(args.aim + u32(row));
+        let miss = value - work[args.aim + u32(row)];
         misfit += number(args.weights + variable) * miss * miss;
     } else {
         b[u32(row) * args.columns + column] = value;

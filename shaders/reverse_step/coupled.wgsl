@@ -1,16 +1,16 @@
-// A pseudo-step for operators that read several state values, on windows of the samples `a` and
-// of their denoised values `b`. A thread takes one value of one of the rows listed.
+// A pseudo-step for operators that read several state values, on a window of the samples `a`.
+// A thread takes one value of one of the rows listed.
 //
-// First, in as many dispatches as it takes, `work` gathers each value's force and stiffness.
-// Then a dispatch with MOVE applies them.
+// First, in as many dispatches as it takes, `work` gathers each value's force and stiffness, and
+// `b` holds the state's centre. Then a dispatch with MOVE applies them, and `b` is the window of
+// the denoised values.
 
 struct Args {
     step: PseudoStep,
     key: vec2<u32>,
     step_number: u32,
     columns: u32,
-    // Three words a row: its place in the window, its place in the state, and its first term.
-    listed: u32,
+    // `lists` starts with three words a row: its place in the window and in the state, and its first term.
     first_listed: u32,
     listed_count: u32,
     // Two words a term: the number of a reading, and which of its taps the row is.
@@ -20,8 +20,11 @@ struct Args {
     term_count: u32,
     // The sums of rows listed from here on start from 0.
     first_fresh: u32,
-    readings: u32,
-    centre: u32,
+    // For `window_row`: the window's table and origin, and the table of the whole state.
+    first_rows: u32,
+    origin: i32,
+    sites: i32,
+    state_rows: u32,
     parameters: u32,
     given: u32,
 }
@@ -31,7 +34,8 @@ fn state(reading: Reading, tap: u32, column: u32) -> f32 {
     if row == NONE {
         return 0.0;
     }
-    return number(args.centre + row) + a[row * args.columns + column];
+    let centre = b[window_row(row, args.state_rows, 0, args.sites)];
+    return centre + a[window_row(row, args.first_rows, args.origin, args.sites) * args.columns + column];
 }
 
 fn parameter(p: u32, column: u32) -> f32 {
@@ -45,14 +49,14 @@ fn main(id: Invocation) {
     if n >= args.listed_count {
         return;
     }
-    let entry = args.listed + 3u * n;
+    let entry = 3u * n;
     let sums = 2u * (n * args.columns + column);
     var felt = vec2(work[sums], work[sums + 1u]);
 
     if MOVE {
-        let at = data[entry] * args.columns + column;
+        let at = lists[entry] * args.columns + column;
         if EULER {
-            let xi = normal(args.key, data[entry + 1u], column, args.step_number);
+            let xi = normal(args.key, lists[entry + 1u], column, args.step_number);
             a[at] = euler_step(args.step, a[at], b[at], felt.x, xi);
         } else {
             a[at] = implicit_step(args.step, a[at], felt);
@@ -61,10 +65,10 @@ fn main(id: Invocation) {
     }
 
     felt = select(felt, vec2(0.0), n >= args.first_fresh);
-    let start = data[entry + 2u] + args.first_term;
-    for (var term = start; term < min(start + args.term_count, data[entry + 5u]); term++) {
-        let reading = reading_at(args.readings + data[args.terms + 2u * term] * READING_WORDS);
-        let g = gradient(reading, data[args.terms + 2u * term + 1u], column);
+    let start = lists[entry + 2u] + args.first_term;
+    for (var term = start; term < min(start + args.term_count, lists[entry + 5u]); term++) {
+        let reading = nth_reading(lists[args.terms + 2u * term]);
+        let g = gradient(reading, lists[args.terms + 2u * term + 1u], column);
         felt += force_and_stiffness(g, reading.value, 1.0 / (reading.sd * reading.sd));
     }
     work[sums] = felt.x;

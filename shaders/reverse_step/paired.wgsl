@@ -15,10 +15,9 @@ struct Args {
     first_row: u32,
     rows: u32,
     columns: u32,
-    centre: u32,
-    // For each row and one more, the position of its first reading among `readings`.
-    starts: u32,
-    readings: u32,
+    // `work` holds the rows' centres. Unless there are no readings, `lists` has for each row of the
+    // state, and one more, where in `lists` the numbers of its readings start.
+    has_readings: u32,
     parameters: u32,
     given: u32,
 }
@@ -32,8 +31,8 @@ struct Sample {
     // The row's first reading, and 1 / its variance, which is 0 if there is none.
     reading: Reading,
     weight: f32,
-    // Where its readings end. There is more than one only if SEVERAL.
-    end: u32,
+    // Where its readings start and end in `lists`. There is more than one only if SEVERAL.
+    listed: vec2<u32>,
 }
 
 fn parameter(p: u32, column: u32) -> f32 {
@@ -42,24 +41,27 @@ fn parameter(p: u32, column: u32) -> f32 {
 
 fn sample_at(n: u32) -> Sample {
     let row = n / args.columns;
-    let start = args.readings + data[args.starts + row] * READING_WORDS;
-    let end = args.readings + data[args.starts + row + 1u] * READING_WORDS;
-    var reading = Reading(start, NONE, 0u, 0.0, 1.0);
-    if start < end {
-        reading = reading_at(start);
+    let state_row = args.first_row + row;
+    var listed = vec2(0u);
+    if args.has_readings != 0u {
+        listed = vec2(lists[state_row], lists[state_row + 1u]);
     }
-    let weight = f32(start < end) / (reading.sd * reading.sd);
+    var reading = Reading(0u, NONE, 0u, 0.0, 1.0);
+    if listed.x < listed.y {
+        reading = nth_reading(lists[listed.x]);
+    }
+    let weight = f32(listed.x < listed.y) / (reading.sd * reading.sd);
     let z = a[args.samples_at + n];
     let denoised = b[args.denoised_at + n];
-    return Sample(z, denoised, number(args.centre + row), args.first_row + row, n % args.columns, reading, weight, end);
+    return Sample(z, denoised, work[row], state_row, n % args.columns, reading, weight, listed);
 }
 
 fn felt(s: Sample, z: f32) -> vec2<f32> {
     let x = s.centre + z;
     var sum = force_and_stiffness(pointwise(s.reading, x, 0u), s.reading.value, s.weight);
     if SEVERAL {
-        for (var at = s.reading.at + READING_WORDS; at < s.end; at += READING_WORDS) {
-            let reading = reading_at(at);
+        for (var at = s.listed.x + 1u; at < s.listed.y; at++) {
+            let reading = nth_reading(lists[at]);
             sum += force_and_stiffness(pointwise(reading, x, 0u), reading.value, 1.0 / (reading.sd * reading.sd));
         }
     }

@@ -10,15 +10,13 @@
 @group(0) @binding(3) var<storage, read_write> a: array<f32>;
 @group(0) @binding(4) var<storage, read_write> b: array<f32>;
 @group(0) @binding(5) var<storage, read_write> c: array<f32>;
+// `c`, for kernels that look things up in it.
+@group(0) @binding(5) var<storage, read_write> lists: array<u32>;
+// Bindings 6 and 7 hold readings. This one holds zeros, which the compiler cannot know.
+@group(0) @binding(8) var<uniform> opaque: vec4<u32>;
 
 // The position of a row or an array that is not there.
 const NONE = 0xffffffffu;
-
-struct Invocation {
-    @builtin(local_invocation_index) thread: u32,
-    @builtin(workgroup_id) group: vec3<u32>,
-    @builtin(num_workgroups) groups: vec3<u32>,
-}
 
 // Workgroups form one line, which the host folds when it is too long. There may be some to spare.
 fn group_number(id: Invocation) -> u32 {
@@ -33,9 +31,13 @@ fn number(at: u32) -> f32 {
     return bitcast<f32>(data[at]);
 }
 
-// By its bits, since a shader compiler may assume that floats are finite.
+// A compiler with fast math may assume that floats are finite, and see through a plain bit cast.
+fn bits_of(x: f32) -> u32 {
+    return bitcast<u32>(x) ^ opaque.x;
+}
+
 fn is_finite(x: f32) -> bool {
-    return (bitcast<u32>(x) & 0x7f800000u) != 0x7f800000u;
+    return (bits_of(x) & 0x7f800000u) != 0x7f800000u;
 }
 
 // Keeps a value within bounds. An overflow stays visible.

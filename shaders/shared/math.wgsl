@@ -20,10 +20,40 @@ fn ln_positive(x: f32) -> f32 {
 }
 
 fn ln(x: f32) -> f32 {
-    let bits = bitcast<u32>(x);
+    let bits = bits_of(x);
     var result = select(bitcast<u32>(ln_positive(x)), bits, bits >= 0x7f800000u);
     result = select(result, 0x7fc00000u, bits > 0x80000000u);
     return bitcast<f32>(select(result, 0xff800000u, (bits << 1u) == 0u));
+}
+
+// WGSL bounds the error of `sin` and `cos` only within ±π, and there only to 11 bits.
+fn sine_and_cosine(x: f32) -> vec2<f32> {
+    // x = kπ/2 + r. π/2 is split into parts whose products with k are exact (Cody and Waite), and
+    // `bits_of` keeps fast math from adding the parts up again.
+    let k = round(x * 0.636619772);
+    let coarse = bitcast<f32>(bits_of(x - k * 1.5703125));
+    let fine = bitcast<f32>(bits_of(coarse - k * 4.83751297e-4));
+    let r = clamp(fine - k * 7.54978995e-8, -1.0, 1.0);
+    // Taylor's series.
+    let q = r * r;
+    let s = r + r * q * (-1.0 / 6.0 + q * (1.0 / 120.0 + q * (-1.0 / 5040.0 + q * (1.0 / 362880.0))));
+    let c = 1.0 + q * (-0.5 + q * (1.0 / 24.0 + q * (-1.0 / 720.0 + q * (1.0 / 40320.0))));
+    let quadrant = i32(k);
+    let turned = select(vec2(s, c), vec2(c, -s), (quadrant & 1) != 0);
+    return select(vec2(not_a_number(x)), select(turned, -turned, (quadrant & 2) != 0), is_finite(x));
+}
+
+fn sine(x: f32) -> f32 {
+    return sine_and_cosine(x).x;
+}
+
+fn cosine(x: f32) -> f32 {
+    return sine_and_cosine(x).y;
+}
+
+fn tangent(x: f32) -> f32 {
+    let both = sine_and_cosine(x);
+    return both.x / both.y;
 }
 
 fn arctangent(x: f32) -> f32 {
@@ -43,7 +73,7 @@ fn hyperbolic_tangent(x: f32) -> f32 {
     let near = x + x * q * (-1.0 / 3.0 + q * (2.0 / 15.0 + q * (-17.0 / 315.0 + q * (62.0 / 2835.0))));
     let e = exp(-2.0 * min(abs(x), 20.0));
     let far = sign(x) * (1.0 - e) / (1.0 + e);
-    return select(select(far, near, q < 0.09), x, (bitcast<u32>(x) << 1u) > 0xff000000u);
+    return select(select(far, near, q < 0.09), x, (bits_of(x) << 1u) > 0xff000000u);
 }
 
 // `pow` is undefined for a base of 0 or below.

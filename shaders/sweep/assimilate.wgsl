@@ -1,8 +1,13 @@
-// What one reading does to the variable that it measures. The workgroup shares out the columns.
+// What one reading does to the variable that it measures. A thread takes a member, or a few.
+//
+// The form of the sweep declares `state`, to read the ensemble, and `keep_effect`.
 
-struct Said {
-    innovation: f32,
-    scale: f32,
+// What a reading does to one column.
+struct Effect {
+    increment: f32,
+    // A member's anomaly over the members' sum of squares; 0 for a probe. A row's slope on the
+    // measured variable is its dot product with these.
+    regressor: f32,
 }
 
 // A curved function of one state value is followed by the flow. Any other operator's prediction
@@ -14,72 +19,64 @@ fn measured(reading: Reading, curved: bool, column: u32) -> f32 {
     return predicted(reading, column);
 }
 
-fn group_min(x: f32, thread: u32) -> f32 {
-    return -reduced(-x, thread, GROUP, true);
-}
-
-fn visit_member(s: Scalar, first: f32, offset: f32, member: u32) -> Visit {
-    let x = state(s.reading, 0u, member);
-    return visit(s, (x - first) - offset, pointwise(s.reading, x, 0u));
-}
-
-// The first of the likeliest members.
-fn likeliest(thread: u32, s: Scalar, first: f32, offset: f32) -> Visit {
-    var least = LARGEST;
-    var member = 0u;
-    for (var j = thread; j < args.members; j += GROUP) {
-        let cost = visit_member(s, first, offset, j).cost;
-        member = select(member, j, cost < least);
-        least = min(cost, least);
+// The first of the members with the highest posterior density. Their mean is `first + offset`.
+fn likeliest(prior: Prior, first: f32, offset: f32) -> Visit {
+    var best = vec2(LARGEST, 0.0);
+    for (var j = place; j < MEMBERS; j += GROUP) {
+        let x = state(prior.reading, 0u, j);
+        let cost = visit(prior, (x - first) - offset, pointwise(prior.reading, x, 0u)).cost;
+        best = select(best, vec2(cost, f32(j)), cost < best.x);
     }
-    let best = group_min(select(LARGEST, f32(member), least == group_min(least, thread)), thread);
-    return visit_member(s, first, offset, u32(best));
+    let x = state(prior.reading, 0u, u32(reduced(best, GROUP, LEAST).y));
+    return visit(prior, (x - first) - offset, pointwise(prior.reading, x, 0u));
 }
 
-fn assimilate(thread: u32, reading: Reading, slab: Slab) -> Said {
-    let members = args.members;
+// Takes reading number n, which belongs to this run.
+fn assimilate(run: Run, n: u32, reading: Reading) {
     let curved = is_curved(reading.channel) && tap_row(reading, 0u) != NONE;
+    // Measured from one member, since the spread may be tiny beside the mean.
     let first = measured(reading, curved, 0u);
-    var sum = 0.0;
-    for (var j = thread; j < members; j += GROUP) {
+    var sums = vec2(0.0);
+    for (var j = place; j < MEMBERS; j += GROUP) {
         let difference = measured(reading, curved, j) - first;
-        work[slab.increments + j] = difference;
-        sum += difference;
+        sums += vec2(difference, difference * difference);
     }
-    let offset = group_sum(sum, thread) / f32(members);
-    var squares = 0.0;
-    for (var j = thread; j < members; j += GROUP) {
-        let anomaly = work[slab.increments + j] - offset;
-        squares += anomaly * anomaly;
-    }
-    squares = group_sum(squares, thread);
+    sums = group_sums(sums);
+    let offset = sums.x / f32(MEMBERS);
+    let squares = sums.y - sums.x * offset;
 
-    let s = Scalar(reading, first + offset, 0.0, squares / f32(members - 1u));
-    var fit = tangent(s, 1.0, (reading.value - first) - offset);
+    let prior = Prior(reading, first + offset, 0.0, squares / f32(MEMBERS - 1u));
+    var fit = linear_fit(prior, 1.0, (reading.value - first) - offset);
     if curved {
-        fit = mode(s, likeliest(thread, s, first, offset));
+        fit = mode(prior, likeliest(prior, first, offset));
     }
-    let explained = s.v * fit.slope * fit.slope;
+    // The reading's predicted variance, and the share of the prior's that the posterior keeps.
+    let explained = prior.v * fit.slope * fit.slope;
     let variance = explained + reading.sd * reading.sd;
     let kept = reading.sd * reading.sd / variance;
     let scale = sqrt(variance);
 
-    for (var j = thread; j < members; j += GROUP) {
-        let anomaly = work[slab.increments + j] - offset;
-        var z = anomaly / sqrt(s.v);
+    for (var j = place; j < MEMBERS; j += GROUP) {
+        let anomaly = (measured(reading, curved, j) - first) - offset;
+        var z = anomaly / sqrt(prior.v);
         if curved {
-            z = flow(s, fit.centre, kept, z);
+            z = flow(prior, fit.centre, kept, z);
         }
-        work[slab.increments + j] = select(0.0, fit.centre + sqrt(s.v * kept) * z - anomaly, s.v > 0.0);
-        work[slab.regressor + j] = select(0.0, anomaly / squares, s.v > 0.0);
+        let increment = fit.centre + sqrt(prior.v * kept) * z - anomaly;
+        keep_effect(j, Effect(select(0.0, increment, prior.v > 0.0), select(0.0, anomaly / squares, prior.v > 0.0)));
     }
-    for (var q = thread; members + q < args.columns; q += GROUP) {
-        let difference = measured(reading, curved, members + q) - measured(reading, curved, members);
-        work[slab.increments + members + q] = -explained / variance * difference;
-        if q > 0u {
-            work[slab.residuals + q] = fit.slope * difference / scale;
-        }
-    }
+
     // An overflow shows in the innovation even where the operator levels off.
-    return Said(select(squares, fit.miss / scale, is_finite(squares)), scale);
+    let innovation = select(squares, fit.miss / scale, is_finite(squares));
+    for (var q = place; q < PROBES; q += GROUP) {
+        let difference = measured(reading, curved, MEMBERS + q) - measured(reading, curved, MEMBERS);
+        keep_effect(MEMBERS + q, Effect(-explained / variance * difference, 0.0));
+        let residual = select(fit.slope * difference / scale, innovation, q == 0u);
+        work[(run.residuals + n - run.first) * PROBES + q] = residual;
+    }
+    if place == 0u {
+        b[n] = innovation;
+        b[args.count + n] = scale;
+        b[2u * args.count + n] = explained / variance;
+    }
 }

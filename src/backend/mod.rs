@@ -1,5 +1,6 @@
 //! Where the ensemble lives and the heavy arithmetic runs: one trait of kernels, three backends.
 
+mod choice;
 pub mod cpu;
 pub mod evidence;
 pub mod formula;
@@ -15,6 +16,7 @@ mod stored;
 pub mod sweep;
 #[cfg(test)]
 mod tests;
+pub mod traffic;
 mod vector;
 
 use std::ops::Range;
@@ -22,12 +24,16 @@ use std::sync::Arc;
 
 use crate::error::{Error, Result};
 use crate::model::Model;
+#[cfg(feature = "gpu")]
+pub use choice::GPU_ELEMENTS;
+pub use choice::{Chosen, choose, open};
 use formula::{Map, Mapped};
 use kernels::{Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh};
 pub use readings::{Layout, ReadingSet};
 pub use reference::leaves;
 pub use stored::Stored;
 use sweep::{Lags, Sweep, Swept};
+use traffic::Traffic;
 pub use vector::{Pending, Vector};
 
 /// Which backend does the heavy work.
@@ -96,6 +102,9 @@ pub struct Buffer {
 /// One that returns plain numbers blocks, as `finish` does.
 pub trait Backend: Send {
     fn info(&self) -> Info;
+    fn traffic(&self) -> Traffic {
+        Traffic::default()
+    }
 
     /// A matrix of zeros, which lives as long as the backend.
     fn allocate(&mut self, rows: usize, columns: usize, precision: Precision) -> Result<Buffer>;
@@ -162,27 +171,5 @@ impl dyn Backend + '_ {
     pub fn fetch(&mut self, vector: &Vector) -> Result<Vec<f64>> {
         let pending = self.download(vector, None)?;
         self.wait(pending)
-    }
-}
-
-/// The values in an ensemble from which `Auto` looks for a GPU. With fewer, a cycle on the CPU is
-/// over in the time of a few round trips to a device.
-#[cfg(feature = "gpu")]
-pub const GPU_ELEMENTS: usize = 1_000_000;
-
-/// Opens the backend asked for.
-pub fn open(request: &Request) -> Result<Box<dyn Backend>> {
-    let cpu = || Ok(Box::new(cpu::Cpu::new(request.model.clone(), request.threads)?) as Box<dyn Backend>);
-    match request.kind {
-        BackendKind::Reference => Ok(Box::new(reference::Reference::new(request.model.clone()))),
-        #[cfg(feature = "gpu")]
-        BackendKind::Gpu => Ok(Box::new(gpu::Gpu::open(request)?)),
-        #[cfg(not(feature = "gpu"))]
-        BackendKind::Gpu => Err(Error::Device("this build has no `gpu` feature; use `--backend cpu`".into())),
-        #[cfg(feature = "gpu")]
-        BackendKind::Auto if request.elements >= GPU_ELEMENTS && gpu::may_have_hardware() => {
-            gpu::Gpu::open(request).map_or_else(|_| cpu(), |gpu| Ok(Box::new(gpu)))
-        }
-        BackendKind::Auto | BackendKind::Cpu => cpu(),
     }
 }

@@ -45,7 +45,6 @@ impl ReadingSet {
 
     /// For a device's copy of the values and sds, which all the passes of a cycle share.
     #[cfg(feature = "gpu")]
-    #[allow(dead_code)]
     pub(super) fn values(&self) -> &Cache {
         &self.values
     }

@@ -40,18 +40,21 @@ impl Vector {
 }
 
 #[cfg(feature = "gpu")]
-#[allow(dead_code)]
 impl Vector {
-    /// One that only a device holds.
-    pub(super) fn on_device<T: Any + Send + Sync>(length: usize, storage: T) -> Result<Self> {
+    /// One that only a device holds. `backend` tells that backend from others.
+    pub(super) fn on_device<T: Any + Send + Sync>(backend: u64, length: usize, storage: T) -> Result<Self> {
         let device = Cache::default();
-        device.get(0, || Ok(storage))?;
+        device.get(backend, || Ok(storage))?;
         Ok(Self(Arc::new(Contents { length, host: None, device })))
     }
 
     /// The device's storage, which `upload` makes the first time if the vector came from the host.
-    pub(super) fn device<T: Any + Send + Sync>(&self, upload: impl FnOnce(&[f64]) -> Result<T>) -> Result<Arc<T>> {
-        self.0.device.get(0, || upload(self.host()))
+    pub(super) fn device<T: Any + Send + Sync>(
+        &self,
+        backend: u64,
+        upload: impl FnOnce(&[f64]) -> Result<T>,
+    ) -> Result<Arc<T>> {
+        self.0.device.get(backend, || upload(self.host()))
     }
 }
 

@@ -1,7 +1,7 @@
 //! Times whole cycles of the default filter on a twin experiment: forecast, analysis and host code.
 
 use super::device::Timing;
-use super::{Figures, Settings, Size, Work};
+use super::{CycleTraffic, Figures, Settings, Size, Work};
 use crate::backend::{BackendKind, Precision};
 use crate::error::{Error, Result};
 use crate::experiment::Experiment;
@@ -30,21 +30,27 @@ pub fn measure(work: Work, size: Size, backend: BackendKind, settings: &Settings
     let (problem, mut source) = Experiment::load_with(example, &overrides, None)?.open(&options)?;
     let mut filter = Filter::start(problem, &options)?;
 
-    // A cycle's time, and its error as a share of the truth.
-    let mut cycle = || {
-        let arrival = source.next()?.ok_or_else(|| Error::Input("the twin ran out of cycles".into()))?;
-        let mut mean = Vec::new();
+    let mut next = || source.next()?.ok_or_else(|| Error::Input("the twin ran out of cycles".into()));
+    let mut error = f64::NAN;
+    for _ in 0..SETTLING {
+        let arrival = next()?;
         let truth = arrival.truth.map(|truth| truth.state).unwrap_or_default();
-        let timing = Timing::of(|| filter.assimilate(&arrival.batch).map(|estimate| mean = estimate.mean))?;
-        Ok((timing, rms(mean.iter().zip(&truth).map(|(a, b)| a - b)) / rms(truth.iter().copied())))
-    };
-    let error = (0..SETTLING).try_fold(f64::NAN, |_, _| cycle().map(|(_, error)| error))?;
+        let mean = filter.assimilate(&arrival.batch)?.mean;
+        error = rms(mean.iter().zip(&truth).map(|(a, b)| a - b)) / rms(truth.iter().copied());
+    }
     // The prior's mean has an error of 1.
     if error.is_nan() || error > 0.5 {
         return Err(Error::Device(format!(
             "after {SETTLING} cycles the filter's error is {error:.2} of the truth's size"
         )));
     }
-    let timings = settings.repeat(|| Ok(cycle()?.0))?;
-    Ok(Figures { timing: timings[timings.len() / 2], nominal: None, error })
+
+    // The state stays on the backend, as it does in a run that writes none.
+    let start = filter.traffic();
+    let timings = settings.repeat(|| {
+        let batch = next()?.batch;
+        Timing::of(|| filter.step(&batch).map(drop))
+    })?;
+    let traffic = (backend == BackendKind::Gpu).then(|| CycleTraffic::new(filter.traffic() - start, &timings));
+    Ok(Figures { timing: timings[timings.len() / 2], nominal: None, traffic, error })
 }

@@ -10,6 +10,7 @@ use std::time::Instant;
 use clap::ValueEnum;
 use serde::Serialize;
 
+use crate::backend::traffic::Traffic;
 use crate::backend::{BackendKind, Precision};
 use crate::error::Result;
 use case::Nominal;
@@ -78,9 +79,36 @@ pub struct Entrant {
     pub description: Description,
 }
 
+/// What passes between the host and a device in a cycle, on average.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct CycleTraffic {
+    pub submissions: f64,
+    /// How often the host blocks on the device.
+    pub waits: f64,
+    pub bytes_sent: f64,
+    pub bytes_read_back: f64,
+    /// The share of the time in which the host is not blocked.
+    pub host_share: f64,
+}
+
+impl CycleTraffic {
+    fn new(total: Traffic, timings: &[Timing]) -> Self {
+        let each = |count: u64| count as f64 / timings.len() as f64;
+        let seconds: f64 = timings.iter().map(|timing| timing.wall).sum();
+        Self {
+            submissions: each(total.submissions),
+            waits: each(total.waits),
+            bytes_sent: each(total.bytes_sent),
+            bytes_read_back: each(total.bytes_read_back),
+            host_share: 1.0 - total.seconds_waiting / seconds,
+        }
+    }
+}
+
 struct Figures {
     timing: Timing,
     nominal: Option<Nominal>,
+    traffic: Option<CycleTraffic>,
     error: f64,
 }
 
@@ -102,6 +130,8 @@ pub struct Measurement {
     pub share_of_peak_bandwidth: Option<f64>,
     /// Relative: a kernel's from the reference, and a filter's from the truth.
     pub error: f64,
+    /// Of a whole cycle on a device.
+    pub traffic: Option<CycleTraffic>,
 }
 
 impl Settings {
@@ -133,7 +163,7 @@ impl Entrant {
 
     /// Fails, and times nothing, if the result is wrong.
     pub fn measure(&self, work: Work, size: Size, settings: &Settings) -> Result<Measurement> {
-        let Figures { timing, nominal, error } = match work {
+        let Figures { timing, nominal, traffic, error } = match work {
             Work::Cycle | Work::CycleParameters | Work::CycleKnown => cycle::measure(work, size, self.kind, settings)?,
             _ => kernel::measure(work, size, self.kind, settings)?,
         };
@@ -152,6 +182,7 @@ impl Entrant {
             gbytes_per_second: gbytes,
             share_of_peak_bandwidth: gbytes.map(|gbytes| gbytes / self.description.peak_gbytes_per_second),
             error,
+            traffic,
         })
     }
 }

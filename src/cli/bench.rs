@@ -93,6 +93,9 @@ pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
         print(format_args!("{json:#}"))?;
     } else {
         print(format_args!("{}\n\n{}", device_table(&devices), result_table(&results)))?;
+        if results.iter().any(|measurement| measurement.traffic.is_some()) {
+            print(format_args!("\n{}", traffic_table(&results)))?;
+        }
     }
     if !failures.is_empty() {
         bail!("some cases were not timed:\n  {}", failures.join("\n  "));
@@ -169,4 +172,25 @@ fn result_table(results: &[Measurement]) -> String {
         "error",
     ];
     table(&[vec![header.map(String::from).to_vec()], results.iter().map(row).collect()].concat(), 2)
+}
+
+/// A row for each whole cycle on a device.
+fn traffic_table(results: &[Measurement]) -> String {
+    let row = |m: &Measurement| {
+        let traffic = m.traffic?;
+        Some(vec![
+            name(m.kernel),
+            m.backend.into(),
+            m.size.d.to_string(),
+            m.size.members.to_string(),
+            format!("{:.1}", traffic.submissions),
+            format!("{:.1}", traffic.waits),
+            format!("{:.0}", traffic.bytes_sent),
+            format!("{:.0}", traffic.bytes_read_back),
+            format!("{:.0}%", 100.0 * traffic.host_share),
+        ])
+    };
+    let header =
+        ["each cycle", "backend", "d", "J", "submissions", "waits", "bytes sent", "bytes read back", "host works"];
+    table(&[vec![header.map(String::from).to_vec()], results.iter().filter_map(row).collect()].concat(), 2)
 }

@@ -91,14 +91,15 @@ impl Filter {
         let inputs = vec![f64::NAN; model.inputs.len()];
         let request =
             Request { kind: options.backend, model, elements: sizes.rows * sizes.columns, threads: options.threads };
-        let mut engine = Engine::new(backend::open(&request)?, problem, options.seed);
+        let backend::Chosen { backend, notice } = backend::choose(&request)?;
+        let mut engine = Engine::new(backend, problem, options.seed);
         let Started { method, belief, notices } = methods::start(&mut engine)?;
         Ok(Self {
             engine,
             method,
             belief,
             natural: OnceLock::new(),
-            notices,
+            notices: notice.into_iter().chain(notices).collect(),
             warned: warnings::Counts::new(),
             cycle: 0,
             time,
@@ -187,6 +188,10 @@ impl Filter {
 
     pub(crate) fn problem(&self) -> &Problem {
         &self.engine.problem
+    }
+
+    pub(crate) fn traffic(&self) -> backend::traffic::Traffic {
+        self.engine.backend.traffic()
     }
 
     pub(crate) fn seed(&self) -> u64 {

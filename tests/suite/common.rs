@@ -180,9 +180,21 @@ pub fn filter(text: &str, backend: BackendKind) -> Filter {
     Filter::new(&Experiment::from_toml(text).unwrap(), &options(backend)).unwrap()
 }
 
-/// The backends to test on. Outside CI, the GPU's is left out if there is no adapter.
+/// Whether the shaders can run here. If not, that fails a test in CI, and elsewhere shows as a skip.
+pub fn has_adapter() -> bool {
+    let Err(error) = Filter::new(&Experiment::load("lorenz63").unwrap(), &options(BackendKind::Gpu)) else {
+        return true;
+    };
+    let is_missing = ["no GPU adapter", "no `gpu` feature"].iter().any(|words| error.to_string().contains(words));
+    assert!(is_missing && std::env::var_os("CI").is_none(), "{error}");
+    // Straight to standard error, past the harness, which hides what a passing test prints.
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    std::io::Write::write_all(&mut std::io::stderr(), format!("SKIPPED on the GPU, {test}: {error}\n").as_bytes())
+        .unwrap();
+    false
+}
+
+/// The backends to test on.
 pub fn backends() -> Vec<BackendKind> {
-    let gpu = std::env::var_os("CI").is_some()
-        || Filter::new(&Experiment::load("lorenz63").unwrap(), &options(BackendKind::Gpu)).is_ok();
-    [BackendKind::Reference, BackendKind::Cpu].into_iter().chain(gpu.then_some(BackendKind::Gpu)).collect()
+    [BackendKind::Reference, BackendKind::Cpu].into_iter().chain(has_adapter().then_some(BackendKind::Gpu)).collect()
 }

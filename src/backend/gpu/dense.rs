@@ -9,14 +9,14 @@ use super::bounded_loop;
 use super::emit::Operators;
 use super::matrix::{Matrix, chunks, cut};
 use super::queue::{Queue, Slot, floats, widen};
+use super::readings::Readings;
 use super::shader::{args, shader};
-use super::sum::Terms;
-use super::window::Window;
+use super::sum::{Terms, Total};
 use crate::backend::kernels::{Affine, Covariance, Observed};
 use crate::error::Result;
 use crate::model::Model;
 
-args!(ObserveArgs { columns: u32, readings: u32, count: u32, first_row: u32, parameter_row: u32, given: u32 });
+args!(ObserveArgs { columns: u32, count: u32, first_row: u32, parameter_row: u32, given: u32 });
 args!(CovarianceArgs { rows: u32, columns: u32, weights: u32, first: u32 });
 args!(AffineArgs {
     from_rows: u32,
@@ -49,18 +49,17 @@ pub fn observe(
 ) -> Result<()> {
     let count = observed.readings.len();
     let buffer = leading(q, x, first_row + count)?;
-    let records = operators.records(model, &Window::new(model, 0..model.sites, Default::default()), observed.readings);
-    let [readings, given] = q.stage([&records, &operators.given(model, observed)])?;
+    let readings = Readings::of(q, model, observed.readings)?;
+    let [given] = q.stage([&operators.given(model, observed)])?;
     let args = ObserveArgs {
         columns: x.columns as u32,
-        readings,
         count: count as u32,
         first_row: first_row as u32,
         parameter_row: model.rows() as u32,
         given,
     };
     let shader = shader!("shared/math", "shared/readings", "dense/observe").with(&operators.predicted);
-    q.dispatch(&shader.count("READING_WORDS", operators.words), &args, &[&buffer], count * x.columns)?;
+    q.dispatch(&shader.reads(&readings), &args, &[&buffer], count * x.columns)?;
     if x.whole().is_none() {
         x.scatter(q, first_row..first_row + count, &buffer, first_row * x.columns)?;
     }
@@ -77,7 +76,8 @@ pub fn covariance(q: &mut Queue, x: &Matrix, rows: usize, weights: &[f64]) -> Re
     let args = CovarianceArgs { rows: rows as u32, columns: x.columns as u32, weights, first };
     q.reserve(Slot::Work, rows * (2 + rows))?;
     for (products, jobs) in [(false, rows), (true, rows * rows)] {
-        q.dispatch(&shader!("dense/covariance").team(team).flag("PRODUCTS", products), &args, &[&buffer], jobs)?;
+        let shader = shader!("dense/covariance").team(team).flag("PRODUCTS", products);
+        q.dispatch(&shader.effort(x.columns.div_ceil(team)), &args, &[&buffer], jobs)?;
     }
     q.results(0..rows * (2 + rows), |words| Covariance {
         mean: widen(&words[..rows]).zip(widen(&words[rows..])).map(|(first, offset)| first + offset).collect(),
@@ -102,7 +102,7 @@ fn stage(q: &mut Queue, from: &Matrix, parents: &[u32], map: &Affine, rows: &Ran
 }
 
 pub fn affine(q: &mut Queue, from: &Matrix, to: &Matrix, parents: &[u32], map: &Affine) -> Result<()> {
-    let shader = shader!("dense/affine").flag("DISTANCES", false);
+    let shader = shader!("dense/affine").flag("DISTANCES", false).effort(map.origin.len());
     let source = leading(q, from, map.origin.len())?;
     for rows in chunks(0..map.shift.len(), &[to]) {
         let view = to.blank(q, &rows, Slot::B)?;
@@ -114,15 +114,15 @@ pub fn affine(q: &mut Queue, from: &Matrix, to: &Matrix, parents: &[u32], map: &
 }
 
 pub fn distances(q: &mut Queue, x: &Matrix, map: &Affine) -> Result<Vec<f64>> {
-    let shader = shader!("dense/affine").flag("DISTANCES", true);
+    let shader = shader!("dense/affine").flag("DISTANCES", true).effort(map.origin.len());
     let source = leading(q, x, map.origin.len())?;
-    let mut distances = vec![0.0; x.columns];
+    let distances = Total::zeros(x.columns);
     for rows in cut(0..map.shift.len(), (q.tuning.window / x.columns).max(1)) {
         let args = AffineArgs { to_columns: x.columns as u32, ..stage(q, x, &[], map, &rows)? };
         let squares = Terms { at: 0, rows: rows.len(), width: x.columns };
         q.reserve(Slot::Work, squares.end())?;
         q.dispatch(&shader, &args, &[&source], rows.len() * x.columns)?;
-        squares.add_to(q, &mut distances)?;
+        squares.add_to(q, &distances, 0)?;
     }
-    Ok(distances)
+    distances.wait(q)
 }

@@ -2,16 +2,20 @@
 
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use wgpu::{Backends, BufferBindingType, BufferUsages, DeviceType, Features};
 
+use super::fault::Fault;
+use super::queue::Queue;
+use super::self_test;
 use super::shader::ARGS_BYTES;
 use super::tuning::Tuning;
 use crate::error::{Error, Result};
 
-/// The storage buffers in `shaders/shared/bindings.wgsl`.
-const STORAGE_BINDINGS: u32 = 5;
+/// The storage buffers in `shaders/shared/bindings.wgsl` and `readings.wgsl`.
+const STORAGE_BINDINGS: u32 = 7;
 
 /// Compiled shaders beyond this many are forgotten, so that a long-lived process stays small.
 const MOST_PIPELINES: usize = 512;
@@ -23,13 +27,17 @@ pub struct Device {
     /// Every kernel has the same bindings.
     pub bindings: wgpu::BindGroupLayout,
     layout: wgpu::PipelineLayout,
+    /// A uniform buffer of zeros, which no shader compiler can know.
+    pub zeros: wgpu::Buffer,
     /// By their source.
     pipelines: Mutex<HashMap<String, wgpu::ComputePipeline>>,
     /// The first thing that went wrong. The device is of no use after it.
     failure: Arc<OnceLock<String>>,
+    fault: Option<Fault>,
+    submissions: AtomicU64,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -63,7 +71,8 @@ pub fn adapters(backends: Backends) -> Vec<wgpu::Adapter> {
 /// False where it is plain, without loading any driver, that the machine has no GPU.
 pub fn may_have_hardware() -> bool {
     let nodes = ["/dev/dri", "/dev/nvidiactl", "/dev/dxg", "/dev/mali0", "/dev/nvhost-gpu"];
-    !cfg!(target_os = "linux") || nodes.iter().any(|node| std::path::Path::new(node).exists())
+    let simulated = !matches!(Fault::asked(), Ok(None));
+    simulated || !cfg!(target_os = "linux") || nodes.iter().any(|node| std::path::Path::new(node).exists())
 }
 
 pub fn is_software(info: &wgpu::AdapterInfo) -> bool {
@@ -88,25 +97,37 @@ pub fn choose(adapters: &[wgpu::Adapter]) -> Result<&wgpu::Adapter> {
 }
 
 impl Device {
-    /// The process's device, opened on first use and again after a failure.
-    pub fn shared(software_too: bool) -> Result<Arc<Self>> {
+    /// The process's device, opened on first use and again after a failure. `None` if the best
+    /// adapter is a software one and those are not wanted.
+    pub fn shared(software_too: bool) -> Result<Option<Arc<Self>>> {
         static SHARED: Mutex<Option<Arc<Device>>> = Mutex::new(None);
-        let accept = |info: &wgpu::AdapterInfo| {
-            let refusal = || Error::Device(format!("`{}` is a software adapter", info.name));
-            (software_too || !is_software(info)).then_some(()).ok_or_else(refusal)
-        };
+        let fault = Fault::asked()?;
+        // With a simulated fault, a software adapter stands in for hardware.
+        let is_wanted = |info: &wgpu::AdapterInfo| software_too || !is_software(info) || fault.is_some();
         let mut shared = lock(&SHARED);
         if let Some(device) = shared.as_ref().filter(|device| device.check().is_ok()) {
-            return accept(&device.info).map(|()| device.clone());
+            return Ok(is_wanted(&device.info).then(|| device.clone()));
         }
         let adapters = adapters(drivers());
+        if adapters.is_empty() && !software_too {
+            return Ok(None);
+        }
         let adapter = choose(&adapters)?;
-        accept(&adapter.get_info())?;
+        if !is_wanted(&adapter.get_info()) {
+            return Ok(None);
+        }
         let features = adapter.features() & (Features::SUBGROUP | Features::TIMESTAMP_QUERY);
-        Ok(shared.insert(Arc::new(Self::open(adapter, features, adapter.limits())?)).clone())
+        *shared = Some(Self::open(adapter, features, adapter.limits(), fault)?);
+        Ok(shared.clone())
     }
 
-    pub fn open(adapter: &wgpu::Adapter, features: Features, limits: wgpu::Limits) -> Result<Self> {
+    /// Opens a device, and tests it.
+    pub fn open(
+        adapter: &wgpu::Adapter,
+        features: Features,
+        limits: wgpu::Limits,
+        fault: Option<Fault>,
+    ) -> Result<Arc<Self>> {
         let info = adapter.get_info();
         let request = adapter.request_device(&wgpu::DeviceDescriptor {
             required_features: features,
@@ -130,14 +151,30 @@ impl Device {
             on_loss.get_or_init(|| format!("it was lost. {message}").trim_end_matches([' ', '.']).into());
         });
 
-        let entries: Vec<_> = (0..=STORAGE_BINDINGS).map(binding).collect();
+        let entries: Vec<_> = (0..=STORAGE_BINDINGS + 1).map(binding).collect();
         let bindings =
             gpu.create_bind_group_layout(&wgpu::BindGroupLayoutDescriptor { label: None, entries: &entries });
         let layout = gpu.create_pipeline_layout(&wgpu::PipelineLayoutDescriptor {
             bind_group_layouts: &[Some(&bindings)],
             ..Default::default()
         });
-        Ok(Self { gpu, queue, info, bindings, layout, pipelines: Mutex::default(), failure })
+        let zeros = gpu.create_buffer(&wgpu::BufferDescriptor {
+            label: None,
+            size: 16,
+            usage: BufferUsages::UNIFORM,
+            mapped_at_creation: false,
+        });
+        let pipelines = Mutex::default();
+        let submissions = AtomicU64::new(0);
+        let device =
+            Arc::new(Self { gpu, queue, info, bindings, layout, zeros, pipelines, failure, fault, submissions });
+        self_test::run(&mut Queue::new(device.clone(), device.tuning())?)?;
+        Ok(device)
+    }
+
+    /// Counts a submission, and says whether a simulated fault is to drop it.
+    pub fn drops_next_submission(&self) -> bool {
+        self.fault == Some(Fault::Drop(1 + self.submissions.fetch_add(1, Ordering::Relaxed)))
     }
 
     /// How to run on this device.
@@ -184,7 +221,8 @@ impl Device {
             return Ok(pipeline.clone());
         }
         let label = Some(name);
-        let wgsl = wgpu::ShaderSource::Wgsl(source.as_str().into());
+        let wgsl = self.fault.map_or(source.as_str().into(), |fault| fault.miscompile(&source).into());
+        let wgsl = wgpu::ShaderSource::Wgsl(wgsl);
         // A shader that the driver refuses ends its own run, and no other on the device.
         let scopes = [wgpu::ErrorFilter::Validation, wgpu::ErrorFilter::Internal].map(|f| self.gpu.push_error_scope(f));
         let pipeline = self.gpu.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
@@ -216,7 +254,8 @@ impl Device {
 fn binding(binding: u32) -> wgpu::BindGroupLayoutEntry {
     let (ty, min_binding_size) = match binding {
         0 => (BufferBindingType::Uniform, wgpu::BufferSize::new(ARGS_BYTES as u64)),
-        _ => (BufferBindingType::Storage { read_only: binding == 1 }, None),
+        1..=STORAGE_BINDINGS => (BufferBindingType::Storage { read_only: !(2..=5).contains(&binding) }, None),
+        _ => (BufferBindingType::Uniform, None),
     };
     let ty = wgpu::BindingType::Buffer { ty, has_dynamic_offset: binding == 0, min_binding_size };
     wgpu::BindGroupLayoutEntry { binding, visibility: wgpu::ShaderStages::COMPUTE, ty, count: None }

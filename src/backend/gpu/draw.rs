@@ -1,7 +1,8 @@
 //! Scales and shifts rows, and adds noise to them.
 
+use super::array::{resident, resident_or_unused};
 use super::matrix::{Matrix, chunks};
-use super::queue::{Queue, Slot, floats};
+use super::queue::{Queue, Slot};
 use super::shader::{args, shader};
 use crate::backend::kernels::Draw;
 use crate::error::Result;
@@ -14,16 +15,15 @@ args!(DrawArgs {
     columns: u32,
     noisy_columns: u32,
     scale: f32,
-    shift: u32,
-    sd: u32,
+    first_value: u32,
 });
 
 pub fn draw(q: &mut Queue, x: &Matrix, draw: &Draw) -> Result<()> {
     let shader = shader!("shared/math", "shared/random", "draw");
+    let shift = resident(q, draw.shift)?;
+    let sd = resident_or_unused(q, draw.sd, 2)?;
     for rows in chunks(draw.first_row..draw.first_row + draw.shift.len(), &[x]) {
         let view = if draw.scale == 0.0 { x.blank(q, &rows, Slot::A)? } else { x.view(q, &rows, Slot::A)? };
-        let part = |values: &[f64]| floats(values.iter().skip(rows.start - draw.first_row).take(rows.len()));
-        let [shift, sd] = q.stage([&part(draw.shift.host()), &part(draw.sd.map_or(&[], |sd| sd.host()))])?;
         let args = DrawArgs {
             key: draw.key.0,
             at: view.at,
@@ -32,10 +32,9 @@ pub fn draw(q: &mut Queue, x: &Matrix, draw: &Draw) -> Result<()> {
             columns: x.columns as u32,
             noisy_columns: if draw.sd.is_none() { 0 } else { draw.noisy_columns as u32 },
             scale: draw.scale as f32,
-            shift,
-            sd,
+            first_value: (rows.start - draw.first_row) as u32,
         };
-        q.dispatch(&shader, &args, &[&view.buffer], rows.len() * x.columns)?;
+        q.dispatch(&shader, &args, &[&view.buffer, &shift, &sd], rows.len() * x.columns)?;
         x.keep(q, &rows, &view)?;
     }
     Ok(())

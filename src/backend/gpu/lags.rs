@@ -3,8 +3,9 @@
 use super::matrix::{Matrix, cut};
 use super::queue::{Queue, Slot};
 use super::shader::{NONE, args, shader};
-use super::sum::Terms;
+use super::sum::{Terms, Total};
 use super::window::{Reach, Window, positions};
+use crate::backend::Pending;
 use crate::backend::sweep::Lags;
 use crate::error::Result;
 use crate::model::Model;
@@ -21,13 +22,15 @@ args!(LagsArgs {
     end: u32,
 });
 
-pub fn lags(q: &mut Queue, model: &Model, x: &Matrix, lags: &Lags) -> Result<Vec<f64>> {
+pub fn lags(q: &mut Queue, model: &Model, x: &Matrix, lags: &Lags) -> Result<Pending<Vec<f64>>> {
     if lags.count == 0 {
-        return Ok(Vec::new());
+        return Ok(Pending::ready(Vec::new()));
     }
     let shader = shader!("lags").team(q.tuning.team(lags.members, 1));
-    let mut sums = vec![0.0; 2 * lags.count];
-    let at_a_time = (q.tuning.window / 8 / sums.len()).max(1);
+    // For each distance, the sum of the squared correlations and the number of pairs.
+    let width = 2 * lags.count;
+    let sums = Total::zeros(width);
+    let at_a_time = (q.tuning.window / 8 / width).max(1);
     let room = if x.whole().is_some() { model.sites } else { positions(model, x.window, x.columns) };
     for window in Window::cover(model, room, Reach { left: 0, right: lags.count }) {
         let loaded = window.load(q, x, Slot::A)?;
@@ -45,12 +48,12 @@ pub fn lags(q: &mut Queue, model: &Model, x: &Matrix, lags: &Lags) -> Result<Vec
                     count: lags.count as u32,
                     end: if model.is_periodic() { NONE } else { (model.sites - window.origin) as u32 },
                 };
-                let terms = Terms { at: 0, rows: anchors.len(), width: sums.len() };
+                let terms = Terms { at: 0, rows: anchors.len(), width };
                 q.reserve(Slot::Work, terms.end())?;
                 q.dispatch(&shader, &args, &[&loaded], anchors.len() * lags.count)?;
-                terms.add_to(q, &mut sums)?;
+                terms.add_to(q, &sums, 0)?;
             }
         }
     }
-    Ok(sums.chunks(2).map(|sum_and_pairs| sum_and_pairs[0] / sum_and_pairs[1].max(1.0)).collect())
+    Ok(sums.pending(q, |sums| sums.chunks(2).map(|lag| lag[0] / lag[1].max(1.0)).collect()))
 }

@@ -97,7 +97,7 @@ impl Matrix {
                 let pairs = self.columns.div_ceil(2);
                 q.dispatch(&shader!("unpack"), &args, &[to, shard], piece.len() * pairs)?;
             } else {
-                q.copy(shard, words, to, at);
+                q.copy(shard, words, to, at)?;
             }
         }
         Ok(())
@@ -112,7 +112,7 @@ impl Matrix {
                 let shader = shader!("pack").team(q.tuning.team(self.columns, 2));
                 q.dispatch(&shader, &self.pack_args(piece.len(), at, words.start), &[from, shard], piece.len())?;
             } else {
-                q.copy(from, at..at + words.len(), shard, words.start);
+                q.copy(from, at..at + words.len(), shard, words.start)?;
             }
         }
         Ok(())
@@ -161,11 +161,12 @@ impl Matrix {
     }
 
     /// From a matrix of the same shape and precision.
-    pub fn copy(&self, q: &mut Queue, from: &Self) {
+    pub fn copy(&self, q: &mut Queue, from: &Self) -> Result<()> {
         for rows in cut(0..self.rows, self.shard_rows) {
             let (shard, words) = from.locate(&rows);
-            q.copy(shard, words, self.locate(&rows).0, 0);
+            q.copy(shard, words, self.locate(&rows).0, 0)?;
         }
+        Ok(())
     }
 
     pub fn export(&self, q: &mut Queue) -> Result<Stored> {

@@ -28,11 +28,6 @@ pub struct Peak {
 }
 
 impl Gpu {
-    /// Waits for all the work so far.
-    pub fn finish(&mut self) -> Result<()> {
-        self.queue.finish()
-    }
-
     /// Times `work` from an idle device to an idle device.
     pub fn timed(&mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<Timing> {
         let device = self.queue.device.clone();
@@ -62,13 +57,13 @@ impl Gpu {
             });
         };
 
-        self.finish()?;
+        self.queue.finish()?;
         let start = Instant::now();
         stamp(0);
         work(self)?;
         self.queue.submit()?;
         stamp(1);
-        self.finish()?;
+        self.queue.finish()?;
         let wall = start.elapsed().as_secs_f64();
 
         let usage = BufferUsages::QUERY_RESOLVE | BufferUsages::COPY_SRC;
@@ -101,7 +96,8 @@ impl Gpu {
         let rounds = 8192;
         let flops = (threads * rounds * 2 * 8) as f64 / seconds(true, threads, rounds)?;
         let bytes = (2 * 4 * words) as f64 / seconds(false, words / 16, 16)?;
-        self.queue.bytes_allocated -= from.size() + to.size();
+        self.queue.release(&from);
+        self.queue.release(&to);
         Ok(Peak { flops, bytes })
     }
 }

@@ -1,23 +1,32 @@
 //! The kernels as WGSL shaders, run through wgpu. The shaders are in `shaders/`.
 //!
-//! `device` and `queue` talk to the driver. `matrix` stores the ensemble in shards, `window` passes
-//! halos between them and `sum` adds across them. `emit` writes the model as WGSL. The rest is one
-//! file a kernel, which cuts its work into dispatches.
+//! `device`, `queue` and `submission` talk to the driver, and `self_test` and `fault` guard against
+//! its faults. `matrix` stores the ensemble in shards, `window` passes halos between them and `sum`
+//! adds across them. `array` and `readings` keep vectors and readings on the device. `emit` writes
+//! the model as WGSL. The rest is one module a kernel, which cuts its work into dispatches.
 
+mod array;
 mod dense;
 mod device;
 mod draw;
 mod emit;
+mod evidence;
+mod fault;
 mod lags;
+mod linearise;
+mod map;
 mod matrix;
 mod measure;
 mod mix;
 mod moments;
 mod propagate;
 mod queue;
+mod readings;
 mod reverse_step;
 mod score;
+mod self_test;
 mod shader;
+mod submission;
 mod sum;
 mod sweep;
 #[cfg(test)]
@@ -33,11 +42,12 @@ use super::kernels::{
     Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh,
 };
 use super::sweep::{Lags, Sweep, Swept};
-use super::{Backend, BackendKind, Buffer, Info, Pending, Precision, Request, Stored, Vector, reference};
+use super::traffic::Traffic;
+use super::{Backend, BackendKind, Buffer, Info, Pending, Precision, Request, Stored, Vector};
 use crate::error::{Error, Result};
 use crate::model::Model;
 use device::Device;
-pub use device::{adapters, choose, drivers, is_software, may_have_hardware};
+pub use device::{adapters, choose, drivers, is_software};
 use emit::{Equations, Operators};
 use matrix::Matrix;
 use queue::Queue;
@@ -53,10 +63,19 @@ pub struct Gpu {
 }
 
 impl Gpu {
-    /// On the best adapter. `Auto` accepts no software one.
+    /// On the best adapter, even a software one.
     pub fn open(request: &Request) -> Result<Self> {
-        let device = Device::shared(request.kind != BackendKind::Auto)?;
-        Self::on(device.clone(), device.tuning(), request.model.clone())
+        Self::on_shared(request, true)?.ok_or_else(|| Error::Device("no GPU adapter was found".into()))
+    }
+
+    /// `None` if the machine has no hardware GPU. An error if it has one that does not work.
+    pub fn on_hardware(request: &Request) -> Result<Option<Self>> {
+        if device::may_have_hardware() { Self::on_shared(request, false) } else { Ok(None) }
+    }
+
+    fn on_shared(request: &Request, software_too: bool) -> Result<Option<Self>> {
+        let device = Device::shared(software_too)?;
+        device.map(|device| Self::on(device.clone(), device.tuning(), request.model.clone())).transpose()
     }
 
     fn on(device: Arc<Device>, tuning: Tuning, model: Arc<Model>) -> Result<Self> {
@@ -86,7 +105,11 @@ impl Backend for Gpu {
         let adapter = &self.queue.device.info;
         let device = adapter.name.clone();
         let software = is_software(adapter);
-        Info { kind: BackendKind::Gpu, device, software, bytes_read_back: self.queue.bytes_read_back }
+        Info { kind: BackendKind::Gpu, device, software, bytes_read_back: self.queue.traffic().bytes_read_back }
+    }
+
+    fn traffic(&self) -> Traffic {
+        self.queue.traffic()
     }
 
     fn allocate(&mut self, rows: usize, columns: usize, precision: Precision) -> Result<Buffer> {
@@ -111,20 +134,19 @@ impl Backend for Gpu {
     }
 
     fn copy(&mut self, from: Buffer, to: Buffer) -> Result<()> {
-        self.matrices[to.id].copy(&mut self.queue, &self.matrices[from.id]);
-        Ok(())
+        self.matrices[to.id].copy(&mut self.queue, &self.matrices[from.id])
     }
 
     fn download(&mut self, vector: &Vector, picks: Option<&[usize]>) -> Result<Pending<Vec<f64>>> {
-        Ok(reference::download(vector, picks))
+        array::download(&mut self.queue, vector, picks)
     }
 
     fn finish(&mut self) -> Result<()> {
-        Ok(())
+        self.queue.finish()
     }
 
     fn map(&mut self, map: &Map) -> Result<Mapped> {
-        Ok(reference::map(map))
+        map::map(&mut self.queue, map)
     }
 
     fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()> {
@@ -148,7 +170,7 @@ impl Backend for Gpu {
     }
 
     fn linearise(&mut self, given: &Linearise) -> Result<Linearised> {
-        Ok(reference::linearise(&self.model, given))
+        linearise::linearise(&mut self.queue, &self.model, &self.operators, given)
     }
 
     fn score(&mut self, u: Buffer, z: Buffer, denoised: Buffer, batch: usize, alpha: f64, beta2: f64) -> Result<()> {
@@ -169,7 +191,7 @@ impl Backend for Gpu {
     }
 
     fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Pending<Vec<f64>>> {
-        lags::lags(&mut self.queue, &self.model, &self.matrices[x.id], lags).map(Pending::ready)
+        lags::lags(&mut self.queue, &self.model, &self.matrices[x.id], lags)
     }
 
     fn observe(&mut self, x: Buffer, observed: &Observed, first_row: usize) -> Result<()> {

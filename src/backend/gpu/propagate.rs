@@ -8,7 +8,7 @@ use super::emit::{Equations, Stencil};
 use super::matrix::{Matrix, cut};
 use super::queue::{Queue, Slot, floats};
 use super::shader::{Shader, args, shader};
-use super::sum::Terms;
+use super::sum::{Terms, Total};
 use super::tuning::{CELL_STEPS, ITERATIONS};
 use super::window::{self, Window, positions};
 use crate::backend::kernels::{Propagate, Weigh};
@@ -73,15 +73,15 @@ pub fn weigh(q: &mut Queue, model: &Model, equations: &Equations, weigh: &Weigh)
     // As many particles at a time as leave the halos a small part of a window.
     let shortest = model.sites.min(8 * reach.total().max(128));
     let width = (q.tuning.window / (shortest * model.variables.len())).clamp(1, weigh.particles.max(1));
-    let mut misfits = vec![0.0; weigh.particles];
+    let misfits = Total::zeros(weigh.particles);
     for columns in cut(0..weigh.particles, width) {
         let parameters = floats(run.parameters.chunks(weigh.particles).flat_map(|row| &row[columns.clone()]));
         for window in &Window::cover(model, positions(model, q.tuning.window, width), reach) {
             let journey = Journey { model, equations, run, window, columns: columns.clone(), parameters: &parameters };
-            journey.travel(q, 0..count, Ends::Misfits(weigh, &mut misfits[columns.clone()]))?;
+            journey.travel(q, 0..count, Ends::Misfits(weigh, &misfits))?;
         }
     }
-    Ok(misfits)
+    misfits.wait(q)
 }
 
 /// With no step to take there are still the bounds to apply.
@@ -94,7 +94,7 @@ fn at_least_one(parts: impl Iterator<Item = Range<usize>>) -> Vec<Range<usize>> 
 /// Where a journey starts and ends.
 enum Ends<'a> {
     Matrix(Buffer),
-    Misfits(&'a Weigh<'a>, &'a mut [f64]),
+    Misfits(&'a Weigh<'a>, &'a Total),
 }
 
 /// One dispatch.
@@ -171,16 +171,16 @@ impl Journey<'_> {
         let weighing = matches!(ends, Ends::Misfits(..));
         let fused = weighing && steps.len() <= STAGED_STEPS && self.passes(steps.clone(), strip, true).len() == 1;
         let stored = if fused { 1 } else { plane };
-        let (mut from, [start, aim, weights]) = match &ends {
+        // In `work`, the start and the target follow the misfits.
+        let start = misfits.end();
+        let aim = start + window.rows();
+        let (mut from, weights) = match &ends {
             Ends::Matrix(loaded) => (loaded.clone(), Default::default()),
             Ends::Misfits(weigh, _) => {
-                q.reserve(Slot::Work, misfits.end())?;
-                let arrays = [
-                    floats(window.of(weigh.start.host())),
-                    floats(window.of(weigh.target.host())),
-                    floats(weigh.precision),
-                ];
-                (q.reserve(Slot::A, stored)?, arrays)
+                let work = q.reserve(Slot::Work, aim + window.rows())?;
+                window.gather(q, weigh.start, &work, start)?;
+                window.gather(q, weigh.target, &work, aim)?;
+                (q.reserve(Slot::A, stored)?, floats(weigh.precision))
             }
         };
         let mut to = q.reserve(Slot::B, stored)?;
@@ -190,8 +190,7 @@ impl Journey<'_> {
         for (part_number, part) in parts.iter().enumerate() {
             let given = self.equations.given(self.model, run, part.clone());
             let given_of_step = given.len() / part.len().max(1);
-            let [key, parameters, given, start, aim, weights] =
-                q.stage([&run.key.0, self.parameters, &given, &start, &aim, &weights])?;
+            let [key, parameters, given, weights] = q.stage([&run.key.0, self.parameters, &given, &weights])?;
             let passes = self.passes(part.clone(), strip, weighing);
             for (n, pass) in passes.iter().enumerate() {
                 let first = part_number + n == 0;
@@ -224,11 +223,12 @@ impl Journey<'_> {
                     plane: plane as u32,
                     parameters,
                     given: given + ((steps.start - part.start) * given_of_step) as u32,
-                    start,
-                    aim,
+                    start: start as u32,
+                    aim: aim as u32,
                     weights,
                 };
                 let shader = self.shader(pass, weighing && first, weighing && last);
+                let shader = shader.effort(strip * steps.len().max(1) * self.equations.stages);
                 q.dispatch(&shader, &args, &[&from, &to, &planes], made.len().div_ceil(strip) * columns)?;
                 if stage.is_none_or(|stage| stage + 1 == self.equations.stages) {
                     std::mem::swap(&mut from, &mut to);
@@ -236,7 +236,7 @@ impl Journey<'_> {
             }
         }
         if let Ends::Misfits(_, totals) = ends {
-            misfits.add_to(q, totals)?;
+            misfits.add_to(q, totals, self.columns.start)?;
         }
         Ok(from)
     }

@@ -5,13 +5,15 @@ use std::ops::Range;
 
 use bytemuck::Zeroable;
 
+use super::array::{self, Array, resident};
 use super::emit::Operators;
 use super::matrix::{Matrix, chunks, cut};
 use super::queue::{Queue, Slot, floats};
+use super::readings::{Readings, cached, first_rows};
 use super::shader::{Shader, args, shader};
 use super::tuning::{CELL_STEPS, GROUP, ITERATIONS};
 use super::window::{self, Window};
-use crate::backend::kernels::{Diffusion, Observed, Scheme};
+use crate::backend::kernels::{Diffusion, Scheme};
 use crate::error::Result;
 use crate::model::{Model, Reading};
 
@@ -37,9 +39,7 @@ args!(PairedArgs {
     first_row: u32,
     rows: u32,
     columns: u32,
-    centre: u32,
-    starts: u32,
-    readings: u32,
+    has_readings: u32,
     parameters: u32,
     given: u32,
 });
@@ -49,15 +49,16 @@ args!(CoupledArgs {
     key: [u32; 2],
     step_number: u32,
     columns: u32,
-    listed: u32,
     first_listed: u32,
     listed_count: u32,
     terms: u32,
     first_term: u32,
     term_count: u32,
     first_fresh: u32,
-    readings: u32,
-    centre: u32,
+    first_rows: u32,
+    origin: i32,
+    sites: i32,
+    state_rows: u32,
     parameters: u32,
     given: u32,
 });
@@ -88,6 +89,32 @@ impl<T: Copy + Default> Lists<T> {
     }
 }
 
+/// The lists of `shaders/reverse_step/paired.wgsl`.
+struct ByRow {
+    lists: Array,
+    /// The most readings of one row.
+    longest: usize,
+}
+
+impl ByRow {
+    /// `None` if the readings do not suit the fused kernel.
+    fn new(q: &mut Queue, model: &Model, readings: &[Reading]) -> Result<Option<Self>> {
+        let taps = |reading: &Reading| &model.channels[reading.channel as usize].taps;
+        if readings.iter().any(|reading| taps(reading).len() > 1) {
+            return Ok(None);
+        }
+        let row = |(r, n): (&Reading, u32)| Some((model.row(*taps(r).first()?, r.site as usize)?, n));
+        let by_row = Lists::new(model.rows(), readings.iter().zip(0..).filter_map(row));
+        let longest = by_row.longest();
+        if longest > MOST_READINGS {
+            return Ok(None);
+        }
+        let starts = by_row.starts.iter().map(|start| start + by_row.starts.len() as u32);
+        let lists: Vec<u32> = starts.chain(by_row.items.iter().copied()).collect();
+        Ok(Some(Self { lists: Array::of(q, &lists)?, longest }))
+    }
+}
+
 /// The samples z, their denoised values, and what moves them.
 #[derive(Clone, Copy)]
 pub struct Reverse<'a> {
@@ -101,17 +128,12 @@ pub struct Reverse<'a> {
 impl<'a> Reverse<'a> {
     /// Takes one step, or several from the first on, with the same denoised values.
     pub fn run(self, q: &mut Queue, mut steps: Range<usize>) -> Result<()> {
-        let model = self.model;
-        let readings = self.diffusion.observed.readings;
-        let taps = |reading: &Reading| &model.channels[reading.channel as usize].taps;
-        if readings.iter().all(|reading| taps(reading).len() <= 1) {
-            let row = |(r, n): (&Reading, u32)| Some((model.row(*taps(r).first()?, r.site as usize)?, n));
-            let by_row = Lists::new(model.rows(), readings.iter().zip(0..).filter_map(row));
-            if by_row.longest() <= MOST_READINGS {
-                return self.paired(q, steps, &by_row);
-            }
+        let set = self.diffusion.observed.readings;
+        let readings = Readings::of(q, self.model, set)?;
+        match &*cached(q, set, (), |q| ByRow::new(q, self.model, set))? {
+            Some(by_row) => self.paired(q, steps, &readings, Some(by_row)),
+            None => steps.try_for_each(|step| self.coupled(q, step, &readings)),
         }
-        steps.try_for_each(|step| self.coupled(q, step))
     }
 
     /// A step as `shaders/shared/pseudo_step.wgsl` has it.
@@ -121,31 +143,28 @@ impl<'a> Reverse<'a> {
         [s.keep, s.pull, s.noise, s.likelihood, s.alpha / s.beta2, 1.0 / s.beta2, clip, 0.0].map(|x| x as f32)
     }
 
-    fn finish(self, shader: Shader<'a>, generated: &'a str) -> Shader<'a> {
+    fn finish(self, shader: Shader<'a>, generated: &'a str, readings: &'a Readings) -> Shader<'a> {
         let euler = self.diffusion.scheme != Scheme::Exact;
-        shader.with(generated).count("READING_WORDS", self.operators.words).flag("EULER", euler)
+        shader.with(generated).reads(readings).flag("EULER", euler)
     }
 
-    fn paired(self, q: &mut Queue, steps: Range<usize>, by_row: &Lists<u32>) -> Result<()> {
+    /// Without `by_row` the samples feel no readings.
+    fn paired(self, q: &mut Queue, steps: Range<usize>, readings: &Readings, by_row: Option<&ByRow>) -> Result<()> {
         let Self { model, operators, z, denoised, diffusion } = self;
         let shader =
             shader!("shared/math", "shared/random", "shared/readings", "shared/pseudo_step", "reverse_step/paired");
-        let shader = self.finish(shader, &operators.pointwise).count("MOST_STEPS", MOST_STEPS);
-        let shader = shader.flag("ONE_STEP", steps.len() == 1).flag("SEVERAL", by_row.longest() > 1);
-        let everything = Window::new(model, 0..model.sites, Default::default());
+        let shader = self.finish(shader, &operators.pointwise, readings).count("MOST_STEPS", MOST_STEPS);
+        let longest = by_row.map_or(0, |by_row| by_row.longest);
+        let shader = shader.flag("ONE_STEP", steps.len() == 1).flag("SEVERAL", longest > 1);
+        let lists = by_row.map_or(&q.unused[2], |by_row| &by_row.lists.buffer).clone();
         let parameters = floats(diffusion.parameters);
         let given = operators.given(model, &diffusion.observed);
         for rows in chunks(0..model.rows(), &[z, denoised]) {
             let samples = z.view(q, &rows, Slot::A)?;
             let means = denoised.view(q, &rows, Slot::B)?;
-            let first = by_row.starts[rows.start];
-            let end = by_row.starts[rows.end];
-            let starts: Vec<u32> = by_row.starts[rows.start..=rows.end].iter().map(|start| start - first).collect();
-            let chosen = by_row.items[first as usize..end as usize].iter();
-            let records =
-                operators.records(model, &everything, chosen.map(|&n| &diffusion.observed.readings[n as usize]));
-            let [centre, starts, readings, parameters, given] =
-                q.stage([&floats(&diffusion.centre.host()[rows.clone()]), &starts, &records, &parameters, &given])?;
+            let work = q.reserve(Slot::Work, rows.len())?;
+            array::gather(q, diffusion.centre, rows.clone(), &work, 0)?;
+            let [parameters, given] = q.stage([&parameters, &given])?;
             let cells = rows.len() * z.columns;
             for part in cut(steps.clone(), (CELL_STEPS / cells / 4 * 4).clamp(4, MOST_STEPS)) {
                 let mut args = PairedArgs {
@@ -158,81 +177,84 @@ impl<'a> Reverse<'a> {
                     first_row: rows.start as u32,
                     rows: rows.len() as u32,
                     columns: z.columns as u32,
-                    centre,
-                    starts,
-                    readings,
+                    has_readings: by_row.is_some().into(),
                     parameters,
                     given,
                 };
+                let shader = shader.clone().effort(CELLS * part.len() * longest.max(1));
                 args.steps.iter_mut().zip(part).for_each(|(step, n)| *step = self.step(n));
-                q.dispatch(&shader, &args, &[&samples.buffer, &means.buffer], cells.div_ceil(CELLS * GROUP) * GROUP)?;
+                q.dispatch(
+                    &shader,
+                    &args,
+                    &[&samples.buffer, &means.buffer, &lists],
+                    cells.div_ceil(CELLS * GROUP) * GROUP,
+                )?;
             }
             z.keep(q, &rows, &samples)?;
         }
         Ok(())
     }
 
-    fn coupled(self, q: &mut Queue, step: usize) -> Result<()> {
+    fn coupled(self, q: &mut Queue, step: usize, readings: &Readings) -> Result<()> {
         let Self { model, operators, z, denoised, diffusion } = self;
         if diffusion.scheme == Scheme::Exact {
-            let readings = &Default::default();
-            let prior = Diffusion { observed: Observed { readings, ..diffusion.observed }, ..*diffusion };
-            Reverse { diffusion: &prior, ..self }.run(q, step..step + 1)?;
+            self.paired(q, step..step + 1, readings, None)?;
         }
         let shader =
             shader!("shared/math", "shared/random", "shared/readings", "shared/pseudo_step", "reverse_step/coupled");
-        let shader = self.finish(shader, &operators.gradient);
+        let shader = self.finish(shader, &operators.gradient, readings);
         let gather = shader.clone().flag("MOVE", false);
         let apply = shader.flag("MOVE", true);
         let parameters = floats(diffusion.parameters);
         let given = operators.given(model, &diffusion.observed);
+        let centre = resident(q, diffusion.centre)?;
+        let state_rows = first_rows(model, &Window::whole(model));
         let scalars = model.variables.len() - window::fields(model);
 
         // A row feels readings within the operators' reach, and they read as far again.
         window::update(q, model, z, window::Reach::both_ways(2 * operators.reach), |q, window, samples| {
             let means = window.load(q, denoised, Slot::B)?;
-            let Likelihood { listed, terms, near } = self.likelihood(window);
-            let longest = terms.longest();
-            let listed_count = terms.starts.len() - 1;
-            let records = operators.records(model, window, near);
-            let centre = floats(window.of(diffusion.centre.host()));
-            let [listed, terms, readings, centre, parameters, given] =
-                q.stage([&listed, terms.items.as_flattened(), &records, &centre, &parameters, &given])?;
+            let likelihood =
+                cached(q, diffusion.observed.readings, (&window.own, window.span), |q| self.likelihood(q, window))?;
+            let Likelihood { ref lists, listed_count, longest } = *likelihood;
+            let gather = gather.clone().effort(longest.min(MOST_TERMS));
+            let [first_rows, state_rows, parameters, given] =
+                q.stage([&first_rows(model, window), &state_rows, &parameters, &given])?;
             // The scalars' sums are carried from window to window, so `work` must not grow on the
-            // way. No window owns more than one site more than the first.
-            let spare = if window.own.start == 0 { window::fields(model) } else { 0 };
-            q.reserve(Slot::Work, 2 * (listed_count + spare) * z.columns)?;
+            // way. No window owns more sites than the first.
+            q.reserve(Slot::Work, 2 * listed_count * z.columns)?;
             let args = CoupledArgs {
                 step: self.step(step),
                 key: diffusion.key.0,
                 step_number: step as u32,
                 columns: z.columns as u32,
-                listed,
                 first_listed: 0,
                 listed_count: listed_count as u32,
-                terms,
+                terms: 3 * (listed_count as u32 + 1),
                 first_term: 0,
                 term_count: MOST_TERMS as u32,
                 first_fresh: if window.own.start == 0 { 0 } else { scalars as u32 },
-                readings,
-                centre,
+                first_rows,
+                origin: window.origin as i32,
+                sites: model.sites as i32,
+                state_rows,
                 parameters,
                 given,
             };
-            q.dispatch(&gather, &args, &[&samples], listed_count * z.columns)?;
+            q.dispatch(&gather, &args, &[&samples, &centre, &lists.buffer], listed_count * z.columns)?;
             for first_term in (MOST_TERMS..longest).step_by(MOST_TERMS) {
                 let more = CoupledArgs { first_term: first_term as u32, first_fresh: u32::MAX, ..args };
-                q.dispatch(&gather, &more, &[&samples], listed_count * z.columns)?;
+                q.dispatch(&gather, &more, &[&samples, &centre, &lists.buffer], listed_count * z.columns)?;
             }
             let first = if window.is_last() { 0 } else { scalars };
             let args = CoupledArgs { first_listed: first as u32, ..args };
-            q.dispatch(&apply, &args, &[&samples, &means], (listed_count - first) * z.columns)?;
+            q.dispatch(&apply, &args, &[&samples, &means, &lists.buffer], (listed_count - first) * z.columns)?;
             Ok(samples)
         })
     }
 
     /// Lists the scalars and then a window's own rows, each with the readings that it feels.
-    fn likelihood(self, window: &Window) -> Likelihood<'a> {
+    fn likelihood(self, q: &mut Queue, window: &Window) -> Result<Likelihood> {
         let model = self.model;
         let own = &window.own;
         let reach = self.operators.reach;
@@ -248,10 +270,9 @@ impl<'a> Reverse<'a> {
         }
 
         let is_near =
-            |r: &&Reading| (r.site as usize + model.sites + reach - own.start) % model.sites < own.len() + 2 * reach;
-        let near: Vec<&Reading> = self.diffusion.observed.readings.iter().filter(is_near).collect();
+            |r: &Reading| (r.site as usize + model.sites + reach - own.start) % model.sites < own.len() + 2 * reach;
         let mut terms = Vec::new();
-        for (reading, n) in near.iter().zip(0..) {
+        for (reading, n) in self.diffusion.observed.readings.iter().zip(0..).filter(|(reading, _)| is_near(reading)) {
             let site = reading.site as usize;
             for (&tap, k) in model.channels[reading.channel as usize].taps.iter().zip(0..) {
                 let (v, Some(row)) = (tap.variable as usize, model.row(tap, site)) else { continue };
@@ -265,16 +286,18 @@ impl<'a> Reverse<'a> {
             }
         }
         let terms = Lists::new(places.len(), terms.iter().copied());
+        let listed_count = places.len();
         places.push([0, 0]);
-        let listed =
-            places.iter().zip(&terms.starts).flat_map(|(&[here, there], &start)| [here, there, start]).collect();
-        Likelihood { listed, terms, near }
+        let listed = places.iter().zip(&terms.starts).flat_map(|(&[here, there], &start)| [here, there, start]);
+        let lists: Vec<u32> = listed.chain(terms.items.as_flattened().iter().copied()).collect();
+        Ok(Likelihood { lists: Array::of(q, &lists)?, listed_count, longest: terms.longest() })
     }
 }
 
-/// The arrays of `shaders/reverse_step/coupled.wgsl`.
-struct Likelihood<'a> {
-    listed: Vec<u32>,
-    terms: Lists<[u32; 2]>,
-    near: Vec<&'a Reading>,
+/// The lists of `shaders/reverse_step/coupled.wgsl`, for one window.
+struct Likelihood {
+    lists: Array,
+    listed_count: usize,
+    /// The most terms of one row.
+    longest: usize,
 }

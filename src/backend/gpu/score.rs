@@ -59,7 +59,7 @@ pub fn score(q: &mut Queue, d: usize, matrices: [&Matrix; 3], batch: usize, alph
             sharpness: (0.5 / beta2).min(f32::MAX.into()) as f32,
             ..Zeroable::zeroed()
         };
-        let distances = tiled(shader!("score/tiles", "score/distances"));
+        let distances = tiled(shader!("score/tiles", "score/distances")).effort(2 * slice_rows);
         for rows in chunks(0..d, &matrices) {
             let members = u.view(q, &rows, Slot::A)?;
             let samples = z.view(q, &rows, Slot::B)?;
@@ -70,10 +70,10 @@ pub fn score(q: &mut Queue, d: usize, matrices: [&Matrix; 3], batch: usize, alph
             slices.sum_on_device(q, block_at, rows.start > 0)?;
         }
 
-        q.dispatch(&tiled(shader!("score/tiles", "score/softmax")), &block, &[], columns)?;
+        q.dispatch(&tiled(shader!("score/tiles", "score/softmax")).effort(3 * keys.len()), &block, &[], columns)?;
 
         let later = keys.start > 0;
-        let mean = tiled(shader!("score/tiles", "score/mean")).flag("LATER_BLOCK", later);
+        let mean = tiled(shader!("score/tiles", "score/mean")).flag("LATER_BLOCK", later).effort(2 * keys.len());
         for rows in chunks(0..d, &matrices) {
             let members = u.view(q, &rows, Slot::A)?;
             let means = if later { denoised.view(q, &rows, Slot::B)? } else { denoised.blank(q, &rows, Slot::B)? };

@@ -2,10 +2,14 @@
 
 use std::fmt::Write;
 
+use super::readings::Readings;
 use super::tuning::GROUP;
 
 /// The most bytes of a kernel's arguments.
 pub const ARGS_BYTES: usize = 8192;
+
+/// The effort of a shader that states none: a few passes over its share of a row.
+const USUAL_EFFORT: usize = 16;
 
 /// The `Args` of one or more shaders. Counts and positions are in 32-bit words.
 pub trait Args: bytemuck::Pod {
@@ -49,6 +53,8 @@ pub const NONE: u32 = u32::MAX;
 enum Constant {
     Flag(bool),
     Count(usize),
+    /// The bits of an f32.
+    Number(u32),
 }
 
 /// What tells one model's shaders apart.
@@ -58,24 +64,46 @@ pub struct Variant {
     group: usize,
     team: Option<usize>,
     constants: Vec<(&'static str, Constant)>,
+    own_code: String,
 }
 
 #[derive(Clone)]
 pub struct Shader<'a> {
     pub variant: Variant,
+    /// About how many loop iterations a thread makes, by which submissions are kept short.
+    pub effort: usize,
+    pub readings: Option<&'a Readings>,
     files: &'static [&'static str],
     generated: Vec<&'a str>,
 }
 
 impl<'a> Shader<'a> {
     pub fn new(name: &'static str, files: &'static [&'static str]) -> Self {
-        let variant = Variant { name, group: GROUP, team: None, constants: Vec::new() };
-        Self { variant, files, generated: Vec::new() }
+        let variant = Variant { name, group: GROUP, team: None, constants: Vec::new(), own_code: String::new() };
+        Self { variant, effort: USUAL_EFFORT, readings: None, files, generated: Vec::new() }
     }
 
     /// Adds code that was written from the model.
     pub fn with(mut self, generated: &'a str) -> Self {
         self.generated.push(generated);
+        self
+    }
+
+    /// Adds code that does not follow from the model alone.
+    pub fn with_own(mut self, generated: String) -> Self {
+        self.variant.own_code = generated;
+        self
+    }
+
+    /// Binds the readings of `shared/readings.wgsl`.
+    pub fn reads(mut self, readings: &'a Readings) -> Self {
+        self.readings = Some(readings);
+        readings.constants.into_iter().fold(self, |shader, (name, value)| shader.count(name, value))
+    }
+
+    /// The value must be finite.
+    pub fn number(mut self, name: &'static str, value: f64) -> Self {
+        self.variant.constants.push((name, Constant::Number((value as f32).to_bits())));
         self
     }
 
@@ -86,6 +114,11 @@ impl<'a> Shader<'a> {
 
     pub fn count(mut self, name: &'static str, value: usize) -> Self {
         self.variant.constants.push((name, Constant::Count(value)));
+        self
+    }
+
+    pub fn effort(mut self, iterations: usize) -> Self {
+        self.effort = iterations;
         self
     }
 
@@ -106,23 +139,30 @@ impl<'a> Shader<'a> {
         self.variant.group / self.variant.team.unwrap_or(1)
     }
 
+    pub fn threads(&self, jobs: usize) -> usize {
+        jobs * self.variant.team.unwrap_or(1)
+    }
+
     pub fn source(&self, subgroup: usize) -> String {
-        let Variant { group, team, constants, .. } = &self.variant;
+        let Variant { group, team, constants, own_code, .. } = &self.variant;
         let mut source = format!("const GROUP = {group}u;\n");
         for (name, value) in constants {
             let _ = match value {
                 Constant::Flag(flag) => writeln!(source, "const {name} = {flag};"),
                 Constant::Count(count) => writeln!(source, "const {name} = {count}u;"),
+                Constant::Number(bits) => writeln!(source, "const {name} = {:e}f;", f32::from_bits(*bits)),
             };
         }
         source += include_str!("../../../shaders/shared/bindings.wgsl");
+        source += match team {
+            Some(_) if subgroup > 1 => include_str!("../../../shaders/shared/subgroups.wgsl"),
+            _ => include_str!("../../../shaders/shared/no_subgroups.wgsl"),
+        };
         if let Some(team) = team {
-            let other = if subgroup > 1 { "subgroupShuffleXor(x, distance)" } else { "x" };
             let _ = writeln!(source, "const TEAM = {team}u;\nconst SUBGROUP = {subgroup}u;");
-            let _ = writeln!(source, "fn from_lane(x: f32, distance: u32) -> f32 {{ return {other}; }}");
             source += include_str!("../../../shaders/shared/team.wgsl");
         }
         source.extend(self.files.iter().chain(&self.generated).copied());
-        source
+        source + own_code
     }
 }

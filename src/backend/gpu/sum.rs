@@ -1,12 +1,16 @@
 //! Sums over the state. Kernels leave partial sums in `work`, and they are added here: in a fixed
 //! tree with no atomics, so that results repeat to the bit, and across windows in f64.
 
-use super::queue::{Queue, widen};
+use std::sync::{Arc, Mutex};
+
+use super::device::lock;
+use super::queue::{Queue, Slot, widen};
 use super::shader::{args, shader};
+use crate::backend::Pending;
 use crate::error::Result;
 
 /// The terms that a thread adds.
-const BLOCK: usize = 64;
+pub const BLOCK: usize = 64;
 
 args!(SumArgs { from_at: u32, to_at: u32, rows: u32, width: u32, adding: u32 });
 
@@ -30,7 +34,7 @@ impl Terms {
         let width = self.width as u32;
         let args = SumArgs { from_at: self.at as u32, to_at: to_at as u32, rows, width, adding: adding.into() };
         let sums = Self { at: to_at, rows: self.rows.div_ceil(BLOCK), ..self };
-        q.dispatch(&shader!("sum").count("BLOCK", BLOCK), &args, &[], sums.rows * self.width)?;
+        q.dispatch(&shader!("sum").count("BLOCK", BLOCK).effort(BLOCK), &args, &[], sums.rows * self.width)?;
         Ok(sums)
     }
 
@@ -46,15 +50,42 @@ impl Terms {
         self.reduced_to(q, BLOCK)?.level(q, at, adding).map(drop)
     }
 
-    pub fn add_to(self, q: &mut Queue, totals: &mut [f64]) -> Result<()> {
+    /// Has the sums added to a total, from its place `first` on, when the host next waits.
+    pub fn add_to(self, q: &mut Queue, total: &Total, first: usize) -> Result<()> {
+        if self.width == 0 {
+            return Ok(());
+        }
         let at = self.reduced_to(q, 1)?.at;
-        q.results(at..at + self.width, |sums| add(totals, sums))
+        let total = total.0.clone();
+        let work = q.reserve(Slot::Work, 0)?;
+        q.request(&work, at..at + self.width, move |sums| {
+            lock(&total)[first..].iter_mut().zip(widen(sums)).for_each(|(total, sum)| *total += sum);
+        })
     }
 }
 
-/// Adds rows of partial sums that were read back.
-pub fn add(totals: &mut [f64], rows: &[u32]) {
-    for row in rows.chunks(totals.len().max(1)) {
-        totals.iter_mut().zip(widen(row)).for_each(|(total, term)| *total += term);
+/// Numbers on the host, to which partial sums are added as they are read back.
+pub struct Total(Arc<Mutex<Vec<f64>>>);
+
+impl Total {
+    pub fn zeros(length: usize) -> Self {
+        Self(Arc::new(Mutex::new(vec![0.0; length])))
+    }
+
+    fn take(&self) -> Vec<f64> {
+        std::mem::take(&mut lock(&self.0))
+    }
+
+    /// What `finish` makes of the numbers, once every sum is in.
+    pub fn pending(self, q: &mut Queue, finish: fn(Vec<f64>) -> Vec<f64>) -> Pending<Vec<f64>> {
+        let pending = Pending::new();
+        let promised = pending.clone();
+        q.after_requests(move || promised.fill(finish(self.take())));
+        pending
+    }
+
+    pub fn wait(self, q: &mut Queue) -> Result<Vec<f64>> {
+        q.finish()?;
+        Ok(self.take())
     }
 }

@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 use wgpu::{Backends, Features};
 
 use super::device::{self, Device};
+pub use super::fault::Fault;
 use super::{Gpu, Tuning};
 use crate::error::{Error, Result};
 use crate::model::Model;
@@ -14,9 +15,7 @@ use crate::model::Model;
 pub struct Log {
     /// Each source, with the names and offsets of the host's arguments.
     pub shaders: Vec<(String, &'static [(&'static str, usize)])>,
-    /// Of buffers and bind groups.
-    pub creations: usize,
-    pub submissions: usize,
+    pub allocations: usize,
 }
 
 /// A way to set the backend up.
@@ -35,11 +34,11 @@ pub enum Setup {
 }
 
 /// A device with no optional feature, and default limits on buffers and workgroups.
-fn plain(backends: Backends) -> Result<Arc<Device>> {
+fn plain(backends: Backends, fault: Option<Fault>) -> Result<Arc<Device>> {
     let adapters = device::adapters(backends);
     let adapter = device::choose(&adapters)?;
     let limits = wgpu::Limits::default().or_worse_values_from(&adapter.limits());
-    Device::open(adapter, Features::empty(), limits).map(Arc::new)
+    Device::open(adapter, Features::empty(), limits, fault)
 }
 
 impl Setup {
@@ -47,9 +46,10 @@ impl Setup {
         type Kept = OnceLock<Result<Arc<Device>, String>>;
         static PLAIN: Kept = OnceLock::new();
         static GL: Kept = OnceLock::new();
-        let kept = |kept: &Kept, backends| kept.get_or_init(|| plain(backends).map_err(|e| e.to_string())).clone();
+        let kept =
+            |kept: &Kept, backends| kept.get_or_init(|| plain(backends, None).map_err(|e| e.to_string())).clone();
         let device = match self {
-            Self::Usual | Self::Sharded | Self::Hardware => Device::shared(true)?,
+            Self::Usual | Self::Sharded | Self::Hardware => Device::shared(true)?.unwrap(),
             Self::Plain => kept(&PLAIN, device::drivers()).map_err(Error::Device)?,
             Self::Gl => kept(&GL, Backends::GL).map_err(Error::Device)?,
         };
@@ -62,10 +62,14 @@ impl Setup {
     }
 }
 
+pub fn self_test(gpu: &mut Gpu) -> Result<()> {
+    super::self_test::run(&mut gpu.queue)
+}
+
 impl Gpu {
     /// On a device that no other test shares.
-    pub fn alone(model: &Arc<Model>) -> Result<Self> {
-        let device = plain(device::drivers())?;
+    pub fn alone(model: &Arc<Model>, fault: Option<Fault>) -> Result<Self> {
+        let device = plain(device::drivers(), fault)?;
         Self::on(device.clone(), device.tuning(), model.clone())
     }
 
@@ -77,7 +81,7 @@ impl Gpu {
         self.queue.log.clone()
     }
 
-    pub fn bytes_allocated(&self) -> u64 {
-        self.queue.bytes_allocated
+    pub fn bytes_held(&self) -> u64 {
+        self.queue.bytes_held()
     }
 }

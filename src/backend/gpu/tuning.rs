@@ -19,6 +19,8 @@ pub struct Tuning {
     pub software: bool,
     /// The lanes that every subgroup has; 1 without subgroups.
     pub subgroup: usize,
+    /// The most words of workgroup memory.
+    pub workgroup_memory: usize,
     /// The most words in a buffer.
     pub binding: usize,
     /// The most words in a shard.
@@ -33,7 +35,13 @@ impl Tuning {
         // Shaders index by signed 32-bit numbers, and some drivers by signed 32-bit byte offsets.
         let bytes = limits.max_storage_buffer_binding_size.min(limits.max_buffer_size).min(1 << 30);
         let binding = bytes as usize / 4;
-        Self { software, subgroup: subgroup.max(1), binding, shard: binding, window: 1 << 23 }
+        let workgroup_memory = limits.max_compute_workgroup_storage_size as usize / 4;
+        Self { software, subgroup: subgroup.max(1), workgroup_memory, binding, shard: binding, window: 1 << 23 }
+    }
+
+    /// The threads of a workgroup that is one subgroup, whose barriers cost next to nothing.
+    pub fn one_subgroup(&self) -> usize {
+        if self.subgroup > 1 { self.subgroup } else { 32 }
     }
 
     /// The threads that keep the device busy.

@@ -9,8 +9,11 @@ use std::ops::Range;
 
 use wgpu::Buffer;
 
+use super::array;
 use super::matrix::Matrix;
 use super::queue::{Queue, Slot};
+use crate::backend::Vector;
+use crate::backend::grid::{Grid, Halo, Partition};
 use crate::error::Result;
 use crate::model::Model;
 
@@ -66,13 +69,19 @@ impl<'a> Window<'a> {
         Self { model, own, origin, span, first_rows }
     }
 
+    pub fn whole(model: &'a Model) -> Self {
+        Self::new(model, 0..model.sites, Reach::default())
+    }
+
     /// Windows of about `positions` that between them own every site once. None is all halo.
     pub fn cover(model: &'a Model, positions: usize, reach: Reach) -> Vec<Self> {
         let sites = model.sites;
         let halos = reach.total();
         let count = sites.div_ceil(positions.saturating_sub(halos).max(1)).min(sites / (halos + 1));
         let count = if sites <= positions { 1 } else { count.max(1) };
-        (0..count).map(|n| Self::new(model, n * sites / count..(n + 1) * sites / count, reach)).collect()
+        let partition = Partition::new(Grid::of(model), [(count, Halo { before: reach.left, after: reach.right })]);
+        let pieces = (0..partition.pieces()).map(|n| partition.piece(n));
+        pieces.map(|[span, ..]| Self::new(model, span.own, reach)).collect()
     }
 
     pub fn rows(&self) -> usize {
@@ -117,9 +126,11 @@ impl<'a> Window<'a> {
         runs
     }
 
-    /// Its part of an array with a number for each row of the state.
-    pub fn of<'b>(&self, state: &'b [f64]) -> impl Iterator<Item = &'b f64> + use<'b> {
-        self.runs(0..self.span, true).into_iter().flat_map(|(rows, _)| &state[rows])
+    /// Copies its part of a vector with a number for each row of the state, to word `at` of a buffer.
+    pub fn gather(&self, q: &mut Queue, vector: &Vector, to: &Buffer, at: usize) -> Result<()> {
+        self.runs(0..self.span, true)
+            .into_iter()
+            .try_for_each(|(rows, row)| array::gather(q, vector, rows, to, at + row))
     }
 
     /// Its rows of `x`. That is the matrix itself if the window is all of it.
@@ -187,14 +198,14 @@ pub fn update(
             let end_before = words(field * reach.total(), reach.left);
             let first_start = words(field * reach.total() + reach.left, reach.right);
             if n == 0 {
-                q.copy(&loaded, words(row + own.start, reach.right), &halos, first_start.start);
+                q.copy(&loaded, words(row + own.start, reach.right), &halos, first_start.start)?;
             } else {
-                q.copy(&halos, end_before.clone(), &loaded, row * x.columns);
+                q.copy(&halos, end_before.clone(), &loaded, row * x.columns)?;
             }
             if window.is_last() {
-                q.copy(&halos, first_start, &loaded, (row + own.end) * x.columns);
+                q.copy(&halos, first_start, &loaded, (row + own.end) * x.columns)?;
             } else {
-                q.copy(&loaded, words(row + own.end - reach.left, reach.left), &halos, end_before.start);
+                q.copy(&loaded, words(row + own.end - reach.left, reach.left), &halos, end_before.start)?;
             }
         }
         let changed = change(q, window, loaded)?;

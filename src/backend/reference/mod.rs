@@ -28,7 +28,7 @@ use crate::model::Model;
 use crate::model::program::Leaf;
 pub use evidence::Innovations;
 pub use linearise::linearise;
-pub use map::{download, map};
+pub use map::download;
 
 /// A row-major matrix; `x[row]` is a row.
 #[derive(Clone, Default)]

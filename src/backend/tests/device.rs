@@ -6,8 +6,12 @@ use std::path::Path;
 use naga::back::{hlsl, msl, spv};
 
 use super::*;
+use crate::backend::formula::{Formula, Map, Operand, Outputs as Terms};
 use crate::backend::gpu::Gpu;
-use crate::backend::kernels::{Affine, Diffusion, Draw, Mix, Observed, Propagate, PseudoStep, Scheme, Weigh};
+use crate::backend::gpu::tests::Fault;
+use crate::backend::kernels::{
+    Affine, Diffusion, Draw, Linearise, Mix, Observed, Propagate, PseudoStep, Scheme, Weigh,
+};
 use crate::backend::sweep::{Lags, Sweep};
 use crate::error::Error;
 use crate::model::Steps;
@@ -63,7 +67,13 @@ fn cycle(b: &mut dyn Backend, model: &Model, [x, z, denoised]: [Buffer; 3], n: u
     let readings = readings(model, 0.9, 0.5, |channel, site| (site + channel) % 4 == 0);
     let observed = Observed { readings: &readings, time: 0.05, inputs: &[] };
     let swept = b.sweep(x, &Sweep { observed, members: MEMBERS, parameters: &parameters, taper: &[1.0, 0.7, 0.3] })?;
-    let variance = b.moments(x, MEMBERS, &[])?.variance;
+    let moments = b.moments(x, MEMBERS, &[])?;
+    let variance = moments.variance;
+    let linearised =
+        b.linearise(&Linearise { observed, mean: &moments.mean, variance: &variance, parameters: &parameters })?;
+    let formula = &Formula::new(|[variance]| Terms { stored: vec![variance.sqrt()], summed: vec![variance] });
+    let mapped = b.map(&Map { formula, segments: &[model.rows()], operands: &[Operand::Each(&variance)] })?;
+    let picked = b.download(&mapped.vectors[0], Some(&[2, 0]))?;
 
     let steps = [PseudoStep { alpha: 0.5, beta2: 0.5, keep: 0.8, pull: 0.1, noise: 0.1, likelihood: 0.1 }; 5];
     let diffusion = Diffusion {
@@ -85,7 +95,9 @@ fn cycle(b: &mut dyn Backend, model: &Model, [x, z, denoised]: [Buffer; 3], n: u
         ("misfits", misfits),
         ("lags", b.wait(lags)?),
         ("gram", b.wait(swept.gram)?),
-        ("variance", b.fetch(&variance)?),
+        ("the sum of the variances", b.wait(mapped.sums)?),
+        ("two sds", b.wait(picked)?),
+        ("log densities", vec![b.wait(swept.evidence.totals)?.log_density(), b.wait(linearised.totals)?.log_density()]),
     ])
 }
 
@@ -137,24 +149,77 @@ fn shards_change_no_bit_of_the_ensemble() {
 }
 
 #[test]
-fn a_steady_cycle_creates_nothing_and_reads_back_no_ensemble() {
-    let model = models::ring(1500);
+fn steady_cycles_allocate_nothing_and_read_back_only_sums() {
+    let model = models::ring(10_000);
     let Some(mut b) = gpu(Setup::Usual, &model) else { return };
     let buffers = buffers(&mut b, &model, Precision::F32).unwrap();
     (1..=2).for_each(|n| drop(cycle(&mut b, &model, buffers, n).unwrap()));
     let before = b.log();
-    let read_before = b.info().bytes_read_back;
+    let start = b.traffic();
     cycle(&mut b, &model, buffers, 3).unwrap();
     let after = b.log();
-    let read = b.info().bytes_read_back - read_before;
-    assert_eq!((after.creations, after.shaders.len()), (before.creations, before.shaders.len()));
-    // One for each result: the misfits, the lags, the sweep's two rounds and the moments.
-    assert_eq!(after.submissions - before.submissions, 5);
-    // Two numbers for each row and each reading, and a few sums.
-    assert!((4 * 2 * (1500 + 750)..4 * 2 * (1500 + 900)).contains(&read), "{read} bytes");
+    let traffic = b.traffic() - start;
+    assert_eq!((after.allocations, after.shaders.len()), (before.allocations, before.shaders.len()));
+    // One for the misfits, and one for all the rest.
+    assert_eq!(traffic.waits, 2);
+    assert!(traffic.bytes_read_back < 400, "{traffic:?}");
 
+    let start = b.traffic();
     b.read(buffers[0], 3..10).unwrap();
-    assert_eq!(b.info().bytes_read_back - read_before - read, 4 * 7 * COLUMNS as u64);
+    let tally = 4;
+    assert_eq!((b.traffic() - start).bytes_read_back, 4 * 7 * COLUMNS as u64 + tally);
+}
+
+#[test]
+fn long_work_is_cut_into_submissions_without_a_wait() {
+    let model = models::counter(None);
+    let Some(mut b) = gpu(Setup::Usual, &model) else { return };
+    let x = b.allocate(1, 1, Precision::F32).unwrap();
+    let steps = Steps { start: 0.0, dt: 0.01, count: 1_000_000 };
+    b.propagate(x, &Propagate { steps, parameters: &[], inputs: &[], noisy_columns: 0, key: key(1) }).unwrap();
+    let traffic = b.traffic();
+    assert!(traffic.submissions >= 3 && traffic.waits == 0, "{traffic:?}");
+    assert_eq!(b.read(x, 0..1).unwrap(), [1e6]);
+}
+
+/// Whichever submission is dropped, with or without a read-back in it, no wrong result comes out.
+#[test]
+fn dropped_work_is_an_error() {
+    let model = models::counter(None);
+    let count = |fault| {
+        let mut b = Gpu::alone(&model, fault)?;
+        let x = filled(&mut b, 1, Precision::F32, &[5.0])?;
+        let steps = Steps { start: 0.0, dt: 0.01, count: 400_000 };
+        b.propagate(x, &Propagate { steps, parameters: &[], inputs: &[], noisy_columns: 0, key: key(1) })?;
+        Ok((b.read(x, 0..1)?, b.traffic().submissions))
+    };
+    let Some((counted, submissions)) = unless_missing(count(None)) else { return };
+    assert!(counted == [400_005.0] && submissions > 2, "{counted:?} in {submissions} submissions");
+    // The self-test makes the first two.
+    for submission in [1, 2, 3, 4, 2 + submissions] {
+        let outcome = count(Some(Fault::Drop(submission)));
+        assert!(matches!(&outcome, Err(Error::Device(text)) if text.contains("dropped")), "{submission}: {outcome:?}");
+    }
+}
+
+#[test]
+fn sines_are_right_far_from_0() {
+    let model = models::model(
+        "next s = sin(s)\nnext c = cos(c)\nnext u = tan(u)",
+        "",
+        &[("s", ""), ("c", ""), ("u", "")],
+        &[],
+        &["s"],
+    );
+    let angles: Vec<f64> = (-500..500).map(|n| f64::from(n as f32 * 17.31)).collect();
+    let Some(mut b) = gpu(Setup::Usual, &model) else { return };
+    let x = filled(&mut b, angles.len(), Precision::F32, &angles.repeat(3)).unwrap();
+    let steps = Steps { start: 0.0, dt: 0.01, count: 1 };
+    b.propagate(x, &Propagate { steps, parameters: &[], inputs: &[], noisy_columns: 0, key: key(1) }).unwrap();
+    let expected = [f64::sin, f64::cos, f64::tan].into_iter().flat_map(|f| angles.iter().map(move |&angle| f(angle)));
+    for (got, expected) in b.read(x, 0..3).unwrap().into_iter().zip(expected) {
+        assert!((got - expected).abs() < 3e-7 * (1.0 + expected * expected), "{got} is not {expected}");
+    }
 }
 
 #[test]
@@ -166,7 +231,7 @@ fn half_precision_halves_the_memory() {
         let steps = Steps { start: 0.0, dt: 0.01, count: 1 };
         b.propagate(x, &Propagate { steps, parameters: &[8.0; 40], inputs: &[], noisy_columns: 0, key: key(1) })
             .unwrap();
-        Some(b.bytes_allocated() as f64)
+        Some(b.bytes_held() as f64)
     };
     let Some(bytes) = peak(Precision::F16) else { return };
     let single = (4 * 40 * model.rows()) as f64;
@@ -176,12 +241,11 @@ fn half_precision_halves_the_memory() {
 #[test]
 fn a_lost_device_is_an_error() {
     let model = models::ring(5);
-    let Some(mut b) = unless_missing(Gpu::alone(&model)) else { return };
+    let Some(mut b) = unless_missing(Gpu::alone(&model, None)) else { return };
     let x = ensemble(&mut b, 5, 3, 0.0, 1.0).unwrap();
     b.read(x, 0..5).unwrap();
     b.lose_device();
-    for error in [b.read(x, 0..5).map(drop), b.moments(x, 3, &[]).map(drop), b.allocate(5, 3, Precision::F32).map(drop)]
-    {
+    for error in [b.read(x, 0..5).map(drop), b.finish(), b.allocate(5, 3, Precision::F32).map(drop)] {
         assert!(matches!(&error, Err(Error::Device(text)) if text.contains("--backend cpu")), "{error:?}");
     }
 }
@@ -234,9 +298,14 @@ fn every_shader_translates_to_spirv_msl_and_hlsl() {
         }
         shaders.extend(b.log().shaders);
     }
-    let Some(mut b) = gpu(Setup::Usual, &models::ring(5)) else { return };
+    let random = models::model("next n = poisson(n)", "", &[("n", "")], &[], &["n"]);
+    let Some(mut b) = gpu(Setup::Usual, &random) else { return };
+    let x = ensemble(&mut b, 1, 3, 5.0, 0.0).unwrap();
+    let steps = Steps { start: 0.0, dt: 0.01, count: 1 };
+    b.propagate(x, &Propagate { steps, parameters: &[], inputs: &[], noisy_columns: 3, key: key(1) }).unwrap();
     let peak = b.peak().unwrap();
     assert!(peak.flops.is_normal() && peak.bytes.is_normal(), "{peak:?}");
+    crate::backend::gpu::tests::self_test(&mut b).unwrap();
     shaders.extend(b.log().shaders);
 
     shaders.iter().for_each(|(source, host)| translate(source, host));

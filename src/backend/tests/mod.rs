@@ -78,8 +78,11 @@ fn open(kind: BackendKind, model: &Arc<Model>) -> Result<Box<dyn Backend>> {
 #[cfg(feature = "gpu")]
 fn unless_missing<T>(opened: Result<T>) -> Option<T> {
     let report = |error: &crate::Error| {
+        assert!(error.to_string().contains("no GPU adapter"), "{error}");
         assert!(std::env::var("CI").as_deref() != Ok("true"), "CI needs an adapter: {error}");
-        eprintln!("skipped: {error}");
+        // Straight to standard error, past the harness, which hides what a passing test prints.
+        let test = std::thread::current().name().unwrap_or_default().to_owned();
+        std::io::Write::write_all(&mut std::io::stderr(), format!("SKIPPED {test}: {error}\n").as_bytes()).unwrap();
     };
     opened.inspect_err(report).ok()
 }

@@ -1,17 +1,13 @@
-//! The channels' operators as WGSL, and readings in the form of `shaders/shared/readings.wgsl`.
+//! The channels' operators as WGSL.
 //!
 //! A shader that uses them declares `state(reading, tap, column)`, `parameter(p, column)` and `args.given`.
 
 use super::{Leaves, Split, joined};
-use crate::backend::gpu::shader::NONE;
-use crate::backend::gpu::window::Window;
 use crate::backend::kernels::Observed;
 use crate::model::program::{NodeId, Program};
-use crate::model::{Channel, Model, Reading};
+use crate::model::{Channel, Model};
 
 pub struct Operators {
-    /// The words of a reading.
-    pub words: usize,
     /// The farthest that an operator reads from its site.
     pub reach: usize,
     /// `predicted(reading, column)`: the operator's value.
@@ -110,7 +106,6 @@ impl Operators {
         let tests = joined(tests.map(|(n, _)| format!(" | (channel == {n}u)")), "");
         let reaches = model.channels.iter().flat_map(|c| &c.taps).map(|tap| tap.offset.unsigned_abs() as usize);
         Self {
-            words: 4 + model.channels.iter().map(|c| c.taps.len()).fold(1, usize::max),
             reach: reaches.max().unwrap_or(0),
             predicted: predicted.text(model, &splits),
             gradient: gradient.text(model, &splits),
@@ -127,29 +122,5 @@ impl Operators {
             split.give(program, observed.time, observed.inputs, &mut given);
         }
         given
-    }
-
-    /// Readings, with the rows of their taps in a window.
-    pub fn records<'a>(
-        &self,
-        model: &Model,
-        window: &Window,
-        readings: impl IntoIterator<Item = &'a Reading>,
-    ) -> Vec<u32> {
-        let mut words = Vec::new();
-        for reading in readings {
-            let end = words.len() + self.words;
-            words.extend([
-                reading.channel,
-                reading.site,
-                (reading.value as f32).to_bits(),
-                (reading.sd as f32).to_bits(),
-            ]);
-            words.extend(model.channels[reading.channel as usize].taps.iter().map(|&tap| {
-                model.row(tap, reading.site as usize).map_or(NONE, |row| window.row(tap.variable as usize, row) as u32)
-            }));
-            words.resize(end, NONE);
-        }
-        words
     }
 }

@@ -1,0 +1,14 @@
+// Copies chosen values of `a` to `work`. A thread takes one.
+
+struct Args {
+    picks: u32,
+    count: u32,
+}
+
+@compute @workgroup_size(GROUP)
+fn main(id: Invocation) {
+    let n = thread_number(id);
+    if n < args.count {
+        work[n] = a[data[args.picks + n]];
+    }
+}

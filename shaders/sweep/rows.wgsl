@@ -1,0 +1,77 @@
+// What the two forms of the sweep share: their arguments, and which rows a reading moves.
+
+struct Args {
+    sites: i32,
+    // The site at position 0 of the window `a`.
+    origin: i32,
+    // The farthest that a reading moves a row, and the farthest that it moves or reads one.
+    reach: i32,
+    halo: i32,
+    taper: u32,
+    first_rows: u32,
+    // How many rows a reading moves.
+    rows: u32,
+    // Unless NONE, the rows follow one another in `a` from here, and have no taper.
+    everywhere_at: u32,
+    // In `lists`, three words a run: see `Run`.
+    runs: u32,
+    run_count: u32,
+    parameters: u32,
+    given: u32,
+    // All the readings of the set. `b` gets their innovations, then their scales, then their gains.
+    count: u32,
+    // In `work`, which starts with a row of PROBES residuals for each reading of the runs.
+    effects_at: u32,
+}
+
+const COLUMNS = MEMBERS + PROBES;
+
+struct Run {
+    // Its first reading, and the one after its last.
+    first: u32,
+    end: u32,
+    // Its first row of residuals.
+    residuals: u32,
+}
+
+fn nth_run(n: u32) -> Run {
+    let at = args.runs + 3u * n;
+    return Run(lists[at], lists[at + 1u], lists[at + 2u]);
+}
+
+fn parameter(p: u32, column: u32) -> f32 {
+    return number(args.parameters + p * COLUMNS + column);
+}
+
+// A row's number when the sites are counted from `origin`, which may be negative.
+fn counted_from(origin: i32, row: u32) -> u32 {
+    if row < SCALARS {
+        return row;
+    }
+    let site = (row - SCALARS) / ROWS_OF_SITE;
+    return row + (wrapped(i32(site) - origin, args.sites) - site) * FIELDS;
+}
+
+// Where a row starts in `a`.
+fn stored_at(row: u32) -> u32 {
+    return window_row(row, args.first_rows, args.origin, args.sites) * COLUMNS;
+}
+
+struct Neighbour {
+    row: u32,
+    taper: f32,
+    exists: bool,
+}
+
+// The nth row that a reading moves. Scalars are near everything.
+fn neighbour(reading: Reading, n: u32) -> Neighbour {
+    if n < SCALARS {
+        return Neighbour(n, 1.0, true);
+    }
+    let step = (n - SCALARS) / ROWS_OF_SITE;
+    let offset = i32(step) - args.reach;
+    let site = i32(reading.site) + offset;
+    let exists = (n < args.rows) & (PERIODIC | (u32(site) < u32(args.sites)));
+    let taper = number(args.taper + u32(min(abs(offset), args.reach)));
+    return Neighbour(n + (wrapped(site, args.sites) - step) * FIELDS, taper, exists);
+}

@@ -1,0 +1,60 @@
+// The local score analysis of readings whose rows do not fit in workgroup memory. A run is one
+// reading, and has two dispatches: one finds its effects, and one (REGRESS) hands them on to the
+// rows nearby. No thread reads what another writes in the same dispatch.
+
+// Where in `work` the run's increments are. Its regressors follow them.
+var<private> effects_at: u32;
+
+fn state(reading: Reading, tap: u32, column: u32) -> f32 {
+    let row = tap_row(reading, tap);
+    if row == NONE {
+        return 0.0;
+    }
+    return a[stored_at(row) + column];
+}
+
+fn keep_effect(column: u32, effect: Effect) {
+    work[effects_at + column] = effect.increment;
+    work[effects_at + COLUMNS + column] = effect.regressor;
+}
+
+// x ← x + taper · (x · regressors) · increments, for the nth row x that the reading moves.
+fn regress(me: Seat, reading: Reading, n: u32) {
+    var near = Neighbour(n, 1.0, true);
+    var at = args.everywhere_at + n * COLUMNS;
+    if args.everywhere_at == NONE {
+        near = neighbour(reading, n);
+        at = stored_at(near.row);
+    }
+    let columns = select(0u, COLUMNS, me.busy && near.exists);
+    // The regressors sum to 0, so any member serves as the mean. The lane that owns it passes it on.
+    var first = 0.0;
+    if me.lane == 0u && columns > 0u {
+        first = a[at];
+    }
+    first = team_sum(first);
+    var product = 0.0;
+    for (var j = me.lane; j < min(columns, MEMBERS); j += TEAM) {
+        product += (a[at + j] - first) * work[effects_at + COLUMNS + j];
+    }
+    let slope = near.taper * team_sum(product);
+    for (var j = me.lane; j < columns; j += TEAM) {
+        a[at + j] += slope * work[effects_at + j];
+    }
+}
+
+@compute @workgroup_size(GROUP)
+fn main(id: Invocation) {
+    let me = seat(id, args.run_count * args.rows);
+    let n = select(group_number(id), me.job / args.rows, REGRESS);
+    if !REGRESS && n >= args.run_count {
+        return;
+    }
+    let run = nth_run(n);
+    effects_at = args.effects_at + 2u * n * COLUMNS;
+    if REGRESS {
+        regress(me, nth_reading(run.first), me.job % args.rows);
+    } else {
+        assimilate(run, run.first, nth_reading(run.first));
+    }
+}

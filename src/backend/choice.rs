@@ -1,0 +1,52 @@
+//! Opens the backend that was asked for, or the one that suits the problem.
+
+use super::cpu::Cpu;
+#[cfg(feature = "gpu")]
+use super::gpu::Gpu;
+use super::reference::Reference;
+use super::{Backend, BackendKind, Request};
+use crate::error::{Error, Result};
+
+/// The values that can be worked on at once from which `Auto` looks for a GPU. With fewer, a cycle
+/// on the CPU is over in the time of a few round trips to a device.
+#[cfg(feature = "gpu")]
+pub const GPU_ELEMENTS: usize = 1_000_000;
+
+pub struct Chosen {
+    pub backend: Box<dyn Backend>,
+    /// Why `Auto` passed over a GPU.
+    pub notice: Option<String>,
+}
+
+impl Chosen {
+    fn plainly(backend: impl Backend + 'static) -> Self {
+        Self { backend: Box::new(backend), notice: None }
+    }
+}
+
+pub fn choose(request: &Request) -> Result<Chosen> {
+    let cpu = || Cpu::new(request.model.clone(), request.threads).map(Chosen::plainly);
+    match request.kind {
+        BackendKind::Reference => Ok(Chosen::plainly(Reference::new(request.model.clone()))),
+        #[cfg(feature = "gpu")]
+        BackendKind::Gpu => Gpu::open(request).map(Chosen::plainly),
+        #[cfg(not(feature = "gpu"))]
+        BackendKind::Gpu => Err(Error::Device("this build has no `gpu` feature; use `--backend cpu`".into())),
+        #[cfg(feature = "gpu")]
+        BackendKind::Auto if request.elements >= GPU_ELEMENTS => match Gpu::on_hardware(request) {
+            Ok(Some(gpu)) => Ok(Chosen::plainly(gpu)),
+            Ok(None) => cpu(),
+            Err(Error::Device(cause)) => Ok(Chosen {
+                notice: Some(format!("`--backend auto` runs on the CPU in place of the GPU: {cause}")),
+                ..cpu()?
+            }),
+            Err(other) => Err(other),
+        },
+        BackendKind::Auto | BackendKind::Cpu => cpu(),
+    }
+}
+
+/// [`choose`], without the notice.
+pub fn open(request: &Request) -> Result<Box<dyn Backend>> {
+    choose(request).map(|chosen| chosen.backend)
+}

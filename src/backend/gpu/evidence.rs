@@ -1,0 +1,127 @@
+//! Sums the readings' innovations on the device, over all and by blocks.
+
+use super::array::{Array, arrays};
+use super::bounded_loop;
+use super::queue::{Queue, Slot, widen};
+use super::readings::cached;
+use super::shader::{args, shader};
+use super::sum::Terms;
+use crate::backend::evidence::{CAP, Evidence, LISTED, Misses, OUTLIER, Sums, Totals, block_of, blocks};
+use crate::backend::{Pending, ReadingSet, Vector};
+use crate::error::Result;
+use crate::model::{Anchor, Model};
+
+/// The sums of `shaders/evidence/totals.wgsl`, and the readings that one of its threads takes.
+const SUMS: usize = 9;
+const READINGS_OF_THREAD: usize = 16;
+
+args!(NearArgs { count: u32, blocks: u32, wraps: u32 });
+args!(TotalsArgs { count: u32, threads: u32 });
+
+/// Each reading's z, then each one's scale, then each one's gain.
+pub struct Innovations {
+    pub array: Array,
+    count: usize,
+}
+
+/// Which readings lie in which block of sites.
+struct Blocks {
+    starts: Array,
+    /// The most readings in one.
+    fullest: usize,
+}
+
+impl Blocks {
+    fn new(q: &mut Queue, model: &Model, set: &ReadingSet) -> Result<Self> {
+        let count = blocks(model);
+        let mut starts = vec![0; count + 1];
+        for reading in set.iter() {
+            let is_nowhere = count > 1 && model.channels[reading.channel as usize].anchor == Anchor::Nowhere;
+            starts[if is_nowhere { 0 } else { 1 + block_of(reading.site as usize, count) }] += 1;
+        }
+        let fullest = starts[1..].iter().copied().max().unwrap_or(0) as usize;
+        (1..=count).for_each(|block| starts[block] += starts[block - 1]);
+        Ok(Self { starts: Array::of(q, &starts)?, fullest })
+    }
+}
+
+impl Innovations {
+    pub fn new(q: &mut Queue, count: usize) -> Result<Self> {
+        Ok(Self { array: Array::new(q, 3 * count)?, count })
+    }
+
+    pub fn evidence(&self, q: &mut Queue, model: &Model, set: &ReadingSet) -> Result<Evidence> {
+        Ok(Evidence { near: self.near(q, model, set)?, totals: self.totals(q)? })
+    }
+
+    fn near(&self, q: &mut Queue, model: &Model, set: &ReadingSet) -> Result<Sums<Vector>> {
+        let blocks = blocks(model);
+        let layout = cached(q, set, (), |q| Blocks::new(q, model, set))?;
+        let team = q.tuning.team(layout.fullest, 3);
+        let iterations = 3 * layout.fullest.div_ceil(team);
+        bounded_loop(iterations, "readings at one place")?;
+        let shader = shader!("evidence/terms", "evidence/near").number("CAP", CAP).team(team).effort(iterations);
+        let wraps = model.is_periodic() && blocks > 2;
+        let args = NearArgs { count: self.count as u32, blocks: blocks as u32, wraps: wraps.into() };
+        let work = q.reserve(Slot::Work, 6 * blocks)?;
+        q.dispatch(&shader, &args, &[&self.array.buffer, &q.unused[1].clone(), &layout.starts.buffer], blocks)?;
+
+        let sums: [Array; 6] = arrays(q, blocks)?;
+        for (n, sum) in sums.iter().enumerate() {
+            q.copy(&work, n * blocks..(n + 1) * blocks, &sum.buffer, 0)?;
+        }
+        let [count, excess, whole_excess, gain, score, information] = sums.map(|sum| sum.into_vector(q, blocks));
+        Ok(Sums {
+            count: count?,
+            excess: excess?,
+            whole_excess: whole_excess?,
+            gain: gain?,
+            score: score?,
+            information: information?,
+        })
+    }
+
+    pub fn totals(&self, q: &mut Queue) -> Result<Pending<Totals>> {
+        let count = self.count;
+        let listed = if count <= LISTED { count } else { 0 };
+        // What the host reads back, in `work`: the farthest outlier, the sums, and the innovations.
+        let length = 2 + SUMS + listed;
+        let terms = Terms { at: 0, rows: count.div_ceil(READINGS_OF_THREAD).max(1), width: SUMS };
+        let at = terms.end();
+        let work = q.reserve(Slot::Work, at + length)?;
+        let farthest = Array::of(q, &[0, 0])?;
+
+        let shader = shader!("shared/math", "evidence/terms", "evidence/totals").count("SUMS", SUMS);
+        let shader = shader.number("CAP", CAP).number("OUTLIER", OUTLIER.into());
+        let args = TotalsArgs { count: count as u32, threads: terms.rows as u32 };
+        for locate in [false, true] {
+            q.dispatch(
+                &shader.clone().flag("LOCATE", locate),
+                &args,
+                &[&self.array.buffer, &farthest.buffer],
+                terms.rows,
+            )?;
+        }
+        terms.sum_on_device(q, at + 2, false)?;
+        q.copy(&farthest.buffer, 0..2, &work, at)?;
+        q.copy(&self.array.buffer, 0..listed, &work, at + 2 + SUMS)?;
+
+        let pending = Pending::new();
+        let promised = pending.clone();
+        q.request(&work, at..at + length, move |words| promised.fill(unpacked(words, count)))?;
+        Ok(pending)
+    }
+}
+
+fn unpacked(words: &[u32], count: usize) -> Totals {
+    let farthest = words[1].checked_sub(1).map(|n| (n as usize, f32::from_bits(words[0])));
+    let mut sums = widen(&words[2..]);
+    let [excess, whole_excess, gain, score, information, log_scales, sum, squares, outliers] =
+        std::array::from_fn::<_, SUMS, _>(|_| sums.next().unwrap_or(f64::NAN));
+    Totals {
+        sums: Sums { count: count as f64, excess, whole_excess, gain, score, information },
+        log_scales,
+        misses: Misses { count, sum, squares, outliers: outliers as usize, farthest },
+        innovations: bytemuck::cast_slice(&words[2 + SUMS..]).to_vec(),
+    }
+}

@@ -1,0 +1,132 @@
+//! A formula for each element of some vectors. Their parts pass through `work`, so that a formula
+//! may have more operands than a shader has bindings.
+
+use std::fmt::Write;
+use std::ops::Range;
+
+use super::array::{Array, gather};
+use super::matrix::cut;
+use super::queue::{Queue, Slot};
+use super::shader::{Shader, args, shader};
+use super::sum::{Terms, Total};
+use crate::backend::evidence::{BLOCK, block_of};
+use crate::backend::formula::{Map, Mapped, Node, Operand, Operation};
+use crate::error::Result;
+
+args!(MapArgs { first_site: u32, count: u32, numbers: u32, terms_at: u32 });
+
+/// Some consecutive elements of one segment.
+struct Piece {
+    segment: usize,
+    sites: Range<usize>,
+    elements: Range<usize>,
+}
+
+pub fn map(q: &mut Queue, map: &Map) -> Result<Mapped> {
+    let formula = map.formula;
+    let length = map.segments.iter().sum();
+    let results = formula.stored.iter().map(|_| Array::new(q, length)).collect::<Result<Vec<_>>>()?;
+    let sums = Total::zeros(map.segments.len() * formula.summed.len());
+    let shader = shader!("map").count("BLOCK", BLOCK).with_own(evaluate(map));
+    let longest = (q.tuning.window / (map.operands.len() + results.len() + formula.summed.len()).max(1)).max(1);
+
+    let mut first = 0;
+    for (segment, &size) in map.segments.iter().enumerate() {
+        for sites in cut(0..size, longest) {
+            let piece = Piece { segment, elements: first + sites.start..first + sites.end, sites };
+            piece.run(q, map, &shader, &results, &sums)?;
+        }
+        first += size;
+    }
+    let vectors = results.into_iter().map(|array| array.into_vector(q, length)).collect::<Result<_>>()?;
+    Ok(Mapped { vectors, sums: sums.pending(q, |sums| sums) })
+}
+
+/// How many of some operands are vectors.
+fn vectors_among(operands: &[Operand]) -> usize {
+    operands.iter().filter(|operand| matches!(operand, Operand::Each(_) | Operand::ByBlock(_))).count()
+}
+
+impl Piece {
+    fn run(&self, q: &mut Queue, map: &Map, shader: &Shader, results: &[Array], sums: &Total) -> Result<()> {
+        let count = self.sites.len();
+        let results_at = vectors_among(map.operands) * count;
+        let terms = Terms { at: results_at + results.len() * count, rows: count, width: map.formula.summed.len() };
+        let work = q.reserve(Slot::Work, terms.end())?;
+
+        let bits = |value: f64| (value as f32).to_bits();
+        let mut numbers = Vec::new();
+        for (n, operand) in map.operands.iter().enumerate() {
+            let at = vectors_among(&map.operands[..n]) * count;
+            numbers.push(match *operand {
+                Operand::Each(vector) => gather(q, vector, self.elements.clone(), &work, at).map(|()| 0)?,
+                Operand::ByBlock(vector) => {
+                    let first = block_of(self.sites.start, vector.len());
+                    let last = block_of(self.sites.end - 1, vector.len());
+                    gather(q, vector, first..last + 1, &work, at)?;
+                    vector.len() as u32 - 1
+                }
+                Operand::BySegment(values) => bits(values[self.segment]),
+                Operand::Same(value) => bits(value),
+            });
+        }
+        let constant = |node: &Node| if let Node::Constant(value) = *node { Some(bits(value)) } else { None };
+        numbers.extend(map.formula.nodes.iter().filter_map(constant));
+        let [numbers] = q.stage([&numbers])?;
+        let first_site = self.sites.start as u32;
+        q.dispatch(
+            shader,
+            &MapArgs { first_site, count: count as u32, numbers, terms_at: terms.at as u32 },
+            &[],
+            count,
+        )?;
+
+        terms.add_to(q, sums, self.segment * terms.width)?;
+        for (n, result) in results.iter().enumerate() {
+            let at = results_at + n * count;
+            q.copy(&work, at..at + count, &result.buffer, self.elements.start)?;
+        }
+        Ok(())
+    }
+}
+
+/// The formula as the function that `shaders/map.wgsl` calls for element n.
+fn evaluate(map: &Map) -> String {
+    let formula = map.formula;
+    let mut text = "fn evaluate(n: u32) {\n".to_owned();
+    let mut numbers = map.operands.len();
+    for (id, &node) in formula.nodes.iter().enumerate() {
+        let value = match node {
+            Node::Operand(k) => {
+                let part = vectors_among(&map.operands[..k]);
+                match map.operands[k] {
+                    Operand::Each(_) => format!("work[part({part}u) + n]"),
+                    Operand::ByBlock(_) => format!("work[part({part}u) + block_of(n, data[args.numbers + {k}u])]"),
+                    Operand::BySegment(_) | Operand::Same(_) => format!("number(args.numbers + {k}u)"),
+                }
+            }
+            Node::Constant(_) => {
+                numbers += 1;
+                format!("number(args.numbers + {}u)", numbers - 1)
+            }
+            Node::Sqrt(a) => format!("sqrt(n{a})"),
+            Node::Select(test, a, b) => format!("select(n{b}, n{a}, n{test} > 0.0)"),
+            Node::Binary(operation, a, b) => match operation {
+                Operation::Add => format!("n{a} + n{b}"),
+                Operation::Subtract => format!("n{a} - n{b}"),
+                Operation::Multiply => format!("n{a} * n{b}"),
+                Operation::Divide => format!("n{a} / n{b}"),
+                Operation::Min => format!("min(n{a}, n{b})"),
+                Operation::Max => format!("max(n{a}, n{b})"),
+            },
+        };
+        let _ = writeln!(text, "    let n{id} = {value};");
+    }
+    for (k, id) in formula.stored.iter().enumerate() {
+        let _ = writeln!(text, "    work[part({}u) + n] = n{id};", vectors_among(map.operands) + k);
+    }
+    for (k, id) in formula.summed.iter().enumerate() {
+        let _ = writeln!(text, "    work[args.terms_at + n * {}u + {k}u] = n{id};", formula.summed.len());
+    }
+    text + "}\n"
+}

@@ -1,0 +1,77 @@
+//! A set of readings on the device, in the form of `shaders/shared/readings.wgsl`.
+
+use std::any::Any;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
+use std::sync::Arc;
+
+use super::array::Array;
+use super::queue::Queue;
+use super::shader::NONE;
+use super::window::{Window, fields};
+use crate::backend::ReadingSet;
+use crate::error::Result;
+use crate::model::{Model, Reading};
+
+/// The places are uploaded when they change, and the values once a cycle.
+pub struct Readings {
+    pub places: Arc<Array>,
+    pub values: Arc<Array>,
+    /// The constants of the shaders that read them.
+    pub constants: [(&'static str, usize); 3],
+}
+
+impl Readings {
+    pub fn of(q: &mut Queue, model: &Model, set: &ReadingSet) -> Result<Self> {
+        let words = 2 + model.channels.iter().map(|channel| channel.taps.len()).fold(1, usize::max);
+        let places = cached(q, set, "places", |q| Array::of(q, &places(model, set, words)))?;
+        let values = set.values().get(q.id, || {
+            let value = |reading: &Reading| [reading.value, reading.sd].map(|x| (x as f32).to_bits());
+            Array::of(q, set.iter().map(value).collect::<Vec<_>>().as_flattened())
+        })?;
+        let fields = fields(model);
+        let constants = [("PLACE_WORDS", words), ("FIELDS", fields), ("SCALARS", model.variables.len() - fields)];
+        Ok(Self { places, values, constants })
+    }
+}
+
+/// What `build` works out from the places of a set, kept for as long as they and `key` stay the same.
+pub fn cached<T: Any + Send + Sync>(
+    q: &mut Queue,
+    set: &ReadingSet,
+    key: impl Hash,
+    build: impl FnOnce(&mut Queue) -> Result<T>,
+) -> Result<Arc<T>> {
+    let key = BuildHasherDefault::<DefaultHasher>::new().hash_one((q.id, key));
+    set.layout().get(key, || build(q))
+}
+
+/// The variables with the scalars first, as rows are numbered by site.
+fn in_order_of_site(model: &Model) -> Vec<usize> {
+    let mut order: Vec<usize> = (0..model.variables.len()).collect();
+    order.sort_by_key(|&v| model.variables[v].is_field());
+    order
+}
+
+/// The table from which `window_row` finds a window's rows.
+pub fn first_rows(model: &Model, window: &Window) -> Vec<u32> {
+    in_order_of_site(model).into_iter().map(|v| window.first_rows[v] as u32).collect()
+}
+
+fn places(model: &Model, readings: &[Reading], words: usize) -> Vec<u32> {
+    let fields = fields(model);
+    let mut at_site_0 = vec![0; model.variables.len()];
+    in_order_of_site(model).into_iter().enumerate().for_each(|(row, v)| at_site_0[v] = row);
+
+    let mut places = vec![NONE; words * readings.len()];
+    for (place, reading) in places.chunks_exact_mut(words).zip(readings) {
+        place[0] = reading.channel;
+        place[1] = reading.site;
+        for (word, &tap) in place[2..].iter_mut().zip(&model.channels[reading.channel as usize].taps) {
+            let v = tap.variable as usize;
+            if let Some(row) = model.row(tap, reading.site as usize) {
+                *word = (at_site_0[v] + (row - model.variables[v].first_row) * fields) as u32;
+            }
+        }
+    }
+    places
+}

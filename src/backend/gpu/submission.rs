@@ -1,0 +1,119 @@
+//! Hands recorded work to the driver, and keeps count of what is on its way.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Instant;
+
+use wgpu::Buffer;
+
+use super::device::Device;
+use crate::backend::traffic::Traffic;
+use crate::error::Result;
+
+/// The most workgroups along one axis of a dispatch.
+const AXIS_GROUPS: usize = 65_535;
+
+/// Beyond these the host waits for the device, since each upload holds a staging buffer until it has run.
+pub const MOST_STAGING_BYTES: u64 = 64 << 20;
+const MOST_IN_FLIGHT: usize = 64;
+
+pub struct Dispatch {
+    pub pipeline: wgpu::ComputePipeline,
+    pub bindings: wgpu::BindGroup,
+    pub args_at: u32,
+    pub groups: usize,
+}
+
+/// Positions and lengths are in words.
+pub struct Transfer {
+    pub from: Buffer,
+    pub from_at: usize,
+    pub to: Buffer,
+    pub to_at: usize,
+    pub words: usize,
+}
+
+/// A compute pass and the copies that follow it. Its tally runs after its other dispatches.
+pub struct Pass {
+    pub dispatches: Vec<Dispatch>,
+    pub tally: Dispatch,
+    pub transfers: Vec<Transfer>,
+}
+
+/// Bytes from the host, for some byte of a buffer.
+pub type Upload<'a> = (&'a Buffer, u64, &'a [u8]);
+
+pub struct Submitter {
+    device: Arc<Device>,
+    /// Oldest first, each with the bytes of its staging buffers.
+    in_flight: VecDeque<(wgpu::SubmissionIndex, u64)>,
+    pub traffic: Traffic,
+    /// The most bytes that staging buffers have held at once.
+    pub peak_staging: u64,
+}
+
+impl Submitter {
+    pub fn new(device: Arc<Device>) -> Self {
+        Self { device, in_flight: VecDeque::new(), traffic: Traffic::default(), peak_staging: 0 }
+    }
+
+    fn staging(&self) -> u64 {
+        self.in_flight.iter().map(|(_, bytes)| bytes).sum()
+    }
+
+    /// Blocks only if too much is in flight already.
+    pub fn submit(&mut self, uploads: &[Upload], passes: &[Pass]) -> Result<()> {
+        let bytes: u64 = uploads.iter().map(|(_, _, bytes)| bytes.len() as u64).sum();
+        while !self.in_flight.is_empty()
+            && (self.staging() + bytes > MOST_STAGING_BYTES || self.in_flight.len() >= MOST_IN_FLIGHT)
+        {
+            self.wait_for(self.in_flight.len().div_ceil(2))?;
+        }
+        let device = &self.device;
+        device.check()?;
+        for &(buffer, at, bytes) in uploads.iter().filter(|(_, _, bytes)| !bytes.is_empty()) {
+            device.queue.write_buffer(buffer, at, bytes);
+        }
+        let mut encoder = device.gpu.create_command_encoder(&Default::default());
+        let dropped = usize::from(device.drops_next_submission());
+        passes.iter().skip(dropped).for_each(|pass| pass.encode(&mut encoder));
+        let submission = device.queue.submit([encoder.finish()]).ok_or_else(|| device.fail("it refused its work"))?;
+
+        self.in_flight.push_back((submission, bytes));
+        self.peak_staging = self.peak_staging.max(self.staging());
+        self.traffic.submissions += 1;
+        self.traffic.bytes_sent += bytes;
+        Ok(())
+    }
+
+    /// Blocks until all that was submitted has run.
+    pub fn wait(&mut self) -> Result<()> {
+        self.wait_for(self.in_flight.len())
+    }
+
+    /// Blocks until the oldest `count` submissions have run.
+    fn wait_for(&mut self, count: usize) -> Result<()> {
+        let Some((last, _)) = self.in_flight.drain(..count).next_back() else { return Ok(()) };
+        let start = Instant::now();
+        self.device.wait(last)?;
+        self.traffic.waits += 1;
+        self.traffic.seconds_waiting += start.elapsed().as_secs_f64();
+        Ok(())
+    }
+}
+
+impl Pass {
+    fn encode(&self, encoder: &mut wgpu::CommandEncoder) {
+        let mut pass = encoder.begin_compute_pass(&Default::default());
+        for Dispatch { pipeline, bindings, args_at, groups } in self.dispatches.iter().chain([&self.tally]) {
+            pass.set_pipeline(pipeline);
+            pass.set_bind_group(0, bindings, &[*args_at]);
+            let folds = groups.div_ceil(AXIS_GROUPS);
+            pass.dispatch_workgroups(groups.div_ceil(folds) as u32, folds as u32, 1);
+        }
+        drop(pass);
+        for Transfer { from, from_at, to, to_at, words } in &self.transfers {
+            encoder.copy_buffer_to_buffer(from, 4 * *from_at as u64, to, 4 * *to_at as u64, 4 * *words as u64);
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! The local score analysis. Where the rows near a reading fit in workgroup memory, a workgroup
+//! takes a tile of readings there. Otherwise each reading has two dispatches, across all the tiles.
+
+mod schedule;
+mod shape;
+
+use bytemuck::Zeroable;
+use wgpu::Buffer;
+
+use super::emit::Operators;
+use super::evidence::Innovations;
+use super::matrix::{Matrix, chunks};
+use super::queue::{Queue, Slot, floats};
+use super::readings::{Readings, cached, first_rows};
+use super::shader::{NONE, Shader, args, shader};
+use super::sum::{BLOCK, Terms, Total};
+use super::window::{Reach, Window, fields, positions};
+use crate::backend::sweep::{FLOW_STEPS, MODE_STEPS, MODE_STRIDE, Sweep, Swept};
+use crate::error::Result;
+use crate::model::Model;
+use schedule::{Batch, Limits, Schedule, Wave};
+use shape::{Shape, Sizes, Tile};
+
+args!(SweepArgs {
+    sites: i32,
+    origin: i32,
+    reach: i32,
+    halo: i32,
+    taper: u32,
+    first_rows: u32,
+    rows: u32,
+    everywhere_at: u32,
+    runs: u32,
+    run_count: u32,
+    parameters: u32,
+    given: u32,
+    count: u32,
+    effects_at: u32,
+});
+
+args!(GramArgs { to_at: u32, rows: u32, width: u32 });
+
+/// One sweep on its way.
+struct Sweeper<'a> {
+    model: &'a Model,
+    operators: &'a Operators,
+    x: &'a Matrix,
+    sweep: &'a Sweep<'a>,
+    sizes: Sizes,
+    shape: Shape,
+    schedule: &'a Schedule,
+    readings: Readings,
+    innovations: Innovations,
+    gram: Total,
+}
+
+pub fn sweep(q: &mut Queue, model: &Model, operators: &Operators, x: &Matrix, sweep: &Sweep) -> Result<Swept> {
+    let set = sweep.observed.readings;
+    let tiles = sweep.tiles(model).pieces();
+    let sizes = Sizes {
+        members: sweep.members,
+        probes: x.columns - sweep.members,
+        scalars: model.variables.len() - fields(model),
+        fields: fields(model),
+        sites: model.sites,
+        tile_sites: model.sites.div_ceil(tiles),
+        reach: sweep.taper.len() - 1,
+        halo: operators.reach.max(sweep.taper.len() - 1),
+    };
+    let shape = Shape::new(sizes, &q.tuning)?;
+    let limits = limits(q, model, x, sizes, &shape);
+    let rounds = sweep.rounds(model)?;
+    let schedule = &*cached(q, set, (tiles, limits), |q| Schedule::new(q, model, set, &rounds, limits))?;
+    let readings = Readings::of(q, model, set)?;
+    let innovations = Innovations::new(q, set.len())?;
+    let gram = Total::zeros(sizes.probes.pow(2));
+
+    let sweeper = Sweeper { model, operators, x, sweep, sizes, shape, schedule, readings, innovations, gram };
+    schedule.batches.iter().try_for_each(|batch| sweeper.take(q, batch))?;
+    Ok(Swept { evidence: sweeper.innovations.evidence(q, model, set)?, gram: sweeper.gram.pending(q, |gram| gram) })
+}
+
+/// A batch must fit in a window, and what it puts in `work` in another.
+fn limits(q: &Queue, model: &Model, x: &Matrix, sizes: Sizes, shape: &Shape) -> Limits {
+    let batch_sites = match x.whole() {
+        Some(_) => model.sites,
+        None => positions(model, x.window, x.columns).saturating_sub(2 * sizes.halo).max(sizes.halo).max(1),
+    };
+    let effects = if shape.tile.is_some() { 0 } else { 2 * x.columns };
+    let words_of_reading = 1 + sizes.probes + sizes.probes.pow(2).div_ceil(BLOCK) + effects;
+    let (run_readings, run_sites) = shape.longest_run();
+    Limits {
+        run_readings,
+        run_sites: run_sites.min(batch_sites),
+        batch_readings: q.tuning.window / words_of_reading,
+        batch_sites,
+    }
+}
+
+impl Sweeper<'_> {
+    fn take(&self, q: &mut Queue, batch: &Batch) -> Result<()> {
+        let Self { model, x, sweep, sizes, .. } = *self;
+        let own = if x.whole().is_some() { 0..model.sites } else { batch.sites.clone() };
+        let window = Window::new(model, own, Reach::both_ways(sizes.halo));
+        let loaded = window.load(q, x, Slot::A)?;
+
+        // `work` holds the residuals, the terms of their Gram matrix, and the split form's effects.
+        let tile = self.shape.tile.as_ref().filter(|_| !batch.everywhere);
+        let gram = Terms {
+            at: batch.readings * sizes.probes,
+            rows: batch.readings.div_ceil(BLOCK),
+            width: sizes.probes.pow(2),
+        };
+        let effects = if tile.is_some() { 0 } else { 2 * x.columns * batch.waves[0].runs };
+        q.reserve(Slot::Work, gram.end() + effects)?;
+        let [taper, first_rows, parameters, given] = q.stage([
+            &floats(sweep.taper),
+            &first_rows(model, &window),
+            &floats(sweep.parameters),
+            &self.operators.given(model, &sweep.observed),
+        ])?;
+        let args = SweepArgs {
+            sites: model.sites as i32,
+            origin: window.origin as i32,
+            reach: sizes.reach as i32,
+            halo: sizes.halo as i32,
+            taper,
+            first_rows,
+            rows: sizes.rows_moved() as u32,
+            everywhere_at: NONE,
+            parameters,
+            given,
+            count: sweep.observed.readings.len() as u32,
+            effects_at: gram.end() as u32,
+            ..Zeroable::zeroed()
+        };
+
+        for wave in &batch.waves {
+            let args = SweepArgs { runs: wave.at as u32, run_count: wave.runs as u32, ..args };
+            match tile {
+                Some(tile) => self.in_tiles(q, tile, wave, args, &loaded)?,
+                None => self.split(q, batch.everywhere, args, &loaded)?,
+            }
+        }
+        if !batch.everywhere {
+            window.store(q, x, &loaded, 0..window.span, true)?;
+        }
+
+        let args = GramArgs { to_at: gram.at as u32, rows: batch.readings as u32, width: sizes.probes as u32 };
+        q.dispatch(&shader!("sweep/gram").count("BLOCK", BLOCK).effort(BLOCK), &args, &[], gram.rows * gram.width)?;
+        gram.add_to(q, &self.gram, 0)
+    }
+
+    fn in_tiles(&self, q: &mut Queue, tile: &Tile, wave: &Wave, args: SweepArgs, x: &Buffer) -> Result<()> {
+        let shader =
+            shader!("shared/math", "shared/readings", "sweep/rows", "sweep/flow", "sweep/assimilate", "sweep/tile");
+        let shader = shader.count("TILE_ROWS", tile.rows).count("STRIDE", tile.stride);
+        let shader = shader.group(self.shape.group).team(tile.team).effort(wave.longest * tile.effort);
+        let teams = wave.runs * shader.jobs_per_group();
+        self.dispatch(q, shader, args, x, teams)
+    }
+
+    fn split(&self, q: &mut Queue, everywhere: bool, args: SweepArgs, x: &Buffer) -> Result<()> {
+        let shader =
+            shader!("shared/math", "shared/readings", "sweep/rows", "sweep/flow", "sweep/assimilate", "sweep/split");
+        let runs = args.run_count as usize;
+        let assimilate = shader.clone().flag("REGRESS", false).group(self.shape.group).team(self.shape.group);
+        self.dispatch(q, assimilate.effort(self.shape.assimilation_effort), args, x, runs)?;
+
+        let team = q.tuning.team(self.x.columns, 2);
+        let regress = shader.flag("REGRESS", true).team(team).effort(2 * self.x.columns.div_ceil(team));
+        if !everywhere {
+            return self.dispatch(q, regress, args, x, runs * self.sizes.rows_moved());
+        }
+        for rows in chunks(0..self.model.rows(), &[self.x]) {
+            let view = self.x.view(q, &rows, Slot::A)?;
+            let args = SweepArgs { everywhere_at: view.at, rows: rows.len() as u32, ..args };
+            self.dispatch(q, regress.clone(), args, &view.buffer, rows.len())?;
+            self.x.keep(q, &rows, &view)?;
+        }
+        Ok(())
+    }
+
+    /// Gives a shader what both forms need.
+    fn dispatch(&self, q: &mut Queue, shader: Shader, args: SweepArgs, x: &Buffer, teams: usize) -> Result<()> {
+        let shader = shader
+            .with(&self.operators.predicted)
+            .with(&self.operators.curved)
+            .reads(&self.readings)
+            .count("MEMBERS", self.sizes.members)
+            .count("PROBES", self.sizes.probes)
+            .count("FLOW_STEPS", FLOW_STEPS)
+            .count("MODE_STEPS", MODE_STEPS)
+            .number("MODE_STRIDE", MODE_STRIDE)
+            .flag("PERIODIC", self.model.is_periodic());
+        q.dispatch(&shader, &args, &[x, &self.innovations.array.buffer, &self.schedule.runs.buffer], teams)
+    }
+}
