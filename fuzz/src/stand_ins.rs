@@ -55,7 +55,15 @@ pub mod filter {
         pub threads: usize,
     }
 
+    pub fn sizes(problem: &Problem) -> [Option<usize>; 2] {
+        [problem.settings.members, problem.settings.particles]
+    }
+
     pub mod memory {
+        pub fn check_rows(_: usize) -> Result<(), String> {
+            Ok(())
+        }
+
         pub fn check(_: &super::Problem, _: super::BackendKind) -> crate::error::Result<()> {
             Ok(())
         }

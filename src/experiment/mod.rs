@@ -16,13 +16,14 @@ mod source;
 #[cfg(test)]
 mod tests;
 mod twin;
+mod unused;
 
 use std::path::Path;
 use std::sync::Arc;
 
 use crate::error::{Error, Result};
 use crate::filter::{Options, Problem};
-use crate::model::{Dynamics, Model};
+use crate::model::{Dynamics, Model, rounding};
 use crate::observations::{self, TableSpec};
 use document::Document;
 pub use draft::Draft;
@@ -155,6 +156,11 @@ impl Experiment {
                 )));
             }
         };
+        if let (Source::Table(table, _), true) = (&source, problem.model.has_maps()) {
+            let times = (0..table.len()).map(|n| table.time(n));
+            let shortfall = rounding::shortfall(times, problem.axis.origin(), problem.model.dt);
+            Arc::make_mut(&mut problem.model).timetable.shortfall = Some(shortfall);
+        }
         Ok((problem, source))
     }
 
@@ -198,11 +204,13 @@ impl Parts {
                 format!("no channel says what is measured; add {example} under `[observations.channels]`"),
             );
         }
+        crate::filter::memory::check_rows(built.model.rows()).map_err(|why| root.fault("state", why))?;
         let (mean, sd) = priors::state(&root, &mut built, axis.origin(), &mut notices)?;
         let twin = root.has("twin").then(|| Twin::read(&root, &mut built, code.is_some(), &axis)).transpose()?;
         built.check_names_are_used(&root, &mut notices)?;
         let model::Built { model, parameters, .. } = built;
         let problem = Problem { model: Arc::new(model), code, mean, sd, parameters, axis, settings };
+        notices.extend(unused::settings(document, &problem));
         Ok(Self { title, problem, table, twin: twin.map(Arc::new), output_state, notices })
     }
 }

@@ -126,6 +126,14 @@ impl Built {
             return constants
                 .refuse(name, format!("nothing uses `{name}`; `{model}` takes {}.{near}", known.join(", ")));
         }
+        let used = || {
+            constants
+                .keys()
+                .chain(self.model.parameters.iter().map(String::as_str))
+                .filter(|name| self.scope.mentions(name))
+        };
+        let idle = constants.keys().filter(|name| !self.scope.mentions(name));
+        notices.extend(idle.map(|name| format!("nothing uses the constant `{name}`.{}", suggestion(name, used()))));
         let Model { dynamics, noise, jumps, channels, parameters, .. } = &self.model;
         let programs = [dynamics, noise].into_iter().chain(jumps).chain(channels.iter().flat_map(Channel::programs));
         let read: std::collections::HashSet<Leaf> = programs.flat_map(|program| program.leaves()).collect();

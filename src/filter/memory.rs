@@ -33,14 +33,7 @@ pub fn needed(problem: &Problem, backend: BackendKind) -> u64 {
 /// Refuses a run that cannot fit.
 pub fn check(problem: &Problem, backend: BackendKind) -> Result<()> {
     let needed = needed(problem, backend);
-    let room = match available() {
-        Some(available) if needed > available => format!("only {} is available", amount(available)),
-        // Where the system does not say, it can still refuse to promise that much.
-        None if Vec::<u8>::new().try_reserve_exact(needed.try_into().unwrap_or(usize::MAX)).is_err() => {
-            "the system cannot give that much".into()
-        }
-        _ => return Ok(()),
-    };
+    let Some(room) = shortage(needed) else { return Ok(()) };
     let halve = problem.model.has_fields() && problem.settings.precision == Precision::F32;
     Err(Error::Input(format!(
         "`{}` with {} members of {} values needs about {} of memory, and {room}; lower `filter.members`, `filter.particles` or the state's size{}",
@@ -50,6 +43,31 @@ pub fn check(problem: &Problem, backend: BackendKind) -> Result<()> {
         amount(needed),
         if halve { ", or set `filter.precision = \"f16\"`" } else { "" }
     )))
+}
+
+/// Refuses a state that cannot fit with any settings, before its prior is built.
+pub fn check_rows(rows: usize) -> Result<(), String> {
+    let needed = (rows as f64 * BYTES_A_ROW) as u64;
+    // A small state leaves the verdict to `check`, which knows more.
+    match (needed > 256 << 20).then(|| shortage(needed)).flatten() {
+        Some(room) => Err(format!(
+            "a state of {rows} values needs at least {} of memory, and {room}; lower its size",
+            amount(needed)
+        )),
+        None => Ok(()),
+    }
+}
+
+/// Why so many bytes cannot be had, if they cannot.
+fn shortage(needed: u64) -> Option<String> {
+    match available() {
+        Some(available) => (needed > available).then(|| format!("only {} is available", amount(available))),
+        // Where the system does not say, it can still refuse to promise that much.
+        None => {
+            let promise = Vec::<u8>::new().try_reserve_exact(needed.try_into().unwrap_or(usize::MAX));
+            promise.err().map(|_| "the system cannot give that much".into())
+        }
+    }
 }
 
 /// A number of bytes as people read it.

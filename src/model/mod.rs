@@ -9,6 +9,7 @@ pub mod language;
 mod likelihood;
 pub mod program;
 mod reading;
+pub mod rounding;
 mod scale;
 #[allow(dead_code)]
 pub mod special;
@@ -152,6 +153,10 @@ impl Model {
         self.variables.iter().filter_map(|v| v.boundary).all(|b| b == Boundary::Periodic)
     }
 
+    pub fn has_maps(&self) -> bool {
+        self.variables.iter().any(|v| v.update == Update::Map)
+    }
+
     pub fn has_noise(&self) -> bool {
         (0..self.variables.len()).any(|v| self.noise.constant(v) != Some(0.0))
     }
@@ -188,12 +193,15 @@ impl Model {
     }
 
     /// The steps from `from` to `to`. Rates are shortened evenly to land on `to`. A model with a
-    /// map keeps to the grid `origin + k dt`, and stops at its last point that is not after `to`.
+    /// map keeps to the grid `origin + k dt`, and stops at its last point that is not after `to`,
+    /// or that `to` was rounded from.
     pub fn steps(&self, origin: f64, from: f64, to: f64) -> Steps {
         // Forgives the rounding of decimal times, which grows with their size.
         let slack = 1e-6 + 4.0 * f64::EPSILON * to.abs().max(origin.abs()) / self.dt;
-        if self.variables.iter().any(|v| v.update == Update::Map) {
-            let tick = |t: f64| ((t - origin) / self.dt + slack).floor();
+        if self.has_maps() {
+            let alone = |t: f64| rounding::shortfall(std::iter::once(t), origin, self.dt);
+            let meant = |t: f64| t + self.timetable.shortfall.unwrap_or_else(|| alone(t));
+            let tick = |t: f64| ((meant(t) - origin) / self.dt + slack).floor();
             let count = (tick(to) - tick(from)) as u32;
             return Steps { start: origin + tick(from) * self.dt, dt: self.dt, count };
         }

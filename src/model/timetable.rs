@@ -24,6 +24,9 @@ pub struct Timetable {
     pub events: Vec<(f64, u32)>,
     /// The known inputs that do not come with the readings.
     pub series: Vec<Series>,
+    /// The most by which a table's times were rounded down from a map's steps. Without a table, each time is judged
+    /// by itself.
+    pub shortfall: Option<f64>,
 }
 
 /// A known input at times of its own. It keeps its first value before them, and its last after.
@@ -79,7 +82,7 @@ impl Model {
     /// The forecast from one reading time to the next, in at least one leg. It is the `first` if it
     /// starts from the prior. An event at a reading's time comes after that reading.
     pub fn legs(&self, origin: f64, from: f64, to: f64, first: bool, given: &[f64]) -> Vec<Leg> {
-        let Timetable { start, reset, events, series } = &self.timetable;
+        let Timetable { start, reset, events, series, .. } = &self.timetable;
         let opening = if first { *start } else { reset.filter(|_| to > from) };
         let mut stops = vec![(from, opening)];
         stops.extend(between(events, from, to, self.dt).iter().map(|&(time, jump)| (time.max(from), Some(jump))));

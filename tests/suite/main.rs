@@ -14,6 +14,7 @@ mod library;
 mod release;
 mod results;
 mod resume;
+mod steps;
 mod survival;
 mod tutorial;
 mod united;

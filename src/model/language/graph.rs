@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::MAX_NODES;
+use super::{MAX_NODES, time};
 use crate::model::program::{Binary, Leaf, Node, NodeId, Program, Ternary, Unary};
 
 /// Whole powers up to this one become products.
@@ -103,6 +103,17 @@ impl Graph {
         }
     }
 
+    /// Any node whose operands are in this graph.
+    pub fn add(&mut self, node: Node) -> NodeId {
+        match node {
+            Node::Constant(value) => self.constant(value),
+            Node::Leaf(leaf) => self.leaf(leaf),
+            Node::Unary(op, a) => self.unary(op, a),
+            Node::Binary(op, a, b) => self.binary(op, a, b),
+            Node::Ternary(op, a, b, c) => self.ternary(op, a, b, c),
+        }
+    }
+
     /// `a op number`.
     pub fn with(&mut self, op: Binary, a: NodeId, number: f64) -> NodeId {
         let b = self.constant(number);
@@ -147,7 +158,7 @@ impl Graph {
 
     /// `root` with each leaf replaced.
     pub fn substitute(&mut self, root: NodeId, replace: impl FnMut(&mut Self, Leaf) -> NodeId) -> NodeId {
-        let program = self.program(&[root]);
+        let program = self.verbatim(&[root]);
         self.inline(&program, replace)[0]
     }
 
@@ -156,18 +167,20 @@ impl Graph {
         let mut new: Vec<NodeId> = Vec::with_capacity(program.nodes.len());
         for node in &program.nodes {
             new.push(match node.map(|id| new[id as usize]) {
-                Node::Constant(value) => self.constant(value),
                 Node::Leaf(leaf) => replace(self, leaf),
-                Node::Unary(op, a) => self.unary(op, a),
-                Node::Binary(op, a, b) => self.binary(op, a, b),
-                Node::Ternary(op, a, b, c) => self.ternary(op, a, b, c),
+                other => self.add(other),
             });
         }
         program.outputs.iter().map(|&id| new[id as usize]).collect()
     }
 
-    /// The program of `outputs`, without the nodes that they do not need.
+    /// The program of `outputs` for a backend to run.
     pub fn program(&mut self, outputs: &[NodeId]) -> Program {
+        time::keep_exact(self.verbatim(outputs))
+    }
+
+    /// The program of `outputs`, without the nodes that they do not need.
+    pub(super) fn verbatim(&mut self, outputs: &[NodeId]) -> Program {
         let needed = self.needed(outputs);
         let place = |id: NodeId| needed.partition_point(|&other| other < id) as NodeId;
         let renumber = |&id: &NodeId| self.node(id).map(place);

@@ -15,6 +15,7 @@ mod scope;
 mod syntax;
 #[cfg(test)]
 mod tests;
+pub mod time;
 mod tokens;
 
 pub use compile::Change;
