@@ -7,7 +7,9 @@ use std::collections::HashSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use netcdf_reader::{FileStorage, NcFile, NcGroup, NcReadable, NcVariable};
+use netcdf_reader::classic::ClassicFile;
+use netcdf_reader::classic::data::NcReadType;
+use netcdf_reader::{FileStorage, NcFile, NcGroup, NcVariable};
 
 use super::array::{Array, Kind, Scalar, size};
 use super::coding::{Coding, stored_as};
@@ -16,24 +18,6 @@ use crate::observations::names::quoted;
 use crate::observations::source::Source;
 
 const DAMAGED: &str = "the NetCDF file is damaged, or was cut short";
-
-/// The crate's types for numbers, by how they are stored.
-macro_rules! with_type {
-    ($scalar:expr, $function:ident $arguments:tt) => {
-        match ($scalar.kind, $scalar.bytes) {
-            (Kind::Float, 4) => $function::<f32> $arguments,
-            (Kind::Float, _) => $function::<f64> $arguments,
-            (Kind::Signed, 1) => $function::<i8> $arguments,
-            (Kind::Signed, 2) => $function::<i16> $arguments,
-            (Kind::Signed, 4) => $function::<i32> $arguments,
-            (Kind::Signed, _) => $function::<i64> $arguments,
-            (Kind::Unsigned, 1) => $function::<u8> $arguments,
-            (Kind::Unsigned, 2) => $function::<u16> $arguments,
-            (Kind::Unsigned, 4) => $function::<u32> $arguments,
-            (Kind::Unsigned, _) => $function::<u64> $arguments,
-        }
-    };
-}
 
 pub struct NetCdf {
     file: NcFile,
@@ -73,27 +57,54 @@ impl NetCdf {
     pub fn read(&self, variable: &NcVariable) -> Result<Array, String> {
         let name = quoted(&variable.name);
         let stored = stored_as(variable).ok_or_else(|| format!("the variable {name} does not hold numbers"))?;
-        let bytes = size(variable.shape(), stored).unwrap_or(u64::MAX);
-        limits::within(&format!("the variable {name}"), bytes, limits::ARRAY_BYTES)?;
-        let data = with_type!(stored, whole(&self.file, variable, bytes as usize));
-        let data = data.map_err(|why| format!("variable {name}: {why}"))?;
+        let data = self.bytes(variable, stored)?;
         let (scalar, coding) = Coding::of(variable, stored);
         let axes = variable.dimensions.iter().rev().map(|dimension| (dimension.name.clone(), dimension.size as usize));
         Ok(Array { coding, ..Array::new(axes, scalar, data) })
     }
+
+    /// The bytes of a variable that is `stored` so, in this machine's order.
+    pub fn bytes(&self, variable: &NcVariable, stored: Scalar) -> Result<Vec<u8>, String> {
+        let what = format!("the variable {}", quoted(&variable.name));
+        let bytes = size(variable.shape(), stored).unwrap_or(u64::MAX);
+        limits::within(&what, bytes, limits::ARRAY_BYTES)?;
+        let data = bytemuck::allocation::try_zeroed_vec(bytes as usize);
+        let mut data = data.map_err(|()| format!("there is not enough memory for {what}, of {} MiB", bytes >> 20))?;
+        let read = || match self.file.as_classic() {
+            _ if bytes == 0 => Ok(()),
+            Some(file) => classic_reader(stored)(file, &variable.name, &mut data),
+            None => self.file.read_variable_native_bytes_into(&variable.name, &mut data),
+        };
+        guarded(read).map_err(|why| format!("{what}: {why}"))?;
+        Ok(data)
+    }
 }
 
-/// A variable's `bytes`, in this machine's order.
-fn whole<T: NcReadable + bytemuck::Pod>(file: &NcFile, variable: &NcVariable, bytes: usize) -> Result<Vec<u8>, String> {
-    let too_large = || format!("there is not enough memory for its {} MiB", bytes >> 20);
-    let mut values = bytemuck::allocation::try_zeroed_vec::<T>(bytes / size_of::<T>()).map_err(|()| too_large())?;
-    if bytes > 0 {
-        guarded(|| file.read_variable_into(&variable.name, &mut values))?;
+/// The crate reads a classic variable only as its own type.
+fn classic_reader(stored: Scalar) -> fn(&ClassicFile, &str, &mut [u8]) -> netcdf_reader::Result<()> {
+    fn read<T: NcReadType + bytemuck::Pod>(
+        file: &ClassicFile,
+        name: &str,
+        data: &mut [u8],
+    ) -> netcdf_reader::Result<()> {
+        if let Ok(values) = bytemuck::try_cast_slice_mut(data) {
+            return file.read_variable_into::<T>(name, values);
+        }
+        let mut aligned: Vec<T> = bytemuck::pod_collect_to_vec(data);
+        file.read_variable_into(name, &mut aligned).map(|()| data.copy_from_slice(bytemuck::cast_slice(&aligned)))
     }
-    let mut data = Vec::new();
-    data.try_reserve_exact(bytes).map_err(|_| too_large())?;
-    data.extend_from_slice(bytemuck::cast_slice(&values));
-    Ok(data)
+    match (stored.kind, stored.bytes) {
+        (Kind::Float, 4) => read::<f32>,
+        (Kind::Float, _) => read::<f64>,
+        (Kind::Signed, 1) => read::<i8>,
+        (Kind::Signed, 2) => read::<i16>,
+        (Kind::Signed, 4) => read::<i32>,
+        (Kind::Signed, _) => read::<i64>,
+        (Kind::Unsigned, 1) => read::<u8>,
+        (Kind::Unsigned, 2) => read::<u16>,
+        (Kind::Unsigned, 4) => read::<u32>,
+        (Kind::Unsigned, _) => read::<u64>,
+    }
 }
 
 /// Words the crate's failures. A panic in it is one more sign of a damaged file.
