@@ -44,7 +44,10 @@ pub use backend::BackendKind;
 pub use cli::command_line;
 pub use error::{Error, Result};
 pub use experiment::{Draft, Experiment};
-pub use filter::{Estimate, Filter, Forecast, Health, Options, ParameterEstimate, StateVariable};
+pub use filter::{
+    ChannelForecast, Diagnosis, Estimate, Filter, Forecast, Health, Options, ParameterEstimate, Smoothed, Smoothing,
+    StateVariable,
+};
 pub use model::{Dynamics, Step};
 pub use observations::{Batch, BatchBuilder};
 pub use output::{ForecastSummary, ParameterSummary, Seconds, Status, Summary, VariableSummary};

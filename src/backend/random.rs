@@ -18,6 +18,8 @@ pub enum Purpose {
     Rotation = 8,
     Recovery = 9,
     Forecast = 10,
+    Diagnosis = 20,
+    Draws = 21,
 }
 
 /// The name of one stream of draws.

@@ -61,6 +61,6 @@ impl EngineArguments {
     pub fn options(&self) -> Options {
         let usual = Options::default();
         let threads = self.threads.map_or(usual.threads, usize::from);
-        Options { backend: self.backend, seed: self.seed.unwrap_or(usual.seed), threads }
+        Options { backend: self.backend, seed: self.seed.unwrap_or(usual.seed), threads, ..usual }
     }
 }

@@ -18,8 +18,11 @@ pub fn describe(summary: &Summary, out: Option<&Path>) -> String {
     )];
     if !summary.parameters.is_empty() {
         let rmse = summary.state_rmse.map(|_| "rmse");
-        let header = ["parameter", "mean", "sd", "5%", "95%"].into_iter().chain(rmse).map(String::from).collect();
-        let rows = summary.parameters.iter().map(|(name, p)| row(name.clone(), [p.mean, p.sd, p.q05, p.q95], p.rmse));
+        let header =
+            ["parameter", "mean", "sd", "5%", "95%", "mc error"].into_iter().chain(rmse).map(String::from).collect();
+        let rows = summary.parameters.iter().map(|(name, p)| {
+            row(name.clone(), [p.mean, p.sd, p.q05, p.q95].into_iter().chain(p.mc_error).chain(p.rmse))
+        });
         parts.push(short_table(header, rows));
     }
     if let Some(time) = &summary.time {
@@ -28,23 +31,29 @@ pub fn describe(summary: &Summary, out: Option<&Path>) -> String {
     if let Some(forecast) = &summary.forecast {
         parts.push(state_table(format!("forecast for {}", forecast.time), &forecast.state));
     }
-    let error = summary.state_rmse.zip(summary.state_spread);
-    let error = error.map(|(rmse, spread)| format!("state rmse {}, spread {}, ", number(rmse), number(spread)));
-    parts.push(format!("{}log-likelihood {:.2}", error.unwrap_or_default(), summary.log_likelihood));
+    let error = |of: &str, rmse: Option<f64>, spread: Option<f64>| {
+        let both = rmse.zip(spread);
+        both.map(|(rmse, spread)| format!("{of} rmse {}, spread {}, ", number(rmse), number(spread)))
+            .unwrap_or_default()
+    };
+    let filtered = error("state", summary.state_rmse, summary.state_spread);
+    let smoothed = error("smoothed", summary.smoothed_rmse, summary.smoothed_spread);
+    parts.push(format!("{filtered}{smoothed}log-likelihood {:.2}", summary.log_likelihood));
+    parts.extend((!summary.trusted).then(|| "These results cannot be trusted: see the warnings.".into()));
     parts.extend(
         out.map(|out| format!("Results are in {}; open {}", out.display(), out.join(folder::REPORT).display())),
     );
     parts.join("\n\n")
 }
 
-fn row<const N: usize>(name: String, numbers: [f64; N], last: Option<f64>) -> Vec<String> {
-    [name].into_iter().chain(numbers.into_iter().chain(last).map(number)).collect()
+fn row(name: String, numbers: impl IntoIterator<Item = f64>) -> Vec<String> {
+    [name].into_iter().chain(numbers.into_iter().map(number)).collect()
 }
 
 fn state_table(heading: String, state: &[(String, VariableSummary)]) -> String {
     let rows = state.iter().map(|(name, v)| {
         let name = if v.size > 1 { format!("{name} (over {} cells)", v.size) } else { name.clone() };
-        row(name, [v.mean, v.sd], None)
+        row(name, [v.mean, v.sd])
     });
     short_table(vec![heading, "mean".into(), "sd".into()], rows)
 }

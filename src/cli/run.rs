@@ -12,6 +12,7 @@ use super::arguments::{EngineArguments, ExperimentArguments};
 use super::signals::Signals;
 use super::{estimates, terminal};
 use crate::error::Error;
+use crate::filter::{Options, Smoothing};
 use crate::output::Status;
 use crate::run::{Event, RunOptions, run};
 
@@ -19,6 +20,7 @@ const EXAMPLES: &str = "\
 Examples:
   unifilter run paper-lorenz96 --set filter.members=20 --json
   unifilter run flu.toml --obs week-1.csv --out results --forecast 14
+  unifilter run nile --smooth all --out results
   unifilter run flu.toml --obs weeks-1-2.csv --resume results";
 
 #[derive(clap::Args)]
@@ -43,6 +45,9 @@ pub struct Arguments {
     /// Forecast this far past the last reading: model time, or with dates such as 14d or "2 weeks"
     #[arg(long, value_name = "SPAN", allow_hyphen_values = true)]
     forecast: Option<String>,
+    /// Also estimate each past state from later readings: all of them, or those of the N cycles after it
+    #[arg(long, value_name = "all|N", allow_negative_numbers = true)]
+    smooth: Option<Smoothing>,
     /// The time between checkpoints; 0 for every cycle [default: a tenth of the time run so far]
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     checkpoint_every: Option<Duration>,
@@ -68,12 +73,13 @@ impl Arguments {
             )));
         }
         Ok(RunOptions {
-            filter: self.engine.options(),
+            filter: Options { smooth: self.smooth, ..self.engine.options() },
             out: self.resume.clone().or(self.out.clone()),
             resume: self.resume.is_some(),
             overwrite: self.overwrite,
             forecast: self.forecast.clone(),
             checkpoint_every: self.checkpoint_every,
+            lean: true,
         })
     }
 }
@@ -91,6 +97,7 @@ pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
             }
             Event::Warning(text) => bar.suspend(|| terminal::warn(text)),
             Event::Cycle { .. } => bar.inc(1),
+            Event::Smoothed(_) => {}
             Event::Forecast(_) => bar.set_message("cycles, now forecasting"),
         }
         if signals.as_ref().is_some_and(Signals::ask_to_stop) {

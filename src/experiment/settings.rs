@@ -43,6 +43,7 @@ pub fn filter(root: &Section) -> Checked<Settings> {
             .map_err(|_| filter.must_be("localization", "a half-width in cells above 0, or \"none\""))?,
     };
     Ok(Settings {
+        smoothing: None,
         began_in_format_1: false,
         method: filter.choice("method", &MethodKind::ALL.map(|method| (method.name(), method)))?.unwrap_or_default(),
         members: filter.count("members", 2..=MAX_SAMPLES)?,

@@ -156,6 +156,7 @@ fn overrides_reach_every_setting() {
         filter.iterations=3; filter.jitter=1/2; output.state=last";
     let experiment = edited(DECAY, settings).unwrap();
     let expected = Settings {
+        smoothing: None,
         began_in_format_1: false,
         method: MethodKind::Ensf,
         members: Some(20),

@@ -2,7 +2,11 @@
 
 use std::ops::Range;
 
+use rand::seq::SliceRandom;
+
 use super::Filter;
+use super::particles::resample;
+use crate::backend::random::Purpose;
 use crate::error::{Error, Result};
 use crate::model::Model;
 use crate::observations::BatchBuilder;
@@ -59,6 +63,19 @@ impl Filter {
     /// Each particle's value of an unknown parameter. With the weights, they are its posterior.
     pub fn particle_values(&self, parameter: &str) -> Option<&[f64]> {
         self.particles().rows().nth(self.parameter_names().iter().position(|name| name == parameter)?)
+    }
+
+    /// Equally weighted draws from the parameters' posterior, in random order: for each parameter,
+    /// as many values as there are particles. A particle may be drawn more than once.
+    pub fn draws(&self) -> Vec<Vec<f64>> {
+        let particles = self.particles();
+        if particles.values.is_empty() {
+            return Vec::new();
+        }
+        let mut rng = self.engine.key(Purpose::Draws, self.cycle).rng();
+        let mut parents = resample(&particles.weights, particles.count(), &mut rng);
+        parents.shuffle(&mut rng);
+        particles.select(&parents).rows().map(<[f64]>::to_vec).collect()
     }
 
     /// The particles' weights, which sum to 1.

@@ -74,7 +74,6 @@ impl<'a> Archive<'a> {
     }
 
     /// An array of any length.
-    #[allow(dead_code)]
     pub fn growing(&mut self, name: &str, values: &mut Vec<f64>) -> Result<()> {
         if let Some(found) = self.exchange(name, None, |_| Ok(values.clone()))? {
             *values = found;

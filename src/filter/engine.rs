@@ -1,12 +1,14 @@
 //! What the methods share: a backend with the problem it runs, and the terms of one cycle.
 
 use std::cell::OnceCell;
+use std::ops::RangeInclusive;
 
 use super::archive::Archive;
 use super::estimate::Health;
 use super::particles::Particles;
 use super::problem::Problem;
 use super::state::Resident;
+use super::trust::Doubts;
 use crate::backend::kernels::{Draw, Observed, Weigh};
 pub use crate::backend::legs::transposed;
 use crate::backend::legs::{self, Run};
@@ -45,7 +47,8 @@ pub struct Analysis {
     pub sd: Vec<f64>,
     pub resident: Option<Resident>,
     pub log_likelihood: f64,
-    /// For each reading, its miss over its predicted sd. A resident analysis of many readings has none.
+    /// For each reading, its [residual](super::residuals): under a normal forecast, its miss over its
+    /// predicted sd. A resident analysis of many readings has none.
     pub innovations: Vec<f32>,
     /// All but `innovation`, which the filter works out.
     pub health: Health,
@@ -55,6 +58,12 @@ pub struct Analysis {
     pub lost: bool,
 }
 
+/// The mean and sd of each state value at one cycle.
+pub struct Marginals {
+    pub mean: Vec<f64>,
+    pub sd: Vec<f64>,
+}
+
 /// A filtering method.
 pub trait Method: Send {
     fn cycle(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Analysis>;
@@ -62,6 +71,23 @@ pub trait Method: Send {
     /// Puts equally weighted draws of the state in a scratch buffer, one in every column, and
     /// returns it with each column's parameters. The belief is left as it is.
     fn sample(&mut self, engine: &mut Engine, belief: &Belief, key: Key) -> Result<(Buffer, Particles)>;
+
+    /// The state at each of some cycles before the last, given the readings so far. Under a lag of N
+    /// they are among the N before it. Only a method that has `smoothing_bytes` is asked.
+    fn smoothed(&mut self, engine: &mut Engine, _: &Belief, _: RangeInclusive<u64>) -> Result<Vec<Marginals>> {
+        Err(Error::Input(format!("`{}` cannot smooth", engine.problem.settings.method.name())))
+    }
+
+    /// Whether it is asked for all the cycles at once, at the end, and then applies the lag itself.
+    fn smooths_late(&self) -> bool {
+        false
+    }
+
+    /// That of each parameter's mean, in posterior sds: 1 / √n for n independent particles. With
+    /// `None` it is estimated from the weights and the renewals.
+    fn monte_carlo_error(&self, _: &Belief) -> Option<Vec<f64>> {
+        None
+    }
 
     /// Names all that the method has learned beside the belief, for a checkpoint to save or restore.
     fn archive(&mut self, _: &mut Archive) -> Result<()> {
@@ -90,12 +116,13 @@ pub struct Engine {
     pub backend: Box<dyn Backend>,
     pub problem: Problem,
     pub seed: u64,
+    pub doubts: Doubts,
     prior_sd: OnceCell<Vector>,
 }
 
 impl Engine {
     pub fn new(backend: Box<dyn Backend>, problem: Problem, seed: u64) -> Self {
-        Self { backend, problem, seed, prior_sd: OnceCell::new() }
+        Self { backend, problem, seed, doubts: Doubts::default(), prior_sd: OnceCell::new() }
     }
 
     /// The sd of the state's prior, which is sent to the backend once.
@@ -163,6 +190,12 @@ impl Engine {
         }
         misfits.truncate(particles);
         Ok(misfits)
+    }
+
+    /// Marks the run as not to be trusted. The `reason` says what is wrong and what to try, and only
+    /// the first of each `kind` is kept.
+    pub fn doubt(&mut self, kind: &str, reason: impl FnOnce() -> String) {
+        self.doubts.raise(kind, reason);
     }
 
     /// The error that ends a run in this cycle.

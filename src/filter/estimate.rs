@@ -20,8 +20,8 @@ pub struct ParameterEstimate {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Health {
-    /// The root mean square of the readings' misses over their predicted sds: near 1 when the
-    /// uncertainty is honest. `None` without readings.
+    /// The root mean square of the readings' quantile residuals, which under a normal forecast are
+    /// their misses over their predicted sds: near 1 when the uncertainty is honest. `None` without readings.
     pub innovation: Option<f64>,
     /// The particles' effective sample size as a share of their number, if there are any.
     pub effective_share: Option<f64>,
@@ -29,6 +29,9 @@ pub struct Health {
     pub inflation: Option<f64>,
     /// The taper's half-width in cells, if the method localises.
     pub localization: Option<f64>,
+    /// The squared error that the cycle's sampling noise adds to the parameters' means, in posterior
+    /// variances, if the method knows it.
+    pub(crate) sampling_error: Option<f64>,
 }
 
 /// The analysis after one batch of readings. Every number in it is finite.
@@ -56,10 +59,12 @@ pub struct Estimate {
     pub health: Health,
     /// What the user should know about this cycle. A kind of trouble is reported a few times at most.
     pub warnings: Vec<String>,
+    /// Each reading's quantile residual, unless they are many and stay on the backend.
+    pub(crate) residuals: Vec<f32>,
 }
 
-/// The state at a time after the last reading.
-#[derive(Clone, Debug, PartialEq)]
+/// The state and the readings at a time after the last reading.
+#[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Forecast {
     /// The time.
@@ -72,4 +77,47 @@ pub struct Forecast {
     pub q05: Vec<f64>,
     /// Their upper ends.
     pub q95: Vec<f64>,
+    /// The channels, as declared, but for those that have no `sd` of their own or over 100,000 cells.
+    pub readings: Vec<ChannelForecast>,
+}
+
+/// What one channel will read, noise included, in the units of its table.
+///
+/// Each array has one number, or one for every cell. It is NaN where no member has a reading.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct ChannelForecast {
+    /// Its name in the experiment.
+    pub name: String,
+    /// Its position in `Model::channels`.
+    pub(crate) position: usize,
+    /// Whether its readings have an index.
+    pub is_field: bool,
+    /// The readings' mean.
+    pub mean: Vec<f64>,
+    /// Their standard deviation.
+    pub sd: Vec<f64>,
+    /// The lower ends of the central 90% intervals.
+    pub q05: Vec<f64>,
+    /// Their upper ends.
+    pub q95: Vec<f64>,
+}
+
+/// The mean, the sd and the central 90% interval of some draws, which it sorts; NaN if there are none.
+pub fn describe(values: &mut [f64]) -> [f64; 4] {
+    if values.is_empty() {
+        return [f64::NAN; 4];
+    }
+    values.sort_unstable_by(f64::total_cmp);
+    let n = values.len() as f64;
+    let mean = values.iter().sum::<f64>() / n;
+    let sd = (values.iter().map(|x| (x - mean).powi(2)).sum::<f64>() / (n - 1.0).max(1.0)).sqrt();
+    // The k-th of n sorted members has k / (n + 1) of the distribution below it, on average.
+    let quantile = |share: f64| {
+        let rank = (share * (n + 1.0) - 1.0).clamp(0.0, n - 1.0);
+        let low = values[rank as usize];
+        let high = values[rank.ceil() as usize];
+        low + rank.fract() * (high - low)
+    };
+    [mean, sd, quantile(0.05), quantile(0.95)]
 }

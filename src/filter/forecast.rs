@@ -2,7 +2,8 @@
 
 use super::Filter;
 use super::engine::{Cycle, overflow};
-use super::estimate::Forecast;
+use super::estimate::{Forecast, describe};
+use super::forecast_readings::{self, Members};
 use crate::backend::kernels::Observed;
 use crate::backend::legs::Run;
 use crate::backend::random::Purpose;
@@ -41,9 +42,10 @@ impl Filter {
             let legs = &engine.problem.model.legs(engine.problem.axis.origin(), now, time, from_prior, &self.inputs);
             let inputs = &legs[0].inputs;
             let key = key.child(n);
-            particles.drift(&engine.problem.parameters, time - now, &mut key.rng());
+            let mut rng = key.rng();
+            particles.drift(&engine.problem.parameters, time - now, &mut rng);
             engine.propagate(x, &Run { legs, parameters: &particles.values, noisy_columns: x.columns, key })?;
-            let mut forecast = Forecast { time, mean: vec![], sd: vec![], q05: vec![], q95: vec![] };
+            let mut forecast = Forecast { time, ..Forecast::default() };
             let chunk = (CHUNK / x.columns).max(1);
             for first in (0..rows).step_by(chunk) {
                 for row in engine.backend.read(x, first..rows.min(first + chunk))?.chunks(x.columns) {
@@ -53,33 +55,18 @@ impl Filter {
                         let cycle = Cycle { number: self.cycle + n, legs, steps, span: time - now, inputs, observed };
                         return Err(engine.diverged(&cycle, overflow("most members of the forecast")));
                     }
-                    forecast.push(&mut values);
+                    let columns = [&mut forecast.mean, &mut forecast.sd, &mut forecast.q05, &mut forecast.q95];
+                    columns.into_iter().zip(describe(&mut values)).for_each(|(column, value)| column.push(value));
                 }
             }
+            let inputs = &engine.problem.model.inputs_at(time, &self.inputs);
+            let members = Members { states: x, parameters: &particles, time, inputs };
+            forecast.readings = forecast_readings::forecast(engine, &members, &mut rng)?;
             if !each(forecast)? {
                 break;
             }
             now = time;
         }
         Ok(())
-    }
-}
-
-impl Forecast {
-    fn push(&mut self, values: &mut [f64]) {
-        values.sort_unstable_by(f64::total_cmp);
-        let n = values.len() as f64;
-        let mean = values.iter().sum::<f64>() / n;
-        // The k-th of n sorted members has k / (n + 1) of the distribution below it, on average.
-        let quantile = |share: f64| {
-            let rank = (share * (n + 1.0) - 1.0).clamp(0.0, n - 1.0);
-            let low = values[rank as usize];
-            let high = values[rank.ceil() as usize];
-            low + rank.fract() * (high - low)
-        };
-        self.mean.push(mean);
-        self.sd.push((values.iter().map(|x| (x - mean).powi(2)).sum::<f64>() / (n - 1.0).max(1.0)).sqrt());
-        self.q05.push(quantile(0.05));
-        self.q95.push(quantile(0.95));
     }
 }

@@ -3,8 +3,9 @@
 use std::fs;
 use std::path::Path;
 
-use super::methods::sizes;
-use super::problem::Problem;
+use super::Options;
+use super::methods::{sizes, smoothing_bytes};
+use super::problem::{MethodKind, Problem};
 use crate::backend::{BackendKind, Precision};
 use crate::error::{Error, Result};
 
@@ -14,6 +15,9 @@ const BYTES_A_ROW: f64 = 208.0;
 
 /// For each particle and parameter: its value, and the copies made in resampling.
 const BYTES_A_PARTICLE: f64 = 32.0;
+
+/// For each state value of a cycle that is held for smoothing: its mean, its sd and a twin's truth.
+const BYTES_A_HELD_ROW: u64 = 24;
 
 /// The bytes that a run needs at its peak, which is while a checkpoint copies the ensemble.
 /// A GPU's buffers count too, since they may share the host's memory.
@@ -68,6 +72,45 @@ fn shortage(needed: u64) -> Option<String> {
             promise.err().map(|_| "the system cannot give that much".into())
         }
     }
+}
+
+/// The most past cycles that a filter has room to hold for smoothing. A method that cannot smooth is refused.
+pub fn longest_lag(problem: &Problem, backend: BackendKind) -> Result<u64> {
+    let room = available().unwrap_or(u64::MAX).saturating_sub(needed(problem, backend));
+    Ok(room / held_cycle_bytes(problem)?)
+}
+
+/// A checkpoint copies what the method holds.
+fn held_cycle_bytes(problem: &Problem) -> Result<u64> {
+    let own = smoothing_bytes(problem).ok_or_else(|| {
+        let advice = match problem.settings.method {
+            MethodKind::United => " this model with these settings; run without `--smooth`",
+            _ => "; use the default method, `united`, or run without `--smooth`",
+        };
+        Error::Input(format!("`{}` cannot smooth{advice}", problem.settings.method.name()))
+    })?;
+    Ok(2 * own + BYTES_A_HELD_ROW * problem.model.rows() as u64)
+}
+
+/// Refuses to smooth a run of so many `cycles` if those that it would hold cannot fit.
+pub fn check_smoothing(problem: &Problem, options: &Options, cycles: u64) -> Result<()> {
+    let Some(smoothing) = options.smooth else { return Ok(()) };
+    check(problem, options.backend)?;
+    let longest = longest_lag(problem, options.backend)?;
+    let held = smoothing.lag().min(cycles.saturating_sub(1));
+    if held > longest { Err(too_long_a_lag(problem, held, longest)) } else { Ok(()) }
+}
+
+/// The refusal to hold so many past cycles, where there is room for the `longest` lag.
+pub fn too_long_a_lag(problem: &Problem, held: u64, longest: u64) -> Error {
+    let each = held_cycle_bytes(problem).unwrap_or(0);
+    // The free memory changes from moment to moment, so the advice leaves a margin.
+    let fits = longest / 4 * 3;
+    Error::Input(format!(
+        "smoothing over {held} cycles needs about {} more memory, and only {} is left; use a lag that fits, such as `--smooth {fits}`",
+        amount(held.saturating_mul(each)),
+        amount(longest * each)
+    ))
 }
 
 /// A number of bytes as people read it.

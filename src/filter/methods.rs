@@ -28,6 +28,11 @@ pub fn sizes(problem: &Problem) -> Sizes {
     }
 }
 
+/// The bytes that a method holds of each past cycle to smooth it; `None` if it cannot smooth.
+pub fn smoothing_bytes(problem: &Problem) -> Option<u64> {
+    (problem.settings.method == MethodKind::United).then(|| united::smoothing_bytes(problem))?
+}
+
 pub fn start(engine: &mut Engine) -> Result<Started> {
     match engine.problem.settings.method {
         MethodKind::United => united::start(engine),

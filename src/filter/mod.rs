@@ -5,6 +5,7 @@ mod archive;
 mod engine;
 mod estimate;
 mod forecast;
+pub mod forecast_readings;
 mod kalman;
 pub mod memory;
 mod methods;
@@ -13,29 +14,36 @@ mod particles;
 #[allow(dead_code)]
 mod prior;
 mod problem;
+#[allow(dead_code)]
+mod residuals;
+mod smoothing;
 mod snapshot;
 mod state;
 mod support;
 mod taper;
 pub mod trial;
+mod trust;
 mod united;
 mod vectors;
 mod warnings;
 
+use std::collections::VecDeque;
 use std::sync::OnceLock;
 
 pub use access::StateVariable;
 use engine::{Belief, Cycle, Engine, Method, Started, overflow};
-pub use estimate::{Estimate, Forecast, Health, ParameterEstimate};
+pub use estimate::{ChannelForecast, Estimate, Forecast, Health, ParameterEstimate};
 pub use methods::{Sizes, sizes};
 pub use paper::schedule::authors as authors_schedule;
 pub use particles::Particles;
 pub use prior::ParameterPrior;
 pub use problem::{MethodKind, Problem, Schedule, Settings};
-pub use snapshot::Snapshot;
+pub use smoothing::{Smoothed, Smoothing};
+pub use snapshot::{Journal, Snapshot};
 use state::State;
 pub use state::Wanted;
 pub use taper::table as taper_table;
+pub use trust::Diagnosis;
 
 use crate::backend::kernels::Observed;
 use crate::backend::{self, BackendKind, Info, Layout, ReadingSet, Request};
@@ -43,7 +51,7 @@ use crate::error::{Error, Result};
 use crate::model::{Anchor, Censoring, Channel, MAX_STEPS, Reading, Scale, Steps};
 use crate::observations::Batch;
 
-/// Where and with which random numbers a filter runs.
+/// Where and with which random numbers a filter runs, and whether it smooths.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Options {
@@ -53,11 +61,13 @@ pub struct Options {
     pub seed: u64,
     /// CPU threads; 0, the default, for every core. Results do not depend on it.
     pub threads: usize,
+    /// Whether to hold past cycles for [`Filter::smoothed`], and how many. It changes no other result.
+    pub smooth: Option<Smoothing>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { backend: BackendKind::Auto, seed: 1, threads: 0 }
+        Self { backend: BackendKind::Auto, seed: 1, threads: 0, smooth: None }
     }
 }
 
@@ -70,6 +80,10 @@ pub struct Filter {
     natural: OnceLock<Particles>,
     notices: Vec<String>,
     warned: warnings::Counts,
+    watch: trust::Watch,
+    /// The times of the cycles that are held for smoothing, and the most past ones that would fit.
+    held_times: VecDeque<f64>,
+    longest_lag: u64,
     cycle: u64,
     time: f64,
     inputs: Vec<f64>,
@@ -82,9 +96,11 @@ pub struct Filter {
 
 impl Filter {
     /// A filter at the prior.
-    pub(crate) fn start(problem: Problem, options: &Options) -> Result<Self> {
+    pub(crate) fn start(mut problem: Problem, options: &Options) -> Result<Self> {
+        problem.settings.smoothing = options.smooth;
         support::check(&problem)?;
         memory::check(&problem, options.backend)?;
+        let longest_lag = options.smooth.map_or(Ok(0), |_| memory::longest_lag(&problem, options.backend))?;
         let sizes = sizes(&problem);
         let model = problem.model.clone();
         let time = problem.axis.origin();
@@ -101,6 +117,9 @@ impl Filter {
             natural: OnceLock::new(),
             notices: notice.into_iter().chain(notices).collect(),
             warned: warnings::Counts::new(),
+            watch: trust::Watch::default(),
+            held_times: VecDeque::new(),
+            longest_lag,
             cycle: 0,
             time,
             inputs,
@@ -135,6 +154,7 @@ impl Filter {
 
     /// One cycle. The estimate's `mean` and `sd` hold the wanted rows.
     pub(crate) fn advance(&mut self, batch: &Batch, wanted: Wanted) -> Result<Estimate> {
+        self.check_room_to_smooth()?;
         let steps = self.steps(self.time, batch.time)?;
         let readings = ReadingSet::new(self.resolve(batch)?, &mut self.layout);
         let inputs = self.inputs_from(batch)?;
@@ -148,6 +168,7 @@ impl Filter {
         let cycle = Cycle { number: self.cycle + 1, legs, steps, span, inputs: &legs[0].inputs, observed };
         let ln_jacobian = model.ln_jacobian(&readings);
 
+        let doubts_before = self.engine.doubts.sentences().len();
         let mut analysis = self.method.cycle(&mut self.engine, &mut self.belief, &cycle)?;
         analysis.log_likelihood += ln_jacobian;
         self.natural.take();
@@ -160,14 +181,16 @@ impl Filter {
         if !finite {
             return Err(self.engine.diverged(&cycle, overflow("some members")));
         }
-        let warnings = warnings::of_cycle(&self.engine, &cycle, &analysis, &survey, &mut self.warned);
+        let mut warnings = warnings::of_cycle(&mut self.engine, &cycle, &analysis, &survey, &mut self.warned);
+        warnings.extend(self.engine.doubts.sentences().skip(doubts_before));
         let innovation = (misses.count > 0).then(|| (misses.squares / misses.count as f64).sqrt());
         self.cycle = cycle.number;
         self.time = batch.time;
         self.inputs = inputs;
         self.state = Some(survey.state);
+        self.hold_time();
         let [mean, sd] = survey.wanted;
-        Ok(Estimate {
+        let estimate = Estimate {
             cycle: self.cycle,
             time: self.time,
             mean,
@@ -178,7 +201,10 @@ impl Filter {
             log_likelihood: analysis.log_likelihood,
             health: Health { innovation, ..analysis.health },
             warnings,
-        })
+            residuals: analysis.innovations,
+        };
+        self.watch.record(&self.engine.problem, &estimate, &self.belief.particles.weights, span, analysis.lost);
+        Ok(estimate)
     }
 
     /// What the user should know before the first batch, such as a setting that has no effect.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::prior::ParameterPrior;
+use super::smoothing::Smoothing;
 use crate::backend::Precision;
 use crate::model::{Dynamics, Model};
 use crate::observations::TimeAxis;
@@ -61,6 +62,8 @@ pub struct Settings {
     /// The sd of the direct filter's jitter, in the parameters' own units.
     pub jitter: Option<f64>,
     pub schedule: Schedule,
+    /// From [`Options::smooth`](super::Options::smooth).
+    pub smoothing: Option<Smoothing>,
     /// Whether the run goes on from a checkpoint of format 1, and so keeps the form and the sizes
     /// that such runs had.
     pub began_in_format_1: bool,

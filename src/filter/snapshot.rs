@@ -1,8 +1,13 @@
 //! A filter between two cycles, as plain data.
 
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
 use super::archive::{Archive, Arrays, misfit};
 use super::particles::Particles;
 use super::state::State;
+use super::trust::{Doubts, Watch};
 use super::warnings::Counts;
 use super::{Filter, sizes};
 use crate::backend::Stored;
@@ -22,6 +27,16 @@ pub struct Snapshot {
     /// `Settings::began_in_format_1`.
     pub began_in_format_1: bool,
     pub warned: Counts,
+    pub journal: Journal,
+}
+
+/// What a filter has noted of its cycles, whatever its method.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Journal {
+    doubts: Doubts,
+    watch: Watch,
+    held_times: VecDeque<f64>,
 }
 
 impl Filter {
@@ -35,6 +50,11 @@ impl Filter {
             memory: Archive::save(self.engine.backend.as_mut(), |archive| self.method.archive(archive))?,
             began_in_format_1: self.problem().settings.began_in_format_1,
             warned: self.warned.clone(),
+            journal: Journal {
+                doubts: self.engine.doubts.clone(),
+                watch: self.watch.clone(),
+                held_times: self.held_times.clone(),
+            },
         })
     }
 
@@ -61,6 +81,9 @@ impl Filter {
         self.time = snapshot.time;
         self.inputs = snapshot.inputs;
         self.warned = snapshot.warned;
+        self.engine.doubts = snapshot.journal.doubts;
+        self.watch = snapshot.journal.watch;
+        self.held_times = snapshot.journal.held_times;
         Ok(())
     }
 

@@ -16,12 +16,15 @@ const REPEATS: u32 = 5;
 pub type Counts = BTreeMap<String, u32>;
 
 pub fn of_cycle(
-    engine: &Engine,
+    engine: &mut Engine,
     cycle: &Cycle,
     analysis: &Analysis,
     survey: &Survey,
     counts: &mut Counts,
 ) -> Vec<String> {
+    if let Some(reason) = coarse_state(engine, survey).or_else(|| coarse_time(engine, cycle)) {
+        engine.doubt("precision", || reason);
+    }
     let time = || engine.problem.axis.label(cycle.observed.time);
     let overflow = (analysis.overflowed > 0).then(|| {
         format!(
@@ -37,17 +40,12 @@ pub fn of_cycle(
         };
         format!("At time {} the readings were far from the forecast: the filter {sequel}", time())
     });
-    let found = [
-        ("overflow", REPEATS, overflow),
-        ("lost", REPEATS, lost),
-        ("outlier", REPEATS, outlier(engine, cycle, &survey.misses)),
-        ("precision", 1, coarse_state(engine, survey).or_else(|| coarse_time(engine, cycle))),
-    ];
+    let found = [("overflow", overflow), ("lost", lost), ("outlier", outlier(engine, cycle, &survey.misses))];
     let mut warnings = Vec::new();
-    for (kind, limit, text) in found {
+    for (kind, text) in found {
         let Some(text) = text else { continue };
         let count = counts.entry(kind.into()).or_default();
-        if *count < limit {
+        if *count < REPEATS {
             *count += 1;
             warnings.push(if *count == REPEATS { text + " Later cases are not reported." } else { text });
         }

@@ -20,7 +20,7 @@ use super::report::Report;
 use super::stream::{Stream, checksum};
 use crate::backend::Stored;
 use crate::error::Result;
-use crate::filter::{Particles, Snapshot};
+use crate::filter::{Journal, Particles, Snapshot};
 
 const MAGIC: &[u8; 8] = b"UNIFCKPT";
 const FORMAT: u32 = 2;
@@ -40,6 +40,8 @@ struct Layout {
     cycle: u64,
     time: f64,
     warned: std::collections::BTreeMap<String, u32>,
+    #[serde(default)]
+    journal: Journal,
     ensemble: Numbers,
     memory: Vec<String>,
     #[serde(default = "is_so_in_format_1")]
@@ -71,6 +73,7 @@ pub fn write(
         cycle: snapshot.cycle,
         time: snapshot.time,
         warned: snapshot.warned.clone(),
+        journal: snapshot.journal.clone(),
         ensemble: match snapshot.ensemble {
             Stored::F64(_) => Numbers::F64,
             Stored::F32(_) => Numbers::F32,
@@ -122,8 +125,8 @@ pub fn read<Ledger: DeserializeOwned>(path: &Path) -> io::Result<Checkpoint<Ledg
     let particles = Particles { values: arrays.next()?, weights: arrays.next()? };
     let state = [arrays.next()?, arrays.next()?];
     let memory = layout.memory.into_iter().map(|name| Ok((name, arrays.next()?))).collect::<io::Result<_>>()?;
-    let Layout { cycle, time, warned, began_in_format_1, .. } = layout;
-    let snapshot = Snapshot { cycle, time, inputs, ensemble, particles, memory, began_in_format_1, warned };
+    let Layout { cycle, time, warned, journal, began_in_format_1, .. } = layout;
+    let snapshot = Snapshot { cycle, time, inputs, ensemble, particles, memory, began_in_format_1, warned, journal };
     Ok(Checkpoint { ledger, report, filter: Some((snapshot, state)) })
 }
 

@@ -15,11 +15,26 @@ pub const STATE: &str = "state.csv";
 pub const NETCDF: &str = "state.nc";
 pub const PARAMETERS: &str = "parameters.csv";
 pub const FORECAST: &str = "forecast.csv";
+pub const READINGS_FORECAST: &str = "forecast-readings.csv";
+pub const SMOOTHED: &str = "smoothed.csv";
+pub const POSTERIOR: &str = "posterior.csv";
 pub const REPORT: &str = "report.html";
 
 /// The checkpoints come first, so that they never outlive the tables that they describe.
-const RESULTS: [&str; 9] =
-    [PREVIOUS_CHECKPOINT, CHECKPOINT, SUMMARY, EXPERIMENT, STATE, NETCDF, PARAMETERS, FORECAST, REPORT];
+const RESULTS: [&str; 12] = [
+    PREVIOUS_CHECKPOINT,
+    CHECKPOINT,
+    SUMMARY,
+    EXPERIMENT,
+    STATE,
+    NETCDF,
+    PARAMETERS,
+    FORECAST,
+    READINGS_FORECAST,
+    SMOOTHED,
+    POSTERIOR,
+    REPORT,
+];
 
 const LOCK: &str = ".unifilter.lock";
 

@@ -15,6 +15,10 @@ pub struct Summary {
     /// Why it ended early, if it did.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
+    /// False if the run failed, or if there are [`doubts`](Self::doubts).
+    pub trusted: bool,
+    /// Each reason not to trust the results, with what to try.
+    pub doubts: Vec<String>,
     /// The method's name.
     pub method: String,
     /// `gpu`, `cpu` or `reference`.
@@ -39,6 +43,10 @@ pub struct Summary {
     /// The unknown parameters at the last cycle.
     #[serde(serialize_with = "by_name")]
     pub parameters: Vec<(String, ParameterSummary)>,
+    /// Those whose posterior is still their prior.
+    pub unmoved: Vec<String>,
+    /// The pairs of them of which the readings fix only a combination.
+    pub confounded: Vec<[String; 2]>,
     /// The state's variables at the last cycle.
     #[serde(serialize_with = "by_name")]
     pub state: Vec<(String, VariableSummary)>,
@@ -48,6 +56,12 @@ pub struct Summary {
     /// The same mean of each cycle's root mean square sd.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub state_spread: Option<f64>,
+    /// With smoothing: [`state_rmse`](Self::state_rmse) of the smoothed states.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub smoothed_rmse: Option<f64>,
+    /// Their [`state_spread`](Self::state_spread).
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub smoothed_spread: Option<f64>,
     /// The sum of the one-step predictive log densities.
     pub log_likelihood: f64,
     /// The end of the forecast, if one was made.
@@ -57,7 +71,7 @@ pub struct Summary {
     pub seconds: Seconds,
     /// Every byte copied from the device, for checkpoints and forecasts too.
     pub bytes_read_back: u64,
-    /// What the user should know.
+    /// What the user should know, the doubts included.
     pub warnings: Vec<String>,
 }
 
@@ -86,6 +100,9 @@ pub struct ParameterSummary {
     pub q05: f64,
     /// Its upper end.
     pub q95: f64,
+    /// The Monte Carlo error of the mean: its estimated sd over the filter's seeds. A failed run has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mc_error: Option<f64>,
     /// For a twin: the root mean square of the mean's error, over the second half of the cycles.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rmse: Option<f64>,

@@ -4,12 +4,13 @@ use std::borrow::Cow;
 
 use super::stream::Stream;
 use crate::error::Result;
-use crate::filter::ParameterEstimate;
+use crate::filter::{ChannelForecast, ParameterEstimate};
 use crate::model::Model;
 
 pub const STATE_HEADER: &str = "time,variable,index,mean,sd\n";
 pub const PARAMETERS_HEADER: &str = "time,parameter,mean,sd,q05,q95\n";
 pub const FORECAST_HEADER: &str = "time,variable,index,mean,sd,q05,q95\n";
+pub const READINGS_FORECAST_HEADER: &str = "time,channel,index,mean,sd,q05,q95\n";
 
 /// A user's text as a cell: quoted if need be, and behind a `'` if a spreadsheet would run it as a formula.
 pub fn cell(text: &str) -> Cow<'_, str> {
@@ -65,8 +66,28 @@ pub fn state_rows(stream: &mut Stream, model: &Model, time: &str, columns: &[&[f
     Ok(())
 }
 
+pub fn reading_rows(stream: &mut Stream, time: &str, channels: &[ChannelForecast]) -> Result<()> {
+    for ChannelForecast { name, is_field, mean, sd, q05, q95, .. } in channels {
+        let leading = format!("{time},{},", cell(name));
+        for n in 0..mean.len() {
+            indexed_row(stream, &leading, is_field.then_some(n), [mean[n], sd[n], q05[n], q95[n]])?;
+        }
+    }
+    Ok(())
+}
+
 pub fn parameter_rows(stream: &mut Stream, time: &str, parameters: &[ParameterEstimate]) -> Result<()> {
     parameters.iter().try_for_each(|p| named_row(stream, time, &p.name, [p.mean, p.sd, p.q05, p.q95]))
+}
+
+/// Adds a header of names, and under each its column of numbers.
+pub fn wide(stream: &mut Stream, names: &[String], columns: &[Vec<f64>]) -> Result<()> {
+    let Some((first, others)) = columns.split_first() else { return Ok(()) };
+    stream.write((names.iter().map(|name| cell(name)).collect::<Vec<_>>().join(",") + "\n").as_bytes())?;
+    first.iter().enumerate().try_for_each(|(row, &number)| {
+        stream.push(zmij::Buffer::new().format(number).as_bytes());
+        end_row(stream, others.iter().map(|column| column[row]))
+    })
 }
 
 #[cfg(test)]

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use toml::Value;
 
 use crate::experiment::Experiment;
+use crate::filter::Options;
 use crate::observations::TableSpec;
 
 /// An array longer than this is known by its checksum.
@@ -19,7 +20,7 @@ const NAMED: usize = 4;
 pub struct Identity(BTreeMap<String, String>);
 
 impl Identity {
-    pub fn of(experiment: &Experiment, seed: u64) -> Self {
+    pub fn of(experiment: &Experiment, options: &Options) -> Self {
         let mut identity = Self::default();
         let problem = experiment.problem();
         experiment.document().iter().for_each(|(key, value)| identity.add(&[key], value));
@@ -36,13 +37,14 @@ impl Identity {
         let model = &problem.model;
         let listed = |names: Vec<&str>| format!("({})", names.join(", "));
         let derived = [
-            ("the seed", seed.to_string()),
+            ("the seed", options.seed.to_string()),
             ("`filter.method`", problem.settings.method.name().into()),
             ("the list of variables", listed(model.variables.iter().map(|v| v.name.as_str()).collect())),
             ("the list of parameters", listed(model.parameters.iter().map(String::as_str).collect())),
             ("the list of channels", listed(model.channels.iter().map(|c| c.name.as_str()).collect())),
         ];
         identity.0.extend(derived.map(|(key, value)| (key.to_owned(), value)));
+        identity.0.extend(options.smooth.map(|smoothing| ("`--smooth`".into(), smoothing.to_string())));
         identity
     }
 

@@ -6,7 +6,7 @@ use super::horizon::Pace;
 use super::score::{Score, rms};
 use crate::backend::BackendKind;
 use crate::experiment::Arrival;
-use crate::filter::{Estimate, Filter, ParameterEstimate, Particles, sizes};
+use crate::filter::{Diagnosis, Estimate, Filter, ParameterEstimate, Particles, sizes};
 use crate::model::{Model, Variable};
 use crate::output::{ParameterSummary, Seconds, Status, Summary, VariableSummary};
 
@@ -18,6 +18,7 @@ pub struct Ledger {
     pub observations: u64,
     pub log_likelihood: f64,
     pub score: Score,
+    pub smoothed: Score,
     pub pace: Pace,
     /// Those of the cycles. The notices of the set-up are found anew each time.
     pub warnings: Vec<String>,
@@ -28,10 +29,17 @@ pub struct Ledger {
 /// The last cycle that went well, which outlives a filter that fails.
 pub struct Latest {
     pub time: f64,
+    /// Empty while the state is still on the backend.
     pub mean: Vec<f64>,
     pub sd: Vec<f64>,
     pub parameters: Vec<ParameterEstimate>,
     pub particles: Particles,
+}
+
+impl Latest {
+    pub fn has_state(&self) -> bool {
+        !self.mean.is_empty()
+    }
 }
 
 impl Ledger {
@@ -46,19 +54,28 @@ impl Ledger {
     }
 
     /// The summary of a complete run with no forecast.
-    pub fn summary(&self, title: &str, filter: &Filter, latest: Option<&Latest>, notices: &[String]) -> Summary {
+    pub fn summary(
+        &self,
+        title: &str,
+        filter: &Filter,
+        latest: Option<&Latest>,
+        notices: &[String],
+        diagnosis: Diagnosis,
+    ) -> Summary {
         let problem = filter.problem();
         let backend = filter.backend();
         let sizes = sizes(problem);
         let parameter = |(n, p): (usize, &ParameterEstimate)| {
             let rmse = self.score.parameter_rmse(n);
-            (p.name.clone(), ParameterSummary { mean: p.mean, sd: p.sd, q05: p.q05, q95: p.q95, rmse })
+            let mc_error = diagnosis.monte_carlo_error.get(n).map(|share| share * p.sd);
+            (p.name.clone(), ParameterSummary { mean: p.mean, sd: p.sd, q05: p.q05, q95: p.q95, mc_error, rmse })
         };
         Summary {
             format: 1,
             title: title.into(),
             status: Status::Complete,
             error: None,
+            trusted: diagnosis.doubts.is_empty(),
             method: problem.settings.method.name().into(),
             backend: match backend.kind {
                 BackendKind::Gpu => "gpu",
@@ -75,13 +92,21 @@ impl Ledger {
             observations: self.observations,
             time: latest.map(|latest| problem.axis.label(latest.time)),
             parameters: latest.iter().flat_map(|latest| &latest.parameters).enumerate().map(parameter).collect(),
-            state: latest.map(|latest| variables(&problem.model, &latest.mean, &latest.sd)).unwrap_or_default(),
+            state: latest
+                .filter(|latest| latest.has_state())
+                .map(|latest| variables(&problem.model, &latest.mean, &latest.sd))
+                .unwrap_or_default(),
             state_rmse: self.score.state_rmse(),
             state_spread: self.score.state_spread(),
+            smoothed_rmse: self.smoothed.state_rmse(),
+            smoothed_spread: self.smoothed.state_spread(),
             log_likelihood: self.log_likelihood,
             forecast: None,
             seconds: self.seconds,
             bytes_read_back: self.bytes_read_back,
+            doubts: diagnosis.doubts,
+            unmoved: diagnosis.unmoved,
+            confounded: diagnosis.confounded,
             warnings: [notices, &self.warnings].concat(),
         }
     }

@@ -9,6 +9,7 @@ mod resume;
 mod score;
 mod session;
 mod simulate;
+mod truths;
 
 use std::ops::ControlFlow;
 use std::path::PathBuf;
@@ -19,14 +20,14 @@ pub use simulate::simulate;
 
 use crate::error::Result;
 use crate::experiment::Experiment;
-use crate::filter::{Estimate, Filter, Forecast, Options};
+use crate::filter::{Estimate, Filter, Forecast, Options, Smoothed};
 use crate::output::Summary;
 
 /// How [`run`] runs an experiment. By default it writes nothing and makes no forecast.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct RunOptions {
-    /// The backend, the seed and the threads.
+    /// The backend, the seed, the threads and the smoothing.
     pub filter: Options,
     /// The folder for the results.
     pub out: Option<PathBuf>,
@@ -38,6 +39,9 @@ pub struct RunOptions {
     pub forecast: Option<String>,
     /// The time between checkpoints. By default a tenth of the time run so far, from 1 s to 5 minutes.
     pub checkpoint_every: Option<Duration>,
+    /// Whether the observer can do without each cycle's `mean` and `sd`, which may then be empty.
+    /// A state that is neither written nor scored then stays on the backend.
+    pub lean: bool,
 }
 
 /// What [`run`] tells its observer.
@@ -64,6 +68,8 @@ pub enum Event<'a> {
         /// What it found.
         estimate: &'a Estimate,
     },
+    /// One cycle's smoothed state is final. They come in order: a lag behind the cycles, or after the last.
+    Smoothed(&'a Smoothed),
     /// One time of the forecast is done.
     Forecast(&'a Forecast),
 }

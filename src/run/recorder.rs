@@ -1,6 +1,7 @@
 //! Writes a run's results to its folder, and decides when a checkpoint is due.
 
 use std::collections::BTreeMap;
+use std::mem::take;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -11,7 +12,7 @@ use super::identity::Identity;
 use super::ledger::{self, Latest, Ledger};
 use crate::error::Result;
 use crate::experiment::{Arrival, Experiment, StateOutput};
-use crate::filter::{Estimate, Forecast, ParameterEstimate, Particles, Problem, Snapshot};
+use crate::filter::{Estimate, Filter, Forecast, Options, ParameterEstimate, Particles, Problem, Smoothed, Snapshot};
 use crate::output::folder::{self, Folder};
 use crate::output::report::Report;
 use crate::output::stream::{self, Extent, Stream};
@@ -40,8 +41,19 @@ pub struct Manifest {
     pub identity: Identity,
     pub history: History,
     pub states: StateOutput,
+    #[serde(default)]
+    pub smooths: bool,
     /// How far each growing file had got.
     pub files: BTreeMap<String, Extent>,
+}
+
+impl Manifest {
+    /// The files of states, if the run writes them for these times.
+    fn state_files(&self, problem: &Problem, times: StateOutput) -> Vec<&'static str> {
+        let netcdf = problem.model.has_fields().then_some(folder::NETCDF);
+        let names = [Some(folder::STATE), netcdf, self.smooths.then_some(folder::SMOOTHED)];
+        names.into_iter().flatten().filter(|_| self.states == times).collect()
+    }
 }
 
 pub struct Recorder {
@@ -50,6 +62,8 @@ pub struct Recorder {
     report: Report,
     /// The files that gain a record each cycle.
     growing: Vec<(&'static str, Stream)>,
+    /// A whole state's mean and sd, in which `record_rows` puts the few rows that it has.
+    canvas: [Vec<f64>; 2],
     /// The cycle of the checkpoint in the folder.
     saved: u64,
     started: Instant,
@@ -73,9 +87,8 @@ impl Recorder {
         saved: u64,
     ) -> Result<Self> {
         let problem = experiment.problem();
-        let states = if manifest.states == StateOutput::All { state_files(problem) } else { &[] };
         let mut growing = Vec::new();
-        for &name in [folder::PARAMETERS].iter().chain(states) {
+        for name in [folder::PARAMETERS].into_iter().chain(manifest.state_files(problem, StateOutput::All)) {
             let path = folder.file(name);
             let mut stream = match manifest.files.get(name) {
                 Some(&extent) => Stream::reopen(&path, extent)?,
@@ -89,11 +102,20 @@ impl Recorder {
             growing.push((name, stream));
         }
         let now = Instant::now();
-        Ok(Self { folder, manifest, report, growing, saved, started: now, last_save: (now, Duration::ZERO) })
+        Ok(Self {
+            folder,
+            manifest,
+            report,
+            growing,
+            canvas: Default::default(),
+            saved,
+            started: now,
+            last_save: (now, Duration::ZERO),
+        })
     }
 
     /// Writes the experiment so that it runs from the folder, with its table if that is on no disk.
-    pub fn write_experiment(&self, experiment: &Experiment, seed: u64) -> Result<()> {
+    pub fn write_experiment(&self, experiment: &Experiment, options: &Options) -> Result<()> {
         if self.folder.has_own_experiment() {
             return Ok(());
         }
@@ -108,23 +130,65 @@ impl Recorder {
         }
         let mark = folder::RESOLVED_MARK;
         let version = env!("CARGO_PKG_VERSION");
-        let text =
-            format!("{mark} {version}. To repeat the run: unifilter run experiment.toml --seed {seed}\n{document}");
+        let seed = options.seed;
+        let smooth = options.smooth.map(|smoothing| format!(" --smooth {smoothing}")).unwrap_or_default();
+        let text = format!(
+            "{mark} {version}. To repeat the run: unifilter run experiment.toml --seed {seed}{smooth}\n{document}"
+        );
         stream::replace_text(&self.folder.file(folder::EXPERIMENT), &text)
     }
 
     /// Removes the results that new cycles make out of date, and that the run's end writes again.
     pub fn remove_stale(&self) -> Result<()> {
-        stream::remove(&self.folder.file(folder::FORECAST))
+        [folder::FORECAST, folder::READINGS_FORECAST, folder::POSTERIOR]
+            .iter()
+            .try_for_each(|name| stream::remove(&self.folder.file(name)))
+    }
+
+    pub fn writes_every_state(&self) -> bool {
+        self.manifest.states == StateOutput::All
+    }
+
+    /// The rows of the state that the report draws.
+    pub fn drawn_rows(&self, problem: &Problem, arrival: &Arrival) -> Vec<usize> {
+        self.report.rows(&problem.model, &arrival.batch)
+    }
+
+    /// [`record`](Self::record), for an estimate that holds only these `rows`. It is left with none.
+    pub fn record_rows(
+        &mut self,
+        problem: &Problem,
+        arrival: &Arrival,
+        estimate: &mut Estimate,
+        rows: &[usize],
+    ) -> Result<()> {
+        for (whole, picked) in self.canvas.iter_mut().zip([&mut estimate.mean, &mut estimate.sd]) {
+            whole.resize(problem.model.rows(), 0.0);
+            rows.iter().zip(&*picked).for_each(|(&row, &value)| whole[row] = value);
+            *picked = take(whole);
+        }
+        let recorded = self.record(problem, arrival, estimate);
+        self.canvas = [take(&mut estimate.mean), take(&mut estimate.sd)];
+        recorded
     }
 
     pub fn record(&mut self, problem: &Problem, arrival: &Arrival, estimate: &Estimate) -> Result<()> {
         let Estimate { time, mean, sd, parameters, .. } = estimate;
-        for (name, stream) in &mut self.growing {
+        for (name, stream) in self.growing.iter_mut().filter(|(name, _)| *name != folder::SMOOTHED) {
             append(name, stream, problem, *time, [mean, sd], parameters)?;
         }
         self.manifest.history.record(&arrival.batch);
         self.report.record(problem, &arrival.batch, estimate, ledger::truth(arrival));
+        Ok(())
+    }
+
+    /// Rows that come after the last checkpoint are cut off by a resumed run, as those must be
+    /// which later readings will still change.
+    pub fn record_smoothed(&mut self, problem: &Problem, smoothed: &Smoothed) -> Result<()> {
+        if let Some((name, stream)) = self.growing.iter_mut().find(|(name, _)| *name == folder::SMOOTHED) {
+            append(name, stream, problem, smoothed.time, [&smoothed.mean, &smoothed.sd], &[])?;
+        }
+        self.report.record_smoothed(problem, smoothed);
         Ok(())
     }
 
@@ -135,8 +199,10 @@ impl Recorder {
         when.elapsed() >= every.unwrap_or_else(|| usual().max(20 * cost))
     }
 
+    /// Not if a file was missing and has been begun anew, for the checkpoint still describes the old one.
     pub fn has_saved(&self, cycle: u64) -> bool {
         self.saved == cycle
+            && (cycle == 0 || self.growing.iter().all(|(name, _)| self.manifest.files.contains_key(*name)))
     }
 
     /// `begun` is when the snapshot was asked for.
@@ -154,11 +220,10 @@ impl Recorder {
 
     /// Writes the files of states, where they do not grow with each cycle.
     pub fn write_last_state(&self, problem: &Problem, title: &str, latest: Option<&Latest>) -> Result<()> {
-        let names = if self.manifest.states == StateOutput::Last { state_files(problem) } else { &[] };
-        names.iter().try_for_each(|name| {
+        self.manifest.state_files(problem, StateOutput::Last).iter().try_for_each(|name| {
             stream::replace(&self.folder.file(name), |stream| {
                 begin(name, stream, problem, title)?;
-                latest.map_or(Ok(()), |last| {
+                latest.filter(|last| last.has_state()).map_or(Ok(()), |last| {
                     append(name, stream, problem, last.time, [&last.mean, &last.sd], &last.parameters)
                 })
             })
@@ -174,17 +239,33 @@ impl Recorder {
     ) -> Result<()> {
         let problem = experiment.problem();
         let all = !cuts_forecast(experiment, times.len());
-        let mut stream = Stream::create(&self.folder.file(folder::FORECAST))?;
-        stream.push(tables::FORECAST_HEADER.as_bytes());
-        stream.commit(0)?;
+        let create = |name: &str, header: &str| {
+            let mut stream = Stream::create(&self.folder.file(name))?;
+            stream.push(header.as_bytes());
+            stream.commit(0).map(|_| stream)
+        };
+        let mut states = create(folder::FORECAST, tables::FORECAST_HEADER)?;
+        let mut channels = create(folder::READINGS_FORECAST, tables::READINGS_FORECAST_HEADER)?;
         make(&mut |forecast| {
             self.report.record_forecast(problem, forecast);
-            let Forecast { time, mean, sd, q05, q95 } = forecast;
+            let Forecast { time, mean, sd, q05, q95, readings } = forecast;
             if all || times.last() == Some(time) {
-                tables::state_rows(&mut stream, &problem.model, &problem.axis.label(*time), &[mean, sd, q05, q95])?;
+                let time = problem.axis.label(*time);
+                tables::state_rows(&mut states, &problem.model, &time, &[mean, sd, q05, q95])?;
+                tables::reading_rows(&mut channels, &time, readings)?;
             }
-            stream.commit(1).map(drop)
+            states.commit(1)?;
+            channels.commit(1).map(drop)
         })
+    }
+
+    /// Writes draws from the parameters' posterior, if there are parameters.
+    pub fn write_posterior(&self, filter: &Filter) -> Result<()> {
+        let names = filter.parameter_names();
+        if names.is_empty() {
+            return Ok(());
+        }
+        stream::replace(&self.folder.file(folder::POSTERIOR), |stream| tables::wide(stream, names, &filter.draws()))
     }
 
     pub fn write_report(&self, problem: &Problem, summary: &Summary, particles: &Particles) -> Result<()> {
@@ -197,14 +278,10 @@ impl Recorder {
     }
 }
 
-fn state_files(problem: &Problem) -> &'static [&'static str] {
-    if problem.model.has_fields() { &[folder::STATE, folder::NETCDF] } else { &[folder::STATE] }
-}
-
 fn begin(name: &str, stream: &mut Stream, problem: &Problem, title: &str) -> Result<()> {
     match name {
         folder::NETCDF => netcdf::begin(stream, problem, title),
-        folder::STATE => stream.write(tables::STATE_HEADER.as_bytes()),
+        folder::STATE | folder::SMOOTHED => stream.write(tables::STATE_HEADER.as_bytes()),
         _ => stream.write(tables::PARAMETERS_HEADER.as_bytes()),
     }
 }
@@ -219,7 +296,9 @@ fn append(
 ) -> Result<()> {
     match name {
         folder::NETCDF => return netcdf::append(stream, problem, time, state, parameters),
-        folder::STATE => tables::state_rows(stream, &problem.model, &problem.axis.label(time), &state)?,
+        folder::STATE | folder::SMOOTHED => {
+            tables::state_rows(stream, &problem.model, &problem.axis.label(time), &state)?
+        }
         _ => tables::parameter_rows(stream, &problem.axis.label(time), parameters)?,
     }
     stream.commit(1).map(drop)

@@ -8,6 +8,7 @@ use std::path::Path;
 use super::identity::Identity;
 use super::ledger::{Latest, Ledger};
 use super::recorder::Manifest;
+use super::truths::Truths;
 use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Source};
 use crate::filter::Filter;
@@ -30,6 +31,7 @@ pub struct Resumed {
     pub ledger: Ledger,
     pub report: Report,
     pub latest: Option<Latest>,
+    pub truths: Truths,
     /// The first arrival that is later than the checkpoint, and how many there are from it on.
     pub next: Option<Arrival>,
     pub remaining: u64,
@@ -80,10 +82,12 @@ impl Found {
         }
 
         let mut audit = manifest.history.audit();
+        let mut truths = Truths::default();
         let mut remaining = source.len() as u64;
         let mut next = source.next()?;
         while let Some(earlier) = next.take_if(|arrival| latest.is_some() && arrival.batch.time <= filter.time()) {
             audit.add(&earlier.batch);
+            truths.hold(&earlier, filter.held_cycles());
             drop(earlier);
             remaining = remaining - 1;
             next = source.next()?;
@@ -133,7 +137,7 @@ impl Found {
                 .push(format!("Another version wrote the checkpoint, so the report's plots begin after time {when}."));
             Report::new(filter.problem())
         });
-        Ok(Resumed { folder, manifest, ledger, report, latest, next, remaining, remarks, notices })
+        Ok(Resumed { folder, manifest, ledger, report, latest, truths, next, remaining, remarks, notices })
     }
 }
 

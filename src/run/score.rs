@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use crate::filter::Estimate;
+use crate::filter::{Estimate, Smoothed};
 
 /// The errors of one cycle. Without a truth there is only the spread.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -26,11 +26,18 @@ impl Score {
     pub fn record(&mut self, estimate: &Estimate, truth: Option<(&[f64], &[f64])>) {
         let (state, parameters) = truth.unzip();
         let misses = estimate.parameters.iter().zip(parameters.unwrap_or_default()).map(|(p, truth)| p.mean - truth);
-        self.second_half.push_back(Errors {
-            spread: estimate.spread,
-            state: state.map(|state| rms(estimate.mean.iter().zip(state).map(|(mean, truth)| mean - truth))),
-            parameters: misses.collect(),
-        });
+        let state = state.map(|truth| distance(&estimate.mean, truth));
+        self.push(Errors { spread: estimate.spread, state, parameters: misses.collect() });
+    }
+
+    /// Adds a cycle's smoothed state, with the true one if it is known.
+    pub fn record_smoothed(&mut self, smoothed: &Smoothed, truth: Option<&[f64]>) {
+        let state = truth.map(|truth| distance(&smoothed.mean, truth));
+        self.push(Errors { spread: rms(smoothed.sd.iter().copied()), state, parameters: Vec::new() });
+    }
+
+    fn push(&mut self, errors: Errors) {
+        self.second_half.push_back(errors);
         self.cycles += 1;
         if self.cycles.is_multiple_of(2) {
             self.second_half.pop_front();
@@ -55,6 +62,10 @@ impl Score {
     fn each(&self, pick: impl Fn(&Errors) -> Option<f64>) -> Option<Vec<f64>> {
         self.second_half.iter().map(pick).collect::<Option<Vec<f64>>>().filter(|all| !all.is_empty())
     }
+}
+
+fn distance(mean: &[f64], truth: &[f64]) -> f64 {
+    rms(mean.iter().zip(truth).map(|(mean, truth)| mean - truth))
 }
 
 fn mean(values: &[f64]) -> f64 {
@@ -85,6 +96,7 @@ mod tests {
             log_likelihood: 0.0,
             health: Health::default(),
             warnings: vec![],
+            residuals: vec![],
         }
     }
 

@@ -7,16 +7,19 @@ use super::identity::Identity;
 use super::ledger::{self, Latest, Ledger};
 use super::recorder::{self, Manifest, Recorder};
 use super::resume::Found;
+use super::truths::Truths;
 use super::{Event, RunOptions, horizon};
 use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Experiment, Source, StateOutput};
-use crate::filter::{Estimate, Filter, Forecast};
+use crate::filter::{Diagnosis, Estimate, Filter, Forecast, Options, Smoothed, Wanted, forecast_readings, memory};
 use crate::output::folder::Folder;
 use crate::output::report::Report;
 use crate::output::{ForecastSummary, Status, Summary};
 
 const LAST_STATE: &str =
     "Only the last state is written, since all would be huge; `output.state = \"all\"` keeps them.";
+const NO_SMOOTHED_ROWS: &str =
+    "smoothed.csv has the rows of state.csv, so it holds no past time; `output.state = \"all\"` keeps them.";
 const LAST_FORECAST: &str =
     "Only the forecast's end is written, since all its times would be huge; `output.state = \"all\"` keeps them.";
 
@@ -47,10 +50,13 @@ pub struct Session<'a> {
     cycles: u64,
     ledger: Ledger,
     latest: Option<Latest>,
+    truths: Truths,
     notices: Vec<String>,
     recorder: Option<Recorder>,
     /// Whether the filter and the files are at the same cycle, so that a checkpoint can be taken.
     in_step: bool,
+    /// Whether the observer can do without each cycle's state.
+    lean: bool,
     checkpoint_every: Option<Duration>,
     forecast_span: Option<f64>,
     /// What earlier pieces of the run read back.
@@ -65,16 +71,16 @@ impl<'a> Session<'a> {
         callback: &'a mut dyn FnMut(Event) -> ControlFlow<()>,
     ) -> Result<Self> {
         let begun = Instant::now();
-        let seed = options.filter.seed;
         let forecast_span =
             options.forecast.as_ref().map(|text| horizon::span(text, experiment.problem())).transpose()?;
         let found = match (&options.out, options.resume) {
-            (Some(path), true) => Some(Found::in_folder(path, &Identity::of(experiment, seed))?),
+            (Some(path), true) => Some(Found::in_folder(path, &Identity::of(experiment, &options.filter))?),
             (Some(path), false) => Folder::check(path, options.overwrite).map(|()| None)?,
             (None, true) => return Err(Error::Input("to resume a run, set `out` to its folder".into())),
             (None, false) => None,
         };
         let (problem, source) = experiment.open(&options.filter)?;
+        memory::check_smoothing(&problem, &options.filter, source.len() as u64)?;
         let filter = Filter::start(problem, &options.filter)?;
         let mut notices = [experiment.notices(), source.notices(), filter.notices()].concat();
         let backend = filter.backend();
@@ -93,35 +99,41 @@ impl<'a> Session<'a> {
             next: None,
             ledger: Ledger::default(),
             latest: None,
+            truths: Truths::default(),
             notices,
             recorder: None,
             in_step: true,
+            lean: options.lean,
             checkpoint_every: options.checkpoint_every,
             forecast_span,
             bytes_before: 0,
         };
         let opened = match (found, &options.out) {
             (Some(found), _) => Some(session.resume(found)?),
-            (None, Some(path)) => Some(session.begin(Folder::create(path, options.overwrite)?)?),
+            (None, Some(path)) => Some(session.begin(Folder::create(path, options.overwrite)?, &options.filter)?),
             (None, None) => None,
         };
         if let Some((folder, manifest, report)) = opened {
             if manifest.states == StateOutput::Last && experiment.output_state().is_none() {
                 session.notices.push(LAST_STATE.into());
             }
+            if manifest.smooths && manifest.states != StateOutput::All {
+                session.notices.push(NO_SMOOTHED_ROWS.into());
+            }
             let recorder = Recorder::open(experiment, folder, manifest, report, session.ledger.cycles)?;
-            recorder.write_experiment(experiment, seed)?;
+            recorder.write_experiment(experiment, &options.filter)?;
             session.recorder = Some(recorder);
         }
         session.ledger.seconds.setup += begun.elapsed().as_secs_f64();
         Ok(session)
     }
 
-    fn begin(&self, folder: Folder) -> Result<(Folder, Manifest, Report)> {
+    fn begin(&self, folder: Folder, options: &Options) -> Result<(Folder, Manifest, Report)> {
         let manifest = Manifest {
-            identity: Identity::of(self.experiment, self.filter.seed()),
+            identity: Identity::of(self.experiment, options),
             history: Default::default(),
             states: recorder::state_output(self.experiment, self.cycles),
+            smooths: options.smooth.is_some(),
             files: Default::default(),
         };
         let report = Report::new(self.filter.problem());
@@ -137,6 +149,7 @@ impl<'a> Session<'a> {
         self.bytes_before = resumed.ledger.bytes_read_back;
         self.ledger = resumed.ledger;
         self.latest = resumed.latest;
+        self.truths = resumed.truths;
         self.next = resumed.next;
         Ok((resumed.folder, resumed.manifest, resumed.report))
     }
@@ -145,18 +158,26 @@ impl<'a> Session<'a> {
     pub fn run(mut self) -> Result<Summary> {
         self.observer.warn(&self.notices);
         self.observer.tell(Event::Started { filter: &self.filter, done: self.ledger.cycles, cycles: self.cycles });
-        let mut outcome = self.cycles().and(self.checkpoint());
+        let mut outcome = self.cycles().and(self.checkpoint()).and(self.fetch_state());
         let title = self.experiment.title();
         let mut forecast = None;
         if let Some(recorder) = &self.recorder {
             outcome = outcome.and(recorder.write_last_state(self.filter.problem(), title, self.latest.as_ref()));
+        }
+        let mut diagnosis = Diagnosis::default();
+        if outcome.is_ok() && self.latest.is_some() {
+            diagnosis = self.diagnose();
+            outcome = self.recorder.as_ref().map_or(Ok(()), |recorder| recorder.write_posterior(&self.filter));
+        }
+        if outcome.is_ok() && self.ledger.cycles == self.cycles {
+            outcome = self.smooth(Filter::smoothed_rest);
         }
         if let Some(span) = self.forecast_span.filter(|_| outcome.is_ok() && !self.observer.stop) {
             outcome = self.forecast(span).map(|end| forecast = end);
         }
 
         self.count_bytes();
-        let mut summary = self.ledger.summary(title, &self.filter, self.latest.as_ref(), &self.notices);
+        let mut summary = self.ledger.summary(title, &self.filter, self.latest.as_ref(), &self.notices, diagnosis);
         if summary.cycles < self.cycles || (self.forecast_span.is_some() && forecast.is_none()) {
             summary.status = Status::Stopped;
             summary.error = Some(format!("the run was stopped after {} of {} cycles", summary.cycles, self.cycles));
@@ -190,21 +211,70 @@ impl<'a> Session<'a> {
 
     fn cycle(&mut self, arrival: Arrival) -> Result<()> {
         let gap = arrival.batch.time - self.filter.time();
+        let rows = self.rows_needed(&arrival);
         let begun = Instant::now();
-        let assimilated = self.filter.assimilate(&arrival.batch);
+        let assimilated = self.filter.advance(&arrival.batch, rows.as_deref().map_or(Wanted::All, Wanted::Rows));
         self.ledger.seconds.filter += begun.elapsed().as_secs_f64();
         self.in_step = matches!(assimilated, Err(Error::Input(_)));
-        let estimate = assimilated?;
-        if let Some(recorder) = &mut self.recorder {
-            recorder.record(self.filter.problem(), &arrival, &estimate)?;
+        let mut estimate = assimilated?;
+        match (&mut self.recorder, rows) {
+            (Some(recorder), Some(rows)) => {
+                recorder.record_rows(self.filter.problem(), &arrival, &mut estimate, &rows)?
+            }
+            (Some(recorder), None) => recorder.record(self.filter.problem(), &arrival, &estimate)?,
+            (None, _) => {}
         }
         self.ledger.record(&arrival, &estimate, gap);
-        self.in_step = true;
         self.observer.warn(&estimate.warnings);
         self.observer.tell(Event::Cycle { filter: &self.filter, estimate: &estimate });
         let Estimate { time, mean, sd, parameters, .. } = estimate;
         self.latest = Some(Latest { time, mean, sd, parameters, particles: self.filter.particles().clone() });
+        self.truths.hold(&arrival, self.filter.held_cycles());
+        self.smooth(Filter::newly_smoothed)?;
+        self.in_step = true;
         Ok(())
+    }
+
+    /// The rows of the state that a cycle must bring to the host; `None` for all.
+    fn rows_needed(&self, arrival: &Arrival) -> Option<Vec<usize>> {
+        let recorder = self.recorder.as_ref();
+        let all = !self.lean || arrival.truth.is_some() || recorder.is_some_and(Recorder::writes_every_state);
+        (!all).then(|| recorder.map_or(Vec::new(), |recorder| recorder.drawn_rows(self.filter.problem(), arrival)))
+    }
+
+    /// Brings the last cycle's state to the host, unless the filter has gone past it.
+    fn fetch_state(&mut self) -> Result<()> {
+        if let Some(latest) =
+            self.latest.as_mut().filter(|latest| !latest.has_state() && latest.time == self.filter.time())
+        {
+            (latest.mean, latest.sd) = self.filter.state()?;
+        }
+        Ok(())
+    }
+
+    /// Writes, scores and tells the smoothed states that `take` gets from the filter.
+    fn smooth(&mut self, take: fn(&mut Filter) -> Result<Vec<Smoothed>>) -> Result<()> {
+        let begun = Instant::now();
+        let states = take(&mut self.filter)?;
+        self.ledger.seconds.filter += begun.elapsed().as_secs_f64();
+        for smoothed in &states {
+            if let Some(recorder) = &mut self.recorder {
+                recorder.record_smoothed(self.filter.problem(), smoothed)?;
+            }
+            self.ledger.smoothed.record_smoothed(smoothed, self.truths.at(smoothed.time));
+            self.observer.tell(Event::Smoothed(smoothed));
+        }
+        Ok(())
+    }
+
+    /// Tells what the cycles have not told already. No checkpoint follows, so a resumed run judges anew.
+    fn diagnose(&mut self) -> Diagnosis {
+        let diagnosis = self.filter.diagnose();
+        let mut warnings = diagnosis.warnings();
+        warnings.retain(|warning| !self.ledger.warnings.contains(warning));
+        self.observer.warn(&warnings);
+        self.ledger.warnings.extend(warnings);
+        diagnosis
     }
 
     fn checkpoint(&mut self) -> Result<()> {
@@ -214,6 +284,7 @@ impl<'a> Session<'a> {
         let begun = Instant::now();
         self.in_step = false;
         let snapshot = self.filter.snapshot()?;
+        self.fetch_state()?;
         self.count_bytes();
         if let (Some(recorder), Some(latest)) = (&mut self.recorder, &self.latest) {
             recorder.checkpoint(&self.ledger, &snapshot, latest, begun)?;
@@ -230,9 +301,15 @@ impl<'a> Session<'a> {
     fn forecast(&mut self, span: f64) -> Result<Option<ForecastSummary>> {
         let times = self.ledger.pace.times(self.filter.time(), span);
         let problem = self.experiment.problem();
-        if self.recorder.is_some() && recorder::cuts_forecast(self.experiment, times.len()) {
-            self.observer.tell(Event::Warning(LAST_FORECAST));
-            self.notices.push(LAST_FORECAST.into());
+        if self.recorder.is_some() {
+            let left_out = problem.model.channels.iter().find_map(|channel| {
+                let why = forecast_readings::obstacle(&problem.model, channel)?;
+                Some(format!("The readings of `{}` are not forecast, since {why}.", channel.name))
+            });
+            let cut = recorder::cuts_forecast(self.experiment, times.len()).then(|| LAST_FORECAST.into());
+            let notices: Vec<String> = cut.into_iter().chain(left_out).collect();
+            self.observer.warn(&notices);
+            self.notices.extend(notices);
         }
         let mut end = None;
         let mut make = |write: &mut dyn FnMut(&Forecast) -> Result<()>| {
@@ -257,6 +334,7 @@ impl<'a> Session<'a> {
 fn note_failure(summary: &mut Summary, outcome: &Result<()>) {
     if let Err(error) = outcome {
         summary.status = Status::Failed;
+        summary.trusted = false;
         summary.error = Some(error.to_string());
     }
 }

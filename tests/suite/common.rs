@@ -99,7 +99,8 @@ impl Sandbox {
     /// Checks that two runs wrote the same results, but for what they cost.
     #[track_caller]
     pub fn assert_same_results(&self, a: &str, b: &str) {
-        let optional = ["state.nc", "forecast.csv"].into_iter();
+        let optional =
+            ["state.nc", "forecast.csv", "forecast-readings.csv", "smoothed.csv", "posterior.csv"].into_iter();
         let written = optional.filter(|name| [a, b].iter().any(|folder| self.path(folder).join(name).exists()));
         self.assert_same(a, b, &written.chain(["state.csv", "parameters.csv", "experiment.toml"]).collect::<Vec<_>>());
         let [first, second] = [a, b].map(|folder| {

@@ -3,6 +3,23 @@
 use crate::common::{DECAY, Outcome, RING, Sandbox, number};
 
 #[test]
+fn a_run_that_leaves_the_state_on_the_backend_reports_the_same() {
+    let sandbox = Sandbox::new();
+    sandbox.write(
+        "ring.toml",
+        crate::common::RING.replace("size = 16", "size = 1000").replace("of = \"x[i]", "of = \"x[i] + x[i+1]"),
+    );
+    sandbox.run("simulate ring.toml --out data --set twin.cycles=4").succeeds();
+    let [all, last] = ["all", "last"].map(|kept| {
+        sandbox.run(&format!("run data/experiment.toml --set output.state={kept} --out {kept} --json")).json()
+    });
+    sandbox.assert_same("all", "last", &["report.html", "parameters.csv"]);
+    assert_eq!((&all["state"], &all["state_spread"]), (&last["state"], &last["state_spread"]));
+    assert_eq!(sandbox.rows("all/state.csv")[3000..], sandbox.rows("last/state.csv"));
+    assert_eq!(sandbox.run("run data/experiment.toml --json").json()["state"], all["state"]);
+}
+
+#[test]
 fn the_tables_are_ordered_and_agree_with_the_summary() {
     let sandbox = Sandbox::new();
     sandbox.write("ring.toml", RING);

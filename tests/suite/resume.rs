@@ -177,6 +177,15 @@ fn an_edited_table_of_results_is_not_extended() {
 }
 
 #[test]
+fn a_table_that_was_begun_anew_without_new_readings_is_extended() {
+    let sandbox = after_four_rows();
+    fs::remove_file(sandbox.path("out/state.csv")).unwrap();
+    sandbox.run("run decay.toml --obs first.csv --resume out").succeeds();
+    sandbox.run("run decay.toml --obs all.csv --resume out").succeeds();
+    assert_eq!(sandbox.rows("out/state.csv").len(), 2);
+}
+
+#[test]
 fn the_files_of_format_1_still_open() {
     let sandbox = Sandbox::new();
     let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1");

@@ -52,7 +52,7 @@ fn the_data_depends_on_the_seed_alone() {
     };
     let first = data("twin.cycles=3", Options::default());
     let settings = "twin.cycles=5; filter.method=letkf; filter.members=7; filter.precision=f16; parameters.F.mean=0";
-    assert!(first == data(settings, Options { backend: BackendKind::Gpu, threads: 1, seed: 1 }));
+    assert!(first == data(settings, Options { backend: BackendKind::Gpu, threads: 1, ..Options::default() }));
     assert!(first != data("twin.cycles=3", Options { seed: 2, ..Options::default() }));
 }
 

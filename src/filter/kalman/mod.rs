@@ -85,6 +85,11 @@ impl Kalman {
         if self.stochastic {
             evidence.perturb(&mut engine.key(Purpose::Analysis, cycle.number).rng());
         }
+        // A chance correlation of 1 / √J moves a parameter by that much of the ensemble's share of each miss.
+        // Local updates average those moves, and a global one adds them up.
+        let shares: f64 = readings.iter().zip(&scales).map(|(r, &scale)| 1.0 - (r.sd / f64::from(scale)).powi(2)).sum();
+        let averaged = if self.half_width.is_some() { readings.len() } else { 1 };
+        analysis.health.sampling_error = Some(shares.max(0.0) / (averaged * self.members) as f64);
         let mut ensemble = Ensemble::new(members);
         let reached = if let Some(half_width) = self.half_width {
             // Local updates imply no joint density, so the readings are taken as independent.

@@ -1,9 +1,13 @@
 //! `united` for a few variables: every particle carries its own state, and the prior is the kernel
 //! mixture over them.
 
+use std::ops::RangeInclusive;
+
 use faer::Mat;
 
+use super::backward::{self, Regression};
 use super::cloud::Cloud;
+use super::gaussian::{Gaussian, from_rows};
 use super::informed;
 use super::mixture::Map;
 use super::recovery::missing_variance;
@@ -12,9 +16,9 @@ use crate::backend::random::{Key, Purpose};
 use crate::backend::{Buffer, Precision, ReadingSet};
 use crate::error::Result;
 use crate::filter::archive::Archive;
-use crate::filter::engine::{Analysis, Belief, Cycle, Engine, Method};
+use crate::filter::engine::{Analysis, Belief, Cycle, Engine, Marginals, Method};
 use crate::filter::particles::{effective_share, resample};
-use crate::filter::{Health, Particles, Sizes};
+use crate::filter::{Health, Particles, Sizes, Smoothing};
 use crate::model::Reading;
 
 /// What each reading takes off the running sum of surprise.
@@ -30,13 +34,23 @@ pub struct Joint {
     informed: Vec<bool>,
     /// The running sum of the readings' surprise.
     surprise: f64,
+    /// For smoothing: the regressions of the cycles held, the oldest first, and the last cycle's number.
+    regressions: Vec<f64>,
+    last_cycle: f64,
 }
 
 pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Belief)> {
     let ensemble = engine.backend.allocate(sizes.rows, sizes.columns, Precision::F32)?;
     let scratch = engine.backend.allocate(sizes.rows, sizes.columns, Precision::F32)?;
     let unknowns = engine.problem.model.rows() + engine.problem.parameters.len();
-    let method = Joint { scratch, unknowns, informed: informed::unknowns(&engine.problem), surprise: 0.0 };
+    let method = Joint {
+        scratch,
+        unknowns,
+        informed: informed::unknowns(&engine.problem),
+        surprise: 0.0,
+        regressions: Vec::new(),
+        last_cycle: 0.0,
+    };
     let particles = engine.prior_particles(sizes.columns);
     Ok((Box::new(method), Belief { ensemble, particles }))
 }
@@ -66,6 +80,8 @@ impl Method for Joint {
         let fixed = engine.problem.settings.inflation;
         let [drift_key, recovery_key, analysis_key] = [Purpose::Parameters, Purpose::Recovery, Purpose::Analysis]
             .map(|purpose| engine.key(purpose, cycle.number));
+        let lag = engine.problem.settings.smoothing.map_or(0, Smoothing::lag);
+        let before = (lag > 0 && cycle.number > 1).then(|| engine.backend.read(x, 0..n)).transpose()?;
         belief.particles.drift(&priors, cycle.span, &mut drift_key.rng());
         engine.backend.write(x, d, &belief.particles.values)?;
         engine.propagate(x, &engine.run(cycle, &belief.particles.values, x.columns))?;
@@ -96,17 +112,25 @@ impl Method for Joint {
             None if lost => (1.0 + missing_variance(&sums)).sqrt(),
             _ => 1.0,
         };
+        let mut factors = Vec::new();
         if inflation > 1.0 {
             let states = std::iter::repeat_n(inflation, d);
             // A loss puts the parameters in doubt too, though less, and never beyond their prior.
             let doubt = if fixed.is_none() { inflation.sqrt() } else { 1.0 };
             let parameters =
                 (d..).zip(&priors).map(|(row, prior)| doubt.min(prior.spread() / variance(row).sqrt()).max(1.0));
-            let factors: Vec<f64> = states
+            factors = states
                 .chain(parameters)
                 .zip(&self.informed)
                 .map(|(factor, &informed)| if informed { factor } else { 1.0 })
                 .collect();
+        }
+        if let Some(before) = before {
+            let after = cloud.engine.backend.read(x, 0..n)?;
+            Regression::fit(&before, &after, &cloud.particles.weights, &factors).hold(&mut self.regressions, lag);
+            self.last_cycle = cycle.number as f64;
+        }
+        if inflation > 1.0 {
             cloud.widen(&prior, &factors, fixed.is_none(), recovery_key)?;
             cloud.predict()?;
         }
@@ -141,7 +165,22 @@ impl Method for Joint {
         Ok((self.scratch, belief.particles.select(&parents)))
     }
 
+    fn smoothed(
+        &mut self,
+        engine: &mut Engine,
+        belief: &Belief,
+        cycles: RangeInclusive<u64>,
+    ) -> Result<Vec<Marginals>> {
+        let n = self.unknowns;
+        let cloud = engine.backend.covariance(belief.ensemble, n, &belief.particles.weights)?;
+        let last = Gaussian { mean: cloud.mean, covariance: from_rows(&cloud.matrix, n, n) };
+        let ago = |cycle: &u64| (self.last_cycle as u64 - cycle) as usize;
+        Ok(backward::smooth(&engine.problem.model, last, &self.regressions, ago(cycles.end())..=ago(cycles.start())))
+    }
+
     fn archive(&mut self, archive: &mut Archive) -> Result<()> {
+        archive.growing("regressions", &mut self.regressions)?;
+        archive.number("last_cycle", &mut self.last_cycle)?;
         archive.number("surprise", &mut self.surprise)
     }
 }

@@ -1,5 +1,6 @@
 //! `united`, the default method. `docs/method.md` explains it.
 
+mod backward;
 mod cloud;
 mod direct;
 mod gaussian;
@@ -62,6 +63,12 @@ pub fn sizes(problem: &Problem) -> Sizes {
     let particles = if p == 0 { 0 } else { settings.particles.unwrap_or(1000) };
     let host_bytes = 8 * (particles * (8 * p + 16)) as u64;
     Sizes { members, particles, rows: model.rows(), columns: members + probes::count(p), buffers: 2, host_bytes }
+}
+
+/// What the form holds of each past cycle to smooth it, if it can.
+pub fn smoothing_bytes(problem: &Problem) -> Option<u64> {
+    let unknowns = problem.model.rows() + problem.parameters.len();
+    joint_size(problem).map(|_| 8 * backward::Regression::size(unknowns) as u64)
 }
 
 pub fn start(engine: &mut Engine) -> Result<Started> {

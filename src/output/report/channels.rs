@@ -8,7 +8,9 @@ use super::page::Page;
 use super::track::{Point, Track};
 use crate::backend::leaves;
 use crate::filter::{Forecast, Problem};
+use crate::model::program::Program;
 use crate::model::{Anchor, Channel, Model};
+use crate::observations::Batch;
 
 const MOST: usize = 12;
 
@@ -18,6 +20,20 @@ struct Sensor {
     /// Of the sites that the channel first reads, the nearest to the middle.
     site: Option<usize>,
     track: Track,
+}
+
+impl Sensor {
+    /// The sites and values of its channel's readings.
+    fn readings<'a>(&self, model: &'a Model, batch: &'a Batch) -> impl Iterator<Item = (usize, f64)> + use<'a> {
+        let n = self.channel;
+        let own = batch.readings.iter().filter(move |r| r.channel as usize == n && !r.value.is_nan());
+        own.map(move |reading| (gauge::site(&model.channels[n], reading), reading.value))
+    }
+
+    fn site_after(&self, model: &Model, batch: &Batch) -> Option<usize> {
+        let read = self.readings(model, batch).map(|reading| reading.0);
+        self.site.or_else(|| read.min_by_key(|&site| (site.abs_diff(model.sites / 2), site)))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -93,6 +109,15 @@ impl Channels {
         Self { sensors: indirect().take(MOST).map(sensor).collect(), all: indirect().count(), inputs, parameters }
     }
 
+    /// The rows of the state that the cycle of this batch is drawn from.
+    pub fn rows(&self, model: &Model, batch: &Batch) -> Vec<usize> {
+        let placed = self.sensors.iter().filter_map(|sensor| Some((sensor.channel, sensor.site_after(model, batch)?)));
+        let rows = |(channel, site): (usize, usize)| {
+            model.channels[channel].programs().flat_map(Program::taps).filter_map(move |tap| model.row(tap, site))
+        };
+        placed.flat_map(rows).collect()
+    }
+
     pub fn record(&mut self, cycle: &Cycle) {
         let Cycle { model, batch, estimate, truth, .. } = *cycle;
         for (last, &given) in self.inputs.iter_mut().zip(&batch.inputs).filter(|(_, given)| given.is_finite()) {
@@ -101,14 +126,13 @@ impl Channels {
         for (last, parameter) in self.parameters.iter_mut().zip(&estimate.parameters) {
             *last = parameter.mean;
         }
-        for Sensor { channel: n, site, track } in &mut self.sensors {
-            let channel = &model.channels[*n];
-            let own = batch.readings.iter().filter(|r| r.channel as usize == *n && !r.value.is_nan());
-            let own = own.map(|reading| (gauge::site(channel, reading), reading.value));
-            *site =
-                site.or_else(|| own.clone().map(|r| r.0).min_by_key(|&site| (site.abs_diff(model.sites / 2), site)));
-            let Some(site) = *site else { continue };
-            own.filter(|reading| reading.0 == site).for_each(|reading| track.read(batch.time, reading.1));
+        for sensor in &mut self.sensors {
+            sensor.site = sensor.site_after(model, batch);
+            let Some(site) = sensor.site else { continue };
+            let channel = &model.channels[sensor.channel];
+            let own = sensor.readings(model, batch).filter(|reading| reading.0 == site);
+            let track = &mut sensor.track;
+            own.for_each(|reading| track.read(batch.time, reading.1));
             let operator = Operator { model, channel, site, time: batch.time, inputs: &self.inputs };
             let interval = |variable, row| cycle.point(batch.time, variable, row).2;
             if let Some(point) = operator.point(&estimate.mean, &self.parameters, interval, truth) {
@@ -118,8 +142,12 @@ impl Channels {
     }
 
     pub fn record_forecast(&mut self, model: &Model, forecast: &Forecast) {
-        for Sensor { channel, site, track } in &mut self.sensors {
-            let (channel, Some(site)) = (&model.channels[*channel], *site) else { continue };
+        for Sensor { channel: n, site, track } in &mut self.sensors {
+            let Some(site) = *site else { continue };
+            let channel = &model.channels[*n];
+            if let Some(readings) = forecast.readings.iter().find(|readings| readings.position == *n) {
+                track.expect(forecast.time, readings, site);
+            }
             let operator = Operator { model, channel, site, time: forecast.time, inputs: &self.inputs };
             let interval = |_, row: usize| [forecast.q05[row], forecast.q95[row]];
             if let Some(point) = operator.point(&forecast.mean, &self.parameters, interval, None) {
@@ -135,7 +163,8 @@ impl Channels {
         page.section(
             "Readings",
             "Channels in the units of their readings, beside what the estimate says they would read without noise. \
-             A channel of one variable and no parameter has that variable's 90% band.",
+             A channel of one variable and no parameter has that variable's 90% band. An orange band holds 90% of \
+             the readings to come.",
         );
         page.figures(self.sensors.iter().flat_map(|sensor| {
             let Channel { name, anchor, .. } = &model.channels[sensor.channel];

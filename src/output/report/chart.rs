@@ -15,6 +15,7 @@ const FEW_DOTS: usize = 130;
 #[derive(Clone, Copy)]
 pub enum Ink {
     Estimate,
+    Smoothed,
     Forecast,
     Reading,
     Truth,
@@ -28,6 +29,7 @@ impl Ink {
     fn class(self) -> &'static str {
         match self {
             Self::Estimate => "estimate",
+            Self::Smoothed => "smoothed",
             Self::Forecast => "forecast",
             Self::Reading => "reading",
             Self::Truth => "truth",
@@ -202,6 +204,13 @@ pub fn span(values: impl IntoIterator<Item = f64>) -> [f64; 2] {
         width if width < 1e-13 * size => [low - 0.05 * size, high + 0.05 * size],
         _ => [low, high],
     }
+}
+
+/// The outline of a histogram whose bins of this `width` start at `low`.
+pub fn steps(low: f64, width: f64, heights: impl ExactSizeIterator<Item = f64>) -> Vec<[f64; 2]> {
+    let high = low + width * heights.len() as f64;
+    let tops = heights.enumerate().flat_map(|(n, y)| [n, n + 1].map(|edge| [low + edge as f64 * width, y]));
+    [[low, 0.0]].into_iter().chain(tops).chain([[high, 0.0]]).collect()
 }
 
 fn widest(ticks: &Ticks) -> f64 {

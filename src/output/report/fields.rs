@@ -63,6 +63,10 @@ impl Fields {
         Self(views.take(MOST_VIEWS).collect())
     }
 
+    pub fn rows(&self, model: &Model) -> impl Iterator<Item = usize> {
+        self.0.iter().flat_map(|view| view.cells().map(|cell| model.variables[view.variable].first_row + cell))
+    }
+
     pub fn record(&mut self, cycle: &Cycle) {
         self.0.iter_mut().for_each(|view| view.record(cycle));
     }

@@ -25,9 +25,9 @@ pub use comparison::comparison;
 use page::{Page, Tone, count};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use track::{Point, Z90};
+use track::Point;
 
-use crate::filter::{Estimate, Forecast, Particles, Problem};
+use crate::filter::{Estimate, Forecast, Particles, Problem, Smoothed};
 use crate::model::Model;
 use crate::observations::Batch;
 
@@ -60,10 +60,14 @@ struct Cycle<'a> {
 impl Cycle<'_> {
     /// One state value, with a band that keeps within its variable's bounds.
     fn point(&self, position: f64, variable: usize, row: usize) -> Point {
-        let mean = self.estimate.mean[row];
-        let sd = self.estimate.sd[row];
-        let interval = [-Z90, Z90].map(|z| self.model.variables[variable].clamp(mean + z * sd));
-        Point::new(position, mean, interval, self.truth.map(|truth| truth.0[row]))
+        let truth = self.truth.map(|truth| truth.0[row]);
+        Point::of_variable(
+            position,
+            &self.model.variables[variable],
+            self.estimate.mean[row],
+            self.estimate.sd[row],
+            truth,
+        )
     }
 }
 
@@ -82,6 +86,15 @@ impl Report {
         }
     }
 
+    /// The only rows of the estimate's `mean` and `sd` that [`record`](Self::record) reads, without a truth.
+    pub fn rows(&self, model: &Model, batch: &Batch) -> Vec<usize> {
+        let mut rows = self.channels.rows(model, batch);
+        rows.extend(self.states.rows().chain(self.fields.rows(model)));
+        rows.sort_unstable();
+        rows.dedup();
+        rows
+    }
+
     /// `truth` is a twin's true state and parameters.
     pub fn record(&mut self, problem: &Problem, batch: &Batch, estimate: &Estimate, truth: Option<(&[f64], &[f64])>) {
         let cycle = Cycle { model: &problem.model, gauges: &self.gauges, batch, estimate, truth };
@@ -93,8 +106,12 @@ impl Report {
         self.health.record(&cycle);
     }
 
+    pub fn record_smoothed(&mut self, problem: &Problem, smoothed: &Smoothed) {
+        self.states.record_smoothed(&problem.model, smoothed);
+    }
+
     pub fn record_forecast(&mut self, problem: &Problem, forecast: &Forecast) {
-        self.states.record_forecast(forecast);
+        self.states.record_forecast(&problem.model, &self.gauges, forecast);
         self.channels.record_forecast(&problem.model, forecast);
         self.fields.record_forecast(&problem.model, forecast);
     }
@@ -102,17 +119,19 @@ impl Report {
     /// The page. `summary` is that of `summary.json`, with an `error` if the run did not finish.
     pub fn render(&self, problem: &Problem, title: &str, summary: &Value, particles: &Particles) -> String {
         let mut page = Page::new(title);
-        page.facts(self.facts(problem, summary));
         let error = summary["error"].as_str();
         if let Some(error) = error {
             page.notice(Tone::Failure, &format!("The run did not finish: {error}"));
         }
-        let findings = [self.health.findings(), self.parameters.findings(problem)].concat();
-        if let Some(text) = self.health.reassurance().filter(|_| error.is_none() && findings.is_empty()) {
-            page.notice(Tone::Good, &text);
+        let sentences = |key: &str| summary[key].as_array().into_iter().flatten().flat_map(Value::as_str);
+        let doubts: Vec<&str> = sentences("doubts").collect();
+        doubts.iter().for_each(|doubt| page.notice(Tone::Failure, doubt));
+        page.facts(self.facts(problem, summary));
+        let findings = [self.health.findings(problem.model.rows()), self.parameters.findings(problem)].concat();
+        if error.is_none() && doubts.is_empty() && findings.is_empty() {
+            self.health.reassurance().iter().for_each(|text| page.notice(Tone::Good, text));
         }
-        let warnings: Vec<&str> =
-            summary["warnings"].as_array().into_iter().flatten().flat_map(Value::as_str).collect();
+        let warnings: Vec<&str> = sentences("warnings").filter(|warning| !doubts.contains(warning)).collect();
         for text in findings.iter().map(String::as_str).chain(warnings.iter().copied().take(MOST_WARNINGS)) {
             page.notice(Tone::Warning, text);
         }
@@ -121,7 +140,7 @@ impl Report {
             page.remark("No cycle was completed, so there is nothing to draw.");
             return page.finish();
         }
-        self.parameters.render(&mut page, problem);
+        self.parameters.render(&mut page, problem, |name| summary["parameters"][name]["mc_error"].as_f64());
         self.fields.render(&mut page, problem);
         self.states.render(&mut page, problem);
         self.channels.render(&mut page, problem);
@@ -145,6 +164,7 @@ impl Report {
             ("state values", Some(count(problem.model.rows() as u64))),
             ("state error", number("state_rmse")),
             ("state spread", number("state_spread")),
+            ("smoothed error", number("smoothed_rmse")),
             (
                 "log likelihood",
                 summary["log_likelihood"].as_f64().map(|x| ticks::to_step(x, 0.1f64.max(x.abs() / 1e6))),

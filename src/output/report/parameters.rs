@@ -8,7 +8,7 @@ use super::page::{Figure, Page};
 use super::prior::Prior;
 use super::ticks::{Scale, to_step};
 use super::track::{self, Point, Track};
-use crate::filter::{ParameterEstimate, Problem};
+use crate::filter::Problem;
 use crate::observations::TimeAxis;
 
 const MOST: usize = 24;
@@ -32,7 +32,7 @@ struct Outcome<'a> {
     track: &'a Track,
     last: Point,
     sd: f64,
-    prior: ParameterEstimate,
+    prior: Prior,
     drifts: bool,
 }
 
@@ -57,7 +57,7 @@ impl Parameters {
     fn outcomes<'a>(&'a self, problem: &'a Problem) -> impl Iterator<Item = Outcome<'a>> {
         self.0.iter().zip(&problem.model.parameters).zip(&problem.parameters).filter_map(|((own, name), &given)| {
             let last = *own.track.estimates.last()?;
-            let prior = Prior::new(given).moments;
+            let prior = Prior::new(given);
             Some(Outcome { name, track: &own.track, last, sd: own.sd, prior, drifts: given.drift > 0.0 })
         })
     }
@@ -67,12 +67,15 @@ impl Parameters {
         self.outcomes(problem).filter_map(|outcome| outcome.finding()).collect()
     }
 
-    pub fn render(&self, page: &mut Page, problem: &Problem) {
+    pub fn render(&self, page: &mut Page, problem: &Problem, mc_error: impl Fn(&str) -> Option<f64>) {
         let outcomes: Vec<_> = self.outcomes(problem).collect();
         let Some(first) = outcomes.first() else { return };
         page.section("Parameters", "What the readings up to each time say of each parameter, with its 90% interval.");
-        let heads = ["parameter", "mean", "sd", "90% interval", "prior's 90% interval", "truth"];
-        page.table(&heads[..5 + usize::from(first.last.3.is_some())], outcomes.iter().map(Outcome::row));
+        let heads = ["parameter", "mean", "sd", "Monte Carlo error", "90% interval", "prior's 90% interval", "truth"];
+        page.table(
+            &heads[..6 + usize::from(first.last.3.is_some())],
+            outcomes.iter().map(|outcome| outcome.row(mc_error(outcome.name))),
+        );
         page.figures(outcomes.iter().flat_map(|outcome| outcome.figures(&problem.axis)));
         page.omitted(outcomes.len(), problem.parameters.len(), "parameters");
     }
@@ -84,25 +87,24 @@ impl Outcome<'_> {
         if let Some(miss) = truth.map(|truth| (mean - truth).abs()).filter(|&miss| miss > 4.0 * sd && *sd > 0.0) {
             return Some(format!("`{name}` ends {:.0} sd from its true value: its interval is too narrow.", miss / sd));
         }
-        if self.drifts || prior.sd == 0.0 {
-            None
-        } else if (mean - prior.mean).abs() > 4.0 * prior.sd {
-            Some(format!(
-                "`{name}` ends {:.0} of its prior's sds from the prior's mean. Check the prior and its units.",
-                (mean - prior.mean).abs() / prior.sd
-            ))
-        } else {
-            (*sd > 0.85 * prior.sd)
-                .then(|| format!("The readings say little about `{name}`: it is about as uncertain as its prior."))
-        }
+        let distance = prior.distance(*mean);
+        (!self.drifts && distance > 4.0).then(|| {
+            format!(
+                "`{name}` ends {distance:.0} of its prior's sds from the prior's mean. Check the prior and its units."
+            )
+        })
     }
 
-    fn row(&self) -> Vec<String> {
+    fn row(&self, mc_error: Option<f64>) -> Vec<String> {
         let Self { name, last: Point(_, mean, interval, truth), sd, prior, .. } = self;
         let digits = |x: f64, sd: f64| to_step(x, if sd > 0.0 { sd / 10.0 } else { x.abs() / 1e3 });
         let between = |[low, high]: [f64; 2], sd| format!("{} to {}", digits(low, sd), digits(high, sd));
-        let mut row = vec![name.to_string(), digits(*mean, *sd), digits(*sd, *sd), between(*interval, *sd)];
-        row.push(between([prior.q05, prior.q95], prior.sd));
+        let mc_error = mc_error.map_or("–".into(), |error| digits(error, error));
+        let mut row = vec![name.to_string(), digits(*mean, *sd), digits(*sd, *sd), mc_error, between(*interval, *sd)];
+        row.push(between(
+            [prior.moments.q05, prior.moments.q95],
+            prior.moments.sd.min(prior.moments.q95 - prior.moments.q05),
+        ));
         row.extend(truth.map(|truth| digits(truth, *sd)));
         row
     }
@@ -113,7 +115,7 @@ impl Outcome<'_> {
             track::draw(chart, Ink::Estimate, "estimate", points)
         };
         let whole = self.track.estimates.whole();
-        let prior = [self.prior.q05, self.prior.q95];
+        let prior = [self.prior.moments.q05, self.prior.moments.q95];
         let first = chart(&track::thinning(self.track.estimates.stride()), &whole);
         let mut figures = vec![first.mark(Ink::Prior, Shape::Bar, "prior", prior.map(|y| [axis.origin(), y])).figure()];
         let height = |points: &[&Point], more: &[f64]| {

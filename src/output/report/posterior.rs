@@ -1,6 +1,6 @@
 //! The parameters' joint posterior after the last cycle: each alone, and each pair.
 
-use super::chart::{Chart, Ink, Shape, span};
+use super::chart::{Chart, Ink, Shape, span, steps};
 use super::page::{Figure, Page};
 use super::prior::Prior;
 use super::ticks::Scale;
@@ -81,6 +81,5 @@ fn histogram(values: &[f64], weights: &[f64], [low, high]: [f64; 2]) -> Vec<[f64
     for (x, weight) in values.iter().zip(weights).filter(|(x, _)| (low..=high).contains(*x)) {
         heights[(((x - low) / width) as usize).min(bins - 1)] += weight / width;
     }
-    let tops = heights.iter().enumerate().flat_map(|(n, &y)| [n, n + 1].map(|edge| [low + edge as f64 * width, y]));
-    [[low, 0.0]].into_iter().chain(tops).chain([[high, 0.0]]).collect()
+    steps(low, width, heights.into_iter())
 }

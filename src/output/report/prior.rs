@@ -9,6 +9,8 @@ pub struct Prior {
     given: ParameterPrior,
     /// Summed on a grid.
     pub moments: ParameterEstimate,
+    /// The same on the scale that it is sampled on.
+    sampled: ParameterEstimate,
 }
 
 impl Prior {
@@ -24,7 +26,14 @@ impl Prior {
             values.iter().map(|&x| (given.log_density(x) - given.log_density(mode)).exp()).collect();
         let total: f64 = heights.iter().sum();
         let grid = Particles { values, weights: heights.iter().map(|height| height / total).collect() };
-        Self { given, moments: grid.natural(&[given.scale]).estimates(&[String::new()]).remove(0) }
+        let moments = |grid: &Particles| grid.estimates(&[String::new()]).remove(0);
+        Self { given, moments: moments(&grid.natural(&[given.scale])), sampled: moments(&grid) }
+    }
+
+    /// How many sds a value lies from the mean, on the scale that it is sampled on; 0 without a spread.
+    pub fn distance(&self, x: f64) -> f64 {
+        let ParameterEstimate { mean, sd, .. } = self.sampled;
+        if sd > 0.0 { (self.given.scale.sampled(x) - mean).abs() / sd } else { 0.0 }
     }
 
     pub fn density(&self, x: f64) -> f64 {
@@ -44,6 +53,7 @@ mod tests {
         assert!((prior.moments.mean - 0.125_f64.exp()).abs() < 1e-4);
         assert!((prior.density(2.0) - 0.152_614).abs() < 1e-5);
         assert_eq!(prior.density(0.0), 0.0);
+        assert!((prior.distance(1.5_f64.exp()) - 3.0).abs() < 1e-3);
     }
 
     #[test]

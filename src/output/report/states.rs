@@ -3,9 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::Cycle;
+use super::gauge::Gauges;
 use super::page::Page;
 use super::track::{Point, Track};
-use crate::filter::{Forecast, Problem};
+use crate::filter::{ChannelForecast, Forecast, Problem, Smoothed};
 use crate::model::{Anchor, Model, Variable};
 
 const MOST: usize = 24;
@@ -43,6 +44,10 @@ impl States {
         Self(values.take(MOST).collect())
     }
 
+    pub fn rows(&self) -> impl Iterator<Item = usize> {
+        self.0.iter().map(|value| value.row)
+    }
+
     pub fn record(&mut self, cycle: &Cycle) {
         let Cycle { model, batch, gauges, .. } = *cycle;
         for Value { variable, row, track } in &mut self.0 {
@@ -55,18 +60,37 @@ impl States {
         }
     }
 
-    pub fn record_forecast(&mut self, forecast: &Forecast) {
-        for &mut Value { row, ref mut track, .. } in &mut self.0 {
+    pub fn record_smoothed(&mut self, model: &Model, Smoothed { time, mean, sd, .. }: &Smoothed) {
+        for &mut Value { variable, row, ref mut track } in &mut self.0 {
+            track.smoothed.push(Point::of_variable(*time, &model.variables[variable], mean[row], sd[row], None));
+        }
+    }
+
+    pub fn record_forecast(&mut self, model: &Model, gauges: &Gauges, forecast: &Forecast) {
+        for &mut Value { variable, row, ref mut track } in &mut self.0 {
             let interval = [forecast.q05[row], forecast.q95[row]];
             track.forecast.push(Point::new(forecast.time, forecast.mean[row], interval, None));
+            let cell = row - model.variables[variable].first_row;
+            let reads_it = |readings: &&ChannelForecast| {
+                let channel = &model.channels[readings.position];
+                let site = if let Anchor::Fixed(site) = channel.anchor { site as usize } else { cell };
+                gauges.is_direct(model, readings.position) && model.row(channel.taps[0], site) == Some(row)
+            };
+            forecast
+                .readings
+                .iter()
+                .find(reads_it)
+                .into_iter()
+                .for_each(|readings| track.expect(forecast.time, readings, cell));
         }
     }
 
     pub fn render(&self, page: &mut Page, Problem { model, axis, .. }: &Problem) {
         page.section(
             "State",
-            "The estimate after each time's readings, with its 90% band. Readings that measure one variable are \
-             drawn over it, in that variable's units.",
+            "The estimate after each time's readings, with its 90% band. A smoothed one uses later readings too. \
+             Readings that measure one variable are drawn over it, in that variable's units; an \
+             orange band holds 90% of the readings to come.",
         );
         page.figures(self.0.iter().flat_map(|value| {
             let variable = &model.variables[value.variable];

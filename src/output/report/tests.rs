@@ -45,8 +45,10 @@ fn record(report: &mut Report, problem: &Problem, cycles: std::ops::Range<usize>
             log_likelihood: 0.0,
             health: Health { innovation: Some(1.0), effective_share: Some(0.7), ..Health::default() },
             warnings: Vec::new(),
+            residuals: vec![0.3; batch.readings.len()],
         };
         change(&mut estimate);
+        estimate.spread = crate::run::rms(estimate.sd.iter().copied());
         report.record(problem, &batch, &estimate, Some((&truth.0, &truth.1)));
     }
 }
@@ -103,7 +105,8 @@ fn a_report_that_was_stored_goes_on_as_an_unbroken_one() {
     record(&mut whole, &problem, 0..700, |_| {});
     record(&mut first, &problem, 0..333, |_| {});
     let ones = vec![1.0; problem.model.rows()];
-    let forecast = Forecast { time: 400.0, mean: ones.clone(), sd: ones.clone(), q05: ones.clone(), q95: ones };
+    let forecast =
+        Forecast { time: 400.0, mean: ones.clone(), sd: ones.clone(), q05: ones.clone(), q95: ones, readings: vec![] };
     first.record_forecast(&problem, &forecast);
     assert!(render(&first, &problem).contains("line forecast"));
     let mut resumed: Report = serde_json::from_slice(&serde_json::to_vec(&first).unwrap()).unwrap();
@@ -156,16 +159,14 @@ fn each_kind_of_trouble_gets_its_sentence() {
         let html = page(DECAY, 200, change);
         assert!(html.contains(sentence) && !html.contains("look healthy"), "{sentence}");
     };
-    says("by 3.00 times what the filter expects", |e| e.health.innovation = Some(3.0));
     says("by only 0.200 of", |e| e.health.innovation = Some(0.2));
     says("overconfident", |e| e.sd[0] = 0.01);
-    says("well below its spread", |e| e.sd[0] = 5.0);
+    says("well below its spread", |e| e.sd[0] = 50.0);
     says("Only 2.00% of the parameter particles", |e| e.health.effective_share = Some(0.02));
     says("ends 100 sd from its true value", |e| e.parameters[0].mean = 1.0);
-    says("say little about <code>k</code>", |e| e.parameters[0].sd = 2.9);
     says("ends 5 of its prior&#39;s sds", |e| (e.parameters[0].mean, e.parameters[0].sd) = (15.0, 4.0));
-    // One large miss among three readings is chance.
-    assert!(page(DECAY, 3, |e| e.health.innovation = Some(2.0)).contains("look healthy"));
+    // One small miss among three readings is chance.
+    assert!(page(DECAY, 3, |e| e.health.innovation = Some(0.2)).contains("look healthy"));
 }
 
 #[test]
@@ -173,7 +174,7 @@ fn users_text_stays_text() {
     let text = "</title><script>alert(\"`&`\")</script>";
     let problem = for_test(&DECAY.replace("y = { of = \"x\"", &format!("'{text}' = {{ of = 'atan(x)'")));
     let mut report = Report::new(&problem);
-    let summary = json!({ "error": text, "warnings": [text], "method": text, "backend": text, "device": text });
+    let summary = json!({ "error": text, "doubts": [text], "warnings": [text, format!("{text}.")], "method": text, "backend": text, "device": text });
     let before = report.render(&problem, text, &summary, &Particles::default());
     assert!(before.contains("No cycle was completed") && before.contains("The run did not finish"));
     record(&mut report, &problem, 0..3, |_| {});

@@ -6,13 +6,15 @@ use super::chart::{Chart, Ink, Shape};
 use super::page::{Figure, count};
 use super::series::{RECENT, Thinned, finite};
 use super::ticks::Scale;
+use crate::filter::ChannelForecast;
+use crate::model::Variable;
 use crate::observations::TimeAxis;
 
 /// About as many points as a chart is wide.
 const POINTS: usize = 512;
 
 /// A normal's central 90% lies within this many sds of its mean.
-pub const Z90: f64 = 1.644_853_626_951_472;
+const Z90: f64 = 1.644_853_626_951_472;
 
 /// An estimate at a time or a cell: the position, the mean, the ends of its 90% interval, and
 /// the truth.
@@ -22,6 +24,11 @@ pub struct Point(pub f64, pub f64, pub [f64; 2], pub Option<f64>);
 impl Point {
     pub fn new(position: f64, mean: f64, interval: [f64; 2], truth: Option<f64>) -> Self {
         Self(position, finite(mean), interval.map(finite), truth.filter(|x| x.is_finite()))
+    }
+
+    /// A normal's mean, with a band that keeps within a variable's bounds.
+    pub fn of_variable(position: f64, variable: &Variable, mean: f64, sd: f64, truth: Option<f64>) -> Self {
+        Self::new(position, mean, [-Z90, Z90].map(|z| variable.clamp(mean + z * sd)), truth)
     }
 }
 
@@ -44,10 +51,15 @@ pub fn thinning(stride: u64) -> String {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Track {
     pub estimates: Thinned<Point, POINTS>,
+    #[serde(default)]
+    pub smoothed: Thinned<Point, POINTS>,
     readings: Thinned<[f64; 2], POINTS>,
     /// A resumed run makes its own.
     #[serde(skip)]
     pub forecast: Thinned<Point, POINTS>,
+    /// The forecast of the readings: times, and the ends of their 90% intervals.
+    #[serde(skip)]
+    coming: Thinned<[f64; 3], POINTS>,
 }
 
 impl Track {
@@ -57,23 +69,33 @@ impl Track {
         }
     }
 
+    /// Adds what a channel will read at one of its cells.
+    pub fn expect(&mut self, time: f64, channel: &ChannelForecast, site: usize) {
+        let cell = if channel.is_field { site } else { 0 };
+        self.coming.push([time, channel.q05[cell], channel.q95[cell]]);
+    }
+
     /// The whole run; and its end in full, if the whole is too dense to read.
     pub fn figures(&self, title: &str, axis: &TimeAxis) -> Vec<Figure> {
-        let chart = |detail: &str, estimates: &[&Point], readings: Vec<&[f64; 2]>| {
+        let chart = |detail: &str, estimates: &[&Point], smoothed: &[&Point], readings: Vec<&[f64; 2]>| {
             let chart = Chart::new(title, detail, Scale::Time(axis), Scale::Linear);
             let mut forecast = self.forecast.whole();
             let start =
                 estimates.last().filter(|_| !forecast.is_empty()).map(|&&last| Point(last.0, last.1, last.2, None));
             forecast.splice(0..0, &start);
-            let chart = draw(draw(chart, Ink::Estimate, "estimate", estimates), Ink::Forecast, "forecast", &forecast);
+            let chart = draw(chart, Ink::Estimate, "estimate", estimates);
+            let chart = draw(chart, Ink::Smoothed, "smoothed", smoothed);
+            let chart = chart.band(Ink::Reading, &self.coming.whole().into_iter().copied().collect::<Vec<_>>());
+            let chart = draw(chart, Ink::Forecast, "forecast", &forecast);
             chart.mark(Ink::Reading, Shape::Dots, "readings", readings.into_iter().copied()).figure()
         };
         let whole = self.estimates.whole();
         let recent = self.estimates.recent();
-        let mut figures = vec![chart(&thinning(self.estimates.stride()), &whole, self.readings.whole())];
+        let mut figures =
+            vec![chart(&thinning(self.estimates.stride()), &whole, &self.smoothed.whole(), self.readings.whole())];
         if whole.len() > 2 * RECENT {
             let readings = self.readings.recent().into_iter().filter(|reading| reading[0] >= recent[0].0).collect();
-            figures.push(chart(&format!("last {RECENT} cycles"), &recent, readings));
+            figures.push(chart(&format!("last {RECENT} cycles"), &recent, &self.smoothed.recent(), readings));
         }
         figures
     }

@@ -1,0 +1,130 @@
+//! Forecasts of the readings themselves: each member's channels, with their noise.
+
+use rand::Rng;
+
+use super::engine::Engine;
+use super::estimate::{ChannelForecast, describe};
+use super::particles::Particles;
+use crate::backend::{Buffer, leaves};
+use crate::error::Result;
+use crate::model::program::{Leaf, Program};
+use crate::model::{Anchor, Channel, Model};
+
+/// A channel is forecast at so many cells at most.
+pub const MOST_CELLS: usize = 100_000;
+
+/// A small ensemble's members are read several times each: up to so many readings in a cell, and in a channel.
+const DRAWS_A_CELL: usize = 4000;
+const DRAWS_A_CHANNEL: usize = 64_000;
+
+/// The members of a forecast at one time.
+pub struct Members<'a> {
+    pub states: Buffer,
+    pub parameters: &'a Particles,
+    pub time: f64,
+    pub inputs: &'a [f64],
+}
+
+fn sites(model: &Model, channel: &Channel) -> std::ops::Range<usize> {
+    match channel.anchor {
+        Anchor::Nowhere => 0..1,
+        Anchor::Fixed(site) => site as usize..site as usize + 1,
+        Anchor::Indexed => 0..model.sites,
+    }
+}
+
+/// Why a channel's readings are not forecast, if they are not.
+pub fn obstacle(model: &Model, channel: &Channel) -> Option<String> {
+    if channel.lacks_sd() {
+        return Some("it has no `sd` of its own; give it one, which a long table's `sd` still overrides".into());
+    }
+    (sites(model, channel).len() > MOST_CELLS).then(|| format!("it has over {MOST_CELLS} cells"))
+}
+
+/// The forecast of each channel that has no [`obstacle`].
+pub fn forecast(engine: &mut Engine, members: &Members, rng: &mut impl Rng) -> Result<Vec<ChannelForecast>> {
+    let model = engine.problem.model.clone();
+    let channels = model.channels.iter().enumerate().filter(|(_, channel)| obstacle(&model, channel).is_none());
+    channels.map(|(n, channel)| Ok(Sensor::new(engine, &model, channel, members)?.forecast(n, rng))).collect()
+}
+
+/// A channel, with the members' values of the rows that it reads.
+struct Sensor<'a> {
+    model: &'a Model,
+    channel: &'a Channel,
+    members: &'a Members<'a>,
+    /// In order.
+    rows: Vec<usize>,
+    values: Vec<f64>,
+}
+
+impl<'a> Sensor<'a> {
+    fn new(engine: &mut Engine, model: &'a Model, channel: &'a Channel, members: &'a Members) -> Result<Self> {
+        let taps = channel.programs().flat_map(Program::taps);
+        let mut rows: Vec<usize> =
+            taps.flat_map(|tap| sites(model, channel).filter_map(move |site| model.row(tap, site))).collect();
+        rows.sort_unstable();
+        rows.dedup();
+        let mut values = Vec::new();
+        for run in rows.chunk_by(|a, b| a + 1 == *b) {
+            values.extend(engine.backend.read(members.states, run[0]..run[0] + run.len())?);
+        }
+        Ok(Self { model, channel, members, rows, values })
+    }
+
+    /// A member's `of`, scale and shape. An `sd` that uses `value` is taken at the noiseless reading.
+    fn arguments(&self, site: usize, member: usize, scratch: &mut Vec<f64>) -> [f64; 3] {
+        let Members { states, parameters, time, inputs } = *self.members;
+        let state = |row: usize| self.values[self.rows.partition_point(|&held| held < row) * states.columns + member];
+        let leaf = leaves(self.model, (site, time), inputs, state, |p| parameters.values[p * states.columns + member]);
+        let [of, scale, shape] = self.channel.arguments(scratch, &leaf);
+        let noiseless = |asked| if asked == Leaf::Reading { of } else { leaf(asked) };
+        let sd = self.channel.sd.as_ref().and_then(|sd| sd.evaluate(scratch, noiseless).next());
+        [of, sd.unwrap_or(scale), shape]
+    }
+
+    fn forecast(&self, position: usize, rng: &mut impl Rng) -> ChannelForecast {
+        let Channel { name, anchor, likelihood, log_transform, .. } = self.channel;
+        let distribution = likelihood.distribution;
+        let sites = sites(self.model, self.channel);
+        let count = self.members.states.columns;
+        let repeats = (DRAWS_A_CELL.min(DRAWS_A_CHANNEL / sites.len()) / count).max(1);
+        let mut forecast = ChannelForecast {
+            name: name.clone(),
+            position,
+            is_field: *anchor == Anchor::Indexed,
+            ..ChannelForecast::default()
+        };
+        let mut scratch = Vec::new();
+        for site in sites {
+            let mut readings = Vec::with_capacity(count * repeats);
+            let mut moments = Vec::with_capacity(count);
+            for member in 0..count {
+                let [of, scale, shape] = self.arguments(site, member, &mut scratch);
+                let noisy = (0..repeats).map(|_| distribution.sample(of, scale, shape, rng));
+                readings.extend(noisy.map(|y| if *log_transform { y.exp() } else { y }).filter(|y| y.is_finite()));
+                moments.extend(Some(distribution.mean_and_variance(of, scale, shape)).filter(|own| own.0.is_finite()));
+            }
+            let mut statistics = describe(&mut readings);
+            // The mixture's own moments, where it has them, are free of the noise of the draws.
+            if let Some(exact) = mixture_moments(&moments).filter(|_| !log_transform) {
+                statistics[..2].copy_from_slice(&exact);
+            }
+            if distribution.is_count() {
+                statistics[2..].iter_mut().for_each(|quantile| *quantile = quantile.round());
+            }
+            let columns = [&mut forecast.mean, &mut forecast.sd, &mut forecast.q05, &mut forecast.q95];
+            columns.into_iter().zip(statistics).for_each(|(column, value)| column.push(value));
+        }
+        forecast
+    }
+}
+
+/// The mean and sd of a reading, from each member's mean and variance, if they are finite.
+fn mixture_moments(members: &[(f64, f64)]) -> Option<[f64; 2]> {
+    let count = members.len() as f64;
+    let mean = members.iter().map(|own| own.0).sum::<f64>() / count;
+    let between = members.iter().map(|own| (own.0 - mean).powi(2)).sum::<f64>() / (count - 1.0).max(1.0);
+    let within = members.iter().map(|own| own.1).sum::<f64>() / count;
+    Some([mean, (between + within).sqrt()]).filter(|moments| moments[1].is_finite())
+}

@@ -1,0 +1,200 @@
+//! Whether a filter's results can be trusted, and what they leave open.
+
+mod identification;
+mod monte_carlo;
+
+use serde::{Deserialize, Serialize};
+
+use super::Filter;
+use super::estimate::Estimate;
+use super::problem::{MethodKind, Problem};
+use crate::backend::random::Purpose;
+
+/// A Monte Carlo error of this many posterior sds leaves a 90% interval holding 86% of the time.
+const MOST_MONTE_CARLO_ERROR: f64 = 0.5;
+
+/// The residuals' root mean square from which intervals are too narrow to use.
+const MOST_MISFIT: f64 = 1.5;
+
+/// An honest filter's residuals reach a size that is called a misfit with a chance under exp(−this).
+const BEYOND_CHANCE: f64 = 7.0;
+
+/// Losses of the truth count as a habit from this many, and from this share of the cycles.
+const HABIT: (u64, f64) = (3, 0.1);
+
+/// The most names in one sentence.
+const NAMED: usize = 8;
+
+/// What a filter can tell of its own results so far.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Diagnosis {
+    /// Each reason not to trust the results, with what to try. A healthy filter has none.
+    pub doubts: Vec<String>,
+    /// For each parameter, by how much its mean would vary with the filter's seed, in posterior sds.
+    pub monte_carlo_error: Vec<f64>,
+    /// The parameters whose posterior is still their prior.
+    pub unmoved: Vec<String>,
+    /// The pairs of parameters of which the readings fix only a combination.
+    pub confounded: Vec<[String; 2]>,
+}
+
+impl Diagnosis {
+    /// The doubts, and a sentence for each of the other findings.
+    pub fn warnings(&self) -> Vec<String> {
+        let unmoved = (!self.unmoved.is_empty()).then(|| {
+            format!(
+                "The readings say little about {}: what is reported is the prior. Make such a parameter a constant, \
+                 or add readings that depend on it.",
+                listed(&self.unmoved)
+            )
+        });
+        let confounded = self.confounded.iter().take(NAMED).map(|[a, b]| {
+            format!(
+                "The readings cannot tell `{a}` and `{b}` apart: they fix a combination of the two, and the priors \
+                 decide the rest. Make one a constant, or add readings that part them."
+            )
+        });
+        self.doubts.iter().cloned().chain(unmoved).chain(confounded).collect()
+    }
+}
+
+/// The reasons that a method found not to trust its results: the first of each kind.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Doubts(Vec<(String, String)>);
+
+impl Doubts {
+    pub fn raise(&mut self, kind: &str, reason: impl FnOnce() -> String) {
+        if self.0.iter().all(|(known, _)| known != kind) {
+            self.0.push((kind.into(), doubt(&reason())));
+        }
+    }
+
+    /// In the order that they were raised.
+    pub fn sentences(&self) -> impl ExactSizeIterator<Item = String> {
+        self.0.iter().map(|(_, sentence)| sentence.clone())
+    }
+}
+
+fn doubt(reason: &str) -> String {
+    format!("This run cannot be trusted. {reason}")
+}
+
+/// Sums over some cycles.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+struct Stretch {
+    cycles: u64,
+    /// The cycles in which the truth was lost.
+    losses: u64,
+    readings: f64,
+    /// Of their residuals.
+    squares: f64,
+}
+
+/// What the diagnosis needs of the cycles so far. A checkpoint stores it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Watch {
+    /// The cycles up to the last power of two from the one before it, and those since.
+    /// Together they are the later half of the run, or up to three quarters.
+    later: [Stretch; 2],
+    monte_carlo: monte_carlo::Errors,
+}
+
+impl Watch {
+    /// Adds a cycle that came `span` after the one before.
+    pub fn record(&mut self, problem: &Problem, estimate: &Estimate, weights: &[f64], span: f64, lost: bool) {
+        if (estimate.cycle - 1).is_power_of_two() {
+            self.later = [self.later[1], Stretch::default()];
+        }
+        let latest = &mut self.later[1];
+        latest.cycles += 1;
+        latest.losses += u64::from(lost);
+        if let Some(size) = estimate.health.innovation {
+            latest.readings += estimate.readings as f64;
+            latest.squares += estimate.readings as f64 * size.min(1e100).powi(2);
+        }
+        self.monte_carlo.record(problem, estimate, weights, span);
+    }
+
+    fn misfit(&self) -> Option<String> {
+        let [a, b] = self.later;
+        let count = a.readings + b.readings;
+        let square = (a.squares + b.squares) / count;
+        // Chernoff's bound on the tail of a chi-squared.
+        let surprise = count * (square - 1.0 - square.ln()) / 2.0;
+        let size = square.sqrt();
+        (size > MOST_MISFIT && surprise > BEYOND_CHANCE).then(|| {
+            let size = if size < 1e4 { format!("{size:.1}") } else { format!("{size:.0e}") };
+            format!(
+                "Its later readings miss their forecasts by {size} times what the filter expects, so its intervals \
+                 are too narrow. Check the model and the readings, and raise a channel's `sd` or a variable's `noise`."
+            )
+        })
+    }
+
+    fn habit_of_losses(&self) -> Option<String> {
+        let [a, b] = self.later;
+        let losses = a.losses + b.losses;
+        let cycles = a.cycles + b.cycles;
+        (losses >= HABIT.0 && losses as f64 >= HABIT.1 * cycles as f64).then(|| {
+            format!(
+                "The filter lost the truth in {losses} of its last {cycles} cycles, so the model does not explain the \
+                 readings. Check the equations, raise a variable's `noise`, or give a parameter some `drift`."
+            )
+        })
+    }
+}
+
+impl Filter {
+    /// Whether the results so far can be trusted, how exact the parameters' means are, and which
+    /// parameters the readings leave open.
+    pub fn diagnose(&self) -> Diagnosis {
+        let problem = self.problem();
+        let names = &problem.model.parameters;
+        let particles = &self.belief.particles;
+        let own = self.method.monte_carlo_error(&self.belief);
+        let mut errors = own.unwrap_or_else(|| self.watch.monte_carlo.errors(names.len(), &particles.weights));
+        for (error, prior) in errors.iter_mut().zip(&problem.parameters) {
+            let held_still = problem.settings.method == MethodKind::Ensf || prior.sd + prior.drift == 0.0;
+            // No estimate of the error means anything beyond the posterior's own width.
+            *error = if held_still { 0.0 } else { error.min(1.0) };
+        }
+
+        let mut rng = self.engine.key(Purpose::Diagnosis, self.cycle).rng();
+        let elapsed = self.time - problem.axis.origin();
+        let found = identification::Comparison::new(&problem.parameters, elapsed, particles, &mut rng);
+        let reasons = [self.watch.misfit(), self.watch.habit_of_losses(), noisy_means(names, &errors)];
+        Diagnosis {
+            doubts: self
+                .engine
+                .doubts
+                .sentences()
+                .chain(reasons.iter().flatten().map(|reason| doubt(reason)))
+                .collect(),
+            unmoved: found.unmoved().map(|n| names[n].clone()).collect(),
+            confounded: found.confounded().iter().map(|pair| pair.map(|n| names[n].clone())).collect(),
+            monte_carlo_error: errors,
+        }
+    }
+}
+
+fn noisy_means(names: &[String], errors: &[f64]) -> Option<String> {
+    let noisy = names.iter().zip(errors).filter(|&(_, &error)| error > MOST_MONTE_CARLO_ERROR);
+    let noisy: Vec<String> = noisy.map(|(name, _)| name.clone()).collect();
+    (!noisy.is_empty()).then(|| {
+        format!(
+            "Another seed would move the mean of {} by over half of the stated sd. Raise `filter.particles` and \
+             `filter.members`, and compare a few seeds.",
+            listed(&noisy)
+        )
+    })
+}
+
+/// "`a`, `b` and `c`".
+fn listed(names: &[String]) -> String {
+    let mut items: Vec<String> = names.iter().take(NAMED).map(|name| format!("`{name}`")).collect();
+    items.extend((names.len() > NAMED).then(|| format!("{} more", names.len() - NAMED)));
+    let last = items.pop().unwrap_or_default();
+    if items.is_empty() { last } else { format!("{} and {last}", items.join(", ")) }
+}

@@ -1,0 +1,50 @@
+//! The Monte Carlo error of the parameters' means, for a method that has no estimate of its own.
+//!
+//! Weights alone leave an error of 1 / √(effective particles), in posterior sds. A method that then
+//! renews its particles from their own cloud takes that error into its prior. There it stays, and
+//! fades only as later readings outweigh that prior.
+
+use serde::{Deserialize, Serialize};
+
+use crate::filter::estimate::Estimate;
+use crate::filter::particles::effective_share;
+use crate::filter::problem::Problem;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Errors {
+    /// For each parameter, the squared error that renewals have left, in posterior variances.
+    inherited: Vec<f64>,
+    /// Each one's sd after the last cycle.
+    sd: Vec<f64>,
+    /// The particles' effective share then.
+    share: f64,
+}
+
+impl Errors {
+    pub fn record(&mut self, problem: &Problem, estimate: &Estimate, weights: &[f64], span: f64) {
+        if estimate.parameters.is_empty() {
+            return;
+        }
+        let share = effective_share(weights);
+        // Weighing makes the weights less even, but for chance; a renewal evens them out.
+        let renewed = estimate.readings > 0 && (share > 1.0 - 1e-9 || share > 1.1 * self.share);
+        let effective = share * weights.len() as f64;
+        let added = estimate.health.sampling_error.unwrap_or(if renewed { 1.0 / effective } else { 0.0 });
+        self.inherited.resize(estimate.parameters.len(), 0.0);
+        self.sd.resize(estimate.parameters.len(), 0.0);
+        for (n, (now, prior)) in estimate.parameters.iter().zip(&problem.parameters).enumerate() {
+            // An error in the prior's mean reaches the posterior's times the ratio of their variances.
+            let forecast_sd = self.sd[n].hypot(prior.drift * span.sqrt());
+            let kept = (self.sd[n] / forecast_sd * now.sd / forecast_sd).powi(2).min(1.0);
+            self.inherited[n] = (self.inherited[n] * kept + added).min(1e6);
+            self.sd[n] = now.sd;
+        }
+        self.share = share;
+    }
+
+    /// For each of `count` parameters, in posterior sds.
+    pub fn errors(&self, count: usize, weights: &[f64]) -> Vec<f64> {
+        let own: f64 = weights.iter().map(|w| w * w).sum();
+        (0..count).map(|n| (own + self.inherited.get(n).unwrap_or(&0.0)).sqrt()).collect()
+    }
+}
