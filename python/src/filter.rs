@@ -8,15 +8,19 @@ use unifilter::{BackendKind, Error, Options};
 
 use crate::errors::{InputError, UnifilterError, exception, warn};
 use crate::experiment::Experiment;
-use crate::records::{Numbers, Records, particles};
+use crate::records::{Numbers, Records, draws, particles};
 
-/// A backend's name, the seed and the threads.
-pub type Engine = (String, u64, usize);
+/// A backend's name, the seed, the threads and the smoothing.
+pub type Engine = (String, u64, usize, Option<String>);
 
-pub fn options((backend, seed, threads): Engine) -> PyResult<Options> {
+/// The fields of a `Diagnosis`.
+type Findings = (Vec<String>, Vec<f64>, Vec<String>, Vec<[String; 2]>);
+
+pub fn options((backend, seed, threads, smooth): Engine) -> PyResult<Options> {
     let mut options = Options::default();
     options.seed = seed;
     options.threads = threads;
+    options.smooth = smooth.map(|text| text.parse()).transpose().map_err(exception)?;
     options.backend = match backend.as_str() {
         "auto" => BackendKind::Auto,
         "gpu" => BackendKind::Gpu,
@@ -91,6 +95,7 @@ impl Filter {
         time: Time,
         readings: Vec<(String, Readings)>,
         inputs: Vec<(String, f64)>,
+        lean: bool,
     ) -> PyResult<Records> {
         let estimate = self.with(py, true, |filter| {
             let mut batch = filter.batch(time.of(filter)?);
@@ -103,7 +108,8 @@ impl Filter {
                     }
                 };
             }
-            filter.assimilate(&inputs.iter().fold(batch, |batch, (name, value)| batch.input(name, *value)).build()?)
+            let batch = inputs.iter().fold(batch, |batch, (name, value)| batch.input(name, *value)).build()?;
+            if lean { filter.step(&batch) } else { filter.assimilate(&batch) }
         })?;
         warn(py, &estimate.warnings)?;
         let mut records = Records::default();
@@ -121,6 +127,32 @@ impl Filter {
             })?;
             Ok(records)
         })
+    }
+
+    fn state(&self, py: Python<'_>) -> PyResult<Records> {
+        self.with(py, false, |filter| {
+            let (mean, sd) = filter.state()?;
+            let mut records = Records::default();
+            records.push_state(filter.time(), &mean, &sd);
+            Ok(records)
+        })
+    }
+
+    fn smoothed(&self, py: Python<'_>) -> PyResult<Records> {
+        self.with(py, false, |filter| {
+            let mut records = Records::default();
+            filter.smoothed()?.iter().for_each(|smoothed| records.push_smoothed(smoothed));
+            Ok(records)
+        })
+    }
+
+    fn diagnose(&self, py: Python<'_>) -> PyResult<Findings> {
+        let found = self.with(py, false, |filter| Ok(filter.diagnose()))?;
+        Ok((found.doubts, found.monte_carlo_error, found.unmoved, found.confounded))
+    }
+
+    fn draws(&self, py: Python<'_>) -> PyResult<Numbers> {
+        self.with(py, false, |filter| Ok(draws(filter)))
     }
 
     fn particles(&self, py: Python<'_>) -> PyResult<Numbers> {

@@ -1,8 +1,8 @@
-//! Estimates and forecasts, gathered time by time into flat arrays.
+//! Estimates, smoothed states and forecasts, gathered time by time into flat arrays.
 
 use pyo3::prelude::*;
 use pyo3::types::PyByteArray;
-use unifilter::{Estimate, Filter, Forecast};
+use unifilter::{Estimate, Filter, Forecast, Smoothed};
 
 /// Reaches Python as a `bytearray`, which numpy takes over without a copy.
 #[derive(Default)]
@@ -29,12 +29,13 @@ pub struct Records {
     parameters: Numbers,
     /// The number of readings, their log likelihood, the innovation and the effective share.
     health: Numbers,
+    /// A forecast's channels: each one's name, whether it has an index, and its numbers as in `state`.
+    channels: Vec<(String, bool, Numbers)>,
 }
 
 impl Records {
     pub fn push_estimate(&mut self, estimate: &Estimate) {
-        self.times.0.push(estimate.time);
-        self.state.0.extend(estimate.mean.iter().chain(&estimate.sd));
+        self.push_state(estimate.time, &estimate.mean, &estimate.sd);
         self.parameters.0.extend(estimate.parameters.iter().flat_map(|p| [p.mean, p.sd, p.q05, p.q95]));
         self.health.0.extend([estimate.readings as f64, estimate.log_likelihood]);
         self.health
@@ -45,11 +46,31 @@ impl Records {
     pub fn push_forecast(&mut self, forecast: &Forecast) {
         self.times.0.push(forecast.time);
         self.state.0.extend([&forecast.mean, &forecast.sd, &forecast.q05, &forecast.q95].into_iter().flatten());
+        if self.channels.is_empty() {
+            self.channels.extend(forecast.readings.iter().map(|c| (c.name.clone(), c.is_field, Numbers::default())));
+        }
+        for ((_, _, numbers), channel) in self.channels.iter_mut().zip(&forecast.readings) {
+            numbers.0.extend([&channel.mean, &channel.sd, &channel.q05, &channel.q95].into_iter().flatten());
+        }
+    }
+
+    pub fn push_state(&mut self, time: f64, mean: &[f64], sd: &[f64]) {
+        self.times.0.push(time);
+        self.state.0.extend(mean.iter().chain(sd));
+    }
+
+    pub fn push_smoothed(&mut self, smoothed: &Smoothed) {
+        self.push_state(smoothed.time, &smoothed.mean, &smoothed.sd);
     }
 
     pub fn forget_states(&mut self) {
         self.state.0.clear();
     }
+}
+
+/// Each parameter's equally weighted draws.
+pub fn draws(filter: &Filter) -> Numbers {
+    Numbers(filter.draws().concat())
 }
 
 /// The particles' weights, then their values of each parameter.

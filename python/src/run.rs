@@ -5,12 +5,12 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
-use unifilter::{Event, RunOptions};
+use unifilter::{Event, Filter, RunOptions};
 
 use crate::errors::{exception, warn};
 use crate::experiment::Experiment;
 use crate::filter::{Engine, options};
-use crate::records::{Numbers, Records, particles};
+use crate::records::{Numbers, Records, draws, particles};
 
 /// How often a run takes the GIL to look for Ctrl-C.
 const LISTEN_EVERY: Duration = Duration::from_millis(100);
@@ -24,7 +24,16 @@ pub struct Outcome {
     summary: String,
     estimates: Records,
     forecast: Records,
+    smoothed: Records,
     particles: Numbers,
+    draws: Numbers,
+}
+
+impl Outcome {
+    fn keep_posterior(&mut self, filter: &Filter) {
+        self.particles = particles(filter);
+        self.draws = draws(filter);
+    }
 }
 
 struct Observer {
@@ -41,7 +50,7 @@ impl Observer {
         match event {
             Event::Started { filter, done, cycles, .. } => {
                 self.cycles = cycles;
-                outcome.particles = particles(filter);
+                outcome.keep_posterior(filter);
                 let huge = cycles - done > 1 && (cycles - done).saturating_mul(self.rows) > HUGE;
                 if self.all_states.is_none() && huge {
                     self.all_states = Some(false);
@@ -56,8 +65,14 @@ impl Observer {
                 }
                 outcome.estimates.push_estimate(estimate);
                 if estimate.cycle == self.cycles {
-                    outcome.particles = particles(filter);
+                    outcome.keep_posterior(filter);
                 }
+            }
+            Event::Smoothed(smoothed) => {
+                if self.all_states == Some(false) {
+                    outcome.smoothed = Records::default();
+                }
+                outcome.smoothed.push_smoothed(smoothed);
             }
             Event::Forecast(forecast) => {
                 if self.all_states == Some(false) {

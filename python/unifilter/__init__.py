@@ -5,12 +5,13 @@ from ._experiment import Experiment
 from ._filter import Filter
 from ._model import Model, Step
 from ._native import VERSION as __version__
-from ._results import Belief, Estimate, Forecast, Moments, Particles, Result
+from ._results import Belief, Diagnosis, Estimate, Forecast, Moments, Particles, Result, Smoothed
 from ._run import run
 
 __all__ = [
     "Belief",
     "DeviceError",
+    "Diagnosis",
     "DivergenceError",
     "Estimate",
     "Experiment",
@@ -22,6 +23,7 @@ __all__ = [
     "Moments",
     "Particles",
     "Result",
+    "Smoothed",
     "Step",
     "UnifilterError",
     "WriteError",

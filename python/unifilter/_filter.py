@@ -12,28 +12,35 @@ from . import _native, _results
 from ._errors import InputError
 from ._experiment import Experiment, Source
 from ._layout import Array
-from ._results import Belief, Estimate, Forecast, Moments, Particles
+from ._results import Belief, Diagnosis, Estimate, Forecast, Moments, Particles, Smoothed
 
 Backend: TypeAlias = Literal["auto", "gpu", "cpu", "reference"]
+Smoothing: TypeAlias = Literal["all"] | int | None
 Time: TypeAlias = float | str | datetime.date | np.datetime64
 Readings: TypeAlias = ArrayLike | Mapping[int, float] | None
 
 
-def engine(backend: Backend, seed: int, threads: int) -> tuple[str, int, int]:
+def engine(backend: Backend, seed: int, threads: int, smooth: Smoothing) -> tuple[str, int, int, str | None]:
     if not (0 <= seed < 2**64 and threads >= 0):
         raise InputError(f"`seed` must be from 0 to 2**64 - 1 and `threads` at least 0, not {seed} and {threads}")
-    return backend, seed, threads
+    return backend, seed, threads, None if smooth is None else str(smooth)
 
 
 class Filter:
     """A running estimate of a model's state and parameters. It starts at the prior, and reads no table."""
 
     def __init__(
-        self, experiment: Experiment | Source, *, backend: Backend = "auto", seed: int = 1, threads: int = 0
+        self,
+        experiment: Experiment | Source,
+        *,
+        backend: Backend = "auto",
+        seed: int = 1,
+        threads: int = 0,
+        smooth: Smoothing = None,
     ) -> None:
         self._experiment = experiment if isinstance(experiment, Experiment) else Experiment(experiment)
         self._layout = self._experiment._layout
-        self._native = _native.Filter(self._experiment._native, engine(backend, seed, threads))
+        self._native = _native.Filter(self._experiment._native, engine(backend, seed, threads, smooth))
 
     def assimilate(
         self,
@@ -49,6 +56,27 @@ class Filter:
         dict or Series from index to value. NaN and None are missing. `sd` replaces a channel's own, and `inputs` sets
         known inputs from this time on. After an `InputError` about these arguments the filter is as it was.
         """
+        return self._advance(time, readings, sd, inputs, lean=False)
+
+    def step(
+        self,
+        time: Time,
+        readings: Mapping[str, Readings] | None = None,
+        *,
+        sd: Mapping[str, ArrayLike] | None = None,
+        inputs: Mapping[str, float] | None = None,
+    ) -> Estimate:
+        """`assimilate`, with the estimate's `state` left empty. It stays on the backend until `state` asks for it."""
+        return self._advance(time, readings, sd, inputs, lean=True)
+
+    def _advance(
+        self,
+        time: Time,
+        readings: Mapping[str, Readings] | None,
+        sd: Mapping[str, ArrayLike] | None,
+        inputs: Mapping[str, float] | None,
+        lean: bool,
+    ) -> Estimate:
         values, sds, known = ({} if given is None else dict(given.items()) for given in (readings, sd, inputs))
         if unread := sds.keys() - values.keys():
             raise InputError(f"`sd` names {sorted(unread)}, and `readings` does not")
@@ -56,12 +84,13 @@ class Filter:
             _time(time),
             [(name, self._pack(name, value, sds.get(name))) for name, value in values.items()],
             [(name, float(_numbers(name, value))) for name, value in known.items()],
+            lean,
         )
-        state, parameters = _results.states(self._layout, records, 2), _results.parameters(self._layout, records)
+        parameters = _results.parameters(self._layout, records)
         count, log_likelihood, innovation, effective_share = np.frombuffer(records["health"]).tolist()
         return Estimate(
             time=_results.times(self._experiment, records)[0],
-            state={name: Moments(arrays[0, 0, ...], arrays[1, 0, ...]) for name, arrays in state.items()},
+            state={} if lean else _results.one_state(self._layout, records),
             parameters={name: Belief(*arrays[:, 0].tolist()) for name, arrays in parameters.items()},
             readings=int(count),
             log_likelihood=log_likelihood,
@@ -70,9 +99,28 @@ class Filter:
         )
 
     def forecast(self, times: Iterable[Time] | Time) -> Forecast:
-        """The state at each of `times`, which rise from the last batch's. The filter itself stays where it is."""
+        """The state and the readings at `times`, which rise from the last batch's. The filter stays where it is."""
         each = times if isinstance(times, Iterable) and not isinstance(times, str) else [times]
         return _results.forecast(self._experiment, self._native.forecast([_time(time) for time in each]))
+
+    def state(self) -> dict[str, Moments[Array]]:
+        """The state after the last batch, or else its prior."""
+        return _results.one_state(self._layout, self._native.state())
+
+    def smoothed(self) -> Smoothed:
+        """The cycles that the filter still holds: all with `smooth="all"`, and at least N + 1 with `smooth=N`."""
+        return _results.smoothed(self._experiment, self._native.smoothed())
+
+    def diagnose(self) -> Diagnosis:
+        """Whether the results so far can be trusted, and which parameters the readings leave open."""
+        doubts, errors, unmoved, pairs = self._native.diagnose()
+        named = dict(zip(self._layout.parameters, errors, strict=True))
+        return Diagnosis(doubts, named, unmoved, [(a, b) for a, b in pairs])
+
+    @property
+    def posterior(self) -> dict[str, Array]:
+        """Equally weighted draws of each parameter now, of shape (1, draws): one chain, as ArviZ takes it."""
+        return _results.posterior(self._layout, self._native.draws())
 
     @property
     def particles(self) -> Particles:

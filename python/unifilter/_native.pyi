@@ -5,7 +5,7 @@ from typing import TypeAlias, TypedDict, final, type_check_only
 __all__ = ["VERSION", "Experiment", "Filter", "command_line", "run"]
 
 _Path: TypeAlias = str | PathLike[str]
-_Engine: TypeAlias = tuple[str, int, int]
+_Engine: TypeAlias = tuple[str, int, int, str | None]
 
 VERSION: str
 
@@ -15,13 +15,16 @@ class Records(TypedDict):
     state: bytearray
     parameters: bytearray
     health: bytearray
+    channels: list[tuple[str, bool, bytearray]]
 
 @type_check_only
 class Outcome(TypedDict):
     summary: str
     estimates: Records
     forecast: Records
+    smoothed: Records
     particles: bytearray
+    draws: bytearray
 
 @final
 class Experiment:
@@ -48,8 +51,13 @@ class Filter:
         time: float | str,
         readings: list[tuple[str, tuple[float, float] | bytes]],
         inputs: list[tuple[str, float]],
+        lean: bool,
     ) -> Records: ...
     def forecast(self, times: list[float | str]) -> Records: ...
+    def state(self) -> Records: ...
+    def smoothed(self) -> Records: ...
+    def diagnose(self) -> tuple[list[str], list[float], list[str], list[list[str]]]: ...
+    def draws(self) -> bytearray: ...
     def particles(self) -> bytearray: ...
 
 def run(

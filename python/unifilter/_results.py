@@ -41,10 +41,34 @@ class Particles:
 
 @dataclass(frozen=True)
 class Forecast:
-    """The state at times after the last reading. Arrays have shape (times,), or (times, cells) for a field."""
+    """The state and the readings at later times. Arrays have shape (times,), or (times, cells) for a field."""
 
     time: Times
     state: dict[str, Belief[Array]]
+    readings: dict[str, Belief[Array]] = field(default_factory=dict)
+    """What each channel will read, noise included, in the units of its table."""
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """The state at past cycles, given later readings too. Arrays have the shapes of a forecast's."""
+
+    time: Times
+    state: dict[str, Moments[Array]]
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What a filter can tell of its own results so far."""
+
+    doubts: list[str]
+    """Each reason not to trust them, with what to try. A healthy filter has none."""
+    monte_carlo_error: dict[str, float]
+    """By how much each parameter's mean would vary with the filter's seed, in posterior sds."""
+    unmoved: list[str]
+    """The parameters whose posterior is still their prior."""
+    confounded: list[tuple[str, str]]
+    """The pairs of parameters of which the readings fix only a combination."""
 
 
 @dataclass(frozen=True)
@@ -53,14 +77,14 @@ class Estimate:
 
     time: float | np.datetime64
     state: dict[str, Moments[Array]]
-    """Of shape () for a scalar, and (cells,) for a field."""
+    """Of shape () for a scalar, and (cells,) for a field. Empty after `Filter.step`."""
     parameters: dict[str, Belief[float]]
     readings: int
     """How many readings were used."""
     log_likelihood: float
     """Their log density given all earlier readings."""
     innovation: float
-    """The root mean square of their misses over their predicted sds: near 1 when all is well, NaN without readings."""
+    """The root mean square of their quantile residuals: near 1 when all is well, NaN without readings."""
     effective_share: float
     """The particles' effective sample size as a share of their number; NaN without particles."""
 
@@ -81,6 +105,9 @@ class Result:
     particles: Particles = field(repr=False)
     """The parameters after the last cycle."""
     forecast: Forecast | None = field(repr=False)
+    smoothed: Smoothed | None = field(default=None, repr=False)
+    posterior: dict[str, Array] = field(default_factory=dict, repr=False)
+    """Equally weighted draws of each parameter, of shape (1, draws): one chain, as ArviZ takes it."""
 
 
 def times(experiment: Experiment, records: _native.Records) -> Times:
@@ -109,7 +136,25 @@ def parameters(layout: Layout, records: _native.Records) -> dict[str, Array]:
 
 def forecast(experiment: Experiment, records: _native.Records) -> Forecast:
     state = {name: Belief(*arrays) for name, arrays in states(experiment._layout, records, 4).items()}
-    return Forecast(times(experiment, records), state)
+    time, readings = times(experiment, records), {}
+    for name, is_field, flat in records["channels"]:
+        arrays = np.frombuffer(flat).reshape(len(time), 4, -1).swapaxes(0, 1)
+        readings[name] = Belief(*(arrays if is_field else arrays[..., 0]))
+    return Forecast(time, state, readings)
+
+
+def smoothed(experiment: Experiment, records: _native.Records) -> Smoothed:
+    state = {name: Moments(*arrays) for name, arrays in states(experiment._layout, records, 2).items()}
+    return Smoothed(times(experiment, records), state)
+
+
+def one_state(layout: Layout, records: _native.Records) -> dict[str, Moments[Array]]:
+    return {name: Moments(arrays[0, 0, ...], arrays[1, 0, ...]) for name, arrays in states(layout, records, 2).items()}
+
+
+def posterior(layout: Layout, flat: bytearray) -> dict[str, Array]:
+    names = layout.parameters
+    return dict(zip(names, np.frombuffer(flat).reshape(len(names), 1, -1), strict=True)) if names else {}
 
 
 def particles(layout: Layout, flat: bytearray) -> Particles:

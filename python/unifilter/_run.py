@@ -11,7 +11,7 @@ import numpy as np
 from . import _native, _results
 from ._errors import InputError
 from ._experiment import Experiment, Path, Source, Table
-from ._filter import Backend, engine
+from ._filter import Backend, Smoothing, engine
 from ._model import Model
 from ._results import Belief, Moments, Result
 
@@ -27,6 +27,7 @@ def run(
     seed: int = 1,
     threads: int = 0,
     forecast: float | str | datetime.timedelta | None = None,
+    smooth: Smoothing = None,
     out: Path | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -34,8 +35,9 @@ def run(
     """Runs an experiment on its table or twin, as `unifilter run` does.
 
     The first four arguments are those of `Experiment`. `forecast` is how far to go past the last reading: model time,
-    or with dates a span such as "2 weeks". Files are written only with `out`; `resume` goes on from that folder's
-    checkpoint and returns the new cycles alone. Ctrl-C stops the run after a cycle, and leaves `out` ready to resume.
+    or with dates a span such as "2 weeks". `smooth` is "all", or the number of later cycles that each smoothed state
+    uses. Files are written only with `out`; `resume` goes on from that folder's checkpoint and returns the new cycles
+    alone. Ctrl-C stops the run after a cycle, and leaves `out` ready to resume.
     """
     if method is not None:
         overrides = {**(overrides or {}), "filter.method": method}
@@ -48,7 +50,7 @@ def run(
     kept = tomllib.loads(experiment.to_toml()).get("output", {}).get("state")
     outcome = _native.run(
         experiment._native,
-        engine(backend, seed, threads),
+        engine(backend, seed, threads, smooth),
         (out, resume, overwrite),
         None if forecast is None else str(forecast),
         None if kept is None else kept == "all",
@@ -66,4 +68,6 @@ def run(
         effective_share=effective_share,
         particles=_results.particles(layout, outcome["particles"]),
         forecast=None if forecast is None else _results.forecast(experiment, outcome["forecast"]),
+        smoothed=None if smooth is None else _results.smoothed(experiment, outcome["smoothed"]),
+        posterior=_results.posterior(layout, outcome["draws"]),
     )
