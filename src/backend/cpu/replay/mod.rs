@@ -1,0 +1,155 @@
+//! The replay kernel. A thread takes a *tile* through the whole record while it stays in cache: one
+//! block of normal filters, or all the blocks of one particle filter.
+
+mod code;
+mod interpret;
+mod math;
+mod quantiles;
+mod weights;
+
+use std::collections::HashMap;
+
+use fearless_simd::Level;
+
+use super::normals::{Cells, normals};
+use super::team::Team;
+use crate::backend::random::Key;
+use crate::backend::replay::{BLOCK, Block, Call, Lanes, Replay};
+use crate::model::program::Leaf;
+use code::Code;
+use interpret::interpret;
+use weights::Weights;
+
+/// About what one instruction takes on one block.
+const NANOSECONDS: usize = 8;
+
+/// The routines compiled so far, by their ids.
+#[derive(Default)]
+pub struct Compiled(HashMap<u64, Code>);
+
+/// How every tile is run.
+struct Plan<'a> {
+    level: Level,
+    replay: &'a Replay<'a>,
+    /// For each routine that is called, its code and the first of its kept registers.
+    codes: Vec<Option<(&'a Code, usize)>>,
+    /// The registers that come before a tile's slots.
+    registers: usize,
+    filters: usize,
+    width: usize,
+    slots: usize,
+}
+
+#[derive(Default)]
+struct Workspace {
+    registers: Vec<Block>,
+    weights: Weights,
+}
+
+pub fn replay(team: &Team, compiled: &mut Compiled, lanes: &mut Lanes, replay: &Replay) {
+    let mut runs = vec![0; replay.routines.len()];
+    replay.calls.iter().for_each(|call| runs[call.routine as usize] += call.count.max(1) as usize);
+    let called = || replay.routines.iter().zip(&runs).enumerate().filter(|(_, (_, runs))| **runs > 0);
+    for (_, (routine, _)) in called() {
+        compiled.0.entry(routine.id).or_insert_with(|| Code::compile(routine));
+    }
+    let mut registers = called().map(|(_, (routine, _))| compiled.0[&routine.id].scratch).max().unwrap_or(0);
+    let mut codes = vec![None; runs.len()];
+    let mut instructions = 0;
+    for (n, (routine, runs)) in called() {
+        let code = &compiled.0[&routine.id];
+        codes[n] = Some((code, registers));
+        registers += code.kept;
+        instructions += runs * code.for_each_block.len();
+    }
+    let Lanes { filters, width, slots, .. } = *lanes;
+    let plan = Plan { level: team.level, replay, codes, registers, filters, width, slots };
+    let work = (instructions + slots) * (lanes.blocks.len() / slots) * NANOSECONDS;
+    let mut moments = lanes.moments.chunks_mut(slots);
+    let tiles = lanes.blocks.chunks_mut(width.div_ceil(BLOCK) * slots).map(|blocks| (blocks, moments.next()));
+    team.each(work, tiles.enumerate(), Workspace::default, |space, (tile, (blocks, moments))| {
+        space.registers.resize(registers, [0.0; BLOCK]);
+        space.registers.extend_from_slice(blocks);
+        plan.run(space, tile);
+        blocks.copy_from_slice(&space.registers[registers..]);
+        if let Some(moments) = moments {
+            for part in replay.parts {
+                space.weights.weigh(plan.level, blocks, slots, part);
+                space.weights.summarise(plan.level, blocks, part, moments);
+            }
+        }
+    });
+}
+
+impl Plan<'_> {
+    fn run(&self, space: &mut Workspace, tile: usize) {
+        let mut parameter = |leaf: Leaf, to: &mut Block| {
+            let Leaf::Parameter(p) = leaf else { return };
+            let row = &self.replay.parameters[p as usize * self.filters..][..self.filters];
+            // Lanes past the last filter repeat it.
+            let filter = |lane: usize| if self.width > 1 { tile } else { (tile * BLOCK + lane).min(self.filters - 1) };
+            *to = std::array::from_fn(|lane| row[filter(lane)]);
+        };
+        for &(code, kept) in self.codes.iter().flatten() {
+            interpret(self.level, &code.for_each_filter, &mut space.registers, [0, kept, 0], &mut parameter);
+        }
+        let mut draws = Draws::new(self.level, self.replay.key);
+        let mut run = 0;
+        for call in self.replay.calls {
+            if call.resample && self.width > 1 {
+                let lanes = &mut space.registers[self.registers..];
+                for (n, part) in self.replay.parts.iter().enumerate().filter(|(_, part)| part.len() > 1) {
+                    space.weights.weigh(self.level, lanes, self.slots, part);
+                    space.weights.resample(lanes, self.slots, part, self.replay.offset(run, tile, n));
+                }
+            }
+            for k in 0..call.count {
+                self.run_once(&mut space.registers, &mut draws, tile, call, k, run);
+                run += 1;
+            }
+        }
+    }
+
+    /// Run `k` of a call, which is run `run` of the replay.
+    fn run_once(&self, registers: &mut [Block], draws: &mut Draws, tile: usize, call: &Call, k: u32, run: usize) {
+        let Some((code, kept)) = self.codes[call.routine as usize] else { return };
+        let mut given = |leaf: Leaf, to: &mut Block| to.fill(call.given(leaf, k, self.replay.inputs));
+        interpret(self.level, &code.for_each_run, registers, [0, kept, 0], &mut given);
+        let blocks = self.width.div_ceil(BLOCK);
+        for block in 0..blocks {
+            let starts = [0, kept, self.registers + block * self.slots];
+            let mut draw = |leaf: Leaf, to: &mut Block| {
+                if let Leaf::Draw(n) = leaf {
+                    draws.fill(to, run, tile * blocks + block, n);
+                }
+            };
+            interpret(self.level, &code.for_each_block, registers, starts, &mut draw);
+        }
+    }
+}
+
+/// Standard normals for a block of lanes. One hash gives four, so the last four are kept.
+struct Draws {
+    level: Level,
+    key: Key,
+    /// The run, the block and the number of the four that `values` holds.
+    held: Option<(usize, usize, u32)>,
+    values: [[f32; BLOCK]; 4],
+}
+
+impl Draws {
+    fn new(level: Level, key: Key) -> Self {
+        Self { level, key, held: None, values: [[0.0; BLOCK]; 4] }
+    }
+
+    fn fill(&mut self, to: &mut Block, run: usize, block: usize, n: u32) {
+        let wanted = Some((run, block, n / 4));
+        if std::mem::replace(&mut self.held, wanted) != wanted {
+            let first = (block * BLOCK) as u32;
+            let columns: [u32; BLOCK] = std::array::from_fn(|lane| first.wrapping_add(lane as u32));
+            let cells = Cells { first_row: run, rows: &[0; BLOCK], columns: &columns, noisy_columns: u32::MAX as usize };
+            normals(self.level, self.key, cells, (n / 4, 4), self.values.as_flattened_mut(), BLOCK);
+        }
+        *to = self.values[n as usize % 4].map(f64::from);
+    }
+}

@@ -1,0 +1,71 @@
+//! Which inner filter the particles carry, and how many particles there are.
+
+use std::sync::Arc;
+
+use super::inner::{Inner, System, Variant};
+use super::members;
+use crate::filter::Problem;
+
+/// The most starting values that are sampled as unknowns.
+const MOST_STARTS: usize = 40;
+/// With no unknown, the members are shared among this many filters, so that threads can share them.
+const ISLANDS: usize = 16;
+/// Fewer particles than this cannot fit a proposal.
+const FEWEST_PARTICLES: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// The model has no noise, and its start is among the unknowns, so they decide the state.
+    Trajectory,
+    Normal,
+    Particle,
+}
+
+impl Kind {
+    pub const ALL: [Self; 3] = [Self::Trajectory, Self::Normal, Self::Particle];
+
+    /// The cheapest that may be right.
+    pub fn first(problem: &Problem, system: &System) -> Self {
+        let starts = problem.sd.iter().filter(|&&sd| sd > 0.0).count();
+        let can_sample_start = (1..=MOST_STARTS).contains(&starts)
+            && !system.is_always_exact()
+            && System::new(problem, Variant { unknown_start: true, marked: false }).is_deterministic();
+        match () {
+            () if can_sample_start => Self::Trajectory,
+            () if system.needs_particles() => Self::Particle,
+            () => Self::Normal,
+        }
+    }
+
+    pub fn of(inner: &Inner) -> Self {
+        match (inner.has_particles, inner.system.variant.unknown_start) {
+            (true, _) => Self::Particle,
+            (false, true) => Self::Trajectory,
+            (false, false) => Self::Normal,
+        }
+    }
+
+    pub fn inner(self, problem: &Problem) -> Inner {
+        let system = Arc::new(System::new(problem, Variant { unknown_start: self == Self::Trajectory, marked: false }));
+        if self == Self::Particle { Inner::particle(system, false) } else { Inner::normal(system) }
+    }
+}
+
+/// The number of particles, and of members that each starts with. Cheap filters allow more particles.
+pub fn shape(problem: &Problem, inner: &Inner) -> [usize; 2] {
+    let settings = &problem.settings;
+    let system = &inner.system;
+    if system.unknowns.is_empty() {
+        let members = settings.members.unwrap_or(0).max(16_384) / ISLANDS;
+        return if inner.has_particles { [ISLANDS, members::rounded(members as f64)] } else { [1, 1] };
+    }
+    let usual = match system.largest_part() {
+        _ if inner.has_particles => 1024,
+        0 => 4096,
+        1..=8 => 2048,
+        9..=20 => 1024,
+        _ => 512,
+    };
+    let count = settings.particles.unwrap_or(usize::max(usual, 64 * system.unknowns.len())).max(FEWEST_PARTICLES);
+    [count, if inner.has_particles { 128 } else { 1 }]
+}

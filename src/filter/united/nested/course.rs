@@ -1,0 +1,117 @@
+//! Takes in the latest readings, and changes the inner filter when the present one will not do.
+
+use super::audit::audit;
+use super::choice::{self, Kind};
+use super::fault::Fault;
+use super::inner::Inner;
+use super::members;
+use super::replayer::Replayer;
+use super::sampler::{Sampler, Setback, Target};
+use crate::error::Result;
+use crate::filter::Problem;
+
+/// The first audit comes at this cycle.
+pub const FIRST_AUDIT: f64 = 5.0;
+/// Each later one waits until the record has grown by a factor: the second, once a member takes
+/// more than `COSTLY` operations.
+const AUDIT_GROWTH: [f64; 2] = [1.3, 2.0];
+const COSTLY: f64 = 5e4;
+
+pub struct Course<'a> {
+    pub problem: &'a Problem,
+    pub replayer: Replayer<'a>,
+    pub sampler: &'a mut Sampler,
+    /// The cycle of the next audit.
+    pub next_audit: &'a mut f64,
+}
+
+impl Course<'_> {
+    /// After the latest cycle's forecast. Returns false if no filter can explain the readings.
+    pub fn update(&mut self) -> Result<bool> {
+        let latest = self.replayer.record.cycles() - 1;
+        let mut setback = self.sampler.update(&mut self.replayer, latest)?;
+        if setback.is_none() && self.is_audit_due() {
+            setback = self.audit()?;
+        }
+        while let Some((inner, shape)) = setback.and_then(|setback| self.remedy(setback)) {
+            setback = self.restart(inner, shape)?;
+        }
+        if self.sampler.faults.contains(&Fault::Noisy) && !self.sampler.inner.system.needs_particles() {
+            // Estimates this noisy are worse than a normal filter's bias.
+            let inner = Kind::Normal.inner(self.problem);
+            let shape = choice::shape(self.problem, &inner);
+            setback = self.restart(inner, shape)?;
+            self.sampler.faults.push(Fault::NotNormal);
+            *self.next_audit = f64::MAX;
+        }
+        Ok(setback.is_none())
+    }
+
+    fn is_audit_due(&self) -> bool {
+        let record = self.replayer.record;
+        let inner = &self.sampler.inner;
+        record.is_whole
+            && record.cycles() as f64 >= *self.next_audit
+            && !inner.has_particles
+            && !record.actions.iter().all(|&action| inner.system.is_exact(action))
+    }
+
+    /// Changes to particle filters if the normal ones fail their audit.
+    fn audit(&mut self) -> Result<Option<Setback>> {
+        let record = self.replayer.record;
+        let mut inner = Inner::particle(self.sampler.inner.system.clone(), false);
+        let finding = audit(self.sampler, &mut self.replayer, &mut inner)?;
+        *self.next_audit = record.cycles() as f64 * AUDIT_GROWTH[usize::from(inner.work(&record.calls) > COSTLY)];
+        let Some(members) = finding else { return Ok(None) };
+        let [count, least] = choice::shape(self.problem, &inner);
+        let most = members::most(&self.replayer, &mut inner, count);
+        if members > 2 * most {
+            self.sampler.faults.push(Fault::NotNormal);
+            *self.next_audit = f64::MAX;
+            return Ok(None);
+        }
+        let width = members.max(least).min(most);
+        let target = Target { cycle: record.cycles() - 1, share: 1.0 };
+        if !self.sampler.redraw(&mut self.replayer, inner, [count, width], target)? {
+            return Ok(Some(Setback::Noisy(width)));
+        }
+        self.sampler.mix(&mut self.replayer, target)?;
+        Ok(None)
+    }
+
+    /// The inner filter, and the numbers of particles and members, with which to start again.
+    fn remedy(&mut self, setback: Setback) -> Option<(Inner, [usize; 2])> {
+        let present = &self.sampler.inner;
+        let is_random = !present.system.is_deterministic();
+        let kind = match setback {
+            _ if !self.replayer.record.is_whole => return None,
+            Setback::Sensitive => Kind::Normal,
+            Setback::Extinct if !is_random => return None,
+            Setback::Extinct | Setback::Noisy(_) => Kind::Particle,
+        };
+        let mut inner = kind.inner(self.problem);
+        let [count, least] = choice::shape(self.problem, &inner);
+        let width = match setback {
+            Setback::Noisy(width) => width,
+            Setback::Extinct if present.has_particles => {
+                let width = self.sampler.filters.lanes.width;
+                Some((4 * width).min(members::most(&self.replayer, &mut inner, count))).filter(|&more| more > width)?
+            }
+            _ => least,
+        };
+        Some((inner, [count, width]))
+    }
+
+    /// Goes through the whole record again, from the prior.
+    fn restart(&mut self, inner: Inner, shape: [usize; 2]) -> Result<Option<Setback>> {
+        self.sampler.filters = Default::default();
+        *self.sampler = Sampler::at_prior(&mut self.replayer, inner, shape)?;
+        for cycle in 0..self.replayer.record.cycles() {
+            self.sampler.forecast(&mut self.replayer, cycle)?;
+            if let Some(setback) = self.sampler.update(&mut self.replayer, cycle)? {
+                return Ok(Some(setback));
+            }
+        }
+        Ok(None)
+    }
+}

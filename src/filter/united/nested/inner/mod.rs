@@ -1,0 +1,87 @@
+//! The filters of the state that parameter particles carry, as routines for the replay kernel.
+
+mod algebra;
+mod density;
+mod draws;
+mod kalman;
+mod layout;
+mod normal;
+mod particle;
+mod parts;
+mod quadrature;
+mod system;
+
+use std::sync::Arc;
+
+use crate::backend::replay::{Call, Lanes, Routine};
+use algebra::Algebra;
+pub use layout::Layout;
+pub use system::{Action, Read, Source, System, Variant};
+
+/// One kind of filter for a system: a normal filter, or a particle filter of any number of members.
+pub struct Inner {
+    pub system: Arc<System>,
+    pub layout: Layout,
+    pub has_particles: bool,
+    /// One for each of the record's actions, as far as they have been asked for.
+    pub routines: Vec<Routine>,
+}
+
+impl Inner {
+    pub fn normal(system: Arc<System>) -> Self {
+        let layout = Layout::new(&system, |size| size * (size + 1) / 2);
+        Self { system, layout, has_particles: false, routines: Vec::new() }
+    }
+
+    /// With `traced`, each uncertain part has a spare slot, which resampling carries along.
+    pub fn particle(system: Arc<System>, traced: bool) -> Self {
+        let layout = Layout::new(&system, |_| usize::from(traced));
+        Self { system, layout, has_particles: true, routines: Vec::new() }
+    }
+
+    /// Builds the routines of the actions that are new.
+    pub fn learn(&mut self, actions: &[Action]) {
+        for &action in &actions[self.routines.len()..] {
+            let algebra = Algebra::default();
+            let system = &*self.system;
+            let layout = &self.layout;
+            let stores = match (action, self.has_particles) {
+                (Action::Move(n), true) => particle::transition(&algebra, system, layout, &system.transitions[n as usize]),
+                (Action::Move(n), false) => kalman::transition(&algebra, system, layout, &system.transitions[n as usize]),
+                (Action::Read(read), true) => particle::read(&algebra, system, layout, read),
+                (Action::Read(read), false) => kalman::read(&algebra, system, layout, read),
+            };
+            self.routines.push(algebra.routine(&stores));
+        }
+    }
+
+    /// See [`kalman::backward`].
+    pub fn backward(&self) -> Routine {
+        let algebra = Algebra::default();
+        algebra.routine(&kalman::backward(&algebra, &self.system, &self.layout))
+    }
+
+    /// Roughly the operations that these calls take in one lane.
+    pub fn work(&self, calls: &[Call]) -> f64 {
+        let nodes = |call: &Call| self.routines[call.routine as usize].program.nodes.len() + 20;
+        calls.iter().map(|call| f64::from(call.count) * nodes(call) as f64).sum()
+    }
+
+    /// The log density of all that each filter has read; −∞ for one that overflowed.
+    pub fn log_likelihoods(&self, lanes: &Lanes) -> Vec<f64> {
+        let total = |filter| self.layout.parts.iter().map(|part| lanes.moments(filter, part.start)[0]).sum::<f64>();
+        (0..lanes.filters).map(total).map(|total| if total.is_finite() { total } else { f64::NEG_INFINITY }).collect()
+    }
+
+    /// A variable's mean and variance in one filter, from the slots `offset` further on.
+    #[inline]
+    pub fn moments(&self, lanes: &Lanes, filter: usize, v: usize, offset: usize) -> [f64; 2] {
+        let moments = lanes.moments(filter, offset + self.layout.variables[v]);
+        match self.system.homes[v] {
+            (part, i) if part > 0 && !self.has_particles => {
+                [moments[0], lanes.at(filter, offset + self.layout.covariance(part, i, i)).max(0.0)]
+            }
+            _ => moments,
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! The routines of a bootstrap particle filter. They also serve the certain part of a normal filter.
+
+use super::algebra::{Algebra, Term};
+use super::density::Prediction;
+use super::layout::{Layout, OVERFLOW};
+use super::system::{Edge, Read, System, Transition};
+use crate::model::program::Leaf;
+
+/// New values for slots.
+pub type Stores<'a> = Vec<(usize, Term<'a>)>;
+
+/// Moves each lane by a draw from the transition.
+pub fn transition<'a>(algebra: &'a Algebra, system: &System, layout: &Layout, transition: &Transition) -> Stores<'a> {
+    let size = system.bounds.len();
+    let draw = |n: usize| algebra.leaf(Leaf::Draw(n as u32));
+    let value = |v: usize| if v < size { algebra.state(layout.variables[v]) } else { draw(v - size) };
+    let next = algebra.at(&transition.next, value);
+    let noise = algebra.at(&transition.noise, value);
+    let mut draws = system.homes.len() - size;
+    let mut sizes = vec![algebra.number(0.0); system.parts.len()];
+    let mut stores = Vec::new();
+    for ((&v, mut x), sd) in transition.changed.iter().zip(next).zip(noise) {
+        if !sd.is_zero() {
+            x = x + sd * draw(draws);
+            draws += 1;
+        }
+        let part = system.homes[v].0;
+        sizes[part] = sizes[part] + x.abs();
+        let (min, max) = transition.bounds(system, v);
+        if transition.edge == Edge::Reflect {
+            x = if min.is_finite() { min + (x - min).abs() } else { x };
+            x = if max.is_finite() { max - (max - x).abs() } else { x };
+        }
+        stores.push((layout.variables[v], x.clamp(min, max)));
+    }
+    // A lane that overflows loses its weight, before a bound can hide it.
+    for (part, size) in sizes.into_iter().enumerate() {
+        stores.push((layout.weight(part), algebra.state(layout.weight(part)) + size.poison(OVERFLOW)));
+    }
+    stores
+}
+
+/// Multiplies each lane's weight by the reading's density there.
+pub fn read<'a>(algebra: &'a Algebra, system: &System, layout: &Layout, read: Read) -> Stores<'a> {
+    let (distribution, program) = &system.channels[read.channel as usize];
+    let prediction = Prediction::new(&algebra.at(program, |v| algebra.state(layout.variables[v])));
+    let weight = layout.weight(system.part_of(read.channel));
+    vec![(weight, algebra.state(weight) + prediction.log_density(*distribution, read))]
+}

@@ -1,0 +1,351 @@
+//! A model as the inner filters see it: static *unknowns*, and a state that falls into independent parts.
+//!
+//! The state is the model's variables, and then the parameters that drift, whose first values are
+//! unknowns. A map's draws are numbered after the state, as variables that are standard normal.
+
+use super::algebra::{Algebra, Term};
+use crate::backend::replay::Call;
+use crate::filter::{ParameterPrior, Problem};
+use crate::model::program::{Binary, Leaf, Node, Program, Ternary, Unary};
+use crate::model::{Censoring, Channel, Distribution, Integrator, Reading, Update};
+
+/// What a call does to a filter.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Action {
+    /// Applies one of [`System::transitions`].
+    Move(u32),
+    Read(Read),
+}
+
+impl Action {
+    pub const START: Self = Self::Move(0);
+    /// Copies the state, for a smoother.
+    pub const MARK: Self = Self::Move(1);
+    pub const STEP: Self = Self::Move(2);
+    pub const DRIFT: Self = Self::Move(3);
+
+    pub fn jump(n: u32) -> Self {
+        Self::Move(4 + n)
+    }
+}
+
+/// A kind of reading.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Read {
+    pub channel: u32,
+    pub censoring: Censoring,
+    /// The pairs of terms of the continued fraction that its tail needs: some 2√limit.
+    pub terms: u32,
+}
+
+impl Read {
+    pub fn of(reading: &Reading, distribution: Distribution) -> Self {
+        let terms = match reading.censoring {
+            Censoring::None => 0,
+            _ if distribution.is_count() => ((2.0 * reading.value.sqrt()) as u32).clamp(8, 256).next_power_of_two(),
+            _ => 12,
+        };
+        Self { channel: reading.channel, censoring: reading.censoring, terms }
+    }
+}
+
+/// What becomes of a value that a transition takes out of bounds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Edge {
+    Clamp,
+    Reflect,
+}
+
+/// x ← next(x) + noise(x)·ξ for the variables `changed`. Both programs have an output for each of them.
+pub struct Transition {
+    pub changed: Vec<usize>,
+    pub next: Program,
+    pub noise: Program,
+    pub edge: Edge,
+    /// Variables whose bounds do not hold yet.
+    unbounded: Vec<usize>,
+}
+
+/// Variables that are independent of all others, given the unknowns, and the draws that they take.
+#[derive(Clone, Debug, Default)]
+pub struct Part {
+    pub variables: Vec<usize>,
+    pub draws: Vec<usize>,
+}
+
+/// Where a parameter's value is found.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Source {
+    Pinned(f64),
+    Unknown(usize),
+    Variable(usize),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Variant {
+    /// Whether the uncertain starting values are unknowns too, as standard normals after the parameters.
+    pub unknown_start: bool,
+    /// Whether the state is followed by a copy of itself, which [`Action::MARK`] renews.
+    pub marked: bool,
+}
+
+pub struct System {
+    pub variant: Variant,
+    pub unknowns: Vec<ParameterPrior>,
+    /// The first unknown that is a starting value.
+    pub first_start: usize,
+    pub sources: Vec<Source>,
+    /// The least and the greatest value of each variable.
+    pub bounds: Vec<(f64, f64)>,
+    pub transitions: Vec<Transition>,
+    /// For each channel, its distribution and a program of `of`, the scale and the shape.
+    pub channels: Vec<(Distribution, Program)>,
+    /// The first has the variables that the unknowns alone decide.
+    pub parts: Vec<Part>,
+    /// For each variable and draw, its part and its place there. A part's draws follow its variables.
+    pub homes: Vec<(usize, usize)>,
+}
+
+impl System {
+    pub fn new(problem: &Problem, variant: Variant) -> Self {
+        let model = &problem.model;
+        let mut unknowns = Vec::new();
+        let mut bounds: Vec<(f64, f64)> = model.variables.iter().map(|v| (v.min, v.max)).collect();
+        let mut sources = Vec::new();
+        let algebra = Algebra::default();
+        let new_unknown = |unknowns: &mut Vec<ParameterPrior>, prior| {
+            unknowns.push(prior);
+            unknowns.len() - 1
+        };
+        let unknown = |n: usize| algebra.leaf(Leaf::Parameter(n as u32));
+        let zero = algebra.number(0.0);
+        let dt = algebra.leaf(Call::DT);
+
+        let mut start = Vec::new();
+        let mut drift = Vec::new();
+        for prior in &problem.parameters {
+            let pinned = prior.sd == 0.0 || prior.min == prior.max;
+            let source =
+                if pinned { Source::Pinned(prior.mean.clamp(prior.min, prior.max)) } else { Source::Unknown(new_unknown(&mut unknowns, *prior)) };
+            if prior.drift == 0.0 || prior.min == prior.max {
+                sources.push(source);
+                continue;
+            }
+            let v = bounds.len();
+            start.push((v, source.term(&algebra), zero));
+            drift.push((v, algebra.state(v), prior.drift * dt.sqrt()));
+            sources.push(Source::Variable(v));
+            bounds.push((prior.min, prior.max));
+        }
+        let first_start = unknowns.len();
+        for (v, (&mean, &sd)) in problem.mean.iter().zip(&problem.sd).enumerate() {
+            start.push(match variant.unknown_start && sd > 0.0 {
+                true => (v, mean + sd * unknown(new_unknown(&mut unknowns, ParameterPrior::normal(0.0, 1.0))), zero),
+                false => (v, algebra.number(mean), algebra.number(sd)),
+            });
+        }
+        let size = bounds.len();
+        let mut mark = Vec::new();
+        if variant.marked {
+            mark.extend((0..size).map(|v| (size + v, algebra.state(v), zero)));
+            bounds.resize(2 * size, (f64::NEG_INFINITY, f64::INFINITY));
+        }
+
+        let terms = Terms { algebra: &algebra, sources: &sources, first_draw: bounds.len() };
+        let state: Vec<Term> = (0..model.variables.len()).map(|v| algebra.state(v)).collect();
+        let time = algebra.leaf(Leaf::Time);
+        let noise = terms.of(&model.noise, &state, time);
+        let step = terms.step(problem, &state).into_iter().zip(noise).enumerate();
+        // A start that depends on parameters is a jump from the prior's draws, and only its result has bounds.
+        let jumped = |jump: &Program| terms.of(jump, &state, time).into_iter().enumerate();
+        let opening = model.timetable.start.map(|n| jumped(&model.jumps[n as usize]).collect::<Vec<_>>());
+        let unbounded = opening.iter().flatten().filter(|(v, next)| !next.is(state[*v])).map(|change| change.0);
+        let mut transitions = vec![
+            Transition { unbounded: unbounded.collect(), ..Transition::new(&algebra, start, Edge::Clamp) },
+            Transition::new(&algebra, mark, Edge::Clamp),
+            Transition::new(&algebra, step.map(|(v, (next, sd))| (v, next, sd * dt.sqrt())).collect(), Edge::Clamp),
+            Transition::new(&algebra, drift, Edge::Reflect),
+        ];
+        for jump in &model.jumps {
+            let changes = jumped(jump).map(|(v, next)| (v, next, zero));
+            transitions.push(Transition::new(&algebra, changes.collect(), Edge::Clamp));
+        }
+        let channel = |channel: &Channel| {
+            let likelihood = &channel.likelihood;
+            let single = |program: &Program| terms.of(program, &state, time)[0];
+            let scale = likelihood.scale.as_ref().map_or(algebra.leaf(Call::SD), single);
+            let shape = likelihood.shape.as_ref().map_or(zero, single);
+            (likelihood.distribution, algebra.program(&[single(&channel.operator), scale, shape]))
+        };
+        let channels: Vec<_> = model.channels.iter().map(channel).collect();
+        let (parts, homes) = super::parts::split(bounds.len(), model.draws, &transitions, &channels);
+        Self { variant, unknowns, first_start, sources, bounds, transitions, channels, parts, homes }
+    }
+
+    /// Whether the unknowns alone decide the state.
+    pub fn is_deterministic(&self) -> bool {
+        self.parts.len() == 1
+    }
+
+    /// The most variables that are uncertain and linked.
+    pub fn largest_part(&self) -> usize {
+        self.parts[1..].iter().map(|part| part.variables.len()).max().unwrap_or(0)
+    }
+
+    /// The variables and draws that a program reads, but for those that the unknowns decide.
+    pub fn uncertain(&self, program: &Program) -> Vec<usize> {
+        program.taps().map(|tap| tap.variable as usize).filter(|&v| self.homes[v].0 > 0).collect()
+    }
+
+    /// The part that a channel's readings weigh.
+    pub fn part_of(&self, channel: u32) -> usize {
+        self.uncertain(&self.channels[channel as usize].1).first().map_or(0, |&v| self.homes[v].0)
+    }
+
+    /// For each node, whether it reads something uncertain.
+    pub fn varying(&self, program: &Program) -> Vec<bool> {
+        program.reading(|leaf| matches!(leaf, Leaf::State(tap) if self.homes[tap.variable as usize].0 > 0))
+    }
+
+    /// Whether the outputs are linear in all that is uncertain.
+    pub fn is_linear(&self, program: &Program) -> bool {
+        let varying = self.varying(program);
+        let varies = |id: u32| varying[id as usize];
+        program.nodes.iter().zip(&varying).all(|(node, &varying)| match *node {
+            Node::Leaf(_) | Node::Unary(Unary::Neg, _) | Node::Binary(Binary::Add | Binary::Sub, ..) => true,
+            Node::Binary(Binary::Mul, a, b) => !(varies(a) && varies(b)),
+            Node::Binary(Binary::Div, _, test) | Node::Ternary(Ternary::If, test, ..) => !varies(test),
+            _ => !varying,
+        })
+    }
+
+    /// Whether a reading is normal, with an sd that the unknowns decide.
+    pub fn is_normal(&self, read: Read) -> bool {
+        let (distribution, program) = &self.channels[read.channel as usize];
+        let plain = *distribution == Distribution::Normal && read.censoring == Censoring::None;
+        plain && self.uncertain(&program.select(&[1])).is_empty()
+    }
+
+    /// Whether a normal filter does an action with no approximation.
+    pub fn is_exact(&self, action: Action) -> bool {
+        match action {
+            Action::Move(n) => {
+                let Transition { changed, next, noise, .. } = &self.transitions[n as usize];
+                let unbounded = |v: usize| self.bounds[v] == (f64::NEG_INFINITY, f64::INFINITY);
+                self.is_linear(next)
+                    && self.uncertain(noise).is_empty()
+                    && changed.iter().all(|&v| self.homes[v].0 == 0 || unbounded(v))
+            }
+            Action::Read(read) => {
+                self.part_of(read.channel) == 0
+                    || (self.is_normal(read) && self.is_linear(&self.channels[read.channel as usize].1))
+            }
+        }
+    }
+
+    /// Whether it does so for every transition, and every reading that is not censored.
+    pub fn is_always_exact(&self) -> bool {
+        let read = |channel| Action::Read(Read { channel, censoring: Censoring::None, terms: 0 });
+        let moves = (0..self.transitions.len() as u32).map(Action::Move);
+        moves.chain((0..self.channels.len() as u32).map(read)).all(|action| self.is_exact(action))
+    }
+
+    /// Whether a normal filter cannot even come close: the state jumps by counts, or a reading's
+    /// centre and its spread tell of different variables.
+    pub fn needs_particles(&self) -> bool {
+        let draws_counts = |node: &Node| {
+            matches!(node, Node::Binary(Binary::Poisson | Binary::Gamma, ..) | Node::Ternary(Ternary::Binomial, ..))
+        };
+        let reads_two_ways = |(_, program): &(Distribution, Program)| {
+            let centre = self.uncertain(&program.select(&[0]));
+            !centre.is_empty() && self.uncertain(program).len() > centre.len()
+        };
+        self.transitions.iter().any(|transition| transition.next.nodes.iter().any(draws_counts))
+            || self.channels.iter().any(reads_two_ways)
+    }
+}
+
+impl Transition {
+    /// From each variable's next value and the sd of its noise.
+    fn new(algebra: &Algebra, mut changes: Vec<(usize, Term, Term)>, edge: Edge) -> Self {
+        changes.retain(|(v, next, sd)| !(next.is(algebra.state(*v)) && sd.is_zero()));
+        Self {
+            changed: changes.iter().map(|change| change.0).collect(),
+            next: algebra.program(&changes.iter().map(|change| change.1).collect::<Vec<_>>()),
+            noise: algebra.program(&changes.iter().map(|change| change.2).collect::<Vec<_>>()),
+            edge,
+            unbounded: Vec::new(),
+        }
+    }
+
+    /// The bounds that it keeps a variable within.
+    pub fn bounds(&self, system: &System, v: usize) -> (f64, f64) {
+        if self.unbounded.contains(&v) { (f64::NEG_INFINITY, f64::INFINITY) } else { system.bounds[v] }
+    }
+
+    /// What it does to one part.
+    pub fn within(&self, system: &System, part: usize) -> Option<Self> {
+        let outputs: Vec<usize> = (0..self.changed.len()).filter(|&n| system.homes[self.changed[n]].0 == part).collect();
+        (!outputs.is_empty()).then(|| Self {
+            changed: outputs.iter().map(|&n| self.changed[n]).collect(),
+            next: self.next.select(&outputs),
+            noise: self.noise.select(&outputs),
+            edge: self.edge,
+            unbounded: self.unbounded.clone(),
+        })
+    }
+}
+
+impl Source {
+    fn term(self, algebra: &Algebra) -> Term<'_> {
+        match self {
+            Self::Pinned(value) => algebra.number(value),
+            Self::Unknown(n) => algebra.leaf(Leaf::Parameter(n as u32)),
+            Self::Variable(v) => algebra.state(v),
+        }
+    }
+}
+
+/// Turns the model's programs into the system's terms.
+struct Terms<'a> {
+    algebra: &'a Algebra,
+    sources: &'a [Source],
+    first_draw: usize,
+}
+
+impl<'a> Terms<'a> {
+    fn of(&self, program: &Program, state: &[Term<'a>], time: Term<'a>) -> Vec<Term<'a>> {
+        let algebra = self.algebra;
+        algebra.apply(program, |leaf| match leaf {
+            Leaf::State(tap) => state[tap.variable as usize],
+            Leaf::Parameter(p) => self.sources[p as usize].term(algebra),
+            Leaf::Draw(n) => algebra.state(self.first_draw + n as usize),
+            Leaf::Input(n) => algebra.leaf(Leaf::Input(Call::FIRST_INPUT + n)),
+            Leaf::Reading => algebra.leaf(Call::VALUE),
+            Leaf::Time => time,
+            Leaf::Site => algebra.number(0.0),
+        })
+    }
+
+    /// The state after one step, before its noise.
+    fn step(&self, problem: &Problem, state: &[Term<'a>]) -> Vec<Term<'a>> {
+        let model = &problem.model;
+        let time = self.algebra.leaf(Leaf::Time);
+        let dt = self.algebra.leaf(Call::DT);
+        let is_rate = |v: usize| model.variables[v].update == Update::Rate;
+        // The rates at x + h·slope, with the maps' variables held.
+        let rates = |slope: &[Term<'a>], h: Term<'a>| {
+            let ahead = |v: usize| if is_rate(v) { state[v] + h * slope[v] } else { state[v] };
+            self.of(&model.dynamics, &(0..state.len()).map(ahead).collect::<Vec<_>>(), time + h)
+        };
+        let k1 = self.of(&model.dynamics, state, time);
+        let mut change: Vec<Term> = k1.iter().map(|&rate| dt * rate).collect();
+        if model.integrator == Integrator::Rk4 {
+            let k2 = rates(&k1, 0.5 * dt);
+            let k3 = rates(&k2, 0.5 * dt);
+            let k4 = rates(&k3, dt);
+            change = (0..state.len()).map(|v| dt / 6.0 * (k1[v] + k4[v] + 2.0 * (k2[v] + k3[v]))).collect();
+        }
+        (0..state.len()).map(|v| if is_rate(v) { state[v] + change[v] } else { k1[v] }).collect()
+    }
+}

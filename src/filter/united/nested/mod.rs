@@ -1,0 +1,160 @@
+//! `united` for a few variables with static parameters: each parameter particle carries a filter of
+//! the state, and moves replay the readings, so that the error does not grow with their number.
+
+mod audit;
+mod choice;
+mod course;
+mod fault;
+mod inner;
+mod members;
+mod mixture;
+mod proposal;
+mod record;
+mod renewal;
+mod replayer;
+mod residuals;
+mod sampler;
+mod smoother;
+mod state;
+
+use std::ops::RangeInclusive;
+
+use crate::backend::random::{Key, Purpose};
+use crate::backend::{Buffer, Precision};
+use crate::error::Result;
+use crate::filter::archive::Archive;
+use crate::filter::engine::{Analysis, Belief, Cycle, EVERYONE, Engine, Method, overflow};
+use crate::filter::particles::{effective_share, resample};
+use crate::filter::smoothing::Marginals;
+use crate::filter::{Health, Particles, Problem, Sizes};
+use choice::Kind;
+use course::{Course, FIRST_AUDIT};
+use inner::{Inner, System, Variant};
+use record::Record;
+use replayer::Replayer;
+use sampler::Sampler;
+pub use smoother::bytes_a_cycle as smoothing_bytes;
+use smoother::{Setting, Smoother};
+
+/// The most linked variables, since a normal filter's cost grows with their cube.
+const MOST_LINKED: usize = 64;
+/// The draws from which a forecast is made.
+const FORECAST_DRAWS: usize = 4000;
+
+pub struct Nested {
+    problem: Problem,
+    record: Record,
+    sampler: Sampler,
+    /// The cycle of the next audit.
+    next_audit: f64,
+    /// The sum of the log-likelihoods that cycles have reported.
+    reported: f64,
+    smoother: Option<Smoother>,
+}
+
+/// Whether the nested form can run a problem at a bearable cost.
+pub fn can_run(problem: &Problem) -> bool {
+    !problem.model.has_fields()
+        && problem.code.is_none()
+        && (problem.model.rows() <= MOST_LINKED || System::new(problem, Variant::default()).largest_part() <= MOST_LINKED)
+}
+
+fn first_inner(problem: &Problem) -> Inner {
+    Kind::first(problem, &System::new(problem, Variant::default())).inner(problem)
+}
+
+pub fn sizes(problem: &Problem) -> Sizes {
+    let inner = first_inner(problem);
+    let [count, width] = choice::shape(problem, &inner);
+    let filters = 3.0 * 8.0 * inner.layout.slots() as f64 * count as f64 * width as f64;
+    Sizes {
+        members: count.saturating_mul(width),
+        particles: if problem.parameters.is_empty() { 0 } else { count },
+        rows: problem.model.rows(),
+        columns: FORECAST_DRAWS,
+        buffers: 1,
+        host_bytes: filters as u64,
+    }
+}
+
+pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Belief)> {
+    let record = Record::new();
+    let inner = first_inner(&engine.problem);
+    let shape = choice::shape(&engine.problem, &inner);
+    let key = engine.key(Purpose::Parameters, 0);
+    let sampler = Sampler::at_prior(&mut Replayer::new(engine.backend.as_mut(), &record, key), inner, shape)?;
+    let particles = sampler.parameters(&mut key.rng());
+    let ensemble = engine.backend.allocate(sizes.rows, sizes.columns, Precision::F32)?;
+    let method = Nested { problem: engine.problem.clone(), record, sampler, next_audit: FIRST_AUDIT, reported: 0.0, smoother: None };
+    Ok((Box::new(method), Belief { ensemble, particles }))
+}
+
+impl Method for Nested {
+    fn cycle(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Analysis> {
+        let is_full = self.record.entries() > record::MOST_ENTRIES && engine.problem.settings.smoothing.is_none();
+        if is_full || !self.record.is_whole {
+            self.record.forget();
+        }
+        self.record.push(&engine.problem, cycle);
+        let latest = self.record.cycles() - 1;
+        let key = engine.key(Purpose::Analysis, cycle.number);
+        let problem = &engine.problem;
+        let mut replayer = Replayer::new(engine.backend.as_mut(), &self.record, key);
+
+        let overflowed = self.sampler.forecast(&mut replayer, latest)?;
+        let innovations = residuals::of_forecast(&self.sampler, &self.record, &mut replayer.rng());
+        let mut course = Course { problem, replayer, sampler: &mut self.sampler, next_audit: &mut self.next_audit };
+        if !course.update()? {
+            let cause = if overflowed > 0 { overflow(EVERYONE) } else { IMPOSSIBLE.into() };
+            return Err(engine.diverged(cycle, cause));
+        }
+        for fault in std::mem::take(&mut self.sampler.faults) {
+            let time = engine.problem.axis.label(cycle.observed.time);
+            engine.doubt(fault.kind(), || fault.explain(&time));
+        }
+
+        belief.particles = self.sampler.parameters(&mut key.rng());
+        let Marginals { mean, sd } = self.sampler.state(engine.problem.model.rows());
+        // A change of inner filter revises the evidence, and this cycle takes up the difference.
+        let log_likelihood = self.sampler.log_evidence - std::mem::replace(&mut self.reported, self.sampler.log_evidence);
+        let health = Health { effective_share: Some(effective_share(&self.sampler.particles.weights)), ..Health::default() };
+        Ok(Analysis { mean, sd, log_likelihood, innovations, health, overflowed, ..Analysis::default() })
+    }
+
+    fn sample(&mut self, engine: &mut Engine, belief: &Belief, key: Key) -> Result<(Buffer, Particles)> {
+        let x = belief.ensemble;
+        let mut rng = key.rng();
+        let chosen = resample(&self.sampler.particles.weights, x.columns, &mut rng);
+        let states = self.sampler.inner.draws(&self.sampler.filters.lanes, &chosen, &mut rng);
+        engine.backend.write(x, 0, &states[..x.rows * x.columns])?;
+        Ok((x, Particles::even(self.sampler.parameter_rows(&chosen, &states), x.columns)))
+    }
+
+    fn smoothed(&mut self, engine: &mut Engine, _: &Belief, cycles: RangeInclusive<u64>) -> Result<Vec<Marginals>> {
+        let inner = &self.sampler.inner;
+        let kept = self.smoother.take().filter(|smoother| smoother.is_like(inner));
+        let smoother = self.smoother.insert(kept.unwrap_or_else(|| Smoother::new(&engine.problem, inner)));
+        let key = engine.key(Purpose::Recovery, 0);
+        let size = engine.problem.model.rows();
+        let mut setting = Setting { backend: engine.backend.as_mut(), record: &self.record, key, size };
+        let keep = engine.problem.settings.smoothing.is_some_and(|smoothing| smoothing.lag() < u64::MAX);
+        let cycles = *cycles.start() as usize - 1..*cycles.end() as usize;
+        Ok(smoother.smooth(&mut setting, &self.sampler, cycles, keep)?.iter().map(|state| state::marginals(state)).collect())
+    }
+
+    fn monte_carlo_error(&self, _: &Belief) -> Option<Vec<f64>> {
+        // A drifting parameter of a single filter is drawn many times over.
+        let error = if self.sampler.inner.system.unknowns.is_empty() { (state::LEAST_DRAWS as f64).powf(-0.5) } else { self.sampler.squared_error().sqrt() };
+        Some(vec![error; self.sampler.inner.system.sources.len()])
+    }
+
+    fn archive(&mut self, archive: &mut Archive) -> Result<()> {
+        self.record.archive(archive)?;
+        archive.number("next audit", &mut self.next_audit)?;
+        archive.number("reported evidence", &mut self.reported)?;
+        self.sampler.archive(archive, &self.problem)
+    }
+}
+
+const IMPOSSIBLE: &str = "the readings have no probability under any parameters or state that were tried. \
+    Look for a count above 0 where the model's mean is 0, a count above its trials, or an `sd` that is not above 0";

@@ -1,0 +1,211 @@
+//! Renews the particles: resampling, and then Metropolis moves that replay the whole record.
+
+use rand::{Rng, RngExt};
+
+use super::fault::Fault;
+use super::inner::Inner;
+use super::mixture::Component;
+use super::proposal::{Axes, Design, column, halves};
+use super::replayer::Replayer;
+use super::sampler::{Filters, Sampler, Setback, Target};
+use crate::backend::legs::transposed;
+use crate::error::Result;
+use crate::filter::Particles;
+use crate::filter::particles::{effective_share, resample};
+
+/// How much of its place a proposal keeps: from an independent draw down to a small step.
+const MEMORIES: [f64; 6] = [0.0, 0.7, 0.92, 0.98, 0.997, 0.9997];
+/// Sweeps go on until the particles' correlation with where they started is under this.
+const FORGOTTEN: f64 = 0.3;
+/// Or under this, while a sweep is under that many operations.
+const WELL_FORGOTTEN: (f64, f64) = (0.1, 3e7);
+/// The most sweeps. Costly ones stop sooner, after about that many operations in all.
+const MOST_SWEEPS: (usize, f64) = (60, 1e10);
+const FEWEST_SWEEPS_ALLOWED: usize = 8;
+/// Moves that leave this correlation have failed.
+const STUCK: f64 = 0.8;
+/// An unknown start is given up when the readings fix it to this share of its prior sd.
+const FINEST_START: f64 = 1e-4;
+/// Fresh draws must have this effective share.
+const LEAST_FRESH_SHARE: f64 = 0.05;
+
+/// What moves of each memory have achieved: the correlation that they removed, and how many were tried.
+struct Tally([[f64; 2]; MEMORIES.len()]);
+
+impl Tally {
+    /// Starts with independent draws as the favourite.
+    fn new() -> Self {
+        Self(MEMORIES.map(|memory| [if memory == 0.0 { 5.0 } else { 1.0 - memory }, 10.0]))
+    }
+
+    /// Picks a memory, mostly the one that does best.
+    fn pick(&self, rng: &mut impl Rng) -> usize {
+        let merits = self.0.map(|[removed, tried]| (removed / tried).powi(3));
+        let total: f64 = merits.iter().sum();
+        let mut left = rng.random::<f64>() * 1.06;
+        let picked = merits.iter().position(|merit| {
+            left -= merit / total + 0.01;
+            left < 0.0
+        });
+        picked.unwrap_or(0)
+    }
+}
+
+impl Sampler {
+    pub fn renew(&mut self, replayer: &mut Replayer, target: Target) -> Result<Option<Setback>> {
+        self.resample(replayer);
+        if !replayer.record.is_whole {
+            self.jitter(replayer);
+            return Ok(None);
+        }
+        if self.is_too_sensitive() {
+            return Ok(Some(Setback::Sensitive));
+        }
+        if let Some(width) = self.wanted_width(replayer, target.cycle)? {
+            let inner = Inner::particle(self.inner.system.clone(), false);
+            if !self.redraw(replayer, inner, [self.particles.count(), width], target)? {
+                return Ok(Some(Setback::Noisy(width)));
+            }
+        }
+        self.mix(replayer, target)?;
+        Ok(None)
+    }
+
+    /// Sweeps until equally weighted particles have forgotten where they were.
+    pub fn mix(&mut self, replayer: &mut Replayer, target: Target) -> Result<()> {
+        let system = self.inner.system.clone();
+        if system.unknowns.is_empty() {
+            return Ok(());
+        }
+        let [count, width] = self.shape();
+        let work = (count * width) as f64 * self.inner.work(&replayer.record.calls[..replayer.record.readings(target.cycle).end]);
+        let enough = if work < WELL_FORGOTTEN.1 { WELL_FORGOTTEN.0 } else { FORGOTTEN };
+        let most = ((MOST_SWEEPS.1 / work) as usize).clamp(FEWEST_SWEEPS_ALLOWED, MOST_SWEEPS.0);
+        let mut design = Design::default();
+        let mut tally = Tally::new();
+        let mut correlation = 1.0;
+        for sweep in 0..most {
+            // The particles tell more of the posterior's shape as they spread.
+            if sweep % 6 == 0 {
+                design = Design::choose(&system.unknowns, &self.particles);
+            }
+            correlation *= self.sweep(replayer, target, design, &mut tally)?;
+            if correlation < enough {
+                break;
+            }
+        }
+        self.inherited_error *= correlation;
+        self.faults.extend((correlation > STUCK).then_some(Fault::Stuck));
+        Ok(())
+    }
+
+    /// One Metropolis move for each particle. Returns their correlation with where they were.
+    fn sweep(&mut self, replayer: &mut Replayer, target: Target, design: Design, tally: &mut Tally) -> Result<f64> {
+        let system = self.inner.system.clone();
+        let priors = &system.unknowns;
+        let log_prior = |x: &[f64]| priors.iter().zip(x).map(|(prior, &x)| prior.log_density(x)).sum::<f64>();
+        let [count, width] = self.shape();
+        let mut rng = replayer.rng();
+        // Of each proposal within the bounds: its particle, its memory, and its log ratio but for the likelihood.
+        let mut moves = Vec::with_capacity(count);
+        let mut proposed = Vec::with_capacity(self.particles.values.len());
+        let mut tried = [0.0; MEMORIES.len()];
+        let [first, second] = halves(count);
+        for (moved, fitted) in [(first.clone(), second.clone()), (second, first)] {
+            let mut proposal = design.fit(priors, &self.particles, fitted);
+            for k in moved {
+                let mut x = column(&self.particles, k);
+                let old_prior = log_prior(&x);
+                let choice = tally.pick(&mut rng);
+                let [old_density, new_density] = proposal.shake(&mut x, MEMORIES[choice], &mut rng);
+                let log_ratio = log_prior(&x) - old_prior + old_density - new_density;
+                tried[choice] += 1.0;
+                if log_ratio.is_finite() {
+                    moves.push((k, choice, log_ratio));
+                    proposed.extend(x);
+                }
+            }
+        }
+        tally.0.iter_mut().zip(tried).for_each(|(entry, tried)| entry[1] += tried);
+        if moves.is_empty() {
+            return Ok(1.0);
+        }
+
+        let unknowns = transposed(&proposed, priors.len());
+        let new = Filters::replay(replayer, &mut self.inner, &unknowns, [moves.len(), width], target.cycle)?;
+        let mut removed = 0.0;
+        for (n, (&(k, choice, log_ratio), x)) in moves.iter().zip(proposed.chunks(priors.len())).enumerate() {
+            if rng.random::<f64>().ln() < log_ratio + new.tempered(n, target) - self.filters.tempered(k, target) {
+                self.particles.values.chunks_mut(count).zip(x).for_each(|(row, &x)| row[k] = x);
+                self.filters.lanes.copy_filter(k, &new.lanes, n);
+                self.filters.before[k] = new.before[n];
+                self.filters.after[k] = new.after[n];
+                tally.0[choice][0] += 1.0 - MEMORIES[choice];
+                removed += 1.0 - MEMORIES[choice];
+            }
+        }
+        Ok(1.0 - removed / count as f64)
+    }
+
+    /// Changes to other inner filters, by importance sampling from a mixture fitted to the present
+    /// particles, and resamples. Returns false, and is then of no more use, if the draws miss the target.
+    pub fn redraw(&mut self, replayer: &mut Replayer, inner: Inner, shape: [usize; 2], target: Target) -> Result<bool> {
+        let system = inner.system.clone();
+        let priors = &system.unknowns;
+        let count = shape[0];
+        let mut rng = replayer.rng();
+        let mut drawn = Vec::new();
+        let mut log_ratios = vec![0.0; count];
+        if !priors.is_empty() {
+            let even = self.particles.select(&resample(&self.particles.weights, self.particles.count(), &mut rng));
+            let mut proposal = Design::choose(priors, &even).fit(priors, &even, 0..even.count());
+            let start = column(&even, 0);
+            for log_ratio in &mut log_ratios {
+                let mut x = start.clone();
+                let [_, log_density] = proposal.shake(&mut x, 0.0, &mut rng);
+                *log_ratio = priors.iter().zip(&x).map(|(prior, &x)| prior.log_density(x)).sum::<f64>() - log_density;
+                drawn.extend(x);
+            }
+        }
+        self.inner = inner;
+        self.particles = Particles::even(transposed(&drawn, priors.len()), count);
+        // The old filters go first, so that the two never share the memory.
+        self.filters = Filters::default();
+        self.filters = Filters::replay(replayer, &mut self.inner, &self.particles.values, shape, target.cycle)?;
+        log_ratios.iter_mut().enumerate().for_each(|(k, log_ratio)| *log_ratio += self.filters.tempered(k, target));
+        if !self.weigh_afresh(&log_ratios) || effective_share(&self.particles.weights) < LEAST_FRESH_SHARE {
+            return Ok(false);
+        }
+        self.resample(replayer);
+        Ok(true)
+    }
+
+    /// With no record to replay, copies are spread by small steps that keep the particles' mixture.
+    fn jitter(&mut self, replayer: &mut Replayer) {
+        let system = self.inner.system.clone();
+        let priors = &system.unknowns;
+        if priors.is_empty() {
+            return;
+        }
+        let count = self.particles.count();
+        let mut proposal = Design::choose(priors, &self.particles).fit(priors, &self.particles, 0..count);
+        let mut rng = replayer.rng();
+        for k in 0..count {
+            let mut x = column(&self.particles, k);
+            proposal.shake(&mut x, MEMORIES[3], &mut rng);
+            let rows = self.particles.values.chunks_mut(count).zip(priors);
+            rows.zip(x).for_each(|((row, prior), x)| row[k] = prior.reflect(x));
+        }
+        self.faults.push(Fault::Unrecorded);
+    }
+
+    fn is_too_sensitive(&self) -> bool {
+        let system = &self.inner.system;
+        let priors = &system.unknowns;
+        system.variant.unknown_start && {
+            let (points, _) = Axes { priors, open: false }.points(&self.particles, 0..self.particles.count());
+            let normal = Component::of(&points);
+            (system.first_start..priors.len()).any(|i| normal.conditional_sd(i) < FINEST_START)
+        }
+    }
+}

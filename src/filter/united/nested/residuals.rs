@@ -1,0 +1,76 @@
+//! Each reading's miss as a standard normal, from draws of the forecast.
+
+use rand::{Rng, RngExt};
+
+use super::inner::Action;
+use super::record::Record;
+use super::sampler::Sampler;
+use crate::filter::particles::resample;
+use crate::model::Censoring;
+use crate::model::program::Leaf;
+use crate::model::special::normal_quantile;
+
+const DRAWS: usize = 256;
+/// Tails are costly, so they are taken at every so many draws.
+const TAIL_STRIDE: usize = 4;
+/// The draws cannot tell how far a reading lies beyond this many sds.
+const EDGE: f64 = 2.0;
+
+/// Randomised quantile residuals (Dunn and Smyth 1996) of the latest cycle's readings, before the update.
+pub fn of_forecast(sampler: &Sampler, record: &Record, rng: &mut impl Rng) -> Vec<f32> {
+    let calls = &record.calls[record.readings(record.cycles() - 1)];
+    if calls.is_empty() {
+        return Vec::new();
+    }
+    let chosen = resample(&sampler.forecast_weights(), DRAWS, rng);
+    let states = sampler.inner.draws(&sampler.filters.lanes, &chosen, rng);
+    let count = sampler.particles.count();
+    let mut scratch = Vec::new();
+    let mut residuals = Vec::with_capacity(calls.len());
+    for call in calls {
+        let Action::Read(read) = record.actions[call.routine as usize] else { continue };
+        let (distribution, program) = &sampler.inner.system.channels[read.channel as usize];
+        let mut predictions = Vec::with_capacity(DRAWS);
+        for (n, &k) in chosen.iter().enumerate() {
+            let leaf = |leaf| match leaf {
+                Leaf::State(tap) => states[tap.variable as usize * DRAWS + n],
+                Leaf::Parameter(p) => sampler.particles.values[p as usize * count + k as usize],
+                given => call.given(given, 0, &record.inputs),
+            };
+            let mut outputs = program.evaluate(&mut scratch, leaf);
+            let [of, scale, shape] = std::array::from_fn(|_| outputs.next().unwrap_or(f64::NAN));
+            let (mean, variance) = distribution.mean_and_variance(of, scale, shape);
+            if mean.is_finite() && variance >= 0.0 {
+                predictions.push(([of, scale, shape], mean, variance));
+            }
+        }
+        let share = 1.0 / predictions.len() as f64;
+        let mean = share * predictions.iter().map(|p| p.1).sum::<f64>();
+        let variance = share * predictions.iter().map(|p| (p.1 - mean).powi(2) + p.2).sum::<f64>();
+        let by_moments = (call.value - mean) / variance.sqrt();
+        let is_plain = !distribution.is_count() && sampler.inner.system.is_normal(read);
+        let residual = if is_plain {
+            by_moments
+        } else {
+            let tails = predictions.iter().step_by(TAIL_STRIDE).map(|&([of, scale, shape], ..)| distribution.beyond(call.value, of, scale, shape));
+            let [below, above, n] = tails.fold([0.0; 3], |[below, above, n], tails| [below + tails.lower, above + tails.upper, n + 1.0]);
+            let by_tails = match read.censoring {
+                Censoring::None => score(below / n, above / n, rng.random()),
+                Censoring::Below => score(0.0, 1.0 - below / n, rng.random()),
+                Censoring::Above => score(1.0 - above / n, 0.0, rng.random()),
+            };
+            // Sharp readings outside the draws would all seem infinitely far.
+            let far = if variance.is_finite() { by_moments.abs().max(EDGE) } else { 40.0 };
+            by_tails.clamp(-far, far)
+        };
+        residuals.push(if residual.is_nan() { 0.0 } else { residual.clamp(-1e15, 1e15) as f32 });
+    }
+    residuals
+}
+
+/// Φ⁻¹ at a share `u` of the way through the probability that is neither `below` nor `above`.
+fn score(below: f64, above: f64, u: f64) -> f64 {
+    let own = (1.0 - below - above).max(0.0);
+    let lower = below + u * own;
+    if lower < 0.5 { normal_quantile(lower) } else { -normal_quantile(above + (1.0 - u) * own) }
+}

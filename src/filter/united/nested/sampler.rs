@@ -1,0 +1,190 @@
+//! Particles of the unknowns, each with a filter of the state (Chopin, Jacob and Papaspiliopoulos 2013).
+
+use super::fault::Fault;
+use super::inner::Inner;
+use super::replayer::Replayer;
+use crate::backend::replay::Lanes;
+use crate::error::Result;
+use crate::filter::Particles;
+use crate::filter::particles::{effective_share, normalise, resample};
+
+/// The particles are renewed when their effective share falls under this.
+const RENEW_BELOW: f64 = 0.5;
+/// Readings that would leave less than this are taken in stages.
+const LEAST_SHARE: f64 = 0.3;
+/// The last stage takes all that is left.
+const MOST_STAGES: usize = 300;
+
+/// Why a sampler cannot go on as it is.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Setback {
+    /// No filter gives the readings any probability.
+    Extinct,
+    /// The start, as an unknown, is pinned down more finely than moves can follow. Chaos does that.
+    Sensitive,
+    /// Particle filters need this many members.
+    Noisy(usize),
+}
+
+/// Where in the record the sampler's target lies: the posterior before a cycle's readings, times
+/// their likelihood to the power `share`.
+#[derive(Clone, Copy)]
+pub struct Target {
+    pub cycle: usize,
+    pub share: f64,
+}
+
+/// Filters that have been taken through a cycle.
+#[derive(Default)]
+pub struct Filters {
+    pub lanes: Lanes,
+    /// Their log-likelihoods before the cycle's readings, and after them.
+    pub before: Vec<f64>,
+    pub after: Vec<f64>,
+}
+
+impl Filters {
+    /// Fresh filters for `count` values of the unknowns.
+    pub fn replay(replayer: &mut Replayer, inner: &mut Inner, unknowns: &[f64], shape: [usize; 2], cycle: usize) -> Result<Self> {
+        let [count, width] = shape;
+        let readings = replayer.record.readings(cycle);
+        let mut lanes = Lanes::zeros(count, width, inner.layout.slots());
+        let before = replayer.run(inner, unknowns, &mut lanes, 0..readings.start)?;
+        let after = replayer.run(inner, unknowns, &mut lanes, readings)?;
+        Ok(Self { lanes, before, after })
+    }
+
+    /// A filter's log-likelihood under a target.
+    pub fn tempered(&self, k: usize, target: Target) -> f64 {
+        if self.after[k].is_finite() { self.after[k] - (1.0 - target.share) * (self.after[k] - self.before[k]) } else { f64::NEG_INFINITY }
+    }
+
+    fn select(&self, parents: &[u32]) -> Self {
+        let chosen = |values: &[f64]| parents.iter().map(|&k| values[k as usize]).collect();
+        Self { lanes: self.lanes.select(parents), before: chosen(&self.before), after: chosen(&self.after) }
+    }
+}
+
+pub struct Sampler {
+    pub inner: Inner,
+    pub particles: Particles,
+    pub filters: Filters,
+    /// Of all the readings so far.
+    pub log_evidence: f64,
+    /// The variance of a mean, over the posterior's, that the particles keep from before their last renewal.
+    pub inherited_error: f64,
+    /// Why the posterior may be wrong, as found since this was last taken.
+    pub faults: Vec<Fault>,
+}
+
+impl Sampler {
+    /// `shape` is the number of particles, and of each one's members.
+    pub fn at_prior(replayer: &mut Replayer, mut inner: Inner, shape: [usize; 2]) -> Result<Self> {
+        let [count, width] = shape;
+        let particles = Particles::from_prior(&inner.system.unknowns, count, &mut replayer.rng());
+        let mut lanes = Lanes::zeros(count, width, inner.layout.slots());
+        replayer.run(&mut inner, &particles.values, &mut lanes, 0..1)?;
+        let filters = Filters { lanes, ..Filters::default() };
+        Ok(Self { inner, particles, filters, log_evidence: 0.0, inherited_error: 0.0, faults: Vec::new() })
+    }
+
+    pub fn shape(&self) -> [usize; 2] {
+        [self.particles.count(), self.filters.lanes.width]
+    }
+
+    /// Takes the filters to a cycle's time, and returns how many particles overflowed on the way.
+    pub fn forecast(&mut self, replayer: &mut Replayer, cycle: usize) -> Result<usize> {
+        let calls = replayer.record.forecast(cycle);
+        self.filters.before = replayer.run(&mut self.inner, &self.particles.values, &mut self.filters.lanes, calls)?;
+        Ok(self.filters.before.iter().zip(&self.particles.weights).filter(|(log, weight)| **weight > 0.0 && !log.is_finite()).count())
+    }
+
+    /// The particles' weights, without those that overflowed in the forecast.
+    pub fn forecast_weights(&self) -> Vec<f64> {
+        let alive = |(weight, log): (&f64, &f64)| if log.is_finite() { *weight } else { 0.0 };
+        let weights: Vec<f64> = self.particles.weights.iter().zip(&self.filters.before).map(alive).collect();
+        let total: f64 = weights.iter().sum();
+        weights.iter().map(|weight| weight / total.max(f64::MIN_POSITIVE)).collect()
+    }
+
+    /// Takes in a cycle's readings, after its forecast.
+    pub fn update(&mut self, replayer: &mut Replayer, cycle: usize) -> Result<Option<Setback>> {
+        let calls = replayer.record.readings(cycle);
+        self.filters.after = replayer.run(&mut self.inner, &self.particles.values, &mut self.filters.lanes, calls)?;
+        let can_move = replayer.record.is_whole && !self.inner.system.unknowns.is_empty();
+        let mut share = 0.0;
+        for stage in 1.. {
+            let left = 1.0 - share;
+            let Some(step) = self.reweigh(left, can_move && stage < MOST_STAGES) else {
+                return Ok(Some(Setback::Extinct));
+            };
+            share = if step == left { 1.0 } else { share + step };
+            if share < 1.0 || effective_share(&self.particles.weights) < RENEW_BELOW {
+                let setback = self.renew(replayer, Target { cycle, share })?;
+                if setback.is_some() {
+                    return Ok(setback);
+                }
+            }
+            if share == 1.0 {
+                self.faults.extend((stage == MOST_STAGES).then_some(Fault::Stuck));
+                break;
+            }
+        }
+        Ok(None)
+    }
+
+    /// Multiplies the weights by the cycle's likelihood to a power, which it returns: `most`, or if
+    /// `gently` one that leaves enough particles. `None` if no particle is left.
+    fn reweigh(&mut self, most: f64, gently: bool) -> Option<f64> {
+        let gains: Vec<f64> = self.filters.after.iter().zip(&self.filters.before).map(|(after, before)| after - before).collect();
+        let alive = || gains.iter().zip(&self.particles.weights).filter(|(gain, weight)| gain.is_finite() && **weight > 0.0);
+        let top = alive().map(|(gain, _)| *gain).reduce(f64::max)?;
+        let weighed = |power: f64| {
+            let factor = |gain: f64| if gain <= top && gain.is_finite() { (power * (gain - top)).exp() } else { 0.0 };
+            let mut weights: Vec<f64> = gains.iter().zip(&self.particles.weights).map(|(&gain, weight)| weight * factor(gain)).collect();
+            let total: f64 = weights.iter().sum();
+            weights.iter_mut().for_each(|weight| *weight /= total);
+            (weights, power * top + total.ln())
+        };
+        let mut power = most;
+        let mut result = weighed(most);
+        if gently && effective_share(&result.0) < LEAST_SHARE {
+            // No power brings back the particles that have no likelihood at all.
+            let wanted = LEAST_SHARE.min(0.7 * effective_share(&weighed(0.0).0));
+            if effective_share(&result.0) < wanted {
+                // Bisection on the log of the power, which a very sharp reading makes tiny.
+                let mut range = [-300.0, most.ln()];
+                for _ in 0..14 {
+                    let middle = range[0].midpoint(range[1]);
+                    range[usize::from(effective_share(&weighed(middle.exp()).0) < wanted)] = middle;
+                }
+                power = range[0].exp();
+                result = weighed(power);
+            }
+        }
+        self.particles.weights = result.0;
+        self.log_evidence += result.1;
+        Some(power)
+    }
+
+    /// The variance of a mean over the particles, as a share of the posterior's variance.
+    pub fn squared_error(&self) -> f64 {
+        self.inherited_error + self.particles.weights.iter().map(|weight| weight * weight).sum::<f64>()
+    }
+
+    pub fn resample(&mut self, replayer: &mut Replayer) {
+        self.inherited_error = self.squared_error();
+        let parents = resample(&self.particles.weights, self.particles.count(), &mut replayer.rng());
+        self.particles = self.particles.select(&parents);
+        self.filters = self.filters.select(&parents);
+    }
+
+    /// Sets the weights, and the evidence with them, from the importance ratios of fresh draws.
+    pub fn weigh_afresh(&mut self, log_ratios: &[f64]) -> bool {
+        let Some((weights, log_total)) = normalise(log_ratios) else { return false };
+        self.log_evidence = log_total - (weights.len() as f64).ln();
+        self.inherited_error = 0.0;
+        self.particles.weights = weights;
+        true
+    }
+}

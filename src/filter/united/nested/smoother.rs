@@ -1,0 +1,190 @@
+//! The state at past times, from a backward pass under some of the particles.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::inner::{Inner, System, Variant};
+use super::record::Record;
+use super::replayer::Replayer;
+use super::sampler::Sampler;
+use super::choice;
+use super::state::Marginal;
+use crate::backend::Backend;
+use crate::backend::random::Key;
+use crate::backend::replay::{BLOCK, Lanes, Replay, Routine};
+use crate::error::Result;
+use crate::filter::{Particles, Problem};
+
+/// The particles that are smoothed, at most.
+const PARTICLES: usize = 512;
+/// Their particle filters have this many members, at most.
+const MEMBERS: usize = 256;
+
+/// Filters that also remember how they came to be where they are: a normal one keeps a copy of its
+/// state from before each cycle, and a particle filter each member's parent.
+pub struct Smoother {
+    inner: Inner,
+    backward: Option<Routine>,
+    /// The unknowns of the filters in `groups`.
+    unknowns: Vec<f64>,
+    groups: Vec<Group>,
+}
+
+/// Some filters, after each of their last few cycles.
+#[derive(Default)]
+struct Group {
+    history: VecDeque<Lanes>,
+    /// The cycles that they have taken.
+    cycles: usize,
+}
+
+/// The bytes that a past cycle takes, if all groups are kept.
+pub fn bytes_a_cycle(problem: &Problem) -> u64 {
+    let system = System::new(problem, Variant::default());
+    let kind = choice::Kind::first(problem, &system);
+    let smoother = Smoother::new(problem, &kind.inner(problem));
+    let lanes = if kind == choice::Kind::Particle { PARTICLES * MEMBERS } else { PARTICLES };
+    let groups = if problem.settings.smoothing.is_some_and(|smoothing| smoothing.lag() == u64::MAX) { PARTICLES / BLOCK } else { 1 };
+    (8 * smoother.inner.layout.slots() * lanes / groups) as u64
+}
+
+impl Smoother {
+    pub fn new(problem: &Problem, like: &Inner) -> Self {
+        let inner = match like.has_particles {
+            true => Inner::particle(like.system.clone(), true),
+            false => Inner::normal(Arc::new(System::new(problem, Variant { marked: true, ..like.system.variant }))),
+        };
+        let backward = (!inner.has_particles).then(|| inner.backward());
+        Self { inner, backward, unknowns: Vec::new(), groups: Vec::new() }
+    }
+
+    pub fn is_like(&self, inner: &Inner) -> bool {
+        choice::Kind::of(&self.inner) == choice::Kind::of(inner)
+    }
+
+    /// The first `size` variables at some cycles, counted from 0, given the whole record. With `keep`,
+    /// the filters are kept for the next call. They depend on the record and the particles alone,
+    /// so a resumed run builds the same ones.
+    pub fn smooth(&mut self, on: &mut Setting, sampler: &Sampler, cycles: Range<usize>, keep: bool) -> Result<Vec<Vec<Marginal>>> {
+        let [count, width] = sampler.shape();
+        let picks = if self.inner.has_particles { PARTICLES } else { PARTICLES.min(count) };
+        let picked: Vec<u32> = (0..picks).map(|n| (n * count / picks) as u32).collect();
+        let mut unknowns = sampler.particles.select(&picked).values;
+        unknowns.push(width as f64);
+        if self.unknowns != unknowns || !keep {
+            self.groups.clear();
+        }
+        self.unknowns = unknowns;
+        self.groups.resize_with(picks.div_ceil(BLOCK), Group::default);
+
+        let mut marginals = vec![vec![Marginal::default(); on.size]; cycles.len()];
+        for (n, picked) in picked.chunks(BLOCK).enumerate() {
+            let mut particles = sampler.particles.select(picked);
+            let mut group = std::mem::take(&mut self.groups[n]);
+            self.advance(on, &mut group, n, &particles, width.min(MEMBERS), cycles.start)?;
+            let alive = group.history.back().map(|lanes| self.inner.log_likelihoods(lanes)).unwrap_or_default();
+            let weight = |(&k, log): (&u32, f64)| if log.is_finite() { sampler.particles.weights[k as usize] } else { 0.0 };
+            particles.weights = picked.iter().zip(alive).map(weight).collect();
+            match &self.backward {
+                Some(routine) => self.pass_back(on.backend, routine, &group, &particles, &mut marginals)?,
+                None => self.trace_back(&group, &particles, &mut marginals),
+            }
+            if keep {
+                self.groups[n] = group;
+            }
+        }
+        Ok(marginals)
+    }
+
+    /// Takes a group to the end of the record, and keeps its cycles from `first` on.
+    fn advance(&mut self, on: &mut Setting, group: &mut Group, n: usize, particles: &Particles, width: usize, first: usize) -> Result<()> {
+        let record = on.record;
+        if group.cycles - group.history.len() > first {
+            *group = Group::default();
+        }
+        while group.cycles < record.cycles() {
+            let cycle = group.cycles;
+            let mut calls = if cycle == 0 { vec![Record::START, Record::MARK] } else { vec![Record::MARK] };
+            calls.extend(&record.calls[record.forecast(cycle).start..record.readings(cycle).end]);
+            let fresh = || Lanes::zeros(particles.count(), width, self.inner.layout.slots());
+            let mut lanes = group.history.back().cloned().unwrap_or_else(fresh);
+            if self.inner.has_particles {
+                for &slot in &self.inner.layout.extras[1..] {
+                    (0..lanes.filters * width).for_each(|lane| lanes.set(lane, slot, lane as f64));
+                }
+            }
+            let key = on.key.child(cycle as u64).child(n as u64);
+            Replayer::new(on.backend, record, key).call(&mut self.inner, &particles.values, &mut lanes, &calls)?;
+            group.history.push_back(lanes);
+            group.cycles += 1;
+            if group.cycles - group.history.len() < first.min(cycle) {
+                group.history.pop_front();
+            }
+        }
+        group.history.drain(..(first + group.history.len()).saturating_sub(group.cycles));
+        Ok(())
+    }
+
+    /// The Rauch-Tung-Striebel pass. `marginals` are for the group's first cycles.
+    fn pass_back(&self, backend: &mut dyn Backend, routine: &Routine, group: &Group, particles: &Particles, marginals: &mut [Vec<Marginal>]) -> Result<()> {
+        let slots = self.inner.layout.slots();
+        let mut pair = Lanes::zeros(particles.count(), 1, 2 * slots);
+        let routines = std::slice::from_ref(routine);
+        let step = Replay { routines, calls: &[Record::START], inputs: &[], parameters: &[], parts: &[], key: Key([0; 2]) };
+        for (n, filtered) in group.history.iter().enumerate().rev() {
+            if n + 1 == group.history.len() {
+                pair.blocks[slots..].copy_from_slice(&filtered.blocks);
+            }
+            for (v, marginal) in marginals.get_mut(n).into_iter().flatten().enumerate() {
+                for (k, &weight) in particles.weights.iter().enumerate() {
+                    marginal.add(weight, self.inner.moments(&pair, k, v, slots));
+                }
+            }
+            if n > 0 {
+                pair.blocks[..slots].copy_from_slice(&filtered.blocks);
+                backend.replay(&mut pair, &step)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Hands each member's last weight down to its ancestors.
+    fn trace_back(&self, group: &Group, particles: &Particles, marginals: &mut [Vec<Marginal>]) {
+        let Inner { system, layout, .. } = &self.inner;
+        let Some(last) = group.history.back() else { return };
+        for (part, slots) in layout.parts.iter().enumerate() {
+            let mut descent: Vec<(usize, f64)> = Vec::new();
+            for (k, weight) in particles.weights.iter().enumerate() {
+                let (own, _) = last.weights(k, slots);
+                let scale = weight / own.iter().sum::<f64>();
+                descent.extend((k * last.width..).zip(own).map(|(lane, own)| (lane, scale * own)).filter(|member| member.1 > 0.0));
+            }
+            for (n, lanes) in group.history.iter().enumerate().rev() {
+                for &v in &system.parts[part].variables {
+                    if let Some(marginal) = marginals.get_mut(n).and_then(|state| state.get_mut(v)) {
+                        descent.iter().for_each(|&(lane, weight)| marginal.add(weight, [lanes.at(lane, layout.variables[v]), 0.0]));
+                    }
+                }
+                if part > 0 {
+                    descent.iter_mut().for_each(|member| member.0 = lanes.at(member.0, layout.extras[part]) as usize);
+                    // Resampling keeps the order, so the members with one parent are next to each other.
+                    descent.dedup_by(|later, earlier| {
+                        earlier.1 += if later.0 == earlier.0 { later.1 } else { 0.0 };
+                        later.0 == earlier.0
+                    });
+                }
+            }
+        }
+    }
+}
+
+/// What a smoother works on.
+pub struct Setting<'a> {
+    pub backend: &'a mut dyn Backend,
+    pub record: &'a Record,
+    /// The same in every cycle.
+    pub key: Key,
+    /// The model's variables.
+    pub size: usize,
+}

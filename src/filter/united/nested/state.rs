@@ -1,0 +1,115 @@
+//! What the sampler says of the state and the parameters, and its place in a checkpoint.
+
+use rand::Rng;
+
+use super::choice::Kind;
+use super::inner::Source;
+use super::sampler::{Filters, Sampler};
+use crate::backend::replay::{BLOCK, Lanes};
+use crate::error::Result;
+use crate::filter::archive::{Archive, misfit};
+use crate::filter::smoothing::Marginals;
+use crate::filter::{Particles, Problem};
+
+/// With no unknown there are few filters, and each gives many draws of a parameter that drifts.
+pub const LEAST_DRAWS: usize = 2048;
+
+/// The running mean and variance of a weighted mixture (West 1979).
+#[derive(Clone, Copy, Default)]
+pub struct Marginal {
+    weight: f64,
+    mean: f64,
+    squares: f64,
+}
+
+impl Marginal {
+    #[inline]
+    pub fn add(&mut self, weight: f64, [mean, variance]: [f64; 2]) {
+        if weight > 0.0 {
+            self.weight += weight;
+            let miss = mean - self.mean;
+            self.mean += weight / self.weight * miss;
+            self.squares += weight * (variance + miss * (mean - self.mean));
+        }
+    }
+}
+
+pub fn marginals(variables: &[Marginal]) -> Marginals {
+    let sd = variables.iter().map(|v| (v.squares / v.weight).abs().sqrt()).collect();
+    Marginals { mean: variables.iter().map(|v| v.mean).collect(), sd }
+}
+
+impl Sampler {
+    /// The first `size` variables, with what the unknowns' uncertainty adds.
+    pub fn state(&self, size: usize) -> Marginals {
+        let variable = |v: usize| {
+            let mut marginal = Marginal::default();
+            for (k, &weight) in self.particles.weights.iter().enumerate() {
+                marginal.add(weight, self.inner.moments(&self.filters.lanes, k, v, 0));
+            }
+            marginal
+        };
+        marginals(&(0..size).map(variable).collect::<Vec<_>>())
+    }
+
+    /// Weighted draws of the model's parameters.
+    pub fn parameters(&self, rng: &mut impl Rng) -> Particles {
+        let system = &self.inner.system;
+        let count = self.particles.count();
+        let copies = if system.unknowns.is_empty() && !system.sources.is_empty() { LEAST_DRAWS / count } else { 1 };
+        let chosen: Vec<u32> = (0..count * copies).map(|n| (n / copies) as u32).collect();
+        let drifts = system.sources.iter().any(|source| matches!(source, Source::Variable(_)));
+        let states = if drifts { self.inner.draws(&self.filters.lanes, &chosen, rng) } else { Vec::new() };
+        let weights: Vec<f64> = chosen.iter().map(|&k| self.particles.weights[k as usize] / copies as f64).collect();
+        let mut values = self.parameter_rows(&chosen, &states);
+        // A filter that overflowed has no weight, and must not spoil a weighted sum.
+        values.iter_mut().filter(|value| !value.is_finite()).for_each(|value| *value = 0.0);
+        Particles { values, weights }
+    }
+
+    /// A row for each parameter, with its value in each chosen particle. `states` has their draws of the state.
+    pub fn parameter_rows(&self, chosen: &[u32], states: &[f64]) -> Vec<f64> {
+        let mut rows = Vec::new();
+        for source in &self.inner.system.sources {
+            match *source {
+                Source::Pinned(value) => rows.extend(chosen.iter().map(|_| value)),
+                Source::Variable(v) => rows.extend(&states[v * chosen.len()..][..chosen.len()]),
+                Source::Unknown(n) => {
+                    let row = &self.particles.values[n * self.particles.count()..];
+                    rows.extend(chosen.iter().map(|&k| row[k as usize]));
+                }
+            }
+        }
+        rows
+    }
+
+    pub fn archive(&mut self, archive: &mut Archive, problem: &Problem) -> Result<()> {
+        let kind = Kind::of(&self.inner);
+        let mut shape = [kind as usize, self.filters.lanes.width].map(|n| n as f64);
+        let mut blocks = self.filters.lanes.blocks.as_flattened().to_vec();
+        let mut moments = self.filters.lanes.moments.as_flattened().to_vec();
+        archive.fixed("inner kind and members", &mut shape)?;
+        archive.growing("inner slots", &mut blocks)?;
+        archive.growing("inner moments", &mut moments)?;
+        archive.growing("unknowns", &mut self.particles.values)?;
+        archive.growing("weights", &mut self.particles.weights)?;
+        archive.number("log evidence", &mut self.log_evidence)?;
+        archive.number("inherited error", &mut self.inherited_error)?;
+
+        let stored = *Kind::ALL.get(shape[0] as usize).ok_or_else(misfit)?;
+        if stored != kind {
+            self.inner = stored.inner(problem);
+        }
+        let lanes = Lanes {
+            filters: self.particles.count(),
+            width: shape[1] as usize,
+            slots: self.inner.layout.slots(),
+            blocks: blocks.as_chunks().0.to_vec(),
+            moments: moments.as_chunks().0.to_vec(),
+        };
+        let fits = lanes.blocks.len() == lanes.filters.saturating_mul(lanes.width).div_ceil(BLOCK).saturating_mul(lanes.slots)
+            && self.particles.values.len() == lanes.filters * self.inner.system.unknowns.len();
+        self.filters = Filters { lanes, ..Filters::default() };
+        if fits { Ok(()) } else { Err(misfit()) }
+    }
+}
