@@ -83,10 +83,14 @@ pub struct Replay<'a> {
 }
 
 impl Replay<'_> {
-    /// The uniform number of a systematic resampling before run `run`.
+    /// The number of a part's resampling before run `run`.
+    pub fn event(&self, run: usize, part: usize) -> u32 {
+        (run * self.parts.len() + part) as u32
+    }
+
+    /// The uniform number of that systematic resampling in one filter.
     pub fn offset(&self, run: usize, filter: usize, part: usize) -> f64 {
-        let event = (run as u32).wrapping_mul(self.parts.len() as u32).wrapping_add(part as u32);
-        let bits = self.key.child(u64::from(event) << 32 | filter as u64).0[0];
+        let bits = self.key.child(u64::from(self.event(run, part)) << 32 | filter as u64).0[0];
         (f64::from(bits) + 0.5) / 2f64.powi(32)
     }
 }
