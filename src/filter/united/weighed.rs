@@ -1,0 +1,70 @@
+//! The joint form's readings that are censored or not normal. They act through the weights alone.
+
+use super::cloud::Cloud;
+use crate::backend::leaves;
+use crate::backend::random::Key;
+use crate::error::Result;
+use crate::filter::particles::effective_share;
+use crate::filter::residuals;
+use crate::model::Reading;
+
+/// The effective share that a stage may leave.
+const STAGE_LEAVES: f64 = 0.25;
+const MOST_STAGES: u64 = 60;
+
+impl Cloud<'_> {
+    /// What each member predicts of a reading: `of`, the scale and the shape. `rows` has the members' unknowns.
+    fn predictions(&self, rows: &[f64], reading: &Reading) -> Vec<[f64; 3]> {
+        let model = &self.engine.problem.model;
+        let observed = self.cycle.observed;
+        let columns = self.x.columns;
+        let mut scratch = Vec::new();
+        let predict = |column: usize| {
+            let state = |row: usize| rows[row * columns + column];
+            let leaf = leaves(model, (0, observed.time), observed.inputs, state, |p| state(model.rows() + p));
+            model.channels[reading.channel as usize].arguments(reading, &mut scratch, leaf)
+        };
+        (0..columns).map(predict).collect()
+    }
+
+    /// The residual of the cycle's reading number `m`.
+    pub fn residual(&mut self, m: usize) -> Result<f32> {
+        let rows = self.engine.backend.read(self.x, 0..self.unknowns)?;
+        let reading = &self.cycle.observed.readings[m];
+        let distribution = self.engine.problem.model.channels[reading.channel as usize].likelihood.distribution;
+        let members = self.particles.weights.iter().copied().zip(self.predictions(&rows, reading));
+        Ok(residuals::of(reading, distribution, residuals::uniform(self.engine, self.cycle, m), members))
+    }
+
+    /// Applies their likelihood in stages, with a new cloud between, and returns the log evidence.
+    /// The cloud's own `readings` must be empty.
+    pub fn weigh(&mut self, readings: &[Reading], key: Key) -> Result<f64> {
+        let mut log_evidence = 0.0;
+        let mut rest = 1.0;
+        for stage in 1..=MOST_STAGES {
+            let rows = self.engine.backend.read(self.x, 0..self.unknowns)?;
+            let mut misfits = vec![0.0; self.x.columns];
+            for reading in readings {
+                let distribution = self.engine.problem.model.channels[reading.channel as usize].likelihood.distribution;
+                for (misfit, [of, scale, shape]) in misfits.iter_mut().zip(self.predictions(&rows, reading)) {
+                    *misfit -= 2.0 * distribution.log_density(reading, of, scale, shape);
+                }
+            }
+            let floor = STAGE_LEAVES.min(0.7 * effective_share(&self.reweigh(&misfits, 1e-300)?.0));
+            let mut share = rest;
+            let mut weighed = self.reweigh(&misfits, share)?;
+            while stage < MOST_STAGES && effective_share(&weighed.0) < floor {
+                share /= 2.0;
+                weighed = self.reweigh(&misfits, share)?;
+            }
+            self.particles.weights = weighed.0;
+            log_evidence += weighed.1;
+            rest -= share;
+            if rest <= 0.0 {
+                break;
+            }
+            self.assimilate(&[], true, key.child(stage))?;
+        }
+        Ok(log_evidence)
+    }
+}
