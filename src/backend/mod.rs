@@ -12,6 +12,7 @@ pub mod legs;
 pub mod random;
 mod readings;
 mod reference;
+pub mod replay;
 mod stored;
 pub mod sweep;
 #[cfg(test)]
@@ -31,6 +32,7 @@ use formula::{Map, Mapped};
 use kernels::{Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh};
 pub use readings::{Layout, ReadingSet};
 pub use reference::leaves;
+use replay::{Lanes, Replay};
 pub use stored::Stored;
 use sweep::{Lags, Sweep, Swept};
 use traffic::Traffic;
@@ -156,6 +158,13 @@ pub trait Backend: Send {
     fn affine(&mut self, from: Buffer, to: Buffer, parents: &[u32], map: &Affine) -> Result<()>;
     /// The squared length of each column's map.
     fn distances(&mut self, x: Buffer, map: &Affine) -> Result<Vec<f64>>;
+
+    /// Takes many small filters through some calls, in f64. It blocks, and uses no buffer.
+    fn replay(&mut self, lanes: &mut Lanes, replay: &Replay) -> Result<()>;
+    /// Whether `replay` falls back on the CPU, as it does for a device with no f64.
+    fn replays_on_host(&self) -> bool {
+        false
+    }
 }
 
 impl dyn Backend + '_ {

@@ -78,14 +78,14 @@ pub trait Method: Send {
         Err(Error::Input(format!("`{}` cannot smooth", engine.problem.settings.method.name())))
     }
 
-    /// Whether it is asked for all the cycles at once, at the end, and then applies the lag itself.
-    fn smooths_late(&self) -> bool {
-        false
-    }
-
     /// That of each parameter's mean, in posterior sds: 1 / √n for n independent particles. With
     /// `None` it is estimated from the weights and the renewals.
     fn monte_carlo_error(&self, _: &Belief) -> Option<Vec<f64>> {
+        None
+    }
+
+    /// The members and the particles now in use, if the method changes them as it goes.
+    fn sizes(&self) -> Option<[usize; 2]> {
         None
     }
 

@@ -220,6 +220,14 @@ impl Filter {
         self.engine.backend.traffic()
     }
 
+    /// The members and the particles in use.
+    pub(crate) fn sizes(&self) -> [usize; 2] {
+        self.method.sizes().unwrap_or_else(|| {
+            let sizes = sizes(self.problem());
+            [sizes.members, sizes.particles]
+        })
+    }
+
     pub(crate) fn seed(&self) -> u64 {
         self.engine.seed
     }

@@ -72,7 +72,7 @@ impl Filter {
         self.smooth(self.oldest_held()..=self.cycle)
     }
 
-    /// The cycle whose lag the last batch has completed, if the method smooths as it goes.
+    /// The cycle whose lag the last batch has completed.
     pub(crate) fn newly_smoothed(&mut self) -> Result<Vec<Smoothed>> {
         let settled = self.settled_cycles();
         self.smooth(settled.max(1)..=settled)
@@ -110,7 +110,7 @@ impl Filter {
 
     /// How many cycles' smoothed states no later reading will change.
     fn settled_cycles(&self) -> u64 {
-        let lag = self.problem().settings.smoothing.filter(|_| !self.method.smooths_late()).map(Smoothing::lag);
+        let lag = self.problem().settings.smoothing.map(Smoothing::lag);
         lag.map_or(0, |lag| self.cycle.saturating_sub(lag))
     }
 

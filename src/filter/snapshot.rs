@@ -65,11 +65,12 @@ impl Filter {
             self.take_first_forms()?;
         }
         let x = self.belief.ensemble;
+        let parameters = self.parameter_names().len();
         let belief = &mut self.belief;
         let fits = snapshot.ensemble.len() == x.rows * x.columns
             && snapshot.inputs.len() == self.inputs.len()
-            && snapshot.particles.values.len() == belief.particles.values.len()
-            && snapshot.particles.count() == belief.particles.count();
+            && snapshot.particles.values.len() == parameters * snapshot.particles.count()
+            && (self.method.sizes().is_some() || snapshot.particles.count() == belief.particles.count());
         if !fits {
             return Err(misfit());
         }

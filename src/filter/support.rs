@@ -22,8 +22,8 @@ fn takes(problem: &Problem, method: MethodKind, feature: Feature) -> bool {
     use Feature::{Censoring, Distribution, Draws, EstimatedStart, ModelledNoise};
     let fields = problem.model.has_fields();
     match (method, feature) {
-        // The nested form.
-        (MethodKind::United, Distribution(_) | ModelledNoise | Censoring) if !fields => false,
+        // The nested form, and the joint one.
+        (MethodKind::United, Distribution(_) | ModelledNoise | Censoring) if !fields => true,
         // The local form.
         (MethodKind::United, Distribution(_) | ModelledNoise | Censoring) => false,
         // Probes run without noise, and a count's median says little of how its mean depends on a parameter.

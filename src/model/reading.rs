@@ -1,7 +1,7 @@
 //! One number that was measured.
 
 /// Whether a reading is the measured value, or only a limit that the value lay beyond.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Censoring {
     #[default]
     None,

@@ -6,7 +6,7 @@ use super::horizon::Pace;
 use super::score::{Score, rms};
 use crate::backend::BackendKind;
 use crate::experiment::Arrival;
-use crate::filter::{Diagnosis, Estimate, Filter, ParameterEstimate, Particles, sizes};
+use crate::filter::{Diagnosis, Estimate, Filter, ParameterEstimate, Particles};
 use crate::model::{Model, Variable};
 use crate::output::{ParameterSummary, Seconds, Status, Summary, VariableSummary};
 
@@ -64,7 +64,7 @@ impl Ledger {
     ) -> Summary {
         let problem = filter.problem();
         let backend = filter.backend();
-        let sizes = sizes(problem);
+        let [members, particles] = filter.sizes();
         let parameter = |(n, p): (usize, &ParameterEstimate)| {
             let rmse = self.score.parameter_rmse(n);
             let mc_error = diagnosis.monte_carlo_error.get(n).map(|share| share * p.sd);
@@ -86,8 +86,8 @@ impl Ledger {
             device: backend.device,
             software_adapter: backend.software,
             seed: filter.seed(),
-            members: sizes.members,
-            particles: sizes.particles,
+            members,
+            particles,
             cycles: self.cycles,
             observations: self.observations,
             time: latest.map(|latest| problem.axis.label(latest.time)),

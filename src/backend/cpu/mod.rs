@@ -15,6 +15,7 @@ mod operator;
 mod paired;
 mod product;
 mod propagate;
+mod replay;
 mod reverse_step;
 mod score;
 mod simd;
@@ -35,6 +36,7 @@ use super::formula::{Map, Mapped};
 use super::kernels::{
     Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh,
 };
+use super::replay::{Lanes, Replay};
 use super::sweep::{Lags, Sweep, Swept};
 use super::{Backend, BackendKind, Buffer, Info, Pending, Precision, Stored, Vector, reference};
 use crate::error::{Error, Result};
@@ -54,6 +56,7 @@ pub struct Cpu {
     gradients: OnceCell<Vec<Tape>>,
     channels: OnceCell<Vec<sweep::Channel>>,
     pseudo_steps: paired::Tapes,
+    routines: replay::Compiled,
 }
 
 impl Cpu {
@@ -71,6 +74,7 @@ impl Cpu {
             gradients: OnceCell::new(),
             channels: OnceCell::new(),
             pseudo_steps: paired::Tapes::default(),
+            routines: replay::Compiled::default(),
             model,
         })
     }
@@ -223,5 +227,10 @@ impl Backend for Cpu {
 
     fn distances(&mut self, x: Buffer, map: &Affine) -> Result<Vec<f64>> {
         Ok(dense::distances(&self.team, &self.buffers[x.id], map))
+    }
+
+    fn replay(&mut self, lanes: &mut Lanes, replay: &Replay) -> Result<()> {
+        replay::replay(&self.team, &mut self.routines, lanes, replay);
+        Ok(())
     }
 }

@@ -116,7 +116,7 @@ impl Device {
         if !is_wanted(&adapter.get_info()) {
             return Ok(None);
         }
-        let features = adapter.features() & (Features::SUBGROUP | Features::TIMESTAMP_QUERY);
+        let features = adapter.features() & (Features::SUBGROUP | Features::TIMESTAMP_QUERY | Features::SHADER_F64);
         *shared = Some(Self::open(adapter, features, adapter.limits(), fault)?);
         Ok(shared.clone())
     }

@@ -22,6 +22,7 @@ mod moments;
 mod propagate;
 mod queue;
 mod readings;
+mod replay;
 mod reverse_step;
 mod score;
 mod self_test;
@@ -37,10 +38,12 @@ mod window;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::cpu::Cpu;
 use super::formula::{Map, Mapped};
 use super::kernels::{
     Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh,
 };
+use super::replay::{Lanes, Replay};
 use super::sweep::{Lags, Sweep, Swept};
 use super::traffic::Traffic;
 use super::{Backend, BackendKind, Buffer, Info, Pending, Precision, Request, Stored, Vector};
@@ -60,6 +63,9 @@ pub struct Gpu {
     equations: Equations,
     operators: Operators,
     matrices: Vec<Matrix>,
+    routines: replay::Compiled,
+    /// Takes the replay kernel of a model without fields, if the device has no f64.
+    stand_in: Option<Cpu>,
 }
 
 impl Gpu {
@@ -81,7 +87,11 @@ impl Gpu {
     fn on(device: Arc<Device>, tuning: Tuning, model: Arc<Model>) -> Result<Self> {
         let equations = Equations::new(&model);
         let operators = Operators::new(&model);
-        Ok(Self { queue: Queue::new(device, tuning)?, model, equations, operators, matrices: Vec::new() })
+        let lacks_f64 = !device.gpu.features().contains(wgpu::Features::SHADER_F64);
+        let stand_in = (lacks_f64 && !model.has_fields()).then(|| Cpu::new(model.clone(), 0)).transpose()?;
+        let queue = Queue::new(device, tuning)?;
+        let routines = replay::Compiled::default();
+        Ok(Self { queue, model, equations, operators, matrices: Vec::new(), routines, stand_in })
     }
 
     fn reverse(&mut self, z: Buffer, denoised: Buffer, diffusion: &Diffusion, steps: Range<usize>) -> Result<()> {
@@ -208,5 +218,16 @@ impl Backend for Gpu {
 
     fn distances(&mut self, x: Buffer, map: &Affine) -> Result<Vec<f64>> {
         dense::distances(&mut self.queue, &self.matrices[x.id], map)
+    }
+
+    fn replay(&mut self, lanes: &mut Lanes, replay: &Replay) -> Result<()> {
+        match &mut self.stand_in {
+            Some(cpu) => cpu.replay(lanes, replay),
+            None => replay::replay(&mut self.queue, &mut self.routines, lanes, replay),
+        }
+    }
+
+    fn replays_on_host(&self) -> bool {
+        self.stand_in.is_some()
     }
 }

@@ -10,6 +10,7 @@ mod map;
 mod mix;
 mod moments;
 mod propagate;
+mod replay;
 mod reverse_step;
 mod score;
 mod sweep;
@@ -21,6 +22,7 @@ use super::formula::{Map, Mapped};
 use super::kernels::{
     Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh,
 };
+use super::replay::{Lanes, Replay};
 use super::sweep::{Lags, Sweep, Swept};
 use super::{Backend, BackendKind, Buffer, Info, Pending, Precision, Stored, Vector};
 use crate::error::Result;
@@ -206,5 +208,10 @@ impl Backend for Reference {
 
     fn distances(&mut self, x: Buffer, map: &Affine) -> Result<Vec<f64>> {
         Ok(dense::distances(&self.buffers[x.id], map))
+    }
+
+    fn replay(&mut self, lanes: &mut Lanes, replay: &Replay) -> Result<()> {
+        replay::replay(lanes, replay);
+        Ok(())
     }
 }

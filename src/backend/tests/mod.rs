@@ -37,6 +37,7 @@ mod diffusion;
 pub mod models;
 mod propagate;
 mod random;
+mod replay;
 mod rows;
 mod storage;
 mod sweep;

@@ -19,7 +19,7 @@ use crate::filter::archive::Archive;
 use crate::filter::engine::{Analysis, Belief, Cycle, Engine, Marginals, Method};
 use crate::filter::particles::{effective_share, resample};
 use crate::filter::{Health, Particles, Sizes, Smoothing};
-use crate::model::Reading;
+use crate::model::{Censoring, Reading};
 
 /// What each reading takes off the running sum of surprise.
 const SLACK: f64 = 1.0;
@@ -86,7 +86,10 @@ impl Method for Joint {
         engine.backend.write(x, d, &belief.particles.values)?;
         engine.propagate(x, &engine.run(cycle, &belief.particles.values, x.columns))?;
 
-        let (readings, log_density) = merge(cycle.observed.readings);
+        let channels = &engine.problem.model.clone().channels;
+        let is_plain = |r: &Reading| r.censoring == Censoring::None && channels[r.channel as usize].likelihood.is_plain();
+        let (plain, others): (Vec<Reading>, Vec<Reading>) = cycle.observed.readings.iter().partition(|r| is_plain(r));
+        let (readings, log_density) = merge(&plain);
         let scratch = self.scratch;
         let particles = &mut belief.particles;
         let mut cloud =
@@ -100,7 +103,8 @@ impl Method for Joint {
             let total = variance(row) + reading.sd.powi(2);
             ((reading.value - prior.mean[row]) / total.sqrt(), variance(row) / total)
         };
-        let innovations = cycle.observed.readings.iter().map(|reading| compare(reading).0 as f32).collect();
+        let residual = |(m, reading)| if is_plain(reading) { Ok(compare(reading).0 as f32) } else { cloud.residual(m) };
+        let innovations = cycle.observed.readings.iter().enumerate().map(residual).collect::<Result<_>>()?;
 
         let mut sums = Sums::default();
         readings.iter().map(compare).for_each(|(miss, gain)| sums += Sums::of(miss * miss, gain));
@@ -136,7 +140,12 @@ impl Method for Joint {
         }
 
         let inflate = if fixed.is_none() { &self.informed[..d] } else { &[] };
-        let (log_evidence, sampling) = cloud.assimilate(inflate, overflowed > 0, analysis_key)?;
+        let (mut log_evidence, sampling) = cloud.assimilate(inflate, overflowed > 0, analysis_key)?;
+        let none = ReadingSet::from(Vec::new());
+        if !others.is_empty() {
+            cloud.readings = &none;
+            log_evidence += cloud.weigh(&others, analysis_key.child(u64::MAX))?;
+        }
         let state = cloud.moments(d)?;
         let weights = &belief.particles.weights;
         let unbiased = 1.0 / (1.0 - weights.iter().map(|w| w * w).sum::<f64>()).max(0.5);

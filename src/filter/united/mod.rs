@@ -11,10 +11,12 @@ mod link;
 mod local;
 mod localization;
 mod mixture;
+mod nested;
 mod passes;
 mod probes;
 mod recovery;
 mod stages;
+mod weighed;
 
 use std::sync::LazyLock;
 
@@ -45,6 +47,9 @@ fn joint_size(problem: &Problem) -> Option<usize> {
 }
 
 pub fn sizes(problem: &Problem) -> Sizes {
+    if nested::suits(problem) {
+        return nested::sizes(problem);
+    }
     let model = &problem.model;
     let settings = &problem.settings;
     let p = problem.parameters.len();
@@ -67,6 +72,9 @@ pub fn sizes(problem: &Problem) -> Sizes {
 
 /// What the form holds of each past cycle to smooth it, if it can.
 pub fn smoothing_bytes(problem: &Problem) -> Option<u64> {
+    if nested::suits(problem) {
+        return Some(nested::smoothing_bytes(problem));
+    }
     let unknowns = problem.model.rows() + problem.parameters.len();
     joint_size(problem).map(|_| 8 * backward::Regression::size(unknowns) as u64)
 }
@@ -76,6 +84,9 @@ pub fn start(engine: &mut Engine) -> Result<Started> {
     let mut notices = Vec::new();
     if engine.problem.settings.localization.is_some() && !engine.problem.model.has_fields() {
         notices.push("`filter.localization` is not used, since the model has no field: every reading updates every variable instead.".into());
+    }
+    if nested::suits(&engine.problem) {
+        return nested::start(engine, sizes, notices);
     }
     let start = if joint_size(&engine.problem).is_some() { joint::start } else { local::start };
     let (method, belief) = start(engine, sizes)?;

@@ -22,7 +22,8 @@ impl Cloud<'_> {
         let predict = |column: usize| {
             let state = |row: usize| rows[row * columns + column];
             let leaf = leaves(model, (0, observed.time), observed.inputs, state, |p| state(model.rows() + p));
-            model.channels[reading.channel as usize].arguments(reading, &mut scratch, leaf)
+            let [of, scale, shape] = model.channels[reading.channel as usize].arguments(&mut scratch, leaf);
+            [of, if reading.sd.is_nan() { scale } else { reading.sd }, shape]
         };
         (0..columns).map(predict).collect()
     }

@@ -8,7 +8,7 @@
 
 mod bound;
 mod compile;
-mod counts;
+pub mod counts;
 mod frame;
 mod graph;
 mod interpret;

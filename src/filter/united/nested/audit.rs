@@ -46,6 +46,7 @@ pub fn audit(sampler: &Sampler, replayer: &mut Replayer, inner: &mut Inner) -> R
     // Each δ is the mean of two estimates. Chance makes its variance 4 times too large once in 2,000 audits.
     let scatter = if variance > 4.0 * noise / 2.0 { (variance - noise / 2.0).sqrt() } else { 0.0 };
     let shift = if unknowns > 0 { shift(sampler, &differences) } else { 0.0 };
+    if std::env::var("NESTED_TRACE").is_ok() { eprintln!("TRACE audit c={} noise={noise:.3} mean={mean:.2} var={variance:.3} scatter={scatter:.2} shift={shift:.2} level={level_is_off}", replayer.record.cycles()); }
     let is_off = level_is_off || scatter > MOST_SCATTER || shift > MOST_SHIFT;
     Ok(is_off.then_some(members))
 }

@@ -104,6 +104,7 @@ impl Course<'_> {
 
     /// Goes through the whole record again, from the prior.
     fn restart(&mut self, inner: Inner, shape: [usize; 2]) -> Result<Option<Setback>> {
+        if std::env::var("NESTED_TRACE").is_ok() { eprintln!("TRACE restart c={} {:?} {shape:?}", self.replayer.record.cycles(), Kind::of(&inner)); }
         self.sampler.filters = Default::default();
         *self.sampler = Sampler::at_prior(&mut self.replayer, inner, shape)?;
         for cycle in 0..self.replayer.record.cycles() {

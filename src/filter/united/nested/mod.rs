@@ -23,13 +23,12 @@ use crate::backend::random::{Key, Purpose};
 use crate::backend::{Buffer, Precision};
 use crate::error::Result;
 use crate::filter::archive::Archive;
-use crate::filter::engine::{Analysis, Belief, Cycle, EVERYONE, Engine, Method, overflow};
+use crate::filter::engine::{Analysis, Belief, Cycle, EVERYONE, Engine, Marginals, Method, Started, overflow};
 use crate::filter::particles::{effective_share, resample};
-use crate::filter::smoothing::Marginals;
 use crate::filter::{Health, Particles, Problem, Sizes};
 use choice::Kind;
 use course::{Course, FIRST_AUDIT};
-use inner::{Inner, System, Variant};
+use inner::{Inner, Source, System, Variant};
 use record::Record;
 use replayer::Replayer;
 use sampler::Sampler;
@@ -52,11 +51,18 @@ pub struct Nested {
     smoother: Option<Smoother>,
 }
 
-/// Whether the nested form can run a problem at a bearable cost.
-pub fn can_run(problem: &Problem) -> bool {
-    !problem.model.has_fields()
-        && problem.code.is_none()
-        && (problem.model.rows() <= MOST_LINKED || System::new(problem, Variant::default()).largest_part() <= MOST_LINKED)
+/// Whether this form is the one for a problem. The joint form keeps what it does as well or better:
+/// curved models with normal noise and no static parameter, and clouds that the user has shaped.
+pub fn suits(problem: &Problem) -> bool {
+    let Problem { model, settings, .. } = problem;
+    if model.has_fields() || problem.code.is_some() || settings.began_in_format_1 {
+        return false;
+    }
+    let system = System::new(problem, Variant::default());
+    let is_plain = model.draws == 0 && model.channels.iter().all(|channel| channel.likelihood.is_plain());
+    let has_static = system.sources.iter().any(|source| matches!(source, Source::Unknown(_)));
+    let is_kalman = system.is_always_exact() && settings.members.is_none();
+    system.largest_part() <= MOST_LINKED && (!is_plain || (settings.inflation.is_none() && (has_static || is_kalman)))
 }
 
 fn first_inner(problem: &Problem) -> Inner {
@@ -77,7 +83,10 @@ pub fn sizes(problem: &Problem) -> Sizes {
     }
 }
 
-pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Belief)> {
+pub fn start(engine: &mut Engine, sizes: Sizes, mut notices: Vec<String>) -> Result<Started> {
+    if engine.backend.replays_on_host() {
+        notices.push("This GPU has no double precision, which models without fields need, so the CPU filters this one.".into());
+    }
     let record = Record::new();
     let inner = first_inner(&engine.problem);
     let shape = choice::shape(&engine.problem, &inner);
@@ -86,7 +95,7 @@ pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Beli
     let particles = sampler.parameters(&mut key.rng());
     let ensemble = engine.backend.allocate(sizes.rows, sizes.columns, Precision::F32)?;
     let method = Nested { problem: engine.problem.clone(), record, sampler, next_audit: FIRST_AUDIT, reported: 0.0, smoother: None };
-    Ok((Box::new(method), Belief { ensemble, particles }))
+    Ok(Started { method: Box::new(method), belief: Belief { ensemble, particles }, notices })
 }
 
 impl Method for Nested {
@@ -146,6 +155,11 @@ impl Method for Nested {
         // A drifting parameter of a single filter is drawn many times over.
         let error = if self.sampler.inner.system.unknowns.is_empty() { (state::LEAST_DRAWS as f64).powf(-0.5) } else { self.sampler.squared_error().sqrt() };
         Some(vec![error; self.sampler.inner.system.sources.len()])
+    }
+
+    fn sizes(&self) -> Option<[usize; 2]> {
+        let [count, width] = self.sampler.shape();
+        Some([count * width, if self.problem.parameters.is_empty() { 0 } else { count }])
     }
 
     fn archive(&mut self, archive: &mut Archive) -> Result<()> {

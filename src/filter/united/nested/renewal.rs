@@ -94,6 +94,7 @@ impl Sampler {
                 break;
             }
         }
+        if std::env::var("NESTED_TRACE").is_ok() { eprintln!("TRACE mix c={} share={:.2e} shape={:?} {design:?} corr={correlation:.2} tally={:.0?} work={work:.1e}", target.cycle, target.share, self.shape(), tally.0); }
         self.inherited_error *= correlation;
         self.faults.extend((correlation > STUCK).then_some(Fault::Stuck));
         Ok(())

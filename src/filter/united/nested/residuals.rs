@@ -6,9 +6,9 @@ use super::inner::Action;
 use super::record::Record;
 use super::sampler::Sampler;
 use crate::filter::particles::resample;
-use crate::model::Censoring;
+use crate::filter::residuals;
+use crate::model::Reading;
 use crate::model::program::Leaf;
-use crate::model::special::normal_quantile;
 
 const DRAWS: usize = 256;
 /// Tails are costly, so they are taken at every so many draws.
@@ -48,17 +48,13 @@ pub fn of_forecast(sampler: &Sampler, record: &Record, rng: &mut impl Rng) -> Ve
         let mean = share * predictions.iter().map(|p| p.1).sum::<f64>();
         let variance = share * predictions.iter().map(|p| (p.1 - mean).powi(2) + p.2).sum::<f64>();
         let by_moments = (call.value - mean) / variance.sqrt();
-        let is_plain = !distribution.is_count() && sampler.inner.system.is_normal(read);
+        let is_plain = sampler.inner.system.is_normal(read);
         let residual = if is_plain {
             by_moments
         } else {
-            let tails = predictions.iter().step_by(TAIL_STRIDE).map(|&([of, scale, shape], ..)| distribution.beyond(call.value, of, scale, shape));
-            let [below, above, n] = tails.fold([0.0; 3], |[below, above, n], tails| [below + tails.lower, above + tails.upper, n + 1.0]);
-            let by_tails = match read.censoring {
-                Censoring::None => score(below / n, above / n, rng.random()),
-                Censoring::Below => score(0.0, 1.0 - below / n, rng.random()),
-                Censoring::Above => score(1.0 - above / n, 0.0, rng.random()),
-            };
+            let reading = Reading { censoring: read.censoring, ..Reading::new(read.channel, 0, call.value, call.sd) };
+            let members = predictions.iter().step_by(TAIL_STRIDE).map(|prediction| (1.0, prediction.0));
+            let by_tails = f64::from(residuals::of(&reading, *distribution, rng.random(), members));
             // Sharp readings outside the draws would all seem infinitely far.
             let far = if variance.is_finite() { by_moments.abs().max(EDGE) } else { 40.0 };
             by_tails.clamp(-far, far)
@@ -66,11 +62,4 @@ pub fn of_forecast(sampler: &Sampler, record: &Record, rng: &mut impl Rng) -> Ve
         residuals.push(if residual.is_nan() { 0.0 } else { residual.clamp(-1e15, 1e15) as f32 });
     }
     residuals
-}
-
-/// Φ⁻¹ at a share `u` of the way through the probability that is neither `below` nor `above`.
-fn score(below: f64, above: f64, u: f64) -> f64 {
-    let own = (1.0 - below - above).max(0.0);
-    let lower = below + u * own;
-    if lower < 0.5 { normal_quantile(lower) } else { -normal_quantile(above + (1.0 - u) * own) }
 }

@@ -8,7 +8,7 @@ use super::sampler::{Filters, Sampler};
 use crate::backend::replay::{BLOCK, Lanes};
 use crate::error::Result;
 use crate::filter::archive::{Archive, misfit};
-use crate::filter::smoothing::Marginals;
+use crate::filter::engine::Marginals;
 use crate::filter::{Particles, Problem};
 
 /// With no unknown there are few filters, and each gives many draws of a parameter that drifts.
