@@ -55,7 +55,11 @@ impl Posterior {
             assert_moments(&found.name, [found.mean, found.sd], [mean, sd]);
         }
         let log_evidence: f64 = estimates.iter().map(|estimate| estimate.log_likelihood).sum();
-        assert!((log_evidence - self.log_evidence).abs() < 1.0, "log evidence {log_evidence}, not {}", self.log_evidence);
+        assert!(
+            (log_evidence - self.log_evidence).abs() < 1.0,
+            "log evidence {log_evidence}, not {}",
+            self.log_evidence
+        );
     }
 }
 
@@ -158,7 +162,8 @@ impl Chain {
         for (t, belief) in beliefs.iter_mut().enumerate().rev() {
             let total: f64 = belief.iter().zip(&later).map(|(mass, later)| mass * later).sum();
             belief.iter_mut().zip(&later).for_each(|(mass, later)| *mass *= later / total);
-            let ahead = |moves: &Vec<(usize, f64)>| moves.iter().map(|&(to, p)| p * density(t, to) * later[to] / total).sum();
+            let ahead =
+                |moves: &Vec<(usize, f64)>| moves.iter().map(|&(to, p)| p * density(t, to) * later[to] / total).sum();
             later = self.moves.iter().map(ahead).collect();
         }
         beliefs

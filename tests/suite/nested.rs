@@ -12,7 +12,8 @@ const SERIES: Autoregression = Autoregression { memory: 0.6, drive: 0.8, noise: 
 /// Reads `y` at the times 1, 2 and so on.
 pub fn run(text: &str, backend: BackendKind, readings: &[f64]) -> Vec<Estimate> {
     let mut ours = filter(text, backend);
-    let read = |(time, &y): (i32, &f64)| ours.assimilate(&ours.batch(time.into()).scalar("y", y).build().unwrap()).unwrap();
+    let read =
+        |(time, &y): (i32, &f64)| ours.assimilate(&ours.batch(time.into()).scalar("y", y).build().unwrap()).unwrap();
     (1..).zip(readings).map(read).collect()
 }
 
@@ -64,7 +65,8 @@ fn straight_and_curved_ridges_keep_their_length() {
 fn two_peaks_keep_their_weights_on_every_backend() {
     let readings = SERIES.simulate(60, 3);
     let fit = parabola(SERIES, &readings);
-    let exact = Posterior::of(cells(-2.0, 2.0, 2000).map(|(a, cell)| (vec![a], cell + ln_normal(a, 0.4, 1.0) + fit(a * a))));
+    let exact =
+        Posterior::of(cells(-2.0, 2.0, 2000).map(|(a, cell)| (vec![a], cell + ln_normal(a, 0.4, 1.0) + fit(a * a))));
     for backend in backends() {
         exact.assert_matches(&run(&autoregression("a^2", "a = { mean = 0.4, sd = 1 }", 0.3), backend, &readings));
     }
@@ -106,13 +108,15 @@ fn many_scalars_share_a_parameter() {
     let series: Vec<Vec<f64>> = (0..70).map(|n| SERIES.simulate(20, 100 + n)).collect();
     let mut ours = filter(&text, BackendKind::Cpu);
     let read = |t: usize| {
-        let batch = names().zip(&series).fold(ours.batch(t as f64 + 1.0), |batch, (x, series)| batch.scalar(&x, series[t]));
+        let batch =
+            names().zip(&series).fold(ours.batch(t as f64 + 1.0), |batch, (x, series)| batch.scalar(&x, series[t]));
         ours.assimilate(&batch.build().unwrap()).unwrap()
     };
     let estimates: Vec<Estimate> = (0..20).map(read).collect();
     let fits: Vec<_> = series.iter().map(|series| parabola(SERIES, series)).collect();
     let fit = |b: f64| fits.iter().map(|fit| fit(b)).sum::<f64>();
-    Posterior::of(cells(0.6, 1.0, 400).map(|(b, cell)| (vec![b], cell + ln_normal(b, 0.0, 1.0) + fit(b)))).assert_matches(&estimates);
+    Posterior::of(cells(0.6, 1.0, 400).map(|(b, cell)| (vec![b], cell + ln_normal(b, 0.0, 1.0) + fit(b))))
+        .assert_matches(&estimates);
 }
 
 #[test]
@@ -120,15 +124,22 @@ fn a_curve_without_noise_has_the_posterior_of_curve_fitting() {
     let curve = |start: f64, rate: f64, t: f64| 1.0 / (1.0 + (1.0 / start - 1.0) * (-rate * t).exp());
     let mut draw = noise(6);
     let readings: Vec<f64> = (1..=30).map(|t| curve(0.05, 0.3, t.into()) + 0.05 * draw()).collect();
-    let fit = |start: f64, rate: f64| (1..).zip(&readings).map(|(t, &y)| ln_normal(y, curve(start, rate, f64::from(t)), 0.05)).sum::<f64>();
-    for (sd, starts) in [(0.0, vec![(0.05, 0.0)]), (0.012, cells(0.001, 0.11, 100).map(|(x, cell)| (x, cell + ln_normal(x, 0.05, 0.012))).collect())] {
+    let fit = |start: f64, rate: f64| {
+        (1..).zip(&readings).map(|(t, &y)| ln_normal(y, curve(start, rate, f64::from(t)), 0.05)).sum::<f64>()
+    };
+    for (sd, starts) in [
+        (0.0, vec![(0.05, 0.0)]),
+        (0.012, cells(0.001, 0.11, 100).map(|(x, cell)| (x, cell + ln_normal(x, 0.05, 0.012))).collect()),
+    ] {
         let text = format!(
             r#"model = {{ equations = "dx/dt = rate * x * (1 - x)", dt = 0.25 }}
             state.x = {{ mean = 0.05, sd = {sd} }}
             parameters.rate = {{ mean = 0.5, sd = 0.5 }}
             observations.channels.y = {{ of = "x", sd = 0.05 }}"#
         );
-        let point = |(start, mass): (f64, f64), (rate, cell): (f64, f64)| (vec![rate], mass + cell + ln_normal(rate, 0.5, 0.5) + fit(start, rate));
+        let point = |(start, mass): (f64, f64), (rate, cell): (f64, f64)| {
+            (vec![rate], mass + cell + ln_normal(rate, 0.5, 0.5) + fit(start, rate))
+        };
         let points = starts.iter().flat_map(|&start| cells(0.15, 0.5, 200).map(move |rate| point(start, rate)));
         Posterior::of(points).assert_matches(&run(&text, BackendKind::Cpu, &readings));
     }
@@ -144,7 +155,9 @@ fn particles_that_overflow_lose_their_weight_and_nothing_else() {
         observations.channels.y = { of = "1 / x", sd = 0.6 }"#;
     let readings = [f64::NAN, f64::NAN, f64::NAN, 2.5, 3.5];
     let fit = |rate: f64| ln_normal(2.5, 1.0 - 4.0 * rate, 0.6) + ln_normal(3.5, 1.0 - 5.0 * rate, 0.6);
-    let exact = Posterior::of(cells(-2.0, 0.2, 500).map(|(rate, cell)| (vec![rate], cell + ln_normal(rate, 0.0, 0.5) + fit(rate))));
+    let exact = Posterior::of(
+        cells(-2.0, 0.2, 500).map(|(rate, cell)| (vec![rate], cell + ln_normal(rate, 0.0, 0.5) + fit(rate))),
+    );
     for backend in backends() {
         exact.assert_matches(&run(text, backend, &readings));
     }
@@ -165,10 +178,13 @@ fn small_steps_on_a_large_state_add_up_at_a_large_time() {
         let fit: f64 = readings.iter().map(|&(t, y)| ln_normal(y, signal(leak, phase, t), 0.5)).sum();
         (vec![leak, phase], first + second + ln_normal(leak, 0.0, 1.0) + ln_normal(phase, 0.0, 1.0) + fit)
     };
-    let exact = Posterior::of(cells(0.16, 0.24, 60).flat_map(|leak| cells(0.0, 1.0, 60).map(move |phase| point(leak, phase))));
+    let exact =
+        Posterior::of(cells(0.16, 0.24, 60).flat_map(|leak| cells(0.0, 1.0, 60).map(move |phase| point(leak, phase))));
     for backend in backends() {
         let mut ours = filter(text, backend);
-        let read = |&(t, y): &(f64, f64)| ours.assimilate(&ours.batch(1_700_000_100.0 + t).scalar("y", y).build().unwrap()).unwrap();
+        let read = |&(t, y): &(f64, f64)| {
+            ours.assimilate(&ours.batch(1_700_000_100.0 + t).scalar("y", y).build().unwrap()).unwrap()
+        };
         exact.assert_matches(&readings.iter().map(read).collect::<Vec<_>>());
     }
 }

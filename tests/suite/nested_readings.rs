@@ -81,7 +81,11 @@ fn each_distribution_has_its_exact_posterior() {
     ];
     for (channel, readings, density) in cases {
         println!("{channel}");
-        exact_level(80, |t, x| density(readings[t], x)).assert_matches(&run(&hidden(channel), BackendKind::Cpu, readings));
+        exact_level(80, |t, x| density(readings[t], x)).assert_matches(&run(
+            &hidden(channel),
+            BackendKind::Cpu,
+            readings,
+        ));
     }
 }
 
@@ -90,7 +94,9 @@ fn each_distribution_has_its_exact_posterior() {
 fn censored_readings_count_as_their_tails() {
     let mut draw = noise(4);
     let readings: Vec<f64> = hidden_states(60, 5).iter().map(|x| x + 0.3 * draw()).collect();
-    let beyond = |from: f64, to: f64, x: f64| cells(from, to, 800).map(|(y, cell)| (cell + ln_normal(y, x, 0.3)).exp()).sum::<f64>();
+    let beyond = |from: f64, to: f64, x: f64| {
+        cells(from, to, 800).map(|(y, cell)| (cell + ln_normal(y, x, 0.3)).exp()).sum::<f64>()
+    };
     let density = |t: usize, x: f64| match readings[t] {
         ..0.2 => beyond(-6.0, 0.2, x),
         1.0.. => beyond(1.0, 7.0, x),
@@ -171,12 +177,17 @@ fn epidemic(beta: f64) -> Chain {
         let [s, i] = [state / (PEOPLE + 1), state % (PEOPLE + 1)];
         let chance = |k: usize, n: usize, p: f64| binomial(k as f64, n as f64, p);
         let risk = 1.0 - (-beta * i as f64 / 20.0).exp();
-        let to = |new: usize, gone: usize| ((PEOPLE + 1) * (s - new) + i + new - gone, chance(new, s, risk) * chance(gone, i, 0.3));
+        let to = |new: usize, gone: usize| {
+            ((PEOPLE + 1) * (s - new) + i + new - gone, chance(new, s, risk) * chance(gone, i, 0.3))
+        };
         let outcomes = (0..=s).flat_map(|new| (0..=i).map(move |gone| (new, gone)));
         outcomes.filter(|_| s + i <= PEOPLE).map(|(new, gone)| to(new, gone)).collect()
     };
     let states = 0..(PEOPLE + 1) * (PEOPLE + 1);
-    Chain { start: states.clone().map(|state| f64::from(state == (PEOPLE + 1) * 18 + 2)).collect(), moves: states.map(moves).collect() }
+    Chain {
+        start: states.clone().map(|state| f64::from(state == (PEOPLE + 1) * 18 + 2)).collect(),
+        moves: states.map(moves).collect(),
+    }
 }
 
 #[test]
@@ -186,10 +197,13 @@ fn a_binomial_chain_of_small_counts_is_filtered_and_smoothed_exactly() {
     let readings = ill.map(|ill| Binomial::new(ill, 0.6).unwrap().sample(&mut rng) as f64);
     let ill: Vec<f64> = (0..(PEOPLE + 1).pow(2)).map(|state| (state % (PEOPLE + 1)) as f64).collect();
     let density = |t: usize, state: usize| binomial(readings[t], ill[state], 0.6);
-    let point = |(log, cell): (f64, f64)| (vec![log.exp()], cell + ln_normal(log, 0.0, 0.6) + epidemic(log.exp()).filter(12, density).0);
+    let point = |(log, cell): (f64, f64)| {
+        (vec![log.exp()], cell + ln_normal(log, 0.0, 0.6) + epidemic(log.exp()).filter(12, density).0)
+    };
     let exact = Posterior::of(cells(-1.5, 1.7, 24).map(point));
     for backend in backends() {
-        let text = if backend == BackendKind::Cpu { EPIDEMIC.into() } else { format!("{EPIDEMIC}\nfilter.particles = 400") };
+        let text =
+            if backend == BackendKind::Cpu { EPIDEMIC.into() } else { format!("{EPIDEMIC}\nfilter.particles = 400") };
         exact.assert_matches(&run(&text, backend, &readings));
     }
 
@@ -197,16 +211,20 @@ fn a_binomial_chain_of_small_counts_is_filtered_and_smoothed_exactly() {
     sandbox.write("y.csv", table(&readings));
     sandbox.write("sir.toml", format!("{EPIDEMIC}\nobservations.file = 'y.csv'"));
     sandbox.run("run sir.toml --smooth all --out out").succeeds();
-    let each: Vec<_> = exact.points.iter().map(|(beta, weight)| (epidemic(beta[0]).smooth(12, density), weight)).collect();
+    let each: Vec<_> =
+        exact.points.iter().map(|(beta, weight)| (epidemic(beta[0]).smooth(12, density), weight)).collect();
     for (t, found) in smoothed(&sandbox, "I").into_iter().enumerate() {
-        let belief: Vec<f64> = (0..ill.len()).map(|state| each.iter().map(|(beliefs, weight)| *weight * beliefs[t][state]).sum()).collect();
+        let belief: Vec<f64> = (0..ill.len())
+            .map(|state| each.iter().map(|(beliefs, weight)| *weight * beliefs[t][state]).sum())
+            .collect();
         assert_moments(&format!("I at {t}"), found, moments(&ill, &belief));
     }
 }
 
 /// Each time's smoothed mean and sd of a variable.
 fn smoothed(sandbox: &Sandbox, variable: &str) -> Vec<[f64; 2]> {
-    let header: Vec<String> = sandbox.read("out/smoothed.csv").lines().next().unwrap().split(',').map(Into::into).collect();
+    let header: Vec<String> =
+        sandbox.read("out/smoothed.csv").lines().next().unwrap().split(',').map(Into::into).collect();
     let columns = ["mean", "sd"].map(|name| header.iter().position(|column| column == name).unwrap());
     let rows = sandbox.rows("out/smoothed.csv").into_iter().filter(|row| row.contains(&variable.into()));
     let found: Vec<_> = rows.map(|row| columns.map(|column| number(&row[column]))).collect();

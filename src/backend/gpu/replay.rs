@@ -77,7 +77,8 @@ pub fn replay(q: &mut Queue, compiled: &mut Compiled, lanes: &mut Lanes, replay:
         let count = (blocks.len() / slots * BLOCK).min(filters * width - first_lane);
         let words: &mut [u32] = bytemuck::cast_slice_mut(blocks.as_flattened_mut());
         let spare = if width > 1 { words.len() + 4 * count / width } else { 2 };
-        let buffers = [q.reserve(Slot::A, words.len())?, q.reserve(Slot::B, 2 * givens.len() + 2)?, q.reserve(Slot::C, spare)?];
+        let buffers =
+            [q.reserve(Slot::A, words.len())?, q.reserve(Slot::B, 2 * givens.len() + 2)?, q.reserve(Slot::C, spare)?];
         q.upload(words, &buffers[0], 0)?;
         q.upload(bytemuck::cast_slice(&givens), &buffers[1], 0)?;
         let batch = Batch { buffers, lanes: count, first_lane, filters, width, slots };
@@ -128,10 +129,18 @@ impl Batch {
     }
 
     fn resample(&self, q: &mut Queue, replay: &Replay, run: usize) -> Result<()> {
-        let shader = shader!("shared/math", "shared/random", "shared/quantiles", "replay/math", "replay/lanes", "replay/resample");
+        let shader = shader!(
+            "shared/math",
+            "shared/random",
+            "shared/quantiles",
+            "replay/math",
+            "replay/lanes",
+            "replay/resample"
+        );
         let shader = shader.number("RESAMPLE_BELOW", RESAMPLE_BELOW);
         for (n, part) in replay.parts.iter().enumerate().filter(|(_, part)| part.len() > 1) {
-            let stages = [(self.lanes / self.width, 2 * self.width), (self.lanes, 16 + part.len()), (self.lanes, part.len())];
+            let stages =
+                [(self.lanes / self.width, 2 * self.width), (self.lanes, 16 + part.len()), (self.lanes, part.len())];
             for (stage, (jobs, effort)) in (0..).zip(stages) {
                 let args = ResampleArgs {
                     key: replay.key.0,
@@ -162,9 +171,13 @@ fn compile(routine: &Routine) -> Shader<'static> {
         let _ = writeln!(code, "    slots[slot_at(lane, {slot}u)] = v{id};");
     }
     code += "}\n";
-    let is_draw = |node: &&Node| matches!(node, Node::Binary(Binary::Poisson | Binary::Gamma, ..) | Node::Ternary(Ternary::Binomial, ..));
+    let is_draw = |node: &&Node| {
+        matches!(node, Node::Binary(Binary::Poisson | Binary::Gamma, ..) | Node::Ternary(Ternary::Binomial, ..))
+    };
     let effort = 1 + nodes.len() / OPERATIONS + DRAW_ITERATIONS * nodes.iter().filter(is_draw).count();
-    shader!("shared/math", "shared/random", "shared/quantiles", "replay/math", "replay/lanes", "replay/call").with_own(code).effort(effort)
+    shader!("shared/math", "shared/random", "shared/quantiles", "replay/math", "replay/lanes", "replay/call")
+        .with_own(code)
+        .effort(effort)
 }
 
 fn expression(node: Node) -> String {

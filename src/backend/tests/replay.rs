@@ -47,7 +47,8 @@ fn every_function_holds_twelve_digits(target: Target) {
         for (n, exact) in routines[0].program.evaluate(&mut Vec::new(), leaf).enumerate() {
             let found = lanes.at(lane, n);
             // An angle is known to a part in 10¹⁶ of itself, and no better.
-            let slack = 1e-12 * exact.abs() + if matches!(unary.get(n), Some(Sin | Cos | Tan)) { 1e-14 * x.abs() } else { 0.0 };
+            let slack =
+                1e-12 * exact.abs() + if matches!(unary.get(n), Some(Sin | Cos | Tan)) { 1e-14 * x.abs() } else { 0.0 };
             let close = if exact.is_finite() { (found - exact).abs() <= slack } else { !found.is_finite() };
             assert!(close, "{target:?}: function {n} of {x} and {y} is {found}, not {exact}");
         }
@@ -59,7 +60,8 @@ fn calls_run_in_order(target: Target) {
     let mut graph = Graph::default();
     let [first, second, sum] = [0, 1, 2].map(|n| slot(&mut graph, n));
     let [time, dt, value, sd, input, parameter] =
-        [Leaf::Time, Call::DT, Call::VALUE, Call::SD, Leaf::Input(Call::FIRST_INPUT + 1), Leaf::Parameter(0)].map(|l| graph.leaf(l));
+        [Leaf::Time, Call::DT, Call::VALUE, Call::SD, Leaf::Input(Call::FIRST_INPUT + 1), Leaf::Parameter(0)]
+            .map(|l| graph.leaf(l));
     let since = graph.with(Binary::Sub, time, 1.7e9);
     let mut term = graph.binary(Binary::Mul, first, since);
     for given in [dt, input, sum] {
@@ -68,7 +70,10 @@ fn calls_run_in_order(target: Target) {
     let product = graph.binary(Binary::Mul, second, value);
     let miss = graph.binary(Binary::Sub, parameter, product);
     let read = graph.binary(Binary::Div, miss, sd);
-    let routines = [Routine::new(graph.program(&[second, first, term]), vec![0, 1, 2]), Routine::new(graph.program(&[read]), vec![0])];
+    let routines = [
+        Routine::new(graph.program(&[second, first, term]), vec![0, 1, 2]),
+        Routine::new(graph.program(&[read]), vec![0]),
+    ];
     let reading = Call { value: 0.5, sd: 2.0, ..once(1) };
     let steps = |count, inputs| Call { count, time: 1.7e9 + 1.0, dt: 0.25, inputs, ..once(0) };
     let calls = &[reading, steps(3, 2), reading, steps(super::MANY as u32, 4)];
@@ -76,7 +81,8 @@ fn calls_run_in_order(target: Target) {
         let parameters = &normals(3, 67, 0.0, 1.0);
         let mut lanes = Lanes::zeros(67, 1, 3);
         let inputs = &[1.0, 2.0, 3.0, 4.0, 5.0, 6.0];
-        backend.replay(&mut lanes, &Replay { routines: &routines, calls, inputs, parameters, parts: &[], key: key(0) })?;
+        backend
+            .replay(&mut lanes, &Replay { routines: &routines, calls, inputs, parameters, parts: &[], key: key(0) })?;
         Ok(rows(&lanes))
     });
 }
@@ -85,7 +91,8 @@ fn calls_run_in_order(target: Target) {
 fn particle_filters_resample_each_part(target: Target) {
     let mut graph = Graph::default();
     let [x, count] = [1, 3].map(|n| slot(&mut graph, n));
-    let [spread, first, second, third] = [Leaf::Parameter(0), Leaf::Draw(0), Leaf::Draw(1), Leaf::Draw(5)].map(|l| graph.leaf(l));
+    let [spread, first, second, third] =
+        [Leaf::Parameter(0), Leaf::Draw(0), Leaf::Draw(1), Leaf::Draw(5)].map(|l| graph.leaf(l));
     let kick = graph.binary(Binary::Mul, spread, first);
     let walk = graph.binary(Binary::Add, x, kick);
     let share = graph.constant(0.6);
@@ -97,14 +104,16 @@ fn particle_filters_resample_each_part(target: Target) {
         let gain = graph.unary(Unary::Log, value);
         graph.binary(Binary::Add, weight, gain)
     });
-    let routines = [Routine::new(graph.program(&[walk, counted]), vec![1, 3]), Routine::new(graph.program(&weights), vec![0, 2])];
+    let routines =
+        [Routine::new(graph.program(&[walk, counted]), vec![1, 3]), Routine::new(graph.program(&weights), vec![0, 2])];
     let forecast = Call { count: 2, resample: true, ..once(0) };
     let calls = &[forecast, once(1), forecast, once(1)];
     let run = |backend: &mut dyn Backend| -> Result<Outputs> {
         let mut lanes = Lanes::zeros(3, 128, 4);
         let parameters = &[0.2, 3.0, 0.0];
         let parts = &[0..2, 2..4];
-        backend.replay(&mut lanes, &Replay { routines: &routines, calls, inputs: &[], parameters, parts, key: key(1) })?;
+        backend
+            .replay(&mut lanes, &Replay { routines: &routines, calls, inputs: &[], parameters, parts, key: key(1) })?;
         assert!(lanes.moments(0, 1)[0] > 0.1 && lanes.moments(2, 0)[0] == f64::NEG_INFINITY);
         let mut outputs = rows(&lanes);
         // A draw near 0 has few digits in f32, and so has its logarithm.

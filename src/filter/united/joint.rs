@@ -87,7 +87,8 @@ impl Method for Joint {
         engine.propagate(x, &engine.run(cycle, &belief.particles.values, x.columns))?;
 
         let channels = &engine.problem.model.clone().channels;
-        let is_plain = |r: &Reading| r.censoring == Censoring::None && channels[r.channel as usize].likelihood.is_plain();
+        let is_plain =
+            |r: &Reading| r.censoring == Censoring::None && channels[r.channel as usize].likelihood.is_plain();
         let (plain, others): (Vec<Reading>, Vec<Reading>) = cycle.observed.readings.iter().partition(|r| is_plain(r));
         let (readings, log_density) = merge(&plain);
         let scratch = self.scratch;

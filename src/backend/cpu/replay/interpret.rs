@@ -82,7 +82,9 @@ fn run<S: Simd>(
             Operation::Unary(Unary::Tanh, a) => set!(a => math::tanh(a)),
             Operation::Unary(Unary::Step, a) => set!(a => math::step(a, 0.0)),
             Operation::Unary(Unary::Sign, a) => set!(a => math::step(a, -1.0)),
-            Operation::Unary(op @ (Unary::Sin | Unary::Cos), a) if within(block!(a), -math::SINE_RANGE, math::SINE_RANGE) => {
+            Operation::Unary(op @ (Unary::Sin | Unary::Cos), a)
+                if within(block!(a), -math::SINE_RANGE, math::SINE_RANGE) =>
+            {
                 let shift = if op == Unary::Cos { 0.5 } else { 0.0 };
                 set!(a => math::sine(a, shift));
             }
@@ -96,7 +98,9 @@ fn run<S: Simd>(
             Operation::Binary(Binary::Pow, a, b) if within(block!(a), 0.0, f64::INFINITY) => {
                 set!(a, b => math::exp(b * math::log(a)));
             }
-            Operation::Binary(Binary::Poisson, a, b) => registers[to] = quantiles::poisson(s.level(), block!(a), block!(b)),
+            Operation::Binary(Binary::Poisson, a, b) => {
+                registers[to] = quantiles::poisson(s.level(), block!(a), block!(b))
+            }
             Operation::Binary(op, a, b) => {
                 registers[to] = one_by_one([block!(a), block!(b), block!(b)], &|[a, b, _]| op.apply(a, b));
             }

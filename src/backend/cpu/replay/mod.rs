@@ -11,7 +11,8 @@ use std::collections::HashMap;
 
 use fearless_simd::Level;
 
-use super::normals::{Cells, normals};
+use super::normals::{Cells, count_from, normals};
+use super::simd::simd;
 use super::team::Team;
 use crate::backend::random::Key;
 use crate::backend::replay::{BLOCK, Block, Call, Lanes, Replay};
@@ -42,7 +43,8 @@ struct Plan<'a> {
 
 #[derive(Default)]
 struct Workspace {
-    registers: Vec<Block>,
+    /// Room for the registers, and for aligning them with cache lines.
+    memory: Vec<f64>,
     weights: Weights,
 }
 
@@ -68,10 +70,12 @@ pub fn replay(team: &Team, compiled: &mut Compiled, lanes: &mut Lanes, replay: &
     let mut moments = lanes.moments.chunks_mut(slots);
     let tiles = lanes.blocks.chunks_mut(width.div_ceil(BLOCK) * slots).map(|blocks| (blocks, moments.next()));
     team.each(work, tiles.enumerate(), Workspace::default, |space, (tile, (blocks, moments))| {
-        space.registers.resize(registers, [0.0; BLOCK]);
-        space.registers.extend_from_slice(blocks);
-        plan.run(space, tile);
-        blocks.copy_from_slice(&space.registers[registers..]);
+        space.memory.resize((registers + blocks.len()) * BLOCK + 7, 0.0);
+        let skipped = space.memory.as_ptr().align_offset(64).min(7);
+        let file = space.memory[skipped..].as_chunks_mut().0;
+        file[registers..].copy_from_slice(blocks);
+        plan.run(file, &mut space.weights, tile);
+        blocks.copy_from_slice(&file[registers..]);
         if let Some(moments) = moments {
             for part in replay.parts {
                 space.weights.weigh(plan.level, blocks, slots, part);
@@ -82,29 +86,34 @@ pub fn replay(team: &Team, compiled: &mut Compiled, lanes: &mut Lanes, replay: &
 }
 
 impl Plan<'_> {
-    fn run(&self, space: &mut Workspace, tile: usize) {
+    fn run(&self, registers: &mut [Block], weights: &mut Weights, tile: usize) {
         let mut parameter = |leaf: Leaf, to: &mut Block| {
             let Leaf::Parameter(p) = leaf else { return };
             let row = &self.replay.parameters[p as usize * self.filters..][..self.filters];
             // Lanes past the last filter repeat it.
-            let filter = |lane: usize| if self.width > 1 { tile } else { (tile * BLOCK + lane).min(self.filters - 1) };
-            *to = std::array::from_fn(|lane| row[filter(lane)]);
+            let own = if self.width > 1 {
+                &row[tile..=tile]
+            } else {
+                &row[tile * BLOCK..self.filters.min((tile + 1) * BLOCK)]
+            };
+            to.fill(own[own.len() - 1]);
+            to[..own.len()].copy_from_slice(own);
         };
         for &(code, kept) in self.codes.iter().flatten() {
-            interpret(self.level, &code.for_each_filter, &mut space.registers, [0, kept, 0], &mut parameter);
+            interpret(self.level, &code.for_each_filter, registers, [0, kept, 0], &mut parameter);
         }
         let mut draws = Draws::new(self.level, self.replay.key);
         let mut run = 0;
         for call in self.replay.calls {
             if call.resample && self.width > 1 {
-                let lanes = &mut space.registers[self.registers..];
+                let lanes = &mut registers[self.registers..];
                 for (n, part) in self.replay.parts.iter().enumerate().filter(|(_, part)| part.len() > 1) {
-                    space.weights.weigh(self.level, lanes, self.slots, part);
-                    space.weights.resample(lanes, self.slots, part, self.replay.offset(run, tile, n));
+                    weights.weigh(self.level, lanes, self.slots, part);
+                    weights.resample(lanes, self.slots, part, self.replay.offset(run, tile, n));
                 }
             }
             for k in 0..call.count {
-                self.run_once(&mut space.registers, &mut draws, tile, call, k, run);
+                self.run_once(registers, &mut draws, tile, call, k, run);
                 run += 1;
             }
         }
@@ -145,11 +154,15 @@ impl Draws {
     fn fill(&mut self, to: &mut Block, run: usize, block: usize, n: u32) {
         let wanted = Some((run, block, n / 4));
         if std::mem::replace(&mut self.held, wanted) != wanted {
-            let first = (block * BLOCK) as u32;
-            let columns: [u32; BLOCK] = std::array::from_fn(|lane| first.wrapping_add(lane as u32));
-            let cells = Cells { first_row: run, rows: &[0; BLOCK], columns: &columns, noisy_columns: u32::MAX as usize };
+            let mut columns = [0; BLOCK];
+            count_from(block * BLOCK, BLOCK, &mut columns);
+            let cells =
+                Cells { first_row: run, rows: &[0; BLOCK], columns: &columns, noisy_columns: u32::MAX as usize };
             normals(self.level, self.key, cells, (n / 4, 4), self.values.as_flattened_mut(), BLOCK);
         }
-        *to = self.values[n as usize % 4].map(f64::from);
+        let values = &self.values[n as usize % 4];
+        simd!(self.level, _s => for lane in 0..BLOCK {
+            to[lane] = f64::from(values[lane]);
+        });
     }
 }

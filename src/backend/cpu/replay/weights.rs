@@ -99,7 +99,8 @@ impl Weights {
         moments[part.start] = [self.log_mean(), 0.0];
         let slots = moments.len();
         for slot in part.start + 1..part.end {
-            moments[slot] = if self.total > 0.0 { simd!(level, s => self.moments(s, lanes, slots, slot)) } else { [0.0; 2] };
+            moments[slot] =
+                if self.total > 0.0 { simd!(level, s => self.moments(s, lanes, slots, slot)) } else { [0.0; 2] };
         }
     }
 

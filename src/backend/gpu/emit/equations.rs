@@ -194,7 +194,14 @@ impl Writer<'_> {
             };
             format!("fn draw_{n}(site: i32) -> f32 {{ return drawn({row}); }}\n")
         };
-        let quantiles = if model.draws > 0 { concat!(include_str!("../../../../shaders/propagate/draws.wgsl"), include_str!("../../../../shaders/shared/quantiles.wgsl")) } else { "" };
+        let quantiles = if model.draws > 0 {
+            concat!(
+                include_str!("../../../../shaders/propagate/draws.wgsl"),
+                include_str!("../../../../shaders/shared/quantiles.wgsl")
+            )
+        } else {
+            ""
+        };
         (0..model.draws).map(normal).collect::<String>() + quantiles
     }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::inner::{Inner, System, Variant};
 use super::members;
+use crate::backend::replay::BLOCK;
 use crate::filter::Problem;
 
 /// The most starting values that are sampled as unknowns.
@@ -62,10 +63,10 @@ pub fn shape(problem: &Problem, inner: &Inner) -> [usize; 2] {
     let usual = match system.largest_part() {
         _ if inner.has_particles => 1024,
         0 => 4096,
-        1..=8 => 2048,
-        9..=20 => 1024,
+        1..=2 => 2048,
+        3..=20 => 1024,
         _ => 512,
     };
     let count = settings.particles.unwrap_or(usize::max(usual, 64 * system.unknowns.len())).max(FEWEST_PARTICLES);
-    [count, if inner.has_particles { 128 } else { 1 }]
+    [count, if inner.has_particles { BLOCK } else { 1 }]
 }

@@ -7,22 +7,39 @@ use super::inner::Inner;
 use super::members;
 use super::replayer::Replayer;
 use super::sampler::{Sampler, Setback, Target};
+use crate::backend::replay::BLOCK;
 use crate::error::Result;
 use crate::filter::Problem;
+use crate::filter::archive::Archive;
 
-/// The first audit comes at this cycle.
-pub const FIRST_AUDIT: f64 = 5.0;
-/// Each later one waits until the record has grown by a factor: the second, once a member takes
+/// Each audit waits until the record has grown by a factor: the second, once a member takes
 /// more than `COSTLY` operations.
-const AUDIT_GROWTH: [f64; 2] = [1.3, 2.0];
+const AUDIT_GROWTH: [f64; 2] = [1.4, 2.0];
 const COSTLY: f64 = 5e4;
+
+/// When the next audit comes, and the members that it starts with.
+pub struct NextAudit {
+    cycle: usize,
+    width: usize,
+}
+
+impl NextAudit {
+    pub const FIRST: Self = Self { cycle: 5, width: BLOCK };
+    const NEVER: Self = Self { cycle: u32::MAX as usize, width: BLOCK };
+
+    pub fn archive(&mut self, archive: &mut Archive) -> Result<()> {
+        let mut numbers = [self.cycle as f64, self.width as f64];
+        archive.fixed("next audit", &mut numbers)?;
+        *self = Self { cycle: numbers[0] as usize, width: members::rounded(numbers[1]) };
+        Ok(())
+    }
+}
 
 pub struct Course<'a> {
     pub problem: &'a Problem,
     pub replayer: Replayer<'a>,
     pub sampler: &'a mut Sampler,
-    /// The cycle of the next audit.
-    pub next_audit: &'a mut f64,
+    pub next_audit: &'a mut NextAudit,
 }
 
 impl Course<'_> {
@@ -42,7 +59,7 @@ impl Course<'_> {
             let shape = choice::shape(self.problem, &inner);
             setback = self.restart(inner, shape)?;
             self.sampler.faults.push(Fault::NotNormal);
-            *self.next_audit = f64::MAX;
+            *self.next_audit = NextAudit::NEVER;
         }
         Ok(setback.is_none())
     }
@@ -51,7 +68,7 @@ impl Course<'_> {
         let record = self.replayer.record;
         let inner = &self.sampler.inner;
         record.is_whole
-            && record.cycles() as f64 >= *self.next_audit
+            && record.cycles() >= self.next_audit.cycle
             && !inner.has_particles
             && !record.actions.iter().all(|&action| inner.system.is_exact(action))
     }
@@ -60,14 +77,15 @@ impl Course<'_> {
     fn audit(&mut self) -> Result<Option<Setback>> {
         let record = self.replayer.record;
         let mut inner = Inner::particle(self.sampler.inner.system.clone(), false);
-        let finding = audit(self.sampler, &mut self.replayer, &mut inner)?;
-        *self.next_audit = record.cycles() as f64 * AUDIT_GROWTH[usize::from(inner.work(&record.calls) > COSTLY)];
+        let finding = audit(self.sampler, &mut self.replayer, &mut inner, &mut self.next_audit.width)?;
+        let growth = AUDIT_GROWTH[usize::from(inner.work(&record.calls) > COSTLY)];
+        self.next_audit.cycle = (growth * record.cycles() as f64).ceil() as usize;
         let Some(members) = finding else { return Ok(None) };
         let [count, least] = choice::shape(self.problem, &inner);
         let most = members::most(&self.replayer, &mut inner, count);
         if members > 2 * most {
             self.sampler.faults.push(Fault::NotNormal);
-            *self.next_audit = f64::MAX;
+            *self.next_audit = NextAudit::NEVER;
             return Ok(None);
         }
         let width = members.max(least).min(most);
@@ -104,7 +122,9 @@ impl Course<'_> {
 
     /// Goes through the whole record again, from the prior.
     fn restart(&mut self, inner: Inner, shape: [usize; 2]) -> Result<Option<Setback>> {
-        if std::env::var("NESTED_TRACE").is_ok() { eprintln!("TRACE restart c={} {:?} {shape:?}", self.replayer.record.cycles(), Kind::of(&inner)); }
+        if std::env::var("NESTED_TRACE").is_ok() {
+            eprintln!("TRACE restart c={} {:?} {shape:?}", self.replayer.record.cycles(), Kind::of(&inner));
+        }
         self.sampler.filters = Default::default();
         *self.sampler = Sampler::at_prior(&mut self.replayer, inner, shape)?;
         for cycle in 0..self.replayer.record.cycles() {

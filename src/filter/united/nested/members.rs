@@ -3,7 +3,7 @@
 use super::fault::Fault;
 use super::inner::Inner;
 use super::replayer::Replayer;
-use super::sampler::{Sampler};
+use super::sampler::Sampler;
 use crate::backend::replay::{BLOCK, Lanes};
 use crate::error::Result;
 use crate::filter::particles::resample;
@@ -30,7 +30,13 @@ pub struct Replicates {
 
 impl Replicates {
     /// `shape` is the number of draws, and of members.
-    pub fn run(sampler: &Sampler, replayer: &mut Replayer, inner: &mut Inner, shape: [usize; 2], cycle: usize) -> Result<Self> {
+    pub fn run(
+        sampler: &Sampler,
+        replayer: &mut Replayer,
+        inner: &mut Inner,
+        shape: [usize; 2],
+        cycle: usize,
+    ) -> Result<Self> {
         let [count, width] = shape;
         let chosen = resample(&sampler.particles.weights, count, &mut replayer.rng());
         let twice: Vec<u32> = chosen.iter().flat_map(|&k| [k, k]).collect();

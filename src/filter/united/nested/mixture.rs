@@ -41,7 +41,8 @@ impl Component {
         let mut root = vec![0.0; size * size];
         for i in 0..size {
             for j in 0..=i {
-                let left = covariance[i * size + j] - (0..j).map(|k| root[i * size + k] * root[j * size + k]).sum::<f64>();
+                let left =
+                    covariance[i * size + j] - (0..j).map(|k| root[i * size + k] * root[j * size + k]).sum::<f64>();
                 // The floors are about what rounding leaves of a variance.
                 let floor = 1e-14 * covariance[i * size + i] + (1e-15 * mean[i]).powi(2) + 1e-200;
                 root[i * size + j] = if i == j { left.max(floor).sqrt() } else { left / root[j * size + j] };
@@ -92,7 +93,8 @@ impl Component {
         }
         [-0.8, 0.8].map(|by: f64| {
             let mean = self.mean.iter().zip(&along).map(|(mean, along)| mean + by * along).collect();
-            let narrowed = self.covariance.iter().enumerate().map(|(n, c)| c - by * by * along[n / size] * along[n % size]);
+            let narrowed =
+                self.covariance.iter().enumerate().map(|(n, c)| c - by * by * along[n / size] * along[n % size]);
             Self::new(self.weight / 2.0, mean, narrowed.collect())
         })
     }
@@ -117,7 +119,10 @@ impl Moments {
         for (i, row) in self.second.chunks_mut(x.len()).enumerate() {
             let term = weight * (x[i] - self.origin[i]);
             self.first[i] += term;
-            row[..=i].iter_mut().zip(x.iter().zip(&self.origin)).for_each(|(sum, (x, origin))| *sum += term * (x - origin));
+            row[..=i]
+                .iter_mut()
+                .zip(x.iter().zip(&self.origin))
+                .for_each(|(sum, (x, origin))| *sum += term * (x - origin));
         }
     }
 
@@ -125,7 +130,10 @@ impl Moments {
         let size = self.origin.len();
         let shift = |i: usize| self.first[i] / self.weight;
         let entry = |i: usize, j: usize| self.second[i.max(j) * size + i.min(j)] / self.weight - shift(i) * shift(j);
-        ((0..size).map(|i| self.origin[i] + shift(i)).collect(), (0..size * size).map(|n| entry(n / size, n % size)).collect())
+        (
+            (0..size).map(|i| self.origin[i] + shift(i)).collect(),
+            (0..size * size).map(|n| entry(n / size, n % size)).collect(),
+        )
     }
 }
 
@@ -161,7 +169,8 @@ impl Mixture {
     }
 
     fn refit(&mut self, points: &Points) {
-        let mut moments: Vec<Moments> = self.components.iter().map(|component| Moments::about(&component.mean)).collect();
+        let mut moments: Vec<Moments> =
+            self.components.iter().map(|component| Moments::about(&component.mean)).collect();
         let mut space = Shares::default();
         for (x, weight) in points.iter() {
             self.log_density(x, &mut space);
@@ -199,7 +208,10 @@ impl Mixture {
             space.shares.extend([component.log_peak + own - half, component.log_peak + twin - half / self.widening]);
         }
         let top = space.shares.iter().copied().fold(f64::NEG_INFINITY, f64::max);
-        space.shares.iter_mut().for_each(|share| *share = if *share - top > -25.0 { (*share - top).exp() } else { 0.0 });
+        space
+            .shares
+            .iter_mut()
+            .for_each(|share| *share = if *share - top > -25.0 { (*share - top).exp() } else { 0.0 });
         let total: f64 = space.shares.iter().sum();
         space.shares.iter_mut().for_each(|share| *share /= total);
         top + total.ln()

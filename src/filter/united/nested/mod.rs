@@ -27,7 +27,7 @@ use crate::filter::engine::{Analysis, Belief, Cycle, EVERYONE, Engine, Marginals
 use crate::filter::particles::{effective_share, resample};
 use crate::filter::{Health, Particles, Problem, Sizes};
 use choice::Kind;
-use course::{Course, FIRST_AUDIT};
+use course::{Course, NextAudit};
 use inner::{Inner, Source, System, Variant};
 use record::Record;
 use replayer::Replayer;
@@ -44,8 +44,7 @@ pub struct Nested {
     problem: Problem,
     record: Record,
     sampler: Sampler,
-    /// The cycle of the next audit.
-    next_audit: f64,
+    next_audit: NextAudit,
     /// The sum of the log-likelihoods that cycles have reported.
     reported: f64,
     smoother: Option<Smoother>,
@@ -85,7 +84,9 @@ pub fn sizes(problem: &Problem) -> Sizes {
 
 pub fn start(engine: &mut Engine, sizes: Sizes, mut notices: Vec<String>) -> Result<Started> {
     if engine.backend.replays_on_host() {
-        notices.push("This GPU has no double precision, which models without fields need, so the CPU filters this one.".into());
+        notices.push(
+            "This GPU has no double precision, which models without fields need, so the CPU filters this one.".into(),
+        );
     }
     let record = Record::new();
     let inner = first_inner(&engine.problem);
@@ -94,7 +95,14 @@ pub fn start(engine: &mut Engine, sizes: Sizes, mut notices: Vec<String>) -> Res
     let sampler = Sampler::at_prior(&mut Replayer::new(engine.backend.as_mut(), &record, key), inner, shape)?;
     let particles = sampler.parameters(&mut key.rng());
     let ensemble = engine.backend.allocate(sizes.rows, sizes.columns, Precision::F32)?;
-    let method = Nested { problem: engine.problem.clone(), record, sampler, next_audit: FIRST_AUDIT, reported: 0.0, smoother: None };
+    let method = Nested {
+        problem: engine.problem.clone(),
+        record,
+        sampler,
+        next_audit: NextAudit::FIRST,
+        reported: 0.0,
+        smoother: None,
+    };
     Ok(Started { method: Box::new(method), belief: Belief { ensemble, particles }, notices })
 }
 
@@ -125,8 +133,10 @@ impl Method for Nested {
         belief.particles = self.sampler.parameters(&mut key.rng());
         let Marginals { mean, sd } = self.sampler.state(engine.problem.model.rows());
         // A change of inner filter revises the evidence, and this cycle takes up the difference.
-        let log_likelihood = self.sampler.log_evidence - std::mem::replace(&mut self.reported, self.sampler.log_evidence);
-        let health = Health { effective_share: Some(effective_share(&self.sampler.particles.weights)), ..Health::default() };
+        let log_likelihood =
+            self.sampler.log_evidence - std::mem::replace(&mut self.reported, self.sampler.log_evidence);
+        let health =
+            Health { effective_share: Some(effective_share(&self.sampler.particles.weights)), ..Health::default() };
         Ok(Analysis { mean, sd, log_likelihood, innovations, health, overflowed, ..Analysis::default() })
     }
 
@@ -148,12 +158,20 @@ impl Method for Nested {
         let mut setting = Setting { backend: engine.backend.as_mut(), record: &self.record, key, size };
         let keep = engine.problem.settings.smoothing.is_some_and(|smoothing| smoothing.lag() < u64::MAX);
         let cycles = *cycles.start() as usize - 1..*cycles.end() as usize;
-        Ok(smoother.smooth(&mut setting, &self.sampler, cycles, keep)?.iter().map(|state| state::marginals(state)).collect())
+        Ok(smoother
+            .smooth(&mut setting, &self.sampler, cycles, keep)?
+            .iter()
+            .map(|state| state::marginals(state))
+            .collect())
     }
 
     fn monte_carlo_error(&self, _: &Belief) -> Option<Vec<f64>> {
         // A drifting parameter of a single filter is drawn many times over.
-        let error = if self.sampler.inner.system.unknowns.is_empty() { (state::LEAST_DRAWS as f64).powf(-0.5) } else { self.sampler.squared_error().sqrt() };
+        let error = if self.sampler.inner.system.unknowns.is_empty() {
+            (state::LEAST_DRAWS as f64).powf(-0.5)
+        } else {
+            self.sampler.squared_error().sqrt()
+        };
         Some(vec![error; self.sampler.inner.system.sources.len()])
     }
 
@@ -164,7 +182,7 @@ impl Method for Nested {
 
     fn archive(&mut self, archive: &mut Archive) -> Result<()> {
         self.record.archive(archive)?;
-        archive.number("next audit", &mut self.next_audit)?;
+        self.next_audit.archive(archive)?;
         archive.number("reported evidence", &mut self.reported)?;
         self.sampler.archive(archive, &self.problem)
     }

@@ -113,7 +113,8 @@ impl Record {
             Action::Read(read) => [1, read.channel, read.censoring as u32, read.terms].map(f64::from),
         };
         let call = |call: &Call| {
-            let [routine, count, resample, inputs] = [call.routine, call.count, call.resample.into(), call.inputs].map(f64::from);
+            let [routine, count, resample, inputs] =
+                [call.routine, call.count, call.resample.into(), call.inputs].map(f64::from);
             [routine, count, resample, inputs, call.time, call.dt, call.value, call.sd]
         };
         let mut actions: Vec<f64> = self.actions.iter().flat_map(action).collect();

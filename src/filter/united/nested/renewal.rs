@@ -15,10 +15,10 @@ use crate::filter::particles::{effective_share, resample};
 
 /// How much of its place a proposal keeps: from an independent draw down to a small step.
 const MEMORIES: [f64; 6] = [0.0, 0.7, 0.92, 0.98, 0.997, 0.9997];
-/// Sweeps go on until the particles' correlation with where they started is under this.
-const FORGOTTEN: f64 = 0.3;
-/// Or under this, while a sweep is under that many operations.
-const WELL_FORGOTTEN: (f64, f64) = (0.1, 3e7);
+/// Sweeps go on until the particles' correlation with where they started is under one of these:
+/// the first for which a sweep takes at most that many operations.
+const FORGOTTEN: [(f64, f64); 2] = [(0.1, 3e7), (0.3, 2e8)];
+const BARELY_FORGOTTEN: f64 = 0.45;
 /// The most sweeps. Costly ones stop sooner, after about that many operations in all.
 const MOST_SWEEPS: (usize, f64) = (60, 1e10);
 const FEWEST_SWEEPS_ALLOWED: usize = 8;
@@ -78,8 +78,9 @@ impl Sampler {
             return Ok(());
         }
         let [count, width] = self.shape();
-        let work = (count * width) as f64 * self.inner.work(&replayer.record.calls[..replayer.record.readings(target.cycle).end]);
-        let enough = if work < WELL_FORGOTTEN.1 { WELL_FORGOTTEN.0 } else { FORGOTTEN };
+        let work = (count * width) as f64
+            * self.inner.work(&replayer.record.calls[..replayer.record.readings(target.cycle).end]);
+        let enough = FORGOTTEN.iter().find(|level| work <= level.1).map_or(BARELY_FORGOTTEN, |level| level.0);
         let most = ((MOST_SWEEPS.1 / work) as usize).clamp(FEWEST_SWEEPS_ALLOWED, MOST_SWEEPS.0);
         let mut design = Design::default();
         let mut tally = Tally::new();
@@ -94,7 +95,15 @@ impl Sampler {
                 break;
             }
         }
-        if std::env::var("NESTED_TRACE").is_ok() { eprintln!("TRACE mix c={} share={:.2e} shape={:?} {design:?} corr={correlation:.2} tally={:.0?} work={work:.1e}", target.cycle, target.share, self.shape(), tally.0); }
+        if std::env::var("NESTED_TRACE").is_ok() {
+            eprintln!(
+                "TRACE mix c={} share={:.2e} shape={:?} {design:?} corr={correlation:.2} tally={:.0?} work={work:.1e}",
+                target.cycle,
+                target.share,
+                self.shape(),
+                tally.0
+            );
+        }
         self.inherited_error *= correlation;
         self.faults.extend((correlation > STUCK).then_some(Fault::Stuck));
         Ok(())

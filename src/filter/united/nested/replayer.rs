@@ -48,7 +48,13 @@ impl<'a> Replayer<'a> {
     }
 
     /// Makes some of the record's calls, and returns the filters' log-likelihoods after them.
-    pub fn run(&mut self, inner: &mut Inner, unknowns: &[f64], lanes: &mut Lanes, calls: Range<usize>) -> Result<Vec<f64>> {
+    pub fn run(
+        &mut self,
+        inner: &mut Inner,
+        unknowns: &[f64],
+        lanes: &mut Lanes,
+        calls: Range<usize>,
+    ) -> Result<Vec<f64>> {
         self.call(inner, unknowns, lanes, &self.record.calls[calls])?;
         Ok(inner.log_likelihoods(lanes))
     }

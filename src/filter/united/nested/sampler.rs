@@ -45,7 +45,13 @@ pub struct Filters {
 
 impl Filters {
     /// Fresh filters for `count` values of the unknowns.
-    pub fn replay(replayer: &mut Replayer, inner: &mut Inner, unknowns: &[f64], shape: [usize; 2], cycle: usize) -> Result<Self> {
+    pub fn replay(
+        replayer: &mut Replayer,
+        inner: &mut Inner,
+        unknowns: &[f64],
+        shape: [usize; 2],
+        cycle: usize,
+    ) -> Result<Self> {
         let [count, width] = shape;
         let readings = replayer.record.readings(cycle);
         let mut lanes = Lanes::zeros(count, width, inner.layout.slots());
@@ -56,7 +62,11 @@ impl Filters {
 
     /// A filter's log-likelihood under a target.
     pub fn tempered(&self, k: usize, target: Target) -> f64 {
-        if self.after[k].is_finite() { self.after[k] - (1.0 - target.share) * (self.after[k] - self.before[k]) } else { f64::NEG_INFINITY }
+        if self.after[k].is_finite() {
+            self.after[k] - (1.0 - target.share) * (self.after[k] - self.before[k])
+        } else {
+            f64::NEG_INFINITY
+        }
     }
 
     fn select(&self, parents: &[u32]) -> Self {
@@ -96,7 +106,13 @@ impl Sampler {
     pub fn forecast(&mut self, replayer: &mut Replayer, cycle: usize) -> Result<usize> {
         let calls = replayer.record.forecast(cycle);
         self.filters.before = replayer.run(&mut self.inner, &self.particles.values, &mut self.filters.lanes, calls)?;
-        Ok(self.filters.before.iter().zip(&self.particles.weights).filter(|(log, weight)| **weight > 0.0 && !log.is_finite()).count())
+        Ok(self
+            .filters
+            .before
+            .iter()
+            .zip(&self.particles.weights)
+            .filter(|(log, weight)| **weight > 0.0 && !log.is_finite())
+            .count())
     }
 
     /// The particles' weights, without those that overflowed in the forecast.
@@ -136,12 +152,15 @@ impl Sampler {
     /// Multiplies the weights by the cycle's likelihood to a power, which it returns: `most`, or if
     /// `gently` one that leaves enough particles. `None` if no particle is left.
     fn reweigh(&mut self, most: f64, gently: bool) -> Option<f64> {
-        let gains: Vec<f64> = self.filters.after.iter().zip(&self.filters.before).map(|(after, before)| after - before).collect();
-        let alive = || gains.iter().zip(&self.particles.weights).filter(|(gain, weight)| gain.is_finite() && **weight > 0.0);
+        let gains: Vec<f64> =
+            self.filters.after.iter().zip(&self.filters.before).map(|(after, before)| after - before).collect();
+        let alive =
+            || gains.iter().zip(&self.particles.weights).filter(|(gain, weight)| gain.is_finite() && **weight > 0.0);
         let top = alive().map(|(gain, _)| *gain).reduce(f64::max)?;
         let weighed = |power: f64| {
             let factor = |gain: f64| if gain <= top && gain.is_finite() { (power * (gain - top)).exp() } else { 0.0 };
-            let mut weights: Vec<f64> = gains.iter().zip(&self.particles.weights).map(|(&gain, weight)| weight * factor(gain)).collect();
+            let mut weights: Vec<f64> =
+                gains.iter().zip(&self.particles.weights).map(|(&gain, weight)| weight * factor(gain)).collect();
             let total: f64 = weights.iter().sum();
             weights.iter_mut().for_each(|weight| *weight /= total);
             (weights, power * top + total.ln())

@@ -4,11 +4,11 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::choice;
 use super::inner::{Inner, System, Variant};
 use super::record::Record;
 use super::replayer::Replayer;
 use super::sampler::Sampler;
-use super::choice;
 use super::state::Marginal;
 use crate::backend::Backend;
 use crate::backend::random::Key;
@@ -45,7 +45,11 @@ pub fn bytes_a_cycle(problem: &Problem) -> u64 {
     let kind = choice::Kind::first(problem, &system);
     let smoother = Smoother::new(problem, &kind.inner(problem));
     let lanes = if kind == choice::Kind::Particle { PARTICLES * MEMBERS } else { PARTICLES };
-    let groups = if problem.settings.smoothing.is_some_and(|smoothing| smoothing.lag() == u64::MAX) { PARTICLES / BLOCK } else { 1 };
+    let groups = if problem.settings.smoothing.is_some_and(|smoothing| smoothing.lag() == u64::MAX) {
+        PARTICLES / BLOCK
+    } else {
+        1
+    };
     (8 * smoother.inner.layout.slots() * lanes / groups) as u64
 }
 
@@ -66,7 +70,13 @@ impl Smoother {
     /// The first `size` variables at some cycles, counted from 0, given the whole record. With `keep`,
     /// the filters are kept for the next call. They depend on the record and the particles alone,
     /// so a resumed run builds the same ones.
-    pub fn smooth(&mut self, on: &mut Setting, sampler: &Sampler, cycles: Range<usize>, keep: bool) -> Result<Vec<Vec<Marginal>>> {
+    pub fn smooth(
+        &mut self,
+        on: &mut Setting,
+        sampler: &Sampler,
+        cycles: Range<usize>,
+        keep: bool,
+    ) -> Result<Vec<Vec<Marginal>>> {
         let [count, width] = sampler.shape();
         let picks = if self.inner.has_particles { PARTICLES } else { PARTICLES.min(count) };
         let picked: Vec<u32> = (0..picks).map(|n| (n * count / picks) as u32).collect();
@@ -84,7 +94,8 @@ impl Smoother {
             let mut group = std::mem::take(&mut self.groups[n]);
             self.advance(on, &mut group, n, &particles, width.min(MEMBERS), cycles.start)?;
             let alive = group.history.back().map(|lanes| self.inner.log_likelihoods(lanes)).unwrap_or_default();
-            let weight = |(&k, log): (&u32, f64)| if log.is_finite() { sampler.particles.weights[k as usize] } else { 0.0 };
+            let weight =
+                |(&k, log): (&u32, f64)| if log.is_finite() { sampler.particles.weights[k as usize] } else { 0.0 };
             particles.weights = picked.iter().zip(alive).map(weight).collect();
             match &self.backward {
                 Some(routine) => self.pass_back(on.backend, routine, &group, &particles, &mut marginals)?,
@@ -98,7 +109,15 @@ impl Smoother {
     }
 
     /// Takes a group to the end of the record, and keeps its cycles from `first` on.
-    fn advance(&mut self, on: &mut Setting, group: &mut Group, n: usize, particles: &Particles, width: usize, first: usize) -> Result<()> {
+    fn advance(
+        &mut self,
+        on: &mut Setting,
+        group: &mut Group,
+        n: usize,
+        particles: &Particles,
+        width: usize,
+        first: usize,
+    ) -> Result<()> {
         let record = on.record;
         if group.cycles - group.history.len() > first {
             *group = Group::default();
@@ -127,11 +146,19 @@ impl Smoother {
     }
 
     /// The Rauch-Tung-Striebel pass. `marginals` are for the group's first cycles.
-    fn pass_back(&self, backend: &mut dyn Backend, routine: &Routine, group: &Group, particles: &Particles, marginals: &mut [Vec<Marginal>]) -> Result<()> {
+    fn pass_back(
+        &self,
+        backend: &mut dyn Backend,
+        routine: &Routine,
+        group: &Group,
+        particles: &Particles,
+        marginals: &mut [Vec<Marginal>],
+    ) -> Result<()> {
         let slots = self.inner.layout.slots();
         let mut pair = Lanes::zeros(particles.count(), 1, 2 * slots);
         let routines = std::slice::from_ref(routine);
-        let step = Replay { routines, calls: &[Record::START], inputs: &[], parameters: &[], parts: &[], key: Key([0; 2]) };
+        let step =
+            Replay { routines, calls: &[Record::START], inputs: &[], parameters: &[], parts: &[], key: Key([0; 2]) };
         for (n, filtered) in group.history.iter().enumerate().rev() {
             if n + 1 == group.history.len() {
                 pair.blocks[slots..].copy_from_slice(&filtered.blocks);
@@ -158,12 +185,16 @@ impl Smoother {
             for (k, weight) in particles.weights.iter().enumerate() {
                 let (own, _) = last.weights(k, slots);
                 let scale = weight / own.iter().sum::<f64>();
-                descent.extend((k * last.width..).zip(own).map(|(lane, own)| (lane, scale * own)).filter(|member| member.1 > 0.0));
+                descent.extend(
+                    (k * last.width..).zip(own).map(|(lane, own)| (lane, scale * own)).filter(|member| member.1 > 0.0),
+                );
             }
             for (n, lanes) in group.history.iter().enumerate().rev() {
                 for &v in &system.parts[part].variables {
                     if let Some(marginal) = marginals.get_mut(n).and_then(|state| state.get_mut(v)) {
-                        descent.iter().for_each(|&(lane, weight)| marginal.add(weight, [lanes.at(lane, layout.variables[v]), 0.0]));
+                        descent.iter().for_each(|&(lane, weight)| {
+                            marginal.add(weight, [lanes.at(lane, layout.variables[v]), 0.0])
+                        });
                     }
                 }
                 if part > 0 {

@@ -107,7 +107,8 @@ impl Sampler {
             blocks: blocks.as_chunks().0.to_vec(),
             moments: moments.as_chunks().0.to_vec(),
         };
-        let fits = lanes.blocks.len() == lanes.filters.saturating_mul(lanes.width).div_ceil(BLOCK).saturating_mul(lanes.slots)
+        let fits = lanes.blocks.len()
+            == lanes.filters.saturating_mul(lanes.width).div_ceil(BLOCK).saturating_mul(lanes.slots)
             && self.particles.values.len() == lanes.filters * self.inner.system.unknowns.len();
         self.filters = Filters { lanes, ..Filters::default() };
         if fits { Ok(()) } else { Err(misfit()) }

@@ -75,7 +75,8 @@ impl<'a> Prediction<'a> {
         let certain = |holds: bool| algebra.number(f64::from(holds)).ln();
         // P(Y ≥ k) = Iₓ(k, b), and P(Y < k) = I₁₋ₓ(b, k).
         let count = |b: Term<'a>, x: Term<'a>, rest: Term<'a>| {
-            let tail = if below { ln_beta_cdf(b, k, rest, x, read.terms) } else { ln_beta_cdf(k, b, x, rest, read.terms) };
+            let tail =
+                if below { ln_beta_cdf(b, k, rest, x, read.terms) } else { ln_beta_cdf(k, b, x, rest, read.terms) };
             k.choose(b.choose(tail, certain(below)), certain(!below))
         };
         match distribution {
@@ -170,7 +171,8 @@ mod tests {
                     let reading = Reading { censoring, ..Reading::new(0, 0, value, 1.5) };
                     let algebra = Algebra::default();
                     let prediction = Prediction::new(&[0, 1, 2].map(|n| algebra.state(n)));
-                    let program = algebra.program(&[prediction.log_density(distribution, Read::of(&reading, distribution))]);
+                    let program =
+                        algebra.program(&[prediction.log_density(distribution, Read::of(&reading, distribution))]);
                     let leaf = |leaf| match leaf {
                         crate::model::program::Leaf::State(tap) => [of, 1.5, shape][tap.variable as usize],
                         _ => value,

@@ -97,8 +97,11 @@ pub fn backward<'a>(algebra: &'a Algebra, system: &'a System, layout: &'a Layout
     let offset = layout.slots();
     let certain = &system.parts[0].variables;
     let (state, copy) = certain.split_at(certain.len() / 2);
-    let mut stores: Stores =
-        state.iter().zip(copy).map(|(&x, &c)| (offset + layout.variables[x], algebra.state(layout.variables[c]))).collect();
+    let mut stores: Stores = state
+        .iter()
+        .zip(copy)
+        .map(|(&x, &c)| (offset + layout.variables[x], algebra.state(layout.variables[c])))
+        .collect();
     for part in 1..system.parts.len() {
         let n = system.parts[part].variables.len() / 2;
         let filtered = Normal::load(algebra, system, layout, part, 0);

@@ -46,8 +46,12 @@ impl Inner {
             let system = &*self.system;
             let layout = &self.layout;
             let stores = match (action, self.has_particles) {
-                (Action::Move(n), true) => particle::transition(&algebra, system, layout, &system.transitions[n as usize]),
-                (Action::Move(n), false) => kalman::transition(&algebra, system, layout, &system.transitions[n as usize]),
+                (Action::Move(n), true) => {
+                    particle::transition(&algebra, system, layout, &system.transitions[n as usize])
+                }
+                (Action::Move(n), false) => {
+                    kalman::transition(&algebra, system, layout, &system.transitions[n as usize])
+                }
                 (Action::Read(read), true) => particle::read(&algebra, system, layout, read),
                 (Action::Read(read), false) => kalman::read(&algebra, system, layout, read),
             };

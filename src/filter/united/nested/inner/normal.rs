@@ -161,9 +161,14 @@ impl<'a> Normal<'a> {
             }
         }
         let dot = |a: &[Term<'a>], b: &[Term<'a>]| algebra.sum(a.iter().zip(b).map(|(&a, &b)| a * b));
-        let rows: Matrix = (0..self.mean.len()).map(|i| root.iter().map(|column| column.entries[i]).collect()).collect();
+        let rows: Matrix =
+            (0..self.mean.len()).map(|i| root.iter().map(|column| column.entries[i]).collect()).collect();
         Image {
-            mean: centre.iter().zip(&bends).map(|(&centre, bends)| centre + algebra.sum(bends.iter().copied())).collect(),
+            mean: centre
+                .iter()
+                .zip(&bends)
+                .map(|(&centre, bends)| centre + algebra.sum(bends.iter().copied()))
+                .collect(),
             cross: slopes.iter().map(|slopes| rows.iter().map(|row| dot(row, slopes)).collect()).collect(),
             explained: symmetric(centre.len(), |i, j| dot(&slopes[i], &slopes[j])),
             residual: symmetric(centre.len(), |i, j| 2.0 * dot(&bends[i], &bends[j])),

@@ -117,8 +117,15 @@ impl<'a> Line<'a, '_> {
         let zero = algebra.number(0.0);
         let one = algebra.number(1.0);
         let system = self.belief.system;
-        let straight = !self.distribution.is_count() && system.is_linear(&system.channels[self.read.channel as usize].1);
-        let steps = if straight { 1 } else if self.distribution.is_count() { 4 } else { 7 };
+        let straight =
+            !self.distribution.is_count() && system.is_linear(&system.channels[self.read.channel as usize].1);
+        let steps = if straight {
+            1
+        } else if self.distribution.is_count() {
+            4
+        } else {
+            7
+        };
         let mut peak = zero;
         let mut width = one;
         let mut last = zero;

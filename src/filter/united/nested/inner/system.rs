@@ -125,8 +125,11 @@ impl System {
         let mut drift = Vec::new();
         for prior in &problem.parameters {
             let pinned = prior.sd == 0.0 || prior.min == prior.max;
-            let source =
-                if pinned { Source::Pinned(prior.mean.clamp(prior.min, prior.max)) } else { Source::Unknown(new_unknown(&mut unknowns, *prior)) };
+            let source = if pinned {
+                Source::Pinned(prior.mean.clamp(prior.min, prior.max))
+            } else {
+                Source::Unknown(new_unknown(&mut unknowns, *prior))
+            };
             if prior.drift == 0.0 || prior.min == prior.max {
                 sources.push(source);
                 continue;
@@ -285,7 +288,8 @@ impl Transition {
 
     /// What it does to one part.
     pub fn within(&self, system: &System, part: usize) -> Option<Self> {
-        let outputs: Vec<usize> = (0..self.changed.len()).filter(|&n| system.homes[self.changed[n]].0 == part).collect();
+        let outputs: Vec<usize> =
+            (0..self.changed.len()).filter(|&n| system.homes[self.changed[n]].0 == part).collect();
         (!outputs.is_empty()).then(|| Self {
             changed: outputs.iter().map(|&n| self.changed[n]).collect(),
             next: self.next.select(&outputs),
