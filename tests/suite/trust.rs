@@ -69,14 +69,19 @@ fn parameters_that_the_readings_leave_open_are_named() {
 #[test]
 fn the_monte_carlo_error_is_the_scatter_over_seeds() {
     let sandbox = Sandbox::new();
-    sandbox.write("decay.toml", DECAY);
-    sandbox.run("simulate decay.toml --out data").succeeds();
-    for setting in ["filter.particles=400", "parameters.rate.drift=0.003", "filter.method=aug-enkf"] {
-        let rate = |seed| {
+    for (text, name, setting) in [
+        (DECAY, "rate", "filter.particles=400"),
+        (DECAY, "rate", "parameters.rate.drift=0.003"),
+        (DECAY, "rate", "filter.method=aug-enkf"),
+        (RING, "F", "filter.particles=1000"),
+    ] {
+        sandbox.write("model.toml", text);
+        sandbox.run("simulate model.toml --out data --overwrite").succeeds();
+        let estimate = |seed| {
             let summary = sandbox.run(&format!("run data/experiment.toml --set {setting} --seed {seed} --json")).json();
-            ["mean", "mc_error"].map(|key| summary["parameters"]["rate"][key].as_f64().unwrap())
+            ["mean", "mc_error"].map(|key| summary["parameters"][name][key].as_f64().unwrap())
         };
-        let runs: Vec<[f64; 2]> = (1..=16).map(rate).collect();
+        let runs: Vec<[f64; 2]> = (1..=16).map(estimate).collect();
         let [mean, stated] = [0, 1].map(|n| runs.iter().map(|run| run[n]).sum::<f64>() / 16.0);
         let scatter = (runs.iter().map(|run| (run[0] - mean).powi(2)).sum::<f64>() / 15.0).sqrt();
         assert!((0.4..2.5).contains(&(stated / scatter)), "{setting}: {stated}, and the means scatter by {scatter}");

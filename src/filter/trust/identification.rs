@@ -16,13 +16,14 @@ const FEWEST: usize = 30;
 const KEEPS: f64 = 0.85;
 const GAP: f64 = 0.1;
 
-/// Chatterjee's coefficient from which one parameter is all but a function of another. A normal
-/// pair has it at a correlation of 0.95.
-const BOUND_TOGETHER: f64 = 0.7;
+/// A pair's posterior is a ridge once it is this many times as wide as long. A normal pair has that
+/// at a correlation of 0.95.
+const WIDEST_RIDGE: f64 = 0.3;
 
 /// Along a straight ridge that only the priors end, the shares of their variances that two
-/// parameters keep add up to 1. A pair with less than this is known well along its ridge too.
-const RIDGE_KEEPS: f64 = 0.25;
+/// parameters keep add up to 1. A pair with less than this is partly known along its ridge too,
+/// and is named only if that is thinner in proportion.
+const RIDGE_KEEPS: f64 = 0.5;
 
 /// One parameter's posterior beside its prior.
 struct Parameter {
@@ -58,6 +59,11 @@ impl Comparison {
         Self(prior.rows().zip(posterior.rows()).map(compare).collect())
     }
 
+    /// The share of its prior's variance that the readings have taken from a parameter.
+    pub fn learned(&self, n: usize) -> f64 {
+        (1.0 - self.0[n].kept.powi(2)).max(0.0)
+    }
+
     pub fn unmoved(&self) -> impl Iterator<Item = usize> {
         // Chance alone leaves a gap of about 1 / √n between n draws and their distribution.
         let unmoved = |p: &Parameter| p.kept > KEEPS && p.gap < GAP + 1.0 / (p.order.len() as f64).sqrt();
@@ -67,9 +73,9 @@ impl Comparison {
     pub fn confounded(&self) -> Vec<[usize; 2]> {
         let confounded = |pair: &[usize; 2]| {
             let [a, b] = pair.map(|n| &self.0[n]);
-            a.order.len() >= FEWEST
-                && a.kept.powi(2) + b.kept.powi(2) > RIDGE_KEEPS
-                && a.determines(b).max(b.determines(a)) > BOUND_TOGETHER
+            let kept = a.kept.powi(2) + b.kept.powi(2);
+            let width = 1.0 - a.determines(b).max(b.determines(a));
+            a.order.len() >= FEWEST && width < WIDEST_RIDGE && width < WIDEST_RIDGE * kept / RIDGE_KEEPS
         };
         (0..self.0.len()).flat_map(|b| (0..b).map(move |a| [a, b])).filter(confounded).collect()
     }
@@ -105,4 +111,30 @@ fn widest_gap(a: &[f64], b: &[f64]) -> f64 {
         lead.abs()
     });
     f64::from(leads.max().unwrap_or(0)) / a.len() as f64
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::backend::random::{Key, Purpose};
+
+    /// What is found of two parameters of prior 0 ± 1, weighed by a reading of `f` that says 1 ± 0.05.
+    fn findings(f: fn(f64, f64) -> f64) -> (Vec<usize>, Vec<[usize; 2]>) {
+        let priors = [ParameterPrior::normal(0.0, 1.0); 2];
+        let mut rng = Key::new(1, Purpose::Diagnosis, 0).rng();
+        let mut particles = Particles::from_prior(&priors, 40_000, &mut rng);
+        let (a, b) = particles.values.split_at(40_000);
+        let log_weights: Vec<f64> = a.iter().zip(b).map(|(&a, &b)| -((f(a, b) - 1.0) / 0.05).powi(2) / 2.0).collect();
+        particles.weights = crate::filter::particles::normalise(&log_weights).unwrap().0;
+        let found = Comparison::new(&priors, 1.0, &particles, &mut rng);
+        (found.unmoved().collect(), found.confounded())
+    }
+
+    #[test]
+    fn ridges_of_any_shape_are_found_and_two_peaks_count_as_moved() {
+        assert_eq!(findings(|_, _| 1.0), (vec![0, 1], vec![]));
+        assert_eq!(findings(|a, _| a * a), (vec![1], vec![]));
+        assert_eq!(findings(|a, b| a + b), (vec![], vec![[0, 1]]));
+        assert_eq!(findings(|a, b| a * b), (vec![], vec![[0, 1]]));
+    }
 }

@@ -11,7 +11,10 @@ use super::problem::{MethodKind, Problem};
 use crate::backend::random::Purpose;
 
 /// A Monte Carlo error of this many posterior sds leaves a 90% interval holding 86% of the time.
-const MOST_MONTE_CARLO_ERROR: f64 = 0.5;
+const MOST_OF_PARTICLES: f64 = 0.5;
+
+/// With the members' part it may be larger, since their inflation widens the posterior too.
+const MOST_IN_ALL: f64 = 0.75;
 
 /// The residuals' root mean square from which intervals are too narrow to use.
 const MOST_MISFIT: f64 = 1.5;
@@ -153,18 +156,25 @@ impl Filter {
         let problem = self.problem();
         let names = &problem.model.parameters;
         let particles = &self.belief.particles;
-        let own = self.method.monte_carlo_error(&self.belief);
-        let mut errors = own.unwrap_or_else(|| self.watch.monte_carlo.errors(names.len(), &particles.weights));
-        for (error, prior) in errors.iter_mut().zip(&problem.parameters) {
-            let held_still = problem.settings.method == MethodKind::Ensf || prior.sd + prior.drift == 0.0;
-            // No estimate of the error means anything beyond the posterior's own width.
-            *error = if held_still { 0.0 } else { error.min(1.0) };
-        }
-
         let mut rng = self.engine.key(Purpose::Diagnosis, self.cycle).rng();
         let elapsed = self.time - problem.axis.origin();
         let found = identification::Comparison::new(&problem.parameters, elapsed, particles, &mut rng);
-        let reasons = [self.watch.misfit(), self.watch.habit_of_losses(), noisy_means(names, &errors)];
+
+        let own = self.method.monte_carlo_error(&self.belief);
+        let mut errors = own.unwrap_or_else(|| self.watch.monte_carlo.of_particles(names.len(), &particles.weights));
+        let of_members = self.watch.monte_carlo.of_members(problem);
+        let mut noisy = Vec::new();
+        for (n, (error, prior)) in errors.iter_mut().zip(&problem.parameters).enumerate() {
+            let held_still = problem.settings.method == MethodKind::Ensf || prior.sd + prior.drift == 0.0;
+            let of_particles = if held_still { 0.0 } else { *error };
+            let learned = if prior.drift > 0.0 { 0.0 } else { found.learned(n) };
+            // No estimate of the error means anything beyond the posterior's own width.
+            *error = (of_particles.powi(2) + learned * of_members).sqrt().min(1.0);
+            if of_particles > MOST_OF_PARTICLES || *error > MOST_IN_ALL {
+                noisy.push(names[n].clone());
+            }
+        }
+        let reasons = [self.watch.misfit(), self.watch.habit_of_losses(), noisy_means(&noisy)];
         Diagnosis {
             doubts: self
                 .engine
@@ -179,14 +189,12 @@ impl Filter {
     }
 }
 
-fn noisy_means(names: &[String], errors: &[f64]) -> Option<String> {
-    let noisy = names.iter().zip(errors).filter(|&(_, &error)| error > MOST_MONTE_CARLO_ERROR);
-    let noisy: Vec<String> = noisy.map(|(name, _)| name.clone()).collect();
+fn noisy_means(noisy: &[String]) -> Option<String> {
     (!noisy.is_empty()).then(|| {
         format!(
             "Another seed would move the mean of {} by over half of the stated sd. Raise `filter.particles` and \
              `filter.members`, and compare a few seeds.",
-            listed(&noisy)
+            listed(noisy)
         )
     })
 }

@@ -1,4 +1,4 @@
-//! The Monte Carlo error of the parameters' means, for a method that has no estimate of its own.
+//! The Monte Carlo error of the parameters' means.
 //!
 //! Weights alone leave an error of 1 / √(effective particles), in posterior sds. A method that then
 //! renews its particles from their own cloud takes that error into its prior. There it stays, and
@@ -8,9 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::filter::estimate::Estimate;
 use crate::filter::particles::effective_share;
-use crate::filter::problem::Problem;
+use crate::filter::problem::{MethodKind, Problem};
+use crate::filter::sizes;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Errors {
     /// For each parameter, the squared error that renewals have left, in posterior variances.
     inherited: Vec<f64>,
@@ -18,6 +20,8 @@ pub struct Errors {
     sd: Vec<f64>,
     /// The particles' effective share then.
     share: f64,
+    /// The taper's half-width then.
+    half_width: Option<f64>,
 }
 
 impl Errors {
@@ -28,7 +32,8 @@ impl Errors {
         let share = effective_share(weights);
         // Weighing makes the weights less even, but for chance; a renewal evens them out.
         let renewed = estimate.readings > 0 && (share > 1.0 - 1e-9 || share > 1.1 * self.share);
-        let effective = share * weights.len() as f64;
+        // It comes once the readings have left about half of the particles that counted before.
+        let effective = share.min(self.share.max(0.5)) / 2.0 * weights.len() as f64;
         let added = estimate.health.sampling_error.unwrap_or(if renewed { 1.0 / effective } else { 0.0 });
         self.inherited.resize(estimate.parameters.len(), 0.0);
         self.sd.resize(estimate.parameters.len(), 0.0);
@@ -40,10 +45,22 @@ impl Errors {
             self.sd[n] = now.sd;
         }
         self.share = share;
+        self.half_width = estimate.health.localization;
     }
 
-    /// For each of `count` parameters, in posterior sds.
-    pub fn errors(&self, count: usize, weights: &[f64]) -> Vec<f64> {
+    /// What the members of a field add to the squared error, as a share of the variance of a posterior
+    /// that the readings decide. Each reading's likelihood rests on about a half-width of chance
+    /// correlations, of variance 1 / J each.
+    pub fn of_members(&self, problem: &Problem) -> f64 {
+        if problem.settings.method != MethodKind::United || !problem.model.has_fields() {
+            return 0.0;
+        }
+        let widest = problem.model.sites as f64 / 2.0;
+        self.half_width.map_or(widest, |width| width.min(widest)) / sizes(problem).members as f64
+    }
+
+    /// The particles' part for each of `count` parameters, in posterior sds.
+    pub fn of_particles(&self, count: usize, weights: &[f64]) -> Vec<f64> {
         let own: f64 = weights.iter().map(|w| w * w).sum();
         (0..count).map(|n| (own + self.inherited.get(n).unwrap_or(&0.0)).sqrt()).collect()
     }
