@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measures every figure of docs/accuracy.md with `unifilter compare`, and writes the page and its plots.
+"""Measures every figure of docs/accuracy.md, and writes the page and its plots.
 
 The page's prose is in study/page.md. Needs matplotlib.
 """

@@ -3,6 +3,7 @@
 from .lab import Case
 
 UNITED, RIVAL = "united:members=50", "aug-enkf:members=1000"
+AUTHORS = "ensf:members=20:schedule=authors"
 
 SIR = [
     Case("paper-sir"),
@@ -19,13 +20,20 @@ ARCTAN, KICKED = Case("lorenz96-arctan"), Case("lorenz96-kicked")
 SAKOV, LORENZ63 = Case("lorenz96-sakov"), Case("lorenz63")
 
 
+def united(case: Case) -> str:
+    """A model without a field has no members to count, and runs with its defaults."""
+    return "united" if case in SIR else UNITED
+
+
 def paper_method(case: Case) -> str:
     """The paper's own study has the paper's 200 members; the rest have as many as `united`."""
     return f"united-paper:members={200 if case == LORENZ96 else 50}"
 
 
-# The cycles in which lorenz96-kicked is kicked.
-KICKS = (50, 85, 120)
+SCATTER = [SIR[2], Case("seir"), LORENZ96, SPARSE, Case("reaction-diffusion"), Case("lorenz96-drift")]
+
+# Each with its lag.
+SMOOTHED = [(Case("lorenz96-sakov", ("filter.members=24",), "24 members"), "10"), (LORENZ63, "4"), (SIR[2], "all")]
 
 
 def short_sakov(note: str, *settings: str) -> Case:

@@ -1,4 +1,4 @@
-"""Runs `unifilter compare`, keeps its answers, and tunes the baselines."""
+"""Runs `unifilter`, keeps its answers, and tunes the baselines."""
 
 import hashlib
 import json
@@ -39,6 +39,10 @@ class Case:
     def name(self) -> str:
         return f"`{self.example}`, {self.note}" if self.note else f"`{self.example}`"
 
+    @property
+    def words(self) -> list[str]:
+        return [self.example, *(f"--set={setting}" for setting in self.settings)]
+
 
 def figure(standing: Standing, *path: str) -> float:
     """A number of a standing. One that is missing, because the runs failed, is infinite."""
@@ -68,21 +72,30 @@ class Lab:
         for file in self.cache.glob(f"{method}.*.json"):
             file.unlink()
 
-    def run(self, case: Case, method: str, seeds: int = SEEDS, first: int = 1, backend: str = "cpu") -> Standing:
-        """One method, written as `--methods` takes it. A seed gives every method the same data."""
-        words = ["compare", case.example, "--methods", method, "--repeats", str(seeds), "--seed", str(first)]
-        words += ["--backend", backend, "--threads", "1", "--json", *(f"--set={s}" for s in case.settings)]
-        digest = hashlib.sha256(" ".join(words).encode()).hexdigest()[:16]
-        file = self.cache / f"{method.partition(':')[0]}.from{first}.{digest}.json"
+    def call(self, words: list[str]) -> dict[str, Any]:
+        """The JSON that a command prints."""
+        print(*words, file=sys.stderr)
+        line = [str(self.binary), *words, "--backend", "cpu", "--threads", "1", "--json"]
+        done = subprocess.run(line, capture_output=True, check=False)
+        if done.returncode != 0:
+            raise RuntimeError(f"{' '.join(words)}\n{done.stderr.decode()}")
+        printed: dict[str, Any] = json.loads(done.stdout)
+        return printed
+
+    def kept(self, method: str, words: list[str]) -> dict[str, Any]:
+        """The same, through the cache."""
+        file = self.cache / f"{method}.{hashlib.sha256(' '.join(words).encode()).hexdigest()[:16]}.json"
         if not file.exists():
-            print(*words, file=sys.stderr)
-            done = subprocess.run([self.binary, *words], capture_output=True, check=False)
-            if done.returncode != 0:
-                raise RuntimeError(f"{' '.join(words)}\n{done.stderr.decode()}")
             self.cache.mkdir(parents=True, exist_ok=True)
-            file.with_suffix(".part").write_bytes(done.stdout)
+            file.with_suffix(".part").write_text(json.dumps(self.call(words)))
             file.with_suffix(".part").replace(file)
-        standing: Standing = json.loads(file.read_bytes())["methods"][0]
+        printed: dict[str, Any] = json.loads(file.read_bytes())
+        return printed
+
+    def run(self, case: Case, method: str, seeds: int = SEEDS, first: int = 1) -> Standing:
+        """One method, written as `--methods` takes it. A seed gives every method the same data."""
+        words = ["compare", *case.words, "--methods", method, "--repeats", str(seeds), "--seed", str(first)]
+        standing: Standing = self.kept(method.partition(":")[0], words)["methods"][0]
         return standing
 
     def tune(self, case: Case, method: str, *, local: bool = True) -> str:

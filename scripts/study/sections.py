@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from . import cases, targets
-from .cases import RIVAL, UNITED
+from . import cases, honesty
+from .cases import AUTHORS, RIVAL, UNITED
 from .lab import Case, Lab, Standing, each, error, figure
 from .plots import Panel, errors_over_time
 from .text import listed, method, number, parameter_errors, percent, ratio, results, settings, table, worst
@@ -15,8 +15,7 @@ LEVEL = 1.03
 def paper(lab: Lab) -> dict[str, str]:
     def field(case: Case) -> list[Standing]:
         letkf = lab.tune(case, "letkf:members=50", local=case not in cases.SIR)
-        equal_size = ["united:particles=1000"] if case in cases.SIR else []
-        return [lab.run(case, name) for name in (UNITED, cases.paper_method(case), RIVAL, letkf, *equal_size)]
+        return [lab.run(case, name) for name in (cases.united(case), cases.paper_method(case), RIVAL, letkf)]
 
     all_cases = [*cases.SIR, *cases.FOKKER_PLANCK, cases.LORENZ96]
     found = dict(zip([*all_cases, cases.SPARSE], each(field, [*all_cases, cases.SPARSE]), strict=True))
@@ -47,9 +46,9 @@ def paper(lab: Lab) -> dict[str, str]:
     }
 
 
-def calibration(lab: Lab) -> dict[str, str]:
+def coverage(lab: Lab) -> dict[str, str]:
     def row(case: Case) -> list[str]:
-        standings = [lab.run(case, name) for name in (UNITED, RIVAL, cases.paper_method(case))]
+        standings = [lab.run(case, name) for name in (cases.united(case), RIVAL, cases.paper_method(case))]
         held = [", ".join(percent(figure(p, "coverage")) for p in s["parameters"].values()) for s in standings]
         states = [percent(figure(standing, "state_coverage")) for standing in standings]
         return [case.name, *(f"{state}; {parameters}" for state, parameters in zip(states, held, strict=True))]
@@ -63,7 +62,7 @@ def benchmarks(lab: Lab) -> dict[str, str]:
         names = [f"united:members={members}"]
         names += [lab.tune(case, f"letkf:members={members}", local=local)]
         names += [] if local else [lab.tune(case, f"aug-enkf:members={members}", local=False)]
-        names += [targets.AUTHORS] if case in (cases.ARCTAN, cases.KICKED) else []
+        names += [AUTHORS] if case in (cases.ARCTAN, cases.KICKED) else []
         return [lab.run(case, name) for name in names]
 
     chosen = [cases.SAKOV, cases.ARCTAN, cases.KICKED, cases.LORENZ63]
@@ -133,15 +132,17 @@ def precision(lab: Lab) -> dict[str, str]:
     entries += [
         (cases.SAKOV, "united:members=20"),
         (cases.ARCTAN, "united:members=20"),
-        (cases.ARCTAN, targets.AUTHORS),
+        (cases.ARCTAN, AUTHORS),
     ]
     return {"precision": table(["case", "method", "f32", "f16", "change"], each(row, entries))}
 
 
 SECTIONS: dict[str, Callable[[Lab], dict[str, str]]] = {
-    "targets": targets.section,
+    "calibration": honesty.calibration,
+    "monte-carlo": honesty.monte_carlo,
+    "smoothing": honesty.smoothing,
     "paper": paper,
-    "calibration": calibration,
+    "coverage": coverage,
     "benchmarks": benchmarks,
     "published": published,
     "variants": variants,
