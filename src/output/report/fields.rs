@@ -9,7 +9,7 @@ use super::page::{Figure, Page, count};
 use super::series::{RECENT, Thinned};
 use super::ticks::Scale;
 use super::track::{self, Point};
-use crate::filter::{Forecast, Problem};
+use crate::filter::{Forecast, Problem, Smoothed};
 use crate::model::Model;
 
 const MOST_VIEWS: usize = 6;
@@ -39,6 +39,8 @@ struct View {
     step: usize,
     cells: usize,
     slices: Thinned<Slice, TIMES>,
+    #[serde(default)]
+    smoothed: Thinned<Slice, TIMES>,
     #[serde(skip)]
     forecast: Thinned<Slice, TIMES>,
     /// The last cycle: each cell's estimate, and the readings of a view that skips no cell.
@@ -69,6 +71,12 @@ impl Fields {
 
     pub fn record(&mut self, cycle: &Cycle) {
         self.0.iter_mut().for_each(|view| view.record(cycle));
+    }
+
+    pub fn record_smoothed(&mut self, model: &Model, smoothed: &Smoothed) {
+        for view in &mut self.0 {
+            view.smoothed.push(view.slice(model, smoothed.time, &smoothed.mean, &smoothed.sd, None));
+        }
     }
 
     pub fn record_forecast(&mut self, model: &Model, forecast: &Forecast) {
@@ -141,7 +149,11 @@ impl View {
         let thinning = track::thinning(self.slices.stride());
         let whole = [analyses.clone(), self.forecast.whole()].concat();
         let mut figures = vec![map("mean", &thinning, &whole, |slice| &slice.mean, Palette::Level)];
-        if self.slices.stride() > 2 {
+        // The page's size allows one or the other.
+        if self.smoothed.last().is_some() {
+            let thinning = track::thinning(self.smoothed.stride());
+            figures.push(map("smoothed mean", &thinning, &self.smoothed.whole(), |slice| &slice.mean, Palette::Level));
+        } else if self.slices.stride() > 2 {
             let recent = [self.slices.recent(), self.forecast.whole()].concat();
             figures.push(map("mean", &format!("last {RECENT} cycles"), &recent, |slice| &slice.mean, Palette::Level));
         }

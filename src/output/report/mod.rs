@@ -108,6 +108,7 @@ impl Report {
 
     pub fn record_smoothed(&mut self, problem: &Problem, smoothed: &Smoothed) {
         self.states.record_smoothed(&problem.model, smoothed);
+        self.fields.record_smoothed(&problem.model, smoothed);
     }
 
     pub fn record_forecast(&mut self, problem: &Problem, forecast: &Forecast) {

@@ -86,6 +86,16 @@ fn the_largest_pages_stay_under_five_megabytes() {
         assert!(html.len() < 5_000_000, "{} bytes", html.len());
         assert!(html.contains("u0: mean less truth"));
     }
+    let problem = for_test(&crowded(30, 200));
+    let mut report = Report::new(&problem);
+    record(&mut report, &problem, 0..1024, |_| {});
+    for n in 0..1024 {
+        let mean: Vec<f64> = (0..problem.model.rows()).map(|row| noise(row, n)).collect();
+        report
+            .record_smoothed(&problem, &Smoothed { cycle: n as u64 + 1, time: n as f64 + 1.0, sd: mean.clone(), mean });
+    }
+    let html = render(&report, &problem);
+    assert!(html.len() < 5_000_000 && html.contains("u0: smoothed mean"), "{} bytes", html.len());
 }
 
 #[test]
