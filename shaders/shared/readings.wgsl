@@ -3,9 +3,9 @@
 // Rows are numbered here by site: the SCALARS first, and then the FIELDS of each site in turn.
 // The numbers then hold in every window, and the rows near a reading follow one another.
 
-// PLACE_WORDS a reading: its channel, its site, and the row of each of its operator's taps.
+// PLACE_WORDS a reading: its channel, its site, and the row of each of its channel's taps.
 @group(0) @binding(6) var<storage, read> places: array<u32>;
-// Each reading's value and sd.
+// Each reading's value and sd. If any is censored, each one's side follows those.
 @group(0) @binding(7) var<storage, read> values: array<vec2<f32>>;
 
 // A divisor, in a model without fields too.

@@ -31,7 +31,7 @@ fn likeliest(prior: Prior, first: f32, offset: f32) -> Visit {
     return visit(prior, (x - first) - offset, pointwise(prior.reading, x, 0u));
 }
 
-// Takes reading number n, which belongs to this run.
+// Takes reading number n, which is normal and belongs to this run.
 fn assimilate(run: Run, n: u32, reading: Reading) {
     let curved = is_curved(reading.channel) && tap_row(reading, 0u) != NONE;
     // Measured from one member, since the spread may be tiny beside the mean.

@@ -18,6 +18,8 @@ struct Args {
     run_count: u32,
     parameters: u32,
     given: u32,
+    adjustments_given: u32,
+    residuals_key: u32,
     // All the readings of the set. `b` gets their innovations, then their scales, then their gains.
     count: u32,
     // In `work`, which starts with a row of PROBES residuals for each reading of the runs.

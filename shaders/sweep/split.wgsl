@@ -55,6 +55,6 @@ fn main(id: Invocation) {
     if REGRESS {
         regress(me, nth_reading(run.first), me.job % args.rows);
     } else {
-        assimilate(run, run.first, nth_reading(run.first));
+        take(run, run.first, nth_reading(run.first));
     }
 }

@@ -101,7 +101,7 @@ fn main(id: Invocation) {
     workgroupBarrier();
     for (var n = run.first; n < run.end; n++) {
         let reading = nth_reading(n);
-        assimilate(run, n, reading);
+        take(run, n, reading);
         workgroupBarrier();
         regress(reading);
         workgroupBarrier();

@@ -1,5 +1,6 @@
 //! Where the ensemble lives and the heavy arithmetic runs: one trait of kernels, three backends.
 
+pub mod adjustment;
 mod choice;
 pub mod cpu;
 pub mod evidence;

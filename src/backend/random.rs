@@ -42,16 +42,24 @@ impl Key {
         Xoshiro256PlusPlus::seed_from_u64(u64::from(self.0[0]) << 32 | u64::from(self.0[1]))
     }
 
+    /// A cell's uniform number, which f32 holds exactly.
+    pub fn uniform(self, row: u32, column: u32) -> f64 {
+        uniform(pcg4d([row, column, self.0[0], self.0[1]])[0])
+    }
+
     /// The `n`th standard normal of a cell. One hash and two Box-Muller pairs give four in a row.
     pub fn normal(self, row: usize, column: usize, n: u32) -> f64 {
         let bits = pcg4d([row as u32, column as u32, self.0[0].wrapping_add(n / 4), self.0[1]]);
         let pair = (n & 2) as usize;
-        // 23 bits and a half: exact in f32, and never 0 or 1.
-        let uniform = |bits: u32| (f64::from(bits >> 9) + 0.5) / f64::from(1 << 23);
         let radius = (-2.0 * uniform(bits[pair]).ln()).sqrt();
         let angle = std::f64::consts::TAU * (uniform(bits[pair + 1]) - 0.5);
         radius * if n.is_multiple_of(2) { angle.cos() } else { angle.sin() }
     }
+}
+
+/// 23 bits and a half: exact in f32, and never 0 or 1.
+fn uniform(bits: u32) -> f64 {
+    (f64::from(bits >> 9) + 0.5) / f64::from(1 << 23)
 }
 
 /// The pcg4d hash of Jarzynski and Olano, "Hash Functions for GPU Rendering" (2020).

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::vector::Cache;
-use crate::model::Reading;
+use crate::model::{Censoring, Reading};
 
 /// Resolved readings of one time, sorted by site and then channel, those anchored nowhere first.
 ///
@@ -13,6 +13,8 @@ use crate::model::Reading;
 pub struct ReadingSet {
     readings: Vec<Reading>,
     layout: Layout,
+    /// The channels of which some readings are censored.
+    censored: Vec<u32>,
     #[cfg_attr(not(feature = "gpu"), allow(dead_code))]
     values: Cache,
 }
@@ -31,11 +33,23 @@ struct Places {
 impl ReadingSet {
     /// Takes over `last` if these readings are at the same places, and otherwise replaces it.
     pub fn new(readings: Vec<Reading>, last: &mut Layout) -> Self {
-        let places = || readings.iter().map(|reading| (reading.channel, reading.site));
-        if !places().eq(last.0.places.iter().copied()) {
-            *last = Layout(Arc::new(Places { places: places().collect(), derived: Cache::default() }));
+        let mut is_same = readings.len() == last.0.places.len();
+        let mut censored = Vec::new();
+        for (n, reading) in readings.iter().enumerate() {
+            is_same = is_same && last.0.places[n] == (reading.channel, reading.site);
+            if reading.censoring != Censoring::None && !censored.contains(&reading.channel) {
+                censored.push(reading.channel);
+            }
         }
-        Self { readings, layout: last.clone(), values: Cache::default() }
+        if !is_same {
+            let places = readings.iter().map(|reading| (reading.channel, reading.site)).collect();
+            *last = Layout(Arc::new(Places { places, derived: Cache::default() }));
+        }
+        Self { readings, layout: last.clone(), censored, values: Cache::default() }
+    }
+
+    pub fn censored_channels(&self) -> &[u32] {
+        &self.censored
     }
 
     /// For what follows from the channels and sites alone.

@@ -8,7 +8,8 @@ use super::evidence::Evidence;
 use super::grid::{Grid, Partition};
 use super::kernels::Observed;
 use crate::error::Result;
-use crate::model::{Model, Reading};
+use crate::model::program::Program;
+use crate::model::{Channel, Model, Reading};
 
 /// Midpoint steps of the probability flow.
 pub const FLOW_STEPS: usize = 2;
@@ -24,7 +25,7 @@ const TILE_SITES: usize = 64;
 pub struct Sweep<'a> {
     pub observed: Observed<'a>,
     pub members: usize,
-    /// For each column, as operators read them.
+    /// For each column, as operators read them. A likelihood's scale and shape read the first column's.
     pub parameters: &'a [f64],
     /// The taper at distance 0, 1, 2 and so on; 0 beyond its end. On a ring it is short enough
     /// that no site is reached from both sides.
@@ -52,7 +53,7 @@ pub struct Lags {
 impl Sweep<'_> {
     /// How far from its site a reading reads or moves a row.
     pub fn reach(&self, model: &Model) -> usize {
-        let operators = model.channels.iter().map(|c| c.operator.reach());
+        let operators = model.channels.iter().flat_map(Channel::programs).map(Program::reach);
         operators.fold(self.taper.len() - 1, |reach, (left, right)| reach.max(left).max(right))
     }
 

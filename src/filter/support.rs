@@ -2,6 +2,7 @@
 
 use super::problem::{MethodKind, Problem};
 use crate::error::{Error, Result};
+use crate::model::program::Leaf;
 use crate::model::{Channel, Distribution};
 
 /// What goes beyond normal readings of a model with normal noise.
@@ -25,7 +26,7 @@ fn takes(problem: &Problem, method: MethodKind, feature: Feature) -> bool {
         // The nested form, and the joint one.
         (MethodKind::United, Distribution(_) | ModelledNoise | Censoring) if !fields => true,
         // The local form.
-        (MethodKind::United, Distribution(_) | ModelledNoise | Censoring) => false,
+        (MethodKind::United, Distribution(_) | ModelledNoise | Censoring) => true,
         // Probes run without noise, and a count's median says little of how its mean depends on a parameter.
         (MethodKind::United, Draws) => !fields || problem.parameters.is_empty(),
         (MethodKind::United, EstimatedStart) => true,
@@ -53,6 +54,12 @@ pub fn check(problem: &Problem) -> Result<()> {
             )?;
         }
     }
+    if let Some(Channel { name, .. }) = model.channels.iter().find(|c| model.has_fields() && is_split(c)) {
+        return Err(Error::Input(format!(
+            "on a field, the readings of `{name}` cannot have an `of` that reads unknown parameters alone together \
+             with noise that reads the state; fix those parameters, or subtract them from the readings"
+        )));
+    }
     if model.draws > 0 {
         need(problem, Feature::Draws, "random draws in the equations together with unknown parameters")?;
     }
@@ -60,6 +67,12 @@ pub fn check(problem: &Problem) -> Result<()> {
         need(problem, Feature::EstimatedStart, "a start that depends on parameters")?;
     }
     Ok(())
+}
+
+/// Whether a channel's centre tells only of parameters, and its noise of the state. The sweep follows one of the two.
+fn is_split(channel: &Channel) -> bool {
+    let reads_parameters = channel.operator.leaves().any(|leaf| matches!(leaf, Leaf::Parameter(_)));
+    reads_parameters && channel.taps.is_empty() && !channel.all_taps().is_empty()
 }
 
 /// Refuses one feature, which the message calls `what`, and names a method that takes it.

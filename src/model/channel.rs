@@ -38,6 +38,17 @@ impl Channel {
         [&self.operator].into_iter().chain(&self.likelihood.scale).chain(&self.likelihood.shape)
     }
 
+    /// `taps`, and then the other state values that the likelihood reads.
+    pub fn all_taps(&self) -> Vec<Tap> {
+        let mut all = self.taps.clone();
+        for tap in self.programs().skip(1).flat_map(Program::taps) {
+            if !all.contains(&tap) {
+                all.push(tap);
+            }
+        }
+        all
+    }
+
     /// Whether g is a function of one state value and of no parameter.
     pub fn is_pointwise(&self) -> bool {
         self.taps.len() == 1 && !self.operator.leaves().any(|l| matches!(l, Leaf::Parameter(_)))

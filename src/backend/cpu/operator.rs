@@ -33,10 +33,16 @@ impl<'t> Frames<'t> {
 
     /// The frame numbered `n`, whose tape is always the same.
     pub fn get(&mut self, n: usize, tape: &'t Tape) -> &mut Frame<'t> {
+        self.get_with(n, tape, &[])
+    }
+
+    /// The same for a tape that takes arguments, which are always the same too.
+    pub fn get_with(&mut self, n: usize, tape: &'t Tape, arguments: &[f64]) -> &mut Frame<'t> {
         if self.frames.len() <= n {
             self.frames.resize_with(n + 1, || None);
         }
-        self.frames[n].get_or_insert_with(|| Frame::new(self.level, tape, self.capacity, self.scalars))
+        let scalars = Scalars { arguments, ..self.scalars };
+        self.frames[n].get_or_insert_with(|| Frame::new(self.level, tape, self.capacity, scalars))
     }
 }
 

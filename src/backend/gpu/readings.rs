@@ -9,8 +9,9 @@ use super::queue::Queue;
 use super::shader::NONE;
 use super::window::{Window, fields};
 use crate::backend::ReadingSet;
+use crate::backend::adjustment::side;
 use crate::error::Result;
-use crate::model::{Model, Reading};
+use crate::model::{Channel, Model, Reading};
 
 /// The places are uploaded when they change, and the values once a cycle.
 pub struct Readings {
@@ -22,11 +23,13 @@ pub struct Readings {
 
 impl Readings {
     pub fn of(q: &mut Queue, model: &Model, set: &ReadingSet) -> Result<Self> {
-        let words = 2 + model.channels.iter().map(|channel| channel.taps.len()).fold(1, usize::max);
+        let words = 2 + model.channels.iter().map(|channel| channel.all_taps().len()).fold(1, usize::max);
         let places = cached(q, set, "places", |q| Array::of(q, &places(model, set, words)))?;
         let values = set.values().get(q.id, || {
             let value = |reading: &Reading| [reading.value, reading.sd].map(|x| (x as f32).to_bits());
-            Array::of(q, set.iter().map(value).collect::<Vec<_>>().as_flattened())
+            let censored = if set.censored_channels().is_empty() { &[] } else { &set[..] };
+            let sides = censored.iter().map(|reading| [(side(reading) as f32).to_bits(), 0]);
+            Array::of(q, set.iter().map(value).chain(sides).collect::<Vec<_>>().as_flattened())
         })?;
         let fields = fields(model);
         let constants = [("PLACE_WORDS", words), ("FIELDS", fields), ("SCALARS", model.variables.len() - fields)];
@@ -62,11 +65,12 @@ fn places(model: &Model, readings: &[Reading], words: usize) -> Vec<u32> {
     let mut at_site_0 = vec![0; model.variables.len()];
     in_order_of_site(model).into_iter().enumerate().for_each(|(row, v)| at_site_0[v] = row);
 
+    let taps: Vec<_> = model.channels.iter().map(Channel::all_taps).collect();
     let mut places = vec![NONE; words * readings.len()];
     for (place, reading) in places.chunks_exact_mut(words).zip(readings) {
         place[0] = reading.channel;
         place[1] = reading.site;
-        for (word, &tap) in place[2..].iter_mut().zip(&model.channels[reading.channel as usize].taps) {
+        for (word, &tap) in place[2..].iter_mut().zip(&taps[reading.channel as usize]) {
             let v = tap.variable as usize;
             if let Some(row) = model.row(tap, reading.site as usize) {
                 *word = (at_site_0[v] + (row - model.variables[v].first_row) * fields) as u32;

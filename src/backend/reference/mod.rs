@@ -1,5 +1,6 @@
 //! The kernels as plain f64 loops: their specification, and the tests' oracle.
 
+mod adjust;
 mod dense;
 mod draw;
 mod evidence;

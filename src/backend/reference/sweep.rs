@@ -1,9 +1,11 @@
 //! The local score analysis: each reading moves its own variable along the probability flow, and
 //! its neighbours by tapered regression.
 
+use super::adjust::adjust;
 use super::flow::Scalar;
 use super::{Innovations, Matrix, anomalies, dot, leaves, mean};
 use crate::backend::Pending;
+use crate::backend::adjustment::{Adjustment, treatments};
 use crate::backend::grid::Grid;
 use crate::backend::sweep::{Sweep, Swept};
 use crate::error::Result;
@@ -14,10 +16,15 @@ pub fn sweep(model: &Model, x: &mut Matrix, sweep: &Sweep) -> Result<Swept> {
     let probes = x.columns - sweep.members;
     let mut innovations = Innovations::zeros(count);
     let mut gram = vec![0.0; probes * probes];
+    let treated = model.channels.iter().zip(treatments(&model.channels, sweep.observed.readings));
+    let adjustments: Vec<_> = treated.map(|(channel, treatment)| Adjustment::new(channel, treatment)).collect();
     for n in sweep.rounds(model)?.iter().flatten().cloned().flatten() {
         let reading = &sweep.observed.readings[n];
-        let moved = assimilate(model, x, sweep, reading);
-        innovations.scores[n] = moved.residuals[0] as f32;
+        let moved = match &adjustments[reading.channel as usize] {
+            Some(adjustment) => adjust(model, x, sweep, reading, adjustment),
+            None => assimilate(model, x, sweep, reading),
+        };
+        innovations.scores[n] = moved.score as f32;
         innovations.scales[n] = moved.scale as f32;
         innovations.gains[n] = moved.gain as f32;
         for (n, sum) in gram.iter_mut().enumerate() {
@@ -32,15 +39,16 @@ pub fn sweep(model: &Model, x: &mut Matrix, sweep: &Sweep) -> Result<Swept> {
 }
 
 /// What one reading does to the variable that it measures.
-struct Moved {
+pub struct Moved {
     /// For each column.
-    increments: Vec<f64>,
+    pub increments: Vec<f64>,
     /// The members' anomalies over their sum of squares; zeros if they have no spread.
-    regressor: Vec<f64>,
+    pub regressor: Vec<f64>,
     /// The innovation and then each later probe's shift of the prediction, over `scale`.
-    residuals: Vec<f64>,
-    scale: f64,
-    gain: f64,
+    pub residuals: Vec<f64>,
+    pub score: f64,
+    pub scale: f64,
+    pub gain: f64,
 }
 
 fn assimilate(model: &Model, x: &Matrix, sweep: &Sweep, reading: &Reading) -> Moved {
@@ -89,7 +97,7 @@ fn assimilate(model: &Model, x: &Matrix, sweep: &Sweep, reading: &Reading) -> Mo
         residuals.push(fit.slope * (probes[q] - probes[0]) / s.sqrt());
     }
     let regressor = a.iter().map(|a| if scalar.v > 0.0 { a / squares } else { 0.0 }).collect();
-    Moved { increments, regressor, residuals, scale: s.sqrt(), gain: 1.0 - kept }
+    Moved { increments, regressor, score: residuals[0], residuals, scale: s.sqrt(), gain: 1.0 - kept }
 }
 
 /// The rows that a reading moves, each with its taper. Scalars are near everything.

@@ -54,6 +54,25 @@ pub fn two_rings(sites: usize) -> Arc<Model> {
     model(equations, "", &[("u", &ring), ("v", &ring)], &["a"], &channels)
 }
 
+/// Two periodic fields, with a channel of each distribution and of each way of being measured.
+pub fn likelihoods(sites: usize) -> Arc<Model> {
+    let toml = format!(
+        r#"model = {{ equations = "du[i]/dt = a * v[i-1]\ndv[i]/dt = -u[i+1]", dt = 0.01 }}
+        state.u = {{ size = {sites}, boundary = "periodic", mean = 1, sd = 1 }}
+        state.v = {{ size = {sites}, boundary = "periodic", mean = 1, sd = 1 }}
+        parameters.a = {{ mean = 1, sd = 1 }}
+        [observations.channels]
+        plain = {{ of = "u[i]", sd = 1 }}
+        limited = {{ of = "v[i]", sd = 1 }}
+        student = {{ of = "u[i] + v[i+1]", distribution = "student", df = 4, sd = "0.3 + a * v[i-2]^2 / 4" }}
+        poisson = {{ of = "a * exp(u[i] + t * i / 9000)", distribution = "poisson" }}
+        spread = {{ of = "0", sd = "exp(v[i] / 2)" }}
+        crowded = {{ of = "2 * v[i]", distribution = "negative-binomial", dispersion = "2 * a" }}
+        share = {{ of = "1 / (1 + exp(u[i]))", distribution = "binomial", trials = 9 }}"#
+    );
+    crate::experiment::for_test(&toml).model
+}
+
 /// Fields of all three boundaries between scalars, maps among rates, and noise that reads the state.
 pub fn mixed(sites: usize) -> Arc<Model> {
     let equations = "ds/dt = -a * s + cos(t) + m / 10

@@ -4,12 +4,14 @@ use super::*;
 use crate::backend::evidence::Sums;
 use crate::backend::kernels::Observed;
 use crate::backend::sweep::{Lags, Sweep};
+use crate::model::Censoring;
 
 on_every_target!(
     with teams:
     sweeps_of_rings,
     sweeps_of_other_models,
     sweeps_of_many_tiles,
+    sweeps_of_other_likelihoods,
     long_sweeps,
     sweeps_without_spread_or_readings,
     sweep_in_half_precision,
@@ -85,6 +87,25 @@ fn sweeps_of_many_tiles(target: Target) {
     check(target, &models::ring(2500), 2e-4, &[case(2, 0, 0), case(21, 10, 3), case(61, 3, 9)]);
     check(target, &models::two_rings(1700), 2e-4, &[case(20, 0, 1), case(18, 5, 6)]);
     check(target, &models::two_fields(2600), 2e-4, &[case(19, 3, 5)]);
+}
+
+fn sweeps_of_other_likelihoods(target: Target) {
+    for (sites, case) in [(7, case(33, 0, 2)), (900, case(18, 3, 2))] {
+        let model = models::likelihoods(sites);
+        let mut readings = readings(&model, 1.2, 0.5, |channel, site| (site + channel) % 4 == 0).to_vec();
+        for reading in &mut readings {
+            let channel = &model.channels[reading.channel as usize];
+            if channel.likelihood.distribution.is_count() {
+                reading.value = f64::from(reading.site % 5);
+            }
+            if ["limited", "poisson"].contains(&&channel.name[..]) && reading.value > 0.0 {
+                reading.censoring = [Censoring::None, Censoring::Below, Censoring::Above][reading.site as usize % 3];
+            }
+        }
+        let values = correlated(model.rows(), case.members + case.probes, 1.2, 0.2);
+        let readings = readings.into();
+        target.agrees(&model, 1e-3, |b| sweep(b, &model, case, &values, &readings));
+    }
 }
 
 /// Many tiles, and then one tile with many readings.

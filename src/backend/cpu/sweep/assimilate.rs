@@ -3,6 +3,8 @@
 //! A row holds each column for `WIDTH` readings side by side, which is 1 or a whole vector. A
 //! number that a reading has once is a vector too: with a lane for each reading, or all alike.
 
+use std::sync::OnceLock;
+
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, mask32x16};
 
@@ -10,10 +12,15 @@ use super::super::operator::{self, Frames};
 use super::super::simd::{Aligned, LANES, V, first_lanes, load, load_part, narrow, simd, splat, store, vectors};
 use super::super::tape::{Slot, Tape};
 use super::Plan;
+use super::adjust::Adjuster;
 use super::flow::{self, Fitted, Flow, Given};
 use super::report::Report;
+use crate::backend::adjustment::{Adjustment, Treatment};
 use crate::model;
 use crate::model::program::{Leaf, Node, Tap};
+
+/// The frames of a channel: its operator's, the flow's three, and its adjuster's.
+pub const FRAMES: usize = 5;
 
 /// How a channel's readings are taken.
 pub struct Channel {
@@ -23,6 +30,8 @@ pub struct Channel {
     tap: Option<Tap>,
     /// For an operator that is a curved function of that value, and not the value itself.
     flow: Option<Flow>,
+    /// For each [`Treatment`], compiled when it is first needed.
+    adjusters: [OnceLock<Option<Adjuster>>; 3],
 }
 
 impl Channel {
@@ -33,7 +42,13 @@ impl Channel {
             operator: operator::compile(level, &channel.operator),
             tap: (direct || curved).then(|| channel.taps[0]),
             flow: curved.then(|| Flow::new(level, channel)),
+            adjusters: Default::default(),
         }
+    }
+
+    pub fn adjuster(&self, level: Level, channel: &model::Channel, treatment: Treatment) -> Option<&Adjuster> {
+        let compile = || Adjustment::new(channel, treatment).map(|adjustment| Adjuster::new(level, adjustment));
+        self.adjusters[treatment as usize].get_or_init(compile).as_ref()
     }
 }
 
@@ -72,21 +87,21 @@ struct Line<S: Simd> {
 }
 
 pub struct Assimilator<'a, const WIDTH: usize> {
-    plan: &'a Plan<'a>,
-    /// Four for each channel.
-    frames: Frames<'a>,
+    pub(super) plan: &'a Plan<'a>,
+    pub(super) frames: Frames<'a>,
     /// Each is one row.
-    values: Aligned,
-    anomalies: Aligned,
+    pub(super) values: Aligned,
+    pub(super) anomalies: Aligned,
+    pub(super) shifts: Aligned,
     regressor: Aligned,
     increments: Aligned,
 }
 
 impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
     pub fn new(plan: &'a Plan<'a>) -> Self {
-        let [values, anomalies, regressor, increments] = [(); 4].map(|()| Aligned::new(plan.columns * WIDTH));
+        let [values, anomalies, shifts, regressor, increments] = [(); 5].map(|()| Aligned::new(plan.columns * WIDTH));
         let frames = Frames::new(plan.level, &plan.sweep.observed, plan.columns * WIDTH);
-        Self { plan, frames, values, anomalies, regressor, increments }
+        Self { plan, frames, values, anomalies, shifts, regressor, increments }
     }
 
     #[inline(always)]
@@ -96,6 +111,9 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
 
     /// `row` gives what a tap reads from the readings' sites.
     pub fn assimilate<'w>(&mut self, batch: &Batch<WIDTH>, row: impl Fn(Tap) -> Option<Row<'w>>, report: &mut Report) {
+        if let Some(adjuster) = self.plan.adjusters[batch.channel] {
+            return self.adjust(adjuster, batch, &row, report);
+        }
         let channel = &self.plan.channels[batch.channel];
         let readings = self.plan.sweep.observed.readings;
         let own = channel.tap.and_then(&row);
@@ -134,31 +152,33 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
             };
             let total = (variance * line.slope).mul_add(line.slope, noise);
             self.record(s, batch, &line, total.sqrt(), splat(s, 1.0) - noise / total, report);
-            self.transport(s, batch, flow, given, line.centre, noise / total);
+            let kept = noise / total;
+            self.keep_shifts(s);
+            self.transport(s, batch, flow.map(|flow| (flow, given)), variance, line.centre, kept, kept - 1.0);
         });
     }
 
     /// One column of a row.
     #[inline(always)]
-    fn column<S: Simd>(s: S, row: &[f32], column: usize) -> V<S> {
+    pub(super) fn column<S: Simd>(s: S, row: &[f32], column: usize) -> V<S> {
         if WIDTH == 1 { splat(s, row[column]) } else { load(s, &row[column * WIDTH..]) }
     }
 
     /// For each reading, the sum of its lanes.
     #[inline(always)]
-    fn total<S: Simd>(v: V<S>) -> V<S> {
+    pub(super) fn total<S: Simd>(v: V<S>) -> V<S> {
         if WIDTH == 1 { splat(v.simd, v.reduce_sum()) } else { v }
     }
 
     /// `inside` in the lanes of a vector that has `rest` values left of a row, and else `outside`.
     #[inline(always)]
-    fn within<S: Simd>(rest: usize, inside: V<S>, outside: V<S>) -> V<S> {
+    pub(super) fn within<S: Simd>(rest: usize, inside: V<S>, outside: V<S>) -> V<S> {
         if WIDTH == 1 { first_lanes(inside.simd, rest).select(inside, outside) } else { inside }
     }
 
     /// As many whole vectors as both have.
     #[inline(always)]
-    fn copy<S: Simd>(s: S, from: &[f32], to: &mut [f32]) {
+    pub(super) fn copy<S: Simd>(s: S, from: &[f32], to: &mut [f32]) {
         for (from, to) in from.as_chunks::<LANES>().0.iter().zip(to.as_chunks_mut::<LANES>().0) {
             store(load(s, from), to);
         }
@@ -166,9 +186,15 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
 
     /// Makes the values the operator's.
     #[inline(always)]
-    fn predict<'w, S: Simd>(&mut self, s: S, channel: usize, site: V<S>, row: &impl Fn(Tap) -> Option<Row<'w>>) {
+    pub(super) fn predict<'w, S: Simd>(
+        &mut self,
+        s: S,
+        channel: usize,
+        site: V<S>,
+        row: &impl Fn(Tap) -> Option<Row<'w>>,
+    ) {
         let Plan { channels, sweep, columns, .. } = *self.plan;
-        let frame = self.frames.get(4 * channel, &channels[channel].operator);
+        let frame = self.frames.get(FRAMES * channel, &channels[channel].operator);
         for &slot in frame.tape().slots() {
             let to = &mut frame.array(slot)[..self.values.len()];
             let row = if let Slot::State(tap) = slot { row(tap) } else { None };
@@ -197,7 +223,7 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
 
     /// Makes the anomalies. Returns the members' mean less the first of them, and their variance.
     #[inline(always)]
-    fn describe<S: Simd>(&mut self, s: S) -> (V<S>, V<S>) {
+    pub(super) fn describe<S: Simd>(&mut self, s: S) -> (V<S>, V<S>) {
         let members = self.plan.sweep.members;
         let zero = splat(s, 0.0);
         let length = members * WIDTH;
@@ -221,7 +247,7 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
     #[inline(always)]
     fn find_mode<S: Simd>(&mut self, s: S, channel: usize, tapes: &'a Flow, given: &Given<V<S>>) -> Line<S> {
         let length = self.plan.sweep.members * WIDTH;
-        let frame = self.frames.get(4 * channel + 1, &tapes.costs);
+        let frame = self.frames.get(FRAMES * channel + 1, &tapes.costs);
         Self::copy(s, &self.anomalies, frame.array(flow::POINT));
         frame.run_with(length, &given.parameters());
         let costs = &frame.result(flow::COST)[..length];
@@ -234,7 +260,7 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
             }
         }
 
-        let frame = self.frames.get(4 * channel + 2, &tapes.mode);
+        let frame = self.frames.get(FRAMES * channel + 2, &tapes.mode);
         store(start, frame.array(flow::POINT));
         frame.run_with(LANES, &given.parameters());
         Line {
@@ -270,26 +296,39 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
         }
     }
 
-    /// Makes the increments and the regressor. `kept` is the share of the variance that is left.
+    /// Keeps how far each probe's value is from the first probe's.
     #[inline(always)]
-    fn transport<S: Simd>(
+    pub(super) fn keep_shifts<S: Simd>(&mut self, s: S) {
+        let members = self.plan.sweep.members;
+        let columns = self.plan.columns;
+        let first = Self::column(s, &self.values, members.min(columns - 1));
+        for at in (members * WIDTH / LANES * LANES..columns * WIDTH).step_by(LANES) {
+            store(load(s, &self.values[at..]) - first, &mut self.shifts[at..]);
+        }
+    }
+
+    /// Makes the increments and the regressor. `kept` is the share of the variance that is left, and
+    /// `response` a probe's increment over its shift.
+    #[allow(clippy::too_many_arguments)]
+    #[inline(always)]
+    pub(super) fn transport<S: Simd>(
         &mut self,
         s: S,
         batch: &Batch<WIDTH>,
-        tapes: Option<&'a Flow>,
-        given: Given<V<S>>,
+        flow: Option<(&'a Flow, Given<V<S>>)>,
+        variance: V<S>,
         centre: V<S>,
         kept: V<S>,
+        response: V<S>,
     ) {
         let members = self.plan.sweep.members;
         let columns = self.plan.columns;
         let zero = splat(s, 0.0);
         let length = members * WIDTH;
-        let variance = given.variance;
-        let sd = (given.variance * kept).sqrt();
+        let sd = (variance * kept).sqrt();
         let mut scores = None;
-        if let Some(tapes) = tapes {
-            let frame = self.frames.get(4 * batch.channel + 3, &tapes.flow);
+        if let Some((tapes, given)) = flow {
+            let frame = self.frames.get(FRAMES * batch.channel + 3, &tapes.flow);
             let whiten = splat(s, 1.0) / variance.sqrt();
             let points = frame.array(flow::POINT);
             for at in vectors(length) {
@@ -304,12 +343,11 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
         let spread = active & variance.simd_gt(zero);
         let shrink = kept.sqrt() - 1.0;
         let weight = splat(s, 1.0) / (variance * (members - 1) as f32);
-        let base = Self::column(s, &self.values, members.min(columns - 1));
         for at in vectors(columns * WIDTH) {
             let mut increment = zero;
             let mut regressor = zero;
             if at + LANES > length {
-                let shift = active.select((load(s, &self.values[at..]) - base) * (kept - 1.0), zero);
+                let shift = active.select(load(s, &self.shifts[at..]) * response, zero);
                 increment = Self::within(columns * WIDTH - at, shift, zero);
             }
             if at < length {

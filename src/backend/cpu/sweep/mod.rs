@@ -4,6 +4,7 @@
 //! are enough of them, sixteen are batched, each in one lane of the vectors, so that every lane is
 //! used and no sum crosses lanes. Any other tile goes alone, with its members across the lanes.
 
+mod adjust;
 mod assimilate;
 mod batched;
 mod flow;
@@ -20,10 +21,12 @@ use super::matrix::Matrix;
 use super::simd::LANES;
 use super::team::{Team, piece};
 use crate::backend::Pending;
+use crate::backend::adjustment::treatments;
 use crate::backend::reference::Innovations;
 use crate::backend::sweep::{Sweep, Swept};
 use crate::error::Result;
 use crate::model::{Anchor, Model};
+use adjust::Adjuster;
 pub use assimilate::Channel;
 use batched::BatchedTiles;
 use report::{Gram, Report};
@@ -42,6 +45,9 @@ struct Plan<'a> {
     level: Level,
     model: &'a Model,
     channels: &'a [Channel],
+    /// For each channel that needs one in this sweep.
+    adjusters: Vec<Option<&'a Adjuster>>,
+    members_parameters: Vec<f64>,
     sweep: &'a Sweep<'a>,
     x: Shared<'a>,
     columns: usize,
@@ -62,10 +68,13 @@ pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, s
     let mut gram = vec![0.0; probes * probes];
 
     let rounds = sweep.rounds(model)?;
+    let treated = channels.iter().zip(&model.channels).zip(treatments(&model.channels, readings));
     let plan = Plan {
         level: team.level,
         model,
         channels,
+        adjusters: treated.map(|((own, channel), treatment)| own.adjuster(team.level, channel, treatment)).collect(),
+        members_parameters: sweep.parameters.iter().step_by(columns).copied().collect(),
         sweep,
         x: Shared::new(x, model.rows()),
         columns,

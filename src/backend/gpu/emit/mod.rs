@@ -1,10 +1,12 @@
 //! Writes a model's expression graphs as WGSL. Only numbers reach the text, never a user's names.
 
+mod adjustments;
 mod equations;
 mod operators;
 
 use std::fmt::Write;
 
+pub use adjustments::Adjustments;
 pub use equations::{Equations, Stencil};
 pub use operators::Operators;
 

@@ -4,6 +4,7 @@
 
 use super::{Leaves, Split, joined};
 use crate::backend::kernels::Observed;
+use crate::backend::vector::Cache;
 use crate::model::program::{NodeId, Program};
 use crate::model::{Channel, Model};
 
@@ -20,6 +21,8 @@ pub struct Operators {
     pub curved: String,
     /// Of each of `programs`.
     splits: Vec<Split>,
+    /// The sweep's `Adjustments`, by the hash of the channels' treatments.
+    pub adjustments: Cache,
 }
 
 /// Each channel's operator and then its gradient.
@@ -104,7 +107,7 @@ impl Operators {
         let curved = Function { chosen: is_curved, ..pointwise }.text(model, &splits);
         let tests = model.channels.iter().enumerate().filter(|(_, channel)| is_curved(channel));
         let tests = joined(tests.map(|(n, _)| format!(" | (channel == {n}u)")), "");
-        let reaches = model.channels.iter().flat_map(|c| &c.taps).map(|tap| tap.offset.unsigned_abs() as usize);
+        let reaches = model.channels.iter().flat_map(Channel::all_taps).map(|tap| tap.offset.unsigned_abs() as usize);
         Self {
             reach: reaches.max().unwrap_or(0),
             predicted: predicted.text(model, &splits),
@@ -112,6 +115,7 @@ impl Operators {
             pointwise: pointwise.text(model, &splits),
             curved: format!("{curved}fn is_curved(channel: u32) -> bool {{ return false{tests}; }}\n"),
             splits,
+            adjustments: Cache::default(),
         }
     }
 

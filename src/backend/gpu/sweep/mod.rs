@@ -4,10 +4,12 @@
 mod schedule;
 mod shape;
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
 use bytemuck::Zeroable;
 use wgpu::Buffer;
 
-use super::emit::Operators;
+use super::emit::{Adjustments, Operators};
 use super::evidence::Innovations;
 use super::matrix::{Matrix, chunks};
 use super::queue::{Queue, Slot, floats};
@@ -15,6 +17,7 @@ use super::readings::{Readings, cached, first_rows};
 use super::shader::{NONE, Shader, args, shader};
 use super::sum::{BLOCK, Terms, Total};
 use super::window::{Reach, Window, fields, positions};
+use crate::backend::adjustment::{residuals_key, treatments};
 use crate::backend::sweep::{FLOW_STEPS, MODE_STEPS, MODE_STRIDE, Sweep, Swept};
 use crate::error::Result;
 use crate::model::Model;
@@ -34,6 +37,8 @@ args!(SweepArgs {
     run_count: u32,
     parameters: u32,
     given: u32,
+    adjustments_given: u32,
+    residuals_key: u32,
     count: u32,
     effects_at: u32,
 });
@@ -44,6 +49,9 @@ args!(GramArgs { to_at: u32, rows: u32, width: u32 });
 struct Sweeper<'a> {
     model: &'a Model,
     operators: &'a Operators,
+    adjustments: &'a Adjustments,
+    /// Tells the adjustments from this model's others.
+    treatments: u64,
     x: &'a Matrix,
     sweep: &'a Sweep<'a>,
     sizes: Sizes,
@@ -57,7 +65,12 @@ struct Sweeper<'a> {
 pub fn sweep(q: &mut Queue, model: &Model, operators: &Operators, x: &Matrix, sweep: &Sweep) -> Result<Swept> {
     let set = sweep.observed.readings;
     let tiles = sweep.tiles(model).pieces();
+    let each = treatments(&model.channels, set);
+    let treatments = BuildHasherDefault::<DefaultHasher>::new().hash_one(&each);
+    let adjustments = &*operators.adjustments.get(treatments, || Ok(Adjustments::new(model, &each)))?;
     let sizes = Sizes {
+        riders: adjustments.riders,
+        adjustment_nodes: adjustments.nodes,
         members: sweep.members,
         probes: x.columns - sweep.members,
         scalars: model.variables.len() - fields(model),
@@ -75,7 +88,20 @@ pub fn sweep(q: &mut Queue, model: &Model, operators: &Operators, x: &Matrix, sw
     let innovations = Innovations::new(q, set.len())?;
     let gram = Total::zeros(sizes.probes.pow(2));
 
-    let sweeper = Sweeper { model, operators, x, sweep, sizes, shape, schedule, readings, innovations, gram };
+    let sweeper = Sweeper {
+        model,
+        operators,
+        adjustments,
+        treatments,
+        x,
+        sweep,
+        sizes,
+        shape,
+        schedule,
+        readings,
+        innovations,
+        gram,
+    };
     schedule.batches.iter().try_for_each(|batch| sweeper.take(q, batch))?;
     Ok(Swept { evidence: sweeper.innovations.evidence(q, model, set)?, gram: sweeper.gram.pending(q, |gram| gram) })
 }
@@ -113,11 +139,13 @@ impl Sweeper<'_> {
         };
         let effects = if tile.is_some() { 0 } else { 2 * x.columns * batch.waves[0].runs };
         q.reserve(Slot::Work, gram.end() + effects)?;
-        let [taper, first_rows, parameters, given] = q.stage([
+        let [taper, first_rows, parameters, given, adjustments_given, residuals_key] = q.stage([
             &floats(sweep.taper),
             &first_rows(model, &window),
             &floats(sweep.parameters),
             &self.operators.given(model, &sweep.observed),
+            &self.adjustments.given(&sweep.observed),
+            &residuals_key(sweep.observed.time).0,
         ])?;
         let args = SweepArgs {
             sites: model.sites as i32,
@@ -130,6 +158,8 @@ impl Sweeper<'_> {
             everywhere_at: NONE,
             parameters,
             given,
+            adjustments_given,
+            residuals_key,
             count: sweep.observed.readings.len() as u32,
             effects_at: gram.end() as u32,
             ..Zeroable::zeroed()
@@ -152,8 +182,16 @@ impl Sweeper<'_> {
     }
 
     fn in_tiles(&self, q: &mut Queue, tile: &Tile, wave: &Wave, args: SweepArgs, x: &Buffer) -> Result<()> {
-        let shader =
-            shader!("shared/math", "shared/readings", "sweep/rows", "sweep/flow", "sweep/assimilate", "sweep/tile");
+        let shader = shader!(
+            "shared/math",
+            "shared/random",
+            "shared/readings",
+            "sweep/rows",
+            "sweep/flow",
+            "sweep/assimilate",
+            "sweep/adjust",
+            "sweep/tile"
+        );
         let shader = shader.count("TILE_ROWS", tile.rows).count("STRIDE", tile.stride);
         let shader = shader.group(self.shape.group).team(tile.team).effort(wave.longest * tile.effort);
         let teams = wave.runs * shader.jobs_per_group();
@@ -161,8 +199,16 @@ impl Sweeper<'_> {
     }
 
     fn split(&self, q: &mut Queue, everywhere: bool, args: SweepArgs, x: &Buffer) -> Result<()> {
-        let shader =
-            shader!("shared/math", "shared/readings", "sweep/rows", "sweep/flow", "sweep/assimilate", "sweep/split");
+        let shader = shader!(
+            "shared/math",
+            "shared/random",
+            "shared/readings",
+            "sweep/rows",
+            "sweep/flow",
+            "sweep/assimilate",
+            "sweep/adjust",
+            "sweep/split"
+        );
         let runs = args.run_count as usize;
         let assimilate = shader.clone().flag("REGRESS", false).group(self.shape.group).team(self.shape.group);
         self.dispatch(q, assimilate.effort(self.shape.assimilation_effort), args, x, runs)?;
@@ -186,6 +232,11 @@ impl Sweeper<'_> {
         let shader = shader
             .with(&self.operators.predicted)
             .with(&self.operators.curved)
+            .with(&self.adjustments.code)
+            .count("TREATMENTS", self.treatments as u32 as usize)
+            .count("RIDERS", self.sizes.riders)
+            .flag("ADJUSTS", self.sizes.adjustment_nodes > 0)
+            .flag("CENSORED", !self.sweep.observed.readings.censored_channels().is_empty())
             .reads(&self.readings)
             .count("MEMBERS", self.sizes.members)
             .count("PROBES", self.sizes.probes)

@@ -9,6 +9,9 @@ use crate::error::Result;
 const MEMBERS_OF_THREAD: usize = 4;
 const QUADS_OF_THREAD: usize = 8;
 
+/// The operations of a program that count as one iteration of a loop.
+const NODES_OF_ITERATION: usize = 16;
+
 /// The words of workgroup memory to choose from. With less, more workgroups run at once.
 const BUDGETS: [usize; 3] = [2048, 4096, 8192];
 
@@ -25,6 +28,9 @@ pub struct Sizes {
     /// The farthest that a reading moves a row, and the farthest that it moves or reads one.
     pub reach: usize,
     pub halo: usize,
+    /// The most riders and nodes of an adjustment; no nodes if every reading is normal.
+    pub riders: usize,
+    pub adjustment_nodes: usize,
 }
 
 pub struct Shape {
@@ -63,7 +69,10 @@ impl Shape {
     pub fn new(sizes: Sizes, tuning: &Tuning) -> Result<Self> {
         let wanted = sizes.columns().div_ceil(MEMBERS_OF_THREAD).next_power_of_two();
         let group = wanted.max(tuning.one_subgroup()).min(LARGEST_GROUP);
-        let assimilation_effort = (sizes.columns().div_ceil(group) + 1) * (4 + FLOW_STEPS) + MODE_STEPS + 1;
+        let passes = 4 + FLOW_STEPS + 2 * sizes.riders;
+        let adjustment =
+            if sizes.adjustment_nodes > 0 { sizes.probes + sizes.adjustment_nodes / NODES_OF_ITERATION } else { 0 };
+        let assimilation_effort = (sizes.columns().div_ceil(group) + 1) * passes + MODE_STEPS + 1 + adjustment;
         bounded_loop(assimilation_effort, "members")?;
 
         let mut tile = None;
