@@ -118,3 +118,10 @@ fn kick(sd: f32, row: i32, step: u32) -> f32 {
     let xi = normal(vec2(data[args.key], data[args.key + 1u]), u32(row), particle, args.first_step + step);
     return select(0.0, sd * args.root_dt * xi, particle < args.noisy_columns);
 }
+
+// x + change, with a `phase` of x's last place added to the change: see `model::increments`.
+fn dithered(x: f32, change: f32, phase: f32) -> f32 {
+    let last_place = abs(x) - bitcast<f32>(max(bitcast<u32>(abs(x)), 1u) - 1u);
+    // Through its bits, so that no compiler adds the parts to x one at a time.
+    return x + bitcast<f32>(bits_of(change + sign(x) * last_place * phase));
+}

@@ -70,7 +70,8 @@ pub struct Mix<'a> {
     pub mirrors: &'a [f64],
     /// A row for each probe but the first, with a number for each column of the result.
     pub blend: &'a [f64],
-    /// Whether the members are then kept within their bounds.
+    /// Whether the members are then kept within their bounds. A scalar's are clamped, and a field's
+    /// folded back as `reference/fold.rs` says, with their mean kept if there are mirrors.
     pub clamp: bool,
 }
 

@@ -98,7 +98,8 @@ pub struct Buffer {
 /// The kernels. Each is specified by its twin of the same file name in `reference/`.
 ///
 /// A buffer has the model's rows. In a model without fields it may have more after them, which
-/// only `read`, `write`, `draw` and the last four kernels touch. Values that are not finite
+/// only `read`, `write`, `draw` and the last four kernels touch. In one with fields it may hold several
+/// states, which `mix`, `moments` and `sweep` take as those of `Model::stacked`. Values that are not finite
 /// spread to a kernel's results, so that the host sees an overflow; they never stall one.
 ///
 /// A kernel that returns nothing, vectors or [`Pending`] results only queues its work on a device.
@@ -120,6 +121,9 @@ pub trait Backend: Send {
     fn import(&mut self, x: Buffer, stored: &Stored) -> Result<()>;
     /// To the bit, between two buffers of one shape and precision.
     fn copy(&mut self, from: Buffer, to: Buffer) -> Result<()>;
+    /// Overwrites rows from `first_row` on with some rows of another buffer of as many columns.
+    #[allow(dead_code)]
+    fn copy_rows(&mut self, from: Buffer, rows: Range<usize>, to: Buffer, first_row: usize) -> Result<()>;
 
     /// The values at `picks`, or all of them.
     fn download(&mut self, vector: &Vector, picks: Option<&[usize]>) -> Result<Pending<Vec<f64>>>;

@@ -209,7 +209,8 @@ impl Parts {
         let twin = root.has("twin").then(|| Twin::read(&root, &mut built, code.is_some(), &axis)).transpose()?;
         built.check_names_are_used(&root, &mut notices)?;
         let model::Built { model, parameters, .. } = built;
-        let problem = Problem { model: Arc::new(model), code, mean, sd, parameters, axis, settings };
+        let mut problem = Problem { model: Arc::new(model), code, mean, sd, parameters, axis, settings };
+        problem.dither_small_steps();
         notices.extend(unused::settings(document, &problem));
         Ok(Self { title, problem, table, twin: twin.map(Arc::new), output_state, notices })
     }

@@ -95,6 +95,7 @@ impl Built {
             draws,
             cell_draws,
             jumps: Vec::new(),
+            dithered: Vec::new(),
             timetable: Timetable::default(),
             scales: scope.scales.clone(),
             integrator: section.choice("integrator", &integrators)?.unwrap_or(Integrator::Rk4),

@@ -2,6 +2,7 @@
 
 mod access;
 mod archive;
+mod dither;
 mod engine;
 mod estimate;
 mod forecast;

@@ -4,8 +4,8 @@ use std::borrow::Cow;
 
 use super::Problem;
 use crate::backend::leaves;
-use crate::model::Scale;
 use crate::model::special::{ln_normal_cdf, ln_normal_density};
+use crate::model::{Scale, Variable};
 
 /// A normal this many times as wide as its bounds is flat between them, to a part in 10⁷.
 const FLAT: f64 = 1e3;
@@ -26,6 +26,11 @@ pub struct ParameterPrior {
 impl ParameterPrior {
     pub fn normal(mean: f64, sd: f64) -> Self {
         Self { mean, sd, min: f64::NEG_INFINITY, max: f64::INFINITY, drift: 0.0, scale: Scale::Linear }
+    }
+
+    /// That of a field's cell, which is cut at the field's bounds.
+    pub fn of_cell(field: &Variable, mean: f64, sd: f64) -> Self {
+        Self { min: field.min, max: field.max, ..Self::normal(mean, sd) }
     }
 
     pub fn uniform(min: f64, max: f64) -> Self {

@@ -6,6 +6,7 @@ pub mod builtin;
 mod channel;
 pub mod draws;
 mod dynamics;
+pub mod increments;
 pub mod language;
 #[allow(dead_code)]
 mod likelihood;
@@ -18,6 +19,7 @@ pub mod special;
 #[allow(dead_code)]
 mod timetable;
 
+use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 pub use channel::{Anchor, Channel};
@@ -92,6 +94,10 @@ impl Variable {
         self.boundary.is_some()
     }
 
+    pub fn is_bounded(&self) -> bool {
+        self.min.is_finite() || self.max.is_finite()
+    }
+
     pub fn rows(&self) -> std::ops::Range<usize> {
         self.first_row..self.first_row + self.size
     }
@@ -130,6 +136,8 @@ pub struct Model {
     /// The longest step.
     pub dt: f64,
     pub channels: Vec<Channel>,
+    /// For each variable, whether f32 backends dither its steps: see [`increments`]. Empty for none.
+    pub dithered: Vec<bool>,
 }
 
 /// `count` steps of length `dt` from time `start`.
@@ -144,6 +152,21 @@ impl Model {
     /// d, the number of state values.
     pub fn rows(&self) -> usize {
         self.variables.last().map_or(0, |v| v.rows().end)
+    }
+
+    /// The model of a buffer with so many rows. One with fields may hold several states, one after
+    /// another: their variables then follow this model's, which are the ones that operators read.
+    pub fn stacked(&self, rows: usize) -> Cow<'_, Self> {
+        if rows <= self.rows() || !self.has_fields() {
+            return Cow::Borrowed(self);
+        }
+        let layer =
+            |first: usize| self.variables.iter().map(move |v| Variable { first_row: first + v.first_row, ..v.clone() });
+        Cow::Owned(Self { variables: (0..rows).step_by(self.rows()).flat_map(layer).collect(), ..self.clone() })
+    }
+
+    pub fn is_dithered(&self, variable: usize) -> bool {
+        self.dithered.get(variable) == Some(&true)
     }
 
     pub fn has_fields(&self) -> bool {

@@ -106,6 +106,19 @@ impl Matrix {
         team.each(rows * columns / 4, self.rows_mut(0..rows).blocks(height), || (), copy);
     }
 
+    /// From another matrix of as many columns, to the rows from `first_row` on.
+    pub fn copy_rows(&mut self, from: &Self, rows: Range<usize>, first_row: usize) {
+        let height = self.block_height();
+        let mut source = Vec::new();
+        let mut scratch = Vec::new();
+        for mut block in self.rows_mut(first_row..first_row + rows.len()).blocks(height) {
+            let start = block.range.start - first_row + rows.start;
+            let values = from.view(start..start + block.range.len(), &mut source);
+            block.open(&mut scratch).copy_from_slice(values);
+            block.close(&mut scratch);
+        }
+    }
+
     pub fn export(&self) -> Stored {
         if self.headers.is_empty() {
             Stored::F32(self.values.clone())

@@ -6,6 +6,7 @@ use super::matrix::Matrix;
 use super::simd::{Aligned, add_multiple, anomalies, dot, first_lanes, load, padded, simd, splat, store_part, vectors};
 use super::team::Team;
 use crate::backend::kernels::Mix;
+use crate::backend::reference;
 use crate::model::{Model, Variable};
 
 /// The values that go through each phase together. Rows are independent, so their sums overlap.
@@ -51,6 +52,9 @@ pub fn mix(team: &Team, model: &Model, from: Option<&Matrix>, to: &mut Matrix, m
             simd!(team.level, s => {
                 prepared.take_apart(s, from.unwrap_or(to), kept);
                 prepared.put_together(s, kept, variable, range.start + n * group, to);
+                if mix.clamp && variable.is_bounded() && variable.is_field() {
+                    prepared.fold(variable, to);
+                }
             });
         }
         block.close(scratch);
@@ -58,6 +62,21 @@ pub fn mix(team: &Team, model: &Model, from: Option<&Matrix>, to: &mut Matrix, m
 }
 
 impl Prepared<'_> {
+    /// Few rows have a member outside, so those take the reference's plain loops.
+    #[inline(always)]
+    fn fold(&self, field: &Variable, rows: &mut [f32]) {
+        let low = field.min as f32;
+        let high = field.max as f32;
+        for row in rows.chunks_exact_mut(self.to_columns) {
+            let members = &mut row[..self.mix.members];
+            if members.iter().fold(false, |outside, &x| outside | (x < low) | (x > high)) {
+                let mut wide: Vec<f64> = members.iter().map(|&x| f64::from(x)).collect();
+                reference::fold(&mut wide, field, !self.mix.mirrors.is_empty());
+                members.iter_mut().zip(wide).for_each(|(x, folded)| *x = folded as f32);
+            }
+        }
+    }
+
     fn differences(&self) -> usize {
         self.mix.blend.len() / self.to_columns
     }
@@ -90,7 +109,7 @@ impl Prepared<'_> {
         let members = self.mix.members;
         let low = variable.min as f32;
         let high = variable.max as f32;
-        let clamp = mix.clamp && (low.is_finite() || high.is_finite());
+        let clamp = mix.clamp && variable.is_bounded() && !variable.is_field();
         let factors = mix.inflation.map_or(&[][..], |factors| factors.host());
         let blend = &self.blend[..];
         let stride = padded(self.to_columns);

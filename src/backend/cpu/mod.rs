@@ -131,6 +131,10 @@ impl Backend for Cpu {
         self.change(to, |cpu, to| to.copy(&cpu.team, &cpu.buffers[from.id], from.rows))
     }
 
+    fn copy_rows(&mut self, from: Buffer, rows: Range<usize>, to: Buffer, first_row: usize) -> Result<()> {
+        self.change(to, |cpu, to| to.copy_rows(&cpu.buffers[from.id], rows, first_row))
+    }
+
     fn download(&mut self, vector: &Vector, picks: Option<&[usize]>) -> Result<Pending<Vec<f64>>> {
         Ok(reference::download(vector, picks))
     }
@@ -156,11 +160,13 @@ impl Backend for Cpu {
     }
 
     fn mix(&mut self, from: Buffer, to: Buffer, mix: &Mix) -> Result<()> {
-        self.change(to, |cpu, x| mix::mix(&cpu.team, &cpu.model, (from != to).then(|| &cpu.buffers[from.id]), x, mix))
+        self.change(to, |cpu, x| {
+            mix::mix(&cpu.team, &cpu.model.stacked(to.rows), (from != to).then(|| &cpu.buffers[from.id]), x, mix)
+        })
     }
 
     fn moments(&mut self, x: Buffer, members: usize, loadings: &[f64]) -> Result<Moments> {
-        Ok(moments::moments(&self.team, &self.model, &self.buffers[x.id], members, loadings))
+        Ok(moments::moments(&self.team, &self.model.stacked(x.rows), &self.buffers[x.id], members, loadings))
     }
 
     fn linearise(&mut self, given: &Linearise) -> Result<Linearised> {
@@ -196,11 +202,12 @@ impl Backend for Cpu {
     }
 
     fn sweep(&mut self, x: Buffer, sweep: &Sweep) -> Result<Swept> {
+        let rows = x.rows;
         self.change(x, |cpu, x| {
             let channels = cpu
                 .channels
                 .get_or_init(|| cpu.model.channels.iter().map(|c| sweep::Channel::new(cpu.team.level, c)).collect());
-            sweep::sweep(&cpu.team, &cpu.model, channels, x, sweep)
+            sweep::sweep(&cpu.team, &cpu.model.stacked(rows), channels, x, sweep)
         })?
     }
 

@@ -169,6 +169,16 @@ impl Matrix {
         Ok(())
     }
 
+    /// From another matrix of as many columns, to the rows from `first_row` on.
+    pub fn copy_rows(&self, q: &mut Queue, from: &Self, rows: Range<usize>, first_row: usize) -> Result<()> {
+        for chunk in chunks(rows.clone(), &[from]) {
+            let view = from.view(q, &chunk, Slot::A)?;
+            let start = first_row + chunk.start - rows.start;
+            self.scatter(q, start..start + chunk.len(), &view.buffer, view.at as usize)?;
+        }
+        Ok(())
+    }
+
     pub fn export(&self, q: &mut Queue) -> Result<Stored> {
         let mut values = Vec::new();
         let mut headers = Vec::new();

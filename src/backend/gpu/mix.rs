@@ -24,6 +24,8 @@ args!(MixArgs {
     high: f32,
 });
 
+args!(FoldArgs { at: u32, columns: u32, rows: u32, members: u32, low: f32, high: f32 });
+
 pub fn mix(q: &mut Queue, model: &Model, from: &Matrix, to: &Matrix, mix: &Mix) -> Result<()> {
     let in_place = std::ptr::eq(from, to);
     let mirror_count = mix.mirrors.len() / mix.members;
@@ -40,8 +42,10 @@ pub fn mix(q: &mut Queue, model: &Model, from: &Matrix, to: &Matrix, mix: &Mix) 
 
     let widest = f64::from(f32::MAX);
     let bounds = |v: &Variable| if mix.clamp { (v.min.max(-widest), v.max.min(widest)) } else { (-widest, widest) };
-    for alike in model.variables.chunk_by(|a, b| bounds(a) == bounds(b)) {
-        let (low, high) = bounds(&alike[0]);
+    let folds = |v: &Variable| mix.clamp && v.is_bounded() && v.is_field();
+    let fold = shader!("fold").team(team).flag("KEEP_MEAN", mirror_count > 0).effort(3 * to.columns.div_ceil(team));
+    for alike in model.variables.chunk_by(|a, b| bounds(a) == bounds(b) && folds(a) == folds(b)) {
+        let (low, high) = if folds(&alike[0]) { (-widest, widest) } else { bounds(&alike[0]) };
         for rows in chunks(alike[0].first_row..alike[alike.len() - 1].rows().end, &[from, to]) {
             let old = from.view(q, &rows, Slot::A)?;
             let new = to.blank(q, &rows, if in_place { Slot::A } else { Slot::B })?;
@@ -62,6 +66,12 @@ pub fn mix(q: &mut Queue, model: &Model, from: &Matrix, to: &Matrix, mix: &Mix) 
             };
             let source = if in_place { q.unused[1].clone() } else { old.buffer };
             q.dispatch(&shader, &args, &[&new.buffer, &source, &inflation], rows.len())?;
+            if folds(&alike[0]) {
+                let (low, high) = bounds(&alike[0]);
+                let MixArgs { to_at: at, to_columns: columns, rows: count, members, .. } = args;
+                let args = FoldArgs { at, columns, rows: count, members, low: low as f32, high: high as f32 };
+                q.dispatch(&fold, &args, &[&new.buffer], rows.len())?;
+            }
             to.keep(q, &rows, &new)?;
         }
     }

@@ -147,6 +147,10 @@ impl Backend for Gpu {
         self.matrices[to.id].copy(&mut self.queue, &self.matrices[from.id])
     }
 
+    fn copy_rows(&mut self, from: Buffer, rows: Range<usize>, to: Buffer, first_row: usize) -> Result<()> {
+        self.matrices[to.id].copy_rows(&mut self.queue, &self.matrices[from.id], rows, first_row)
+    }
+
     fn download(&mut self, vector: &Vector, picks: Option<&[usize]>) -> Result<Pending<Vec<f64>>> {
         array::download(&mut self.queue, vector, picks)
     }
@@ -172,11 +176,11 @@ impl Backend for Gpu {
     }
 
     fn mix(&mut self, from: Buffer, to: Buffer, mix: &Mix) -> Result<()> {
-        mix::mix(&mut self.queue, &self.model, &self.matrices[from.id], &self.matrices[to.id], mix)
+        mix::mix(&mut self.queue, &self.model.stacked(to.rows), &self.matrices[from.id], &self.matrices[to.id], mix)
     }
 
     fn moments(&mut self, x: Buffer, members: usize, loadings: &[f64]) -> Result<Moments> {
-        moments::moments(&mut self.queue, &self.model, &self.matrices[x.id], members, loadings)
+        moments::moments(&mut self.queue, &self.model.stacked(x.rows), &self.matrices[x.id], members, loadings)
     }
 
     fn linearise(&mut self, given: &Linearise) -> Result<Linearised> {
@@ -197,7 +201,7 @@ impl Backend for Gpu {
     }
 
     fn sweep(&mut self, x: Buffer, sweep: &Sweep) -> Result<Swept> {
-        sweep::sweep(&mut self.queue, &self.model, &self.operators, &self.matrices[x.id], sweep)
+        sweep::sweep(&mut self.queue, &self.model.stacked(x.rows), &self.operators, &self.matrices[x.id], sweep)
     }
 
     fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Pending<Vec<f64>>> {

@@ -188,7 +188,7 @@ impl Journey<'_> {
 
         let parts = at_least_one(cut(steps, STAGED_STEPS));
         for (part_number, part) in parts.iter().enumerate() {
-            let given = self.equations.given(self.model, run, part.clone());
+            let given = self.equations.given(run, part.clone());
             let given_of_step = given.len() / part.len().max(1);
             let [key, parameters, given, weights] = q.stage([&run.key.0, self.parameters, &given, &weights])?;
             let passes = self.passes(part.clone(), strip, weighing);

@@ -24,7 +24,7 @@ pub struct Readings {
 impl Readings {
     pub fn of(q: &mut Queue, model: &Model, set: &ReadingSet) -> Result<Self> {
         let words = 2 + model.channels.iter().map(|channel| channel.all_taps().len()).fold(1, usize::max);
-        let places = cached(q, set, "places", |q| Array::of(q, &places(model, set, words)))?;
+        let places = cached(q, set, ("places", model.variables.len()), |q| Array::of(q, &places(model, set, words)))?;
         let values = set.values().get(q.id, || {
             let value = |reading: &Reading| [reading.value, reading.sd].map(|x| (x as f32).to_bits());
             let censored = if set.censored_channels().is_empty() { &[] } else { &set[..] };

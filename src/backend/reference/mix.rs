@@ -1,6 +1,6 @@
 //! Inflates and rotates the members, and moves columns along the probes' differences.
 
-use super::{Matrix, anomalies, dot, mean};
+use super::{Matrix, anomalies, dot, fold, mean};
 use crate::backend::kernels::Mix;
 use crate::model::Model;
 
@@ -20,9 +20,12 @@ pub fn mix(model: &Model, from: &Matrix, to: &mut Matrix, mix: &Mix) {
                 let blend = mix.blend.chunks(columns).enumerate();
                 let moved: f64 = blend.map(|(q, weights)| (probes[q + 1] - probes[0]) * weights[c]).sum();
                 *value = centre + inflation * a.get(c).unwrap_or(&0.0) + moved;
-                if mix.clamp && c < mix.members {
-                    *value = v.clamp(*value);
-                }
+            }
+            let members = &mut to[row][..mix.members];
+            if mix.clamp && v.is_field() {
+                fold(members, v, !mix.mirrors.is_empty());
+            } else if mix.clamp {
+                members.iter_mut().for_each(|x| *x = v.clamp(*x));
             }
         }
     }

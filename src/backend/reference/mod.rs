@@ -5,6 +5,7 @@ mod dense;
 mod draw;
 mod evidence;
 mod flow;
+mod fold;
 mod lags;
 mod linearise;
 mod map;
@@ -30,6 +31,7 @@ use crate::error::Result;
 use crate::model::Model;
 use crate::model::program::Leaf;
 pub use evidence::Innovations;
+pub use fold::fold;
 pub use linearise::linearise;
 pub use map::download;
 
@@ -136,6 +138,11 @@ impl Backend for Reference {
         Ok(())
     }
 
+    fn copy_rows(&mut self, from: Buffer, rows: Range<usize>, to: Buffer, first_row: usize) -> Result<()> {
+        let values = self.read(from, rows)?;
+        self.write(to, first_row, &values)
+    }
+
     fn download(&mut self, vector: &Vector, picks: Option<&[usize]>) -> Result<Pending<Vec<f64>>> {
         Ok(download(vector, picks))
     }
@@ -162,11 +169,11 @@ impl Backend for Reference {
 
     fn mix(&mut self, from: Buffer, to: Buffer, mix: &Mix) -> Result<()> {
         let from = self.buffers[from.id].clone();
-        self.change(to, |model, to, _| mix::mix(model, &from, to, mix))
+        self.change(to, |model, x, _| mix::mix(&model.stacked(to.rows), &from, x, mix))
     }
 
     fn moments(&mut self, x: Buffer, members: usize, loadings: &[f64]) -> Result<Moments> {
-        Ok(moments::moments(&self.model, &self.buffers[x.id], members, loadings))
+        Ok(moments::moments(&self.model.stacked(x.rows), &self.buffers[x.id], members, loadings))
     }
 
     fn linearise(&mut self, given: &Linearise) -> Result<Linearised> {
@@ -188,7 +195,7 @@ impl Backend for Reference {
     }
 
     fn sweep(&mut self, x: Buffer, sweep: &Sweep) -> Result<Swept> {
-        self.change(x, |model, x, _| sweep::sweep(model, x, sweep))?
+        self.change(x, |model, matrix, _| sweep::sweep(&model.stacked(x.rows), matrix, sweep))?
     }
 
     fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Pending<Vec<f64>>> {

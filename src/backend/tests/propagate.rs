@@ -5,6 +5,7 @@ use crate::backend::kernels::{Propagate, Weigh};
 use crate::model::Steps;
 
 on_every_target!(
+    small_steps_add_up,
     rings,
     fields_with_ends,
     fields_among_scalars,
@@ -150,5 +151,26 @@ fn every_function(target: Target) {
         let x = x[n % columns];
         let y = y[n % columns];
         assert!(close, "{f} at x = {x}, y = {y} is {a}, not {b}");
+    }
+}
+
+/// Steps of a third of the last place, as a rate, as a map and in a stencil. A call of one step must not lose them either.
+fn small_steps_add_up(target: Target) {
+    for equations in ["dx[i]/dt = -0.25", "next x[i] = x[i] - 0.0025", "dx[i]/dt = (x[i+1] - x[i]) / 100 - 0.25"] {
+        let toml = format!(
+            "model = {{ equations = '{equations}', dt = 0.01 }}\n\
+            state.x = {{ size = 5, boundary = 'periodic', mean = 100000, sd = 20 }}\n\
+            observations.channels.x = {{ sd = 1 }}"
+        );
+        let model = crate::experiment::for_test(&toml).model;
+        let Some(mut b) = target.open(&model) else { return };
+        let x = filled(&mut *b, 1, Precision::F32, &[1e5; 5]).unwrap();
+        let mut start = 0.0;
+        for count in [300].into_iter().chain([1; 100]) {
+            let steps = Steps { start, dt: 0.01, count };
+            b.propagate(x, &Propagate { steps, ..run(&[], count, 0) }).unwrap();
+            start += 0.01 * f64::from(count);
+        }
+        assert!(b.read(x, 0..5).unwrap().iter().all(|x| (x - 99_999.0).abs() < 0.03), "{equations}");
     }
 }

@@ -5,7 +5,7 @@ use crate::backend::kernels::{Draw, Mix, Moments};
 
 on_every_target!(
     with teams:
-    draws, mixes, moments, tiny_spreads_survive, rows_in_half_precision, overflow_shows_in_moments,
+    draws, mixes, bounded_fields_do_not_pile_up, moments, tiny_spreads_survive, rows_in_half_precision, overflow_shows_in_moments,
 );
 
 /// Sites and members.
@@ -76,6 +76,24 @@ fn mixes(target: Target) {
             outputs.push(contents(b, wide)?);
             Ok(outputs)
         });
+    }
+}
+
+/// The members stand for a normal that is cut at 0.5, from a mean of 1 sd inside to 3 sds outside.
+fn bounded_fields_do_not_pile_up(target: Target) {
+    let model = models::two_fields(4);
+    let Some(mut b) = target.open(&model) else { return };
+    let members = 4000;
+    let exact_depths = [(1.0, 1.288), (0.02, 0.805), (-1.0, 0.525), (-3.0, 0.283)];
+    let cells = exact_depths.iter().flat_map(|(mean, _)| normals(1, members, 0.5 + 0.1 * mean, 0.1));
+    let x =
+        filled(&mut *b, members, Precision::F32, &vec![0.0; 4 * members].into_iter().chain(cells).collect::<Vec<_>>());
+    let x = x.unwrap();
+    b.mix(x, x, &Mix { members, inflation: None, mirrors: &[], blend: &[], clamp: true }).unwrap();
+    for (row, (_, exact)) in b.read(x, 4..8).unwrap().chunks(members).zip(exact_depths) {
+        assert!(row.iter().all(|&x| x >= 0.5) && row.iter().filter(|&&x| x < 0.5001).count() < 20);
+        let depth = (row.iter().sum::<f64>() / members as f64 - 0.5) / 0.1;
+        assert!((depth / exact - 1.0).abs() < 0.12, "{depth}, not {exact}");
     }
 }
 

@@ -12,6 +12,7 @@ on_every_target!(
     sweeps_of_other_models,
     sweeps_of_many_tiles,
     sweeps_of_other_likelihoods,
+    sweeps_of_stacked_states,
     long_sweeps,
     sweeps_without_spread_or_readings,
     sweep_in_half_precision,
@@ -105,6 +106,23 @@ fn sweeps_of_other_likelihoods(target: Target) {
         let values = correlated(model.rows(), case.members + case.probes, 1.2, 0.2);
         let readings = readings.into();
         target.agrees(&model, 1e-3, |b| sweep(b, &model, case, &values, &readings));
+    }
+}
+
+fn sweeps_of_stacked_states(target: Target) {
+    for model in [models::ring(1000), models::mixed(20)] {
+        let rows = model.rows();
+        let readings = readings(&model, 0.9, 0.5, |channel, site| (site + channel) % 3 == 0);
+        target.agrees(&model, 2e-4, |b| {
+            let mut outputs = sweep(b, &model, case(20, 3, 3), &correlated(rows, 23, 1.2, 0.2), &readings)?;
+            outputs.extend(sweep(b, &model, case(20, 3, 3), &correlated(3 * rows, 23, 1.2, 0.2), &readings)?);
+            let stack = ensemble(b, 3 * rows, 23, 1.0, 0.1)?;
+            let other = ensemble(b, rows + 1, 23, 2.0, 0.1)?;
+            b.copy_rows(other, 1..rows + 1, stack, rows)?;
+            let variance = b.moments(stack, 20, &[])?.variance;
+            outputs.extend([contents(b, stack)?, ("variance", b.fetch(&variance)?)]);
+            Ok(outputs)
+        });
     }
 }
 

@@ -11,7 +11,7 @@ use crate::backend::random::{Key, Purpose};
 use crate::backend::{self, Backend, BackendKind, Buffer, Precision, Request};
 use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Truth};
-use crate::filter::{Options, Problem};
+use crate::filter::{Options, ParameterPrior, Problem};
 use crate::model::{Dynamics, Leg, Model};
 use crate::observations::{Batch, TimeAxis};
 
@@ -52,6 +52,9 @@ impl Simulation {
             state.extend(variable.rows().enumerate().map(|(site, row)| {
                 let mean = start.mean.as_ref().map_or(means[row], |mean| mean.at(site));
                 let sd = start.sd.as_ref().map_or(sds[row], |sd| sd.at(site));
+                if variable.is_field() && variable.is_bounded() {
+                    return ParameterPrior::of_cell(variable, mean, sd).draw(&mut rng);
+                }
                 variable.clamp(mean + sd * rng.sample::<f64, _>(StandardNormal))
             }));
         }

@@ -6,6 +6,7 @@ use fearless_simd::Level;
 
 use super::super::simd::Aligned;
 use super::super::tape::{Graph, Slot, Tape};
+use crate::model::increments::LAST_PLACE;
 use crate::model::program::Leaf;
 use crate::model::{Integrator, Model, Update};
 
@@ -47,6 +48,7 @@ pub struct Stages {
 
 impl Stages {
     pub fn new(level: Level, model: &Model) -> Self {
+        let model = &model.with_increments();
         let has_rates = model.variables.iter().any(|v| v.update == Update::Rate);
         let times: &[f64] =
             if model.integrator == Integrator::Rk4 && has_rates { &[0.0, 0.5, 0.5, 1.0] } else { &[0.0] };
@@ -90,18 +92,28 @@ fn compile(level: Level, model: &Model, times: &[f64], stage: usize, noisy: &[us
             }
             continue;
         }
-        let mut next = match (is_rate, stage) {
-            (true, 0) => slope * dt + start,
-            (true, _) => (slope + sum) * (dt / 6.0) + start,
+        // A map's new value, unless it is dithered. Anything else has an increment here.
+        let change = match (is_rate, stage) {
+            (true, 0) => slope * dt,
+            (true, _) => (slope + sum) * (dt / 6.0),
             (false, 0) => slope,
             (false, _) => sum,
         };
+        let mut kick = graph.constant(0.0);
         if noisy.contains(&v) {
             let draw = graph.slot(Slot::Noise(v));
-            let kick = sds[v] * dt.sqrt() * draw;
+            kick = sds[v] * dt.sqrt() * draw;
             // A column without noise draws 0, and must not suffer from an sd that is not finite.
-            next = next + if model.noise.constant(v).is_some() { kick } else { kick.if_finite(1.0 / draw) };
+            kick = if model.noise.constant(v).is_some() { kick } else { kick.if_finite(1.0 / draw) };
         }
+        let next = if model.is_dithered(v) {
+            let last_place = start - (start - start * LAST_PLACE);
+            start + (last_place * sds[model.variables.len()] + (change + kick))
+        } else if is_rate {
+            change + start + kick
+        } else {
+            change + kick
+        };
         outputs.push((Role::Next.of(v), next.clamp(graph.constant(variable.min), graph.constant(variable.max))));
     }
     graph.compile(&outputs)

@@ -29,6 +29,8 @@ pub struct Equations {
     /// What `local.wgsl` needs besides, and what the stencil's own shader does.
     pub local: String,
     pub stencil_code: String,
+    /// `Model::with_increments`, whose programs the next two split.
+    model: Model,
     dynamics: Split,
     noise: Split,
 }
@@ -42,6 +44,7 @@ fn offsets(model: &Model, tap: Tap) -> Vec<i32> {
 
 impl Equations {
     pub fn new(model: &Model) -> Self {
+        let model = &model.with_increments();
         let stages = if model.integrator == Integrator::Rk4 { 4 } else { 1 };
         let offsets = model.dynamics.taps().flat_map(|tap| offsets(model, tap));
         let (low, high) = offsets.fold((0, 0), |(low, high), offset| (offset.min(low), offset.max(high)));
@@ -66,13 +69,24 @@ impl Equations {
             Stencil::Wide => writer.staged(),
         };
         let cells = writer.constants(stages) + &writer.memory() + &writer.arithmetic() + &writer.draws();
-        Self { stencil, stages, reach: reach.times(stages), cells, local, stencil_code, dynamics, noise }
+        Self {
+            stencil,
+            stages,
+            reach: reach.times(stages),
+            cells,
+            local,
+            stencil_code,
+            model: model.clone(),
+            dynamics,
+            noise,
+        }
     }
 
     /// What the equations take from the time and the inputs. For each step, that of the noise and
     /// then that of the dynamics at its start and, for RK4, at its middle and its end. Dynamics with
     /// draws are given the step's number last.
-    pub fn given(&self, model: &Model, run: &Propagate, steps: Range<usize>) -> Vec<u32> {
+    pub fn given(&self, run: &Propagate, steps: Range<usize>) -> Vec<u32> {
+        let model = &self.model;
         let mut given = Vec::new();
         for step in steps {
             let time = run.steps.start + step as f64 * run.steps.dt;
@@ -165,12 +179,17 @@ impl Writer<'_> {
         let state = |tap: Tap| format!("e.start[{}]", tap.variable);
         let sds = self.noise.statements(noise, &Leaves { given: "given_at(step, 0u)", site: "e.site", state: &state });
         let finished = self.cell(|n, v| {
-            let next = match v.update {
-                Update::Rate => format!("e.start[{n}] + args.dt * e.sum[{n}]"),
-                Update::Map => format!("e.sum[{n}]"),
-            };
+            let start = format!("e.start[{n}]");
+            let change = if v.update == Update::Rate { format!("args.dt * e.sum[{n}]") } else { format!("e.sum[{n}]") };
             let kick = format!(" + kick(n{}, {}, step)", noise.outputs[n], self.row_among(n, "args.sites", "e.site"));
-            next + if noise.constant(n) == Some(0.0) { "" } else { &kick }
+            let kick = if noise.constant(n) == Some(0.0) { "" } else { &kick };
+            match v.update {
+                _ if self.model.is_dithered(n) => {
+                    format!("dithered({start}, {change}{kick}, n{})", noise.outputs[self.model.variables.len()])
+                }
+                Update::Rate => format!("{start} + {change}{kick}"),
+                Update::Map => format!("{change}{kick}"),
+            }
         });
         format!(
             "fn bounded(x: Cell) -> Cell {{ return {bounded}; }}\n\
