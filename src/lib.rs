@@ -43,6 +43,9 @@ pub use backend::BackendKind;
 #[doc(hidden)]
 pub use cli::command_line;
 pub use error::{Error, Result};
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub use experiment::fuzzing;
 pub use experiment::{Draft, Experiment};
 pub use filter::{
     ChannelForecast, Diagnosis, Estimate, Filter, Forecast, Health, Options, ParameterEstimate, Smoothed, Smoothing,

@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| unifilter_fuzz::experiment(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| unifilter::fuzzing::experiment(bytes));

@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| unifilter_fuzz::table(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| unifilter::fuzzing::table(bytes));

@@ -8,3 +8,9 @@ fn drawn(row: i32) -> f32 {
     let z = normal(vec2(data[args.key], data[args.key + 1u]), u32(row), particle, step_of_draws);
     return select(0.0, z, particle < args.noisy_columns);
 }
+
+// The site whose normals a helper takes when it is read beyond the ends.
+fn drawn_site(site: i32, periodic: bool) -> i32 {
+    let mirrored = modulo(site, 2 * args.sites);
+    return select(min(mirrored, 2 * args.sites - 1 - mirrored), modulo(site, args.sites), periodic);
+}

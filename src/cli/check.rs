@@ -6,7 +6,7 @@ use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Experiment, Source};
 use crate::filter::trial;
 use crate::filter::{Options, ParameterPrior, Problem, memory, sizes};
-use crate::model::{Anchor, Distribution, Integrator, Leg, Scale, Update};
+use crate::model::{Anchor, Distribution, Integrator, Leg, Scale, Series, Timetable, Update};
 use crate::observations::{Table, Tally};
 
 const EXAMPLES: &str = "\
@@ -71,6 +71,19 @@ fn overview(experiment: &Experiment, problem: &Problem, table: Option<&Table>, c
             ]);
         }
         None => lines.push(("twin", format!("{} of simulated readings; {start}", count(cycles, "cycle")))),
+    }
+    if !model.subjects.is_empty() {
+        lines.push(("subjects", format!("{}, each with a state of its own", model.subjects.len())));
+    }
+    let Timetable { events, series, .. } = &model.timetable;
+    let during = |first: f64, last: f64| format!("from {} to {}", axis.label(first), axis.label(last));
+    if let Some((first, last)) = events.first().zip(events.last()) {
+        lines.push(("events", format!("{} {}", events.len(), during(first.0, last.0))));
+    }
+    for Series { name, points, interpolated } in series {
+        let times = during(points[0].0, points[points.len() - 1].0);
+        let between = if *interpolated { "interpolated" } else { "held" };
+        lines.push(("input", format!("{name}: {} {times}, {between}", count(points.len(), "value"))));
     }
     let sizes = sizes(problem);
     let particles = if sizes.particles > 0 { format!(" and {} particles", sizes.particles) } else { String::new() };

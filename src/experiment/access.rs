@@ -18,7 +18,7 @@ impl Experiment {
 
     /// The names of the known inputs, in the order of [`Step::inputs`](crate::Step::inputs).
     pub fn input_names(&self) -> &[String] {
-        &self.problem().model.inputs
+        &self.parts.input_names
     }
 
     /// Whether the experiment's times are dates. Model time then counts `time.unit`s from `time.start`.

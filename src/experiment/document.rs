@@ -164,13 +164,14 @@ fn absolute(path: &Path) -> Value {
 fn resolve_paths(path: &[String], value: &mut Value, locate: &dyn Fn(&str) -> PathBuf) {
     let parts: Vec<&str> = path.iter().map(String::as_str).collect();
     match (&parts[..], value) {
-        (["observations", "file"] | [.., "mean" | "sd", "file"], value) => {
+        (["observations" | "events", "file"] | ["inputs", _, "file"] | [.., "mean" | "sd", "file"], value) => {
             if let Some(file) = value.as_str().filter(|file| !file.is_empty()) {
                 // A file written on Windows names its folders with backslashes.
                 let found = Some(locate(file)).filter(|found| found.exists());
                 *value = absolute(&found.unwrap_or_else(|| locate(&file.replace('\\', "/"))));
             }
         }
+        (["events"], Value::Array(events)) => events.iter_mut().for_each(|event| resolve_paths(path, event, locate)),
         (_, Value::Table(table)) if path.len() < MAX_KEY_PARTS => {
             table
                 .iter_mut()

@@ -31,6 +31,8 @@ pub const ALL: &[Example] = &[
     example!("lorenz96-sakov", "The 40-site benchmark of Sakov and Oke"),
     example!("lorenz63", "The three-variable benchmark of Sakov, Oliver and Bertino"),
     example!("seir", "Equations: an epidemic in which only some cases are reported"),
+    example!("stochastic-sir", "Equations: an epidemic of whole people, with counts of reported cases"),
+    example!("doses", "Equations: repeated doses of a drug, with unknown noise and a limit of detection"),
     example!("predator-prey", "Equations: two populations, counted with log-normal errors"),
     example!("reaction-diffusion", "Equations: two coupled fields, of which one is never read"),
     Example {

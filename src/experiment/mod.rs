@@ -4,15 +4,21 @@ mod access;
 mod channels;
 mod document;
 mod draft;
+mod events;
 pub mod examples;
 mod fault;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzzing;
+mod inputs;
 mod model;
 mod parameters;
 mod priors;
 mod replay;
 mod section;
 mod settings;
+mod side_table;
 mod source;
+mod subjects;
 #[cfg(test)]
 mod tests;
 mod twin;
@@ -24,17 +30,30 @@ use std::sync::Arc;
 use crate::error::{Error, Result};
 use crate::filter::{Options, Problem};
 use crate::model::{Dynamics, Model, rounding};
-use crate::observations::{self, TableSpec};
+use crate::observations::{self, Table, TableSpec};
 use document::Document;
 pub use draft::Draft;
 use fault::Checked;
 use section::Section;
 pub use settings::StateOutput;
 pub use source::{Arrival, Source, Truth};
+use subjects::Subjects;
 use twin::Twin;
 
-const KEYS: &[&str] =
-    &["format", "title", "model", "state", "parameters", "time", "observations", "twin", "filter", "output"];
+const KEYS: &[&str] = &[
+    "format",
+    "title",
+    "model",
+    "state",
+    "parameters",
+    "inputs",
+    "events",
+    "time",
+    "observations",
+    "twin",
+    "filter",
+    "output",
+];
 
 /// A checked experiment: a model, its priors, its channels and the filter's settings.
 ///
@@ -48,7 +67,11 @@ pub struct Experiment {
 struct Parts {
     title: String,
     problem: Problem,
+    /// Those that come with the readings, and then those with times of their own.
+    input_names: Vec<String>,
     table: Option<TableSpec>,
+    /// A table of several subjects is read with the experiment, since it says who they are.
+    subjects_table: Option<Table>,
     twin: Option<Arc<Twin>>,
     output_state: Option<StateOutput>,
     notices: Vec<String>,
@@ -147,7 +170,13 @@ impl Experiment {
         crate::filter::memory::check(self.problem(), options.backend)?;
         let mut problem = self.parts.problem.clone();
         let source = match (&self.parts.table, &self.parts.twin) {
-            (Some(spec), _) => Source::Table(observations::read(spec, &problem.model, &problem.axis)?, 0),
+            (Some(spec), _) => {
+                let Problem { model, axis, .. } = &problem;
+                let read = || observations::read(spec, model, axis);
+                let mut table = self.parts.subjects_table.clone().map_or_else(read, Ok)?;
+                table.add_notices(inputs::ending_early(model, table.time(table.len() - 1), |time| axis.label(time)));
+                Source::Table(table, 0)
+            }
             (None, Some(twin)) => Source::Twin(Box::new(twin::Simulation::start(twin.clone(), &mut problem, options)?)),
             (None, None) => {
                 return Err(Error::Input(format!(
@@ -206,13 +235,28 @@ impl Parts {
         }
         crate::filter::memory::check_rows(built.model.rows()).map_err(|why| root.fault("state", why))?;
         let (mean, sd) = priors::state(&root, &mut built, axis.origin(), &mut notices)?;
-        let twin = root.has("twin").then(|| Twin::read(&root, &mut built, code.is_some(), &axis)).transpose()?;
-        built.check_names_are_used(&root, &mut notices)?;
-        let model::Built { model, parameters, .. } = built;
-        let mut problem = Problem { model: Arc::new(model), code, mean, sd, parameters, axis, settings };
+        let subjects = Subjects::read(&root, &built, table.as_ref(), &axis)?;
+        let model = Arc::new(subjects.model(&root, &mut built, &axis, &mut notices)?);
+        let twin = root.has("twin").then(|| Twin::read(&root, &mut built, &subjects, &model, &axis)).transpose()?;
+        built.check_names_are_used(&root, &model, &mut notices)?;
+        let [mean, sd] =
+            [mean, sd].map(|rows| if subjects.names.len() > 1 { rows.repeat(subjects.names.len()) } else { rows });
+        let parameters = built.parameters;
+        let input_names =
+            model.inputs.iter().chain(model.timetable.series.iter().map(|own| &own.name)).cloned().collect();
+        let mut problem = Problem { model, code, mean, sd, parameters, axis, settings };
         problem.dither_small_steps();
         notices.extend(unused::settings(document, &problem));
-        Ok(Self { title, problem, table, twin: twin.map(Arc::new), output_state, notices })
+        Ok(Self {
+            title,
+            problem,
+            input_names,
+            table,
+            subjects_table: subjects.table(),
+            twin: twin.map(Arc::new),
+            output_state,
+            notices,
+        })
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::fault::Checked;
 use super::section::{Section, Takes};
-use super::{channels, parameters};
+use super::{channels, inputs, parameters};
 use crate::error::suggestion;
 use crate::filter::ParameterPrior;
 use crate::model::builtin::{self, Builtin};
@@ -10,7 +10,7 @@ use crate::model::language::{Change, Meaning, Scope};
 use crate::model::program::{Leaf, NodeId, Program};
 use crate::model::{Boundary, Channel, Integrator, Model, Timetable, Update, Variable};
 
-const KEYS: &[&str] = &["builtin", "equations", "constants", "inputs", "integrator", "dt"];
+const KEYS: &[&str] = &["builtin", "equations", "constants", "inputs", "integrator", "dt", "subjects"];
 const STATE_KEYS: &[&str] = &["mean", "sd", "noise", "min", "max", "size", "boundary", "reset"];
 const BOUNDARIES: &[(&str, Boundary)] =
     &[("periodic", Boundary::Periodic), ("zero", Boundary::Zero), ("reflect", Boundary::Reflect)];
@@ -22,13 +22,13 @@ pub const MAX_NAMES: usize = 1000;
 /// The step of rates whose `model.dt` is left out. That of maps and code is 1.
 const DEFAULT_DT: f64 = 0.01;
 
-/// A model, with the names that further expressions can use.
+/// The model of one subject before its events and series, with the names that further expressions can use.
 pub struct Built {
     pub model: Model,
     pub parameters: Vec<ParameterPrior>,
     pub scope: Scope,
     builtin: Option<&'static Builtin>,
-    coded: bool,
+    pub coded: bool,
 }
 
 impl Built {
@@ -62,7 +62,7 @@ impl Built {
         let parameters = declare_coefficients(root, builtin, changed, &mut scope, notices)?;
         let priors = parameters::priors(root, &parameters)?;
         scope.scales = priors.iter().map(|prior| prior.scale).collect();
-        let inputs = declare_inputs(&section, &mut scope)?;
+        let inputs = inputs::declare(root, &mut scope)?;
         let equations = equations(&section, builtin, &mut scope)?.unwrap_or_else(|| vec![None; variables.len()]);
 
         let mut noise = Vec::new();
@@ -89,6 +89,7 @@ impl Built {
         let dynamics = scope.program(equations.iter().map(|equation| equation.map(|equation| equation.1)));
         let (draws, cell_draws) = scope.draws(&dynamics);
         let mut model = Model {
+            subjects: Vec::new(),
             sites: sites.unwrap_or(1),
             dynamics,
             noise: scope.program(noise),
@@ -117,7 +118,7 @@ impl Built {
     }
 
     /// Once every expression is compiled: finds the names that have no effect.
-    pub fn check_names_are_used(&self, root: &Section, notices: &mut Vec<String>) -> Checked<()> {
+    pub fn check_names_are_used(&self, root: &Section, whole: &Model, notices: &mut Vec<String>) -> Checked<()> {
         let constants = root.section("model")?.section("constants")?;
         // A misspelt `N` would silently leave the default in force.
         if let Some((builtin, name)) = self.builtin.zip(constants.keys().find(|name| !self.scope.mentions(name))) {
@@ -135,7 +136,7 @@ impl Built {
         };
         let idle = constants.keys().filter(|name| !self.scope.mentions(name));
         notices.extend(idle.map(|name| format!("nothing uses the constant `{name}`.{}", suggestion(name, used()))));
-        let Model { dynamics, noise, jumps, channels, parameters, .. } = &self.model;
+        let Model { dynamics, noise, jumps, channels, parameters, .. } = whole;
         let programs = [dynamics, noise].into_iter().chain(jumps).chain(channels.iter().flat_map(Channel::programs));
         let read: std::collections::HashSet<Leaf> = programs.flat_map(|program| program.leaves()).collect();
         let unused = (0..).zip(parameters).filter(|&(n, _)| !self.coded && !read.contains(&Leaf::Parameter(n)));
@@ -242,7 +243,8 @@ fn declare_coefficients(
     }
     let inputs = root.section("model")?.get("inputs").and_then(|inputs| inputs.as_array());
     let is_input = |name| inputs.is_some_and(|inputs| inputs.iter().any(|input| input.as_str() == Some(name)));
-    let given = |name| constants.has(name) || parameters.has(name) || is_input(name);
+    let series = root.section("inputs")?;
+    let given = |name| constants.has(name) || parameters.has(name) || series.has(name) || is_input(name);
     for &(name, default) in builtin.iter().flat_map(|builtin| builtin.coefficients).filter(|c| !given(c.0)) {
         let Some(value) = default else {
             let known = |key: &&str| builtin.is_some_and(|builtin| builtin.coefficients.iter().any(|c| c.0 == *key));
@@ -260,18 +262,6 @@ fn declare_coefficients(
         scope.declare(name, Meaning::Constant(value)).map_err(|message| constants.fault(name, message))?;
     }
     Ok(unknown)
-}
-
-fn declare_inputs(model: &Section, scope: &mut Scope) -> Checked<Vec<String>> {
-    let Some(value) = model.get("inputs") else { return Ok(Vec::new()) };
-    let names = value.as_array().and_then(|names| names.iter().map(|name| name.as_str().map(str::to_owned)).collect());
-    let names: Vec<String> = names
-        .filter(|names: &Vec<String>| names.len() <= MAX_NAMES)
-        .ok_or_else(|| model.must_be("inputs", &format!("an array of up to {MAX_NAMES} names, as in [\"rain\"]")))?;
-    for (n, name) in (0..).zip(&names) {
-        scope.declare(name, Meaning::Input(n)).map_err(|message| model.fault("inputs", message))?;
-    }
-    Ok(names)
 }
 
 type Equations = Vec<Option<(Update, NodeId)>>;

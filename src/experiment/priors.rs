@@ -15,6 +15,7 @@ use crate::observations::read_array;
 const FORMS: &str = "a number, an array, an expression in quotes, or `{ file = \"….npy\" }`";
 
 /// A number for each value of a variable.
+#[derive(Clone)]
 pub enum Profile {
     Uniform(f64),
     Values(Vec<f64>),

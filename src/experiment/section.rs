@@ -7,6 +7,7 @@ use toml::{Table, Value};
 use super::fault::{Checked, Fault, Place};
 use crate::error::suggestion;
 use crate::model::language::{Mistake, Scope};
+use crate::observations::TimeAxis;
 
 /// Which numbers a key takes.
 #[derive(Clone, Copy)]
@@ -171,6 +172,27 @@ impl<'a> Section<'a> {
 
     pub fn text(&self, key: &str) -> Checked<Option<&'a str>> {
         self.get(key).map(|value| value.as_str().ok_or_else(|| self.must_be(key, "text in quotes"))).transpose()
+    }
+
+    /// The items of an array. Any other value is one item, and a key that is left out has none.
+    pub fn items(&self, key: &str) -> &'a [Value] {
+        self.get(key).map_or(&[], |value| value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice))
+    }
+
+    /// Names in quotes, or whole numbers that serve as names.
+    pub fn names(&self, key: &str) -> Checked<Vec<String>> {
+        let name =
+            |item: &Value| item.as_str().map(|name| name.trim().into()).or(item.as_integer().map(|n| n.to_string()));
+        let names = self.items(key).iter().map(name).collect::<Option<_>>();
+        names.ok_or_else(|| self.must_be(key, "names, as in [\"A\", \"B\"]"))
+    }
+
+    /// A length of time, as a number or as in "2 weeks".
+    pub fn span(&self, key: &str, axis: &TimeAxis) -> Checked<Option<f64>> {
+        match self.get(key).and_then(Value::as_str) {
+            Some(text) => axis.span(text).map(Some).map_err(|message| self.fault(key, message)),
+            None => self.number(key, Takes::AtLeast(0.0)),
+        }
     }
 
     /// `true` or `false`, which it is if left out.

@@ -16,11 +16,11 @@ pub mod rounding;
 mod scale;
 #[allow(dead_code)]
 pub mod special;
-#[allow(dead_code)]
+mod subjects;
 mod timetable;
 
 use std::borrow::Cow;
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 pub use channel::{Anchor, Channel};
 pub use dynamics::{Dynamics, Step};
@@ -28,7 +28,7 @@ pub use likelihood::{Distribution, Likelihood};
 use program::{Program, Tap};
 pub use reading::{Censoring, Reading};
 pub use scale::Scale;
-pub use timetable::{Leg, Timetable};
+pub use timetable::{Leg, Series, Timetable};
 
 /// The most model steps between two readings.
 pub const MAX_STEPS: f64 = 1e7;
@@ -108,10 +108,20 @@ impl Variable {
     }
 }
 
+/// Where a draw that differs between cells takes its normal: from the draw `source`, `offset` sites
+/// away. That is itself, unless a helper is read at another site than its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CellDraw {
+    pub source: u32,
+    pub offset: i32,
+}
+
 /// A checked model. All fields have one size, and a scalar's equations read no field and no `i`.
 #[derive(Clone, Debug)]
 pub struct Model {
     pub variables: Vec<Variable>,
+    /// Their names, if the model is of several: see [`Model::side_by_side`].
+    pub subjects: Vec<String>,
     /// The cells of each field; 1 when there is no field.
     pub sites: usize,
     /// The names of the unknown parameters.
@@ -128,7 +138,7 @@ pub struct Model {
     /// How many standard normals the maps draw in a step: `Leaf::Draw` counts them.
     pub draws: usize,
     /// Those that are drawn anew in each cell. The rest are the same in all.
-    pub cell_draws: BTreeSet<u32>,
+    pub cell_draws: BTreeMap<u32, CellDraw>,
     /// Each has one output for each variable, its new value. They draw nothing, and their taps have offset 0.
     pub jumps: Vec<Program>,
     pub timetable: Timetable,
@@ -203,7 +213,13 @@ impl Model {
 
     /// The row, past the state's own, whose normals draw `n` takes at `site`.
     pub fn draw_row(&self, n: u32, site: usize) -> usize {
-        self.rows() + n as usize * self.sites + if self.cell_draws.contains(&n) { site } else { 0 }
+        let Some(&CellDraw { source, offset }) = self.cell_draws.get(&n) else {
+            return self.rows() + n as usize * self.sites;
+        };
+        let boundary = if self.is_periodic() { Boundary::Periodic } else { Boundary::Reflect };
+        self.rows()
+            + source as usize * self.sites
+            + boundary.fold(site as i64 + i64::from(offset), self.sites).unwrap_or(0)
     }
 
     /// The row that `tap` reads from `site`; `None` reads as 0.

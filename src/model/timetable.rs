@@ -20,6 +20,8 @@ pub struct Timetable {
     pub start: Option<u32>,
     /// The jump that empties the accumulators after each reading time.
     pub reset: Option<u32>,
+    /// Before this time the resets are among the events instead, since each subject has its own.
+    pub resets_from: Option<f64>,
     /// Times and jumps, in order of time.
     pub events: Vec<(f64, u32)>,
     /// The known inputs that do not come with the readings.
@@ -82,8 +84,9 @@ impl Model {
     /// The forecast from one reading time to the next, in at least one leg. It is the `first` if it
     /// starts from the prior. An event at a reading's time comes after that reading.
     pub fn legs(&self, origin: f64, from: f64, to: f64, first: bool, given: &[f64]) -> Vec<Leg> {
-        let Timetable { start, reset, events, series, .. } = &self.timetable;
-        let opening = if first { *start } else { reset.filter(|_| to > from) };
+        let Timetable { start, reset, resets_from, events, series, .. } = &self.timetable;
+        let resets = to > from && resets_from.is_none_or(|since| from >= since - slack(since, self.dt));
+        let opening = if first { *start } else { reset.filter(|_| resets) };
         let mut stops = vec![(from, opening)];
         stops.extend(between(events, from, to, self.dt).iter().map(|&(time, jump)| (time.max(from), Some(jump))));
         let points = series.iter().flat_map(|series| between(&series.points, from, to, self.dt));

@@ -29,6 +29,8 @@ pub struct Collector<'a> {
     /// The numbers in `observations.missing`.
     missing: Vec<f64>,
     sentinel: Option<f64>,
+    /// See [`TableSpec::beside`].
+    beside: bool,
     time: f64,
     scratch: Vec<f64>,
 }
@@ -43,6 +45,7 @@ impl<'a> Collector<'a> {
             tallies: vec![tally; slot_names(model).count()],
             missing: spec.missing.iter().filter_map(|word| word.parse().ok()).collect(),
             sentinel: None,
+            beside: spec.beside,
             time: f64::NAN,
             scratch: Vec::new(),
         }
@@ -75,14 +78,14 @@ impl<'a> Collector<'a> {
         let origin = self.axis.origin();
         if !time.is_finite() {
             return Err(format!("the time is {time}, and must be finite"));
-        } else if time < origin && !same_time(time, origin, origin) {
+        } else if time < origin && !same_time(time, origin, origin) && !self.beside {
             let time = self.axis.label(time);
             let start = self.axis.label(origin);
             return Err(format!(
                 "the time {time} is before `time.start`, {start}, when the prior holds; start earlier, or remove the row"
             ));
         }
-        self.time = time.max(origin);
+        self.time = if same_time(time, origin, origin) { time.max(origin) } else { time };
         self.table.entries.end_run();
         let position = self.table.entries.position().try_into().map_err(|_| TOO_MANY)?;
         self.table.runs.push(Run { time: self.time, position });
@@ -165,10 +168,12 @@ impl<'a> Collector<'a> {
         }
         self.table.entries.end_run();
         self.sort();
-        self.check_times()?;
-        self.check_repeats()?;
+        if !self.beside {
+            self.check_times()?;
+            self.check_repeats()?;
+        }
         for (name, tally) in slot_names(self.model).zip(&self.tallies) {
-            if tally.count == 0 {
+            if tally.count == 0 && !self.beside {
                 self.table.notices.push(format!("`{name}` has no readings"));
             }
         }

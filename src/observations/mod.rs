@@ -16,6 +16,7 @@ mod packed;
 mod sheet;
 mod source;
 mod spec;
+mod subjects;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -28,6 +29,7 @@ pub use batch::Batch;
 pub use builder::BatchBuilder;
 use source::{Format, Source};
 pub use spec::TableSpec;
+pub use subjects::{MAX_SUBJECTS, read_each};
 pub use table::{Table, Tally};
 pub use time::TimeAxis;
 

@@ -29,12 +29,28 @@ pub struct TableSpec {
     pub missing: Vec<String>,
     /// Columns, and channels of a long table, to pass over without a word.
     pub ignore: Vec<String>,
+    /// The column that says whose each row is. Only one subject's rows are read: those of `only`, or else of the first.
+    pub subject: Option<String>,
+    pub only: Option<String>,
+    /// Whether it holds events or inputs, beside the readings. It may then start early, and have any other columns.
+    pub beside: bool,
 }
 
 impl TableSpec {
     /// The keys that [`set`](Self::set) takes.
-    pub const KEYS: &[&str] =
-        &["file", "time", "clock", "delimiter", "decimal", "date_order", "encoding", "sheet", "missing", "ignore"];
+    pub const KEYS: &[&str] = &[
+        "file",
+        "time",
+        "clock",
+        "delimiter",
+        "decimal",
+        "date_order",
+        "encoding",
+        "sheet",
+        "missing",
+        "ignore",
+        "subject",
+    ];
 
     pub(super) fn time_column(&self) -> &str {
         self.time.as_deref().unwrap_or("time")
@@ -47,6 +63,7 @@ impl TableSpec {
         match key {
             "file" => self.file = text("a path in quotes")?.into(),
             "time" => self.time = Some(text("a column's name in quotes")?.into()),
+            "subject" => self.subject = Some(text("a column's name in quotes")?.into()),
             "clock" => self.clock = Some(text("a column's name in quotes")?.into()),
             "sheet" => self.sheet = Some(word(value).ok_or_else(|| takes("a sheet's name in quotes"))?),
             "delimiter" => {

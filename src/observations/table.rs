@@ -41,6 +41,8 @@ pub struct Table {
     /// In the model's order.
     pub channels: Vec<Tally>,
     pub inputs: Vec<Tally>,
+    /// The names in the subjects' column, if the first subject was read.
+    pub(super) subjects: Vec<String>,
 }
 
 impl Table {
@@ -67,6 +69,10 @@ impl Table {
     /// What the user should know about how the file was read.
     pub fn notices(&self) -> &[String] {
         &self.notices
+    }
+
+    pub fn add_notices(&mut self, notices: impl IntoIterator<Item = String>) {
+        self.notices.extend(notices);
     }
 
     /// The memory that the table takes.

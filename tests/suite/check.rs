@@ -29,7 +29,7 @@ fn shows_how_the_model_and_the_table_were_understood() {
         "3 times from 2024-03-02 to 2024-03-13, 1 to 10 apart",
         "memory about",
         "x rate 10 1 0.1 - -",
-        "k 1 0.1 0 0 -",
+        "k normal, mean 1, sd 0.1 0 0 -",
         "level x column `Level` 2 1 0.25 3.5",
     ] {
         assert!(shown.contains(words), "no `{words}` in: {}", outcome.stdout);

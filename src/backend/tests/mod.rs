@@ -34,6 +34,7 @@ mod dense;
 #[cfg(feature = "gpu")]
 mod device;
 mod diffusion;
+mod draws;
 pub mod models;
 mod propagate;
 mod random;

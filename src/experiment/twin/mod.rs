@@ -12,6 +12,7 @@ use super::model::{Built, MAX_ROWS};
 use super::parameters;
 use super::priors::Profile;
 use super::section::{Section, Takes};
+use super::subjects::Subjects;
 use crate::model::program::Program;
 use crate::model::{Anchor, MAX_STEPS, Model};
 use crate::observations::TimeAxis;
@@ -53,6 +54,7 @@ pub struct Twin {
 }
 
 /// The normal from which a variable's truth is drawn. What is `None` is as in its prior.
+#[derive(Clone)]
 struct Start {
     mean: Option<Profile>,
     sd: Option<Profile>,
@@ -81,12 +83,30 @@ struct Event {
 }
 
 impl Twin {
-    pub fn read(root: &Section, built: &mut Built, coded: bool, axis: &TimeAxis) -> Checked<Self> {
+    pub fn read(
+        root: &Section,
+        built: &mut Built,
+        subjects: &Subjects,
+        whole: &Arc<Model>,
+        axis: &TimeAxis,
+    ) -> Checked<Self> {
         let twin = root.section_of("twin", KEYS)?;
         let cycles = twin
             .count("cycles", 1..=MAX_CYCLES)?
             .ok_or_else(|| twin.must_be("cycles", "the number of times to read"))?;
-        let (model, parameters) = true_model(root, &twin, built, coded)?;
+        let (parameters, changed) = true_values(root, &twin, &built.model)?;
+        let true_model = if changed.is_empty() {
+            whole.clone()
+        } else {
+            let mut own = Built::read(root, built.coded, &changed, &mut Vec::new())?;
+            Arc::new(subjects.model(root, &mut own, axis, &mut Vec::new())?)
+        };
+        if twin.has("guess") && !subjects.names.is_empty() {
+            return twin.refuse("guess", "subjects share one prior, so they take no guess; remove it");
+        }
+        let copies = subjects.names.len().max(1);
+        let starts = starts(root, &twin, built, axis.origin())?;
+        let model = &built.model;
         let interval = span(&twin, "interval", axis, model.dt)?.filter(|&interval| interval > 0.0);
         let interval = interval.ok_or_else(|| twin.must_be("interval", "the time between readings, above 0"))?;
         if interval < 1e-12 * axis.origin().abs() || !(axis.origin() + cycles as f64 * interval).is_finite() {
@@ -104,12 +124,12 @@ impl Twin {
             program.ok_or_else(|| inputs.must_be(name, "a number, or an expression in `t`"))
         };
         Ok(Self {
-            inputs: model.inputs.iter().map(input).collect::<Checked<_>>()?,
-            starts: starts(root, &twin, built, axis.origin())?,
-            sites: sites(&twin, &model)?,
-            limits: limits(&twin, &model)?,
-            events: events(&twin, &model)?,
-            model,
+            inputs: repeated(model.inputs.iter().map(input).collect::<Checked<_>>()?, copies),
+            starts: repeated(starts, copies),
+            sites: repeated(sites(&twin, model)?, copies),
+            limits: repeated(limits(&twin, model)?, copies),
+            events: events(&twin, model)?,
+            model: true_model,
             cycles,
             interval,
             parameters,
@@ -118,43 +138,41 @@ impl Twin {
     }
 }
 
+/// One subject's list for them all.
+fn repeated<T: Clone>(list: Vec<T>, subjects: usize) -> Vec<T> {
+    std::iter::repeat_n(list, subjects).flatten().collect()
+}
+
 fn names(names: &[String]) -> Vec<&str> {
     names.iter().map(String::as_str).collect()
 }
 
-/// A length of time, as a number or as in "2 weeks".
+/// A length of time that takes no more steps of `dt` than a forecast may.
 fn span(twin: &Section, key: &str, axis: &TimeAxis, dt: f64) -> Checked<Option<f64>> {
-    let span = match twin.get(key).and_then(toml::Value::as_str) {
-        Some(text) => Some(axis.span(text).map_err(|message| twin.fault(key, message))?),
-        None => twin.number(key, Takes::AtLeast(0.0))?,
-    };
-    match span {
+    match twin.span(key, axis)? {
         Some(span) if span / dt > MAX_STEPS => Err(twin.must_be(key, &format!("at most {MAX_STEPS} steps of {dt}"))),
-        _ => Ok(span),
+        span => Ok(span),
     }
 }
 
-/// The truth's model, and the true values of its unknown parameters.
-fn true_model(root: &Section, twin: &Section, built: &Built, coded: bool) -> Checked<(Arc<Model>, Vec<f64>)> {
+type Constants<'a> = Vec<(&'a str, f64)>;
+
+/// The true values of the unknown parameters, and the constants that differ in the truth.
+fn true_values<'a>(root: &Section<'a>, twin: &Section, model: &Model) -> Checked<(Vec<f64>, Constants<'a>)> {
     let constants = root.section("model")?.section("constants")?;
-    let known: Vec<&str> = names(&built.model.parameters).into_iter().chain(constants.keys()).collect();
+    let known: Vec<&str> = names(&model.parameters).into_iter().chain(constants.keys()).collect();
     let truths = twin.section_of("parameters", &known)?;
     let value = |(name, &scale): (&String, _)| {
         parameters::value(&truths, name, scale)?.ok_or_else(|| truths.must_be(name, parameters::range(scale)))
     };
-    let values = built.model.parameters.iter().zip(&built.model.scales).map(value).collect::<Checked<_>>()?;
+    let values = model.parameters.iter().zip(&model.scales).map(value).collect::<Checked<_>>()?;
     let mut changed = Vec::new();
     for name in constants.keys() {
         let given = constants.number(name, Takes::Finite)?;
         let value = truths.number(name, Takes::Finite)?.filter(|&value| Some(value) != given);
         changed.extend(value.map(|value| (name, value)));
     }
-    let model = if changed.is_empty() {
-        built.model.clone()
-    } else {
-        Built::read(root, coded, &changed, &mut Vec::new())?.model
-    };
-    Ok((Arc::new(model), values))
+    Ok((values, changed))
 }
 
 fn starts(root: &Section, twin: &Section, built: &mut Built, time: f64) -> Checked<Vec<Start>> {

@@ -136,6 +136,33 @@ impl Scope {
         Ok((value.node, [Use::Parameter, Use::Input].iter().any(|kind| value.uses.contains_key(kind))))
     }
 
+    /// What an event adds or sets. With `columns`, each name that is not declared is listed there, and is
+    /// an input whose position counts from the number given.
+    pub fn event(&mut self, text: &str, field: bool, columns: Option<(u32, &mut Vec<String>)>) -> Parsed<NodeId> {
+        let expression = syntax::expression(text)?;
+        let mut borrowed = Vec::new();
+        if let Some((first, columns)) = columns {
+            for (term, _) in &expression {
+                let &Term::Name { name, index: None } = term else { continue };
+                let given = ["t", "dt", "pi", "π"].contains(&name) || (name == "i" && self.sites > 0);
+                if given || self.names.contains_key(name) {
+                    continue;
+                }
+                let position = columns.iter().position(|column| column == name).unwrap_or(columns.len());
+                columns.extend((position == columns.len()).then(|| name.to_owned()));
+                self.names.insert(name.into(), Meaning::Input(first + position as u32));
+                borrowed.push(name);
+            }
+        }
+        let value = self.lower(&expression, Place::Plain);
+        borrowed.into_iter().for_each(|name| _ = self.names.remove(name));
+        let value = value?;
+        self.check_local(&value, field)?;
+        value.forbid(&[Use::Draw], NO_DRAWS)?;
+        value.forbid(&[Use::Neighbour], "an event can read a field only at its own site, `[i]`")?;
+        Ok(value.node)
+    }
+
     /// A jump's program. Each variable that it names goes from x to shift + factor·x, and the rest stay.
     pub fn jump(&mut self, changes: &[Change]) -> Program {
         let graph = &mut self.graph;

@@ -97,6 +97,7 @@ impl Scope {
             ("if" | "ifelse", &[test, a, b]) => Ok(self.graph.ternary(Ternary::If, test, a, b)),
             ("normal", [] | [_, _]) | ("poisson", [_]) | ("binomial" | "gamma", [_, _]) => {
                 value.note(Use::Draw, span);
+                value.draws.push(self.draws);
                 self.draw(name, arguments, span)
             }
             _ => self.misused(name, span),

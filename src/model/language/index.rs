@@ -3,6 +3,7 @@
 use super::graph::Graph;
 use super::scope::{Scope, Use, Value};
 use super::{MAX_REACH, Parsed, Span, refuse};
+use crate::model::CellDraw;
 use crate::model::program::{Binary, Leaf, NodeId, Tap, Unary};
 
 /// Where a field or a helper is read.
@@ -32,10 +33,6 @@ impl Scope {
             source.uses.keys().for_each(|&kind| value.note(kind, span));
             return Ok(source.node);
         }
-        if source.uses.contains_key(&Use::Draw) && self.draws_in_cells(source.node) {
-            let advice = "keep the draw in a field of its own, and read that a step later";
-            return refuse(span, format!("a helper that draws in each cell can be read only at `[i]`; {advice}"));
-        }
         let kinds = source.uses.keys().filter(|kind| !matches!(kind, Use::Site | Use::Neighbour));
         kinds.for_each(|&kind| value.note(kind, span));
         let node = self.shift(source.node, index);
@@ -57,18 +54,23 @@ impl Scope {
         Ok(node)
     }
 
-    fn draws_in_cells(&mut self, root: NodeId) -> bool {
-        self.graph.program(&[root]).leaves().any(|leaf| matches!(leaf, Leaf::Draw(n) if self.cell_draws.contains(&n)))
-    }
-
     /// `root` with the index in place of `i`.
     pub(super) fn shift(&mut self, root: NodeId, index: Index) -> NodeId {
         let (Index::Offset(by) | Index::Cell(by)) = index;
         let fields = &self.fields;
         let ring = self.periodic.then_some(self.sites as f64);
+        let draws = &mut self.draws;
+        let cell_draws = &mut self.cell_draws;
         self.graph.substitute(root, |graph, leaf| match (leaf, index) {
             (Leaf::State(tap), _) if fields[tap.variable as usize] => {
                 graph.leaf(Leaf::State(Tap { offset: tap.offset + by, ..tap }))
+            }
+            (Leaf::Draw(n), _) if cell_draws.contains_key(&n) => {
+                let moved = CellDraw { offset: cell_draws[&n].offset + by, ..cell_draws[&n] };
+                let number = cell_draws.iter().find(|known| *known.1 == moved).map_or(*draws, |known| *known.0);
+                cell_draws.insert(number, moved);
+                *draws = (*draws).max(number + 1);
+                graph.leaf(Leaf::Draw(number))
             }
             (Leaf::Site, Index::Cell(_)) => graph.constant(by.into()),
             (Leaf::Site, Index::Offset(_)) => shifted_site(graph, by.into(), ring),

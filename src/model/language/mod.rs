@@ -19,7 +19,6 @@ pub mod time;
 mod tokens;
 
 pub use compile::Change;
-#[allow(unused_imports)]
 pub use graph::Graph;
 pub use reading::{Operator, Part};
 pub use scope::{Meaning, Scope};
@@ -31,6 +30,8 @@ pub const MAX_TEXT: usize = 1 << 20;
 pub const MAX_DEPTH: usize = 100;
 /// The most distinct operations in a model, with its helpers written out.
 pub const MAX_NODES: usize = 100_000;
+/// The most random draws in a step of one cell.
+pub const MAX_DRAWS: u32 = 1000;
 /// How many sites an expression may read on either side of its own.
 pub const MAX_REACH: i32 = 32;
 

@@ -1,14 +1,14 @@
 //! Gives names their meaning, and turns parsed expressions into nodes.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, HashSet};
 
 use super::graph::Graph;
 use super::index::Index;
 use super::syntax::{Expression, Place, Term};
-use super::{MAX_NODES, Parsed, Span, functions, is_name, refuse};
+use super::{MAX_DRAWS, MAX_NODES, Parsed, Span, functions, is_name, refuse};
 use crate::error::suggestion;
-use crate::model::Scale;
 use crate::model::program::{Binary, Leaf, NodeId, Program, Tap, Unary};
+use crate::model::{CellDraw, Scale};
 
 /// What a declared name stands for. The numbers are positions in the model's lists.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -56,6 +56,8 @@ pub(super) enum Use {
 pub(super) struct Value {
     pub node: NodeId,
     pub uses: BTreeMap<Use, Span>,
+    /// The draws that its own text calls for.
+    pub draws: Vec<u32>,
 }
 
 impl Value {
@@ -83,7 +85,7 @@ pub struct Scope {
     pub scales: Vec<Scale>,
     /// How many standard normals the expressions so far take, and which of them anew in each cell.
     pub(super) draws: u32,
-    pub(super) cell_draws: BTreeSet<u32>,
+    pub(super) cell_draws: BTreeMap<u32, CellDraw>,
     /// `model.dt`, if it is given.
     dt: Option<f64>,
     mentioned: HashSet<String>,
@@ -120,13 +122,12 @@ impl Scope {
     }
 
     /// [`Model::draws`](crate::model::Model::draws) and `cell_draws`, for these dynamics.
-    pub fn draws(&self, dynamics: &Program) -> (usize, BTreeSet<u32>) {
+    pub fn draws(&self, dynamics: &Program) -> (usize, BTreeMap<u32, CellDraw>) {
         let any = dynamics.leaves().any(|leaf| matches!(leaf, Leaf::Draw(_)));
         if any { (self.draws as usize, self.cell_draws.clone()) } else { Default::default() }
     }
 
     pub(super) fn lower(&mut self, expression: &Expression, place: Place) -> Parsed<Value> {
-        let earlier_draws = self.draws;
         let mut value = Value::default();
         let mut nodes = Vec::<NodeId>::new();
         // Each term as a·i + b, where it is of that form.
@@ -162,13 +163,19 @@ impl Scope {
             value.note(Use::Site, &span);
         }
         if value.uses.contains_key(&Use::Site) {
-            self.cell_draws.extend(earlier_draws..self.draws);
+            self.cell_draws.extend(value.draws.iter().map(|&source| (source, CellDraw { source, offset: 0 })));
             value.forbid(&[Use::Cell], "one expression cannot read both a fixed cell and `i`; use one or the other")?;
         }
         Ok(value)
     }
 
     pub(super) fn check_size(&self, span: &Span) -> Parsed<()> {
+        if self.draws > MAX_DRAWS {
+            return refuse(
+                span,
+                format!("the model has over {MAX_DRAWS} random draws once its helpers are written out"),
+            );
+        }
         if self.graph.is_too_large() {
             return refuse(span, format!("the model has over {MAX_NODES} operations once its helpers are written out"));
         }
@@ -193,7 +200,8 @@ impl Scope {
                 };
                 let index = self.index(line, at)?;
                 let node = self.graph.leaf(Leaf::State(Tap { variable, offset: 0 }));
-                let here = Value { node, uses: [(Use::State, span.clone()), (Use::Site, span.clone())].into() };
+                let uses = [(Use::State, span.clone()), (Use::Site, span.clone())].into();
+                let here = Value { node, uses, draws: Vec::new() };
                 return self.read(&here, index, span, value);
             }
             (Some(Meaning::Helper(n)), _) => {

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use super::rows::{Row, TYPED};
+use super::subjects::suspects;
 use crate::model::Model;
 use crate::observations::TableSpec;
 use crate::observations::collector::{is_indexed, slot_names};
@@ -29,6 +30,9 @@ pub struct Layout {
     pub names: Vec<String>,
     pub time: usize,
     pub clock: Option<usize>,
+    pub subject: Option<usize>,
+    /// Unused columns that may name a subject, and whether each surely does.
+    pub suspects: Vec<(usize, bool)>,
     pub long: Option<Long>,
     pub columns: Vec<Column>,
     /// The columns, other than the time, that hold numbers.
@@ -95,6 +99,7 @@ impl<'a> Wanted<'a> {
             Some(name) => Some(picker.take(&own, 1)?.ok_or_else(|| picker.lacks(name, "`observations.clock`"))?),
             None => None,
         };
+        let subject = picker.take(&picker.matches(&Names::new(self.spec.subject.as_deref())), 0)?;
         let fixed = picker.matches(&Names::new(LONG));
         let mut long = None;
         if let (Some(channel), Some(value)) = (picker.best(&fixed, 0)?, picker.best(&fixed, 1)?) {
@@ -145,11 +150,15 @@ impl<'a> Wanted<'a> {
         numeric.extend(long.iter().flat_map(|long| [Some(long.value), long.index, long.sd]).flatten());
         let mut unused = picker.unused();
         unused.retain(|name| self.ignored.find(name).is_none());
+        let spare = |&(at, name): &(usize, &str)| !picker.used[at] && self.ignored.find(name).is_none();
+        let mut suspects = suspects(names.iter().map(String::as_str).enumerate().filter(spare));
+        // A field's table has its own uses for a column such as `site`.
+        suspects.retain(|&(_, certain)| certain || !self.model.has_fields());
         let mut notices = picker.notices;
-        if !unused.is_empty() {
+        if !unused.is_empty() && !self.spec.beside {
             notices.push(format!("ignored the column{} {}", if unused.len() > 1 { "s" } else { "" }, listed(&unused)));
         }
-        Ok(Layout { names, time, clock, long, columns, numeric, notices })
+        Ok(Layout { names, time, clock, subject, suspects, long, columns, numeric, notices })
     }
 }
 

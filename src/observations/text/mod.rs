@@ -6,6 +6,7 @@ mod layout;
 mod number;
 mod reader;
 mod rows;
+mod subjects;
 
 use encoding_rs::Encoding;
 use header::Header;

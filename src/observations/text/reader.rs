@@ -8,6 +8,7 @@ use super::cells::{Cells, shown};
 use super::header::{DELIMITERS, Header};
 use super::layout::{Layout, Long, Wanted};
 use super::rows::{Row, TYPED};
+use super::subjects::Subjects;
 use super::{Text, number};
 use crate::model::{Censoring, Model};
 use crate::observations::collector::{Collector, is_indexed, slot_names};
@@ -39,6 +40,7 @@ pub struct Reader<'a> {
     header: &'a Header,
     cells: Cells<'a>,
     collector: Collector<'a>,
+    subjects: Subjects<'a>,
     /// Neighbouring rows often share these cells, which are then not read again.
     last_time: (String, f64),
     last_channel: (String, Option<usize>),
@@ -64,6 +66,7 @@ impl<'a> Reader<'a> {
             header,
             cells: Cells::new(text, header, spec, axis),
             collector: Collector::new(spec, model, axis),
+            subjects: Subjects::new(spec, &header.layout),
             last_time: (String::new(), f64::NAN),
             last_channel: (String::new(), None),
             channels: HashMap::new(),
@@ -111,6 +114,9 @@ impl<'a> Reader<'a> {
             self.check_width(row)?;
         }
         let Some(time) = self.at(row, layout.time, time)? else { return Ok(()) };
+        if !self.subjects.wants(row, time)? {
+            return Ok(());
+        }
         let begun = self.collector.row(time);
         self.at(row, layout.time, begun)?;
         for column in &layout.columns {
@@ -266,6 +272,6 @@ impl<'a> Reader<'a> {
             collector.notice(format!("{line} {first}{more} {what}"));
         }
         self.cells.describe(&mut collector);
-        collector.finish()
+        Ok(Table { subjects: self.subjects.names, ..collector.finish()? })
     }
 }

@@ -1,6 +1,7 @@
 //! One thread's tile: flat arrays in which a neighbouring site is a constant offset, so that every
 //! lane is in use for any number of columns.
 
+use std::iter::repeat_n;
 use std::ops::Range;
 
 use fearless_simd::Level;
@@ -243,17 +244,26 @@ impl<'a> Tile<'a> {
         let Plan { level, model, stages, run, .. } = *self.plan;
         let draws = (step / 4, self.plan.steps.end - step / 4 * 4);
         for (n, &source) in stages.noisy.iter().enumerate() {
-            let (first_row, in_each_cell) = match source.checked_sub(model.variables.len()) {
-                None => (model.variables[source].first_row, model.variables[source].is_field()),
-                Some(draw) => (model.draw_row(draw as u32, 0), model.cell_draws.contains(&(draw as u32))),
+            let lanes = range.start..padded(range.end);
+            let drawn_rows: Vec<u32>;
+            let (first_row, rows) = match source.checked_sub(model.variables.len()) {
+                None if model.variables[source].is_field() => {
+                    (model.variables[source].first_row, &self.cell_sites[lanes])
+                }
+                None => (model.variables[source].first_row, &self.zeros[lanes]),
+                Some(draw) => match model.cell_draws.get(&(draw as u32)).map(|cell| cell.offset) {
+                    None => (model.draw_row(draw as u32, 0), &self.zeros[lanes]),
+                    Some(0) => (model.draw_row(draw as u32, 0), &self.cell_sites[lanes]),
+                    Some(_) => {
+                        let of_site =
+                            |same: &[u32]| repeat_n(model.draw_row(draw as u32, same[0] as usize) as u32, same.len());
+                        drawn_rows = self.cell_sites[lanes].chunk_by(|a, b| a == b).flat_map(of_site).collect();
+                        (0, &drawn_rows[..])
+                    }
+                },
             };
-            let rows = if in_each_cell { &self.cell_sites } else { &self.zeros };
-            let cells = Cells {
-                first_row,
-                rows: &rows[range.start..padded(range.end)],
-                columns: &self.cell_columns[range.start..],
-                noisy_columns: run.noisy_columns,
-            };
+            let cells =
+                Cells { first_row, rows, columns: &self.cell_columns[range.start..], noisy_columns: run.noisy_columns };
             normals(
                 level,
                 run.key,

@@ -205,9 +205,14 @@ impl Writer<'_> {
         let fields = model.variables.iter().filter(|v| v.is_field()).count();
         let scalars = model.variables.len() - fields;
         let normal = |n: usize| {
-            let site = if model.cell_draws.contains(&(n as u32)) { "site" } else { "0" };
+            let (source, site) = match model.cell_draws.get(&(n as u32)) {
+                None => (n, "0".into()),
+                Some(cell) => {
+                    (cell.source as usize, format!("drawn_site(site + {}, {})", cell.offset, model.is_periodic()))
+                }
+            };
             let row = if fields > 0 {
-                format!("{scalars} + {} * args.sites + {site}", fields + n)
+                format!("{scalars} + {} * args.sites + {site}", fields + source)
             } else {
                 (scalars + n).to_string()
             };

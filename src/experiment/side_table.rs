@@ -1,0 +1,117 @@
+//! Reads the columns of a table of events or of inputs, which may be in any format that readings may.
+
+use super::fault::Checked;
+use super::section::Section;
+use crate::model::program::{Node, Program};
+use crate::model::{Anchor, Censoring, Channel, Likelihood, Model};
+use crate::observations::{self, Table, TableSpec, TimeAxis};
+
+/// What the readers of events and inputs share.
+pub struct Context<'a> {
+    pub root: &'a Section<'a>,
+    pub axis: &'a TimeAxis,
+    pub subjects: &'a [String],
+    pub notices: &'a mut Vec<String>,
+}
+
+/// Times in order, each with a value of every column.
+pub type Rows = Vec<(f64, Vec<f64>)>;
+
+impl Context<'_> {
+    /// The rows of each subject, or just one list without subjects. A table with no subjects' column is everyone's.
+    /// A row that is blank in all of `columns` is left out.
+    pub fn rows(&mut self, section: &Section, columns: &[String], one: &Model) -> Checked<Vec<Rows>> {
+        let spec = self.spec(section)?;
+        let file = spec.file.display();
+        // The readers' advice names the keys of `[observations]`, and these are the section's own.
+        let own_keys = |text: &str| text.replace("`observations.", &format!("`{}", section.dotted("")));
+        let channels = columns.iter().map(|name| column(name)).collect();
+        let reader = Model { channels, inputs: Vec::new(), ..one.clone() };
+        let tables = observations::read_each(&spec, &reader, self.axis)
+            .map_err(|error| section.fault("file", own_keys(&error.to_string()).replace("the channel;", "it;")))?;
+        let mut each = vec![Rows::new(); self.subjects.len().max(1)];
+        for (name, table) in &tables {
+            let rows = self.complete(table, columns).map_err(|why| section.fault("file", format!("{file}: {why}")))?;
+            match name.as_ref().map(|name| (name, self.subjects.iter().position(|subject| subject == name))) {
+                None if section.has("subject") => {
+                    return Err(section.must_be("subject", &format!("a column of {file}")));
+                }
+                None => each.fill(rows),
+                Some((_, Some(subject))) => each[subject] = rows,
+                Some((name, None)) => {
+                    return section
+                        .refuse("file", format!("{file} has the subject `{name}`, and the experiment does not"));
+                }
+            }
+        }
+        self.notices.extend(tables[0].1.notices().iter().map(|notice| own_keys(notice)));
+        Ok(each)
+    }
+
+    /// The columns of the time and the subject are named as in the readings' table, unless the section names them.
+    fn spec(&self, section: &Section) -> Checked<TableSpec> {
+        let readings = self.root.section("observations")?;
+        let subject = (!self.subjects.is_empty()).then(|| "subject".into());
+        let mut spec = TableSpec { beside: true, subject, ..TableSpec::default() };
+        for &key in TableSpec::KEYS {
+            let inherited = readings.get(key).filter(|_| readings.has("file") && ["time", "subject"].contains(&key));
+            if let Some(value) = section.get(key).or(inherited) {
+                let refused = |why: String| section.fault(key, why.replacen("observations.", &section.dotted(""), 1));
+                spec.set(key, value).map_err(refused)?;
+            }
+        }
+        Ok(spec)
+    }
+
+    fn complete(&self, table: &Table, columns: &[String]) -> Result<Rows, String> {
+        let mut rows = Rows::new();
+        for batch in (0..table.len()).map(|n| table.batch(n)) {
+            let time = || self.axis.label(batch.time);
+            let mut values = vec![Vec::new(); columns.len()];
+            for reading in &batch.readings {
+                if reading.censoring != Censoring::None {
+                    return Err(format!(
+                        "`{}` at time {} is only a limit; give its value",
+                        columns[reading.channel as usize],
+                        time()
+                    ));
+                }
+                values[reading.channel as usize].push(reading.value);
+            }
+            let count = values.iter().map(Vec::len).max().unwrap_or(1);
+            if let Some(short) = values.iter().position(|own| own.len() < count) {
+                return Err(format!(
+                    "`{}` is blank at time {}, and other columns are not; fill it in",
+                    columns[short],
+                    time()
+                ));
+            }
+            rows.extend((0..count).map(|n| (batch.time, values.iter().map(|own| own[n]).collect())));
+        }
+        Ok(rows)
+    }
+
+    /// A time or an array of times: numbers, or dates with or without quotes.
+    pub fn times(&self, section: &Section, key: &str) -> Checked<Vec<f64>> {
+        let time = |value: &toml::Value| {
+            let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+            self.axis.time(&text).map_err(|why| section.fault(key, format!("in `{}`: {why}", section.dotted(key))))
+        };
+        section.items(key).iter().map(time).collect()
+    }
+}
+
+/// A channel that only stands for a column of numbers.
+fn column(name: &str) -> Channel {
+    let one = Program { nodes: vec![Node::Constant(1.0)], outputs: vec![0] };
+    Channel {
+        name: name.into(),
+        anchor: Anchor::Nowhere,
+        taps: Vec::new(),
+        operator: one.clone(),
+        gradient: one.clone(),
+        sd: Some(one),
+        likelihood: Likelihood::default(),
+        log_transform: false,
+    }
+}

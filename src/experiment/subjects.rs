@@ -1,0 +1,141 @@
+//! Finds an experiment's subjects, and makes one model of them all.
+
+use super::fault::Checked;
+use super::model::{Built, MAX_NAMES};
+use super::section::Section;
+use super::side_table::Context;
+use super::{events, inputs};
+use crate::model::Model;
+use crate::observations::{self, MAX_SUBJECTS, Table, TableSpec, TimeAxis};
+
+/// The most events, times the state's variables.
+const MAX_JUMP_VALUES: usize = 10_000_000;
+
+/// Without subjects, both lists are empty.
+#[derive(Default)]
+pub struct Subjects {
+    pub names: Vec<String>,
+    /// Each one's readings, if they come from a table.
+    tables: Vec<Table>,
+}
+
+impl Subjects {
+    /// Those in `model.subjects`, or else those in the table's column `observations.subject`.
+    pub fn read(root: &Section, built: &Built, table: Option<&TableSpec>, axis: &TimeAxis) -> Checked<Self> {
+        let model = root.section("model")?;
+        let readings = root.section("observations")?;
+        let listed = listed(&model)?;
+        let (section, key) = if listed.is_empty() { (&readings, "subject") } else { (&model, "subjects") };
+        if !section.has(key) {
+            return Ok(Self::default());
+        }
+        if built.model.has_fields() || built.coded {
+            return section.refuse(key, "subjects need a model that is written as equations and has no fields");
+        }
+        let subjects = match table {
+            Some(spec) => Self::in_table(&readings, spec, listed, &built.model, axis)?,
+            None if listed.is_empty() && root.has("twin") => {
+                return Err(model.must_be("subjects", "their names, or how many the twin has"));
+            }
+            None => Self { names: listed, tables: Vec::new() },
+        };
+        let Model { variables, channels, inputs, .. } = &built.model;
+        let count = subjects.names.len();
+        let most = MAX_NAMES / variables.len().max(channels.len()).max(inputs.len());
+        if count > most {
+            let limit = format!("{MAX_NAMES} variables, channels or inputs in all");
+            return section
+                .refuse(key, format!("{count} subjects pass the limit of {limit}; this model can have {most}"));
+        }
+        Ok(subjects)
+    }
+
+    fn in_table(
+        section: &Section,
+        spec: &TableSpec,
+        listed: Vec<String>,
+        one: &Model,
+        axis: &TimeAxis,
+    ) -> Checked<Self> {
+        let column = spec.subject.as_deref().unwrap_or("subject");
+        let spec = TableSpec { subject: Some(column.into()), ..spec.clone() };
+        let file = spec.file.display();
+        let each =
+            observations::read_each(&spec, one, axis).map_err(|error| section.fault("file", error.to_string()))?;
+        let lacking = || {
+            section.fault(
+                "subject",
+                format!("{file} has no column `{column}`; `observations.subject` names that of the subjects"),
+            )
+        };
+        let each = each.into_iter().map(|(name, table)| Some((name?, table))).collect::<Option<Vec<_>>>();
+        let mut each = each.ok_or_else(lacking)?;
+        if !listed.is_empty() {
+            if let Some((name, _)) = each.iter().find(|(name, _)| !listed.contains(name)) {
+                return section.refuse("file", format!("{file} has the subject `{name}`; add it to `model.subjects`"));
+            }
+            if let Some(name) = listed.iter().find(|&name| each.iter().all(|own| own.0 != *name)) {
+                return section
+                    .refuse("file", format!("{file} has no row of `{name}`; remove it from `model.subjects`"));
+            }
+            each.sort_by_key(|(name, _)| listed.iter().position(|other| other == name));
+        }
+        let (names, tables) = each.into_iter().unzip();
+        Ok(Self { names, tables })
+    }
+
+    /// The readings of them all, if they come from a table.
+    pub fn table(&self) -> Option<Table> {
+        (!self.tables.is_empty()).then(|| Table::side_by_side(&self.tables))
+    }
+
+    /// The model of one subject, made whole: with its events and its inputs' series, and then for every subject.
+    pub fn model(
+        &self,
+        root: &Section,
+        built: &mut Built,
+        axis: &TimeAxis,
+        notices: &mut Vec<String>,
+    ) -> Checked<Model> {
+        let mut each = vec![built.model.clone(); self.names.len().max(1)];
+        self.reset_at_own_times(&mut each);
+        let mut context = Context { root, axis, subjects: &self.names, notices };
+        inputs::read(&mut context, &mut each)?;
+        events::read(&mut context, &mut built.scope, &mut each)?;
+        let events: usize = each.iter().map(|own| own.timetable.events.len()).sum();
+        let most = MAX_JUMP_VALUES / (each.len() * built.model.variables.len());
+        if events > most {
+            return root
+                .refuse("events", format!("there are {events} events and resets, and this model can have {most}"));
+        }
+        Ok(if self.names.is_empty() { each.remove(0) } else { Model::side_by_side(&self.names, &each) })
+    }
+
+    /// Where subjects are read at different times, a reading of one must not empty another's accumulators.
+    fn reset_at_own_times(&self, each: &mut [Model]) {
+        let times: Vec<Vec<f64>> =
+            self.tables.iter().map(|own| (0..own.len()).map(|n| own.time(n)).collect()).collect();
+        let Some(reset) = each[0].timetable.reset.filter(|_| times.iter().any(|own| *own != times[0])) else { return };
+        let last = times.iter().flatten().copied().reduce(f64::max);
+        for (model, times) in each.iter_mut().zip(times) {
+            model.timetable.events.extend(times.into_iter().map(|time| (time, reset)));
+            model.timetable.resets_from = last;
+        }
+    }
+}
+
+/// `model.subjects`: names, or how many there are, to be numbered from 1.
+fn listed(model: &Section) -> Checked<Vec<String>> {
+    if !model.get("subjects").is_some_and(toml::Value::is_array) {
+        let count = model.count("subjects", 1..=MAX_SUBJECTS)?.unwrap_or(0);
+        return Ok((1..=count).map(|n| n.to_string()).collect());
+    }
+    let names = model.names("subjects")?;
+    let fit = |(n, name): (usize, &String)| {
+        !name.is_empty() && !name.contains(char::is_control) && !names[..n].contains(name)
+    };
+    if (1..=MAX_SUBJECTS).contains(&names.len()) && names.iter().enumerate().all(fit) {
+        return Ok(names);
+    }
+    Err(model.must_be("subjects", &format!("a count, or from 1 to {MAX_SUBJECTS} different names")))
+}

@@ -1,0 +1,146 @@
+//! Several subjects as one model: each has its own state, channels, inputs and events, and all share the parameters.
+
+use std::collections::HashMap;
+
+use super::language::Graph;
+use super::program::{Leaf, NodeId, Program, Tap};
+use super::{Channel, Likelihood, Model, Series, Timetable, Variable};
+
+/// Jumps that happen together, in order: each is a subject, and a position in its jumps.
+type Together = Vec<(usize, u32)>;
+
+/// The subjects' own models. They have no fields, and differ only in their jumps and timetables.
+struct Subjects<'a>(&'a [Model]);
+
+impl Model {
+    /// One model of the subjects `names`, whose own are `each`. Its lists run through the subjects, then their own.
+    pub fn side_by_side(names: &[String], each: &[Model]) -> Self {
+        let subjects = Subjects(each);
+        let one = &each[0];
+        let named = |name: &str, subject: usize| format!("{name}[{}]", names[subject]);
+        let mut variables = Vec::new();
+        let mut channels = Vec::new();
+        let mut inputs = Vec::new();
+        let mut series = Vec::new();
+        for (s, own) in each.iter().enumerate() {
+            let variable = |v: &Variable| Variable {
+                name: named(&v.name, s),
+                first_row: s * one.rows() + v.first_row,
+                ..v.clone()
+            };
+            variables.extend(own.variables.iter().map(variable));
+            channels.extend(own.channels.iter().map(|c| Channel { name: named(&c.name, s), ..subjects.channel(s, c) }));
+            inputs.extend(own.inputs.iter().map(|name| named(name, s)));
+            series.extend(own.timetable.series.iter().map(|own| Series { name: named(&own.name, s), ..own.clone() }));
+        }
+        let (jumps, timetable) = subjects.timetable();
+        Self {
+            subjects: names.to_vec(),
+            variables,
+            inputs,
+            dynamics: subjects.joined(0..each.len(), &one.dynamics),
+            noise: subjects.joined(0..each.len(), &one.noise),
+            draws: one.draws * each.len(),
+            jumps,
+            timetable: Timetable { series, ..timetable },
+            channels,
+            ..one.clone()
+        }
+    }
+
+    /// Of entry `n` in a list of `count` names, such as the channels': its subject, and its name in the experiment.
+    #[allow(dead_code)]
+    pub fn subject_of<'a>(&'a self, name: &'a str, n: usize, count: usize) -> (Option<&'a str>, &'a str) {
+        match self.subjects.get(n * self.subjects.len() / count) {
+            Some(subject) => (Some(subject), &name[..name.len() - subject.len() - "[]".len()]),
+            None => (None, name),
+        }
+    }
+}
+
+impl Subjects<'_> {
+    fn tap(&self, subject: usize, tap: Tap) -> Tap {
+        Tap { variable: (subject * self.0[0].variables.len()) as u32 + tap.variable, ..tap }
+    }
+
+    /// A subject's own leaf in the whole model.
+    fn leaf(&self, subject: usize, leaf: Leaf) -> Leaf {
+        let one = &self.0[0];
+        match leaf {
+            Leaf::State(tap) => Leaf::State(self.tap(subject, tap)),
+            Leaf::Draw(n) => Leaf::Draw((subject * one.draws) as u32 + n),
+            Leaf::Input(n) => {
+                // The inputs come in three blocks: see `Model::inputs_at`.
+                let n = n as usize;
+                let given = one.inputs.len();
+                let series = one.timetable.series.len();
+                let (first, size) = if n < given { (0, given) } else { (n - (n - given) % series, series) };
+                Leaf::Input((first * self.0.len() + subject * size + n - first) as u32)
+            }
+            shared => shared,
+        }
+    }
+
+    /// A program's outputs for each of some subjects in turn.
+    fn joined(&self, subjects: impl IntoIterator<Item = usize>, program: &Program) -> Program {
+        let mut graph = Graph::default();
+        let inline = |s| graph.inline(program, |graph, leaf| graph.leaf(self.leaf(s, leaf)));
+        let outputs: Vec<NodeId> = subjects.into_iter().flat_map(inline).collect();
+        graph.program(&outputs)
+    }
+
+    fn channel(&self, subject: usize, channel: &Channel) -> Channel {
+        let moved = |program: &Program| self.joined([subject], program);
+        let Likelihood { distribution, scale, shape } = &channel.likelihood;
+        Channel {
+            taps: channel.taps.iter().map(|&tap| self.tap(subject, tap)).collect(),
+            operator: moved(&channel.operator),
+            gradient: moved(&channel.gradient),
+            likelihood: Likelihood {
+                distribution: *distribution,
+                scale: scale.as_ref().map(moved),
+                shape: shape.as_ref().map(moved),
+            },
+            ..channel.clone()
+        }
+    }
+
+    /// The whole model's jumps and timetable, without its series. What happens at one time is one jump.
+    fn timetable(&self) -> (Vec<Program>, Timetable) {
+        let mut jumps = Vec::new();
+        let mut known = HashMap::new();
+        let mut position = |together: Together| {
+            *known.entry(together).or_insert_with_key(|together| {
+                jumps.push(self.composed(together));
+                jumps.len() as u32 - 1
+            })
+        };
+        let one = &self.0[0].timetable;
+        let mut of_all = |jump: Option<u32>| jump.map(|jump| position((0..self.0.len()).map(|s| (s, jump)).collect()));
+        let start = of_all(one.start);
+        let reset = of_all(one.reset);
+        let mut all: Vec<(f64, (usize, u32))> = Vec::new();
+        for (s, own) in self.0.iter().enumerate() {
+            all.extend(own.timetable.events.iter().map(|&(time, jump)| (time, (s, jump))));
+        }
+        all.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let event = |same: &[(f64, (usize, u32))]| (same[0].0, position(same.iter().map(|event| event.1).collect()));
+        let events = all.chunk_by(|a, b| a.0 == b.0).map(event).collect();
+        (jumps, Timetable { start, reset, resets_from: one.resets_from, events, ..Timetable::default() })
+    }
+
+    fn composed(&self, together: &Together) -> Program {
+        let size = self.0[0].variables.len();
+        let mut graph = Graph::default();
+        let own = |variable| graph.leaf(Leaf::State(Tap { variable, offset: 0 }));
+        let mut state: Vec<NodeId> = (0..(size * self.0.len()) as u32).map(own).collect();
+        for &(s, jump) in together {
+            let new = graph.inline(&self.0[s].jumps[jump as usize], |graph, leaf| match self.leaf(s, leaf) {
+                Leaf::State(tap) => state[tap.variable as usize],
+                other => graph.leaf(other),
+            });
+            state[s * size..][..size].copy_from_slice(&new);
+        }
+        graph.program(&state)
+    }
+}

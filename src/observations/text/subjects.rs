@@ -1,0 +1,110 @@
+//! Tells whose a row is, and keeps the rows of several subjects from being pooled by mistake.
+
+use std::collections::HashMap;
+
+use super::layout::Layout;
+use super::rows::{Row, TYPED};
+use crate::observations::TableSpec;
+use crate::observations::names::{Names, quoted, unguarded};
+use crate::observations::subjects::MAX_SUBJECTS;
+
+/// Columns that name a subject. The last two may just as well number the rows, so their names must recur.
+const USUAL: [&str; 9] =
+    ["subject", "subject_id", "subj", "patient", "patient_id", "individual", "participant", "id", "site"];
+const CERTAIN: usize = USUAL.len() - 2;
+
+/// The most characters in a subject's name.
+const LONGEST: usize = 100;
+
+/// The unused columns that may name a subject, and whether each surely does.
+pub fn suspects<'a>(unused: impl Iterator<Item = (usize, &'a str)>) -> Vec<(usize, bool)> {
+    let usual = Names::new(USUAL);
+    unused.filter_map(|(at, name)| Some((at, usual.find(name)?.0 < CERTAIN))).collect()
+}
+
+fn label(row: &Row, column: usize) -> &str {
+    unguarded(row.cell(column).trim_start_matches(TYPED))
+}
+
+/// What a suspect column has shown so far.
+#[derive(Clone, Default)]
+struct Seen {
+    /// The name under which each channel first came, and whether one has come under another since.
+    owners: HashMap<String, String>,
+    mixed: bool,
+    /// The time at which each name first came, and whether one has come at another since.
+    times: HashMap<String, f64>,
+    recurs: bool,
+}
+
+pub struct Subjects<'a> {
+    spec: &'a TableSpec,
+    layout: &'a Layout,
+    /// In the order in which they first come.
+    pub names: Vec<String>,
+    seen: Vec<Seen>,
+}
+
+impl<'a> Subjects<'a> {
+    pub fn new(spec: &'a TableSpec, layout: &'a Layout) -> Self {
+        Self { spec, layout, names: Vec::new(), seen: vec![Seen::default(); layout.suspects.len()] }
+    }
+
+    /// Whether the row is of the subject that is being read: `spec.only`, or else the first.
+    pub fn wants(&mut self, row: &Row, time: f64) -> Result<bool, String> {
+        let Some(column) = self.layout.subject else { return self.watch(row, time).map(|()| true) };
+        let name = label(row, column);
+        if let Some(only) = &self.spec.only {
+            return Ok(name == only);
+        }
+        if !self.names.iter().rev().any(|known| known == name) {
+            let why = match name.chars().count() {
+                0 => "the row has no subject; fill it in".into(),
+                length if length > LONGEST || name.contains(char::is_control) => {
+                    format!("a subject's name is one line of at most {LONGEST} characters")
+                }
+                _ if self.names.len() == MAX_SUBJECTS => format!("this is past the limit of {MAX_SUBJECTS} subjects"),
+                _ => String::new(),
+            };
+            if !why.is_empty() {
+                return Err(self.at(row, column, &why));
+            }
+            self.names.push(name.into());
+        }
+        Ok(name == self.names[0])
+    }
+
+    fn watch(&mut self, row: &Row, time: f64) -> Result<(), String> {
+        for (n, &(column, certain)) in self.layout.suspects.iter().enumerate() {
+            let seen = &mut self.seen[n];
+            let name = label(row, column);
+            if name.is_empty() {
+                continue;
+            }
+            let channel = self.layout.long.as_ref().map_or(String::new(), |long| {
+                format!("{} {}", row.cell(long.channel), long.index.map_or("", |index| row.cell(index)))
+            });
+            if !seen.mixed {
+                seen.mixed = seen.owners.entry(channel).or_insert_with(|| name.into()) != name;
+            }
+            match seen.times.get(name) {
+                Some(&first) => seen.recurs |= first != time,
+                None if seen.times.len() < MAX_SUBJECTS => _ = seen.times.insert(name.into(), time),
+                None => {}
+            }
+            if seen.mixed && (certain || seen.recurs) {
+                let key = quoted(&format!("subject = \"{}\"", self.layout.names[column]));
+                let why = format!(
+                    "the rows are of more than one subject. To give each its own state, set {key} under \
+                     `[observations]`; to pool them as readings of one state, list the column in `observations.ignore`"
+                );
+                return Err(self.at(row, column, &why));
+            }
+        }
+        Ok(())
+    }
+
+    fn at(&self, row: &Row, column: usize, why: &str) -> String {
+        format!("line {}, column {}: {why}", row.line, quoted(&self.layout.names[column]))
+    }
+}
