@@ -4,7 +4,7 @@ use std::sync::Mutex;
 
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
-use unifilter::{BackendKind, Error, Options};
+use unifilter::{BackendKind, BatchBuilder, Error, Options};
 
 use crate::errors::{InputError, UnifilterError, exception, warn};
 use crate::experiment::Experiment;
@@ -49,10 +49,19 @@ impl Time {
 /// The readings of one channel.
 #[derive(FromPyObject)]
 enum Readings {
-    /// A value and its sd.
-    Scalar(f64, f64),
-    /// Rows of an index, a value and an sd, as doubles.
+    /// A value, its sd and its side: -1 for a reading below the value, 1 for one above it, and otherwise 0.
+    Scalar(f64, f64, f64),
+    /// Rows of an index and those three, as doubles.
     Field(PyBackedBytes),
+}
+
+/// Adds a censored reading, or a scalar's reading of any kind.
+fn add(batch: BatchBuilder, channel: &str, index: Option<usize>, [value, sd, side]: [f64; 3]) -> BatchBuilder {
+    match side {
+        0.0 => batch.scalar_with_sd(channel, value, sd),
+        ..0.0 => batch.below(channel, index, value).with_sd(sd),
+        _ => batch.above(channel, index, value).with_sd(sd),
+    }
 }
 
 /// Holds nothing once a cycle has failed part of the way through.
@@ -101,10 +110,17 @@ impl Filter {
             let mut batch = filter.batch(time.of(filter)?);
             for (channel, readings) in &readings {
                 batch = match readings {
-                    Readings::Scalar(value, sd) => batch.scalar_with_sd(channel, *value, *sd),
+                    &Readings::Scalar(value, sd, side) => add(batch, channel, None, [value, sd, side]),
                     Readings::Field(rows) => {
-                        let rows = rows.chunks_exact(size_of::<[f64; 3]>()).map(bytemuck::pod_read_unaligned);
-                        batch.field_with_sd(channel, rows.map(|[i, value, sd]: [f64; 3]| (i as usize, value, sd)))
+                        let rows =
+                            rows.chunks_exact(size_of::<[f64; 4]>()).map(bytemuck::pod_read_unaligned::<[f64; 4]>);
+                        let measured = rows.clone().filter(|row| row[3] == 0.0);
+                        let batch =
+                            batch.field_with_sd(channel, measured.map(|[i, value, sd, _]| (i as usize, value, sd)));
+                        let censored = rows.filter(|row| row[3] != 0.0);
+                        censored.fold(batch, |batch, [i, value, sd, side]| {
+                            add(batch, channel, Some(i as usize), [value, sd, side])
+                        })
                     }
                 };
             }

@@ -81,3 +81,32 @@ def test_a_bad_batch_leaves_the_filter_as_it_was(time, readings, words):
     with pytest.raises(unifilter.InputError, match=words):
         tried.assimilate(time, readings)
     np.testing.assert_array_equal(*(each.assimilate(1, {"y": {0: 1}}).state["u"].mean for each in (tried, fresh)))
+
+
+def test_text_with_a_limit_is_a_censored_reading():
+    """x is standard normal, and is read with almost no noise: below 0 its mean is -sqrt(2 / pi)."""
+    experiment = {
+        "model": {"equations": "next x = x"},
+        "state": {"x": {"mean": 0, "sd": 1}},
+        "observations": {"channels": {"x": {"sd": 0.01}}},
+    }
+    for text, side in [("<0", -1), (" > 0", 1)]:
+        estimate = unifilter.Filter(experiment).assimilate(1, {"x": text})
+        assert estimate.state["x"].mean == pytest.approx(side * np.sqrt(2 / np.pi), abs=0.06)
+        assert estimate.log_likelihood == pytest.approx(np.log(0.5), abs=0.06)
+    with pytest.raises(unifilter.InputError, match="must be given numbers"):
+        unifilter.Filter(experiment).assimilate(1, {"x": "<limit"})
+
+
+def test_events_inputs_and_subjects_are_plain_data():
+    days = pd.to_datetime(["2024-03-01", "2024-03-03"])
+    experiment = {
+        "model": {"equations": "dx/dt = rain", "dt": 0.5},
+        "state": {"x": {"mean": 0, "sd": 0}},
+        "time": {"start": "2024-03-01", "unit": "day"},
+        "inputs": {"rain": {"times": days, "values": np.array([0, 4]), "interpolate": True}},
+        "events": [{"at": datetime.date(2024, 3, 2), "subjects": ["b"], "add": {"x": 10}}],
+        "observations": {"subject": "who", "channels": {"x": {"sd": 1}}},
+    }
+    result = unifilter.run(experiment, pd.DataFrame({"who": ["a", "b"], "time": days[1], "x": [4.0, 14.0]}))
+    assert [result.state[f"x[{who}]"].mean[-1] for who in "ab"] == pytest.approx([4, 14], abs=1e-3)

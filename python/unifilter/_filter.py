@@ -17,7 +17,7 @@ from ._results import Belief, Diagnosis, Estimate, Forecast, Moments, Particles,
 Backend: TypeAlias = Literal["auto", "gpu", "cpu", "reference"]
 Smoothing: TypeAlias = Literal["all"] | int | None
 Time: TypeAlias = float | str | datetime.date | np.datetime64
-Readings: TypeAlias = ArrayLike | Mapping[int, float] | None
+Readings: TypeAlias = ArrayLike | Mapping[int, float | str] | None
 
 
 def engine(backend: Backend, seed: int, threads: int, smooth: Smoothing) -> tuple[str, int, int, str | None]:
@@ -53,8 +53,9 @@ class Filter:
         """Forecasts to `time`, a model time or a date, and takes in the readings of that time.
 
         A channel's reading is a number. That of a channel that uses `i` is an array with a value for every cell, or a
-        dict or Series from index to value. NaN and None are missing. `sd` replaces a channel's own, and `inputs` sets
-        known inputs from this time on. After an `InputError` about these arguments the filter is as it was.
+        dict or Series from index to value. NaN and None are missing, and text such as `"<0.5"` is censored. `sd`
+        replaces a channel's own, and `inputs` sets known inputs from this time on. After an `InputError` about these
+        arguments the filter is as it was.
         """
         return self._advance(time, readings, sd, inputs, lean=False)
 
@@ -127,17 +128,17 @@ class Filter:
         """The parameters' joint posterior now."""
         return _results.particles(self._layout, self._native.particles())
 
-    def _pack(self, name: str, readings: Any, sd: Any) -> tuple[float, float] | bytes:
+    def _pack(self, name: str, readings: Any, sd: Any) -> tuple[float, float, float] | bytes:
         if hasattr(readings, "items"):
             pairs = list(readings.items())
             indices = _numbers(name, [index for index, _ in pairs])
-            values = _numbers(name, [value for _, value in pairs])
+            values, sides = _readings(name, [value for _, value in pairs])
             if not np.all((indices >= 0) & (indices == np.floor(indices))):
                 raise InputError(f"the indices of `{name}` must be whole numbers from 0")
             if hasattr(sd, "items"):
                 sd = [sd.get(index) for index, _ in pairs]
         else:
-            values = _numbers(name, readings)
+            values, sides = _readings(name, readings)
             indices = np.arange(values.size, dtype=np.float64)
             if values.shape not in ((), (self._layout.cells,)):
                 raise InputError(
@@ -148,14 +149,26 @@ class Filter:
         if sds.shape not in ((), values.shape):
             raise InputError(f"the sd of `{name}` has shape {sds.shape}, and its readings {values.shape}")
         if values.ndim == 0:
-            return float(values), float(sds)
-        return np.column_stack(np.broadcast_arrays(indices, values, sds)).tobytes()
+            return float(values), float(sds), float(sides)
+        return np.column_stack(np.broadcast_arrays(indices, values, sds, sides)).tobytes()
 
 
 def _time(time: Time) -> float | str:
     if isinstance(time, np.timedelta64 | datetime.timedelta):
         raise InputError(f"{time!r} is a length of time; give a model time or a date")
     return str(time) if isinstance(time, str | datetime.date | np.datetime64) else float(time)
+
+
+def _readings(name: str, given: Any) -> tuple[Array, Array]:
+    """The values, and their sides: -1 for a reading such as `"<0.5"`, 1 for one such as `">200"`, and otherwise 0."""
+    cells = np.asanyarray(given)
+    sides = np.zeros(cells.shape)
+    if cells.dtype.kind in "OU":
+        cells = cells.astype(object)
+        for place, cell in np.ndenumerate(cells):
+            if isinstance(cell, str) and (text := cell.strip()).startswith(("<", ">")):
+                sides[place], cells[place] = -1 if text[0] == "<" else 1, text[1:]
+    return _numbers(name, cells), sides
 
 
 def _numbers(name: str, given: Any) -> Array:

@@ -38,7 +38,9 @@ def value(item: object) -> str:
     if isinstance(item, list | tuple | range):
         return "[" + ", ".join(map(value, item)) + "]"
     if hasattr(item, "__array__"):
-        return value(np.asanyarray(item).tolist())
+        array = np.asanyarray(item)
+        # As a list, dates in nanoseconds would turn into plain numbers.
+        return value((array.astype("datetime64[us]") if array.dtype.kind == "M" else array).tolist())
     raise InputError(f"an experiment cannot hold {item!r}; use numbers, text, dates, arrays and dicts")
 
 

@@ -5,7 +5,7 @@ use super::terminal::{self, number};
 use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Experiment, Source};
 use crate::filter::trial;
-use crate::filter::{Options, ParameterPrior, Problem, memory, sizes};
+use crate::filter::{Options, ParameterPrior, Problem, memory, sizes, support};
 use crate::model::{Anchor, Distribution, Integrator, Leg, Scale, Series, Timetable, Update};
 use crate::observations::{Table, Tally};
 
@@ -37,6 +37,7 @@ pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
     ];
     terminal::print(sections.into_iter().filter(|section| !section.is_empty()).collect::<Vec<_>>().join("\n\n"))?;
     experiment.notices().iter().chain(source.notices()).for_each(terminal::warn);
+    support::check(&problem)?;
     if let Some(warning) = trial::instability(&problem, &first_legs(&problem, &mut source)?)? {
         terminal::warn(warning);
     }

@@ -14,8 +14,9 @@ const CHUNK: usize = 1 << 20;
 
 impl Filter {
     /// Runs the ensemble on, each member under its own draw of the parameters, and hands `each`
-    /// the forecast at each of `times`, which rise from the last batch's. Known inputs keep their
-    /// last values. The filter itself stays where it is.
+    /// the forecast at each of `times`, which rise from the last batch's. Inputs that come with the
+    /// readings keep their last values, and accumulators are reset after each time.
+    /// The filter itself stays where it is.
     pub fn forecast(&mut self, times: &[f64], mut each: impl FnMut(Forecast) -> Result<()>) -> Result<()> {
         self.forecast_while(times, |forecast| each(forecast).map(|()| true))
     }

@@ -20,7 +20,7 @@ mod residuals;
 mod smoothing;
 mod snapshot;
 mod state;
-mod support;
+pub mod support;
 mod taper;
 pub mod trial;
 mod trust;
@@ -144,12 +144,16 @@ impl Filter {
     }
 
     /// The state's mean and sd after the last batch, ordered as in [`Estimate::mean`]. Before the
-    /// first batch they are the prior's.
+    /// first batch they are the prior's, at the parameters' centres where the start depends on them.
     pub fn state(&mut self) -> Result<(Vec<f64>, Vec<f64>)> {
         let Engine { backend, problem, .. } = &mut self.engine;
         match &self.state {
             Some(state) => state.fetch(backend.as_mut(), Wanted::All).map(Into::into),
-            None => Ok((problem.mean.clone(), problem.sd.clone())),
+            None => {
+                let centres: Vec<f64> = problem.parameters.iter().map(|p| p.mean.clamp(p.min, p.max)).collect();
+                let (mean, sd) = problem.start_given(&centres, &self.inputs);
+                Ok((mean.into(), sd.into()))
+            }
         }
     }
 
@@ -165,6 +169,8 @@ impl Filter {
         let legs = &model.legs(axis.origin(), self.time, batch.time, self.cycle == 0, before);
         let observed =
             Observed { readings: &readings, time: batch.time, inputs: &model.inputs_at(batch.time, &inputs) };
+        let refuse = |what| Error::Input(format!("at time {}: {what}", axis.label(batch.time)));
+        model.check_trials(&readings, batch.time, observed.inputs).map_err(refuse)?;
         let span = batch.time - self.time;
         let cycle = Cycle { number: self.cycle + 1, legs, steps, span, inputs: &legs[0].inputs, observed };
         let ln_jacobian = model.ln_jacobian(&readings);

@@ -1,7 +1,7 @@
 //! A channel: what one kind of reading measures, and how noisily.
 
 use super::program::{Leaf, Program, Tap};
-use super::{Censoring, Distribution, Likelihood, Reading};
+use super::{Censoring, Distribution, Likelihood, Model, Reading};
 
 /// Where a channel's readings sit on the model's sites.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -140,7 +140,7 @@ impl Channel {
     }
 
     /// Refuses a binomial reading that its trials rule out, where they are known.
-    pub fn check_trials(&self, reading: &Reading, trials: Option<f64>) -> Result<(), String> {
+    fn check_trials(&self, reading: &Reading, trials: Option<f64>) -> Result<(), String> {
         let least = match reading.censoring {
             Censoring::None => reading.value,
             Censoring::Below => 0.0,
@@ -153,5 +153,28 @@ impl Channel {
             )),
             _ => Ok(()),
         }
+    }
+}
+
+impl Model {
+    /// Refuses a binomial reading that trials which come from the inputs rule out.
+    pub fn check_trials(&self, readings: &[Reading], time: f64, inputs: &[f64]) -> Result<(), String> {
+        let mut scratch = Vec::new();
+        for (n, channel) in
+            (0..).zip(&self.channels).filter(|(_, c)| c.likelihood.distribution == Distribution::Binomial)
+        {
+            let is_known =
+                |trials: &&Program| !trials.leaves().any(|l| matches!(l, Leaf::State(_) | Leaf::Parameter(_)));
+            let Some(trials) = channel.likelihood.shape.as_ref().filter(is_known) else { continue };
+            for reading in readings.iter().filter(|reading| reading.channel == n) {
+                let leaf = |leaf| match leaf {
+                    Leaf::Input(input) => inputs[input as usize],
+                    Leaf::Site => f64::from(reading.site),
+                    _ => time,
+                };
+                channel.check_trials(reading, trials.evaluate(&mut scratch, leaf).next())?;
+            }
+        }
+        Ok(())
     }
 }

@@ -41,6 +41,7 @@ impl Model {
             dynamics: subjects.joined(0..each.len(), &one.dynamics),
             noise: subjects.joined(0..each.len(), &one.noise),
             draws: one.draws * each.len(),
+            dithered: one.dithered.repeat(each.len()),
             jumps,
             timetable: Timetable { series, ..timetable },
             channels,
@@ -49,7 +50,6 @@ impl Model {
     }
 
     /// Of entry `n` in a list of `count` names, such as the channels': its subject, and its name in the experiment.
-    #[allow(dead_code)]
     pub fn subject_of<'a>(&'a self, name: &'a str, n: usize, count: usize) -> (Option<&'a str>, &'a str) {
         match self.subjects.get(n * self.subjects.len() / count) {
             Some(subject) => (Some(subject), &name[..name.len() - subject.len() - "[]".len()]),

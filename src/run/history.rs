@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::model::Model;
 use crate::observations::{Batch, TimeAxis};
 
 /// With more stretches than this, neighbours are merged.
@@ -81,12 +82,31 @@ impl Audit<'_> {
     }
 }
 
+/// A digest of the events and the inputs' own values before a time; 0 if there are none.
+pub fn timetable_digest(model: &Model, until: f64) -> u32 {
+    let mut sum = crc32fast::Hasher::new();
+    let mut scratch = Vec::new();
+    for &(time, jump) in model.timetable.events.iter().take_while(|event| event.0 < until) {
+        // A jump is known by what it does to one state, so that its form may change between versions.
+        let outputs = model.jumps[jump as usize].evaluate(&mut scratch, |_| 0.75);
+        outputs.map(|x| f64::from(x as f32)).chain([time]).for_each(|x| sum.update(&x.to_le_bytes()));
+    }
+    for series in &model.timetable.series {
+        let past = series.points.iter().take_while(|point| point.0 < until);
+        past.flat_map(|&point| <[f64; 2]>::from(point)).for_each(|x| sum.update(&x.to_le_bytes()));
+    }
+    sum.finalize()
+}
+
 fn digest(batch: &Batch) -> u64 {
     let entry = |place: u64, value: f64, sd: f64| {
         let sd = if sd.is_nan() { 0 } else { sd.to_bits() };
         [place, value.to_bits(), sd].into_iter().fold(batch.time.to_bits(), |sum, word| scramble(scramble(sum) ^ word))
     };
-    let readings = batch.readings.iter().map(|r| (u64::from(r.channel) << 32 | u64::from(r.site), r.value, r.sd));
+    let readings = batch
+        .readings
+        .iter()
+        .map(|r| ((r.censoring as u64) << 62 | u64::from(r.channel) << 32 | u64::from(r.site), r.value, r.sd));
     let inputs = (0..).zip(&batch.inputs).map(|(n, &value)| (u64::MAX - n, value, f64::NAN));
     let given = readings.chain(inputs).filter(|(_, value, _)| !value.is_nan());
     given.fold(0, |sum, (place, value, sd)| sum.wrapping_add(entry(place, value, sd)))

@@ -51,6 +51,9 @@ impl Identity {
     fn add(&mut self, path: &[&str], value: &Value) {
         let text = match (path, value) {
             (["format" | "title"] | ["twin", "cycles"], _) => return,
+            // These may grow, as the readings do. The ledger has a digest of their past.
+            (["events"], _) => return,
+            (["inputs", _, key], _) if *key != "interpolate" => return,
             (["observations", key], _) if TableSpec::KEYS.contains(key) => return,
             (["model", "equations"], Value::String(text)) => return self.add_equations(text),
             ([.., "mean" | "sd"], Value::Table(table)) if table.contains_key("file") => FROM_FILE.into(),

@@ -20,6 +20,8 @@ pub struct Ledger {
     pub score: Score,
     pub smoothed: Score,
     pub pace: Pace,
+    /// Of the events and inputs before the last checkpoint.
+    pub timetable_digest: u32,
     /// Those of the cycles. The notices of the set-up are found anew each time.
     pub warnings: Vec<String>,
     pub seconds: Seconds,

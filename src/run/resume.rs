@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, ErrorKind, Seek, SeekFrom};
 use std::path::Path;
 
+use super::history::timetable_digest;
 use super::identity::Identity;
 use super::ledger::{Latest, Ledger};
 use super::recorder::Manifest;
@@ -97,6 +98,12 @@ impl Found {
         if let Some(place) = audit.difference(axis) {
             notices.push(format!(
                 "Readings that are not later than the checkpoint, at time {when}, were changed, added or removed, first {place}. \
+                 The results keep them as they were; run again from the start to use them."
+            ));
+        }
+        if latest.is_some() && ledger.timetable_digest != timetable_digest(&filter.problem().model, filter.time()) {
+            notices.push(format!(
+                "Events or known inputs before the checkpoint, at time {when}, were changed, added or removed. \
                  The results keep them as they were; run again from the start to use them."
             ));
         }

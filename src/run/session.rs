@@ -3,6 +3,7 @@
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
+use super::history::timetable_digest;
 use super::identity::Identity;
 use super::ledger::{self, Latest, Ledger};
 use super::recorder::{self, Manifest, Recorder};
@@ -278,6 +279,7 @@ impl<'a> Session<'a> {
     }
 
     fn checkpoint(&mut self) -> Result<()> {
+        self.ledger.timetable_digest = timetable_digest(&self.filter.problem().model, self.filter.time());
         if !self.in_step || self.recorder.as_ref().is_none_or(|recorder| recorder.has_saved(self.ledger.cycles)) {
             return Ok(());
         }

@@ -40,8 +40,9 @@ pub fn simulate(
         let mut stream = Stream::create(&out.join(name))?;
         stream.write(header.as_bytes()).map(|()| stream)
     };
+    let subject = if problem.model.subjects.is_empty() { "" } else { "subject," };
     let mut tables = [
-        table(READINGS, "time,channel,index,value\n")?,
+        table(READINGS, &format!("time,{subject}channel,index,value\n"))?,
         table(TRUTH, "time,variable,index,value\n")?,
         table(TRUE_PARAMETERS, "time,parameter,value\n")?,
     ];
@@ -62,8 +63,12 @@ fn write_rows(streams: &mut [Stream; 3], problem: &Problem, Arrival { batch, tru
     let [readings, states, parameters] = streams;
     let model = &problem.model;
     let time = problem.axis.label(batch.time);
-    let leading = |name: &str| format!("{time},{},", tables::cell(name));
-    let channels: Vec<String> = model.channels.iter().map(|channel| leading(&channel.name)).collect();
+    let leading = |name: &str, n: usize, count: usize| match model.subject_of(name, n, count) {
+        (Some(subject), name) => format!("{time},{},{},", tables::cell(subject), tables::cell(name)),
+        (None, name) => format!("{time},{},", tables::cell(name)),
+    };
+    let channels: Vec<String> =
+        model.channels.iter().enumerate().map(|(n, channel)| leading(&channel.name, n, model.channels.len())).collect();
     for reading in &batch.readings {
         let n = reading.channel as usize;
         let index = (model.channels[n].anchor == Anchor::Indexed).then_some(reading.site as usize);
@@ -75,8 +80,8 @@ fn write_rows(streams: &mut [Stream; 3], problem: &Problem, Arrival { batch, tru
             readings.write(format!("{}{index},{side}{}\n", channels[n], reading.value).as_bytes())?;
         }
     }
-    for (name, &value) in model.inputs.iter().zip(&batch.inputs) {
-        tables::indexed_row(readings, &leading(name), None, [value])?;
+    for (n, (name, &value)) in model.inputs.iter().zip(&batch.inputs).enumerate() {
+        tables::indexed_row(readings, &leading(name, n, model.inputs.len()), None, [value])?;
     }
     if let Some(truth) = truth {
         tables::state_rows(states, model, &time, &[&truth.state])?;

@@ -114,7 +114,7 @@ fn a_twin_draws_each_kind_of_reading() {
         assert!(moment(1).abs() < 0.15 && (moment(2) / variance - 1.0).abs() < 0.12, "{channel}: {}", moment(2));
     }
     assert!((1880..2120).contains(&cells("cut").filter(|&cell| cell == "<4").count()));
-    sandbox.run("check data/experiment.toml").succeeds();
+    assert!(sandbox.run("check data/experiment.toml").stdout.contains("x, as negative-binomial"));
 }
 
 #[test]

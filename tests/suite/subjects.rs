@@ -75,3 +75,17 @@ fn each_subject_has_its_own_events_inputs_and_resets() {
         assert!((found - expected).abs() < 0.01, "{variable}: {found}");
     }
 }
+
+#[test]
+fn a_simulated_twin_of_subjects_runs_as_the_twin_does() {
+    let sandbox = Sandbox::new();
+    let twin = LEVELS.replace("file = \"y.csv\", subject = \"ID\", ", "");
+    sandbox
+        .write("e.toml", format!("model.subjects = 3{twin}twin = {{ cycles = 4, interval = 1, parameters.mu = 1 }}"));
+    sandbox.run("simulate e.toml --out data").succeeds();
+    let rows = sandbox.rows("data/observations.csv");
+    assert_eq!((rows.len(), rows[2][..3].join(",")), (12, "1,3,y".into()));
+    let [direct, replayed] =
+        ["e.toml", "data/experiment.toml"].map(|file| sandbox.run(&format!("run {file} --json")).json());
+    assert_eq!(direct["parameters"]["mu"]["mean"], replayed["parameters"]["mu"]["mean"]);
+}

@@ -155,3 +155,16 @@ fn a_bad_side_table_is_refused_by_its_name() {
         sandbox.run("check ward/e.toml").fails(2, &[&format!("{file}.csv"), words]);
     }
 }
+
+#[test]
+fn a_resumed_run_takes_new_events_and_tells_of_changed_ones() {
+    let sandbox = ward();
+    sandbox.run("run ward/e.toml --out out").succeeds();
+    let doses = sandbox.read("ward/side/doses.csv") + "2024-03-05,4,1,Jo\n";
+    sandbox.write("ward/side/doses.csv", &doses);
+    sandbox.write("ward/levels.csv", sandbox.read("ward/levels.csv") + "2024-03-07,2\n");
+    assert!(!sandbox.run("run ward/e.toml --resume out").succeeds().stderr.contains("were changed"));
+    assert_near(number(&sandbox.rows("out/state.csv")[4][3]), dosed(6.0, &[(1.0, 7.0), (3.0, 3.0), (4.0, 4.0)]));
+    sandbox.write("ward/side/doses.csv", doses.replace(",1,5,", ",1,6,"));
+    assert!(sandbox.run("run ward/e.toml --resume out").succeeds().stderr.contains("Events or known inputs before"));
+}
