@@ -65,15 +65,16 @@ struct Neighbour {
     exists: bool,
 }
 
-// The nth row that a reading moves. Scalars are near everything.
-fn neighbour(reading: Reading, n: u32) -> Neighbour {
+// The nth row that a reading moves. Scalars are near everything, unless they are FIXED_SCALARS.
+fn neighbour(reading: Reading, nth: u32) -> Neighbour {
+    let n = FIXED_SCALARS + nth;
     if n < SCALARS {
         return Neighbour(n, 1.0, true);
     }
     let step = (n - SCALARS) / ROWS_OF_SITE;
     let offset = i32(step) - args.reach;
     let site = i32(reading.site) + offset;
-    let exists = (n < args.rows) & (PERIODIC | (u32(site) < u32(args.sites)));
+    let exists = (nth < args.rows) & (PERIODIC | (u32(site) < u32(args.sites)));
     let taper = number(args.taper + u32(min(abs(offset), args.reach)));
     return Neighbour(n + (wrapped(site, args.sites) - step) * FIELDS, taper, exists);
 }

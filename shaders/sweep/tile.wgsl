@@ -48,7 +48,7 @@ fn load(rows: u32) {
 }
 
 fn store(rows: u32) {
-    for (var n = place; n < rows * QUADS; n += GROUP) {
+    for (var n = FIXED_SCALARS * QUADS + place; n < rows * QUADS; n += GROUP) {
         let at = quad_stored_at(n);
         let quad = tile[n / QUADS * STRIDE + n % QUADS];
         // Backwards, so that the last column is written after those that stand for it.

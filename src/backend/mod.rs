@@ -124,6 +124,8 @@ pub trait Backend: Send {
     /// Overwrites rows from `first_row` on with some rows of another buffer of as many columns.
     #[allow(dead_code)]
     fn copy_rows(&mut self, from: Buffer, rows: Range<usize>, to: Buffer, first_row: usize) -> Result<()>;
+    /// The weighted sum of other buffers of the same shape and precision. The weights sum to 1.
+    fn combine(&mut self, to: Buffer, terms: &[(f64, Buffer)]) -> Result<()>;
 
     /// The values at `picks`, or all of them.
     fn download(&mut self, vector: &Vector, picks: Option<&[usize]>) -> Result<Pending<Vec<f64>>>;

@@ -9,7 +9,7 @@ use super::grid::{Grid, Partition};
 use super::kernels::Observed;
 use crate::error::Result;
 use crate::model::program::Program;
-use crate::model::{Channel, Model, Reading};
+use crate::model::{Anchor, Channel, Model, Reading};
 
 /// Midpoint steps of the probability flow.
 pub const FLOW_STEPS: usize = 2;
@@ -30,6 +30,9 @@ pub struct Sweep<'a> {
     /// The taper at distance 0, 1, 2 and so on; 0 beyond its end. On a ring it is short enough
     /// that no site is reached from both sides.
     pub taper: &'a [f64],
+    /// Whether every reading moves the scalars, and one that is anchored nowhere every row. If not,
+    /// no reading moves them, and that one is like any other at site 0.
+    pub moves_scalars: bool,
 }
 
 /// The readings' innovations ν, each given the readings taken before it.
@@ -57,10 +60,15 @@ impl Sweep<'_> {
         operators.fold(self.taper.len() - 1, |reach, (left, right)| reach.max(left).max(right))
     }
 
-    /// The tiles. Every reading moves the scalars, so a model with some cannot be split.
+    /// Whether a reading moves every row, without a taper.
+    pub fn moves_everything(&self, model: &Model, reading: &Reading) -> bool {
+        self.moves_scalars && model.channels[reading.channel as usize].anchor == Anchor::Nowhere
+    }
+
+    /// The tiles. A model cannot be split if every reading moves its scalars.
     pub fn tiles(&self, model: &Model) -> Partition {
         let grid = Grid::of(model);
-        if model.variables.iter().any(|v| !v.is_field()) {
+        if self.moves_scalars && model.variables.iter().any(|v| !v.is_field()) {
             return Partition::new(grid, []);
         }
         Partition::coloured(grid, self.reach(model), TILE_SITES)

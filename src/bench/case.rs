@@ -169,7 +169,10 @@ impl Case {
             Work::ReverseStep => backend.reverse_step(x[1], x[0], &diffusion, PSEUDO_STEPS - 1)?,
             Work::Paired => backend.paired(x[0], x[1], &diffusion)?,
             Work::Sweep => {
-                _ = backend.sweep(x[0], &Sweep { observed, members, parameters: &[], taper: &self.taper })?
+                _ = backend.sweep(
+                    x[0],
+                    &Sweep { observed, members, parameters: &[], taper: &self.taper, moves_scalars: true },
+                )?
             }
             Work::Mix => backend.mix(
                 x[0],

@@ -10,7 +10,6 @@ use super::problem::Problem;
 use super::state::Resident;
 use super::trust::Doubts;
 use crate::backend::kernels::{Draw, Observed, Weigh};
-pub use crate::backend::legs::transposed;
 use crate::backend::legs::{self, Run};
 use crate::backend::random::{Key, Purpose};
 use crate::backend::{Backend, Buffer, Precision, Vector};

@@ -2,6 +2,7 @@
 //!
 //! Each kernel has the file name of its twin in `reference/`. Equations and operators run as tapes.
 
+mod combine;
 mod dense;
 mod draw;
 mod lags;
@@ -133,6 +134,13 @@ impl Backend for Cpu {
 
     fn copy_rows(&mut self, from: Buffer, rows: Range<usize>, to: Buffer, first_row: usize) -> Result<()> {
         self.change(to, |cpu, to| to.copy_rows(&cpu.buffers[from.id], rows, first_row))
+    }
+
+    fn combine(&mut self, to: Buffer, terms: &[(f64, Buffer)]) -> Result<()> {
+        self.change(to, |cpu, sum| {
+            let terms: Vec<_> = terms.iter().map(|&(weight, x)| (weight as f32, &cpu.buffers[x.id])).collect();
+            combine::combine(&cpu.team, sum, to.rows, &terms);
+        })
     }
 
     fn download(&mut self, vector: &Vector, picks: Option<&[usize]>) -> Result<Pending<Vec<f64>>> {

@@ -164,10 +164,13 @@ fn everything(model: &Arc<Model>, columns: usize, precision: Precision, threads:
     let mut numbers = cpu.weigh(&Weigh { start: &ones, target: &ones, precision: &[1.0], particles: columns, run })?;
     numbers.extend(cpu.lags(x, &Lags { members, count: 9, stride: 1 })?.take().unwrap());
     numbers.extend(
-        cpu.sweep(x, &Sweep { observed, members, parameters: &parameters, taper: &[1.0, 0.6, 0.2] })?
-            .gram
-            .take()
-            .unwrap(),
+        cpu.sweep(
+            x,
+            &Sweep { observed, members, parameters: &parameters, taper: &[1.0, 0.6, 0.2], moves_scalars: true },
+        )?
+        .gram
+        .take()
+        .unwrap(),
     );
     cpu.mix(x, x, &Mix { members, inflation: Some(&ones), mirrors: &[], blend: &parameters, clamp: true })?;
     numbers.extend(cpu.moments(x, members, &[0.5])?.explained.unwrap().host());

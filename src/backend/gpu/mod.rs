@@ -6,6 +6,7 @@
 //! the model as WGSL. The rest is one module a kernel, which cuts its work into dispatches.
 
 mod array;
+mod combine;
 mod dense;
 mod device;
 mod draw;
@@ -149,6 +150,11 @@ impl Backend for Gpu {
 
     fn copy_rows(&mut self, from: Buffer, rows: Range<usize>, to: Buffer, first_row: usize) -> Result<()> {
         self.matrices[to.id].copy_rows(&mut self.queue, &self.matrices[from.id], rows, first_row)
+    }
+
+    fn combine(&mut self, to: Buffer, terms: &[(f64, Buffer)]) -> Result<()> {
+        let terms: Vec<_> = terms.iter().map(|&(weight, x)| (weight, &self.matrices[x.id])).collect();
+        combine::combine(&mut self.queue, &self.matrices[to.id], &terms)
     }
 
     fn download(&mut self, vector: &Vector, picks: Option<&[usize]>) -> Result<Pending<Vec<f64>>> {

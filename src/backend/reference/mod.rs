@@ -143,6 +143,12 @@ impl Backend for Reference {
         self.write(to, first_row, &values)
     }
 
+    fn combine(&mut self, to: Buffer, terms: &[(f64, Buffer)]) -> Result<()> {
+        let sum = |n: usize| terms.iter().map(|(weight, x)| weight * self.buffers[x.id].values[n]).sum();
+        self.buffers[to.id].values = (0..to.rows * to.columns).map(sum).collect();
+        Ok(())
+    }
+
     fn download(&mut self, vector: &Vector, picks: Option<&[usize]>) -> Result<Pending<Vec<f64>>> {
         Ok(download(vector, picks))
     }

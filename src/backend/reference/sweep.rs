@@ -9,7 +9,7 @@ use crate::backend::adjustment::{Adjustment, treatments};
 use crate::backend::grid::Grid;
 use crate::backend::sweep::{Sweep, Swept};
 use crate::error::Result;
-use crate::model::{Anchor, Model, Reading};
+use crate::model::{Model, Reading};
 
 pub fn sweep(model: &Model, x: &mut Matrix, sweep: &Sweep) -> Result<Swept> {
     let count = sweep.observed.readings.len();
@@ -30,7 +30,7 @@ pub fn sweep(model: &Model, x: &mut Matrix, sweep: &Sweep) -> Result<Swept> {
         for (n, sum) in gram.iter_mut().enumerate() {
             *sum += moved.residuals[n / probes] * moved.residuals[n % probes];
         }
-        for (row, taper) in neighbours(model, sweep.taper, reading) {
+        for (row, taper) in neighbours(model, sweep, reading) {
             let slope = taper * dot(&anomalies(&x[row][..sweep.members]), &moved.regressor);
             x[row].iter_mut().zip(&moved.increments).for_each(|(x, increment)| *x += slope * increment);
         }
@@ -101,12 +101,13 @@ fn assimilate(model: &Model, x: &Matrix, sweep: &Sweep, reading: &Reading) -> Mo
 }
 
 /// The rows that a reading moves, each with its taper. Scalars are near everything.
-fn neighbours(model: &Model, taper: &[f64], reading: &Reading) -> Vec<(usize, f64)> {
-    let everywhere = model.channels[reading.channel as usize].anchor == Anchor::Nowhere;
+fn neighbours(model: &Model, sweep: &Sweep, reading: &Reading) -> Vec<(usize, f64)> {
+    let everywhere = sweep.moves_everything(model, reading);
+    let taper = sweep.taper;
     let reach = taper.len() as i64 - 1;
     let [axis, ..] = Grid::of(model).axes;
     let mut rows = Vec::new();
-    for v in &model.variables {
+    for v in model.variables.iter().filter(|v| v.is_field() || sweep.moves_scalars) {
         if everywhere || !v.is_field() {
             rows.extend(v.rows().map(|row| (row, 1.0)));
             continue;

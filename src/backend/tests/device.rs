@@ -66,7 +66,10 @@ fn cycle(b: &mut dyn Backend, model: &Model, [x, z, denoised]: [Buffer; 3], n: u
 
     let readings = readings(model, 0.9, 0.5, |channel, site| (site + channel) % 4 == 0);
     let observed = Observed { readings: &readings, time: 0.05, inputs: &[] };
-    let swept = b.sweep(x, &Sweep { observed, members: MEMBERS, parameters: &parameters, taper: &[1.0, 0.7, 0.3] })?;
+    let swept = b.sweep(
+        x,
+        &Sweep { observed, members: MEMBERS, parameters: &parameters, taper: &[1.0, 0.7, 0.3], moves_scalars: true },
+    )?;
     let moments = b.moments(x, MEMBERS, &[])?;
     let variance = moments.variance;
     let linearised =
@@ -84,6 +87,7 @@ fn cycle(b: &mut dyn Backend, model: &Model, [x, z, denoised]: [Buffer; 3], n: u
         parameters: &parameters,
         key,
     };
+    b.combine(denoised, &[(0.25, x), (0.75, z)])?;
     b.score(x, z, denoised, 7, 0.9, 1.0)?;
     b.reverse_step(z, denoised, &diffusion, 2)?;
     b.paired(

@@ -1,11 +1,11 @@
-//! The kernels that take each row by itself: `draw`, `mix` and `moments`.
+//! The kernels that take each row by itself: `draw`, `mix`, `combine` and `moments`.
 
 use super::*;
 use crate::backend::kernels::{Draw, Mix, Moments};
 
 on_every_target!(
     with teams:
-    draws, mixes, bounded_fields_do_not_pile_up, moments, tiny_spreads_survive, rows_in_half_precision, overflow_shows_in_moments,
+    draws, mixes, combines, bounded_fields_do_not_pile_up, moments, tiny_spreads_survive, rows_in_half_precision, overflow_shows_in_moments,
 );
 
 /// Sites and members.
@@ -39,6 +39,26 @@ fn draws(target: Target) {
             b.draw(x, &Draw { scale: -1.0, sd: None, ..all })?;
             Ok(vec![first, contents(b, x)?])
         });
+    }
+}
+
+fn combines(target: Target) {
+    for (precision, tolerance) in [(Precision::F32, 1e-5), (Precision::F16, 1e-2)] {
+        for (sites, columns) in SIZES {
+            let model = models::mixed(sites);
+            target.agrees(&model, tolerance, |b| {
+                let mut terms = Vec::new();
+                for (seed, weight) in [(1, 0.5), (2, -0.75), (3, 1.25)] {
+                    terms.push((
+                        weight,
+                        filled(b, columns, precision, &normals(seed, model.rows() * columns, 1.0, 1.0))?,
+                    ));
+                }
+                let sum = filled(b, columns, precision, &vec![f64::NAN; model.rows() * columns])?;
+                b.combine(sum, &terms)?;
+                Ok(vec![contents(b, sum)?])
+            });
+        }
     }
 }
 

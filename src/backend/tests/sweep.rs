@@ -13,6 +13,7 @@ on_every_target!(
     sweeps_of_many_tiles,
     sweeps_of_other_likelihoods,
     sweeps_of_stacked_states,
+    sweeps_that_leave_the_scalars,
     long_sweeps,
     sweeps_without_spread_or_readings,
     sweep_in_half_precision,
@@ -27,10 +28,11 @@ struct Case {
     probes: usize,
     reach: usize,
     precision: Precision,
+    moves_scalars: bool,
 }
 
 fn case(members: usize, probes: usize, reach: usize) -> Case {
-    Case { members, probes, reach, precision: Precision::F32 }
+    Case { members, probes, reach, precision: Precision::F32, moves_scalars: true }
 }
 
 /// Rows near `mean` whose neighbours are correlated.
@@ -45,7 +47,16 @@ fn sweep(b: &mut dyn Backend, model: &Model, case: Case, values: &[f64], reading
     let taper: Vec<f64> = (0..=case.reach).map(|n| 1.0 - n as f64 / (case.reach + 1) as f64).collect();
     let parameters = normals(6, model.parameters.len() * x.columns, 1.0, 0.05);
     let observed = Observed { readings, time: 1.0, inputs: &[] };
-    let swept = b.sweep(x, &Sweep { observed, members: case.members, parameters: &parameters, taper: &taper })?;
+    let swept = b.sweep(
+        x,
+        &Sweep {
+            observed,
+            members: case.members,
+            parameters: &parameters,
+            taper: &taper,
+            moves_scalars: case.moves_scalars,
+        },
+    )?;
     let mut outputs = totals(b.wait(swept.evidence.totals)?);
     let Sums { count, excess, whole_excess, gain, score, information } = swept.evidence.near;
     for sums in [count, excess, whole_excess, gain, score, information] {
@@ -123,6 +134,13 @@ fn sweeps_of_stacked_states(target: Target) {
             outputs.extend([contents(b, stack)?, ("variance", b.fetch(&variance)?)]);
             Ok(outputs)
         });
+    }
+}
+
+/// In one tile, in a few, and in enough to be batched.
+fn sweeps_that_leave_the_scalars(target: Target) {
+    for sites in [20, 300, 2500] {
+        check(target, &models::mixed(sites), 2e-4, &[Case { moves_scalars: false, ..case(20, 5, 3) }]);
     }
 }
 

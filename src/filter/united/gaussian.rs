@@ -37,6 +37,9 @@ pub fn map_rows(matrix: &Matrix, points: &[f64], count: usize, origin: &[f64], s
 /// The eigenvalues, none below 0, and eigenvectors of a covariance. NaN in gives NaN out.
 pub fn eigen(covariance: &Matrix) -> (Vec<f64>, Matrix) {
     let n = covariance.nrows();
+    if n == 0 {
+        return (Vec::new(), Mat::new());
+    }
     match covariance.is_all_finite().then(|| covariance.self_adjoint_eigen(Side::Lower)) {
         Some(Ok(found)) => ((0..n).map(|i| found.S()[i].max(0.0)).collect(), found.U().to_owned()),
         _ => (vec![f64::NAN; n], Mat::identity(n, n)),

@@ -1,15 +1,21 @@
-//! `united` for fields: members for the state given the parameters, probes for how it depends on
-//! them, and particles for the parameters.
+//! `united` for fields: members for the state given the parameters, probes and replicas for how it
+//! depends on them, and particles for the parameters. `docs/fields.md` has the equations.
 
-use super::gaussian::Root;
+use std::sync::Arc;
+
+use super::direct::{Posterior, standard_rows};
+use super::gaussian::{from_rows, to_rows};
 use super::inflation::{self, Relaxation};
-use super::informed;
-use super::link::Link;
+use super::layout::Layout;
 use super::localization::Correlations;
 use super::passes::Accepted;
-use super::probes::{Probes, by_rows};
+use super::probes::Probes;
+use super::scalars::Scalars;
+use super::sensitivity::{Sensitivity, Stance};
+use super::space::Space;
+use super::{doubts, draw_prior, informed, roles, tangents};
 use crate::backend::evidence::blocks;
-use crate::backend::kernels::{Mix, Moments};
+use crate::backend::kernels::Mix;
 use crate::backend::random::Key;
 use crate::backend::{Buffer, Pending, Vector};
 use crate::error::Result;
@@ -21,7 +27,9 @@ use crate::filter::{Health, Particles, Sizes};
 
 pub struct Local {
     pub members: usize,
-    pub forecast: Buffer,
+    /// One for each replica.
+    pub forecasts: Vec<Buffer>,
+    pub scalars: Scalars,
     /// For each variable, 1 if readings can tell anything about it, and else 0.
     pub informed: Vec<f64>,
     pub learned: Learned,
@@ -33,7 +41,14 @@ pub struct Local {
 
 /// What is carried from cycle to cycle, beside the belief.
 pub struct Learned {
-    /// The step of each parameter's probes in the stored ensemble.
+    /// The stored ensembles of all replicas but the first, which is the belief's.
+    pub replicas: Vec<Buffer>,
+    /// Its likelihood's probes are those of the stored ensembles.
+    pub posterior: Posterior,
+    /// 1 once `posterior` is that of the particles. A checkpoint of format 1 has only those.
+    has_posterior: f64,
+    pub sensitivity: Sensitivity,
+    /// The step of each parameter's probes in the stored ensembles.
     pub probe_steps: Vec<f64>,
     /// Each row's inflation, which the next forecast applies.
     pub inflation: Vector,
@@ -45,11 +60,26 @@ pub struct Learned {
 }
 
 pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Belief)> {
-    let ensemble = engine.allocate(sizes.columns)?;
-    let forecast = engine.allocate(sizes.columns)?;
+    let members = sizes.members;
+    let Layout { spreading, scalars } = Layout::of(&engine.problem);
+    let space = Arc::new(Space::new(&engine.problem, spreading));
+    let mut replicas = (0..sizes.buffers).map(|_| engine.allocate(sizes.columns)).collect::<Result<Vec<_>>>()?;
+    let forecasts = replicas.split_off(sizes.buffers / 2);
+    let ensemble = replicas.remove(0);
+    draw_prior(engine, ensemble, members)?;
+    scalars.start(engine, ensemble, members + 1 + 2 * space.priors.len())?;
+    replicas.iter().try_for_each(|&replica| engine.backend.copy(ensemble, replica))?;
+
+    let particles = engine.prior_particles(sizes.particles);
     let inflation = engine.filled(1.0)?;
     let problem = &engine.problem;
+    let sensitivity = Sensitivity::new(&space, roles::may_be_chaotic(problem));
+    let probes = sensitivity.probes(&space, &space.summarise(&particles), Stance::new(0));
     let learned = Learned {
+        replicas,
+        posterior: Posterior::new(probes),
+        has_posterior: 0.0,
+        sensitivity,
         probe_steps: vec![0.0; problem.parameters.len()],
         inflation,
         relaxation: 0.0,
@@ -57,18 +87,23 @@ pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Beli
         correlations: Correlations::unknown(&problem.model),
     };
     let informed = informed::unknowns(problem).into_iter().take(problem.model.variables.len()).map(f64::from).collect();
-    let method = Local { members: sizes.members, forecast, informed, learned, searching: true, draws: None };
-    Ok((Box::new(method), Belief { ensemble, particles: engine.prior_particles(sizes.particles) }))
+    let method = Local { members, forecasts, scalars, informed, learned, searching: true, draws: None };
+    Ok((Box::new(method), Belief { ensemble, particles }))
 }
 
 impl Method for Local {
     fn cycle(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Analysis> {
+        self.adopt(engine, belief);
         let pass = self.passes(engine, belief, cycle)?;
-        let moments = self.store(engine, belief, &pass)?;
+        let next = pass.sensitivity.probes(&pass.likelihood.probes.space, &pass.posterior, pass.stance);
+        let moments = self.store(engine, belief, cycle, &pass, &next)?;
         let inflation = self.learn_inflation(engine, cycle, &pass, &moments.variance)?;
-        let Accepted { probes, swept, updated, overflowed, lost, .. } = pass;
+        self.learned.posterior.accept(&pass.likelihood, &pass.updated.errors, &next);
+        self.doubt(engine, cycle, &pass);
+        let Accepted { sensitivity, swept, updated, overflowed, lost, .. } = pass;
         belief.particles = updated.particles;
-        self.learned.probe_steps = probes.steps();
+        self.learned.sensitivity = sensitivity;
+        self.learned.probe_steps = next.steps();
         self.learned.surprise = swept.surprise.sums;
         self.learned.correlations = swept.correlations;
         self.searching = lost;
@@ -81,7 +116,7 @@ impl Method for Local {
         };
         Ok(Analysis {
             resident: Some(Resident { moments, misses: swept.totals.misses, inflation: Some(inflation) }),
-            log_likelihood: swept.totals.log_density() + updated.log_evidence,
+            log_likelihood: updated.log_evidence,
             innovations: swept.totals.innovations,
             health,
             overflowed,
@@ -91,53 +126,67 @@ impl Method for Local {
     }
 
     fn sample(&mut self, engine: &mut Engine, belief: &Belief, key: Key) -> Result<(Buffer, Particles)> {
+        self.adopt(engine, belief);
         let members = self.members;
-        let mut x = self.forecast;
-        let mut drawn = Particles::even(Vec::new(), members);
-        let mut blend = Vec::new();
-        if belief.particles.count() > 0 {
+        let mut rng = key.rng();
+        let mut x = self.forecasts[0];
+        if x.columns > members {
             x = self.draws.map_or_else(|| engine.allocate(members), Ok)?;
             self.draws = Some(x);
-            drawn = belief.particles.select(&resample(&belief.particles.weights, members, &mut key.rng()));
-            let columns: Vec<Vec<f64>> = (0..members).map(|j| drawn.rows().map(|row| row[j]).collect()).collect();
-            blend = Link::new(&self.learned.probe_steps, &belief.particles).blend(&columns);
         }
-        let mix = Mix { members, inflation: Some(&self.learned.inflation), mirrors: &[], blend: &blend, clamp: true };
+        let drawn = match belief.particles.count() {
+            0 => Particles::even(Vec::new(), members),
+            _ => belief.particles.select(&resample(&belief.particles.weights, members, &mut rng)),
+        };
+        let mut points = self.probes().locate(&drawn.values, members);
+        points.extend(standard_rows(self.scalars.kept(), members, &mut rng));
+        let directions = self.learned.probe_steps.len() + self.scalars.modes();
+        points.resize(directions * members, 0.0);
+        let blend = &to_rows(&tangents::weights(&self.learned.probe_steps, &from_rows(&points, directions, members)));
+        let mix = Mix { members, inflation: Some(&self.learned.inflation), mirrors: &[], blend, clamp: true };
         engine.backend.mix(belief.ensemble, x, &mix)?;
         Ok((x, drawn))
     }
 
+    fn monte_carlo_error(&self, belief: &Belief) -> Option<Vec<f64>> {
+        Some(self.learned.posterior.monte_carlo_errors(&belief.particles))
+    }
+
     fn archive(&mut self, archive: &mut Archive) -> Result<()> {
-        let Learned { probe_steps, inflation, relaxation, surprise, correlations } = &mut self.learned;
-        archive.fixed("probe_steps", probe_steps)?;
-        archive.vector("inflation", inflation)?;
-        archive.number("relaxation", relaxation)?;
-        archive.vector("surprise", surprise)?;
-        archive.fixed("correlations", &mut correlations.0)
+        let learned = &mut self.learned;
+        for (n, &replica) in (1..).zip(&learned.replicas) {
+            archive.buffer(&format!("replica_{n}"), replica)?;
+        }
+        learned.posterior.archive(archive)?;
+        archive.number("has_posterior", &mut learned.has_posterior)?;
+        learned.sensitivity.archive(archive)?;
+        archive.fixed("probe_steps", &mut learned.probe_steps)?;
+        archive.vector("inflation", &mut learned.inflation)?;
+        archive.number("relaxation", &mut learned.relaxation)?;
+        archive.vector("surprise", &mut learned.surprise)?;
+        archive.fixed("correlations", &mut learned.correlations.0)
     }
 }
 
 impl Local {
-    /// Makes the analysis the stored ensemble: its members at the parameters' new mean, and its
-    /// probes along the tangent there.
-    fn store(&mut self, engine: &mut Engine, belief: &mut Belief, pass: &Accepted) -> Result<Moments> {
-        let stored = Probes::symmetric(&pass.probes.steps());
-        let theta = &pass.posterior.mean;
-        let weights = |offset: &Vec<f64>| {
-            pass.probes.weights(theta).into_iter().zip(pass.probes.tangent(theta, offset)).map(|(a, b)| a + b).collect()
-        };
-        let blend = by_rows(&stored.columns(self.members).iter().map(weights).collect::<Vec<_>>());
-        let unbounded = engine.problem.model.variables.iter().all(|v| v.min.is_infinite() && v.max.is_infinite());
-        if blend.is_empty() && unbounded {
-            std::mem::swap(&mut self.forecast, &mut belief.ensemble);
-        } else {
-            let mix = Mix { members: self.members, inflation: None, mirrors: &[], blend: &blend, clamp: true };
-            engine.backend.mix(self.forecast, belief.ensemble, &mix)?;
+    /// The probes of the stored ensembles.
+    pub(super) fn probes(&self) -> &Probes {
+        &self.learned.posterior.likelihood.probes
+    }
+
+    /// Each replica's stored ensemble.
+    pub(super) fn stored(&self, belief: &Belief) -> Vec<Buffer> {
+        [&[belief.ensemble], &self.learned.replicas[..]].concat()
+    }
+
+    /// After a checkpoint of format 1, its particles are the prior, and its members are at their mean.
+    fn adopt(&mut self, engine: &mut Engine, belief: &Belief) {
+        if self.learned.has_posterior == 0.0 && engine.problem.settings.began_in_format_1 {
+            let probes = Probes::around(&self.probes().space, &belief.particles.mean(), &self.learned.probe_steps);
+            self.learned.posterior = Posterior::fitted(probes, &belief.particles);
+            doubts::of_first_format(engine);
         }
-        let root = (!theta.is_empty()).then(|| Root::of(&pass.posterior.covariance).forward);
-        let axes = root.iter().flat_map(|root| (0..theta.len()).map(|axis| root.col_as_slice(axis)));
-        let loadings: Vec<f64> = axes.flat_map(|axis| stored.tangent(&stored.centre, axis)).collect();
-        engine.backend.moments(belief.ensemble, self.members, &loadings)
+        self.learned.has_posterior = 1.0;
     }
 
     /// Sets the next forecast's inflation from the analysis's `variance`. Returns the parts of its mean.
@@ -150,7 +199,11 @@ impl Local {
     ) -> Result<Pending<Vec<f64>>> {
         let swept = &pass.swept;
         let half_width = swept.half_width.min(engine.problem.model.sites as f64);
-        let relaxation = Relaxation::new(half_width, self.members, self.learned.relaxation, &swept.totals.sums);
+        let mut relaxation = Relaxation::new(half_width, self.members, self.learned.relaxation, &swept.totals.sums);
+        // Inflation that answers to the innovations would take the place of a parameter that sets the spread.
+        if !self.learned.replicas.is_empty() {
+            relaxation = Relaxation { learned: 0.0, response: 0.0, ..relaxation };
+        }
         let ([factors], mean) = match engine.problem.settings.inflation {
             None => relaxation.factors(engine, &self.informed, &swept.near, [&swept.forecast.variance, variance])?,
             Some(_) if cycle.observed.readings.is_empty() => inflation::fixed(engine, &self.informed, 1.0)?,

@@ -2,20 +2,33 @@
 
 mod backward;
 mod cloud;
+mod coefficients;
 mod direct;
+mod doubts;
 mod gaussian;
 mod inflation;
 mod informed;
 mod joint;
-mod link;
+mod layout;
+mod likelihood;
 mod local;
 mod localization;
+mod misfit;
 mod mixture;
 mod nested;
 mod passes;
 mod probes;
 mod recovery;
+mod replicas;
+mod response;
+mod roles;
+mod scalars;
+mod sensitivity;
+mod space;
 mod stages;
+mod store;
+mod tangents;
+mod tempering;
 mod weighed;
 
 use std::sync::LazyLock;
@@ -51,7 +64,6 @@ pub fn sizes(problem: &Problem) -> Sizes {
         return nested::sizes(problem);
     }
     let model = &problem.model;
-    let settings = &problem.settings;
     let p = problem.parameters.len();
     if let Some(count) = joint_size(problem) {
         let n = model.rows() + p;
@@ -60,14 +72,7 @@ pub fn sizes(problem: &Problem) -> Sizes {
         let host_bytes = 8 * (count * (2 * p + 8) + 12 * rows * rows) as u64;
         return Sizes { members: count, particles, rows, columns: count, buffers: 2, host_bytes };
     }
-    let members = settings.members.unwrap_or(match model.rows() {
-        _ if model.variables.iter().any(|v| !v.is_field()) => 200,
-        ..=10_000 => 64,
-        _ => 32,
-    });
-    let particles = if p == 0 { 0 } else { settings.particles.unwrap_or(1000) };
-    let host_bytes = 8 * (particles * (8 * p + 16)) as u64;
-    Sizes { members, particles, rows: model.rows(), columns: members + probes::count(p), buffers: 2, host_bytes }
+    layout::Layout::of(problem).sizes(problem)
 }
 
 /// What the form holds of each past cycle to smooth it, if it can.
@@ -88,8 +93,11 @@ pub fn start(engine: &mut Engine) -> Result<Started> {
     if nested::suits(&engine.problem) {
         return nested::start(engine, sizes, notices);
     }
-    let start = if joint_size(&engine.problem).is_some() { joint::start } else { local::start };
-    let (method, belief) = start(engine, sizes)?;
+    if joint_size(&engine.problem).is_none() {
+        let (method, belief) = local::start(engine, sizes)?;
+        return Ok(Started { method, belief, notices });
+    }
+    let (method, belief) = joint::start(engine, sizes)?;
     draw_prior(engine, belief.ensemble, sizes.members)?;
     Ok(Started { method, belief, notices })
 }

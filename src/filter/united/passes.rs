@@ -1,19 +1,23 @@
-//! One cycle's forecast and sweep, repeated from the same start while the parameters turn out to lie
-//! beyond the probes, or the truth beyond the members. The readings count once.
+//! One cycle's forecast and sweep, repeated from the same start while the parameters or the scalars
+//! turn out to lie beyond the probes, or the truth beyond the members. The readings count once.
 
 use rand::rngs::Xoshiro256PlusPlus;
 
-use super::direct::{self, Likelihood, Updated};
 use super::gaussian::Gaussian;
-use super::link::Link;
+use super::likelihood::Likelihood;
 use super::local::Local;
-use super::probes::{Probes, by_rows};
+use super::misfit::{Misfit, SamplingError};
+use super::probes::Probes;
 use super::recovery::Loss;
-use super::stages::{Earlier, Swept, Taper};
+use super::response::{Response, Stencil};
+use super::sensitivity::{Sensitivity, Stance};
+use super::stages::{Columns, Earlier, Swept, Taper};
+use super::tangents::Drift;
+use super::tempering::Updated;
 use crate::backend::random::Purpose;
 use crate::error::Result;
-use crate::filter::ParameterPrior;
 use crate::filter::engine::{Belief, Cycle, EVERYONE, Engine, overflow};
+use crate::model::Model;
 
 /// The passes after which the parameters are taken as they are, and the most in all.
 const SEARCH_PASSES: usize = 12;
@@ -22,12 +26,26 @@ const MOST_PASSES: usize = 16;
 const MOST_RECOVERIES: usize = 2;
 /// The mean of z² − 1 above which the forecast is too far off for its correlations to be trusted.
 const FAR_OFF: f64 = 2.0;
+/// The members run again at the scalars' posterior if that takes more than this off their Σ z², or
+/// more than the second a reading, since the innovations steer the inflation. And how often they do.
+const SCALARS_MISFIT: f64 = 9.0;
+const SCALARS_MISFIT_EACH: f64 = 0.02;
+const MOST_REFITS: usize = 4;
+/// The scalars were lost if the square of their update, in the prior's sds, exceeds this.
+const SCALARS_LOST: f64 = 60.0;
 
-/// The pass that stands. Its analysis is in the forecast buffer.
+/// The pass that stands. Its analyses are in the forecast buffers.
 pub struct Accepted {
-    pub probes: Probes,
+    /// Of this cycle's readings.
+    pub likelihood: Likelihood,
+    /// One for each replica.
+    pub responses: Vec<Response>,
+    /// The first replica's.
     pub swept: Swept,
+    pub sensitivity: Sensitivity,
+    pub stance: Stance,
     pub updated: Updated,
+    /// The summary of the updated particles.
     pub posterior: Gaussian,
     pub overflowed: usize,
     pub lost: bool,
@@ -39,8 +57,8 @@ enum Repeat {
     Overflow,
     /// The parameters are not settled, and the readings are far from the forecast.
     FarOff,
-    /// The pass was rough, or this posterior is not where the probes were.
-    Moved { posterior: Gaussian, settled: bool },
+    /// The pass was rough, or this posterior is not where the probes were. The scalars' may not be either.
+    Moved { posterior: Gaussian, settled: bool, scalars: Option<Stencil> },
     /// Some blocks have lost the truth.
     Lost(Loss, Box<Swept>),
 }
@@ -49,14 +67,15 @@ enum Repeat {
 struct Search {
     /// Counted from 1.
     pass: usize,
-    priors: Vec<ParameterPrior>,
     rng: Xoshiro256PlusPlus,
-    link: Link,
+    drift: Option<Drift>,
     /// Whether there are parameters, and readings to learn them from.
     learns: bool,
-    /// The probes' steps in sds. Many readings pin the parameters more finely than one state value
-    /// can show in f32.
-    widening: f64,
+    /// That of the latest pass.
+    sensitivity: Sensitivity,
+    stance: Stance,
+    stencil: Stencil,
+    refits: usize,
     /// Where the probes go next, and where they last gave a finite forecast.
     guess: Gaussian,
     last_finite: Option<Vec<f64>>,
@@ -71,14 +90,14 @@ struct Search {
 }
 
 impl Local {
-    pub(super) fn passes(&self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Accepted> {
+    pub(super) fn passes(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Accepted> {
         let mut search = Search::new(self, engine, belief, cycle);
         while search.pass <= MOST_PASSES {
             match self.pass(engine, belief, cycle, &mut search)? {
                 Ok(accepted) => return Ok(accepted),
                 Err(Repeat::Overflow) => self.retreat(engine, belief, cycle, &mut search)?,
                 Err(Repeat::FarOff) => search.go_rough(),
-                Err(Repeat::Moved { posterior, settled }) => search.follow(posterior, settled),
+                Err(Repeat::Moved { posterior, settled, scalars }) => search.follow(posterior, settled, scalars),
                 Err(Repeat::Lost(loss, swept)) => self.recover(engine, &loss, &swept, &mut search)?,
             }
             search.pass += 1;
@@ -94,47 +113,69 @@ impl Local {
         cycle: &Cycle,
         search: &mut Search,
     ) -> Result<Result<Accepted, Repeat>> {
-        let probes = Probes::around(&search.guess, &search.priors, search.widening);
-        let columns = probes.columns(self.members);
-        let parameters = by_rows(&columns);
+        let probes = search.sensitivity.probes(&self.probes().space, &search.guess, search.stance);
         if !search.forecast_is_kept {
-            // Without parameters all passes have the same forecast.
-            search.forecast_is_kept = search.priors.is_empty() && (self.searching || search.pass > 1);
-            let x = if search.forecast_is_kept { belief.ensemble } else { self.forecast };
-            self.forecast(engine, cycle, [belief.ensemble, x], &search.link.blend(&columns), &parameters)?;
+            // Without probes all passes have the same forecast.
+            search.forecast_is_kept = belief.ensemble.columns == self.members && (self.searching || search.pass > 1);
+            let to = if search.forecast_is_kept { &[belief.ensemble] } else { &self.forecasts[..] };
+            let columns = Columns { probes: &probes, stencil: &search.stencil, drift: search.drift.as_ref() };
+            self.forecast(engine, belief, cycle, &columns, to)?;
         }
         if search.forecast_is_kept {
-            engine.backend.copy(belief.ensemble, self.forecast)?;
+            engine.backend.copy(belief.ensemble, self.forecasts[0])?;
         }
 
-        let Some(swept) = self.sweep(engine, cycle, self.forecast, &parameters, &search.earlier, search.taper())?
-        else {
+        let Some(mut sweeps) = self.sweep_replicas(engine, cycle, &probes, &search.earlier, search.taper())? else {
             return Ok(Err(Repeat::Overflow));
         };
         search.last_finite = Some(probes.centre.clone());
+        search.sensitivity = self.learned.sensitivity.after(&probes, &sweeps[0].gram, sweeps[0].totals.sums.gain);
 
-        let updated = if search.learns {
-            let likelihood = Likelihood { probes: &probes, gram: &swept.gram };
-            direct::update(&belief.particles, &search.priors, &likelihood, &mut search.rng)
-                .ok_or_else(|| engine.diverged(cycle, overflow(EVERYONE)))?
-        } else {
-            Updated { particles: belief.particles.clone(), log_evidence: 0.0 }
+        let responses = self.responses(&engine.problem.model, &sweeps, &probes, search);
+        let terms = responses.iter().map(|response| response.terms.clone()).collect();
+        let likelihood =
+            Likelihood { probes, readings: search.stance.readings as f64, scalars: self.scalars.noisy() as f64, terms };
+        let updated = self.learned.posterior.update(&belief.particles, &likelihood, &mut search.rng);
+        let updated = updated.ok_or_else(|| engine.diverged(cycle, overflow(EVERYONE)))?;
+        let pass = Accepted {
+            posterior: likelihood.probes.space.summarise(&updated.particles),
+            likelihood,
+            responses,
+            swept: sweeps.swap_remove(0),
+            sensitivity: search.sensitivity.clone(),
+            stance: search.stance,
+            updated,
+            overflowed: search.overflowed,
+            lost: search.recoveries > 0,
         };
-        search.judge(engine, probes, swept, updated)
+        search.judge(engine, pass)
+    }
+
+    fn responses(&self, model: &Model, sweeps: &[Swept], probes: &Probes, search: &Search) -> Vec<Response> {
+        let trust = search.sensitivity.trust(probes);
+        let respond = |swept: &Swept| {
+            let mut misfit = Misfit::of(&swept.gram, &swept.totals);
+            if sweeps.len() > 1 {
+                misfit = misfit.unbiased(SamplingError::of(swept, model, self.members));
+            }
+            Response::new(&misfit, probes, &trust, &search.stencil)
+        };
+        sweeps.iter().map(respond).collect()
     }
 
     /// Narrows the probes after an overflow, and moves them towards parameters that had none.
     fn retreat(&self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle, search: &mut Search) -> Result<()> {
         let guess = &mut search.guess;
         match &search.last_finite {
-            _ if search.priors.is_empty() => return Err(engine.diverged(cycle, overflow(EVERYONE))),
+            _ if guess.mean.is_empty() => return Err(engine.diverged(cycle, overflow(EVERYONE))),
             Some(centre) => guess.mean.iter_mut().zip(centre).for_each(|(x, good)| *x = (*x + good) / 2.0),
             None => {
                 search.overflowed += self.drop_overflowing(engine, belief, cycle)?;
-                guess.mean = belief.particles.mean();
+                guess.mean = self.probes().space.centre(&belief.particles);
             }
         }
         guess.covariance *= faer::Scale(0.25);
+        search.stance.boldness /= 2.0;
         Ok(())
     }
 
@@ -151,22 +192,25 @@ impl Local {
 
 impl Search {
     /// Lets the particles drift.
-    fn new(local: &Local, engine: &Engine, belief: &mut Belief, cycle: &Cycle) -> Self {
-        let learned = &local.learned;
+    fn new(local: &mut Local, engine: &Engine, belief: &mut Belief, cycle: &Cycle) -> Self {
         let readings = cycle.observed.readings.len();
-        let priors = engine.problem.parameters.clone();
         let mut rng = engine.key(Purpose::Parameters, cycle.number).rng();
-        let mut link = Link::new(&learned.probe_steps, &belief.particles);
-        link.drift(&mut belief.particles, &priors, cycle.span, local.members, &mut rng);
-        let learns = !priors.is_empty() && readings > 0;
+        let drift = Drift::take(local.probes(), &mut belief.particles, cycle.span, local.members, &mut rng);
+        if let Some(drift) = &drift {
+            local.learned.posterior.drift(&drift.walk, &belief.particles);
+        }
+        let learned = &local.learned;
+        let learns = belief.particles.count() > 0 && readings > 0;
         Self {
             pass: 1,
-            priors,
             rng,
-            link,
+            drift,
             learns,
-            widening: (readings as f64 / 100.0).sqrt().max(1.0),
-            guess: Gaussian::fit(&belief.particles),
+            sensitivity: learned.sensitivity.clone(),
+            stance: Stance::new(readings),
+            stencil: Stencil::prior(local.scalars.modes()),
+            refits: 0,
+            guess: local.probes().space.summarise(&belief.particles),
             last_finite: None,
             rough: learns && cycle.number == 1,
             was_far_off: false,
@@ -190,35 +234,32 @@ impl Search {
     }
 
     /// Accepts a pass, or says why not.
-    fn judge(
-        &self,
-        engine: &mut Engine,
-        probes: Probes,
-        mut swept: Swept,
-        updated: Updated,
-    ) -> Result<Result<Accepted, Repeat>> {
-        let posterior = Gaussian::fit(&updated.particles);
-        let settled = !self.learns
-            || self.pass >= SEARCH_PASSES
-            || probes.cover(&Probes::around(&posterior, &self.priors, self.widening));
-        let all = swept.totals.sums;
+    fn judge(&self, engine: &mut Engine, mut pass: Accepted) -> Result<Result<Accepted, Repeat>> {
+        let probes = &pass.likelihood.probes;
+        let searches = self.pass < SEARCH_PASSES;
+        let settled = !(self.learns && searches) || self.sensitivity.covers(probes, &pass.posterior, self.stance);
+        let all = pass.swept.totals.sums;
+        let modes = pass.responses[0].modes(&probes.locate(&pass.posterior.mean, 1), &self.stencil);
+        if searches && self.refits < MOST_REFITS && modes.misfit > SCALARS_MISFIT.min(SCALARS_MISFIT_EACH * all.count) {
+            return Ok(Err(Repeat::Moved { posterior: pass.posterior, settled, scalars: Some(modes.posterior) }));
+        }
         if !settled && !self.rough && !self.was_far_off && all.excess > FAR_OFF * all.count {
             return Ok(Err(Repeat::FarOff));
         }
         if self.rough || !settled {
-            return Ok(Err(Repeat::Moved { posterior, settled }));
+            return Ok(Err(Repeat::Moved { posterior: pass.posterior, settled, scalars: None }));
         }
 
-        let mut lost = self.recoveries > 0;
-        if let Some(loss) = swept.surprise.loss(engine)? {
+        if let Some(loss) = pass.swept.surprise.loss(engine)? {
             let adapts = engine.problem.settings.inflation.is_none();
             if adapts && self.recoveries < MOST_RECOVERIES && self.pass < MOST_PASSES {
-                return Ok(Err(Repeat::Lost(loss, Box::new(swept))));
+                return Ok(Err(Repeat::Lost(loss, Box::new(pass.swept))));
             }
-            swept.surprise.sums = loss.clear(engine, &swept.surprise.sums)?;
-            lost = true;
+            pass.swept.surprise.sums = loss.clear(engine, &pass.swept.surprise.sums)?;
+            pass.lost = true;
         }
-        Ok(Ok(Accepted { probes, swept, updated, posterior, overflowed: self.overflowed, lost }))
+        pass.lost |= modes.surprise > SCALARS_LOST;
+        Ok(Ok(pass))
     }
 
     fn go_rough(&mut self) {
@@ -227,8 +268,12 @@ impl Search {
     }
 
     /// After a forecast that was far off, the passes stay rough until the parameters settle.
-    fn follow(&mut self, posterior: Gaussian, settled: bool) {
+    fn follow(&mut self, posterior: Gaussian, settled: bool, scalars: Option<Stencil>) {
         self.guess = posterior;
+        if let Some(stencil) = scalars {
+            self.stencil = stencil;
+            self.refits += 1;
+        }
         self.rough &= self.was_far_off && !settled;
     }
 }

@@ -1,109 +1,129 @@
 //! The probes: a few runs of the model that stand in for those of all K particles.
 //!
-//! The first is at a centre, and each parameter has one on either side of it. A parabola through
-//! each three gives the state, or a predicted reading, at any other parameters.
+//! The first is at a centre, and each parameter has one on either side of it. The slope of the
+//! parabola through each three is the derivative of the state, or of a predicted reading, by η.
 
-use super::gaussian::{Gaussian, deviations};
+use std::sync::Arc;
+
+use super::gaussian::{Matrix, map_rows};
+use super::replicas::Design;
+use super::space::{Chart, Space};
 use crate::filter::ParameterPrior;
-use crate::filter::engine::transposed;
+use crate::filter::kalman::dot;
 
-/// The least step, as a share of the parameter, that f32 arithmetic resolves well.
-const FINEST_STEP: f64 = 1e-4;
+/// A probe goes at most this share of the way to a bound, where an sd or a rate may vanish.
+const TOWARDS_A_BOUND: f64 = 0.9;
 
 #[derive(Clone)]
 pub struct Probes {
+    pub space: Arc<Space>,
     pub centre: Vec<f64>,
-    /// For each parameter, the offsets of its two probes: unequal and not 0, or both 0.
-    offsets: Vec<(f64, f64)>,
-    /// For each probe but the first, (u, v) such that its weight at offset x is x(ux + v).
-    parabolas: Vec<(f64, f64)>,
+    /// For each parameter, how far its two probes are from the centre: unequal and not 0, or both 0.
+    pub offsets: Vec<[f64; 2]>,
+    /// The same in η.
+    pub nodes: Vec<[f64; 2]>,
+    /// `None` if η is θ − c.
+    chart: Option<Chart>,
+    pub replicas: Design,
 }
 
-/// How many probes p parameters take.
-pub fn count(parameters: usize) -> usize {
-    if parameters == 0 { 0 } else { 2 * parameters + 1 }
+/// How many columns it takes to probe so many directions.
+pub fn count(directions: usize) -> usize {
+    if directions == 0 { 0 } else { 2 * directions + 1 }
 }
 
-/// The row-major matrix that has these columns.
-pub fn by_rows(columns: &[Vec<f64>]) -> Vec<f64> {
-    transposed(&columns.concat(), columns[0].len())
+/// The change from one set of coordinates to another: old = matrix·new + shift.
+pub struct Change {
+    pub matrix: Matrix,
+    pub shift: Vec<f64>,
+}
+
+impl Change {
+    pub fn apply(&self, new: &[f64]) -> Vec<f64> {
+        map_rows(&self.matrix, new, 1, &[], &self.shift)
+    }
 }
 
 impl Probes {
-    fn new(centre: Vec<f64>, offsets: Vec<(f64, f64)>) -> Self {
-        let parabola = |own: f64, other: f64| {
-            let u = if own == other { 0.0 } else { 1.0 / (own * (own - other)) };
-            (u, -other * u)
+    pub fn new(space: &Arc<Space>, centre: Vec<f64>, offsets: Vec<[f64; 2]>) -> Self {
+        let chart = (!space.coefficients.are_the_parameters()).then(|| space.chart(&centre, &offsets));
+        let node = |axis: usize, offset: f64| {
+            let Some(Chart { origin, directions, .. }) = &chart else { return offset };
+            let direction = directions.col_as_slice(axis);
+            let change: Vec<f64> =
+                space.along(&centre, axis, offset).iter().zip(origin).map(|(x, at)| x - at).collect();
+            let node = dot(&change, direction) / dot(direction, direction);
+            if node.is_normal() { node } else { offset }
         };
-        let parabolas = offsets.iter().flat_map(|&(a, b)| [parabola(a, b), parabola(b, a)]).collect();
-        Self { centre, offsets, parabolas }
+        let nodes = offsets.iter().enumerate().map(|(axis, pair)| pair.map(|offset| node(axis, offset))).collect();
+        let mut probes = Self { space: space.clone(), centre, offsets, nodes, chart, replicas: Design::default() };
+        probes.replicas = Design::of(&probes);
+        probes
     }
 
-    /// Probes `widening` sds from the belief's mean, within the bounds and the first prior's width.
-    pub fn around(belief: &Gaussian, priors: &[ParameterPrior], widening: f64) -> Self {
+    /// Probes at ± each step from `centre`. Beside a bound, both go to the other side.
+    pub fn around(space: &Arc<Space>, centre: &[f64], steps: &[f64]) -> Self {
         // On values that f32 holds, the backends run exactly the parameters that the host assumes.
         let held = |x: f64, prior: &ParameterPrior| f64::from(x as f32).clamp(prior.min, prior.max);
-        let centre: Vec<f64> = belief.mean.iter().zip(priors).map(|(&x, prior)| held(x, prior)).collect();
-        let sides = |((&centre, sd), prior): ((&f64, f64), &ParameterPrior)| {
-            let step = (widening * sd).min(prior.spread().max(sd)).max(FINEST_STEP * centre.abs());
-            let up = held(centre + step, prior) - centre;
-            let down = held(centre - step, prior) - centre;
+        let centre: Vec<f64> = centre.iter().zip(&space.priors).map(|(&x, prior)| held(x, prior)).collect();
+        let sides = |((&centre, &step), prior): ((&f64, &f64), &ParameterPrior)| {
+            let up = held(centre + step.min(TOWARDS_A_BOUND * (prior.max - centre)), prior) - centre;
+            let down = held(centre - step.min(TOWARDS_A_BOUND * (centre - prior.min)), prior) - centre;
             match (up > -0.1 * down, -down > 0.1 * up) {
-                (true, true) => (up, down),
-                (true, false) => (up, up / 2.0),
-                (false, _) => (down / 2.0, down),
+                (true, true) => [up, down],
+                (true, false) => [up, up / 2.0],
+                (false, _) => [down / 2.0, down],
             }
         };
-        let offsets = centre.iter().zip(deviations(&belief.covariance)).zip(priors).map(sides).collect();
-        Self::new(centre, offsets)
+        let offsets = centre.iter().zip(steps).zip(&space.priors).map(sides).collect();
+        Self::new(space, centre, offsets)
     }
 
-    /// Probes at ± each step from the origin.
-    pub fn symmetric(steps: &[f64]) -> Self {
-        Self::new(vec![0.0; steps.len()], steps.iter().map(|&step| (step, -step)).collect())
-    }
-
-    /// How far each parameter's farther probe is.
+    /// How far each parameter's farther probe is, in η.
     pub fn steps(&self) -> Vec<f64> {
-        self.offsets.iter().map(|(a, b)| a.abs().max(b.abs())).collect()
+        self.nodes.iter().map(|[a, b]| a.abs().max(b.abs())).collect()
     }
 
-    /// The parameters of each column of a buffer, one after another; the members are at the centre.
-    pub fn columns(&self, members: usize) -> Vec<Vec<f64>> {
-        let mut columns = vec![self.centre.clone(); members + count(self.centre.len())];
-        for (i, (a, b)) in self.offsets.iter().enumerate() {
-            columns[members + 1 + 2 * i][i] += a;
-            columns[members + 2 + 2 * i][i] += b;
+    /// η at `count` points. Both have a row for each parameter.
+    pub fn locate(&self, points: &[f64], count: usize) -> Vec<f64> {
+        match &self.chart {
+            Some(chart) => {
+                map_rows(&chart.inverse, &self.space.coefficients.at(points, count), count, &chart.origin, &[])
+            }
+            None => {
+                points.chunks(count).zip(&self.centre).flat_map(|(row, c)| row.iter().map(move |x| x - c)).collect()
+            }
         }
-        columns
     }
 
-    /// Whether these probes are near enough, in place and width, to those now wanted.
-    pub fn cover(&self, wanted: &Self) -> bool {
-        let shifts = self.centre.iter().zip(&wanted.centre).map(|(a, b)| (a - b).abs());
-        let steps = self.steps().into_iter().zip(wanted.steps());
-        steps.zip(shifts).all(|((own, wanted), shift)| shift <= 3.0 * wanted && own <= 4.0 * wanted)
+    /// From the η of `new` to that of these probes.
+    pub fn change_from(&self, new: &Self) -> Change {
+        let matrix = match (&self.chart, &new.chart) {
+            (Some(old), Some(new)) => &old.inverse * &new.directions,
+            _ => Matrix::identity(self.centre.len(), self.centre.len()),
+        };
+        Change { matrix, shift: self.locate(&new.centre, 1) }
     }
 
-    /// The weights of the 2p differences from the first probe that give the change at each of
-    /// `count` points: 2p rows, from a row for each parameter.
-    pub fn weight_rows(&self, points: &[f64], count: usize) -> Vec<f64> {
-        let mut weights = Vec::with_capacity(2 * points.len());
-        for (q, (u, v)) in self.parabolas.iter().enumerate() {
-            let offsets = points[q / 2 * count..][..count].iter().map(|theta| theta - self.centre[q / 2]);
-            weights.extend(offsets.map(|x| x * (u * x + v)));
+    /// The parameters of a replica's columns, a row for each. All but its own two probes have the replica's.
+    pub fn parameters(&self, replica: usize, members: usize, columns: usize) -> Vec<f64> {
+        let mut parameters = Vec::with_capacity(self.centre.len() * columns);
+        for (i, (&value, prior)) in self.replicas.parameters[replica].iter().zip(&self.space.priors).enumerate() {
+            parameters.extend(std::iter::repeat_n(value, columns));
+            let own = &mut parameters[i * columns + members + 1 + 2 * i..];
+            own.iter_mut().zip(self.offsets[i]).for_each(|(x, offset)| *x = (*x + offset).clamp(prior.min, prior.max));
         }
-        weights
+        parameters
     }
 
-    pub fn weights(&self, theta: &[f64]) -> Vec<f64> {
-        self.weight_rows(theta, 1)
-    }
-
-    /// The weights that give the change along `direction` on the tangent at `theta`.
-    pub fn tangent(&self, theta: &[f64], direction: &[f64]) -> Vec<f64> {
-        let slope =
-            |(q, (u, v)): (usize, &(f64, f64))| (2.0 * u * (theta[q / 2] - self.centre[q / 2]) + v) * direction[q / 2];
-        self.parabolas.iter().enumerate().map(slope).collect()
+    /// The weights of a parameter's two differences from the first probe that give the parabola's
+    /// terms in η and in η².
+    pub fn parabola(&self, axis: usize) -> [[f64; 2]; 2] {
+        let [a, b] = self.nodes[axis];
+        if a == b {
+            return [[0.0; 2]; 2];
+        }
+        let square = [1.0 / (a * (a - b)), 1.0 / (b * (b - a))];
+        [[-b * square[0], -a * square[1]], square]
     }
 }

@@ -2,7 +2,10 @@
 
 use super::local::Local;
 use super::localization::Correlations;
+use super::probes::Probes;
 use super::recovery::Surprise;
+use super::response::Stencil;
+use super::tangents::{Drift, Start};
 use crate::backend::evidence::{Sums, Totals};
 use crate::backend::kernels::{Draw, Mix, Moments};
 use crate::backend::random::{Key, Purpose};
@@ -32,6 +35,16 @@ pub enum Taper {
     Earlier,
     /// This forecast's correlations too, for which the host must wait.
     Fresh,
+    /// The half-width that the first replica had.
+    Same(f64),
+}
+
+/// What the columns of a pass stand for.
+#[derive(Clone, Copy)]
+pub struct Columns<'a> {
+    pub probes: &'a Probes,
+    pub stencil: &'a Stencil,
+    pub drift: Option<&'a Drift>,
 }
 
 /// What a sweep found.
@@ -47,21 +60,35 @@ pub struct Swept {
 }
 
 impl Local {
-    /// Rotates and inflates the `stored` members, starts each column at the state for its
-    /// parameters, and runs the model.
+    /// For each replica: rotates and inflates the stored members, starts each column at the state
+    /// for its parameters and modes, and runs the model. The forecasts go `to` these buffers.
     pub(super) fn forecast(
         &self,
         engine: &mut Engine,
+        belief: &Belief,
         cycle: &Cycle,
-        [stored, x]: [Buffer; 2],
-        blend: &[f64],
-        parameters: &[f64],
+        columns: &Columns,
+        to: &[Buffer],
     ) -> Result<()> {
         let members = self.members;
+        let Columns { probes, stencil, drift } = *columns;
+        let mut from = self.stored(belief);
+        if !self.probes().replicas.coincides(&probes.replicas) {
+            self.interpolate(engine, belief, self.probes(), probes)?;
+            from.clone_from(&self.forecasts);
+        }
+        let modes = &stencil.points(members, probes.centre.len());
+        let drift_modes = (self.scalars.drifts > 0).then(|| self.scalars.kept());
+        let start = Start { members, stored: self.probes(), steps: &self.learned.probe_steps, drift, drift_modes };
+        let blend = &start.blend(probes, modes);
         let mirrors = &self.mirrors(engine.key(Purpose::Rotation, cycle.number));
         let mix = Mix { members, inflation: Some(&self.learned.inflation), mirrors, blend, clamp: false };
-        engine.backend.mix(stored, x, &mix)?;
-        engine.propagate(x, &engine.run(cycle, parameters, members))
+        for (replica, (&stored, &x)) in from.iter().zip(to).enumerate() {
+            engine.backend.mix(stored, x, &mix)?;
+            let parameters = &probes.parameters(replica, members, x.columns);
+            self.scalars.propagate(engine, x, &engine.run(cycle, parameters, members), modes)?;
+        }
+        Ok(())
     }
 
     /// Without these, a model with no noise leaves all the spread to a few outlying members.
@@ -69,8 +96,28 @@ impl Local {
         mirrors(MIRRORS, self.members, &mut key.rng())
     }
 
-    /// Takes the readings into the forecast `x`. `None` if that was not finite.
-    pub(super) fn sweep(
+    /// Takes the readings into each replica's forecast. `None` if any was not finite.
+    pub(super) fn sweep_replicas(
+        &self,
+        engine: &mut Engine,
+        cycle: &Cycle,
+        probes: &Probes,
+        earlier: &Earlier,
+        mut taper: Taper,
+    ) -> Result<Option<Vec<Swept>>> {
+        let mut all = Vec::new();
+        for (replica, &x) in self.forecasts.iter().enumerate() {
+            let parameters = &probes.parameters(replica, self.members, x.columns);
+            let Some(swept) = self.sweep(engine, cycle, x, parameters, earlier, taper)? else { return Ok(None) };
+            if taper != Taper::Rough {
+                taper = Taper::Same(swept.half_width);
+            }
+            all.push(swept);
+        }
+        Ok(Some(all))
+    }
+
+    fn sweep(
         &self,
         engine: &mut Engine,
         cycle: &Cycle,
@@ -91,7 +138,8 @@ impl Local {
         let forecast = engine.backend.moments(x, members, &loadings)?;
         let magnitudes = engine.magnitudes(&forecast)?;
 
-        let fixed_width = engine.problem.settings.localization;
+        let fixed_width =
+            if let Taper::Same(width) = taper { Some(width) } else { engine.problem.settings.localization };
         let mut correlations = earlier.correlations.clone();
         let measures = fixed_width.is_none() && taper != Taper::Rough && !cycle.observed.readings.is_empty();
         let mut lags = if measures { correlations.measure(engine, x, members)? } else { None };
@@ -100,7 +148,9 @@ impl Local {
         }
         let half_width = fixed_width.unwrap_or_else(|| correlations.half_width(members));
         let taper = &if taper == Taper::Rough { vec![1.0] } else { taper::table(&engine.problem.model, half_width) };
-        let swept = engine.backend.sweep(x, &Sweep { observed: cycle.observed, members, parameters, taper })?;
+        let moves_scalars = self.scalars.is_empty();
+        let swept =
+            engine.backend.sweep(x, &Sweep { observed: cycle.observed, members, parameters, taper, moves_scalars })?;
         let near = swept.evidence.near;
         let surprise = Surprise::new(engine, &earlier.surprise, &near)?;
 
@@ -112,7 +162,9 @@ impl Local {
         }
         let gram = engine.backend.wait(swept.gram)?;
         let totals = engine.backend.wait(swept.evidence.totals)?;
-        Ok(Some(Swept { forecast, half_width, correlations, gram, totals, near, surprise }))
+        // A probe or a replica may leave the domain of a channel's operator or sd.
+        let is_defined = gram.iter().all(|sum| (sum + totals.log_density()).is_finite());
+        Ok(is_defined.then_some(Swept { forecast, half_width, correlations, gram, totals, near, surprise }))
     }
 
     /// Gives weight 0 to the particles under which the mean state overflows, and counts them.
@@ -122,7 +174,7 @@ impl Local {
         let run = engine.run(cycle, &particles.values, 0);
         let precision = vec![1.0; engine.problem.model.variables.len()];
         let aim = Aim { start: &start, target: &start, precision: &precision, particles: particles.count() };
-        let misfits = engine.weigh(&run, aim, self.forecast)?;
+        let misfits = engine.weigh(&run, aim, self.forecasts[0])?;
         let each = || misfits.iter().zip(&particles.weights);
         let dropped = each().filter(|&(misfit, &weight)| weight > 0.0 && !misfit.is_finite()).count();
         let kept: Vec<f64> =

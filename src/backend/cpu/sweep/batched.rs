@@ -40,10 +40,10 @@ impl<'a> BatchedTiles<'a> {
                 let lanes = rest & alike;
                 let joins = rest != step.lanes;
                 let batch = Batch { channel: channel as usize, lanes, readings: &step.readings, joins };
-                assimilator.assimilate(&batch, |tap| Some(window.row(tap, position)), report);
+                assimilator.assimilate(&batch, |tap| Some(window.row(plan, tap, position)), report);
                 rest &= !alike;
             }
-            simd!(plan.level, s => window.regress(s, &plan.taper, position, assimilator.moved(), n % 2 == 1));
+            simd!(plan.level, s => window.regress(s, plan, position, assimilator.moved(), n % 2 == 1));
         }
         window.exchange(plan, tiles, true);
     }
@@ -51,7 +51,7 @@ impl<'a> BatchedTiles<'a> {
 
 #[derive(Default)]
 struct Window {
-    variables: usize,
+    rows: usize,
     /// The sites of the longest tile's window.
     count: usize,
     columns: usize,
@@ -67,22 +67,25 @@ struct Window {
 
 impl Window {
     fn cover(&mut self, plan: &Plan, tiles: &[Range<usize>]) {
-        self.variables = plan.model.variables.len();
         self.columns = plan.columns;
-        self.count = tiles.iter().map(|tile| plan.window(tile).1).max().unwrap_or(0);
-        self.origins.grow(self.variables * self.count * LANES);
+        self.count = tiles.iter().map(|tile| plan.window(tile).1).max().unwrap_or(1);
+        self.rows = plan.window_rows(self.count);
+        self.origins.grow(self.rows * LANES);
         self.offsets.grow(self.length() * LANES);
         self.flat.grow(self.length() * QUAD);
     }
 
     /// The values of one tile, with room for the last row's last four to run over.
     fn length(&self) -> usize {
-        padded(self.variables * self.count * self.columns + QUAD)
+        padded(self.rows * self.columns + QUAD)
     }
 
     #[inline(always)]
-    fn row(&self, tap: Tap, position: usize) -> Row<'_> {
-        let row = tap.variable as usize * self.count + position.wrapping_add_signed(tap.offset as isize);
+    fn row(&self, plan: &Plan, tap: Tap, position: usize) -> Row<'_> {
+        let variable = tap.variable as usize;
+        let cell = position.wrapping_add_signed(tap.offset as isize);
+        let row =
+            plan.first_row(variable, self.count) + if plan.model.variables[variable].is_field() { cell } else { 0 };
         let offsets = &self.offsets[row * self.columns * LANES..][..self.columns * LANES];
         Row { origins: &self.origins.as_chunks().0[row], offsets }
     }
@@ -95,8 +98,8 @@ impl Window {
                 simd!(plan.level, s => self.turn::<_, true>(s, quad));
             }
             for (tile, flat) in tiles.iter().zip(self.flat.chunks_exact_mut(length)) {
-                plan.x.visit(plan.model, plan.window(tile), back, &mut self.scratch, |v, position, theirs| {
-                    let ours = &mut flat[(v * self.count + position) * self.columns..][..theirs.len()];
+                plan.x.visit(plan, plan.window(tile), back, &mut self.scratch, |v, position, theirs| {
+                    let ours = &mut flat[(plan.first_row(v, self.count) + position) * self.columns..][..theirs.len()];
                     if back { theirs.copy_from_slice(ours) } else { ours.copy_from_slice(theirs) }
                 });
             }
@@ -116,7 +119,7 @@ impl Window {
         let quad = quad % (LANES / QUAD);
         let flat = &mut self.flat[..];
         let offsets = self.offsets.as_chunks_mut::<LANES>().0;
-        let origins = &mut self.origins.as_chunks_mut::<LANES>().0[..self.variables * self.count];
+        let origins = &mut self.origins.as_chunks_mut::<LANES>().0[..self.rows];
         for (row, origin) in origins.iter_mut().enumerate() {
             let origin = &mut origin.as_chunks_mut::<QUAD>().0[quad];
             if !BACK {
@@ -143,12 +146,13 @@ impl Window {
     /// Moves the rows round a position. Going `backwards` every other time starts with the rows
     /// that are still in the first cache.
     #[inline(always)]
-    fn regress<S: Simd>(&mut self, s: S, taper: &[f32], position: usize, moved: Moved, backwards: bool) {
+    fn regress<S: Simd>(&mut self, s: S, plan: &Plan, position: usize, moved: Moved, backwards: bool) {
+        let taper = &plan.taper[..];
         let offsets = self.offsets.as_chunks_mut::<LANES>().0;
         let columns = self.columns;
         let blocks = taper.len().div_ceil(4);
-        for variable in 0..self.variables {
-            let first = variable * self.count + position - taper.len() / 2;
+        for (variable, _) in plan.model.variables.iter().enumerate().filter(|(_, v)| v.is_field()) {
+            let first = plan.first_row(variable, self.count) + position - taper.len() / 2;
             for block in 0..blocks {
                 let start = 4 * if backwards { blocks - 1 - block } else { block };
                 let rows = &mut offsets[(first + start) * columns..];

@@ -25,7 +25,7 @@ use crate::backend::adjustment::treatments;
 use crate::backend::reference::Innovations;
 use crate::backend::sweep::{Sweep, Swept};
 use crate::error::Result;
-use crate::model::{Anchor, Model};
+use crate::model::Model;
 use adjust::Adjuster;
 pub use assimilate::Channel;
 use batched::BatchedTiles;
@@ -57,6 +57,8 @@ struct Plan<'a> {
     reach: usize,
     /// Whether a tile may touch any row.
     whole: bool,
+    /// For each variable, and then for the end, how many fields come before it.
+    fields_before: Vec<usize>,
 }
 
 pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, sweep: &Sweep) -> Result<Swept> {
@@ -81,8 +83,13 @@ pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, s
         taper: sweep.taper.iter().rev().chain(&sweep.taper[1..]).map(|&t| t as f32).collect(),
         reach: sweep.reach(model),
         // A reading that is anchored nowhere moves every row, so nothing can go beside it.
-        whole: rounds.len() == 1
-            || readings.first().is_some_and(|r| model.channels[r.channel as usize].anchor == Anchor::Nowhere),
+        whole: rounds.len() == 1 || readings.first().is_some_and(|first| sweep.moves_everything(model, first)),
+        fields_before: std::iter::once(0)
+            .chain(model.variables.iter().scan(0, |fields, v| {
+                *fields += usize::from(v.is_field());
+                Some(*fields)
+            }))
+            .collect(),
     };
     let work = if plan.whole { 0 } else { count / 2 * (40 + model.variables.len() * plan.taper.len() * columns / 16) };
     for round in rounds.iter() {
@@ -109,6 +116,16 @@ pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, s
 }
 
 impl Plan<'_> {
+    /// Where a variable starts in a window of `count` sites, which has one row for a scalar.
+    #[inline(always)]
+    fn first_row(&self, variable: usize, count: usize) -> usize {
+        variable + self.fields_before[variable] * (count - 1)
+    }
+
+    fn window_rows(&self, count: usize) -> usize {
+        self.first_row(self.model.variables.len(), count)
+    }
+
     /// From a tile's first reading to its last.
     fn sites(&self, tile: &Range<usize>) -> Range<usize> {
         let readings = &self.sweep.observed.readings[tile.clone()];

@@ -4,7 +4,7 @@ use std::sync::Mutex;
 
 use super::super::matrix::{Matrix, Rows};
 use super::super::team::lock;
-use crate::model::Model;
+use super::Plan;
 
 /// It is in blocks that threads take in turn, since two windows may end in one block.
 pub struct Shared<'a> {
@@ -20,18 +20,22 @@ impl<'a> Shared<'a> {
 
     /// Visits each variable's rows at `count` sites from `first` on, round the ring. `visit` gets
     /// the variable, the position of some consecutive rows among those sites, and their values,
-    /// which it may change if they go `back`.
+    /// which it may change if they go `back`. A scalar's row is at position 0, and goes back only
+    /// if the sweep moves it.
     #[inline(always)]
     pub fn visit(
         &self,
-        model: &Model,
+        Plan { model, sweep, .. }: &Plan,
         (first, count): (usize, usize),
         back: bool,
         scratch: &mut Vec<f32>,
         mut visit: impl FnMut(usize, usize, &mut [f32]),
     ) {
         for (v, variable) in model.variables.iter().enumerate() {
-            let end = first + count.min(variable.size);
+            let (first, end) = match variable.is_field() {
+                true => (first, first + count),
+                false => (0, usize::from(!back || sweep.moves_scalars)),
+            };
             let mut position = 0;
             for sites in [first..end.min(model.sites), 0..end.saturating_sub(model.sites)] {
                 let mut row = variable.first_row + sites.start;

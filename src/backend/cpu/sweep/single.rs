@@ -11,7 +11,8 @@ use super::super::simd::{
 use super::Plan;
 use super::assimilate::{Assimilator, Batch, Moved, Row};
 use super::report::Report;
-use crate::model::{Anchor, Model, Reading};
+use crate::model::Reading;
+use crate::model::program::Tap;
 
 pub struct SingleTile<'a> {
     plan: &'a Plan<'a>,
@@ -30,13 +31,15 @@ impl<'a> SingleTile<'a> {
         window.exchange(plan, false);
         for n in tile {
             let reading = &plan.sweep.observed.readings[n];
-            let row = |tap| {
-                let offsets = window.row(plan.model.row(tap, reading.site as usize)?);
+            let row = |tap: Tap| {
+                let variable = tap.variable as usize;
+                let cell = plan.model.row(tap, reading.site as usize)? - plan.model.variables[variable].first_row;
+                let offsets = &window.values[window.position(plan, variable, cell) * window.stride..][..window.stride];
                 Some(Row { origins: &[0.0; LANES], offsets })
             };
             let batch = Batch { channel: reading.channel as usize, lanes: 1, readings: &[n], joins: false };
             assimilator.assimilate(&batch, row, report);
-            simd!(plan.level, s => window.regress(s, plan.model, &plan.taper, reading, assimilator.moved()));
+            simd!(plan.level, s => window.regress(s, plan, reading, assimilator.moved()));
         }
         window.exchange(plan, true);
     }
@@ -58,28 +61,21 @@ impl Window {
         (self.first, self.count) = plan.window(tile);
         self.sites = plan.model.sites;
         self.stride = padded(plan.columns);
-        self.values.grow(plan.model.rows().min(plan.model.variables.len() * self.count) * self.stride);
+        self.values.grow(plan.window_rows(self.count) * self.stride);
     }
 
-    /// Where a row of the matrix is in the window.
+    /// The row of a variable's cell in the window.
     #[inline(always)]
-    fn position(&self, row: usize) -> usize {
-        if self.count == self.sites {
-            return row;
-        }
-        let (variable, site) = if row < self.sites { (0, row) } else { (row / self.sites, row % self.sites) };
-        variable * self.count + site + if site < self.first { self.sites } else { 0 } - self.first
-    }
-
-    #[inline(always)]
-    fn row(&self, row: usize) -> &[f32] {
-        &self.values[self.position(row) * self.stride..][..self.stride]
+    fn position(&self, plan: &Plan, variable: usize, cell: usize) -> usize {
+        let first = if plan.model.variables[variable].is_field() { self.first } else { 0 };
+        plan.first_row(variable, self.count) + cell + if cell < first { self.sites } else { 0 } - first
     }
 
     /// Copies the rows from the matrix, or `back` to it.
-    fn exchange(&mut self, Plan { level, model, x, columns, .. }: &Plan, back: bool) {
-        x.visit(model, (self.first, self.count), back, &mut self.scratch, |v, position, theirs| {
-            let start = if self.count == self.sites { model.variables[v].first_row } else { v * self.count };
+    fn exchange(&mut self, plan: &Plan, back: bool) {
+        let Plan { level, x, columns, .. } = plan;
+        x.visit(plan, (self.first, self.count), back, &mut self.scratch, |v, position, theirs| {
+            let start = plan.first_row(v, self.count);
             let ours = self.values[(start + position) * self.stride..].chunks_exact_mut(self.stride);
             simd!(*level, s => for (theirs, ours) in theirs.chunks_exact_mut(*columns).zip(ours) {
                 if back {
@@ -93,17 +89,21 @@ impl Window {
         });
     }
 
-    /// Moves the rows that are near a reading. `taper` runs from one end of its reach to the other.
+    /// Moves the rows that are near a reading.
     #[inline(always)]
-    fn regress<S: Simd>(&mut self, s: S, model: &Model, taper: &[f32], reading: &Reading, moved: Moved) {
-        let everywhere = model.channels[reading.channel as usize].anchor == Anchor::Nowhere;
+    fn regress<S: Simd>(&mut self, s: S, plan: &Plan, reading: &Reading, moved: Moved) {
+        let model = plan.model;
+        let taper = &plan.taper[..];
+        let everywhere = plan.sweep.moves_everything(model, reading);
         let reach = taper.len() / 2;
         let site = reading.site as usize;
         let sites = self.sites;
         let before = reach.saturating_sub(site);
         let after = (site + reach + 1).saturating_sub(sites);
         let wraps = before + after > 0 && model.is_periodic();
-        for variable in &model.variables {
+        for (v, variable) in
+            model.variables.iter().enumerate().filter(|(_, v)| v.is_field() || plan.sweep.moves_scalars)
+        {
             let runs = if everywhere || !variable.is_field() {
                 [(0, &[][..], variable.size), (0, &[], 0), (0, &[], 0)]
             } else {
@@ -117,7 +117,7 @@ impl Window {
             };
             for (first, taper, count) in runs {
                 if count > 0 {
-                    let at = self.position(variable.first_row + first) * self.stride;
+                    let at = self.position(plan, v, first) * self.stride;
                     moved.apply(s, &mut self.values[at..at + count * self.stride], taper);
                 }
             }

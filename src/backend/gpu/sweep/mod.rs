@@ -68,12 +68,14 @@ pub fn sweep(q: &mut Queue, model: &Model, operators: &Operators, x: &Matrix, sw
     let each = treatments(&model.channels, set);
     let treatments = BuildHasherDefault::<DefaultHasher>::new().hash_one(&each);
     let adjustments = &*operators.adjustments.get(treatments, || Ok(Adjustments::new(model, &each)))?;
+    let scalars = model.variables.len() - fields(model);
     let sizes = Sizes {
         riders: adjustments.riders,
         adjustment_nodes: adjustments.nodes,
         members: sweep.members,
         probes: x.columns - sweep.members,
-        scalars: model.variables.len() - fields(model),
+        scalars,
+        fixed_scalars: if sweep.moves_scalars { 0 } else { scalars },
         fields: fields(model),
         sites: model.sites,
         tile_sites: model.sites.div_ceil(tiles),
@@ -82,8 +84,7 @@ pub fn sweep(q: &mut Queue, model: &Model, operators: &Operators, x: &Matrix, sw
     };
     let shape = Shape::new(sizes, &q.tuning)?;
     let limits = limits(q, model, x, sizes, &shape);
-    let rounds = sweep.rounds(model)?;
-    let schedule = &*cached(q, set, (tiles, limits), |q| Schedule::new(q, model, set, &rounds, limits))?;
+    let schedule = &*cached(q, set, (tiles, limits, sweep.moves_scalars), |q| Schedule::new(q, model, sweep, limits))?;
     let readings = Readings::of(q, model, set)?;
     let innovations = Innovations::new(q, set.len())?;
     let gram = Total::zeros(sizes.probes.pow(2));
@@ -173,7 +174,7 @@ impl Sweeper<'_> {
             }
         }
         if !batch.everywhere {
-            window.store(q, x, &loaded, 0..window.span, true)?;
+            window.store(q, x, &loaded, 0..window.span, sweep.moves_scalars)?;
         }
 
         let args = GramArgs { to_at: gram.at as u32, rows: batch.readings as u32, width: sizes.probes as u32 };
@@ -240,6 +241,7 @@ impl Sweeper<'_> {
             .reads(&self.readings)
             .count("MEMBERS", self.sizes.members)
             .count("PROBES", self.sizes.probes)
+            .count("FIXED_SCALARS", self.sizes.fixed_scalars)
             .count("FLOW_STEPS", FLOW_STEPS)
             .count("MODE_STEPS", MODE_STEPS)
             .number("MODE_STRIDE", MODE_STRIDE)

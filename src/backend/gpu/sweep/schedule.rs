@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use crate::backend::gpu::array::Array;
 use crate::backend::gpu::queue::Queue;
-use crate::backend::sweep::Rounds;
+use crate::backend::sweep::Sweep;
 use crate::error::Result;
-use crate::model::{Anchor, Model, Reading};
+use crate::model::{Model, Reading};
 
 /// It follows from where the readings are, and so lasts from cycle to cycle.
 pub struct Schedule {
@@ -51,11 +51,11 @@ struct Run {
 }
 
 impl Schedule {
-    pub fn new(q: &mut Queue, model: &Model, readings: &[Reading], rounds: &Rounds, limits: Limits) -> Result<Self> {
+    pub fn new(q: &mut Queue, model: &Model, sweep: &Sweep, limits: Limits) -> Result<Self> {
         let mut batches = Vec::new();
         let mut table = Vec::new();
-        for tiles in rounds {
-            let runs = runs(model, readings, tiles, limits);
+        for tiles in sweep.rounds(model)?.iter() {
+            let runs = runs(model, sweep, tiles, limits);
             let mut rest = &runs[..];
             while !rest.is_empty() {
                 let (batch, later) = rest.split_at(batch_length(rest, limits));
@@ -67,13 +67,14 @@ impl Schedule {
     }
 }
 
-fn runs(model: &Model, readings: &[Reading], tiles: &[Range<usize>], limits: Limits) -> Vec<Run> {
+fn runs(model: &Model, sweep: &Sweep, tiles: &[Range<usize>], limits: Limits) -> Vec<Run> {
+    let readings = sweep.observed.readings;
     let has_fields = model.has_fields();
     let mut runs = Vec::new();
     for (tile, &Range { mut start, end }) in tiles.iter().enumerate() {
         while start < end {
             let first_site = readings[start].site as usize;
-            let everywhere = has_fields && model.channels[readings[start].channel as usize].anchor == Anchor::Nowhere;
+            let everywhere = has_fields && sweep.moves_everything(model, &readings[start]);
             let most = if everywhere { 1 } else { limits.run_readings };
             let is_near = |reading: &Reading| reading.site as usize - first_site < limits.run_sites;
             let next = start + readings[start..end.min(start + most)].partition_point(is_near);

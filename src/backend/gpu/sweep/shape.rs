@@ -21,6 +21,8 @@ pub struct Sizes {
     pub members: usize,
     pub probes: usize,
     pub scalars: usize,
+    /// How many of the scalars readings only read: all or none.
+    pub fixed_scalars: usize,
     pub fields: usize,
     pub sites: usize,
     /// The sites of the longest tile.
@@ -61,7 +63,7 @@ impl Sizes {
 
     /// How many rows a reading moves.
     pub fn rows_moved(self) -> usize {
-        self.scalars + self.fields * (2 * self.reach + 1)
+        self.scalars - self.fixed_scalars + self.fields * (2 * self.reach + 1)
     }
 }
 

@@ -1,0 +1,71 @@
+//! The reasons that the local form has to doubt its own parameters and scalars.
+
+use super::gaussian::deviations;
+use super::local::Local;
+use super::misfit::SamplingError;
+use super::passes::Accepted;
+use super::roles;
+use super::scalars::MOST_SCALARS;
+use crate::filter::engine::{Cycle, Engine};
+
+/// Probes are of no use if less of their slope than this is believed, once so many cycles have been seen.
+const LEAST_TRUST: f64 = 0.15;
+const SETTLED_CYCLES: u64 = 10;
+
+/// The correction for the members' sampling error is good to about a third. From this many posterior
+/// sds, what it leaves may be as large as the sd.
+const MOST_CORRECTION: f64 = 3.0;
+
+impl Local {
+    /// After the posterior has taken in a pass.
+    pub(super) fn doubt(&self, engine: &mut Engine, cycle: &Cycle, pass: &Accepted) {
+        let model = engine.problem.model.clone();
+        let members = self.members;
+        let trust = pass.sensitivity.trust(&pass.likelihood.probes);
+        if let Some(i) = trust.iter().position(|&trust| trust < LEAST_TRUST && cycle.number >= SETTLED_CYCLES) {
+            engine.doubt("chaos", || {
+                format!(
+                    "Between two readings the model is too chaotic to show how it depends on `{}`, so the readings \
+                     were not used to learn it. Give readings at shorter intervals, or make it a constant.",
+                    model.parameters[i]
+                )
+            });
+        }
+
+        let error = SamplingError::of(&pass.swept, &model, members).share;
+        let sds = deviations(&pass.posterior.covariance);
+        let correction =
+            |&i: &usize| error * self.learned.posterior.likelihood.log_variance_change(i, sds[i]).abs() / 2.0;
+        if let Some(&i) = self.probes().space.spreading.iter().find(|i| correction(i) > MOST_CORRECTION) {
+            engine.doubt("spread", || {
+                format!(
+                    "The readings fix `{}` more finely than {members} members can show its effect on the spread, so \
+                     its interval is too narrow. Raise `filter.members` in proportion to the root of the number of readings.",
+                    model.parameters[i]
+                )
+            });
+        }
+
+        // Each reading takes about 1/J of the variance of a scalar that the members carry.
+        let has_scalars = model.has_fields() && model.variables.iter().any(|v| !v.is_field());
+        if has_scalars && self.scalars.is_empty() && pass.swept.totals.sums.gain > members as f64 / 4.0 {
+            engine.doubt("scalars", || {
+                format!(
+                    "The scalars take chance correlations from the field's readings, and seem surer than they are. That \
+                     befalls more than {MOST_SCALARS} of them, those with random draws, a model given as code, and a run \
+                     that an earlier version began. Raise `filter.members` to four times the readings of one time."
+                )
+            });
+        }
+    }
+}
+
+/// A run that began in format 1 goes on without replicas.
+pub fn of_first_format(engine: &mut Engine) {
+    if let Some(&i) = roles::spreading(&engine.problem).first() {
+        let name = engine.problem.model.parameters[i].clone();
+        engine.doubt("replicas", || {
+            format!("An earlier version began it, which could not see how `{name}` sets the spread. Run it again from the start.")
+        });
+    }
+}
