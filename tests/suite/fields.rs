@@ -139,6 +139,20 @@ fn the_memory_and_the_noise_of_a_field_are_told_apart() {
 }
 
 #[test]
+fn the_noise_of_the_readings_is_told_from_that_of_the_model() {
+    let ring = |noise, sd| Ring { decay: 0.8, noise, sd, ..PLAIN };
+    let readings = ring(0.3, 0.4).simulate(30, 40);
+    let density = |q, r| normal(q, 1.0, 0.5) + normal(r, 1.0, 0.5) + ring(q, r).exact(&readings).log_likelihood;
+    let case = Case {
+        equations: "next u[i] = 0.8 * u[i]",
+        field: "mean = 0, sd = 1, noise = 'q'",
+        channel: "of = 'u[i]', sd = 'r'",
+        rest: "parameters = { q = { mean = 1, sd = 0.5, min = 0 }, r = { mean = 1, sd = 0.5, min = 0 } }",
+    };
+    assert_parameters(&case.run(&readings, BackendKind::Cpu), &exact_two([[0.2, 0.42], [0.3, 0.5]], density));
+}
+
+#[test]
 fn the_mean_and_the_spread_of_the_start_are_learned() {
     let ring = |mean, sd| Ring { decay: 0.95, noise: 0.1, sd: 1.0, start: [mean, sd], ..PLAIN };
     let readings = ring(2.0, 0.6).simulate(100, 10);
