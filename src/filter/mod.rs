@@ -210,7 +210,8 @@ impl Filter {
             warnings,
             residuals: analysis.innovations,
         };
-        self.watch.record(&self.engine.problem, &estimate, &self.belief.particles.weights, span, analysis.lost);
+        self.watch.fit.record(&self.engine.problem, &estimate, &readings, analysis.lost);
+        self.watch.monte_carlo.record(&self.engine.problem, &estimate, &self.belief.particles.weights, span);
         Ok(estimate)
     }
 

@@ -146,7 +146,7 @@ fn study(chosen: impl Fn(&str) -> bool, repeats: u64) -> Tally {
 /// Some 80 ranks: intervals of two thirds the right width would hold 73% of the time, and fail.
 #[test]
 fn a_few_runs_are_calibrated() {
-    let all = study(|name| ["decay", "field-forcing", "logistic"].contains(&name), 12);
+    let all = study(|name| ["decay", "field-forcing", "local-level"].contains(&name), 12);
     assert!((0.8..=0.98).contains(&all.share_of_ranks(0.05, 0.95)) && all.unevenness() < 1.95);
     assert!((0.8..=0.98).contains(&all.state_held()) && all.alarms <= 3);
 }

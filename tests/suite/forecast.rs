@@ -38,6 +38,17 @@ fn a_readings_forecast_has_its_noise_and_its_units() {
 }
 
 #[test]
+fn a_counts_forecast_has_its_own_spread_and_whole_quantiles() {
+    let channels = "
+        caught = { of = 'x / 4', distribution = 'poisson' }
+        voted = { of = 'x / 8', distribution = 'binomial', trials = 10 }";
+    let (sandbox, _) = forecast(channels, "time,caught,voted\n1,,\n");
+    let rows = sandbox.rows("out/forecast-readings.csv");
+    assert_row(&rows[0], ["2", "caught", ""], [1.0, 1.003, 0.0, 3.0]);
+    assert_row(&rows[1], ["2", "voted", ""], [5.0, 1.621, 2.0, 8.0]);
+}
+
+#[test]
 fn a_fields_readings_are_forecast_at_every_cell() {
     let sandbox = Sandbox::new();
     let text = "

@@ -51,11 +51,45 @@ fn readings_noisier_than_stated_make_a_run_untrusted() {
 }
 
 #[test]
+fn one_bad_channel_or_one_wild_reading_is_enough() {
+    let sandbox = Sandbox::new();
+    let others =
+        ["p", "q", "r", "s", "u"].map(|name| format!("observations.channels.{name} = {{ of = 'x', sd = 0.1 }}\n"));
+    sandbox.write("tank.toml", tank("a + b * sin(t)") + &others.concat());
+    sandbox.run("simulate tank.toml --out data").succeeds();
+    let doubts = run(&sandbox, "data/experiment.toml --set observations.channels.r.sd=0.035")["doubts"].to_string();
+    assert!(doubts.contains("The later readings of `r` miss"), "{doubts}");
+
+    sandbox.write("wild.csv", sandbox.read("data/observations.csv") + "2,p,,7.5\n");
+    let doubts = run(&sandbox, "data/experiment.toml --obs wild.csv")["doubts"].to_string();
+    assert!(doubts.contains("The readings miss") && doubts.contains("`student`"), "{doubts}");
+}
+
+#[test]
+fn overdispersed_counts_fit_only_their_own_distribution() {
+    let sandbox = Sandbox::new();
+    let counts = |likelihood: &str| {
+        format!(
+            "model.equations = 'next x = x'\nstate.x = {{ mean = 6, sd = 1, min = 0.1 }}\n\
+             observations.channels.n = {{ of = 'x', {likelihood} }}\ntwin = {{ cycles = 200, interval = 1 }}"
+        )
+    };
+    sandbox.write("wide.toml", counts("distribution = 'negative-binomial', dispersion = 1"));
+    sandbox.write("narrow.toml", counts("distribution = 'poisson'"));
+    sandbox.run("simulate wide.toml --out data").succeeds();
+    assert_eq!(run(&sandbox, "wide.toml")["warnings"], json!([]));
+    assert!(sandbox.read("out/report.html").contains("The residuals look healthy"));
+    let doubts = run(&sandbox, "narrow.toml --obs data/observations.csv")["doubts"].to_string();
+    assert!(doubts.contains("`negative-binomial`"), "{doubts}");
+}
+
+#[test]
 fn parameters_that_the_readings_leave_open_are_named() {
     let sandbox = Sandbox::new();
     for (inflow, unmoved, confounded) in [
         ("a + b * sin(t)", json!([]), json!([])),
         ("a + 1e-4 * b", json!(["b"]), json!([])),
+        ("a * b", json!([]), json!([["a", "b"]])),
         ("a + b", json!([]), json!([["a", "b"]])),
     ] {
         sandbox.write("tank.toml", tank(inflow));

@@ -1,13 +1,13 @@
 //! Whether a filter's results can be trusted, and what they leave open.
 
+mod fit;
 mod identification;
 mod monte_carlo;
 
 use serde::{Deserialize, Serialize};
 
 use super::Filter;
-use super::estimate::Estimate;
-use super::problem::{MethodKind, Problem};
+use super::problem::MethodKind;
 use crate::backend::random::Purpose;
 
 /// A Monte Carlo error of this many posterior sds leaves a 90% interval holding 86% of the time.
@@ -15,15 +15,6 @@ const MOST_OF_PARTICLES: f64 = 0.5;
 
 /// With the members' part it may be larger, since their inflation widens the posterior too.
 const MOST_IN_ALL: f64 = 0.75;
-
-/// The residuals' root mean square from which intervals are too narrow to use.
-const MOST_MISFIT: f64 = 1.5;
-
-/// An honest filter's residuals reach a size that is called a misfit with a chance under exp(−this).
-const BEYOND_CHANCE: f64 = 7.0;
-
-/// Losses of the truth count as a habit from this many, and from this share of the cycles.
-const HABIT: (u64, f64) = (3, 0.1);
 
 /// The most names in one sentence.
 const NAMED: usize = 8;
@@ -83,70 +74,12 @@ fn doubt(reason: &str) -> String {
     format!("This run cannot be trusted. {reason}")
 }
 
-/// Sums over some cycles.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-struct Stretch {
-    cycles: u64,
-    /// The cycles in which the truth was lost.
-    losses: u64,
-    readings: f64,
-    /// Of their residuals.
-    squares: f64,
-}
-
 /// What the diagnosis needs of the cycles so far. A checkpoint stores it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Watch {
-    /// The cycles up to the last power of two from the one before it, and those since.
-    /// Together they are the later half of the run, or up to three quarters.
-    later: [Stretch; 2],
-    monte_carlo: monte_carlo::Errors,
-}
-
-impl Watch {
-    /// Adds a cycle that came `span` after the one before.
-    pub fn record(&mut self, problem: &Problem, estimate: &Estimate, weights: &[f64], span: f64, lost: bool) {
-        if (estimate.cycle - 1).is_power_of_two() {
-            self.later = [self.later[1], Stretch::default()];
-        }
-        let latest = &mut self.later[1];
-        latest.cycles += 1;
-        latest.losses += u64::from(lost);
-        if let Some(size) = estimate.health.innovation {
-            latest.readings += estimate.readings as f64;
-            latest.squares += estimate.readings as f64 * size.min(1e100).powi(2);
-        }
-        self.monte_carlo.record(problem, estimate, weights, span);
-    }
-
-    fn misfit(&self) -> Option<String> {
-        let [a, b] = self.later;
-        let count = a.readings + b.readings;
-        let square = (a.squares + b.squares) / count;
-        // Chernoff's bound on the tail of a chi-squared.
-        let surprise = count * (square - 1.0 - square.ln()) / 2.0;
-        let size = square.sqrt();
-        (size > MOST_MISFIT && surprise > BEYOND_CHANCE).then(|| {
-            let size = if size < 1e4 { format!("{size:.1}") } else { format!("{size:.0e}") };
-            format!(
-                "Its later readings miss their forecasts by {size} times what the filter expects, so its intervals \
-                 are too narrow. Check the model and the readings, and raise a channel's `sd` or a variable's `noise`."
-            )
-        })
-    }
-
-    fn habit_of_losses(&self) -> Option<String> {
-        let [a, b] = self.later;
-        let losses = a.losses + b.losses;
-        let cycles = a.cycles + b.cycles;
-        (losses >= HABIT.0 && losses as f64 >= HABIT.1 * cycles as f64).then(|| {
-            format!(
-                "The filter lost the truth in {losses} of its last {cycles} cycles, so the model does not explain the \
-                 readings. Check the equations, raise a variable's `noise`, or give a parameter some `drift`."
-            )
-        })
-    }
+    pub(super) fit: fit::Fit,
+    pub(super) monte_carlo: monte_carlo::Errors,
 }
 
 impl Filter {
@@ -174,14 +107,10 @@ impl Filter {
                 noisy.push(names[n].clone());
             }
         }
-        let reasons = [self.watch.misfit(), self.watch.habit_of_losses(), noisy_means(&noisy)];
+        let reasons = [self.watch.fit.misfit(problem), self.watch.fit.habit_of_losses(), noisy_means(&noisy)];
+        let found_now = reasons.iter().flatten().map(|reason| doubt(reason));
         Diagnosis {
-            doubts: self
-                .engine
-                .doubts
-                .sentences()
-                .chain(reasons.iter().flatten().map(|reason| doubt(reason)))
-                .collect(),
+            doubts: self.engine.doubts.sentences().chain(found_now).collect(),
             unmoved: found.unmoved().map(|n| names[n].clone()).collect(),
             confounded: found.confounded().iter().map(|pair| pair.map(|n| names[n].clone())).collect(),
             monte_carlo_error: errors,

@@ -25,6 +25,7 @@ pub struct Errors {
 }
 
 impl Errors {
+    /// Adds a cycle that came `span` after the one before.
     pub fn record(&mut self, problem: &Problem, estimate: &Estimate, weights: &[f64], span: f64) {
         if estimate.parameters.is_empty() {
             return;
