@@ -7,12 +7,13 @@ use unifilter::{Error, Experiment, Filter, Options, Smoothed, Smoothing};
 use crate::common::{DECAY, Sandbox, backends, number};
 use crate::kalman::Kalman;
 
-/// A linear model whose velocity is never read. Its push drifts, so the joint form takes it.
+/// A linear model whose velocity is never read. With members and a push that drifts, the joint form takes it.
 const CART: &str = r#"
     model.equations = "next x = x + v\nnext v = 0.8 * v + push"
     state = { x = { mean = 0, sd = 1, noise = 0.1 }, v = { mean = 0, sd = 1, noise = 0.3 } }
     parameters.push = { mean = 0, sd = 0.5, drift = 1e-6 }
     observations.channels.y = { of = "x", sd = 0.5 }
+    filter.members = 4000
 "#;
 
 /// The exact belief about the state at `cycle`, from 1, given all of `readings`: the Kalman filter
@@ -141,7 +142,7 @@ fn too_long_a_run_names_a_lag_that_fits() {
     let sandbox = Sandbox::new();
     let each = |line: &str| (0..100).map(|n| line.replace('#', &n.to_string()) + "\n").collect::<String>();
     let text = format!(
-        "model.equations = '''\n{}'''\n{}observations.channels.x0.sd = 1\ntwin = {{ cycles = 1e8, interval = 1 }}",
+        "model.equations = '''\n{}'''\n{}observations.channels.x0.sd = 1\ntwin = {{ cycles = 1e8, interval = 1 }}\nfilter.members = 1000",
         each("next x# = x# / 2"),
         each("state.x# = { mean = 0, sd = 1, noise = 1 }"),
     );

@@ -33,7 +33,7 @@ fn run(sandbox: &Sandbox, line: &str) -> Value {
 fn readings_noisier_than_stated_make_a_run_untrusted() {
     let sandbox = Sandbox::new();
     for (text, sd) in [(DECAY, 0.012), (RING, 0.03)] {
-        sandbox.write("model.toml", text);
+        sandbox.write("model.toml", text.replace("members = 400", ""));
         sandbox.run("simulate model.toml --out data --overwrite").succeeds();
         let healthy = run(&sandbox, "data/experiment.toml");
         assert_eq!((&healthy["trusted"], &healthy["warnings"]), (&json!(true), &json!([])));
@@ -56,11 +56,11 @@ fn one_bad_channel_or_one_wild_reading_is_enough() {
     let others =
         ["p", "q", "r", "s", "u"].map(|name| format!("observations.channels.{name} = {{ of = 'x', sd = 0.1 }}\n"));
     sandbox.write("tank.toml", tank("a + b * sin(t)") + &others.concat());
-    sandbox.run("simulate tank.toml --out data").succeeds();
-    let doubts = run(&sandbox, "data/experiment.toml --set observations.channels.r.sd=0.035")["doubts"].to_string();
+    sandbox.run("simulate tank.toml --out data --set observations.channels.r.sd=0.35").succeeds();
+    let doubts = run(&sandbox, "data/experiment.toml --set observations.channels.r.sd=0.1")["doubts"].to_string();
     assert!(doubts.contains("The later readings of `r` miss"), "{doubts}");
 
-    sandbox.write("wild.csv", sandbox.read("data/observations.csv") + "2,p,,7.5\n");
+    sandbox.write("wild.csv", sandbox.read("data/observations.csv") + "8,p,,8\n");
     let doubts = run(&sandbox, "data/experiment.toml --obs wild.csv")["doubts"].to_string();
     assert!(doubts.contains("The readings miss") && doubts.contains("`student`"), "{doubts}");
 }

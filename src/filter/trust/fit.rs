@@ -99,14 +99,14 @@ impl Fit {
         let size = if size < 1e4 { format!("{size:.1}") } else { format!("{size:.0e}") };
         let distribution = channels[astray.first().copied().unwrap_or(0)].likelihood.distribution;
         let remedy = match distribution {
-            Distribution::Normal => "raise a channel's `sd`, or make it `student` if a few readings are wild",
-            Distribution::Student => "raise a channel's `sd`",
-            Distribution::Poisson | Distribution::Binomial => "make the counts `negative-binomial`",
-            Distribution::NegativeBinomial => "lower a channel's `dispersion`",
+            Distribution::Normal => " or a channel's `sd`, or make it `student` if a few readings are wild",
+            Distribution::Student => " or a channel's `sd`",
+            Distribution::Poisson | Distribution::Binomial => ", or make the counts `negative-binomial`",
+            Distribution::NegativeBinomial => ", or lower a channel's `dispersion`",
         };
         Some(format!(
             "{which} miss their forecasts by {size} times what the filter expects, so its intervals are too narrow. \
-             Check the model, the priors and the readings; then raise a variable's `noise`, or {remedy}."
+             Check the model, the priors and the readings; then raise a variable's `noise`{remedy}."
         ))
     }
 
