@@ -12,10 +12,8 @@ pub mod memory;
 mod methods;
 mod paper;
 mod particles;
-#[allow(dead_code)]
 mod prior;
 mod problem;
-#[allow(dead_code)]
 mod residuals;
 mod smoothing;
 mod snapshot;

@@ -89,6 +89,33 @@ fn each_distribution_has_its_exact_posterior() {
     }
 }
 
+#[test]
+fn stochastic_volatility_has_its_exact_posterior() {
+    let text = r#"
+        model.equations = "next x = level + memory * (x - level)"
+        state.x = { mean = "level", sd = "shock / sqrt(1 - memory^2)", noise = "shock" }
+        parameters.level = { mean = 0, sd = 2 }
+        parameters.memory = { distribution = "uniform", min = 0, max = 1 }
+        parameters.shock = { distribution = "log-normal", median = 0.3, log_sd = 0.7 }
+        observations.channels.y = { of = "0", sd = "exp(x / 2)" }"#;
+    let mut draw = noise(9);
+    let volatilities = Autoregression { memory: 0.9, drive: -0.1, noise: 0.5, error: 0.0 }.simulate(750, 10);
+    let returns: Vec<f64> = volatilities.iter().map(|x| (x / 2.0).exp() * draw()).collect();
+    let states = grid(-6.0, 4.0, 40);
+    let densities: Vec<Vec<f64>> =
+        returns.iter().map(|&y| states.iter().map(|x| ln_normal(y, 0.0, (x / 2.0).exp()).exp()).collect()).collect();
+    let point = |[(level, first), (memory, second), (log_shock, third)]: [(f64, f64); 3]| {
+        let shock = log_shock.exp();
+        let start = [level, shock / (1.0 - memory * memory).sqrt()];
+        let chain = Chain::on_grid(&states, start, |x| level + memory * (x - level), shock);
+        let prior = first + second + third + ln_normal(level, 0.0, 2.0) + ln_normal(log_shock, 0.3_f64.ln(), 0.7);
+        (vec![level, memory, shock], prior + chain.filter(750, |t, state| densities[t][state]).0)
+    };
+    let pairs = cells(-2.2, 0.2, 12).flat_map(|level| cells(0.72, 1.0, 14).map(move |memory| [level, memory]));
+    let points = pairs.flat_map(|[level, memory]| cells(-1.4, -0.1, 12).map(move |shock| [level, memory, shock]));
+    Posterior::of(points.map(point)).assert_matches(&run(text, BackendKind::Cpu, &returns));
+}
+
 /// With a known level and a cloud of a given size, the joint form takes them.
 #[test]
 fn censored_readings_count_as_their_tails() {

@@ -275,6 +275,10 @@ fn translate(source: &str, host: &[(&str, usize)]) {
     let info = validator.validate(&module).unwrap();
     let spirv = spv::Options { lang_version: (1, 3), ..Default::default() };
     assert!(!spv::write_vec(&module, &info, &spirv, None).unwrap().is_empty());
+    // Only Vulkan devices offer f64, and the others leave such kernels to the CPU.
+    if source.contains("array<f64>") {
+        return;
+    }
     let metal = msl::Options { lang_version: (2, 1), ..Default::default() };
     let (_, translated) = msl::write_string(&module, &info, &metal, &Default::default()).unwrap();
     assert!(translated.entry_point_names[0].is_ok());
@@ -307,6 +311,7 @@ fn every_shader_translates_to_spirv_msl_and_hlsl() {
     let x = ensemble(&mut b, 1, 3, 5.0, 0.0).unwrap();
     let steps = Steps { start: 0.0, dt: 0.01, count: 1 };
     b.propagate(x, &Propagate { steps, parameters: &[], inputs: &[], noisy_columns: 3, key: key(1) }).unwrap();
+    super::replay::particle_filters(&mut b).unwrap();
     let peak = b.peak().unwrap();
     assert!(peak.flops.is_normal() && peak.bytes.is_normal(), "{peak:?}");
     crate::backend::gpu::tests::self_test(&mut b).unwrap();

@@ -88,7 +88,7 @@ fn calls_run_in_order(target: Target) {
 }
 
 /// Two random walks, one of counts. A reading of each weighs its own part, and kills the lanes below 0.
-fn particle_filters_resample_each_part(target: Target) {
+pub fn particle_filters(backend: &mut dyn Backend) -> Result<Outputs> {
     let mut graph = Graph::default();
     let [x, count] = [1, 3].map(|n| slot(&mut graph, n));
     let [spread, first, second, third] =
@@ -108,7 +108,6 @@ fn particle_filters_resample_each_part(target: Target) {
         [Routine::new(graph.program(&[walk, counted]), vec![1, 3]), Routine::new(graph.program(&weights), vec![0, 2])];
     let forecast = Call { count: 2, resample: true, ..once(0) };
     let calls = &[forecast, once(1), forecast, once(1)];
-    let run = |backend: &mut dyn Backend| -> Result<Outputs> {
         let mut lanes = Lanes::zeros(3, 128, 4);
         let parameters = &[0.2, 3.0, 0.0];
         let parts = &[0..2, 2..4];
@@ -119,7 +118,9 @@ fn particle_filters_resample_each_part(target: Target) {
         // A draw near 0 has few digits in f32, and so has its logarithm.
         outputs[0].1.iter_mut().for_each(|weight| *weight = weight.exp());
         outputs.push(("the moments", lanes.moments.as_flattened().to_vec()));
-        Ok(outputs)
-    };
-    target.agrees(&models::scalars(), 1e-4, run);
+    Ok(outputs)
+}
+
+fn particle_filters_resample_each_part(target: Target) {
+    target.agrees(&models::scalars(), 1e-4, particle_filters);
 }

@@ -1,6 +1,6 @@
 //! Takes in the latest readings, and changes the inner filter when the present one will not do.
 
-use super::audit::audit;
+use super::audit::{Finding, audit};
 use super::choice::{self, Kind};
 use super::fault::Fault;
 use super::inner::Inner;
@@ -16,6 +16,12 @@ use crate::filter::archive::Archive;
 /// more than `COSTLY` operations.
 const AUDIT_GROWTH: [f64; 2] = [1.4, 2.0];
 const COSTLY: f64 = 5e4;
+/// Particle filters are worth a replay of this many operations, times the square of the audit's severity.
+const WORTH: f64 = 3e9;
+/// They are kept, needed or not, while it takes fewer than this.
+const TRIFLING: f64 = 3e8;
+/// The severity from which a normal filter's posterior is in doubt, tilt and all.
+const DOUBTFUL: f64 = 2.5;
 
 /// When the next audit comes, and the members that it starts with.
 pub struct NextAudit {
@@ -66,32 +72,58 @@ impl Course<'_> {
 
     fn is_audit_due(&self) -> bool {
         let record = self.replayer.record;
-        let inner = &self.sampler.inner;
+        let system = &self.sampler.inner.system;
         record.is_whole
             && record.cycles() >= self.next_audit.cycle
-            && !inner.has_particles
-            && !record.actions.iter().all(|&action| inner.system.is_exact(action))
+            && !system.needs_particles()
+            && !record.actions.iter().all(|&action| system.is_exact(action))
     }
 
-    /// Changes to particle filters if the normal ones fail their audit.
+    /// Compares the two kinds of filter, and changes to the one that is worth its cost.
     fn audit(&mut self) -> Result<Option<Setback>> {
         let record = self.replayer.record;
-        let mut inner = Inner::particle(self.sampler.inner.system.clone(), false);
-        let finding = audit(self.sampler, &mut self.replayer, &mut inner, &mut self.next_audit.width)?;
-        let growth = AUDIT_GROWTH[usize::from(inner.work(&record.calls) > COSTLY)];
+        let system = self.sampler.inner.system.clone();
+        let had_particles = self.sampler.inner.has_particles;
+        let mut particle = Inner::particle(system.clone(), false);
+        let finding = audit(self.sampler, &mut self.replayer, &mut particle, &mut self.next_audit.width)?;
+        let work = particle.work(&record.calls);
+        let growth = AUDIT_GROWTH[usize::from(work > COSTLY)];
         self.next_audit.cycle = (growth * record.cycles() as f64).ceil() as usize;
-        let Some(members) = finding else { return Ok(None) };
-        let [count, least] = choice::shape(self.problem, &inner);
-        let most = members::most(&self.replayer, &mut inner, count);
-        if members > 2 * most {
-            self.sampler.faults.push(Fault::NotNormal);
-            *self.next_audit = NextAudit::NEVER;
+        let Some(Finding { severity, tilt, members }) = finding else {
+            // The noise only grows with the record.
+            if !had_particles {
+                *self.next_audit = NextAudit::NEVER;
+            }
             return Ok(None);
-        }
+        };
+
+        let [count, least] = choice::shape(self.problem, &particle);
+        let most = members::most(&self.replayer, &mut particle, count);
         let width = members.max(least).min(most);
-        let target = Target { cycle: record.cycles() - 1, share: 1.0 };
-        if !self.sampler.redraw(&mut self.replayer, inner, [count, width], target)? {
-            return Ok(Some(Setback::Noisy(width)));
+        let cost = (count * width) as f64 * work;
+        // Each limit has a margin in favour of the kind in use.
+        let margin = if had_particles { 1.5 } else { 1.0 };
+        let is_affordable = members <= 2 * most && cost <= margin * WORTH * severity.max(1.0).powi(2);
+        if is_affordable && (margin * severity > 1.0 || (had_particles && cost < TRIFLING)) {
+            return if had_particles { Ok(None) } else { self.change(particle, [count, width]) };
+        }
+        let mut setback = None;
+        if had_particles {
+            let normal = Inner::normal(system);
+            let shape = choice::shape(self.problem, &normal);
+            setback = self.change(normal, shape)?;
+        }
+        self.sampler.tilt = tilt;
+        self.sampler.faults.extend((severity > DOUBTFUL).then_some(Fault::NotNormal));
+        Ok(setback)
+    }
+
+    /// To another inner filter: by fresh draws near the present particles, or failing that from the prior.
+    fn change(&mut self, inner: Inner, shape: [usize; 2]) -> Result<Option<Setback>> {
+        let kind = Kind::of(&inner);
+        let target = Target { cycle: self.replayer.record.cycles() - 1, share: 1.0 };
+        if !self.sampler.redraw(&mut self.replayer, inner, shape, target)? {
+            return self.restart(kind.inner(self.problem), shape);
         }
         self.sampler.mix(&mut self.replayer, target)?;
         Ok(None)

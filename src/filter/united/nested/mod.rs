@@ -93,7 +93,7 @@ pub fn start(engine: &mut Engine, sizes: Sizes, mut notices: Vec<String>) -> Res
     let shape = choice::shape(&engine.problem, &inner);
     let key = engine.key(Purpose::Parameters, 0);
     let sampler = Sampler::at_prior(&mut Replayer::new(engine.backend.as_mut(), &record, key), inner, shape)?;
-    let particles = sampler.parameters(&mut key.rng());
+    let particles = sampler.parameters(&sampler.particles.weights, &mut key.rng());
     let ensemble = engine.backend.allocate(sizes.rows, sizes.columns, Precision::F32)?;
     let method = Nested {
         problem: engine.problem.clone(),
@@ -130,20 +130,21 @@ impl Method for Nested {
             engine.doubt(fault.kind(), || fault.explain(&time));
         }
 
-        belief.particles = self.sampler.parameters(&mut key.rng());
-        let Marginals { mean, sd } = self.sampler.state(engine.problem.model.rows());
-        // A change of inner filter revises the evidence, and this cycle takes up the difference.
+        let (weights, log_evidence) = self.sampler.posterior();
+        belief.particles = self.sampler.parameters(&weights, &mut key.rng());
+        let Marginals { mean, sd } = self.sampler.state(&weights, engine.problem.model.rows());
+        // An audit or a change of inner filter revises the evidence, and this cycle takes up the difference.
         let log_likelihood =
-            self.sampler.log_evidence - std::mem::replace(&mut self.reported, self.sampler.log_evidence);
+            log_evidence - std::mem::replace(&mut self.reported, log_evidence);
         let health =
-            Health { effective_share: Some(effective_share(&self.sampler.particles.weights)), ..Health::default() };
+            Health { effective_share: Some(effective_share(&weights)), ..Health::default() };
         Ok(Analysis { mean, sd, log_likelihood, innovations, health, overflowed, ..Analysis::default() })
     }
 
     fn sample(&mut self, engine: &mut Engine, belief: &Belief, key: Key) -> Result<(Buffer, Particles)> {
         let x = belief.ensemble;
         let mut rng = key.rng();
-        let chosen = resample(&self.sampler.particles.weights, x.columns, &mut rng);
+        let chosen = resample(&self.sampler.posterior().0, x.columns, &mut rng);
         let states = self.sampler.inner.draws(&self.sampler.filters.lanes, &chosen, &mut rng);
         engine.backend.write(x, 0, &states[..x.rows * x.columns])?;
         Ok((x, Particles::even(self.sampler.parameter_rows(&chosen, &states), x.columns)))

@@ -24,8 +24,10 @@ const MOST_SWEEPS: (usize, f64) = (60, 1e10);
 const FEWEST_SWEEPS_ALLOWED: usize = 8;
 /// Moves that leave this correlation have failed.
 const STUCK: f64 = 0.8;
-/// An unknown start is given up when the readings fix it to this share of its prior sd.
-const FINEST_START: f64 = 1e-4;
+/// An unknown start is given up when the readings fix it to the first share of its prior sd, or to the
+/// second while a sweep leaves more than `LABOURED` of the correlation.
+const FINEST_START: [f64; 2] = [1e-7, 1e-2];
+const LABOURED: f64 = 0.75;
 /// Fresh draws must have this effective share.
 const LEAST_FRESH_SHARE: f64 = 0.05;
 
@@ -58,24 +60,22 @@ impl Sampler {
             self.jitter(replayer);
             return Ok(None);
         }
-        if self.is_too_sensitive() {
-            return Ok(Some(Setback::Sensitive));
-        }
         if let Some(width) = self.wanted_width(replayer, target.cycle)? {
             let inner = Inner::particle(self.inner.system.clone(), false);
             if !self.redraw(replayer, inner, [self.particles.count(), width], target)? {
                 return Ok(Some(Setback::Noisy(width)));
             }
         }
-        self.mix(replayer, target)?;
-        Ok(None)
+        let laboured = self.mix(replayer, target)? > LABOURED;
+        Ok(self.start_is_finer_than(FINEST_START[usize::from(laboured)]).then_some(Setback::Sensitive))
     }
 
-    /// Sweeps until equally weighted particles have forgotten where they were.
-    pub fn mix(&mut self, replayer: &mut Replayer, target: Target) -> Result<()> {
+    /// Sweeps until equally weighted particles have forgotten where they were. Returns the mean
+    /// correlation that a sweep left.
+    pub fn mix(&mut self, replayer: &mut Replayer, target: Target) -> Result<f64> {
         let system = self.inner.system.clone();
         if system.unknowns.is_empty() {
-            return Ok(());
+            return Ok(0.0);
         }
         let [count, width] = self.shape();
         let work = (count * width) as f64
@@ -85,15 +85,14 @@ impl Sampler {
         let mut design = Design::default();
         let mut tally = Tally::new();
         let mut correlation = 1.0;
-        for sweep in 0..most {
+        let mut sweeps = 0;
+        while sweeps < most && correlation >= enough {
             // The particles tell more of the posterior's shape as they spread.
-            if sweep % 6 == 0 {
+            if sweeps % 6 == 0 {
                 design = Design::choose(&system.unknowns, &self.particles);
             }
             correlation *= self.sweep(replayer, target, design, &mut tally)?;
-            if correlation < enough {
-                break;
-            }
+            sweeps += 1;
         }
         if std::env::var("NESTED_TRACE").is_ok() {
             eprintln!(
@@ -106,7 +105,7 @@ impl Sampler {
         }
         self.inherited_error *= correlation;
         self.faults.extend((correlation > STUCK).then_some(Fault::Stuck));
-        Ok(())
+        Ok(correlation.powf(1.0 / sweeps as f64))
     }
 
     /// One Metropolis move for each particle. Returns their correlation with where they were.
@@ -209,13 +208,13 @@ impl Sampler {
         self.faults.push(Fault::Unrecorded);
     }
 
-    fn is_too_sensitive(&self) -> bool {
+    fn start_is_finer_than(&self, share: f64) -> bool {
         let system = &self.inner.system;
         let priors = &system.unknowns;
         system.variant.unknown_start && {
             let (points, _) = Axes { priors, open: false }.points(&self.particles, 0..self.particles.count());
             let normal = Component::of(&points);
-            (system.first_start..priors.len()).any(|i| normal.conditional_sd(i) < FINEST_START)
+            (system.first_start..priors.len()).any(|i| normal.conditional_sd(i) < share)
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Particles of the unknowns, each with a filter of the state (Chopin, Jacob and Papaspiliopoulos 2013).
 
+use super::audit::Tilt;
 use super::fault::Fault;
 use super::inner::Inner;
 use super::replayer::Replayer;
@@ -83,6 +84,8 @@ pub struct Sampler {
     pub log_evidence: f64,
     /// The variance of a mean, over the posterior's, that the particles keep from before their last renewal.
     pub inherited_error: f64,
+    /// What corrects an approximate filter's weights for the report.
+    pub tilt: Tilt,
     /// Why the posterior may be wrong, as found since this was last taken.
     pub faults: Vec<Fault>,
 }
@@ -95,7 +98,13 @@ impl Sampler {
         let mut lanes = Lanes::zeros(count, width, inner.layout.slots());
         replayer.run(&mut inner, &particles.values, &mut lanes, 0..1)?;
         let filters = Filters { lanes, ..Filters::default() };
-        Ok(Self { inner, particles, filters, log_evidence: 0.0, inherited_error: 0.0, faults: Vec::new() })
+        Ok(Self { inner, particles, filters, log_evidence: 0.0, inherited_error: 0.0, tilt: Tilt::default(), faults: Vec::new() })
+    }
+
+    /// The particles' weights and the log evidence, with the tilt.
+    pub fn posterior(&self) -> (Vec<f64>, f64) {
+        let (weights, log_total) = self.tilt.apply(&self.particles);
+        (weights, self.log_evidence + log_total)
     }
 
     pub fn shape(&self) -> [usize; 2] {
@@ -203,6 +212,7 @@ impl Sampler {
         let Some((weights, log_total)) = normalise(log_ratios) else { return false };
         self.log_evidence = log_total - (weights.len() as f64).ln();
         self.inherited_error = 0.0;
+        self.tilt = Tilt::default();
         self.particles.weights = weights;
         true
     }

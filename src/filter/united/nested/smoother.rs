@@ -88,6 +88,7 @@ impl Smoother {
         self.unknowns = unknowns;
         self.groups.resize_with(picks.div_ceil(BLOCK), Group::default);
 
+        let (weights, _) = sampler.posterior();
         let mut marginals = vec![vec![Marginal::default(); on.size]; cycles.len()];
         for (n, picked) in picked.chunks(BLOCK).enumerate() {
             let mut particles = sampler.particles.select(picked);
@@ -95,7 +96,7 @@ impl Smoother {
             self.advance(on, &mut group, n, &particles, width.min(MEMBERS), cycles.start)?;
             let alive = group.history.back().map(|lanes| self.inner.log_likelihoods(lanes)).unwrap_or_default();
             let weight =
-                |(&k, log): (&u32, f64)| if log.is_finite() { sampler.particles.weights[k as usize] } else { 0.0 };
+                |(&k, log): (&u32, f64)| if log.is_finite() { weights[k as usize] } else { 0.0 };
             particles.weights = picked.iter().zip(alive).map(weight).collect();
             match &self.backward {
                 Some(routine) => self.pass_back(on.backend, routine, &group, &particles, &mut marginals)?,

@@ -41,10 +41,10 @@ pub fn marginals(variables: &[Marginal]) -> Marginals {
 
 impl Sampler {
     /// The first `size` variables, with what the unknowns' uncertainty adds.
-    pub fn state(&self, size: usize) -> Marginals {
+    pub fn state(&self, weights: &[f64], size: usize) -> Marginals {
         let variable = |v: usize| {
             let mut marginal = Marginal::default();
-            for (k, &weight) in self.particles.weights.iter().enumerate() {
+            for (k, &weight) in weights.iter().enumerate() {
                 marginal.add(weight, self.inner.moments(&self.filters.lanes, k, v, 0));
             }
             marginal
@@ -53,14 +53,14 @@ impl Sampler {
     }
 
     /// Weighted draws of the model's parameters.
-    pub fn parameters(&self, rng: &mut impl Rng) -> Particles {
+    pub fn parameters(&self, weights: &[f64], rng: &mut impl Rng) -> Particles {
         let system = &self.inner.system;
         let count = self.particles.count();
         let copies = if system.unknowns.is_empty() && !system.sources.is_empty() { LEAST_DRAWS / count } else { 1 };
         let chosen: Vec<u32> = (0..count * copies).map(|n| (n / copies) as u32).collect();
         let drifts = system.sources.iter().any(|source| matches!(source, Source::Variable(_)));
         let states = if drifts { self.inner.draws(&self.filters.lanes, &chosen, rng) } else { Vec::new() };
-        let weights: Vec<f64> = chosen.iter().map(|&k| self.particles.weights[k as usize] / copies as f64).collect();
+        let weights: Vec<f64> = chosen.iter().map(|&k| weights[k as usize] / copies as f64).collect();
         let mut values = self.parameter_rows(&chosen, &states);
         // A filter that overflowed has no weight, and must not spoil a weighted sum.
         values.iter_mut().filter(|value| !value.is_finite()).for_each(|value| *value = 0.0);
@@ -93,6 +93,7 @@ impl Sampler {
         archive.growing("inner moments", &mut moments)?;
         archive.growing("unknowns", &mut self.particles.values)?;
         archive.growing("weights", &mut self.particles.weights)?;
+        self.tilt.archive(archive)?;
         archive.number("log evidence", &mut self.log_evidence)?;
         archive.number("inherited error", &mut self.inherited_error)?;
 
