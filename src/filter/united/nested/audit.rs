@@ -80,11 +80,13 @@ pub fn audit(sampler: &Sampler, replayer: &mut Replayer, particle: &mut Inner, w
     let system = &sampler.inner.system;
     let count = 24 + 4 * system.unknowns.len();
     let cycle = record.cycles() - 1;
-    let mut replicates = Replicates::run(sampler, replayer, particle, [count, *width], cycle)?;
     let [filters, members] = sampler.shape();
+    particle.learn(&record.actions);
     let budget = CHEAP.max(2.0 * (filters * members) as f64 * sampler.inner.work(&record.calls));
-    let affordable = budget / (2.0 * count as f64 * particle.work(&record.calls));
-    let wanted = members::rounded(affordable.min(*width as f64 * replicates.noise() / QUIET)).min(MOST_MEMBERS.max(2 * members));
+    let affordable = members::rounded(budget / (2.0 * count as f64 * particle.work(&record.calls)));
+    *width = affordable.min(*width);
+    let mut replicates = Replicates::run(sampler, replayer, particle, [count, *width], cycle)?;
+    let wanted = members::rounded(*width as f64 * replicates.noise() / QUIET).min(affordable).min(MOST_MEMBERS.max(2 * members));
     if wanted >= 2 * *width {
         *width = wanted;
         replicates = Replicates::run(sampler, replayer, particle, [count, wanted], cycle)?;

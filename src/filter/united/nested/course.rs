@@ -16,10 +16,11 @@ use crate::filter::archive::Archive;
 /// more than `COSTLY` operations.
 const AUDIT_GROWTH: [f64; 2] = [1.4, 2.0];
 const COSTLY: f64 = 5e4;
-/// Particle filters are worth a replay of this many operations, times the square of the audit's severity.
-const WORTH: f64 = 3e9;
+/// Particle filters are worth a replay of the first number of operations times the square of the
+/// audit's severity, and at most the second.
+const WORTH: [f64; 2] = [3e9, 1e10];
 /// They are kept, needed or not, while it takes fewer than this.
-const TRIFLING: f64 = 3e8;
+const TRIFLING: f64 = 1e8;
 /// The severity from which a normal filter's posterior is in doubt, tilt and all.
 const DOUBTFUL: f64 = 2.5;
 
@@ -41,6 +42,7 @@ impl NextAudit {
     }
 }
 
+pub fn knob(n: &str, d: f64) -> f64 { std::env::var(n).ok().and_then(|v| v.parse().ok()).unwrap_or(d) } // TRACE
 pub struct Course<'a> {
     pub problem: &'a Problem,
     pub replayer: Replayer<'a>,
@@ -101,10 +103,10 @@ impl Course<'_> {
         let most = members::most(&self.replayer, &mut particle, count);
         let width = members.max(least).min(most);
         let cost = (count * width) as f64 * work;
-        // Each limit has a margin in favour of the kind in use.
-        let margin = if had_particles { 1.5 } else { 1.0 };
-        let is_affordable = members <= 2 * most && cost <= margin * WORTH * severity.max(1.0).powi(2);
-        if is_affordable && (margin * severity > 1.0 || (had_particles && cost < TRIFLING)) {
+        // The margin favours the kind in use.
+        let margin = if had_particles { 2.0 } else { 1.0 };
+        let worth = (knob("WORTH", WORTH[0]) * severity * severity).clamp(TRIFLING * f64::from(had_particles), knob("WMAX", WORTH[1]));
+        if members <= 2 * most && cost <= margin * worth {
             return if had_particles { Ok(None) } else { self.change(particle, [count, width]) };
         }
         let mut setback = None;

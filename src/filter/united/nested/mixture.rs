@@ -31,6 +31,8 @@ pub struct Component {
     covariance: Vec<f64>,
     /// The covariance's Cholesky factor, by rows.
     root: Vec<f64>,
+    /// The lower triangle of its inverse, by rows.
+    inverse: Vec<f64>,
     /// The log of the weight times the density at the mean.
     log_peak: f64,
 }
@@ -49,7 +51,14 @@ impl Component {
             }
         }
         let log_peak = weight.ln() - (0..size).map(|i| root[i * size + i].ln() + 0.5 * TAU.ln()).sum::<f64>();
-        Self { weight, mean, covariance, root, log_peak }
+        let mut inverse: Vec<f64> = Vec::with_capacity(size * (size + 1) / 2);
+        for i in 0..size {
+            for j in 0..=i {
+                let earlier: f64 = (j..i).map(|k| root[i * size + k] * inverse[k * (k + 1) / 2 + j]).sum();
+                inverse.push((f64::from(i == j) - earlier) / root[i * size + i]);
+            }
+        }
+        Self { weight, mean, covariance, root, inverse, log_peak }
     }
 
     /// The normal with the points' mean and covariance.
@@ -67,11 +76,21 @@ impl Component {
 
     /// Puts in `white` the standard normals that x comes from, and returns their squared length.
     pub fn whiten(&self, x: &[f64], white: &mut [f64]) -> f64 {
+        let size = x.len();
+        let white = &mut white[..size];
+        for i in 0..size {
+            white[i] = x[i] - self.mean[i];
+        }
+        // From the last row up, so that each overwrites a miss that no other row needs.
         let mut squares = 0.0;
-        for (i, row) in self.root.chunks(x.len()).enumerate() {
-            let explained: f64 = row[..i].iter().zip(&*white).map(|(entry, z)| entry * z).sum();
-            white[i] = (x[i] - self.mean[i] - explained) / row[i];
-            squares += white[i] * white[i];
+        for i in (0..size).rev() {
+            let row = &self.inverse[i * (i + 1) / 2..][..=i];
+            let mut sum = 0.0;
+            for j in 0..row.len() {
+                sum += row[j] * white[j];
+            }
+            white[i] = sum;
+            squares += sum * sum;
         }
         squares
     }
@@ -176,7 +195,7 @@ impl Mixture {
             self.log_density(x, &mut space);
             for (moments, shares) in moments.iter_mut().zip(space.shares.chunks(2)) {
                 let share = shares[0] + shares[1];
-                if share > 1e-3 {
+                if share > 1e-2 {
                     moments.add(x, weight * share);
                 }
             }
@@ -211,7 +230,7 @@ impl Mixture {
         space
             .shares
             .iter_mut()
-            .for_each(|share| *share = if *share - top > -25.0 { (*share - top).exp() } else { 0.0 });
+            .for_each(|share| *share = if *share - top > -16.0 { (*share - top).exp() } else { 0.0 });
         let total: f64 = space.shares.iter().sum();
         space.shares.iter_mut().for_each(|share| *share /= total);
         top + total.ln()

@@ -13,7 +13,7 @@ const MOST_POINTS: usize = 1000;
 /// The most times that a mixture's components are doubled.
 const MOST_DOUBLINGS: usize = 6;
 /// The gain in mean log density for which a larger mixture is preferred.
-const WORTH: f64 = 0.02;
+const WORTH: f64 = 0.04;
 
 /// How a mixture is fitted.
 #[derive(Clone, Copy, Debug, Default)]
@@ -43,7 +43,9 @@ impl Design {
                     own_best = (doublings, score);
                 }
                 let too_few = points.weights.len() < (4 * (points.size + 2)) << (doublings + 1);
-                if too_few || doublings == MOST_DOUBLINGS || doublings >= own_best.0 + 2 {
+                // One doubling may gain nothing where two would, but that is seldom so after the first.
+                let stalled = doublings >= own_best.0 + if own_best.0 == 0 { 2 } else { 1 };
+                if too_few || stalled || doublings == MOST_DOUBLINGS {
                     break;
                 }
                 mixture = mixture.doubled(&points);

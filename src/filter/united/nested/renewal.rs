@@ -4,8 +4,7 @@ use rand::{Rng, RngExt};
 
 use super::fault::Fault;
 use super::inner::Inner;
-use super::mixture::Component;
-use super::proposal::{Axes, Design, column, halves};
+use super::proposal::{Design, Proposal, column, halves};
 use super::replayer::Replayer;
 use super::sampler::{Filters, Sampler, Setback, Target};
 use crate::backend::legs::transposed;
@@ -24,10 +23,9 @@ const MOST_SWEEPS: (usize, f64) = (60, 1e10);
 const FEWEST_SWEEPS_ALLOWED: usize = 8;
 /// Moves that leave this correlation have failed.
 const STUCK: f64 = 0.8;
-/// An unknown start is given up when the readings fix it to the first share of its prior sd, or to the
-/// second while a sweep leaves more than `LABOURED` of the correlation.
-const FINEST_START: [f64; 2] = [1e-7, 1e-2];
-const LABOURED: f64 = 0.75;
+/// An unknown start is given up when a sweep removes less correlation than this over the number of
+/// unknowns, from that cycle on. Before it, the cause is more likely a wide prior than chaos.
+const LABOURED: (f64, usize) = (0.6, 8);
 /// Fresh draws must have this effective share.
 const LEAST_FRESH_SHARE: f64 = 0.05;
 
@@ -66,8 +64,10 @@ impl Sampler {
                 return Ok(Some(Setback::Noisy(width)));
             }
         }
-        let laboured = self.mix(replayer, target)? > LABOURED;
-        Ok(self.start_is_finer_than(FINEST_START[usize::from(laboured)]).then_some(Setback::Sensitive))
+        let removed = 1.0 - self.mix(replayer, target)?;
+        let system = &self.inner.system;
+        let laboured = removed * (system.unknowns.len() as f64) < LABOURED.0 && target.cycle >= LABOURED.1;
+        Ok((laboured && system.variant.unknown_start).then_some(Setback::Sensitive))
     }
 
     /// Sweeps until equally weighted particles have forgotten where they were. Returns the mean
@@ -85,13 +85,18 @@ impl Sampler {
         let mut design = Design::default();
         let mut tally = Tally::new();
         let mut correlation = 1.0;
-        let mut sweeps = 0;
+        let mut sweeps = 0_usize;
+        let mut proposals = Vec::new();
         while sweeps < most && correlation >= enough {
             // The particles tell more of the posterior's shape as they spread.
-            if sweeps % 6 == 0 {
+            if sweeps == 0 || sweeps == 8 {
                 design = Design::choose(&system.unknowns, &self.particles);
             }
-            correlation *= self.sweep(replayer, target, design, &mut tally)?;
+            if sweeps == 0 || sweeps.is_power_of_two() {
+                let fit = |half| design.fit(&system.unknowns, &self.particles, half);
+                proposals = halves(count).into_iter().rev().map(fit).collect();
+            }
+            correlation *= self.sweep(replayer, target, &mut proposals, &mut tally)?;
             sweeps += 1;
         }
         if std::env::var("NESTED_TRACE").is_ok() {
@@ -108,8 +113,8 @@ impl Sampler {
         Ok(correlation.powf(1.0 / sweeps as f64))
     }
 
-    /// One Metropolis move for each particle. Returns their correlation with where they were.
-    fn sweep(&mut self, replayer: &mut Replayer, target: Target, design: Design, tally: &mut Tally) -> Result<f64> {
+    /// One Metropolis move for each particle, by its half's proposal. Returns their correlation with where they were.
+    fn sweep(&mut self, replayer: &mut Replayer, target: Target, proposals: &mut [Proposal], tally: &mut Tally) -> Result<f64> {
         let system = self.inner.system.clone();
         let priors = &system.unknowns;
         let log_prior = |x: &[f64]| priors.iter().zip(x).map(|(prior, &x)| prior.log_density(x)).sum::<f64>();
@@ -119,9 +124,7 @@ impl Sampler {
         let mut moves = Vec::with_capacity(count);
         let mut proposed = Vec::with_capacity(self.particles.values.len());
         let mut tried = [0.0; MEMORIES.len()];
-        let [first, second] = halves(count);
-        for (moved, fitted) in [(first.clone(), second.clone()), (second, first)] {
-            let mut proposal = design.fit(priors, &self.particles, fitted);
+        for (moved, proposal) in halves(count).into_iter().zip(proposals) {
             for k in moved {
                 let mut x = column(&self.particles, k);
                 let old_prior = log_prior(&x);
@@ -206,15 +209,5 @@ impl Sampler {
             rows.zip(x).for_each(|((row, prior), x)| row[k] = prior.reflect(x));
         }
         self.faults.push(Fault::Unrecorded);
-    }
-
-    fn start_is_finer_than(&self, share: f64) -> bool {
-        let system = &self.inner.system;
-        let priors = &system.unknowns;
-        system.variant.unknown_start && {
-            let (points, _) = Axes { priors, open: false }.points(&self.particles, 0..self.particles.count());
-            let normal = Component::of(&points);
-            (system.first_start..priors.len()).any(|i| normal.conditional_sd(i) < share)
-        }
     }
 }

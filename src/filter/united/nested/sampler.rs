@@ -21,7 +21,7 @@ const MOST_STAGES: usize = 300;
 pub enum Setback {
     /// No filter gives the readings any probability.
     Extinct,
-    /// The start, as an unknown, is pinned down more finely than moves can follow. Chaos does that.
+    /// The readings bind the start, as an unknown, to a thinner set than moves can follow. Chaos does that.
     Sensitive,
     /// Particle filters need this many members.
     Noisy(usize),

@@ -92,8 +92,6 @@ pub struct Variant {
 pub struct System {
     pub variant: Variant,
     pub unknowns: Vec<ParameterPrior>,
-    /// The first unknown that is a starting value.
-    pub first_start: usize,
     pub sources: Vec<Source>,
     /// The least and the greatest value of each variable.
     pub bounds: Vec<(f64, f64)>,
@@ -140,7 +138,6 @@ impl System {
             sources.push(Source::Variable(v));
             bounds.push((prior.min, prior.max));
         }
-        let first_start = unknowns.len();
         for (v, (&mean, &sd)) in problem.mean.iter().zip(&problem.sd).enumerate() {
             start.push(match variant.unknown_start && sd > 0.0 {
                 true => (v, mean + sd * unknown(new_unknown(&mut unknowns, ParameterPrior::normal(0.0, 1.0))), zero),
@@ -182,7 +179,7 @@ impl System {
         };
         let channels: Vec<_> = model.channels.iter().map(channel).collect();
         let (parts, homes) = super::parts::split(bounds.len(), model.draws, &transitions, &channels);
-        Self { variant, unknowns, first_start, sources, bounds, transitions, channels, parts, homes }
+        Self { variant, unknowns, sources, bounds, transitions, channels, parts, homes }
     }
 
     /// Whether the unknowns alone decide the state.
