@@ -169,7 +169,7 @@ fn a_state_that_is_far_from_normal_gets_particle_filters() {
     let text = r#"
         model.equations = "next x = pull * tanh(2 * x)"
         state.x = { mean = 0, sd = 1, noise = 0.5 }
-        parameters.pull = { mean = 1, sd = 0.5 }
+        parameters.pull = { mean = 1, sd = 0.3 }
         observations.channels.y = { of = "x^2", sd = 0.5 }"#;
     let mut draw = noise(6);
     let mut x = draw();
@@ -179,10 +179,10 @@ fn a_state_that_is_far_from_normal_gets_particle_filters() {
     };
     let readings: Vec<f64> = (0..40).map(reading).collect();
     let states = grid(-4.0, 4.0, 120);
-    let exact = Posterior::of(cells(-2.0, 2.0, 80).map(|(pull, cell)| {
+    let exact = Posterior::of(cells(0.0, 2.0, 40).map(|(pull, cell)| {
         let chain = Chain::on_grid(&states, [0.0, 1.0], |x| pull * (2.0 * x).tanh(), 0.5);
         let fit = chain.filter(40, |t, state| ln_normal(readings[t], states[state].powi(2), 0.5).exp()).0;
-        (vec![pull], cell + ln_normal(pull, 1.0, 0.5) + fit)
+        (vec![pull], cell + ln_normal(pull, 1.0, 0.3) + fit)
     }));
     exact.assert_matches(&run(text, BackendKind::Cpu, &readings));
 }

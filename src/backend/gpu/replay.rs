@@ -137,7 +137,7 @@ impl Batch {
             "replay/lanes",
             "replay/resample"
         );
-        let shader = shader.number("RESAMPLE_BELOW", RESAMPLE_BELOW);
+        let shader = shader.in_f64().number("RESAMPLE_BELOW", RESAMPLE_BELOW);
         for (n, part) in replay.parts.iter().enumerate().filter(|(_, part)| part.len() > 1) {
             let stages =
                 [(self.lanes / self.width, 2 * self.width), (self.lanes, 16 + part.len()), (self.lanes, part.len())];
@@ -176,7 +176,7 @@ fn compile(routine: &Routine) -> Shader<'static> {
     };
     let effort = 1 + nodes.len() / OPERATIONS + DRAW_ITERATIONS * nodes.iter().filter(is_draw).count();
     shader!("shared/math", "shared/random", "shared/quantiles", "replay/math", "replay/lanes", "replay/call")
-        .with_own(code)
+        .in_f64().with_own(code)
         .effort(effort)
 }
 

@@ -73,6 +73,7 @@ pub struct Shader<'a> {
     /// About how many loop iterations a thread makes, by which submissions are kept short.
     pub effort: usize,
     pub readings: Option<&'a Readings>,
+    uses_f64: bool,
     files: &'static [&'static str],
     generated: Vec<&'a str>,
 }
@@ -80,7 +81,7 @@ pub struct Shader<'a> {
 impl<'a> Shader<'a> {
     pub fn new(name: &'static str, files: &'static [&'static str]) -> Self {
         let variant = Variant { name, group: GROUP, team: None, constants: Vec::new(), own_code: String::new() };
-        Self { variant, effort: USUAL_EFFORT, readings: None, files, generated: Vec::new() }
+        Self { variant, effort: USUAL_EFFORT, readings: None, uses_f64: false, files, generated: Vec::new() }
     }
 
     /// Adds code that was written from the model.
@@ -117,6 +118,12 @@ impl<'a> Shader<'a> {
         self
     }
 
+    /// Only for a device that has `SHADER_F64`.
+    pub fn in_f64(mut self) -> Self {
+        self.uses_f64 = true;
+        self
+    }
+
     pub fn effort(mut self, iterations: usize) -> Self {
         self.effort = iterations;
         self
@@ -145,7 +152,8 @@ impl<'a> Shader<'a> {
 
     pub fn source(&self, subgroup: usize) -> String {
         let Variant { group, team, constants, own_code, .. } = &self.variant;
-        let mut source = format!("const GROUP = {group}u;\n");
+        let directive = if self.uses_f64 { "enable wgpu_f64;\n" } else { "" };
+        let mut source = format!("{directive}const GROUP = {group}u;\n");
         for (name, value) in constants {
             let _ = match value {
                 Constant::Flag(flag) => writeln!(source, "const {name} = {flag};"),

@@ -63,6 +63,7 @@ pub fn shape(problem: &Problem, inner: &Inner) -> [usize; 2] {
     let usual = match system.largest_part() {
         _ if inner.has_particles => 1024,
         0 => 4096,
+        1..=2 if system.parts.len() <= 4 && system.is_always_exact() => 4096,
         1..=2 => 2048,
         3..=20 => 1024,
         _ => 512,

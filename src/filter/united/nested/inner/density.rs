@@ -1,8 +1,8 @@
 //! `Distribution::log_density` as terms, for a reading that comes with the call.
 
 use std::f64::consts::{PI, TAU};
+use crate::model::algebra::Term;
 
-use super::algebra::Term;
 use super::system::Read;
 use crate::backend::replay::Call;
 use crate::model::{Censoring, Distribution};
@@ -147,8 +147,8 @@ fn ln_beta_cdf<'a>(a: Term<'a>, b: Term<'a>, x: Term<'a>, rest: Term<'a>, pairs:
 
 #[cfg(test)]
 mod tests {
-    use super::super::algebra::Algebra;
     use super::*;
+    use crate::model::algebra::Algebra;
     use crate::model::Reading;
 
     #[test]

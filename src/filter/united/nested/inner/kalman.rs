@@ -1,6 +1,5 @@
 //! The routines of a normal filter: Kalman's where the model is linear, and else one that matches moments.
 
-use super::algebra::{Algebra, Term};
 use super::density::Prediction;
 use super::layout::{Layout, OVERFLOW};
 use super::normal::{Matrix, Normal, symmetric};
@@ -8,6 +7,7 @@ use super::particle::{self, Stores};
 use super::quadrature;
 use super::system::{Read, System, Transition};
 use crate::backend::replay::Call;
+use crate::model::algebra::{Algebra, Term};
 
 pub fn transition<'a>(algebra: &'a Algebra, system: &'a System, layout: &'a Layout, whole: &Transition) -> Stores<'a> {
     let mut stores = Vec::new();

@@ -1,6 +1,5 @@
 //! The filters of the state that parameter particles carry, as routines for the replay kernel.
 
-mod algebra;
 mod density;
 mod draws;
 mod kalman;
@@ -12,9 +11,9 @@ mod quadrature;
 mod system;
 
 use std::sync::Arc;
+use crate::model::algebra::{Algebra, Term};
 
 use crate::backend::replay::{Call, Lanes, Routine};
-use algebra::Algebra;
 pub use layout::Layout;
 pub use system::{Action, Read, Source, System, Variant};
 
@@ -55,14 +54,14 @@ impl Inner {
                 (Action::Read(read), true) => particle::read(&algebra, system, layout, read),
                 (Action::Read(read), false) => kalman::read(&algebra, system, layout, read),
             };
-            self.routines.push(algebra.routine(&stores));
+            self.routines.push(routine(&algebra, &stores));
         }
     }
 
     /// See [`kalman::backward`].
     pub fn backward(&self) -> Routine {
         let algebra = Algebra::default();
-        algebra.routine(&kalman::backward(&algebra, &self.system, &self.layout))
+        routine(&algebra, &kalman::backward(&algebra, &self.system, &self.layout))
     }
 
     /// Roughly the operations that these calls take in one lane.
@@ -88,4 +87,11 @@ impl Inner {
             _ => moments,
         }
     }
+}
+
+/// The routine that gives these slots these values.
+fn routine(algebra: &Algebra, stores: &[(usize, Term)]) -> Routine {
+    let changed = stores.iter().filter(|(slot, value)| !value.is(algebra.state(*slot)));
+    let (targets, values): (Vec<u32>, Vec<Term>) = changed.map(|&(slot, value)| (slot as u32, value)).unzip();
+    Routine::new(algebra.program(&values), targets)
 }

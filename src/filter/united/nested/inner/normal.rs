@@ -1,11 +1,11 @@
 //! A normal belief about one part, as terms, and what a function does to it.
 
-use super::algebra::{Algebra, Term};
 use super::density::ln_normal_tail;
 use super::layout::Layout;
 use super::particle::Stores;
 use super::system::System;
 use crate::model::program::{Binary, Node, Program, Unary};
+use crate::model::algebra::{Algebra, Term};
 
 /// Sigma points lie this many sds out, which gives a normal's fourth moment.
 const SPAN: f64 = 1.732_050_807_568_877_2;

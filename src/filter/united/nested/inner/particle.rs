@@ -1,10 +1,10 @@
 //! The routines of a bootstrap particle filter. They also serve the certain part of a normal filter.
 
-use super::algebra::{Algebra, Term};
 use super::density::Prediction;
 use super::layout::{Layout, OVERFLOW};
 use super::system::{Edge, Read, System, Transition};
 use crate::model::program::Leaf;
+use crate::model::algebra::{Algebra, Term};
 
 /// New values for slots.
 pub type Stores<'a> = Vec<(usize, Term<'a>)>;

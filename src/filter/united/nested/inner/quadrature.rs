@@ -4,8 +4,8 @@
 //! The posterior of s is integrated on a grid that is fine at its peak and coarse far from it.
 
 use std::f64::consts::TAU;
+use crate::model::algebra::Term;
 
-use super::algebra::Term;
 use super::density::Prediction;
 use super::normal::Normal;
 use super::system::Read;

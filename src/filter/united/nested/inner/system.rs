@@ -3,11 +3,11 @@
 //! The state is the model's variables, and then the parameters that drift, whose first values are
 //! unknowns. A map's draws are numbered after the state, as variables that are standard normal.
 
-use super::algebra::{Algebra, Term};
 use crate::backend::replay::Call;
 use crate::filter::{ParameterPrior, Problem};
 use crate::model::program::{Binary, Leaf, Node, Program, Ternary, Unary};
 use crate::model::{Censoring, Channel, Distribution, Integrator, Reading, Update};
+use crate::model::algebra::{Algebra, Term};
 
 /// What a call does to a filter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
