@@ -12,9 +12,8 @@ fn is_number(x: f64) -> bool {
     return (bits_of(f32(x)) << 1u) <= 0xff000000u;
 }
 
-// The factor brings every finite f64 within the range of an f32.
 fn is_bounded(x: f64) -> bool {
-    return is_finite(f32(x * 1e-280lf));
+    return abs(x) <= 1.79e308lf && is_number(x);
 }
 
 // x − x, which a compiler would fold to 0.

@@ -45,6 +45,8 @@ pub struct Analysis {
     pub mean: Vec<f64>,
     pub sd: Vec<f64>,
     pub resident: Option<Resident>,
+    /// Whether the method worked in f64, whatever the backend.
+    pub in_f64: bool,
     pub log_likelihood: f64,
     /// For each reading, its [residual](super::residuals): under a normal forecast, its miss over its
     /// predicted sd. A resident analysis of many readings has none.
@@ -84,7 +86,7 @@ pub trait Method: Send {
     }
 
     /// The members and the particles now in use, if the method changes them as it goes.
-    fn sizes(&self) -> Option<[usize; 2]> {
+    fn sizes(&self, _: &Belief) -> Option<[usize; 2]> {
         None
     }
 

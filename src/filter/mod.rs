@@ -228,7 +228,7 @@ impl Filter {
 
     /// The members and the particles in use.
     pub(crate) fn sizes(&self) -> [usize; 2] {
-        self.method.sizes().unwrap_or_else(|| {
+        self.method.sizes(&self.belief).unwrap_or_else(|| {
             let sizes = sizes(self.problem());
             [sizes.members, sizes.particles]
         })

@@ -70,7 +70,7 @@ impl Filter {
         let fits = snapshot.ensemble.len() == x.rows * x.columns
             && snapshot.inputs.len() == self.inputs.len()
             && snapshot.particles.values.len() == parameters * snapshot.particles.count()
-            && (self.method.sizes().is_some() || snapshot.particles.count() == belief.particles.count());
+            && (self.method.sizes(belief).is_some() || snapshot.particles.count() == belief.particles.count());
         if !fits {
             return Err(misfit());
         }

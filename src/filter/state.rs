@@ -79,7 +79,8 @@ static SURVEY: LazyLock<Formula> = LazyLock::new(|| {
 pub fn survey(engine: &mut Engine, analysis: &mut Analysis, span: f64, wanted: Wanted) -> Result<Survey> {
     let on_host = analysis.resident.is_none();
     let Resident { moments, misses, inflation } = analysis.resident.take().unwrap_or_else(|| {
-        let variance = analysis.sd.iter().map(|sd| sd * sd).collect::<Vec<_>>().into();
+        // The host works in f64, and may hold more than a device's f32 can add up.
+        let variance = analysis.sd.iter().map(|sd| (sd * sd).clamp(0.0, 1e36)).collect::<Vec<_>>().into();
         let moments = Moments { mean: analysis.mean.clone().into(), variance, explained: None };
         Resident { moments, misses: Misses::of(&analysis.innovations), inflation: None }
     });

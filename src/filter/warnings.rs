@@ -22,7 +22,9 @@ pub fn of_cycle(
     survey: &Survey,
     counts: &mut Counts,
 ) -> Vec<String> {
-    if let Some(reason) = coarse_state(engine, survey).or_else(|| coarse_time(engine, cycle)) {
+    if let Some(reason) =
+        coarse_state(engine, survey).or_else(|| coarse_time(engine, cycle)).filter(|_| !analysis.in_f64)
+    {
         engine.doubt("precision", || reason);
     }
     let time = || engine.problem.axis.label(cycle.observed.time);

@@ -4,7 +4,7 @@ use std::f64::consts::{LN_2, TAU};
 
 use unifilter::{BackendKind, Estimate};
 
-use crate::common::{backends, filter};
+use crate::common::{Sandbox, assert_within, backends, filter};
 use crate::exact::{Autoregression, Posterior, cells, ln_normal, noise};
 
 const SERIES: Autoregression = Autoregression { memory: 0.6, drive: 0.8, noise: 0.4, error: 0.3 };
@@ -186,5 +186,30 @@ fn small_steps_on_a_large_state_add_up_at_a_large_time() {
             ours.assimilate(&ours.batch(1_700_000_100.0 + t).scalar("y", y).build().unwrap()).unwrap()
         };
         exact.assert_matches(&readings.iter().map(read).collect::<Vec<_>>());
+    }
+}
+
+/// With or without noise, no inner filter that can be afforded follows Lorenz-63.
+#[test]
+fn a_chaotic_model_is_left_to_the_joint_form() {
+    for noise in [0.0, 0.5] {
+        let sandbox = Sandbox::new();
+        let state = |name, mean| format!("state.{name} = {{ mean = {mean}, sd = 1.5, noise = {noise} }}");
+        let text = r#"
+            model = { builtin = "lorenz63", dt = 0.025, constants = { sigma = 10, beta = "8/3" } }
+            parameters.rho = { mean = 26, sd = 3 }
+            observations.channels = { x = { sd = 1.5 }, y = { sd = 1.5 }, z = { sd = 1.5 } }
+            twin = { cycles = 120, interval = 0.25, parameters.rho = 28 }
+            filter.particles = 1000"#;
+        sandbox.write("chaos.toml", [text.into(), state("x", 1.5), state("y", -1.5), state("z", 25.0)].join("\n"));
+        let summary = sandbox.run("run chaos.toml --out whole --json").json();
+        assert_within(&summary, "/state_rmse", 0.0, 0.8);
+        assert_within(&summary, "/parameters/rho/sd", 0.01, 0.2);
+        let sd = summary["parameters"]["rho"]["sd"].as_f64().unwrap();
+        assert_within(&summary, "/parameters/rho/mean", 28.0 - 3.0 * sd, 28.0 + 3.0 * sd);
+
+        sandbox.run("run chaos.toml --set twin.cycles=100 --out out").succeeds();
+        sandbox.run("run chaos.toml --resume out").succeeds();
+        sandbox.assert_same("whole", "out", &["state.csv", "parameters.csv"]);
     }
 }

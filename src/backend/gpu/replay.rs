@@ -176,7 +176,8 @@ fn compile(routine: &Routine) -> Shader<'static> {
     };
     let effort = 1 + nodes.len() / OPERATIONS + DRAW_ITERATIONS * nodes.iter().filter(is_draw).count();
     shader!("shared/math", "shared/random", "shared/quantiles", "replay/math", "replay/lanes", "replay/call")
-        .in_f64().with_own(code)
+        .in_f64()
+        .with_own(code)
         .effort(effort)
 }
 

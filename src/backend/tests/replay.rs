@@ -108,16 +108,15 @@ pub fn particle_filters(backend: &mut dyn Backend) -> Result<Outputs> {
         [Routine::new(graph.program(&[walk, counted]), vec![1, 3]), Routine::new(graph.program(&weights), vec![0, 2])];
     let forecast = Call { count: 2, resample: true, ..once(0) };
     let calls = &[forecast, once(1), forecast, once(1)];
-        let mut lanes = Lanes::zeros(3, 128, 4);
-        let parameters = &[0.2, 3.0, 0.0];
-        let parts = &[0..2, 2..4];
-        backend
-            .replay(&mut lanes, &Replay { routines: &routines, calls, inputs: &[], parameters, parts, key: key(1) })?;
-        assert!(lanes.moments(0, 1)[0] > 0.1 && lanes.moments(2, 0)[0] == f64::NEG_INFINITY);
-        let mut outputs = rows(&lanes);
-        // A draw near 0 has few digits in f32, and so has its logarithm.
-        outputs[0].1.iter_mut().for_each(|weight| *weight = weight.exp());
-        outputs.push(("the moments", lanes.moments.as_flattened().to_vec()));
+    let mut lanes = Lanes::zeros(3, 128, 4);
+    let parameters = &[0.2, 3.0, 0.0];
+    let parts = &[0..2, 2..4];
+    backend.replay(&mut lanes, &Replay { routines: &routines, calls, inputs: &[], parameters, parts, key: key(1) })?;
+    assert!(lanes.moments(0, 1)[0] > 0.1 && lanes.moments(2, 0)[0] == f64::NEG_INFINITY);
+    let mut outputs = rows(&lanes);
+    // A draw near 0 has few digits in f32, and so has its logarithm.
+    outputs[0].1.iter_mut().for_each(|weight| *weight = weight.exp());
+    outputs.push(("the moments", lanes.moments.as_flattened().to_vec()));
     Ok(outputs)
 }
 

@@ -18,7 +18,7 @@ use crate::error::Result;
 use crate::filter::archive::Archive;
 use crate::filter::engine::{Analysis, Belief, Cycle, Engine, Marginals, Method};
 use crate::filter::particles::{effective_share, resample};
-use crate::filter::{Health, Particles, Sizes, Smoothing};
+use crate::filter::{Health, Particles, Problem, Sizes, Smoothing};
 use crate::model::{Censoring, Reading};
 
 /// What each reading takes off the running sum of surprise.
@@ -26,6 +26,11 @@ const SLACK: f64 = 1.0;
 /// The sum at which the truth is lost. Two wild readings do not reach it, and after a loss one does.
 const ALARM: f64 = 2.0 * CAP + 2.0;
 const AFTER_ALARM: f64 = ALARM - CAP + 3.0;
+
+/// The cloud's size unless one is set.
+const MEMBERS: usize = 4000;
+/// A kernel mixture needs this many members for each unknown.
+const MEMBERS_PER_UNKNOWN: usize = 10;
 
 pub struct Joint {
     scratch: Buffer,
@@ -37,6 +42,25 @@ pub struct Joint {
     /// For smoothing: the regressions of the cycles held, the oldest first, and the last cycle's number.
     regressions: Vec<f64>,
     last_cycle: f64,
+}
+
+/// `None` if the problem has a field, or the cloud is too small.
+pub fn sizes(problem: &Problem) -> Option<Sizes> {
+    let Problem { model, settings, .. } = problem;
+    let p = problem.parameters.len();
+    let n = model.rows() + p;
+    let usual = MEMBERS.max(MEMBERS_PER_UNKNOWN * n);
+    let count = match p {
+        0 => settings.members.unwrap_or(usual),
+        _ => settings.particles.unwrap_or(usual).max(settings.members.unwrap_or(0)),
+    };
+    if model.has_fields() || count < MEMBERS_PER_UNKNOWN * n {
+        return None;
+    }
+    let rows = n + n.max(model.channels.len());
+    let particles = if p == 0 { 0 } else { count };
+    let host_bytes = 8 * (count * (2 * p + 8) + 12 * rows * rows) as u64;
+    Some(Sizes { members: count, particles, rows, columns: count, buffers: 2, host_bytes })
 }
 
 pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Belief)> {
@@ -163,7 +187,7 @@ impl Method for Joint {
             health,
             overflowed,
             lost,
-            resident: None,
+            ..Analysis::default()
         })
     }
 

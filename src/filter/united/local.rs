@@ -115,7 +115,11 @@ impl Method for Local {
             ..Health::default()
         };
         Ok(Analysis {
-            resident: Some(Resident { moments, misses: swept.totals.misses, inflation: Some(inflation) }),
+            resident: Some(Resident {
+                moments,
+                misses: swept.totals.misses,
+                inflation: Some(inflation)..Analysis::default(),
+            }),
             log_likelihood: updated.log_evidence,
             innovations: swept.totals.innovations,
             health,

@@ -41,38 +41,11 @@ use crate::backend::kernels::{Draw, Mix};
 use crate::backend::random::Purpose;
 use crate::error::Result;
 
-/// The joint cloud's size unless one is set.
-const JOINT_MEMBERS: usize = 4000;
-
-/// A kernel mixture needs this many members for each unknown.
-const MEMBERS_PER_UNKNOWN: usize = 10;
-
-/// The size of the joint cloud, if the problem has no field and the cloud is large enough.
-fn joint_size(problem: &Problem) -> Option<usize> {
-    let settings = &problem.settings;
-    let p = problem.parameters.len();
-    let usual = JOINT_MEMBERS.max(MEMBERS_PER_UNKNOWN * (problem.model.rows() + p));
-    let count = match p {
-        0 => settings.members.unwrap_or(usual),
-        _ => settings.particles.unwrap_or(usual).max(settings.members.unwrap_or(0)),
-    };
-    (!problem.model.has_fields() && count >= MEMBERS_PER_UNKNOWN * (problem.model.rows() + p)).then_some(count)
-}
-
 pub fn sizes(problem: &Problem) -> Sizes {
     if nested::suits(problem) {
         return nested::sizes(problem);
     }
-    let model = &problem.model;
-    let p = problem.parameters.len();
-    if let Some(count) = joint_size(problem) {
-        let n = model.rows() + p;
-        let rows = n + n.max(model.channels.len());
-        let particles = if p == 0 { 0 } else { count };
-        let host_bytes = 8 * (count * (2 * p + 8) + 12 * rows * rows) as u64;
-        return Sizes { members: count, particles, rows, columns: count, buffers: 2, host_bytes };
-    }
-    layout::Layout::of(problem).sizes(problem)
+    joint::sizes(problem).unwrap_or_else(|| layout::Layout::of(problem).sizes(problem))
 }
 
 /// What the form holds of each past cycle to smooth it, if it can.
@@ -81,7 +54,7 @@ pub fn smoothing_bytes(problem: &Problem) -> Option<u64> {
         return Some(nested::smoothing_bytes(problem));
     }
     let unknowns = problem.model.rows() + problem.parameters.len();
-    joint_size(problem).map(|_| 8 * backward::Regression::size(unknowns) as u64)
+    joint::sizes(problem).map(|_| 8 * backward::Regression::size(unknowns) as u64)
 }
 
 pub fn start(engine: &mut Engine) -> Result<Started> {
@@ -93,7 +66,7 @@ pub fn start(engine: &mut Engine) -> Result<Started> {
     if nested::suits(&engine.problem) {
         return nested::start(engine, sizes, notices);
     }
-    if joint_size(&engine.problem).is_none() {
+    if joint::sizes(&engine.problem).is_none() {
         let (method, belief) = local::start(engine, sizes)?;
         return Ok(Started { method, belief, notices });
     }

@@ -50,7 +50,10 @@ impl Tilt {
         for ((row, slope), origin) in particles.rows().zip(&self.slope).zip(&self.origin) {
             weights.iter_mut().zip(row).for_each(|(sum, x)| *sum += slope * (x - origin));
         }
-        weights.iter_mut().zip(&particles.weights).for_each(|(sum, weight)| *sum = weight * sum.max(-self.reach).min(self.reach).exp());
+        weights
+            .iter_mut()
+            .zip(&particles.weights)
+            .for_each(|(sum, weight)| *sum = weight * sum.max(-self.reach).min(self.reach).exp());
         let total: f64 = weights.iter().sum();
         weights.iter_mut().for_each(|weight| *weight /= total);
         (weights, self.level + total.ln())
@@ -75,7 +78,12 @@ pub struct Finding {
 
 /// `None` if the particle filters are too noisy to tell. `width` is the number of members to try
 /// first, and becomes the number that was used.
-pub fn audit(sampler: &Sampler, replayer: &mut Replayer, particle: &mut Inner, width: &mut usize) -> Result<Option<Finding>> {
+pub fn audit(
+    sampler: &Sampler,
+    replayer: &mut Replayer,
+    particle: &mut Inner,
+    width: &mut usize,
+) -> Result<Option<Finding>> {
     let record = replayer.record;
     let system = &sampler.inner.system;
     let count = 24 + 4 * system.unknowns.len();
@@ -86,7 +94,8 @@ pub fn audit(sampler: &Sampler, replayer: &mut Replayer, particle: &mut Inner, w
     let affordable = members::rounded(budget / (2.0 * count as f64 * particle.work(&record.calls)));
     *width = affordable.min(*width);
     let mut replicates = Replicates::run(sampler, replayer, particle, [count, *width], cycle)?;
-    let wanted = members::rounded(*width as f64 * replicates.noise() / QUIET).min(affordable).min(MOST_MEMBERS.max(2 * members));
+    let wanted =
+        members::rounded(*width as f64 * replicates.noise() / QUIET).min(affordable).min(MOST_MEMBERS.max(2 * members));
     if wanted >= 2 * *width {
         *width = wanted;
         replicates = Replicates::run(sampler, replayer, particle, [count, wanted], cycle)?;
@@ -99,15 +108,22 @@ pub fn audit(sampler: &Sampler, replayer: &mut Replayer, particle: &mut Inner, w
     let mut lanes = Lanes::zeros(count, 1, normal.layout.slots());
     let approximate = replayer.run(&mut normal, &chosen.values, &mut lanes, 0..record.calls.len())?;
     // A normal filter that died where particles lived is as wrong as can be.
-    let difference = |n: &u32| (replicates.pairs[*n as usize].iter().sum::<f64>() / 2.0 - approximate[*n as usize]).min(1e3);
+    let difference =
+        |n: &u32| (replicates.pairs[*n as usize].iter().sum::<f64>() / 2.0 - approximate[*n as usize]).min(1e3);
     let lived = |n: &u32| replicates.pairs[*n as usize].iter().all(|estimate| estimate.is_finite());
     let kept: Vec<u32> = (0..count as u32).filter(lived).collect();
     if kept.len() < count - count / 4 {
         return Ok(None);
     }
     let fit = Regression::new(sampler, &chosen.select(&kept), &kept.iter().map(difference).collect::<Vec<_>>());
-    let most_level = if system.unknowns.is_empty() { MOST_LEVEL_ALONE } else { MOST_LEVEL.0 + MOST_LEVEL.1 * cycle as f64 };
-    if std::env::var("NESTED_TRACE").is_ok() { eprintln!("TRACE audit c={cycle} w={width} noise={noise:.3} mean={:.2} res={:.3} slope={:.2?} se={:.2}", fit.mean, fit.residual, fit.slope, fit.error); }
+    let most_level =
+        if system.unknowns.is_empty() { MOST_LEVEL_ALONE } else { MOST_LEVEL.0 + MOST_LEVEL.1 * cycle as f64 };
+    if std::env::var("NESTED_TRACE").is_ok() {
+        eprintln!(
+            "TRACE audit c={cycle} w={width} noise={noise:.3} mean={:.2} res={:.3} slope={:.2?} se={:.2}",
+            fit.mean, fit.residual, fit.slope, fit.error
+        );
+    }
     if noise > MOST_NOISE {
         let severity = (fit.mean - 3.0 * fit.error) / most_level;
         return Ok((severity > 1.0).then(|| Finding { severity, tilt: Tilt::default(), members }));
@@ -147,7 +163,8 @@ impl Regression {
         // Whitened draws are orthogonal, so each slope is a plain mean of products.
         let mean = differences.iter().sum::<f64>() / n as f64;
         let points = || white.iter().zip(differences).map(|(z, delta)| (z, delta - mean));
-        let slope: Vec<f64> = (0..size).map(|i| points().map(|(z, delta)| z[i] * delta).sum::<f64>() / n as f64).collect();
+        let slope: Vec<f64> =
+            (0..size).map(|i| points().map(|(z, delta)| z[i] * delta).sum::<f64>() / n as f64).collect();
         let squares: f64 = points().map(|(z, delta)| (delta - dot(z, &slope)).powi(2)).sum();
         let residual = squares / (n - size - 1) as f64;
         Self { normal, mean, slope, residual, error: (residual / n as f64).sqrt() }
@@ -173,7 +190,15 @@ impl Regression {
             share * dot(&white, &self.slope) / step
         };
         let length = share * squared.sqrt();
-        (length, Tilt { level, reach: (3.0 * length).min(3.0), origin: normal.mean.clone(), slope: (0..size).map(along).collect() })
+        (
+            length,
+            Tilt {
+                level,
+                reach: (3.0 * length).min(3.0),
+                origin: normal.mean.clone(),
+                slope: (0..size).map(along).collect(),
+            },
+        )
     }
 }
 

@@ -68,6 +68,7 @@ pub fn shape(problem: &Problem, inner: &Inner) -> [usize; 2] {
         3..=20 => 1024,
         _ => 512,
     };
-    let count = settings.particles.unwrap_or(usize::max(usual, 64 * system.unknowns.len())).max(FEWEST_PARTICLES);
+    let count = settings.particles.unwrap_or(usize::max(usual, 64 * system.unknowns.len()));
+    let count = count.max(settings.members.unwrap_or(0)).max(FEWEST_PARTICLES);
     [count, if inner.has_particles { BLOCK } else { 1 }]
 }

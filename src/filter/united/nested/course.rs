@@ -18,11 +18,14 @@ const AUDIT_GROWTH: [f64; 2] = [1.4, 2.0];
 const COSTLY: f64 = 5e4;
 /// Particle filters are worth a replay of the first number of operations times the square of the
 /// audit's severity, and at most the second.
-const WORTH: [f64; 2] = [3e9, 1e10];
+const WORTH: [f64; 2] = [3e9, 4e9];
 /// They are kept, needed or not, while it takes fewer than this.
 const TRIFLING: f64 = 1e8;
 /// The severity from which a normal filter's posterior is in doubt, tilt and all.
 const DOUBTFUL: f64 = 2.5;
+/// A model is wild if its severity is over the first, and its square over the second for each cycle.
+/// A slight bias also adds up over a long record, but there the joint form would do worse.
+const WILD: (f64, f64) = (2.0, 0.1);
 
 /// When the next audit comes, and the members that it starts with.
 pub struct NextAudit {
@@ -42,34 +45,30 @@ impl NextAudit {
     }
 }
 
-pub fn knob(n: &str, d: f64) -> f64 { std::env::var(n).ok().and_then(|v| v.parse().ok()).unwrap_or(d) } // TRACE
+pub fn knob(n: &str, d: f64) -> f64 {
+    std::env::var(n).ok().and_then(|v| v.parse().ok()).unwrap_or(d)
+} // TRACE
 pub struct Course<'a> {
     pub problem: &'a Problem,
     pub replayer: Replayer<'a>,
     pub sampler: &'a mut Sampler,
     pub next_audit: &'a mut NextAudit,
+    /// Whether another form can take over.
+    pub may_give_up: bool,
 }
 
 impl Course<'_> {
-    /// After the latest cycle's forecast. Returns false if no filter can explain the readings.
-    pub fn update(&mut self) -> Result<bool> {
+    /// After the latest cycle's forecast. Returns the setback that has no remedy, if there is one.
+    pub fn update(&mut self) -> Result<Option<Setback>> {
         let latest = self.replayer.record.cycles() - 1;
-        let mut setback = self.sampler.update(&mut self.replayer, latest)?;
+        let mut setback = self.sampler.update(&mut self.replayer, latest, self.may_give_up)?;
         if setback.is_none() && self.is_audit_due() {
             setback = self.audit()?;
         }
         while let Some((inner, shape)) = setback.and_then(|setback| self.remedy(setback)) {
             setback = self.restart(inner, shape)?;
         }
-        if self.sampler.faults.contains(&Fault::Noisy) && !self.sampler.inner.system.needs_particles() {
-            // Estimates this noisy are worse than a normal filter's bias.
-            let inner = Kind::Normal.inner(self.problem);
-            let shape = choice::shape(self.problem, &inner);
-            setback = self.restart(inner, shape)?;
-            self.sampler.faults.push(Fault::NotNormal);
-            *self.next_audit = NextAudit::NEVER;
-        }
-        Ok(setback.is_none())
+        Ok(setback)
     }
 
     fn is_audit_due(&self) -> bool {
@@ -105,9 +104,13 @@ impl Course<'_> {
         let cost = (count * width) as f64 * work;
         // The margin favours the kind in use.
         let margin = if had_particles { 2.0 } else { 1.0 };
-        let worth = (knob("WORTH", WORTH[0]) * severity * severity).clamp(TRIFLING * f64::from(had_particles), knob("WMAX", WORTH[1]));
+        let worth = (knob("WORTH", WORTH[0]) * severity * severity)
+            .clamp(TRIFLING * f64::from(had_particles), knob("WMAX", WORTH[1]));
         if members <= 2 * most && cost <= margin * worth {
             return if had_particles { Ok(None) } else { self.change(particle, [count, width]) };
+        }
+        if self.may_give_up && severity > WILD.0.max((WILD.1 * record.cycles() as f64).sqrt()) {
+            return Ok(Some(Setback::Wild));
         }
         let mut setback = None;
         if had_particles {
@@ -135,13 +138,10 @@ impl Course<'_> {
     fn remedy(&mut self, setback: Setback) -> Option<(Inner, [usize; 2])> {
         let present = &self.sampler.inner;
         let is_random = !present.system.is_deterministic();
-        let kind = match setback {
-            _ if !self.replayer.record.is_whole => return None,
-            Setback::Sensitive => Kind::Normal,
-            Setback::Extinct if !is_random => return None,
-            Setback::Extinct | Setback::Noisy(_) => Kind::Particle,
-        };
-        let mut inner = kind.inner(self.problem);
+        if !self.replayer.record.is_whole || !is_random || setback == Setback::Wild {
+            return None;
+        }
+        let mut inner = Kind::Particle.inner(self.problem);
         let [count, least] = choice::shape(self.problem, &inner);
         let width = match setback {
             Setback::Noisy(width) => width,
@@ -163,7 +163,7 @@ impl Course<'_> {
         *self.sampler = Sampler::at_prior(&mut self.replayer, inner, shape)?;
         for cycle in 0..self.replayer.record.cycles() {
             self.sampler.forecast(&mut self.replayer, cycle)?;
-            if let Some(setback) = self.sampler.update(&mut self.replayer, cycle)? {
+            if let Some(setback) = self.sampler.update(&mut self.replayer, cycle, self.may_give_up)? {
                 return Ok(Some(setback));
             }
         }

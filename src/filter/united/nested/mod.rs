@@ -2,8 +2,10 @@
 //! the state, and moves replay the readings, so that the error does not grow with their number.
 
 mod audit;
+mod chaos;
 mod choice;
 mod course;
+mod fallback;
 mod fault;
 mod inner;
 mod members;
@@ -19,6 +21,7 @@ mod state;
 
 use std::ops::RangeInclusive;
 
+use super::joint;
 use crate::backend::random::{Key, Purpose};
 use crate::backend::{Buffer, Precision};
 use crate::error::Result;
@@ -28,10 +31,11 @@ use crate::filter::particles::{effective_share, resample};
 use crate::filter::{Health, Particles, Problem, Sizes};
 use choice::Kind;
 use course::{Course, NextAudit};
+use fallback::Fallback;
 use inner::{Inner, Source, System, Variant};
 use record::Record;
 use replayer::Replayer;
-use sampler::Sampler;
+use sampler::{Sampler, Setback};
 pub use smoother::bytes_a_cycle as smoothing_bytes;
 use smoother::{Setting, Smoother};
 
@@ -68,17 +72,30 @@ fn first_inner(problem: &Problem) -> Inner {
     Kind::first(problem, &System::new(problem, Variant::default())).inner(problem)
 }
 
+/// The joint form's sizes, if it stands by: for a curved model of few variables, with normal noise.
+fn fallback_sizes(problem: &Problem) -> Option<Sizes> {
+    let sizes = joint::sizes(problem).filter(|_| problem.model.rows() <= MOST_LINKED && problem.model.draws == 0)?;
+    (!System::new(problem, Variant::default()).is_always_exact()).then_some(sizes)
+}
+
 pub fn sizes(problem: &Problem) -> Sizes {
     let inner = first_inner(problem);
     let [count, width] = choice::shape(problem, &inner);
+    let alone = Sizes {
+        members: 0,
+        particles: 0,
+        rows: problem.model.rows(),
+        columns: FORECAST_DRAWS,
+        buffers: 1,
+        host_bytes: 0,
+    };
+    let shared = fallback_sizes(problem).unwrap_or(alone);
     let filters = 3.0 * 8.0 * inner.layout.slots() as f64 * count as f64 * width as f64;
     Sizes {
         members: count.saturating_mul(width),
         particles: if problem.parameters.is_empty() { 0 } else { count },
-        rows: problem.model.rows(),
-        columns: FORECAST_DRAWS,
-        buffers: 1,
-        host_bytes: filters as u64,
+        host_bytes: shared.host_bytes.saturating_add(filters as u64),
+        ..shared
     }
 }
 
@@ -94,8 +111,7 @@ pub fn start(engine: &mut Engine, sizes: Sizes, mut notices: Vec<String>) -> Res
     let key = engine.key(Purpose::Parameters, 0);
     let sampler = Sampler::at_prior(&mut Replayer::new(engine.backend.as_mut(), &record, key), inner, shape)?;
     let particles = sampler.parameters(&sampler.particles.weights, &mut key.rng());
-    let ensemble = engine.backend.allocate(sizes.rows, sizes.columns, Precision::F32)?;
-    let method = Nested {
+    let nested = Nested {
         problem: engine.problem.clone(),
         record,
         sampler,
@@ -103,11 +119,25 @@ pub fn start(engine: &mut Engine, sizes: Sizes, mut notices: Vec<String>) -> Res
         reported: 0.0,
         smoother: None,
     };
-    Ok(Started { method: Box::new(method), belief: Belief { ensemble, particles }, notices })
+    let (method, ensemble): (Box<dyn Method>, _) = match fallback_sizes(&engine.problem) {
+        Some(sizes) => {
+            let (joint, belief) = joint::start(engine, sizes)?;
+            (Box::new(Fallback { nested, joint, is_joint: false }), belief.ensemble)
+        }
+        None => (Box::new(nested), engine.backend.allocate(sizes.rows, sizes.columns, Precision::F32)?),
+    };
+    Ok(Started { method, belief: Belief { ensemble, particles }, notices })
 }
 
-impl Method for Nested {
-    fn cycle(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Analysis> {
+impl Nested {
+    /// One cycle; `None` if it `may_give_up`, and does.
+    fn attempt(
+        &mut self,
+        engine: &mut Engine,
+        belief: &mut Belief,
+        cycle: &Cycle,
+        may_give_up: bool,
+    ) -> Result<Option<Analysis>> {
         let is_full = self.record.entries() > record::MOST_ENTRIES && engine.problem.settings.smoothing.is_none();
         if is_full || !self.record.is_whole {
             self.record.forget();
@@ -120,10 +150,13 @@ impl Method for Nested {
 
         let overflowed = self.sampler.forecast(&mut replayer, latest)?;
         let innovations = residuals::of_forecast(&self.sampler, &self.record, &mut replayer.rng());
-        let mut course = Course { problem, replayer, sampler: &mut self.sampler, next_audit: &mut self.next_audit };
-        if !course.update()? {
-            let cause = if overflowed > 0 { overflow(EVERYONE) } else { IMPOSSIBLE.into() };
-            return Err(engine.diverged(cycle, cause));
+        let mut course =
+            Course { problem, replayer, sampler: &mut self.sampler, next_audit: &mut self.next_audit, may_give_up };
+        match course.update()? {
+            None => {}
+            Some(Setback::Wild) => return Ok(None),
+            Some(_) if overflowed > 0 => return Err(engine.diverged(cycle, overflow(EVERYONE))),
+            Some(_) => return Err(engine.diverged(cycle, IMPOSSIBLE)),
         }
         for fault in std::mem::take(&mut self.sampler.faults) {
             let time = engine.problem.axis.label(cycle.observed.time);
@@ -134,11 +167,24 @@ impl Method for Nested {
         belief.particles = self.sampler.parameters(&weights, &mut key.rng());
         let Marginals { mean, sd } = self.sampler.state(&weights, engine.problem.model.rows());
         // An audit or a change of inner filter revises the evidence, and this cycle takes up the difference.
-        let log_likelihood =
-            log_evidence - std::mem::replace(&mut self.reported, log_evidence);
-        let health =
-            Health { effective_share: Some(effective_share(&weights)), ..Health::default() };
-        Ok(Analysis { mean, sd, log_likelihood, innovations, health, overflowed, ..Analysis::default() })
+        let log_likelihood = log_evidence - std::mem::replace(&mut self.reported, log_evidence);
+        let health = Health { effective_share: Some(effective_share(&weights)), ..Health::default() };
+        Ok(Some(Analysis {
+            mean,
+            sd,
+            in_f64: true,
+            log_likelihood,
+            innovations,
+            health,
+            overflowed,
+            ..Analysis::default()
+        }))
+    }
+}
+
+impl Method for Nested {
+    fn cycle(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Analysis> {
+        self.attempt(engine, belief, cycle, false)?.ok_or_else(|| engine.diverged(cycle, IMPOSSIBLE))
     }
 
     fn sample(&mut self, engine: &mut Engine, belief: &Belief, key: Key) -> Result<(Buffer, Particles)> {
@@ -176,7 +222,7 @@ impl Method for Nested {
         Some(vec![error; self.sampler.inner.system.sources.len()])
     }
 
-    fn sizes(&self) -> Option<[usize; 2]> {
+    fn sizes(&self, _: &Belief) -> Option<[usize; 2]> {
         let [count, width] = self.sampler.shape();
         Some([count * width, if self.problem.parameters.is_empty() { 0 } else { count }])
     }

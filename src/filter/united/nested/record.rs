@@ -4,17 +4,26 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use super::inner::{Action, Read};
+use crate::backend::ReadingSet;
 use crate::backend::replay::Call;
 use crate::error::Result;
 use crate::filter::Problem;
 use crate::filter::archive::{Archive, misfit};
 use crate::filter::engine::Cycle;
-use crate::model::Censoring;
+use crate::model::{Censoring, Leg, Reading, Steps};
 
 /// The most calls and known inputs that are kept. There is about a call for each reading and each time.
 pub const MOST_ENTRIES: usize = 1_000_000;
 
 const CENSORINGS: [Censoring; 3] = [Censoring::None, Censoring::Below, Censoring::Above];
+
+/// A cycle's forecast, and its readings with the known inputs at their time.
+pub struct Past {
+    pub time: f64,
+    pub legs: Vec<Leg>,
+    pub readings: ReadingSet,
+    pub inputs: Vec<f64>,
+}
 
 pub struct Record {
     /// What each routine does, in the order of first use.
@@ -23,8 +32,9 @@ pub struct Record {
     /// The first call draws the start.
     pub calls: Vec<Call>,
     pub inputs: Vec<f64>,
-    /// For each cycle, where its readings start among the calls and where they end.
+    /// For each cycle, where its readings start among the calls and where they end, and its time.
     cycles: Vec<[usize; 2]>,
+    times: Vec<f64>,
     /// False once the record has outgrown its cap. It then holds the latest cycle alone.
     pub is_whole: bool,
 }
@@ -40,7 +50,15 @@ impl Record {
     pub fn new() -> Self {
         let actions = vec![Action::START, Action::MARK];
         let routines = actions.iter().copied().zip(0..).collect();
-        Self { actions, routines, calls: vec![Self::START], inputs: Vec::new(), cycles: Vec::new(), is_whole: true }
+        Self {
+            actions,
+            routines,
+            calls: vec![Self::START],
+            inputs: Vec::new(),
+            cycles: Vec::new(),
+            times: Vec::new(),
+            is_whole: true,
+        }
     }
 
     pub fn cycles(&self) -> usize {
@@ -48,7 +66,7 @@ impl Record {
     }
 
     pub fn entries(&self) -> usize {
-        self.calls.len() + self.inputs.len()
+        self.calls.len().max(self.cycles.len()) + self.inputs.len()
     }
 
     /// The calls that take the filters to the time of a cycle, counted from 0.
@@ -65,6 +83,7 @@ impl Record {
         self.calls.truncate(1);
         self.inputs.clear();
         self.cycles.clear();
+        self.times.clear();
         self.is_whole = false;
     }
 
@@ -93,6 +112,34 @@ impl Record {
             self.call(Action::Read(read), call, cycle.observed.inputs);
         }
         self.cycles.push([readings, self.calls.len()]);
+        self.times.push(cycle.observed.time);
+    }
+
+    /// A cycle as it was given, for a model with so many known inputs.
+    pub fn past(&self, cycle: usize, inputs: usize) -> Past {
+        let time = self.times[cycle];
+        let mut legs = Vec::new();
+        let mut readings = Vec::new();
+        let mut latest = vec![0.0; inputs];
+        for call in &self.calls[self.forecast(cycle).start..self.readings(cycle).end] {
+            let action = self.actions[call.routine as usize];
+            if action == Action::DRIFT {
+                continue;
+            }
+            latest = self.inputs[call.inputs as usize..][..inputs].to_vec();
+            if let Action::Read(Read { channel, censoring, .. }) = action {
+                let sd = if call.sd > 0.0 { call.sd } else { f64::NAN };
+                readings.push(Reading { censoring, ..Reading::new(channel, 0, call.value, sd) });
+            } else {
+                let jump = action.as_jump();
+                let steps = Steps { start: call.time, dt: call.dt, count: if jump.is_some() { 0 } else { call.count } };
+                legs.push(Leg { jump, steps, inputs: latest.clone() });
+            }
+        }
+        if legs.is_empty() {
+            legs.push(Leg { jump: None, steps: Steps { start: time, dt: 0.0, count: 0 }, inputs: latest.clone() });
+        }
+        Past { time, legs, readings: readings.into(), inputs: latest }
     }
 
     fn call(&mut self, action: Action, call: Call, inputs: &[f64]) {
@@ -124,6 +171,7 @@ impl Record {
         archive.growing("record.actions", &mut actions)?;
         archive.growing("record.calls", &mut calls)?;
         archive.growing("record.cycles", &mut cycles)?;
+        archive.growing("record.times", &mut self.times)?;
         archive.growing("record.inputs", &mut self.inputs)?;
         archive.number("record.whole", &mut is_whole)?;
 

@@ -23,9 +23,8 @@ const MOST_SWEEPS: (usize, f64) = (60, 1e10);
 const FEWEST_SWEEPS_ALLOWED: usize = 8;
 /// Moves that leave this correlation have failed.
 const STUCK: f64 = 0.8;
-/// An unknown start is given up when a sweep removes less correlation than this over the number of
-/// unknowns, from that cycle on. Before it, the cause is more likely a wide prior than chaos.
-const LABOURED: (f64, usize) = (0.6, 8);
+/// Chaos is looked for when a sweep removes less correlation than this over the number of unknowns.
+const LABOURED: f64 = 1.0;
 /// Fresh draws must have this effective share.
 const LEAST_FRESH_SHARE: f64 = 0.05;
 
@@ -52,7 +51,7 @@ impl Tally {
 }
 
 impl Sampler {
-    pub fn renew(&mut self, replayer: &mut Replayer, target: Target) -> Result<Option<Setback>> {
+    pub fn renew(&mut self, replayer: &mut Replayer, target: Target, may_give_up: bool) -> Result<Option<Setback>> {
         self.resample(replayer);
         if !replayer.record.is_whole {
             self.jitter(replayer);
@@ -66,8 +65,8 @@ impl Sampler {
         }
         let removed = 1.0 - self.mix(replayer, target)?;
         let system = &self.inner.system;
-        let laboured = removed * (system.unknowns.len() as f64) < LABOURED.0 && target.cycle >= LABOURED.1;
-        Ok((laboured && system.variant.unknown_start).then_some(Setback::Sensitive))
+        let is_laboured = removed * (system.unknowns.len() as f64) < LABOURED && system.variant.unknown_start;
+        Ok((may_give_up && is_laboured && self.is_chaotic(replayer, target.cycle)?).then_some(Setback::Wild))
     }
 
     /// Sweeps until equally weighted particles have forgotten where they were. Returns the mean
@@ -114,7 +113,13 @@ impl Sampler {
     }
 
     /// One Metropolis move for each particle, by its half's proposal. Returns their correlation with where they were.
-    fn sweep(&mut self, replayer: &mut Replayer, target: Target, proposals: &mut [Proposal], tally: &mut Tally) -> Result<f64> {
+    fn sweep(
+        &mut self,
+        replayer: &mut Replayer,
+        target: Target,
+        proposals: &mut [Proposal],
+        tally: &mut Tally,
+    ) -> Result<f64> {
         let system = self.inner.system.clone();
         let priors = &system.unknowns;
         let log_prior = |x: &[f64]| priors.iter().zip(x).map(|(prior, &x)| prior.log_density(x)).sum::<f64>();

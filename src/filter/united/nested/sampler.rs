@@ -21,8 +21,8 @@ const MOST_STAGES: usize = 300;
 pub enum Setback {
     /// No filter gives the readings any probability.
     Extinct,
-    /// The readings bind the start, as an unknown, to a thinner set than moves can follow. Chaos does that.
-    Sensitive,
+    /// No inner filter that can be afforded comes close to the state's posterior.
+    Wild,
     /// Particle filters need this many members.
     Noisy(usize),
 }
@@ -98,7 +98,15 @@ impl Sampler {
         let mut lanes = Lanes::zeros(count, width, inner.layout.slots());
         replayer.run(&mut inner, &particles.values, &mut lanes, 0..1)?;
         let filters = Filters { lanes, ..Filters::default() };
-        Ok(Self { inner, particles, filters, log_evidence: 0.0, inherited_error: 0.0, tilt: Tilt::default(), faults: Vec::new() })
+        Ok(Self {
+            inner,
+            particles,
+            filters,
+            log_evidence: 0.0,
+            inherited_error: 0.0,
+            tilt: Tilt::default(),
+            faults: Vec::new(),
+        })
     }
 
     /// The particles' weights and the log evidence, with the tilt.
@@ -132,8 +140,8 @@ impl Sampler {
         weights.iter().map(|weight| weight / total.max(f64::MIN_POSITIVE)).collect()
     }
 
-    /// Takes in a cycle's readings, after its forecast.
-    pub fn update(&mut self, replayer: &mut Replayer, cycle: usize) -> Result<Option<Setback>> {
+    /// Takes in a cycle's readings, after its forecast. Unless it `may_give_up`, no model is [`Setback::Wild`].
+    pub fn update(&mut self, replayer: &mut Replayer, cycle: usize, may_give_up: bool) -> Result<Option<Setback>> {
         let calls = replayer.record.readings(cycle);
         self.filters.after = replayer.run(&mut self.inner, &self.particles.values, &mut self.filters.lanes, calls)?;
         let can_move = replayer.record.is_whole && !self.inner.system.unknowns.is_empty();
@@ -145,7 +153,7 @@ impl Sampler {
             };
             share = if step == left { 1.0 } else { share + step };
             if share < 1.0 || effective_share(&self.particles.weights) < RENEW_BELOW {
-                let setback = self.renew(replayer, Target { cycle, share })?;
+                let setback = self.renew(replayer, Target { cycle, share }, may_give_up)?;
                 if setback.is_some() {
                     return Ok(setback);
                 }

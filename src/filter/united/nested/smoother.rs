@@ -95,8 +95,7 @@ impl Smoother {
             let mut group = std::mem::take(&mut self.groups[n]);
             self.advance(on, &mut group, n, &particles, width.min(MEMBERS), cycles.start)?;
             let alive = group.history.back().map(|lanes| self.inner.log_likelihoods(lanes)).unwrap_or_default();
-            let weight =
-                |(&k, log): (&u32, f64)| if log.is_finite() { weights[k as usize] } else { 0.0 };
+            let weight = |(&k, log): (&u32, f64)| if log.is_finite() { weights[k as usize] } else { 0.0 };
             particles.weights = picked.iter().zip(alive).map(weight).collect();
             match &self.backward {
                 Some(routine) => self.pass_back(on.backend, routine, &group, &particles, &mut marginals)?,

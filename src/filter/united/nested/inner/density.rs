@@ -1,7 +1,7 @@
 //! `Distribution::log_density` as terms, for a reading that comes with the call.
 
-use std::f64::consts::{PI, TAU};
 use crate::model::algebra::Term;
+use std::f64::consts::{PI, TAU};
 
 use super::system::Read;
 use crate::backend::replay::Call;
@@ -148,8 +148,8 @@ fn ln_beta_cdf<'a>(a: Term<'a>, b: Term<'a>, x: Term<'a>, rest: Term<'a>, pairs:
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::algebra::Algebra;
     use crate::model::Reading;
+    use crate::model::algebra::Algebra;
 
     #[test]
     fn every_density_and_tail_is_that_of_the_model() {

@@ -10,8 +10,8 @@ mod parts;
 mod quadrature;
 mod system;
 
-use std::sync::Arc;
 use crate::model::algebra::{Algebra, Term};
+use std::sync::Arc;
 
 use crate::backend::replay::{Call, Lanes, Routine};
 pub use layout::Layout;

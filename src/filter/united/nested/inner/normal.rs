@@ -4,8 +4,8 @@ use super::density::ln_normal_tail;
 use super::layout::Layout;
 use super::particle::Stores;
 use super::system::System;
-use crate::model::program::{Binary, Node, Program, Unary};
 use crate::model::algebra::{Algebra, Term};
+use crate::model::program::{Binary, Node, Program, Unary};
 
 /// Sigma points lie this many sds out, which gives a normal's fourth moment.
 const SPAN: f64 = 1.732_050_807_568_877_2;

@@ -3,8 +3,8 @@
 use super::density::Prediction;
 use super::layout::{Layout, OVERFLOW};
 use super::system::{Edge, Read, System, Transition};
-use crate::model::program::Leaf;
 use crate::model::algebra::{Algebra, Term};
+use crate::model::program::Leaf;
 
 /// New values for slots.
 pub type Stores<'a> = Vec<(usize, Term<'a>)>;

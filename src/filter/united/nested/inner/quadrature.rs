@@ -3,8 +3,8 @@
 //! The reading tells of the state along one line, x = mean + s·direction, with s standard normal.
 //! The posterior of s is integrated on a grid that is fine at its peak and coarse far from it.
 
-use std::f64::consts::TAU;
 use crate::model::algebra::Term;
+use std::f64::consts::TAU;
 
 use super::density::Prediction;
 use super::normal::Normal;

@@ -5,9 +5,9 @@
 
 use crate::backend::replay::Call;
 use crate::filter::{ParameterPrior, Problem};
+use crate::model::algebra::{Algebra, Term};
 use crate::model::program::{Binary, Leaf, Node, Program, Ternary, Unary};
 use crate::model::{Censoring, Channel, Distribution, Integrator, Reading, Update};
-use crate::model::algebra::{Algebra, Term};
 
 /// What a call does to a filter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -26,6 +26,13 @@ impl Action {
 
     pub fn jump(n: u32) -> Self {
         Self::Move(4 + n)
+    }
+
+    pub fn as_jump(self) -> Option<u32> {
+        match self {
+            Self::Move(n) => n.checked_sub(4),
+            Self::Read(_) => None,
+        }
     }
 }
 
@@ -92,6 +99,8 @@ pub struct Variant {
 pub struct System {
     pub variant: Variant,
     pub unknowns: Vec<ParameterPrior>,
+    /// The variables whose starting values are the last unknowns, and their prior sds.
+    pub starts: Vec<(usize, f64)>,
     pub sources: Vec<Source>,
     /// The least and the greatest value of each variable.
     pub bounds: Vec<(f64, f64)>,
@@ -144,6 +153,8 @@ impl System {
                 false => (v, algebra.number(mean), algebra.number(sd)),
             });
         }
+        let starts =
+            problem.sd.iter().copied().enumerate().filter(|start| variant.unknown_start && start.1 > 0.0).collect();
         let size = bounds.len();
         let mut mark = Vec::new();
         if variant.marked {
@@ -179,7 +190,7 @@ impl System {
         };
         let channels: Vec<_> = model.channels.iter().map(channel).collect();
         let (parts, homes) = super::parts::split(bounds.len(), model.draws, &transitions, &channels);
-        Self { variant, unknowns, sources, bounds, transitions, channels, parts, homes }
+        Self { variant, unknowns, starts, sources, bounds, transitions, channels, parts, homes }
     }
 
     /// Whether the unknowns alone decide the state.
