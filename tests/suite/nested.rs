@@ -213,3 +213,25 @@ fn a_chaotic_model_is_left_to_the_joint_form() {
         sandbox.assert_same("whole", "out", &["state.csv", "parameters.csv"]);
     }
 }
+
+/// Known inputs that change in every cycle fill the record in some 2,000 cycles.
+#[test]
+fn past_the_records_cap_a_renewal_is_approximate_and_says_so() {
+    let names: Vec<String> = (0..500).map(|n| format!("u{n}")).collect();
+    let text = autoregression("b + u0", "b = { mean = 0, sd = 1 }", 0.3);
+    let mut ours = filter(&format!("{text}\nmodel.inputs = {names:?}\nfilter.particles = 1000"), BackendKind::Cpu);
+    let readings = SERIES.simulate(20_000, 8);
+    let mut estimates = Vec::new();
+    for (time, &y) in (1..).zip(&readings) {
+        let mut batch = ours.batch(time.into()).scalar("y", y).input("u1", time.into());
+        if time == 1 {
+            batch = names.iter().fold(batch, |batch, name| batch.input(name, 0.0));
+        }
+        estimates.push(ours.assimilate(&batch.build().unwrap()).unwrap());
+        assert!(time != 1900 || ours.diagnose().doubts.is_empty());
+    }
+    assert!(ours.diagnose().doubts[0].contains("that it keeps"));
+    let fit = parabola(SERIES, &readings);
+    Posterior::of(cells(0.7, 0.9, 400).map(|(b, cell)| (vec![b], cell + ln_normal(b, 0.0, 1.0) + fit(b))))
+        .assert_matches(&estimates);
+}

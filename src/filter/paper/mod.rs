@@ -100,7 +100,7 @@ impl Method for Paper {
         std::mem::swap(&mut belief.ensemble, &mut self.analysis);
         let totals = first.unwrap_or(last);
         Ok(Analysis {
-            resident: Some(Resident { moments: end, misses: totals.misses, inflation: None..Analysis::default() }),
+            resident: Some(Resident { moments: end, misses: totals.misses, inflation: None }),
             log_likelihood: totals.log_density(),
             innovations: totals.innovations,
             ..analysis

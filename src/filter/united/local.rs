@@ -115,11 +115,7 @@ impl Method for Local {
             ..Health::default()
         };
         Ok(Analysis {
-            resident: Some(Resident {
-                moments,
-                misses: swept.totals.misses,
-                inflation: Some(inflation)..Analysis::default(),
-            }),
+            resident: Some(Resident { moments, misses: swept.totals.misses, inflation: Some(inflation) }),
             log_likelihood: updated.log_evidence,
             innovations: swept.totals.innovations,
             health,
