@@ -16,17 +16,14 @@ fn main(id: Invocation) {
     let row = args.at + me.job * args.columns;
     // Measured from one member, since the spread may be tiny beside the mean.
     let first = a[row];
-    var sum = 0.0;
+    var sums = vec2(0.0);
     for (var j = me.lane; j < args.members; j += TEAM) {
-        sum += a[row + j] - first;
+        let difference = a[row + j] - first;
+        sums += vec2(difference, difference * difference);
     }
-    let offset = team_sum(sum) / f32(args.members);
-    var squares = 0.0;
-    for (var j = me.lane; j < args.members; j += TEAM) {
-        let anomaly = (a[row + j] - first) - offset;
-        squares += anomaly * anomaly;
-    }
-    squares = team_sum(squares);
+    sums = team_sums(sums);
+    let offset = sums.x / f32(args.members);
+    let squares = sums.y - sums.x * offset;
 
     let probes = row + args.members;
     let differences = args.columns - args.members - 1u;

@@ -6,29 +6,37 @@
 
 // Rows are kept as quads of columns, STRIDE apart.
 const QUADS = (COLUMNS + 3u) / 4u;
+const QUADS_OF_LANE = (QUADS + TEAM - 1u) / TEAM;
 
 var<workgroup> tile: array<vec4<f32>, TILE_ROWS * STRIDE>;
-var<workgroup> increments: array<f32, 4u * QUADS>;
-var<workgroup> regressors: array<f32, 4u * QUADS>;
+// Each column's increment and regressor.
+var<workgroup> effects: array<vec2<f32>, 4u * QUADS>;
 
 // The tile's first site.
 var<private> tile_origin: i32;
+// Where in the tile the present reading's taps start, or NONE.
+var<private> taps_at: array<u32, PLACE_WORDS - 2u>;
 
 fn in_tile(row: u32) -> u32 {
     return counted_from(tile_origin, row) * STRIDE;
 }
 
+fn locate_taps(reading: Reading) {
+    for (var tap = 0u; tap < PLACE_WORDS - 2u; tap++) {
+        let row = tap_row(reading, tap);
+        taps_at[tap] = select(in_tile(row), NONE, row == NONE);
+    }
+}
+
 fn state(reading: Reading, tap: u32, column: u32) -> f32 {
-    let row = tap_row(reading, tap);
-    if row == NONE {
+    if taps_at[tap] == NONE {
         return 0.0;
     }
-    return tile[in_tile(row) + column / 4u][column % 4u];
+    return tile[taps_at[tap] + column / 4u][column % 4u];
 }
 
 fn keep_effect(column: u32, effect: Effect) {
-    increments[column] = effect.increment;
-    regressors[column] = effect.regressor;
+    effects[column] = vec2(effect.increment, effect.regressor);
 }
 
 fn columns_of(quad: u32) -> vec4<u32> {
@@ -59,27 +67,43 @@ fn store(rows: u32) {
     }
 }
 
+// A lane's kth quad of a row. Those past the last stand for the last.
+fn own_quad(k: u32) -> u32 {
+    return min(place % TEAM + k * TEAM, QUADS - 1u);
+}
+
 // x ← x + taper · (x · regressors) · increments, for each row x that the reading moves.
+// A lane has the same columns in every row, so their effects stay in its registers.
 fn regress(reading: Reading) {
     let lane = place % TEAM;
+    var increments: array<vec4<f32>, QUADS_OF_LANE>;
+    var regressors: array<vec4<f32>, QUADS_OF_LANE>;
+    for (var k = 0u; k < QUADS_OF_LANE; k++) {
+        let j = columns_of(own_quad(k));
+        let four = transpose(mat4x2(effects[j.x], effects[j.y], effects[j.z], effects[j.w]));
+        increments[k] = four[0];
+        regressors[k] = four[1];
+    }
     for (var top = 0u; top < args.rows; top += GROUP / TEAM) {
         let near = neighbour(reading, top + place / TEAM);
         let at = in_tile(near.row);
-        var products = vec4(0.0);
+        var x: array<vec4<f32>, QUADS_OF_LANE>;
         if near.exists {
-            // The regressors sum to 0, so any member serves as the mean.
-            let first = tile[at].x;
-            for (var quad = lane; 4u * quad < MEMBERS; quad += TEAM) {
-                let j = columns_of(quad);
-                let weights = vec4(regressors[j.x], regressors[j.y], regressors[j.z], regressors[j.w]);
-                products += select(vec4(0.0), (tile[at + quad] - first) * weights, j < vec4(MEMBERS));
+            for (var k = 0u; k < QUADS_OF_LANE; k++) {
+                x[k] = tile[at + own_quad(k)];
             }
         }
+        // The regressors sum to 0, so any member serves as the mean.
+        let first = team_sum(select(0.0, x[0].x, lane == 0u));
+        var products = vec4(0.0);
+        for (var k = 0u; k < QUADS_OF_LANE; k++) {
+            let is_member = columns_of(lane + k * TEAM) < vec4(MEMBERS);
+            products += select(vec4(0.0), (x[k] - first) * regressors[k], is_member);
+        }
         let slope = near.taper * team_sum(dot(products, vec4(1.0)));
-        if near.exists {
-            for (var quad = lane; quad < QUADS; quad += TEAM) {
-                let j = columns_of(quad);
-                tile[at + quad] += slope * vec4(increments[j.x], increments[j.y], increments[j.z], increments[j.w]);
+        for (var k = 0u; k < QUADS_OF_LANE; k++) {
+            if near.exists & (lane + k * TEAM < QUADS) {
+                tile[at + own_quad(k)] = x[k] + slope * increments[k];
             }
         }
     }
@@ -101,6 +125,7 @@ fn main(id: Invocation) {
     workgroupBarrier();
     for (var n = run.first; n < run.end; n++) {
         let reading = nth_reading(n);
+        locate_taps(reading);
         take(run, n, reading);
         workgroupBarrier();
         regress(reading);

@@ -12,6 +12,13 @@ use crate::error::{Error, Result};
 #[cfg(feature = "gpu")]
 pub const GPU_ELEMENTS: usize = 1_000_000;
 
+/// The most bytes that a GPU's scratch and staging buffers take, beside an ensemble of so many.
+pub fn scratch_bytes(kind: BackendKind, ensemble_bytes: u64) -> u64 {
+    /// Three windows, the kernels' work, the uploads and the read-back, of 32 MiB each; and 64 MiB of staging.
+    const MOST: u64 = 256 << 20;
+    if kind == BackendKind::Gpu { ensemble_bytes.saturating_mul(8).min(MOST) } else { 0 }
+}
+
 pub struct Chosen {
     pub backend: Box<dyn Backend>,
     /// Why `Auto` passed over a GPU.

@@ -56,6 +56,22 @@ pub struct Halo {
     pub after: usize,
 }
 
+#[cfg(feature = "gpu")]
+impl Halo {
+    pub fn both_ways(cells: usize) -> Self {
+        Self { before: cells, after: cells }
+    }
+
+    /// What so many steps read, if each reads this.
+    pub fn times(self, steps: usize) -> Self {
+        Self { before: self.before * steps, after: self.after * steps }
+    }
+
+    pub fn total(self) -> usize {
+        self.before + self.after
+    }
+}
+
 /// A grid cut into boxes whose sides differ by at most one cell. They are numbered as sites are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Partition {

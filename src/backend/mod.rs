@@ -28,7 +28,7 @@ use crate::error::{Error, Result};
 use crate::model::Model;
 #[cfg(feature = "gpu")]
 pub use choice::GPU_ELEMENTS;
-pub use choice::{Chosen, choose, open};
+pub use choice::{Chosen, choose, open, scratch_bytes};
 use formula::{Map, Mapped};
 use kernels::{Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh};
 pub use readings::{Layout, ReadingSet};
@@ -68,7 +68,7 @@ pub enum Precision {
 pub struct Request {
     pub kind: BackendKind,
     pub model: Arc<Model>,
-    /// Rows times columns of the ensemble, by which `Auto` chooses.
+    /// How many values a device could work on at once, by which `Auto` chooses.
     #[cfg_attr(not(feature = "gpu"), allow(dead_code))]
     pub elements: usize,
     /// 0 for every core.

@@ -71,7 +71,7 @@ impl Sweep<'_> {
         if self.moves_scalars && model.variables.iter().any(|v| !v.is_field()) {
             return Partition::new(grid, []);
         }
-        Partition::coloured(grid, self.reach(model), TILE_SITES)
+        tiles(model, self.reach(model))
     }
 
     /// The readings, as ranges of positions, in a round of tiles for each colour. Rounds run one
@@ -94,6 +94,11 @@ impl Sweep<'_> {
             Ok(rounds)
         })
     }
+}
+
+/// The tiles for readings that read and move rows up to `reach` sites away.
+pub fn tiles(model: &Model, reach: usize) -> Partition {
+    Partition::coloured(Grid::of(model), reach, TILE_SITES)
 }
 
 pub type Rounds = Vec<Vec<Range<usize>>>;

@@ -45,7 +45,7 @@ fn adapters() -> (Vec<Vec<String>>, String) {
             info.name
         ),
         Ok(info) => format!(
-            "`--backend gpu` takes {}. So does `--backend auto`, once the ensemble holds {GPU_ELEMENTS} values.",
+            "`--backend gpu` takes {}. So does `--backend auto`, once the ensemble holds {GPU_ELEMENTS} values that can be worked on at once.",
             info.name
         ),
     };

@@ -6,7 +6,7 @@ use std::path::Path;
 use super::Options;
 use super::methods::{sizes, smoothing_bytes};
 use super::problem::{MethodKind, Problem};
-use crate::backend::{BackendKind, Precision};
+use crate::backend::{BackendKind, Precision, scratch_bytes};
 use crate::error::{Error, Result};
 
 /// For each state value: the prior, this cycle's estimate and the last, a reading, a twin's truth,
@@ -31,7 +31,9 @@ pub fn needed(problem: &Problem, backend: BackendKind) -> u64 {
     // A model given as code is stepped on the host, in f64, and transposed on the way.
     let copies = value * (sizes.buffers + 1) as f64 + if problem.code.is_some() { 16.0 } else { 0.0 };
     let particles = BYTES_A_PARTICLE * sizes.particles as f64 * (problem.parameters.len() + 1) as f64;
-    (sizes.rows as f64 * (sizes.columns as f64 * copies + BYTES_A_ROW) + particles + sizes.host_bytes as f64) as u64
+    let scratch = scratch_bytes(backend, (4.0 * sizes.rows as f64 * sizes.columns as f64) as u64);
+    let others = particles + sizes.host_bytes as f64 + scratch as f64;
+    (sizes.rows as f64 * (sizes.columns as f64 * copies + BYTES_A_ROW) + others) as u64
 }
 
 /// Refuses a run that cannot fit.

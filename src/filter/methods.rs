@@ -3,7 +3,11 @@
 use super::engine::{Engine, Started};
 use super::problem::{MethodKind, Problem};
 use super::{kalman, paper, united};
+use crate::backend::sweep;
 use crate::error::Result;
+
+/// With fewer tiles than this, a sweep leaves most of a GPU idle.
+const FEWEST_TILES: usize = 128;
 
 /// The sizes that a method settles on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +35,25 @@ pub fn sizes(problem: &Problem) -> Sizes {
 /// The bytes that a method holds of each past cycle to smooth it; `None` if it cannot smooth.
 pub fn smoothing_bytes(problem: &Problem) -> Option<u64> {
     (problem.settings.method == MethodKind::United).then(|| united::smoothing_bytes(problem))?
+}
+
+/// How many values a device could work on at once: the ensemble's, or none if a cycle's work is
+/// mostly serial or on the host.
+pub fn parallel_values(problem: &Problem) -> usize {
+    let Problem { model, settings, .. } = problem;
+    let is_parallel = match settings.method {
+        _ if problem.code.is_some() => false,
+        MethodKind::AugEnkf | MethodKind::Letkf => false,
+        MethodKind::United if model.has_fields() => {
+            // The taper ends at two half-widths. One that is learned is taken to be narrow.
+            let reach = (2.0 * settings.localization.unwrap_or(0.0)).min(model.sites as f64);
+            sweep::tiles(model, reach as usize).pieces() >= FEWEST_TILES
+        }
+        MethodKind::United => !united::is_nested(problem),
+        MethodKind::UnitedPaper | MethodKind::Ensf => true,
+    };
+    let sizes = sizes(problem);
+    if is_parallel { sizes.rows * sizes.columns } else { 0 }
 }
 
 pub fn start(engine: &mut Engine) -> Result<Started> {

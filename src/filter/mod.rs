@@ -100,12 +100,11 @@ impl Filter {
         support::check(&problem)?;
         memory::check(&problem, options.backend)?;
         let longest_lag = options.smooth.map_or(Ok(0), |_| memory::longest_lag(&problem, options.backend))?;
-        let sizes = sizes(&problem);
+        let elements = methods::parallel_values(&problem);
         let model = problem.model.clone();
         let time = problem.axis.origin();
         let inputs = vec![f64::NAN; model.inputs.len()];
-        let request =
-            Request { kind: options.backend, model, elements: sizes.rows * sizes.columns, threads: options.threads };
+        let request = Request { kind: options.backend, model, elements, threads: options.threads };
         let backend::Chosen { backend, notice } = backend::choose(&request)?;
         let mut engine = Engine::new(backend, problem, options.seed);
         let Started { method, belief, notices } = methods::start(&mut engine)?;

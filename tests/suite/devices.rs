@@ -80,4 +80,92 @@ mod on_a_device {
             assert_eq!(summary["log_likelihood"].as_f64().unwrap(), on_cpu["log_likelihood"].as_f64().unwrap());
         }
     }
+
+    /// Only a device that `auto` tries can fail, and so leave a notice.
+    #[test]
+    fn auto_tries_no_device_for_serial_work() {
+        let line = "run lorenz96-sakov --json --set twin.cycles=1 --set twin.spin_up=0";
+        let few_tiles = "--set state.x.size=4000 --set filter.members=300";
+        let wide_tiles = "--set state.x.size=60000 --set filter.localization=150";
+        for settings in [few_tiles, wide_tiles] {
+            let outcome = with_fault(&Sandbox::new(), "fast-math", &format!("{line} {settings}"));
+            assert!(!outcome.stderr.contains("self-test"), "{}", outcome.stderr);
+            assert_eq!(outcome.json()["backend"], "cpu");
+        }
+    }
+
+    const MOST_BYTES_A_CYCLE: u64 = 32 << 10;
+
+    /// The summary's count for a run. Few members make the bound no easier, and the test quick.
+    fn bytes_read_back(sandbox: &Sandbox, line: &str) -> u64 {
+        let settings = "--json --backend gpu --set filter.members=6 --set output.state=none";
+        sandbox.run(&format!("run {line} {settings}")).json()["bytes_read_back"].as_u64().unwrap()
+    }
+
+    fn lorenz96(size: u64, cycles: u64) -> String {
+        format!("paper-lorenz96 --set state.x.size={size} --set twin.cycles={cycles}")
+    }
+
+    /// Writes a twin's readings as a table, and returns the experiment that reads it.
+    fn table(sandbox: &Sandbox, size: u64, cycles: u64) -> String {
+        sandbox.run(&format!("simulate {} --out table-{size}-{cycles}", lorenz96(size, cycles))).succeeds();
+        format!("table-{size}-{cycles}/experiment.toml")
+    }
+
+    #[test]
+    fn a_cycle_from_a_table_reads_back_at_most_32_kib_at_any_size() {
+        if !has_adapter() {
+            return;
+        }
+        let sandbox = Sandbox::new();
+        for size in [20_000, 200_000] {
+            // The run ends by fetching the last mean and sd.
+            let bytes = bytes_read_back(&sandbox, &table(&sandbox, size, 2)) - 8 * size;
+            assert!(bytes <= MOST_BYTES_A_CYCLE, "{bytes} bytes in two cycles of {size} variables");
+        }
+    }
+
+    #[test]
+    fn a_results_folder_adds_no_state_to_a_cycle() {
+        if !has_adapter() {
+            return;
+        }
+        let sandbox = Sandbox::new();
+        // Both runs end with a checkpoint of one size.
+        let [one, three] = [1, 3]
+            .map(|cycles| bytes_read_back(&sandbox, &format!("{} --out {cycles}", table(&sandbox, 20_000, cycles))));
+        assert!(three - one <= 2 * MOST_BYTES_A_CYCLE, "{one} bytes in one cycle, and {three} in three");
+    }
+
+    #[test]
+    fn a_twin_reads_back_8_bytes_a_variable_more_in_every_method_that_is_resident() {
+        if !has_adapter() {
+            return;
+        }
+        let sandbox = Sandbox::new();
+        let quick = "--set filter.pseudo_steps=4 --set filter.particles=20 --set filter.iterations=1";
+        for (method, settings) in [("united", ""), ("ensf", quick), ("united-paper", quick)] {
+            let bytes = bytes_read_back(&sandbox, &format!("{} --method {method} {settings}", lorenz96(20_000, 2)));
+            assert!(bytes <= 2 * 8 * 20_000 + MOST_BYTES_A_CYCLE, "{method}: {bytes} bytes in two cycles");
+        }
+    }
+
+    #[test]
+    fn a_settled_cycle_blocks_at_most_twice() {
+        if !has_adapter() {
+            return;
+        }
+        let line = "bench --backend gpu --kernels cycle,cycle-parameters --sizes 5000x12 --seconds 0 --json";
+        let json = Sandbox::new().run(line).json();
+        for case in 0..2 {
+            let traffic = &json["results"][case]["traffic"];
+            let figure = |name: &str| traffic[name].as_f64().unwrap();
+            assert!((1.0..=2.0).contains(&figure("waits")), "{traffic}");
+            assert!((figure("waits")..=4.0).contains(&figure("submissions")), "{traffic}");
+            assert!(figure("bytes_read_back") <= MOST_BYTES_A_CYCLE as f64, "{traffic}");
+            // 8 bytes a reading where the places stay, and 20 for half the sites where they move.
+            assert!((40_000.0..90_000.0).contains(&figure("bytes_sent")), "{traffic}");
+            assert!(figure("host_share") > 0.0 && figure("host_share") < 1.0, "{traffic}");
+        }
+    }
 }

@@ -4,8 +4,9 @@ use super::matrix::{Matrix, cut};
 use super::queue::{Queue, Slot};
 use super::shader::{NONE, args, shader};
 use super::sum::{Terms, Total};
-use super::window::{Reach, Window, positions};
+use super::window::{Window, positions};
 use crate::backend::Pending;
+use crate::backend::grid::Halo;
 use crate::backend::sweep::Lags;
 use crate::error::Result;
 use crate::model::Model;
@@ -32,7 +33,7 @@ pub fn lags(q: &mut Queue, model: &Model, x: &Matrix, lags: &Lags) -> Result<Pen
     let sums = Total::zeros(width);
     let at_a_time = (q.tuning.window / 8 / width).max(1);
     let room = if x.whole().is_some() { model.sites } else { positions(model, x.window, x.columns) };
-    for window in Window::cover(model, room, Reach { left: 0, right: lags.count }) {
+    for window in Window::cover(model, room, Halo { before: 0, after: lags.count }) {
         let loaded = window.load(q, x, Slot::A)?;
         let own_anchors = window.own.start.div_ceil(lags.stride)..window.own.end.div_ceil(lags.stride);
         for (row, _) in window.first_rows.iter().zip(&model.variables).filter(|(_, v)| v.is_field()) {

@@ -1,6 +1,6 @@
 //! The kernels as WGSL shaders, run through wgpu. The shaders are in `shaders/`.
 //!
-//! `device`, `queue` and `submission` talk to the driver, and `self_test` and `fault` guard against
+//! `device` and `queue` talk to the driver, and `self_test` and `fault` guard against
 //! its faults. `matrix` stores the ensemble in shards, `window` passes halos between them and `sum`
 //! adds across them. `array` and `readings` keep vectors and readings on the device. `emit` writes
 //! the model as WGSL. The rest is one module a kernel, which cuts its work into dispatches.
@@ -28,7 +28,6 @@ mod reverse_step;
 mod score;
 mod self_test;
 mod shader;
-mod submission;
 mod sum;
 mod sweep;
 #[cfg(test)]

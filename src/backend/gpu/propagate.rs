@@ -57,8 +57,9 @@ pub fn propagate(q: &mut Queue, model: &Model, equations: &Equations, x: &Matrix
     let parameters = floats(run.parameters);
     for steps in at_least_one(cut(0..count, at_a_time)) {
         window::update(q, model, x, equations.reach.times(steps.len()), |q, window, loaded| {
-            let journey = Journey { model, equations, run, window, columns: 0..x.columns, parameters: &parameters };
-            journey.travel(q, steps.clone(), Ends::Matrix(loaded))
+            let integration =
+                Integration { model, equations, run, window, columns: 0..x.columns, parameters: &parameters };
+            integration.integrate(q, steps.clone(), Ends::Matrix(loaded))
         })?;
     }
     Ok(())
@@ -77,8 +78,9 @@ pub fn weigh(q: &mut Queue, model: &Model, equations: &Equations, weigh: &Weigh)
     for columns in cut(0..weigh.particles, width) {
         let parameters = floats(run.parameters.chunks(weigh.particles).flat_map(|row| &row[columns.clone()]));
         for window in &Window::cover(model, positions(model, q.tuning.window, width), reach) {
-            let journey = Journey { model, equations, run, window, columns: columns.clone(), parameters: &parameters };
-            journey.travel(q, 0..count, Ends::Misfits(weigh, &misfits))?;
+            let integration =
+                Integration { model, equations, run, window, columns: columns.clone(), parameters: &parameters };
+            integration.integrate(q, 0..count, Ends::Misfits(weigh, &misfits))?;
         }
     }
     misfits.wait(q)
@@ -91,7 +93,7 @@ fn at_least_one(parts: impl Iterator<Item = Range<usize>>) -> Vec<Range<usize>> 
     parts
 }
 
-/// Where a journey starts and ends.
+/// Where an integration starts and ends.
 enum Ends<'a> {
     Matrix(Buffer),
     Misfits(&'a Weigh<'a>, &'a Total),
@@ -105,8 +107,8 @@ enum Pass {
     Stage(usize, usize),
 }
 
-/// Some columns of one window, on their way through some steps.
-struct Journey<'a> {
+/// The model run forward for some columns of one window.
+struct Integration<'a> {
     model: &'a Model,
     equations: &'a Equations,
     run: &'a Propagate<'a>,
@@ -115,7 +117,7 @@ struct Journey<'a> {
     parameters: &'a [u32],
 }
 
-impl Journey<'_> {
+impl Integration<'_> {
     /// The positions that a thread takes: few enough to fill the device, and for a stencil enough
     /// to repay the sites that it has to work through before its first.
     fn strip(&self, q: &Queue) -> usize {
@@ -160,7 +162,7 @@ impl Journey<'_> {
     }
 
     /// Returns the buffer that the last pass wrote.
-    fn travel(&self, q: &mut Queue, steps: Range<usize>, ends: Ends) -> Result<Buffer> {
+    fn integrate(&self, q: &mut Queue, steps: Range<usize>, ends: Ends) -> Result<Buffer> {
         let window = self.window;
         let run = self.run;
         let columns = self.columns.len();

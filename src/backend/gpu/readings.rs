@@ -49,7 +49,7 @@ pub fn cached<T: Any + Send + Sync>(
 }
 
 /// The variables with the scalars first, as rows are numbered by site.
-fn in_order_of_site(model: &Model) -> Vec<usize> {
+pub fn in_order_of_site(model: &Model) -> Vec<usize> {
     let mut order: Vec<usize> = (0..model.variables.len()).collect();
     order.sort_by_key(|&v| model.variables[v].is_field());
     order

@@ -10,6 +10,9 @@ pub const LARGEST_GROUP: usize = 256;
 /// ends a shader's loops after 65,535 in all, and a GPU's watchdog ends a long dispatch.
 pub const ITERATIONS: usize = 30_000;
 
+/// The most loop iterations of all the threads of a submission: well under a second on a small GPU.
+pub const MOST_WORK: usize = 1 << 29;
+
 /// The most cells times steps in one dispatch: well under a second on a small GPU.
 pub const CELL_STEPS: usize = 1 << 28;
 

@@ -17,27 +17,6 @@ use crate::backend::grid::{Grid, Halo, Partition};
 use crate::error::Result;
 use crate::model::Model;
 
-/// How many sites are read before and after each one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Reach {
-    pub left: usize,
-    pub right: usize,
-}
-
-impl Reach {
-    pub fn both_ways(sites: usize) -> Self {
-        Self { left: sites, right: sites }
-    }
-
-    pub fn times(self, n: usize) -> Self {
-        Self { left: self.left * n, right: self.right * n }
-    }
-
-    pub fn total(self) -> usize {
-        self.left + self.right
-    }
-}
-
 pub struct Window<'a> {
     model: &'a Model,
     /// The sites that it is there to change. The rest are its halos.
@@ -61,27 +40,27 @@ pub fn positions(model: &Model, words: usize, columns: usize) -> usize {
 
 impl<'a> Window<'a> {
     /// If the halos would meet, the window holds every site, in its own position.
-    pub fn new(model: &'a Model, own: Range<usize>, reach: Reach) -> Self {
-        let span = model.sites.min(own.len() + reach.total());
-        let origin = if span == model.sites { 0 } else { (own.start + model.sites - reach.left) % model.sites };
+    pub fn new(model: &'a Model, own: Range<usize>, halo: Halo) -> Self {
+        let span = model.sites.min(own.len() + halo.total());
+        let origin = if span == model.sites { 0 } else { (own.start + model.sites - halo.before) % model.sites };
         let sizes = model.variables.iter().map(|v| if v.is_field() { span } else { 1 });
         let first_rows = sizes.scan(0, |next, size| Some(std::mem::replace(next, *next + size))).collect();
         Self { model, own, origin, span, first_rows }
     }
 
     pub fn whole(model: &'a Model) -> Self {
-        Self::new(model, 0..model.sites, Reach::default())
+        Self::new(model, 0..model.sites, Halo::default())
     }
 
     /// Windows of about `positions` that between them own every site once. None is all halo.
-    pub fn cover(model: &'a Model, positions: usize, reach: Reach) -> Vec<Self> {
+    pub fn cover(model: &'a Model, positions: usize, halo: Halo) -> Vec<Self> {
         let sites = model.sites;
-        let halos = reach.total();
+        let halos = halo.total();
         let count = sites.div_ceil(positions.saturating_sub(halos).max(1)).min(sites / (halos + 1));
         let count = if sites <= positions { 1 } else { count.max(1) };
-        let partition = Partition::new(Grid::of(model), [(count, Halo { before: reach.left, after: reach.right })]);
+        let partition = Partition::new(Grid::of(model), [(count, halo)]);
         let pieces = (0..partition.pieces()).map(|n| partition.piece(n));
-        pieces.map(|[span, ..]| Self::new(model, span.own, reach)).collect()
+        pieces.map(|[span, ..]| Self::new(model, span.own, halo)).collect()
     }
 
     pub fn rows(&self) -> usize {
@@ -177,10 +156,10 @@ pub fn update(
     q: &mut Queue,
     model: &Model,
     x: &Matrix,
-    reach: Reach,
+    halo: Halo,
     mut change: impl FnMut(&mut Queue, &Window, Buffer) -> Result<Buffer>,
 ) -> Result<()> {
-    let windows = Window::cover(model, positions(model, x.window, x.columns), reach);
+    let windows = Window::cover(model, positions(model, x.window, x.columns), halo);
     for (n, window) in windows.iter().enumerate() {
         if windows.len() == 1 {
             let loaded = window.load(q, x, Slot::A)?;
@@ -191,21 +170,21 @@ pub fn update(
         let own = window.own_positions();
         // Two halos are gone from `x` by the time they are needed: the end of the window before,
         // and for the last window the start of the first.
-        let halos = q.reserve(Slot::Halos, fields(model) * reach.total() * x.columns)?;
+        let halos = q.reserve(Slot::Halos, fields(model) * halo.total() * x.columns)?;
         let field_rows = window.first_rows.iter().zip(&model.variables).filter(|(_, v)| v.is_field());
         for (field, (&row, _)) in field_rows.enumerate() {
             let words = |first: usize, count: usize| first * x.columns..(first + count) * x.columns;
-            let end_before = words(field * reach.total(), reach.left);
-            let first_start = words(field * reach.total() + reach.left, reach.right);
+            let end_before = words(field * halo.total(), halo.before);
+            let first_start = words(field * halo.total() + halo.before, halo.after);
             if n == 0 {
-                q.copy(&loaded, words(row + own.start, reach.right), &halos, first_start.start)?;
+                q.copy(&loaded, words(row + own.start, halo.after), &halos, first_start.start)?;
             } else {
                 q.copy(&halos, end_before.clone(), &loaded, row * x.columns)?;
             }
             if window.is_last() {
                 q.copy(&halos, first_start, &loaded, (row + own.end) * x.columns)?;
             } else {
-                q.copy(&loaded, words(row + own.end - reach.left, reach.left), &halos, end_before.start)?;
+                q.copy(&loaded, words(row + own.end - halo.before, halo.before), &halos, end_before.start)?;
             }
         }
         let changed = change(q, window, loaded)?;

@@ -41,6 +41,11 @@ use crate::backend::kernels::{Draw, Mix};
 use crate::backend::random::Purpose;
 use crate::error::Result;
 
+/// Whether the problem takes the nested form, whose filters are kept on the host.
+pub fn is_nested(problem: &Problem) -> bool {
+    nested::suits(problem)
+}
+
 pub fn sizes(problem: &Problem) -> Sizes {
     if nested::suits(problem) {
         return nested::sizes(problem);

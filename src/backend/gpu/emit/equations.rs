@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{Leaves, Split, joined, literal};
-use crate::backend::gpu::window::Reach;
+use crate::backend::grid::Halo;
 use crate::backend::kernels::Propagate;
 use crate::model::program::Tap;
 use crate::model::{Boundary, Integrator, Model, Update, Variable};
@@ -23,7 +23,7 @@ pub struct Equations {
     pub stencil: Stencil,
     pub stages: usize,
     /// Of one whole step.
-    pub reach: Reach,
+    pub reach: Halo,
     /// What every shader of `propagate/` needs.
     pub cells: String,
     /// What `local.wgsl` needs besides, and what the stencil's own shader does.
@@ -48,12 +48,12 @@ impl Equations {
         let stages = if model.integrator == Integrator::Rk4 { 4 } else { 1 };
         let offsets = model.dynamics.taps().flat_map(|tap| offsets(model, tap));
         let (low, high) = offsets.fold((0, 0), |(low, high), offset| (offset.min(low), offset.max(high)));
-        let reach = Reach { left: low.unsigned_abs() as usize, right: high as usize };
-        let registers = model.variables.len() * stages * (1 + reach.left + 3 * reach.right);
+        let reach = Halo { before: low.unsigned_abs() as usize, after: high as usize };
+        let registers = model.variables.len() * stages * (1 + reach.before + 3 * reach.after);
         let stencil = match reach.total() {
             0 => Stencil::None,
             // `stream.wgsl` reflects only once.
-            _ if registers <= REGISTERS && reach.left.max(reach.right) <= model.sites => Stencil::Narrow,
+            _ if registers <= REGISTERS && reach.before.max(reach.after) <= model.sites => Stencil::Narrow,
             _ => Stencil::Wide,
         };
         let dynamics = Split::new(&model.dynamics);
@@ -244,7 +244,7 @@ impl Writer<'_> {
         self.model.variables[tap.variable as usize].boundary.filter(|_| tap.offset != 0)
     }
 
-    fn stream(&self, Reach { left, right }: Reach) -> String {
+    fn stream(&self, Halo { before: left, after: right }: Halo) -> String {
         let site = "line[LEFT].site";
         let state = |tap: Tap| {
             let at = |offset: i32| format!("line[{}].now[{}]", left as i32 + offset, tap.variable);

@@ -16,8 +16,10 @@ use super::queue::{Queue, Slot, floats};
 use super::readings::{Readings, cached, first_rows};
 use super::shader::{NONE, Shader, args, shader};
 use super::sum::{BLOCK, Terms, Total};
-use super::window::{Reach, Window, fields, positions};
+use super::tuning::MOST_WORK;
+use super::window::{Window, fields, positions};
 use crate::backend::adjustment::{residuals_key, treatments};
+use crate::backend::grid::Halo;
 use crate::backend::sweep::{FLOW_STEPS, MODE_STEPS, MODE_STRIDE, Sweep, Swept};
 use crate::error::Result;
 use crate::model::Model;
@@ -78,6 +80,7 @@ pub fn sweep(q: &mut Queue, model: &Model, operators: &Operators, x: &Matrix, sw
         fixed_scalars: if sweep.moves_scalars { 0 } else { scalars },
         fields: fields(model),
         sites: model.sites,
+        taps: model.channels.iter().map(|channel| channel.all_taps().len()).max().unwrap_or(0),
         tile_sites: model.sites.div_ceil(tiles),
         reach: sweep.taper.len() - 1,
         halo: operators.reach.max(sweep.taper.len() - 1),
@@ -107,7 +110,7 @@ pub fn sweep(q: &mut Queue, model: &Model, operators: &Operators, x: &Matrix, sw
     Ok(Swept { evidence: sweeper.innovations.evidence(q, model, set)?, gram: sweeper.gram.pending(q, |gram| gram) })
 }
 
-/// A batch must fit in a window, and what it puts in `work` in another.
+/// A batch must fit in a window, what it puts in `work` in another, and its work in a submission.
 fn limits(q: &Queue, model: &Model, x: &Matrix, sizes: Sizes, shape: &Shape) -> Limits {
     let batch_sites = match x.whole() {
         Some(_) => model.sites,
@@ -119,7 +122,7 @@ fn limits(q: &Queue, model: &Model, x: &Matrix, sizes: Sizes, shape: &Shape) -> 
     Limits {
         run_readings,
         run_sites: run_sites.min(batch_sites),
-        batch_readings: q.tuning.window / words_of_reading,
+        batch_readings: (q.tuning.window / words_of_reading).min(MOST_WORK / shape.work_of_reading()),
         batch_sites,
     }
 }
@@ -128,7 +131,7 @@ impl Sweeper<'_> {
     fn take(&self, q: &mut Queue, batch: &Batch) -> Result<()> {
         let Self { model, x, sweep, sizes, .. } = *self;
         let own = if x.whole().is_some() { 0..model.sites } else { batch.sites.clone() };
-        let window = Window::new(model, own, Reach::both_ways(sizes.halo));
+        let window = Window::new(model, own, Halo::both_ways(sizes.halo));
         let loaded = window.load(q, x, Slot::A)?;
 
         // `work` holds the residuals, the terms of their Gram matrix, and the split form's effects.

@@ -25,6 +25,8 @@ pub struct Sizes {
     pub fixed_scalars: usize,
     pub fields: usize,
     pub sites: usize,
+    /// The most state values that a reading reads.
+    pub taps: usize,
     /// The sites of the longest tile.
     pub tile_sites: usize,
     /// The farthest that a reading moves a row, and the farthest that it moves or reads one.
@@ -87,6 +89,11 @@ impl Shape {
         Ok(Self { group, assimilation_effort, tile })
     }
 
+    /// The loop iterations of all the threads that take a reading in one dispatch.
+    pub fn work_of_reading(&self) -> usize {
+        self.group * self.tile.as_ref().map_or(self.assimilation_effort, |tile| tile.effort)
+    }
+
     /// The most readings of a run, and the most sites that they may span.
     pub fn longest_run(&self) -> (usize, usize) {
         self.tile.as_ref().map_or((1, 1), |tile| ((ITERATIONS / tile.effort).max(1), tile.run_sites))
@@ -103,8 +110,8 @@ impl Tile {
         let rows = budget.checked_sub(8 * quads + 2 * group)? / (4 * stride);
         let held_sites = rows.checked_sub(sizes.scalars)?.checked_div(sizes.fields).unwrap_or(1);
         let run_sites = if held_sites >= sizes.sites { sizes.sites } else { held_sites.saturating_sub(2 * sizes.halo) };
-        let effort =
-            assimilation_effort + (sizes.rows_moved().div_ceil(group / team) + 1) * (2 * quads.div_ceil(team) + 3);
+        let passes = sizes.rows_moved().div_ceil(group / team) + 2;
+        let effort = sizes.taps + assimilation_effort + passes * (3 * quads.div_ceil(team) + 4);
         (run_sites > 0).then_some(Self { rows, stride, team, run_sites, effort })
     }
 }

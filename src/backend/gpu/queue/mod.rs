@@ -1,6 +1,8 @@
 //! Records dispatches and copies, and submits them when the host needs a result.
-//!
-//! Its buffers grow to the largest use and are then kept, so a steady cycle allocates none.
+
+mod memory;
+mod readback;
+mod submission;
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -12,18 +14,20 @@ use wgpu::{Buffer, BufferUsages};
 use super::array::Spare;
 use super::device::Device;
 use super::shader::{ARGS_BYTES, Args, Shader, Variant, args, shader};
-use super::submission::{Dispatch, Pass, Submitter, Transfer};
-use super::tuning::Tuning;
+use super::tuning::{MOST_WORK, Tuning};
 use crate::backend::traffic::Traffic;
-use crate::error::{Error, Result};
+use crate::error::Result;
+pub use memory::{STORAGE, Slot, roomy};
+use readback::Receiver;
+use submission::{Dispatch, Pass, Submitter, Transfer};
 
 /// The bytes of arguments in one submission, and their alignment, which is the most a device asks.
 const ARGS_CAPACITY: usize = 1 << 17;
 const ARGS_ALIGNMENT: usize = 256;
 
-/// The estimated work after which commands are submitted, to keep clear of a driver's time limit.
-/// The unit is one loop iteration of every lane of a small GPU, which takes under a microsecond.
-const SUBMISSION_WORK: usize = 1 << 18;
+/// Commands are submitted before their estimated work passes this, to keep clear of a driver's time
+/// limit. The unit is one loop iteration of every lane of a small GPU.
+const SUBMISSION_WORK: usize = MOST_WORK / SMALL_GPU_LANES;
 const SMALL_GPU_LANES: usize = 2048;
 /// What a dispatch costs besides, in that unit.
 const DISPATCH_WORK: usize = 16;
@@ -35,26 +39,6 @@ const READBACK_WORDS: usize = 1 << 14;
 const MOST_BIND_GROUPS: usize = 4096;
 
 args!(TallyArgs { ticket: u32 });
-
-const COPIES: BufferUsages = BufferUsages::COPY_SRC.union(BufferUsages::COPY_DST);
-pub const STORAGE: BufferUsages = BufferUsages::STORAGE.union(COPIES);
-const READBACK: BufferUsages = BufferUsages::MAP_READ.union(BufferUsages::COPY_DST);
-
-/// The buffers that a queue keeps.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Slot {
-    Data,
-    Work,
-    /// Windows of up to three matrices.
-    A,
-    B,
-    C,
-    Halos,
-    Readback,
-}
-
-/// Takes some words when they have been read back.
-type Receiver = Box<dyn FnOnce(&[u32]) + Send>;
 
 /// The counter of `shaders/tally.wgsl`, which shows work that a driver dropped.
 struct Tally {
@@ -70,6 +54,7 @@ pub struct Queue {
     pub device: Arc<Device>,
     pub tuning: Tuning,
     submitter: Submitter,
+    /// What is recorded and not yet submitted, and its estimated work.
     passes: Vec<Pass>,
     work: usize,
     tally: Tally,
@@ -99,16 +84,6 @@ pub fn floats<'a>(values: impl IntoIterator<Item = &'a f64>) -> Vec<u32> {
 
 pub fn widen(words: &[u32]) -> impl Iterator<Item = f64> {
     words.iter().map(|&bits| f64::from(f32::from_bits(bits)))
-}
-
-/// The words of a buffer for `words`, with room to spare, since the number of readings varies.
-pub fn roomy(words: usize, tuning: &Tuning) -> usize {
-    let step = words.next_power_of_two().div_ceil(4);
-    words.max(1024).next_multiple_of(step).min(tuning.binding).max(words)
-}
-
-pub fn mebibytes(bytes: u64) -> String {
-    format!("{} MiB", bytes.div_ceil(1 << 20))
 }
 
 impl Queue {
@@ -146,60 +121,6 @@ impl Queue {
 
     pub fn traffic(&self) -> Traffic {
         self.submitter.traffic
-    }
-
-    /// The memory in use: buffers, and the most that the staging of uploads has taken.
-    pub fn bytes_held(&self) -> u64 {
-        self.bytes_allocated + self.submitter.peak_staging
-    }
-
-    /// A new buffer of zeros. `later` is how many words the caller will ask for next, for the error.
-    pub fn allocate(&mut self, words: usize, later: usize, usage: BufferUsages) -> Result<Buffer> {
-        let name = &self.device.info.name;
-        let bytes = 4 * words as u64;
-        if words > self.tuning.binding {
-            let needed = mebibytes(bytes);
-            let most = mebibytes(4 * self.tuning.binding as u64);
-            return Err(Error::Device(format!(
-                "this run needs {needed} in one buffer, and `{name}` allows {most}. \
-                 Use fewer `filter.members` or `filter.particles`, a shorter `filter.localization`, or `--backend cpu`"
-            )));
-        }
-        let buffer = self.device.buffer(words, usage);
-        self.device.check()?;
-        let buffer = buffer.ok_or_else(|| {
-            let held = self.bytes_held();
-            let needed = held + bytes + 4 * later as u64;
-            Error::Device(format!(
-                "this run needs at least {} of memory on `{name}`, which ran out after {}. \
-                 Use fewer `filter.members`, `filter.precision = \"f16\"`, or `--backend cpu`",
-                mebibytes(needed),
-                mebibytes(held)
-            ))
-        })?;
-        self.bytes_allocated += bytes;
-        #[cfg(test)]
-        (self.log.allocations += 1);
-        Ok(buffer)
-    }
-
-    /// The slot's buffer, with room for `words`. If it has to grow, what it held is lost.
-    pub fn reserve(&mut self, slot: Slot, words: usize) -> Result<Buffer> {
-        if let Some(buffer) = self.slots.get(&slot).filter(|buffer| buffer.size() >= 4 * words as u64) {
-            return Ok(buffer.clone());
-        }
-        let usage = if slot == Slot::Readback { READBACK } else { STORAGE };
-        let buffer = self.allocate(roomy(words, &self.tuning), 0, usage)?;
-        if let Some(outgrown) = self.slots.insert(slot, buffer.clone()) {
-            self.release(&outgrown);
-        }
-        Ok(buffer)
-    }
-
-    /// Lets go of a buffer from `allocate`. It is freed when the work that uses it has run.
-    pub fn release(&mut self, buffer: &Buffer) {
-        self.bytes_allocated -= buffer.size();
-        self.bind_groups.clear();
     }
 
     /// Puts arrays in `data`, and returns their positions, which hold until the next call.
@@ -319,88 +240,5 @@ impl Queue {
         self.data.clear();
         self.passes.clear();
         Ok(())
-    }
-
-    /// Has `take` called with some words of a buffer, as they are now, when the host next waits.
-    pub fn request(
-        &mut self,
-        from: &Buffer,
-        words: Range<usize>,
-        take: impl FnOnce(&[u32]) + Send + 'static,
-    ) -> Result<()> {
-        let place = self.copy_to_readback(from, words)?;
-        self.requests.push((place, Box::new(take)));
-        Ok(())
-    }
-
-    /// Has `then` called once the requests so far are answered. If there are none, that is now.
-    pub fn after_requests(&mut self, then: impl FnOnce() + Send + 'static) {
-        if self.requests.is_empty() {
-            return then();
-        }
-        let end = self.requested();
-        self.requests.push((end..end, Box::new(|_| then())));
-    }
-
-    /// Runs everything recorded to its end, and answers the requests.
-    pub fn finish(&mut self) -> Result<()> {
-        self.read_back(0..0, |_| ())
-    }
-
-    /// `finish`, which also hands `take` some words of a buffer.
-    pub fn download<T>(&mut self, from: &Buffer, words: Range<usize>, take: impl FnOnce(&[u32]) -> T) -> Result<T> {
-        let place = self.copy_to_readback(from, words)?;
-        self.read_back(place, take)
-    }
-
-    /// `download`, of `work`.
-    pub fn results<T>(&mut self, words: Range<usize>, take: impl FnOnce(&[u32]) -> T) -> Result<T> {
-        let work = self.slots[&Slot::Work].clone();
-        self.download(&work, words, take)
-    }
-
-    /// The words of the read-back buffer that are spoken for.
-    fn requested(&self) -> usize {
-        self.requests.last().map_or(1, |(place, _)| place.end)
-    }
-
-    fn copy_to_readback(&mut self, from: &Buffer, words: Range<usize>) -> Result<Range<usize>> {
-        let wanted = self.requested() + words.len();
-        if 4 * wanted as u64 > self.slots[&Slot::Readback].size() {
-            if !self.requests.is_empty() {
-                self.finish()?;
-            }
-            self.reserve(Slot::Readback, wanted.min(self.tuning.window).max(1 + words.len()))?;
-        }
-        let readback = self.slots[&Slot::Readback].clone();
-        let place = self.requested()..self.requested() + words.len();
-        self.copy(from, words, &readback, place.start)?;
-        Ok(place)
-    }
-
-    /// The one place where results reach the host. None does unless the tally is right.
-    fn read_back<T>(&mut self, place: Range<usize>, take: impl FnOnce(&[u32]) -> T) -> Result<T> {
-        let readback = self.slots[&Slot::Readback].clone();
-        let bytes = 4 * self.requested().max(place.end) as u64;
-        self.copy(&self.tally.raised.clone(), 0..1, &readback, 0)?;
-        self.submit()?;
-        let (sender, receiver) = futures_intrusive::channel::shared::oneshot_channel();
-        readback.map_async(wgpu::MapMode::Read, ..bytes, move |mapped| drop(sender.send(mapped)));
-        self.submitter.wait()?;
-        // Another thread's wait on the same device may be the one that runs the callback.
-        if pollster::block_on(receiver.receive()).is_none_or(|mapped| mapped.is_err()) {
-            return Err(self.device.fail("its results could not be read"));
-        }
-        let view = readback.get_mapped_range(..bytes).map_err(|cause| self.device.fail(cause))?;
-        let words: &[u32] = bytemuck::cast_slice(&view);
-        if words[0] != self.tally.expected {
-            return Err(self.device.fail("it dropped some of its work without an error, so its results are wrong"));
-        }
-        self.requests.drain(..).for_each(|(place, take)| take(&words[place]));
-        let taken = take(&words[place]);
-        drop(view);
-        readback.unmap();
-        self.submitter.traffic.bytes_read_back += bytes;
-        Ok(taken)
     }
 }

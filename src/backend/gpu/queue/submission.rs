@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use wgpu::Buffer;
 
-use super::device::Device;
+use crate::backend::gpu::device::Device;
 use crate::backend::traffic::Traffic;
 use crate::error::Result;
 
@@ -14,7 +14,7 @@ use crate::error::Result;
 const AXIS_GROUPS: usize = 65_535;
 
 /// Beyond these the host waits for the device, since each upload holds a staging buffer until it has run.
-pub const MOST_STAGING_BYTES: u64 = 64 << 20;
+const MOST_STAGING_BYTES: u64 = 64 << 20;
 const MOST_IN_FLIGHT: usize = 64;
 
 pub struct Dispatch {
