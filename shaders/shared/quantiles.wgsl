@@ -39,7 +39,7 @@ fn binomial(trials: f32, probability: f32, z: f32) -> f32 {
     let mirrored = probability > 0.5;
     let p = max(select(probability, 1.0 - probability, mirrored), 0.0);
     let rarer = min(drawn_count(n * p, p, select(z, -z, mirrored)), n);
-    let has_probability = (bitcast<u32>(probability) << 1u) <= 0xff000000u;
+    let has_probability = (bits_of(probability) << 1u) <= 0xff000000u;
     let found = select(not_a_number(n), select(rarer, n - rarer, mirrored), has_probability);
     return select(not_a_number(n), select(0.0, found, n > 0.0), is_finite(trials));
 }

@@ -83,8 +83,6 @@ pub struct Info {
     pub device: String,
     /// Whether the shaders run on a software adapter.
     pub software: bool,
-    /// Every byte copied from the device so far.
-    pub bytes_read_back: u64,
 }
 
 /// A matrix on a backend.

@@ -296,7 +296,7 @@ impl<'a> Session<'a> {
     }
 
     fn count_bytes(&mut self) {
-        self.ledger.bytes_read_back = self.bytes_before + self.filter.backend().bytes_read_back;
+        self.ledger.bytes_read_back = self.bytes_before + self.filter.traffic().bytes_read_back;
     }
 
     /// The forecast's end, or `None` if it was stopped before.

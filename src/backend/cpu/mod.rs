@@ -94,7 +94,7 @@ impl Backend for Cpu {
         let threads = self.team.threads;
         let device =
             format!("{threads} thread{}, {}", if threads == 1 { "" } else { "s" }, simd::name(self.team.level));
-        Info { kind: BackendKind::Cpu, device, software: false, bytes_read_back: 0 }
+        Info { kind: BackendKind::Cpu, device, software: false }
     }
 
     fn allocate(&mut self, rows: usize, columns: usize, precision: Precision) -> Result<Buffer> {

@@ -225,10 +225,11 @@ impl Device {
         let wgsl = wgpu::ShaderSource::Wgsl(wgsl);
         // A shader that the driver refuses ends its own run, and no other on the device.
         let scopes = [wgpu::ErrorFilter::Validation, wgpu::ErrorFilter::Internal].map(|f| self.gpu.push_error_scope(f));
+        let module = self.gpu.create_shader_module(wgpu::ShaderModuleDescriptor { label, source: wgsl });
         let pipeline = self.gpu.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
             label,
             layout: Some(&self.layout),
-            module: &self.gpu.create_shader_module(wgpu::ShaderModuleDescriptor { label, source: wgsl }),
+            module: &module,
             entry_point: Some("main"),
             compilation_options: wgpu::PipelineCompilationOptions {
                 zero_initialize_workgroup_memory: false,
@@ -240,7 +241,9 @@ impl Device {
         self.check()?;
         if let Some(error) = errors.last() {
             let device = &self.info.name;
-            return Err(Error::Device(format!("`{device}` cannot compile `{name}`; use `--backend cpu`. {error}")));
+            let messages = pollster::block_on(module.get_compilation_info()).messages;
+            let cause = messages.first().map_or_else(|| error.to_string(), |first| first.message.clone());
+            return Err(Error::Device(format!("`{device}` cannot compile `{name}`; use `--backend cpu`. {cause}")));
         }
         let mut pipelines = lock(&self.pipelines);
         if pipelines.len() >= MOST_PIPELINES {

@@ -115,7 +115,7 @@ impl Backend for Gpu {
         let adapter = &self.queue.device.info;
         let device = adapter.name.clone();
         let software = is_software(adapter);
-        Info { kind: BackendKind::Gpu, device, software, bytes_read_back: self.queue.traffic().bytes_read_back }
+        Info { kind: BackendKind::Gpu, device, software }
     }
 
     fn traffic(&self) -> Traffic {

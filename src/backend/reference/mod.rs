@@ -108,7 +108,7 @@ impl Reference {
 
 impl Backend for Reference {
     fn info(&self) -> Info {
-        Info { kind: BackendKind::Reference, device: "one thread, f64".into(), software: false, bytes_read_back: 0 }
+        Info { kind: BackendKind::Reference, device: "one thread, f64".into(), software: false }
     }
 
     fn allocate(&mut self, rows: usize, columns: usize, _: Precision) -> Result<Buffer> {
