@@ -77,7 +77,10 @@ fn overview(experiment: &Experiment, problem: &Problem, table: Option<&Table>, c
         lines.push(("subjects", format!("{}, each with a state of its own", model.subjects.len())));
     }
     let Timetable { events, series, .. } = &model.timetable;
-    let during = |first: f64, last: f64| format!("from {} to {}", axis.label(first), axis.label(last));
+    let during = |first: f64, last: f64| match [first, last].map(|time| axis.label(time)) {
+        [first, last] if first == last => format!("at {first}"),
+        [first, last] => format!("from {first} to {last}"),
+    };
     if let Some((first, last)) = events.first().zip(events.last()) {
         lines.push(("events", format!("{} {}", events.len(), during(first.0, last.0))));
     }

@@ -33,7 +33,7 @@ fn the_tutorial_does_what_it_says() {
     let first = execute(run, "--json").json();
     let figure =
         |summary: &serde_json::Value, name: &str, field: &str| summary["parameters"][name][field].as_f64().unwrap();
-    for name in ["k", "room"] {
+    for name in ["k", "room", "error"] {
         let ([mean, sd, truth], found) = (promised(name), figure(&first, name, "mean"));
         assert!((found - mean).abs() < 0.3 * sd && (found - truth).abs() < 2.0 * sd, "{first}");
         assert!((figure(&first, name, "sd") / sd - 1.0).abs() < 0.2, "{first}");
@@ -43,10 +43,12 @@ fn the_tutorial_does_what_it_says() {
 
     sandbox.write("tea.csv", format!("{csv}{}\n", append.split('"').nth(1).unwrap()));
     let second = execute(resume, "--json").json();
-    assert_eq!(sandbox.rows("results/state.csv").len(), 12);
+    assert_eq!(sandbox.rows("results/state.csv").len(), 13);
     assert!(figure(&second, "room", "sd") < figure(&first, "room", "sd"));
 
-    let third = execute(wrong, "--json").json();
+    let third = execute(&wrong.replace('"', ""), "--json").json();
     assert!(third["warnings"].to_string().contains("from the forecast"), "{third}");
-    assert!(third["log_likelihood"].as_f64() < second["log_likelihood"].as_f64());
+    assert!(figure(&third, "error", "mean") > 4.0 * figure(&second, "error", "mean"), "{third}");
+    let [with, without] = [second, third].map(|summary| summary["log_likelihood"].as_f64().unwrap());
+    assert!((17.0..25.0).contains(&(with - without)), "{with} {without}");
 }
