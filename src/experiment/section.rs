@@ -7,7 +7,7 @@ use toml::{Table, Value};
 use super::fault::{Checked, Fault, Place};
 use crate::error::suggestion;
 use crate::model::language::{Mistake, Scope};
-use crate::observations::TimeAxis;
+use crate::observations::{TimeAxis, subject_name};
 
 /// Which numbers a key takes.
 #[derive(Clone, Copy)]
@@ -179,10 +179,9 @@ impl<'a> Section<'a> {
         self.get(key).map_or(&[], |value| value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice))
     }
 
-    /// Names in quotes, or whole numbers that serve as names.
+    /// Subjects' names in quotes, or whole numbers that serve as names.
     pub fn names(&self, key: &str) -> Checked<Vec<String>> {
-        let name =
-            |item: &Value| item.as_str().map(|name| name.trim().into()).or(item.as_integer().map(|n| n.to_string()));
+        let name = |item: &Value| item.as_str().map(subject_name).or(item.as_integer().map(|n| n.to_string()));
         let names = self.items(key).iter().map(name).collect::<Option<_>>();
         names.ok_or_else(|| self.must_be(key, "names, as in [\"A\", \"B\"]"))
     }

@@ -44,6 +44,15 @@ impl Context<'_> {
                 }
             }
         }
+        let is_event = section.has("add") || section.has("set");
+        let blanks: u64 =
+            tables.iter().filter_map(|(_, table)| table.channels.first()).map(|tally| tally.missing).sum();
+        if is_event && blanks > 0 && section.get("file") != self.root.section("observations")?.get("file") {
+            self.notices.push(format!("{file}: rows with a blank `{}` ({blanks} in all) are no events", columns[0]));
+        }
+        if is_event && self.subjects.len() > 1 && tables[0].0.is_none() {
+            self.notices.push(format!("{file} has no column of subjects, so its events happen to all of them"));
+        }
         self.notices.extend(tables[0].1.notices().iter().map(|notice| own_keys(notice)));
         Ok(each)
     }

@@ -1,5 +1,7 @@
 //! Finds an experiment's subjects, and makes one model of them all.
 
+use std::collections::HashMap;
+
 use super::fault::Checked;
 use super::model::{Built, MAX_NAMES};
 use super::section::Section;
@@ -99,6 +101,9 @@ impl Subjects {
     ) -> Checked<Model> {
         let mut each = vec![built.model.clone(); self.names.len().max(1)];
         self.reset_at_own_times(&mut each);
+        let mut spellings = HashMap::new();
+        let alike = self.names.iter().find_map(|name| Some((spellings.insert(name.to_lowercase(), name)?, name)));
+        notices.extend(alike.map(|(a, b)| format!("`{a}` and `{b}` are taken as two subjects")));
         let mut context = Context { root, axis, subjects: &self.names, notices };
         inputs::read(&mut context, &mut each)?;
         events::read(&mut context, &mut built.scope, &mut each)?;

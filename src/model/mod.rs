@@ -8,13 +8,11 @@ pub mod draws;
 mod dynamics;
 pub mod increments;
 pub mod language;
-#[allow(dead_code)]
 mod likelihood;
 pub mod program;
 mod reading;
 pub mod rounding;
 mod scale;
-#[allow(dead_code)]
 pub mod special;
 mod subjects;
 mod timetable;

@@ -29,7 +29,7 @@ pub use batch::Batch;
 pub use builder::BatchBuilder;
 use source::{Format, Source};
 pub use spec::TableSpec;
-pub use subjects::{MAX_SUBJECTS, read_each};
+pub use subjects::{MAX_SUBJECTS, read_each, subject_name};
 pub use table::{Table, Tally};
 pub use time::TimeAxis;
 

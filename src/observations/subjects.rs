@@ -1,5 +1,7 @@
 //! A table of several subjects: read once for each, and then merged.
 
+use unicode_normalization::UnicodeNormalization;
+
 use super::packed::Entry;
 use super::source::Source;
 use super::table::{Run, Table};
@@ -10,6 +12,11 @@ use crate::model::Model;
 
 /// The most subjects in a table.
 pub const MAX_SUBJECTS: usize = 1000;
+
+/// A subject's name in one spelling, whatever spaces it has and however its accents are encoded.
+pub fn subject_name(text: &str) -> String {
+    text.split_whitespace().collect::<Vec<_>>().join(" ").nfc().collect()
+}
 
 /// Each subject's rows, in the order in which they first come, for the model of one. The name is
 /// `None` if the table lacks the column `spec.subject`.

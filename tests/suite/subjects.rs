@@ -89,3 +89,12 @@ fn a_simulated_twin_of_subjects_runs_as_the_twin_does() {
         ["e.toml", "data/experiment.toml"].map(|file| sandbox.run(&format!("run {file} --json")).json());
     assert_eq!(direct["parameters"]["mu"]["mean"], replayed["parameters"]["mu"]["mean"]);
 }
+
+#[test]
+fn a_name_is_the_same_however_its_spaces_and_accents_are_encoded() {
+    let sandbox = Sandbox::new();
+    sandbox.write("e.toml", LEVELS);
+    sandbox.write("y.csv", "ID,time,y\nZo\u{eb} B,1,2\nZoe\u{308}\u{a0} B,2,3\nzo\u{eb} b,2,1\n");
+    let outcome = sandbox.run("check e.toml").succeeds();
+    assert!(outcome.stdout.contains("2, each with a state") && outcome.stderr.contains("two subjects"), "{outcome:?}");
+}

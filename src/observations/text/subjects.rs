@@ -6,7 +6,7 @@ use super::layout::Layout;
 use super::rows::{Row, TYPED};
 use crate::observations::TableSpec;
 use crate::observations::names::{Names, quoted, unguarded};
-use crate::observations::subjects::MAX_SUBJECTS;
+use crate::observations::subjects::{MAX_SUBJECTS, subject_name};
 
 /// Columns that name a subject. The last two may just as well number the rows, so their names must recur.
 const USUAL: [&str; 9] =
@@ -42,18 +42,29 @@ pub struct Subjects<'a> {
     layout: &'a Layout,
     /// In the order in which they first come.
     pub names: Vec<String>,
+    /// The last row's cell, which its neighbours often share, and the name in it.
+    last: (String, String),
     seen: Vec<Seen>,
 }
 
 impl<'a> Subjects<'a> {
     pub fn new(spec: &'a TableSpec, layout: &'a Layout) -> Self {
-        Self { spec, layout, names: Vec::new(), seen: vec![Seen::default(); layout.suspects.len()] }
+        Self {
+            spec,
+            layout,
+            names: Vec::new(),
+            last: Default::default(),
+            seen: vec![Seen::default(); layout.suspects.len()],
+        }
     }
 
     /// Whether the row is of the subject that is being read: `spec.only`, or else the first.
     pub fn wants(&mut self, row: &Row, time: f64) -> Result<bool, String> {
         let Some(column) = self.layout.subject else { return self.watch(row, time).map(|()| true) };
-        let name = label(row, column);
+        if self.last.0 != label(row, column) {
+            self.last = (label(row, column).into(), subject_name(label(row, column)));
+        }
+        let name = &self.last.1;
         if let Some(only) = &self.spec.only {
             return Ok(name == only);
         }
@@ -61,7 +72,7 @@ impl<'a> Subjects<'a> {
             let why = match name.chars().count() {
                 0 => "the row has no subject; fill it in".into(),
                 length if length > LONGEST || name.contains(char::is_control) => {
-                    format!("a subject's name is one line of at most {LONGEST} characters")
+                    format!("a subject's name is plain text of at most {LONGEST} characters")
                 }
                 _ if self.names.len() == MAX_SUBJECTS => format!("this is past the limit of {MAX_SUBJECTS} subjects"),
                 _ => String::new(),
@@ -69,9 +80,9 @@ impl<'a> Subjects<'a> {
             if !why.is_empty() {
                 return Err(self.at(row, column, &why));
             }
-            self.names.push(name.into());
+            self.names.push(name.clone());
         }
-        Ok(name == self.names[0])
+        Ok(*name == self.names[0])
     }
 
     fn watch(&mut self, row: &Row, time: f64) -> Result<(), String> {
