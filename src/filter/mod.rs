@@ -19,6 +19,7 @@ mod smoothing;
 mod snapshot;
 mod state;
 pub mod support;
+mod stiffness;
 mod taper;
 pub mod trial;
 mod trust;
@@ -34,18 +35,18 @@ use engine::{Belief, Cycle, Engine, Method, Started, overflow};
 pub use estimate::{ChannelForecast, Estimate, Forecast, Health, ParameterEstimate};
 pub use methods::{Sizes, sizes};
 pub use paper::schedule::authors as authors_schedule;
-pub use particles::Particles;
+pub use particles::{Particles, sum_pairs};
 pub use prior::ParameterPrior;
 pub use problem::{MethodKind, Problem, Schedule, Settings};
 pub use smoothing::{Smoothed, Smoothing};
 pub use snapshot::{Journal, Snapshot};
 use state::State;
 pub use state::Wanted;
-pub use taper::table as taper_table;
+pub use taper::{gaspari_cohn, table as taper_table};
 pub use trust::Diagnosis;
 
 use crate::backend::kernels::Observed;
-use crate::backend::{self, BackendKind, Info, Layout, ReadingSet, Request};
+use crate::backend::{self, BackendKind, Info, Layout, Precision, ReadingSet, Request};
 use crate::error::{Error, Result};
 use crate::model::{Anchor, Censoring, Channel, MAX_STEPS, Reading, Scale, Steps};
 use crate::observations::Batch;
@@ -106,6 +107,9 @@ impl Filter {
         let inputs = vec![f64::NAN; model.inputs.len()];
         let request = Request { kind: options.backend, model, elements, threads: options.threads };
         let backend::Chosen { backend, notice } = backend::choose(&request)?;
+        let halves = problem.settings.precision == Precision::F16 && problem.model.has_fields();
+        let in_f64 = (halves && options.backend == BackendKind::Reference)
+            .then(|| "`filter.precision` does nothing here: the `reference` backend stores f64".to_owned());
         let mut engine = Engine::new(backend, problem, options.seed);
         let Started { method, belief, notices } = methods::start(&mut engine)?;
         Ok(Self {
@@ -113,7 +117,7 @@ impl Filter {
             method,
             belief,
             natural: OnceLock::new(),
-            notices: notice.into_iter().chain(notices).collect(),
+            notices: notice.into_iter().chain(in_f64).chain(notices).collect(),
             warned: warnings::Counts::new(),
             watch: trust::Watch::default(),
             held_times: VecDeque::new(),
@@ -173,7 +177,9 @@ impl Filter {
         let ln_jacobian = model.ln_jacobian(&readings);
 
         let doubts_before = self.engine.doubts.sentences().len();
-        let mut analysis = self.method.cycle(&mut self.engine, &mut self.belief, &cycle)?;
+        self.check_first_step(legs);
+        let analysis = self.method.cycle(&mut self.engine, &mut self.belief, &cycle);
+        let mut analysis = analysis.map_err(|error| self.blame_step(error, legs))?;
         analysis.log_likelihood += ln_jacobian;
         self.natural.take();
         let survey = state::survey(&mut self.engine, &mut analysis, cycle.span, wanted)?;
@@ -183,8 +189,9 @@ impl Filter {
             && parameters.iter().all(|p| p.mean.is_finite() && p.sd.is_finite())
             && (analysis.log_likelihood + misses.squares).is_finite();
         if !finite {
-            return Err(self.engine.diverged(&cycle, overflow("some members")));
+            return Err(self.blame_step(self.engine.diverged(&cycle, overflow("some members")), legs));
         }
+        self.check_step(&cycle, &survey, analysis.overflowed > 0 || analysis.lost)?;
         let mut warnings = warnings::of_cycle(&mut self.engine, &cycle, &analysis, &survey, &mut self.warned);
         warnings.extend(self.engine.doubts.sentences().skip(doubts_before));
         let innovation = (misses.count > 0).then(|| (misses.squares / misses.count as f64).sqrt());

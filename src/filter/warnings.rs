@@ -6,8 +6,8 @@ use super::engine::{Analysis, Cycle, Engine};
 use super::state::Survey;
 use crate::backend::BackendKind;
 use crate::backend::evidence::{Misses, OUTLIER};
-use crate::model::Anchor;
-use crate::model::program::Leaf;
+use crate::model::language::time;
+use crate::model::{Anchor, Channel};
 
 /// How often one kind of warning is given.
 const REPEATS: u32 = 5;
@@ -82,12 +82,14 @@ fn coarse_state(engine: &Engine, survey: &Survey) -> Option<String> {
 fn coarse_time(engine: &Engine, cycle: &Cycle) -> Option<String> {
     let model = &engine.problem.model;
     let time = cycle.observed.time;
+    let mut programs = model.channels.iter().flat_map(Channel::programs).chain([&model.dynamics]);
     let coarse = time.abs() * f64::from(f32::EPSILON) > model.dt / 10.0
-        && model.dynamics.leaves().any(|leaf| leaf == Leaf::Time)
+        && programs.any(|program| time::is_rounded(program, time, cycle.observed.inputs))
         && engine.backend.info().kind != BackendKind::Reference;
     coarse.then(|| {
         format!(
-            "The equations use `t`, which is near {time:.3e}: f32 cannot hold it to a step of {}. {USE_REFERENCE}",
+            "`t` is near {time:.3e} where it meets a parameter or the state, and there f32 cannot hold it to a \
+             step of {}. Subtract its start first, or use `--backend reference`.",
             model.dt
         )
     })

@@ -64,6 +64,8 @@ fn last_digit(time: f64) -> f64 {
 mod tests {
     use super::*;
 
+    type Spelling<'a> = &'a dyn Fn(f64) -> f64;
+
     /// The step that each time is read after.
     fn steps(times: &[f64], origin: f64, dt: f64) -> Vec<i64> {
         let shortfall = shortfall(times.iter().copied(), origin, dt);
@@ -73,7 +75,7 @@ mod tests {
     #[test]
     fn rounded_times_land_on_their_steps() {
         let rounded = |decimals: usize| move |t: f64| format!("{t:.decimals$}").parse().unwrap();
-        let spellings: [(f64, f64, &dyn Fn(f64) -> f64); 10] = [
+        let spellings: [(f64, f64, Spelling); 10] = [
             (2000.0, 12.0, &rounded(2)),
             (2000.0, 12.0, &rounded(3)),
             (2000.0, 52.0, &rounded(2)),

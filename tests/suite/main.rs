@@ -25,6 +25,7 @@ mod ring;
 mod smoothing;
 mod steps;
 mod subjects;
+mod stiffness;
 mod survival;
 mod timetable;
 mod trust;

@@ -59,9 +59,13 @@ pub struct Doubts(Vec<(String, String)>);
 
 impl Doubts {
     pub fn raise(&mut self, kind: &str, reason: impl FnOnce() -> String) {
-        if self.0.iter().all(|(known, _)| known != kind) {
+        if !self.has(kind) {
             self.0.push((kind.into(), doubt(&reason())));
         }
+    }
+
+    pub fn has(&self, kind: &str) -> bool {
+        self.0.iter().any(|(known, _)| known == kind)
     }
 
     /// In the order that they were raised.

@@ -94,16 +94,19 @@ fn wrap(graph: &mut Graph, angle: NodeId) -> NodeId {
 
 /// Whether a known value that grows in proportion to `time` still meets one that is not known, as in `sin(w * t)`
 /// with an unknown `w`. It is then rounded to f32.
-#[allow(dead_code)]
 pub fn is_rounded(program: &Program, time: f64, inputs: &[f64]) -> bool {
     let unknown = program.reading(|leaf| !matches!(leaf, Leaf::Time | Leaf::Input(_)));
-    let [once, twice] = [time, 2.0 * time].map(|time| {
+    // Two factors, since a periodic value may follow one by chance.
+    let factors = [1.0, 2.0, std::f64::consts::SQRT_2];
+    let values = factors.map(|factor| {
+        let time = factor * time;
         let mut values = Vec::new();
         let leaf = |leaf| if let Leaf::Input(n) = leaf { inputs[n as usize] } else { time };
         program.evaluate(&mut values, leaf).for_each(drop);
         values
     });
-    let doubles = |id: usize| !unknown[id] && (twice[id] / once[id] - 2.0).abs() < 1e-3;
+    let follows = |id: usize, n: usize| (values[n][id] / values[0][id] - factors[n]).abs() < 1e-4;
+    let grows = |id: usize| !unknown[id] && follows(id, 1) && follows(id, 2);
     let mut others = program.nodes.iter().zip(&unknown).filter(|(_, unknown)| **unknown);
-    others.any(|(node, _)| node.operands().any(|id| doubles(id as usize)))
+    others.any(|(node, _)| node.operands().any(|id| grows(id as usize)))
 }

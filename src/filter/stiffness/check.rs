@@ -1,0 +1,190 @@
+//! Tries a step on draws of the state and the parameters, and looks for a shorter one if it fails.
+
+use std::ops::Range;
+
+use super::patch::{self, Mode, Patch};
+use crate::backend::random::{Key, Purpose};
+use crate::filter::particles::{Particles, normal, resample};
+use crate::filter::problem::Problem;
+use crate::model::program::Leaf;
+use crate::model::{Integrator, Leg, Steps, Update};
+
+const PATCH_SITES: usize = 64;
+const PATCHES: usize = 4;
+/// The draws that are tried. The step is too long if most of them say so.
+const DRAWS: usize = 20;
+/// So many of them may be far out, and count for nothing.
+const FAR_OUT: usize = 2;
+/// The parameters have this many steps to leave an unstable first guess.
+const GRACE: f64 = 7.5;
+/// The most steps that a draw without fields is run for: in a check, and in the search for a better step.
+const STEPS: [u32; 2] = [16, 200];
+
+/// One look at a forecast's step.
+pub struct Check<'a> {
+    problem: &'a Problem,
+    cycle: u64,
+    leg: &'a Leg,
+    patches: Vec<Range<usize>>,
+}
+
+/// The belief on one patch.
+struct Local<'a> {
+    sites: Range<usize>,
+    mean: &'a [f64],
+    sd: &'a [f64],
+    scales: Vec<f64>,
+}
+
+impl<'a> Check<'a> {
+    /// After `cycle`, or with 0 at the prior. `None` if no rate is stepped.
+    pub fn new(problem: &'a Problem, cycle: u64, legs: &'a [Leg]) -> Option<Self> {
+        let model = &problem.model;
+        let has_rates = problem.code.is_none() && model.variables.iter().any(|v| v.update == Update::Rate);
+        let leg = legs.iter().filter(|leg| has_rates && leg.steps.count > 0).max_by_key(|leg| leg.steps.count)?;
+        let length = model.sites.min(PATCH_SITES);
+        let room = model.sites - length;
+        let count = model.sites.div_ceil(length).min(PATCHES);
+        // Both ends, and between them patches that move on from check to check if they cannot cover the field.
+        let drift = if model.sites > count * length { (cycle as f64 * 0.618).fract() - 0.5 } else { 0.0 };
+        let start = |n: usize| match n {
+            0 => 0,
+            _ if n == count - 1 => room,
+            _ => (room as f64 * (n as f64 + 2.0 * drift) / (count - 1) as f64) as usize,
+        };
+        Some(Self { problem, cycle, leg, patches: (0..count).map(start).map(|start| start..start + length).collect() })
+    }
+
+    /// Whether it is too early to judge, since the readings may yet bring the parameters to where the steps are stable.
+    /// Without a field they only weigh the prior's draws, so some of those must be stable.
+    pub fn is_early(&self) -> bool {
+        let Problem { model, axis, .. } = self.problem;
+        let Steps { start, dt, count } = self.leg.steps;
+        let early = match self.cycle {
+            0 => model.has_fields(),
+            _ => (start - axis.origin()) / dt + f64::from(count) < GRACE,
+        };
+        early && model.dynamics.leaves().any(|leaf| matches!(leaf, Leaf::Parameter(_)))
+    }
+
+    /// The rows whose mean and sd [`advice`](Self::advice) takes.
+    pub fn rows(&self) -> Vec<usize> {
+        self.patches.iter().flat_map(|sites| patch::rows(&self.problem.model, sites.clone())).collect()
+    }
+
+    /// What to tell the user, if the step is too long for all but a few of the prior's draws.
+    pub fn advice_at_prior(&self) -> Option<String> {
+        let [mean, sd] = [&self.problem.mean, &self.problem.sd]
+            .map(|all| self.rows().iter().map(|&row| all[row]).collect::<Vec<_>>());
+        self.advice(&mean, &sd, &self.prior())
+    }
+
+    /// What to tell the user, if the step is too long for this belief.
+    pub fn advice(&self, mean: &[f64], sd: &[f64], particles: &Particles) -> Option<String> {
+        let Problem { model, axis, .. } = self.problem;
+        let dt = self.leg.steps.dt;
+        let draws = self.draws(particles);
+        let (local, mode) = self.fastest_patch(mean, sd, &draws)?;
+        // Past this size a step no longer tells a fast decay from a faster one.
+        let (accurate, blurred) = if model.integrator == Integrator::Rk4 { (1.0, 1.1) } else { (0.5, 0.8) };
+        let may_be_cut_off =
+            !model.has_fields() && !model.parameters.is_empty() && self.cycle >= 4 && self.cycle.is_power_of_two();
+        if !(mode.is_unstable(model.integrator) || (may_be_cut_off && mode.size() > blurred)) {
+            return None;
+        }
+        let unstable = |modes: &[Mode]| modes.iter().filter(|mode| mode.is_unstable(model.integrator)).count();
+        let modes = self.modes(&local, &draws, dt, STEPS[0]);
+        let prior = self.draws(&self.prior());
+        let too_many = if self.cycle == 0 { DRAWS - FAR_OUT } else { DRAWS / 2 + 1 };
+        let why = if unstable(&modes) >= too_many {
+            "the steps are unstable"
+        } else if may_be_cut_off
+            && 2 * modes.iter().filter(|mode| mode.size() > blurred).count() > DRAWS
+            && unstable(&self.modes(&local, &prior, dt, STEPS[0])) > FAR_OUT
+        {
+            "the parameters are pressed against the fastest rate that such steps can follow"
+        } else {
+            return None;
+        };
+        // A new run starts from the prior again.
+        let works = |&dt: &f64| {
+            let too_fast =
+                |draws| self.modes(&local, draws, dt, STEPS[1]).iter().filter(|m| m.size() > accurate).count();
+            too_fast(&draws) <= FAR_OUT && too_fast(&prior) <= FAR_OUT
+        };
+        let cure = match shorter(dt).find(works) {
+            Some(dt) => format!("Set `model.dt = {dt:?}`."),
+            None => "No shorter step would do: check the equations and the priors.".into(),
+        };
+        let time = axis.label(self.leg.steps.start);
+        Some(format!(
+            "`model.dt` is too long for this stiff model: from time {time} {why}, so the results are wrong. {cure}"
+        ))
+    }
+
+    fn prior(&self) -> Particles {
+        Particles::from_prior(&self.problem.parameters, DRAWS, &mut Key::new(0, Purpose::Parameters, 0).rng())
+    }
+
+    /// Each draw's parameters.
+    fn draws(&self, particles: &Particles) -> Vec<Vec<f64>> {
+        let count = particles.weights.len();
+        if self.problem.parameters.is_empty() || count == 0 {
+            return vec![self.problem.parameters.iter().map(|prior| prior.mean).collect(); DRAWS];
+        }
+        let chosen = resample(&particles.weights, DRAWS, &mut Key::new(0, Purpose::Parameters, 1).rng());
+        chosen.into_iter().map(|k| particles.values.chunks(count).map(|row| row[k as usize]).collect()).collect()
+    }
+
+    /// The patch whose mode is the fastest at the state's mean and the parameters' median.
+    fn fastest_patch<'s>(&self, mean: &'s [f64], sd: &'s [f64], draws: &[Vec<f64>]) -> Option<(Local<'s>, Mode)> {
+        let median = |n: usize| {
+            let mut values: Vec<f64> = draws.iter().map(|draw| draw[n]).collect();
+            *values.select_nth_unstable_by(DRAWS / 2, f64::total_cmp).1
+        };
+        let centre: Vec<f64> = (0..self.problem.parameters.len()).map(median).collect();
+        let length = mean.len() / self.patches.len();
+        let look = |((sites, mean), sd): ((&Range<usize>, &'s [f64]), &'s [f64])| {
+            let rows = patch::rows(&self.problem.model, sites.clone()).zip(sd);
+            let scales = rows.map(|(row, sd)| sd.max(self.problem.sd[row]).max(self.problem.mean[row].abs()));
+            let scales = scales.map(|scale| if scale > 0.0 { scale } else { 1.0 }).collect();
+            let local = Local { sites: sites.clone(), mean, sd, scales };
+            let mode = self.mode(&local, mean.to_vec(), &centre, self.leg.steps.dt, STEPS[0]);
+            (local, mode)
+        };
+        let all = self.patches.iter().zip(mean.chunks(length)).zip(sd.chunks(length)).map(look);
+        all.max_by(|a, b| a.1.size().total_cmp(&b.1.size()))
+    }
+
+    fn modes(&self, local: &Local, draws: &[Vec<f64>], dt: f64, most_steps: u32) -> Vec<Mode> {
+        let mut rng = Key::new(0, Purpose::Prior, 0).rng();
+        let mode = |parameters: &Vec<f64>| {
+            let x = local.mean.iter().zip(local.sd).map(|(mean, sd)| mean + sd * normal(&mut rng));
+            self.mode(local, x.collect(), parameters, dt, most_steps)
+        };
+        draws.iter().map(mode).collect()
+    }
+
+    fn mode(&self, local: &Local, x: Vec<f64>, parameters: &[f64], dt: f64, most_steps: u32) -> Mode {
+        let model = &self.problem.model;
+        let Leg { steps, inputs, .. } = self.leg;
+        let count = if model.has_fields() {
+            0
+        } else {
+            ((f64::from(steps.count) * steps.dt / dt).round() as u32).min(most_steps)
+        };
+        let patch = Patch { model, sites: local.sites.clone(), inputs, parameters, scales: &local.scales };
+        let x = match model.timetable.start.filter(|_| self.cycle == 0) {
+            Some(start) => patch.jump(start, &x, steps.start),
+            None => x,
+        };
+        patch.fastest(x, steps.start, dt, count)
+    }
+}
+
+/// Round steps below `dt`, such as 0.05, 0.02 and 0.01, down to a billionth of it.
+fn shorter(dt: f64) -> impl Iterator<Item = f64> {
+    let top = dt.log10().floor() as i32;
+    let round = (top - 9..=top).rev().flat_map(|power| [5, 2, 1].map(|digit| format!("{digit}e{power}")));
+    round.filter_map(|text| text.parse().ok()).filter(move |&step| step < 0.99 * dt)
+}

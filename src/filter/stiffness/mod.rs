@@ -1,0 +1,68 @@
+//! Finds a step that is too long for the model's fastest rate, and one that is not.
+//!
+//! An unstable step does not always overflow: bounds can hold the state at a wrong value, and the parameters can
+//! settle wherever the steps happen to be stable. So now and then the host finds the rates' fastest mode, for some
+//! draws of the state and the parameters. Of a field it takes a few short [`patch`]es, whatever its size.
+
+mod check;
+mod patch;
+
+use check::Check;
+
+use super::Filter;
+use super::engine::{Cycle, Engine};
+use super::state::{Survey, Wanted};
+use crate::error::{Error, Result};
+use crate::model::Leg;
+
+/// A forecast whose residuals have this root mean square is looked into.
+const SURPRISE: f64 = 4.0;
+
+/// The kind of doubt.
+const STIFF: &str = "stiff";
+
+impl Filter {
+    /// Before the prior takes its first step.
+    pub(super) fn check_first_step(&mut self, legs: &[Leg]) {
+        let problem = &self.engine.problem;
+        let check = (self.time == problem.axis.origin()).then(|| Check::new(problem, 0, legs)).flatten();
+        if let Some(advice) = check.filter(|check| !check.is_early()).and_then(|check| check.advice_at_prior()) {
+            self.engine.doubt(STIFF, || advice);
+        }
+    }
+
+    /// After a cycle, now and then: so seldom that it costs little beside the cycles. A field's patches have to be
+    /// fetched from the backend.
+    pub(super) fn check_step(&mut self, cycle: &Cycle, survey: &Survey, troubled: bool) -> Result<()> {
+        let surprised = troubled || survey.misses.squares > SURPRISE * SURPRISE * survey.misses.count as f64;
+        let period = match (self.engine.problem.model.has_fields(), surprised) {
+            (false, true) => 1,
+            (false, false) | (true, true) => 16,
+            (true, false) => 256,
+        };
+        let due = cycle.number.is_power_of_two() || cycle.number.is_multiple_of(period);
+        let Engine { problem, backend, doubts, .. } = &mut self.engine;
+        let check = (due && !doubts.has(STIFF)).then(|| Check::new(problem, cycle.number, cycle.legs)).flatten();
+        if let Some(check) = check.filter(|check| !check.is_early()) {
+            let [mean, sd] = survey.state.fetch(backend.as_mut(), Wanted::Rows(&check.rows()))?;
+            if let Some(advice) = check.advice(&mean, &sd, &self.belief.particles) {
+                self.engine.doubt(STIFF, || advice);
+            }
+        }
+        Ok(())
+    }
+
+    /// Puts the step in the place of a divergence's likely causes, if it is the cause.
+    pub(super) fn blame_step(&mut self, mut error: Error, legs: &[Leg]) -> Error {
+        let Error::Diverged { cause, .. } = &mut error else { return error };
+        let Engine { problem, backend, .. } = &mut self.engine;
+        let before = self.state.as_ref().zip(Check::new(problem, self.cycle, legs)).and_then(|(state, check)| {
+            let [mean, sd] = state.fetch(backend.as_mut(), Wanted::Rows(&check.rows())).ok()?;
+            check.advice(&mean, &sd, &self.belief.particles)
+        });
+        if let Some(advice) = before.or_else(|| Check::new(problem, 0, legs)?.advice_at_prior()) {
+            *cause = format!("the model overflowed. {}", advice.trim_end_matches('.'));
+        }
+        error
+    }
+}

@@ -1,0 +1,195 @@
+//! A model's rates on a short stretch of its field, and the fastest mode that they have there.
+
+use std::ops::Range;
+
+use crate::model::program::{Leaf, Program};
+use crate::model::{Boundary, Integrator, Model, Update, Variable};
+
+/// Steps of power iteration: before a look whether the mode is fast enough to matter, and in all.
+const FIRST_ITERATIONS: usize = 10;
+const ITERATIONS: usize = 60;
+
+/// An eigenvalue of the rates' Jacobian times the step: z = λ dt.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Mode {
+    real: f64,
+    imaginary: f64,
+}
+
+impl Mode {
+    /// |z|, unless the mode grows by itself.
+    pub fn size(self) -> f64 {
+        if self.real > self.imaginary.abs() { 0.0 } else { self.real.hypot(self.imaginary) }
+    }
+
+    /// Whether a step makes the mode grow faster than the equations do. A step multiplies it by the first terms of
+    /// exp(z). Euler's slow gain on any oscillation is not stiffness.
+    pub fn is_unstable(self, integrator: Integrator) -> bool {
+        let order = if integrator == Integrator::Rk4 { 4 } else { 1 };
+        let horner = |[a, b]: [f64; 2], n: i32| {
+            [
+                1.0 + (a * self.real - b * self.imaginary) / f64::from(n),
+                (a * self.imaginary + b * self.real) / f64::from(n),
+            ]
+        };
+        let [a, b] = (1..=order).rev().fold([1.0, 0.0], horner);
+        self.size() > 1.5 && a.hypot(b) > 1.001 * self.real.exp().max(1.0)
+    }
+}
+
+/// The scalars and some sites of each field, as a model of its own. Where the field is cut, it is mirrored.
+pub struct Patch<'a> {
+    pub model: &'a Model,
+    pub sites: Range<usize>,
+    pub inputs: &'a [f64],
+    pub parameters: &'a [f64],
+    /// The usual size of each value.
+    pub scales: &'a [f64],
+}
+
+/// The model's rows that make a patch's values.
+pub fn rows(model: &Model, sites: Range<usize>) -> impl Iterator<Item = usize> {
+    let cells = move |field: bool| if field { sites.clone() } else { 0..1 };
+    model.variables.iter().flat_map(move |v| cells(v.is_field()).map(|cell| v.first_row + cell))
+}
+
+impl Patch<'_> {
+    /// The fastest mode of a run from `x`: at its start, inside its first step, and after `count` steps.
+    pub fn fastest(&self, mut x: Vec<f64>, time: f64, dt: f64, count: u32) -> Mode {
+        self.clamp(&mut x);
+        let mut modes = vec![self.mode(&x, time, dt)];
+        if self.model.integrator == Integrator::Rk4 {
+            modes.push(self.mode(&ahead(&x, &self.rates(&x, time), dt / 2.0), time + dt / 2.0, dt));
+        }
+        if count > 0 {
+            (0..count).for_each(|step| self.step(&mut x, time + f64::from(step) * dt, dt));
+            modes.push(self.mode(&x, time + f64::from(count) * dt, dt));
+        }
+        modes.into_iter().max_by(|a, b| a.size().total_cmp(&b.size())).unwrap_or_default()
+    }
+
+    fn clamp(&self, x: &mut [f64]) {
+        let owners = self.model.variables.iter().flat_map(|v| std::iter::repeat_n(v, v.size.min(self.sites.len())));
+        x.iter_mut().zip(owners).for_each(|(x, variable)| *x = variable.clamp(*x));
+    }
+
+    fn step(&self, x: &mut Vec<f64>, time: f64, dt: f64) {
+        let stages: &[(f64, f64)] = match self.model.integrator {
+            Integrator::Euler => &[(0.0, 1.0)],
+            Integrator::Rk4 => &[(0.0, 1.0 / 6.0), (0.5, 1.0 / 3.0), (0.5, 1.0 / 3.0), (1.0, 1.0 / 6.0)],
+        };
+        let start = x.clone();
+        let mut rates = vec![0.0; x.len()];
+        for &(share, weight) in stages {
+            rates = self.rates(&ahead(&start, &rates, share * dt), time + share * dt);
+            *x = ahead(x, &rates, weight * dt);
+        }
+        self.clamp(x);
+    }
+
+    /// The values after one of the model's jumps.
+    pub fn jump(&self, jump: u32, x: &[f64], time: f64) -> Vec<f64> {
+        self.evaluate(&self.model.jumps[jump as usize], x, time, |_| true)
+    }
+
+    /// A map's variables are held.
+    fn rates(&self, x: &[f64], time: f64) -> Vec<f64> {
+        self.evaluate(&self.model.dynamics, x, time, |variable| variable.update == Update::Rate)
+    }
+
+    /// A program's output for each value of the `wanted` variables, and 0 for the others.
+    fn evaluate(&self, program: &Program, x: &[f64], time: f64, wanted: fn(&Variable) -> bool) -> Vec<f64> {
+        let model = self.model;
+        let cells = self.sites.len();
+        let sizes = model.variables.iter().map(|v| v.size.min(cells));
+        let firsts: Vec<usize> = sizes.scan(0, |next, size| Some(std::mem::replace(next, *next + size))).collect();
+        let mut outputs = vec![0.0; x.len()];
+        let mut scratch = Vec::with_capacity(program.nodes.len());
+        for cell in 0..cells {
+            let leaf = |leaf| match leaf {
+                Leaf::Time => time,
+                Leaf::Site => (self.sites.start + cell) as f64,
+                Leaf::Parameter(n) => self.parameters[n as usize],
+                Leaf::Input(n) => self.inputs[n as usize],
+                Leaf::State(tap) => {
+                    let own = model.variables[tap.variable as usize].boundary;
+                    let boundary = own.map(|own| if cells == model.sites { own } else { Boundary::Reflect });
+                    let at = boundary.map_or(Some(0), |b| b.fold(cell as i64 + i64::from(tap.offset), cells));
+                    at.map_or(0.0, |at| x[firsts[tap.variable as usize] + at])
+                }
+                _ => 0.0,
+            };
+            for ((v, first), output) in model.variables.iter().zip(&firsts).zip(program.evaluate(&mut scratch, leaf)) {
+                outputs[first + cell.min(v.size - 1)] = if wanted(v) { output } else { 0.0 };
+            }
+        }
+        outputs
+    }
+
+    /// A fast mode counts only if nudges of two sizes agree on it. At a jump or a square root's 0 they do not.
+    fn mode(&self, x: &[f64], time: f64, dt: f64) -> Mode {
+        let Some(mode) = self.iterate(x, time, dt, 1e-7) else { return Mode::default() };
+        let agrees = |other: Mode| (other.size() / mode.size() - 1.0).abs() < 0.3;
+        if mode.size() < 1.5 || self.iterate(x, time, dt, 1e-5).is_some_and(agrees) { mode } else { Mode::default() }
+    }
+
+    /// Power iteration on the Jacobian, by finite differences. `None` if the rates are not finite, or die out.
+    fn iterate(&self, x: &[f64], time: f64, dt: f64, nudge: f64) -> Option<Mode> {
+        let base = self.rates(x, time);
+        let nudges: Vec<f64> = x.iter().zip(self.scales).map(|(x, scale)| nudge * scale.max(x.abs())).collect();
+        // The next unit vector, and the length that it had.
+        let next = |v: &[f64]| {
+            let nudged: Vec<f64> = (0..x.len()).map(|n| x[n] + nudges[n] * v[n]).collect();
+            let mut w = self.rates(&nudged, time);
+            (0..x.len()).for_each(|n| w[n] = (w[n] - base[n]) * dt / nudges[n]);
+            let length = dot(&w, &w).sqrt();
+            w.iter_mut().for_each(|w| *w /= length);
+            length.is_normal().then_some((w, length))
+        };
+        // A chirp has some of every wavelength.
+        let chirp = (0..x.len()).map(|n| (1.0 + 0.618 * (n * n) as f64).sin() / (x.len() as f64).sqrt());
+        let (mut v, _) = next(&chirp.collect::<Vec<_>>())?;
+        let (mut w, mut first) = next(&v)?;
+        let mut logs = Vec::new();
+        loop {
+            let (u, second) = next(&w)?;
+            logs.push(second.ln());
+            let recent = &logs[logs.len() / 2..];
+            let growth = (recent.iter().sum::<f64>() / recent.len() as f64).exp();
+            if logs.len() == ITERATIONS || (logs.len() == FIRST_ITERATIONS && growth < 0.6) {
+                let mode = ritz([&v, &w, &u], first, second);
+                // Before it has settled, a Ritz value can be far too large. The growth cannot.
+                let share = (1.2 * growth / mode.real.hypot(mode.imaginary)).min(1.0);
+                return Some(Mode { real: share * mode.real, imaginary: share * mode.imaginary });
+            }
+            v = std::mem::replace(&mut w, u);
+            first = second;
+        }
+    }
+}
+
+/// The larger eigenvalue in the plane of v and w, for unit vectors with J v = `first` w and J w = `second` u.
+///
+/// The fit J² v ≈ a J v + b v gives z² = a z + b, whose roots may be a complex pair.
+fn ritz([v, w, u]: [&[f64]; 3], first: f64, second: f64) -> Mode {
+    let cosine = dot(v, w);
+    let apart = 1.0 - cosine * cosine;
+    if apart < 1e-6 {
+        return Mode { real: first * cosine, imaginary: 0.0 };
+    }
+    let a = second * (dot(u, w) - cosine * dot(u, v)) / apart;
+    let b = first * second * (dot(u, v) - cosine * dot(u, w)) / apart;
+    match a * a / 4.0 + b {
+        square if square < 0.0 => Mode { real: a / 2.0, imaginary: (-square).sqrt() },
+        square => Mode { real: a / 2.0 + square.sqrt().copysign(a), imaginary: 0.0 },
+    }
+}
+
+fn dot(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).map(|(a, b)| a * b).sum()
+}
+
+/// x + h·rates.
+fn ahead(x: &[f64], rates: &[f64], h: f64) -> Vec<f64> {
+    x.iter().zip(rates).map(|(x, rate)| x + h * rate).collect()
+}
