@@ -27,6 +27,7 @@
 //! [`run()`] runs a whole experiment on its table or twin, with the files, checkpoints and forecast
 //! of the `unifilter` command. [`Dynamics`] is for a model written in Rust.
 
+mod analyse;
 mod backend;
 mod bench;
 mod cli;
@@ -39,6 +40,7 @@ mod observations;
 mod output;
 mod run;
 
+pub use analyse::{AnalyseOptions, AnalysisSummary, Change, analyse};
 pub use backend::BackendKind;
 #[doc(hidden)]
 pub use cli::command_line;

@@ -1,6 +1,7 @@
 //! `unifilter._native`: the engine as plain values and bytes. The Python package beside it gives
 //! them names and shapes.
 
+mod analyse;
 mod errors;
 mod experiment;
 mod filter;
@@ -16,7 +17,7 @@ mod _native {
     use pyo3::prelude::*;
 
     #[pymodule_export]
-    use crate::{experiment::Experiment, filter::Filter, run::run};
+    use crate::{analyse::analyse, experiment::Experiment, filter::Filter, run::run};
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

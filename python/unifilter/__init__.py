@@ -1,5 +1,6 @@
 """Estimates a dynamical model's hidden state and its parameters together, online."""
 
+from ._analyse import Analysis, analyse
 from ._errors import DeviceError, DivergenceError, FilterWarning, InputError, UnifilterError, WriteError
 from ._experiment import Experiment
 from ._filter import Filter
@@ -9,6 +10,7 @@ from ._results import Belief, Diagnosis, Estimate, Forecast, Moments, Particles,
 from ._run import run
 
 __all__ = [
+    "Analysis",
     "Belief",
     "DeviceError",
     "Diagnosis",
@@ -28,5 +30,6 @@ __all__ = [
     "UnifilterError",
     "WriteError",
     "__version__",
+    "analyse",
     "run",
 ]

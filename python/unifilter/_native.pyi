@@ -2,7 +2,7 @@ from collections.abc import Callable
 from os import PathLike
 from typing import TypeAlias, TypedDict, final, type_check_only
 
-__all__ = ["VERSION", "Experiment", "Filter", "command_line", "run"]
+__all__ = ["VERSION", "Experiment", "Filter", "analyse", "command_line", "run"]
 
 _Path: TypeAlias = str | PathLike[str]
 _Engine: TypeAlias = tuple[str, int, int, str | None]
@@ -67,4 +67,7 @@ def run(
     forecast: str | None,
     all_states: bool | None,
 ) -> Outcome: ...
+def analyse(
+    files: list[_Path], table: _Path, out: _Path, given: tuple[str | None, list[tuple[str, str]], bool, int]
+) -> str: ...
 def command_line(arguments: list[str]) -> int: ...

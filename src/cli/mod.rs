@@ -1,5 +1,6 @@
 //! The `unifilter` command: one file for each subcommand.
 
+mod analyse;
 mod arguments;
 mod bench;
 mod check;
@@ -43,6 +44,8 @@ struct Cli {
 enum Command {
     /// Estimate the state and the parameters of an experiment
     Run(run::Arguments),
+    /// Update an ensemble that another program wrote as NetCDF, by a table of readings
+    Analyse(analyse::Arguments),
     /// Write a twin's truth and readings, and an experiment that reads them
     Simulate(simulate::Arguments),
     /// Validate an experiment, and show how it and its table are understood
@@ -65,6 +68,7 @@ impl Command {
     fn execute(self) -> anyhow::Result<()> {
         match self {
             Self::Run(arguments) => run::execute(&arguments),
+            Self::Analyse(arguments) => analyse::execute(arguments),
             Self::Simulate(arguments) => simulate::execute(&arguments),
             Self::Check(arguments) => check::execute(&arguments),
             Self::Examples => examples::execute(),

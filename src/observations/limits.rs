@@ -3,6 +3,8 @@
 pub const FILE_BYTES: u64 = 2 << 30;
 /// A NetCDF variable, once it is decompressed.
 pub const ARRAY_BYTES: u64 = 2 << 30;
+/// The table of `analyse`, which is held whole.
+pub const PLAIN_TABLE_BYTES: u64 = 128 << 20;
 /// An experiment file.
 pub const TEXT_BYTES: u64 = 32 << 20;
 /// One row of a text table.

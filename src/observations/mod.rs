@@ -3,7 +3,7 @@
 //! A [`source`] holds [`text`], a workbook (which [`sheet`] turns into text) or [`arrays`]. Each reader hands
 //! its readings to a [`collector`], which checks them and packs them into a [`Table`].
 
-mod arrays;
+pub mod arrays;
 mod batch;
 mod builder;
 mod clock;
@@ -11,7 +11,7 @@ mod collector;
 mod date;
 mod encoding;
 mod limits;
-mod names;
+pub mod names;
 mod packed;
 mod sheet;
 mod source;
@@ -31,6 +31,7 @@ use source::{Format, Source};
 pub use spec::TableSpec;
 pub use subjects::{MAX_SUBJECTS, read_each, subject_name};
 pub use table::{Table, Tally};
+pub use text::PlainTable;
 pub use time::TimeAxis;
 
 use crate::error::{Error, Result};
@@ -55,6 +56,16 @@ pub fn read(spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Table> {
     Ok(table)
 }
 
+/// A table of text, or the first sheet of a workbook, that has the `needed` columns.
+pub fn read_plain(path: &Path, needed: &[&str]) -> Result<PlainTable> {
+    let read = |source: Source| match source.format()? {
+        Format::Text => PlainTable::read(&text::Text::plain(source, None), needed),
+        Format::Workbook => sheet::first(&source, |text| PlainTable::read(text, needed)),
+        Format::NetCdf | Format::Npy => Err("this is an array, and must be a table; save it as CSV".into()),
+    };
+    in_file(path, Source::at(path, limits::PLAIN_TABLE_BYTES).and_then(read))
+}
+
 /// A small text file in any usual encoding, with its line ends made `\n`.
 pub fn read_text(path: &Path) -> Result<String> {
     in_file(path, Source::at(path, limits::TEXT_BYTES).and_then(|source| encoding::whole_text(&source)))
@@ -66,7 +77,7 @@ pub fn read_array(path: &Path, name: &str) -> Result<Vec<f64>> {
 }
 
 /// Puts the file's name before a reader's refusal.
-fn in_file<T>(path: &Path, result: Result<T, String>) -> Result<T> {
+pub fn in_file<T>(path: &Path, result: Result<T, String>) -> Result<T> {
     result.map_err(|why| {
         let joint = if why.starts_with("line ") || why.starts_with("sheet ") { "," } else { ":" };
         Error::Input(format!("{}{joint} {why}", path.display()))

@@ -1,6 +1,6 @@
 //! Chooses a sheet of an .xlsx workbook, and writes it as text so that one reader serves both.
 
-use calamine::{DataRef, ExcelDateTime, Reader, SheetType, SheetVisible, Xlsx};
+use calamine::{DataRef, ExcelDateTime, Reader, Sheet, SheetType, SheetVisible, Xlsx};
 
 use super::names::{Names, listed, nearest, quoted};
 use super::source::{Source, Stream};
@@ -14,11 +14,40 @@ fn damaged(cause: impl std::fmt::Display) -> String {
     format!("this is not an .xlsx workbook that can be read ({cause}); save it as .xlsx or as CSV")
 }
 
-/// The sheet that `observations.sheet` names, or else the one visible sheet with the experiment's columns.
-pub fn choose(source: &Source, spec: &TableSpec, model: &Model) -> Result<Text, String> {
+fn open(source: &Source) -> Result<Workbook, String> {
     let unzipped = zip::ZipArchive::new(source.open()?).map_err(damaged)?.decompressed_size().unwrap_or(0);
     limits::within("the unzipped workbook", unzipped.try_into().unwrap_or(u64::MAX), limits::WORKBOOK_BYTES)?;
-    let mut workbook = Workbook::new(source.open()?).map_err(damaged)?;
+    Workbook::new(source.open()?).map_err(damaged)
+}
+
+fn visible(workbook: &Workbook) -> Vec<Sheet> {
+    let mut sheets = workbook.sheets_metadata().to_vec();
+    sheets.retain(|sheet| sheet.typ == SheetType::WorkSheet && sheet.visible == SheetVisible::Visible);
+    sheets
+}
+
+/// What `read` makes of the first visible sheet that it does not refuse.
+pub fn first<T>(source: &Source, read: impl Fn(&Text) -> Result<T, String>) -> Result<T, String> {
+    let mut workbook = open(source)?;
+    let mut refusals = Vec::new();
+    for sheet in visible(&workbook) {
+        let text = as_text(&mut workbook, &sheet.name)?;
+        match read(&text) {
+            Ok(table) => return Ok(table),
+            Err(why) => refusals.push((text.source.bytes(), why)),
+        }
+    }
+    Err(likeliest(refusals))
+}
+
+/// The largest sheet is the likeliest to be the one that was meant.
+fn likeliest(refusals: Vec<(u64, String)>) -> String {
+    refusals.into_iter().max().map_or("the workbook has no visible sheet".into(), |(_, why)| why)
+}
+
+/// The sheet that `observations.sheet` names, or else the one visible sheet with the experiment's columns.
+pub fn choose(source: &Source, spec: &TableSpec, model: &Model) -> Result<Text, String> {
+    let mut workbook = open(source)?;
     let names = workbook.sheet_names();
     if let Some(asked) = &spec.sheet {
         let (n, _) = Names::new(names.iter().map(String::as_str)).find(asked).ok_or_else(|| {
@@ -26,11 +55,9 @@ pub fn choose(source: &Source, spec: &TableSpec, model: &Model) -> Result<Text, 
         })?;
         return as_text(&mut workbook, &names[n]);
     }
-    let mut sheets = workbook.sheets_metadata().to_vec();
-    sheets.retain(|sheet| sheet.typ == SheetType::WorkSheet && sheet.visible == SheetVisible::Visible);
     let mut chosen = None::<Text>;
     let mut refusals = Vec::new();
-    for sheet in &sheets {
+    for sheet in visible(&workbook) {
         let text = as_text(&mut workbook, &sheet.name)?;
         match (text.fits(spec, model), chosen.as_ref().and_then(|text| text.sheet.as_ref())) {
             (Err(why), _) => refusals.push((text.source.bytes(), why)),
@@ -44,8 +71,7 @@ pub fn choose(source: &Source, spec: &TableSpec, model: &Model) -> Result<Text, 
             }
         }
     }
-    // The largest sheet is the likeliest to be the one that was meant.
-    chosen.ok_or_else(|| refusals.into_iter().max().map_or("the workbook has no visible sheet".into(), |(_, why)| why))
+    chosen.ok_or_else(|| likeliest(refusals))
 }
 
 /// A line for each row, with tabs between its cells.

@@ -77,7 +77,8 @@ impl Folder {
         Self::take(path)
     }
 
-    fn take(path: &Path) -> Result<Self> {
+    /// Takes a folder that exists, whatever it holds.
+    pub fn take(path: &Path) -> Result<Self> {
         // Windows refuses to lock a file that is open for appending only.
         let file = OpenOptions::new().create(true).write(true).truncate(false).open(path.join(LOCK));
         let file = file.map_err(cannot_write(path))?;

@@ -1,6 +1,7 @@
 //! Results: the summary, tables, the checkpoint and the report.
 
 pub mod checkpoint;
+pub mod classic;
 pub mod folder;
 pub mod netcdf;
 pub mod report;

@@ -3,8 +3,20 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-const LAYERS: &[&str] =
-    &["error", "model", "observations", "backend", "filter", "experiment", "output", "run", "compare", "bench", "cli"];
+const LAYERS: &[&str] = &[
+    "error",
+    "model",
+    "observations",
+    "backend",
+    "filter",
+    "experiment",
+    "output",
+    "run",
+    "analyse",
+    "compare",
+    "bench",
+    "cli",
+];
 
 /// The source files under `path`, without the unit tests, which may build their cases in any layer.
 fn sources(path: &Path) -> Vec<PathBuf> {

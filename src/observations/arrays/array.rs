@@ -21,16 +21,45 @@ pub struct Scalar {
 impl Scalar {
     /// The number at position `n` of `data`.
     pub fn get(self, data: &[u8], n: usize) -> f64 {
-        let bytes = data[n * self.bytes..][..self.bytes].iter();
-        let join = |bits: u64, &byte: &u8| bits << 8 | u64::from(byte);
-        let bits = if self.big_endian { bytes.fold(0, join) } else { bytes.rfold(0, join) };
+        let little = match data[n * self.bytes..][..self.bytes] {
+            [a] => a.into(),
+            [a, b] => u16::from_le_bytes([a, b]).into(),
+            [a, b, c, d] => u32::from_le_bytes([a, b, c, d]).into(),
+            ref eight => u64::from_le_bytes(eight.try_into().unwrap_or_default()),
+        };
         let spare = 64 - 8 * self.bytes;
+        let bits = if self.big_endian { little.swap_bytes() >> spare } else { little };
         match (self.kind, self.bytes) {
             (Kind::Unsigned, _) => bits as f64,
             (Kind::Signed, _) => ((bits << spare) as i64 >> spare) as f64,
             (Kind::Float, 2) => half::f16::from_bits(bits as u16).into(),
             (Kind::Float, 4) => f32::from_bits(bits as u32).into(),
             (Kind::Float, _) => f64::from_bits(bits),
+        }
+    }
+
+    /// Stores a number within its [`range`](Self::range) at position `n` of `data`.
+    pub fn set(self, data: &mut [u8], n: usize, x: f64) {
+        let bits = match (self.kind, self.bytes) {
+            (Kind::Unsigned, _) => x as u64,
+            (Kind::Signed, _) => x as i64 as u64,
+            (Kind::Float, 2) => half::f16::from_f64(x).to_bits().into(),
+            (Kind::Float, 4) => (x as f32).to_bits().into(),
+            (Kind::Float, _) => x.to_bits(),
+        };
+        let little = if self.big_endian { bits.swap_bytes() >> (64 - 8 * self.bytes) } else { bits };
+        data[n * self.bytes..][..self.bytes].copy_from_slice(&little.to_le_bytes()[..self.bytes]);
+    }
+
+    /// The least and the greatest number that it holds.
+    pub fn range(self) -> (f64, f64) {
+        let half = (1_u64 << (8 * self.bytes - 1)) as f64;
+        match (self.kind, self.bytes) {
+            (Kind::Unsigned, _) => (0.0, 2.0 * half - 1.0),
+            (Kind::Signed, _) => (-half, half - 1.0),
+            (Kind::Float, 2) => (half::f16::MIN.into(), half::f16::MAX.into()),
+            (Kind::Float, 4) => (f32::MIN.into(), f32::MAX.into()),
+            (Kind::Float, _) => (f64::MIN, f64::MAX),
         }
     }
 }

@@ -63,6 +63,26 @@ impl Coding {
         let missing = self.fills.contains(&stored) || stored < self.valid.0 || stored > self.valid.1;
         if missing { f64::NAN } else { stored * self.scale + self.offset }
     }
+
+    /// The nearest number to store for a value that does not read back as missing, and whether the value was in range.
+    pub fn stored(&self, value: f64, scalar: Scalar) -> (f64, bool) {
+        let exact = (value - self.offset) / self.scale;
+        let near = if scalar.kind == Kind::Float { exact } else { exact.round() };
+        let (least, greatest) = scalar.range();
+        let [low, high] = [least.max(self.valid.0), greatest.min(self.valid.1)];
+        let within = near.max(low).min(high);
+        let mut stored =
+            if scalar.kind == Kind::Float && scalar.bytes == 4 { f64::from(within as f32) } else { within };
+        let inward = if stored > low.midpoint(high) { -1.0 } else { 1.0 };
+        while stored.is_finite() && self.fills.contains(&stored) {
+            stored += inward
+                * match scalar.kind {
+                    Kind::Float => (stored.abs() * f64::from(f32::EPSILON)).max(f32::MIN_POSITIVE.into()),
+                    _ => (stored.abs() * f64::EPSILON).ceil().max(1.0),
+                };
+        }
+        (stored, within == near)
+    }
 }
 
 /// How a variable's numbers are stored, in this machine's byte order. `None` for text and compound types.
@@ -96,4 +116,23 @@ fn numbers(variable: &NcVariable, name: &str) -> Vec<f64> {
     let typed = text(variable, name).and_then(|text| text.parse().ok());
     let stored = variable.attribute(name).and_then(|attribute| attribute.value.as_f64_vec());
     stored.into_iter().flatten().chain(typed).take(MAX_NUMBERS).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stored_value_never_reads_back_as_missing() {
+        let short = Scalar { kind: Kind::Signed, bytes: 2, big_endian: true };
+        let coding = Coding { fills: vec![-32768.0, -1.0], scale: 0.5, offset: 100.0, ..Coding::default() };
+        for (value, back, fits) in
+            [(3.3, 3.5, true), (99.5, 100.0, true), (-1e9, -16283.5, false), (1e9, 16483.5, false)]
+        {
+            let mut bytes = [0; 4];
+            let (stored, fitted) = coding.stored(value, short);
+            short.set(&mut bytes, 1, stored);
+            assert_eq!((coding.value(short.get(&bytes, 1)), fitted), (back, fits));
+        }
+    }
 }

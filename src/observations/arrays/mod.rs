@@ -7,8 +7,10 @@ mod netcdf;
 mod npy;
 
 use array::Array;
+pub use array::{Kind, Scalar};
 use cf_time::Clock;
-use netcdf::NetCdf;
+pub use coding::{Coding, stored_as, text};
+pub use netcdf::NetCdf;
 
 use super::collector::{Collector, is_indexed, slot_names};
 use super::names::{Names, listed, nearest, quoted};

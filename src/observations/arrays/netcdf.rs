@@ -5,17 +5,18 @@
 
 use std::collections::HashSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
 use std::sync::Arc;
 
 use netcdf_reader::classic::ClassicFile;
 use netcdf_reader::classic::data::NcReadType;
-use netcdf_reader::{FileStorage, NcFile, NcGroup, NcVariable};
+use netcdf_reader::{FileStorage, NcFile, NcGroup, NcSliceInfo, NcType, NcVariable};
 
 use super::array::{Array, Kind, Scalar, size};
 use super::coding::{Coding, stored_as};
-use crate::observations::limits;
 use crate::observations::names::quoted;
-use crate::observations::source::Source;
+use crate::observations::source::{Format, Source};
+use crate::observations::{in_file, limits};
 
 const DAMAGED: &str = "the NetCDF file is damaged, or was cut short";
 
@@ -25,6 +26,16 @@ pub struct NetCdf {
 }
 
 impl NetCdf {
+    /// A file of any size, to be read in parts.
+    pub fn at(path: &Path) -> crate::error::Result<Self> {
+        let open = |source: Source| match (&source, source.format()) {
+            (Source::Memory(_), _) => Err("this is a stream, and must be a file".into()),
+            (_, Ok(Format::NetCdf)) => Self::open(&source),
+            _ => Err("this is not a NetCDF file, or it was cut short".into()),
+        };
+        in_file(path, Source::at(path, if path.is_file() { u64::MAX } else { limits::TEXT_BYTES }).and_then(open))
+    }
+
     pub fn open(source: &Source) -> Result<Self, String> {
         require_length(source, hdf5_length(&source.head(64)?).unwrap_or(0))?;
         let file = guarded(|| match source {
@@ -61,6 +72,29 @@ impl NetCdf {
         let (scalar, coding) = Coding::of(variable, stored);
         let axes = variable.dimensions.iter().rev().map(|dimension| (dimension.name.clone(), dimension.size as usize));
         Ok(Array { coding, ..Array::new(axes, scalar, data) })
+    }
+
+    /// The bytes of a part of a variable that is `stored` so. They pass through f64.
+    pub fn slab(&self, variable: &NcVariable, stored: Scalar, part: &NcSliceInfo) -> Result<Vec<u8>, String> {
+        let values = guarded(|| self.file.read_variable_slice_as_f64(&variable.name, part));
+        let values = values.map_err(|why| format!("the variable {}: {why}", quoted(&variable.name)))?;
+        let mut bytes = vec![0; values.len() * stored.bytes];
+        values.iter().enumerate().for_each(|(n, &x)| stored.set(&mut bytes, n, x));
+        Ok(bytes)
+    }
+
+    /// The text of a NetCDF-4 variable, and the length to which each of its strings is padded.
+    pub fn characters(&self, variable: &NcVariable) -> Result<(Vec<u8>, usize), String> {
+        let count = variable.num_elements().unwrap_or(u64::MAX);
+        let what = format!("the text of {}", quoted(&variable.name));
+        limits::within(&what, count, limits::TEXT_BYTES)?;
+        if variable.dtype == NcType::Char {
+            return Ok((guarded(|| self.file.read_variable_raw_bytes(&variable.name))?, 1));
+        }
+        let strings = guarded(|| self.file.read_variable_as_strings(&variable.name))?;
+        let length = strings.iter().map(String::len).max().unwrap_or(0).max(1);
+        limits::within(&what, count * length as u64, limits::TEXT_BYTES)?;
+        Ok((strings.iter().flat_map(|text| text.bytes().chain(std::iter::repeat(0)).take(length)).collect(), length))
     }
 
     /// The bytes of a variable that is `stored` so, in this machine's order.

@@ -47,7 +47,7 @@ impl Palette {
 pub struct Map {
     /// The values at its edges, along each axis.
     pub extent: [[f64; 2]; 2],
-    /// Its columns from the left, each from the bottom. They are of one length, which is not 0.
+    /// Its columns from the left, each from the bottom. They are of one length, which is not 0. NaN is grey.
     pub columns: Vec<Vec<f32>>,
     pub palette: Palette,
 }
@@ -56,6 +56,10 @@ impl Map {
     /// The values at the ends of the colour bar.
     fn range(&self) -> [f64; 2] {
         let mut values = self.columns.concat();
+        values.retain(|x| x.is_finite());
+        if values.is_empty() {
+            return [-1.0, 1.0];
+        }
         values.sort_unstable_by(f32::total_cmp);
         let beyond = (CLIPPED * values.len() as f64) as usize;
         let ends = |skipped: usize| [values[skipped], values[values.len() - 1 - skipped]].map(f64::from);
@@ -67,7 +71,8 @@ impl Map {
     pub fn svg(&self, [[left, right], [bottom, top]]: [[f64; 2]; 2]) -> String {
         let [low, high] = self.range();
         let share = |x: f64| ((x - low) / (high - low)).clamp(0.0, 1.0);
-        let level = |x: f32| (share(f64::from(x)) * (LEVELS - 1) as f64).round() as u8;
+        let level =
+            |x: f32| if x.is_nan() { LEVELS as u8 } else { (share(f64::from(x)) * (LEVELS - 1) as f64).round() as u8 };
         let rows = (0..self.columns[0].len()).rev();
         let pixels: Vec<u8> = rows.flat_map(|row| self.columns.iter().map(move |column| level(column[row]))).collect();
         let bar: Vec<u8> = (0..LEVELS as u8).rev().collect();
@@ -97,7 +102,12 @@ fn png(pixels: &[u8], width: usize, palette: Palette) -> Vec<u8> {
     let size = [width, pixels.len() / width].map(|n| (n as u32).to_be_bytes());
     let header = [size.as_flattened(), &[8, 3, 0, 0, 0]].concat();
     let mut file = b"\x89PNG\r\n\x1a\n".to_vec();
-    for (kind, body) in [(b"IHDR", header), (b"PLTE", palette.colours()), (b"IDAT", data), (b"IEND", Vec::new())] {
+    // The colour after the last level is a faint grey.
+    let colours = [palette.colours(), vec![128; 3]].concat();
+    let opacities = [vec![255; LEVELS], vec![70]].concat();
+    for (kind, body) in
+        [(b"IHDR", header), (b"PLTE", colours), (b"tRNS", opacities), (b"IDAT", data), (b"IEND", Vec::new())]
+    {
         let chunk = [kind, &body[..]].concat();
         file.extend((body.len() as u32).to_be_bytes());
         file.extend(&chunk);

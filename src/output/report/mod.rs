@@ -3,6 +3,7 @@
 //! Each section records what it will draw as the cycles pass, in bounded space. The page holds no
 //! timings, so a resumed run's is that of an unbroken one.
 
+mod analysis;
 mod channels;
 mod chart;
 mod comparison;
@@ -21,6 +22,7 @@ mod tests;
 mod ticks;
 mod track;
 
+pub use analysis::{Picture, analysis};
 pub use comparison::comparison;
 use page::{Page, Tone, count};
 use serde::{Deserialize, Serialize};

@@ -14,7 +14,7 @@ use crate::observations::TimeAxis;
 const POINTS: usize = 512;
 
 /// A normal's central 90% lies within this many sds of its mean.
-const Z90: f64 = 1.644_853_626_951_472;
+pub const Z90: f64 = 1.644_853_626_951_472;
 
 /// An estimate at a time or a cell: the position, the mean, the ends of its 90% interval, and
 /// the truth.

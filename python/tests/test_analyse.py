@@ -1,0 +1,77 @@
+import re
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import unifilter
+from unifilter._native import command_line
+
+
+def ensemble():
+    rng = np.random.default_rng(1)
+    level = rng.standard_normal(30)
+    heat = 280 + level[:, None, None] + 0.3 * rng.standard_normal((30, 4, 6))
+    heat[:, 0, 0] = np.nan
+    return xr.Dataset(
+        {
+            "heat": (("member", "lat", "lon"), heat, {"units": "K"}),
+            "level": ("member", level),
+            "basin": (("lat", "lon"), np.arange(24).reshape(4, 6)),
+        },
+        {
+            "member": [f"é{n}" for n in range(30)],
+            "lat": ("lat", [30, 20, 10, 0], {"units": "degrees_north"}),
+            "lon": ("lon", np.arange(0, 360, 60), {"units": "degrees_east"}),
+            "time": np.datetime64("2024-01-31T06:00"),
+        },
+        {"history": "made up"},
+    )
+
+
+READINGS = pd.DataFrame({"variable": ["heat"], "lat": [10], "lon": [-30], "value": [281.0], "sd": [0.5]})
+
+
+def test_a_dataset_gets_the_kalman_update():
+    prior = ensemble()
+    result = unifilter.analyse(prior, READINGS, overrides={"filter.localization": "none", "filter.inflation": 1})
+    predicted = prior.heat.sel(lat=10, lon=[300, 0]).mean("lon")
+    for name in ["heat", "level"]:
+        gain = xr.cov(prior[name], predicted, "member") / (predicted.var(ddof=1) + 0.25)
+        exact = prior[name].mean("member") + gain * (281 - predicted.mean())
+        xr.testing.assert_allclose(result.ensemble[name].mean("member"), exact)
+    xr.testing.assert_identical(prior, ensemble())
+    xr.testing.assert_identical(result.ensemble.drop_vars(["heat", "level"]), prior.drop_vars(["heat", "level"]))
+    assert result.readings.used.all()
+    assert result.readings.prior[0] == pytest.approx(float(predicted.mean()))
+
+
+def test_a_mistake_names_its_row():
+    with pytest.raises(unifilter.InputError, match=r"^observations, line 2.*Did you mean `heat`"):
+        unifilter.analyse(ensemble(), READINGS.assign(variable="haet"))
+
+
+def test_netcdf4_comes_back_whole(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    packed = {"dtype": "int16", "scale_factor": 0.001, "add_offset": 280.0, "_FillValue": -1, "zlib": True}
+    ensemble().to_netcdf("prior.nc", encoding={"heat": packed}, unlimited_dims=["member"])
+    READINGS.to_csv("readings.csv", index=False)
+    assert command_line(["unifilter", "analyse", "prior.nc", "--obs", "readings.csv", "--out", "out"]) == 0
+    prior, posterior = xr.load_dataset("prior.nc"), xr.load_dataset("out/prior.nc")
+    xr.testing.assert_identical(posterior.drop_vars(["heat", "level"]), prior.drop_vars(["heat", "level"]))
+    xr.testing.assert_allclose(posterior, unifilter.analyse(prior, READINGS).ensemble, rtol=0, atol=0.001)
+    with netCDF4.Dataset("out/prior.nc") as file:
+        assert file["heat"].dtype == np.int16
+        assert file.dimensions["member"].isunlimited()
+
+
+def test_the_how_to_finds_the_wind(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/analyse.md").read_text()
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(re.findall("```python\n(.*?)```", page, re.DOTALL)), names)
+    wind = names["summary"]["parameters"]["wind"]
+    assert abs(wind["mean"] - 0.6) < 3 * wind["sd"] < 0.15

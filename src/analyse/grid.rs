@@ -1,0 +1,176 @@
+//! A variable's cells: where each lies, and which of them make the value at a reading.
+
+use super::mesh::Mesh;
+use super::place::{Place, on_sphere};
+
+/// A reading this share of a cell beyond a grid's edge is on the edge: coordinates are rounded when typed.
+pub const SLACK: f64 = 0.01;
+
+/// Cells, or positions along an axis, with weights that sum to 1.
+pub type Weights = Vec<(usize, f64)>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Latitude,
+    Longitude,
+    /// One of the axes along which the mesh's latitude and longitude vary.
+    Mesh,
+    /// Off the sphere: this coordinate of a point.
+    Space(usize),
+    /// On the sphere: the vertical.
+    Level,
+    /// No distance is counted along it, as along time.
+    Other,
+}
+
+#[derive(Clone, Debug)]
+pub struct Axis {
+    pub dimension: String,
+    /// The name of its coordinate, which is the dimension's own if it has none.
+    pub name: String,
+    /// Its coordinate, or the cells' numbers. Longitudes are unwrapped, so that they never jump by 360.
+    pub values: Vec<f64>,
+    pub stride: usize,
+    pub role: Role,
+}
+
+/// Cells are numbered as the file has them, with the last axis fastest. Axes of one cell are left out.
+pub struct Grid {
+    pub axes: Vec<Axis>,
+    pub mesh: Option<Mesh>,
+    /// On a regular grid of the sphere, the latitude and the longitude that hold where no axis gives one.
+    pub fixed: Option<[f64; 2]>,
+}
+
+impl Grid {
+    pub fn cells(&self) -> usize {
+        self.axes.first().map_or(1, |axis| axis.stride * axis.values.len())
+    }
+
+    pub fn levels(&self) -> usize {
+        self.axis(Role::Level).map_or(1, |axis| axis.values.len())
+    }
+
+    pub fn is_on_sphere(&self) -> bool {
+        self.mesh.is_some() || self.fixed.is_some()
+    }
+
+    fn axis(&self, role: Role) -> Option<&Axis> {
+        self.axes.iter().find(|axis| axis.role == role)
+    }
+
+    fn plain_axes(&self) -> impl Iterator<Item = &Axis> {
+        self.axes.iter().filter(|axis| axis.role != Role::Mesh)
+    }
+
+    /// The coordinates that place a reading, in the order that [`locate`](Self::locate) takes them.
+    pub fn coordinates(&self) -> impl Iterator<Item = &str> {
+        self.plain_axes()
+            .map(|axis| &axis.name)
+            .chain(self.mesh.iter().flat_map(|mesh| &mesh.names))
+            .map(String::as_str)
+    }
+
+    pub fn place(&self, cell: usize) -> Place {
+        let level = self.axis(Role::Level).map_or(f64::NAN, |axis| axis.index(cell) as f64);
+        let mut place = self.place_at(self.plain_axes().map(|axis| axis.values[axis.index(cell)]), level);
+        if let Some(mesh) = &self.mesh {
+            place.point = mesh.point(cell);
+        }
+        place
+    }
+
+    fn place_at(&self, coordinates: impl Iterator<Item = f64>, level: f64) -> Place {
+        let mut point = Place::EVERYWHERE.point;
+        let [mut latitude, mut longitude] = self.fixed.unwrap_or_default();
+        for (axis, value) in self.plain_axes().zip(coordinates) {
+            match axis.role {
+                Role::Latitude => latitude = value,
+                Role::Longitude => longitude = value,
+                Role::Space(n) => point[n] = value,
+                Role::Mesh | Role::Level | Role::Other => {}
+            }
+        }
+        Place { point: if self.fixed.is_some() { on_sphere(latitude, longitude) } else { point }, level }
+    }
+
+    /// The place of a reading and the cells that it is interpolated from, unless it is outside the grid.
+    pub fn locate(&self, coordinates: &[f64]) -> Option<(Place, Weights)> {
+        let given = |role| self.plain_axes().zip(coordinates).find(|(axis, _)| axis.role == role);
+        let polar = given(Role::Latitude).zip(given(Role::Longitude)).and_then(|(a, b)| across_pole(a, b));
+        let horizontal = |axis: &Axis| matches!(axis.role, Role::Latitude | Role::Longitude);
+        let mut cells = polar.clone().unwrap_or(vec![(0, 1.0)]);
+        let mut level = f64::NAN;
+        for (axis, &value) in
+            self.plain_axes().zip(coordinates).filter(|(axis, _)| polar.is_none() || !horizontal(axis))
+        {
+            let along = axis.bracket(value)?;
+            if axis.role == Role::Level {
+                level = along.iter().map(|&(index, weight)| index as f64 * weight).sum();
+            }
+            cells = product(&cells, &along, axis.stride);
+        }
+        let mut place = self.place_at(coordinates.iter().copied(), level);
+        if let (Some(mesh), &[.., latitude, longitude]) = (&self.mesh, coordinates) {
+            place.point = on_sphere(latitude, longitude);
+            cells = product(&cells, &mesh.locate(&place.point).filter(|_| latitude.abs() <= 90.0)?, 1);
+        }
+        cells.retain(|&(_, weight)| weight > 0.0);
+        Some((place, cells))
+    }
+}
+
+fn product(cells: &Weights, along: &Weights, stride: usize) -> Weights {
+    let with = |&(cell, a): &(usize, f64)| along.iter().map(move |&(index, b)| (cell + index * stride, a * b));
+    cells.iter().flat_map(with).collect()
+}
+
+/// Between a global grid's last latitude and the pole: from that row on both sides of the pole.
+fn across_pole((north, &latitude): (&Axis, &f64), (east, &longitude): (&Axis, &f64)) -> Option<Weights> {
+    let last = north.values.len() - 1;
+    let height = |row: usize| north.values[row] * latitude.signum();
+    let (row, inner) = if height(0) > height(last) { (0, 1) } else { (last, last - 1) };
+    let gap = 90.0 - height(row);
+    let beyond = latitude.abs() - height(row);
+    if !(beyond > 0.0 && beyond <= gap && gap <= 1.5 * (height(row) - height(inner))) {
+        return None;
+    }
+    let far = beyond / (2.0 * gap);
+    let side =
+        |longitude, share| Some(product(&vec![(row * north.stride, share)], &east.bracket(longitude)?, east.stride));
+    Some([side(longitude, 1.0 - far)?, side(longitude + 180.0, far)?].concat())
+}
+
+impl Axis {
+    pub fn index(&self, cell: usize) -> usize {
+        cell / self.stride % self.values.len()
+    }
+
+    /// The one or two positions around a value of the coordinate.
+    pub fn bracket(&self, value: f64) -> Option<Weights> {
+        if self.role != Role::Longitude {
+            return self.between(value);
+        }
+        let last = self.values.len() - 1;
+        let (west, east) = if self.values[0] < self.values[last] { (0, last) } else { (last, 0) };
+        let span = self.values[east] - self.values[west];
+        let along = (value - self.values[west]).rem_euclid(360.0);
+        // A global grid closes between its last longitude and its first.
+        if along > span && 360.0 - span <= 1.5 * span / last as f64 {
+            let share = (along - span) / (360.0 - span);
+            return Some(vec![(east, 1.0 - share), (west, share)]);
+        }
+        self.between(self.values[west] + along).or_else(|| self.between(self.values[west] + along - 360.0))
+    }
+
+    fn between(&self, value: f64) -> Option<Weights> {
+        let values = &self.values;
+        let last = values.len() - 1;
+        let rising = values[0] < values[last];
+        let low = values.partition_point(|&x| if rising { x <= value } else { x >= value }).clamp(1, last) - 1;
+        let share = (value - values[low]) / (values[low + 1] - values[low]);
+        let inside = (-SLACK..=1.0 + SLACK).contains(&share);
+        let share = share.clamp(0.0, 1.0);
+        inside.then(|| vec![(low, 1.0 - share), (low + 1, share)])
+    }
+}

@@ -1,0 +1,78 @@
+//! `summary.json` of an analysis.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use super::update::Totals;
+
+/// What one analysis did. `docs/analyse.md` describes its JSON.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct AnalysisSummary {
+    /// The version of this layout.
+    pub format: u32,
+    /// The ensemble's size.
+    pub members: usize,
+    /// The table's rows of readings.
+    pub readings: usize,
+    /// How many of them were used.
+    pub used: usize,
+    /// How many were left out, for each reason.
+    pub left_out: BTreeMap<&'static str, usize>,
+    /// The taper's half-width; `None` if there is no taper.
+    pub localization: Option<f64>,
+    /// Whether distances are on the sphere, in km.
+    pub sphere: bool,
+    /// The vertical half-width, in levels.
+    pub vertical_localization: Option<f64>,
+    /// Each field that differs among the members.
+    pub variables: BTreeMap<String, Change>,
+    /// Each parameter that does.
+    pub parameters: BTreeMap<String, Change>,
+    /// The members' files, within the output folder.
+    pub files: Vec<String>,
+    /// What the user should know.
+    pub warnings: Vec<String>,
+    /// The time taken.
+    pub seconds: f64,
+}
+
+/// A variable before and after. For a field, means are over its cells, and the rest are root mean squares.
+#[derive(Clone, Copy, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Change {
+    /// The cells that are not masked.
+    pub cells: u64,
+    /// The members' mean before.
+    pub prior_mean: f64,
+    /// Their sd before, with any `filter.inflation`.
+    pub prior_sd: f64,
+    /// Their mean after.
+    pub mean: f64,
+    /// Their sd after.
+    pub sd: f64,
+    /// How far the mean moved.
+    pub increment: f64,
+}
+
+impl AnalysisSummary {
+    /// The summary as `summary.json` has it.
+    pub fn to_json(&self) -> serde_json::Value {
+        serde_json::json!(self)
+    }
+}
+
+impl Change {
+    pub(super) fn of(totals: &Totals) -> Self {
+        let average = |sum: f64| sum / totals.cells.max(1) as f64;
+        Self {
+            cells: totals.cells,
+            prior_mean: average(totals.prior_mean),
+            prior_sd: average(totals.prior_variance).sqrt(),
+            mean: average(totals.posterior_mean),
+            sd: average(totals.posterior_variance).sqrt(),
+            increment: average(totals.squared_increment).sqrt(),
+        }
+    }
+}

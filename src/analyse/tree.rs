@@ -1,0 +1,121 @@
+//! A k-d tree, to find the points near another.
+
+use super::place::{Point, squared_distance};
+
+/// So few points are looked through one by one.
+const LEAF: usize = 16;
+
+pub struct Tree {
+    /// Each point with its number. The median of a range splits it, along the axis in `axes` at that position.
+    points: Vec<(Point, usize)>,
+    axes: Vec<u8>,
+    /// Those that lack a coordinate which others have, and so cannot be sorted by it.
+    loose: Vec<(Point, usize)>,
+}
+
+impl Tree {
+    pub fn new(points: impl Iterator<Item = (Point, usize)>) -> Self {
+        let all: Vec<_> = points.collect();
+        let used = [0, 1, 2].map(|axis| all.iter().any(|(point, _)| !point[axis].is_nan()));
+        let (mut points, loose): (Vec<_>, _) =
+            all.into_iter().partition(|(point, _)| (0..3).all(|axis| point[axis].is_nan() != used[axis]));
+        let mut axes = vec![0; points.len()];
+        split(&mut points, &mut axes);
+        Self { points, axes, loose }
+    }
+
+    /// The numbers of the points within `radius` of `centre`, in order.
+    pub fn within(&self, centre: &Point, radius: f64) -> Vec<usize> {
+        let mut found = Vec::new();
+        self.search(centre, radius * radius, |n, _| {
+            found.push(n);
+            radius * radius
+        });
+        found.sort_unstable();
+        found
+    }
+
+    /// The number and the distance of the nearest point that is at least `least` away.
+    pub fn nearest(&self, centre: &Point, least: f64) -> Option<(usize, f64)> {
+        let mut best = None::<(usize, f64)>;
+        self.search(centre, f64::INFINITY, |n, squared| {
+            if squared >= least * least {
+                best = Some((n, squared));
+            }
+            best.map_or(f64::INFINITY, |best| best.1)
+        });
+        best.map(|(n, squared)| (n, squared.sqrt()))
+    }
+
+    /// Shows `visit` each point whose squared distance is within the limit, which it may lower as it goes.
+    fn search(&self, centre: &Point, mut limit: f64, mut visit: impl FnMut(usize, f64) -> f64) {
+        let mut look = |points: &[(Point, usize)], limit: &mut f64| {
+            for (point, n) in points {
+                let squared = squared_distance(point, centre);
+                if squared <= *limit {
+                    *limit = visit(*n, squared);
+                }
+            }
+        };
+        look(&self.loose, &mut limit);
+        // Each range with the least squared distance that a point of it can have.
+        let mut pending = vec![(0..self.points.len(), 0.0)];
+        while let Some((range, least)) = pending.pop() {
+            if least > limit {
+                continue;
+            } else if range.len() <= LEAF {
+                look(&self.points[range], &mut limit);
+                continue;
+            }
+            let middle = range.start + range.len() / 2;
+            look(&self.points[middle..=middle], &mut limit);
+            let axis = usize::from(self.axes[middle]);
+            let beyond = centre[axis] - self.points[middle].0[axis];
+            let sides = [range.start..middle, middle + 1..range.end];
+            let near = usize::from(beyond >= 0.0);
+            pending.push((sides[1 - near].clone(), (beyond * beyond).max(least)));
+            pending.push((sides[near].clone(), least));
+        }
+    }
+}
+
+fn split(points: &mut [(Point, usize)], axes: &mut [u8]) {
+    if points.len() <= LEAF {
+        return;
+    }
+    let extent = |axis: usize| {
+        let values = || points.iter().map(|(point, _)| point[axis]);
+        values().fold(f64::NEG_INFINITY, f64::max) - values().fold(f64::INFINITY, f64::min)
+    };
+    let extents = [0, 1, 2].map(extent);
+    let axis = (0..3).max_by(|&a, &b| extents[a].total_cmp(&extents[b])).unwrap_or(0);
+    let middle = points.len() / 2;
+    points.select_nth_unstable_by(middle, |a, b| a.0[axis].total_cmp(&b.0[axis]));
+    let (low, high) = points.split_at_mut(middle);
+    let (low_axes, high_axes) = axes.split_at_mut(middle);
+    split(low, low_axes);
+    split(&mut high[1..], &mut high_axes[1..]);
+    axes[middle] = axis as u8;
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::RngExt;
+
+    use super::*;
+    use crate::backend::random::{Key, Purpose};
+
+    #[test]
+    fn it_finds_what_a_look_at_every_point_finds() {
+        let mut rng = Key::new(1, Purpose::Prior, 0).rng();
+        let mut point = |n: usize| [rng.random(), if n.is_multiple_of(50) { f64::NAN } else { rng.random() }, f64::NAN];
+        let points: Vec<Point> = (0..700).map(&mut point).collect();
+        let tree = Tree::new(points.iter().copied().zip(0..));
+        for centre in (0..100).map(point) {
+            let distance = |n: &usize| squared_distance(&points[*n], &centre).sqrt();
+            assert_eq!(tree.within(&centre, 0.1), (0..700).filter(|n| distance(n) <= 0.1).collect::<Vec<_>>());
+            let nearest = (0..700).map(|n| distance(&n)).filter(|&d| d >= 0.02).reduce(f64::min);
+            assert_eq!(tree.nearest(&centre, 0.02).map(|found| found.1), nearest);
+        }
+    }
+}

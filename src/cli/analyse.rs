@@ -1,0 +1,71 @@
+//! `unifilter analyse`.
+
+use std::path::PathBuf;
+
+use clap::ValueHint;
+
+use super::arguments::key_and_value;
+use super::terminal::{self, number};
+use crate::analyse::{AnalyseOptions, AnalysisSummary, Change, analyse};
+
+const EXAMPLES: &str = "\
+Examples:
+  unifilter analyse ensemble.nc --obs buoys.csv --out analysis
+  unifilter analyse member-*.nc --obs buoys.csv --out analysis --set state.salinity.min=0";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    /// One NetCDF file with a member dimension, or one for each member
+    #[arg(required = true, value_name = "ENSEMBLE", value_hint = ValueHint::FilePath)]
+    files: Vec<PathBuf>,
+    /// The readings: columns variable, value, sd, and one for each coordinate
+    #[arg(long, value_name = "TABLE", value_hint = ValueHint::FilePath)]
+    obs: PathBuf,
+    /// The folder for the updated files, readings.csv, summary.json and report.html
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    out: PathBuf,
+    /// The members' dimension [default: member, realization, ensemble or number]
+    #[arg(long, value_name = "NAME")]
+    member_dim: Option<String>,
+    /// Set a key, as in filter.localization=2000 or state.rain.min=0; may be repeated
+    #[arg(long = "set", value_name = "KEY=VALUE", value_parser = key_and_value)]
+    settings: Vec<(String, String)>,
+    /// Replace the results of an earlier analysis
+    #[arg(long)]
+    overwrite: bool,
+    /// CPU threads; the results do not depend on it [default: every core]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(0..=4096))]
+    threads: Option<u16>,
+    /// Print the summary as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn execute(arguments: Arguments) -> anyhow::Result<()> {
+    let Arguments { files, obs, out, member_dim, settings, overwrite, threads, json } = arguments;
+    let options = AnalyseOptions { member_dim, settings, overwrite, threads: threads.map_or(0, usize::from) };
+    let summary = analyse(&files, &obs, &out, &options)?;
+    summary.warnings.iter().for_each(terminal::warn);
+    let text = match json {
+        true => format!("{:#}", summary.to_json()),
+        false => format!("{}\n\nResults are in {}", describe(&summary), out.display()),
+    };
+    Ok(terminal::print(text)?)
+}
+
+fn describe(summary: &AnalysisSummary) -> String {
+    let AnalysisSummary { members, used, readings, .. } = summary;
+    let unit = if summary.sphere { " km" } else { "" };
+    let taper = summary.localization.map_or("no taper".into(), |width| format!("half-width {width}{unit}"));
+    let levels =
+        summary.vertical_localization.map_or(String::new(), |levels| format!(", {levels} levels in the vertical"));
+    let row = |(name, c): (&String, &Change)| {
+        let figures = [c.prior_mean, c.prior_sd, c.mean, c.sd, c.increment].map(number);
+        std::iter::once(name.escape_debug().to_string()).chain(figures).collect()
+    };
+    let mut rows =
+        vec![["", "mean before", "sd before", "mean after", "sd after", "increment"].map(String::from).to_vec()];
+    rows.extend(summary.parameters.iter().chain(&summary.variables).map(row));
+    format!("{members} members, {used} of {readings} readings used, {taper}{levels}\n\n{}", terminal::table(&rows, 1))
+}

@@ -1,0 +1,147 @@
+//! Copies a NetCDF file in a classic format, a slab at a time.
+
+use std::fs::File;
+use std::io::Write;
+use std::path::Path;
+
+use netcdf_reader::{NcAttrValue, NcAttribute, NcDimension, NcGroup, NcSliceInfo, NcSliceInfoElem, NcType, NcVariable};
+
+use super::{Extent, Header, variable};
+use crate::error::Result;
+use crate::observations::arrays::{NetCdf, stored_as};
+use crate::observations::in_file;
+use crate::observations::names::quoted;
+use crate::output::stream::cannot_write;
+
+/// The most values that are converted at a time.
+const SLAB_VALUES: u64 = 1 << 22;
+/// The largest variable, in bytes.
+const LARGEST: u64 = 1 << 38;
+
+/// Returns the name of the copy's format, unless the file was classic already and is copied byte for byte.
+pub fn copy(from: &Path, to: &Path) -> Result<Option<&'static str>> {
+    let source = NetCdf::at(from)?;
+    let failed = cannot_write(to);
+    let mut file = File::create(to).map_err(&failed)?;
+    if source.is_classic() {
+        return File::open(from)
+            .and_then(|mut bytes| std::io::copy(&mut bytes, &mut file))
+            .map(|_| None)
+            .map_err(failed);
+    }
+    let mut group = in_file(from, flattened(&source))?;
+    let header = Header::new(&mut group);
+    file.write_all(&header.bytes).and_then(|()| file.set_len(header.length)).map_err(&failed)?;
+    for (old, new) in source.root.variables.iter().zip(&group.variables).filter(|(old, _)| !old.shape().contains(&0)) {
+        let extent = Extent::of(&group, new);
+        let Some(scalar) = stored_as(old) else {
+            let (bytes, _) = in_file(from, source.characters(old))?;
+            extent.write(&mut file, 0, &bytes).map_err(&failed)?;
+            continue;
+        };
+        let mut at = 0;
+        // A slab passes through f64, which cannot hold every integer of 64 bits.
+        let whole = old.ndim() == 0 || matches!(old.dtype, NcType::Int64 | NcType::UInt64);
+        for slab in slabs(if whole { Vec::new() } else { old.shape() }) {
+            let mut bytes =
+                in_file(from, if whole { source.bytes(old, scalar) } else { source.slab(old, scalar, &slab) })?;
+            if !scalar.big_endian {
+                bytes.chunks_exact_mut(scalar.bytes).for_each(<[u8]>::reverse);
+            }
+            extent.write(&mut file, at, &bytes).map_err(&failed)?;
+            at += bytes.len() as u64;
+        }
+    }
+    Ok(Some(if header.wide { "CDF-5" } else { "CDF-2" }))
+}
+
+/// Boxes that cover an array in the order of its values.
+fn slabs(shape: Vec<u64>) -> impl Iterator<Item = NcSliceInfo> {
+    let mut room = SLAB_VALUES;
+    let mut sides = vec![1; shape.len()];
+    for (side, &length) in sides.iter_mut().zip(&shape).rev() {
+        *side = length.min(room).max(1);
+        room /= length;
+    }
+    let counts: Vec<u64> = shape.iter().zip(&sides).map(|(length, &side)| length.div_ceil(side)).collect();
+    (0..counts.iter().product()).map(move |n: u64| {
+        let along = |axis: usize| {
+            let start = n / counts[axis + 1..].iter().product::<u64>() % counts[axis] * sides[axis];
+            NcSliceInfoElem::Slice { start, end: (start + sides[axis]).min(shape[axis]), step: 1 }
+        };
+        NcSliceInfo { selections: (0..shape.len()).map(along).collect() }
+    })
+}
+
+/// A NetCDF-4 file's contents in the classic model: one unlimited dimension at most, and characters for strings.
+fn flattened(source: &NetCdf) -> Result<NcGroup, String> {
+    let root = &source.root;
+    let refuse = |what: &str, name: &str, why: &str| {
+        format!(
+            "the {what} {} {why}, which the classic NetCDF that is written cannot hold; save the file without it",
+            quoted(name)
+        )
+    };
+    if let Some(group) = root.groups.first() {
+        return Err(refuse("group", &group.name, "is a group within the file"));
+    }
+    let mut attributes = root.variables.iter().flat_map(|variable| &variable.attributes).chain(&root.attributes);
+    if let Some(attribute) = attributes.find(|a| matches!(a.value, NcAttrValue::UserDefined { .. })) {
+        return Err(refuse("attribute", &attribute.name, "has a type of the file's own"));
+    }
+    let leads =
+        |d: &&NcDimension| root.variables.iter().all(|v| v.dimensions.iter().skip(1).all(|own| own.name != d.name));
+    let record = root.dimensions.iter().filter(|d| d.is_unlimited).filter(leads).min_by_key(|d| d.size);
+    let classic = |d: &NcDimension| NcDimension { is_unlimited: record.is_some_and(|r| r.name == d.name), ..d.clone() };
+    let mut dimensions: Vec<NcDimension> = root.dimensions.iter().map(classic).collect();
+    if let Some(empty) = dimensions.iter().find(|d| d.size == 0 && !d.is_unlimited) {
+        return Err(refuse("dimension", &empty.name, "is empty"));
+    }
+    let mut convert = |old: &NcVariable| {
+        let mut own: Vec<NcDimension> = old.dimensions.iter().map(classic).collect();
+        let mut attributes = old.attributes.clone();
+        if old.num_elements().map_or(true, |count| count > LARGEST / 8) {
+            return Err(refuse("variable", &old.name, "is larger than the limit of 256 GiB"));
+        } else if old.dtype.classic_type_code().is_some() {
+            return Ok(variable(&old.name, old.dtype.clone(), own, attributes));
+        } else if old.dtype != NcType::String {
+            return Err(refuse("variable", &old.name, "has a type of the file's own"));
+        }
+        let size = source.characters(old)?.1 as u64;
+        own.push(NcDimension { name: format!("{}_characters", old.name), size, is_unlimited: false });
+        dimensions.extend(own.last().cloned());
+        attributes.retain(|attribute| !["_Encoding", "_FillValue"].contains(&attribute.name.as_str()));
+        attributes.push(NcAttribute { name: "_Encoding".into(), value: NcAttrValue::Chars("utf-8".into()) });
+        Ok(variable(&old.name, NcType::Char, own, attributes))
+    };
+    let variables = root.variables.iter().map(&mut convert).collect::<Result<_, _>>()?;
+    Ok(NcGroup {
+        name: root.name.clone(),
+        dimensions,
+        variables,
+        attributes: root.attributes.clone(),
+        groups: Vec::new(),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn slabs_cover_an_array_in_order() {
+        for shape in [vec![], vec![7], vec![3, 3000, 2000], vec![5, 1000, 1000], vec![2, 2, 5_000_000]] {
+            let mut next = 0;
+            for slab in slabs(shape.clone()) {
+                let [mut first, mut last, mut count] = [0, 0, 1];
+                for (selection, length) in slab.selections.iter().zip(&shape) {
+                    let NcSliceInfoElem::Slice { start, end, .. } = selection else { panic!("an index") };
+                    [first, last, count] = [first * length + start, last * length + end - 1, count * (end - start)];
+                }
+                assert!(first == next && last + 1 - first == count && count <= SLAB_VALUES, "{shape:?}");
+                next = last + 1;
+            }
+            assert_eq!(next, shape.iter().product::<u64>());
+        }
+    }
+}
