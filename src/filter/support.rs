@@ -27,9 +27,7 @@ fn takes(problem: &Problem, method: MethodKind, feature: Feature) -> bool {
         (MethodKind::United, Distribution(_) | ModelledNoise | Censoring) if !fields => true,
         // The local form.
         (MethodKind::United, Distribution(_) | ModelledNoise | Censoring) => true,
-        // Probes run without noise, and a count's median says little of how its mean depends on a parameter.
-        (MethodKind::United, Draws) => !fields || problem.parameters.is_empty(),
-        (MethodKind::United, EstimatedStart) => true,
+        (MethodKind::United, Draws | EstimatedStart) => true,
         (MethodKind::AugEnkf | MethodKind::Letkf, Draws | EstimatedStart) => true,
         // The direct filter's weights assume normal process noise.
         (MethodKind::UnitedPaper | MethodKind::Ensf, Draws) => problem.parameters.is_empty(),

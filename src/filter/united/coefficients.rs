@@ -6,9 +6,9 @@
 
 use std::collections::BTreeSet;
 
+use super::gaussian::orthonormalise;
 use super::roles::parameters_of;
 use crate::backend::random::{Key, Purpose};
-use crate::filter::kalman::dot;
 use crate::filter::{ParameterPrior, Particles, Problem};
 use crate::model::Channel;
 use crate::model::program::{Binary, Leaf, Node, NodeId, Program, Ternary, Unary};
@@ -57,7 +57,7 @@ impl Coefficients {
             }
             for i in group {
                 linear[i] &= stand_for_themselves;
-                programs.push(Program { nodes: vec![Node::Leaf(Leaf::Parameter(i as u32))], outputs: vec![0] });
+                programs.push(parameter(i));
             }
         }
         if programs.iter().all(is_parameter) {
@@ -76,6 +76,28 @@ impl Coefficients {
             return points.to_vec();
         }
         self.programs.iter().flat_map(|program| evaluate(program, points, count)).collect()
+    }
+}
+
+fn parameter(i: usize) -> Program {
+    Program { nodes: vec![Node::Leaf(Leaf::Parameter(i as u32))], outputs: vec![0] }
+}
+
+/// A coefficient such as `1 - a / 4` says no more than its parameter.
+fn simplified(program: Program) -> Program {
+    let is_constant = |id: NodeId| matches!(program.nodes[id as usize], Node::Constant(_));
+    let is_linear = |&node: &Node| match node {
+        Node::Constant(_)
+        | Node::Leaf(_)
+        | Node::Unary(Unary::Neg, _)
+        | Node::Binary(Binary::Add | Binary::Sub, ..) => true,
+        Node::Binary(Binary::Mul, a, b) => is_constant(a) || is_constant(b),
+        Node::Binary(Binary::Div, _, divisor) => is_constant(divisor),
+        _ => false,
+    };
+    match Vec::from_iter(parameters_of(&program))[..] {
+        [only] if program.nodes.iter().all(is_linear) => parameter(only),
+        _ => program,
     }
 }
 
@@ -102,20 +124,11 @@ fn independent(mut programs: Vec<Program>, priors: &[ParameterPrior]) -> Vec<Pro
     let draws = Particles::from_prior(priors, COMPARED_AT, &mut Key::new(0, Purpose::Parameters, 0).rng());
     let values: Vec<Vec<f64>> = programs.iter().map(|program| evaluate(program, &draws.values, COMPARED_AT)).collect();
     let defined: Vec<usize> = (0..COMPARED_AT).filter(|&k| values.iter().all(|row| row[k].is_finite())).collect();
-    let mut basis = vec![vec![1.0; defined.len()]];
-    let mut rows = values.iter();
-    programs.retain(|_| {
-        let mut rest: Vec<f64> = rows.next().into_iter().flat_map(|row| defined.iter().map(|&k| row[k])).collect();
-        let whole = dot(&rest, &rest);
-        for axis in &basis {
-            let along = dot(&rest, axis) / dot(axis, axis);
-            rest.iter_mut().zip(axis).for_each(|(x, axis)| *x -= along * axis);
-        }
-        let is_new = dot(&rest, &rest) > 1e-20 * whole;
-        basis.extend(is_new.then_some(rest));
-        is_new
-    });
-    programs
+    let changes = |row: &Vec<f64>| defined.iter().map(|&k| row[k] - row[defined[0]]).collect();
+    let mut basis: Vec<Vec<f64>> = values.iter().map(changes).collect();
+    orthonormalise(&mut basis);
+    let is_new = |axis: &[f64]| axis.iter().any(|&x| x != 0.0);
+    programs.into_iter().zip(basis).filter(|(_, axis)| is_new(axis)).map(|(program, _)| program).collect()
 }
 
 /// The p parameters in groups that share no coefficient, each with its coefficients.
@@ -209,6 +222,6 @@ impl Expansion {
 
     fn programs(&self, terms: &Terms) -> impl Iterator<Item = Program> + use<> {
         let all = Program { nodes: self.nodes.clone(), outputs: terms.iter().flatten().copied().collect() };
-        (0..all.outputs.len()).map(move |n| all.select(&[n]))
+        (0..all.outputs.len()).map(move |n| simplified(all.select(&[n])))
     }
 }

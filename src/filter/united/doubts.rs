@@ -16,6 +16,9 @@ const SETTLED_CYCLES: u64 = 10;
 /// sds, what it leaves may be as large as the sd.
 const MOST_CORRECTION: f64 = 3.0;
 
+/// Scalars are far from normal if more of their variance than this keeps coming from curvature.
+const MOST_CURVATURE: f64 = 0.03;
+
 impl Local {
     /// After the posterior has taken in a pass.
     pub(super) fn doubt(&self, engine: &mut Engine, cycle: &Cycle, pass: &Accepted) {
@@ -43,6 +46,14 @@ impl Local {
                      its interval is too narrow. Raise `filter.members` in proportion to the root of the number of readings.",
                     model.parameters[i]
                 )
+            });
+        }
+
+        if self.learned.curvature > MOST_CURVATURE && !trust.is_empty() && roles::may_be_chaotic(&engine.problem) {
+            engine.doubt("curvature", || {
+                "The readings leave the scalars so uncertain that their equations are far from linear, which misleads \
+                 the parameters. Give more readings of the scalars, or readings at shorter intervals."
+                    .into()
             });
         }
 

@@ -37,12 +37,28 @@ pub fn map_rows(matrix: &Matrix, points: &[f64], count: usize, origin: &[f64], s
 /// The eigenvalues, none below 0, and eigenvectors of a covariance. NaN in gives NaN out.
 pub fn eigen(covariance: &Matrix) -> (Vec<f64>, Matrix) {
     let n = covariance.nrows();
-    if n == 0 {
-        return (Vec::new(), Mat::new());
+    if n <= 1 && covariance.is_all_finite() {
+        return ((0..n).map(|i| covariance[(i, i)].max(0.0)).collect(), Mat::identity(n, n));
     }
     match covariance.is_all_finite().then(|| covariance.self_adjoint_eigen(Side::Lower)) {
         Some(Ok(found)) => ((0..n).map(|i| found.S()[i].max(0.0)).collect(), found.U().to_owned()),
         _ => (vec![f64::NAN; n], Mat::identity(n, n)),
+    }
+}
+
+/// Gram-Schmidt. A vector that the earlier ones span becomes 0.
+pub fn orthonormalise(vectors: &mut [Vec<f64>]) {
+    for n in 0..vectors.len() {
+        let (earlier, later) = vectors.split_at_mut(n);
+        let vector = &mut later[0];
+        let whole = dot(vector, vector);
+        for axis in earlier {
+            let along = dot(vector, axis);
+            vector.iter_mut().zip(axis).for_each(|(x, axis)| *x -= along * *axis);
+        }
+        let rest = dot(vector, vector);
+        let factor = if rest > 1e-12 * whole { 1.0 / rest.sqrt() } else { 0.0 };
+        vector.iter_mut().for_each(|x| *x *= factor);
     }
 }
 

@@ -48,6 +48,8 @@ pub struct Learned {
     /// 1 once `posterior` is that of the particles. A checkpoint of format 1 has only those.
     has_posterior: f64,
     pub sensitivity: Sensitivity,
+    /// The recent mean of the largest share of a scalar's variance that is not linear in the modes.
+    pub curvature: f64,
     /// The step of each parameter's probes in the stored ensembles.
     pub probe_steps: Vec<f64>,
     /// Each row's inflation, which the next forecast applies.
@@ -80,6 +82,7 @@ pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Beli
         posterior: Posterior::new(probes),
         has_posterior: 0.0,
         sensitivity,
+        curvature: 0.0,
         probe_steps: vec![0.0; problem.parameters.len()],
         inflation,
         relaxation: 0.0,
@@ -160,6 +163,7 @@ impl Method for Local {
         learned.posterior.archive(archive)?;
         archive.number("has_posterior", &mut learned.has_posterior)?;
         learned.sensitivity.archive(archive)?;
+        archive.number("scalar_curvature", &mut learned.curvature)?;
         archive.fixed("probe_steps", &mut learned.probe_steps)?;
         archive.vector("inflation", &mut learned.inflation)?;
         archive.number("relaxation", &mut learned.relaxation)?;

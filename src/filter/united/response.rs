@@ -8,11 +8,10 @@
 
 use faer::MatRef;
 
-use super::gaussian::{Matrix, eigen, times};
+use super::gaussian::{Matrix, eigen, orthonormalise, times};
 use super::likelihood::{Sums, Terms};
 use super::misfit::Misfit;
 use super::probes::Probes;
-use super::scalars::orthonormalise;
 use super::tangents::star;
 use crate::filter::kalman::dot;
 
@@ -135,6 +134,13 @@ impl Response {
         let mut axes: Vec<Vec<f64>> = differences.iter().map(|differences| times(&changes, differences)).collect();
         orthonormalise(&mut axes);
         axes
+    }
+
+    /// The share of a scalar's forecast variance that is the modes' curvature, from its `differences`.
+    pub fn curvature_share(&self, differences: &[f64]) -> f64 {
+        let changes = times(&self.effects.transpose().to_owned(), differences);
+        let curvatures = &changes[changes.len() / 2..];
+        dot(curvatures, curvatures) / dot(&changes, &changes).max(f64::MIN_POSITIVE)
     }
 
     /// As many further directions as there are `axes`: those that the readings felt most.

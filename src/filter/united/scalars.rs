@@ -2,7 +2,7 @@
 //! every reading. So all members have the same scalars, and their uncertainty is carried by *modes*:
 //! standard normals ξ, each with a pair of probes that tell what it does to the whole state.
 
-use super::gaussian::Matrix;
+use super::gaussian::{Matrix, orthonormalise};
 use super::roles::read_variables;
 use crate::backend::kernels::Propagate;
 use crate::backend::legs::Run;
@@ -166,22 +166,6 @@ fn noise_shapes(steps: usize) -> [Vec<f64>; NOISE_SHAPES] {
     let mut shapes = shapes.map(|shape| ages().map(shape).collect());
     orthonormalise(&mut shapes);
     shapes
-}
-
-/// Gram-Schmidt. A vector that the earlier ones span becomes 0.
-pub fn orthonormalise(vectors: &mut [Vec<f64>]) {
-    for n in 0..vectors.len() {
-        let (earlier, later) = vectors.split_at_mut(n);
-        let vector = &mut later[0];
-        let whole = dot(vector, vector);
-        for axis in earlier {
-            let along = dot(vector, axis);
-            vector.iter_mut().zip(axis).for_each(|(x, axis)| *x -= along * *axis);
-        }
-        let rest = dot(vector, vector);
-        let factor = if rest > 1e-12 * whole { 1.0 / rest.sqrt() } else { 0.0 };
-        vector.iter_mut().for_each(|x| *x *= factor);
-    }
 }
 
 #[cfg(test)]

@@ -13,6 +13,9 @@ use crate::backend::random::Purpose;
 use crate::error::Result;
 use crate::filter::engine::{Belief, Cycle, Engine};
 
+/// The weight of a cycle in [`Learned::curvature`](super::local::Learned::curvature).
+const CURVATURE_RATE: f64 = 0.05;
+
 impl Local {
     /// Moves each replica to where the `next` probes have it, with the modes at their posterior,
     /// and returns the moments of the first.
@@ -71,13 +74,17 @@ impl Local {
     }
 
     /// All replicas keep like modes, so that they can be interpolated.
-    fn split_modes(&self, engine: &mut Engine, responses: &[Response]) -> Result<Vec<Split>> {
+    fn split_modes(&mut self, engine: &mut Engine, responses: &[Response]) -> Result<Vec<Split>> {
         let mut lingering = None;
         let mut splits = Vec::new();
         for (&x, response) in self.forecasts.iter().zip(responses) {
             let differences =
                 |values: &Vec<f64>| values[self.members + 1..].iter().map(|x| x - values[self.members]).collect();
             let differences: Vec<Vec<f64>> = self.scalars.read(engine, x)?.iter().map(differences).collect();
+            if splits.is_empty() {
+                let share = differences.iter().map(|own| response.curvature_share(own)).fold(0.0, f64::max);
+                self.learned.curvature += CURVATURE_RATE * (share - self.learned.curvature);
+            }
             let mut axes = response.scalar_axes(&differences);
             let further = lingering.get_or_insert_with(|| response.lingering_axes(&axes));
             axes.extend_from_slice(further);
