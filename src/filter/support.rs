@@ -27,7 +27,11 @@ fn takes(problem: &Problem, method: MethodKind, feature: Feature) -> bool {
         (MethodKind::United, Distribution(_) | ModelledNoise | Censoring) if !fields => true,
         // The local form.
         (MethodKind::United, Distribution(_) | ModelledNoise | Censoring) => true,
-        (MethodKind::United, Draws | EstimatedStart) => true,
+        // The taper cuts the correlations that a draw shared by all cells makes, and the parameters would be too sure.
+        (MethodKind::United, Draws) => {
+            !fields || problem.parameters.is_empty() || problem.model.cell_draws.len() == problem.model.draws
+        }
+        (MethodKind::United, EstimatedStart) => true,
         (MethodKind::AugEnkf | MethodKind::Letkf, Draws | EstimatedStart) => true,
         // The direct filter's weights assume normal process noise.
         (MethodKind::UnitedPaper | MethodKind::Ensf, Draws) => problem.parameters.is_empty(),

@@ -112,6 +112,20 @@ fn the_process_noise_is_learned_beside_a_source() {
 }
 
 #[test]
+fn a_parameter_that_scales_a_draw_is_learned() {
+    let ring = |noise| Ring { noise, ..PLAIN };
+    let readings = ring(0.5).simulate(30, 20);
+    let exact = exact_one(grid(0.3, 0.7, 100), |q| normal(q, 1.0, 0.5) + ring(q).exact(&readings).log_likelihood);
+    let case = Case {
+        equations: "kick[i] = q * normal(); next u[i] = 0.7 * u[i] + kick[i]",
+        field: "mean = 0, sd = 1",
+        rest: "parameters.q = { mean = 1, sd = 0.5, min = 0 }",
+        ..DECAYING
+    };
+    assert_parameters(&case.run(&readings, BackendKind::Cpu), &exact);
+}
+
+#[test]
 fn a_gain_is_learned_from_readings_whose_mean_is_zero() {
     let ring = |gain| Ring { gain, ..PLAIN };
     let readings = ring(2.5).simulate(30, 30);
@@ -360,5 +374,38 @@ fn replicas_modes_and_ridges_resume_exactly() {
         run("--out pieces --overwrite --set twin.cycles=3 --threads 1");
         run("--resume pieces");
         sandbox.assert_same_results("whole", "pieces");
+    }
+}
+
+#[test]
+fn what_the_method_cannot_see_is_doubted() {
+    let chaos = r#"
+        model = { equations = "dx[i]/dt = (x[i+1] - x[i-2]) * x[i-1] - x[i] + F", dt = 0.05 }
+        state.x = { size = 20, boundary = "periodic", mean = 2, sd = 3 }
+        parameters.F = { mean = 8, sd = 1 }
+        observations.channels.y = { of = "x[i]", sd = 0.7 }
+        twin = { cycles = 15, interval = 4, parameters = { F = 8 } }"#;
+    let noise = Case {
+        field: "mean = 0, sd = 1, noise = 'q'",
+        rest: "parameters.q = { mean = 1, sd = 0.5, min = 0 }
+            filter.members = 10
+            twin = { cycles = 10, interval = 1, parameters = { q = 0.5 } }",
+        ..DECAYING
+    };
+    let scalar = Case {
+        equations: "next u[i] = 0.7 * u[i] + s; next s = 0.9 * s + normal(0, 0.1)",
+        rest: "state.s = { mean = 0, sd = 1 }
+            twin = { cycles = 2, interval = 1 }",
+        ..DECAYING
+    };
+    let sandbox = Sandbox::new();
+    for (text, words) in [
+        (chaos.to_owned(), "too chaotic to show how it depends on `F`"),
+        (noise.text(1000), "fix `q` more finely than 10 members"),
+        (scalar.text(1000), "The scalars take chance correlations"),
+    ] {
+        sandbox.write("case.toml", text);
+        let doubts = sandbox.run("run case.toml --json").json()["doubts"].to_string();
+        assert!(doubts.contains(words), "{doubts}");
     }
 }
