@@ -120,7 +120,6 @@ pub trait Backend: Send {
     /// To the bit, between two buffers of one shape and precision.
     fn copy(&mut self, from: Buffer, to: Buffer) -> Result<()>;
     /// Overwrites rows from `first_row` on with some rows of another buffer of as many columns.
-    #[allow(dead_code)]
     fn copy_rows(&mut self, from: Buffer, rows: Range<usize>, to: Buffer, first_row: usize) -> Result<()>;
     /// The weighted sum of other buffers of the same shape and precision. The weights sum to 1.
     fn combine(&mut self, to: Buffer, terms: &[(f64, Buffer)]) -> Result<()>;

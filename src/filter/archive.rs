@@ -44,6 +44,11 @@ impl<'a> Archive<'a> {
         if archive.arrays.is_empty() { Ok(()) } else { Err(misfit()) }
     }
 
+    /// To allocate a buffer whose size the checkpoint gives.
+    pub fn backend(&mut self) -> &mut dyn Backend {
+        self.backend
+    }
+
     /// Saves what `values` gives, or returns what is to be restored.
     fn exchange(
         &mut self,
@@ -90,7 +95,6 @@ impl<'a> Archive<'a> {
 
     /// A matrix beside the ensemble, to the bit. One in half precision has its rows' headers after
     /// its offsets.
-    #[allow(dead_code)]
     pub fn buffer(&mut self, name: &str, x: Buffer) -> Result<()> {
         let export = |backend: &mut dyn Backend| {
             Ok(match backend.export(x)? {

@@ -60,6 +60,7 @@ pub struct Analysis {
 }
 
 /// The mean and sd of each state value at one cycle.
+#[derive(Clone)]
 pub struct Marginals {
     pub mean: Vec<f64>,
     pub sd: Vec<f64>,

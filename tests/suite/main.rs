@@ -11,6 +11,7 @@ mod compare;
 mod devices;
 mod distributions;
 mod exact;
+mod field_readings;
 mod fields;
 mod forecast;
 mod kalman;

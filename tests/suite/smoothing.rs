@@ -108,7 +108,7 @@ fn smoothing_a_chaotic_twin_lowers_its_error_honestly_and_changes_nothing_else()
 fn a_smoothed_run_in_pieces_is_the_run_in_one() {
     let sandbox = Sandbox::new();
     sandbox.write("decay.toml", DECAY);
-    let cases = ["decay.toml --set parameters.rate.drift=0.01", "decay.toml"];
+    let cases = ["paper-lorenz96", "decay.toml --set parameters.rate.drift=0.01", "decay.toml"];
     for (case, smoothing) in cases.iter().flat_map(|case| ["all", "3"].map(|smoothing| (case, smoothing))) {
         let run = |cycles, rest| sandbox.run(&format!("run {case} --set twin.cycles={cycles} {rest}"));
         run(9, format!("--smooth {smoothing} --out whole --overwrite")).succeeds();

@@ -1,6 +1,7 @@
 //! `united` for fields: members for the state given the parameters, probes and replicas for how it
 //! depends on them, and particles for the parameters. `docs/fields.md` has the equations.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::direct::{Posterior, standard_rows};
@@ -12,15 +13,16 @@ use super::passes::Accepted;
 use super::probes::Probes;
 use super::scalars::Scalars;
 use super::sensitivity::{Sensitivity, Stance};
+use super::smoother::Smoother;
 use super::space::Space;
-use super::{doubts, draw_prior, informed, roles, tangents};
+use super::{bounds, doubts, draw_prior, informed, roles, tangents};
 use crate::backend::evidence::blocks;
 use crate::backend::kernels::Mix;
 use crate::backend::random::Key;
 use crate::backend::{Buffer, Pending, Vector};
 use crate::error::Result;
 use crate::filter::archive::Archive;
-use crate::filter::engine::{Analysis, Belief, Cycle, Engine, Method};
+use crate::filter::engine::{Analysis, Belief, Cycle, Engine, Marginals, Method};
 use crate::filter::particles::{effective_share, resample};
 use crate::filter::state::Resident;
 use crate::filter::{Health, Particles, Sizes};
@@ -33,6 +35,7 @@ pub struct Local {
     /// For each variable, 1 if readings can tell anything about it, and else 0.
     pub informed: Vec<f64>,
     pub learned: Learned,
+    pub smoother: Option<Smoother>,
     /// Whether this cycle is likely to need several passes. It changes no result.
     pub searching: bool,
     /// For `sample`, once it needs a buffer without probes.
@@ -69,11 +72,13 @@ pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Beli
     let forecasts = replicas.split_off(sizes.buffers / 2);
     let ensemble = replicas.remove(0);
     draw_prior(engine, ensemble, members)?;
+    bounds::cut_prior(engine, ensemble, members)?;
     scalars.start(engine, ensemble, members + 1 + 2 * space.priors.len())?;
     replicas.iter().try_for_each(|&replica| engine.backend.copy(ensemble, replica))?;
 
     let particles = engine.prior_particles(sizes.particles);
     let inflation = engine.filled(1.0)?;
+    let smoother = Smoother::new(engine, sizes.columns)?;
     let problem = &engine.problem;
     let sensitivity = Sensitivity::new(&space, roles::may_be_chaotic(problem));
     let probes = sensitivity.probes(&space, &space.summarise(&particles), Stance::new(0));
@@ -90,7 +95,7 @@ pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Beli
         correlations: Correlations::unknown(&problem.model),
     };
     let informed = informed::unknowns(problem).into_iter().take(problem.model.variables.len()).map(f64::from).collect();
-    let method = Local { members, forecasts, scalars, informed, learned, searching: true, draws: None };
+    let method = Local { members, forecasts, scalars, informed, learned, smoother, searching: true, draws: None };
     Ok((Box::new(method), Belief { ensemble, particles }))
 }
 
@@ -155,7 +160,12 @@ impl Method for Local {
         Some(self.learned.posterior.monte_carlo_errors(&belief.particles))
     }
 
+    fn smoothed(&mut self, engine: &mut Engine, _: &Belief, cycles: RangeInclusive<u64>) -> Result<Vec<Marginals>> {
+        self.smoother.as_ref().map_or(Ok(Vec::new()), |smoother| smoother.smoothed(engine, cycles))
+    }
+
     fn archive(&mut self, archive: &mut Archive) -> Result<()> {
+        self.smoother.as_mut().map_or(Ok(()), |smoother| smoother.archive(archive))?;
         let learned = &mut self.learned;
         for (n, &replica) in (1..).zip(&learned.replicas) {
             archive.buffer(&format!("replica_{n}"), replica)?;

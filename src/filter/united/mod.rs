@@ -1,6 +1,7 @@
 //! `united`, the default method. `docs/method.md` explains it.
 
 mod backward;
+mod bounds;
 mod cloud;
 mod coefficients;
 mod direct;
@@ -24,6 +25,7 @@ mod response;
 mod roles;
 mod scalars;
 mod sensitivity;
+mod smoother;
 mod space;
 mod stages;
 mod store;
@@ -57,6 +59,9 @@ pub fn sizes(problem: &Problem) -> Sizes {
 pub fn smoothing_bytes(problem: &Problem) -> Option<u64> {
     if nested::suits(problem) {
         return Some(nested::smoothing_bytes(problem));
+    }
+    if problem.model.has_fields() {
+        return Some(smoother::bytes(problem.model.rows(), sizes(problem).columns));
     }
     let unknowns = problem.model.rows() + problem.parameters.len();
     joint::sizes(problem).map(|_| 8 * backward::Regression::size(unknowns) as u64)

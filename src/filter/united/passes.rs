@@ -42,6 +42,8 @@ pub struct Accepted {
     pub responses: Vec<Response>,
     /// The first replica's.
     pub swept: Swept,
+    /// That which started the forecast's columns.
+    pub blend: Vec<f64>,
     pub sensitivity: Sensitivity,
     pub stance: Stance,
     pub updated: Updated,
@@ -84,6 +86,8 @@ struct Search {
     was_far_off: bool,
     /// Whether the forecast has taken the stored ensemble's place, to serve every pass.
     forecast_is_kept: bool,
+    /// That which started the latest forecast's columns.
+    blend: Vec<f64>,
     earlier: Earlier,
     recoveries: usize,
     overflowed: usize,
@@ -119,7 +123,7 @@ impl Local {
             search.forecast_is_kept = belief.ensemble.columns == self.members && (self.searching || search.pass > 1);
             let to = if search.forecast_is_kept { &[belief.ensemble] } else { &self.forecasts[..] };
             let columns = Columns { probes: &probes, stencil: &search.stencil, drift: search.drift.as_ref() };
-            self.forecast(engine, belief, cycle, &columns, to)?;
+            search.blend = self.forecast(engine, belief, cycle, &columns, to)?;
         }
         if search.forecast_is_kept {
             engine.backend.copy(belief.ensemble, self.forecasts[0])?;
@@ -142,6 +146,7 @@ impl Local {
             likelihood,
             responses,
             swept: sweeps.swap_remove(0),
+            blend: search.blend.clone(),
             sensitivity: search.sensitivity.clone(),
             stance: search.stance,
             updated,
@@ -215,6 +220,7 @@ impl Search {
             rough: learns && cycle.number == 1,
             was_far_off: false,
             forecast_is_kept: false,
+            blend: Vec::new(),
             earlier: Earlier {
                 correlations: learned.correlations.clone(),
                 surprise: learned.surprise.clone(),

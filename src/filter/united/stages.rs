@@ -8,7 +8,7 @@ use super::response::Stencil;
 use super::tangents::{Drift, Start};
 use crate::backend::evidence::{Sums, Totals};
 use crate::backend::kernels::{Draw, Mix, Moments};
-use crate::backend::random::{Key, Purpose};
+use crate::backend::random::Purpose;
 use crate::backend::sweep::Sweep;
 use crate::backend::{Buffer, Vector};
 use crate::error::Result;
@@ -52,6 +52,7 @@ pub struct Swept {
     /// The moments before it.
     pub forecast: Moments,
     pub half_width: f64,
+    pub taper: Vec<f64>,
     pub correlations: Correlations,
     pub gram: Vec<f64>,
     pub totals: Totals,
@@ -62,6 +63,7 @@ pub struct Swept {
 impl Local {
     /// For each replica: rotates and inflates the stored members, starts each column at the state
     /// for its parameters and modes, and runs the model. The forecasts go `to` these buffers.
+    /// Returns the blend that started the columns.
     pub(super) fn forecast(
         &self,
         engine: &mut Engine,
@@ -69,7 +71,7 @@ impl Local {
         cycle: &Cycle,
         columns: &Columns,
         to: &[Buffer],
-    ) -> Result<()> {
+    ) -> Result<Vec<f64>> {
         let members = self.members;
         let Columns { probes, stencil, drift } = *columns;
         let mut from = self.stored(belief);
@@ -81,19 +83,19 @@ impl Local {
         let drift_modes = (self.scalars.drifts > 0).then(|| self.scalars.kept());
         let start = Start { members, stored: self.probes(), steps: &self.learned.probe_steps, drift, drift_modes };
         let blend = &start.blend(probes, modes);
-        let mirrors = &self.mirrors(engine.key(Purpose::Rotation, cycle.number));
-        let mix = Mix { members, inflation: Some(&self.learned.inflation), mirrors, blend, clamp: false };
+        let mirrors = &self.mirrors(engine, cycle);
+        let mix = Mix { members, inflation: Some(&self.learned.inflation), mirrors, blend, clamp: true };
         for (replica, (&stored, &x)) in from.iter().zip(to).enumerate() {
             engine.backend.mix(stored, x, &mix)?;
             let parameters = &probes.parameters(replica, members, x.columns);
             self.scalars.propagate(engine, x, &engine.run(cycle, parameters, members), modes)?;
         }
-        Ok(())
+        Ok(blend.clone())
     }
 
     /// Without these, a model with no noise leaves all the spread to a few outlying members.
-    fn mirrors(&self, key: Key) -> Vec<f64> {
-        mirrors(MIRRORS, self.members, &mut key.rng())
+    pub(super) fn mirrors(&self, engine: &Engine, cycle: &Cycle) -> Vec<f64> {
+        mirrors(MIRRORS, self.members, &mut engine.key(Purpose::Rotation, cycle.number).rng())
     }
 
     /// Takes the readings into each replica's forecast. `None` if any was not finite.
@@ -133,6 +135,9 @@ impl Local {
             let noise = Draw { first_row: 0, scale: 1.0, shift, sd: Some(sd), noisy_columns: members, key };
             engine.backend.draw(x, &noise)?;
         }
+        if let Some(smoother) = self.smoother.as_ref().filter(|_| x == self.forecasts[0]) {
+            engine.backend.copy(x, smoother.forecast)?;
+        }
         // With loadings of 1 every probe enters `explained`, so an overflow in any of them shows.
         let loadings = vec![1.0; (x.columns - members).saturating_sub(1)];
         let forecast = engine.backend.moments(x, members, &loadings)?;
@@ -164,7 +169,16 @@ impl Local {
         let totals = engine.backend.wait(swept.evidence.totals)?;
         // A probe or a replica may leave the domain of a channel's operator or sd.
         let is_defined = gram.iter().all(|sum| (sum + totals.log_density()).is_finite());
-        Ok(is_defined.then_some(Swept { forecast, half_width, correlations, gram, totals, near, surprise }))
+        Ok(is_defined.then_some(Swept {
+            forecast,
+            half_width,
+            taper: taper.clone(),
+            correlations,
+            gram,
+            totals,
+            near,
+            surprise,
+        }))
     }
 
     /// Gives weight 0 to the particles under which the mean state overflows, and counts them.

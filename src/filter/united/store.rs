@@ -6,10 +6,12 @@ use super::local::Local;
 use super::passes::Accepted;
 use super::probes::{Change, Probes};
 use super::response::{Response, Split};
+use super::smoother::Replay;
 use super::tangents::{self, add_to_members, star, with_modes};
 use crate::backend::Buffer;
 use crate::backend::kernels::{Mix, Moments};
 use crate::backend::random::Purpose;
+use crate::backend::sweep::Sweep;
 use crate::error::Result;
 use crate::filter::engine::{Belief, Cycle, Engine};
 
@@ -36,12 +38,13 @@ impl Local {
         let change = probes.change_from(next);
 
         let unbounded = engine.problem.model.variables.iter().all(|v| v.min.is_infinite() && v.max.is_infinite());
+        let mut blends = Vec::new();
         if belief.ensemble.columns == members && unbounded {
             self.swap(belief);
         } else {
             for (r, stored) in self.stored(belief).into_iter().enumerate() {
-                let blend = &self.stored_blend(&pass.responses[r], &splits[r], &draws, &change, next);
-                let mix = Mix { members, inflation: None, mirrors: &[], blend, clamp: true };
+                blends.push(self.stored_blend(&pass.responses[r], &splits[r], &draws, &change, next));
+                let mix = Mix { members, inflation: None, mirrors: &[], blend: &blends[r], clamp: true };
                 engine.backend.mix(self.forecasts[r], stored, &mix)?;
             }
         }
@@ -53,7 +56,41 @@ impl Local {
         let axes = with_modes(&Root::of(&pass.posterior.covariance).forward, self.scalars.modes());
         let uncertain = axes.subcols(0, next.centre.len() + self.scalars.kept()).to_owned();
         let loadings = tangents::weights(&next.steps(), &uncertain).transpose().to_owned();
-        engine.backend.moments(belief.ensemble, members, &to_rows(&loadings))
+        let loadings = &to_rows(&loadings);
+        self.smooth(engine, belief, cycle, pass, blends.first().map_or(&[], Vec::as_slice), loadings)?;
+        engine.backend.moments(belief.ensemble, members, loadings)
+    }
+
+    /// Does to the earlier analyses what this cycle did to the first replica, which `blend` then stored.
+    fn smooth(
+        &mut self,
+        engine: &mut Engine,
+        belief: &Belief,
+        cycle: &Cycle,
+        pass: &Accepted,
+        blend: &[f64],
+        loadings: &[f64],
+    ) -> Result<()> {
+        let Some(mut smoother) = self.smoother.take() else { return Ok(()) };
+        let members = self.members;
+        let mirrors = &self.mirrors(engine, cycle);
+        let replay = Replay {
+            before_forecast: Mix { members, inflation: None, mirrors, blend: &pass.blend, clamp: true },
+            sweep: Sweep {
+                observed: cycle.observed,
+                members,
+                parameters: &pass.likelihood.probes.parameters(0, members, belief.ensemble.columns),
+                taper: &pass.swept.taper,
+                moves_scalars: self.scalars.is_empty(),
+            },
+            gain: pass.swept.totals.sums.gain,
+            after_sweep: Mix { members, inflation: None, mirrors: &[], blend, clamp: true },
+            analysis: belief.ensemble,
+            loadings,
+        };
+        let updated = smoother.update(engine, &replay);
+        self.smoother = Some(smoother);
+        updated
     }
 
     /// Fills the forecast buffers with the replicas of `to`, from stored ones that are those of `from`.
