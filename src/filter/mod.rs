@@ -8,6 +8,7 @@ mod estimate;
 mod forecast;
 pub mod forecast_readings;
 mod kalman;
+mod linear;
 pub mod memory;
 mod methods;
 mod paper;

@@ -207,6 +207,9 @@ fn quantile(mut points: &mut [(f64, f64)], mut share: f64) -> f64 {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::{ProptestConfig, prop, prop_assert, proptest};
+    use proptest::test_runner::RngSeed;
+
     use super::*;
     use crate::backend::random::{Key, Purpose};
 
@@ -219,6 +222,24 @@ mod tests {
             assert!(resample(&[0.0, 0.5, 0.49, 0.0], 4, &mut rng).iter().all(|k| (1..=2).contains(k)));
         }
         assert!(copies.iter().zip([1.6, 1.2, 0.8, 0.4]).all(|(a, b): (&f64, f64)| (a - b).abs() < 0.015), "{copies:?}");
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+        #[test]
+        fn each_particle_gets_its_share_of_copies_to_within_one(
+            log_weights in prop::collection::vec(-20.0..5.0_f64, 1..40),
+            count in 1..200_usize,
+            seed: u64,
+        ) {
+            let (weights, _) = normalise(&log_weights).unwrap();
+            let parents = resample(&weights, count, &mut Key::new(seed, Purpose::Analysis, 0).rng());
+            for (k, weight) in (0..).zip(weights) {
+                let copies = parents.iter().filter(|&&parent| parent == k).count();
+                prop_assert!((copies as f64 - weight * count as f64).abs() < 1.0 + 1e-9);
+            }
+        }
     }
 
     #[test]

@@ -1,8 +1,10 @@
 //! A formula for each element of some vectors, in f64, a run of elements at a time.
 
+use std::cell::RefCell;
+
 use super::simd::simd;
 use super::team::Team;
-use crate::backend::evidence::block_of;
+use crate::backend::evidence::{BLOCK, block_of};
 use crate::backend::formula::{Map, Mapped, Node, Operand, Operation};
 use crate::backend::{Pending, Vector};
 
@@ -13,6 +15,11 @@ const RUN: usize = 64;
 const PIECE: usize = 1 << 13;
 
 type Run = [f64; RUN];
+
+thread_local! {
+    /// A run for each node. New ones would cost a small model as much as the formula.
+    static RUNS: RefCell<Vec<Run>> = const { RefCell::new(Vec::new()) };
+}
 
 /// Consecutive elements of one segment.
 struct Piece<'a> {
@@ -40,10 +47,17 @@ pub fn map(team: &Team, map: &Map) -> Mapped {
             first += length;
         }
     }
-    let workspace = || vec![[0.0; RUN]; formula.nodes.len()];
-    team.each(total * formula.nodes.len() / 4, pieces.iter_mut(), workspace, |runs, piece| {
-        simd!(team.level, _s => piece.evaluate(map, runs));
-    });
+    team.each(
+        total * formula.nodes.len() / 4,
+        pieces.iter_mut(),
+        || (),
+        |(), piece| {
+            RUNS.with_borrow_mut(|runs| {
+                runs.resize(runs.len().max(formula.nodes.len()), [0.0; RUN]);
+                simd!(team.level, _s => piece.evaluate(map, runs));
+            });
+        },
+    );
 
     let mut sums = vec![0.0; map.segments.len() * formula.summed.len()];
     for piece in pieces {
@@ -59,7 +73,7 @@ impl Piece<'_> {
             let length = RUN.min(self.length - start);
             for (n, &node) in map.formula.nodes.iter().enumerate() {
                 let (done, rest) = runs.split_at_mut(n);
-                let to = &mut rest[0];
+                let to = &mut rest[0][..length.next_multiple_of(BLOCK)];
                 match node {
                     Node::Operand(n) => match map.operands[n] {
                         Operand::Each(vector) => {
@@ -67,15 +81,15 @@ impl Piece<'_> {
                         }
                         Operand::ByBlock(vector) => {
                             let values = vector.host();
-                            for (k, to) in to.iter_mut().enumerate() {
-                                *to = values[block_of(self.site + start + k, values.len())];
+                            for (k, to) in to.chunks_exact_mut(BLOCK).enumerate() {
+                                to.fill(values[block_of(self.site + start + k * BLOCK, values.len())]);
                             }
                         }
-                        Operand::BySegment(values) if start == 0 => *to = [values[self.segment]; RUN],
-                        Operand::Same(value) if start == 0 => *to = [value; RUN],
+                        Operand::BySegment(values) if start == 0 => to.fill(values[self.segment]),
+                        Operand::Same(value) if start == 0 => to.fill(value),
                         Operand::BySegment(_) | Operand::Same(_) => {}
                     },
-                    Node::Constant(value) if start == 0 => *to = [value; RUN],
+                    Node::Constant(value) if start == 0 => to.fill(value),
                     Node::Constant(_) => {}
                     Node::Sqrt(a) => {
                         for (to, a) in to.iter_mut().zip(&done[a]) {
@@ -84,8 +98,7 @@ impl Piece<'_> {
                     }
                     Node::Binary(operation, a, b) => binary(operation, &done[a], &done[b], to),
                     Node::Select(test, a, b) => {
-                        for (k, to) in to.iter_mut().enumerate() {
-                            let [test, a, b] = [done[test][k], done[a][k], done[b][k]];
+                        for (((to, &test), &a), &b) in to.iter_mut().zip(&done[test]).zip(&done[a]).zip(&done[b]) {
                             *to = if test > 0.0 { a } else { b };
                         }
                     }
@@ -103,12 +116,12 @@ impl Piece<'_> {
 
 /// Chooses the operation outside the loop, so that each has a loop of its own in vectors.
 #[inline(always)]
-fn binary(operation: Operation, a: &Run, b: &Run, to: &mut Run) {
+fn binary(operation: Operation, a: &Run, b: &Run, to: &mut [f64]) {
     macro_rules! each {
         ($($name:ident),*) => {
             match operation {
-                $(Operation::$name => for k in 0..RUN {
-                    to[k] = Operation::$name.apply(a[k], b[k]);
+                $(Operation::$name => for ((to, &a), &b) in to.iter_mut().zip(a).zip(b) {
+                    *to = Operation::$name.apply(a, b);
                 })*
             }
         };

@@ -2,8 +2,9 @@
 
 use rand::{Rng, RngExt};
 
-use super::matrix::{Matrix, dot, mean};
+use super::matrix::{Matrix, mean};
 use crate::backend::kernels::Observed;
+use crate::filter::linear::dot;
 use crate::filter::particles::{Particles, mirrors};
 use crate::filter::problem::Problem;
 use crate::model::Model;

@@ -1,7 +1,7 @@
-//! Row-major matrices on the host, and the only calls to faer, whose generics are slow to compile.
+//! Row-major matrices on the host.
 
 use faer::linalg::matmul::matmul;
-use faer::{Accum, MatMut, MatRef, Par, Side};
+use faer::{Accum, MatMut, MatRef, Par};
 
 #[derive(Clone, Debug)]
 pub struct Matrix {
@@ -68,30 +68,9 @@ pub fn mean(x: &[f64]) -> f64 {
     x[0] + x.iter().map(|v| v - x[0]).sum::<f64>() / x.len() as f64
 }
 
-/// Sums in four lanes, which the compiler may not do by itself.
-pub fn dot(a: &[f64], b: &[f64]) -> f64 {
-    let (a, a_rest) = a.as_chunks::<4>();
-    let (b, b_rest) = b.as_chunks::<4>();
-    let lanes = a.iter().zip(b).fold([0.0; 4], |sum, (a, b)| std::array::from_fn(|n| sum[n] + a[n] * b[n]));
-    lanes.iter().sum::<f64>() + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f64>()
-}
-
 #[inline(never)]
 pub fn product(a: MatRef<f64>, b: MatRef<f64>) -> Matrix {
     let mut values = vec![0.0; a.nrows() * b.ncols()];
     matmul(MatMut::from_row_major_slice_mut(&mut values, a.nrows(), b.ncols()), Accum::Replace, a, b, 1.0, Par::Seq);
     Matrix { columns: b.ncols(), values }
-}
-
-/// The eigenvalues of a positive semidefinite matrix, and its eigenvectors as rows.
-/// `None` if it is not finite.
-#[inline(never)]
-pub fn eigen(matrix: &Matrix) -> Option<(Vec<f64>, Matrix)> {
-    if !matrix.values.iter().all(|x| x.is_finite()) {
-        return None;
-    }
-    let found = matrix.view().self_adjoint_eigen(Side::Lower).ok()?;
-    let n = matrix.columns;
-    let values = (0..n * n).map(|k| found.U()[(k % n, k / n)]).collect();
-    Some(((0..n).map(|k| found.S()[k].max(0.0)).collect(), Matrix { columns: n, values }))
 }

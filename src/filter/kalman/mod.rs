@@ -6,8 +6,6 @@ mod local;
 mod matrix;
 mod transform;
 
-pub use matrix::dot;
-
 use super::engine::{Analysis, Belief, Cycle, EVERYONE, Engine, Method, Started, log_density, overflow};
 use super::methods::Sizes;
 use super::particles::Particles;

@@ -6,7 +6,8 @@
 
 use rand::Rng;
 
-use super::matrix::{Matrix, dot, eigen, mean, product};
+use super::matrix::{Matrix, mean, product};
+use crate::filter::linear::{dot, eigen};
 use crate::filter::particles::normal;
 use crate::model::Reading;
 
@@ -71,12 +72,13 @@ impl Transform {
     pub fn new(Evidence { spread: a, misses }: &Evidence) -> Option<Self> {
         let few_readings = a.height() <= a.columns;
         let (eigenvalues, left, projected) = if few_readings {
-            let (eigenvalues, u) = eigen(&product(a.view(), a.transposed()))?;
-            (eigenvalues, product(u.view(), a.view()), product(u.view(), misses.view()))
+            let (eigenvalues, u) = eigen(product(a.view(), a.transposed()).view())?;
+            (eigenvalues, product(u.transpose(), a.view()), product(u.transpose(), misses.view()))
         } else {
-            let (eigenvalues, v) = eigen(&product(a.transposed(), a.view()))?;
-            let projected = product(v.view(), product(a.transposed(), misses.view()).view());
-            (eigenvalues, v, projected)
+            let (eigenvalues, v) = eigen(product(a.transposed(), a.view()).view())?;
+            let projected = product(v.transpose(), product(a.transposed(), misses.view()).view());
+            let values = (0..a.columns).flat_map(|k| v.col_as_slice(k)).copied().collect();
+            (eigenvalues, Matrix { columns: a.columns, values }, projected)
         };
         let root = ((a.columns - 1) as f64).sqrt();
         let mut right = Matrix::empty(a.columns);

@@ -1,9 +1,9 @@
 //! Normal distributions in a few dimensions, which may be singular.
 
-use faer::{Mat, Side};
+use faer::Mat;
 
 use crate::filter::Particles;
-use crate::filter::kalman::dot;
+use crate::filter::linear::{self, dot};
 
 pub type Matrix = Mat<f64>;
 
@@ -40,10 +40,7 @@ pub fn eigen(covariance: &Matrix) -> (Vec<f64>, Matrix) {
     if n <= 1 && covariance.is_all_finite() {
         return ((0..n).map(|i| covariance[(i, i)].max(0.0)).collect(), Mat::identity(n, n));
     }
-    match covariance.is_all_finite().then(|| covariance.self_adjoint_eigen(Side::Lower)) {
-        Some(Ok(found)) => ((0..n).map(|i| found.S()[i].max(0.0)).collect(), found.U().to_owned()),
-        _ => (vec![f64::NAN; n], Mat::identity(n, n)),
-    }
+    linear::eigen(covariance.as_ref()).unwrap_or_else(|| (vec![f64::NAN; n], Mat::identity(n, n)))
 }
 
 /// Gram-Schmidt. A vector that the earlier ones span becomes 0.

@@ -5,7 +5,7 @@ use rand::{Rng, RngExt};
 
 use super::gaussian::{Gaussian, Matrix, Root, deviations, map_rows};
 use crate::filter::Particles;
-use crate::filter::kalman::dot;
+use crate::filter::linear::dot;
 use crate::filter::particles::{effective_share, normal, normalise, resample};
 
 /// The particles are renewed when their effective share falls under this.

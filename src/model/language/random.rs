@@ -5,7 +5,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, RngExt, SeedableRng};
 
 /// Every operator and function, each kept inside its domain. `A` and `B` stand for operands.
-const FORMS: &[&str] = &[
+pub const FORMS: &[&str] = &[
     "(A + B)",
     "(A - B)",
     "(A * B)",

@@ -1,6 +1,5 @@
-use rand::rngs::Xoshiro256PlusPlus;
-use rand::seq::IndexedRandom;
-use rand::{RngExt, SeedableRng};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
 
 use super::*;
 use crate::experiment::for_test;
@@ -201,49 +200,60 @@ fn limits_refuse_without_overflowing_the_stack() {
     assert_eq!(outputs(&scope.program([rate]), |_| 1.0), [60_001.0]);
 }
 
-#[test]
-fn scrambled_text_never_panics() {
-    let pieces = "dx/dt du[i]/dt next = = ( ) [ ] , + - * / ^ ² ⁻ x u i t K beta h 1 0 .5 e min sin if normal poisson < == and \n ; # β −";
-    let pieces: Vec<&str> = pieces.split(' ').collect();
-    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
-    for _ in 0..20_000 {
-        let text: String = (0..rng.random_range(0..9)).map(|_| *pieces.choose(&mut rng).unwrap()).collect();
+/// What scrambled text is made of, between spaces.
+const PIECES: &str = "dx/dt du[i]/dt next = = ( ) [ ] , + - * / ^ ² ⁻ x u i t K beta h 1 0 .5 e min sin if normal poisson < == and \n ; # β −";
+
+/// Expressions of the names in [`scope`], and of a helper.
+fn expressions() -> impl Strategy<Value = String> {
+    let leaves = prop::sample::select(vec!["u[i]", "u[i-1]", "u[i+2]", "flux[i-1]", "x", "beta", "t", "0.37"]);
+    leaves.prop_map(String::from).prop_recursive(4, 24, 2, |operand| {
+        let fill = |(form, a, b): (&str, String, String)| form.replace('A', &a).replace('B', &b);
+        (prop::sample::select(random::FORMS), operand.clone(), operand).prop_map(fill)
+    })
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 20_000, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+    #[test]
+    fn scrambled_text_never_panics(
+        pieces in prop::collection::vec(prop::sample::select(PIECES.split(' ').collect::<Vec<_>>()), 0..9),
+    ) {
+        let text = pieces.concat();
         for mistake in [scope().equations(&text).err(), operator(&mut scope(), &text).err()].into_iter().flatten() {
-            assert!(text.get(mistake.span).is_some(), "{text}");
+            prop_assert!(text.get(mistake.span).is_some());
         }
     }
 }
 
-#[test]
-fn derivatives_match_finite_differences() {
-    let mut checked = 0;
-    for seed in 0..300 {
-        let model = for_test(&random::experiment(seed, 9)).model;
-        let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
-        for channel in &model.channels {
-            let state: Vec<f64> = channel.taps.iter().map(|_| rng.random_range(-1.5..1.5)).collect();
-            let leaves = |moved: usize, by: f64| {
-                let state = &state;
-                move |leaf| match leaf {
-                    Leaf::State(tap) => {
-                        let n = channel.taps.iter().position(|&other| other == tap).unwrap();
-                        state[n] + if n == moved { by } else { 0.0 }
-                    }
-                    Leaf::Parameter(n) => 0.731 + f64::from(n),
-                    _ => 2.0,
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 1500, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+    #[test]
+    fn derivatives_match_finite_differences(text in expressions(), state in prop::array::uniform6(-1.5..1.5_f64)) {
+        let mut scope = scope();
+        scope.equations("flux[i] = x * u[i] * sin(u[i-1])").unwrap();
+        // The first factor gives every case a slope to check.
+        let Operator { taps, value, gradient, .. } = operator(&mut scope, &format!("u[i] * {text}")).unwrap();
+        let leaves = |moved: usize, by: f64| {
+            let taps = &taps;
+            move |leaf| match leaf {
+                Leaf::State(tap) => {
+                    let n = taps.iter().position(|&other| other == tap).unwrap();
+                    state[n] + if n == moved { by } else { 0.0 }
                 }
-            };
-            let exact = outputs(&channel.gradient, leaves(0, 0.0));
-            assert_eq!(exact[..1], outputs(&channel.operator, leaves(0, 0.0)));
-            for (n, slope) in exact[1..].iter().enumerate() {
-                let [up, down] = [1e-6, -1e-6].map(|by| outputs(&channel.operator, leaves(n, by))[0]);
-                let difference = (up - down) / 2e-6;
-                assert!((slope - difference).abs() < 1e-6 * (1.0 + slope.abs()), "seed {seed}: {slope} {difference}");
-                checked += 1;
+                Leaf::Parameter(_) => 0.731,
+                _ => 2.0,
             }
+        };
+        let exact = outputs(&gradient, leaves(0, 0.0));
+        prop_assert_eq!(exact[0], outputs(&value, leaves(0, 0.0))[0]);
+        for (n, slope) in exact[1..].iter().enumerate() {
+            let [up, down] = [1e-6, -1e-6].map(|by| outputs(&value, leaves(n, by))[0]);
+            let difference = (up - down) / 2e-6;
+            prop_assert!((slope - difference).abs() < 1e-6 * (1.0 + slope.abs()), "{slope}, not {difference}");
         }
     }
-    assert!(checked > 1500, "{checked}");
 }
 
 #[test]
