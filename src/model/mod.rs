@@ -1,6 +1,5 @@
 //! Dynamical models: variables, their equations as checked graphs, and the channels that read them.
 
-#[allow(dead_code)]
 pub mod algebra;
 pub mod builtin;
 mod channel;

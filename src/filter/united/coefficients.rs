@@ -9,7 +9,6 @@ use std::collections::BTreeSet;
 use super::gaussian::orthonormalise;
 use super::roles::parameters_of;
 use crate::backend::random::{Key, Purpose};
-use crate::filter::linear::dot;
 use crate::filter::{ParameterPrior, Particles, Problem};
 use crate::model::Channel;
 use crate::model::program::{Binary, Leaf, Node, NodeId, Program, Ternary, Unary};

@@ -14,6 +14,7 @@ use crate::backend::replay::Lanes;
 use crate::error::Result;
 use crate::filter::Particles;
 use crate::filter::archive::{Archive, misfit};
+use crate::filter::linear::dot;
 
 /// The members grow while their estimates have more variance than this, up to `MOST_MEMBERS`.
 const QUIET: f64 = 0.2;
@@ -118,12 +119,6 @@ pub fn audit(
     let fit = Regression::new(sampler, &chosen.select(&kept), &kept.iter().map(difference).collect::<Vec<_>>());
     let most_level =
         if system.unknowns.is_empty() { MOST_LEVEL_ALONE } else { MOST_LEVEL.0 + MOST_LEVEL.1 * cycle as f64 };
-    if std::env::var("NESTED_TRACE").is_ok() {
-        eprintln!(
-            "TRACE audit c={cycle} w={width} noise={noise:.3} mean={:.2} res={:.3} slope={:.2?} se={:.2}",
-            fit.mean, fit.residual, fit.slope, fit.error
-        );
-    }
     if noise > MOST_NOISE {
         let severity = (fit.mean - 3.0 * fit.error) / most_level;
         return Ok((severity > 1.0).then(|| Finding { severity, tilt: Tilt::default(), members }));
@@ -200,8 +195,4 @@ impl Regression {
             },
         )
     }
-}
-
-fn dot(a: &[f64], b: &[f64]) -> f64 {
-    a.iter().zip(b).map(|(a, b)| a * b).sum()
 }

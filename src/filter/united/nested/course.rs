@@ -45,9 +45,6 @@ impl NextAudit {
     }
 }
 
-pub fn knob(n: &str, d: f64) -> f64 {
-    std::env::var(n).ok().and_then(|v| v.parse().ok()).unwrap_or(d)
-} // TRACE
 pub struct Course<'a> {
     pub problem: &'a Problem,
     pub replayer: Replayer<'a>,
@@ -104,8 +101,7 @@ impl Course<'_> {
         let cost = (count * width) as f64 * work;
         // The margin favours the kind in use.
         let margin = if had_particles { 2.0 } else { 1.0 };
-        let worth = (knob("WORTH", WORTH[0]) * severity * severity)
-            .clamp(TRIFLING * f64::from(had_particles), knob("WMAX", WORTH[1]));
+        let worth = (WORTH[0] * severity * severity).clamp(TRIFLING * f64::from(had_particles), WORTH[1]);
         if members <= 2 * most && cost <= margin * worth {
             return if had_particles { Ok(None) } else { self.change(particle, [count, width]) };
         }
@@ -156,9 +152,6 @@ impl Course<'_> {
 
     /// Goes through the whole record again, from the prior.
     fn restart(&mut self, inner: Inner, shape: [usize; 2]) -> Result<Option<Setback>> {
-        if std::env::var("NESTED_TRACE").is_ok() {
-            eprintln!("TRACE restart c={} {:?} {shape:?}", self.replayer.record.cycles(), Kind::of(&inner));
-        }
         self.sampler.filters = Default::default();
         *self.sampler = Sampler::at_prior(&mut self.replayer, inner, shape)?;
         for cycle in 0..self.replayer.record.cycles() {

@@ -98,15 +98,6 @@ impl Sampler {
             correlation *= self.sweep(replayer, target, &mut proposals, &mut tally)?;
             sweeps += 1;
         }
-        if std::env::var("NESTED_TRACE").is_ok() {
-            eprintln!(
-                "TRACE mix c={} share={:.2e} shape={:?} {design:?} corr={correlation:.2} tally={:.0?} work={work:.1e}",
-                target.cycle,
-                target.share,
-                self.shape(),
-                tally.0
-            );
-        }
         self.inherited_error *= correlation;
         self.faults.extend((correlation > STUCK).then_some(Fault::Stuck));
         Ok(correlation.powf(1.0 / sweeps as f64))
