@@ -9,7 +9,9 @@ struct Args {
     high: f32,
 }
 
-const TAIL_SHAPE = 0.7;
+fn in_tail(z: f32) -> f32 {
+    return (0.9 * z + sqrt(0.81 * z * z + 1.0)) / 1.3;
+}
 
 // A depth from the nearer bound, mirrored at both.
 fn mirrored(depth: f32) -> f32 {
@@ -49,8 +51,8 @@ fn main(id: Invocation) {
     var total = 0.0;
     for (var j = me.lane; folds && j < members; j += TEAM) {
         let anomaly = inward * ((a[row + j] - first) - offset);
-        let in_tail = select(0.0, tail * exp(TAIL_SHAPE * (anomaly / sd - TAIL_SHAPE / 2.0)), sd > 0.0);
-        let found = mirrored(select(in_tail, depth + anomaly, depth > 0.0));
+        let inside = select(0.0, tail * in_tail(anomaly / sd), sd > 0.0);
+        let found = mirrored(select(inside, depth + anomaly, depth > 0.0));
         a[row + j] = found;
         total += found;
     }

@@ -75,10 +75,10 @@ mod tests {
                         Reading { censoring, ..Reading::new(0, 0, value.clamp(limits.start, limits.end), 1.0) };
                     f64::from(of(&reading, distribution, rng.random(), members))
                 };
-                let residuals: Vec<f64> = (0..4000).map(|_| residual()).collect();
+                let residuals: Vec<f64> = (0..16_000).map(|_| residual()).collect();
                 for z in [-2.0, -1.0, 0.0, 1.0, 2.0] {
-                    let share = residuals.iter().filter(|&&r| r < z).count() as f64 / 4000.0;
-                    assert!((share - normal_cdf(z)).abs() < 0.025, "{distribution:?}, {limits:?}: {share} under {z}");
+                    let share = residuals.iter().filter(|&&r| r < z).count() as f64 / 16_000.0;
+                    assert!((share - normal_cdf(z)).abs() < 0.015, "{distribution:?}, {limits:?}: {share} under {z}");
                 }
             }
         }

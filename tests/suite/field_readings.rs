@@ -171,10 +171,10 @@ fn a_bounded_field_has_the_cut_posterior() {
     }
 }
 
-/// Four cells on a ring, of which two are read, and an unknown source.
+/// Five cells on a ring, of which two are read, and an unknown source.
 const RING: &str = r#"
     model.equations = "next x[i] = 0.5 * x[i] + 0.45 * x[i-1] + source"
-    state.x = { size = 4, boundary = "periodic", mean = 0, sd = 1, noise = 0.2 }
+    state.x = { size = 5, boundary = "periodic", mean = 0, sd = 1, noise = 0.2 }
     parameters.source = { mean = 0, sd = 0.5 }
     observations.channels.y = { of = "x[i]", sd = 0.5 }
     filter = { members = 2000, localization = inf }
@@ -182,12 +182,12 @@ const RING: &str = r#"
 
 /// The Kalman filter of the ring and the source, with a copy of the ring that stops at `cycle`.
 fn exact_ring(readings: &[[f64; 2]], cycle: usize) -> Kalman {
-    let mut kalman = Kalman::new(&[0.0; 9], &[1.0, 1.0, 1.0, 1.0, 0.5, 0.0, 0.0, 0.0, 0.0]);
+    let mut kalman = Kalman::new(&[0.0; 11], &[&[1.0; 5][..], &[0.5], &[0.0; 5]].concat());
     for (n, [first, third]) in (1..).zip(readings) {
-        kalman.map(|z| (0..9).map(|i| if i < 4 { 0.5 * z[i] + 0.45 * z[(i + 3) % 4] + z[4] } else { z[i] }).collect());
-        kalman.shake(&[0.2; 4]);
+        kalman.map(|z| (0..11).map(|i| if i < 5 { 0.5 * z[i] + 0.45 * z[(i + 4) % 5] + z[5] } else { z[i] }).collect());
+        kalman.shake(&[0.2; 5]);
         if n == cycle {
-            kalman.map(|z| [&z[..5], &z[..4]].concat());
+            kalman.map(|z| [&z[..6], &z[..5]].concat());
         }
         kalman.read(&[1.0], *first, 0.5);
         kalman.read(&[0.0, 0.0, 1.0], *third, 0.5);
@@ -215,7 +215,7 @@ fn the_local_form_matches_the_exact_smoother() {
             for state in smoothed {
                 let exact = exact_ring(&readings, state.cycle as usize);
                 for (cell, (mean, sd)) in state.mean.iter().zip(&state.sd).enumerate() {
-                    let errors = [(mean - exact.mean[5 + cell]) / exact.sd(5 + cell), sd / exact.sd(5 + cell) - 1.0];
+                    let errors = [(mean - exact.mean[6 + cell]) / exact.sd(6 + cell), sd / exact.sd(6 + cell) - 1.0];
                     assert!(errors[0].abs() < 0.35 && errors[1].abs() < 0.15, "{smoothing} {state:?}: {errors:?}");
                 }
             }
@@ -223,18 +223,42 @@ fn the_local_form_matches_the_exact_smoother() {
     }
 }
 
+/// The field forgets at once, so later readings tell of its past only through the source.
+#[test]
+fn an_old_estimate_goes_on_following_the_parameters() {
+    let text = "model.equations = 'next x[i] = source'\n\
+        state.x = { size = 20, mean = 0, sd = 1, noise = 0.1 }\n\
+        parameters.source = { mean = 0, sd = 2 }\n\
+        observations.channels.x.sd = 5\n\
+        filter.members = 30";
+    let mut options = Options::default();
+    options.smooth = Some(Smoothing::All);
+    let mut filter = Filter::new(&Experiment::from_toml(text).unwrap(), &options).unwrap();
+    let value = |time: u32| if time <= 100 { 0.0 } else { 2.0 };
+    for time in 1..=200 {
+        let batch = filter.batch(time.into()).field("x", (0..20).map(|cell| (cell, value(time))));
+        filter.assimilate(&batch.build().unwrap()).unwrap();
+    }
+    // 4,000 readings of sd 5 average 1.
+    let exact_sd = f64::hypot(0.1, 5.0 / 4000_f64.sqrt());
+    for state in filter.smoothed().unwrap() {
+        let [mean, sd] = [&state.mean, &state.sd].map(|cells| cells.iter().sum::<f64>() / 20.0);
+        assert!((mean - 1.0).abs() < 0.5 * exact_sd && (sd / exact_sd - 1.0).abs() < 0.15, "{state:?}");
+    }
+}
+
 #[test]
 fn a_longer_lag_does_a_chaotic_field_no_harm() {
     let sandbox = Sandbox::new();
-    let run = |rest: &str| {
-        sandbox.run(&format!("run lorenz96-sakov --set filter.members=24 --set twin.cycles=400 --json {rest}")).json()
-    };
-    let [plain, lagged, whole] = ["", "--smooth 10", "--smooth all"].map(run);
-    assert_eq!(plain["state_rmse"], whole["state_rmse"]);
-    let error = |summary: &serde_json::Value, key: &str| summary[key].as_f64().unwrap();
-    assert!(error(&lagged, "smoothed_rmse") < 0.68 * error(&plain, "state_rmse"), "{lagged}");
-    assert!(error(&whole, "smoothed_rmse") < error(&lagged, "smoothed_rmse"), "{whole}");
-    assert!((0.75..1.3).contains(&(error(&whole, "smoothed_spread") / error(&whole, "smoothed_rmse"))), "{whole}");
+    let case = "lorenz96-sakov --set filter.members=24 --set twin.cycles=400 --json";
+    // One chaotic run's errors vary by a tenth, even with the processor's rounding.
+    let runs = |rest: &str| [1, 2, 3].map(|seed| sandbox.run(&format!("run {case} --seed {seed} {rest}")).json());
+    let [plain, lagged, whole] = ["", "--smooth 10", "--smooth all"].map(runs);
+    let sum = |runs: &[serde_json::Value], key: &str| runs.iter().map(|run| run[key].as_f64().unwrap()).sum::<f64>();
+    assert_eq!(sum(&plain, "state_rmse"), sum(&whole, "state_rmse"));
+    assert!(sum(&lagged, "smoothed_rmse") < 0.68 * sum(&plain, "state_rmse"), "{lagged:?}");
+    assert!(sum(&whole, "smoothed_rmse") < sum(&lagged, "smoothed_rmse"), "{whole:?}");
+    assert!((0.75..1.3).contains(&(sum(&whole, "smoothed_spread") / sum(&whole, "smoothed_rmse"))), "{whole:?}");
 }
 
 #[test]

@@ -3,15 +3,18 @@
 use super::{anomalies, dot, mean};
 use crate::model::Variable;
 
-/// The sd of the logarithm of a log-normal whose shape is near that of a normal's far tail.
-const TAIL_SHAPE: f64 = 0.7;
+/// A normal score's place in a normal's far tail, as a share of that tail's mean. The hyperbola
+/// is positive, has about the tail's skew, and grows only linearly for an outlying member.
+fn in_tail(z: f64) -> f64 {
+    (0.9 * z + (0.9 * z).hypot(1.0)) / 1.3
+}
 
 /// If any member is outside:
 ///
 /// - While their mean is inside, those outside are mirrored at the bounds. With `keep_mean`, all
 ///   are then drawn towards the nearer bound until their mean is what it was.
 /// - If their mean is d sds outside, they stand for a normal of which only a tail is possible. They
-///   go, in their order, to a log-normal with that tail's mean, 2 / (d + √(d² + 2π)) sds inside.
+///   go, in their order, into that tail, whose mean is 2 / (d + √(d² + 2π)) sds inside.
 pub fn fold(members: &mut [f64], field: &Variable, keep_mean: bool) {
     let centre = mean(members);
     if !centre.is_finite() || members.iter().all(|x| (field.min..=field.max).contains(x)) {
@@ -32,7 +35,7 @@ pub fn fold(members: &mut [f64], field: &Variable, keep_mean: bool) {
     } else if sd > 0.0 {
         let outside = -depth / sd;
         let tail = 2.0 * sd / (outside + (outside * outside + std::f64::consts::TAU).sqrt());
-        a.iter().map(|a| mirrored(tail * (TAIL_SHAPE * (inward * a / sd - TAIL_SHAPE / 2.0)).exp())).collect()
+        a.iter().map(|a| mirrored(tail * in_tail(inward * a / sd))).collect()
     } else {
         vec![0.0; a.len()]
     };

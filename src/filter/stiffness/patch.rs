@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::filter::linear::dot;
 use crate::model::program::{Leaf, Program};
 use crate::model::{Boundary, Integrator, Model, Update, Variable};
 
@@ -183,10 +184,6 @@ fn ritz([v, w, u]: [&[f64]; 3], first: f64, second: f64) -> Mode {
         square if square < 0.0 => Mode { real: a / 2.0, imaginary: (-square).sqrt() },
         square => Mode { real: a / 2.0 + square.sqrt().copysign(a), imaginary: 0.0 },
     }
-}
-
-fn dot(a: &[f64], b: &[f64]) -> f64 {
-    a.iter().zip(b).map(|(a, b)| a * b).sum()
 }
 
 /// x + h·rates.

@@ -160,13 +160,20 @@ impl Method for Local {
         Some(self.learned.posterior.monte_carlo_errors(&belief.particles))
     }
 
-    fn smoothed(&mut self, engine: &mut Engine, _: &Belief, cycles: RangeInclusive<u64>) -> Result<Vec<Marginals>> {
-        self.smoother.as_ref().map_or(Ok(Vec::new()), |smoother| smoother.smoothed(engine, cycles))
+    fn smoothed(
+        &mut self,
+        engine: &mut Engine,
+        belief: &Belief,
+        cycles: RangeInclusive<u64>,
+    ) -> Result<Vec<Marginals>> {
+        self.smoother.as_ref().map_or(Ok(Vec::new()), |smoother| smoother.smoothed(engine, &belief.particles, cycles))
     }
 
     fn archive(&mut self, archive: &mut Archive) -> Result<()> {
-        self.smoother.as_mut().map_or(Ok(()), |smoother| smoother.archive(archive))?;
         let learned = &mut self.learned;
+        if let Some(smoother) = &mut self.smoother {
+            smoother.archive(archive, &learned.posterior.likelihood.probes)?;
+        }
         for (n, &replica) in (1..).zip(&learned.replicas) {
             archive.buffer(&format!("replica_{n}"), replica)?;
         }

@@ -22,6 +22,7 @@ mod probes;
 mod recovery;
 mod replicas;
 mod response;
+mod retired;
 mod roles;
 mod scalars;
 mod sensitivity;

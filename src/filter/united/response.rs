@@ -19,6 +19,8 @@ use crate::filter::linear::dot;
 const SPAN: f64 = 1.732_050_807_568_877_2;
 /// The least sd that they assume, so that f32 still resolves them.
 const LEAST_SD: f64 = 0.05;
+/// The misfit along an axis with less gain than this counts as the readings' own.
+const FAINT: f64 = 0.02;
 
 /// Where the modes are probed: about the prior at first, and then about the last pass's posterior.
 #[derive(Clone)]
@@ -93,7 +95,10 @@ impl Response {
             gram.col_mut(1 + i).fill(0.0);
         }
         let log_determinant = gains.iter().map(|gain| gain.ln_1p()).sum();
-        let own = Sums { log_variance: log_determinant, misfit: regression.col(0).squared_norm_l2() };
+        // Along an axis of gain g and pull h, the misfit is h²/g over 1 + g, as a variance would have it.
+        let pulls = axes.transpose() * joint.submatrix(known, 0, modes, 1);
+        let misfits = gains.iter().zip(pulls.col_as_slice(0)).map(|(g, h)| h * h / ((g + FAINT) * (1.0 + g)));
+        let own = Sums { log_variance: log_determinant, misfit: misfits.sum() };
         let terms = Terms { log_variance: misfit.log_variance + log_determinant, gram, modes: own };
 
         let weights = basis.subrows(1, basis.nrows() - 1);

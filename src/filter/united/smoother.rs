@@ -3,17 +3,20 @@
 //!
 //! An old analysis is soon related to new readings by chance alone, and updating it further only
 //! adds noise. So the smoother measures up to what age the updates do good, and keeps each cycle's
-//! estimate as it is at that age.
+//! estimate as it is at that age. From then on it only follows the parameters, along its tangents.
 
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 use std::sync::LazyLock;
 
+use super::probes::Probes;
+use super::retired::Retired;
 use crate::backend::formula::{Formula, Operand, Outputs};
 use crate::backend::kernels::Mix;
 use crate::backend::sweep::Sweep;
 use crate::backend::{Buffer, Precision, Vector};
 use crate::error::Result;
+use crate::filter::Particles;
 use crate::filter::archive::Archive;
 use crate::filter::engine::{Engine, Marginals};
 
@@ -35,11 +38,11 @@ pub struct Smoother {
     variance: Vector,
     /// For each age from 1 on, the share of the variance that updates took beyond chance.
     benefits: Vec<f64>,
-    /// The last cycle, and the last whose estimate is final.
+    /// The last cycle, and the last whose estimate is retired.
     cycle: u64,
     finished: u64,
-    /// The final estimates that are within the lag, up to that one.
-    kept: VecDeque<Marginals>,
+    /// The retired estimates that are within the lag, up to that one.
+    kept: VecDeque<Retired>,
 }
 
 /// What the cycle's pass did to the ensemble, in order, but for the inflation.
@@ -52,6 +55,9 @@ pub struct Replay<'a> {
     /// The stored ensemble that came of it, and the loadings of its moments.
     pub analysis: Buffer,
     pub loadings: &'a [f64],
+    /// Its probes, and the parameters' posterior.
+    pub probes: &'a Probes,
+    pub particles: &'a Particles,
 }
 
 /// The share of each variance that is gone, less the share that chance takes, is summed.
@@ -138,8 +144,8 @@ impl Smoother {
         }
 
         match self.useful_age(oldest) {
-            Some(age) => self.finish(engine, self.cycle - age),
-            None if oldest == self.lag => self.finish(engine, self.cycle - oldest),
+            Some(age) => self.finish(engine, replay, self.cycle - age),
+            None if oldest == self.lag => self.finish(engine, replay, self.cycle - oldest),
             None if oldest == self.ages() => self.grow(engine),
             None => Ok(()),
         }
@@ -158,12 +164,21 @@ impl Smoother {
         Some(best.0.max(1)).filter(|age| age + age / 4 + 4 <= oldest)
     }
 
-    /// Makes the estimates final up to this cycle's.
-    fn finish(&mut self, engine: &mut Engine, last: u64) -> Result<()> {
+    /// Retires the estimates up to this cycle's.
+    fn finish(&mut self, engine: &mut Engine, replay: &Replay, last: u64) -> Result<()> {
         while self.finished < last {
             self.finished += 1;
             let marginals = self.in_stack(engine, self.finished)?;
-            self.kept.push_back(marginals);
+            let mut retired = Retired::new(marginals, replay.probes);
+            // Later readings say nothing of the past values of a parameter that drifts.
+            let priors = &engine.problem.parameters;
+            let is_static = !priors.is_empty() && priors.iter().all(|prior| prior.drift == 0.0);
+            if is_static && self.cycle - self.finished < self.lag {
+                let ensemble = engine.backend.read(self.stack, self.rows(self.finished))?;
+                let probe_columns = ensemble.chunks(self.stack.columns).map(|row| &row[replay.sweep.members..]);
+                retired.follow_parameters(probe_columns, replay.particles);
+            }
+            self.kept.push_back(retired);
         }
         let unwanted = (self.kept.len() as u64 + self.cycle - self.finished - 1).saturating_sub(self.lag);
         self.kept.drain(..unwanted as usize);
@@ -201,15 +216,20 @@ impl Smoother {
     }
 
     /// Of cycles within the lag.
-    pub fn smoothed(&self, engine: &mut Engine, cycles: RangeInclusive<u64>) -> Result<Vec<Marginals>> {
+    pub fn smoothed(
+        &self,
+        engine: &mut Engine,
+        particles: &Particles,
+        cycles: RangeInclusive<u64>,
+    ) -> Result<Vec<Marginals>> {
         let of = |cycle: u64| match self.finished.checked_sub(cycle) {
-            Some(back) => Ok(self.kept[self.kept.len() - 1 - back as usize].clone()),
+            Some(back) => Ok(self.kept[self.kept.len() - 1 - back as usize].marginals(particles)),
             None => self.in_stack(engine, cycle),
         };
         cycles.map(of).collect()
     }
 
-    pub fn archive(&mut self, archive: &mut Archive) -> Result<()> {
+    pub fn archive(&mut self, archive: &mut Archive, probes: &Probes) -> Result<()> {
         archive.growing("smoother_benefits", &mut self.benefits)?;
         if self.stack.rows != self.stack_rows() {
             self.stack = archive.backend().allocate(self.stack_rows(), self.stack.columns, Precision::F32)?;
@@ -223,11 +243,9 @@ impl Smoother {
         archive.fixed("smoother_cycles", &mut cycles)?;
         [self.cycle, self.finished] = cycles.map(|cycle| cycle as u64);
 
-        let rows = self.forecast.rows;
-        let mut kept: Vec<f64> = self.kept.iter().flat_map(|past| past.mean.iter().chain(&past.sd)).copied().collect();
+        let mut kept: Vec<f64> = self.kept.iter().flat_map(Retired::numbers).collect();
         archive.growing("smoother_kept", &mut kept)?;
-        let marginals = |both: &[f64]| Marginals { mean: both[..rows].to_vec(), sd: both[rows..].to_vec() };
-        self.kept = kept.chunks_exact(2 * rows).map(marginals).collect();
+        self.kept = Retired::from_numbers(&kept, self.forecast.rows, &probes.space).collect();
         Ok(())
     }
 }

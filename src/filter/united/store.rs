@@ -18,6 +18,15 @@ use crate::filter::engine::{Belief, Cycle, Engine};
 /// The weight of a cycle in [`Learned::curvature`](super::local::Learned::curvature).
 const CURVATURE_RATE: f64 = 0.05;
 
+/// The first replica's stored ensemble, the blend that made it, the loadings of its moments, and its probes.
+#[derive(Clone, Copy)]
+struct Stored<'a> {
+    ensemble: Buffer,
+    blend: &'a [f64],
+    loadings: &'a [f64],
+    probes: &'a Probes,
+}
+
 impl Local {
     /// Moves each replica to where the `next` probes have it, with the modes at their posterior,
     /// and returns the moments of the first.
@@ -57,20 +66,19 @@ impl Local {
         let uncertain = axes.subcols(0, next.centre.len() + self.scalars.kept()).to_owned();
         let loadings = tangents::weights(&next.steps(), &uncertain).transpose().to_owned();
         let loadings = &to_rows(&loadings);
-        self.smooth(engine, belief, cycle, pass, blends.first().map_or(&[], Vec::as_slice), loadings)?;
+        let stored = Stored {
+            ensemble: belief.ensemble,
+            blend: blends.first().map_or(&[], Vec::as_slice),
+            loadings,
+            probes: next,
+        };
+        self.smooth(engine, cycle, pass, &stored)?;
         engine.backend.moments(belief.ensemble, members, loadings)
     }
 
-    /// Does to the earlier analyses what this cycle did to the first replica, which `blend` then stored.
-    fn smooth(
-        &mut self,
-        engine: &mut Engine,
-        belief: &Belief,
-        cycle: &Cycle,
-        pass: &Accepted,
-        blend: &[f64],
-        loadings: &[f64],
-    ) -> Result<()> {
+    /// Does to the earlier analyses what this cycle did to the first replica.
+    fn smooth(&mut self, engine: &mut Engine, cycle: &Cycle, pass: &Accepted, stored: &Stored) -> Result<()> {
+        let Stored { ensemble, blend, loadings, probes } = *stored;
         let Some(mut smoother) = self.smoother.take() else { return Ok(()) };
         let members = self.members;
         let mirrors = &self.mirrors(engine, cycle);
@@ -79,14 +87,16 @@ impl Local {
             sweep: Sweep {
                 observed: cycle.observed,
                 members,
-                parameters: &pass.likelihood.probes.parameters(0, members, belief.ensemble.columns),
+                parameters: &pass.likelihood.probes.parameters(0, members, ensemble.columns),
                 taper: &pass.swept.taper,
                 moves_scalars: self.scalars.is_empty(),
             },
             gain: pass.swept.totals.sums.gain,
             after_sweep: Mix { members, inflation: None, mirrors: &[], blend, clamp: true },
-            analysis: belief.ensemble,
+            analysis: ensemble,
             loadings,
+            probes,
+            particles: &pass.updated.particles,
         };
         let updated = smoother.update(engine, &replay);
         self.smoother = Some(smoother);

@@ -40,7 +40,7 @@ struct View {
     cells: usize,
     slices: Thinned<Slice, TIMES>,
     #[serde(default)]
-    smoothed: Thinned<Slice, TIMES>,
+    smoothed: Thinned<Slice, { TIMES / 2 }>,
     #[serde(skip)]
     forecast: Thinned<Slice, TIMES>,
     /// The last cycle: each cell's estimate, and the readings of a view that skips no cell.

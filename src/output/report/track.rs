@@ -52,7 +52,7 @@ pub fn thinning(stride: u64) -> String {
 pub struct Track {
     pub estimates: Thinned<Point, POINTS>,
     #[serde(default)]
-    pub smoothed: Thinned<Point, POINTS>,
+    pub smoothed: Thinned<Point, { POINTS / 2 }>,
     readings: Thinned<[f64; 2], POINTS>,
     /// A resumed run makes its own.
     #[serde(skip)]

@@ -192,7 +192,7 @@ impl Method for Nested {
         let mut rng = key.rng();
         let chosen = resample(&self.sampler.posterior().0, x.columns, &mut rng);
         let states = self.sampler.inner.draws(&self.sampler.filters.lanes, &chosen, &mut rng);
-        engine.backend.write(x, 0, &states[..x.rows * x.columns])?;
+        engine.backend.write(x, 0, &states[..engine.problem.model.rows() * x.columns])?;
         Ok((x, Particles::even(self.sampler.parameter_rows(&chosen, &states), x.columns)))
     }
 
