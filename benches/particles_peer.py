@@ -2,7 +2,8 @@
 
 The model is a census: a Ricker population with process noise, counted with Poisson error, and three
 unknown parameters. A method's cost is its CPU time times the variance of its posterior means, in
-posterior variances, which is the time that it needs for one independent draw.
+posterior variances, which is the time that it needs for one independent draw. unifilter's inner filter
+also has a small bias, so its cost is given a second time with its whole error from the exact posterior.
 
     pip install particles
     python benches/particles_peer.py target/release/unifilter
@@ -15,7 +16,7 @@ import resource
 import subprocess
 import tempfile
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -148,10 +149,36 @@ def smc2(data: Floats, members: int, repeats: int) -> Result:
     return from_repeats(f"SMC², {members} members", time.process_time() - begun, runs)
 
 
+def log_likelihood(counts: Floats, growth: Floats, capacity: Floats, sigma: Floats) -> Floats:
+    """For each draw of the parameters, but for a constant: by quadrature on nodes about each count."""
+    nodes = START[0] + START[1] * np.linspace(-6, 6, 200)
+    mass = np.tile(np.exp(-0.5 * ((nodes - START[0]) / START[1]) ** 2), (len(growth), 1))
+    total = np.zeros(len(growth))
+    for y in counts:
+        mean = nodes + growth[:, None] * (1 - np.exp(nodes) / capacity[:, None])
+        nodes = math.log(y) + np.linspace(-6, 6, 25) / math.sqrt(y)
+        steps = np.exp(-0.5 * ((nodes - mean[..., None]) / sigma[:, None, None]) ** 2) / sigma[:, None, None]
+        mass = np.einsum("ka,kab->kb", mass, steps) * np.exp(Count(nodes, is_read=True).logpdf(y))
+        found = mass.sum(1) + 1e-300
+        mass /= found[:, None]
+        total += np.log(found)
+    return total
+
+
+def exact_mean(counts: Floats, near: Result) -> Floats:
+    """By the trapezoid rule in the parameters' logarithms, over eight sds on either side of a rough answer."""
+    axes = [math.log(m) + sd / m * np.linspace(-8, 8, 21) for m, sd in zip(near.mean, near.sd)]
+    logs = np.array(np.meshgrid(*axes)).reshape(3, -1)
+    log_prior = sum(-0.5 * ((row - math.log(m)) / sd) ** 2 for row, (m, sd) in zip(logs, PRIORS.values()))
+    log_weights = log_likelihood(counts, *np.exp(logs)) + log_prior
+    mean: Floats = np.average(np.exp(logs), axis=1, weights=np.exp(log_weights - log_weights.max()))
+    return mean
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("binary", help="the unifilter program")
-    parser.add_argument("--steps", type=int, default=4000, help="of each PMMH chain")
+    parser.add_argument("--steps", type=int, default=10000, help="of each PMMH chain")
     parser.add_argument("--repeats", type=int, default=12, help="of SMC², and half those of unifilter")
     arguments = parser.parse_args()
     counts = simulate()
@@ -160,6 +187,10 @@ def main() -> None:
     pmmh(data, 100, 20)  # Compiles its resampling.
 
     results = [ours(arguments.binary, counts, 2 * arguments.repeats)]
+    exact = exact_mean(counts, results[0])
+    whole_error = results[0].squared_error + (results[0].mean - exact) ** 2
+    results.append(replace(results[0], name="unifilter, with its bias", squared_error=whole_error))
+    print("exact means:", ", ".join(f"{name} {mean:.3g}" for name, mean in zip(PRIORS, exact)))
     results += [pmmh(data, members, arguments.steps) for members in (200, 800)]
     results.append(smc2(data, 400, arguments.repeats))
     for result in results:

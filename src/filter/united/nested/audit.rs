@@ -109,8 +109,12 @@ pub fn audit(
     let mut lanes = Lanes::zeros(count, 1, normal.layout.slots());
     let approximate = replayer.run(&mut normal, &chosen.values, &mut lanes, 0..record.calls.len())?;
     // A normal filter that died where particles lived is as wrong as can be.
-    let difference =
-        |n: &u32| (replicates.pairs[*n as usize].iter().sum::<f64>() / 2.0 - approximate[*n as usize]).min(1e3);
+    let difference = |n: &u32| {
+        let [a, b] = replicates.pairs[*n as usize];
+        // The log of an unbiased estimate is low by about half its variance, which varies with the unknowns.
+        let bias = if noise > MOST_NOISE { 0.0 } else { ((a - b).powi(2) / 4.0).min(MOST_NOISE) };
+        ((a + b) / 2.0 + bias - approximate[*n as usize]).min(1e3)
+    };
     let lived = |n: &u32| replicates.pairs[*n as usize].iter().all(|estimate| estimate.is_finite());
     let kept: Vec<u32> = (0..count as u32).filter(lived).collect();
     if kept.len() < count - count / 4 {
@@ -124,11 +128,10 @@ pub fn audit(
         return Ok((severity > 1.0).then(|| Finding { severity, tilt: Tilt::default(), members }));
     }
 
-    // The log of an unbiased estimate is low by about half its variance.
-    let level = fit.mean + noise / 2.0;
-    let level = if level.abs() > 3.0 * fit.error + noise / 4.0 { level } else { 0.0 };
-    // Each δ has half the noise of one estimate. Chance makes that 4 times too large once in 2,000 audits.
-    let scatter = if fit.residual > 4.0 * noise / 2.0 { (fit.residual - noise / 2.0).sqrt() } else { 0.0 };
+    let level = if fit.mean.abs() > 3.0 * fit.error + noise / 4.0 { fit.mean } else { 0.0 };
+    // Chance makes δ's variance 4 times too large once in 2,000 audits.
+    let by_chance = (noise + noise * noise) / 2.0;
+    let scatter = if fit.residual > 4.0 * by_chance { (fit.residual - by_chance).sqrt() } else { 0.0 };
     let (slope, tilt) = fit.tilt(level);
     let severity = (slope / MOST_SLOPE).max(scatter / MOST_SCATTER).max(level.abs() / most_level);
     Ok(Some(Finding { severity, tilt, members }))

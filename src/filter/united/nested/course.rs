@@ -13,7 +13,7 @@ use crate::filter::Problem;
 use crate::filter::archive::Archive;
 
 /// Each audit waits until the record has grown by a factor: the second, once a member takes
-/// more than `COSTLY` operations.
+/// more than `COSTLY` operations, or after an audit that found nothing.
 const AUDIT_GROWTH: [f64; 2] = [1.4, 2.0];
 const COSTLY: f64 = 5e4;
 /// Particle filters are worth a replay of the first number of operations times the square of the
@@ -85,7 +85,8 @@ impl Course<'_> {
         let mut particle = Inner::particle(system.clone(), false);
         let finding = audit(self.sampler, &mut self.replayer, &mut particle, &mut self.next_audit.width)?;
         let work = particle.work(&record.calls);
-        let growth = AUDIT_GROWTH[usize::from(work > COSTLY)];
+        let growth =
+            AUDIT_GROWTH[usize::from(work > COSTLY || finding.as_ref().is_some_and(|found| found.severity == 0.0))];
         self.next_audit.cycle = (growth * record.cycles() as f64).ceil() as usize;
         let Some(Finding { severity, tilt, members }) = finding else {
             // The noise only grows with the record.
