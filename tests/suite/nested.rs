@@ -203,6 +203,7 @@ fn a_chaotic_model_is_left_to_the_joint_form() {
             filter.particles = 1000"#;
         sandbox.write("chaos.toml", [text.into(), state("x", 1.5), state("y", -1.5), state("z", 25.0)].join("\n"));
         let summary = sandbox.run("run chaos.toml --out whole --json").json();
+        assert_eq!(summary["members"], summary["particles"]);
         assert_within(&summary, "/state_rmse", 0.0, 0.8);
         assert_within(&summary, "/parameters/rho/sd", 0.01, 0.2);
         let sd = summary["parameters"]["rho"]["sd"].as_f64().unwrap();

@@ -8,6 +8,8 @@ use crate::filter::particles::normal;
 
 /// Each component gives this share of its weight to a wider twin, which covers the tails.
 const TWIN_SHARE: f64 = 0.08;
+/// The weight of the one normal that guards a mixture of several.
+const GUARD_SHARE: f64 = 0.15;
 const ROUNDS: usize = 5;
 
 /// Weighted points, one after another.
@@ -67,6 +69,10 @@ impl Component {
         points.iter().for_each(|(x, weight)| moments.add(x, weight));
         let (mean, covariance) = moments.result();
         Self::new(1.0, mean, covariance)
+    }
+
+    fn times(self, factor: f64) -> Self {
+        Self { weight: self.weight * factor, log_peak: self.log_peak + factor.ln(), ..self }
     }
 
     /// The sd of a coordinate, given the earlier ones.
@@ -187,6 +193,15 @@ impl Mixture {
         mixture
     }
 
+    /// With the normal of all the points beside its components, for the thin ends of a ridge that they miss.
+    pub fn guarded(mut self, points: &Points) -> Self {
+        if self.components.len() > 1 {
+            self.components = self.components.into_iter().map(|component| component.times(1.0 - GUARD_SHARE)).collect();
+            self.components.push(Component::of(points).times(GUARD_SHARE));
+        }
+        self
+    }
+
     fn refit(&mut self, points: &Points) {
         let mut moments: Vec<Moments> =
             self.components.iter().map(|component| Moments::about(&component.mean)).collect();
@@ -212,8 +227,7 @@ impl Mixture {
         let kept: Vec<Component> = self.components.iter().zip(moments).filter_map(refitted).collect();
         let sum: f64 = kept.iter().map(|component| component.weight).sum();
         if !kept.is_empty() {
-            let normalised = |c: Component| Component { weight: c.weight / sum, log_peak: c.log_peak - sum.ln(), ..c };
-            self.components = kept.into_iter().map(normalised).collect();
+            self.components = kept.into_iter().map(|component| component.times(1.0 / sum)).collect();
         }
     }
 

@@ -1,5 +1,6 @@
 //! Proposes new unknowns from a mixture that is fitted to the particles.
 
+use std::collections::HashMap;
 use std::ops::Range;
 
 use rand::Rng;
@@ -14,6 +15,8 @@ const MOST_POINTS: usize = 1000;
 const MOST_DOUBLINGS: usize = 6;
 /// The gain in mean log density for which a larger mixture is preferred.
 const WORTH: f64 = 0.04;
+/// The share of the particles from which the copies of one are a large family.
+const LARGE_FAMILY: f64 = 0.005;
 
 /// How a mixture is fitted.
 #[derive(Clone, Copy, Debug, Default)]
@@ -61,13 +64,28 @@ impl Design {
         let axes = Axes { priors, open: self.open };
         let (points, _) = axes.points(particles, among);
         let mixture = (0..self.doublings).fold(Mixture::single(&points), |mixture, _| mixture.doubled(&points));
-        Proposal { axes, mixture, space: Shares::default() }
+        Proposal { axes, mixture: mixture.guarded(&points), space: Shares::default() }
     }
 }
 
 /// Each half is moved by a mixture that is fitted to the other, so that the moves leave the posterior as it is.
 pub fn halves(count: usize) -> [Range<usize>; 2] {
     [0..count / 2, count / 2..count]
+}
+
+/// Orders resampled particles so that a large family lies in both halves. It stands where the
+/// mixtures have been too thin, and would never move unless they are fitted to it.
+pub fn dealt(parents: &[u32], particles: &Particles) -> Vec<u32> {
+    let Some(values) = particles.rows().next() else { return parents.to_vec() };
+    // Copies that an earlier renewal failed to move are one family.
+    let value = |k: u32| values[k as usize].to_bits();
+    let mut sizes = HashMap::new();
+    parents.iter().for_each(|&k| *sizes.entry(value(k)).or_insert(0) += 1);
+    let least = 8.max((LARGE_FAMILY * parents.len() as f64) as usize);
+    let (mut shared, rest): (Vec<u32>, Vec<u32>) = parents.iter().partition(|&&k| sizes[&value(k)] >= least);
+    shared.sort_by_key(|&k| value(k));
+    let every_other = |first: usize| shared.iter().copied().skip(first).step_by(2);
+    every_other(0).chain(rest).chain(every_other(1)).collect()
 }
 
 /// The unknowns of one particle.
@@ -149,5 +167,21 @@ impl Axes<'_> {
             }
         }
         (points, log_slopes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_large_family_is_dealt_to_both_halves_and_a_small_one_stays_together() {
+        let mut values: Vec<f64> = (0..100).map(f64::from).collect();
+        values[3..9].fill(3.0);
+        let parents: Vec<u32> = (0..30).flat_map(|k| [k, k]).chain(60..100).collect();
+        let order = dealt(&parents, &Particles::even(values, 100));
+        let counts =
+            |family: Range<u32>| halves(100).map(|half| order[half].iter().filter(|k| family.contains(k)).count());
+        assert_eq!([counts(3..9), counts(20..21), counts(0..100)], [[6, 6], [2, 0], [50, 50]]);
     }
 }

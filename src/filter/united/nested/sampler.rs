@@ -3,6 +3,7 @@
 use super::audit::Tilt;
 use super::fault::Fault;
 use super::inner::Inner;
+use super::proposal::dealt;
 use super::replayer::Replayer;
 use crate::backend::replay::Lanes;
 use crate::error::Result;
@@ -211,6 +212,7 @@ impl Sampler {
     pub fn resample(&mut self, replayer: &mut Replayer) {
         self.inherited_error = self.squared_error();
         let parents = resample(&self.particles.weights, self.particles.count(), &mut replayer.rng());
+        let parents = dealt(&parents, &self.particles);
         self.particles = self.particles.select(&parents);
         self.filters = self.filters.select(&parents);
     }
