@@ -42,7 +42,7 @@ def test_a_dataset_gets_the_kalman_update():
     for name in ["heat", "level"]:
         gain = xr.cov(prior[name], predicted, "member") / (predicted.var(ddof=1) + 0.25)
         exact = prior[name].mean("member") + gain * (281 - predicted.mean())
-        xr.testing.assert_allclose(result.ensemble[name].mean("member"), exact)
+        xr.testing.assert_allclose(result.ensemble[name].mean("member"), exact.drop_vars("lat"))
     xr.testing.assert_identical(prior, ensemble())
     xr.testing.assert_identical(result.ensemble.drop_vars(["heat", "level"]), prior.drop_vars(["heat", "level"]))
     assert result.readings.used.all()

@@ -44,9 +44,7 @@ pub fn of_forecast(sampler: &Sampler, record: &Record, rng: &mut impl Rng) -> Ve
                 predictions.push(([of, scale, shape], mean, variance));
             }
         }
-        let share = 1.0 / predictions.len() as f64;
-        let mean = share * predictions.iter().map(|p| p.1).sum::<f64>();
-        let variance = share * predictions.iter().map(|p| (p.1 - mean).powi(2) + p.2).sum::<f64>();
+        let [mean, variance] = pooled(predictions.iter().map(|&(_, mean, variance)| [mean, variance]));
         let by_moments = (call.value - mean) / variance.sqrt();
         let is_plain = sampler.inner.system.is_normal(read);
         let residual = if is_plain {
@@ -56,10 +54,25 @@ pub fn of_forecast(sampler: &Sampler, record: &Record, rng: &mut impl Rng) -> Ve
             let members = predictions.iter().step_by(TAIL_STRIDE).map(|prediction| (1.0, prediction.0));
             let by_tails = f64::from(residuals::of(&reading, *distribution, rng.random(), members));
             // Sharp readings outside the draws would all seem infinitely far.
-            let far = if variance.is_finite() { by_moments.abs().max(EDGE) } else { 40.0 };
+            let mut far = if variance.is_finite() { by_moments.abs() } else { 40.0 };
+            if distribution.is_count() {
+                // A skewed forecast is nearer to normal in the logarithm.
+                let logs =
+                    predictions.iter().map(|&(_, mean, variance)| [mean.ln_1p(), variance / (1.0 + mean).powi(2)]);
+                let [mean, variance] = pooled(logs);
+                far = far.min((call.value.ln_1p() - mean).abs() / variance.sqrt());
+            }
+            let far = far.max(EDGE);
             by_tails.clamp(-far, far)
         };
         residuals.push(if residual.is_nan() { 0.0 } else { residual.clamp(-1e15, 1e15) as f32 });
     }
     residuals
+}
+
+/// The mean and the variance of an even mixture, from those of its parts.
+fn pooled(parts: impl ExactSizeIterator<Item = [f64; 2]> + Clone) -> [f64; 2] {
+    let count = parts.len() as f64;
+    let mean = parts.clone().map(|[own, _]| own).sum::<f64>() / count;
+    [mean, parts.map(|[own, variance]| (own - mean).powi(2) + variance).sum::<f64>() / count]
 }
