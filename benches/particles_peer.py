@@ -87,7 +87,8 @@ def from_repeats(name: str, seconds: float, runs: list[list[Floats]]) -> Result:
 
 
 def natural(theta: Any) -> Floats:
-    return np.exp(np.array([theta[name] for name in PRIORS]))
+    logs: Floats = np.array([theta[name] for name in PRIORS])
+    return np.exp(logs)
 
 
 def prior() -> Any:
@@ -167,9 +168,10 @@ def log_likelihood(counts: Floats, growth: Floats, capacity: Floats, sigma: Floa
 
 def exact_mean(counts: Floats, near: Result) -> Floats:
     """By the trapezoid rule in the parameters' logarithms, over eight sds on either side of a rough answer."""
-    axes = [math.log(m) + sd / m * np.linspace(-8, 8, 21) for m, sd in zip(near.mean, near.sd)]
+    axes = [math.log(m) + sd / m * np.linspace(-8, 8, 21) for m, sd in zip(near.mean, near.sd, strict=True)]
     logs = np.array(np.meshgrid(*axes)).reshape(3, -1)
-    log_prior = sum(-0.5 * ((row - math.log(m)) / sd) ** 2 for row, (m, sd) in zip(logs, PRIORS.values()))
+    medians, sds = np.array(list(PRIORS.values())).T
+    log_prior = -0.5 * (((logs.T - np.log(medians)) / sds) ** 2).sum(1)
     log_weights = log_likelihood(counts, *np.exp(logs)) + log_prior
     mean: Floats = np.average(np.exp(logs), axis=1, weights=np.exp(log_weights - log_weights.max()))
     return mean
@@ -190,11 +192,12 @@ def main() -> None:
     exact = exact_mean(counts, results[0])
     whole_error = results[0].squared_error + (results[0].mean - exact) ** 2
     results.append(replace(results[0], name="unifilter, with its bias", squared_error=whole_error))
-    print("exact means:", ", ".join(f"{name} {mean:.3g}" for name, mean in zip(PRIORS, exact)))
+    print("exact means:", ", ".join(f"{name} {mean:.3g}" for name, mean in zip(PRIORS, exact, strict=True)))
     results += [pmmh(data, members, arguments.steps) for members in (200, 800)]
     results.append(smc2(data, 400, arguments.repeats))
     for result in results:
-        moments = ", ".join(f"{name} {m:.3g} ± {sd:.2g}" for name, m, sd in zip(PRIORS, result.mean, result.sd))
+        beliefs = zip(PRIORS, result.mean, result.sd, strict=True)
+        moments = ", ".join(f"{name} {mean:.3g} ± {sd:.2g}" for name, mean, sd in beliefs)
         error = math.sqrt(result.cost() / result.seconds)
         print(f"{result.name}: {result.seconds:.2f} s for an error of {error:.3f} sd; {moments}")
         print(f"  {1000 * result.cost():.3g} ms a draw, {result.cost() / results[0].cost():.0f} times unifilter's")

@@ -38,11 +38,11 @@ READINGS = pd.DataFrame({"variable": ["heat"], "lat": [10], "lon": [-30], "value
 def test_a_dataset_gets_the_kalman_update():
     prior = ensemble()
     result = unifilter.analyse(prior, READINGS, overrides={"filter.localization": "none", "filter.inflation": 1})
-    predicted = prior.heat.sel(lat=10, lon=[300, 0]).mean("lon")
+    predicted = prior.heat.sel(lat=10, lon=[300, 0], drop=True).mean("lon")
     for name in ["heat", "level"]:
         gain = xr.cov(prior[name], predicted, "member") / (predicted.var(ddof=1) + 0.25)
         exact = prior[name].mean("member") + gain * (281 - predicted.mean())
-        xr.testing.assert_allclose(result.ensemble[name].mean("member"), exact.drop_vars("lat"))
+        xr.testing.assert_allclose(result.ensemble[name].mean("member"), exact)
     xr.testing.assert_identical(prior, ensemble())
     xr.testing.assert_identical(result.ensemble.drop_vars(["heat", "level"]), prior.drop_vars(["heat", "level"]))
     assert result.readings.used.all()

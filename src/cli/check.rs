@@ -187,7 +187,7 @@ fn first_legs(problem: &Problem, source: &mut Source) -> Result<Vec<Leg>> {
         legs.extend(problem.model.legs(origin, now, batch.time, legs.is_empty(), inputs));
         inputs.iter_mut().zip(batch.inputs).filter(|(_, new)| !new.is_nan()).for_each(|(old, new)| *old = new);
         now = batch.time;
-        total = total + steps.count;
+        total += steps.count;
     }
     Ok(legs)
 }

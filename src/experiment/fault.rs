@@ -96,8 +96,8 @@ fn raw_offset(raw: &str, offset: usize) -> usize {
         if decoded >= offset && meant > 0 {
             break;
         }
-        at = at + spelled;
-        decoded = decoded + meant;
+        at += spelled;
+        decoded += meant;
     }
     at
 }

@@ -199,7 +199,7 @@ fn quantile(mut points: &mut [(f64, f64)], mut share: f64) -> f64 {
             points = lower;
         } else {
             points = upper;
-            share = share - below;
+            share -= below;
         }
     }
     points[0].0

@@ -155,7 +155,7 @@ impl<'a> Collector<'a> {
             self.sentinel = Some(value);
         }
         let tally = &mut self.tallies[slot];
-        tally.count = tally.count + 1;
+        tally.count += 1;
         tally.min = tally.min.min(value);
         tally.max = tally.max.max(value);
         self.table.entries.push(Entry { slot: slot as u32, site, value, sd, censoring });

@@ -90,7 +90,7 @@ impl Found {
             audit.add(&earlier.batch);
             truths.hold(&earlier, filter.held_cycles());
             drop(earlier);
-            remaining = remaining - 1;
+            remaining -= 1;
             next = source.next()?;
         }
         let axis = &filter.problem().axis;

@@ -41,7 +41,8 @@ fn each_prior_is_updated_and_reported_on_its_own_scale() {
     let likelihood = |a: f64| normal(0.7 - a, 0.13);
     let log_normal = |a: f64| normal((a / 0.5).ln(), 0.6) / a;
     let logit_normal = |a: f64| normal((a / (1.0 - a) * 1.5).ln(), 0.8) / (a * (1.0 - a));
-    let priors: [(&str, [f64; 2], &dyn Fn(f64) -> f64); 3] = [
+    type Density<'a> = &'a dyn Fn(f64) -> f64;
+    let priors: [(&str, [f64; 2], Density); 3] = [
         ("distribution = 'log-normal', median = 0.5, log_sd = 0.6", [0.0, 3.0], &log_normal),
         ("distribution = 'logit-normal', median = 0.4, logit_sd = 0.8", [0.0, 1.0], &logit_normal),
         ("distribution = 'uniform', min = 0.1, max = 1.1", [0.1, 1.1], &|_| 1.0),

@@ -49,7 +49,8 @@ fn straight_and_curved_ridges_keep_their_length() {
     let fit = parabola(SERIES, &readings);
     let priors = "a = { mean = 1, sd = 0.7 }, b = { mean = 0.5, sd = 1 }";
     // The grid is over a and the drive, from which b follows.
-    let partners: [(&str, fn(f64, f64) -> [f64; 2]); 2] =
+    type Partner = fn(f64, f64) -> [f64; 2];
+    let partners: [(&str, Partner); 2] =
         [("a + b", |a, drive| [drive - a, 1.0]), ("a * b", |a, drive| [drive / a, 1.0 / a.abs()])];
     for (drive, partner) in partners {
         let point = |(a, along): (f64, f64), (drive, across): (f64, f64)| {

@@ -65,7 +65,8 @@ fn each_distribution_has_its_exact_posterior() {
     wild[20] += 3.0;
     wild[50] -= 40.0;
     let returns: Vec<f64> = states.iter().map(|x| (x / 2.0).exp() * draw()).collect();
-    let cases: [(&str, &[f64], fn(f64, f64) -> f64); 5] = [
+    type Density = fn(f64, f64) -> f64;
+    let cases: [(&str, &[f64], Density); 5] = [
         (r#"of = "3 * exp(x)", distribution = "poisson""#, &counts, |y, x| poisson(y, 3.0 * x.exp())),
         (r#"of = "3 * exp(x)", distribution = "negative-binomial", dispersion = 4"#, &counts, |y, x| {
             let success = 4.0 / (4.0 + 3.0 * x.exp());

@@ -45,7 +45,7 @@ fn a_linear_model_with_gaps_and_uneven_times_matches_kalman() {
             let estimate = ours.assimilate(&batch.build().unwrap()).unwrap();
             exact.assert_matches(&estimate, 0.08);
             now = time;
-            log_likelihood = log_likelihood + estimate.log_likelihood;
+            log_likelihood += estimate.log_likelihood;
         }
         assert!((log_likelihood - exact.log_likelihood).abs() < 0.2, "{log_likelihood} {}", exact.log_likelihood);
     }

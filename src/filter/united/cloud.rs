@@ -131,8 +131,8 @@ impl Cloud<'_> {
                 return Ok((log_evidence + log_total, inflation));
             }
             let (share, log_total) = self.screen(&misfits, rest)?;
-            rest = rest - share;
-            log_evidence = log_evidence + log_total;
+            rest -= share;
+            log_evidence += log_total;
 
             let mixture = Mixture::new(self.moments(rows)?, self.readings);
             if effective_share(&weights) < UNSUPPORTED && mixture.surprise(rest) > FAR {
@@ -140,8 +140,8 @@ impl Cloud<'_> {
             }
             let share = if stage < MOST_STAGES { rest.min(MOST_NARROWING / mixture.sharpness()) } else { rest };
             let (share, log_total) = self.weigh_kernels(&mixture, Stage { share, kernel })?;
-            rest = rest - share;
-            log_evidence = log_evidence + log_total;
+            rest -= share;
+            log_evidence += log_total;
 
             let (centres, spread) = mixture.posterior(Stage { share, kernel });
             let (mean, between) = centres.moments(&self.moments(rows)?);
