@@ -52,7 +52,7 @@ pub fn walk(backend: &mut dyn Backend, model: &Model, code: Option<&dyn Dynamics
 
 /// Jumps are rare beside steps, so the host works them out, from the variables that they touch.
 fn jump(backend: &mut dyn Backend, model: &Model, program: &Program, x: Buffer, run: &Propagate) -> Result<()> {
-    let itself = |v: usize| Node::Leaf(Leaf::State(Tap { variable: v as u32, offset: 0 }));
+    let itself = |v: usize| Node::Leaf(Leaf::State(Tap::here(v as u32)));
     let mut changed: Vec<usize> =
         (0..model.variables.len()).filter(|&v| program.nodes[program.outputs[v] as usize] != itself(v)).collect();
     // Every chunk of a field reads the scalars as they were, so those change last.

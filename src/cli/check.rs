@@ -103,7 +103,7 @@ fn variables(problem: &Problem) -> Vec<Vec<String>> {
     let (means, sds) = problem.start_given(&unknown(problem.parameters.len()), &unknown(problem.model.inputs.len()));
     let rows = problem.model.variables.iter().enumerate().map(|(n, v)| {
         let update = if v.update == Update::Rate { "rate" } else { "map" };
-        let kind = match v.boundary {
+        let kind = match v.boundaries[0] {
             Some(boundary) => format!("{update}, {} cells, {}", v.size, format!("{boundary:?}").to_lowercase()),
             None => update.into(),
         };

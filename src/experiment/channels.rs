@@ -4,7 +4,7 @@ use super::fault::Checked;
 use super::model::limit_names;
 use super::section::Section;
 use crate::model::language::{Operator, Part, Scope};
-use crate::model::{Channel, Distribution, Likelihood, Variable};
+use crate::model::{Anchor, Channel, Distribution, Likelihood, Shape, Variable};
 
 const KEYS: &[&str] = &["of", "sd", "distribution", "df", "dispersion", "trials", "transform"];
 
@@ -57,7 +57,20 @@ fn channel(section: &Section, name: &str, variables: &[Variable], scope: &mut Sc
     if log_transform && distribution.is_count() {
         return section.refuse("transform", "counts are read as they stand; remove `transform`");
     }
-    Ok(Channel { name: name.into(), anchor, taps, operator: value, gradient, sd, likelihood, log_transform })
+    let grid = Shape([variables.iter().map(|v| v.size).max().unwrap_or(1), 1, 1]);
+    let axes = [anchor != Anchor::Nowhere, false, false];
+    Ok(Channel {
+        name: name.into(),
+        anchor,
+        axes,
+        grid,
+        taps,
+        operator: value,
+        gradient,
+        sd,
+        likelihood,
+        log_transform,
+    })
 }
 
 /// Refuses the keys that belong to another distribution.

@@ -8,7 +8,7 @@ use crate::filter::ParameterPrior;
 use crate::model::builtin::{self, Builtin};
 use crate::model::language::{Change, Meaning, Scope};
 use crate::model::program::{Leaf, NodeId, Program};
-use crate::model::{Boundary, Channel, Integrator, Model, Timetable, Update, Variable};
+use crate::model::{Axis, Boundary, Channel, Integrator, Model, Shape, Timetable, Update, Variable};
 
 const KEYS: &[&str] = &["builtin", "equations", "constants", "inputs", "integrator", "dt", "subjects"];
 const STATE_KEYS: &[&str] = &["mean", "sd", "noise", "min", "max", "size", "boundary", "reset"];
@@ -51,7 +51,7 @@ impl Built {
         }
         let mut variables = variables(&state, builtin)?;
         let sites = variables.iter().find(|v| v.is_field()).map(|v| v.size);
-        let periodic = variables.iter().filter_map(|v| v.boundary).all(|b| b == Boundary::Periodic);
+        let periodic = variables.iter().filter_map(|v| v.boundaries[0]).all(|b| b == Boundary::Periodic);
         let given_dt = section.number("dt", Takes::Positive)?.or(builtin.map(|builtin| builtin.dt));
 
         let mut scope = Scope::new(sites, periodic, given_dt);
@@ -90,6 +90,7 @@ impl Built {
         let (draws, cell_draws) = scope.draws(&dynamics);
         let mut model = Model {
             subjects: Vec::new(),
+            axes: variables.iter().find_map(|v| Some(Axis::index(v.size, v.boundaries[0]?))).into_iter().collect(),
             sites: sites.unwrap_or(1),
             dynamics,
             noise: scope.program(noise),
@@ -108,7 +109,7 @@ impl Built {
         };
         for (n, Variable { name, .. }) in (0..).zip(&model.variables).filter(|_| builtin.is_none()) {
             if !state.section(name)?.has("boundary")
-                && model.dynamics.taps().any(|tap| tap.variable == n && tap.offset != 0)
+                && model.dynamics.taps().any(|tap| tap.variable == n && tap.offset[0] != 0)
             {
                 notices.push(format!("`state.{name}.boundary` is left out, so the field is periodic"));
             }
@@ -205,7 +206,16 @@ fn variables(state: &Section, builtin: Option<&Builtin>) -> Checked<Vec<Variable
         let boundary = size.map(|_| boundary.or(field.map(|field| field.0)).unwrap_or(Boundary::Periodic));
         let (min, max) = section.bounds()?;
         let size = size.unwrap_or(1);
-        variables.push(Variable { name: name.into(), boundary, first_row: rows, size, update: Update::Rate, min, max });
+        variables.push(Variable {
+            name: name.into(),
+            boundaries: [boundary, None, None],
+            shape: Shape([size, 1, 1]),
+            first_row: rows,
+            size,
+            update: Update::Rate,
+            min,
+            max,
+        });
         rows += size;
         if rows > MAX_ROWS {
             return state

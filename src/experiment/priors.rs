@@ -48,7 +48,7 @@ impl Profile {
                 let program = section.compile(key, |text| scope.known(text, variable.is_field()))?.unwrap_or_default();
                 let mut scratch = Vec::new();
                 let mut at = |site| {
-                    let leaf = |leaf| if leaf == Leaf::Site { site as f64 } else { time };
+                    let leaf = |leaf| if leaf == Leaf::Site(0) { site as f64 } else { time };
                     program.evaluate(&mut scratch, leaf).next().unwrap_or(f64::NAN)
                 };
                 (0..variable.size).map(&mut at).collect()

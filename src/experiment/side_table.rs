@@ -116,6 +116,8 @@ fn column(name: &str) -> Channel {
     Channel {
         name: name.into(),
         anchor: Anchor::Nowhere,
+        axes: Default::default(),
+        grid: crate::model::Shape::of(&[]),
         taps: Vec::new(),
         operator: one.clone(),
         gradient: one.clone(),

@@ -32,7 +32,7 @@ impl Algebra {
 
     /// A variable of a system, or a slot of a routine.
     pub fn state(&self, n: usize) -> Term<'_> {
-        self.leaf(Leaf::State(Tap { variable: n as u32, offset: 0 }))
+        self.leaf(Leaf::State(Tap::here(n as u32)))
     }
 
     pub fn sum<'a>(&'a self, terms: impl IntoIterator<Item = Term<'a>>) -> Term<'a> {

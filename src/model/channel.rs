@@ -1,7 +1,7 @@
 //! A channel: what one kind of reading measures, and how noisily.
 
 use super::program::{Leaf, Program, Tap};
-use super::{Censoring, Distribution, Likelihood, Model, Reading};
+use super::{AXES, Censoring, Distribution, Likelihood, Model, Reading, Shape};
 
 /// Where a channel's readings sit on the model's sites.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,6 +18,11 @@ pub enum Anchor {
 pub struct Channel {
     pub name: String,
     pub anchor: Anchor,
+    /// The grid's axes along which its readings are placed. Along the others they are at cell 0.
+    #[allow(dead_code)]
+    pub axes: [bool; AXES],
+    /// The whole grid, in which a reading's site counts.
+    pub grid: Shape,
     /// The distinct state values that the operator reads.
     pub taps: Vec<Tap>,
     /// One output: the operator g.
@@ -112,7 +117,7 @@ impl Channel {
             Some(sd) => {
                 let leaf = |leaf| match leaf {
                     Leaf::Time => time,
-                    Leaf::Site => f64::from(raw.site),
+                    Leaf::Site(axis) => self.grid.cell(raw.site as usize)[axis] as f64,
                     _ => value,
                 };
                 sd.evaluate(scratch, leaf).next().unwrap_or(f64::NAN)
@@ -169,7 +174,7 @@ impl Model {
             for reading in readings.iter().filter(|reading| reading.channel == n) {
                 let leaf = |leaf| match leaf {
                     Leaf::Input(input) => inputs[input as usize],
-                    Leaf::Site => f64::from(reading.site),
+                    Leaf::Site(axis) => self.shape().cell(reading.site as usize)[axis] as f64,
                     _ => time,
                 };
                 channel.check_trials(reading, trials.evaluate(&mut scratch, leaf).next())?;

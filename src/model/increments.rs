@@ -56,7 +56,7 @@ impl Model {
     /// The other terms, with their signs, of a map that is a sum in which its variable stands.
     fn map_increment(&self, variable: usize) -> Option<Vec<(f64, NodeId)>> {
         let nodes = &self.dynamics.nodes;
-        let itself = Node::Leaf(Leaf::State(Tap { variable: variable as u32, offset: 0 }));
+        let itself = Node::Leaf(Leaf::State(Tap::here(variable as u32)));
         let mut terms = Vec::new();
         let mut sum =
             Some(self.dynamics.outputs[variable]).filter(|_| self.variables[variable].update == Update::Map)?;

@@ -1,6 +1,7 @@
 //! Dynamical models: variables, their equations as checked graphs, and the channels that read them.
 
 pub mod algebra;
+mod axes;
 pub mod builtin;
 mod channel;
 pub mod draws;
@@ -19,6 +20,7 @@ mod timetable;
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
+pub use axes::{AXES, Axis, Boundary, Shape};
 pub use channel::{Anchor, Channel};
 pub use dynamics::{Dynamics, Step};
 pub use likelihood::{Distribution, Likelihood};
@@ -29,32 +31,6 @@ pub use timetable::{Leg, Series, Timetable};
 
 /// The most model steps between two readings.
 pub const MAX_STEPS: f64 = 1e7;
-
-/// What a field holds beyond its ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Boundary {
-    Periodic,
-    Zero,
-    /// A mirror on the outer edge of the end cell, so nothing flows out: `u[-1]` is `u[0]`.
-    Reflect,
-}
-
-impl Boundary {
-    /// The site that stands for `site` in a field of `sites` cells; `None` reads as 0.
-    #[inline]
-    pub fn fold(self, site: i64, sites: usize) -> Option<usize> {
-        let n = sites as i64;
-        match self {
-            _ if (0..n).contains(&site) => Some(site as usize),
-            Self::Periodic => Some(site.rem_euclid(n) as usize),
-            Self::Zero => None,
-            Self::Reflect => {
-                let s = site.rem_euclid(2 * n);
-                Some(s.min(2 * n - 1 - s) as usize)
-            }
-        }
-    }
-}
 
 /// How a variable's output of [`Model::dynamics`] is used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,11 +50,12 @@ pub enum Integrator {
 #[derive(Clone, Debug)]
 pub struct Variable {
     pub name: String,
-    /// `None` for a scalar.
-    pub boundary: Option<Boundary>,
-    /// The row of its first value. Rows run through the variables as declared, then their sites.
+    /// For each of the grid's axes; `None` along one that it lacks. A scalar lacks them all.
+    pub boundaries: [Option<Boundary>; AXES],
+    pub shape: Shape,
+    /// The row of its first value. Rows run through the variables as declared, then their cells.
     pub first_row: usize,
-    /// 1 for a scalar, [`Model::sites`] for a field.
+    /// The cells of its shape: 1 for a scalar.
     pub size: usize,
     pub update: Update,
     /// Bounds, infinite where there are none.
@@ -88,7 +65,12 @@ pub struct Variable {
 
 impl Variable {
     pub fn is_field(&self) -> bool {
-        self.boundary.is_some()
+        self.boundaries.iter().any(Option::is_some)
+    }
+
+    /// Which of the grid's axes it lies on.
+    pub fn axes(&self) -> [bool; AXES] {
+        self.boundaries.map(|boundary| boundary.is_some())
     }
 
     pub fn is_bounded(&self) -> bool {
@@ -113,13 +95,15 @@ pub struct CellDraw {
     pub offset: i32,
 }
 
-/// A checked model. All fields have one size, and a scalar's equations read no field and no `i`.
+/// A checked model. A variable's equations do not vary along an axis that it lacks.
 #[derive(Clone, Debug)]
 pub struct Model {
     pub variables: Vec<Variable>,
     /// Their names, if the model is of several: see [`Model::side_by_side`].
     pub subjects: Vec<String>,
-    /// The cells of each field; 1 when there is no field.
+    /// The grid: every axis that some field lies on. A *site* is one of its cells.
+    pub axes: Vec<Axis>,
+    /// How many there are; 1 when there is no field.
     pub sites: usize,
     /// The names of the unknown parameters.
     pub parameters: Vec<String>,
@@ -180,9 +164,25 @@ impl Model {
         self.variables.iter().any(Variable::is_field)
     }
 
-    /// Whether distances wrap round the ends, as they do when every field is periodic.
+    #[inline]
+    pub fn shape(&self) -> Shape {
+        Shape::of(&self.axes)
+    }
+
+    /// Whether every field has a value of its own at each site.
+    #[allow(dead_code)]
+    pub fn shares_axes(&self) -> bool {
+        self.variables.iter().all(|v| !v.is_field() || v.size == self.sites)
+    }
+
+    /// Whether distances wrap round an axis, as they do when every field is periodic along it.
+    pub fn wraps(&self, axis: usize) -> bool {
+        self.variables.iter().filter_map(|v| v.boundaries[axis]).all(|b| b == Boundary::Periodic)
+    }
+
+    /// Whether they wrap round every axis.
     pub fn is_periodic(&self) -> bool {
-        self.variables.iter().filter_map(|v| v.boundary).all(|b| b == Boundary::Periodic)
+        (0..AXES).all(|axis| self.wraps(axis))
     }
 
     pub fn has_maps(&self) -> bool {
@@ -223,11 +223,11 @@ impl Model {
     #[inline]
     pub fn row(&self, tap: Tap, site: usize) -> Option<usize> {
         let variable = &self.variables[tap.variable as usize];
-        let cell = match variable.boundary {
-            Some(boundary) => boundary.fold(site as i64 + i64::from(tap.offset), self.sites)?,
-            None => 0,
-        };
-        Some(variable.first_row + cell)
+        let mut cell = self.shape().cell(site);
+        for (a, index) in cell.iter_mut().enumerate().filter(|&(a, _)| tap.offset[a] != 0) {
+            *index = variable.boundaries[a]?.fold(*index as i64 + i64::from(tap.offset[a]), variable.shape.0[a])?;
+        }
+        Some(variable.first_row + variable.shape.number(cell))
     }
 
     /// The steps from `from` to `to`. Rates are shortened evenly to land on `to`. A model with a

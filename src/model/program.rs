@@ -1,6 +1,6 @@
 //! The checked expression graph that every backend compiles. It holds no user's names.
 
-use super::draws;
+use super::{AXES, draws};
 
 /// The position of a node in its [`Program`].
 pub type NodeId = u32;
@@ -96,20 +96,27 @@ impl Ternary {
     }
 }
 
-/// One state value that an expression reads: a variable, `offset` sites from the current one.
-/// A scalar's offset is 0.
+/// One state value that an expression reads: a variable, `offset` cells from the current site
+/// along each of the grid's axes. The offset is 0 along an axis that the variable lacks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Tap {
     pub variable: u32,
-    pub offset: i32,
+    pub offset: [i32; AXES],
+}
+
+impl Tap {
+    /// A variable at the current site.
+    pub const fn here(variable: u32) -> Self {
+        Self { variable, offset: [0; AXES] }
+    }
 }
 
 /// A value that comes from outside the expression.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Leaf {
     Time,
-    /// `i`, the current site.
-    Site,
+    /// The current site's index along one of the grid's axes.
+    Site(usize),
     State(Tap),
     /// An unknown parameter, by position and on its sampled scale. Known ones are folded into constants.
     Parameter(u32),
@@ -226,10 +233,10 @@ impl Program {
         })
     }
 
-    /// How many sites the program reads to the left and to the right of the current one.
-    pub fn reach(&self) -> (usize, usize) {
+    /// How many sites the program reads before and after the current one, along an axis.
+    pub fn reach(&self, axis: usize) -> (usize, usize) {
         self.taps().fold((0, 0), |(left, right), tap| {
-            (left.max((-tap.offset).max(0) as usize), right.max(tap.offset.max(0) as usize))
+            (left.max((-tap.offset[axis]).max(0) as usize), right.max(tap.offset[axis].max(0) as usize))
         })
     }
 }

@@ -132,7 +132,7 @@ impl Subjects<'_> {
     fn composed(&self, together: &Together) -> Program {
         let size = self.0[0].variables.len();
         let mut graph = Graph::default();
-        let own = |variable| graph.leaf(Leaf::State(Tap { variable, offset: 0 }));
+        let own = |variable| graph.leaf(Leaf::State(Tap::here(variable)));
         let mut state: Vec<NodeId> = (0..(size * self.0.len()) as u32).map(own).collect();
         for &(s, jump) in together {
             let new = graph.inline(&self.0[s].jumps[jump as usize], |graph, leaf| match self.leaf(s, leaf) {

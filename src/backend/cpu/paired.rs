@@ -62,7 +62,7 @@ fn compile(level: Level, model: &Model, (exact, centred): Form, channels: &[u32]
         let state = if centred { centre + z } else { z };
         let g = graph.inline(&model.channels[channel as usize].gradient, |leaf| match leaf {
             Leaf::State(_) => Some(state),
-            Leaf::Site => Some(site),
+            Leaf::Site(_) => Some(site),
             Leaf::Parameter(p) => Some(graph.argument(COEFFICIENTS + p as usize)),
             _ => None,
         });

@@ -78,7 +78,7 @@ pub fn leaves<'a>(
 ) -> impl Fn(Leaf) -> f64 + 'a {
     move |leaf| match leaf {
         Leaf::Time => time,
-        Leaf::Site => site as f64,
+        Leaf::Site(axis) => model.shape().cell(site)[axis] as f64,
         Leaf::State(tap) => model.row(tap, site).map_or(0.0, &state),
         Leaf::Parameter(p) => parameter(p as usize),
         Leaf::Input(n) => inputs[n as usize],

@@ -10,7 +10,7 @@ use crate::model::program::{Binary, Leaf, NodeId, Tap, Ternary, Unary};
 on_every_target!(every_function_holds_twelve_digits, calls_run_in_order, particle_filters_resample_each_part);
 
 fn slot(graph: &mut Graph, n: u32) -> NodeId {
-    graph.leaf(Leaf::State(Tap { variable: n, offset: 0 }))
+    graph.leaf(Leaf::State(Tap::here(n)))
 }
 
 fn once(routine: u32) -> Call {

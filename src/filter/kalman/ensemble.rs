@@ -57,7 +57,7 @@ pub fn predict(members: &Matrix, model: &Model, observed: &Observed) -> Matrix {
                 },
                 Node::Leaf(Leaf::Parameter(p)) => row.copy_from_slice(members.row(model.rows() + p as usize)),
                 Node::Leaf(Leaf::Time) => row.fill(observed.time),
-                Node::Leaf(Leaf::Site) => row.fill(f64::from(reading.site)),
+                Node::Leaf(Leaf::Site(_)) => row.fill(f64::from(reading.site)),
                 Node::Leaf(Leaf::Input(k)) => row.fill(observed.inputs[k as usize]),
                 Node::Leaf(Leaf::Reading) => row.fill(reading.value),
                 Node::Leaf(Leaf::Draw(_)) => row.fill(0.0),

@@ -108,13 +108,13 @@ impl Patch<'_> {
         for cell in 0..cells {
             let leaf = |leaf| match leaf {
                 Leaf::Time => time,
-                Leaf::Site => (self.sites.start + cell) as f64,
+                Leaf::Site(_) => (self.sites.start + cell) as f64,
                 Leaf::Parameter(n) => self.parameters[n as usize],
                 Leaf::Input(n) => self.inputs[n as usize],
                 Leaf::State(tap) => {
-                    let own = model.variables[tap.variable as usize].boundary;
+                    let own = model.variables[tap.variable as usize].boundaries[0];
                     let boundary = own.map(|own| if cells == model.sites { own } else { Boundary::Reflect });
-                    let at = boundary.map_or(Some(0), |b| b.fold(cell as i64 + i64::from(tap.offset), cells));
+                    let at = boundary.map_or(Some(0), |b| b.fold(cell as i64 + i64::from(tap.offset[0]), cells));
                     at.map_or(0.0, |at| x[firsts[tap.variable as usize] + at])
                 }
                 _ => 0.0,

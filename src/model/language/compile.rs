@@ -166,7 +166,7 @@ impl Scope {
     /// A jump's program. Each variable that it names goes from x to shift + factor·x, and the rest stay.
     pub fn jump(&mut self, changes: &[Change]) -> Program {
         let graph = &mut self.graph;
-        let own = |variable| graph.leaf(Leaf::State(Tap { variable, offset: 0 }));
+        let own = |variable| graph.leaf(Leaf::State(Tap::here(variable)));
         let mut outputs: Vec<NodeId> = (0..self.fields.len() as u32).map(own).collect();
         for &Change { variable, shift, factor } in changes {
             let kept = graph.binary(Binary::Mul, factor, outputs[variable]);

@@ -41,7 +41,7 @@ impl Scope {
             return Ok(node);
         }
         value.note(Use::Site, span);
-        let (left, right) = self.graph.program(&[node]).reach();
+        let (left, right) = self.graph.program(&[node]).reach(0);
         if left.max(right) > MAX_REACH as usize {
             return refuse(
                 span,
@@ -63,7 +63,7 @@ impl Scope {
         let cell_draws = &mut self.cell_draws;
         self.graph.substitute(root, |graph, leaf| match (leaf, index) {
             (Leaf::State(tap), _) if fields[tap.variable as usize] => {
-                graph.leaf(Leaf::State(Tap { offset: tap.offset + by, ..tap }))
+                graph.leaf(Leaf::State(Tap { offset: [tap.offset[0] + by, 0, 0], ..tap }))
             }
             (Leaf::Draw(n), _) if cell_draws.contains_key(&n) => {
                 let moved = CellDraw { offset: cell_draws[&n].offset + by, ..cell_draws[&n] };
@@ -72,8 +72,8 @@ impl Scope {
                 *draws = (*draws).max(number + 1);
                 graph.leaf(Leaf::Draw(number))
             }
-            (Leaf::Site, Index::Cell(_)) => graph.constant(by.into()),
-            (Leaf::Site, Index::Offset(_)) => shifted_site(graph, by.into(), ring),
+            (Leaf::Site(_), Index::Cell(_)) => graph.constant(by.into()),
+            (Leaf::Site(_), Index::Offset(_)) => shifted_site(graph, by.into(), ring),
             _ => graph.leaf(leaf),
         })
     }
@@ -81,7 +81,7 @@ impl Scope {
 
 /// `i + by`, wrapped round a ring of that many sites so that a flux through its seam is conserved.
 fn shifted_site(graph: &mut Graph, by: f64, ring: Option<f64>) -> NodeId {
-    let site = graph.leaf(Leaf::Site);
+    let site = graph.leaf(Leaf::Site(0));
     let Some(n) = ring else { return graph.with(Binary::Add, site, by) };
     let moved = graph.with(Binary::Add, site, by % n);
     let beyond = if by < 0.0 { graph.unary(Unary::Neg, moved) } else { graph.with(Binary::Sub, moved, n - 1.0) };

@@ -67,7 +67,7 @@ impl Scope {
         let uses = |kind| parts().any(|part| part.value.uses.contains_key(&kind));
         let all = self.graph.program(&parts().map(|part| part.value.node).collect::<Vec<_>>());
         let cells: Vec<i32> =
-            all.taps().filter(|tap| self.fields[tap.variable as usize]).map(|tap| tap.offset).collect();
+            all.taps().filter(|tap| self.fields[tap.variable as usize]).map(|tap| tap.offset[0]).collect();
         let anchor = match cells.iter().min().zip(cells.iter().max()) {
             _ if uses(Use::Site) && uses(Use::Cell) => {
                 return refuse(&whole, "one channel cannot read both a fixed cell and `i`; use one or the other");

@@ -199,7 +199,7 @@ impl Scope {
                     return refuse(span, format!("`{name}` is a field; write `{name}[i]`"));
                 };
                 let index = self.index(line, at)?;
-                let node = self.graph.leaf(Leaf::State(Tap { variable, offset: 0 }));
+                let node = self.graph.leaf(Leaf::State(Tap::here(variable)));
                 let uses = [(Use::State, span.clone()), (Use::Site, span.clone())].into();
                 let here = Value { node, uses, draws: Vec::new() };
                 return self.read(&here, index, span, value);
@@ -216,7 +216,7 @@ impl Scope {
                 );
             }
             (Some(Meaning::Constant(number)), _) => return Ok(self.graph.constant(number)),
-            (Some(Meaning::Scalar(variable)), _) => (Use::State, Leaf::State(Tap { variable, offset: 0 })),
+            (Some(Meaning::Scalar(variable)), _) => (Use::State, Leaf::State(Tap::here(variable))),
             (Some(Meaning::Parameter(n)), _) => {
                 value.note(Use::Parameter, span);
                 return Ok(self.parameter(n));
@@ -235,7 +235,7 @@ impl Scope {
                     .map_or_else(|| refuse(span, "to use `dt`, set `model.dt`"), |dt| Ok(self.graph.constant(dt)));
             }
             (None, "t") if index.is_none() => (Use::Time, Leaf::Time),
-            (None, "i") if index.is_none() && self.sites > 0 => (Use::Site, Leaf::Site),
+            (None, "i") if index.is_none() && self.sites > 0 => (Use::Site, Leaf::Site(0)),
             (None, _) => return refuse(&(span.start..span.start + name.len()), self.unknown(name)),
         };
         value.note(kind, span);

@@ -31,7 +31,7 @@ fn rates(model: &Model, state: &[f64], parameters: &[f64]) -> Vec<f64> {
         outputs(&model.dynamics, |leaf| match leaf {
             Leaf::State(tap) => model.row(tap, site).map_or(0.0, |row| state[row]),
             Leaf::Parameter(n) => parameters[n as usize],
-            Leaf::Site => site as f64,
+            Leaf::Site(_) => site as f64,
             other => panic!("{other:?}"),
         })
     };
@@ -171,7 +171,7 @@ fn operators_are_anchored_where_they_read() {
         let mut scope = scope();
         scope.equations("slope[i] = (u[i+1] - u[i]) * i").unwrap();
         let operator = operator(&mut scope, text).unwrap();
-        let taps: Vec<_> = operator.taps.iter().map(|tap| (tap.variable, tap.offset)).collect();
+        let taps: Vec<_> = operator.taps.iter().map(|tap| (tap.variable, tap.offset[0])).collect();
         (operator.anchor, taps, outputs(&operator.gradient, |_| 1.0)[1..].to_vec())
     };
     assert_eq!(read("3 * x"), (Anchor::Nowhere, vec![(1, 0)], vec![3.0]));

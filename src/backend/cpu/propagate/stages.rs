@@ -57,7 +57,7 @@ impl Stages {
         let noisy: Vec<usize> = (0..variables + model.draws).filter(takes_normals).collect();
         let mut tapes: Vec<Tape> = (0..times.len()).map(|stage| compile(level, model, times, stage, &[])).collect();
         tapes.push(compile(level, model, times, times.len() - 1, &noisy));
-        Self { tapes, times, noisy, reach: model.dynamics.reach(), arenas: Mutex::default() }
+        Self { tapes, times, noisy, reach: model.dynamics.reach(0), arenas: Mutex::default() }
     }
 
     /// Roughly the nanoseconds that one step takes for 1,000 sites of one column.

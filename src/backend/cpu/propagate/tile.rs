@@ -278,7 +278,7 @@ impl<'a> Tile<'a> {
     fn fill_ghosts(&mut self, strip: &Strip, variable: usize, array: usize) {
         let model = self.plan.model;
         let width = self.plan.tiling.width;
-        let Some(boundary) = model.variables[variable].boundary else { return };
+        let Some(boundary) = model.variables[variable].boundaries[0] else { return };
         let values = &mut self.arena[self.layout.state(variable, array)..];
         let first = strip.own.start as i64 - strip.margins.0 as i64;
         let left = 0..if strip.ghosts.0 { strip.margins.0 } else { 0 };
@@ -311,7 +311,7 @@ fn place(plan: &Plan, layout: Layout, slot: Slot, stage: usize, now: usize) -> i
         Slot::State(tap) => {
             let v = tap.variable as usize;
             let array = if plan.model.variables[v].update == Update::Rate { read } else { now };
-            return layout.state(v, array) as isize + tap.offset as isize * plan.tiling.width as isize;
+            return layout.state(v, array) as isize + tap.offset[0] as isize * plan.tiling.width as isize;
         }
         Slot::Parameter(p) => layout.parameter(p as usize),
         Slot::Site => layout.site(),

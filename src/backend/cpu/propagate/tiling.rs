@@ -54,7 +54,7 @@ impl Tiling {
         let budget = TILE_VALUES / model.variables.len().max(1);
         let shortest = (SITES_PER_HALO * (halo.0 + halo.1)).max(64);
         // A halo cannot cross the ends for some fields and stop there for others.
-        let mixed = !periodic && model.variables.iter().any(|v| v.boundary == Some(Boundary::Periodic));
+        let mixed = !periodic && model.variables.iter().any(|v| v.boundaries[0] == Some(Boundary::Periodic));
         let shortest = if mixed || sites < 2 * shortest { sites } else { shortest };
 
         // Whole rows if they are short, or else whole vectors. A very long strip gets fewer.

@@ -83,7 +83,7 @@ impl Window {
     #[inline(always)]
     fn row(&self, plan: &Plan, tap: Tap, position: usize) -> Row<'_> {
         let variable = tap.variable as usize;
-        let cell = position.wrapping_add_signed(tap.offset as isize);
+        let cell = position.wrapping_add_signed(tap.offset[0] as isize);
         let row =
             plan.first_row(variable, self.count) + if plan.model.variables[variable].is_field() { cell } else { 0 };
         let offsets = &self.offsets[row * self.columns * LANES..][..self.columns * LANES];

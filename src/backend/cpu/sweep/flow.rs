@@ -101,7 +101,7 @@ impl<'g> Scalar<'g> {
     fn miss(&self, x: Expr<'g>) -> (Expr<'g>, Expr<'g>) {
         let g = self.graph.inline(&self.channel.gradient, |leaf| match leaf {
             Leaf::State(_) => Some(x + self.given.origin),
-            Leaf::Site => Some(self.given.site),
+            Leaf::Site(_) => Some(self.given.site),
             _ => None,
         });
         (self.given.value - g[0], g[1])

@@ -89,7 +89,7 @@ impl Graph {
                 program::Node::Leaf(leaf) => replace(leaf).unwrap_or_else(|| match leaf {
                     Leaf::Time => self.time(),
                     Leaf::Input(n) => self.node(Node::Scalar(Scalar::Input(n))),
-                    Leaf::Site => self.slot(Slot::Site),
+                    Leaf::Site(_) => self.slot(Slot::Site),
                     Leaf::State(tap) => self.slot(Slot::State(tap)),
                     Leaf::Parameter(p) => self.slot(Slot::Parameter(p)),
                     Leaf::Reading => self.constant(f64::NAN),

@@ -37,9 +37,9 @@ pub struct Equations {
 
 /// The offsets at which a tap may find its value: its own, and those that a mirror puts in its place.
 fn offsets(model: &Model, tap: Tap) -> Vec<i32> {
-    let mirrored = model.variables[tap.variable as usize].boundary == Some(Boundary::Reflect);
-    let distance = if mirrored { tap.offset.abs() } else { 0 };
-    std::iter::once(tap.offset).chain(1 - distance..distance).collect()
+    let mirrored = model.variables[tap.variable as usize].boundaries[0] == Some(Boundary::Reflect);
+    let distance = if mirrored { tap.offset[0].abs() } else { 0 };
+    std::iter::once(tap.offset[0]).chain(1 - distance..distance).collect()
 }
 
 impl Equations {
@@ -241,7 +241,7 @@ impl Writer<'_> {
     }
 
     fn boundary(&self, tap: Tap) -> Option<Boundary> {
-        self.model.variables[tap.variable as usize].boundary.filter(|_| tap.offset != 0)
+        self.model.variables[tap.variable as usize].boundaries[0].filter(|_| tap.offset[0] != 0)
     }
 
     fn stream(&self, Halo { before: left, after: right }: Halo) -> String {
@@ -249,11 +249,15 @@ impl Writer<'_> {
         let state = |tap: Tap| {
             let at = |offset: i32| format!("line[{}].now[{}]", left as i32 + offset, tap.variable);
             match self.boundary(tap) {
-                None | Some(Boundary::Periodic) => at(tap.offset),
-                Some(Boundary::Zero) => format!("select(0f, {}, is_inside({site} + {}))", at(tap.offset), tap.offset),
-                Some(Boundary::Reflect) => offsets(self.model, tap)[1..].iter().fold(at(tap.offset), |rest, &other| {
-                    format!("select({rest}, {}, mirrored({site}, {}) == {other})", at(other), tap.offset)
-                }),
+                None | Some(Boundary::Periodic) => at(tap.offset[0]),
+                Some(Boundary::Zero) => {
+                    format!("select(0f, {}, is_inside({site} + {}))", at(tap.offset[0]), tap.offset[0])
+                }
+                Some(Boundary::Reflect) => {
+                    offsets(self.model, tap)[1..].iter().fold(at(tap.offset[0]), |rest, &other| {
+                        format!("select({rest}, {}, mirrored({site}, {}) == {other})", at(other), tap.offset[0])
+                    })
+                }
             }
         };
         let kept: String = (1..=left + right).map(|n| format!("line[{n}], ")).collect();
@@ -269,7 +273,7 @@ impl Writer<'_> {
             let at = |offset: &str| {
                 format!("current({})", self.row(tap.variable as usize, &format!("beside(place, {offset})")))
             };
-            let offset = tap.offset.to_string();
+            let offset = tap.offset[0].to_string();
             match self.boundary(tap) {
                 None | Some(Boundary::Periodic) => at(&offset),
                 Some(Boundary::Zero) => format!("select(0f, {}, is_inside(place.site + {offset}))", at(&offset)),

@@ -31,7 +31,7 @@ fn literal(x: f64) -> Option<String> {
 impl Split {
     fn new(program: &Program) -> Self {
         let varies =
-            program.reading(|leaf| matches!(leaf, Leaf::State(_) | Leaf::Parameter(_) | Leaf::Site | Leaf::Draw(_)));
+            program.reading(|leaf| matches!(leaf, Leaf::State(_) | Leaf::Parameter(_) | Leaf::Site(_) | Leaf::Draw(_)));
         let used =
             program.nodes.iter().zip(&varies).filter(|(_, varies)| **varies).flat_map(|(&node, _)| node.operands());
         let is_literal = |id: NodeId| matches!(program.nodes[id as usize], Node::Constant(c) if literal(c).is_some());

@@ -107,7 +107,8 @@ impl Operators {
         let curved = Function { chosen: is_curved, ..pointwise }.text(model, &splits);
         let tests = model.channels.iter().enumerate().filter(|(_, channel)| is_curved(channel));
         let tests = joined(tests.map(|(n, _)| format!(" | (channel == {n}u)")), "");
-        let reaches = model.channels.iter().flat_map(Channel::all_taps).map(|tap| tap.offset.unsigned_abs() as usize);
+        let reaches =
+            model.channels.iter().flat_map(Channel::all_taps).map(|tap| tap.offset[0].unsigned_abs() as usize);
         Self {
             reach: reaches.max().unwrap_or(0),
             predicted: predicted.text(model, &splits),
