@@ -8,7 +8,6 @@ use super::evidence::Evidence;
 use super::grid::{Grid, Partition};
 use super::kernels::Observed;
 use crate::error::Result;
-use crate::model::program::Program;
 use crate::model::{Anchor, Channel, Model, Reading};
 
 /// Midpoint steps of the probability flow.
@@ -56,7 +55,7 @@ pub struct Lags {
 impl Sweep<'_> {
     /// How far from its site a reading reads or moves a row.
     pub fn reach(&self, model: &Model) -> usize {
-        let operators = model.channels.iter().flat_map(Channel::programs).map(Program::reach);
+        let operators = model.channels.iter().flat_map(Channel::programs).map(|program| program.reach(0));
         operators.fold(self.taper.len() - 1, |reach, (left, right)| reach.max(left).max(right))
     }
 

@@ -82,7 +82,7 @@ pub fn leaves<'a>(
         Leaf::State(tap) => model.row(tap, site).map_or(0.0, &state),
         Leaf::Parameter(p) => parameter(p as usize),
         Leaf::Input(n) => inputs[n as usize],
-        Leaf::Reading => f64::NAN,
+        Leaf::Reading | Leaf::Array(_) | Leaf::Sum(_) => f64::NAN,
         Leaf::Draw(_) => 0.0,
     }
 }

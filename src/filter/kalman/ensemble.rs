@@ -59,7 +59,7 @@ pub fn predict(members: &Matrix, model: &Model, observed: &Observed) -> Matrix {
                 Node::Leaf(Leaf::Time) => row.fill(observed.time),
                 Node::Leaf(Leaf::Site(_)) => row.fill(f64::from(reading.site)),
                 Node::Leaf(Leaf::Input(k)) => row.fill(observed.inputs[k as usize]),
-                Node::Leaf(Leaf::Reading) => row.fill(reading.value),
+                Node::Leaf(Leaf::Reading | Leaf::Array(_) | Leaf::Sum(_)) => row.fill(reading.value),
                 Node::Leaf(Leaf::Draw(_)) => row.fill(0.0),
                 Node::Ternary(op, a, b, c) => {
                     row.iter_mut().enumerate().for_each(|(j, x)| *x = op.apply(of(a)[j], of(b)[j], of(c)[j]));

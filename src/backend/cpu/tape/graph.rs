@@ -92,7 +92,7 @@ impl Graph {
                     Leaf::Site(_) => self.slot(Slot::Site),
                     Leaf::State(tap) => self.slot(Slot::State(tap)),
                     Leaf::Parameter(p) => self.slot(Slot::Parameter(p)),
-                    Leaf::Reading => self.constant(f64::NAN),
+                    Leaf::Reading | Leaf::Array(_) | Leaf::Sum(_) => self.constant(f64::NAN),
                     Leaf::Draw(_) => self.constant(0.0),
                 }),
                 program::Node::Unary(op, a) => values[a as usize].unary(op),

@@ -335,7 +335,7 @@ impl<'a> Terms<'a> {
             Leaf::Input(n) => algebra.leaf(Leaf::Input(Call::FIRST_INPUT + n)),
             Leaf::Reading => algebra.leaf(Call::VALUE),
             Leaf::Time => time,
-            Leaf::Site(_) => algebra.number(0.0),
+            Leaf::Site(_) | Leaf::Array(_) | Leaf::Sum(_) => algebra.number(0.0),
         })
     }
 
