@@ -11,15 +11,25 @@ struct Args {
     stride: u32,
     anchors: u32,
     count: u32,
-    // The first position beyond the field's end; NONE on a ring.
-    end: u32,
+    // The number of the cell at the first position, and what a step along the axis adds to it.
+    first_cell: u32,
+    step: u32,
+    // The cells of the axis, whether distances wrap round it, and the cells of the field.
+    length: u32,
+    wraps: u32,
+    cells: u32,
 }
 
 @compute @workgroup_size(GROUP)
 fn main(id: Invocation) {
     let me = seat(id, args.anchors * args.count);
-    let here = args.first_position + me.job / args.count * args.stride;
-    let there = here + 1u + me.job % args.count;
+    let onwards = me.job / args.count * args.stride;
+    let here = args.first_position + onwards;
+    let lag = 1u + me.job % args.count;
+    let is_past_end = (args.first_cell + onwards) / max(args.step, 1u) % args.length + lag >= args.length;
+    // A window that is not the whole field already wraps round the first axis.
+    let line = args.length * args.step;
+    let there = here + lag * args.step - select(0u, line, is_past_end && line < args.cells);
     let row_x = args.at + here * args.columns;
     let row_y = args.at + there % args.span * args.columns;
     let first = vec2(a[row_x], a[row_y]);
@@ -35,7 +45,7 @@ fn main(id: Invocation) {
     products -= sums.xyx * (sums.xyy / f32(args.members));
 
     if me.busy && me.lane == 0u {
-        let counts = there < args.end && products.x > 0.0 && products.y > 0.0 && is_finite(products.z);
+        let counts = (args.wraps != 0u || !is_past_end) && products.x > 0.0 && products.y > 0.0 && is_finite(products.z);
         work[2u * me.job] = select(0.0, (products.z / products.x) * (products.z / products.y), counts);
         work[2u * me.job + 1u] = f32(counts);
     }

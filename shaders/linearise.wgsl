@@ -9,11 +9,7 @@ struct Args {
     given: u32,
 }
 
-fn state(reading: Reading, tap: u32, column: u32) -> f32 {
-    let row = tap_row(reading, tap);
-    if row == NONE {
-        return 0.0;
-    }
+fn value_in(row: u32, column: u32) -> f32 {
     return a[window_row(row, args.first_rows, 0, args.sites)];
 }
 
@@ -32,12 +28,15 @@ fn main(id: Invocation) {
     // Σ slope² · variance and Σ slope², over the taps.
     var spread = 0.0;
     var steepness = 0.0;
-    for (var tap = 0u; tap < PLACE_WORDS - 2u; tap++) {
-        let slope = gradient(reading, tap, 0u).slope;
-        let row = tap_row(reading, tap);
-        steepness += slope * slope;
-        if row != NONE {
-            spread += slope * slope * b[window_row(row, args.first_rows, 0, args.sites)];
+    for (var tap = 0u; tap < TAPS; tap++) {
+        let whole_slope = gradient(reading, tap, 0u).slope;
+        for (var corner = 0u; corner < CORNERS; corner++) {
+            let slope = whole_slope * corner_weight(reading, corner);
+            let row = tap_row(reading, tap, corner);
+            steepness += slope * slope;
+            if row != NONE {
+                spread += slope * slope * b[window_row(row, args.first_rows, 0, args.sites)];
+            }
         }
     }
     // Outside the operator's domain the reading says nothing.

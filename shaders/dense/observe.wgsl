@@ -9,7 +9,7 @@ struct Args {
 }
 
 fn state(reading: Reading, tap: u32, column: u32) -> f32 {
-    return a[tap_row(reading, tap) * args.columns + column];
+    return a[tap_row(reading, tap, 0u) * args.columns + column];
 }
 
 fn parameter(p: u32, column: u32) -> f32 {

@@ -1,11 +1,21 @@
-// Six arrays in `work`, of the sums over the readings of each block of sites and of its two
-// neighbours. `lists` holds each block's first reading, and one more. A team takes a block.
+// Six arrays in `work`, of the sums over the readings of each block of sites and of those that it
+// touches. A team takes a block.
+//
+// `lists` holds where each block's readings start, and one more. On several axes the readings'
+// numbers follow, block by block.
 
 struct Args {
     count: u32,
     blocks: u32,
-    // Whether the first and the last block are neighbours.
-    wraps: u32,
+    // In `data`: the blocks along each axis, and whether the first and the last are neighbours.
+    shapes: u32,
+}
+
+fn listed(n: u32) -> u32 {
+    if TOUCHING > 3u {
+        return lists[args.blocks + 1u + n];
+    }
+    return n;
 }
 
 @compute @workgroup_size(GROUP)
@@ -13,14 +23,19 @@ fn main(id: Invocation) {
     let me = seat(id, args.blocks);
     var sums = Terms();
     var count = 0u;
-    for (var offset = 0u; offset < 3u; offset++) {
-        let block = (me.job + args.blocks + offset - 1u) % args.blocks;
-        if args.wraps != 0u || block + 1u == me.job + offset {
+    let counts = triple(args.shapes);
+    let own = nth_cell(me.job, counts);
+    for (var k = 0u; k < TOUCHING; k++) {
+        // 0, 1 or 2 for the block before, this one and the next. An axis that the grid lacks has 1.
+        let steps = select(vec3(1u), vec3(k % 3u, k / 3u % 3u, k / 9u), vec3(1u, 3u, 9u) < vec3(TOUCHING));
+        let other = (own + counts + steps - 1u) % counts;
+        if all((triple(args.shapes + 3u) != vec3(0u)) | (other + 1u == own + steps)) {
+            let block = numbered(other, counts);
             let start = lists[block];
             let end = lists[block + 1u];
             count += end - start;
             for (var n = start + me.lane; n < end; n += TEAM) {
-                sums = plus_reading(sums, n);
+                sums = plus_reading(sums, listed(n));
             }
         }
     }

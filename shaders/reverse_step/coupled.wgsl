@@ -13,7 +13,7 @@ struct Args {
     // `lists` starts with three words a row: its place in the window and in the state, and its first term.
     first_listed: u32,
     listed_count: u32,
-    // Two words a term: the number of a reading, and which of its taps the row is.
+    // Two words a term: the number of a reading, and which corner of which tap the row is.
     terms: u32,
     // Which of each row's terms this dispatch adds.
     first_term: u32,
@@ -29,11 +29,7 @@ struct Args {
     given: u32,
 }
 
-fn state(reading: Reading, tap: u32, column: u32) -> f32 {
-    let row = tap_row(reading, tap);
-    if row == NONE {
-        return 0.0;
-    }
+fn value_in(row: u32, column: u32) -> f32 {
     let centre = b[window_row(row, args.state_rows, 0, args.sites)];
     return centre + a[window_row(row, args.first_rows, args.origin, args.sites) * args.columns + column];
 }
@@ -68,8 +64,9 @@ fn main(id: Invocation) {
     let start = lists[entry + 2u] + args.first_term;
     for (var term = start; term < min(start + args.term_count, lists[entry + 5u]); term++) {
         let reading = nth_reading(lists[args.terms + 2u * term]);
-        let g = gradient(reading, lists[args.terms + 2u * term + 1u], column);
-        felt += force_and_stiffness(g, reading.value, 1.0 / (reading.sd * reading.sd));
+        let k = lists[args.terms + 2u * term + 1u];
+        let weight = corner_weight(reading, k % CORNERS) / (reading.sd * reading.sd);
+        felt += force_and_stiffness(gradient(reading, k / CORNERS, column), reading.value, weight);
     }
     work[sums] = felt.x;
     work[sums + 1u] = felt.y;

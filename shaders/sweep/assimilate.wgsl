@@ -33,7 +33,11 @@ fn likeliest(prior: Prior, first: f32, offset: f32) -> Visit {
 
 // Takes reading number n, which is normal and belongs to this run.
 fn assimilate(run: Run, n: u32, reading: Reading) {
-    let curved = is_curved(reading.channel) && tap_row(reading, 0u) != NONE;
+    var is_inside = false;
+    for (var corner = 0u; corner < CORNERS; corner++) {
+        is_inside |= tap_row(reading, 0u, corner) != NONE;
+    }
+    let curved = is_curved(reading.channel) && is_inside;
     // Measured from one member, since the spread may be tiny beside the mean.
     let first = measured(reading, curved, 0u);
     var sums = vec2(0.0);

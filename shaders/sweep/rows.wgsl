@@ -8,6 +8,10 @@ struct Args {
     reach: i32,
     halo: i32,
     taper: u32,
+    // In `data`, three words each: the grid's shape, whether its axes wrap, the taper's shape, and
+    // the box that holds any reading's footprint. Then each field's strides, and whether each
+    // channel is located.
+    geometry: u32,
     first_rows: u32,
     // How many rows a reading moves.
     rows: u32,
@@ -65,6 +69,26 @@ struct Neighbour {
     exists: bool,
 }
 
+// A field's row at the nth cell of the box, as in `backend::taper`.
+fn in_footprint(reading: Reading, field: u32, n: u32) -> Neighbour {
+    let shape = triple(args.geometry);
+    let wraps = triple(args.geometry + 3u) != vec3(0u);
+    let distances = triple(args.geometry + 6u);
+    let steps = nth_cell(n, triple(args.geometry + 9u));
+    let strides = triple(args.geometry + 12u + 3u * field);
+    let is_tapered = (strides > vec3(0u)) & (triple(args.geometry + 12u + 3u * (FIELDS + reading.channel)) != vec3(0u));
+
+    let cell = cell_of(reading);
+    let next = vec3<u32>(shares_between(reading) > vec3(0.0));
+    let before = min(distances - 1u, select(cell, (shape - 1u - next) / 2u, wraps));
+    let after = min(distances - 1u + next, shape - 1u - select(cell, before, wraps));
+    let count = select(select(vec3(1u), shape, strides > vec3(0u)), before + 1u + after, is_tapered);
+    let distance = select(vec3(0u), max(before, steps) - steps + steps - min(before + next, steps), is_tapered);
+    let taper = number(args.taper + numbered(min(distance, distances - 1u), distances));
+    let place = (select(vec3(0u), cell + shape - before, is_tapered) + steps) % shape;
+    return Neighbour(SCALARS + dot(place, strides) * FIELDS + field, taper, all(steps < count) & (taper > 0.0));
+}
+
 // The nth row that a reading moves. Scalars are near everything, unless they are FIXED_SCALARS.
 fn neighbour(reading: Reading, nth: u32) -> Neighbour {
     let n = FIXED_SCALARS + nth;
@@ -72,9 +96,14 @@ fn neighbour(reading: Reading, nth: u32) -> Neighbour {
         return Neighbour(n, 1.0, true);
     }
     let step = (n - SCALARS) / ROWS_OF_SITE;
+    if !ARE_SITES {
+        let near = in_footprint(reading, (n - SCALARS) % ROWS_OF_SITE, step);
+        return Neighbour(near.row, near.taper, near.exists & (nth < args.rows));
+    }
     let offset = i32(step) - args.reach;
     let site = i32(reading.site) + offset;
-    let exists = (nth < args.rows) & (PERIODIC | (u32(site) < u32(args.sites)));
+    // On an even ring the last step may come back to the first.
+    let exists = (nth < args.rows) & (select(u32(site), step, PERIODIC) < u32(args.sites));
     let taper = number(args.taper + u32(min(abs(offset), args.reach)));
     return Neighbour(n + (wrapped(site, args.sites) - step) * FIELDS, taper, exists);
 }

@@ -5,11 +5,7 @@
 // Where in `work` the run's increments are. Its regressors follow them.
 var<private> effects_at: u32;
 
-fn state(reading: Reading, tap: u32, column: u32) -> f32 {
-    let row = tap_row(reading, tap);
-    if row == NONE {
-        return 0.0;
-    }
+fn value_in(row: u32, column: u32) -> f32 {
     return a[stored_at(row) + column];
 }
 

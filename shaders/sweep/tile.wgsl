@@ -1,4 +1,5 @@
-// The local score analysis in workgroup memory. A workgroup loads the rows that a run of readings
+// The local score analysis on one axis, in workgroup memory.
+// A workgroup loads the rows that a run of readings
 // touches, takes the readings in order, and stores the rows again.
 //
 // For each reading, a thread for each member works out its increment. Then a team for each row
@@ -15,24 +16,32 @@ var<workgroup> effects: array<vec2<f32>, 4u * QUADS>;
 // The tile's first site.
 var<private> tile_origin: i32;
 // Where in the tile the present reading's taps start, or NONE.
-var<private> taps_at: array<u32, PLACE_WORDS - 2u>;
+var<private> taps_at: array<u32, TAPS * CORNERS>;
 
 fn in_tile(row: u32) -> u32 {
     return counted_from(tile_origin, row) * STRIDE;
 }
 
 fn locate_taps(reading: Reading) {
-    for (var tap = 0u; tap < PLACE_WORDS - 2u; tap++) {
-        let row = tap_row(reading, tap);
-        taps_at[tap] = select(in_tile(row), NONE, row == NONE);
+    for (var k = 0u; k < TAPS * CORNERS; k++) {
+        let row = tap_row(reading, k / CORNERS, k % CORNERS);
+        taps_at[k] = select(in_tile(row), NONE, row == NONE);
     }
 }
 
 fn state(reading: Reading, tap: u32, column: u32) -> f32 {
-    if taps_at[tap] == NONE {
+    if CORNERS == 1u {
+        return corner_value(tap, column);
+    }
+    let share = shares_between(reading).x;
+    return (1.0 - share) * corner_value(tap * CORNERS, column) + share * corner_value((tap + 1u) * CORNERS - 1u, column);
+}
+
+fn corner_value(k: u32, column: u32) -> f32 {
+    if taps_at[k] == NONE {
         return 0.0;
     }
-    return tile[taps_at[tap] + column / 4u][column % 4u];
+    return tile[taps_at[k] + column / 4u][column % 4u];
 }
 
 fn keep_effect(column: u32, effect: Effect) {

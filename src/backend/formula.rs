@@ -19,7 +19,7 @@ pub struct Map<'a> {
 #[derive(Clone, Copy)]
 pub enum Operand<'a> {
     Each(&'a Vector),
-    /// One value for each block of sites. An element's site is its position in its segment.
+    /// One value for each block of sites. The segments must be the model's variables.
     ByBlock(&'a Vector),
     BySegment(&'a [f64]),
     Same(f64),

@@ -4,9 +4,7 @@
 
 use std::ops::Range;
 
-use crate::model::Model;
-
-const AXES: usize = 3;
+use crate::model::{AXES, Model, Shape};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Axis {
@@ -14,7 +12,7 @@ pub struct Axis {
     pub periodic: bool,
 }
 
-/// Sites are numbered with the first axis running fastest. Axes that are not used have one cell.
+/// Sites are numbered with the last axis running fastest. Axes that are not used have one cell.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Grid {
     pub axes: [Axis; AXES],
@@ -26,12 +24,20 @@ impl Grid {
         Self { axes: padded(axes, Axis { size: 1, periodic: false }) }
     }
 
+    /// All the sites in the order of their numbers, as one axis.
     pub fn of(model: &Model) -> Self {
-        Self::new([Axis { size: model.sites, periodic: model.is_periodic() }])
+        Self::new([Axis { size: model.sites, periodic: model.wraps(0) }])
     }
 
-    pub fn coordinates(&self, site: usize) -> [usize; AXES] {
-        digits(site, self.axes.map(|axis| axis.size))
+    /// The model's own axes.
+    pub fn with_axes(model: &Model) -> Self {
+        let sizes = model.shape().0;
+        Self { axes: std::array::from_fn(|a| Axis { size: sizes[a], periodic: model.wraps(a) }) }
+    }
+
+    #[inline]
+    pub fn shape(&self) -> Shape {
+        Shape(self.axes.map(|axis| axis.size))
     }
 }
 
@@ -97,11 +103,20 @@ impl Partition {
     }
 
     /// Pieces that can be changed together with their halos, a colour at a time, with no cell in
-    /// two of one colour. Each has at least `shortest` cells a side.
-    pub fn coloured(grid: Grid, reach: usize, shortest: usize) -> Self {
+    /// two of one colour. Each has at least `shortest` cells a side. An axis with no `reach` is not cut.
+    pub fn coloured(grid: Grid, reach: [Option<usize>; AXES], shortest: usize) -> Self {
         // An even number, so that two colours do on a ring. Fewer than four gain nothing.
-        let count = |axis: Axis| Some(axis.size / shortest.max(2 * reach) / 2 * 2).filter(|&n| n >= 4).unwrap_or(1);
-        Self::new(grid, grid.axes.map(|axis| (count(axis), Halo { before: reach, after: reach })))
+        let count = |size: usize, reach: usize| Some(size / shortest.max(2 * reach) / 2 * 2).filter(|&n| n >= 4);
+        let cut = |a: usize| {
+            let reach = reach[a]?;
+            Some((count(grid.axes[a].size, reach)?, Halo { before: reach, after: reach }))
+        };
+        Self::new::<AXES>(grid, std::array::from_fn(|a| cut(a).unwrap_or((1, Halo::default()))))
+    }
+
+    /// The pieces along each axis.
+    pub fn counts(&self) -> [usize; AXES] {
+        self.counts
     }
 
     pub fn pieces(&self) -> usize {
@@ -109,7 +124,7 @@ impl Partition {
     }
 
     pub fn piece(&self, n: usize) -> [Span; AXES] {
-        let places = digits(n, self.counts);
+        let places = Shape(self.counts).cell(n);
         std::array::from_fn(|a| {
             let Axis { size, periodic } = self.grid.axes[a];
             let count = self.counts[a];
@@ -125,8 +140,8 @@ impl Partition {
 
     /// The piece that owns a site.
     pub fn owner(&self, site: usize) -> usize {
-        let coordinates = self.grid.coordinates(site);
-        (0..AXES).rev().fold(0, |n, a| n * self.counts[a] + coordinates[a] * self.counts[a] / self.grid.axes[a].size)
+        let coordinates = self.grid.shape().cell(site);
+        (0..AXES).fold(0, |n, a| n * self.counts[a] + coordinates[a] * self.counts[a] / self.grid.axes[a].size)
     }
 
     /// Pieces alternate in colour along each axis that is cut.
@@ -135,18 +150,13 @@ impl Partition {
     }
 
     pub fn colour(&self, n: usize) -> usize {
-        let places = digits(n, self.counts);
-        (0..AXES).rev().fold(0, |colour, a| colour * self.counts[a].min(2) + places[a] % 2)
+        let places = Shape(self.counts).cell(n);
+        (0..AXES).fold(0, |colour, a| colour * self.counts[a].min(2) + places[a] % 2)
     }
 }
 
 fn padded<T: Copy, const N: usize>(given: [T; N], rest: T) -> [T; AXES] {
     std::array::from_fn(|a| given.get(a).copied().unwrap_or(rest))
-}
-
-/// A number in mixed bases, with its lowest digit first.
-fn digits(n: usize, [first, second, _]: [usize; AXES]) -> [usize; AXES] {
-    [n % first, n / first % second, n / first / second]
 }
 
 #[cfg(test)]
@@ -162,7 +172,7 @@ mod tests {
         let along = |sites: Vec<usize>, a: usize| {
             sites.iter().flat_map(|site| cells[a].iter().map(move |cell| site * grid.axes[a].size + cell)).collect()
         };
-        (0..AXES).rev().fold(vec![0], along)
+        (0..AXES).fold(vec![0], along)
     }
 
     fn axis() -> impl Strategy<Value = Axis> {
@@ -178,7 +188,7 @@ mod tests {
             reach in 0..4_usize,
         ) {
             let grid = Grid::new(axes);
-            let partition = Partition::coloured(grid, reach, 2);
+            let partition = Partition::coloured(grid, [Some(reach); AXES], 2);
             let mut owned = Vec::new();
             let mut touched = vec![HashSet::new(); partition.colours()];
             for n in 0..partition.pieces() {

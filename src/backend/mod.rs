@@ -16,6 +16,7 @@ mod reference;
 pub mod replay;
 mod stored;
 pub mod sweep;
+pub mod taper;
 #[cfg(test)]
 mod tests;
 pub mod traffic;
@@ -32,7 +33,7 @@ pub use choice::{Chosen, choose, open, scratch_bytes};
 use formula::{Map, Mapped};
 use kernels::{Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh};
 pub use readings::{Layout, ReadingSet};
-pub use reference::leaves;
+pub use reference::{leaves, leaves_at};
 use replay::{Lanes, Replay};
 pub use stored::Stored;
 use sweep::{Lags, Sweep, Swept};
@@ -150,7 +151,7 @@ pub trait Backend: Send {
 
     /// The local score analysis, in place.
     fn sweep(&mut self, x: Buffer, sweep: &Sweep) -> Result<Swept>;
-    /// For each distance from 1 on, the mean squared correlation of members that far apart.
+    /// For each distance from 1 on, the mean squared correlation of members that far apart along an axis.
     fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Pending<Vec<f64>>>;
 
     /// Without fields: puts each reading's predicted values in a row, from `first_row` on.

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::vector::Cache;
-use crate::model::{Censoring, Reading};
+use crate::model::program::Leaf;
+use crate::model::{AXES, Censoring, Channel, Model, Place, Reading};
 
 /// Resolved readings of one time, sorted by site and then channel, those anchored nowhere first.
 ///
@@ -27,6 +28,8 @@ pub struct Layout(Arc<Places>);
 struct Places {
     /// Each reading's channel and site.
     places: Vec<(u32, u32)>,
+    /// Each one's [`Place::bits`]; empty if none is between cells.
+    between: Vec<[u32; AXES]>,
     derived: Cache,
 }
 
@@ -36,14 +39,18 @@ impl ReadingSet {
         let mut is_same = readings.len() == last.0.places.len();
         let mut censored = Vec::new();
         for (n, reading) in readings.iter().enumerate() {
-            is_same = is_same && last.0.places[n] == (reading.channel, reading.site);
+            is_same = is_same
+                && last.0.places[n] == (reading.channel, reading.site)
+                && last.0.between.get(n).map_or(!reading.place().is_between(), |bits| *bits == reading.place().bits());
             if reading.censoring != Censoring::None && !censored.contains(&reading.channel) {
                 censored.push(reading.channel);
             }
         }
         if !is_same {
             let places = readings.iter().map(|reading| (reading.channel, reading.site)).collect();
-            *last = Layout(Arc::new(Places { places, derived: Cache::default() }));
+            let own = || readings.iter().map(Reading::place);
+            let between = if own().any(Place::is_between) { own().map(Place::bits).collect() } else { Vec::new() };
+            *last = Layout(Arc::new(Places { places, between, derived: Cache::default() }));
         }
         Self { readings, layout: last.clone(), censored, values: Cache::default() }
     }
@@ -52,7 +59,39 @@ impl ReadingSet {
         &self.censored
     }
 
-    /// For what follows from the channels and sites alone.
+    /// Whether any is between cells.
+    pub fn lie_between(&self) -> bool {
+        !self.layout.0.between.is_empty()
+    }
+
+    /// Whether each reads one state value at most, and no index but the first axis's.
+    pub fn are_pointwise(&self, model: &Model) -> bool {
+        let is_simple = |channel: &Channel| {
+            let indexed = || channel.gradient.leaves().any(|leaf| matches!(leaf, Leaf::Site(_)));
+            channel.taps.len() <= 1 && (model.axes.len() <= 1 || !indexed())
+        };
+        let simple: Vec<bool> = model.channels.iter().map(is_simple).collect();
+        !self.lie_between() && (!simple.contains(&false) || self.iter().all(|r| simple[r.channel as usize]))
+    }
+
+    /// How far from its site one may read a row, along each axis.
+    pub fn reach(&self, model: &Model) -> [usize; AXES] {
+        let taps = || model.channels.iter().flat_map(Channel::programs).flat_map(|program| program.taps());
+        let farthest = |a: usize| taps().map(|tap| tap.offset[a].unsigned_abs() as usize).max().unwrap_or(0);
+        std::array::from_fn(|a| if a < model.axes.len() { farthest(a) + usize::from(self.lie_between()) } else { 0 })
+    }
+
+    /// Their positions, sorted by the piece of the grid that each is in. `None` on one axis, where
+    /// the pieces follow one another as the sites do.
+    pub fn order_by(&self, model: &Model, piece: impl Fn(&Reading) -> usize) -> Option<Vec<u32>> {
+        (model.axes.len() > 1).then(|| {
+            let mut order: Vec<u32> = (0..self.len() as u32).collect();
+            order.sort_by_cached_key(|&n| piece(&self[n as usize]));
+            order
+        })
+    }
+
+    /// For what follows from the channels and places alone.
     pub(super) fn layout(&self) -> &Cache {
         &self.layout.0.derived
     }

@@ -7,8 +7,9 @@ use super::Pending;
 use super::evidence::Evidence;
 use super::grid::{Grid, Partition};
 use super::kernels::Observed;
+use super::taper::Taper;
 use crate::error::Result;
-use crate::model::{Anchor, Channel, Model, Reading};
+use crate::model::{AXES, Anchor, Channel, Model, Reading};
 
 /// Midpoint steps of the probability flow.
 pub const FLOW_STEPS: usize = 2;
@@ -17,8 +18,8 @@ pub const FLOW_STEPS: usize = 2;
 pub const MODE_STEPS: usize = 2;
 pub const MODE_STRIDE: f64 = 2.0;
 
-/// The fewest sites in a tile.
-const TILE_SITES: usize = 64;
+/// The fewest cells along a tile's side, on one, two and three axes.
+const TILE_SIDES: [usize; AXES] = [64, 16, 8];
 
 #[derive(Clone, Copy)]
 pub struct Sweep<'a> {
@@ -26,9 +27,7 @@ pub struct Sweep<'a> {
     pub members: usize,
     /// For each column, as operators read them. A likelihood's scale and shape read the first column's.
     pub parameters: &'a [f64],
-    /// The taper at distance 0, 1, 2 and so on; 0 beyond its end. On a ring it is short enough
-    /// that no site is reached from both sides.
-    pub taper: &'a [f64],
+    pub taper: &'a Taper,
     /// Whether every reading moves the scalars, and one that is anchored nowhere every row. If not,
     /// no reading moves them, and that one is like any other at site 0.
     pub moves_scalars: bool,
@@ -42,21 +41,39 @@ pub struct Swept {
     pub gram: Pending<Vec<f64>>,
 }
 
-/// Which correlations `Backend::lags` averages: those within each field between the sites
-/// 0, `stride`, 2·`stride`… and the sites 1 to `count` further on. A pair counts if both exist
-/// and have spread; a distance with no pair gives 0.
+/// Which correlations `Backend::lags` averages: those within each field between its cells
+/// 0, `stride`, 2·`stride`… and the cells 1 to `count` further along an axis. A pair counts if both
+/// exist and have spread; a distance with no pair gives 0.
 #[derive(Clone, Copy, Debug)]
 pub struct Lags {
     pub members: usize,
+    pub axis: usize,
     pub count: usize,
     pub stride: usize,
 }
 
+/// The order of a sweep: a round of tiles for each colour. Rounds run one after another. A tile's
+/// readings run in order, and touch no row that another tile of its round touches.
+pub struct Rounds {
+    /// The readings' positions, tile by tile. `None` if they already are in that order.
+    pub order: Option<Vec<u32>>,
+    /// Each round's tiles, as ranges of that order.
+    pub tiles: Vec<Vec<Range<usize>>>,
+}
+
+impl Rounds {
+    /// The position of the nth reading in the order.
+    pub fn position(&self, n: usize) -> usize {
+        self.order.as_ref().map_or(n, |order| order[n] as usize)
+    }
+}
+
 impl Sweep<'_> {
-    /// How far from its site a reading reads or moves a row.
-    pub fn reach(&self, model: &Model) -> usize {
-        let operators = model.channels.iter().flat_map(Channel::programs).map(|program| program.reach(0));
-        operators.fold(self.taper.len() - 1, |reach, (left, right)| reach.max(left).max(right))
+    /// How far from its site a reading reads or moves a row, along each axis.
+    pub fn reach(&self, model: &Model) -> [usize; AXES] {
+        let read = self.observed.readings.reach(model);
+        let between = usize::from(self.observed.readings.lie_between());
+        std::array::from_fn(|a| read[a].max(self.taper.reach()[a] + between))
     }
 
     /// Whether a reading moves every row, without a taper.
@@ -64,30 +81,40 @@ impl Sweep<'_> {
         self.moves_scalars && model.channels[reading.channel as usize].anchor == Anchor::Nowhere
     }
 
+    /// For each channel, the axes along which its readings are tapered.
+    pub fn located(&self, model: &Model) -> Vec<[bool; AXES]> {
+        let is_at_site_0 = |channel: &Channel| channel.anchor == Anchor::Nowhere && !self.moves_scalars;
+        model.channels.iter().map(|c| if is_at_site_0(c) { [true; AXES] } else { model.located(c) }).collect()
+    }
+
     /// The tiles. A model cannot be split if every reading moves its scalars.
     pub fn tiles(&self, model: &Model) -> Partition {
-        let grid = Grid::of(model);
         if self.moves_scalars && model.variables.iter().any(|v| !v.is_field()) {
-            return Partition::new(grid, []);
+            return Partition::new(Grid::with_axes(model), []);
         }
         tiles(model, self.reach(model))
     }
 
-    /// The readings, as ranges of positions, in a round of tiles for each colour. Rounds run one
-    /// after another. A tile's readings run in order, and touch no row that another tile of its
-    /// round touches.
     pub fn rounds(&self, model: &Model) -> Result<Arc<Rounds>> {
         let readings = self.observed.readings;
         let tiles = self.tiles(model);
-        readings.layout().get(tiles.pieces() as u64, || {
-            let mut rounds = vec![Vec::new(); tiles.colours()];
+        let key = tiles.counts().iter().fold(0_u64, |key, &count| key.rotate_left(21) ^ count as u64);
+        readings.layout().get(key, || {
+            let owner = |reading: &Reading| tiles.owner(reading.site as usize);
+            let order = readings.order_by(model, owner);
+            let mut rounds = Rounds { order, tiles: vec![Vec::new(); tiles.colours()] };
             let mut start = 0;
-            while let Some(first) = readings.get(start) {
-                let tile = tiles.owner(first.site as usize);
-                let [span, ..] = tiles.piece(tile);
-                let inside = |reading: &&Reading| (reading.site as usize) < span.own.end;
-                let end = start + readings[start..].iter().take_while(inside).count();
-                rounds[tiles.colour(tile)].push(start..end);
+            while start < readings.len() {
+                let tile = owner(&readings[rounds.position(start)]);
+                let end = start
+                    + match &rounds.order {
+                        Some(order) => order[start..].partition_point(|&n| owner(&readings[n as usize]) == tile),
+                        None => {
+                            let end = tiles.piece(tile)[0].own.end;
+                            readings[start..].iter().take_while(|reading| (reading.site as usize) < end).count()
+                        }
+                    };
+                rounds.tiles[tiles.colour(tile)].push(start..end);
                 start = end;
             }
             Ok(rounds)
@@ -95,9 +122,12 @@ impl Sweep<'_> {
     }
 }
 
-/// The tiles for readings that read and move rows up to `reach` sites away.
-pub fn tiles(model: &Model, reach: usize) -> Partition {
-    Partition::coloured(Grid::of(model), reach, TILE_SITES)
+/// The tiles for readings that read and move rows up to `reach` cells away. An axis is cut only if
+/// every field lies on it, and every reading of a field is located along it.
+pub fn tiles(model: &Model, reach: [usize; AXES]) -> Partition {
+    let of_fields = model.channels.iter().filter(|channel| channel.anchor != Anchor::Nowhere);
+    let both = |a: [bool; AXES], b: [bool; AXES]| std::array::from_fn(|n| a[n] && b[n]);
+    let cut = of_fields.map(|channel| model.located(channel)).fold(model.common_axes(), both);
+    let side = TILE_SIDES[model.axes.len().max(1) - 1];
+    Partition::coloured(Grid::with_axes(model), std::array::from_fn(|a| cut[a].then_some(reach[a])), side)
 }
-
-pub type Rounds = Vec<Vec<Range<usize>>>;

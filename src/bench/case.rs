@@ -8,10 +8,11 @@ use super::{Size, Work};
 use crate::backend::kernels::{Diffusion, Draw, Mix, Observed, Propagate, PseudoStep, Scheme, Weigh};
 use crate::backend::random::{Key, Purpose};
 use crate::backend::sweep::{Lags, Sweep};
+use crate::backend::taper::Taper;
 use crate::backend::{Backend, Buffer, Precision, ReadingSet, Vector};
 use crate::error::Result;
 use crate::experiment::Experiment;
-use crate::filter::{authors_schedule, taper_table};
+use crate::filter::{HalfWidths, authors_schedule};
 use crate::model::{Model, Reading, Steps};
 
 /// One interval between readings.
@@ -46,7 +47,7 @@ pub struct Case {
     /// A number for each row.
     means: Vector,
     sds: Vector,
-    taper: Vec<f64>,
+    taper: Taper,
     mirrors: Vec<f64>,
     scheme: Scheme,
     pseudo_steps: Vec<PseudoStep>,
@@ -85,7 +86,7 @@ impl Case {
         Ok(Self {
             readings: (0..d).map(reading).collect::<Vec<_>>().into(),
             sds: vec![sd; d].into(),
-            taper: taper_table(&model, HALF_WIDTH),
+            taper: HalfWidths::of(&model, HALF_WIDTH).table(&model),
             mirrors: (0..MIRRORS).flat_map(mirror).collect(),
             work,
             size,
@@ -104,7 +105,7 @@ impl Case {
             Work::Score => (1.0, 4.0 * self.size.members as f64, 12.0),
             Work::ReverseStep => (1.0, pseudo_step, 12.0),
             Work::Paired => (PSEUDO_STEPS as f64, pseudo_step, 12.0),
-            Work::Sweep => (1.0, 5.0 * (2 * self.taper.len() - 1) as f64 + 4.0 * (20.0 + FUNCTION), 8.0),
+            Work::Sweep => (1.0, 5.0 * (2 * self.taper.weights.len() - 1) as f64 + 4.0 * (20.0 + FUNCTION), 8.0),
             Work::Mix => (1.0, 6.0 + 4.0 * MIRRORS as f64, 8.0),
             Work::Lags => (1.0, 5.0 + 2.0 * LAGS as f64, 4.0),
             Work::Draw => (1.0, 2.0 + FUNCTION, 4.0),
@@ -162,7 +163,8 @@ impl Case {
                 return backend.fetch(&moments.variance);
             }
             Work::Lags => {
-                let lags = backend.lags(x[0], &Lags { members, count: LAGS.min((self.size.d - 1) / 2), stride: 1 })?;
+                let lags = backend
+                    .lags(x[0], &Lags { members, axis: 0, count: LAGS.min((self.size.d - 1) / 2), stride: 1 })?;
                 return backend.wait(lags);
             }
             Work::Score => backend.score(x[0], x[1], x[2], members, 0.5, 0.25)?,

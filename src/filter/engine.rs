@@ -45,6 +45,8 @@ pub struct Analysis {
     pub mean: Vec<f64>,
     pub sd: Vec<f64>,
     pub resident: Option<Resident>,
+    /// The mean before the readings, from a method for fields.
+    pub forecast: Option<Vector>,
     /// Whether the method worked in f64, whatever the backend.
     pub in_f64: bool,
     pub log_likelihood: f64,

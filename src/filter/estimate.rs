@@ -27,7 +27,8 @@ pub struct Health {
     pub effective_share: Option<f64>,
     /// The mean factor by which the spread was inflated, if the method inflates.
     pub inflation: Option<f64>,
-    /// The taper's half-width in cells, if the method localises.
+    /// The taper's half-width in the axes' units, if the method localises. Where it differs from axis
+    /// to axis, this is the geometric mean.
     pub localization: Option<f64>,
     /// The squared error that the cycle's sampling noise adds to the parameters' means, in posterior
     /// variances, if the method knows it.
@@ -61,6 +62,8 @@ pub struct Estimate {
     pub warnings: Vec<String>,
     /// Each reading's quantile residual, unless they are many and stay on the backend.
     pub(crate) residuals: Vec<f32>,
+    /// On several axes, for the report's maps: the rows of `mean` before the readings.
+    pub(crate) forecast: Vec<f64>,
 }
 
 /// The state and the readings at a time after the last reading.

@@ -25,26 +25,24 @@ pub struct Members<'a> {
     pub inputs: &'a [f64],
 }
 
-fn sites(model: &Model, channel: &Channel) -> std::ops::Range<usize> {
-    match channel.anchor {
-        Anchor::Nowhere => 0..1,
-        Anchor::Fixed(site) => site as usize..site as usize + 1,
-        Anchor::Indexed => 0..model.sites,
-    }
+fn sites(channel: &Channel) -> impl ExactSizeIterator<Item = usize> + '_ {
+    let count = if channel.anchor == Anchor::Indexed { channel.shape().cells() } else { 1 };
+    (0..count)
+        .map(|index| if let Anchor::Fixed(site) = channel.anchor { site } else { channel.site_of(index) } as usize)
 }
 
 /// Why a channel's readings are not forecast, if they are not.
-pub fn obstacle(model: &Model, channel: &Channel) -> Option<String> {
+pub fn obstacle(channel: &Channel) -> Option<String> {
     if channel.lacks_sd() {
         return Some("it has no `sd` of its own; give it one, which a long table's `sd` still overrides".into());
     }
-    (sites(model, channel).len() > MOST_CELLS).then(|| format!("it has over {MOST_CELLS} cells"))
+    (sites(channel).len() > MOST_CELLS).then(|| format!("it has over {MOST_CELLS} cells"))
 }
 
 /// The forecast of each channel that has no [`obstacle`].
 pub fn forecast(engine: &mut Engine, members: &Members, rng: &mut impl Rng) -> Result<Vec<ChannelForecast>> {
     let model = engine.problem.model.clone();
-    let channels = model.channels.iter().enumerate().filter(|(_, channel)| obstacle(&model, channel).is_none());
+    let channels = model.channels.iter().enumerate().filter(|(_, channel)| obstacle(channel).is_none());
     channels.map(|(n, channel)| Ok(Sensor::new(engine, &model, channel, members)?.forecast(n, rng))).collect()
 }
 
@@ -62,7 +60,7 @@ impl<'a> Sensor<'a> {
     fn new(engine: &mut Engine, model: &'a Model, channel: &'a Channel, members: &'a Members) -> Result<Self> {
         let taps = channel.programs().flat_map(Program::taps);
         let mut rows: Vec<usize> =
-            taps.flat_map(|tap| sites(model, channel).filter_map(move |site| model.row(tap, site))).collect();
+            taps.flat_map(|tap| sites(channel).filter_map(move |site| model.row(tap, site))).collect();
         rows.sort_unstable();
         rows.dedup();
         let mut values = Vec::new();
@@ -86,7 +84,7 @@ impl<'a> Sensor<'a> {
     fn forecast(&self, position: usize, rng: &mut impl Rng) -> ChannelForecast {
         let Channel { name, anchor, likelihood, log_transform, .. } = self.channel;
         let distribution = likelihood.distribution;
-        let sites = sites(self.model, self.channel);
+        let sites = sites(self.channel);
         let count = self.members.states.columns;
         let repeats = (DRAWS_A_CELL.min(DRAWS_A_CHANNEL / sites.len()) / count).max(1);
         let mut forecast = ChannelForecast {

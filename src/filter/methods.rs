@@ -2,9 +2,14 @@
 
 use super::engine::{Engine, Started};
 use super::problem::{MethodKind, Problem};
+use super::taper::HalfWidths;
 use super::{kalman, paper, united};
 use crate::backend::sweep;
 use crate::error::Result;
+use crate::model::AXES;
+
+/// In cells.
+const USUAL_HALF_WIDTH: f64 = 10.0;
 
 /// With fewer tiles than this, a sweep leaves most of a GPU idle.
 const FEWEST_TILES: usize = 128;
@@ -45,9 +50,10 @@ pub fn parallel_values(problem: &Problem) -> usize {
         _ if problem.code.is_some() => false,
         MethodKind::AugEnkf | MethodKind::Letkf => false,
         MethodKind::United if model.has_fields() => {
-            // The taper ends at two half-widths. One that is learned is taken to be narrow.
-            let reach = (2.0 * settings.localization.unwrap_or(0.0)).min(model.sites as f64);
-            sweep::tiles(model, reach as usize).pieces() >= FEWEST_TILES
+            // A taper that is learned is taken to be narrow on one axis, and of a usual width on several.
+            let learned = HalfWidths([if model.axes.len() > 1 { USUAL_HALF_WIDTH } else { 0.0 }; AXES]);
+            let widths = settings.localization.map_or(learned, |distance| HalfWidths::of(model, distance));
+            sweep::tiles(model, widths.reach(model)).pieces() >= FEWEST_TILES
         }
         MethodKind::United => !united::is_nested(problem),
         MethodKind::UnitedPaper | MethodKind::Ensf => true,

@@ -43,13 +43,13 @@ pub use smoothing::{Smoothed, Smoothing};
 pub use snapshot::{Journal, Snapshot};
 use state::State;
 pub use state::Wanted;
-pub use taper::{gaspari_cohn, table as taper_table};
+pub use taper::{HalfWidths, gaspari_cohn};
 pub use trust::Diagnosis;
 
 use crate::backend::kernels::Observed;
 use crate::backend::{self, BackendKind, Info, Layout, Precision, ReadingSet, Request};
 use crate::error::{Error, Result};
-use crate::model::{Anchor, Censoring, Channel, MAX_STEPS, Reading, Scale, Steps};
+use crate::model::{Anchor, Censoring, Channel, MAX_STEPS, Place, Reading, Scale, Steps};
 use crate::observations::Batch;
 
 /// Where and with which random numbers a filter runs, and whether it smooths.
@@ -194,6 +194,7 @@ impl Filter {
         }
         self.check_step(&cycle, &survey, analysis.overflowed > 0 || analysis.lost)?;
         let mut warnings = warnings::of_cycle(&mut self.engine, &cycle, &analysis, &survey, &mut self.warned);
+        warnings.extend(warnings::of_outside(&self.engine, batch, &mut self.warned));
         warnings.extend(self.engine.doubts.sentences().skip(doubts_before));
         let innovation = (misses.count > 0).then(|| (misses.squares / misses.count as f64).sqrt());
         self.cycle = cycle.number;
@@ -214,6 +215,7 @@ impl Filter {
             health: Health { innovation, ..analysis.health },
             warnings,
             residuals: analysis.innovations,
+            forecast: survey.forecast,
         };
         self.watch.fit.record(&self.engine.problem, &estimate, &readings, analysis.lost);
         self.watch.monte_carlo.record(&self.engine.problem, &estimate, &self.belief.particles.weights, span);
@@ -286,9 +288,10 @@ impl Filter {
         let mut scratch = Vec::new();
         let plain_sds: Vec<_> = model.channels.iter().map(Channel::plain_sd).collect();
         let place = |r: &Reading| (model.channels[r.channel as usize].anchor != Anchor::Nowhere, r.site, r.channel);
+        let share = |r: &Reading| r.place().bits();
         let mut last = None;
         let mut sorted = true;
-        for &raw in batch.readings.iter().filter(|raw| !raw.value.is_nan()) {
+        for &raw in batch.readings.iter().filter(|raw| !raw.value.is_nan() && raw.place() != Place::OUTSIDE) {
             let channel = model
                 .channels
                 .get(raw.channel as usize)
@@ -322,7 +325,11 @@ impl Filter {
         }
         // Ties go by value, so that the order of a table's rows never matters.
         readings.sort_unstable_by(|a, b| {
-            place(a).cmp(&place(b)).then(a.value.total_cmp(&b.value)).then(a.sd.total_cmp(&b.sd))
+            place(a)
+                .cmp(&place(b))
+                .then_with(|| share(a).cmp(&share(b)))
+                .then(a.value.total_cmp(&b.value))
+                .then(a.sd.total_cmp(&b.sd))
         });
         Ok(readings)
     }

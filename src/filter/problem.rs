@@ -49,7 +49,7 @@ pub struct Settings {
     pub members: Option<usize>,
     /// K, at least 2.
     pub particles: Option<usize>,
-    /// The taper's half-width in cells; infinite for none.
+    /// The taper's half-width in the axes' units; infinite for none.
     pub localization: Option<f64>,
     /// A factor on the anomalies in each cycle, at least 1.
     pub inflation: Option<f64>,

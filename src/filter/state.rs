@@ -19,6 +19,12 @@ pub enum Wanted<'a> {
     Rows(&'a [usize]),
 }
 
+impl<'a> Wanted<'a> {
+    fn picks(self) -> Option<&'a [usize]> {
+        if let Self::Rows(rows) = self { Some(rows) } else { None }
+    }
+}
+
 /// An analysis that a method has left on the backend.
 pub struct Resident {
     pub moments: Moments,
@@ -37,7 +43,7 @@ pub enum State {
 impl State {
     /// The wanted rows' means and sds. Every pending result comes in with them.
     pub fn fetch(&self, backend: &mut dyn Backend, wanted: Wanted) -> Result<[Vec<f64>; 2]> {
-        let picks = if let Wanted::Rows(rows) = wanted { Some(rows) } else { None };
+        let picks = wanted.picks();
         match (self, picks) {
             (_, Some([])) => Ok(Default::default()),
             (Self::Host(all), None) => Ok(all.clone()),
@@ -56,6 +62,8 @@ pub struct Survey {
     pub state: State,
     /// The mean and sd of the wanted rows.
     pub wanted: [Vec<f64>; 2],
+    /// On several axes, their mean before the readings.
+    pub forecast: Vec<f64>,
     /// The root mean square of the sds; not finite if any mean or sd is not.
     pub spread: f64,
     /// A variable that should have spread and has less than f32 can show, with its level there.
@@ -103,7 +111,11 @@ pub fn survey(engine: &mut Engine, analysis: &mut Analysis, span: f64, wanted: W
         State::Backend([moments.mean, sd])
     };
 
+    let is_mapped = engine.problem.model.axes.len() > 1 && wanted.picks() != Some(&[]);
+    let forecast = analysis.forecast.take().filter(|_| is_mapped);
+    let forecast = forecast.map(|mean| engine.backend.download(&mean, wanted.picks())).transpose()?;
     let wanted = state.fetch(engine.backend.as_mut(), wanted)?;
+    let forecast = forecast.map_or(Ok(Vec::new()), |mean| engine.backend.wait(mean))?;
     if let Some(parts) = inflation {
         analysis.health.inflation = Some(engine.backend.wait(parts)?.iter().sum());
     }
@@ -113,5 +125,5 @@ pub fn survey(engine: &mut Engine, analysis: &mut Analysis, span: f64, wanted: W
         mean_variance += if mean.is_finite() { variance } else { f64::NAN };
         coarse = coarse.or((count > 0.0).then(|| (v, level / count)));
     }
-    Ok(Survey { state, wanted, spread: mean_variance.sqrt(), coarse, misses })
+    Ok(Survey { state, wanted, forecast, spread: mean_variance.sqrt(), coarse, misses })
 }

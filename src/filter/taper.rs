@@ -1,7 +1,11 @@
 //! The weight that a reading has at a distance.
 
 use crate::backend::grid::Grid;
-use crate::model::Model;
+use crate::backend::taper::Taper;
+use crate::model::{AXES, Model};
+
+/// A smaller weight is taken as 0.
+const NEGLIGIBLE: f64 = 1e-3;
 
 /// The function of Gaspari and Cohn (1999), of a distance in half-widths: 1 at 0, and 0 from 2 on.
 pub fn gaspari_cohn(q: f64) -> f64 {
@@ -12,13 +16,44 @@ pub fn gaspari_cohn(q: f64) -> f64 {
     }
 }
 
-/// The greatest distance at which no site is reached from both sides.
-pub fn farthest(model: &Model) -> usize {
-    Grid::of(model).axes[0].farthest()
-}
+/// The taper's half-width along each axis, in cells.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct HalfWidths(pub [f64; AXES]);
 
-/// The taper at each distance from 0 until it vanishes.
-pub fn table(model: &Model, half_width: f64) -> Vec<f64> {
-    let further = (1..=farthest(model)).map(|distance| gaspari_cohn(distance as f64 / half_width));
-    std::iter::once(1.0).chain(further.take_while(|&weight| weight > 1e-3)).collect()
+impl HalfWidths {
+    /// From one in the axes' units.
+    pub fn of(model: &Model, distance: f64) -> Self {
+        Self(std::array::from_fn(|a| distance / model.axes.get(a).map_or(1.0, |axis| axis.spacing)))
+    }
+
+    /// Their geometric mean in the axes' units, over the axes that have several cells.
+    pub fn distance(self, model: &Model) -> f64 {
+        let each = || self.0.iter().zip(&model.axes).filter(|(_, axis)| axis.size > 1);
+        let distances: Vec<f64> = each().map(|(width, axis)| width * axis.spacing).collect();
+        match distances[..] {
+            [] => self.0[0],
+            [first, ..] if distances.iter().all(|&other| other == first) => first,
+            _ => distances.iter().product::<f64>().powf(1.0 / distances.len() as f64),
+        }
+    }
+
+    /// The weight at so many cells along each axis.
+    pub fn weight(self, cells: [f64; AXES]) -> f64 {
+        let squares =
+            cells.iter().zip(self.0).map(|(&cells, width)| if cells == 0.0 { 0.0 } else { (cells / width).powi(2) });
+        Some(gaspari_cohn(squares.sum::<f64>().sqrt())).filter(|&weight| weight > NEGLIGIBLE).unwrap_or(0.0)
+    }
+
+    /// How many cells away the taper ends, along each axis.
+    pub fn reach(self, model: &Model) -> [usize; AXES] {
+        let farthest =
+            Grid::with_axes(model).axes.map(|axis| if axis.periodic { axis.size / 2 } else { axis.size - 1 });
+        std::array::from_fn(|a| {
+            (1..=farthest[a]).take_while(|&cells| gaspari_cohn(cells as f64 / self.0[a]) > NEGLIGIBLE).count()
+        })
+    }
+
+    pub fn table(self, model: &Model) -> Taper {
+        Taper::new(self.reach(model), |cells| self.weight(cells.map(|cells| cells as f64)))
+    }
 }

@@ -7,7 +7,8 @@ use super::state::Survey;
 use crate::backend::BackendKind;
 use crate::backend::evidence::{Misses, OUTLIER};
 use crate::model::language::time;
-use crate::model::{Anchor, Channel};
+use crate::model::{Anchor, Channel, Place};
+use crate::observations::Batch;
 
 /// How often one kind of warning is given.
 const REPEATS: u32 = 5;
@@ -43,23 +44,40 @@ pub fn of_cycle(
         format!("At time {} the readings were far from the forecast: the filter {sequel}", time())
     });
     let found = [("overflow", overflow), ("lost", lost), ("outlier", outlier(engine, cycle, &survey.misses))];
-    let mut warnings = Vec::new();
-    for (kind, text) in found {
-        let Some(text) = text else { continue };
-        let count = counts.entry(kind.into()).or_default();
-        if *count < REPEATS {
-            *count += 1;
-            warnings.push(if *count == REPEATS { text + " Later cases are not reported." } else { text });
-        }
-    }
-    warnings
+    found.into_iter().filter_map(|(kind, text)| unless_repeated(kind, text?, counts)).collect()
+}
+
+/// Counts a batch's readings that lie outside the grid. Those of a table never get this far.
+pub fn of_outside(engine: &Engine, batch: &Batch, counts: &mut Counts) -> Option<String> {
+    let outside = batch.readings.iter().filter(|r| r.site == Place::OUTSIDE.site && !r.value.is_nan()).count();
+    let time = || engine.problem.axis.label(batch.time);
+    let text = (outside > 0)
+        .then(|| format!("At time {} the readings outside the grid, {outside} in all, were left out.", time()));
+    unless_repeated("outside", text?, counts)
+}
+
+fn unless_repeated(kind: &str, text: String, counts: &mut Counts) -> Option<String> {
+    let count = counts.entry(kind.into()).or_default();
+    (*count < REPEATS).then(|| {
+        *count += 1;
+        if *count == REPEATS { text + " Later cases are not reported." } else { text }
+    })
 }
 
 fn outlier(engine: &Engine, cycle: &Cycle, misses: &Misses) -> Option<String> {
     let (n, miss) = misses.farthest?;
     let reading = cycle.observed.readings[n];
     let channel = &engine.problem.model.channels[reading.channel as usize];
-    let index = if channel.anchor == Anchor::Indexed { format!(" at index {}", reading.site) } else { String::new() };
+    let model = &engine.problem.model;
+    let index = match channel.anchor {
+        Anchor::Indexed if reading.place().is_between() || model.axes.len() > 1 => {
+            let coordinates: Vec<f64> = model.coordinates(reading.place()).collect();
+            let named = |a: usize| format!("{} = {}", model.axes[a].name, coordinates[a] as f32);
+            format!(" at {}", channel.placing_axes().map(named).collect::<Vec<_>>().join(", "))
+        }
+        Anchor::Indexed => format!(" at index {}", reading.site),
+        _ => String::new(),
+    };
     let others = match misses.outliers - 1 {
         0 => String::new(),
         more => format!(", and {more} more are over {OUTLIER} sd"),

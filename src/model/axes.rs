@@ -50,7 +50,6 @@ impl Axis {
     }
 
     /// Where a cell lies, or a place between cells.
-    #[allow(dead_code)]
     pub fn coordinate(&self, cell: f64) -> f64 {
         self.start + cell * self.spacing
     }
@@ -72,6 +71,12 @@ impl Shape {
 
     pub fn cells(self) -> usize {
         self.0.iter().product()
+    }
+
+    /// The last axis that has several cells, along which their numbers follow one another.
+    #[inline]
+    pub fn fastest(self) -> usize {
+        self.0.iter().rposition(|&size| size > 1).unwrap_or(0)
     }
 
     /// What a step along each axis adds to a cell's number: 0 along one that is lacking.

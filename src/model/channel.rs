@@ -19,7 +19,6 @@ pub struct Channel {
     pub name: String,
     pub anchor: Anchor,
     /// The grid's axes along which its readings are placed. Along the others they are at cell 0.
-    #[allow(dead_code)]
     pub axes: [bool; AXES],
     /// The whole grid, in which a reading's site counts.
     pub grid: Shape,
@@ -117,7 +116,7 @@ impl Channel {
             Some(sd) => {
                 let leaf = |leaf| match leaf {
                     Leaf::Time => time,
-                    Leaf::Site(axis) => self.grid.cell(raw.site as usize)[axis] as f64,
+                    Leaf::Site(axis) => raw.place().indices(self.grid)[axis],
                     _ => value,
                 };
                 sd.evaluate(scratch, leaf).next().unwrap_or(f64::NAN)
@@ -174,7 +173,7 @@ impl Model {
             for reading in readings.iter().filter(|reading| reading.channel == n) {
                 let leaf = |leaf| match leaf {
                     Leaf::Input(input) => inputs[input as usize],
-                    Leaf::Site(axis) => self.shape().cell(reading.site as usize)[axis] as f64,
+                    Leaf::Site(axis) => reading.place().indices(self.shape())[axis],
                     _ => time,
                 };
                 channel.check_trials(reading, trials.evaluate(&mut scratch, leaf).next())?;

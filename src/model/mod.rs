@@ -9,6 +9,7 @@ mod dynamics;
 pub mod increments;
 pub mod language;
 mod likelihood;
+mod place;
 pub mod program;
 mod reading;
 pub mod rounding;
@@ -24,6 +25,7 @@ pub use axes::{AXES, Axis, Boundary, Shape};
 pub use channel::{Anchor, Channel};
 pub use dynamics::{Dynamics, Step};
 pub use likelihood::{Distribution, Likelihood};
+pub use place::Place;
 use program::{Program, Tap};
 pub use reading::{Censoring, Reading};
 pub use scale::Scale;
@@ -170,7 +172,6 @@ impl Model {
     }
 
     /// Whether every field has a value of its own at each site.
-    #[allow(dead_code)]
     pub fn shares_axes(&self) -> bool {
         self.variables.iter().all(|v| !v.is_field() || v.size == self.sites)
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Batch;
 use crate::error::{Error, Result, suggestion};
-use crate::model::{Anchor, Censoring, Model, Reading};
+use crate::model::{AXES, Anchor, Censoring, Model, Reading};
 
 /// Gathers the readings of one time into a [`Batch`]. [`Filter::batch`](crate::Filter::batch) starts one.
 ///
@@ -45,12 +45,31 @@ impl BatchBuilder {
     pub fn field_with_sd(self, channel: &str, readings: impl IntoIterator<Item = (usize, f64, f64)>) -> Self {
         self.change(|model, batch| {
             let position = find_channel(model, channel, true)?;
+            let own = &model.channels[position as usize];
+            let cells = own.shape().cells();
             for (index, value, sd) in readings {
-                if index >= model.sites {
-                    return Err(format!("`{channel}` has no index {index}; its last is {}", model.sites - 1));
+                if index >= cells {
+                    return Err(format!("`{channel}` has no index {index}; its last is {}", cells - 1));
                 }
-                batch.readings.push(Reading::new(position, index as u32, value, sd));
+                batch.readings.push(Reading::new(position, own.site_of(index), value, sd));
             }
+            Ok(())
+        })
+    }
+
+    /// Adds a reading of a field at a point, which has a coordinate for each axis of the channel.
+    /// Between cells the fields are interpolated. One outside the grid is left out, with a warning.
+    pub fn station(self, channel: &str, point: &[f64], value: f64) -> Self {
+        self.change(|model, batch| {
+            let position = find_channel(model, channel, true)?;
+            let own = &model.channels[position as usize];
+            if point.len() != own.placing_axes().count() || !point.iter().all(|x| x.is_finite()) {
+                let axes: Vec<&str> = own.placing_axes().map(|a| model.axes[a].name.as_str()).collect();
+                return Err(format!("`{channel}` is at {point:?}, and needs a finite number for each of {axes:?}"));
+            }
+            let mut coordinates = [0.0; AXES];
+            own.placing_axes().zip(point).for_each(|(a, &x)| coordinates[a] = x);
+            batch.readings.push(Reading::placed(position, model.locate(own, coordinates), value, f64::NAN));
             Ok(())
         })
     }

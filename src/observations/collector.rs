@@ -2,11 +2,14 @@
 //!
 //! Errors say what is wrong, for the reader to say where.
 
+use std::collections::HashSet;
+
+use super::names::listed;
 use super::packed::Entry;
 use super::table::{Run, Table, Tally};
 use super::time::same_time;
 use super::{TableSpec, TimeAxis};
-use crate::model::{Anchor, Censoring, MAX_STEPS, Model, Reading};
+use crate::model::{AXES, Anchor, Axis, Censoring, MAX_STEPS, Model, Place, Reading};
 
 /// Numbers that instruments write in place of a reading.
 const SENTINELS: [f64; 5] = [-999.0, -9999.0, -99999.0, -999.9, -9999.9];
@@ -21,6 +24,17 @@ pub fn is_indexed(model: &Model, slot: usize) -> bool {
     model.channels.get(slot).is_some_and(|channel| channel.anchor == Anchor::Indexed)
 }
 
+/// How many cells a slot's index counts.
+pub fn cells(model: &Model, slot: usize) -> usize {
+    if is_indexed(model, slot) { model.channels[slot].shape().cells() } else { 1 }
+}
+
+/// The axes whose coordinates can place a slot's readings, with their positions in the grid.
+pub fn named_axes(model: &Model, slot: usize) -> impl Iterator<Item = (usize, &Axis)> {
+    let axes = model.channels.get(slot).into_iter().flat_map(|channel| channel.placing_axes());
+    axes.map(|a| (a, &model.axes[a])).filter(|(_, axis)| axis.name != Axis::INDEX)
+}
+
 pub struct Collector<'a> {
     model: &'a Model,
     axis: &'a TimeAxis,
@@ -29,6 +43,8 @@ pub struct Collector<'a> {
     /// The numbers in `observations.missing`.
     missing: Vec<f64>,
     sentinel: Option<f64>,
+    /// For each slot, how many of its readings lay outside the grid.
+    outside: Vec<u64>,
     /// See [`TableSpec::beside`].
     beside: bool,
     time: f64,
@@ -45,6 +61,7 @@ impl<'a> Collector<'a> {
             tallies: vec![tally; slot_names(model).count()],
             missing: spec.missing.iter().filter_map(|word| word.parse().ok()).collect(),
             sentinel: None,
+            outside: vec![0; slot_names(model).count()],
             beside: spec.beside,
             time: f64::NAN,
             scratch: Vec::new(),
@@ -92,24 +109,57 @@ impl<'a> Collector<'a> {
         Ok(())
     }
 
-    /// The site that a reading's index stands for. NaN is a blank index.
-    pub fn site(&self, slot: usize, index: f64) -> Result<u32, String> {
+    /// The place that a reading's index stands for. NaN is a blank index.
+    pub fn site(&self, slot: usize, index: f64) -> Result<Place, String> {
         let name = || slot_names(self.model).nth(slot).unwrap_or_default();
-        let sites = self.model.sites;
-        match self.model.channels.get(slot).map_or(Anchor::Nowhere, |channel| channel.anchor) {
-            Anchor::Indexed if f64::from(index as u32) == index && index < sites as f64 => Ok(index as u32),
-            Anchor::Indexed if index.is_nan() => Err(format!("`{}` reads a field, so it needs an index", name())),
+        let site = match self.model.channels.get(slot).map_or(Anchor::Nowhere, |channel| channel.anchor) {
+            Anchor::Indexed if f64::from(index as u32) == index && index < cells(self.model, slot) as f64 => {
+                Ok(self.model.channels[slot].site_of(index as usize))
+            }
+            Anchor::Indexed if index.is_nan() => {
+                let axes: Vec<&str> = named_axes(self.model, slot).map(|(_, axis)| axis.name.as_str()).collect();
+                let other = if axes.is_empty() { String::new() } else { format!(", or its {}", listed(&axes)) };
+                Err(format!("`{}` reads a field, so it needs an index{other}", name()))
+            }
             Anchor::Indexed => Err(format!(
                 "`{}` has no index {index}; its indices are the whole numbers from 0 to {}",
                 name(),
-                sites - 1
+                cells(self.model, slot) - 1
             )),
             Anchor::Fixed(site) if index.is_nan() || index == 0.0 || index == f64::from(site) => Ok(site),
             Anchor::Nowhere if index.is_nan() || index == 0.0 => Ok(0),
             _ => {
                 Err(format!("`{}` has the index {index}, but its `of` does not use `i`; leave the index blank", name()))
             }
+        };
+        site.map(Place::at)
+    }
+
+    /// The place that a reading's coordinates or its index stand for. Those that are blank are NaN.
+    pub fn place(&self, slot: usize, index: f64, coordinates: [f64; AXES]) -> Result<Place, String> {
+        let name = || slot_names(self.model).nth(slot).unwrap_or_default();
+        if coordinates.iter().all(|&x| self.is_missing(x)) || slot >= self.model.channels.len() {
+            return self.site(slot, index);
+        } else if !is_indexed(self.model, slot) {
+            return Err(format!("`{}` has coordinates, but its `of` does not use `i`; leave them blank", name()));
         }
+        let is_unknown = |&(a, _): &(usize, &Axis)| self.is_missing(coordinates[a]) || coordinates[a].is_infinite();
+        if let Some((_, axis)) = named_axes(self.model, slot).find(is_unknown) {
+            return Err(format!(
+                "the reading of `{}` needs a finite `{}` beside its other coordinates",
+                name(),
+                axis.name
+            ));
+        }
+        let place = self.model.locate(&self.model.channels[slot], coordinates);
+        if !index.is_nan() && self.site(slot, index) != Ok(place) {
+            return Err(format!(
+                "the index {index} and the coordinates of `{}` are different places; leave one blank, or list its \
+                 column in `observations.ignore`",
+                name()
+            ));
+        }
+        Ok(place)
     }
 
     pub fn is_missing(&self, value: f64) -> bool {
@@ -117,20 +167,23 @@ impl<'a> Collector<'a> {
     }
 
     /// Adds a value to the row. A NaN `value` is missing, and a NaN `sd` stands for the channel's own.
-    pub fn value(&mut self, slot: usize, site: u32, value: f64, sd: f64) -> Result<(), String> {
-        self.bound(slot, site, (Censoring::None, value), sd)
+    pub fn value(&mut self, slot: usize, place: Place, value: f64, sd: f64) -> Result<(), String> {
+        self.bound(slot, place, (Censoring::None, value), sd)
     }
 
     /// As [`Self::value`], for a reading that may be censored.
     pub fn bound(
         &mut self,
         slot: usize,
-        site: u32,
+        place: Place,
         (censoring, value): (Censoring, f64),
         sd: f64,
     ) -> Result<(), String> {
         if self.is_missing(value) {
             self.tallies[slot].missing += 1;
+            return Ok(());
+        } else if place.site == Place::OUTSIDE.site {
+            self.outside[slot] += 1;
             return Ok(());
         }
         let sd = if self.is_missing(sd) { f64::NAN } else { sd };
@@ -140,7 +193,7 @@ impl<'a> Collector<'a> {
             }
             Some(channel) => {
                 channel.resolve(
-                    Reading { channel: slot as u32, site, value, sd, censoring },
+                    Reading { censoring, ..Reading::placed(slot as u32, place, value, sd) },
                     self.time,
                     &mut self.scratch,
                 )?;
@@ -158,7 +211,7 @@ impl<'a> Collector<'a> {
         tally.count = tally.count + 1;
         tally.min = tally.min.min(value);
         tally.max = tally.max.max(value);
-        self.table.entries.push(Entry { slot: slot as u32, site, value, sd, censoring });
+        self.table.entries.push(Entry { slot: slot as u32, place, value, sd, censoring });
         u32::try_from(self.table.entries.position()).map(drop).map_err(|_| TOO_MANY.into())
     }
 
@@ -177,6 +230,7 @@ impl<'a> Collector<'a> {
                 self.table.notices.push(format!("`{name}` has no readings"));
             }
         }
+        self.tell_of_outside();
         if let Some(value) = self.sentinel.filter(|&value| self.tallies.iter().any(|tally| tally.min == value)) {
             self.notice(format!(
                 "{value} is read as a number; if it marks a missing reading, set `observations.missing = [{value}]`"
@@ -191,6 +245,22 @@ impl<'a> Collector<'a> {
                 self.axis.label(first.time)
             )),
             None => Ok(self.table),
+        }
+    }
+
+    fn tell_of_outside(&mut self) {
+        for (slot, (name, &count)) in
+            slot_names(self.model).zip(&self.outside).enumerate().filter(|(_, (_, n))| **n > 0)
+        {
+            let open = named_axes(self.model, slot).filter(|&(a, _)| !self.model.wraps(a));
+            let span = |(_, axis): (usize, &Axis)| {
+                format!("`{}` from {} to {}", axis.name, axis.start, axis.coordinate((axis.size - 1) as f64) as f32)
+            };
+            let spans = open.map(span).collect::<Vec<_>>().join(" and ");
+            let (readings, are) = if count == 1 { ("reading", "is") } else { ("readings", "are") };
+            self.table.notices.push(format!(
+                "{count} {readings} of `{name}` {are} outside the grid, which has {spans}, and {are} left out"
+            ));
         }
     }
 
@@ -243,15 +313,20 @@ impl<'a> Collector<'a> {
         let mut repeats = 0_u64;
         let mut first = None;
         for n in 0..table.len() {
-            for Entry { slot, site, value, .. } in table.entries_of(n) {
+            let mut between = HashSet::new();
+            for Entry { slot, place, value, .. } in table.entries_of(n) {
+                let site = place.site;
                 let words = &mut seen[slot as usize];
                 let word = site as usize / 64;
                 let bit = 1 << (site % 64);
                 if words.len() <= word {
                     words.resize(word + 1, 0);
                 }
-                let again = words[word] & bit != 0;
-                words[word] |= bit;
+                let again = match place.is_between() {
+                    true => !between.insert((slot, site, place.bits())),
+                    false => words[word] & bit != 0,
+                };
+                words[word] |= if place.is_between() { 0 } else { bit };
                 match (slot as usize).checked_sub(model.channels.len()) {
                     Some(input) if again && inputs[input] != value => {
                         let name = &model.inputs[input];
@@ -264,7 +339,7 @@ impl<'a> Collector<'a> {
                     None => {}
                 }
             }
-            table.entries_of(n).for_each(|entry| seen[entry.slot as usize][entry.site as usize / 64] = 0);
+            table.entries_of(n).for_each(|entry| seen[entry.slot as usize][entry.place.site as usize / 64] = 0);
         }
         if let Some((n, slot)) = first {
             let name = &model.channels[slot as usize].name;

@@ -1,17 +1,17 @@
 //! Readings packed into about as many bytes as their text had, and no bit lost.
 //!
 //! An entry is a head that names its slot and what follows, then its site and sd if it has them, and its value.
-//! A censored entry comes after a head of its own.
+//! A censored entry comes after a head of its own, and so does one between cells, with its shares of the way.
 //! A zero head ends a run of entries.
 
-use crate::model::Censoring;
+use crate::model::{AXES, Censoring, Place};
 
 /// A reading, or the value of a known input.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Entry {
     /// A position in the model's channels followed by its inputs.
     pub slot: u32,
-    pub site: u32,
+    pub place: Place,
     pub value: f64,
     /// NaN for the channel's own.
     pub sd: f64,
@@ -23,10 +23,11 @@ const SCALES: [f64; 6] = [1.0, 1e1, 1e2, 1e3, 1e4, 1e5];
 const SINGLE: u64 = 6;
 const DOUBLE: u64 = 7;
 
-/// The heads that mark the next entry as censored, and the first of all other heads.
+/// The heads that mark the next entry as censored or between cells, and the first of all other heads.
 const BELOW: u64 = 1;
 const ABOVE: u64 = 2;
-const FIRST_HEAD: u64 = 3;
+const BETWEEN: u64 = 3;
+const FIRST_HEAD: u64 = 4;
 
 #[derive(Clone, Debug, Default)]
 pub struct Packed(Vec<u8>);
@@ -38,8 +39,12 @@ impl Packed {
     }
 
     pub fn push(&mut self, entry: Entry) {
-        let has_site = entry.site != 0;
+        let has_site = entry.place.site != 0;
         let has_sd = !entry.sd.is_nan();
+        if entry.place.is_between() {
+            self.whole(BETWEEN);
+            entry.place.bits().into_iter().for_each(|bits| self.whole(bits.into()));
+        }
         match entry.censoring {
             Censoring::None => {}
             Censoring::Below => self.whole(BELOW),
@@ -47,7 +52,7 @@ impl Packed {
         }
         self.whole(FIRST_HEAD + (u64::from(entry.slot) << 2 | u64::from(has_site) << 1 | u64::from(has_sd)));
         if has_site {
-            self.whole(entry.site.into());
+            self.whole(entry.place.site.into());
         }
         if has_sd {
             self.number(entry.sd);
@@ -127,7 +132,15 @@ impl Iterator for Run<'_> {
     type Item = Entry;
 
     fn next(&mut self) -> Option<Entry> {
-        let (censoring, head) = match self.whole()? {
+        let mut between = [0.0; AXES];
+        let mut head = self.whole()?;
+        if head == BETWEEN {
+            for share in &mut between {
+                *share = f32::from_bits(self.whole()? as u32);
+            }
+            head = self.whole()?;
+        }
+        let (censoring, head) = match head {
             BELOW => (Censoring::Below, self.whole()?),
             ABOVE => (Censoring::Above, self.whole()?),
             head => (Censoring::None, head),
@@ -135,7 +148,7 @@ impl Iterator for Run<'_> {
         let head = head.checked_sub(FIRST_HEAD)?;
         let site = if head & 2 == 0 { 0 } else { self.whole()? as u32 };
         let sd = if head & 1 == 0 { f64::NAN } else { self.number()? };
-        Some(Entry { slot: (head >> 2) as u32, site, value: self.number()?, sd, censoring })
+        Some(Entry { slot: (head >> 2) as u32, place: Place { site, between }, value: self.number()?, sd, censoring })
     }
 }
 
@@ -148,16 +161,17 @@ mod tests {
         let mut values = vec![0.0, -0.0, 0.1 + 0.2, 1e-300, -1e300, 9_999_999_999.999_99, 0.1_f32.into(), 5e-324];
         values.extend((-2000..2000).flat_map(|n| [f64::from(n) / 1000.0, f64::from(n) / 7.0]));
         let censoring = |n: u32| [Censoring::None, Censoring::Below, Censoring::Above][n as usize % 3];
+        let place = |n: u32| Place { site: n * 500_000, between: [0.0, (n % 5) as f32 / 7.0, (n % 2) as f32 / 3.0] };
         let mut packed = Packed::default();
         for (n, &value) in (0..).zip(&values) {
             let sd = if n % 2 == 0 { f64::NAN } else { value };
-            packed.push(Entry { slot: n, site: n * 500_000, value, sd, censoring: censoring(n) });
+            packed.push(Entry { slot: n, place: place(n), value, sd, censoring: censoring(n) });
         }
         packed.end_run();
-        packed.push(Entry { slot: 0, site: 0, value: 1.0, sd: 1.0, censoring: Censoring::None });
+        packed.push(Entry { slot: 0, place: Place::at(0), value: 1.0, sd: 1.0, censoring: Censoring::None });
         assert_eq!(packed.run(0).count(), values.len());
         for ((n, value), entry) in (0..).zip(values).zip(packed.run(0)) {
-            assert_eq!((entry.slot, entry.site, entry.value.to_bits()), (n, n * 500_000, value.to_bits()));
+            assert_eq!((entry.slot, entry.place, entry.value.to_bits()), (n, place(n), value.to_bits()));
             assert_eq!(entry.censoring, censoring(n));
             assert!(if n % 2 == 0 { entry.sd.is_nan() } else { entry.sd == value });
         }
@@ -166,7 +180,7 @@ mod tests {
     #[test]
     fn a_short_number_takes_no_more_than_its_text() {
         let mut packed = Packed::default();
-        packed.push(Entry { slot: 0, site: 0, value: -12.34, sd: f64::NAN, censoring: Censoring::None });
+        packed.push(Entry { slot: 0, place: Place::at(0), value: -12.34, sd: f64::NAN, censoring: Censoring::None });
         assert!(packed.position() <= ",-12.34".len());
     }
 }

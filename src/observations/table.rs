@@ -57,9 +57,9 @@ impl Table {
 
     pub fn batch(&self, n: usize) -> Batch {
         let mut batch = Batch { time: self.time(n), readings: Vec::new(), inputs: vec![f64::NAN; self.inputs.len()] };
-        for Entry { slot, site, value, sd, censoring } in self.entries_of(n) {
+        for Entry { slot, place, value, sd, censoring } in self.entries_of(n) {
             match (slot as usize).checked_sub(self.channels.len()) {
-                None => batch.readings.push(Reading { channel: slot, site, value, sd, censoring }),
+                None => batch.readings.push(Reading { censoring, ..Reading::placed(slot, place, value, sd) }),
                 Some(input) => batch.inputs[input] = value,
             }
         }

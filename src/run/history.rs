@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::model::Model;
+use crate::model::Reading;
 use crate::observations::{Batch, TimeAxis};
 
 /// With more stretches than this, neighbours are merged.
@@ -103,10 +104,11 @@ fn digest(batch: &Batch) -> u64 {
         let sd = if sd.is_nan() { 0 } else { sd.to_bits() };
         [place, value.to_bits(), sd].into_iter().fold(batch.time.to_bits(), |sum, word| scramble(scramble(sum) ^ word))
     };
-    let readings = batch
-        .readings
-        .iter()
-        .map(|r| ((r.censoring as u64) << 62 | u64::from(r.channel) << 32 | u64::from(r.site), r.value, r.sd));
+    // 0 for a reading at a site.
+    let between = |r: &Reading| r.place().bits().into_iter().fold(0, |sum, bits| scramble(sum ^ u64::from(bits)));
+    let readings = batch.readings.iter().map(|r| {
+        (((r.censoring as u64) << 62 | u64::from(r.channel) << 32 | u64::from(r.site)) ^ between(r), r.value, r.sd)
+    });
     let inputs = (0..).zip(&batch.inputs).map(|(n, &value)| (u64::MAX - n, value, f64::NAN));
     let given = readings.chain(inputs).filter(|(_, value, _)| !value.is_nan());
     given.fold(0, |sum, (place, value, sd)| sum.wrapping_add(entry(place, value, sd)))
@@ -122,7 +124,6 @@ fn scramble(x: u64) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::Reading;
 
     fn batch(time: f64, value: f64) -> Batch {
         Batch { time, readings: vec![Reading::new(0, 0, value, f64::NAN)], inputs: vec![] }

@@ -63,7 +63,7 @@ pub struct Recorder {
     /// The files that gain a record each cycle.
     growing: Vec<(&'static str, Stream)>,
     /// A whole state's mean and sd, in which `record_rows` puts the few rows that it has.
-    canvas: [Vec<f64>; 2],
+    canvas: [Vec<f64>; 3],
     /// The cycle of the checkpoint in the folder.
     saved: u64,
     started: Instant,
@@ -162,13 +162,16 @@ impl Recorder {
         estimate: &mut Estimate,
         rows: &[usize],
     ) -> Result<()> {
-        for (whole, picked) in self.canvas.iter_mut().zip([&mut estimate.mean, &mut estimate.sd]) {
+        let forecast = Some(&mut estimate.forecast).filter(|forecast| !forecast.is_empty());
+        for (whole, picked) in
+            self.canvas.iter_mut().zip([&mut estimate.mean, &mut estimate.sd].into_iter().chain(forecast))
+        {
             whole.resize(problem.model.rows(), 0.0);
             rows.iter().zip(&*picked).for_each(|(&row, &value)| whole[row] = value);
             *picked = take(whole);
         }
         let recorded = self.record(problem, arrival, estimate);
-        self.canvas = [take(&mut estimate.mean), take(&mut estimate.sd)];
+        self.canvas = [take(&mut estimate.mean), take(&mut estimate.sd), take(&mut estimate.forecast)];
         recorded
     }
 

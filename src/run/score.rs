@@ -96,6 +96,7 @@ mod tests {
             log_likelihood: 0.0,
             health: Health::default(),
             warnings: vec![],
+            forecast: Vec::new(),
             residuals: vec![],
         }
     }

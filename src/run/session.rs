@@ -305,7 +305,7 @@ impl<'a> Session<'a> {
         let problem = self.experiment.problem();
         if self.recorder.is_some() {
             let left_out = problem.model.channels.iter().find_map(|channel| {
-                let why = forecast_readings::obstacle(&problem.model, channel)?;
+                let why = forecast_readings::obstacle(channel)?;
                 Some(format!("The readings of `{}` are not forecast, since {why}.", channel.name))
             });
             let cut = recorder::cuts_forecast(self.experiment, times.len()).then(|| LAST_FORECAST.into());

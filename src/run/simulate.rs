@@ -5,7 +5,7 @@ use std::path::Path;
 use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Experiment};
 use crate::filter::{Options, Problem};
-use crate::model::{Anchor, Censoring};
+use crate::model::{Anchor, Axis, Censoring, Model};
 use crate::output::folder::{self, refuse_files};
 use crate::output::stream::{self, Stream, cannot_write};
 use crate::output::tables;
@@ -41,8 +41,9 @@ pub fn simulate(
         stream.write(header.as_bytes()).map(|()| stream)
     };
     let subject = if problem.model.subjects.is_empty() { "" } else { "subject," };
+    let axes: String = named_axes(&problem.model).map(|(_, axis)| format!("{},", tables::cell(&axis.name))).collect();
     let mut tables = [
-        table(READINGS, &format!("time,{subject}channel,index,value\n"))?,
+        table(READINGS, &format!("time,{subject}channel,{axes}index,value\n"))?,
         table(TRUTH, "time,variable,index,value\n")?,
         table(TRUE_PARAMETERS, "time,parameter,value\n")?,
     ];
@@ -59,6 +60,11 @@ pub fn simulate(
     Ok(done)
 }
 
+/// The axes that have a column of coordinates, with their positions.
+fn named_axes(model: &Model) -> impl Iterator<Item = (usize, &Axis)> {
+    model.axes.iter().enumerate().filter(|(_, axis)| axis.name != Axis::INDEX)
+}
+
 fn write_rows(streams: &mut [Stream; 3], problem: &Problem, Arrival { batch, truth }: &Arrival) -> Result<()> {
     let [readings, states, parameters] = streams;
     let model = &problem.model;
@@ -71,17 +77,25 @@ fn write_rows(streams: &mut [Stream; 3], problem: &Problem, Arrival { batch, tru
         model.channels.iter().enumerate().map(|(n, channel)| leading(&channel.name, n, model.channels.len())).collect();
     for reading in &batch.readings {
         let n = reading.channel as usize;
-        let index = (model.channels[n].anchor == Anchor::Indexed).then_some(reading.site as usize);
+        let channel = &model.channels[n];
+        let place = reading.place();
+        let index = (channel.anchor == Anchor::Indexed && !place.is_between()).then(|| channel.index_of(place.site));
+        let coordinate = |(a, axis): (usize, &Axis)| match channel.placing_axes().any(|own| own == a) {
+            true => format!("{},", axis.coordinate(place.indices(model.shape())[a])),
+            false => ",".into(),
+        };
+        let leading = named_axes(model).map(coordinate).fold(channels[n].clone(), |all, cell| all + &cell);
         if reading.censoring == Censoring::None {
-            tables::indexed_row(readings, &channels[n], index, [reading.value])?;
+            tables::indexed_row(readings, &leading, index, [reading.value])?;
         } else {
             let index = index.map(|index| index.to_string()).unwrap_or_default();
             let side = if reading.censoring == Censoring::Below { '<' } else { '>' };
-            readings.write(format!("{}{index},{side}{}\n", channels[n], reading.value).as_bytes())?;
+            readings.write(format!("{leading}{index},{side}{}\n", reading.value).as_bytes())?;
         }
     }
     for (n, (name, &value)) in model.inputs.iter().zip(&batch.inputs).enumerate() {
-        tables::indexed_row(readings, &leading(name, n, model.inputs.len()), None, [value])?;
+        let leading = leading(name, n, model.inputs.len()) + &",".repeat(named_axes(model).count());
+        tables::indexed_row(readings, &leading, None, [value])?;
     }
     if let Some(truth) = truth {
         tables::state_rows(states, model, &time, &[&truth.state])?;

@@ -31,7 +31,7 @@ pub fn observe(team: &Team, model: &Model, operators: &[Tape], x: &mut Matrix, o
     let mut frames = Frames::new(team.level, observed, columns);
     for (n, reading) in observed.readings.iter().enumerate() {
         let frame = frames.get(reading.channel as usize, &operators[reading.channel as usize]);
-        gather(model, frame, 0, 0..columns, |source, to| {
+        gather(model, frame, reading.place(), 0..columns, |source, to| {
             let row = match source {
                 Source::Row(row) => row,
                 Source::Parameter(p) => model.rows() + p,

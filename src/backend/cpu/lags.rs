@@ -12,10 +12,11 @@ use crate::model::Model;
 const ORIGINS: usize = 128;
 
 pub fn lags(team: &Team, model: &Model, x: &Matrix, lags: &Lags) -> Vec<f64> {
-    let fields: Vec<_> = model.variables.iter().filter(|v| v.is_field()).collect();
+    let fields: Vec<_> = model.variables.iter().filter(|v| v.axes()[lags.axis]).collect();
     let origins = model.sites.div_ceil(lags.stride);
+    let length = model.shape().0[lags.axis];
     let stride = padded(lags.members);
-    let periodic = model.is_periodic();
+    let periodic = model.wraps(lags.axis);
     let pieces = origins.div_ceil(ORIGINS);
     let count = lags.count;
     // Whole groups of eight are worked out, of which the last may run over.
@@ -31,8 +32,14 @@ pub fn lags(team: &Team, model: &Model, x: &Matrix, lags: &Lags) -> Vec<f64> {
         let mut sums = vec![0.0; 2 * lanes];
         let mut pairs = vec![0.0; 2 * lanes];
         let mut held = 0..0;
-        simd!(team.level, s => for site in (first..origins.min(first + ORIGINS)).map(|n| n * lags.stride) {
-            if site >= held.end {
+        let mut held_line = 0;
+        let step = field.shape.strides()[lags.axis];
+        let last = field.size.div_ceil(lags.stride).min(first + ORIGINS);
+        simd!(team.level, s => for origin in (first..last).map(|n| n * lags.stride) {
+            // Its index along the axis, and the first row of its line.
+            let site = field.shape.cell(origin)[lags.axis];
+            let line = field.first_row + origin - site * step;
+            if std::mem::replace(&mut held_line, line) != line || site >= held.end {
                 held = site..site;
             } else if site > held.start + span {
                 rows.copy_within((site - held.start) * stride..held.len() * stride, 0);
@@ -40,11 +47,11 @@ pub fn lags(team: &Team, model: &Model, x: &Matrix, lags: &Lags) -> Vec<f64> {
                 held.start = site;
             }
             for other in held.end..=site + count {
-                let row = field.first_row + other % model.sites;
+                let row = line + other % length * step;
                 let at = other - held.start;
                 let members = &x.view(row..row + 1, scratch)[..lags.members];
                 let squares = anomalies(s, members, &mut rows[at * stride..]).1.reduce_sum();
-                scales[at] = if squares > 0.0 && (periodic || other < model.sites) { 1.0 / squares } else { 0.0 };
+                scales[at] = if squares > 0.0 && (periodic || other < length) { 1.0 / squares } else { 0.0 };
             }
             held.end = site + count + 1;
             let at = site - held.start;

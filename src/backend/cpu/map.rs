@@ -4,9 +4,10 @@ use std::cell::RefCell;
 
 use super::simd::simd;
 use super::team::Team;
-use crate::backend::evidence::{BLOCK, block_of};
+use crate::backend::evidence::{BLOCK, Blocks};
 use crate::backend::formula::{Map, Mapped, Node, Operand, Operation};
 use crate::backend::{Pending, Vector};
+use crate::model::{Model, Shape};
 
 /// The elements that go through each node together. All the nodes' runs fit the first cache.
 const RUN: usize = 64;
@@ -32,7 +33,7 @@ struct Piece<'a> {
     sums: Vec<f64>,
 }
 
-pub fn map(team: &Team, map: &Map) -> Mapped {
+pub fn map(team: &Team, model: &Model, map: &Map) -> Mapped {
     let formula = map.formula;
     let total: usize = map.segments.iter().sum();
     let mut vectors: Vec<Vec<f64>> = formula.stored.iter().map(|_| vec![0.0; total]).collect();
@@ -54,7 +55,7 @@ pub fn map(team: &Team, map: &Map) -> Mapped {
         |(), piece| {
             RUNS.with_borrow_mut(|runs| {
                 runs.resize(runs.len().max(formula.nodes.len()), [0.0; RUN]);
-                simd!(team.level, _s => piece.evaluate(map, runs));
+                simd!(team.level, _s => piece.evaluate(model, map, runs));
             });
         },
     );
@@ -68,7 +69,8 @@ pub fn map(team: &Team, map: &Map) -> Mapped {
 
 impl Piece<'_> {
     #[inline(always)]
-    fn evaluate(&mut self, map: &Map, runs: &mut [Run]) {
+    fn evaluate(&mut self, model: &Model, map: &Map, runs: &mut [Run]) {
+        let mut blocks = None;
         for start in (0..self.length).step_by(RUN) {
             let length = RUN.min(self.length - start);
             for (n, &node) in map.formula.nodes.iter().enumerate() {
@@ -80,10 +82,9 @@ impl Piece<'_> {
                             to[..length].copy_from_slice(&vector.host()[self.first + start..][..length]);
                         }
                         Operand::ByBlock(vector) => {
-                            let values = vector.host();
-                            for (k, to) in to.chunks_exact_mut(BLOCK).enumerate() {
-                                to.fill(values[block_of(self.site + start + k * BLOCK, values.len())]);
-                            }
+                            let blocks = blocks.get_or_insert_with(|| Blocks::of(model));
+                            let shape = model.variables[self.segment].shape;
+                            by_block(blocks, vector.host(), shape, self.site + start, &mut to[..length]);
                         }
                         Operand::BySegment(values) if start == 0 => to.fill(values[self.segment]),
                         Operand::Same(value) if start == 0 => to.fill(value),
@@ -111,6 +112,21 @@ impl Piece<'_> {
                 *total += sum(&runs[node][..length]);
             }
         }
+    }
+}
+
+/// Gives a variable's cells from `first` on the values of their blocks, a line of the last axis at a time.
+#[inline(always)]
+fn by_block(blocks: &Blocks, values: &[f64], shape: Shape, mut first: usize, mut to: &mut [f64]) {
+    let axis = shape.fastest();
+    let last = blocks.counts.0[axis] - 1;
+    while !to.is_empty() {
+        let mut cell = shape.cell(first);
+        let start = std::mem::take(&mut cell[axis]);
+        let values = &values[blocks.of_cell(cell)..];
+        let line = to.split_off_mut(..to.len().min(shape.0[axis] - start)).unwrap_or_default();
+        first += line.len();
+        line.iter_mut().zip(start..).for_each(|(to, index)| *to = values[(index / BLOCK).min(last)]);
     }
 }
 

@@ -152,7 +152,7 @@ impl Backend for Cpu {
     }
 
     fn map(&mut self, map: &Map) -> Result<Mapped> {
-        Ok(map::map(&self.team, map))
+        Ok(map::map(&self.team, &self.model, map))
     }
 
     fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()> {
@@ -194,7 +194,7 @@ impl Backend for Cpu {
             let gradients = gradients
                 .get_or_init(|| model.channels.iter().map(|c| operator::compile(team.level, &c.gradient)).collect());
             let coupled = reverse_step::Coupled { team, model, gradients, diffusion };
-            if coupled.is_needed() {
+            if !diffusion.observed.readings.are_pointwise(model) {
                 coupled.step(pseudo_steps, &buffers[denoised.id], z, step)
             } else {
                 paired::paired(team, model, pseudo_steps, &buffers[denoised.id], z, diffusion, step..step + 1)

@@ -7,8 +7,8 @@ use fearless_simd::Level;
 use super::simd::spread;
 use super::tape::{Frame, Graph, Scalars, Slot, Tape};
 use crate::backend::kernels::Observed;
-use crate::model::Model;
 use crate::model::program::Program;
+use crate::model::{Model, Place};
 
 /// A tape that writes output n to `Slot::Array(n)`.
 pub fn compile(level: Level, program: &Program) -> Tape {
@@ -52,25 +52,34 @@ pub enum Source {
     Parameter(usize),
 }
 
-/// Puts all that an operator reads at `site` in some lanes of its frame. `fetch` fills in one value
+/// Puts all that an operator reads at a place in some lanes of its frame. `fetch` fills in one value
 /// a lane. Lanes must be filled in rising order.
 #[inline]
 pub fn gather(
     model: &Model,
     frame: &mut Frame,
-    site: usize,
+    place: Place,
     lanes: Range<usize>,
     mut fetch: impl FnMut(Source, &mut [f32]),
 ) {
+    let mut corner = Vec::new();
     for &slot in frame.tape().slots() {
         let to = &mut frame.array(slot)[lanes.start..];
         match slot {
-            Slot::State(tap) => match model.row(tap, site) {
+            Slot::State(tap) if place.is_between() => {
+                spread(0.0, lanes.len(), to);
+                corner.resize(lanes.len(), 0.0);
+                for (row, weight) in model.rows_read(tap, place) {
+                    fetch(Source::Row(row), &mut corner);
+                    to.iter_mut().zip(&corner).for_each(|(to, x)| *to += weight as f32 * x);
+                }
+            }
+            Slot::State(tap) => match model.row(tap, place.site as usize) {
                 Some(row) => fetch(Source::Row(row), &mut to[..lanes.len()]),
                 None => spread(0.0, lanes.len(), to),
             },
             Slot::Parameter(p) => fetch(Source::Parameter(p as usize), &mut to[..lanes.len()]),
-            Slot::Site => spread(site as f32, lanes.len(), to),
+            Slot::Site(axis) => spread(place.indices(model.shape())[axis] as f32, lanes.len(), to),
             Slot::Noise(_) | Slot::Array(_) => {}
         }
     }

@@ -24,11 +24,6 @@ pub struct Coupled<'a> {
 }
 
 impl Coupled<'_> {
-    pub fn is_needed(&self) -> bool {
-        let coupled = |channel: u32| self.model.channels[channel as usize].taps.len() > 1;
-        self.diffusion.observed.readings.iter().any(|reading| coupled(reading.channel))
-    }
-
     pub fn step(&self, tapes: &mut Tapes, denoised: &Matrix, z: &mut Matrix, n: usize) -> Result<()> {
         let diffusion = self.diffusion;
         let rows = 0..self.model.rows();
@@ -86,19 +81,13 @@ impl Coupled<'_> {
             let frame = frames.get(channel, &self.gradients[channel]);
             let taps = &model.channels[channel].taps;
             for (n, reading) in readings.iter().enumerate() {
-                gather(
-                    model,
-                    frame,
-                    reading.site as usize,
-                    n * columns..(n + 1) * columns,
-                    |source, to| match source {
-                        Source::Row(row) => {
-                            let centre = diffusion.centre.host()[row] as f32;
-                            to.iter_mut().zip(&z[row * columns..]).for_each(|(to, z)| *to = centre + z);
-                        }
-                        Source::Parameter(p) => to.fill(diffusion.parameters[p] as f32),
-                    },
-                );
+                gather(model, frame, reading.place(), n * columns..(n + 1) * columns, |source, to| match source {
+                    Source::Row(row) => {
+                        let centre = diffusion.centre.host()[row] as f32;
+                        to.iter_mut().zip(&z[row * columns..]).for_each(|(to, z)| *to = centre + z);
+                    }
+                    Source::Parameter(p) => to.fill(diffusion.parameters[p] as f32),
+                });
             }
             frame.run(readings.len() * columns, 0);
             for (n, reading) in readings.iter().enumerate() {
@@ -115,8 +104,9 @@ impl Coupled<'_> {
                         .zip(&frame.array(Slot::Array(1 + tap))[n * columns..])
                         .for_each(|(norm, slope)| *norm += slope.abs());
                 }
-                for (k, &tap) in taps.iter().enumerate() {
-                    let Some(row) = model.row(tap, reading.site as usize) else { continue };
+                let rows = |(k, &tap)| model.rows_read(tap, reading.place()).map(move |(row, weight)| (k, row, weight));
+                for (k, row, weight) in taps.iter().enumerate().flat_map(rows) {
+                    let precision = precision * weight as f32;
                     let sums = force[row * columns..].iter_mut().zip(&mut stiffness[row * columns..]);
                     let terms = frame.array(Slot::Array(1 + k))[n * columns..].iter().zip(&misses).zip(&norms);
                     for ((force, stiffness), ((slope, miss), norm)) in sums.zip(terms) {

@@ -162,11 +162,17 @@ fn everything(model: &Arc<Model>, columns: usize, precision: Precision, threads:
     }
     cpu.propagate(x, &run)?;
     let mut numbers = cpu.weigh(&Weigh { start: &ones, target: &ones, precision: &[1.0], particles: columns, run })?;
-    numbers.extend(cpu.lags(x, &Lags { members, count: 9, stride: 1 })?.take().unwrap());
+    numbers.extend(cpu.lags(x, &Lags { members, axis: 0, count: 9, stride: 1 })?.take().unwrap());
     numbers.extend(
         cpu.sweep(
             x,
-            &Sweep { observed, members, parameters: &parameters, taper: &[1.0, 0.6, 0.2], moves_scalars: true },
+            &Sweep {
+                observed,
+                members,
+                parameters: &parameters,
+                taper: &vec![1.0, 0.6, 0.2].into(),
+                moves_scalars: true,
+            },
         )?
         .gram
         .take()

@@ -6,16 +6,16 @@ use super::queue::{Queue, Slot, widen};
 use super::readings::cached;
 use super::shader::{args, shader};
 use super::sum::Terms;
-use crate::backend::evidence::{CAP, Evidence, LISTED, Misses, OUTLIER, Sums, Totals, block_of, blocks};
+use crate::backend::evidence::{Blocks, CAP, Evidence, LISTED, Misses, OUTLIER, Sums, Totals};
 use crate::backend::{Pending, ReadingSet, Vector};
 use crate::error::Result;
-use crate::model::{Anchor, Model};
+use crate::model::{Anchor, Model, Reading};
 
 /// The sums of `shaders/evidence/totals.wgsl`, and the readings that one of its threads takes.
 const SUMS: usize = 9;
 const READINGS_OF_THREAD: usize = 16;
 
-args!(NearArgs { count: u32, blocks: u32, wraps: u32 });
+args!(NearArgs { count: u32, blocks: u32, shapes: u32 });
 args!(TotalsArgs { count: u32, threads: u32 });
 
 /// Each reading's z, then each one's scale, then each one's gain.
@@ -25,23 +25,27 @@ pub struct Innovations {
 }
 
 /// Which readings lie in which block of sites.
-struct Blocks {
-    starts: Array,
+struct ByBlock {
+    /// The `lists` of `shaders/evidence/near.wgsl`.
+    lists: Array,
     /// The most readings in one.
     fullest: usize,
 }
 
-impl Blocks {
+impl ByBlock {
     fn new(q: &mut Queue, model: &Model, set: &ReadingSet) -> Result<Self> {
-        let count = blocks(model);
-        let mut starts = vec![0; count + 1];
-        for reading in set.iter() {
+        let blocks = Blocks::of(model);
+        let count = blocks.count();
+        let list = |reading: &Reading| {
             let is_nowhere = count > 1 && model.channels[reading.channel as usize].anchor == Anchor::Nowhere;
-            starts[if is_nowhere { 0 } else { 1 + block_of(reading.site as usize, count) }] += 1;
-        }
-        let fullest = starts[1..].iter().copied().max().unwrap_or(0) as usize;
-        (1..=count).for_each(|block| starts[block] += starts[block - 1]);
-        Ok(Self { starts: Array::of(q, &starts)?, fullest })
+            if is_nowhere { 0 } else { 1 + blocks.of_site(reading.site) }
+        };
+        let mut lists = vec![0; count + 1];
+        set.iter().for_each(|reading| lists[list(reading)] += 1);
+        let fullest = lists[1..].iter().copied().max().unwrap_or(0) as usize;
+        (1..=count).for_each(|block| lists[block] += lists[block - 1]);
+        lists.extend(set.order_by(model, list).into_iter().flatten());
+        Ok(Self { lists: Array::of(q, &lists)?, fullest })
     }
 }
 
@@ -55,16 +59,20 @@ impl Innovations {
     }
 
     fn near(&self, q: &mut Queue, model: &Model, set: &ReadingSet) -> Result<Sums<Vector>> {
-        let blocks = blocks(model);
-        let layout = cached(q, set, (), |q| Blocks::new(q, model, set))?;
-        let team = q.tuning.team(layout.fullest, 3);
-        let iterations = 3 * layout.fullest.div_ceil(team);
+        let geometry = Blocks::of(model);
+        let blocks = geometry.count();
+        let layout = cached(q, set, (), |q| ByBlock::new(q, model, set))?;
+        let touching = 3_usize.pow(model.axes.len().max(1) as u32);
+        let team = q.tuning.team(layout.fullest, touching);
+        let iterations = touching * layout.fullest.div_ceil(team);
         bounded_loop(iterations, "readings at one place")?;
-        let shader = shader!("evidence/terms", "evidence/near").number("CAP", CAP).team(team).effort(iterations);
-        let wraps = model.is_periodic() && blocks > 2;
-        let args = NearArgs { count: self.count as u32, blocks: blocks as u32, wraps: wraps.into() };
+        let shader = shader!("shared/cells", "evidence/terms", "evidence/near").number("CAP", CAP);
+        let shader = shader.count("TOUCHING", touching).team(team).effort(iterations);
         let work = q.reserve(Slot::Work, 6 * blocks)?;
-        q.dispatch(&shader, &args, &[&self.array.buffer, &q.unused[1].clone(), &layout.starts.buffer], blocks)?;
+        let shapes = [geometry.counts.0.map(|count| count as u32), geometry.wraps.map(u32::from)];
+        let [shapes] = q.stage([shapes.as_flattened()])?;
+        let args = NearArgs { count: self.count as u32, blocks: blocks as u32, shapes };
+        q.dispatch(&shader, &args, &[&self.array.buffer, &q.unused[1].clone(), &layout.lists.buffer], blocks)?;
 
         let sums: [Array; 6] = arrays(q, blocks)?;
         for (n, sum) in sums.iter().enumerate() {

@@ -2,9 +2,9 @@
 
 use super::matrix::{Matrix, cut};
 use super::queue::{Queue, Slot};
-use super::shader::{NONE, args, shader};
+use super::shader::{args, shader};
 use super::sum::{Terms, Total};
-use super::window::{Window, positions};
+use super::window::{Window, positions, sites_spanned};
 use crate::backend::Pending;
 use crate::backend::grid::Halo;
 use crate::backend::sweep::Lags;
@@ -20,7 +20,11 @@ args!(LagsArgs {
     stride: u32,
     anchors: u32,
     count: u32,
-    end: u32,
+    first_cell: u32,
+    step: u32,
+    length: u32,
+    wraps: u32,
+    cells: u32,
 });
 
 pub fn lags(q: &mut Queue, model: &Model, x: &Matrix, lags: &Lags) -> Result<Pending<Vec<f64>>> {
@@ -33,21 +37,32 @@ pub fn lags(q: &mut Queue, model: &Model, x: &Matrix, lags: &Lags) -> Result<Pen
     let sums = Total::zeros(width);
     let at_a_time = (q.tuning.window / 8 / width).max(1);
     let room = if x.whole().is_some() { model.sites } else { positions(model, x.window, x.columns) };
-    for window in Window::cover(model, room, Halo { before: 0, after: lags.count }) {
+    let length = model.shape().0[lags.axis];
+    // Round a later axis, a pair may start at the end of a line and go back to its start.
+    let halo = match lags.axis {
+        0 => Halo { before: 0, after: lags.count * model.shape().strides()[0] },
+        _ => Halo::both_ways(sites_spanned(model, [0; 3])),
+    };
+    for window in Window::cover(model, room, halo) {
         let loaded = window.load(q, x, Slot::A)?;
-        let own_anchors = window.own.start.div_ceil(lags.stride)..window.own.end.div_ceil(lags.stride);
-        for (row, _) in window.first_rows.iter().zip(&model.variables).filter(|(_, v)| v.is_field()) {
-            for anchors in cut(own_anchors.clone(), at_a_time) {
+        for (row, field) in window.first_rows.iter().zip(&model.variables).filter(|(_, v)| v.axes()[lags.axis]) {
+            let own_anchors =
+                window.own.start.div_ceil(lags.stride)..window.own.end.min(field.size).div_ceil(lags.stride);
+            for anchors in cut(own_anchors, at_a_time) {
                 let args = LagsArgs {
                     at: (row * x.columns) as u32,
-                    span: window.span as u32,
+                    span: window.span.min(field.size) as u32,
                     columns: x.columns as u32,
                     members: lags.members as u32,
                     first_position: window.position(anchors.start * lags.stride) as u32,
                     stride: lags.stride as u32,
                     anchors: anchors.len() as u32,
                     count: lags.count as u32,
-                    end: if model.is_periodic() { NONE } else { (model.sites - window.origin) as u32 },
+                    first_cell: (anchors.start * lags.stride) as u32,
+                    step: field.shape.strides()[lags.axis] as u32,
+                    length: length as u32,
+                    wraps: model.wraps(lags.axis).into(),
+                    cells: field.size as u32,
                 };
                 let terms = Terms { at: 0, rows: anchors.len(), width };
                 q.reserve(Slot::Work, terms.end())?;

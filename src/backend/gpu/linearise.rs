@@ -26,7 +26,7 @@ pub fn linearise(q: &mut Queue, model: &Model, operators: &Operators, forecast: 
         &operators.given(model, &forecast.observed),
     ])?;
     let args = LineariseArgs { count: count as u32, sites: model.sites as i32, first_rows, parameters, given };
-    let shader = shader!("shared/math", "shared/readings", "linearise").reads(&readings);
+    let shader = shader!("shared/math", "shared/readings", "shared/taps", "linearise").reads(&readings);
     let shader = shader.with(&operators.predicted).with(&operators.gradient);
     q.dispatch(&shader, &args, &[&mean, &variance, &innovations.array.buffer], count)?;
 

@@ -9,11 +9,12 @@ use super::matrix::cut;
 use super::queue::{Queue, Slot};
 use super::shader::{Shader, args, shader};
 use super::sum::{Terms, Total};
-use crate::backend::evidence::{BLOCK, block_of};
+use crate::backend::evidence::{BLOCK, Blocks};
 use crate::backend::formula::{Map, Mapped, Node, Operand, Operation};
 use crate::error::Result;
+use crate::model::Model;
 
-args!(MapArgs { first_site: u32, count: u32, numbers: u32, terms_at: u32 });
+args!(MapArgs { first_site: u32, count: u32, numbers: u32, terms_at: u32, shapes: u32 });
 
 /// Some consecutive elements of one segment.
 struct Piece {
@@ -22,19 +23,19 @@ struct Piece {
     elements: Range<usize>,
 }
 
-pub fn map(q: &mut Queue, map: &Map) -> Result<Mapped> {
+pub fn map(q: &mut Queue, model: &Model, map: &Map) -> Result<Mapped> {
     let formula = map.formula;
     let length = map.segments.iter().sum();
     let results = formula.stored.iter().map(|_| Array::new(q, length)).collect::<Result<Vec<_>>>()?;
     let sums = Total::zeros(map.segments.len() * formula.summed.len());
-    let shader = shader!("map").count("BLOCK", BLOCK).with_own(evaluate(map));
+    let shader = shader!("shared/cells", "map").count("BLOCK", BLOCK).with_own(evaluate(map));
     let longest = (q.tuning.window / (map.operands.len() + results.len() + formula.summed.len()).max(1)).max(1);
 
     let mut first = 0;
     for (segment, &size) in map.segments.iter().enumerate() {
         for sites in cut(0..size, longest) {
             let piece = Piece { segment, elements: first + sites.start..first + sites.end, sites };
-            piece.run(q, map, &shader, &results, &sums)?;
+            piece.run(q, model, map, &shader, &results, &sums)?;
         }
         first += size;
     }
@@ -42,17 +43,32 @@ pub fn map(q: &mut Queue, map: &Map) -> Result<Mapped> {
     Ok(Mapped { vectors, sums: sums.pending(q, |sums| sums) })
 }
 
-/// How many of some operands are vectors.
+/// How many of some operands have a number for each element.
 fn vectors_among(operands: &[Operand]) -> usize {
-    operands.iter().filter(|operand| matches!(operand, Operand::Each(_) | Operand::ByBlock(_))).count()
+    operands.iter().filter(|operand| matches!(operand, Operand::Each(_))).count()
 }
 
 impl Piece {
-    fn run(&self, q: &mut Queue, map: &Map, shader: &Shader, results: &[Array], sums: &Total) -> Result<()> {
+    fn run(
+        &self,
+        q: &mut Queue,
+        model: &Model,
+        map: &Map,
+        shader: &Shader,
+        results: &[Array],
+        sums: &Total,
+    ) -> Result<()> {
         let count = self.sites.len();
         let results_at = vectors_among(map.operands) * count;
         let terms = Terms { at: results_at + results.len() * count, rows: count, width: map.formula.summed.len() };
-        let work = q.reserve(Slot::Work, terms.end())?;
+        // The blocks' values follow the terms: those of every block in the slabs that the piece meets.
+        let by_block = map.operands.iter().filter(|operand| matches!(operand, Operand::ByBlock(_))).count();
+        let blocks = Blocks::of(model);
+        let shape = if by_block > 0 { model.variables[self.segment].shape } else { model.shape() };
+        let slab = |site: usize, rest: usize| blocks.of_cell([shape.cell(site)[0], rest, rest]);
+        let met = slab(self.sites.start, 0)..slab(self.sites.end - 1, usize::MAX) + 1;
+        let mut blocks_at = terms.end();
+        let work = q.reserve(Slot::Work, blocks_at + by_block * met.len())?;
 
         let bits = |value: f64| (value as f32).to_bits();
         let mut numbers = Vec::new();
@@ -61,10 +77,9 @@ impl Piece {
             numbers.push(match *operand {
                 Operand::Each(vector) => gather(q, vector, self.elements.clone(), &work, at).map(|()| 0)?,
                 Operand::ByBlock(vector) => {
-                    let first = block_of(self.sites.start, vector.len());
-                    let last = block_of(self.sites.end - 1, vector.len());
-                    gather(q, vector, first..last + 1, &work, at)?;
-                    vector.len() as u32 - 1
+                    gather(q, vector, met.clone(), &work, blocks_at)?;
+                    blocks_at += met.len();
+                    (blocks_at as u32).wrapping_sub(met.end as u32)
                 }
                 Operand::BySegment(values) => bits(values[self.segment]),
                 Operand::Same(value) => bits(value),
@@ -72,11 +87,12 @@ impl Piece {
         }
         let constant = |node: &Node| if let Node::Constant(value) = *node { Some(bits(value)) } else { None };
         numbers.extend(map.formula.nodes.iter().filter_map(constant));
-        let [numbers] = q.stage([&numbers])?;
+        let shapes = [shape.0, blocks.counts.0].map(|sizes| sizes.map(|size| size as u32));
+        let [numbers, shapes] = q.stage([&numbers, shapes.as_flattened()])?;
         let first_site = self.sites.start as u32;
         q.dispatch(
             shader,
-            &MapArgs { first_site, count: count as u32, numbers, terms_at: terms.at as u32 },
+            &MapArgs { first_site, count: count as u32, numbers, terms_at: terms.at as u32, shapes },
             &[],
             count,
         )?;
@@ -101,7 +117,7 @@ fn evaluate(map: &Map) -> String {
                 let part = vectors_among(&map.operands[..k]);
                 match map.operands[k] {
                     Operand::Each(_) => format!("work[part({part}u) + n]"),
-                    Operand::ByBlock(_) => format!("work[part({part}u) + block_of(n, data[args.numbers + {k}u])]"),
+                    Operand::ByBlock(_) => format!("work[data[args.numbers + {k}u] + block_of(n)]"),
                     Operand::BySegment(_) | Operand::Same(_) => format!("number(args.numbers + {k}u)"),
                 }
             }

@@ -165,7 +165,7 @@ impl Backend for Gpu {
     }
 
     fn map(&mut self, map: &Map) -> Result<Mapped> {
-        map::map(&mut self.queue, map)
+        map::map(&mut self.queue, &self.model, map)
     }
 
     fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()> {

@@ -11,20 +11,40 @@ use super::window::{Window, fields};
 use crate::backend::ReadingSet;
 use crate::backend::adjustment::side;
 use crate::error::Result;
-use crate::model::{Channel, Model, Reading};
+use crate::model::{AXES, Channel, Model, Reading};
 
 /// The places are uploaded when they change, and the values once a cycle.
 pub struct Readings {
     pub places: Arc<Array>,
     pub values: Arc<Array>,
     /// The constants of the shaders that read them.
-    pub constants: [(&'static str, usize); 3],
+    pub constants: [(&'static str, usize); 5],
+}
+
+/// What each reading has among the places.
+#[derive(Clone, Copy)]
+pub struct Format {
+    /// The words before its rows.
+    head: usize,
+    /// The most state values that one reads, and the cells from which each is interpolated.
+    pub taps: usize,
+    pub corners: usize,
+}
+
+impl Format {
+    pub fn of(model: &Model, set: &ReadingSet) -> Self {
+        Self {
+            head: if model.axes.len() > 1 || set.lie_between() { 2 + 2 * AXES } else { 2 },
+            taps: model.channels.iter().map(|channel| channel.all_taps().len()).fold(1, usize::max),
+            corners: if set.lie_between() { 1 << model.axes.len() } else { 1 },
+        }
+    }
 }
 
 impl Readings {
     pub fn of(q: &mut Queue, model: &Model, set: &ReadingSet) -> Result<Self> {
-        let words = 2 + model.channels.iter().map(|channel| channel.all_taps().len()).fold(1, usize::max);
-        let places = cached(q, set, ("places", model.variables.len()), |q| Array::of(q, &places(model, set, words)))?;
+        let format = Format::of(model, set);
+        let places = cached(q, set, ("places", model.variables.len()), |q| Array::of(q, &places(model, set, format)))?;
         let values = set.values().get(q.id, || {
             let value = |reading: &Reading| [reading.value, reading.sd].map(|x| (x as f32).to_bits());
             let censored = if set.censored_channels().is_empty() { &[] } else { &set[..] };
@@ -32,7 +52,13 @@ impl Readings {
             Array::of(q, set.iter().map(value).chain(sides).collect::<Vec<_>>().as_flattened())
         })?;
         let fields = fields(model);
-        let constants = [("PLACE_WORDS", words), ("FIELDS", fields), ("SCALARS", model.variables.len() - fields)];
+        let constants = [
+            ("HEAD_WORDS", format.head),
+            ("TAPS", format.taps),
+            ("CORNERS", format.corners),
+            ("FIELDS", fields),
+            ("SCALARS", model.variables.len() - fields),
+        ];
         Ok(Self { places, values, constants })
     }
 }
@@ -60,7 +86,9 @@ pub fn first_rows(model: &Model, window: &Window) -> Vec<u32> {
     in_order_of_site(model).into_iter().map(|v| window.first_rows[v] as u32).collect()
 }
 
-fn places(model: &Model, readings: &[Reading], words: usize) -> Vec<u32> {
+fn places(model: &Model, readings: &[Reading], format: Format) -> Vec<u32> {
+    let words = format.head + format.taps * format.corners;
+    let grid = model.shape();
     let fields = fields(model);
     let mut at_site_0 = vec![0; model.variables.len()];
     in_order_of_site(model).into_iter().enumerate().for_each(|(row, v)| at_site_0[v] = row);
@@ -70,10 +98,17 @@ fn places(model: &Model, readings: &[Reading], words: usize) -> Vec<u32> {
     for (place, reading) in places.chunks_exact_mut(words).zip(readings) {
         place[0] = reading.channel;
         place[1] = reading.site;
-        for (word, &tap) in place[2..].iter_mut().zip(&taps[reading.channel as usize]) {
+        let (head, rows) = place.split_at_mut(format.head);
+        if head.len() > 2 {
+            let cell = grid.cell(reading.site as usize).map(|index| index as u32);
+            head[2..].copy_from_slice([cell, reading.place().bits()].as_flattened());
+        }
+        for (words, &tap) in rows.chunks_exact_mut(format.corners).zip(&taps[reading.channel as usize]) {
             let v = tap.variable as usize;
-            if let Some(row) = model.row(tap, reading.site as usize) {
-                *word = (at_site_0[v] + (row - model.variables[v].first_row) * fields) as u32;
+            for (corner, word) in words.iter_mut().enumerate() {
+                if let Some(row) = reading.place().corner(grid, corner).and_then(|(site, _)| model.row(tap, site)) {
+                    *word = (at_site_0[v] + (row - model.variables[v].first_row) * fields) as u32;
+                }
             }
         }
     }

@@ -3,7 +3,8 @@
 //!
 //! A window is a small model's worth of rows: every scalar, and a stretch of each field, in the
 //! order declared. The stretch wraps round the ends whatever the boundary; shaders know each
-//! position's site, and apply the boundary themselves.
+//! position's site, and apply the boundary themselves. On several axes it is a stretch of
+//! the sites' numbers, and where the fields differ in their axes it is always the whole state.
 
 use std::ops::Range;
 
@@ -15,7 +16,7 @@ use super::queue::{Queue, Slot};
 use crate::backend::Vector;
 use crate::backend::grid::{Grid, Halo, Partition};
 use crate::error::Result;
-use crate::model::Model;
+use crate::model::{AXES, Model};
 
 pub struct Window<'a> {
     model: &'a Model,
@@ -35,15 +36,21 @@ pub fn fields(model: &Model) -> usize {
 
 /// The most positions in a window of this many words.
 pub fn positions(model: &Model, words: usize, columns: usize) -> usize {
-    (words / (columns * fields(model).max(1))).max(1)
+    if model.shares_axes() { (words / (columns * fields(model).max(1))).max(1) } else { usize::MAX }
+}
+
+/// How far apart the numbers of two sites can be, if they are within `reach` cells along each axis.
+pub fn sites_spanned(model: &Model, reach: [usize; AXES]) -> usize {
+    let slab = model.sites / model.shape().0[0];
+    (reach[0] + 1) * slab - 1
 }
 
 impl<'a> Window<'a> {
     /// If the halos would meet, the window holds every site, in its own position.
     pub fn new(model: &'a Model, own: Range<usize>, halo: Halo) -> Self {
-        let span = model.sites.min(own.len() + halo.total());
+        let span = if model.shares_axes() { model.sites.min(own.len() + halo.total()) } else { model.sites };
         let origin = if span == model.sites { 0 } else { (own.start + model.sites - halo.before) % model.sites };
-        let sizes = model.variables.iter().map(|v| if v.is_field() { span } else { 1 });
+        let sizes = model.variables.iter().map(|v| v.size.min(span));
         let first_rows = sizes.scan(0, |next, size| Some(std::mem::replace(next, *next + size))).collect();
         Self { model, own, origin, span, first_rows }
     }
@@ -64,7 +71,7 @@ impl<'a> Window<'a> {
     }
 
     pub fn rows(&self) -> usize {
-        self.model.variables.len() + fields(self.model) * (self.span - 1)
+        self.model.variables.iter().map(|v| v.size.min(self.span)).sum()
     }
 
     pub fn position(&self, site: usize) -> usize {
@@ -95,11 +102,11 @@ impl<'a> Window<'a> {
             _ => {}
         };
         for (v, &row) in self.model.variables.iter().zip(&self.first_rows) {
-            if v.is_field() {
+            if v.size == sites && v.is_field() {
                 add(v.first_row + start, before_end, row + positions.start);
                 add(v.first_row, positions.len() - before_end, row + positions.start + before_end);
-            } else if scalars {
-                add(v.first_row, 1, row);
+            } else if scalars || v.is_field() {
+                add(v.first_row, v.size, row);
             }
         }
         runs

@@ -1,7 +1,7 @@
 //! What a reading that is censored or not normal does to the value that it measures.
 
 use super::sweep::Moved;
-use super::{Matrix, anomalies, dot, leaves, mean};
+use super::{Matrix, anomalies, dot, leaves_at, mean};
 use crate::backend::adjustment::{Adjustment, Outcome, residuals_key, side};
 use crate::backend::sweep::Sweep;
 use crate::model::program::{Leaf, Tap};
@@ -9,11 +9,10 @@ use crate::model::{Model, Reading};
 
 pub fn adjust(model: &Model, x: &Matrix, sweep: &Sweep, reading: &Reading, adjustment: &Adjustment) -> Moved {
     let observed = sweep.observed;
-    let site = reading.site as usize;
     let column = |c: usize| {
-        leaves(
+        leaves_at(
             model,
-            (site, observed.time),
+            (reading.place(), observed.time),
             observed.inputs,
             move |r| x[r][c],
             move |p| sweep.parameters[p * x.columns + c],

@@ -1,8 +1,8 @@
 //! Sums the readings' innovations, over all and by blocks.
 
-use crate::backend::evidence::{Evidence, LISTED, Misses, Sums, Totals, block_of, blocks};
+use crate::backend::evidence::{Blocks, Evidence, LISTED, Misses, Sums, Totals};
 use crate::backend::{Pending, Vector};
-use crate::model::{Anchor, Model, Reading};
+use crate::model::{AXES, Anchor, Model, Reading};
 
 /// For each reading: z, its scale and its gain.
 pub struct Innovations {
@@ -38,7 +38,8 @@ impl Innovations {
     }
 
     pub fn evidence(self, model: &Model, readings: &[Reading]) -> Evidence {
-        let count = blocks(model);
+        let blocks = Blocks::of(model);
+        let count = blocks.count();
         let mut own = vec![Sums::default(); count];
         let mut all = Sums::default();
         // The sums of the latest readings of one block, which stay in registers.
@@ -49,7 +50,7 @@ impl Innovations {
                 all += sums;
                 continue;
             }
-            let next = block_of(reading.site as usize, count);
+            let next = blocks.of_site(reading.site);
             if next != block {
                 own[std::mem::replace(&mut block, next)] += std::mem::take(&mut latest);
             }
@@ -58,12 +59,11 @@ impl Innovations {
         own[block] += latest;
         own.iter().for_each(|&sums| all += sums);
 
-        let wraps = model.is_periodic() && count > 2;
         let near = |pick: fn(&Sums) -> f64| {
-            let end = |block: usize| if wraps { pick(&own[block]) } else { 0.0 };
-            let before = |block: usize| if block > 0 { pick(&own[block - 1]) } else { end(count - 1) };
-            let after = |block: usize| own.get(block + 1).map_or_else(|| end(0), pick);
-            Vector::from((0..count).map(|block| pick(&own[block]) + before(block) + after(block)).collect::<Vec<_>>())
+            let cut = (0..AXES).filter(|&axis| blocks.counts.0[axis] > 1);
+            Vector::from(
+                cut.fold(own.iter().map(pick).collect::<Vec<_>>(), |sums, a| with_neighbours(&sums, &blocks, a)),
+            )
         };
         let near = Sums {
             count: near(|sums| sums.count),
@@ -75,4 +75,18 @@ impl Innovations {
         };
         Evidence { near, totals: Pending::ready(self.totals_with(all)) }
     }
+}
+
+/// Adds to each block's sum those on either side of it along an axis.
+fn with_neighbours(sums: &[f64], blocks: &Blocks, axis: usize) -> Vec<f64> {
+    let step = blocks.counts.strides()[axis];
+    let length = step * blocks.counts.0[axis];
+    let mut all = Vec::with_capacity(sums.len());
+    for line in sums.chunks(length) {
+        let end = |n: usize| if blocks.wraps[axis] { line[n] } else { 0.0 };
+        let before = |n: usize| if n >= step { line[n - step] } else { end(n + length - step) };
+        let after = |n: usize| if n + step < length { line[n + step] } else { end(n + step - length) };
+        all.extend((0..length).map(|n| line[n] + before(n) + after(n)));
+    }
+    all
 }

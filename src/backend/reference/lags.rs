@@ -1,18 +1,23 @@
 //! How correlation falls off with distance.
 
 use super::{Matrix, anomalies, dot};
+use crate::backend::grid::Grid;
 use crate::backend::sweep::Lags;
 use crate::model::Model;
 
 pub fn lags(model: &Model, x: &Matrix, lags: &Lags) -> Vec<f64> {
     let mut sums = vec![0.0; lags.count];
     let mut pairs = vec![0.0; lags.count];
-    for v in model.variables.iter().filter(|v| v.is_field()) {
-        let at = |site: usize| anomalies(&x[v.first_row + site % model.sites][..lags.members]);
-        for site in (0..model.sites).step_by(lags.stride) {
-            let a = at(site);
-            for lag in (1..=lags.count).filter(|lag| model.is_periodic() || site + lag < model.sites) {
-                let b = at(site + lag);
+    let axis = Grid::with_axes(model).axes[lags.axis];
+    for v in model.variables.iter().filter(|v| v.axes()[lags.axis]) {
+        let at = |cell| anomalies(&x[v.first_row + v.shape.number(cell)][..lags.members]);
+        for cell in (0..v.size).step_by(lags.stride).map(|n| v.shape.cell(n)) {
+            let a = at(cell);
+            for lag in 1..=lags.count {
+                let mut other = cell;
+                let Some(index) = axis.neighbour(cell[lags.axis], lag as i64) else { break };
+                other[lags.axis] = index;
+                let b = at(other);
                 let aa = dot(&a, &a);
                 let bb = dot(&b, &b);
                 let ab = dot(&a, &b);

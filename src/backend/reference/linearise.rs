@@ -1,7 +1,7 @@
 //! What the readings say of a forecast, from its mean and variance alone.
 
 use super::evidence::Innovations;
-use super::leaves;
+use super::leaves_at;
 use crate::backend::Pending;
 use crate::backend::kernels::{Linearise, Linearised};
 use crate::model::Model;
@@ -15,15 +15,18 @@ pub fn linearise(model: &Model, given: &Linearise) -> Linearised {
     let mut scratch = Vec::new();
     for (n, reading) in observed.readings.iter().enumerate() {
         let channel = &model.channels[reading.channel as usize];
-        let site = reading.site as usize;
-        let leaf = leaves(model, (site, observed.time), observed.inputs, |row| mean[row], |p| given.parameters[p]);
+        let place = reading.place();
+        let leaf = leaves_at(model, (place, observed.time), observed.inputs, |row| mean[row], |p| given.parameters[p]);
         let mut outputs = channel.gradient.evaluate(&mut scratch, leaf);
         let miss = reading.value - outputs.next().unwrap_or(f64::NAN);
         let mut spread = 0.0;
         let mut steepness = 0.0;
         for (&tap, slope) in channel.taps.iter().zip(outputs) {
-            spread += slope * slope * model.row(tap, site).map_or(0.0, |row| variance[row]);
-            steepness += slope * slope;
+            for (row, weight) in model.rows_read(tap, place) {
+                spread += (slope * weight).powi(2) * variance[row];
+            }
+            steepness +=
+                slope * slope * place.between.iter().map(|&s| f64::from(s * s + (1.0 - s).powi(2))).product::<f64>();
         }
         // Outside the operator's domain the reading says nothing.
         let (miss, spread) = if (miss + spread).is_finite() { (miss, spread) } else { (0.0, 0.0) };

@@ -1,10 +1,12 @@
 //! A formula for each element of some vectors, and picks from a vector.
 
-use crate::backend::evidence::block_of;
+use crate::backend::evidence::Blocks;
 use crate::backend::formula::{Map, Mapped, Node, Operand};
 use crate::backend::{Pending, Vector};
+use crate::model::Model;
 
-pub fn map(map: &Map) -> Mapped {
+pub fn map(model: &Model, map: &Map) -> Mapped {
+    let blocks = Blocks::of(model);
     let formula = map.formula;
     let mut vectors = vec![Vec::new(); formula.stored.len()];
     let mut sums = Vec::new();
@@ -17,7 +19,9 @@ pub fn map(map: &Map) -> Mapped {
                 values.push(match node {
                     Node::Operand(n) => match map.operands[n] {
                         Operand::Each(vector) => vector.host()[first + site],
-                        Operand::ByBlock(vector) => vector.host()[block_of(site, vector.len())],
+                        Operand::ByBlock(vector) => {
+                            vector.host()[blocks.of_cell(model.variables[segment].shape.cell(site))]
+                        }
                         Operand::BySegment(values) => values[segment],
                         Operand::Same(value) => value,
                     },

@@ -28,8 +28,8 @@ use super::replay::{Lanes, Replay};
 use super::sweep::{Lags, Sweep, Swept};
 use super::{Backend, BackendKind, Buffer, Info, Pending, Precision, Stored, Vector};
 use crate::error::Result;
-use crate::model::Model;
 use crate::model::program::Leaf;
+use crate::model::{Model, Place};
 pub use evidence::Innovations;
 pub use fold::fold;
 pub use linearise::linearise;
@@ -84,6 +84,23 @@ pub fn leaves<'a>(
         Leaf::Input(n) => inputs[n as usize],
         Leaf::Reading | Leaf::Array(_) | Leaf::Sum(_) => f64::NAN,
         Leaf::Draw(_) => 0.0,
+    }
+}
+
+/// As [`leaves`], at a reading's place. Between cells each field is interpolated.
+pub fn leaves_at<'a>(
+    model: &'a Model,
+    (place, time): (Place, f64),
+    inputs: &'a [f64],
+    state: impl Fn(usize) -> f64 + 'a,
+    parameter: impl Fn(usize) -> f64 + 'a,
+) -> impl Fn(Leaf) -> f64 + 'a {
+    let others = leaves(model, (place.site as usize, time), inputs, |_| f64::NAN, parameter);
+    move |leaf| match leaf {
+        Leaf::State(tap) if !place.is_between() => model.row(tap, place.site as usize).map_or(0.0, &state),
+        Leaf::State(tap) => model.rows_read(tap, place).map(|(row, weight)| weight * state(row)).sum(),
+        Leaf::Site(axis) => place.indices(model.shape())[axis],
+        _ => others(leaf),
     }
 }
 
@@ -158,7 +175,7 @@ impl Backend for Reference {
     }
 
     fn map(&mut self, map: &Map) -> Result<Mapped> {
-        Ok(map::map(map))
+        Ok(map::map(&self.model, map))
     }
 
     fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()> {

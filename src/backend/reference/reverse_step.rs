@@ -1,6 +1,6 @@
 //! One pseudo-step of the reverse SDE.
 
-use super::{Matrix, leaves};
+use super::{Matrix, leaves_at};
 use crate::backend::kernels::{Diffusion, Scheme};
 use crate::model::Model;
 
@@ -36,9 +36,9 @@ fn likelihood(model: &Model, z: &Matrix, j: usize, diffusion: &Diffusion) -> (Ve
     let mut scratch = Vec::new();
     for reading in observed.readings.iter() {
         let channel = &model.channels[reading.channel as usize];
-        let site = reading.site as usize;
+        let place = reading.place();
         let state = |r: usize| diffusion.centre.host()[r] + z[r][j];
-        let leaf = leaves(model, (site, observed.time), observed.inputs, state, |p| diffusion.parameters[p]);
+        let leaf = leaves_at(model, (place, observed.time), observed.inputs, state, |p| diffusion.parameters[p]);
         let g: Vec<f64> = channel.gradient.evaluate(&mut scratch, leaf).collect();
         let norm: f64 = g[1..].iter().map(|slope| slope.abs()).sum();
         // A sample outside the operator's domain, as for `log`, feels no pull.
@@ -46,7 +46,8 @@ fn likelihood(model: &Model, z: &Matrix, j: usize, diffusion: &Diffusion) -> (Ve
             continue;
         }
         for (tap, slope) in channel.taps.iter().zip(&g[1..]) {
-            if let Some(r) = model.row(*tap, site) {
+            for (r, weight) in model.rows_read(*tap, place) {
+                let slope = weight * slope;
                 force[r] += slope * (reading.value - g[0]) / reading.sd.powi(2);
                 stiffness[r] += slope.abs() * norm / reading.sd.powi(2);
             }

@@ -3,13 +3,14 @@
 
 use super::adjust::adjust;
 use super::flow::Scalar;
-use super::{Innovations, Matrix, anomalies, dot, leaves, mean};
+use super::{Innovations, Matrix, anomalies, dot, leaves_at, mean};
 use crate::backend::Pending;
 use crate::backend::adjustment::{Adjustment, treatments};
 use crate::backend::grid::Grid;
 use crate::backend::sweep::{Sweep, Swept};
 use crate::error::Result;
-use crate::model::{Model, Reading};
+use crate::model::program::Leaf;
+use crate::model::{AXES, Model, Reading};
 
 pub fn sweep(model: &Model, x: &mut Matrix, sweep: &Sweep) -> Result<Swept> {
     let count = sweep.observed.readings.len();
@@ -18,7 +19,9 @@ pub fn sweep(model: &Model, x: &mut Matrix, sweep: &Sweep) -> Result<Swept> {
     let mut gram = vec![0.0; probes * probes];
     let treated = model.channels.iter().zip(treatments(&model.channels, sweep.observed.readings));
     let adjustments: Vec<_> = treated.map(|(channel, treatment)| Adjustment::new(channel, treatment)).collect();
-    for n in sweep.rounds(model)?.iter().flatten().cloned().flatten() {
+    let located = sweep.located(model);
+    let rounds = sweep.rounds(model)?;
+    for n in rounds.tiles.iter().flatten().cloned().flatten().map(|n| rounds.position(n)) {
         let reading = &sweep.observed.readings[n];
         let moved = match &adjustments[reading.channel as usize] {
             Some(adjustment) => adjust(model, x, sweep, reading, adjustment),
@@ -30,7 +33,7 @@ pub fn sweep(model: &Model, x: &mut Matrix, sweep: &Sweep) -> Result<Swept> {
         for (n, sum) in gram.iter_mut().enumerate() {
             *sum += moved.residuals[n / probes] * moved.residuals[n % probes];
         }
-        for (row, taper) in neighbours(model, sweep, reading) {
+        for (row, taper) in neighbours(model, sweep, reading, located[reading.channel as usize]) {
             let slope = taper * dot(&anomalies(&x[row][..sweep.members]), &moved.regressor);
             x[row].iter_mut().zip(&moved.increments).for_each(|(x, increment)| *x += slope * increment);
         }
@@ -53,33 +56,30 @@ pub struct Moved {
 
 fn assimilate(model: &Model, x: &Matrix, sweep: &Sweep, reading: &Reading) -> Moved {
     let channel = &model.channels[reading.channel as usize];
-    let site = reading.site as usize;
-    let at = (site, sweep.observed.time);
+    let at = (reading.place(), sweep.observed.time);
     let inputs = sweep.observed.inputs;
     let mut scratch = Vec::new();
     // A curved function of one state value is followed by the flow. Any other operator's
     // prediction is treated as one more variable, which the reading measures directly.
-    let curved = channel.is_pointwise() && !channel.is_linear();
-    let own_row = curved.then(|| model.row(channel.taps[0], site)).flatten();
-    let values: Vec<f64> = match own_row {
-        Some(row) => x[row].to_vec(),
-        None => (0..x.columns)
-            .map(|c| {
-                let leaf = leaves(model, at, inputs, |r| x[r][c], |p| sweep.parameters[p * x.columns + c]);
-                channel.operator.evaluate(&mut scratch, leaf).sum()
-            })
-            .collect(),
+    let curved =
+        channel.is_pointwise() && !channel.is_linear() && model.rows_read(channel.taps[0], at.0).next().is_some();
+    let value = |c: usize| {
+        let leaf = leaves_at(model, at, inputs, |r| x[r][c], |p| sweep.parameters[p * x.columns + c]);
+        if curved { leaf(Leaf::State(channel.taps[0])) } else { channel.operator.evaluate(&mut scratch, leaf).sum() }
     };
+    let values: Vec<f64> = (0..x.columns).map(value).collect();
     let (members, probes) = values.split_at(sweep.members);
     let m = mean(members);
     let a = anomalies(members);
     let squares = dot(&a, &a);
     let scalar = Scalar { m, v: squares / (sweep.members - 1) as f64, y: reading.value, r: reading.sd.powi(2) };
     let mut g = |value: f64| {
-        let mut outputs = channel.gradient.evaluate(&mut scratch, leaves(model, at, inputs, |_| value, |_| 0.0));
+        let others = leaves_at(model, at, inputs, |_| 0.0, |_| 0.0);
+        let leaf = |leaf| if let Leaf::State(_) = leaf { value } else { others(leaf) };
+        let mut outputs = channel.gradient.evaluate(&mut scratch, leaf);
         (outputs.next().unwrap_or(f64::NAN), outputs.next().unwrap_or(f64::NAN))
     };
-    let fit = if own_row.is_some() { scalar.mode(members, &mut g) } else { scalar.newton(m, (m, 1.0)) };
+    let fit = if curved { scalar.mode(members, &mut g) } else { scalar.newton(m, (m, 1.0)) };
     let s = scalar.v * fit.slope * fit.slope + scalar.r;
     let kept = scalar.r / s;
 
@@ -87,7 +87,7 @@ fn assimilate(model: &Model, x: &Matrix, sweep: &Sweep, reading: &Reading) -> Mo
     if scalar.v > 0.0 {
         for (increment, a) in increments.iter_mut().zip(&a) {
             let z = a / scalar.v.sqrt();
-            let z = if own_row.is_some() { scalar.flow(z, fit.centre, kept, &mut g) } else { z };
+            let z = if curved { scalar.flow(z, fit.centre, kept, &mut g) } else { z };
             *increment = (fit.centre - m) + (scalar.v * kept).sqrt() * z - a;
         }
     }
@@ -101,22 +101,16 @@ fn assimilate(model: &Model, x: &Matrix, sweep: &Sweep, reading: &Reading) -> Mo
 }
 
 /// The rows that a reading moves, each with its taper. Scalars are near everything.
-fn neighbours(model: &Model, sweep: &Sweep, reading: &Reading) -> Vec<(usize, f64)> {
-    let everywhere = sweep.moves_everything(model, reading);
-    let taper = sweep.taper;
-    let reach = taper.len() as i64 - 1;
-    let [axis, ..] = Grid::of(model).axes;
+fn neighbours(model: &Model, sweep: &Sweep, reading: &Reading, located: [bool; AXES]) -> Vec<(usize, f64)> {
+    let footprint = sweep.taper.footprint(&Grid::with_axes(model), reading.place(), located);
     let mut rows = Vec::new();
     for v in model.variables.iter().filter(|v| v.is_field() || sweep.moves_scalars) {
-        if everywhere || !v.is_field() {
-            rows.extend(v.rows().map(|row| (row, 1.0)));
-            continue;
-        }
-        for offset in -reach..=reach {
-            if let Some(site) = axis.neighbour(reading.site as usize, offset) {
-                rows.push((v.first_row + site, taper[offset.unsigned_abs() as usize]));
-            }
+        let own = footprint.on(v.axes());
+        for steps in (0..own.shape().cells()).map(|n| own.shape().cell(n)) {
+            let cell = std::array::from_fn(|a| (own.first[a] + steps[a]) % v.shape.0[a]);
+            rows.push((v.first_row + v.shape.number(cell), sweep.taper.at(&own.stretches, steps)));
         }
     }
+    rows.retain(|&(_, taper)| taper > 0.0);
     rows
 }

@@ -62,13 +62,19 @@ fn cycle(b: &mut dyn Backend, model: &Model, [x, z, denoised]: [Buffer; 3], n: u
             clamp: true,
         },
     )?;
-    let lags = b.lags(x, &Lags { members: MEMBERS, count: 9, stride: 2 })?;
+    let lags = b.lags(x, &Lags { members: MEMBERS, axis: 0, count: 9, stride: 2 })?;
 
     let readings = readings(model, 0.9, 0.5, |channel, site| (site + channel) % 4 == 0);
     let observed = Observed { readings: &readings, time: 0.05, inputs: &[] };
     let swept = b.sweep(
         x,
-        &Sweep { observed, members: MEMBERS, parameters: &parameters, taper: &[1.0, 0.7, 0.3], moves_scalars: true },
+        &Sweep {
+            observed,
+            members: MEMBERS,
+            parameters: &parameters,
+            taper: &vec![1.0, 0.7, 0.3].into(),
+            moves_scalars: true,
+        },
     )?;
     let moments = b.moments(x, MEMBERS, &[])?;
     let variance = moments.variance;

@@ -73,7 +73,10 @@ fn diffuse(
 ) -> Result<Outputs> {
     let rows = model.rows();
     // Some sites have no reading, and some have several.
-    let readings = readings(model, 1.0, 0.5, |channel, site| (site + channel) % 3 != 0 && site % 5 != 4);
+    let readings = match model.axes.len() {
+        ..2 => readings(model, 1.0, 0.5, |channel, site| (site + channel) % 3 != 0 && site % 5 != 4),
+        _ => between_cells(model, &sparse_readings(model, 5)),
+    };
     let steps = steps(count);
     let centre = normals(1, rows, 2.0, 0.1);
     let parameters = vec![0.75; model.parameters.len()];
@@ -109,7 +112,10 @@ fn reverse_steps(target: Target) {
     let two_fields = models::two_fields;
     let mixed = models::mixed;
     let cases = [(ring(4), 2), (ring(MANY), 2), (two_fields(5), 33), (two_fields(257), 5), (mixed(257), 33)];
-    for (model, columns) in cases.into_iter().chain([(models::scalars(), 10_000)]) {
+    let solid = stations::shared(&[(41, "periodic"), (3, "reflect"), (5, "zero")]);
+    let grids = [solid, stations::two_scales(37, 5)];
+    for (model, columns) in cases.into_iter().chain(grids.map(|model| (model, 9))).chain([(models::scalars(), 10_000)])
+    {
         target.agrees(&model, 1e-4, |b| diffuse(b, &model, (columns, Precision::F32), 6, one_by_one));
     }
 }

@@ -40,6 +40,7 @@ mod propagate;
 mod random;
 mod replay;
 mod rows;
+mod stations;
 mod storage;
 mod sweep;
 mod vectors;
@@ -55,6 +56,7 @@ use super::random::{Key, Purpose};
 use super::{Backend, BackendKind, Buffer, Precision, ReadingSet, Request, Vector};
 use crate::error::Result;
 use crate::model::{Anchor, Model, Reading};
+use stations::{between_cells, sparse_readings};
 
 /// More than the 65,535 iterations after which Mesa's software driver silently ends a shader's loops.
 const MANY: usize = 70_001;

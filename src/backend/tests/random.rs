@@ -37,7 +37,10 @@ fn expression_kernels(b: &mut dyn Backend, model: &Model) -> Result<Outputs> {
 
     let readings = readings(model, 0.5, 0.5, |channel, site| (channel + site) % 3 == 0);
     let observed = Observed { readings: &readings, time: 1.8, inputs: &inputs };
-    b.sweep(x, &Sweep { observed, members, parameters: &parameters, taper: &[1.0, 0.6, 0.2], moves_scalars: true })?;
+    b.sweep(
+        x,
+        &Sweep { observed, members, parameters: &parameters, taper: &vec![1.0, 0.6, 0.2].into(), moves_scalars: true },
+    )?;
     outputs.push(contents(b, x)?);
 
     let z = ensemble(b, rows, columns, 0.0, 0.3)?;

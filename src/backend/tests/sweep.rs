@@ -4,6 +4,7 @@ use super::*;
 use crate::backend::evidence::Sums;
 use crate::backend::kernels::Observed;
 use crate::backend::sweep::{Lags, Sweep};
+use crate::backend::taper::Taper;
 use crate::model::Censoring;
 
 on_every_target!(
@@ -19,6 +20,11 @@ on_every_target!(
     sweep_in_half_precision,
     overflow_shows_in_a_sweep,
     lags,
+    sweeps_of_planes,
+    sweeps_of_boxes,
+    sweeps_of_unlike_fields,
+    sweeps_between_the_cells_of_a_line,
+    lags_along_each_axis,
 );
 
 /// The shape of a sweep.
@@ -44,7 +50,9 @@ fn correlated(rows: usize, columns: usize, mean: f64, sd: f64) -> Vec<f64> {
 
 fn sweep(b: &mut dyn Backend, model: &Model, case: Case, values: &[f64], readings: &ReadingSet) -> Result<Outputs> {
     let x = filled(b, case.members + case.probes, case.precision, values)?;
-    let taper: Vec<f64> = (0..=case.reach).map(|n| 1.0 - n as f64 / (case.reach + 1) as f64).collect();
+    let reach = std::array::from_fn(|a| if a < model.axes.len() { case.reach.saturating_sub(a) } else { 0 });
+    let length = |cells: [usize; 3]| (cells.iter().map(|d| d * d).sum::<usize>() as f64).sqrt();
+    let taper = Taper::new(reach, |cells| (1.0 - length(cells) / (case.reach + 1) as f64).max(0.0));
     let parameters = normals(6, model.parameters.len() * x.columns, 1.0, 0.05);
     let observed = Observed { readings, time: 1.0, inputs: &[] };
     let swept = b.sweep(
@@ -80,7 +88,7 @@ fn check(target: Target, model: &Arc<Model>, tolerance: f64, cases: &[Case]) {
 }
 
 fn sweeps_of_rings(target: Target) {
-    check(target, &models::ring(4), 2e-4, &[case(2, 0, 1), case(33, 3, 0)]);
+    check(target, &models::ring(4), 2e-4, &[case(2, 0, 1), case(9, 0, 2), case(33, 3, 0)]);
     check(target, &models::ring(5), 2e-4, &[case(33, 0, 2), case(300, 2, 2), case(10_000, 3, 1)]);
     check(target, &models::ring(257), 2e-4, &[case(2, 2, 5), case(33, 4, 14), case(20, 1, 128)]);
     check(target, &models::ring(1000), 2e-4, &[case(20, 3, 40)]);
@@ -186,11 +194,11 @@ fn lags(target: Target) {
     let two_fields = models::two_fields;
     let mixed = models::mixed;
     let cases = [
-        (ring(5), Lags { members: 10_000, count: 2, stride: 1 }),
-        (ring(257), Lags { members: 33, count: 128, stride: 3 }),
-        (ring(MANY), Lags { members: 4, count: 3, stride: 1 }),
-        (two_fields(4), Lags { members: 2, count: 5, stride: 1 }),
-        (mixed(257), Lags { members: 20, count: 20, stride: 10 }),
+        (ring(5), Lags { members: 10_000, axis: 0, count: 2, stride: 1 }),
+        (ring(257), Lags { members: 33, axis: 0, count: 128, stride: 3 }),
+        (ring(MANY), Lags { members: 4, axis: 0, count: 3, stride: 1 }),
+        (two_fields(4), Lags { members: 2, axis: 0, count: 5, stride: 1 }),
+        (mixed(257), Lags { members: 20, axis: 0, count: 20, stride: 10 }),
     ];
     for (model, lags) in cases {
         let columns = lags.members + 2;
@@ -200,6 +208,57 @@ fn lags(target: Target) {
             let x = filled(b, columns, Precision::F32, &values)?;
             let lags = b.lags(x, &lags)?;
             Ok(vec![("lags", b.wait(lags)?)])
+        });
+    }
+}
+
+/// With readings at cells, and then with most of them between.
+#[track_caller]
+fn check_on_grid(target: Target, model: &Arc<Model>, one_in: usize, case: Case) {
+    let at_cells = sparse_readings(model, one_in);
+    let values = correlated(model.rows(), case.members + case.probes, 1.2, 0.2);
+    let sets = [&between_cells(model, &at_cells), &at_cells];
+    target.agrees(model, if case.precision == Precision::F16 { 1e-2 } else { 3e-4 }, |b| {
+        Ok([sweep(b, model, case, &values, sets[0])?, sweep(b, model, case, &values, sets[1])?].concat())
+    });
+}
+
+/// In one tile with a taper wider than the grid, and in several along one axis or both.
+fn sweeps_of_planes(target: Target) {
+    check_on_grid(target, &stations::shared(&[(4, "periodic"), (7, "zero")]), 5, case(70, 2, 3));
+    check_on_grid(target, &stations::shared(&[(5, "reflect"), (67, "periodic")]), 23, case(9, 0, 3));
+    let tiled = stations::shared(&[(67, "periodic"), (71, "reflect")]);
+    check_on_grid(target, &tiled, 211, case(7, 2, 4));
+    check_on_grid(target, &tiled, 499, Case { precision: Precision::F16, ..case(7, 2, 4) });
+}
+
+fn sweeps_of_boxes(target: Target) {
+    check_on_grid(target, &stations::shared(&[(3, "zero"), (2, "periodic"), (5, "reflect")]), 7, case(18, 3, 2));
+    check_on_grid(target, &stations::shared(&[(33, "reflect"), (3, "zero"), (37, "periodic")]), 199, case(5, 0, 3));
+}
+
+fn sweeps_of_unlike_fields(target: Target) {
+    check_on_grid(target, &stations::two_scales(7, 3), 2, case(18, 3, 2));
+    check_on_grid(target, &stations::two_scales(67, 5), 11, Case { moves_scalars: false, ..case(9, 2, 3) });
+}
+
+fn sweeps_between_the_cells_of_a_line(target: Target) {
+    check_on_grid(target, &stations::shared(&[(5, "zero")]), 1, case(33, 2, 2));
+    check_on_grid(target, &stations::shared(&[(601, "periodic")]), 7, case(20, 3, 5));
+}
+
+fn lags_along_each_axis(target: Target) {
+    let plane = stations::shared(&[(67, "periodic"), (71, "reflect")]);
+    let solid = stations::shared(&[(33, "zero"), (5, "periodic"), (11, "periodic")]);
+    for model in [plane, solid, stations::two_scales(67, 5)] {
+        let values = correlated(model.rows(), 12, 100.0, 1.0);
+        target.agrees(&model, 1e-4, |b| {
+            let x = filled(b, 12, Precision::F32, &values)?;
+            let along = |(axis, own): (usize, &crate::model::Axis)| {
+                let lags = b.lags(x, &Lags { members: 10, axis, count: ((own.size - 1) / 2).min(9), stride: 7 })?;
+                Ok(("lags", b.wait(lags)?))
+            };
+            model.axes.iter().enumerate().map(along).collect()
         });
     }
 }

@@ -1,6 +1,7 @@
 //! The kernels that take vectors alone: `map`, `download` and `linearise`.
 
 use super::*;
+use crate::backend::evidence::Blocks;
 use crate::backend::formula::{Formula, Map, Operand, Outputs as Terms};
 use crate::backend::kernels::{Linearise, Observed};
 
@@ -12,13 +13,17 @@ fn maps(target: Target) {
         let b = each.min(by_block).max(-0.5) * a;
         Terms { stored: vec![a, b], summed: vec![a, b * b] }
     });
-    for segments in [&[1][..], &[1, 21, 21], &[MANY, 1, MANY]] {
-        let length: usize = segments.iter().sum();
-        let blocks = (segments.iter().max().unwrap() / 8).max(1);
-        target.agrees(&models::ring(5), 1e-5, |b| {
+    let plane = stations::shared(&[(37, "zero"), (203, "periodic")]);
+    let solid = stations::shared(&[(17, "zero"), (9, "zero"), (25, "zero")]);
+    for model in [models::scalars(), models::mixed(21), models::mixed(MANY), plane, solid, stations::two_scales(67, 20)]
+    {
+        let segments = &model.variables.iter().map(|v| v.size).collect::<Vec<_>>();
+        let length = model.rows();
+        let blocks = Blocks::of(&model).count();
+        target.agrees(&model, 1e-5, |b| {
             let each = &normals(1, length, 0.0, 1.0).into();
             let by_block = &normals(2, blocks, 0.0, 1.0).into();
-            let by_segment = &[2.0, 3.0, 5.0][..segments.len()];
+            let by_segment = &normals(3, segments.len(), 3.0, 0.5);
             let mut operands =
                 [Operand::Each(each), Operand::ByBlock(by_block), Operand::BySegment(by_segment), Operand::Same(4.0)];
             let first = b.map(&Map { formula: &formula, segments, operands: &operands })?;
@@ -37,8 +42,13 @@ fn maps(target: Target) {
 }
 
 fn linearises(target: Target) {
-    for model in [models::ring(5), models::ring(MANY), models::mixed(257), models::two_fields(600)] {
-        let mut readings = readings(&model, 0.9, 0.5, |channel, site| (site + channel) % 3 != 0).to_vec();
+    let lines = [models::ring(5), models::ring(MANY), models::mixed(257), models::two_fields(600)];
+    let grids = [stations::shared(&[(4, "periodic"), (3, "reflect"), (7, "zero")]), stations::two_scales(7, 3)];
+    for model in lines.into_iter().chain(grids) {
+        let mut readings = match model.axes.len() {
+            1 => readings(&model, 0.9, 0.5, |channel, site| (site + channel) % 3 != 0).to_vec(),
+            _ => between_cells(&model, &sparse_readings(&model, 2)).to_vec(),
+        };
         readings[1].value = 40.0;
         readings[3].value = -60.0;
         let readings = &readings.into();

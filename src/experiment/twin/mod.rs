@@ -5,6 +5,7 @@ mod simulation;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::fault::Checked;
@@ -14,7 +15,7 @@ use super::priors::Profile;
 use super::section::{Section, Takes};
 use super::subjects::Subjects;
 use crate::model::program::Program;
-use crate::model::{Anchor, MAX_STEPS, Model};
+use crate::model::{AXES, Anchor, Axis, MAX_STEPS, Model};
 use crate::observations::TimeAxis;
 pub use simulation::Simulation;
 
@@ -32,6 +33,7 @@ const KEYS: &[&str] = &[
     "events",
 ];
 const MAX_CYCLES: usize = 100_000_000;
+const MAX_STATIONS: usize = 10_000_000;
 
 pub struct Twin {
     /// The filter's model, but for any constant to which `twin.parameters` gives another value.
@@ -62,7 +64,7 @@ struct Start {
     guess: Option<f64>,
 }
 
-/// Where a channel is read in each cycle.
+/// Where a channel is read in each cycle. Cells are counted as by a table's `index`.
 #[derive(Clone, Copy)]
 enum Sites {
     Stride {
@@ -71,6 +73,11 @@ enum Sites {
     },
     /// So many, drawn anew each cycle. No site is drawn for two channels.
     Drawn(usize),
+    /// Points anywhere between the cells, drawn once or, if they are `moving`, anew each cycle.
+    Stations {
+        count: usize,
+        moving: bool,
+    },
 }
 
 /// Something that happens to the truth, and of which the filter is not told.
@@ -197,33 +204,48 @@ fn starts(root: &Section, twin: &Section, built: &mut Built, time: f64) -> Check
 fn sites(twin: &Section, model: &Model) -> Checked<Vec<Sites>> {
     let all = twin.section_of("sites", &model.channels.iter().map(|c| c.name.as_str()).collect::<Vec<_>>())?;
     let mut found = Vec::new();
-    let mut shared = 0.0;
-    let mut drawn = 0;
+    // For the channels on each set of axes: their shares so far, and the cells that those come to.
+    let mut taken: BTreeMap<[bool; AXES], (f64, usize)> = BTreeMap::new();
     for channel in &model.channels {
-        let section = all.section_of(&channel.name, &["share", "stride", "first"])?;
+        let section = all.section_of(&channel.name, &["share", "stride", "first", "stations", "moving"])?;
+        let cells = channel.shape().cells();
         let stride = section.count("stride", 1..=MAX_ROWS)?;
-        let first = section.count("first", 0..=model.sites - 1)?;
-        found.push(match (channel.anchor, section.number("share", Takes::Share)?) {
-            (Anchor::Nowhere | Anchor::Fixed(_), _) if all.has(&channel.name) => {
+        let first =
+            section.count("first", 0..=if channel.anchor == Anchor::Indexed { cells } else { model.sites } - 1)?;
+        let share = section.number("share", Takes::Share)?;
+        let stations = section.count("stations", 1..=MAX_STATIONS)?;
+        let moving = section.flag("moving")?;
+        let (shared, drawn) = taken.entry(channel.axes).or_default();
+        found.push(match (channel.anchor, share, stations) {
+            (Anchor::Nowhere | Anchor::Fixed(_), ..) if all.has(&channel.name) => {
                 return all.refuse(
                     &channel.name,
                     format!("`{}` has no `i` in its `of`, so it has no sites to choose", channel.name),
                 );
             }
-            (Anchor::Nowhere, _) => Sites::Stride { first: 0, stride: model.sites },
-            (Anchor::Fixed(site), _) => Sites::Stride { first: site as usize, stride: model.sites },
-            (Anchor::Indexed, None) => Sites::Stride { first: first.unwrap_or(0), stride: stride.unwrap_or(1) },
-            (Anchor::Indexed, Some(_)) if stride.or(first).is_some() => {
+            (Anchor::Nowhere | Anchor::Fixed(_), ..) => Sites::Stride { first: 0, stride: MAX_ROWS },
+            (_, _, Some(_)) if share.is_some() || stride.or(first).is_some() => {
+                return section
+                    .refuse("stations", "give `stations`, a `share`, or a `stride` and `first`; not two of them");
+            }
+            (_, _, Some(_)) if model.axes[0].name == Axis::INDEX => {
+                return section
+                    .refuse("stations", "stations need coordinates; name the axis in `[grid]`, or give a `share`");
+            }
+            (_, _, Some(count)) => Sites::Stations { count, moving },
+            _ if moving => return section.refuse("moving", "only `stations` can be moving; give their number"),
+            (_, None, _) => Sites::Stride { first: first.unwrap_or(0), stride: stride.unwrap_or(1) },
+            _ if stride.or(first).is_some() => {
                 return section.refuse("share", "give a `share`, or a `stride` and `first`, not both");
             }
-            (Anchor::Indexed, Some(share)) if shared + share > 1.0 + 1e-9 => {
+            (_, Some(share), _) if *shared + share > 1.0 + 1e-9 => {
                 return section
                     .refuse("share", "the shares add up to more than 1, and no site is drawn for two channels");
             }
-            (Anchor::Indexed, Some(share)) => {
-                shared += share;
-                let total = ((shared * model.sites as f64 + 1e-6) as usize).clamp(1, model.sites);
-                Sites::Drawn(total - std::mem::replace(&mut drawn, total))
+            (_, Some(share), _) => {
+                *shared += share;
+                let total = ((*shared * cells as f64 + 1e-6) as usize).clamp(1, cells);
+                Sites::Drawn(total - std::mem::replace(drawn, total))
             }
         });
     }

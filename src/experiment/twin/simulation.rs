@@ -117,8 +117,8 @@ impl Simulation {
 
         let inputs = twin.inputs_at(time);
         let parameters = twin.model.sampled(&self.parameters);
-        let key = Key::new(self.seed, Purpose::TwinReadings, cycle as u64);
-        let readings = readings::take(&twin, &state, &parameters, time, &twin.model.inputs_at(time, &inputs), key)
+        let keys = [cycle as u64, 0].map(|cycle| Key::new(self.seed, Purpose::TwinReadings, cycle));
+        let readings = readings::take(&twin, &state, &parameters, time, &twin.model.inputs_at(time, &inputs), keys)
             .map_err(|cause| self.failed(time, &cause))?;
         let truth = Truth { state, parameters: self.parameters.clone() };
         self.cycle = cycle;

@@ -51,13 +51,15 @@ pub fn predict(members: &Matrix, model: &Model, observed: &Observed) -> Matrix {
             let of = |id: u32| &done[id as usize * columns..][..columns];
             match *node {
                 Node::Constant(c) => row.fill(c),
-                Node::Leaf(Leaf::State(tap)) => match model.row(tap, reading.site as usize) {
-                    Some(r) => row.copy_from_slice(members.row(r)),
-                    None => row.fill(0.0),
-                },
+                Node::Leaf(Leaf::State(tap)) => {
+                    row.fill(0.0);
+                    for (r, weight) in model.rows_read(tap, reading.place()) {
+                        row.iter_mut().zip(members.row(r)).for_each(|(sum, x)| *sum += weight * x);
+                    }
+                }
                 Node::Leaf(Leaf::Parameter(p)) => row.copy_from_slice(members.row(model.rows() + p as usize)),
                 Node::Leaf(Leaf::Time) => row.fill(observed.time),
-                Node::Leaf(Leaf::Site(_)) => row.fill(f64::from(reading.site)),
+                Node::Leaf(Leaf::Site(axis)) => row.fill(reading.place().indices(model.shape())[axis]),
                 Node::Leaf(Leaf::Input(k)) => row.fill(observed.inputs[k as usize]),
                 Node::Leaf(Leaf::Reading | Leaf::Array(_) | Leaf::Sum(_)) => row.fill(reading.value),
                 Node::Leaf(Leaf::Draw(_)) => row.fill(0.0),

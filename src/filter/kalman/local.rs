@@ -1,12 +1,13 @@
-//! Domain localisation: each stretch of sites has its own update, from the readings near it.
+//! Domain localisation: each box of cells has its own update, from the readings near it.
 
 use std::ops::Range;
 
 use super::ensemble::Ensemble;
 use super::matrix::Matrix;
 use super::transform::{Evidence, Transform};
-use crate::filter::taper::gaspari_cohn;
-use crate::model::{Anchor, Model, Reading};
+use crate::backend::grid::Grid;
+use crate::filter::taper::HalfWidths;
+use crate::model::{AXES, Anchor, Model, Reading, Shape, Variable};
 
 /// Neighbouring sites share an update, up to this share of the half-width. The taper then errs by
 /// a few percent at most.
@@ -23,7 +24,7 @@ pub fn update(
     model: &Model,
     readings: &[Reading],
     evidence: &Evidence,
-    half_width: f64,
+    widths: HalfWidths,
 ) -> Option<Vec<usize>> {
     let scalars = model.variables.iter().filter(|v| !v.is_field()).map(|v| v.first_row);
     let shared: Vec<usize> = scalars.chain(model.rows()..ensemble.mean.len()).collect();
@@ -32,16 +33,20 @@ pub fn update(
     let mut reached = Vec::new();
     let mut updates = 0.0;
 
-    let near = Neighbourhood::new(model, readings, half_width);
-    let width = (STRETCH * half_width).max(1.0) as usize;
-    for first in (0..model.sites).step_by(width) {
-        let sites = first..model.sites.min(first.saturating_add(width));
-        let weights = near.weights(&sites);
+    let near = Neighbourhood::new(model, readings, widths);
+    let sizes = model.shape().0;
+    // A box spans all of an axis that some field lacks.
+    let side =
+        |a: usize| if near.cut[a] { ((STRETCH * widths.0[a]).max(1.0) as usize).min(sizes[a]) } else { sizes[a] };
+    let boxes = Shape(std::array::from_fn(|a| sizes[a].div_ceil(side(a))));
+    for place in (0..boxes.cells()).map(|n| boxes.cell(n)) {
+        let cells: Cells = std::array::from_fn(|a| place[a] * side(a)..sizes[a].min((place[a] + 1) * side(a)));
+        let weights = near.weights(&cells);
         if weights.is_empty() {
             continue;
         }
         let fields = model.variables.iter().filter(|v| v.is_field());
-        let own: Vec<usize> = fields.flat_map(|v| sites.clone().map(|site| v.first_row + site)).collect();
+        let own: Vec<usize> = fields.flat_map(|v| rows_in(v, &cells)).collect();
         let anomalies = ensemble.anomalies.gather(own.iter().chain(&shared).map(|&row| (row, 1.0)));
         let increments = Transform::new(&evidence.weighted(&weights))?.increments(&anomalies);
         own.iter().zip(increments.rows()).for_each(|(&row, increment)| ensemble.add(row, increment));
@@ -63,38 +68,72 @@ pub fn update(
     Some(reached)
 }
 
-/// Finds the readings near a place.
-struct Neighbourhood {
-    /// The position of each site's first reading, and then the end. Those before the first site's
-    /// are anchored nowhere, and so near everything.
-    starts: Vec<usize>,
-    periodic: bool,
-    half_width: f64,
+type Cells = [Range<usize>; AXES];
+
+fn rows_in<'a>(field: &'a Variable, cells: &'a Cells) -> impl Iterator<Item = usize> + 'a {
+    let own = Shape(cells.each_ref().map(Range::len)).only(field.axes());
+    let cell = move |n: usize| std::array::from_fn(|a| cells[a].start + own.cell(n)[a]);
+    (0..own.cells()).map(move |n| field.first_row + field.shape.number(cell(n)))
 }
 
-impl Neighbourhood {
-    fn new(model: &Model, readings: &[Reading], half_width: f64) -> Self {
+/// Finds the readings near a place. Distance counts along the axes that all fields have.
+struct Neighbourhood<'a> {
+    readings: &'a [Reading],
+    grid: Grid,
+    cut: [bool; AXES],
+    widths: HalfWidths,
+    /// For each channel, the axes along which its readings have a distance.
+    located: Vec<[bool; AXES]>,
+    /// The readings that lack some of those, and so are looked at from everywhere.
+    loose: Vec<usize>,
+    /// The position of each site's first reading, and then the end.
+    starts: Vec<usize>,
+}
+
+impl<'a> Neighbourhood<'a> {
+    fn new(model: &Model, readings: &'a [Reading], widths: HalfWidths) -> Self {
+        let cut = model.common_axes();
+        let each = model.channels.iter().map(|channel| model.located(channel));
+        let located: Vec<[bool; AXES]> = each.map(|axes| std::array::from_fn(|a| axes[a] && cut[a])).collect();
+        let loose = (0..readings.len()).filter(|&n| located[readings[n].channel as usize] != cut).collect();
         let anchored = |r: &Reading| model.channels[r.channel as usize].anchor != Anchor::Nowhere;
         let start = |site| readings.partition_point(|r| !anchored(r) || (r.site as usize) < site);
-        Self { starts: (0..=model.sites).map(start).collect(), periodic: model.is_periodic(), half_width }
+        let starts = (0..=model.sites).map(start).collect();
+        Self { readings, grid: Grid::with_axes(model), cut, widths, located, loose, starts }
     }
 
-    /// Each reading that counts at the middle of `sites`, with its taper.
-    fn weights(&self, sites: &Range<usize>) -> Vec<(usize, f64)> {
-        let count = self.starts.len() as i64 - 1;
-        let middle = (sites.start + sites.end - 1) as f64 / 2.0;
-        let reach = (2.0 * self.half_width).min(count as f64 / if self.periodic { 2.0 } else { 1.0 });
+    /// Each reading that counts at the middle of a box, with its taper.
+    fn weights(&self, cells: &Cells) -> Vec<(usize, f64)> {
+        let middle = cells.each_ref().map(|cells| (cells.start + cells.end - 1) as f64 / 2.0);
+        let [first, second, third] = std::array::from_fn(|a| self.within_reach(a, middle[a]));
+        let shape = self.grid.shape();
+        let mut near = self.loose.clone();
+        for [i, j] in first.iter().flat_map(|&i| second.iter().map(move |&j| [i, j])) {
+            let sites = third.iter().map(|&k| shape.number([i, j, k]));
+            let all = sites.flat_map(|site| self.starts[site]..self.starts[site + 1]);
+            near.extend(all.filter(|&n| self.located[self.readings[n].channel as usize] == self.cut));
+        }
+        near.into_iter().map(|n| (n, self.taper(&self.readings[n], middle))).filter(|&(_, taper)| taper > 0.0).collect()
+    }
+
+    /// The indices along an axis of the sites whose readings may count.
+    fn within_reach(&self, a: usize, middle: f64) -> Vec<usize> {
+        let axis = self.grid.axes[a];
+        let count = axis.size as i64;
+        let widest = count as f64 / if axis.periodic { 2.0 } else { 1.0 };
+        let reach = if self.cut[a] { (2.0 * self.widths.0[a] + 1.0).min(widest) } else { widest };
         let low = (middle - reach).ceil() as i64;
         let high = (middle + reach).floor() as i64;
-        let places = if self.periodic { low..=high.min(low + count - 1) } else { low.max(0)..=high.min(count - 1) };
-        let mut weights: Vec<(usize, f64)> = (0..self.starts[0]).map(|n| (n, 1.0)).collect();
-        for place in places {
-            let site = place.rem_euclid(count) as usize;
-            let taper = gaspari_cohn((place as f64 - middle).abs() / self.half_width);
-            if taper > 1e-3 {
-                weights.extend((self.starts[site]..self.starts[site + 1]).map(|n| (n, taper)));
-            }
-        }
-        weights
+        let places = if axis.periodic { low..=high.min(low + count - 1) } else { low.max(0)..=high.min(count - 1) };
+        places.map(|place| place.rem_euclid(count) as usize).collect()
+    }
+
+    fn taper(&self, reading: &Reading, middle: [f64; AXES]) -> f64 {
+        let indices = reading.place().indices(self.grid.shape());
+        self.widths.weight(std::array::from_fn(|a| {
+            let axis = self.grid.axes[a];
+            let apart = if self.located[reading.channel as usize][a] { (indices[a] - middle[a]).abs() } else { 0.0 };
+            if axis.periodic { apart.min(axis.size as f64 - apart) } else { apart }
+        }))
     }
 }

@@ -10,10 +10,12 @@ use super::engine::{Analysis, Belief, Cycle, EVERYONE, Engine, Method, Started, 
 use super::methods::Sizes;
 use super::particles::Particles;
 use super::problem::{MethodKind, Problem};
+use super::taper::HalfWidths;
 use crate::backend::Buffer;
 use crate::backend::kernels::Mix;
 use crate::backend::random::{Key, Purpose};
 use crate::error::Result;
+use crate::model::AXES;
 use ensemble::{Ensemble, predict, replace_overflowed};
 use matrix::Matrix;
 use transform::{Evidence, Transform};
@@ -28,7 +30,7 @@ struct Kalman {
     /// `None` for the default.
     inflation: Option<f64>,
     /// `None` for one global update.
-    half_width: Option<f64>,
+    half_width: Option<HalfWidths>,
     /// For `sample`, made when first needed.
     scratch: Option<Buffer>,
 }
@@ -47,12 +49,13 @@ impl Kalman {
         let needs_taper = !stochastic || members < 2 * rows;
         let (members_per_cell, narrowest) = if stochastic { (5.0, 2.0) } else { (3.0, 5.0) };
         let usual_width = (members as f64 / members_per_cell).clamp(narrowest, 10.0);
-        let half_width = settings.localization.or(needs_taper.then_some(usual_width));
+        let half_width = settings.localization.map(|distance| HalfWidths::of(model, distance));
+        let half_width = half_width.or(needs_taper.then_some(HalfWidths([usual_width; AXES])));
         Self {
             stochastic,
             members,
             inflation: settings.inflation,
-            half_width: half_width.filter(|width| width.is_finite() && model.has_fields()),
+            half_width: half_width.filter(|widths| widths.0[0].is_finite() && model.has_fields()),
             scratch: None,
         }
     }
@@ -89,6 +92,7 @@ impl Kalman {
         let averaged = if self.half_width.is_some() { readings.len() } else { 1 };
         analysis.health.sampling_error = Some(shares.max(0.0) / (averaged * self.members) as f64);
         let mut ensemble = Ensemble::new(members);
+        analysis.forecast = Some(ensemble.mean[..problem.model.rows()].to_vec().into());
         let reached = if let Some(half_width) = self.half_width {
             // Local updates imply no joint density, so the readings are taken as independent.
             analysis.log_likelihood = log_density(&innovations, &scales);
@@ -109,7 +113,7 @@ impl Kalman {
         }
         analysis.innovations = innovations;
         analysis.health.inflation = Some(inflation);
-        analysis.health.localization = self.half_width;
+        analysis.health.localization = self.half_width.map(|widths| widths.distance(&problem.model));
         Some(ensemble)
     }
 }

@@ -11,11 +11,11 @@ use super::methods::Sizes;
 use super::particles::{Particles, resample};
 use super::problem::{MethodKind, Problem};
 use super::state::Resident;
-use crate::backend::Buffer;
 use crate::backend::evidence::Totals;
 use crate::backend::kernels::{Linearise, Mix, Moments};
 use crate::backend::legs::Run;
 use crate::backend::random::{Key, Purpose};
+use crate::backend::{Buffer, Vector};
 use crate::error::Result;
 use direct::Transition;
 use score::{Prior, ScoreFilter};
@@ -36,7 +36,8 @@ struct Paper {
 
 impl Paper {
     /// Forecasts `x` in place under the given parameters and takes the readings in, which leaves
-    /// the members in `self.analysis`. Returns their moments, and how the forecast met the readings.
+    /// the members in `self.analysis`. Returns their moments, how the forecast met the readings, and
+    /// the forecast's mean.
     fn filter_state(
         &self,
         engine: &mut Engine,
@@ -44,7 +45,7 @@ impl Paper {
         parameters: &[f64],
         cycle: &Cycle,
         round: u64,
-    ) -> Result<(Moments, Totals)> {
+    ) -> Result<(Moments, Totals, Vector)> {
         let z = self.analysis;
         let each = repeated(parameters, x.columns);
         let run = engine.run(cycle, &each, x.columns);
@@ -62,7 +63,7 @@ impl Paper {
         let totals = engine.backend.wait(linearised.totals)?;
         let Some(smoothing) = smoothing else {
             copy_within_bounds(engine, x, z)?;
-            return Ok((forecast, totals));
+            return Ok((forecast.clone(), totals, forecast.mean));
         };
         let prior = Prior { members: x, mean, smoothing, parameters };
         let key = engine.key(Purpose::Analysis, cycle.number).child(round);
@@ -70,7 +71,7 @@ impl Paper {
         if engine.problem.model.variables.iter().any(|v| v.min.is_finite() || v.max.is_finite()) {
             copy_within_bounds(engine, z, z)?;
         }
-        Ok((engine.backend.moments(z, z.columns, &[])?, totals))
+        Ok((engine.backend.moments(z, z.columns, &[])?, totals, forecast.mean))
     }
 }
 
@@ -88,7 +89,7 @@ impl Method for Paper {
             let start = engine.backend.moments(x, x.columns, &[])?.mean;
             for round in (1..=self.iterations as u64).take_while(|_| informed) {
                 copy_within_bounds(engine, x, forecast)?;
-                let (end, totals) = self.filter_state(engine, forecast, &particles.mean(), cycle, round)?;
+                let (end, totals, _) = self.filter_state(engine, forecast, &particles.mean(), cycle, round)?;
                 first.get_or_insert(totals);
                 let state = Transition { round, start: &start, end: &end, scratch: forecast };
                 let weighed = direct::update(engine, particles, cycle, &state)?;
@@ -96,11 +97,12 @@ impl Method for Paper {
                 analysis.overflowed += weighed.overflowed;
             }
         }
-        let (end, last) = self.filter_state(engine, x, &particles.mean(), cycle, 0)?;
+        let (end, last, forecast) = self.filter_state(engine, x, &particles.mean(), cycle, 0)?;
         std::mem::swap(&mut belief.ensemble, &mut self.analysis);
         let totals = first.unwrap_or(last);
         Ok(Analysis {
             resident: Some(Resident { moments: end, misses: totals.misses, inflation: None }),
+            forecast: Some(forecast),
             log_likelihood: totals.log_density(),
             innovations: totals.innovations,
             ..analysis

@@ -27,22 +27,19 @@ pub struct ScoreFilter {
     pub pseudo_steps: usize,
     /// M.
     pub batch: usize,
-    /// Whether all pseudo-steps run in one pass.
-    pub fused: bool,
     /// For û, where the batch is above 1.
     pub denoised: Option<Buffer>,
 }
 
 impl ScoreFilter {
     /// The settings, with defaults for those left out.
-    pub fn new(Problem { model, settings, .. }: &Problem, members: usize) -> Self {
+    pub fn new(Problem { settings, .. }: &Problem, members: usize) -> Self {
         let batch = settings.batch.unwrap_or(1).min(members);
         let usual_steps = if settings.schedule == Schedule::Authors { 200 } else { 100 };
         Self {
             schedule: settings.schedule,
             pseudo_steps: settings.pseudo_steps.unwrap_or(usual_steps),
             batch,
-            fused: batch == 1 && model.channels.iter().all(|channel| channel.taps.len() <= 1),
             denoised: None,
         }
     }
@@ -68,7 +65,7 @@ impl ScoreFilter {
         let diffusion =
             Diffusion { scheme, steps: &steps, centre, observed, parameters: prior.parameters, key: key.child(0) };
         let backend = &mut engine.backend;
-        if self.fused {
+        if self.batch == 1 && observed.readings.are_pointwise(&engine.problem.model) {
             backend.paired(u, z, &diffusion)?;
         } else {
             for (n, step) in steps.iter().enumerate() {

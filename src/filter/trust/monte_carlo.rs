@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use crate::filter::estimate::Estimate;
 use crate::filter::particles::effective_share;
 use crate::filter::problem::{MethodKind, Problem};
-use crate::filter::sizes;
+use crate::filter::{HalfWidths, sizes};
+use crate::model::AXES;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -56,8 +57,10 @@ impl Errors {
         if problem.settings.method != MethodKind::United || !problem.model.has_fields() {
             return 0.0;
         }
-        let widest = problem.model.sites as f64 / 2.0;
-        self.half_width.map_or(widest, |width| width.min(widest)) / sizes(problem).members as f64
+        let axes = &problem.model.axes;
+        let widest = axes.iter().map(|axis| axis.size).max().unwrap_or(1) as f64 / 2.0;
+        let spacing = HalfWidths([1.0; AXES]).distance(&problem.model);
+        self.half_width.map_or(widest, |width| (width / spacing).min(widest)) / sizes(problem).members as f64
     }
 
     /// The particles' part for each of `count` parameters, in posterior sds.

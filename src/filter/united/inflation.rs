@@ -10,7 +10,9 @@ use crate::backend::evidence::Sums;
 use crate::backend::formula::{Formula, Operand, Outputs};
 use crate::error::Result;
 use crate::filter::engine::Engine;
+use crate::filter::taper::HalfWidths;
 use crate::filter::vectors::Results;
+use crate::model::Model;
 
 /// The base, per site of half-width and over J − 1. A wide taper lets in more chance correlations.
 const BASE: f64 = 0.35;
@@ -50,6 +52,12 @@ static FIXED: LazyLock<Formula> = LazyLock::new(|| {
         Outputs { stored: vec![factor], summed: vec![weight * factor] }
     })
 });
+
+/// The half-width on one axis that would let in as many chance correlations as these do.
+pub fn breadth(model: &Model, widths: HalfWidths) -> f64 {
+    let each: Vec<f64> = widths.0.iter().zip(model.shape().0).map(|(width, size)| width.min(size as f64)).collect();
+    if model.axes.len() <= 1 { each[0] } else { each.iter().product::<f64>().powf(1.0 / model.axes.len() as f64) }
+}
 
 impl Relaxation {
     /// `learned` is the last cycle's, and `all` sums this cycle's innovations.

@@ -16,7 +16,7 @@ use super::sensitivity::{Sensitivity, Stance};
 use super::smoother::Smoother;
 use super::space::Space;
 use super::{bounds, doubts, draw_prior, informed, roles, tangents};
-use crate::backend::evidence::blocks;
+use crate::backend::evidence::Blocks;
 use crate::backend::kernels::Mix;
 use crate::backend::random::Key;
 use crate::backend::{Buffer, Pending, Vector};
@@ -91,7 +91,7 @@ pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Beli
         probe_steps: vec![0.0; problem.parameters.len()],
         inflation,
         relaxation: 0.0,
-        surprise: vec![0.0; blocks(&problem.model)].into(),
+        surprise: vec![0.0; Blocks::of(&problem.model).count()].into(),
         correlations: Correlations::unknown(&problem.model),
     };
     let informed = informed::unknowns(problem).into_iter().take(problem.model.variables.len()).map(f64::from).collect();
@@ -119,11 +119,13 @@ impl Method for Local {
         let model = &engine.problem.model;
         let health = Health {
             effective_share: (!model.parameters.is_empty()).then(|| effective_share(&belief.particles.weights)),
-            localization: Some(swept.half_width).filter(|width| width.is_finite() && model.has_fields()),
+            localization: Some(swept.half_widths.distance(model))
+                .filter(|width| width.is_finite() && model.has_fields()),
             ..Health::default()
         };
         Ok(Analysis {
             resident: Some(Resident { moments, misses: swept.totals.misses, inflation: Some(inflation) }),
+            forecast: Some(swept.forecast.mean),
             log_likelihood: updated.log_evidence,
             innovations: swept.totals.innovations,
             health,
@@ -219,7 +221,7 @@ impl Local {
         variance: &Vector,
     ) -> Result<Pending<Vec<f64>>> {
         let swept = &pass.swept;
-        let half_width = swept.half_width.min(engine.problem.model.sites as f64);
+        let half_width = inflation::breadth(&engine.problem.model, swept.half_widths);
         let mut relaxation = Relaxation::new(half_width, self.members, self.learned.relaxation, &swept.totals.sums);
         // Inflation that answers to the innovations would take the place of a parameter that sets the spread.
         if !self.learned.replicas.is_empty() {

@@ -1,14 +1,15 @@
 //! The taper's half-width, learned from how far the members' correlations stand above chance.
 
+use crate::backend::grid::Grid;
 use crate::backend::sweep::Lags;
 use crate::backend::{Buffer, Pending};
 use crate::error::Result;
 use crate::filter::engine::Engine;
-use crate::filter::taper;
-use crate::model::Model;
+use crate::filter::taper::HalfWidths;
+use crate::model::{AXES, Model};
 
-/// The longest distance looked at.
-const MOST_LAGS: usize = 64;
+/// The longest distance looked at, on one, two and three axes.
+const MOST_LAGS: [usize; AXES] = [64, 64, 16];
 /// Enough sites to average over in one cycle.
 const SAMPLE_SITES: usize = 256;
 /// The weight that earlier cycles keep in each new one.
@@ -20,13 +21,28 @@ const LEAST_WORTH: f64 = 0.05;
 /// Half-widths to a correlation length. Errors change little from 1.5 to 3.5.
 const WIDTH_PER_LENGTH: f64 = 2.5;
 
-/// The weight of the evidence so far, then the mean squared correlation at each distance.
+/// The weight of the evidence so far, then for each axis the mean squared correlation at each distance.
 #[derive(Clone)]
 pub struct Correlations(pub Vec<f64>);
 
+/// A forecast's correlations along each axis that has any.
+pub struct Measured(Vec<Pending<Vec<f64>>>);
+
+/// The distances that are looked at along each axis.
+fn counts(model: &Model) -> [usize; AXES] {
+    Grid::with_axes(model).axes.map(|axis| axis.farthest().min(MOST_LAGS[model.axes.len().max(1) - 1]))
+}
+
+/// The step between the cells of the sample. On several axes it shares no factor with their
+/// sizes, or the sample might keep to a few lines.
+fn stride(model: &Model) -> usize {
+    let is_coprime = |&stride: &usize| (2..=stride).all(|f| stride % f != 0 || !model.sites.is_multiple_of(f));
+    (model.sites.div_ceil(SAMPLE_SITES)..).find(|stride| model.axes.len() <= 1 || is_coprime(stride)).unwrap_or(1)
+}
+
 impl Correlations {
     pub fn unknown(model: &Model) -> Self {
-        Self(vec![0.0; 1 + taper::farthest(model).min(MOST_LAGS)])
+        Self(vec![0.0; 1 + counts(model).iter().sum::<usize>()])
     }
 
     /// Takes a share of their weight from the earlier cycles.
@@ -38,30 +54,36 @@ impl Correlations {
         self.0[0] >= SETTLED
     }
 
-    /// Asks for a forecast's correlations, unless there is only one site.
-    pub fn measure(&self, engine: &mut Engine, x: Buffer, members: usize) -> Result<Option<Pending<Vec<f64>>>> {
-        let count = self.0.len() - 1;
-        let stride = engine.problem.model.sites.div_ceil(SAMPLE_SITES);
-        (count > 0).then(|| engine.backend.lags(x, &Lags { members, count, stride })).transpose()
+    /// Asks for a forecast's correlations.
+    pub fn measure(engine: &mut Engine, x: Buffer, members: usize) -> Result<Measured> {
+        let stride = stride(&engine.problem.model);
+        let axes = counts(&engine.problem.model).into_iter().enumerate().filter(|&(_, count)| count > 0);
+        let each = axes.map(|(axis, count)| engine.backend.lags(x, &Lags { members, axis, count, stride }));
+        each.collect::<Result<_>>().map(Measured)
     }
 
-    /// Adds what was measured.
-    pub fn learn(&mut self, found: &[f64]) {
+    /// Waits for what was measured, and adds it.
+    pub fn learn(&mut self, engine: &mut Engine, measured: Measured) -> Result<()> {
+        let found = measured.0.into_iter().map(|axis| engine.backend.wait(axis)).collect::<Result<Vec<_>>>()?;
         let (weight, means) = self.0.split_at_mut(1);
-        if found[0] > 0.0 && found.iter().all(|r| r.is_finite()) {
+        if found.iter().any(|axis| axis[0] > 0.0) && found.iter().flatten().all(|r| r.is_finite()) {
             weight[0] = weight[0] * MEMORY + 1.0;
-            means.iter_mut().zip(found).for_each(|(mean, new)| *mean += (new - *mean) / weight[0]);
+            means.iter_mut().zip(found.iter().flatten()).for_each(|(mean, new)| *mean += (new - *mean) / weight[0]);
         }
+        Ok(())
     }
 
     /// A distance is worth the share of its squared correlation that is not chance, which is about
     /// the taper that would do best there. The correlation length is the sum of those worths.
-    pub fn half_width(&self, members: usize) -> f64 {
+    pub fn half_widths(&self, model: &Model, members: usize) -> HalfWidths {
         let chance = 1.0 / (members - 1) as f64;
-        let lengths = self.0[1..].iter().scan(0.5, |length, &squared| {
-            *length += if squared > 0.0 { 1.0 - chance / squared } else { 0.0 } - LEAST_WORTH;
-            Some(*length)
-        });
-        WIDTH_PER_LENGTH * lengths.fold(0.5, f64::max)
+        let mut rest = &self.0[1..];
+        HalfWidths(counts(model).map(|count| {
+            let lengths = rest.split_off(..count).unwrap_or_default().iter().scan(0.5, |length, &squared| {
+                *length += if squared > 0.0 { 1.0 - chance / squared } else { 0.0 } - LEAST_WORTH;
+                Some(*length)
+            });
+            WIDTH_PER_LENGTH * lengths.fold(0.5, f64::max)
+        }))
     }
 }

@@ -49,7 +49,9 @@ impl SamplingError {
     pub fn of(swept: &Swept, model: &Model, members: usize) -> Self {
         let Sums { count, gain, information, .. } = swept.totals.sums;
         let sites = model.sites as f64;
-        let nearby = count / sites * (TAPER_AREA * swept.half_width).clamp(1.0, sites);
+        let sides = swept.half_widths.0.into_iter().zip(model.shape().0);
+        let nearby =
+            count / sites * sides.map(|(width, size)| (TAPER_AREA * width).clamp(1.0, size as f64)).product::<f64>();
         let earlier = (nearby - 1.0).max(0.0) / 2.0;
         let squared_gains = information / (members - 1) as f64;
         Self {

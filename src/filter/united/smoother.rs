@@ -124,7 +124,7 @@ impl Smoother {
         let moments = backend.moments(stack, members, replay.loadings)?;
 
         // A reading takes a share taper·g·ρ² of a variance, and by chance ρ² is 1/(J − 1).
-        let tapers = 2.0 * replay.sweep.taper.iter().sum::<f64>() - 1.0;
+        let tapers = replay.sweep.taper.volume();
         let chance = tapers * replay.gain / (engine.problem.model.sites * (members - 1)) as f64;
         let operands = [
             Operand::Each(&self.variance),

@@ -10,11 +10,12 @@ use crate::backend::evidence::{Sums, Totals};
 use crate::backend::kernels::{Draw, Mix, Moments};
 use crate::backend::random::Purpose;
 use crate::backend::sweep::Sweep;
+use crate::backend::taper;
 use crate::backend::{Buffer, Vector};
 use crate::error::Result;
 use crate::filter::engine::{Aim, Belief, Cycle, EVERYONE, Engine, overflow};
 use crate::filter::particles::{mirrors, normalise};
-use crate::filter::taper;
+use crate::filter::taper::HalfWidths;
 
 const MIRRORS: usize = 3;
 
@@ -36,7 +37,7 @@ pub enum Taper {
     /// This forecast's correlations too, for which the host must wait.
     Fresh,
     /// The half-width that the first replica had.
-    Same(f64),
+    Same(HalfWidths),
 }
 
 /// What the columns of a pass stand for.
@@ -51,8 +52,8 @@ pub struct Columns<'a> {
 pub struct Swept {
     /// The moments before it.
     pub forecast: Moments,
-    pub half_width: f64,
-    pub taper: Vec<f64>,
+    pub half_widths: HalfWidths,
+    pub taper: taper::Taper,
     pub correlations: Correlations,
     pub gram: Vec<f64>,
     pub totals: Totals,
@@ -112,7 +113,7 @@ impl Local {
             let parameters = &probes.parameters(replica, self.members, x.columns);
             let Some(swept) = self.sweep(engine, cycle, x, parameters, earlier, taper)? else { return Ok(None) };
             if taper != Taper::Rough {
-                taper = Taper::Same(swept.half_width);
+                taper = Taper::Same(swept.half_widths);
             }
             all.push(swept);
         }
@@ -143,19 +144,21 @@ impl Local {
         let forecast = engine.backend.moments(x, members, &loadings)?;
         let magnitudes = engine.magnitudes(&forecast)?;
 
-        let fixed_width =
-            if let Taper::Same(width) = taper { Some(width) } else { engine.problem.settings.localization };
+        let model = &engine.problem.model.clone();
+        let set = engine.problem.settings.localization.map(|distance| HalfWidths::of(model, distance));
+        let fixed = if let Taper::Same(widths) = taper { Some(widths) } else { set };
         let mut correlations = earlier.correlations.clone();
-        let measures = fixed_width.is_none() && taper != Taper::Rough && !cycle.observed.readings.is_empty();
-        let mut lags = if measures { correlations.measure(engine, x, members)? } else { None };
+        let measures = fixed.is_none() && taper != Taper::Rough && !cycle.observed.readings.is_empty();
+        let mut lags = measures.then(|| Correlations::measure(engine, x, members)).transpose()?;
         if let Some(lags) = lags.take_if(|_| taper == Taper::Fresh) {
-            correlations.learn(&engine.backend.wait(lags)?);
+            correlations.learn(engine, lags)?;
         }
-        let half_width = fixed_width.unwrap_or_else(|| correlations.half_width(members));
-        let taper = &if taper == Taper::Rough { vec![1.0] } else { taper::table(&engine.problem.model, half_width) };
+        let half_widths = fixed.unwrap_or_else(|| correlations.half_widths(model, members));
+        let taper = if taper == Taper::Rough { taper::Taper::point() } else { half_widths.table(model) };
         let moves_scalars = self.scalars.is_empty();
-        let swept =
-            engine.backend.sweep(x, &Sweep { observed: cycle.observed, members, parameters, taper, moves_scalars })?;
+        let swept = engine
+            .backend
+            .sweep(x, &Sweep { observed: cycle.observed, members, parameters, taper: &taper, moves_scalars })?;
         let near = swept.evidence.near;
         let surprise = Surprise::new(engine, &earlier.surprise, &near)?;
 
@@ -163,22 +166,13 @@ impl Local {
             return Ok(None);
         }
         if let Some(lags) = lags {
-            correlations.learn(&engine.backend.wait(lags)?);
+            correlations.learn(engine, lags)?;
         }
         let gram = engine.backend.wait(swept.gram)?;
         let totals = engine.backend.wait(swept.evidence.totals)?;
         // A probe or a replica may leave the domain of a channel's operator or sd.
         let is_defined = gram.iter().all(|sum| (sum + totals.log_density()).is_finite());
-        Ok(is_defined.then_some(Swept {
-            forecast,
-            half_width,
-            taper: taper.clone(),
-            correlations,
-            gram,
-            totals,
-            near,
-            surprise,
-        }))
+        Ok(is_defined.then_some(Swept { forecast, half_widths, taper, correlations, gram, totals, near, surprise }))
     }
 
     /// Gives weight 0 to the particles under which the mean state overflows, and counts them.

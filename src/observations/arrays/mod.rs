@@ -5,14 +5,16 @@ mod cf_time;
 mod coding;
 mod netcdf;
 mod npy;
+mod series;
 
 use array::Array;
 pub use array::{Kind, Scalar};
 use cf_time::Clock;
 pub use coding::{Coding, stored_as, text};
 pub use netcdf::NetCdf;
+use series::Series;
 
-use super::collector::{Collector, is_indexed, slot_names};
+use super::collector::{Collector, cells, slot_names};
 use super::names::{Names, listed, nearest, quoted};
 use super::source::{Format, Source};
 use super::{Table, TableSpec, TimeAxis};
@@ -44,7 +46,7 @@ pub fn read_npy(source: &Source, spec: &TableSpec, model: &Model, axis: &TimeAxi
     let mut collector = Collector::new(spec, model, axis);
     let mut parts = vec!["0 the time".to_owned()];
     let mut width = 1;
-    let count = |slot| if is_indexed(model, slot) { model.sites } else { 1 };
+    let count = |slot| cells(model, slot);
     for (slot, name) in slot_names(model).enumerate() {
         let span = if count(slot) == 1 { width.to_string() } else { format!("{width} to {}", width + count(slot) - 1) };
         parts.push(format!("{span} `{name}`"));
@@ -79,7 +81,7 @@ pub fn read_npy(source: &Source, spec: &TableSpec, model: &Model, axis: &TimeAxi
     collector.finish()
 }
 
-/// A variable for each channel and input, along the time's dimension and, for a field, one more.
+/// A variable for each channel and input, along the time's dimension and, for a field, its cells or stations.
 pub fn read_netcdf(source: &Source, spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Table, String> {
     let mut variables = Variables::open(source)?;
     let (n, times) = variables.require(spec.time_column(), "the time, which `observations.time` names")?;
@@ -111,86 +113,13 @@ pub fn read_netcdf(source: &Source, spec: &TableSpec, model: &Model, axis: &Time
         let time = clock.time(value, axis);
         time.and_then(|time| collector.row(time)).map_err(|why| format!("variable {time_name} at [{t}]: {why}"))?;
         for (slot, series) in series.iter().enumerate() {
-            for cell in 0..series.cells {
+            for cell in 0..series.cells() {
                 let added = series.add(&mut collector, slot, t, cell);
                 added.map_err(|why| format!("variable {} at time index {t}, cell {cell}: {why}", series.name))?;
             }
         }
     }
     collector.finish()
-}
-
-/// An array with its strides along the time and the cells.
-struct Grid(Array, usize, usize);
-
-impl Grid {
-    fn get(&self, t: usize, cell: usize) -> f64 {
-        self.0.get(t * self.1 + cell * self.2)
-    }
-}
-
-/// One channel or input of a NetCDF file.
-struct Series {
-    name: String,
-    cells: usize,
-    values: Grid,
-    indices: Option<Grid>,
-    sds: Option<Grid>,
-}
-
-impl Series {
-    fn find(from: &mut Variables, model: &Model, slot: usize, name: &str, time: Option<&str>) -> Result<Self, String> {
-        let channel = model.channels.get(slot);
-        let indexed = is_indexed(model, slot);
-        let (n, values) = from.require(name, if channel.is_some() { "the channel" } else { "the input" })?;
-        let found = quoted(&from.names[n]);
-        let others: Vec<_> = values.axes.iter().filter(|axis| Some(axis.name.as_str()) != time).cloned().collect();
-        let constant = channel.is_some() && time.is_some() && values.axes.len() == others.len();
-        if constant || others.len() > usize::from(indexed) || values.axes.len() > others.len() + 1 {
-            let more = if indexed { "at most one more" } else { "no other" };
-            let dimensions: Vec<_> = values.axes.iter().rev().map(|axis| &axis.name).collect();
-            return Err(format!(
-                "the variable {found} has the dimensions ({}), and must have the time's and {more}",
-                listed(&dimensions)
-            ));
-        }
-        let (across, cells) = others.first().map_or((None, 1), |axis| (Some(axis.name.as_str()), axis.length));
-        let grid = |array: Array| {
-            let down = array.stride(time);
-            let along = array.stride(across);
-            let fits = array.axes.iter().all(|axis| values.axes.iter().any(|own| own.name == axis.name));
-            fits.then_some(Grid(array, down, along))
-        };
-        let mut companion = |wanted: bool, suffix: &str| -> Result<Option<Grid>, String> {
-            for name in [format!("{name}_{suffix}"), suffix.into()].iter().filter(|_| wanted) {
-                if let Some((n, array)) = from.take(name)? {
-                    let misfit =
-                        || format!("the variable {} has a dimension that {found} lacks", quoted(&from.names[n]));
-                    return grid(array).map(Some).ok_or_else(misfit);
-                }
-            }
-            Ok(None)
-        };
-        let indices = companion(indexed, "index")?;
-        let sds = companion(channel.is_some_and(|c| c.sd.is_none()), "sd")?;
-        if indexed && indices.is_none() && cells != model.sites {
-            return Err(format!(
-                "the variable {found} has {cells} cells and the field has {}; add a variable `{name}_index` that \
-                 says which cell each is, counting from 0",
-                model.sites
-            ));
-        }
-        let down = values.stride(time);
-        let along = values.stride(across);
-        Ok(Self { name: found, cells, values: Grid(values, down, along), indices, sds })
-    }
-
-    fn add(&self, collector: &mut Collector, slot: usize, t: usize, cell: usize) -> Result<(), String> {
-        let value = self.values.get(t, cell);
-        let index = self.indices.as_ref().map_or(cell as f64, |indices| indices.get(t, cell));
-        let site = if value.is_nan() { 0 } else { collector.site(slot, index)? };
-        collector.value(slot, site, value, self.sds.as_ref().map_or(f64::NAN, |sds| sds.get(t, cell)))
-    }
 }
 
 /// A NetCDF file's variables by name, and which of them were used.

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::rows::{Row, TYPED};
 use super::subjects::suspects;
-use crate::model::Model;
+use crate::model::{AXES, Axis, Model};
 use crate::observations::TableSpec;
 use crate::observations::collector::{is_indexed, slot_names};
 use crate::observations::names::{Fit, Names, listed, nearest, quoted};
@@ -22,6 +22,8 @@ pub struct Column {
 pub struct Long {
     pub channel: usize,
     pub index: Option<usize>,
+    /// For each of the grid's axes.
+    pub coordinates: [Option<usize>; AXES],
     pub value: usize,
     pub sd: Option<usize>,
 }
@@ -83,6 +85,18 @@ impl<'a> Wanted<'a> {
         roles.len()
     }
 
+    /// The columns that are named after the grid's axes.
+    fn coordinates(&self, picker: &mut Picker) -> Result<[Option<usize>; AXES], String> {
+        let named = picker.matches(&Names::new(self.model.axes.iter().map(|axis| axis.name.as_str())));
+        let mut columns = [None; AXES];
+        for (a, axis) in self.model.axes.iter().enumerate() {
+            if axis.name != Axis::INDEX && self.ignored.find(&axis.name).is_none() {
+                columns[a] = picker.take(&named, a)?;
+            }
+        }
+        Ok(columns)
+    }
+
     pub fn layout(&self, header: &Row) -> Result<Layout, String> {
         let names: Vec<String> = header.cells().map(|name| name.trim_start_matches(TYPED).to_owned()).collect();
         let mut picker = Picker { names: &names, used: vec![false; names.len()], notices: Vec::new() };
@@ -105,7 +119,11 @@ impl<'a> Wanted<'a> {
         if let (Some(channel), Some(value)) = (picker.best(&fixed, 0)?, picker.best(&fixed, 1)?) {
             picker.used[channel] = true;
             picker.used[value] = true;
-            long = Some(Long { channel, value, index: picker.take(&fixed, 2)?, sd: picker.take(&fixed, 3)? });
+            let index = picker.take(&fixed, 2)?;
+            let sd = picker.take(&fixed, 3)?;
+            let coordinates = self.coordinates(&mut picker)?;
+            let is_spare = coordinates.iter().any(Option::is_some) && self.ignored.find(LONG[2]).is_some();
+            long = Some(Long { channel, value, index: index.filter(|_| !is_spare), coordinates, sd });
         }
 
         let mut columns = Vec::new();
@@ -148,6 +166,7 @@ impl<'a> Wanted<'a> {
         let mut numeric: Vec<usize> =
             columns.iter().flat_map(|column| [Some(column.at), column.sd]).flatten().collect();
         numeric.extend(long.iter().flat_map(|long| [Some(long.value), long.index, long.sd]).flatten());
+        numeric.extend(long.iter().flat_map(|long| long.coordinates).flatten());
         let mut unused = picker.unused();
         unused.retain(|name| self.ignored.find(name).is_none());
         let spare = |&(at, name): &(usize, &str)| !picker.used[at] && self.ignored.find(name).is_none();

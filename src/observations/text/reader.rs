@@ -10,7 +10,7 @@ use super::layout::{Layout, Long, Wanted};
 use super::rows::{Row, TYPED};
 use super::subjects::Subjects;
 use super::{Text, number};
-use crate::model::{Censoring, Model};
+use crate::model::{AXES, Censoring, Model, Place};
 use crate::observations::collector::{Collector, is_indexed, slot_names};
 use crate::observations::names::{listed, nearest, quoted};
 use crate::observations::{Table, TableSpec, TimeAxis};
@@ -131,7 +131,7 @@ impl<'a> Reader<'a> {
         &mut self,
         row: &Row,
         at: usize,
-        to: (usize, u32),
+        to: (usize, Place),
         value: (Censoring, f64),
         sd: Option<usize>,
     ) -> Result<(), String> {
@@ -146,11 +146,16 @@ impl<'a> Reader<'a> {
         let Some(slot) = self.at(row, long.channel, slot)? else { return Ok(()) };
         let index = self.number(row, long.index)?;
         let value = self.reading(row, long.value)?;
-        let site = match index.is_nan() && self.collector.is_missing(value.1) {
-            true => 0,
-            false => self.at(row, long.index.unwrap_or(long.channel), self.collector.site(slot, index))?,
+        let mut coordinates = [f64::NAN; AXES];
+        for (coordinate, &column) in coordinates.iter_mut().zip(&long.coordinates) {
+            *coordinate = self.number(row, column)?;
+        }
+        let column = long.index.or(long.coordinates.into_iter().flatten().next()).unwrap_or(long.channel);
+        let place = match index.is_nan() && self.collector.is_missing(value.1) {
+            true => Place::at(0),
+            false => self.at(row, column, self.collector.place(slot, index, coordinates))?,
         };
-        self.add(row, long.value, (slot, site), value, long.sd)
+        self.add(row, long.value, (slot, place), value, long.sd)
     }
 
     /// The slot that a long table's row is for, unless it is to be passed over.

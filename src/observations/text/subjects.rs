@@ -93,7 +93,8 @@ impl<'a> Subjects<'a> {
                 continue;
             }
             let channel = self.layout.long.as_ref().map_or(String::new(), |long| {
-                format!("{} {}", row.cell(long.channel), long.index.map_or("", |index| row.cell(index)))
+                let place = long.index.into_iter().chain(long.coordinates.into_iter().flatten());
+                place.fold(row.cell(long.channel).to_owned(), |text, column| text + " " + row.cell(column))
             });
             if !seen.mixed {
                 seen.mixed = seen.owners.entry(channel).or_insert_with(|| name.into()) != name;

@@ -23,10 +23,11 @@ struct Sensor {
 }
 
 impl Sensor {
-    /// The sites and values of its channel's readings.
+    /// The sites and values of its channel's readings, but for those between cells.
     fn readings<'a>(&self, model: &'a Model, batch: &'a Batch) -> impl Iterator<Item = (usize, f64)> + use<'a> {
         let n = self.channel;
         let own = batch.readings.iter().filter(move |r| r.channel as usize == n && !r.value.is_nan());
+        let own = own.filter(|reading| !reading.place().is_between());
         own.map(move |reading| (gauge::site(&model.channels[n], reading), reading.value))
     }
 
@@ -146,7 +147,7 @@ impl Channels {
             let Some(site) = *site else { continue };
             let channel = &model.channels[*n];
             if let Some(readings) = forecast.readings.iter().find(|readings| readings.position == *n) {
-                track.expect(forecast.time, readings, site);
+                track.expect(forecast.time, readings, channel.index_of(site as u32));
             }
             let operator = Operator { model, channel, site, time: forecast.time, inputs: &self.inputs };
             let interval = |_, row: usize| [forecast.q05[row], forecast.q95[row]];
@@ -167,10 +168,12 @@ impl Channels {
              the readings to come.",
         );
         page.figures(self.sensors.iter().flat_map(|sensor| {
-            let Channel { name, anchor, .. } = &model.channels[sensor.channel];
+            let channel @ Channel { name, anchor, .. } = &model.channels[sensor.channel];
             match (sensor.site, anchor) {
                 (None, _) => Vec::new(),
-                (Some(site), Anchor::Indexed) => sensor.track.figures(&format!("{name}[{site}]"), axis),
+                (Some(site), Anchor::Indexed) => {
+                    sensor.track.figures(&format!("{name}[{}]", channel.index_of(site as u32)), axis)
+                }
                 _ => sensor.track.figures(name, axis),
             }
         }));

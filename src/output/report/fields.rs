@@ -1,16 +1,17 @@
-//! Fields as space-time maps, and cell by cell at the last time.
+//! Fields of one axis as space-time maps, and cell by cell at the last time.
 
 use serde::{Deserialize, Serialize};
 
 use super::Cycle;
 use super::chart::{Chart, Ink, Shape, span};
 use super::image::{Map, Palette};
+use super::maps;
 use super::page::{Figure, Page, count};
 use super::series::{RECENT, Thinned};
 use super::ticks::Scale;
 use super::track::{self, Point};
 use crate::filter::{Forecast, Problem, Smoothed};
-use crate::model::Model;
+use crate::model::{Model, Variable};
 
 const MOST_VIEWS: usize = 6;
 /// The most cells and times of a map.
@@ -51,13 +52,17 @@ struct View {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Fields(Vec<View>);
 
+fn is_drawn(variable: &Variable) -> bool {
+    variable.is_field() && !maps::is_mapped(variable)
+}
+
 impl Fields {
     pub fn new(model: &Model) -> Self {
-        let sites = model.sites;
-        // A step with no small factor does not fall in with a regular pattern of sensors.
-        let step = (sites.div_ceil(CELLS)..).find(|step| [2, 3, 5].iter().all(|f| step % f != 0)).unwrap_or(1);
-        let fields = model.variables.iter().enumerate().filter(|(_, v)| v.is_field());
-        let views = fields.flat_map(|(variable, _)| {
+        let fields = model.variables.iter().enumerate().filter(|(_, v)| is_drawn(v));
+        let views = fields.flat_map(|(variable, field)| {
+            let sites = field.size;
+            // A step with no small factor does not fall in with a regular pattern of sensors.
+            let step = (sites.div_ceil(CELLS)..).find(|step| [2, 3, 5].iter().all(|f| step % f != 0)).unwrap_or(1);
             let view = |first, step, cells| View { variable, first, step, cells, ..View::default() };
             let close_up = (step > 1).then(|| view(sites / 2 - CLOSE_UP / 2, 1, CLOSE_UP));
             [view(0, step, sites.div_ceil(step))].into_iter().chain(close_up)
@@ -93,7 +98,7 @@ impl Fields {
              leave out the most extreme 1% of the values at either end.",
         );
         self.0.iter().for_each(|view| page.figures(view.figures(problem)));
-        let fields = |among: usize| problem.model.variables.iter().take(among).filter(|v| v.is_field()).count();
+        let fields = |among: usize| problem.model.variables.iter().take(among).filter(|v| is_drawn(v)).count();
         page.omitted(fields(last.variable + 1), fields(usize::MAX), "fields");
     }
 }
@@ -132,7 +137,7 @@ impl View {
         let Some(last) = self.slices.last() else { return Vec::new() };
         let name = &model.variables[self.variable].name;
         let cells = match self.step {
-            1 if self.cells == model.sites => String::new(),
+            1 if self.cells == model.variables[self.variable].size => String::new(),
             1 => "close-up".into(),
             step => format!("one cell in {}", count(step as u64)),
         };

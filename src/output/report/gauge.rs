@@ -62,9 +62,9 @@ impl Gauges {
         self.0[channel] == Some(same)
     }
 
-    /// The readings that measure one state value, each with that value's row.
+    /// The readings that measure one state value at a cell, each with that value's row.
     pub fn rows<'a>(&'a self, model: &'a Model, batch: &'a Batch) -> impl Iterator<Item = (usize, &'a Reading)> {
-        batch.readings.iter().filter_map(|reading| {
+        batch.readings.iter().filter(|reading| !reading.place().is_between()).filter_map(|reading| {
             let n = reading.channel as usize;
             self.0.get(n)?.as_ref()?;
             let channel = &model.channels[n];

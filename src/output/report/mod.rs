@@ -11,6 +11,7 @@ mod fields;
 mod gauge;
 mod health;
 mod image;
+mod maps;
 mod page;
 mod parameters;
 mod posterior;
@@ -46,6 +47,8 @@ pub struct Report {
     states: states::States,
     channels: channels::Channels,
     fields: fields::Fields,
+    #[serde(default)]
+    maps: maps::Maps,
     health: health::Health,
 }
 
@@ -83,6 +86,7 @@ impl Report {
             states: states::States::new(model),
             channels: channels::Channels::new(model, &gauges),
             fields: fields::Fields::new(model),
+            maps: maps::Maps::new(model),
             health: health::Health::default(),
             gauges,
         }
@@ -91,7 +95,7 @@ impl Report {
     /// The only rows of the estimate's `mean` and `sd` that [`record`](Self::record) reads, without a truth.
     pub fn rows(&self, model: &Model, batch: &Batch) -> Vec<usize> {
         let mut rows = self.channels.rows(model, batch);
-        rows.extend(self.states.rows().chain(self.fields.rows(model)));
+        rows.extend(self.states.rows().chain(self.fields.rows(model)).chain(self.maps.rows(model)));
         rows.sort_unstable();
         rows.dedup();
         rows
@@ -104,18 +108,21 @@ impl Report {
         self.parameters.record(&cycle);
         self.states.record(&cycle);
         self.channels.record(&cycle);
+        self.maps.record(&cycle);
         self.fields.record(&cycle);
         self.health.record(&cycle);
     }
 
     pub fn record_smoothed(&mut self, problem: &Problem, smoothed: &Smoothed) {
         self.states.record_smoothed(&problem.model, smoothed);
+        self.maps.record_smoothed(&problem.model, smoothed);
         self.fields.record_smoothed(&problem.model, smoothed);
     }
 
     pub fn record_forecast(&mut self, problem: &Problem, forecast: &Forecast) {
         self.states.record_forecast(&problem.model, &self.gauges, forecast);
         self.channels.record_forecast(&problem.model, forecast);
+        self.maps.record_forecast(&problem.model, forecast);
         self.fields.record_forecast(&problem.model, forecast);
     }
 
@@ -144,6 +151,7 @@ impl Report {
             return page.finish();
         }
         self.parameters.render(&mut page, problem, |name| summary["parameters"][name]["mc_error"].as_f64());
+        self.maps.render(&mut page, problem);
         self.fields.render(&mut page, problem);
         self.states.render(&mut page, problem);
         self.channels.render(&mut page, problem);

@@ -110,6 +110,20 @@ impl Page {
         self.group(&format!("class=\"matrix\" style=\"--columns:{columns}\""), figures);
     }
 
+    /// Groups of figures, of which one shows at a time: at first the `chosen`. A page has one such set.
+    pub fn steps(&mut self, steps: Vec<(String, Vec<Figure>)>, chosen: usize) {
+        self.0 += "<div class=\"steps\">\n";
+        for (n, (label, figures)) in steps.into_iter().enumerate() {
+            let checked = if n == chosen { " checked" } else { "" };
+            let label = escape(&label);
+            self.0 += &format!(
+                "<input type=\"radio\" name=\"step\" id=\"step{n}\"{checked}><label for=\"step{n}\">{label}</label>"
+            );
+            self.figures(figures);
+        }
+        self.0 += "</div>\n";
+    }
+
     fn group(&mut self, attributes: &str, figures: impl IntoIterator<Item = Figure>) {
         self.0 += &format!("<div {attributes}>\n");
         self.0.extend(figures.into_iter().map(|figure| figure.0));

@@ -73,8 +73,9 @@ impl States {
             let cell = row - model.variables[variable].first_row;
             let reads_it = |readings: &&ChannelForecast| {
                 let channel = &model.channels[readings.position];
-                let site = if let Anchor::Fixed(site) = channel.anchor { site as usize } else { cell };
-                gauges.is_direct(model, readings.position) && model.row(channel.taps[0], site) == Some(row)
+                let site = if let Anchor::Fixed(site) = channel.anchor { site } else { channel.site_of(cell) } as usize;
+                let has_cell = !readings.is_field || cell < channel.shape().cells();
+                has_cell && gauges.is_direct(model, readings.position) && model.row(channel.taps[0], site) == Some(row)
             };
             forecast
                 .readings

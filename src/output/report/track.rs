@@ -70,8 +70,8 @@ impl Track {
     }
 
     /// Adds what a channel will read at one of its cells.
-    pub fn expect(&mut self, time: f64, channel: &ChannelForecast, site: usize) {
-        let cell = if channel.is_field { site } else { 0 };
+    pub fn expect(&mut self, time: f64, channel: &ChannelForecast, index: usize) {
+        let cell = if channel.is_field { index } else { 0 };
         self.coming.push([time, channel.q05[cell], channel.q95[cell]]);
     }
 

@@ -224,7 +224,7 @@ impl<'a> Tile<'a> {
                 repeat(&mut self.cell_columns, width);
             }
         }
-        let reads_site = stages.tapes.iter().any(|tape| tape.slots().binary_search(&Slot::Site).is_ok());
+        let reads_site = stages.tapes.iter().any(|tape| tape.slots().binary_search(&Slot::Site(0)).is_ok());
         let cell_sites = &mut self.cell_sites[..];
         let site_values = &mut self.arena[self.layout.site()..];
         simd!(level, _s => for (first, sites) in strip.runs().into_iter().filter(|_| noisy || reads_site) {
@@ -314,7 +314,7 @@ fn place(plan: &Plan, layout: Layout, slot: Slot, stage: usize, now: usize) -> i
             return layout.state(v, array) as isize + tap.offset[0] as isize * plan.tiling.width as isize;
         }
         Slot::Parameter(p) => layout.parameter(p as usize),
-        Slot::Site => layout.site(),
+        Slot::Site(_) => layout.site(),
         Slot::Noise(v) => layout.noise(plan.stages.noisy.partition_point(|&other| other < v)),
         Slot::Array(n) => match Role::decode(n) {
             (Role::Start, v) => layout.state(v, now),

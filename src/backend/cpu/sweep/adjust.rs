@@ -48,16 +48,16 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
         let members = self.plan.sweep.members;
         let columns = self.plan.columns;
         let key = residuals_key(observed.time);
-        let mut numbers = [[0.0; WIDTH]; 5];
+        let mut numbers = [[0.0; WIDTH]; 4];
         for (lane, &n) in batch.readings.iter().enumerate() {
-            let reading = &observed.readings[n];
+            let reading = &self.plan.readings[n];
             let uniform = key.uniform(reading.site, reading.channel);
-            let own = [reading.value, reading.sd, side(reading), uniform, f64::from(reading.site)];
+            let own = [reading.value, reading.sd, side(reading), uniform];
             numbers.iter_mut().zip(own).for_each(|(numbers, number)| numbers[lane] = number as f32);
         }
         simd!(self.plan.level, s => {
             let zero = splat(s, 0.0);
-            let site = Self::column(s, &numbers[4], 0);
+            let site = self.indices(s, batch);
             if adjustment.shifts_prediction && columns > members {
                 self.predict(s, batch.channel, site, row);
                 self.keep_shifts(s);
@@ -84,7 +84,9 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
             for (n, numbers) in [input::VALUE, input::SD, input::SIDE, input::UNIFORM].into_iter().zip(&numbers) {
                 store(Self::column(s, numbers, 0), frame.array(input(n)));
             }
-            store(site, frame.array(Slot::Site));
+            for (axis, &index) in site.iter().enumerate() {
+                store(index, frame.array(Slot::Site(axis)));
+            }
             store(origin + (Self::column(s, &self.values, 0) + offset), frame.array(input(input::MEAN)));
             store(variance, frame.array(input(input::VARIANCE)));
             store(origin + Self::column(s, &self.values, members.min(columns - 1)), frame.array(input(input::PROBE)));

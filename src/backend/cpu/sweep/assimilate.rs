@@ -16,8 +16,8 @@ use super::adjust::Adjuster;
 use super::flow::{self, Fitted, Flow, Given};
 use super::report::Report;
 use crate::backend::adjustment::{Adjustment, Treatment};
-use crate::model;
-use crate::model::program::{Leaf, Node, Tap};
+use crate::model::program::{Leaf, Node, Program, Tap};
+use crate::model::{self, AXES};
 
 /// The frames of a channel: its operator's, the flow's three, and its adjuster's.
 pub const FRAMES: usize = 5;
@@ -30,6 +30,9 @@ pub struct Channel {
     tap: Option<Tap>,
     /// For an operator that is a curved function of that value, and not the value itself.
     flow: Option<Flow>,
+    /// Every state value that it reads, and whether it reads its own place.
+    pub(super) taps: Vec<Tap>,
+    reads_indices: bool,
     /// For each [`Treatment`], compiled when it is first needed.
     adjusters: [OnceLock<Option<Adjuster>>; 3],
 }
@@ -42,6 +45,8 @@ impl Channel {
             operator: operator::compile(level, &channel.operator),
             tap: (direct || curved).then(|| channel.taps[0]),
             flow: curved.then(|| Flow::new(level, channel)),
+            taps: channel.all_taps(),
+            reads_indices: channel.programs().flat_map(Program::leaves).any(|leaf| matches!(leaf, Leaf::Site(_))),
             adjusters: Default::default(),
         }
     }
@@ -115,24 +120,23 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
             return self.adjust(adjuster, batch, &row, report);
         }
         let channel = &self.plan.channels[batch.channel];
-        let readings = self.plan.sweep.observed.readings;
+        let readings = self.plan.readings;
         let own = channel.tap.and_then(&row);
         let flow = channel.flow.as_ref().filter(|_| own.is_some());
         simd!(self.plan.level, s => {
             // A value is in two parts, so that its miss keeps the digits of an f64.
-            let mut numbers = [[0.0; WIDTH]; 4];
+            let mut numbers = [[0.0; WIDTH]; 3];
             for (lane, &n) in batch.readings.iter().enumerate() {
                 let reading = &readings[n];
-                let [value, rest, noise, site] = &mut numbers;
+                let [value, rest, noise] = &mut numbers;
                 value[lane] = reading.value as f32;
                 rest[lane] = (reading.value - f64::from(reading.value as f32)) as f32;
                 noise[lane] = (reading.sd * reading.sd) as f32;
-                site[lane] = reading.site as f32;
             }
             let value = Self::column(s, &numbers[0], 0);
             let rest = Self::column(s, &numbers[1], 0);
             let noise = Self::column(s, &numbers[2], 0);
-            let site = Self::column(s, &numbers[3], 0);
+            let site = self.indices(s, batch);
 
             let origin = if let Some(own) = &own {
                 Self::copy(s, own.offsets, &mut self.values);
@@ -156,6 +160,19 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
             self.keep_shifts(s);
             self.transport(s, batch, flow.map(|flow| (flow, given)), variance, line.centre, kept, kept - 1.0);
         });
+    }
+
+    /// The readings' indices along each axis, if their channel has a use for them.
+    #[inline(always)]
+    pub(super) fn indices<S: Simd>(&self, s: S, batch: &Batch<WIDTH>) -> [V<S>; AXES] {
+        let mut indices = [[0.0; WIDTH]; AXES];
+        if self.plan.channels[batch.channel].reads_indices {
+            for (lane, &n) in batch.readings.iter().enumerate() {
+                let own = self.plan.readings[n].place().indices(self.plan.grid.shape());
+                indices.iter_mut().zip(own).for_each(|(all, index)| all[lane] = index as f32);
+            }
+        }
+        [Self::column(s, &indices[0], 0), Self::column(s, &indices[1], 0), Self::column(s, &indices[2], 0)]
     }
 
     /// One column of a row.
@@ -190,7 +207,7 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
         &mut self,
         s: S,
         channel: usize,
-        site: V<S>,
+        site: [V<S>; AXES],
         row: &impl Fn(Tap) -> Option<Row<'w>>,
     ) {
         let Plan { channels, sweep, columns, .. } = *self.plan;
@@ -212,7 +229,7 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
                 }
                 (_, None) => {
                     for at in vectors(to.len()) {
-                        store(if slot == Slot::Site { site } else { splat(s, 0.0) }, &mut to[at..]);
+                        store(if let Slot::Site(axis) = slot { site[axis] } else { splat(s, 0.0) }, &mut to[at..]);
                     }
                 }
             }

@@ -28,11 +28,11 @@ impl<'a> BatchedTiles<'a> {
 
     pub fn sweep(&mut self, tiles: &[Range<usize>], report: &mut Report) {
         let Self { plan, assimilator, window } = self;
-        let readings = plan.sweep.observed.readings;
+        let readings = plan.readings;
         window.cover(plan, tiles);
         window.exchange(plan, tiles, false);
         for (n, step) in Steps::new(readings, tiles).enumerate() {
-            let position = plan.reach + step.distance;
+            let position = plan.reach[0] + step.distance;
             let mut rest = step.lanes;
             let channels = step.readings.map(|n| readings[n].channel);
             while let Some(channel) = lanes(rest).next().map(|lane| channels[lane]) {
@@ -68,7 +68,7 @@ struct Window {
 impl Window {
     fn cover(&mut self, plan: &Plan, tiles: &[Range<usize>]) {
         self.columns = plan.columns;
-        self.count = tiles.iter().map(|tile| plan.window(tile).1).max().unwrap_or(1);
+        self.count = tiles.iter().map(|tile| plan.region(tile).shape.cells()).max().unwrap_or(1);
         self.rows = plan.window_rows(self.count);
         self.origins.grow(self.rows * LANES);
         self.offsets.grow(self.length() * LANES);
@@ -98,7 +98,7 @@ impl Window {
                 simd!(plan.level, s => self.turn::<_, true>(s, quad));
             }
             for (tile, flat) in tiles.iter().zip(self.flat.chunks_exact_mut(length)) {
-                plan.x.visit(plan, plan.window(tile), back, &mut self.scratch, |v, position, theirs| {
+                plan.x.visit(plan, plan.region(tile), back, &mut self.scratch, |v, position, theirs| {
                     let ours = &mut flat[(plan.first_row(v, self.count) + position) * self.columns..][..theirs.len()];
                     if back { theirs.copy_from_slice(ours) } else { ours.copy_from_slice(theirs) }
                 });

@@ -10,8 +10,8 @@ use fearless_simd::{Level, Simd};
 use super::super::simd::V;
 use super::super::tape::{Expr, Graph, Slot, Tape};
 use crate::backend::sweep::{FLOW_STEPS, MODE_STEPS, MODE_STRIDE};
-use crate::model::Channel;
 use crate::model::program::{Binary, Leaf, Unary};
+use crate::model::{AXES, Channel};
 
 /// A point, and the cost there.
 pub const POINT: Slot = Slot::Array(0);
@@ -24,7 +24,8 @@ pub const MISS: Slot = Slot::Array(4);
 /// The numbers of a reading, which are its tapes' parameters.
 pub struct Given<T> {
     pub value: T,
-    pub site: T,
+    /// Its index along each axis.
+    pub site: [T; AXES],
     /// Where the points are counted from.
     pub origin: T,
     /// The prior's variance, the noise's, and the first over the second.
@@ -47,14 +48,15 @@ pub struct Fitted<T> {
 
 impl<S: Simd> Given<V<S>> {
     #[inline(always)]
-    pub fn parameters(&self) -> [V<S>; 6] {
-        [self.value, self.site, self.origin, self.variance, self.noise, self.ratio]
+    pub fn parameters(&self) -> [V<S>; 8] {
+        let [i, j, k] = self.site;
+        [self.value, i, j, k, self.origin, self.variance, self.noise, self.ratio]
     }
 
     #[inline(always)]
-    pub fn parameters_with(&self, fit: &Fitted<V<S>>) -> [V<S>; 10] {
-        let [a, b, c, d, e, f] = self.parameters();
-        [a, b, c, d, e, f, fit.kept, fit.sd, fit.pull, fit.scale]
+    pub fn parameters_with(&self, fit: &Fitted<V<S>>) -> [V<S>; 12] {
+        let [a, b, c, d, e, f, g, h] = self.parameters();
+        [a, b, c, d, e, f, g, h, fit.kept, fit.sd, fit.pull, fit.scale]
     }
 }
 
@@ -75,9 +77,9 @@ impl Flow {
     pub fn new(level: Level, channel: &Channel) -> Self {
         let tape = |outputs: for<'g> fn(&Scalar<'g>) -> Vec<(Slot, Expr<'g>)>| {
             let graph = Graph::new(level);
-            let [value, site, origin, variance, noise, ratio, kept, sd, pull, scale] =
+            let [value, i, j, k, origin, variance, noise, ratio, kept, sd, pull, scale] =
                 std::array::from_fn(|p| graph.slot(Slot::Parameter(p as u32)));
-            let given = Given { value, site, origin, variance, noise, ratio };
+            let given = Given { value, site: [i, j, k], origin, variance, noise, ratio };
             let fitted = Fitted { kept, sd, pull, scale };
             graph.compile(&outputs(&Scalar { graph: &graph, channel, given, fitted }))
         };
@@ -101,7 +103,7 @@ impl<'g> Scalar<'g> {
     fn miss(&self, x: Expr<'g>) -> (Expr<'g>, Expr<'g>) {
         let g = self.graph.inline(&self.channel.gradient, |leaf| match leaf {
             Leaf::State(_) => Some(x + self.given.origin),
-            Leaf::Site(_) => Some(self.given.site),
+            Leaf::Site(axis) => Some(self.given.site[axis]),
             _ => None,
         });
         (self.given.value - g[0], g[1])

@@ -2,17 +2,20 @@
 //!
 //! A reading waits for the one before it, but the tiles of a round wait for nothing. Where there
 //! are enough of them, sixteen are batched, each in one lane of the vectors, so that every lane is
-//! used and no sum crosses lanes. Any other tile goes alone, with its members across the lanes.
+//! used and no sum crosses lanes. Any other tile goes alone, as do those of several axes,
+//! with its members across the lanes.
 
 mod adjust;
 mod assimilate;
 mod batched;
 mod flow;
+mod region;
 mod report;
 mod shared;
 mod single;
 mod steps;
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use fearless_simd::Level;
@@ -22,13 +25,15 @@ use super::simd::LANES;
 use super::team::{Team, piece};
 use crate::backend::Pending;
 use crate::backend::adjustment::treatments;
+use crate::backend::grid::Grid;
 use crate::backend::reference::Innovations;
 use crate::backend::sweep::{Sweep, Swept};
 use crate::error::Result;
-use crate::model::Model;
+use crate::model::{AXES, Model, Reading};
 use adjust::Adjuster;
 pub use assimilate::Channel;
 use batched::BatchedTiles;
+use region::Region;
 use report::{Gram, Report};
 use shared::Shared;
 use single::SingleTile;
@@ -51,10 +56,17 @@ struct Plan<'a> {
     sweep: &'a Sweep<'a>,
     x: Shared<'a>,
     columns: usize,
-    /// From one end of its reach to the other.
+    grid: Grid,
+    /// In the order of the tiles.
+    readings: &'a [Reading],
+    /// For each channel: see [`Sweep::located`].
+    located: Vec<[bool; AXES]>,
+    /// Along the first axis, from one end of its reach to the other.
     taper: Vec<f32>,
     /// How far from its site a reading reads or moves a row.
-    reach: usize,
+    reach: [usize; AXES],
+    /// Along which axes there are several tiles.
+    is_cut: [bool; AXES],
     /// Whether a tile may touch any row.
     whole: bool,
     /// For each variable, and then for the end, how many fields come before it.
@@ -71,6 +83,11 @@ pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, s
 
     let rounds = sweep.rounds(model)?;
     let treated = channels.iter().zip(&model.channels).zip(treatments(&model.channels, readings));
+    let ordered: Cow<[Reading]> = match &rounds.order {
+        Some(order) => order.iter().map(|&n| readings[n as usize]).collect(),
+        None => Cow::Borrowed(readings),
+    };
+    let line = &sweep.taper.weights[..if rounds.order.is_none() { sweep.taper.weights.len() } else { 1 }];
     let plan = Plan {
         level: team.level,
         model,
@@ -80,10 +97,14 @@ pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, s
         sweep,
         x: Shared::new(x, model.rows()),
         columns,
-        taper: sweep.taper.iter().rev().chain(&sweep.taper[1..]).map(|&t| t as f32).collect(),
+        grid: Grid::with_axes(model),
+        readings: &ordered,
+        located: sweep.located(model),
+        taper: line.iter().rev().chain(&line[1..]).map(|&t| t as f32).collect(),
         reach: sweep.reach(model),
+        is_cut: sweep.tiles(model).counts().map(|count| count > 1),
         // A reading that is anchored nowhere moves every row, so nothing can go beside it.
-        whole: rounds.len() == 1 || readings.first().is_some_and(|first| sweep.moves_everything(model, first)),
+        whole: rounds.tiles.len() == 1 || readings.first().is_some_and(|first| sweep.moves_everything(model, first)),
         fields_before: std::iter::once(0)
             .chain(model.variables.iter().scan(0, |fields, v| {
                 *fields += usize::from(v.is_field());
@@ -91,8 +112,9 @@ pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, s
             }))
             .collect(),
     };
-    let work = if plan.whole { 0 } else { count / 2 * (40 + model.variables.len() * plan.taper.len() * columns / 16) };
-    for round in rounds.iter() {
+    let moved = model.variables.len() * sweep.taper.reach().iter().map(|reach| 2 * reach + 1).product::<usize>();
+    let work = if plan.whole { 0 } else { count / rounds.tiles.len() * (40 + moved * columns / 16) };
+    for round in &rounds.tiles {
         let groups = plan.groups(round);
         let mut grams = vec![Gram::new(probes); groups.len()];
         let spans = groups.iter().map(|tiles| tiles[0].start..tiles[tiles.len() - 1].end);
@@ -112,11 +134,16 @@ pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, s
         );
         grams.iter().for_each(|part| part.add_to(&mut gram));
     }
+    if let Some(order) = &rounds.order {
+        for array in [&mut innovations.scores, &mut innovations.scales, &mut innovations.gains] {
+            array.clone().into_iter().zip(order).for_each(|(value, &n)| array[n as usize] = value);
+        }
+    }
     Ok(Swept { evidence: innovations.evidence(model, readings), gram: Pending::ready(gram) })
 }
 
 impl Plan<'_> {
-    /// Where a variable starts in a window of `count` sites, which has one row for a scalar.
+    /// On one axis, where a variable starts in a window of `count` sites, which has one row for a scalar.
     #[inline(always)]
     fn first_row(&self, variable: usize, count: usize) -> usize {
         variable + self.fields_before[variable] * (count - 1)
@@ -126,24 +153,41 @@ impl Plan<'_> {
         self.first_row(self.model.variables.len(), count)
     }
 
-    /// From a tile's first reading to its last.
+    /// On one axis, from a tile's first reading to its last.
     fn sites(&self, tile: &Range<usize>) -> Range<usize> {
-        let readings = &self.sweep.observed.readings[tile.clone()];
+        let readings = &self.readings[tile.clone()];
         readings[0].site as usize..readings[readings.len() - 1].site as usize + 1
     }
 
-    /// The first site that a tile touches, and how many it touches from there round the ring.
-    fn window(&self, tile: &Range<usize>) -> (usize, usize) {
-        let sites = self.sites(tile);
-        let all = self.model.sites;
-        if self.whole { (0, all) } else { ((sites.start + all - self.reach) % all, sites.len() + 2 * self.reach) }
+    /// The cells that a tile touches.
+    fn region(&self, tile: &Range<usize>) -> Region {
+        let mut region = Region::whole(self.grid.shape());
+        if self.whole {
+            return region;
+        }
+        let readings = &self.readings[tile.clone()];
+        let cell = |reading: &Reading| self.grid.shape().cell(reading.site as usize);
+        let ends = [&readings[0], &readings[readings.len() - 1]];
+        for (a, axis) in self.grid.axes.iter().enumerate().filter(|&(a, _)| self.is_cut[a]) {
+            // The readings are in order along the first axis.
+            let [first, last] = match a {
+                0 => ends.map(|reading| cell(reading)[0]),
+                _ => readings.iter().map(cell).fold([axis.size, 0], |[low, high], c| [low.min(c[a]), high.max(c[a])]),
+            };
+            region.first[a] = (first + axis.size - self.reach[a]) % axis.size;
+            region.shape.0[a] = last + 1 - first + 2 * self.reach[a];
+        }
+        region
     }
 
-    /// Whether a tile's rows are short, and lie as they do round any other site.
+    /// Whether a tile's rows are short, and lie as they do round any other site of one axis.
     fn fits_a_lane(&self, tile: &Range<usize>) -> bool {
+        if self.whole || self.model.axes.len() > 1 || self.sweep.observed.readings.lie_between() {
+            return false;
+        }
         let sites = self.sites(tile);
-        let inside = sites.start >= self.reach && sites.end + self.reach <= self.model.sites;
-        !self.whole && self.columns <= WIDEST_BATCHED && (inside || self.model.is_periodic())
+        let inside = sites.start >= self.reach[0] && sites.end + self.reach[0] <= self.model.sites;
+        self.columns <= WIDEST_BATCHED && (inside || self.grid.axes[0].periodic)
     }
 
     /// The pieces of work in a round: like shares of the tiles that fit a lane, and the others singly.
@@ -157,10 +201,13 @@ impl Plan<'_> {
     }
 
     fn is_batched(&self, tiles: &[Range<usize>]) -> bool {
+        if tiles.len() < READINGS_IN_A_STEP {
+            return false;
+        }
         let most = tiles.iter().map(Range::len).sum::<usize>() / READINGS_IN_A_STEP;
         // Tiles that are well filled save the counting.
         let bound = tiles.iter().map(|tile| self.sites(tile).len().max(tile.len())).max().unwrap_or(0);
-        let steps = || Steps::new(self.sweep.observed.readings, tiles).count();
-        tiles.len() >= READINGS_IN_A_STEP && (2 * bound <= most || steps() <= most)
+        let steps = || Steps::new(self.readings, tiles).count();
+        2 * bound <= most || steps() <= most
     }
 }

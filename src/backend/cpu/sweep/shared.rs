@@ -5,6 +5,8 @@ use std::sync::Mutex;
 use super::super::matrix::{Matrix, Rows};
 use super::super::team::lock;
 use super::Plan;
+use super::region::{Region, lines, stepped};
+use crate::model::Variable;
 
 /// It is in blocks that threads take in turn, since two windows may end in one block.
 pub struct Shared<'a> {
@@ -18,38 +20,41 @@ impl<'a> Shared<'a> {
         Self { height, blocks: x.rows_mut(0..rows).blocks(height).map(Mutex::new).collect() }
     }
 
-    /// Visits each variable's rows at `count` sites from `first` on, round the ring. `visit` gets
-    /// the variable, the position of some consecutive rows among those sites, and their values,
-    /// which it may change if they go `back`. A scalar's row is at position 0, and goes back only
-    /// if the sweep moves it.
+    /// Visits each variable's rows in a region. `visit` gets the variable, the position of some
+    /// consecutive rows among its cells there, and their values, which it may change if they go
+    /// `back`. A scalar's row goes back only if the sweep moves it.
     #[inline(always)]
     pub fn visit(
         &self,
         Plan { model, sweep, .. }: &Plan,
-        (first, count): (usize, usize),
+        region: Region,
         back: bool,
         scratch: &mut Vec<f32>,
         mut visit: impl FnMut(usize, usize, &mut [f32]),
     ) {
-        for (v, variable) in model.variables.iter().enumerate() {
-            let (first, end) = match variable.is_field() {
-                true => (first, first + count),
-                false => (0, usize::from(!back || sweep.moves_scalars)),
-            };
+        let is_visited = |v: &Variable| v.is_field() || !back || sweep.moves_scalars;
+        for (v, variable) in model.variables.iter().enumerate().filter(|(_, v)| is_visited(v)) {
+            let Region { mut first, shape } = region.on(variable.axes());
+            let axis = variable.shape.fastest();
+            let size = variable.shape.0[axis];
+            let start = std::mem::take(&mut first[axis]);
+            let end = start + shape.0[axis];
             let mut position = 0;
-            for sites in [first..end.min(model.sites), 0..end.saturating_sub(model.sites)] {
-                let mut row = variable.first_row + sites.start;
-                let end = variable.first_row + sites.end;
-                while row < end {
-                    let mut block = lock(&self.blocks[row / self.height]);
-                    let last = end.min(block.range.end);
-                    let mut part = block.part(row..last);
-                    visit(v, position, part.open(scratch));
-                    if back {
-                        part.close(scratch);
+            for steps in lines(shape, axis) {
+                let line = variable.first_row + stepped(variable.shape, first, steps);
+                for cells in [start..end.min(size), 0..end.saturating_sub(size)] {
+                    let mut row = line + cells.start;
+                    while row < line + cells.end {
+                        let mut block = lock(&self.blocks[row / self.height]);
+                        let last = block.range.end.min(line + cells.end);
+                        let mut part = block.part(row..last);
+                        visit(v, position, part.open(scratch));
+                        if back {
+                            part.close(scratch);
+                        }
+                        position = position + last - row;
+                        row = last;
                     }
-                    position = position + last - row;
-                    row = last;
                 }
             }
         }

@@ -10,31 +10,43 @@ use super::super::simd::{
 };
 use super::Plan;
 use super::assimilate::{Assimilator, Batch, Moved, Row};
+use super::region::{Region, lines, stepped};
 use super::report::Report;
-use crate::model::Reading;
+use crate::backend::taper::{Footprint, Stretch, Taper};
 use crate::model::program::Tap;
+use crate::model::{AXES, Place, Reading};
 
 pub struct SingleTile<'a> {
     plan: &'a Plan<'a>,
     assimilator: Assimilator<'a, 1>,
     window: Window,
+    /// For a reading between cells, a row for each of its channel's taps.
+    interpolated: Aligned,
 }
 
 impl<'a> SingleTile<'a> {
     pub fn new(plan: &'a Plan<'a>) -> Self {
-        Self { plan, assimilator: Assimilator::new(plan), window: Window::default() }
+        Self { plan, assimilator: Assimilator::new(plan), window: Window::new(plan), interpolated: Aligned::default() }
     }
 
     pub fn sweep(&mut self, tile: Range<usize>, report: &mut Report) {
-        let Self { plan, assimilator, window } = self;
+        let Self { plan, assimilator, window, interpolated } = self;
         window.cover(plan, &tile);
         window.exchange(plan, false);
         for n in tile {
-            let reading = &plan.sweep.observed.readings[n];
+            let reading = &plan.readings[n];
+            let place = reading.place();
+            let taps = &plan.channels[reading.channel as usize].taps;
+            if place.is_between() {
+                window.interpolate(plan, taps, place, interpolated);
+            }
             let row = |tap: Tap| {
-                let variable = tap.variable as usize;
-                let cell = plan.model.row(tap, reading.site as usize)? - plan.model.variables[variable].first_row;
-                let offsets = &window.values[window.position(plan, variable, cell) * window.stride..][..window.stride];
+                let offsets = if place.is_between() {
+                    plan.model.rows_read(tap, place).next()?;
+                    &interpolated[taps.iter().position(|&own| own == tap)? * window.stride..][..window.stride]
+                } else {
+                    window.row(plan, tap, plan.model.row(tap, reading.site as usize)?)
+                };
                 Some(Row { origins: &[0.0; LANES], offsets })
             };
             let batch = Batch { channel: reading.channel as usize, lanes: 1, readings: &[n], joins: false };
@@ -45,38 +57,95 @@ impl<'a> SingleTile<'a> {
     }
 }
 
-#[derive(Default)]
 struct Window {
-    /// The first site, and how many follow it round the ring.
-    first: usize,
-    count: usize,
-    sites: usize,
+    region: Region,
+    /// Each variable's part of the region, and its first row here.
+    parts: Vec<(Region, usize)>,
+    /// For each variable, that of the latest reading. The next mostly has the same.
+    patterns: Vec<Pattern>,
     stride: usize,
     values: Aligned,
     scratch: Vec<f32>,
 }
 
+/// The taper over a footprint, as lines along a variable's fastest axis without the zeros at their ends.
+#[derive(Clone, Default)]
+struct Pattern {
+    stretches: [Stretch; AXES],
+    /// The steps to each line's first cell, and its part of the weights.
+    lines: Vec<([usize; AXES], Range<usize>)>,
+    weights: Vec<f32>,
+}
+
+impl Pattern {
+    fn fill(&mut self, taper: &Taper, footprint: &Footprint, axis: usize) {
+        self.stretches = footprint.stretches;
+        self.lines.clear();
+        self.weights.clear();
+        let along = self.stretches[axis];
+        let step = taper.shape.strides()[axis];
+        for mut steps in lines(footprint.shape(), axis) {
+            steps[axis] = along.centre[0];
+            let line =
+                &taper.weights[taper.shape.number(std::array::from_fn(|a| self.stretches[a].distance(steps[a])))..];
+            let weight = |n: usize| line[along.distance(n) * step];
+            let Some(first) = (0..along.count).find(|&n| weight(n) > 0.0) else { continue };
+            let start = self.weights.len();
+            self.weights.extend((first..along.count).map(|n| weight(n) as f32).take_while(|&weight| weight > 0.0));
+            steps[axis] = first;
+            self.lines.push((steps, start..self.weights.len()));
+        }
+    }
+}
+
 impl Window {
-    fn cover(&mut self, plan: &Plan, tile: &Range<usize>) {
-        (self.first, self.count) = plan.window(tile);
-        self.sites = plan.model.sites;
-        self.stride = padded(plan.columns);
-        self.values.grow(plan.window_rows(self.count) * self.stride);
+    fn new(plan: &Plan) -> Self {
+        Self {
+            region: Region::whole(plan.grid.shape()),
+            parts: Vec::new(),
+            patterns: vec![Pattern::default(); plan.model.variables.len()],
+            stride: padded(plan.columns),
+            values: Aligned::default(),
+            scratch: Vec::new(),
+        }
     }
 
-    /// The row of a variable's cell in the window.
+    fn cover(&mut self, plan: &Plan, tile: &Range<usize>) {
+        self.region = plan.region(tile);
+        self.parts.clear();
+        let mut rows = 0;
+        for variable in &plan.model.variables {
+            let part = self.region.on(variable.axes());
+            self.parts.push((part, rows));
+            rows += part.shape.cells();
+        }
+        self.values.grow(rows * self.stride);
+    }
+
+    /// A row of the state that a tap reads.
     #[inline(always)]
-    fn position(&self, plan: &Plan, variable: usize, cell: usize) -> usize {
-        let first = if plan.model.variables[variable].is_field() { self.first } else { 0 };
-        plan.first_row(variable, self.count) + cell + if cell < first { self.sites } else { 0 } - first
+    fn row(&self, plan: &Plan, tap: Tap, row: usize) -> &[f32] {
+        let variable = &plan.model.variables[tap.variable as usize];
+        let (part, first_row) = &self.parts[tap.variable as usize];
+        let steps = part.steps_to(variable.shape, variable.shape.cell(row - variable.first_row));
+        &self.values[(first_row + part.shape.number(steps)) * self.stride..][..self.stride]
+    }
+
+    fn interpolate(&self, plan: &Plan, taps: &[Tap], place: Place, to: &mut Aligned) {
+        to.grow(taps.len() * self.stride);
+        for (&tap, to) in taps.iter().zip(to.chunks_exact_mut(self.stride)) {
+            to.fill(0.0);
+            for (row, weight) in plan.model.rows_read(tap, place) {
+                simd!(plan.level, s => add_multiple(s, weight as f32, self.row(plan, tap, row), to));
+            }
+        }
     }
 
     /// Copies the rows from the matrix, or `back` to it.
     fn exchange(&mut self, plan: &Plan, back: bool) {
         let Plan { level, x, columns, .. } = plan;
-        x.visit(plan, (self.first, self.count), back, &mut self.scratch, |v, position, theirs| {
-            let start = plan.first_row(v, self.count);
-            let ours = self.values[(start + position) * self.stride..].chunks_exact_mut(self.stride);
+        x.visit(plan, self.region, back, &mut self.scratch, |v, position, theirs| {
+            let ours = self.values[(self.parts[v].1 + position) * self.stride..].chunks_exact_mut(self.stride);
             simd!(*level, s => for (theirs, ours) in theirs.chunks_exact_mut(*columns).zip(ours) {
                 if back {
                     copy(s, &ours[..*columns], theirs);
@@ -92,33 +161,31 @@ impl Window {
     /// Moves the rows that are near a reading.
     #[inline(always)]
     fn regress<S: Simd>(&mut self, s: S, plan: &Plan, reading: &Reading, moved: Moved) {
-        let model = plan.model;
-        let taper = &plan.taper[..];
-        let everywhere = plan.sweep.moves_everything(model, reading);
-        let reach = taper.len() / 2;
-        let site = reading.site as usize;
-        let sites = self.sites;
-        let before = reach.saturating_sub(site);
-        let after = (site + reach + 1).saturating_sub(sites);
-        let wraps = before + after > 0 && model.is_periodic();
-        for (v, variable) in
-            model.variables.iter().enumerate().filter(|(_, v)| v.is_field() || plan.sweep.moves_scalars)
-        {
-            let runs = if everywhere || !variable.is_field() {
-                [(0, &[][..], variable.size), (0, &[], 0), (0, &[], 0)]
-            } else {
-                let inside = before..taper.len() - after;
-                let (before, after) = if wraps { (before, after) } else { (0, 0) };
-                [
-                    (site + inside.start - reach, &taper[inside.start..], inside.len()),
-                    (sites - before, taper, before),
-                    (0, &taper[inside.end..], after),
-                ]
-            };
-            for (first, taper, count) in runs {
-                if count > 0 {
-                    let at = self.position(plan, v, first) * self.stride;
-                    moved.apply(s, &mut self.values[at..at + count * self.stride], taper);
+        let taper = plan.sweep.taper;
+        let footprint = taper.footprint(&plan.grid, reading.place(), plan.located[reading.channel as usize]);
+        let variables = plan.model.variables.iter().zip(&self.parts).zip(&mut self.patterns);
+        for ((variable, (part, first_row)), pattern) in variables {
+            if !(variable.is_field() || plan.sweep.moves_scalars) {
+                continue;
+            }
+            let own = footprint.on(variable.axes());
+            let axis = variable.shape.fastest();
+            if pattern.stretches != own.stretches {
+                pattern.fill(taper, &own, axis);
+            }
+            // A footprint wraps round the window only where that holds all of an axis.
+            let first = part.steps_to(variable.shape, own.first);
+            let length = part.shape.0[axis];
+            for (steps, weights) in &pattern.lines {
+                let mut row = first_row + stepped(part.shape, first, *steps);
+                let mut start = first[axis] + steps[axis];
+                start -= if start >= length { length } else { 0 };
+                let mut weights = &pattern.weights[weights.clone()];
+                while !weights.is_empty() {
+                    let count = weights.len().min(length - start);
+                    moved.apply(s, &mut self.values[row * self.stride..][..count * self.stride], weights);
+                    weights = &weights[count..];
+                    row -= std::mem::take(&mut start);
                 }
             }
         }
@@ -126,7 +193,7 @@ impl Window {
 }
 
 impl Moved<'_> {
-    /// An empty `taper` stands for ones.
+    /// `taper` has a weight for each row, and may have more.
     #[inline(always)]
     fn apply<S: Simd>(&self, s: S, rows: &mut [f32], taper: &[f32]) {
         match self.increments.len() / LANES {
@@ -158,7 +225,7 @@ impl Moved<'_> {
                 }};
             }
             let sums = eight_sums([sums!(0), sums!(1), sums!(2), sums!(3), sums!(4), sums!(5), sums!(6), sums!(7)]);
-            let slopes = (sums * load_part(s, taper.get(8 * group..).unwrap_or_default(), splat(s, 1.0))).to_array();
+            let slopes = (sums * load_part(s, &taper[8 * group..], splat(s, 1.0))).to_array();
             for (row, &slope) in rows.iter_mut().zip(&slopes) {
                 *row = several!(k => increments[k].mul_add(slope, row[k]).to_array());
             }
@@ -178,7 +245,7 @@ impl Moved<'_> {
             if whole * LANES < self.members {
                 sum = (load_part(s, &row[whole * LANES..self.members], origin) - origin).mul_add(regressor[whole], sum);
             }
-            add_multiple(s, sum.reduce_sum() * taper.get(n).unwrap_or(&1.0), self.increments, row);
+            add_multiple(s, sum.reduce_sum() * taper[n], self.increments, row);
         }
     }
 }

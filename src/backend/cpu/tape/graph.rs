@@ -89,7 +89,7 @@ impl Graph {
                 program::Node::Leaf(leaf) => replace(leaf).unwrap_or_else(|| match leaf {
                     Leaf::Time => self.time(),
                     Leaf::Input(n) => self.node(Node::Scalar(Scalar::Input(n))),
-                    Leaf::Site(_) => self.slot(Slot::Site),
+                    Leaf::Site(axis) => self.slot(Slot::Site(axis)),
                     Leaf::State(tap) => self.slot(Slot::State(tap)),
                     Leaf::Parameter(p) => self.slot(Slot::Parameter(p)),
                     Leaf::Reading | Leaf::Array(_) | Leaf::Sum(_) => self.constant(f64::NAN),

@@ -40,7 +40,8 @@ pub enum Slot {
     State(Tap),
     /// It repeats with [`Pass::period`].
     Parameter(u32),
-    Site,
+    /// The index along one of the grid's axes.
+    Site(usize),
     /// Normal draws: four arrays, of which [`Pass::shift`] picks one.
     Noise(usize),
     /// One of the kernel's own.
@@ -52,7 +53,7 @@ impl Slot {
         match self {
             Self::Parameter(_) => Walk::Around,
             Self::Noise(_) => Walk::Shifted,
-            Self::State(_) | Self::Site | Self::Array(_) => Walk::Along,
+            Self::State(_) | Self::Site(_) | Self::Array(_) => Walk::Along,
         }
     }
 }

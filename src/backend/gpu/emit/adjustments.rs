@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fmt::Write;
 
-use super::{Leaves, Split, joined};
+use super::{Leaves, READING, Split, joined};
 use crate::backend::adjustment::{Adjustment, Treatment, input};
 use crate::backend::kernels::Observed;
 use crate::model::Model;
@@ -37,8 +37,7 @@ impl Adjustments {
             }
             let split = Split::new(&program);
             let at = format!("args.adjustments_given + {given}u");
-            let statements =
-                split.statements(&program, &Leaves { given: &at, site: "reading.site", state: &|_| "0f".into() });
+            let statements = split.statements(&program, &Leaves { given: &at, site: READING, state: &|_| "0f".into() });
             let outputs = joined(program.outputs.iter().map(|id| format!("n{id}")), ", ");
             let _ = writeln!(cases, "if reading.channel == {n}u {{\n{statements}    return Outcome({outputs});\n}}");
 

@@ -68,6 +68,7 @@ impl Split {
                 (Node::Leaf(Leaf::State(tap)), _) => (leaves.state)(tap),
                 (Node::Leaf(Leaf::Parameter(p)), _) => format!("parameter({p}u, column)"),
                 (Node::Leaf(Leaf::Draw(n)), _) => format!("draw_{n}({})", leaves.site),
+                (Node::Leaf(Leaf::Site(axis)), _) if leaves.site == READING => format!("index_along(reading, {axis}u)"),
                 (Node::Leaf(_), _) => format!("f32({})", leaves.site),
                 (Node::Unary(op, a), _) => format!("{}(n{a})", function(op)),
                 (Node::Binary(op, a, b), _) => match op {
@@ -89,6 +90,9 @@ impl Split {
         text
     }
 }
+
+/// The [`Leaves::site`] of a program that is run at a reading's place.
+const READING: &str = "reading.site";
 
 /// How a shader reads a program's leaves.
 struct Leaves<'a> {

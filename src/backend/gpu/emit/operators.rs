@@ -2,15 +2,13 @@
 //!
 //! A shader that uses them declares `state(reading, tap, column)`, `parameter(p, column)` and `args.given`.
 
-use super::{Leaves, Split, joined};
+use super::{Leaves, READING, Split, joined};
 use crate::backend::kernels::Observed;
 use crate::backend::vector::Cache;
 use crate::model::program::{NodeId, Program};
 use crate::model::{Channel, Model};
 
 pub struct Operators {
-    /// The farthest that an operator reads from its site.
-    pub reach: usize,
     /// `predicted(reading, column)`: the operator's value.
     pub predicted: String,
     /// `gradient(reading, tap, column)`.
@@ -54,7 +52,7 @@ impl Function<'_> {
             let channel = &model.channels[n / 2];
             if n % 2 == usize::from(self.of_gradient) && (self.chosen)(channel) {
                 let state = |tap| (self.state)(channel.taps.iter().take_while(|&&other| other != tap).count());
-                let leaves = Leaves { given: &format!("args.given + {given}u"), site: "reading.site", state: &state };
+                let leaves = Leaves { given: &format!("args.given + {given}u"), site: READING, state: &state };
                 let statements = split.statements(program, &leaves);
                 let result = (self.result)(&program.outputs);
                 cases.push((n / 2, format!("{statements}    result = {result};\n")));
@@ -107,10 +105,7 @@ impl Operators {
         let curved = Function { chosen: is_curved, ..pointwise }.text(model, &splits);
         let tests = model.channels.iter().enumerate().filter(|(_, channel)| is_curved(channel));
         let tests = joined(tests.map(|(n, _)| format!(" | (channel == {n}u)")), "");
-        let reaches =
-            model.channels.iter().flat_map(Channel::all_taps).map(|tap| tap.offset[0].unsigned_abs() as usize);
         Self {
-            reach: reaches.max().unwrap_or(0),
             predicted: predicted.text(model, &splits),
             gradient: gradient.text(model, &splits),
             pointwise: pointwise.text(model, &splits),

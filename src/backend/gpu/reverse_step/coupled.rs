@@ -3,7 +3,7 @@
 use super::{Lists, Reverse};
 use crate::backend::gpu::array::{Array, resident};
 use crate::backend::gpu::queue::{Queue, Slot, floats};
-use crate::backend::gpu::readings::{Readings, cached, first_rows, in_order_of_site};
+use crate::backend::gpu::readings::{Format, Readings, cached, first_rows, in_order_of_site};
 use crate::backend::gpu::shader::{args, shader};
 use crate::backend::gpu::window::{self, Window};
 use crate::backend::grid::Halo;
@@ -47,8 +47,14 @@ impl Reverse<'_> {
         if diffusion.scheme == Scheme::Exact {
             self.paired(q, step..step + 1, readings, None)?;
         }
-        let shader =
-            shader!("shared/math", "shared/random", "shared/readings", "shared/pseudo_step", "reverse_step/coupled");
+        let shader = shader!(
+            "shared/math",
+            "shared/random",
+            "shared/readings",
+            "shared/taps",
+            "shared/pseudo_step",
+            "reverse_step/coupled"
+        );
         let shader = self.complete(shader, &operators.gradient, readings);
         let gather = shader.clone().flag("MOVE", false);
         let apply = shader.flag("MOVE", true);
@@ -58,13 +64,18 @@ impl Reverse<'_> {
         let state_rows = first_rows(model, &Window::whole(model));
         let scalars = model.variables.len() - window::fields(model);
 
+        let format = Format::of(model, diffusion.observed.readings);
+        let reads = if format.corners > 1 { format.taps * format.corners } else { 1 };
+        let most_terms = (MOST_TERMS / reads).max(1);
+
         // A row feels readings within the operators' reach, and they read as far again.
-        window::update(q, model, z, Halo::both_ways(2 * operators.reach), |q, window, samples| {
+        let reach = window::sites_spanned(model, diffusion.observed.readings.reach(model));
+        window::update(q, model, z, Halo::both_ways(2 * reach), |q, window, samples| {
             let means = window.load(q, denoised, Slot::B)?;
             let coupling =
                 cached(q, diffusion.observed.readings, (&window.own, window.span), |q| self.coupling(q, window))?;
             let Coupling { ref lists, listed_count, longest } = *coupling;
-            let gather = gather.clone().effort(longest.min(MOST_TERMS));
+            let gather = gather.clone().effort(longest.min(most_terms) * reads);
             let [first_rows, state_rows, parameters, given] =
                 q.stage([&first_rows(model, window), &state_rows, &parameters, &given])?;
             // The scalars' sums are carried from window to window, so `work` must not grow on the
@@ -79,7 +90,7 @@ impl Reverse<'_> {
                 listed_count: listed_count as u32,
                 terms: 3 * (listed_count as u32 + 1),
                 first_term: 0,
-                term_count: MOST_TERMS as u32,
+                term_count: most_terms as u32,
                 first_fresh: if window.own.start == 0 { 0 } else { scalars as u32 },
                 first_rows,
                 origin: window.origin as i32,
@@ -89,7 +100,7 @@ impl Reverse<'_> {
                 given,
             };
             q.dispatch(&gather, &args, &[&samples, &centre, &lists.buffer], listed_count * z.columns)?;
-            for first_term in (MOST_TERMS..longest).step_by(MOST_TERMS) {
+            for first_term in (most_terms..longest).step_by(most_terms) {
                 let more = CoupledArgs { first_term: first_term as u32, first_fresh: u32::MAX, ..args };
                 q.dispatch(&gather, &more, &[&samples, &centre, &lists.buffer], listed_count * z.columns)?;
             }
@@ -104,23 +115,28 @@ impl Reverse<'_> {
     fn coupling(self, q: &mut Queue, window: &Window) -> Result<Coupling> {
         let model = self.model;
         let own = &window.own;
-        let reach = self.operators.reach;
+        let set = self.diffusion.observed.readings;
+        let reach = window::sites_spanned(model, set.reach(model));
+        let corners = Format::of(model, set).corners;
         let mut places = Vec::new();
         let mut first_listed = vec![0; model.variables.len()];
         for v in in_order_of_site(model) {
             let variable = &model.variables[v];
             first_listed[v] = places.len();
-            let rows = if variable.is_field() { own.clone() } else { 0..1 }.map(|site| variable.first_row + site);
+            let rows = if variable.is_field() { own.start..own.end.min(variable.size) } else { 0..1 }
+                .map(|site| variable.first_row + site);
             places.extend(rows.map(|row| [window.row(v, row) as u32, row as u32]));
         }
 
         let is_near =
             |r: &Reading| (r.site as usize + model.sites + reach - own.start) % model.sites < own.len() + 2 * reach;
         let mut terms = Vec::new();
-        for (reading, n) in self.diffusion.observed.readings.iter().zip(0..).filter(|(reading, _)| is_near(reading)) {
+        for (reading, n) in set.iter().zip(0..).filter(|(reading, _)| is_near(reading)) {
             let site = reading.site as usize;
-            for (&tap, k) in model.channels[reading.channel as usize].taps.iter().zip(0..) {
-                let (v, Some(row)) = (tap.variable as usize, model.row(tap, site)) else { continue };
+            let taps = &model.channels[reading.channel as usize].taps;
+            for ((tap, corner), k) in taps.iter().flat_map(|&tap| (0..corners).map(move |c| (tap, c))).zip(0..) {
+                let row = reading.place().corner(model.shape(), corner).and_then(|(site, _)| model.row(tap, site));
+                let (v, Some(row)) = (tap.variable as usize, row) else { continue };
                 let variable = &model.variables[v];
                 let first = first_listed[v];
                 // A scalar feels a reading in the one window that owns the reading's site.

@@ -5,6 +5,7 @@ use std::ops::Range;
 use bytemuck::Zeroable;
 
 use super::{Lists, Reverse};
+use crate::backend::ReadingSet;
 use crate::backend::gpu::array::{self, Array};
 use crate::backend::gpu::matrix::{chunks, cut};
 use crate::backend::gpu::queue::{Queue, Slot, floats};
@@ -47,9 +48,9 @@ pub struct ByRow {
 
 impl ByRow {
     /// `None` if the readings do not suit the fused kernel.
-    pub fn new(q: &mut Queue, model: &Model, readings: &[Reading]) -> Result<Option<Self>> {
+    pub fn new(q: &mut Queue, model: &Model, readings: &ReadingSet) -> Result<Option<Self>> {
         let taps = |reading: &Reading| &model.channels[reading.channel as usize].taps;
-        if readings.iter().any(|reading| taps(reading).len() > 1) {
+        if !readings.are_pointwise(model) {
             return Ok(None);
         }
         let row = |(r, n): (&Reading, u32)| Some((model.row(*taps(r).first()?, r.site as usize)?, n));

@@ -13,16 +13,16 @@ use super::emit::{Adjustments, Operators};
 use super::evidence::Innovations;
 use super::matrix::{Matrix, chunks};
 use super::queue::{Queue, Slot, floats};
-use super::readings::{Readings, cached, first_rows};
+use super::readings::{Format, Readings, cached, first_rows};
 use super::shader::{NONE, Shader, args, shader};
 use super::sum::{BLOCK, Terms, Total};
 use super::tuning::MOST_WORK;
-use super::window::{Window, fields, positions};
+use super::window::{Window, fields, positions, sites_spanned};
 use crate::backend::adjustment::{residuals_key, treatments};
 use crate::backend::grid::Halo;
 use crate::backend::sweep::{FLOW_STEPS, MODE_STEPS, MODE_STRIDE, Sweep, Swept};
 use crate::error::Result;
-use crate::model::Model;
+use crate::model::{AXES, Anchor, Model};
 use schedule::{Batch, Limits, Schedule, Wave};
 use shape::{Shape, Sizes, Tile};
 
@@ -32,6 +32,7 @@ args!(SweepArgs {
     reach: i32,
     halo: i32,
     taper: u32,
+    geometry: u32,
     first_rows: u32,
     rows: u32,
     everywhere_at: u32,
@@ -57,6 +58,8 @@ struct Sweeper<'a> {
     x: &'a Matrix,
     sweep: &'a Sweep<'a>,
     sizes: Sizes,
+    geometry: Vec<u32>,
+    taper: Vec<u32>,
     shape: Shape,
     schedule: &'a Schedule,
     readings: Readings,
@@ -66,7 +69,8 @@ struct Sweeper<'a> {
 
 pub fn sweep(q: &mut Queue, model: &Model, operators: &Operators, x: &Matrix, sweep: &Sweep) -> Result<Swept> {
     let set = sweep.observed.readings;
-    let tiles = sweep.tiles(model).pieces();
+    let tiles = sweep.tiles(model);
+    let footprint = footprint(model, sweep);
     let each = treatments(&model.channels, set);
     let treatments = BuildHasherDefault::<DefaultHasher>::new().hash_one(&each);
     let adjustments = &*operators.adjustments.get(treatments, || Ok(Adjustments::new(model, &each)))?;
@@ -81,13 +85,17 @@ pub fn sweep(q: &mut Queue, model: &Model, operators: &Operators, x: &Matrix, sw
         fields: fields(model),
         sites: model.sites,
         taps: model.channels.iter().map(|channel| channel.all_taps().len()).max().unwrap_or(0),
-        tile_sites: model.sites.div_ceil(tiles),
-        reach: sweep.taper.len() - 1,
-        halo: operators.reach.max(sweep.taper.len() - 1),
+        corners: Format::of(model, set).corners,
+        axes: model.axes.len(),
+        footprint: footprint.iter().product(),
+        tile_sites: model.sites.div_ceil(tiles.pieces()),
+        reach: sweep.taper.reach()[0],
+        halo: sites_spanned(model, sweep.reach(model)),
     };
     let shape = Shape::new(sizes, &q.tuning)?;
     let limits = limits(q, model, x, sizes, &shape);
-    let schedule = &*cached(q, set, (tiles, limits, sweep.moves_scalars), |q| Schedule::new(q, model, sweep, limits))?;
+    let schedule =
+        &*cached(q, set, (tiles.counts(), limits, sweep.moves_scalars), |q| Schedule::new(q, model, sweep, limits))?;
     let readings = Readings::of(q, model, set)?;
     let innovations = Innovations::new(q, set.len())?;
     let gram = Total::zeros(sizes.probes.pow(2));
@@ -100,6 +108,8 @@ pub fn sweep(q: &mut Queue, model: &Model, operators: &Operators, x: &Matrix, sw
         x,
         sweep,
         sizes,
+        geometry: geometry(model, sweep, footprint),
+        taper: floats(&sweep.taper.weights),
         shape,
         schedule,
         readings,
@@ -108,6 +118,31 @@ pub fn sweep(q: &mut Queue, model: &Model, operators: &Operators, x: &Matrix, sw
     };
     schedule.batches.iter().try_for_each(|batch| sweeper.take(q, batch))?;
     Ok(Swept { evidence: sweeper.innovations.evidence(q, model, set)?, gram: sweeper.gram.pending(q, |gram| gram) })
+}
+
+/// A box that holds the footprint of any reading that does not move everything.
+fn footprint(model: &Model, sweep: &Sweep) -> [usize; AXES] {
+    let located = sweep.located(model);
+    let of_fields = || located.iter().zip(&model.channels).filter(|(_, channel)| channel.anchor != Anchor::Nowhere);
+    let next = usize::from(sweep.observed.readings.lie_between());
+    std::array::from_fn(|a| {
+        let size = model.shape().0[a];
+        let tapered = 2 * sweep.taper.reach()[a] + 1 + next;
+        match of_fields().all(|(located, _)| located[a]) {
+            true if model.axes.len() == 1 => tapered,
+            true => tapered.min(size),
+            false => size,
+        }
+    })
+}
+
+/// `Args::geometry` of `shaders/sweep/rows.wgsl`.
+fn geometry(model: &Model, sweep: &Sweep, footprint: [usize; AXES]) -> Vec<u32> {
+    let wraps: [usize; AXES] = std::array::from_fn(|a| model.wraps(a).into());
+    let strides = model.variables.iter().filter(|v| v.is_field()).map(|v| v.shape.strides());
+    let located = sweep.located(model).into_iter().map(|axes| axes.map(usize::from));
+    let triples = [model.shape().0, wraps, sweep.taper.shape.0, footprint].into_iter().chain(strides).chain(located);
+    triples.flatten().map(|word| word as u32).collect()
 }
 
 /// A batch must fit in a window, what it puts in `work` in another, and its work in a submission.
@@ -143,8 +178,9 @@ impl Sweeper<'_> {
         };
         let effects = if tile.is_some() { 0 } else { 2 * x.columns * batch.waves[0].runs };
         q.reserve(Slot::Work, gram.end() + effects)?;
-        let [taper, first_rows, parameters, given, adjustments_given, residuals_key] = q.stage([
-            &floats(sweep.taper),
+        let [taper, geometry, first_rows, parameters, given, adjustments_given, residuals_key] = q.stage([
+            &self.taper,
+            &self.geometry,
             &first_rows(model, &window),
             &floats(sweep.parameters),
             &self.operators.given(model, &sweep.observed),
@@ -157,6 +193,7 @@ impl Sweeper<'_> {
             reach: sizes.reach as i32,
             halo: sizes.halo as i32,
             taper,
+            geometry,
             first_rows,
             rows: sizes.rows_moved() as u32,
             everywhere_at: NONE,
@@ -190,6 +227,7 @@ impl Sweeper<'_> {
             "shared/math",
             "shared/random",
             "shared/readings",
+            "shared/cells",
             "sweep/rows",
             "sweep/flow",
             "sweep/assimilate",
@@ -207,10 +245,12 @@ impl Sweeper<'_> {
             "shared/math",
             "shared/random",
             "shared/readings",
+            "shared/cells",
             "sweep/rows",
             "sweep/flow",
             "sweep/assimilate",
             "sweep/adjust",
+            "shared/taps",
             "sweep/split"
         );
         let runs = args.run_count as usize;

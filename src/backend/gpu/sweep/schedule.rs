@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::backend::gpu::array::Array;
 use crate::backend::gpu::queue::Queue;
-use crate::backend::sweep::Sweep;
+use crate::backend::sweep::{Rounds, Sweep};
 use crate::error::Result;
 use crate::model::{Model, Reading};
 
@@ -54,8 +54,9 @@ impl Schedule {
     pub fn new(q: &mut Queue, model: &Model, sweep: &Sweep, limits: Limits) -> Result<Self> {
         let mut batches = Vec::new();
         let mut table = Vec::new();
-        for tiles in sweep.rounds(model)?.iter() {
-            let runs = runs(model, sweep, tiles, limits);
+        let rounds = sweep.rounds(model)?;
+        for tiles in &rounds.tiles {
+            let runs = runs(model, sweep, &rounds, tiles, limits);
             let mut rest = &runs[..];
             while !rest.is_empty() {
                 let (batch, later) = rest.split_at(batch_length(rest, limits));
@@ -67,20 +68,22 @@ impl Schedule {
     }
 }
 
-fn runs(model: &Model, sweep: &Sweep, tiles: &[Range<usize>], limits: Limits) -> Vec<Run> {
+/// Readings that are not in the order of the tiles go singly.
+fn runs(model: &Model, sweep: &Sweep, rounds: &Rounds, tiles: &[Range<usize>], limits: Limits) -> Vec<Run> {
     let readings = sweep.observed.readings;
     let has_fields = model.has_fields();
     let mut runs = Vec::new();
     for (tile, &Range { mut start, end }) in tiles.iter().enumerate() {
         while start < end {
-            let first_site = readings[start].site as usize;
-            let everywhere = has_fields && sweep.moves_everything(model, &readings[start]);
-            let most = if everywhere { 1 } else { limits.run_readings };
+            let first = rounds.position(start);
+            let first_site = readings[first].site as usize;
+            let everywhere = has_fields && sweep.moves_everything(model, &readings[first]);
+            let most = if everywhere || rounds.order.is_some() { 1 } else { limits.run_readings.min(end - start) };
             let is_near = |reading: &Reading| reading.site as usize - first_site < limits.run_sites;
-            let next = start + readings[start..end.min(start + most)].partition_point(is_near);
+            let next = first + readings[first..first + most].partition_point(is_near);
             let sites = first_site..readings[next - 1].site as usize + 1;
-            runs.push(Run { tile, readings: start..next, sites, everywhere });
-            start = next;
+            runs.push(Run { tile, readings: first..next, sites, everywhere });
+            start += next - first;
         }
     }
     runs
@@ -88,13 +91,18 @@ fn runs(model: &Model, sweep: &Sweep, tiles: &[Range<usize>], limits: Limits) ->
 
 /// How many of the runs go in the first batch.
 fn batch_length(runs: &[Run], limits: Limits) -> usize {
-    let first = &runs[0];
+    let mut sites = runs[0].sites.clone();
     let mut readings = 0;
     let fits = |run: &&Run| {
         readings += run.readings.len();
-        !run.everywhere && readings <= limits.batch_readings && run.sites.end - first.sites.start <= limits.batch_sites
+        sites = hull(sites.clone(), run);
+        !run.everywhere && readings <= limits.batch_readings && sites.len() <= limits.batch_sites
     };
     runs.iter().take_while(fits).count().max(1)
+}
+
+fn hull(sites: Range<usize>, run: &Run) -> Range<usize> {
+    sites.start.min(run.sites.start)..sites.end.max(run.sites.end)
 }
 
 impl Batch {
@@ -114,7 +122,7 @@ impl Batch {
             table.extend(runs.as_flattened().iter().map(|&word| word as u32));
             Wave { at, runs: runs.len(), longest: runs.iter().map(|[first, end, _]| end - first).max().unwrap_or(0) }
         };
-        let sites = runs[0].sites.start..runs[runs.len() - 1].sites.end;
+        let sites = runs.iter().fold(runs[0].sites.clone(), hull);
         Self { sites, readings, everywhere: runs[0].everywhere, waves: by_wave.iter().map(append).collect() }
     }
 }

@@ -27,6 +27,11 @@ pub struct Sizes {
     pub sites: usize,
     /// The most state values that a reading reads.
     pub taps: usize,
+    /// The cells that each is interpolated from.
+    pub corners: usize,
+    pub axes: usize,
+    /// The cells of a box that holds any reading's footprint.
+    pub footprint: usize,
     /// The sites of the longest tile.
     pub tile_sites: usize,
     /// The farthest that a reading moves a row, and the farthest that it moves or reads one.
@@ -42,7 +47,7 @@ pub struct Shape {
     pub group: usize,
     /// Their loop iterations in `shaders/sweep/assimilate.wgsl`.
     pub assimilation_effort: usize,
-    /// `None` if the rows that one reading touches do not fit in workgroup memory.
+    /// `None` if the rows that one reading touches do not fit in workgroup memory, and on several axes.
     pub tile: Option<Tile>,
 }
 
@@ -65,7 +70,7 @@ impl Sizes {
 
     /// How many rows a reading moves.
     pub fn rows_moved(self) -> usize {
-        self.scalars - self.fixed_scalars + self.fields * (2 * self.reach + 1)
+        self.scalars - self.fixed_scalars + self.fields * self.footprint
     }
 }
 
@@ -73,14 +78,15 @@ impl Shape {
     pub fn new(sizes: Sizes, tuning: &Tuning) -> Result<Self> {
         let wanted = sizes.columns().div_ceil(MEMBERS_OF_THREAD).next_power_of_two();
         let group = wanted.max(tuning.one_subgroup()).min(LARGEST_GROUP);
-        let passes = 4 + FLOW_STEPS + 2 * sizes.riders;
+        let reads = if sizes.corners > 1 { sizes.taps * sizes.corners } else { 1 };
+        let passes = (4 + FLOW_STEPS + 2 * sizes.riders) * reads;
         let adjustment =
             if sizes.adjustment_nodes > 0 { sizes.probes + sizes.adjustment_nodes / NODES_OF_ITERATION } else { 0 };
         let assimilation_effort = (sizes.columns().div_ceil(group) + 1) * passes + MODE_STEPS + 1 + adjustment;
         bounded_loop(assimilation_effort, "members")?;
 
         let mut tile = None;
-        for budget in BUDGETS.into_iter().filter(|&budget| budget <= tuning.workgroup_memory) {
+        for budget in BUDGETS.into_iter().filter(|&budget| budget <= tuning.workgroup_memory && sizes.axes <= 1) {
             tile = Tile::within(budget, sizes, group, assimilation_effort);
             if tile.as_ref().is_some_and(|tile| tile.run_sites >= sizes.tile_sites) {
                 break;

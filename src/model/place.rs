@@ -1,0 +1,134 @@
+//! Where a reading is: at a site, or between the cells round it.
+
+use super::program::Tap;
+use super::{AXES, Anchor, Channel, Model, Shape};
+
+/// A coordinate within this share of a cell is at that cell. Past an open end the second holds,
+/// which forgives one that was stored in single precision.
+const AT_A_CELL: f64 = 1e-6;
+const AT_AN_END: f64 = 1e-3;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Place {
+    /// The cell at or before it along each axis.
+    pub site: u32,
+    /// The share of the way from there to the next cell, from 0 to under 1.
+    pub between: [f32; AXES],
+}
+
+impl Place {
+    /// Stands for any place beyond the grid.
+    pub const OUTSIDE: Self = Self::at(u32::MAX);
+
+    pub const fn at(site: u32) -> Self {
+        Self { site, between: [0.0; AXES] }
+    }
+
+    #[inline]
+    pub fn is_between(self) -> bool {
+        self.bits() != [0; AXES]
+    }
+
+    /// Of `between`. They rise as the shares do.
+    #[inline]
+    pub fn bits(self) -> [u32; AXES] {
+        self.between.map(f32::to_bits)
+    }
+
+    /// Its index along each axis, with the fraction.
+    #[inline]
+    pub fn indices(self, grid: Shape) -> [f64; AXES] {
+        let cell = grid.cell(self.site as usize);
+        std::array::from_fn(|a| cell[a] as f64 + f64::from(self.between[a]))
+    }
+
+    /// The site and the multilinear weight of a corner. Bit a of `corner` picks the next cell along
+    /// axis a. `None` for one that has no weight.
+    #[inline]
+    pub fn corner(self, grid: Shape, corner: usize) -> Option<(usize, f64)> {
+        let is_next = |a: usize| corner >> a & 1 == 1;
+        if (0..AXES).any(|a| is_next(a) && self.between[a] == 0.0) {
+            return None;
+        }
+        let mut cell = grid.cell(self.site as usize);
+        let mut weight = 1.0;
+        for (a, share) in self.between.map(f64::from).into_iter().enumerate() {
+            weight *= if is_next(a) { share } else { 1.0 - share };
+            if is_next(a) {
+                cell[a] = (cell[a] + 1) % grid.0[a];
+            }
+        }
+        Some((grid.number(cell), weight))
+    }
+}
+
+impl Channel {
+    /// The cells at which it can be read. A table's `index` counts them.
+    pub fn shape(&self) -> Shape {
+        self.grid.only(self.axes)
+    }
+
+    pub fn site_of(&self, index: usize) -> u32 {
+        self.grid.number(self.shape().cell(index)) as u32
+    }
+
+    pub fn index_of(&self, site: u32) -> usize {
+        self.shape().number(self.grid.cell(site as usize))
+    }
+
+    /// The positions among the grid's axes of those that place its readings.
+    pub fn placing_axes(&self) -> impl Iterator<Item = usize> + Clone + '_ {
+        (0..AXES).filter(|&a| self.anchor == Anchor::Indexed && self.axes[a])
+    }
+}
+
+impl Model {
+    /// The rows that a tap reads from a place, with their weights. Those beyond a boundary of zeros are left out.
+    #[inline]
+    pub fn rows_read(&self, tap: Tap, place: Place) -> impl Iterator<Item = (usize, f64)> + '_ {
+        let corners = if place.is_between() { 1 << self.axes.len() } else { 1 };
+        let sites = (0..corners).filter_map(move |corner| place.corner(self.shape(), corner));
+        sites.filter_map(move |(site, weight)| Some((self.row(tap, site)?, weight)))
+    }
+
+    /// The place at these coordinates, of which only those along the channel's axes count. They
+    /// must be finite. An axis that wraps has no outside.
+    pub fn locate(&self, channel: &Channel, coordinates: [f64; AXES]) -> Place {
+        let mut cell = [0; AXES];
+        let mut between = [0.0; AXES];
+        for a in channel.placing_axes() {
+            let axis = &self.axes[a];
+            let last = (axis.size - 1) as f64;
+            let index = (coordinates[a] - axis.start) / axis.spacing;
+            let index = match index {
+                _ if self.wraps(a) && index.is_finite() => index.rem_euclid(axis.size as f64),
+                _ if (-AT_AN_END..=last + AT_AN_END).contains(&index) => index.clamp(0.0, last),
+                _ => return Place::OUTSIDE,
+            };
+            let index = if (index - index.round()).abs() < AT_A_CELL || axis.size == 1 { index.round() } else { index };
+            cell[a] = index as usize % axis.size;
+            between[a] = index.fract().abs() as f32;
+        }
+        Place { site: self.shape().number(cell) as u32, between }
+    }
+
+    /// Where a place is, in the units of each axis.
+    pub fn coordinates(&self, place: Place) -> impl Iterator<Item = f64> + '_ {
+        self.axes.iter().zip(place.indices(self.shape())).map(|(axis, index)| axis.coordinate(index))
+    }
+
+    /// Along which axes a channel's readings lie somewhere. Along the others they are near everything.
+    pub fn located(&self, channel: &Channel) -> [bool; AXES] {
+        let is_read = |a: usize| channel.all_taps().iter().any(|tap| self.variables[tap.variable as usize].axes()[a]);
+        std::array::from_fn(|a| match channel.anchor {
+            Anchor::Nowhere => false,
+            Anchor::Indexed => channel.axes[a],
+            Anchor::Fixed(_) => is_read(a),
+        })
+    }
+
+    /// The axes that every field lies on.
+    pub fn common_axes(&self) -> [bool; AXES] {
+        std::array::from_fn(|a| a < self.axes.len() && self.variables.iter().all(|v| !v.is_field() || v.axes()[a]))
+    }
+}

@@ -1,0 +1,187 @@
+//! One channel or input of a NetCDF file: an image of a field, a list of stations, or one number a time.
+
+use super::Variables;
+use super::array::{Array, Axis};
+use crate::model::{AXES, Model, Place, Shape};
+use crate::observations::collector::{Collector, cells, is_indexed, named_axes};
+use crate::observations::names::{Names, listed, quoted};
+
+/// An array with its strides along the time, and along each of the series' other dimensions.
+struct Strided {
+    array: Array,
+    down: usize,
+    along: [usize; AXES],
+}
+
+impl Strided {
+    fn new(array: Array, time: Option<&str>, others: &[Axis]) -> Self {
+        let along = std::array::from_fn(|d| others.get(d).map_or(0, |axis| array.stride(Some(&axis.name))));
+        Self { down: array.stride(time), along, array }
+    }
+
+    fn position(&self, t: usize, cell: [usize; AXES]) -> usize {
+        t * self.down + self.along.iter().zip(cell).map(|(stride, index)| stride * index).sum::<usize>()
+    }
+
+    fn get(&self, t: usize, cell: [usize; AXES]) -> f64 {
+        self.array.get(self.position(t, cell))
+    }
+}
+
+/// Where the readings' coordinates along one axis come from.
+enum Coordinate {
+    /// A variable, and its values as they were meant.
+    Variable(Strided, Vec<f64>),
+    /// A dimension that has each of the axis's cells, with their coordinates.
+    Dimension(usize, Vec<f64>),
+}
+
+/// How readings are placed.
+enum Placing {
+    /// Every cell is there, in the order of the index.
+    InOrder,
+    Indices(Strided),
+    Coordinates(Vec<(usize, Coordinate)>),
+}
+
+pub struct Series {
+    pub name: String,
+    /// Of its dimensions other than the time's, as the file orders them.
+    shape: Shape,
+    values: Strided,
+    placing: Placing,
+    sds: Option<Strided>,
+}
+
+/// Finds the variables that go with a channel's.
+struct Companions<'a> {
+    from: &'a mut Variables,
+    /// The channel's name, and its variable's.
+    name: &'a str,
+    found: &'a str,
+    time: Option<&'a str>,
+    others: &'a [Axis],
+}
+
+impl Companions<'_> {
+    /// `NAME_suffix`, or else `suffix`.
+    fn take(&mut self, suffix: &str) -> Result<Option<Strided>, String> {
+        for name in [format!("{}_{suffix}", self.name), suffix.into()] {
+            let Some((n, array)) = self.from.take(&name)? else { continue };
+            let is_shared =
+                |axis: &Axis| Some(&*axis.name) == self.time || self.others.iter().any(|own| own.name == axis.name);
+            if !array.axes.iter().all(is_shared) {
+                return Err(format!(
+                    "the variable {} has a dimension that {} lacks",
+                    quoted(&self.from.names[n]),
+                    self.found
+                ));
+            }
+            return Ok(Some(Strided::new(array, self.time, self.others)));
+        }
+        Ok(None)
+    }
+
+    fn placing(&mut self, model: &Model, slot: usize) -> Result<Placing, String> {
+        if let Some(indices) = self.take("index")? {
+            return Ok(Placing::Indices(indices));
+        }
+        let dimensions = Names::new(self.others.iter().map(|axis| axis.name.as_str()));
+        let mut coordinates = Vec::new();
+        let mut lacking = Vec::new();
+        for (a, axis) in named_axes(model, slot) {
+            let whole = || (0..axis.size).map(|cell| axis.coordinate(cell as f64)).collect();
+            match (self.take(&axis.name)?, dimensions.find(&axis.name)) {
+                (Some(variable), _) => {
+                    let meant = variable.array.times(0..variable.array.count());
+                    coordinates.push((a, Coordinate::Variable(variable, meant)));
+                }
+                (None, Some((d, _))) if self.others[d].length == axis.size => {
+                    coordinates.push((a, Coordinate::Dimension(d, whole())));
+                }
+                (None, None) if axis.size == 1 => coordinates.push((a, Coordinate::Dimension(0, whole()))),
+                _ => lacking.push(axis.name.as_str()),
+            }
+        }
+        if lacking.is_empty() && !coordinates.is_empty() {
+            return Ok(Placing::Coordinates(coordinates));
+        }
+        let lengths: Vec<usize> = self.others.iter().map(|axis| axis.length).collect();
+        let sizes: Vec<usize> = model.channels[slot].shape().0.into_iter().filter(|&size| size > 1).collect();
+        let is_named = named_axes(model, slot).any(|(_, axis)| axis.size > 1 && !lacking.contains(&&*axis.name));
+        if !is_named && (lengths == sizes || lengths == [cells(model, slot)]) {
+            return Ok(Placing::InOrder);
+        }
+        let Self { name, found, .. } = self;
+        let by = |lengths: &[usize]| {
+            if lengths.is_empty() {
+                "1".into()
+            } else {
+                lengths.iter().map(usize::to_string).collect::<Vec<_>>().join(" by ")
+            }
+        };
+        let advice = match lacking[..] {
+            [] => format!("a variable `{name}_index` that says which cell each is, counting from 0"),
+            _ => format!("a variable for each reading's {}, or `{name}_index` for its cell", listed(&lacking)),
+        };
+        Err(format!("the variable {found} has {} cells and the field has {}; add {advice}", by(&lengths), by(&sizes)))
+    }
+}
+
+impl Series {
+    pub(super) fn find(
+        from: &mut Variables,
+        model: &Model,
+        slot: usize,
+        name: &str,
+        time: Option<&str>,
+    ) -> Result<Self, String> {
+        let channel = model.channels.get(slot);
+        let most = channel.map_or(0, |channel| channel.placing_axes().count());
+        let (n, values) = from.require(name, if channel.is_some() { "the channel" } else { "the input" })?;
+        let found = quoted(&from.names[n]);
+        let others: Vec<_> =
+            values.axes.iter().rev().filter(|axis| Some(axis.name.as_str()) != time).cloned().collect();
+        let constant = channel.is_some() && time.is_some() && values.axes.len() == others.len();
+        let repeats =
+            others.iter().enumerate().any(|(d, axis)| others[..d].iter().any(|other| other.name == axis.name));
+        if constant || repeats || others.len() > most || values.axes.len() > others.len() + 1 {
+            let more = ["no other", "at most one more", "at most two more", "at most three more"][most];
+            let dimensions: Vec<_> = values.axes.iter().rev().map(|axis| &axis.name).collect();
+            return Err(format!(
+                "the variable {found} has the dimensions ({}), and must have the time's and {more}",
+                listed(&dimensions)
+            ));
+        }
+        let mut companions = Companions { from, name, found: &found, time, others: &others };
+        let placing = if is_indexed(model, slot) { companions.placing(model, slot)? } else { Placing::InOrder };
+        let sds = if channel.is_some_and(|c| c.sd.is_none()) { companions.take("sd")? } else { None };
+        let shape = Shape(std::array::from_fn(|d| others.get(d).map_or(1, |axis| axis.length)));
+        Ok(Self { name: found, shape, values: Strided::new(values, time, &others), placing, sds })
+    }
+
+    pub fn cells(&self) -> usize {
+        self.shape.cells()
+    }
+
+    pub fn add(&self, collector: &mut Collector, slot: usize, t: usize, n: usize) -> Result<(), String> {
+        let cell = self.shape.cell(n);
+        let value = self.values.get(t, cell);
+        let place = match &self.placing {
+            _ if value.is_nan() => Place::at(0),
+            Placing::InOrder => collector.site(slot, n as f64)?,
+            Placing::Indices(indices) => collector.site(slot, indices.get(t, cell))?,
+            Placing::Coordinates(each) => {
+                let mut coordinates = [f64::NAN; AXES];
+                for (a, coordinate) in each {
+                    coordinates[*a] = match coordinate {
+                        Coordinate::Variable(variable, meant) => meant[variable.position(t, cell)],
+                        Coordinate::Dimension(d, all) => all[cell[*d].min(all.len() - 1)],
+                    };
+                }
+                collector.place(slot, f64::NAN, coordinates)?
+            }
+        };
+        collector.value(slot, place, value, self.sds.as_ref().map_or(f64::NAN, |sds| sds.get(t, cell)))
+    }
+}
