@@ -44,9 +44,13 @@ impl Experiment {
         self.0.to_toml()
     }
 
-    /// Each variable's name, its first row, and its size if it is a field.
-    fn variables(&self) -> Vec<(String, usize, Option<usize>)> {
-        self.0.variables().into_iter().map(|v| (v.name, v.range.start, v.is_field.then_some(v.range.len()))).collect()
+    /// Each variable's name, its first row, and the names and sizes of its axes.
+    fn variables(&self) -> Vec<(String, usize, Vec<String>, Vec<usize>)> {
+        self.0.variables().into_iter().map(|v| (v.name, v.range.start, v.dims, v.shape)).collect()
+    }
+
+    fn coordinates(&self, axis: &str) -> Vec<f64> {
+        self.0.coordinates(axis).unwrap_or_default()
     }
 
     fn parameters(&self) -> Vec<String> {

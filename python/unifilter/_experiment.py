@@ -5,9 +5,11 @@ import sys
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
+
 from . import _native, _toml
 from ._errors import InputError
-from ._layout import Layout
+from ._layout import Array, Layout
 from ._model import Adapter, Model
 
 if TYPE_CHECKING:
@@ -51,6 +53,16 @@ class Experiment:
     def title(self) -> str:
         """The `title`, or else the name of the file or example."""
         return self._native.title()
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        """Each variable's axes, which are the last axes of its arrays. That of a field with a `size` is `index`."""
+        return dict(self._layout.dims)
+
+    @property
+    def coordinates(self) -> dict[str, Array]:
+        """Where the cells of each of those axes lie."""
+        return {axis: np.array(self._native.coordinates(axis)) for dims in self.dims.values() for axis in dims}
 
     def to_toml(self) -> str:
         """The experiment as a file, with every change applied."""

@@ -1,6 +1,7 @@
 """A filter that is fed one batch of readings at a time."""
 
 import datetime
+import math
 import sys
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, TypeAlias
@@ -139,18 +140,20 @@ class Filter:
                 sd = [sd.get(index) for index, _ in pairs]
         else:
             values, sides = _readings(name, readings)
-            indices = np.arange(values.size, dtype=np.float64)
-            if values.shape not in ((), (self._layout.cells,)):
+            indices = np.arange(values.size, dtype=np.float64).reshape(values.shape)
+            fields = sorted({shape for shape in self._layout.shapes.values() if shape})
+            if values.shape not in [(), *fields, *((math.prod(shape),) for shape in fields)]:
+                cells = " or ".join(" by ".join(map(str, shape)) for shape in fields) or "1"
                 raise InputError(
                     f"the readings of `{name}` have shape {values.shape}; give a number, or for a field a value for "
-                    f"each of its {self._layout.cells} cells, with NaN where there is none"
+                    f"each of its {cells} cells, with NaN where there is none"
                 )
         sds = _numbers(name, sd)
         if sds.shape not in ((), values.shape):
             raise InputError(f"the sd of `{name}` has shape {sds.shape}, and its readings {values.shape}")
         if values.ndim == 0:
             return float(values), float(sds), float(sides)
-        return np.column_stack(np.broadcast_arrays(indices, values, sds, sides)).tobytes()
+        return np.stack(np.broadcast_arrays(indices, values, sds, sides), axis=-1).tobytes()
 
 
 def _time(time: Time) -> float | str:

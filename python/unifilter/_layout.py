@@ -1,5 +1,6 @@
 """Where each named thing lies in the engine's flat arrays."""
 
+import math
 from typing import TypeAlias
 
 import numpy as np
@@ -16,13 +17,12 @@ class Layout:
         variables = experiment.variables()
         self.parameters = experiment.parameters()
         self.inputs = experiment.inputs()
-        self.places: dict[str, int | slice] = {
-            name: first if size is None else slice(first, first + size) for name, first, size in variables
-        }
-        self.rows = sum(size or 1 for _, _, size in variables)
-        # All fields have one size.
-        self.cells = max(size or 1 for _, _, size in variables)
+        self.places = {name: slice(first, first + math.prod(shape)) for name, first, _, shape in variables}
+        self.dims = {name: tuple(dims) for name, _, dims, _ in variables}
+        self.shapes = {name: tuple(shape) for name, _, _, shape in variables}
+        self.rows = max(place.stop for place in self.places.values())
 
     def split(self, states: Array) -> dict[str, Array]:
-        """Views of each variable in an array whose last axis is the whole state. A scalar loses that axis."""
-        return {name: states[..., place] for name, place in self.places.items()}
+        """Views of each variable in an array whose last axis is the whole state. That axis becomes its own shape."""
+        leading = states.shape[:-1]
+        return {name: states[..., place].reshape(leading + self.shapes[name]) for name, place in self.places.items()}

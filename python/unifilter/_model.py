@@ -20,7 +20,7 @@ class Step:
     dt: float
     """Its length, at most `model.dt`."""
     state: dict[str, Array]
-    """Each variable, of shape (members,), or (members, cells) for a field."""
+    """Each variable, of shape (members,), and then a field's own."""
     parameters: dict[str, Array]
     """Each unknown parameter, of shape (members,)."""
     inputs: dict[str, float]

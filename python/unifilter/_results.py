@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import math
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
@@ -41,7 +42,7 @@ class Particles:
 
 @dataclass(frozen=True)
 class Forecast:
-    """The state and the readings at later times. Arrays have shape (times,), or (times, cells) for a field."""
+    """The state and the readings at later times. Arrays have shape (times,), and then a field's own."""
 
     time: Times
     state: dict[str, Belief[Array]]
@@ -77,7 +78,7 @@ class Estimate:
 
     time: float | np.datetime64
     state: dict[str, Moments[Array]]
-    """Of shape () for a scalar, and (cells,) for a field. Empty after `Filter.step`."""
+    """Of shape () for a scalar, and its own for a field. Empty after `Filter.step`."""
     parameters: dict[str, Belief[float]]
     readings: int
     """How many readings were used."""
@@ -139,7 +140,10 @@ def forecast(experiment: Experiment, records: _native.Records) -> Forecast:
     time, readings = times(experiment, records), {}
     for name, is_field, flat in records["channels"]:
         arrays = np.frombuffer(flat).reshape(len(time), 4, -1).swapaxes(0, 1)
-        readings[name] = Belief(*(arrays if is_field else arrays[..., 0]))
+        # A channel has the shape of the fields with as many cells, if they agree.
+        shapes = {shape for shape in experiment._layout.shapes.values() if shape and math.prod(shape) == arrays.shape[2]}
+        shape = shapes.pop() if len(shapes) == 1 else (-1,)
+        readings[name] = Belief(*(arrays.reshape(4, len(time), *shape) if is_field else arrays[..., 0]))
     return Forecast(time, state, readings)
 
 

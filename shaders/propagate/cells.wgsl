@@ -1,8 +1,8 @@
 // What the ways of running a model share. A thread takes one column of a strip of positions in a
 // window, reads it from `a` (or FROM_START) and writes it to `b` (or adds it TO_MISFIT).
 //
-// A `Cell` is the value of each variable at one site, scalars included: they read no field, so
-// every site works out the same ones. The host writes the functions of cells from the equations:
+// A `Cell` is the value of each variable at one site, scalars included: every site works out
+// the same ones. The host writes the functions of cells from the equations:
 // `loaded`, `bounded`, `rates`, `staged`, `finished` and `deliver_cell`.
 
 struct Args {
@@ -36,6 +36,12 @@ struct Args {
     start: u32,
     aim: u32,
     weights: u32,
+    // For a whole grid, where its tables start in `work`, and after them its sums and its correlated noise.
+    tables: u32,
+    // Which sum to work out, its number of cells, and where in `work` its parts go.
+    sum: u32,
+    cells: u32,
+    parts: u32,
 }
 
 alias Cell = array<f32, VARIABLES>;

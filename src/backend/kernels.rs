@@ -35,6 +35,7 @@ pub struct Draw<'a> {
 }
 
 /// Runs the model: bounds first, and then for each step the update, the noise and the bounds.
+/// The derived variables are set last.
 #[derive(Clone, Copy, Debug)]
 pub struct Propagate<'a> {
     pub steps: Steps,
@@ -42,7 +43,7 @@ pub struct Propagate<'a> {
     pub inputs: &'a [f64],
     /// Later columns get no process noise.
     pub noisy_columns: usize,
-    /// Step n of column c draws `key.normal(row, c, n)`.
+    /// Step n of column c draws `key.normal(row, c, n)`, and for correlated noise the same of `key.of_knots`.
     pub key: Key,
 }
 

@@ -1,5 +1,6 @@
 //! Walks a buffer along a forecast's legs: each one's jump, and then its steps.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use super::kernels::Propagate;
@@ -55,22 +56,39 @@ fn jump(backend: &mut dyn Backend, model: &Model, program: &Program, x: Buffer, 
     let itself = |v: usize| Node::Leaf(Leaf::State(Tap::here(v as u32)));
     let mut changed: Vec<usize> =
         (0..model.variables.len()).filter(|&v| program.nodes[program.outputs[v] as usize] != itself(v)).collect();
-    // Every chunk of a field reads the scalars as they were, so those change last.
-    changed.sort_by_key(|&v| !model.variables[v].is_field());
-    let program = program.select(&changed);
+    // A variable is read by those on the same axes or on more, so it changes with the first and after the others.
+    let order = |&v: &usize| model.variables[v].axes();
+    changed.sort_by_key(|v| Reverse(order(v)));
+    for alike in changed.chunk_by(|a, b| order(a) == order(b)) {
+        jump_alike(backend, model, &program.select(alike), alike, x, run)?;
+    }
+    Ok(())
+}
+
+/// For variables on the same axes, with an output each.
+fn jump_alike(
+    backend: &mut dyn Backend,
+    model: &Model,
+    program: &Program,
+    changed: &[usize],
+    x: Buffer,
+    run: &Propagate,
+) -> Result<()> {
+    let shape = model.variables[changed[0]].shape;
     let read: BTreeSet<usize> = program.taps().map(|tap| tap.variable as usize).collect();
     let columns = x.columns;
     let chunk = (CHUNK / columns).max(1);
     let mut scratch = Vec::new();
-    for first in (0..model.sites).step_by(chunk) {
-        let sites = first..model.sites.min(first + chunk);
-        let rows = |v: usize| match &model.variables[v] {
-            field if field.is_field() => field.first_row + sites.start..field.first_row + sites.end,
-            scalar => scalar.rows(),
+    for first in (0..shape.cells()).step_by(chunk) {
+        let cells = (first..shape.cells().min(first + chunk)).map(|n| shape.cell(n));
+        let rows = |v: usize| {
+            let own = cells.clone().map(|cell| model.variables[v].row(cell));
+            own.clone().min().unwrap_or(0)..own.max().unwrap_or(0) + 1
         };
         let old = read.iter().map(|&v| Ok((rows(v), backend.read(x, rows(v))?))).collect::<Result<Vec<_>>>()?;
         let mut new = vec![Vec::new(); changed.len()];
-        for (site, column) in sites.clone().flat_map(|site| (0..columns).map(move |column| (site, column))) {
+        let sites = cells.clone().map(|cell| model.shape().number(cell));
+        for (site, column) in sites.flat_map(|site| (0..columns).map(move |column| (site, column))) {
             let state = |row: usize| {
                 let (rows, values) = &old[old.partition_point(|(rows, _)| rows.end <= row)];
                 values[(row - rows.start) * columns + column]
@@ -80,16 +98,14 @@ fn jump(backend: &mut dyn Backend, model: &Model, program: &Program, x: Buffer, 
             new.iter_mut().zip(program.evaluate(&mut scratch, leaf)).for_each(|(values, value)| values.push(value));
         }
         for (&v, values) in changed.iter().zip(&new) {
-            if model.variables[v].is_field() || sites.end == model.sites {
-                backend.write(x, rows(v).start, &values[..rows(v).len() * columns])?;
-            }
+            backend.write(x, model.variables[v].first_row + first, values)?;
         }
     }
     Ok(())
 }
 
 fn step_code(backend: &mut dyn Backend, model: &Model, code: &dyn Dynamics, x: Buffer, run: &Propagate) -> Result<()> {
-    let rows = model.rows();
+    let rows = model.declared_rows();
     let members = x.columns;
     let mut parameters = transposed(run.parameters, members);
     parameters.iter_mut().zip(model.scales.iter().cycle()).for_each(|(value, scale)| *value = scale.natural(*value));

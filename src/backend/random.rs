@@ -37,6 +37,11 @@ impl Key {
         Self([a, b])
     }
 
+    /// The stream of a variable whose cells are correlated. Its rows are those of the knots.
+    pub fn of_knots(self, variable: usize) -> Self {
+        self.child(1 << 63 | variable as u64)
+    }
+
     /// A generator for the draws that the host makes in sequence.
     pub fn rng(self) -> Xoshiro256PlusPlus {
         Xoshiro256PlusPlus::seed_from_u64(u64::from(self.0[0]) << 32 | u64::from(self.0[1]))

@@ -6,7 +6,7 @@ use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Experiment, Source};
 use crate::filter::trial;
 use crate::filter::{Options, ParameterPrior, Problem, memory, sizes, support};
-use crate::model::{Anchor, Distribution, Integrator, Leg, Scale, Series, Timetable, Update};
+use crate::model::{Anchor, Axis, Boundary, Distribution, Integrator, Leg, Scale, Series, Timetable, Update};
 use crate::observations::{Table, Tally};
 
 const EXAMPLES: &str = "\
@@ -51,7 +51,7 @@ fn overview(experiment: &Experiment, problem: &Problem, table: Option<&Table>, c
         Integrator::Euler => "euler",
         Integrator::Rk4 => "rk4",
     };
-    let values = count(model.rows(), "state value");
+    let values = count(model.declared_rows(), "state value");
     let unknown = count(model.parameters.len(), "unknown parameter");
     let mut lines = vec![("model", format!("{values}, {unknown}; {stepping} with dt = {}", model.dt))];
     let start = format!("the prior holds at {}", axis.label(axis.origin()));
@@ -72,6 +72,10 @@ fn overview(experiment: &Experiment, problem: &Problem, table: Option<&Table>, c
             ]);
         }
         None => lines.push(("twin", format!("{} of simulated readings; {start}", count(cycles, "cycle")))),
+    }
+    for axis in model.axes.iter().filter(|axis| axis.name != Axis::INDEX) {
+        let [first, last] = [0, axis.size - 1].map(|cell| short(axis.coordinate(cell as f64)));
+        lines.push(("axis", format!("{}: {} from {first} to {last}", axis.name, count(axis.size, "cell"))));
     }
     if !model.subjects.is_empty() {
         lines.push(("subjects", format!("{}, each with a state of its own", model.subjects.len())));
@@ -101,11 +105,19 @@ fn variables(problem: &Problem) -> Vec<Vec<String>> {
     // What depends on a parameter or an input comes out as NaN.
     let unknown = |count: usize| vec![f64::NAN; count];
     let (means, sds) = problem.start_given(&unknown(problem.parameters.len()), &unknown(problem.model.inputs.len()));
-    let rows = problem.model.variables.iter().enumerate().map(|(n, v)| {
+    let rows = problem.model.declared().iter().enumerate().map(|(n, v)| {
         let update = if v.update == Update::Rate { "rate" } else { "map" };
-        let kind = match v.boundaries[0] {
-            Some(boundary) => format!("{update}, {} cells, {}", v.size, format!("{boundary:?}").to_lowercase()),
-            None => update.into(),
+        let dims = v.dims(&problem.model.axes);
+        let sizes: Vec<String> = dims.iter().map(|axis| axis.size.to_string()).collect();
+        let ends = |(axis, boundary): (&&Axis, &Boundary)| {
+            let boundary = format!("{boundary:?}").to_lowercase();
+            if axis.name == Axis::INDEX { boundary } else { format!("{} {boundary}", axis.name) }
+        };
+        let ends: Vec<String> = dims.iter().zip(v.boundaries.iter().flatten()).map(ends).collect();
+        let kind = if v.is_field() {
+            format!("{update}, {} cells, {}", sizes.join(" × "), ends.join(", "))
+        } else {
+            update.into()
         };
         let reset = problem.model.timetable.reset.and_then(|jump| problem.model.jumps[jump as usize].constant(n));
         let kind = kind + if reset.is_some() { ", reset" } else { "" };
@@ -114,6 +126,9 @@ fn variables(problem: &Problem) -> Vec<Vec<String>> {
             values => range(values.iter().copied()),
         });
         let noise = problem.model.noise.constant(n).map_or("varies".into(), short);
+        let correlated = |text: String, is: bool| text + if is { ", correlated" } else { "" };
+        let sd = correlated(sd, v.prior_correlation.is_some());
+        let noise = correlated(noise, v.noise_correlation.is_some());
         vec![v.name.clone(), kind, mean, sd, noise, short(v.min), short(v.max)]
     });
     headed(&["variable", "kind", "mean", "sd", "noise", "min", "max"], rows)

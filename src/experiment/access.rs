@@ -11,6 +11,12 @@ impl Experiment {
         StateVariable::all(self.model())
     }
 
+    /// Where each cell of an axis lies, if it is one of a variable's [`dims`](StateVariable::dims).
+    pub fn coordinates(&self, axis: &str) -> Option<Vec<f64>> {
+        let axis = self.model().axes.iter().find(|own| own.name == axis)?;
+        Some((0..axis.size).map(|cell| axis.coordinate(cell as f64)).collect())
+    }
+
     /// The names of the unknown parameters, in the order of [`Step::parameters`](crate::Step::parameters).
     pub fn parameter_names(&self) -> &[String] {
         &self.model().parameters

@@ -4,29 +4,35 @@ use super::fault::Checked;
 use super::model::limit_names;
 use super::section::Section;
 use crate::model::language::{Operator, Part, Scope};
-use crate::model::{Anchor, Channel, Distribution, Likelihood, Shape, Variable};
+use crate::model::{Channel, Distribution, Likelihood, Shape, Variable};
 
 const KEYS: &[&str] = &["of", "sd", "distribution", "df", "dispersion", "trials", "transform"];
 
-pub fn read(root: &Section, variables: &[Variable], inputs: &[String], scope: &mut Scope) -> Checked<Vec<Channel>> {
+pub fn read(
+    root: &Section,
+    grid: Shape,
+    variables: &[Variable],
+    inputs: &[String],
+    scope: &mut Scope,
+) -> Checked<Vec<Channel>> {
     let channels = root.section("observations")?.section("channels")?;
     limit_names(&channels)?;
     let read = |name: &str| {
         if name.trim().is_empty() || inputs.iter().any(|input| input == name) {
             return channels.refuse(name, "a channel needs a name, and one that no input has");
         }
-        channel(&channels.section_of(name, KEYS)?, name, variables, scope)
+        channel(&channels.section_of(name, KEYS)?, name, grid, variables, scope)
     };
     channels.keys().map(read).collect()
 }
 
-fn channel(section: &Section, name: &str, variables: &[Variable], scope: &mut Scope) -> Checked<Channel> {
+fn channel(section: &Section, name: &str, grid: Shape, variables: &[Variable], scope: &mut Scope) -> Checked<Channel> {
     let distribution = distribution(section)?;
     // A channel named after a variable reads that variable, unless it says otherwise.
-    let itself = variables.iter().find(|v| v.name == name).map(|v| if v.is_field() { "[i]" } else { "" });
+    let itself = variables.iter().find(|v| v.name == name).map(Variable::indexed_name);
     let of = section
-        .compile("of", |text| scope.part(text))?
-        .or_else(|| scope.part(&format!("{name}{}", itself?)).ok())
+        .compile("of", |text| scope.part(text, None))?
+        .or_else(|| scope.part(&itself?, None).ok())
         .ok_or_else(|| section.must_be("of", "what the channel measures, as an expression in quotes"))?;
     match (distribution, scope.constant(&of)) {
         (Distribution::Binomial, Some(p)) if !(0.0..=1.0).contains(&p) => {
@@ -37,14 +43,13 @@ fn channel(section: &Section, name: &str, variables: &[Variable], scope: &mut Sc
         }
         _ => {}
     }
-    let sd = section.compile("sd", |text| scope.sd_part(text))?;
-    let shape = shape(section, distribution, scope)?;
+    let sd = section.compile("sd", |text| scope.sd_part(text, Some(&of)))?;
+    let shape = shape(section, distribution, &of, scope)?;
     let modelled = sd.as_ref().filter(|sd| sd.is_modelled());
     let others: Vec<&Part> = modelled.into_iter().chain(&shape).collect();
-    let Operator { anchor, taps, value, gradient } =
-        scope.operator(&of, &others).map_err(|mistake| section.fault("of", mistake.message))?;
+    let operator = scope.operator(&of, &others).map_err(|mistake| section.fault("of", mistake.message))?;
     let mut placed = |key: &str, part: Option<&Part>| match part {
-        Some(part) => section.compile(key, |_| scope.placed(part, anchor)),
+        Some(part) => section.compile(key, |_| scope.placed(part, &operator)),
         None => Ok(None),
     };
     let likelihood = Likelihood {
@@ -57,8 +62,7 @@ fn channel(section: &Section, name: &str, variables: &[Variable], scope: &mut Sc
     if log_transform && distribution.is_count() {
         return section.refuse("transform", "counts are read as they stand; remove `transform`");
     }
-    let grid = Shape([variables.iter().map(|v| v.size).max().unwrap_or(1), 1, 1]);
-    let axes = [anchor != Anchor::Nowhere, false, false];
+    let Operator { anchor, axes, taps, value, gradient } = operator;
     Ok(Channel {
         name: name.into(),
         anchor,
@@ -89,12 +93,12 @@ fn distribution(section: &Section) -> Checked<Distribution> {
     Ok(chosen)
 }
 
-fn shape(section: &Section, distribution: Distribution, scope: &mut Scope) -> Checked<Option<Part>> {
+fn shape(section: &Section, distribution: Distribution, of: &Part, scope: &mut Scope) -> Checked<Option<Part>> {
     let Some(key) = distribution.shape_key() else { return Ok(None) };
     let is_trials = distribution == Distribution::Binomial;
     let allowed = |x: f64| if is_trials { x >= 0.0 && x.fract() == 0.0 } else { x > 0.0 };
     let what =
         if is_trials { "a whole number, 0 or more, or an expression" } else { "a number above 0, or an expression" };
-    let part = section.compile(key, |text| scope.part(text))?;
+    let part = section.compile(key, |text| scope.part(text, Some(of)))?;
     part.filter(|part| scope.constant(part).is_none_or(allowed)).map(Some).ok_or_else(|| section.must_be(key, what))
 }

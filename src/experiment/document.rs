@@ -164,7 +164,13 @@ fn absolute(path: &Path) -> Value {
 fn resolve_paths(path: &[String], value: &mut Value, locate: &dyn Fn(&str) -> PathBuf) {
     let parts: Vec<&str> = path.iter().map(String::as_str).collect();
     match (&parts[..], value) {
-        (["observations" | "events", "file"] | ["inputs", _, "file"] | [.., "mean" | "sd", "file"], value) => {
+        (
+            ["observations" | "events", "file"]
+            | ["inputs", _, "file"]
+            | ["model", "constants", _, "file"]
+            | [.., "mean" | "sd", "file"],
+            value,
+        ) => {
             if let Some(file) = value.as_str().filter(|file| !file.is_empty()) {
                 // A file written on Windows names its folders with backslashes.
                 let found = Some(locate(file)).filter(|found| found.exists());

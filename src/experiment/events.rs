@@ -53,7 +53,7 @@ pub fn read(context: &mut Context, scope: &mut Scope, each: &mut [Model]) -> Che
 
 /// What an event does, and the columns of its table that it reads: the names that the model does not have.
 fn jump(section: &Section, scope: &mut Scope, model: &Model) -> Checked<(Program, Vec<String>)> {
-    let names: Vec<&str> = model.variables.iter().map(|v| v.name.as_str()).collect();
+    let names: Vec<&str> = model.declared().iter().map(|v| v.name.as_str()).collect();
     let added = section.section_of("add", &names)?;
     let set = section.section_of("set", &names)?;
     let mut columns = Vec::new();
@@ -63,9 +63,9 @@ fn jump(section: &Section, scope: &mut Scope, model: &Model) -> Checked<(Program
             return set.refuse(name, format!("an event cannot both add to `{name}` and set it; keep one"));
         }
         let (own, factor) = if added.has(name) { (&added, scope.number(1.0)) } else { (&set, scope.number(0.0)) };
-        let field = model.variables[variable].is_field();
+        let axes = model.variables[variable].axes();
         let columns = section.has("file").then_some((FIRST_COLUMN, &mut columns));
-        let shift = own.compile(name, |text| scope.event(text, field, columns))?;
+        let shift = own.compile(name, |text| scope.event(text, axes, columns))?;
         changes.extend(shift.map(|shift| Change { variable, shift, factor }));
     }
     if changes.is_empty() {

@@ -35,6 +35,9 @@ pub const ALL: &[Example] = &[
     example!("doses", "Equations: repeated doses of a drug, with unknown noise and a limit of detection"),
     example!("predator-prey", "Equations: two populations, counted with log-normal errors"),
     example!("reaction-diffusion", "Equations: two coupled fields, of which one is never read"),
+    example!("plume", "A plane: a pollutant in an unknown wind, read by stations between the cells"),
+    example!("ginzburg-landau", "A plane: spiral turbulence in two fields, of which one is never read"),
+    example!("shallow-water", "A plane: tides over a sandbank, with unknown friction"),
     Example {
         data: Some(("nile.csv", include_str!("../../examples/nile.csv"))),
         ..example!("nile", "Real data: how far the Nile's flow dropped after 1898")

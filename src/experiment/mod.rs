@@ -1,6 +1,7 @@
 //! TOML in, a validated [`Experiment`] out; and the source of its readings, a table or a twin.
 
 mod access;
+mod arrays;
 mod channels;
 mod document;
 mod draft;
@@ -18,6 +19,7 @@ mod section;
 mod settings;
 mod side_table;
 mod source;
+mod state;
 mod subjects;
 #[cfg(test)]
 mod tests;
@@ -44,6 +46,7 @@ const KEYS: &[&str] = &[
     "format",
     "title",
     "model",
+    "grid",
     "state",
     "parameters",
     "inputs",
@@ -73,6 +76,7 @@ struct Parts {
     /// A table of several subjects is read with the experiment, since it says who they are.
     subjects_table: Option<Table>,
     twin: Option<Arc<Twin>>,
+    array_constants: Vec<(String, Arc<[f64]>)>,
     output_state: Option<StateOutput>,
     notices: Vec<String>,
 }
@@ -149,6 +153,10 @@ impl Experiment {
     /// The problem as written. A twin's first guess is only in that of [`open`](Self::open).
     pub(crate) fn problem(&self) -> &Problem {
         &self.parts.problem
+    }
+
+    pub(crate) fn array_constants(&self) -> &[(String, Arc<[f64]>)] {
+        &self.parts.array_constants
     }
 
     pub(crate) fn output_state(&self) -> Option<StateOutput> {
@@ -254,6 +262,7 @@ impl Parts {
             table,
             subjects_table: subjects.table(),
             twin: twin.map(Arc::new),
+            array_constants: built.scope.array_constants(),
             output_state,
             notices,
         })

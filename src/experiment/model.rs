@@ -1,19 +1,18 @@
-//! Builds the [`Model`] from `[model]`, the shape of `[state]`, and the names in `[parameters]`.
+//! Builds the [`Model`] from `[model]`, its variables, and the names in `[parameters]`.
+
+use std::collections::{BTreeSet, HashSet};
 
 use super::fault::Checked;
 use super::section::{Section, Takes};
-use super::{channels, inputs, parameters};
+use super::{arrays, channels, inputs, parameters};
 use crate::error::suggestion;
 use crate::filter::ParameterPrior;
 use crate::model::builtin::{self, Builtin};
-use crate::model::language::{Change, Meaning, Scope};
+use crate::model::language::{Change, MAX_SUMS, Meaning, Scope};
 use crate::model::program::{Leaf, NodeId, Program};
-use crate::model::{Axis, Boundary, Channel, Integrator, Model, Shape, Timetable, Update, Variable};
+use crate::model::{AXES, Axis, Channel, Integrator, Model, Shape, Timetable, Update, Variable};
 
 const KEYS: &[&str] = &["builtin", "equations", "constants", "inputs", "integrator", "dt", "subjects"];
-const STATE_KEYS: &[&str] = &["mean", "sd", "noise", "min", "max", "size", "boundary", "reset"];
-const BOUNDARIES: &[(&str, Boundary)] =
-    &[("periodic", Boundary::Periodic), ("zero", Boundary::Zero), ("reflect", Boundary::Reflect)];
 
 /// The most state values.
 pub const MAX_ROWS: usize = 100_000_000;
@@ -49,17 +48,15 @@ impl Built {
             }
             _ => {}
         }
-        let mut variables = variables(&state, builtin)?;
-        let sites = variables.iter().find(|v| v.is_field()).map(|v| v.size);
-        let periodic = variables.iter().filter_map(|v| v.boundaries[0]).all(|b| b == Boundary::Periodic);
+        let (axes, mut variables) = super::state::read(root, builtin, notices)?;
         let given_dt = section.number("dt", Takes::Positive)?.or(builtin.map(|builtin| builtin.dt));
 
-        let mut scope = Scope::new(sites, periodic, given_dt);
+        let mut scope = Scope::new(&axes, &variables, given_dt);
         for (n, variable) in (0..).zip(&variables) {
             let meaning = if variable.is_field() { Meaning::Field(n) } else { Meaning::Scalar(n) };
             scope.declare(&variable.name, meaning).map_err(|message| state.fault(&variable.name, message))?;
         }
-        let parameters = declare_coefficients(root, builtin, changed, &mut scope, notices)?;
+        let parameters = declare_coefficients(root, builtin, &axes, changed, &mut scope, notices)?;
         let priors = parameters::priors(root, &parameters)?;
         scope.scales = priors.iter().map(|prior| prior.scale).collect();
         let inputs = inputs::declare(root, &mut scope)?;
@@ -68,7 +65,7 @@ impl Built {
         let mut noise = Vec::new();
         for (variable, equation) in variables.iter_mut().zip(&equations) {
             let name = &variable.name;
-            let x = format!("{name}{}", if variable.is_field() { "[i]" } else { "" });
+            let x = variable.indexed_name();
             match (equation, coded) {
                 (Some(_), true) => {
                     return section.refuse("equations", "the model is given as code; keep only helpers here");
@@ -79,40 +76,47 @@ impl Built {
                 }
                 _ => variable.update = equation.map_or(Update::Rate, |equation| equation.0),
             }
-            noise.push(state.section(name)?.compile("noise", |text| scope.noise(text, variable.is_field()))?);
+            noise.push(state.section(name)?.compile("noise", |text| scope.noise(text, variable.axes()))?);
         }
         let stepped = coded || variables.iter().any(|v| v.update == Update::Map);
         if given_dt.is_none() && !stepped {
             notices.push(format!("`model.dt` is left out, so steps are at most {DEFAULT_DT} long"));
         }
         let integrators = [("rk4", Integrator::Rk4), ("euler", Integrator::Euler)];
-        let dynamics = scope.program(equations.iter().map(|equation| equation.map(|equation| equation.1)));
-        let (draws, cell_draws) = scope.draws(&dynamics);
+        let channels = channels::read(root, Shape::of(&axes), &variables, &inputs, &mut scope)?;
+        let mut outputs: Vec<_> = equations.iter().map(|equation| equation.map(|equation| equation.1)).collect();
+        let (derived_axes, derived) = scope.derived();
+        for own in derived_axes {
+            outputs.push(Some(scope.held(variables.len())));
+            noise.push(None);
+            variables.push(derived_variable(&axes, own, &variables));
+        }
         let mut model = Model {
             subjects: Vec::new(),
-            axes: variables.iter().find_map(|v| Some(Axis::index(v.size, v.boundaries[0]?))).into_iter().collect(),
-            sites: sites.unwrap_or(1),
-            dynamics,
+            sites: Shape::of(&axes).cells(),
+            axes,
+            sums: scope.sums(outputs.iter().flatten().copied()),
+            dynamics: scope.program(outputs),
             noise: scope.program(noise),
-            draws,
-            cell_draws,
+            derived,
+            arrays: scope.arrays(),
+            draws: 0,
+            cell_draws: Default::default(),
             jumps: Vec::new(),
             dithered: Vec::new(),
             timetable: Timetable::default(),
             scales: scope.scales.clone(),
             integrator: section.choice("integrator", &integrators)?.unwrap_or(Integrator::Rk4),
             dt: given_dt.unwrap_or(if stepped { 1.0 } else { DEFAULT_DT }),
-            channels: channels::read(root, &variables, &inputs, &mut scope)?,
+            channels,
             variables,
             parameters,
             inputs,
         };
-        for (n, Variable { name, .. }) in (0..).zip(&model.variables).filter(|_| builtin.is_none()) {
-            if !state.section(name)?.has("boundary")
-                && model.dynamics.taps().any(|tap| tap.variable == n && tap.offset[0] != 0)
-            {
-                notices.push(format!("`state.{name}.boundary` is left out, so the field is periodic"));
-            }
+        (model.draws, model.cell_draws) = scope.draws(&model.couplings());
+        check_size(&section, &model)?;
+        if builtin.is_none() {
+            notices.extend(default_boundaries(root, &model)?);
         }
         model.timetable.reset = reset(&state, &mut scope)?.map(|jump| model.add_jump(jump));
         Ok(Self { model, parameters: priors, scope, builtin, coded })
@@ -137,15 +141,60 @@ impl Built {
         };
         let idle = constants.keys().filter(|name| !self.scope.mentions(name));
         notices.extend(idle.map(|name| format!("nothing uses the constant `{name}`.{}", suggestion(name, used()))));
-        let Model { dynamics, noise, jumps, channels, parameters, .. } = whole;
-        let programs = [dynamics, noise].into_iter().chain(jumps).chain(channels.iter().flat_map(Channel::programs));
-        let read: std::collections::HashSet<Leaf> = programs.flat_map(|program| program.leaves()).collect();
+        let Model { jumps, channels, parameters, .. } = whole;
+        let programs = whole.forecast_programs().chain(jumps).chain(channels.iter().flat_map(Channel::programs));
+        let read: HashSet<Leaf> = programs.flat_map(|program| program.leaves()).collect();
         let unused = (0..).zip(parameters).filter(|&(n, _)| !self.coded && !read.contains(&Leaf::Parameter(n)));
         notices.extend(
             unused.map(|(_, name)| format!("nothing uses the parameter `{name}`, so no reading can inform it")),
         );
         Ok(())
     }
+}
+
+/// A variable that holds a sum or an array for channels to read, after the `earlier` ones.
+fn derived_variable(axes: &[Axis], own: [bool; AXES], earlier: &[Variable]) -> Variable {
+    // With the boundary of a field on that axis, so that it changes nothing in how distances wrap.
+    let boundary = |a: usize| earlier.iter().find_map(|v| v.boundaries[a]).filter(|_| own[a]);
+    let first_row = earlier.last().map_or(0, |last| last.rows().end);
+    let variable = Variable::new("a sum or an array", Shape::of(axes), std::array::from_fn(boundary), first_row);
+    Variable { update: Update::Map, ..variable }
+}
+
+fn check_size(section: &Section, model: &Model) -> Checked<()> {
+    let leaves = model.forecast_programs().flat_map(Program::leaves);
+    let kept: HashSet<Leaf> = leaves.filter(|leaf| matches!(leaf, Leaf::Sum(_) | Leaf::Array(_))).collect();
+    if kept.len() > MAX_SUMS {
+        let what = "sums, fixed cells and ways of indexing an array";
+        return section
+            .refuse("equations", format!("the model has {} {what}, and the limit is {MAX_SUMS}", kept.len()));
+    }
+    if model.rows() > MAX_ROWS {
+        let rows = model.rows();
+        return section.refuse(
+            "equations",
+            format!("with what channels read, the state has {rows} values, and the limit is {MAX_ROWS}"),
+        );
+    }
+    Ok(())
+}
+
+/// A notice for each boundary that the equations cross and that nothing sets.
+fn default_boundaries(root: &Section, model: &Model) -> Checked<BTreeSet<String>> {
+    let mut notices = BTreeSet::new();
+    for tap in model.forecast_programs().flat_map(Program::taps).filter(|tap| tap.offset != [0; AXES]) {
+        let name = &model.variables[tap.variable as usize].name;
+        for (axis, _) in model.axes.iter().zip(tap.offset).filter(|&(_, offset)| offset != 0) {
+            if root.section("state")?.section(name)?.has("boundary") {
+                break;
+            } else if axis.name == Axis::INDEX {
+                notices.insert(format!("`state.{name}.boundary` is left out, so the field is periodic"));
+            } else if !root.section("grid")?.section(&axis.name)?.has("boundary") {
+                notices.insert(format!("`grid.{}.boundary` is left out, so the axis is periodic", axis.name));
+            }
+        }
+    }
+    Ok(notices)
 }
 
 /// The jump that empties the accumulators, if there are any.
@@ -166,69 +215,11 @@ pub fn limit_names(section: &Section) -> Checked<()> {
     section.refuse(extra, format!("`{}` is past the limit of {MAX_NAMES} names in this table", section.dotted(extra)))
 }
 
-fn variables(state: &Section, builtin: Option<&Builtin>) -> Checked<Vec<Variable>> {
-    limit_names(state)?;
-    if let Some(builtin) = builtin {
-        state.only(builtin.states)?;
-    }
-    let first = builtin.map_or(Some("x").filter(|_| state.keys().next().is_none()), |builtin| {
-        builtin.states.iter().copied().find(|name| !state.has(name))
-    });
-    if let Some(name) = first {
-        return state
-            .refuse(name, format!("`[state]` lacks a variable; add one as in `{name} = {{ mean = …, sd = … }}`"));
-    }
-    let mut variables = Vec::<Variable>::new();
-    let mut rows = 0;
-    for name in state.keys() {
-        let section = state.section_of(name, STATE_KEYS)?;
-        let field = builtin.and_then(|builtin| builtin.field);
-        let least = field.map_or(1, |field| field.1);
-        let size = section.count("size", least..=MAX_ROWS)?;
-        let boundary = section.choice("boundary", BOUNDARIES)?;
-        let earlier = variables.iter().find(|v| v.is_field());
-        // A `boundary` alone puts a later field on the first one's grid.
-        let size = size.or(boundary.and(earlier).map(|field| field.size));
-        match (size, earlier) {
-            (None, _) if field.is_some() || boundary.is_some() => {
-                return Err(section.must_be("size", &format!("the field's number of cells, {least} or more")));
-            }
-            (Some(_), _) if builtin.is_some() && field.is_none() => {
-                return section
-                    .refuse("size", "this built-in model has no fields; remove `size`, or write `model.equations`");
-            }
-            (Some(size), Some(other)) if size != other.size => {
-                return Err(section
-                    .must_be("size", &format!("{}, as that of `{}`: fields share one grid", other.size, other.name)));
-            }
-            _ => {}
-        }
-        let boundary = size.map(|_| boundary.or(field.map(|field| field.0)).unwrap_or(Boundary::Periodic));
-        let (min, max) = section.bounds()?;
-        let size = size.unwrap_or(1);
-        variables.push(Variable {
-            name: name.into(),
-            boundaries: [boundary, None, None],
-            shape: Shape([size, 1, 1]),
-            first_row: rows,
-            size,
-            update: Update::Rate,
-            min,
-            max,
-        });
-        rows += size;
-        if rows > MAX_ROWS {
-            return state
-                .refuse(name, format!("with `{name}` the state has {rows} values, and the limit is {MAX_ROWS}"));
-        }
-    }
-    Ok(variables)
-}
-
 /// Declares the constants and the parameters, and returns the names of those that are unknown.
 fn declare_coefficients(
     root: &Section,
     builtin: Option<&Builtin>,
+    axes: &[Axis],
     changed: &[(&str, f64)],
     scope: &mut Scope,
     notices: &mut Vec<String>,
@@ -237,9 +228,13 @@ fn declare_coefficients(
     let parameters = root.section("parameters")?;
     limit_names(&parameters)?;
     for name in constants.keys() {
-        let given = constants.needed_number(name, Takes::Finite)?;
-        let value = changed.iter().find(|change| change.0 == name).map_or(given, |change| change.1);
-        scope.declare(name, Meaning::Constant(value)).map_err(|message| constants.fault(name, message))?;
+        let meaning = if arrays::is_array(&constants, name) {
+            arrays::constant(&constants, name, axes, scope)?
+        } else {
+            let given = constants.needed_number(name, Takes::Finite)?;
+            Meaning::Constant(changed.iter().find(|change| change.0 == name).map_or(given, |change| change.1))
+        };
+        scope.declare(name, meaning).map_err(|message| constants.fault(name, message))?;
     }
     let mut unknown = Vec::new();
     for name in parameters.keys() {

@@ -1,16 +1,14 @@
 //! Reads the state's prior.
 
-use std::path::Path;
-
 use toml::Value;
 
+use super::arrays;
 use super::fault::Checked;
 use super::model::Built;
 use super::section::{Section, Takes, as_number};
 use crate::model::Variable;
 use crate::model::language::{Change, Scope};
-use crate::model::program::{Leaf, NodeId};
-use crate::observations::read_array;
+use crate::model::program::NodeId;
 
 const FORMS: &str = "a number, an array, an expression in quotes, or `{ file = \"….npy\" }`";
 
@@ -31,27 +29,21 @@ impl Profile {
         time: f64,
     ) -> Checked<Option<Self>> {
         let takes = if key == "sd" { Takes::AtLeast(0.0) } else { Takes::Finite };
+        let axes = scope.axes().to_vec();
+        let dims = variable.dims(&axes);
         let values: Vec<f64> = match section.get(key) {
             None => return Ok(None),
             Some(Value::Integer(_) | Value::Float(_)) => return Ok(section.number(key, takes)?.map(Self::Uniform)),
-            Some(Value::Array(items)) => {
-                items.iter().map(as_number).collect::<Option<_>>().ok_or_else(|| section.must_be(key, "all numbers"))?
-            }
+            Some(Value::Array(_)) => arrays::written(section, key, &dims)?,
             Some(Value::Table(_)) => {
-                let source = section.section_of(key, &["file", "variable"])?;
-                let file =
-                    source.text("file")?.ok_or_else(|| source.must_be("file", "the path of a .npy or NetCDF file"))?;
-                let name = source.text("variable")?.unwrap_or(&variable.name);
-                read_array(Path::new(file), name).map_err(|error| source.fault("file", error.to_string()))?
+                arrays::stored(&section.section_of(key, &["file", "variable"])?, &variable.name, &dims)?
             }
             Some(Value::String(_)) => {
-                let program = section.compile(key, |text| scope.known(text, variable.is_field()))?.unwrap_or_default();
+                let program = section.compile(key, |text| scope.known(text, variable.axes()))?.unwrap_or_default();
                 let mut scratch = Vec::new();
-                let mut at = |site| {
-                    let leaf = |leaf| if leaf == Leaf::Site(0) { site as f64 } else { time };
-                    program.evaluate(&mut scratch, leaf).next().unwrap_or(f64::NAN)
-                };
-                (0..variable.size).map(&mut at).collect()
+                (0..variable.size)
+                    .map(|n| scope.known_at(&program, variable.shape.cell(n), time, &mut scratch))
+                    .collect()
             }
             Some(_) => return Err(section.must_be(key, FORMS)),
         };
@@ -61,7 +53,10 @@ impl Profile {
             let size = variable.size;
             return section.refuse(
                 key,
-                format!("`{dotted}` has {} values, and `{name}` has {size}; make them agree with `size`", values.len()),
+                format!(
+                    "`{dotted}` has {} values, and `{name}` has {size}; make them agree with its `size` or `dims`",
+                    values.len()
+                ),
             );
         }
         match values.iter().position(|&x| !takes.allows(x)) {
@@ -89,7 +84,7 @@ pub fn state(root: &Section, built: &mut Built, time: f64, notices: &mut Vec<Str
     let mut means = Vec::with_capacity(built.model.rows());
     let mut sds = Vec::with_capacity(built.model.rows());
     let mut changes = Vec::new();
-    for (n, variable @ Variable { name, min, max, size, .. }) in built.model.variables.iter().enumerate() {
+    for (n, variable @ Variable { name, min, max, size, .. }) in built.model.declared().iter().enumerate() {
         let section = state.section(name)?;
         let [shift, factor] = modelled(&section, variable, scope)?;
         if shift.is_some() && guess.has(name) {
@@ -119,6 +114,9 @@ pub fn state(root: &Section, built: &mut Built, time: f64, notices: &mut Vec<Str
         means.extend((0..*size).map(|site| mean.at(site)));
         sds.extend((0..*size).map(|site| sd.at(site)));
     }
+    // A forecast sets the derived variables, even one of no steps.
+    means.resize(built.model.rows(), 0.0);
+    sds.resize(built.model.rows(), 0.0);
     if !changes.is_empty() {
         built.model.timetable.start = Some(built.model.add_jump(scope.jump(&changes)));
     }
@@ -129,7 +127,7 @@ pub fn state(root: &Section, built: &mut Built, time: f64, notices: &mut Vec<Str
 fn modelled(section: &Section, variable: &Variable, scope: &mut Scope) -> Checked<[Option<NodeId>; 2]> {
     let mut compile = |key| match section.get(key) {
         Some(value) if value.is_str() || as_number(value).is_some_and(f64::is_finite) => {
-            section.compile(key, |text| scope.start(text, variable.is_field()))
+            section.compile(key, |text| scope.start(text, variable.axes()))
         }
         _ => Ok(None),
     };

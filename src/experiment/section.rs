@@ -6,6 +6,7 @@ use toml::{Table, Value};
 
 use super::fault::{Checked, Fault, Place};
 use crate::error::suggestion;
+use crate::model::NOWHERE;
 use crate::model::language::{Mistake, Scope};
 use crate::observations::{TimeAxis, subject_name};
 
@@ -49,7 +50,7 @@ pub fn as_number(value: &Value) -> Option<f64> {
 
 /// A number, or arithmetic in quotes such as "8/3".
 fn worked_out(value: &Value) -> Option<f64> {
-    as_number(value).or_else(|| Scope::default().known(value.as_str()?, false).ok()?.constant(0))
+    as_number(value).or_else(|| Scope::default().known(value.as_str()?, NOWHERE).ok()?.constant(0))
 }
 
 /// A table and the key that leads to it. One that is left out reads as empty.
@@ -153,6 +154,11 @@ impl<'a> Section<'a> {
         };
         let number = worked_out(value).filter(|&x| takes.allows(x));
         number.map(Some).ok_or_else(|| self.must_be(key, &(takes.words() + advice)))
+    }
+
+    /// The items of an array, if all are such numbers.
+    pub fn numbers(&self, key: &str, takes: Takes) -> Option<Vec<f64>> {
+        self.items(key).iter().map(|item| worked_out(item).filter(|&x| takes.allows(x))).collect()
     }
 
     pub fn needed_number(&self, key: &str, takes: Takes) -> Checked<f64> {

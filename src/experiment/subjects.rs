@@ -107,6 +107,7 @@ impl Subjects {
         let mut context = Context { root, axis, subjects: &self.names, notices };
         inputs::read(&mut context, &mut each)?;
         events::read(&mut context, &mut built.scope, &mut each)?;
+        each.iter_mut().for_each(|own| own.arrays = built.scope.arrays());
         let events: usize = each.iter().map(|own| own.timetable.events.len()).sum();
         let most = MAX_JUMP_VALUES / (each.len() * built.model.variables.len());
         if events > most {

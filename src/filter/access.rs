@@ -8,7 +8,7 @@ use super::Filter;
 use super::particles::resample;
 use crate::backend::random::Purpose;
 use crate::error::{Error, Result};
-use crate::model::Model;
+use crate::model::{Model, Variable};
 use crate::observations::BatchBuilder;
 
 /// A variable of the state.
@@ -21,11 +21,19 @@ pub struct StateVariable {
     pub range: Range<usize>,
     /// Whether it is a field, and so has an index.
     pub is_field: bool,
+    /// The names of its axes. That of a field with a `size` is `index`.
+    pub dims: Vec<String>,
+    /// Its cells along each of them. In `range`, the last runs fastest.
+    pub shape: Vec<usize>,
 }
 
 impl StateVariable {
     pub(crate) fn all(model: &Model) -> Vec<Self> {
-        model.variables.iter().map(|v| Self { name: v.name.clone(), range: v.rows(), is_field: v.is_field() }).collect()
+        let describe = |v: &Variable| {
+            let (dims, shape) = v.dims(&model.axes).iter().map(|axis| (axis.name.clone(), axis.size)).unzip();
+            Self { name: v.name.clone(), range: v.rows(), is_field: v.is_field(), dims, shape }
+        };
+        model.declared().iter().map(describe).collect()
     }
 }
 

@@ -35,7 +35,7 @@ impl Problem {
             let leaf = leaves(model, (site, self.axis.origin()), &inputs, state, parameter);
             let outputs = model.dynamics.evaluate(&mut scratch, leaf);
             for ((v, output), [size, spread, step]) in model.variables.iter().zip(outputs).zip(&mut sums) {
-                let row = v.first_row + site.min(v.size - 1);
+                let row = v.row(model.shape().cell(site));
                 let change = if v.update == Update::Rate { model.dt * output } else { output - state(row) };
                 *size += state(row).abs();
                 *spread += sd[row];

@@ -16,6 +16,9 @@ use crate::backend::{Backend, Buffer, Precision, Vector};
 use crate::error::{Error, Result};
 use crate::model::{Leg, Steps};
 
+/// About the most values of a correlated prior that the host holds at a time.
+const HELD_VALUES: usize = 1 << 18;
+
 /// What every method carries from one cycle to the next. The rest is in [`Method::archive`].
 pub struct Belief {
     pub ensemble: Buffer,
@@ -150,7 +153,29 @@ impl Engine {
         let shift = &self.problem.mean.clone().into();
         let sd = &self.prior_sd();
         let key = self.key(Purpose::Prior, 0);
-        self.backend.draw(x, &Draw { first_row: 0, scale: 0.0, shift, sd: Some(sd), noisy_columns: members, key })
+        self.backend.draw(x, &Draw { first_row: 0, scale: 0.0, shift, sd: Some(sd), noisy_columns: members, key })?;
+        (0..self.problem.model.variables.len()).try_for_each(|v| self.draw_correlated(x, members, v, key.of_knots(v)))
+    }
+
+    /// Draws a field again if its prior is correlated. That happens once in a run, so the host does it.
+    fn draw_correlated(&mut self, x: Buffer, members: usize, variable: usize, key: Key) -> Result<()> {
+        let Problem { model, mean, sd, .. } = &self.problem;
+        let field = &model.variables[variable];
+        let Some(correlation) = &field.prior_correlation else { return Ok(()) };
+        let mut row = field.first_row;
+        let mut values = Vec::new();
+        for slab in correlation.draw(members, |knot, column| key.normal(knot, column, 0)) {
+            for normals in slab.chunks(members) {
+                let padded = normals.iter().chain(std::iter::repeat(&0.0)).take(x.columns);
+                values.extend(padded.map(|z| mean[row] + sd[row] * z));
+                row += 1;
+            }
+            if values.len() >= HELD_VALUES || row == field.rows().end {
+                self.backend.write(x, row - values.len() / x.columns, &values)?;
+                values.clear();
+            }
+        }
+        Ok(())
     }
 
     pub fn prior_particles(&self, count: usize) -> Particles {

@@ -149,14 +149,21 @@ impl Filter {
     /// first batch they are the prior's, at the parameters' centres where the start depends on them.
     pub fn state(&mut self) -> Result<(Vec<f64>, Vec<f64>)> {
         let Engine { backend, problem, .. } = &mut self.engine;
-        match &self.state {
-            Some(state) => state.fetch(backend.as_mut(), Wanted::All).map(Into::into),
+        let all = match &self.state {
+            Some(state) => state.fetch(backend.as_mut(), Wanted::All)?,
             None => {
                 let centres: Vec<f64> = problem.parameters.iter().map(|p| p.mean.clamp(p.min, p.max)).collect();
                 let (mean, sd) = problem.start_given(&centres, &self.inputs);
-                Ok((mean.into(), sd.into()))
+                [mean.into(), sd.into()]
             }
-        }
+        };
+        Ok(self.declared(all).into())
+    }
+
+    /// A mean and an sd without the rows of the derived variables.
+    fn declared(&self, mut both: [Vec<f64>; 2]) -> [Vec<f64>; 2] {
+        both.iter_mut().for_each(|rows| rows.truncate(self.problem().model.declared_rows()));
+        both
     }
 
     /// One cycle. The estimate's `mean` and `sd` hold the wanted rows.
@@ -202,7 +209,7 @@ impl Filter {
         self.inputs = inputs;
         self.state = Some(survey.state);
         self.hold_time();
-        let [mean, sd] = survey.wanted;
+        let [mean, sd] = if let Wanted::All = wanted { self.declared(survey.wanted) } else { survey.wanted };
         let estimate = Estimate {
             cycle: self.cycle,
             time: self.time,

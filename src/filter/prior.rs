@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::Problem;
 use crate::backend::leaves;
-use crate::model::special::{ln_normal_cdf, ln_normal_density};
+use crate::model::special::{ln_normal_cdf, ln_normal_density, normal_cdf, normal_quantile};
 use crate::model::{Scale, Variable};
 
 /// A normal this many times as wide as its bounds is flat between them, to a part in 10⁷.
@@ -51,6 +51,18 @@ impl ParameterPrior {
         self.scale.natural(x)
     }
 
+    /// The value at the quantile at which a standard normal is `z`. Correlated cells are cut this way.
+    pub fn at_score(&self, z: f64) -> f64 {
+        let low = (self.min - self.mean) / self.sd;
+        let high = (self.max - self.mean) / self.sd;
+        // Mirrored into the lower tail, where Φ keeps its digits.
+        let (sign, low, high) = if low > -high { (-1.0, -high, -low) } else { (1.0, low, high) };
+        let below = normal_cdf(low);
+        let within = normal_cdf(high) - below;
+        let cut = if within == 1.0 { z } else { sign * normal_quantile(below + within * normal_cdf(sign * z)) };
+        Some(self.mean + self.sd * cut).filter(|x| x.is_finite()).unwrap_or(self.mean).clamp(self.min, self.max)
+    }
+
     /// Of a sampled value, constants included. A prior that is one point has 0 there.
     pub fn log_density(&self, x: f64) -> f64 {
         if self.sd == 0.0 || self.min == self.max {
@@ -75,18 +87,11 @@ impl Problem {
         let Some(jump) = model.timetable.start else { return (Cow::from(&self.mean), Cow::from(&self.sd)) };
         let time = self.axis.origin();
         let inputs = model.inputs_at(time, given);
-        let mut scratch = Vec::new();
         // The jump is affine in each value, so two points give its shift and its factor.
         let [mean, raised] = [0.0, 1.0].map(|sds: f64| {
-            let mut rows = vec![0.0; model.rows()];
-            for site in 0..model.sites {
-                let state = |row: usize| self.mean[row] + sds * self.sd[row];
-                let leaf = leaves(model, (site, time), &inputs, state, |p| parameters[p]);
-                for (v, value) in model.variables.iter().zip(model.jumps[jump as usize].evaluate(&mut scratch, leaf)) {
-                    rows[v.first_row + site.min(v.size - 1)] = value;
-                }
-            }
-            rows
+            let state = |row: usize| self.mean[row] + sds * self.sd[row];
+            let leaves = |site| leaves(model, (site, time), &inputs, state, |p| parameters[p]);
+            model.at_rows(&model.jumps[jump as usize], leaves)
         });
         let sd = raised.iter().zip(&mean).map(|(raised, mean)| (raised - mean).abs()).collect();
         (mean.into(), Cow::Owned(sd))

@@ -129,6 +129,7 @@ impl Filter {
             states.push(Marginals { mean, sd });
         }
         let describe = |(cycle, Marginals { mean, sd }): (u64, Marginals)| {
+            let [mean, sd] = self.declared([mean, sd]);
             let time = self.held_times[(cycle - self.oldest_held()) as usize];
             if !mean.iter().chain(&sd).all(|x| x.is_finite()) {
                 return Err(Error::Diverged { cycle, time: self.format_time(time), cause: overflow("the smoother") });

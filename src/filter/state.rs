@@ -96,13 +96,15 @@ pub fn survey(engine: &mut Engine, analysis: &mut Analysis, span: f64, wanted: W
     let model = &engine.problem.model;
     let noise = |v: usize| model.noise.constant(v).unwrap_or(0.0).abs() * span.sqrt();
     let noises: Vec<f64> = (0..model.variables.len()).map(noise).collect();
+    let mut shares = vec![1.0 / model.declared_rows() as f64; model.declared().len()];
+    shares.resize(model.variables.len(), 0.0);
     let operands = [
         Operand::Each(&moments.mean),
         Operand::Each(&moments.variance),
         moments.explained.as_ref().map_or(Operand::Same(0.0), Operand::Each),
         Operand::Each(prior_sd),
         Operand::BySegment(&noises),
-        Operand::Same(1.0 / model.rows() as f64),
+        Operand::BySegment(&shares),
     ];
     let ([sd], sums) = engine.map_rows(&SURVEY, &operands)?;
     let state = if on_host {

@@ -17,10 +17,12 @@ pub enum Feature {
     Draws,
     /// A start that depends on parameters.
     EstimatedStart,
+    /// A channel that reads a derived variable.
+    Derived,
 }
 
 fn takes(problem: &Problem, method: MethodKind, feature: Feature) -> bool {
-    use Feature::{Censoring, Distribution, Draws, EstimatedStart, ModelledNoise};
+    use Feature::{Censoring, Derived, Distribution, Draws, EstimatedStart, ModelledNoise};
     let fields = problem.model.has_fields();
     match (method, feature) {
         // The nested form, and the joint one.
@@ -31,8 +33,8 @@ fn takes(problem: &Problem, method: MethodKind, feature: Feature) -> bool {
         (MethodKind::United, Draws) => {
             !fields || problem.parameters.is_empty() || problem.model.cell_draws.len() == problem.model.draws
         }
-        (MethodKind::United, EstimatedStart) => true,
-        (MethodKind::AugEnkf | MethodKind::Letkf, Draws | EstimatedStart) => true,
+        (MethodKind::United, EstimatedStart | Derived) => true,
+        (MethodKind::AugEnkf | MethodKind::Letkf, Draws | EstimatedStart | Derived) => true,
         // The direct filter's weights assume normal process noise.
         (MethodKind::UnitedPaper | MethodKind::Ensf, Draws) => problem.parameters.is_empty(),
         _ => false,
@@ -64,6 +66,9 @@ pub fn check(problem: &Problem) -> Result<()> {
     }
     if model.draws > 0 {
         need(problem, Feature::Draws, "random draws in the equations together with unknown parameters")?;
+    }
+    if !model.derived.outputs.is_empty() {
+        need(problem, Feature::Derived, "a channel that reads a sum, an array constant or cells that lie far apart")?;
     }
     if model.timetable.start.is_some() {
         need(problem, Feature::EstimatedStart, "a start that depends on parameters")?;

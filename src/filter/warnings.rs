@@ -100,7 +100,7 @@ fn coarse_state(engine: &Engine, survey: &Survey) -> Option<String> {
 fn coarse_time(engine: &Engine, cycle: &Cycle) -> Option<String> {
     let model = &engine.problem.model;
     let time = cycle.observed.time;
-    let mut programs = model.channels.iter().flat_map(Channel::programs).chain([&model.dynamics]);
+    let mut programs = model.channels.iter().flat_map(Channel::programs).chain(model.forecast_programs());
     let coarse = time.abs() * f64::from(f32::EPSILON) > model.dt / 10.0
         && programs.any(|program| time::is_rounded(program, time, cycle.observed.inputs))
         && engine.backend.info().kind != BackendKind::Reference;

@@ -3,8 +3,11 @@
 /// The most axes in a grid.
 pub const AXES: usize = 3;
 
+/// The axes of a scalar.
+pub const NOWHERE: [bool; AXES] = [false; AXES];
+
 /// What a field holds beyond its ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Boundary {
     Periodic,
     Zero,

@@ -1,9 +1,11 @@
 //! Dynamical models: variables, their equations as checked graphs, and the channels that read them.
 
 pub mod algebra;
+mod array;
 mod axes;
 pub mod builtin;
 mod channel;
+pub mod correlation;
 pub mod draws;
 mod dynamics;
 pub mod increments;
@@ -16,19 +18,24 @@ pub mod rounding;
 mod scale;
 pub mod special;
 mod subjects;
+mod sums;
 mod timetable;
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-pub use axes::{AXES, Axis, Boundary, Shape};
+pub use array::{Array, Walk};
+pub use axes::{AXES, Axis, Boundary, NOWHERE, Shape};
 pub use channel::{Anchor, Channel};
+use correlation::Correlation;
 pub use dynamics::{Dynamics, Step};
 pub use likelihood::{Distribution, Likelihood};
 pub use place::Place;
-use program::{Program, Tap};
+use program::{Leaf, Program, Tap};
 pub use reading::{Censoring, Reading};
 pub use scale::Scale;
+pub use sums::Sum;
 pub use timetable::{Leg, Series, Timetable};
 
 /// The most model steps between two readings.
@@ -63,9 +70,29 @@ pub struct Variable {
     /// Bounds, infinite where there are none.
     pub min: f64,
     pub max: f64,
+    /// Between its cells, where they are not independent.
+    pub prior_correlation: Option<Arc<Correlation>>,
+    pub noise_correlation: Option<Arc<Correlation>>,
 }
 
 impl Variable {
+    /// A rate with no bounds and independent cells, on those of a grid's axes that it has a boundary for.
+    pub fn new(name: &str, grid: Shape, boundaries: [Option<Boundary>; AXES], first_row: usize) -> Self {
+        let shape = grid.only(boundaries.map(|boundary| boundary.is_some()));
+        Self {
+            name: name.into(),
+            boundaries,
+            shape,
+            first_row,
+            size: shape.cells(),
+            update: Update::Rate,
+            min: f64::NEG_INFINITY,
+            max: f64::INFINITY,
+            prior_correlation: None,
+            noise_correlation: None,
+        }
+    }
+
     pub fn is_field(&self) -> bool {
         self.boundaries.iter().any(Option::is_some)
     }
@@ -75,12 +102,28 @@ impl Variable {
         self.boundaries.map(|boundary| boundary.is_some())
     }
 
+    /// Those axes, of the grid's.
+    pub fn dims<'a>(&self, grid: &'a [Axis]) -> Vec<&'a Axis> {
+        grid.iter().zip(self.axes()).filter_map(|(axis, own)| own.then_some(axis)).collect()
+    }
+
+    /// Its name as an equation has it: `u[i, j]`.
+    pub fn indexed_name(&self) -> String {
+        format!("{}{}", self.name, language::brackets(self.boundaries.iter().flatten().count()))
+    }
+
     pub fn is_bounded(&self) -> bool {
         self.min.is_finite() || self.max.is_finite()
     }
 
     pub fn rows(&self) -> std::ops::Range<usize> {
         self.first_row..self.first_row + self.size
+    }
+
+    /// Its row at a cell of the whole grid.
+    #[inline]
+    pub fn row(&self, cell: [usize; AXES]) -> usize {
+        self.first_row + self.shape.number(cell)
     }
 
     /// Keeps a value within the bounds. An overflow stays visible: what is not finite is left so.
@@ -94,7 +137,9 @@ impl Variable {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CellDraw {
     pub source: u32,
-    pub offset: i32,
+    pub offset: [i32; AXES],
+    /// Those along which it differs.
+    pub axes: [bool; AXES],
 }
 
 /// A checked model. A variable's equations do not vary along an axis that it lacks.
@@ -118,6 +163,12 @@ pub struct Model {
     /// One output for each variable: its noise's sd per square root of time, taken from the state
     /// at the start of the step. Its taps have offset 0.
     pub noise: Program,
+    /// One output for each *derived* variable. Those come last, and are no part of the results: each holds a
+    /// sum or an array for channels to read. The dynamics hold them still, and a forecast ends by setting them.
+    pub derived: Program,
+    /// What `Leaf::Sum` and `Leaf::Array` count. Some may be unused.
+    pub sums: Vec<Sum>,
+    pub arrays: Vec<Array>,
     /// How many standard normals the maps draw in a step: `Leaf::Draw` counts them.
     pub draws: usize,
     /// Those that are drawn anew in each cell. The rest are the same in all.
@@ -145,6 +196,26 @@ impl Model {
     /// d, the number of state values.
     pub fn rows(&self) -> usize {
         self.variables.last().map_or(0, |v| v.rows().end)
+    }
+
+    /// The variables of the experiment: all but the derived ones.
+    pub fn declared(&self) -> &[Variable] {
+        &self.variables[..self.variables.len() - self.derived.outputs.len()]
+    }
+
+    /// Their rows, which are the ones that results have.
+    pub fn declared_rows(&self) -> usize {
+        self.declared().last().map_or(0, |v| v.rows().end)
+    }
+
+    /// Whether a forecast can take the sites a stretch at a time, with halos. That takes one axis, and
+    /// no sum, array or correlated noise. Any other model is stepped a whole grid at a time.
+    pub fn is_line(&self) -> bool {
+        let is_wide = |leaf| matches!(leaf, Leaf::Sum(_) | Leaf::Array(_));
+        self.axes.len() <= 1
+            && self.derived.outputs.is_empty()
+            && !self.dynamics.leaves().chain(self.noise.leaves()).any(is_wide)
+            && self.variables.iter().all(|v| v.noise_correlation.is_none())
     }
 
     /// The model of a buffer with so many rows. One with fields may hold several states, one after
@@ -211,13 +282,19 @@ impl Model {
 
     /// The row, past the state's own, whose normals draw `n` takes at `site`.
     pub fn draw_row(&self, n: u32, site: usize) -> usize {
-        let Some(&CellDraw { source, offset }) = self.cell_draws.get(&n) else {
+        let Some(&CellDraw { source, offset, axes }) = self.cell_draws.get(&n) else {
             return self.rows() + n as usize * self.sites;
         };
-        let boundary = if self.is_periodic() { Boundary::Periodic } else { Boundary::Reflect };
-        self.rows()
-            + source as usize * self.sites
-            + boundary.fold(site as i64 + i64::from(offset), self.sites).unwrap_or(0)
+        let shape = self.shape();
+        let cell = shape.cell(site);
+        let moved = |a: usize| self.draw_boundary(a).fold(cell[a] as i64 + i64::from(offset[a]), shape.0[a]);
+        let cell = std::array::from_fn(|a| moved(a).unwrap_or(0));
+        self.rows() + source as usize * self.sites + shape.only(axes).number(cell)
+    }
+
+    /// Which cell's normals a helper takes when it is read beyond the ends of an axis.
+    pub fn draw_boundary(&self, axis: usize) -> Boundary {
+        if self.wraps(axis) { Boundary::Periodic } else { Boundary::Reflect }
     }
 
     /// The row that `tap` reads from `site`; `None` reads as 0.
@@ -228,7 +305,7 @@ impl Model {
         for (a, index) in cell.iter_mut().enumerate().filter(|&(a, _)| tap.offset[a] != 0) {
             *index = variable.boundaries[a]?.fold(*index as i64 + i64::from(tap.offset[a]), variable.shape.0[a])?;
         }
-        Some(variable.first_row + variable.shape.number(cell))
+        Some(variable.row(cell))
     }
 
     /// The steps from `from` to `to`. Rates are shortened evenly to land on `to`. A model with a

@@ -127,10 +127,8 @@ pub enum Leaf {
     /// One of this step's standard normals, by position. It appears only in maps, and is 0 in a run without noise.
     Draw(u32),
     /// One of `Model::arrays` at the current site. Channels read none.
-    #[allow(dead_code)]
     Array(u32),
     /// One of `Model::sums` at the current site. Channels read none.
-    #[allow(dead_code)]
     Sum(u32),
 }
 

@@ -72,8 +72,9 @@ pub fn read_text(path: &Path) -> Result<String> {
 }
 
 /// The numbers of a .npy file, or of the variable `name` of a NetCDF file. None may be missing.
-pub fn read_array(path: &Path, name: &str) -> Result<Vec<f64>> {
-    in_file(path, Source::at(path, limits::FILE_BYTES).and_then(|source| arrays::read_state(&source, name)))
+/// The array is flat, or has the shape of `dims`, and comes with their last running fastest.
+pub fn read_array(path: &Path, name: &str, dims: &[&crate::model::Axis]) -> Result<Vec<f64>> {
+    in_file(path, Source::at(path, limits::FILE_BYTES).and_then(|source| arrays::state::read(&source, name, dims)))
 }
 
 /// Puts the file's name before a reader's refusal.

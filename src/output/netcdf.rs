@@ -9,6 +9,7 @@ use super::classic::{Header, variable};
 use super::stream::Stream;
 use crate::error::Result;
 use crate::filter::{ParameterEstimate, Problem};
+use crate::model::Axis;
 use crate::observations::TimeAxis;
 
 /// The suffix of each statistic's variable, and its description. A state has the first two.
@@ -25,28 +26,30 @@ fn texts(pairs: &[(&str, &str)]) -> Vec<NcAttribute> {
 fn contents(problem: &Problem, title: &str) -> NcGroup {
     let model = &problem.model;
     let time = NcDimension { name: "time".into(), size: 0, is_unlimited: true };
-    let index = NcDimension { name: "index".into(), size: model.sites as u64, is_unlimited: false };
-    let dimensions = vec![time, index];
+    let dimension = |axis: &Axis| NcDimension { name: axis.name.clone(), size: axis.size as u64, is_unlimited: false };
+    let with_time =
+        |dims: Vec<&Axis>| [time.clone()].into_iter().chain(dims.into_iter().map(dimension)).collect::<Vec<_>>();
+    let dimensions = with_time(model.axes.iter().collect());
     let mut clock = texts(&[("long_name", "time"), ("axis", "T")]);
     if let Some((start, _)) = problem.axis.calendar() {
         // In days, an hour would not read back exactly.
         let units = format!("seconds since {} {}", start.date(), start.time());
         clock.extend(texts(&[("standard_name", "time"), ("units", &units), ("calendar", "proleptic_gregorian")]));
     }
-    let mut variables = vec![
-        variable("index", NcType::Int, dimensions[1..].to_vec(), texts(&[("long_name", "cell of the field, from 0")])),
-        variable("time", NcType::Double, dimensions[..1].to_vec(), clock),
-    ];
-    let states = model.variables.iter().map(|v| (&v.name, v.is_field(), &STATISTICS[..2]));
-    for (name, field, statistics) in states.chain(model.parameters.iter().map(|name| (name, false, &STATISTICS[..]))) {
+    let coordinate = |axis: &Axis| {
+        let (kind, description) = match axis.name.as_str() {
+            Axis::INDEX => (NcType::Int, "cell of the field, from 0"),
+            name => (NcType::Double, name),
+        };
+        variable(&axis.name, kind, vec![dimension(axis)], texts(&[("long_name", description)]))
+    };
+    let mut variables: Vec<_> = model.axes.iter().map(coordinate).collect();
+    variables.push(variable("time", NcType::Double, vec![time.clone()], clock));
+    let states = model.declared().iter().map(|v| (&v.name, v.dims(&model.axes), &STATISTICS[..2]));
+    for (name, dims, statistics) in states.chain(model.parameters.iter().map(|name| (name, vec![], &STATISTICS[..]))) {
         variables.extend(statistics.iter().map(|(suffix, description)| {
             let attributes = texts(&[("long_name", &format!("posterior {description} of {name}"))]);
-            variable(
-                &format!("{name}_{suffix}"),
-                NcType::Double,
-                dimensions[..=usize::from(field)].to_vec(),
-                attributes,
-            )
+            variable(&format!("{name}_{suffix}"), NcType::Double, with_time(dims.clone()), attributes)
         }));
     }
     let source = format!("unifilter, method {}", problem.settings.method.name());
@@ -54,10 +57,15 @@ fn contents(problem: &Problem, title: &str) -> NcGroup {
     NcGroup { name: "/".into(), dimensions, variables, attributes, groups: Vec::new() }
 }
 
-/// Starts a file: the header, and the cells' indices.
+/// Starts a file: the header, and the axes' coordinates.
 pub fn begin(stream: &mut Stream, problem: &Problem, title: &str) -> Result<()> {
     stream.write(&Header::new(&mut contents(problem, title)).bytes)?;
-    (0..problem.model.sites as u32).try_for_each(|index| stream.write(&index.to_be_bytes()))
+    problem.model.axes.iter().try_for_each(|axis| {
+        (0..axis.size as u32).try_for_each(|cell| match axis.name.as_str() {
+            Axis::INDEX => stream.write(&cell.to_be_bytes()),
+            _ => stream.write(&axis.coordinate(cell.into()).to_be_bytes()),
+        })
+    })
 }
 
 /// Adds the record of one time.
@@ -78,7 +86,7 @@ pub fn append(
         TimeAxis::Dates { .. } => problem.axis.seconds(time),
         _ => time,
     }])?;
-    for variable in &problem.model.variables {
+    for variable in problem.model.declared() {
         numbers(&mean[variable.rows()])?;
         numbers(&sd[variable.rows()])?;
     }

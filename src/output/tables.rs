@@ -56,7 +56,7 @@ fn end_row(stream: &mut Stream, numbers: impl IntoIterator<Item = f64>) -> Resul
 
 /// Adds `time,variable,index` and a number from each column, for every state value.
 pub fn state_rows(stream: &mut Stream, model: &Model, time: &str, columns: &[&[f64]]) -> Result<()> {
-    for variable in &model.variables {
+    for variable in model.declared() {
         let leading = format!("{time},{},", cell(&variable.name));
         for (index, row) in variable.rows().enumerate() {
             let index = variable.is_field().then_some(index);

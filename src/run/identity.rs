@@ -35,6 +35,9 @@ impl Identity {
             }
         }
         let model = &problem.model;
+        for (name, values) in experiment.array_constants() {
+            identity.0.insert(format!("`model.constants.{name}`"), checksum(values));
+        }
         let listed = |names: Vec<&str>| format!("({})", names.join(", "));
         let derived = [
             ("the seed", options.seed.to_string()),
@@ -55,6 +58,8 @@ impl Identity {
             (["events"], _) => return,
             (["inputs", _, key], _) if *key != "interpolate" => return,
             (["observations", key], _) if TableSpec::KEYS.contains(key) => return,
+            // Its values stand for it.
+            (["model", "constants", _, "values" | "file" | "variable"], _) => return,
             (["model", "equations"], Value::String(text)) => return self.add_equations(text),
             ([.., "mean" | "sd"], Value::Table(table)) if table.contains_key("file") => FROM_FILE.into(),
             (_, Value::Table(table)) => {

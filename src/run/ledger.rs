@@ -124,5 +124,5 @@ pub fn variables(model: &Model, mean: &[f64], sd: &[f64]) -> Vec<(String, Variab
         let mean = mean[v.rows()].iter().map(|x| x / v.size as f64).sum();
         (v.name.clone(), VariableSummary { size: v.size, mean, sd: rms(sd[v.rows()].iter().copied()) })
     };
-    model.variables.iter().map(describe).collect()
+    model.declared().iter().map(describe).collect()
 }

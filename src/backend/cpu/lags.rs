@@ -12,7 +12,7 @@ use crate::model::Model;
 const ORIGINS: usize = 128;
 
 pub fn lags(team: &Team, model: &Model, x: &Matrix, lags: &Lags) -> Vec<f64> {
-    let fields: Vec<_> = model.variables.iter().filter(|v| v.axes()[lags.axis]).collect();
+    let fields: Vec<_> = model.declared().iter().filter(|v| v.axes()[lags.axis]).collect();
     let origins = model.sites.div_ceil(lags.stride);
     let length = model.shape().0[lags.axis];
     let stride = padded(lags.members);

@@ -43,7 +43,7 @@ use super::{Backend, BackendKind, Buffer, Info, Pending, Precision, Stored, Vect
 use crate::error::{Error, Result};
 use crate::model::Model;
 use matrix::Matrix;
-use propagate::Stages;
+use propagate::{Stages, Whole};
 use tape::Tape;
 use team::Team;
 
@@ -52,6 +52,8 @@ pub struct Cpu {
     team: Team,
     buffers: Vec<Matrix>,
     stages: Stages,
+    /// Unless the model is a line.
+    whole: Option<Whole>,
     /// For each channel, compiled when a method first asks.
     operators: OnceCell<Vec<Tape>>,
     gradients: OnceCell<Vec<Tape>>,
@@ -67,10 +69,12 @@ impl Cpu {
     }
 
     pub fn with_level(model: Arc<Model>, threads: usize, level: Level) -> Result<Self> {
+        let stages = Stages::new(level, &model);
         Ok(Self {
             team: Team::new(level, threads)?,
             buffers: Vec::new(),
-            stages: Stages::new(level, &model),
+            whole: (!model.is_line()).then(|| Whole::new(level, &model, &stages)),
+            stages,
             operators: OnceCell::new(),
             gradients: OnceCell::new(),
             channels: OnceCell::new(),
@@ -160,11 +164,17 @@ impl Backend for Cpu {
     }
 
     fn propagate(&mut self, x: Buffer, run: &Propagate) -> Result<()> {
-        self.change(x, |cpu, x| propagate::propagate(&cpu.team, &cpu.model, &cpu.stages, x, run))
+        self.change(x, |cpu, x| match &cpu.whole {
+            Some(whole) => whole.propagate(&cpu.team, &cpu.model, &cpu.stages, x, run),
+            None => propagate::propagate(&cpu.team, &cpu.model, &cpu.stages, x, run),
+        })
     }
 
     fn weigh(&mut self, weigh: &Weigh) -> Result<Vec<f64>> {
-        Ok(propagate::weigh(&self.team, &self.model, &self.stages, weigh))
+        Ok(match &self.whole {
+            Some(whole) => whole.weigh(&self.team, &self.model, &self.stages, weigh),
+            None => propagate::weigh(&self.team, &self.model, &self.stages, weigh),
+        })
     }
 
     fn mix(&mut self, from: Buffer, to: Buffer, mix: &Mix) -> Result<()> {

@@ -45,7 +45,7 @@ pub fn lags(q: &mut Queue, model: &Model, x: &Matrix, lags: &Lags) -> Result<Pen
     };
     for window in Window::cover(model, room, halo) {
         let loaded = window.load(q, x, Slot::A)?;
-        for (row, field) in window.first_rows.iter().zip(&model.variables).filter(|(_, v)| v.axes()[lags.axis]) {
+        for (row, field) in window.first_rows.iter().zip(model.declared()).filter(|(_, v)| v.axes()[lags.axis]) {
             let own_anchors =
                 window.own.start.div_ceil(lags.stride)..window.own.end.min(field.size).div_ceil(lags.stride);
             for anchors in cut(own_anchors, at_a_time) {

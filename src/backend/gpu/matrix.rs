@@ -67,6 +67,10 @@ impl Matrix {
         Ok(x)
     }
 
+    pub fn is_packed(&self) -> bool {
+        self.packed
+    }
+
     /// The words of a stored row.
     fn stride(&self) -> usize {
         if self.packed { 1 + self.columns.div_ceil(2) } else { self.columns }

@@ -53,6 +53,7 @@ use device::Device;
 pub use device::{adapters, choose, drivers, is_software};
 use emit::{Equations, Operators};
 use matrix::Matrix;
+use propagate::Whole;
 use queue::Queue;
 use reverse_step::Reverse;
 use tuning::{ITERATIONS, Tuning};
@@ -63,6 +64,8 @@ pub struct Gpu {
     equations: Equations,
     operators: Operators,
     matrices: Vec<Matrix>,
+    /// For the forecast of a whole grid in half precision.
+    widened: Vec<Matrix>,
     routines: replay::Compiled,
     /// Takes the replay kernel of a model without fields, if the device has no f64.
     stand_in: Option<Cpu>,
@@ -91,7 +94,7 @@ impl Gpu {
         let stand_in = (lacks_f64 && !model.has_fields()).then(|| Cpu::new(model.clone(), 0)).transpose()?;
         let queue = Queue::new(device, tuning)?;
         let routines = replay::Compiled::default();
-        Ok(Self { queue, model, equations, operators, matrices: Vec::new(), routines, stand_in })
+        Ok(Self { queue, model, equations, operators, matrices: Vec::new(), widened: Vec::new(), routines, stand_in })
     }
 
     fn reverse(&mut self, z: Buffer, denoised: Buffer, diffusion: &Diffusion, steps: Range<usize>) -> Result<()> {
@@ -173,11 +176,19 @@ impl Backend for Gpu {
     }
 
     fn propagate(&mut self, x: Buffer, run: &Propagate) -> Result<()> {
-        propagate::propagate(&mut self.queue, &self.model, &self.equations, &self.matrices[x.id], run)
+        let Self { queue, model, equations, matrices, widened, .. } = self;
+        match &equations.layout {
+            Some(layout) => Whole { model, equations, layout }.propagate(queue, &matrices[x.id], widened, run),
+            None => propagate::propagate(queue, model, equations, &matrices[x.id], run),
+        }
     }
 
     fn weigh(&mut self, weigh: &Weigh) -> Result<Vec<f64>> {
-        propagate::weigh(&mut self.queue, &self.model, &self.equations, weigh)
+        let Self { queue, model, equations, .. } = self;
+        match &equations.layout {
+            Some(layout) => Whole { model, equations, layout }.weigh(queue, weigh),
+            None => propagate::weigh(queue, model, equations, weigh),
+        }
     }
 
     fn mix(&mut self, from: Buffer, to: Buffer, mix: &Mix) -> Result<()> {

@@ -68,7 +68,7 @@ fn dot(a: &[f64], b: &[f64]) -> f64 {
     a.iter().zip(b).map(|(a, b)| a * b).sum()
 }
 
-/// The values of an expression's leaves at one site and time.
+/// The values of an expression's leaves at one site and time. [`Model::at_sites`] adds the sums.
 pub fn leaves<'a>(
     model: &'a Model,
     (site, time): (usize, f64),
@@ -82,7 +82,8 @@ pub fn leaves<'a>(
         Leaf::State(tap) => model.row(tap, site).map_or(0.0, &state),
         Leaf::Parameter(p) => parameter(p as usize),
         Leaf::Input(n) => inputs[n as usize],
-        Leaf::Reading | Leaf::Array(_) | Leaf::Sum(_) => f64::NAN,
+        Leaf::Array(n) => model.arrays[n as usize].at(model.shape().cell(site)),
+        Leaf::Reading | Leaf::Sum(_) => f64::NAN,
         Leaf::Draw(_) => 0.0,
     }
 }

@@ -27,22 +27,18 @@ pub fn weigh(model: &Model, weigh: &Weigh) -> Vec<f64> {
 /// Where one column's state ends.
 fn trajectory(model: &Model, mut x: Vec<f64>, run: &Propagate, column: usize, columns: usize) -> Vec<f64> {
     let dt = run.steps.dt;
-    let mut scratch = Vec::new();
+    let is_noisy = column < run.noisy_columns;
+    let time = |step: u32, share: f64| run.steps.start + f64::from(step) * dt + share * dt;
+    let parameter = |p: usize| run.parameters[p * columns + column];
     // A program's output for every row.
-    let mut evaluate = |program: &Program, x: &[f64], step: u32, share: f64| {
-        let time = run.steps.start + f64::from(step) * dt + share * dt;
-        let mut result = vec![0.0; x.len()];
-        for site in 0..model.sites {
-            let leaf = leaves(model, (site, time), run.inputs, |row| x[row], |p| run.parameters[p * columns + column]);
-            let leaf = |which| match which {
-                Leaf::Draw(n) if column < run.noisy_columns => run.key.normal(model.draw_row(n, site), column, step),
+    let evaluate = |program: &Program, x: &[f64], step: u32, share: f64| {
+        model.at_rows(program, |site| {
+            let leaf = leaves(model, (site, time(step, share)), run.inputs, |row| x[row], parameter);
+            move |which| match which {
+                Leaf::Draw(n) if is_noisy => run.key.normal(model.draw_row(n, site), column, step),
                 _ => leaf(which),
-            };
-            for (v, value) in model.variables.iter().zip(program.evaluate(&mut scratch, leaf)) {
-                result[v.first_row + site.min(v.size - 1)] = value;
             }
-        }
-        result
+        })
     };
     // x + h·rate, with the maps' variables held.
     let ahead = |x: &[f64], rate: &[f64], h: f64| {
@@ -64,14 +60,28 @@ fn trajectory(model: &Model, mut x: Vec<f64>, run: &Propagate, column: usize, co
             let k4 = evaluate(&model.dynamics, &ahead(&x, &k3, dt), step, 1.0);
             slope = (0..x.len()).map(|r| (k1[r] + 2.0 * k2[r] + 2.0 * k3[r] + k4[r]) / 6.0).collect();
         }
-        let noise = (column < run.noisy_columns && model.has_noise()).then(|| evaluate(&model.noise, &x, step, 0.0));
-        for v in &model.variables {
+        let noise = (is_noisy && model.has_noise()).then(|| evaluate(&model.noise, &x, step, 0.0));
+        for (n, v) in model.variables.iter().enumerate() {
+            let correlated = v.noise_correlation.as_ref().filter(|_| is_noisy).map(|correlation| {
+                let normal = |knot, _| run.key.of_knots(n).normal(knot, column, step);
+                correlation.draw(1, normal).flatten().collect::<Vec<_>>()
+            });
+            let normal =
+                |row| correlated.as_ref().map_or_else(|| run.key.normal(row, column, step), |z| z[row - v.first_row]);
             for row in v.rows() {
                 let next = if v.update == Update::Rate { x[row] + dt * slope[row] } else { k1[row] };
-                let kick = noise.as_ref().map_or(0.0, |sd| sd[row] * dt.sqrt() * run.key.normal(row, column, step));
+                let kick = noise.as_ref().map_or(0.0, |sd| sd[row] * dt.sqrt() * normal(row));
                 x[row] = v.clamp(next + kick);
             }
         }
+    }
+    let derived = &model.variables[model.declared().len()..];
+    if !derived.is_empty() {
+        let end = x.clone();
+        let leaves = |site| leaves(model, (site, time(run.steps.count, 0.0)), run.inputs, |row| end[row], parameter);
+        model.at_sites(&model.derived, leaves, |cell, outputs| {
+            derived.iter().zip(outputs).for_each(|(v, value)| x[v.row(cell)] = value);
+        });
     }
     x
 }

@@ -323,6 +323,12 @@ fn every_shader_translates_to_spirv_msl_and_hlsl() {
     crate::backend::gpu::tests::self_test(&mut b).unwrap();
     shaders.extend(b.log().shaders);
 
+    let coupled = super::grids::coupled([(4, "periodic"), (7, "zero"), (3, "reflect")]);
+    let Some(mut b) = gpu(Setup::Sharded, &coupled) else { return };
+    let x = ensemble(&mut b, coupled.rows(), 20, 1.0, 0.1).unwrap();
+    b.propagate(x, &Propagate { steps, parameters: &[1.0; 20], inputs: &[], noisy_columns: 3, key: key(1) }).unwrap();
+    shaders.extend(b.log().shaders);
+
     shaders.iter().for_each(|(source, host)| translate(source, host));
     for file in files(&Path::new(env!("CARGO_MANIFEST_DIR")).join("shaders")) {
         let text = std::fs::read_to_string(&file).unwrap();

@@ -35,6 +35,7 @@ mod dense;
 mod device;
 mod diffusion;
 mod draws;
+mod grids;
 pub mod models;
 mod propagate;
 mod random;

@@ -18,13 +18,13 @@ on_every_target!(
     every_function,
 );
 
-fn run(parameters: &[f64], count: u32, noisy_columns: usize) -> Propagate<'_> {
+pub(super) fn run(parameters: &[f64], count: u32, noisy_columns: usize) -> Propagate<'_> {
     Propagate { steps: Steps { start: 0.5, dt: 0.01, count }, parameters, inputs: &[], noisy_columns, key: key(3) }
 }
 
 /// Propagates and weighs, for each number of columns and of steps.
 #[track_caller]
-fn check(target: Target, model: &Arc<Model>, cases: &[(usize, u32)]) {
+pub(super) fn check(target: Target, model: &Arc<Model>, cases: &[(usize, u32)]) {
     let rows = model.rows();
     let start = normals(1, rows, 1.0, 0.3);
     let end = normals(2, rows, 1.0, 0.3);

@@ -10,12 +10,13 @@ use std::sync::Arc;
 
 use super::fault::Checked;
 use super::model::{Built, MAX_ROWS};
-use super::parameters;
 use super::priors::Profile;
 use super::section::{Section, Takes};
 use super::subjects::Subjects;
+use super::{parameters, state};
+use crate::model::correlation::Correlation;
 use crate::model::program::Program;
-use crate::model::{AXES, Anchor, Axis, MAX_STEPS, Model};
+use crate::model::{AXES, Anchor, Axis, MAX_STEPS, Model, NOWHERE};
 use crate::observations::TimeAxis;
 pub use simulation::Simulation;
 
@@ -60,7 +61,8 @@ pub struct Twin {
 struct Start {
     mean: Option<Profile>,
     sd: Option<Profile>,
-    /// If set, the prior's mean becomes the truth plus noise of this sd.
+    correlation: Option<Arc<Correlation>>,
+    /// If set, the prior's mean becomes the truth plus noise of this sd, which is correlated as the prior is.
     guess: Option<f64>,
 }
 
@@ -127,7 +129,7 @@ impl Twin {
         }
         let inputs = twin.section_of("inputs", &names(&model.inputs))?;
         let input = |name: &String| {
-            let program = inputs.compile(name, |text| built.scope.known(text, false))?;
+            let program = inputs.compile(name, |text| built.scope.known(text, NOWHERE))?;
             program.ok_or_else(|| inputs.must_be(name, "a number, or an expression in `t`"))
         };
         Ok(Self {
@@ -174,7 +176,7 @@ fn true_values<'a>(root: &Section<'a>, twin: &Section, model: &Model) -> Checked
     };
     let values = model.parameters.iter().zip(&model.scales).map(value).collect::<Checked<_>>()?;
     let mut changed = Vec::new();
-    for name in constants.keys() {
+    for name in constants.keys().filter(|name| truths.has(name)) {
         let given = constants.number(name, Takes::Finite)?;
         let value = truths.number(name, Takes::Finite)?.filter(|&value| Some(value) != given);
         changed.extend(value.map(|value| (name, value)));
@@ -183,12 +185,12 @@ fn true_values<'a>(root: &Section<'a>, twin: &Section, model: &Model) -> Checked
 }
 
 fn starts(root: &Section, twin: &Section, built: &mut Built, time: f64) -> Checked<Vec<Start>> {
-    let variables: Vec<&str> = built.model.variables.iter().map(|v| v.name.as_str()).collect();
+    let variables: Vec<&str> = built.model.declared().iter().map(|v| v.name.as_str()).collect();
     let starts = twin.section_of("start", &variables)?;
     let guesses = twin.section_of("guess", &variables)?;
     let mut found = Vec::new();
-    for variable in &built.model.variables {
-        let start = starts.section_of(&variable.name, &["mean", "sd"])?;
+    for variable in built.model.declared() {
+        let start = starts.section_of(&variable.name, &["mean", "sd", "length"])?;
         let mut read = |key| Profile::read(&start, key, variable, &mut built.scope, time);
         let mean = read("mean")?;
         let sd = read("sd")?;
@@ -196,7 +198,9 @@ fn starts(root: &Section, twin: &Section, built: &mut Built, time: f64) -> Check
         if mean.is_none() && guess.is_some() && !root.section("state")?.section(&variable.name)?.has("mean") {
             return Err(start.must_be("mean", "where the truth starts, as the prior has no `mean`"));
         }
-        found.push(Start { mean, sd, guess });
+        let own = state::correlation(&start, "length", &built.model.axes, variable)?;
+        let correlation = if start.has("length") { own } else { variable.prior_correlation.clone() };
+        found.push(Start { mean, sd, correlation, guess });
     }
     Ok(found)
 }

@@ -12,7 +12,8 @@ use crate::backend::{self, Backend, BackendKind, Buffer, Precision, Request};
 use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Truth};
 use crate::filter::{Options, ParameterPrior, Problem};
-use crate::model::{Dynamics, Leg, Model};
+use crate::model::correlation::Correlation;
+use crate::model::{Dynamics, Leg, Model, Steps};
 use crate::observations::{Batch, TimeAxis};
 
 /// A truth with more rows than this runs on the tuned CPU backend, in f32.
@@ -48,16 +49,21 @@ impl Simulation {
         let (means, sds) = problem.start_given(&model.sampled(&twin.parameters), &inputs);
         let mut state = Vec::with_capacity(rows);
         let mut rng = key.child(0).rng();
-        for (variable, start) in model.variables.iter().zip(&twin.starts) {
+        for (n, (variable, start)) in model.variables.iter().zip(&twin.starts).enumerate() {
+            let correlated = correlated(start.correlation.as_deref(), key.child(0).of_knots(n));
             state.extend(variable.rows().enumerate().map(|(site, row)| {
                 let mean = start.mean.as_ref().map_or(means[row], |mean| mean.at(site));
                 let sd = start.sd.as_ref().map_or(sds[row], |sd| sd.at(site));
+                if let Some(z) = &correlated {
+                    return ParameterPrior::of_cell(variable, mean, sd).at_score(z[site]);
+                }
                 if variable.is_field() && variable.is_bounded() {
                     return ParameterPrior::of_cell(variable, mean, sd).draw(&mut rng);
                 }
                 variable.clamp(mean + sd * rng.sample::<f64, _>(StandardNormal))
             }));
         }
+        state.resize(rows, 0.0);
         backend.write(x, 0, &state)?;
         drop((state, means, sds));
 
@@ -72,11 +78,12 @@ impl Simulation {
         let state = simulation.run(&[Leg { jump: None, steps, inputs }], None, origin)?;
 
         let mut rng = key.child(1).rng();
-        for (variable, error) in
-            model.variables.iter().zip(&twin.starts).filter_map(|(v, start)| Some((v, start.guess?)))
-        {
-            for row in variable.rows() {
-                problem.mean[row] = variable.clamp(state[row] + error * rng.sample::<f64, _>(StandardNormal));
+        for (n, (variable, start)) in model.variables.iter().zip(&twin.starts).enumerate() {
+            let Some(error) = start.guess else { continue };
+            let correlated = correlated(variable.prior_correlation.as_deref(), key.child(1).of_knots(n));
+            for (cell, row) in variable.rows().enumerate() {
+                let z = correlated.as_ref().map_or_else(|| rng.sample(StandardNormal), |z| z[cell]);
+                problem.mean[row] = variable.clamp(state[row] + error * z);
             }
         }
         Ok(simulation)
@@ -113,6 +120,12 @@ impl Simulation {
                 }
             }
             self.backend.write(self.x, 0, &state)?;
+            // The derived variables follow.
+            let still =
+                Leg { jump: None, steps: Steps { start: time, dt: 0.0, count: 0 }, ..legs[legs.len() - 1].clone() };
+            if twin.model.declared_rows() < state.len() {
+                state = self.run(&[still], None, time)?;
+            }
         }
 
         let inputs = twin.inputs_at(time);
@@ -120,6 +133,7 @@ impl Simulation {
         let keys = [cycle as u64, 0].map(|cycle| Key::new(self.seed, Purpose::TwinReadings, cycle));
         let readings = readings::take(&twin, &state, &parameters, time, &twin.model.inputs_at(time, &inputs), keys)
             .map_err(|cause| self.failed(time, &cause))?;
+        state.truncate(twin.model.declared_rows());
         let truth = Truth { state, parameters: self.parameters.clone() };
         self.cycle = cycle;
         Ok(Some(Arrival { batch: Batch { time, readings, inputs }, truth: Some(truth) }))
@@ -144,6 +158,11 @@ impl Simulation {
         let cause = format!("the fault is in the twin's simulation: {cause}");
         Error::Diverged { cycle: self.cycle as u64 + 1, time: self.axis.label(time), cause }
     }
+}
+
+/// A standard normal for each cell of a field that is correlated.
+fn correlated(correlation: Option<&Correlation>, key: Key) -> Option<Vec<f64>> {
+    Some(correlation?.draw(1, |knot, _| key.normal(knot, 0, 0)).flatten().collect())
 }
 
 /// A cycle's time as a written table gives it back: three intervals of 0.1 come to 0.3.

@@ -1,5 +1,6 @@
 //! The direct filter: parameter particles weighed by how well they carry one mean state to the next.
 
+use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
 use crate::backend::formula::{Formula, Operand, Outputs};
@@ -67,8 +68,8 @@ fn precisions(engine: &mut Engine, cycle: &Cycle, state: &Transition, parameters
     let stride = model.rows().div_ceil(NOISE_VALUES);
     let sites = (0..model.sites).step_by(stride);
     let reads_state = model.noise.leaves().any(|leaf| matches!(leaf, Leaf::State(_)));
-    let rows: Vec<usize> =
-        model.variables.iter().filter(|_| reads_state).flat_map(|v| v.rows().step_by(stride)).collect();
+    let picked = |v: &Variable| sites.clone().map(|site| v.row(model.shape().cell(site))).collect::<BTreeSet<_>>();
+    let rows: Vec<usize> = model.variables.iter().filter(|_| reads_state).flat_map(picked).collect();
     let start = engine.backend.download(state.start, Some(&rows))?;
     let start = engine.backend.wait(start)?;
     let start = |row: usize| start[rows.partition_point(|&picked| picked < row)];

@@ -1,15 +1,18 @@
 //! Tries a step on draws of the state and the parameters, and looks for a shorter one if it fails.
 
-use std::ops::Range;
-
-use super::patch::{self, Mode, Patch};
+use super::patch::{Cutout, Mode, Patch};
 use crate::backend::random::{Key, Purpose};
 use crate::filter::particles::{Particles, normal, resample};
 use crate::filter::problem::Problem;
 use crate::model::program::Leaf;
-use crate::model::{Integrator, Leg, Steps, Update};
+use crate::model::{AXES, Integrator, Leg, Shape, Steps, Update};
 
-const PATCH_SITES: usize = 64;
+/// The cells along a patch, on a grid of one, two and three axes.
+const PATCH_SIDES: [usize; AXES] = [64, 10, 6];
+/// How far the patches move along each axis in a cycle. No two keep in step.
+const DRIFTS: [f64; AXES] = [0.618, 0.414, 0.732];
+/// A larger model with sums is not checked.
+const MOST_SUMMED_SITES: usize = 1024;
 const PATCHES: usize = 4;
 /// The draws that are tried. The step is too long if most of them say so.
 const DRAWS: usize = 20;
@@ -25,12 +28,14 @@ pub struct Check<'a> {
     problem: &'a Problem,
     cycle: u64,
     leg: &'a Leg,
-    patches: Vec<Range<usize>>,
+    cutout: Cutout<'a>,
+    /// The first cell of each patch.
+    corners: Vec<[usize; AXES]>,
 }
 
 /// The belief on one patch.
 struct Local<'a> {
-    sites: Range<usize>,
+    corner: [usize; AXES],
     mean: &'a [f64],
     sd: &'a [f64],
     scales: Vec<f64>,
@@ -42,17 +47,28 @@ impl<'a> Check<'a> {
         let model = &problem.model;
         let has_rates = problem.code.is_none() && model.variables.iter().any(|v| v.update == Update::Rate);
         let leg = legs.iter().filter(|leg| has_rates && leg.steps.count > 0).max_by_key(|leg| leg.steps.count)?;
-        let length = model.sites.min(PATCH_SITES);
-        let room = model.sites - length;
-        let count = model.sites.div_ceil(length).min(PATCHES);
-        // Both ends, and between them patches that move on from check to check if they cannot cover the field.
-        let drift = if model.sites > count * length { (cycle as f64 * 0.618).fract() - 0.5 } else { 0.0 };
-        let start = |n: usize| match n {
-            0 => 0,
-            _ if n == count - 1 => room,
-            _ => (room as f64 * (n as f64 + 2.0 * drift) / (count - 1) as f64) as usize,
+        let whole = model.shape();
+        let side = PATCH_SIDES[whole.0.iter().filter(|&&size| size > 1).count().max(1) - 1];
+        // A sum takes the whole grid.
+        let has_sums = model.dynamics.leaves().any(|leaf| matches!(leaf, Leaf::Sum(_)));
+        if has_sums && model.sites > MOST_SUMMED_SITES {
+            return None;
+        }
+        let shape = if has_sums { whole } else { Shape(whole.0.map(|size| size.min(side))) };
+        let count = model.sites.div_ceil(shape.cells()).min(PATCHES);
+        // Both ends, and between them patches that move on from check to check if they cannot cover the grid.
+        let covers = model.sites <= count * shape.cells();
+        let drift = |a: usize| if covers { 0.0 } else { (cycle as f64 * DRIFTS[a]).fract() - 0.5 };
+        let start = |n: usize, a: usize| {
+            let room = whole.0[a] - shape.0[a];
+            match n {
+                0 => 0,
+                _ if n == count - 1 => room,
+                _ => (room as f64 * (n as f64 + 2.0 * drift(a)) / (count - 1) as f64) as usize,
+            }
         };
-        Some(Self { problem, cycle, leg, patches: (0..count).map(start).map(|start| start..start + length).collect() })
+        let corners = (0..count).map(|n| std::array::from_fn(|a| start(n, a))).collect();
+        Some(Self { problem, cycle, leg, cutout: Cutout::new(model, shape), corners })
     }
 
     /// Whether it is too early to judge, since the readings may yet bring the parameters to where the steps are stable.
@@ -64,12 +80,12 @@ impl<'a> Check<'a> {
             0 => model.has_fields(),
             _ => (start - axis.origin()) / dt + f64::from(count) < GRACE,
         };
-        early && model.dynamics.leaves().any(|leaf| matches!(leaf, Leaf::Parameter(_)))
+        early && model.outline(&model.dynamics).leaves().any(|leaf| matches!(leaf, Leaf::Parameter(_)))
     }
 
     /// The rows whose mean and sd [`advice`](Self::advice) takes.
     pub fn rows(&self) -> Vec<usize> {
-        self.patches.iter().flat_map(|sites| patch::rows(&self.problem.model, sites.clone())).collect()
+        self.corners.iter().flat_map(|&corner| self.cutout.rows(corner)).collect()
     }
 
     /// What to tell the user, if the step is too long for all but a few of the prior's draws.
@@ -143,16 +159,16 @@ impl<'a> Check<'a> {
             *values.select_nth_unstable_by(DRAWS / 2, f64::total_cmp).1
         };
         let centre: Vec<f64> = (0..self.problem.parameters.len()).map(median).collect();
-        let length = mean.len() / self.patches.len();
-        let look = |((sites, mean), sd): ((&Range<usize>, &'s [f64]), &'s [f64])| {
-            let rows = patch::rows(&self.problem.model, sites.clone()).zip(sd);
+        let length = mean.len() / self.corners.len();
+        let look = |((&corner, mean), sd): ((&[usize; AXES], &'s [f64]), &'s [f64])| {
+            let rows = self.cutout.rows(corner).zip(sd);
             let scales = rows.map(|(row, sd)| sd.max(self.problem.sd[row]).max(self.problem.mean[row].abs()));
             let scales = scales.map(|scale| if scale > 0.0 { scale } else { 1.0 }).collect();
-            let local = Local { sites: sites.clone(), mean, sd, scales };
+            let local = Local { corner, mean, sd, scales };
             let mode = self.mode(&local, mean.to_vec(), &centre, self.leg.steps.dt, STEPS[0]);
             (local, mode)
         };
-        let all = self.patches.iter().zip(mean.chunks(length)).zip(sd.chunks(length)).map(look);
+        let all = self.corners.iter().zip(mean.chunks(length)).zip(sd.chunks(length)).map(look);
         all.max_by(|a, b| a.1.size().total_cmp(&b.1.size()))
     }
 
@@ -173,7 +189,8 @@ impl<'a> Check<'a> {
         } else {
             ((f64::from(steps.count) * steps.dt / dt).round() as u32).min(most_steps)
         };
-        let patch = Patch { model, sites: local.sites.clone(), inputs, parameters, scales: &local.scales };
+        let patch =
+            Patch { model: &self.cutout.model, corner: local.corner, inputs, parameters, scales: &local.scales };
         let x = match model.timetable.start.filter(|_| self.cycle == 0) {
             Some(start) => patch.jump(start, &x, steps.start),
             None => x,

@@ -1,10 +1,10 @@
-//! A model's rates on a short stretch of its field, and the fastest mode that they have there.
+//! A model's rates on a small part of its grid, and the fastest mode that they have there.
 
-use std::ops::Range;
+use std::borrow::Cow;
 
 use crate::filter::linear::dot;
 use crate::model::program::{Leaf, Program};
-use crate::model::{Boundary, Integrator, Model, Update, Variable};
+use crate::model::{AXES, Boundary, Integrator, Model, Shape, Update, Variable};
 
 /// Steps of power iteration: before a look whether the mode is fast enough to matter, and in all.
 const FIRST_ITERATIONS: usize = 10;
@@ -38,20 +38,51 @@ impl Mode {
     }
 }
 
-/// The scalars and some sites of each field, as a model of its own. Where the field is cut, it is mirrored.
+/// The scalars and a box of each field, as a model of its own. Where a field is cut, it is mirrored.
+pub struct Cutout<'a> {
+    pub model: Cow<'a, Model>,
+    whole: &'a Model,
+}
+
+impl<'a> Cutout<'a> {
+    pub fn new(whole: &'a Model, shape: Shape) -> Self {
+        let mut model = Cow::Borrowed(whole);
+        if shape != whole.shape() {
+            let model = model.to_mut();
+            model.sites = shape.cells();
+            model.axes.iter_mut().zip(shape.0).for_each(|(axis, size)| axis.size = size);
+            let mut first_row = 0;
+            for v in &mut model.variables {
+                let mirrored = |a: usize| {
+                    v.boundaries[a].map(|own| if shape.0[a] < whole.shape().0[a] { Boundary::Reflect } else { own })
+                };
+                let cut = Variable::new(&v.name, shape, std::array::from_fn(mirrored), first_row);
+                *v = Variable { update: v.update, min: v.min, max: v.max, ..cut };
+                first_row += v.size;
+            }
+        }
+        Self { model, whole }
+    }
+
+    /// The whole model's rows that make its values, if its first cell is `corner`.
+    pub fn rows(&self, corner: [usize; AXES]) -> impl Iterator<Item = usize> {
+        let pairs = self.model.variables.iter().zip(&self.whole.variables);
+        pairs.flat_map(move |(cut, whole)| (0..cut.size).map(move |n| whole.row(moved(cut.shape.cell(n), corner))))
+    }
+}
+
+fn moved(cell: [usize; AXES], by: [usize; AXES]) -> [usize; AXES] {
+    std::array::from_fn(|a| cell[a] + by[a])
+}
+
+/// A cutout at one place.
 pub struct Patch<'a> {
     pub model: &'a Model,
-    pub sites: Range<usize>,
+    pub corner: [usize; AXES],
     pub inputs: &'a [f64],
     pub parameters: &'a [f64],
     /// The usual size of each value.
     pub scales: &'a [f64],
-}
-
-/// The model's rows that make a patch's values.
-pub fn rows(model: &Model, sites: Range<usize>) -> impl Iterator<Item = usize> {
-    let cells = move |field: bool| if field { sites.clone() } else { 0..1 };
-    model.variables.iter().flat_map(move |v| cells(v.is_field()).map(|cell| v.first_row + cell))
 }
 
 impl Patch<'_> {
@@ -70,7 +101,7 @@ impl Patch<'_> {
     }
 
     fn clamp(&self, x: &mut [f64]) {
-        let owners = self.model.variables.iter().flat_map(|v| std::iter::repeat_n(v, v.size.min(self.sites.len())));
+        let owners = self.model.variables.iter().flat_map(|v| std::iter::repeat_n(v, v.size));
         x.iter_mut().zip(owners).for_each(|(x, variable)| *x = variable.clamp(*x));
     }
 
@@ -101,29 +132,20 @@ impl Patch<'_> {
     /// A program's output for each value of the `wanted` variables, and 0 for the others.
     fn evaluate(&self, program: &Program, x: &[f64], time: f64, wanted: fn(&Variable) -> bool) -> Vec<f64> {
         let model = self.model;
-        let cells = self.sites.len();
-        let sizes = model.variables.iter().map(|v| v.size.min(cells));
-        let firsts: Vec<usize> = sizes.scan(0, |next, size| Some(std::mem::replace(next, *next + size))).collect();
-        let mut outputs = vec![0.0; x.len()];
-        let mut scratch = Vec::with_capacity(program.nodes.len());
-        for cell in 0..cells {
-            let leaf = |leaf| match leaf {
+        let leaves = |site: usize| {
+            let cell = moved(model.shape().cell(site), self.corner);
+            move |leaf| match leaf {
                 Leaf::Time => time,
-                Leaf::Site(_) => (self.sites.start + cell) as f64,
+                Leaf::Site(axis) => cell[axis] as f64,
+                Leaf::Array(n) => model.arrays[n as usize].at(cell),
                 Leaf::Parameter(n) => self.parameters[n as usize],
                 Leaf::Input(n) => self.inputs[n as usize],
-                Leaf::State(tap) => {
-                    let own = model.variables[tap.variable as usize].boundaries[0];
-                    let boundary = own.map(|own| if cells == model.sites { own } else { Boundary::Reflect });
-                    let at = boundary.map_or(Some(0), |b| b.fold(cell as i64 + i64::from(tap.offset[0]), cells));
-                    at.map_or(0.0, |at| x[firsts[tap.variable as usize] + at])
-                }
+                Leaf::State(tap) => model.row(tap, site).map_or(0.0, |row| x[row]),
                 _ => 0.0,
-            };
-            for ((v, first), output) in model.variables.iter().zip(&firsts).zip(program.evaluate(&mut scratch, leaf)) {
-                outputs[first + cell.min(v.size - 1)] = if wanted(v) { output } else { 0.0 };
             }
-        }
+        };
+        let mut outputs = model.at_rows(program, leaves);
+        model.variables.iter().filter(|v| !wanted(v)).for_each(|v| outputs[v.rows()].fill(0.0));
         outputs
     }
 

@@ -32,7 +32,12 @@ pub fn cut_prior(engine: &mut Engine, x: Buffer, members: usize) -> Result<()> {
             for (row, columns) in rows.zip(values.chunks_mut(x.columns)).filter(|(row, _)| is_cut(*row)) {
                 let mut rng = key.child(row as u64).rng();
                 let (drawn, probes) = columns.split_at_mut(members);
-                drawn.fill_with(|| prior(row).draw(&mut rng));
+                for x in drawn.iter_mut() {
+                    *x = match field.prior_correlation {
+                        Some(_) => prior(row).at_score((*x - problem.mean[row]) / problem.sd[row]),
+                        None => prior(row).draw(&mut rng),
+                    };
+                }
                 probes.fill(drawn.iter().sum::<f64>() / members as f64);
             }
             backend.write(x, first, &values)?;

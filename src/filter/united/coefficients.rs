@@ -33,8 +33,9 @@ impl Coefficients {
     pub fn of(problem: &Problem, spreading: &[usize]) -> Self {
         let model = &problem.model;
         let p = problem.parameters.len();
+        let couplings = model.couplings();
         let channels = model.channels.iter().flat_map(Channel::programs);
-        let programs = [&model.dynamics, &model.noise].into_iter().chain(&model.jumps).chain(channels);
+        let programs = [&*couplings, &model.noise].into_iter().chain(&model.jumps).chain(channels);
         let expansions: Option<Vec<Expansion>> = programs.map(Expansion::of).collect();
         let Some(expansions) = expansions.filter(|_| p > 0 && problem.code.is_none()) else {
             return Self { programs: Vec::new(), linear: vec![false; p] };

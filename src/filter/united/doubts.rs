@@ -58,12 +58,12 @@ impl Local {
         }
 
         // Each reading takes about 1/J of the variance of a scalar that the members carry.
-        let has_scalars = model.has_fields() && model.variables.iter().any(|v| !v.is_field());
+        let has_scalars = model.has_fields() && model.declared().iter().any(|v| !v.is_field());
         if has_scalars && self.scalars.is_empty() && pass.swept.totals.sums.gain > members as f64 / 4.0 {
             engine.doubt("scalars", || {
                 format!(
                     "The scalars take chance correlations from the field's readings, and seem surer than they are. That \
-                     befalls more than {MOST_SCALARS} of them, those with random draws, a model given as code, and a run \
+                     befalls more than {MOST_SCALARS} of them, those with random draws or sums, a model given as code, and a run \
                      that an earlier version began. Raise `filter.members` to four times the readings of one time."
                 )
             });

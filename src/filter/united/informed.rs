@@ -16,8 +16,9 @@ pub fn unknowns(problem: &Problem) -> Vec<bool> {
         .flat_map(Channel::programs)
         .flat_map(|program| read_by(program, 0, variables))
         .for_each(|read| informed[read] = true);
+    let couplings = model.couplings();
     let reads = |v| {
-        let programs = [&model.dynamics, &model.noise].into_iter().chain(&model.jumps);
+        let programs = [&*couplings, &model.noise].into_iter().chain(&model.jumps);
         programs.flat_map(move |program| read_by(program, v, variables))
     };
     let links: Vec<(usize, usize)> = (0..variables).flat_map(|v| reads(v).map(move |read| (v, read))).collect();

@@ -22,14 +22,16 @@ pub fn spreading(problem: &Problem) -> Vec<usize> {
     let mut found: BTreeSet<usize> = likelihoods.chain([&model.noise]).flat_map(parameters_of).collect();
 
     let start = model.timetable.start.map(|jump| &model.jumps[jump as usize]);
-    for program in model.channels.iter().map(|channel| &channel.operator).chain(start) {
+    let derived = model.outline(&model.derived);
+    for program in model.channels.iter().map(|channel| &channel.operator).chain(start).chain([&*derived]) {
         found.extend(Products::of(program).pairs.iter().map(|&(parameter, _)| parameter));
     }
 
-    if model.draws > 0 && draws_counts(&model.dynamics) {
-        found.extend(parameters_of(&model.dynamics));
+    let dynamics = model.outline(&model.dynamics);
+    if model.draws > 0 && draws_counts(&dynamics) {
+        found.extend(parameters_of(&dynamics));
     }
-    let dynamics = Products::of(&model.dynamics);
+    let dynamics = Products::of(&dynamics);
     if !dynamics.pairs.is_empty() && (model.has_noise() || model.draws > 0) {
         let centred = centred(problem);
         let is_hidden = |v: usize| v == DRAWS || centred[v] || (!dynamics.nonlinear && is_unread(model, v));
@@ -43,7 +45,7 @@ pub fn spreading(problem: &Problem) -> Vec<usize> {
 
 /// Whether the dynamics may be chaotic, which takes a term that is not linear in the state.
 pub fn may_be_chaotic(problem: &Problem) -> bool {
-    problem.code.is_some() || Products::of(&problem.model.dynamics).nonlinear
+    problem.code.is_some() || Products::of(&problem.model.outline(&problem.model.dynamics)).nonlinear
 }
 
 pub fn parameters_of(program: &Program) -> BTreeSet<usize> {
@@ -70,9 +72,10 @@ fn centred(problem: &Problem) -> Vec<bool> {
     let model = &problem.model;
     let starts_at_zero = |rows| problem.mean.get(rows).is_some_and(|means: &[f64]| means.iter().all(|&x| x == 0.0));
     let mut centred: Vec<bool> = model.variables.iter().map(|v| starts_at_zero(v.rows())).collect();
+    let couplings = model.couplings();
     loop {
         let before = centred.clone();
-        for program in model.jumps.iter().chain([&model.dynamics]) {
+        for program in model.jumps.iter().chain([&*couplings]) {
             let zero = zeros(program, &before);
             centred.iter_mut().zip(&program.outputs).for_each(|(centred, &id)| *centred &= zero[id as usize]);
         }

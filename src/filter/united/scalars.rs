@@ -36,7 +36,7 @@ impl Scalars {
     pub fn of(problem: &Problem) -> Self {
         let model = &problem.model;
         let scalars: Vec<usize> = (0..model.variables.len()).filter(|&v| !model.variables[v].is_field()).collect();
-        let dynamics = model.dynamics.select(&scalars);
+        let dynamics = model.couplings().select(&scalars);
         let stand_alone = problem.code.is_none()
             && read_variables(&dynamics).all(|v| scalars.contains(&v))
             && !dynamics.leaves().any(|leaf| matches!(leaf, Leaf::Draw(_)));

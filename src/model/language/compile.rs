@@ -1,14 +1,15 @@
 //! Compiles each kind of text in a model, and checks that it reads only what its place allows.
 
+use super::frame::{Binding, Frame};
 use super::scope::{Meaning, Scope, Use, Value};
-use super::syntax::{self, Equation, Place, Term};
+use super::syntax::{self, Equation, Expression, Place, brackets};
 use super::{Mistake, Parsed, refuse};
 use crate::error::suggestion;
-use crate::model::Update;
 use crate::model::program::{Binary, Leaf, NodeId, Program, Tap};
+use crate::model::{AXES, Update};
 
-const SCALAR: &str = "a scalar's equations cannot read a field or `i`; a field can read scalars, and a channel both";
-const FIXED_CELL: &str = "only a channel's `of` can read a fixed cell; here, index with `i`";
+const SCALAR: &str = "a scalar's equations cannot read a field or `i` as they stand; take a `sum(…)` or a `mean(…)`";
+const NO_SUMS: &str = "only equations and channels can read a sum over a field, or a field at a fixed index";
 
 pub(super) const NO_DRAWS: &str = "only a map, `next x = …`, can draw at random; a variable's `noise` and a channel's `distribution` give other noise";
 
@@ -27,13 +28,16 @@ impl Scope {
             syntax::equations(text)?.into_iter().partition(|equation| equation.update.is_none());
         let variables = updates.iter().map(|equation| self.variable(equation)).collect::<Parsed<Vec<_>>>()?;
         self.define(&helpers)?;
-        let mut found = vec![None; self.fields.len()];
+        let mut found = vec![None; self.boundaries.len()];
         for (equation, variable) in updates.iter().zip(variables) {
-            let value = self.lower(&equation.right, equation.place())?;
+            let dims = self.dims(Meaning::Field(variable as u32));
+            let frame = self.frame(&equation.right, Frame::new(equation.letters.iter().copied(), &dims), &[])?;
+            let mut value = self.lower(&equation.right, &frame, Place::Plain)?;
+            self.place_draws(&mut value, &dims);
             if equation.update == Some(Update::Rate) {
                 value.forbid(&[Use::Draw], NO_DRAWS)?;
             }
-            self.check_local(&value, self.fields[variable])?;
+            self.check_axes(&value, &dims)?;
             if found[variable].is_some() {
                 return refuse(&equation.span, format!("`{}` already has an equation; keep one", equation.name));
             }
@@ -44,17 +48,19 @@ impl Scope {
 
     /// The state variable that an equation moves.
     fn variable(&self, equation: &Equation) -> Parsed<usize> {
-        let Equation { name, span, indexed, update, .. } = equation;
+        let Equation { name, span, letters, update, .. } = equation;
+        let axes =
+            if let Some(&field @ Meaning::Field(_)) = self.names.get(*name) { self.dims(field).len() } else { 0 };
+        let indices = brackets(axes);
         let message = match self.names.get(*name) {
-            Some(&Meaning::Scalar(v)) if !indexed => return Ok(v as usize),
-            Some(&Meaning::Field(v)) if *indexed => return Ok(v as usize),
+            Some(&(Meaning::Scalar(v) | Meaning::Field(v))) if letters.len() == axes => return Ok(v as usize),
             Some(Meaning::Scalar(_)) => {
-                format!("`{name}` is a scalar; drop the `[i]`, or give `state.{name}` a `size`")
+                format!("`{name}` is a scalar; drop the `[i]`, or give `state.{name}` a `size` or `dims`")
             }
             Some(Meaning::Field(_)) if *update == Some(Update::Map) => {
-                format!("`{name}` is a field; write `next {name}[i]`")
+                format!("`{name}` is a field; write `next {name}{indices}`")
             }
-            Some(Meaning::Field(_)) => format!("`{name}` is a field; write `d{name}[i]/dt`"),
+            Some(Meaning::Field(_)) => format!("`{name}` is a field; write `d{name}{indices}/dt`"),
             Some(other) => format!("`{name}` is {}, and only a variable in `[state]` has an equation", other.noun()),
             None => {
                 let states = self.names.iter().filter(|(_, m)| matches!(m, Meaning::Scalar(_) | Meaning::Field(_)));
@@ -67,28 +73,28 @@ impl Scope {
 
     /// Lowers the helpers, each after those that it uses.
     fn define(&mut self, helpers: &[Equation]) -> Parsed<()> {
-        for (n, Equation { name, span, indexed, .. }) in helpers.iter().enumerate() {
+        for (n, Equation { name, span, letters, .. }) in helpers.iter().enumerate() {
             if let Some(Meaning::Scalar(_) | Meaning::Field(_)) = self.names.get(*name) {
-                let x = format!("{name}{}", if *indexed { "[i]" } else { "" });
+                let x = format!("{name}{}", brackets(letters.len()));
                 return refuse(span, format!("`{name}` is a state variable; write `d{x}/dt = …` or `next {x} = …`"));
             }
             self.declare(name, Meaning::Helper(n as u32)).map_err(|message| Mistake { span: span.clone(), message })?;
         }
         self.helpers = vec![Value::default(); helpers.len()];
+        let names: Vec<_> = helpers.iter().map(|helper| syntax::names(&helper.right)).collect();
         let mut entered = vec![false; helpers.len()];
         let mut done = vec![false; helpers.len()];
         for first in 0..helpers.len() {
-            // The helpers that wait on one another, each with the term that it has come to.
+            // The helpers that wait on one another, each with the name that it has come to.
             let mut path = vec![(first, 0)];
             while let Some((n, at)) = path.pop().filter(|&(n, _)| !done[n]) {
                 entered[n] = true;
-                let Some((term, span)) = helpers[n].right.get(at) else {
-                    self.helpers[n] = self.lower(&helpers[n].right, helpers[n].place())?;
+                let Some((name, span)) = names[n].get(at) else {
+                    self.helpers[n] = self.helper(&helpers[n])?;
                     done[n] = true;
                     continue;
                 };
                 path.push((n, at + 1));
-                let Term::Name { name, .. } = term else { continue };
                 match self.names.get(*name) {
                     Some(&Meaning::Helper(m)) if done[m as usize] => {}
                     Some(&Meaning::Helper(m)) if entered[m as usize] => {
@@ -105,20 +111,45 @@ impl Scope {
         Ok(())
     }
 
-    /// Checks an expression that is evaluated for each value of a state variable.
-    fn check_local(&self, value: &Value, field: bool) -> Parsed<()> {
-        value.forbid(if field { &[] } else { &[Use::Site, Use::Cell] }, SCALAR)?;
-        value.forbid(&[Use::Cell], FIXED_CELL)
+    fn helper(&mut self, Equation { name, span, letters, right, .. }: &Equation) -> Parsed<Value> {
+        let frame = self.frame(right, Frame::default(), letters)?;
+        let mut value = self.lower(right, &frame, Place::Plain)?;
+        let dims: Vec<usize> = letters.iter().filter_map(|&letter| frame.binding(letter)).map(Binding::axis).collect();
+        if dims.len() < letters.len() && !self.axes.is_empty() {
+            return refuse(span, format!("`{name}` has more indices than the grid has axes"));
+        }
+        self.place_draws(&mut value, &dims);
+        let own = (0..AXES).filter(|&axis| value.axes()[axis]).collect();
+        value.dims = if letters.is_empty() { own } else { dims };
+        self.check_axes(&value, &value.dims)?;
+        Ok(value)
     }
 
-    pub(super) fn expression(&mut self, text: &str, place: Place) -> Parsed<Value> {
-        self.lower(&syntax::expression(text)?, place)
+    /// Checks that an expression varies along no axis but `dims`.
+    fn check_axes(&self, value: &Value, dims: &[usize]) -> Parsed<()> {
+        for (axis, own) in self.axes.iter().enumerate().filter(|(axis, _)| !dims.contains(axis)) {
+            if let Some(span) = value.uses.get(&Use::Axis(axis)) {
+                let advice = "take a sum along it, as in `sum(u[i, j], j)`, or a fixed index";
+                let message = format!("this varies along `{}`, which the left side does not; {advice}", own.name);
+                return refuse(span, if dims.is_empty() { SCALAR } else { &message });
+            }
+        }
+        Ok(())
     }
 
-    /// The sd of a variable's process noise.
-    pub fn noise(&mut self, text: &str, field: bool) -> Parsed<NodeId> {
-        let value = self.expression(text, Place::Plain)?;
-        self.check_local(&value, field)?;
+    /// An expression that is evaluated for each value of a variable on these axes, and reads no sum.
+    fn local(&mut self, expression: &Expression, axes: [bool; AXES]) -> Parsed<Value> {
+        let dims: Vec<usize> = (0..AXES).filter(|&axis| axes[axis]).collect();
+        let frame = self.frame(expression, Frame::new(0..AXES, &dims), &[])?;
+        let value = self.lower(expression, &frame, Place::Plain)?;
+        self.check_axes(&value, &dims)?;
+        value.forbid(&[Use::Sum], NO_SUMS)?;
+        Ok(value)
+    }
+
+    /// The sd of the process noise of a variable on these axes.
+    pub fn noise(&mut self, text: &str, axes: [bool; AXES]) -> Parsed<NodeId> {
+        let value = self.local(&syntax::expression(text)?, axes)?;
         value.forbid(&[Use::Draw], NO_DRAWS)?;
         value.forbid(&[Use::Neighbour], "`noise` can read a field only at its own site, `[i]`")?;
         match self.graph.number(value.node) {
@@ -128,23 +159,27 @@ impl Scope {
     }
 
     /// The mean or the sd of a variable at the start, and whether it reads a parameter or an input.
-    pub fn start(&mut self, text: &str, field: bool) -> Parsed<(NodeId, bool)> {
-        let value = self.expression(text, Place::Plain)?;
+    pub fn start(&mut self, text: &str, axes: [bool; AXES]) -> Parsed<(NodeId, bool)> {
+        let value = self.local(&syntax::expression(text)?, axes)?;
         let allowed = "a start can use only constants, parameters, inputs, `t` and a field's `i`";
         value.forbid(&[Use::State, Use::Draw], allowed)?;
-        value.forbid(if field { &[] } else { &[Use::Site] }, allowed)?;
         Ok((value.node, [Use::Parameter, Use::Input].iter().any(|kind| value.uses.contains_key(kind))))
     }
 
     /// What an event adds or sets. With `columns`, each name that is not declared is listed there, and is
     /// an input whose position counts from the number given.
-    pub fn event(&mut self, text: &str, field: bool, columns: Option<(u32, &mut Vec<String>)>) -> Parsed<NodeId> {
+    pub fn event(
+        &mut self,
+        text: &str,
+        axes: [bool; AXES],
+        columns: Option<(u32, &mut Vec<String>)>,
+    ) -> Parsed<NodeId> {
         let expression = syntax::expression(text)?;
         let mut borrowed = Vec::new();
         if let Some((first, columns)) = columns {
-            for (term, _) in &expression {
-                let &Term::Name { name, index: None } = term else { continue };
-                let given = ["t", "dt", "pi", "π"].contains(&name) || (name == "i" && self.sites > 0);
+            for (name, _) in syntax::names(&expression) {
+                let is_index = syntax::letter(name).is_some_and(|letter| letter < self.axes.len());
+                let given = ["t", "dt", "pi", "π"].contains(&name) || is_index || self.coordinate(name).is_some();
                 if given || self.names.contains_key(name) {
                     continue;
                 }
@@ -154,10 +189,9 @@ impl Scope {
                 borrowed.push(name);
             }
         }
-        let value = self.lower(&expression, Place::Plain);
+        let value = self.local(&expression, axes);
         borrowed.into_iter().for_each(|name| _ = self.names.remove(name));
         let value = value?;
-        self.check_local(&value, field)?;
         value.forbid(&[Use::Draw], NO_DRAWS)?;
         value.forbid(&[Use::Neighbour], "an event can read a field only at its own site, `[i]`")?;
         Ok(value.node)
@@ -167,7 +201,8 @@ impl Scope {
     pub fn jump(&mut self, changes: &[Change]) -> Program {
         let graph = &mut self.graph;
         let own = |variable| graph.leaf(Leaf::State(Tap::here(variable)));
-        let mut outputs: Vec<NodeId> = (0..self.fields.len() as u32).map(own).collect();
+        let variables = self.boundaries.len() + self.sums.derived.len();
+        let mut outputs: Vec<NodeId> = (0..variables as u32).map(own).collect();
         for &Change { variable, shift, factor } in changes {
             let kept = graph.binary(Binary::Mul, factor, outputs[variable]);
             outputs[variable] = graph.binary(Binary::Add, shift, kept);
@@ -175,20 +210,24 @@ impl Scope {
         graph.program(&outputs)
     }
 
+    /// A variable's own value, which as a map holds it still.
+    pub fn held(&mut self, variable: usize) -> NodeId {
+        self.graph.leaf(Leaf::State(Tap::here(variable as u32)))
+    }
+
     pub fn number(&mut self, value: f64) -> NodeId {
         self.graph.constant(value)
     }
 
     /// A value known beforehand: an expression in `t`, and for a field in `i`.
-    pub fn known(&mut self, text: &str, field: bool) -> Parsed<Program> {
-        let value = self.expression(text, Place::Plain)?;
-        let allowed = if field {
+    pub fn known(&mut self, text: &str, axes: [bool; AXES]) -> Parsed<Program> {
+        let value = self.local(&syntax::expression(text)?, axes)?;
+        let allowed = if axes.contains(&true) {
             "only constants, `t` and `i` can be used here"
         } else {
             "only constants and `t` can be used here"
         };
         value.forbid(&[Use::State, Use::Parameter, Use::Input, Use::Draw], allowed)?;
-        value.forbid(if field { &[] } else { &[Use::Site] }, allowed)?;
         Ok(self.graph.program(&[value.node]))
     }
 

@@ -1,7 +1,7 @@
 //! Operators and functions as nodes: arithmetic, conditions and random draws.
 
 use super::scope::{Meaning, Scope, Use, Value};
-use super::syntax::Relation;
+use super::syntax::{Relation, brackets};
 use super::{Parsed, Span, refuse};
 use crate::error::suggestion;
 use crate::model::program::{Binary, Leaf, NodeId, Ternary, Unary};
@@ -22,7 +22,7 @@ const UNARY: [(&str, Unary); 12] = [
 ];
 
 /// The other functions, each with how it is called.
-const OTHERS: [(&str, &str); 11] = [
+const OTHERS: [(&str, &str); 13] = [
     ("round", "one argument, as in `round(x)`"),
     ("min", "two arguments, as in `min(a, b)`"),
     ("max", "two arguments, as in `max(a, b)`"),
@@ -30,6 +30,8 @@ const OTHERS: [(&str, &str); 11] = [
     ("mod", "two arguments, as in `mod(t, 7)`"),
     ("if", "three arguments, as in `if(t < 5, before, after)`"),
     ("ifelse", "three arguments, as in `ifelse(t < 5, before, after)`"),
+    ("sum", "a field, as in `sum(u[i])`"),
+    ("mean", "a field, as in `mean(u[i])`"),
     ("normal", "no arguments, or two, as in `normal(mean, sd)`"),
     ("poisson", "one argument, as in `poisson(mean)`"),
     ("binomial", "two arguments, as in `binomial(n, p)`"),
@@ -136,7 +138,10 @@ impl Scope {
         let one = UNARY.iter().any(|f| f.0 == name).then_some("one argument, and a decimal number is written as `0.5`");
         let usage = one.or(OTHERS.iter().find(|f| f.0 == name).map(|f| f.1));
         let message = match (self.names.get(name), usage) {
-            (Some(Meaning::Field(_)), _) => format!("`{name}` is a field; write `{name}[i]`, with square brackets"),
+            (Some(&meaning @ Meaning::Field(_)), _) => {
+                let indices = brackets(self.dims(meaning).len());
+                format!("`{name}` is a field; write `{name}{indices}`, with square brackets")
+            }
             (Some(meaning), _) => format!(
                 "`{name}` is {}, not a function; write it alone, or `{name} * (…)` for a product",
                 meaning.noun()

@@ -31,6 +31,11 @@ impl Graph {
         self.nodes.len() > MAX_NODES || self.work > 20 * MAX_NODES
     }
 
+    /// Counts work that makes no node.
+    pub(super) fn spend(&mut self, work: usize) {
+        self.work += work;
+    }
+
     pub fn node(&self, id: NodeId) -> Node {
         self.nodes[id as usize]
     }
@@ -154,12 +159,6 @@ impl Graph {
         let mut needed: Vec<NodeId> = seen.into_iter().collect();
         needed.sort_unstable();
         needed
-    }
-
-    /// `root` with each leaf replaced.
-    pub fn substitute(&mut self, root: NodeId, replace: impl FnMut(&mut Self, Leaf) -> NodeId) -> NodeId {
-        let program = self.verbatim(&[root]);
-        self.inline(&program, replace)[0]
     }
 
     /// A program's outputs as nodes of this graph, with each leaf replaced. [`Self::leaf`] keeps them all.

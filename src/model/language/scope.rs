@@ -2,13 +2,15 @@
 
 use std::collections::{BTreeMap, HashSet};
 
+use super::arrays::Arrays;
+use super::frame::{Binding, Frame};
 use super::graph::Graph;
-use super::index::Index;
-use super::syntax::{Expression, Place, Term};
+use super::sums::Sums;
+use super::syntax::{self, Expression, Place, Term, brackets};
 use super::{MAX_DRAWS, MAX_NODES, Parsed, Span, functions, is_name, refuse};
 use crate::error::suggestion;
 use crate::model::program::{Binary, Leaf, NodeId, Program, Tap, Unary};
-use crate::model::{CellDraw, Scale};
+use crate::model::{AXES, Axis, Boundary, CellDraw, Scale, Variable};
 
 /// What a declared name stands for. The numbers are positions in the model's lists.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -21,6 +23,7 @@ pub enum Meaning {
     /// An interpolated input: the positions of a and b, where it is a + b·t.
     Line(u32, u32),
     Helper(u32),
+    Array(u32),
 }
 
 impl Meaning {
@@ -31,6 +34,7 @@ impl Meaning {
             Self::Parameter(_) => "a parameter",
             Self::Input(_) | Self::Line(..) => "an input",
             Self::Helper(_) => "a helper",
+            Self::Array(_) => "an array constant",
         }
     }
 }
@@ -42,12 +46,12 @@ pub(super) enum Use {
     Parameter,
     Input,
     Time,
-    /// `i`, alone or in an index.
-    Site,
+    /// The site's place along an axis: by a letter, alone or in an index, or by the axis's name.
+    Axis(usize),
     /// A field at another site than `i`.
     Neighbour,
-    /// A field at a fixed cell. Its tap's offset is the cell itself.
-    Cell,
+    /// A sum of the state, or a field at a fixed index.
+    Sum,
     Draw,
 }
 
@@ -58,11 +62,18 @@ pub(super) struct Value {
     pub uses: BTreeMap<Use, Span>,
     /// The draws that its own text calls for.
     pub draws: Vec<u32>,
+    /// The axis of each index that it takes, as a helper.
+    pub dims: Vec<usize>,
 }
 
 impl Value {
     pub fn note(&mut self, kind: Use, span: &Span) {
         self.uses.entry(kind).or_insert_with(|| span.clone());
+    }
+
+    /// Those along which it varies.
+    pub fn axes(&self) -> [bool; AXES] {
+        std::array::from_fn(|axis| self.uses.contains_key(&Use::Axis(axis)))
     }
 
     pub fn forbid(&self, kinds: &[Use], message: &str) -> Parsed<()> {
@@ -76,11 +87,11 @@ pub struct Scope {
     pub(super) graph: Graph,
     pub(super) names: BTreeMap<String, Meaning>,
     pub(super) helpers: Vec<Value>,
-    /// Whether each state variable is a field.
-    pub(super) fields: Vec<bool>,
-    /// The cells of each field; 0 without fields.
-    pub(super) sites: usize,
-    pub(super) periodic: bool,
+    pub(super) axes: Vec<Axis>,
+    /// Those of each state variable.
+    pub(super) boundaries: Vec<[Option<Boundary>; AXES]>,
+    pub(super) arrays: Arrays,
+    pub(super) sums: Sums,
     /// That of each parameter, where any is not linear.
     pub scales: Vec<Scale>,
     /// How many standard normals the expressions so far take, and which of them anew in each cell.
@@ -92,28 +103,48 @@ pub struct Scope {
 }
 
 impl Scope {
-    /// For a model whose fields have `sites` cells, or that has none.
-    pub fn new(sites: Option<usize>, periodic: bool, dt: Option<f64>) -> Self {
-        Self { sites: sites.unwrap_or(0), periodic, dt, ..Self::default() }
+    /// For a model with this grid and these variables, whose names are still to be declared.
+    pub fn new(axes: &[Axis], variables: &[Variable], dt: Option<f64>) -> Self {
+        let boundaries = variables.iter().map(|variable| variable.boundaries).collect();
+        Self { axes: axes.to_vec(), boundaries, dt, ..Self::default() }
     }
 
-    /// Adds a name. State variables are declared in their order.
+    pub fn axes(&self) -> &[Axis] {
+        &self.axes
+    }
+
+    /// Adds a name.
     pub fn declare(&mut self, name: &str, meaning: Meaning) -> Result<(), String> {
         if !is_name(name) {
             return Err(format!(
                 "an expression cannot spell `{name}`; a name is a letter followed by letters, digits and `_`"
             ));
         }
-        if name == "t" || (name == "i" && self.sites > 0) {
+        if name == "t" || (name == "i" && !self.axes.is_empty()) {
             return Err(format!("`{name}` is the {}; choose another name", if name == "t" { "time" } else { "site" }));
+        }
+        if self.coordinate(name).is_some() {
+            return Err(format!("`{name}` is already an axis in `[grid]`; give each thing a name of its own"));
         }
         if let Some(earlier) = self.names.insert(name.into(), meaning) {
             return Err(format!("`{name}` is already {}; give each thing a name of its own", earlier.noun()));
         }
-        if let Meaning::Scalar(_) | Meaning::Field(_) = meaning {
-            self.fields.push(matches!(meaning, Meaning::Field(_)));
-        }
         Ok(())
+    }
+
+    /// The axis that a name is the coordinate of. That of a `size` has none, so its name stays free.
+    pub(super) fn coordinate(&self, name: &str) -> Option<usize> {
+        self.axes.iter().position(|axis| axis.name == name && name != Axis::INDEX)
+    }
+
+    /// The axis of each index that a name takes.
+    pub(super) fn dims(&self, meaning: Meaning) -> Vec<usize> {
+        match meaning {
+            Meaning::Field(v) => (0..AXES).filter(|&axis| self.boundaries[v as usize][axis].is_some()).collect(),
+            Meaning::Helper(n) => self.helpers[n as usize].dims.clone(),
+            Meaning::Array(n) => self.arrays.dims(n).to_vec(),
+            _ => Vec::new(),
+        }
     }
 
     /// Whether any expression so far has the name in it.
@@ -121,25 +152,30 @@ impl Scope {
         self.mentioned.contains(name)
     }
 
-    /// [`Model::draws`](crate::model::Model::draws) and `cell_draws`, for these dynamics.
+    /// [`Model::draws`](crate::model::Model::draws) and `cell_draws`, for the outline of the dynamics.
     pub fn draws(&self, dynamics: &Program) -> (usize, BTreeMap<u32, CellDraw>) {
         let any = dynamics.leaves().any(|leaf| matches!(leaf, Leaf::Draw(_)));
         if any { (self.draws as usize, self.cell_draws.clone()) } else { Default::default() }
     }
 
-    pub(super) fn lower(&mut self, expression: &Expression, place: Place) -> Parsed<Value> {
+    pub(super) fn lower(&mut self, expression: &Expression, frame: &Frame, place: Place) -> Parsed<Value> {
         let mut value = Value::default();
         let mut nodes = Vec::<NodeId>::new();
-        // Each term as a·i + b, where it is of that form.
-        let mut lines: Vec<Option<(f64, f64)>> = Vec::new();
         for (term, span) in expression {
             value.node = match *term {
                 Term::Number(number) => self.graph.constant(number),
-                Term::Name { name: "value", index: None } if place == Place::Reading => self.graph.leaf(Leaf::Reading),
-                Term::Name { name, index } => {
-                    let index = index.map(|at| (lines[at], &expression[at].1));
-                    self.name(name, index, span, &mut value)?
+                Term::Name { name: "value", ref indices } if place == Place::Reading && indices.is_empty() => {
+                    self.graph.leaf(Leaf::Reading)
                 }
+                Term::Name { name, ref indices } if indices.is_empty() => {
+                    self.name(name, frame, place, span, &mut value)?
+                }
+                Term::Name { name, ref indices } => {
+                    let meaning = self.meaning(name, span)?;
+                    let indices = self.indices(name, meaning, indices, frame, span)?;
+                    self.read(meaning, &indices, span, &mut value)?
+                }
+                Term::Sum { mean, ref term, along } => self.sum(term, mean, along, frame, span, &mut value)?,
                 Term::Negate(a) => self.graph.unary(Unary::Neg, nodes[a]),
                 Term::Binary(op, a, b) => self.binary(op, nodes[a], nodes[b], span)?,
                 Term::Relation(relation, a, b) => self.relation(relation, nodes[a], nodes[b]),
@@ -148,25 +184,20 @@ impl Scope {
                 }
             };
             self.check_size(span)?;
-            lines.push(match *term {
-                _ if self.graph.number(value.node).is_some() => self.graph.number(value.node).map(|b| (0.0, b)),
-                Term::Name { name: "i", .. } => Some((1.0, 0.0)),
-                Term::Binary(op @ (Binary::Add | Binary::Sub), a, b) => {
-                    lines[a].zip(lines[b]).map(|(a, b)| (op.apply(a.0, b.0), op.apply(a.1, b.1)))
-                }
-                Term::Negate(a) => lines[a].map(|(a, b)| (-a, -b)),
-                _ => None,
-            });
             nodes.push(value.node);
         }
-        if let Some(span) = value.uses.get(&Use::Draw).cloned().filter(|_| place == Place::Indexed && self.sites > 0) {
-            value.note(Use::Site, &span);
-        }
-        if value.uses.contains_key(&Use::Site) {
-            self.cell_draws.extend(value.draws.iter().map(|&source| (source, CellDraw { source, offset: 0 })));
-            value.forbid(&[Use::Cell], "one expression cannot read both a fixed cell and `i`; use one or the other")?;
-        }
         Ok(value)
+    }
+
+    /// Has an expression's own draws made anew in each cell: along the axes that it varies on, and along `dims`.
+    pub(super) fn place_draws(&mut self, value: &mut Value, dims: &[usize]) {
+        let Some(span) = value.uses.get(&Use::Draw).cloned() else { return };
+        dims.iter().for_each(|&axis| value.note(Use::Axis(axis), &span));
+        let axes = value.axes();
+        if axes.contains(&true) {
+            let own = |&source: &u32| (source, CellDraw { source, offset: [0; AXES], axes });
+            self.cell_draws.extend(value.draws.iter().map(own));
+        }
     }
 
     pub(super) fn check_size(&self, span: &Span) -> Parsed<()> {
@@ -182,38 +213,47 @@ impl Scope {
         Ok(())
     }
 
-    fn name(
-        &mut self,
-        name: &str,
-        index: Option<(Option<(f64, f64)>, &Span)>,
-        span: &Span,
-        value: &mut Value,
-    ) -> Parsed<NodeId> {
+    /// That of a name which must be declared.
+    fn meaning(&mut self, name: &str, span: &Span) -> Parsed<Meaning> {
+        self.mentioned.insert(name.into());
+        match self.names.get(name) {
+            Some(&meaning) => Ok(meaning),
+            None if self.coordinate(name).is_some() => {
+                refuse(span, format!("`{name}` is this cell's coordinate, and takes no index"))
+            }
+            None => refuse(&(span.start..span.start + name.len()), self.unknown(name)),
+        }
+    }
+
+    /// A name without an index.
+    fn name(&mut self, name: &str, frame: &Frame, place: Place, span: &Span, value: &mut Value) -> Parsed<NodeId> {
+        if let Some(letter) = self.letter(name, place) {
+            return match frame.binding(letter) {
+                _ if place == Place::Index => Ok(self.graph.leaf(Leaf::Site(letter))),
+                Some(Binding::Cell(_, cell)) => Ok(self.graph.constant(cell as f64)),
+                Some(Binding::Axis(axis)) => {
+                    value.note(Use::Axis(axis), span);
+                    Ok(self.graph.leaf(Leaf::Site(axis)))
+                }
+                None => refuse(span, self.unknown(name)),
+            };
+        }
+        if let Some(axis) = self.coordinate(name) {
+            value.note(Use::Axis(axis), span);
+            let index = self.graph.leaf(Leaf::Site(axis));
+            let distance = self.graph.with(Binary::Mul, index, self.axes[axis].spacing);
+            return Ok(self.graph.with(Binary::Add, distance, self.axes[axis].start));
+        }
         let meaning = self.names.get(name).copied();
         self.mentioned.insert(name.into());
-        // An `i` in the index is no use of its own: what is read there decides.
-        value.uses.retain(|_, first| first.start < span.start);
         let (kind, leaf) = match (meaning, name) {
-            (Some(Meaning::Field(variable)), _) => {
-                let Some((line, at)) = index else {
-                    return refuse(span, format!("`{name}` is a field; write `{name}[i]`"));
-                };
-                let index = self.index(line, at)?;
-                let node = self.graph.leaf(Leaf::State(Tap::here(variable)));
-                let uses = [(Use::State, span.clone()), (Use::Site, span.clone())].into();
-                let here = Value { node, uses, draws: Vec::new() };
-                return self.read(&here, index, span, value);
+            (Some(meaning @ (Meaning::Field(_) | Meaning::Array(_))), _) if place != Place::Total => {
+                let noun = if matches!(meaning, Meaning::Field(_)) { "a field" } else { meaning.noun() };
+                let indices = brackets(self.dims(meaning).len());
+                return refuse(span, format!("`{name}` is {noun}; write `{name}{indices}`"));
             }
-            (Some(Meaning::Helper(n)), _) => {
-                let index = index.map_or(Ok(Index::Offset(0)), |(line, at)| self.index(line, at))?;
-                return self.read(&self.helpers[n as usize].clone(), index, span, value);
-            }
-            (Some(meaning), _) if index.is_some() => {
-                let noun = meaning.noun();
-                return refuse(
-                    span,
-                    format!("`{name}` is {noun} with one value, and takes no index; a field has a `size`"),
-                );
+            (Some(meaning @ (Meaning::Field(_) | Meaning::Array(_) | Meaning::Helper(_))), _) => {
+                return self.read(meaning, &self.in_place(meaning), span, value);
             }
             (Some(Meaning::Constant(number)), _) => return Ok(self.graph.constant(number)),
             (Some(Meaning::Scalar(variable)), _) => (Use::State, Leaf::State(Tap::here(variable))),
@@ -228,14 +268,13 @@ impl Scope {
                 return Ok(self.graph.binary(Binary::Add, a, rise));
             }
             (Some(Meaning::Input(n)), _) => (Use::Input, Leaf::Input(n)),
-            (None, "pi" | "π") if index.is_none() => return Ok(self.graph.constant(std::f64::consts::PI)),
-            (None, "dt") if index.is_none() => {
+            (None, "pi" | "π") => return Ok(self.graph.constant(std::f64::consts::PI)),
+            (None, "dt") => {
                 return self
                     .dt
                     .map_or_else(|| refuse(span, "to use `dt`, set `model.dt`"), |dt| Ok(self.graph.constant(dt)));
             }
-            (None, "t") if index.is_none() => (Use::Time, Leaf::Time),
-            (None, "i") if index.is_none() && self.sites > 0 => (Use::Site, Leaf::Site(0)),
+            (None, "t") => (Use::Time, Leaf::Time),
             (None, _) => return refuse(&(span.start..span.start + name.len()), self.unknown(name)),
         };
         value.note(kind, span);
@@ -258,13 +297,22 @@ impl Scope {
         }
     }
 
-    fn unknown(&self, name: &str) -> String {
+    pub(super) fn unknown(&self, name: &str) -> String {
         let near = suggestion(
             name,
-            self.names.keys().map(String::as_str).chain(["pi"].into_iter().filter(|_| name.len() > 1)),
+            self.names
+                .keys()
+                .chain(self.axes.iter().map(|axis| &axis.name))
+                .map(String::as_str)
+                .chain(["pi"].into_iter().filter(|_| name.len() > 1)),
         );
         match name {
-            "i" => format!("`i` is the site of a field, and no state variable has a `size`.{near}"),
+            "i" if self.axes.is_empty() => {
+                format!("`i` is the site of a field, and no state variable has a `size` or `dims`.{near}")
+            }
+            _ if syntax::letter(name).is_some() && !self.axes.is_empty() => {
+                format!("`{name}` is no index here, nor a declared name; to run over an axis, write `sum(…, {name})`")
+            }
             "value" => "`value` is the reading, and only a channel's `sd` can use it".into(),
             "e" => "unknown name `e`. For a power of Euler's number, write `exp(…)`".into(),
             "time" => "unknown name `time`. The time is `t`".into(),

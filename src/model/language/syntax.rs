@@ -2,14 +2,24 @@
 
 use super::tokens::{Token, tokens};
 use super::{MAX_DEPTH, Parsed, Span, refuse};
-use crate::model::Update;
 use crate::model::program::Binary;
+use crate::model::{AXES, Update};
 
 /// One operation. Its operands are the positions of earlier terms.
 #[derive(Clone, Debug)]
 pub enum Term<'a> {
     Number(f64),
-    Name { name: &'a str, index: Option<usize> },
+    /// With what stands between its square brackets, if it has any.
+    Name {
+        name: &'a str,
+        indices: Vec<Expression<'a>>,
+    },
+    /// `sum` or `mean`: over every axis, or `along` one index.
+    Sum {
+        mean: bool,
+        term: Expression<'a>,
+        along: Option<usize>,
+    },
     Call(&'a str, Vec<usize>),
     Negate(usize),
     Binary(Binary, usize, usize),
@@ -43,8 +53,22 @@ pub enum Place {
     Plain,
     /// A channel's `sd`, in which `value` is the reading.
     Reading,
-    /// An equation with `[i]` on its left, which draws anew in each cell.
-    Indexed,
+    /// Between square brackets, where an index letter stands for itself.
+    Index,
+    /// Within a sum over every axis, where a field needs no index.
+    Total,
+}
+
+/// The letters of indices, which are known by their positions here.
+pub const LETTERS: [&str; AXES] = ["i", "j", "k"];
+
+pub fn letter(name: &str) -> Option<usize> {
+    LETTERS.iter().position(|&letter| letter == name)
+}
+
+/// As in `[i, j]`, or nothing for no axes.
+pub fn brackets(axes: usize) -> String {
+    if axes == 0 { String::new() } else { format!("[{}]", LETTERS[..axes].join(", ")) }
 }
 
 /// Terms in evaluation order. The last is the whole.
@@ -55,17 +79,21 @@ pub struct Equation<'a> {
     pub name: &'a str,
     /// The left side.
     pub span: Span,
-    /// Whether the name is followed by `[i]`.
-    pub indexed: bool,
+    /// Those that follow the name in square brackets.
+    pub letters: Vec<usize>,
     /// `None` for a helper.
     pub update: Option<Update>,
     pub right: Expression<'a>,
 }
 
-impl Equation<'_> {
-    pub fn place(&self) -> Place {
-        if self.indexed { Place::Indexed } else { Place::Plain }
-    }
+/// Every name that an expression reads, in its indices and sums too, with where it stands.
+pub fn names<'a>(expression: &Expression<'a>) -> Vec<(&'a str, Span)> {
+    let of_term = |(term, span): &(Term<'a>, Span)| match term {
+        Term::Name { name, indices } => indices.iter().flat_map(names).chain([(*name, span.clone())]).collect(),
+        Term::Sum { term, .. } => names(term),
+        _ => Vec::new(),
+    };
+    expression.iter().flat_map(of_term).collect()
 }
 
 const FORMS: &str = "an equation starts as `dx/dt =`, `dx[i]/dt =`, `next x =` or `helper =`";
@@ -88,6 +116,19 @@ pub fn equations(text: &str) -> Parsed<Vec<Equation<'_>>> {
         }
         found.push(parser.equation()?);
     }
+}
+
+/// Takes `[i, j]` out of the left side of an equation. The letters must differ.
+fn take_letters(left: &mut Vec<Token>) -> Option<Vec<usize>> {
+    let open = left.iter().position(|&token| token == Token::Symbol('['))?;
+    let close = left.iter().position(|&token| token == Token::Symbol(']'))?;
+    let mut letters = Vec::new();
+    for index in left.get(open + 1..close)?.split(|&token| token == Token::Symbol(',')) {
+        let &[Token::Name(name)] = index else { return None };
+        letters.push(letter(name).filter(|new| !letters.contains(new))?);
+    }
+    left.drain(open..=close);
+    Some(letters)
 }
 
 struct Parser<'a> {
@@ -146,10 +187,7 @@ impl<'a> Parser<'a> {
         let mut left: Vec<Token> = self.tokens[self.at..].iter().map(|t| t.0).take_while(|t| !ends(t)).collect();
         self.at += left.len();
         let span = if left.is_empty() { self.span() } else { self.since(start) };
-        let index = left.windows(3).position(|three| three == [Symbol('['), Name("i"), Symbol(']')]);
-        if let Some(at) = index {
-            left.drain(at..at + 3);
-        }
+        let letters = take_letters(&mut left).unwrap_or_default();
         let (name, update) = match left[..] {
             [Name(name)] => (name, None),
             [Name("next"), Name(name)] => (name, Some(Update::Map)),
@@ -159,14 +197,15 @@ impl<'a> Parser<'a> {
                 (&name[1..], Some(Update::Rate))
             }
             _ if left.contains(&Symbol('[')) => {
-                return refuse(&span, "the only index on the left is `[i]`; a field's `boundary` sets its ends");
+                let forms = "the indices on the left are `[i]`, `[i, j]` or `[i, j, k]`";
+                return refuse(&span, format!("{forms}; a field's `boundary` sets its ends"));
             }
             _ => return refuse(&span, FORMS),
         };
         if !self.eat(Symbol('=')) {
             return refuse(&span, format!("this has no `=`; {FORMS}"));
         }
-        Ok(Equation { name, span, indexed: index.is_some(), update, right: self.right_side()? })
+        Ok(Equation { name, span, letters, update, right: self.right_side()? })
     }
 
     fn right_side(&mut self) -> Parsed<Expression<'a>> {
@@ -289,11 +328,15 @@ impl<'a> Parser<'a> {
             Token::Name(name) => {
                 let open = self.span();
                 if self.eat(Token::Symbol('(')) {
+                    if name == "sum" || name == "mean" {
+                        let sum = self.summed(name, &open)?;
+                        return Ok(self.push(sum, self.since(span.start)));
+                    }
                     let arguments = self.arguments(&open)?;
                     return Ok(self.push(Term::Call(name, arguments), self.since(span.start)));
                 }
-                let index = if self.eat(Token::Symbol('[')) { Some(self.enclosed(']', &open)?) } else { None };
-                Ok(self.push(Term::Name { name, index }, self.since(span.start)))
+                let indices = if self.eat(Token::Symbol('[')) { self.indices(&open)? } else { Vec::new() };
+                Ok(self.push(Term::Name { name, indices }, self.since(span.start)))
             }
             Token::Symbol('[') => refuse(&span, "square brackets hold an index; group with `(` and `)`"),
             Token::Symbol(_) => {
@@ -306,6 +349,35 @@ impl<'a> Parser<'a> {
     fn enclosed(&mut self, close: char, open: &Span) -> Parsed<usize> {
         let inner = self.whole()?;
         self.close(close, open).map(|()| inner)
+    }
+
+    /// An expression with a list of terms of its own.
+    fn inner(&mut self) -> Parsed<Expression<'a>> {
+        let outer = std::mem::take(&mut self.terms);
+        self.whole()?;
+        Ok(std::mem::replace(&mut self.terms, outer))
+    }
+
+    fn indices(&mut self, open: &Span) -> Parsed<Vec<Expression<'a>>> {
+        let mut indices = vec![self.inner()?];
+        while self.eat(Token::Symbol(',')) {
+            indices.push(self.inner()?);
+        }
+        self.close(']', open).map(|()| indices)
+    }
+
+    fn summed(&mut self, name: &str, open: &Span) -> Parsed<Term<'a>> {
+        let term = self.inner()?;
+        let mut along = None;
+        if self.eat(Token::Symbol(',')) {
+            along = if let Token::Name(name) = self.peek() { letter(name) } else { None };
+            if along.is_none() {
+                let forms = format!("write `{name}(u[i, j])` for all cells, or `{name}(u[i, j], j)` for one axis");
+                return refuse(&self.span(), format!("`{name}` runs over a field's cells; {forms}"));
+            }
+            self.at += 1;
+        }
+        self.close(')', open).map(|()| Term::Sum { mean: name == "mean", term, along })
     }
 
     fn arguments(&mut self, open: &Span) -> Parsed<Vec<usize>> {

@@ -4,11 +4,15 @@ use proptest::test_runner::RngSeed;
 use super::*;
 use crate::experiment::for_test;
 use crate::model::program::{Binary, Leaf, Node, Program};
-use crate::model::{Anchor, Model};
+use crate::model::{AXES, Anchor, Axis, Boundary, Model, NOWHERE, Shape, Variable};
+
+const LINE: [bool; AXES] = [true, false, false];
 
 /// A periodic field `u` of 100 cells, a scalar `x`, a parameter `beta` and a constant `K` = 2.
 fn scope() -> Scope {
-    let mut scope = Scope::new(Some(100), true, Some(0.5));
+    let axes = [Axis::index(100, Boundary::Periodic)];
+    let variable = |boundary| Variable::new("", Shape::of(&axes), [boundary, None, None], 0);
+    let mut scope = Scope::new(&axes, &[variable(Some(Boundary::Periodic)), variable(None)], Some(0.5));
     let names = [("u", Meaning::Field(0)), ("x", Meaning::Scalar(1))];
     for (name, meaning) in names.into_iter().chain([("beta", Meaning::Parameter(0)), ("K", Meaning::Constant(2.0))]) {
         scope.declare(name, meaning).unwrap();
@@ -17,7 +21,7 @@ fn scope() -> Scope {
 }
 
 fn operator(scope: &mut Scope, text: &str) -> Parsed<Operator> {
-    let of = scope.part(text)?;
+    let of = scope.part(text, None)?;
     scope.operator(&of, &[])
 }
 
@@ -73,7 +77,7 @@ fn expressions_have_their_usual_values() {
         ("floor(t / 2) + round(t / 2) + mod(t + 8, 7) + mod(-t, 7)", 11.0),
         ("t +\n 1\n - (2\n * t\n)", -2.0),
     ] {
-        assert_close(&outputs(&scope().known(text, false).unwrap(), |_| t), &[expected]);
+        assert_close(&outputs(&scope().known(text, NOWHERE).unwrap(), |_| t), &[expected]);
     }
 }
 
@@ -138,9 +142,16 @@ fn mistakes_are_pointed_at_and_explained() {
         ("du[i]/dt = u[i + 0.5]", "i + 0.5", "an index is"),
         ("du[i]/dt = u[i + 33]", "i + 33", "32 sites"),
         ("f[i] = u[i + 30]\ndu[i]/dt = f[i + 3]", "f[i + 3]", "33 sites"),
-        ("du[i]/dt = u[5]", "u[5]", "fixed cell"),
+        ("du[i]/dt = u[i, j]", "u[i, j]", "as in `u[i]`"),
+        ("du[i]/dt = u[i] * u[j]", "u[j]", "`sum(…, j)`"),
+        ("du[i]/dt = j", "j", "no index here"),
+        ("f[i, j] = 1", "f[i, j]", "more indices"),
+        ("f[i, i] = 1", "f[i, i]", "the indices on the left"),
+        ("dx/dt = sum(x)", "sum(x)", "takes a field"),
+        ("dx/dt = mean(x, 2)", "2", "a field's cells"),
+        ("dx/dt = sum(u[i], j)", "sum(u[i], j)", "index of no field"),
+        ("h = i + 1\ndu[i]/dt = u[h]", "h", "an index is"),
         ("g = u[100]", "100", "0 to 99"),
-        ("g = u[i] - u[5]", "u[5]", "both"),
         ("dx/dt = 1 + u[i]", "u[i]", "a scalar's"),
         ("f = u[i]\ndx/dt = 1 + f", "f", "a scalar's"),
     ] {
@@ -153,16 +164,17 @@ fn mistakes_are_pointed_at_and_explained() {
 #[test]
 fn each_place_reads_only_what_it_may() {
     let message = |result: Parsed<()>| result.unwrap_err().message;
-    assert!(message(scope().noise("u[i-1]", true).map(drop)).contains("own site"));
-    assert!(message(scope().noise("u[i]", false).map(drop)).contains("a scalar's"));
-    assert!(message(scope().part("x + normal()").map(drop)).contains("only a map"));
-    assert!(message(operator(&mut scope(), "u[0] + u[65]").map(drop)).contains("64 apart"));
-    assert!(message(scope().sd_part("beta * value").map(drop)).contains("in place of `value`"));
+    assert!(message(scope().noise("u[i-1]", LINE).map(drop)).contains("own site"));
+    assert!(message(scope().noise("u[i]", NOWHERE).map(drop)).contains("a scalar's"));
+    assert!(message(scope().part("x + normal()", None).map(drop)).contains("only a map"));
+    assert!(message(scope().noise("mean(u)", LINE).map(drop)).contains("only equations and channels"));
+    assert!(message(scope().sd_part("beta * value", None).map(drop)).contains("in place of `value`"));
     let mut placing = scope();
-    let sd = placing.sd_part("1 + i").unwrap();
-    assert!(message(placing.placed(&sd, Anchor::Nowhere).map(drop)).contains("no `i`"));
-    assert!(message(scope().start("2 * x", false).map(drop)).contains("only constants, parameters"));
-    assert!(message(scope().known("beta", true).map(drop)).contains("only constants"));
+    let sd = placing.sd_part("1 + i", None).unwrap();
+    let of_scalar = operator(&mut placing, "x").unwrap();
+    assert!(message(placing.placed(&sd, &of_scalar).map(drop)).contains("no `i`"));
+    assert!(message(scope().start("2 * x", NOWHERE).map(drop)).contains("only constants, parameters"));
+    assert!(message(scope().known("beta", LINE).map(drop)).contains("only constants"));
 }
 
 #[test]
@@ -201,7 +213,7 @@ fn limits_refuse_without_overflowing_the_stack() {
 }
 
 /// What scrambled text is made of, between spaces.
-const PIECES: &str = "dx/dt du[i]/dt next = = ( ) [ ] , + - * / ^ ² ⁻ x u i t K beta h 1 0 .5 e min sin if normal poisson < == and \n ; # β −";
+const PIECES: &str = "dx/dt du[i]/dt next = = ( ) [ ] , + - * / ^ ² ⁻ x u i t K beta h 1 0 .5 e min sin if normal poisson < == and sum mean j \n ; # β −";
 
 /// Expressions of the names in [`scope`], and of a helper.
 fn expressions() -> impl Strategy<Value = String> {

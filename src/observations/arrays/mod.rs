@@ -6,6 +6,7 @@ mod coding;
 mod netcdf;
 mod npy;
 mod series;
+pub mod state;
 
 use array::Array;
 pub use array::{Kind, Scalar};
@@ -16,29 +17,9 @@ use series::Series;
 
 use super::collector::{Collector, cells, slot_names};
 use super::names::{Names, listed, nearest, quoted};
-use super::source::{Format, Source};
+use super::source::Source;
 use super::{Table, TableSpec, TimeAxis};
 use crate::model::Model;
-
-/// One value for each cell of a variable.
-pub fn read_state(source: &Source, name: &str) -> Result<Vec<f64>, String> {
-    let array = match source.format()? {
-        Format::Npy => npy::read(source)?,
-        Format::NetCdf => Variables::open(source)?.require(name, "the state")?.1,
-        _ => return Err("this is not a .npy or NetCDF file".into()),
-    };
-    if array.axes.len() > 1 {
-        return Err(format!(
-            "the array for `{name}` is {}, and must have one dimension; save one state",
-            array.shape()
-        ));
-    }
-    let value = |n| {
-        let finite = Some(array.get(n)).filter(|x| x.is_finite());
-        finite.ok_or_else(|| format!("the value for `{name}` at index {n} is missing or not finite"))
-    };
-    (0..array.count()).map(value).collect()
-}
 
 /// A matrix with a row for each time: the model time, then each channel's readings, then each input.
 pub fn read_npy(source: &Source, spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Table, String> {

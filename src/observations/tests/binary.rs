@@ -83,10 +83,10 @@ fn npy_readings() {
 
 #[test]
 fn initial_states() {
-    assert_eq!(read_array(&path("state.npy"), "x").unwrap(), [1.0, -2.0, 3.0, 4.0]);
-    assert_eq!(read_array(&path("state.nc"), "u").unwrap(), [1.0, 2.0, 3.0, 4.0]);
-    assert!(read_array(&path("field.nc"), "u").unwrap_err().to_string().contains("4 by 2"));
-    assert!(read_array(&path("scalars.nc"), "a").unwrap_err().to_string().contains("index 1 is missing"));
+    assert_eq!(read_array(&path("state.npy"), "x", &[]).unwrap(), [1.0, -2.0, 3.0, 4.0]);
+    assert_eq!(read_array(&path("state.nc"), "u", &[]).unwrap(), [1.0, 2.0, 3.0, 4.0]);
+    assert!(read_array(&path("field.nc"), "u", &[]).unwrap_err().to_string().contains("4 by 2"));
+    assert!(read_array(&path("scalars.nc"), "a", &[]).unwrap_err().to_string().contains("index 1 is missing"));
 }
 
 #[test]

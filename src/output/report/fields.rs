@@ -58,7 +58,7 @@ fn is_drawn(variable: &Variable) -> bool {
 
 impl Fields {
     pub fn new(model: &Model) -> Self {
-        let fields = model.variables.iter().enumerate().filter(|(_, v)| is_drawn(v));
+        let fields = model.declared().iter().enumerate().filter(|(_, v)| is_drawn(v));
         let views = fields.flat_map(|(variable, field)| {
             let sites = field.size;
             // A step with no small factor does not fall in with a regular pattern of sensors.

@@ -87,7 +87,7 @@ impl Maps {
                 forecast: None,
             })
         };
-        Self(model.variables.iter().enumerate().filter_map(plane).take(MOST_FIELDS).collect())
+        Self(model.declared().iter().enumerate().filter_map(plane).take(MOST_FIELDS).collect())
     }
 
     pub fn rows(&self, model: &Model) -> impl Iterator<Item = usize> {
@@ -130,7 +130,7 @@ impl Maps {
             }
         }
         page.steps(steps, first.frames.len().saturating_sub(1));
-        page.omitted(self.0.len(), problem.model.variables.iter().filter(|v| is_mapped(v)).count(), "fields");
+        page.omitted(self.0.len(), problem.model.declared().iter().filter(|v| is_mapped(v)).count(), "fields");
     }
 }
 

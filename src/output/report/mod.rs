@@ -172,7 +172,7 @@ impl Report {
             ("time", self.times.map(|times| times.map(|time| problem.axis.label(time)).join(" to "))),
             ("cycles", whole("cycles")),
             ("readings", whole("observations")),
-            ("state values", Some(count(problem.model.rows() as u64))),
+            ("state values", Some(count(problem.model.declared_rows() as u64))),
             ("state error", number("state_rmse")),
             ("state spread", number("state_spread")),
             ("smoothed error", number("smoothed_rmse")),

@@ -38,7 +38,7 @@ fn rows(model: &Model, variable: &Variable) -> Vec<usize> {
 
 impl States {
     pub fn new(model: &Model) -> Self {
-        let values = model.variables.iter().enumerate().flat_map(|(variable, v)| {
+        let values = model.declared().iter().enumerate().flat_map(|(variable, v)| {
             rows(model, v).into_iter().map(move |row| Value { variable, row, track: Track::default() })
         });
         Self(values.take(MOST).collect())
@@ -99,6 +99,6 @@ impl States {
                 if variable.is_field() { format!("[{}]", value.row - variable.first_row) } else { String::new() };
             value.track.figures(&format!("{}{index}", variable.name), axis)
         }));
-        page.omitted(self.0.last().map_or(0, |last| last.variable + 1), model.variables.len(), "variables");
+        page.omitted(self.0.last().map_or(0, |last| last.variable + 1), model.declared().len(), "variables");
     }
 }

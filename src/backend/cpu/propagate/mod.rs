@@ -1,9 +1,10 @@
-//! Runs the model forward, in place.
+//! Runs the model forward, in place: a line in strips with halos, and any other grid [`Whole`].
 
 mod stages;
 mod tile;
 mod tiling;
 mod weigh;
+mod whole;
 
 use std::ops::Range;
 use std::sync::Mutex;
@@ -17,6 +18,7 @@ pub use stages::Stages;
 use tile::{Plan, Tile, repeat};
 use tiling::{Strip, Tiling};
 pub use weigh::weigh;
+pub use whole::Whole;
 
 pub fn propagate(team: &Team, model: &Model, stages: &Stages, x: &mut Matrix, run: &Propagate) {
     let count = run.steps.count;

@@ -1,5 +1,6 @@
 //! One step of a model as tapes, one for each stage of its integrator.
 
+use std::collections::HashSet;
 use std::sync::Mutex;
 
 use fearless_simd::Level;
@@ -7,7 +8,7 @@ use fearless_simd::Level;
 use super::super::simd::Aligned;
 use super::super::tape::{Graph, Slot, Tape};
 use crate::model::increments::LAST_PLACE;
-use crate::model::program::Leaf;
+use crate::model::program::{Leaf, Program};
 use crate::model::{Integrator, Model, Update};
 
 /// A variable's arrays, beside the `Slot::State` that a stage takes its slope from.
@@ -19,16 +20,20 @@ pub enum Role {
     Sum,
     /// What the next stage or step reads.
     Next,
+    /// On a whole grid, and counted as `Stages::spatial` is.
+    Spatial,
+    /// On a whole grid, and counted as the outputs of `outputs_tape` are.
+    Output,
 }
 
 impl Role {
     fn of(self, variable: usize) -> Slot {
-        Slot::Array(3 * variable + self as usize)
+        Slot::Array(5 * variable + self as usize)
     }
 
     /// The role and the variable of `Slot::Array(n)`.
     pub fn decode(n: usize) -> (Self, usize) {
-        ([Self::Start, Self::Sum, Self::Next][n % 3], n / 3)
+        ([Self::Start, Self::Sum, Self::Next, Self::Spatial, Self::Output][n % 5], n / 5)
     }
 }
 
@@ -42,6 +47,8 @@ pub struct Stages {
     pub noisy: Vec<usize>,
     /// The sites that a stage reads to the left and to the right.
     pub reach: (usize, usize),
+    /// Unless the model is a line: the site's indices, the arrays and the sums that a forecast reads.
+    pub spatial: Vec<Leaf>,
     /// Those of earlier tiles. A new one would cost a small model as much as its forecast.
     pub arenas: Mutex<Vec<Aligned>>,
 }
@@ -55,9 +62,15 @@ impl Stages {
         let variables = model.variables.len();
         let takes_normals = |&n: &usize| n >= variables || model.noise.constant(n) != Some(0.0);
         let noisy: Vec<usize> = (0..variables + model.draws).filter(takes_normals).collect();
-        let mut tapes: Vec<Tape> = (0..times.len()).map(|stage| compile(level, model, times, stage, &[])).collect();
-        tapes.push(compile(level, model, times, times.len() - 1, &noisy));
-        Self { tapes, times, noisy, reach: model.dynamics.reach(0), arenas: Mutex::default() }
+        let is_spatial = |leaf: &Leaf| matches!(leaf, Leaf::Site(_) | Leaf::Array(_) | Leaf::Sum(_));
+        let leaves = model.forecast_programs().flat_map(Program::leaves).filter(is_spatial);
+        let mut seen = HashSet::new();
+        let spatial: Vec<Leaf> = leaves.filter(|&leaf| seen.insert(leaf)).collect();
+        let spatial = if model.is_line() { Vec::new() } else { spatial };
+        let mut tapes: Vec<Tape> =
+            (0..times.len()).map(|stage| compile(level, model, times, stage, &[], &spatial)).collect();
+        tapes.push(compile(level, model, times, times.len() - 1, &noisy, &spatial));
+        Self { tapes, times, noisy, reach: model.dynamics.reach(0), spatial, arenas: Mutex::default() }
     }
 
     /// Roughly the nanoseconds that one step takes for 1,000 sites of one column.
@@ -66,18 +79,30 @@ impl Stages {
     }
 }
 
-fn compile(level: Level, model: &Model, times: &[f64], stage: usize, noisy: &[usize]) -> Tape {
+/// That of a leaf which has none under its own name.
+fn slot(model: &Model, spatial: &[Leaf], leaf: Leaf) -> Option<Slot> {
+    match leaf {
+        Leaf::Draw(n) => Some(Slot::Noise(model.variables.len() + n as usize)),
+        _ => spatial.iter().position(|&other| other == leaf).map(|n| Role::Spatial.of(n)),
+    }
+}
+
+/// A tape that only writes a program's outputs: a sum's term, or the derived variables.
+pub fn outputs_tape(level: Level, model: &Model, program: &Program, spatial: &[Leaf]) -> Tape {
+    let graph = Graph::new(level);
+    let outputs = graph.inline(program, |leaf| slot(model, spatial, leaf).map(|slot| graph.slot(slot)));
+    graph.compile(&outputs.into_iter().enumerate().map(|(n, value)| (Role::Output.of(n), value)).collect::<Vec<_>>())
+}
+
+fn compile(level: Level, model: &Model, times: &[f64], stage: usize, noisy: &[usize], spatial: &[Leaf]) -> Tape {
     let graph = Graph::new(level);
     let dt = graph.argument(0);
     let last = stage + 1 == times.len();
-    let slopes = graph.inline(&model.dynamics, |leaf| match leaf {
-        Leaf::Draw(n) => Some(graph.slot(Slot::Noise(model.variables.len() + n as usize))),
-        _ => None,
-    });
+    let slopes = graph.inline(&model.dynamics, |leaf| slot(model, spatial, leaf).map(|slot| graph.slot(slot)));
     let sds = graph.inline(&model.noise, |leaf| match leaf {
         Leaf::State(tap) => Some(graph.slot(Role::Start.of(tap.variable as usize))),
         Leaf::Time => Some(graph.time() - dt * times[stage]),
-        _ => None,
+        _ => slot(model, spatial, leaf).map(|slot| graph.slot(slot)),
     });
     let mut outputs = Vec::new();
     for (v, (variable, slope)) in model.variables.iter().zip(slopes).enumerate() {

@@ -70,7 +70,7 @@ impl Layout {
 }
 
 /// Which of a variable's arrays a stage reads and writes, when array `now` holds the state.
-fn ends(stage: usize, stages: usize, now: usize) -> (usize, usize) {
+pub fn ends(stage: usize, stages: usize, now: usize) -> (usize, usize) {
     let written = |stage: usize| if (stages - stage) % 2 == 1 { 1 - now } else { 2 };
     (if stage == 0 { now } else { written(stage - 1) }, written(stage))
 }
@@ -251,7 +251,7 @@ impl<'a> Tile<'a> {
                     (model.variables[source].first_row, &self.cell_sites[lanes])
                 }
                 None => (model.variables[source].first_row, &self.zeros[lanes]),
-                Some(draw) => match model.cell_draws.get(&(draw as u32)).map(|cell| cell.offset) {
+                Some(draw) => match model.cell_draws.get(&(draw as u32)).map(|cell| cell.offset[0]) {
                     None => (model.draw_row(draw as u32, 0), &self.zeros[lanes]),
                     Some(0) => (model.draw_row(draw as u32, 0), &self.cell_sites[lanes]),
                     Some(_) => {
@@ -320,6 +320,7 @@ fn place(plan: &Plan, layout: Layout, slot: Slot, stage: usize, now: usize) -> i
             (Role::Start, v) => layout.state(v, now),
             (Role::Sum, v) => layout.state(v, 3),
             (Role::Next, v) => layout.state(v, written),
+            (Role::Spatial | Role::Output, _) => unreachable!("a line has no sums and no arrays"),
         },
     };
     at as isize

@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
+use super::grid::{self, Layout};
 use super::{Leaves, Split, joined, literal};
 use crate::backend::grid::Halo;
 use crate::backend::kernels::Propagate;
-use crate::model::program::Tap;
+use crate::model::program::{Program, Tap};
 use crate::model::{Boundary, Integrator, Model, Update, Variable};
 
 /// The most values that a thread may keep of the sites around it.
@@ -29,10 +30,15 @@ pub struct Equations {
     /// What `local.wgsl` needs besides, and what the stencil's own shader does.
     pub local: String,
     pub stencil_code: String,
+    /// Unless the model is a line. `sums_code` is then what `sums.wgsl` and `derived.wgsl` need.
+    pub layout: Option<Layout>,
+    pub sums_code: String,
     /// `Model::with_increments`, whose programs the next two split.
     model: Model,
     dynamics: Split,
     noise: Split,
+    /// The terms of the layout's sums, and then the derived variables.
+    others: Vec<(Program, Split)>,
 }
 
 /// The offsets at which a tap may find its value: its own, and those that a mirror puts in its place.
@@ -44,13 +50,24 @@ fn offsets(model: &Model, tap: Tap) -> Vec<i32> {
 
 impl Equations {
     pub fn new(model: &Model) -> Self {
-        let model = &model.with_increments();
+        let layout = (!model.is_line()).then(|| Layout::new(model));
+        let mut stepped = model.with_increments();
+        let mut others = Vec::new();
+        if let Some(layout) = &layout {
+            stepped.dynamics = grid::with_indices_as_arrays(model, &stepped.dynamics);
+            stepped.noise = grid::with_indices_as_arrays(model, &stepped.noise);
+            let programs = layout.sums.keys().map(|&n| &model.sums[n].term).chain([&model.derived]);
+            let programs = programs.map(|program| grid::with_indices_as_arrays(model, program));
+            others.extend(programs.map(|program| (program.clone(), Split::new(&program))));
+        }
+        let model = &stepped;
         let stages = if model.integrator == Integrator::Rk4 { 4 } else { 1 };
         let offsets = model.dynamics.taps().flat_map(|tap| offsets(model, tap));
         let (low, high) = offsets.fold((0, 0), |(low, high), offset| (offset.min(low), offset.max(high)));
         let reach = Halo { before: low.unsigned_abs() as usize, after: high as usize };
         let registers = model.variables.len() * stages * (1 + reach.before + 3 * reach.after);
         let stencil = match reach.total() {
+            _ if layout.is_some() => Stencil::Wide,
             0 => Stencil::None,
             // `stream.wgsl` reflects only once.
             _ if registers <= REGISTERS && reach.before.max(reach.after) <= model.sites => Stencil::Narrow,
@@ -58,7 +75,7 @@ impl Equations {
         };
         let dynamics = Split::new(&model.dynamics);
         let noise = Split::new(&model.noise);
-        let writer = Writer { model, dynamics: &dynamics, noise: &noise };
+        let writer = Writer { model, dynamics: &dynamics, noise: &noise, others: &others, layout: layout.as_ref() };
         let local = match stencil {
             Stencil::None => writer.rates("e: Entry", "e.site", &|tap| format!("e.now[{}]", tap.variable)),
             _ => "fn rates(e: Entry, given: u32) -> Cell { return Cell(); }\n".into(),
@@ -69,6 +86,8 @@ impl Equations {
             Stencil::Wide => writer.staged(),
         };
         let cells = writer.constants(stages) + &writer.memory() + &writer.arithmetic() + &writer.draws();
+        let cells = cells + &layout.as_ref().map(|layout| layout.functions(model)).unwrap_or_default();
+        let sums_code = layout.as_ref().map(|layout| writer.sums(layout)).unwrap_or_default();
         Self {
             stencil,
             stages,
@@ -76,15 +95,18 @@ impl Equations {
             cells,
             local,
             stencil_code,
-            model: model.clone(),
+            layout,
+            sums_code,
+            model: stepped,
             dynamics,
             noise,
+            others,
         }
     }
 
     /// What the equations take from the time and the inputs. For each step, that of the noise and
     /// then that of the dynamics at its start and, for RK4, at its middle and its end. Dynamics with
-    /// draws are given the step's number last.
+    /// draws are given the step's number next, and the sums' terms and the derived variables come last.
     pub fn given(&self, run: &Propagate, steps: Range<usize>) -> Vec<u32> {
         let model = &self.model;
         let mut given = Vec::new();
@@ -94,6 +116,9 @@ impl Equations {
             for share in [0.0, 0.5, 1.0].iter().take(self.stages) {
                 self.dynamics.give(&model.dynamics, time + share * run.steps.dt, run.inputs, &mut given);
                 given.extend((model.draws > 0).then_some(step as u32));
+                for (program, split) in &self.others {
+                    split.give(program, time + share * run.steps.dt, run.inputs, &mut given);
+                }
             }
         }
         given
@@ -104,6 +129,8 @@ struct Writer<'a> {
     model: &'a Model,
     dynamics: &'a Split,
     noise: &'a Split,
+    others: &'a [(Program, Split)],
+    layout: Option<&'a Layout>,
 }
 
 impl Writer<'_> {
@@ -117,6 +144,10 @@ impl Writer<'_> {
 
     /// A variable's row, if fields have `size` rows and `place` counts within one.
     fn row_among(&self, variable: usize, size: &str, place: &str) -> String {
+        if self.layout.is_some() {
+            let own = &self.model.variables[variable];
+            return format!("{} + {}", own.first_row, grid::cell_of(self.model, own.shape, place));
+        }
         let fields = self.model.variables[..variable].iter().filter(|v| v.is_field()).count();
         let place = if self.model.variables[variable].is_field() { place } else { "0" };
         format!("{} + {fields} * {size} + {place}", variable - fields)
@@ -129,14 +160,23 @@ impl Writer<'_> {
     /// A statement for each variable, which for a scalar runs at one position only.
     fn writes(&self, statement: impl Fn(usize) -> String) -> String {
         self.each("\n", |n, v| match v.is_field() {
+            _ if self.layout.is_some() => {
+                format!("    if {} {{ {}; }}", grid::is_writer(self.model, v.shape, "position"), statement(n))
+            }
             true => format!("    {};", statement(n)),
             false => format!("    if position == args.scalar_position {{ {}; }}", statement(n)),
         })
     }
 
+    /// How many of a stage's given values come before those of one of the `others`.
+    fn given_before(&self, other: usize) -> usize {
+        let others: usize = self.others[..other].iter().map(|(_, split)| split.given.len()).sum();
+        self.dynamics.given.len() + usize::from(self.model.draws > 0) + others
+    }
+
     fn constants(&self, stages: usize) -> String {
         let variables = self.model.variables.len();
-        let of_stage = self.dynamics.given.len() + usize::from(self.model.draws > 0);
+        let of_stage = self.given_before(self.others.len());
         let of_step = self.noise.given.len() + stages.min(3) * of_stage;
         format!(
             "const VARIABLES = {variables}u;\nconst STAGES = {stages}u;\n\
@@ -181,7 +221,13 @@ impl Writer<'_> {
         let finished = self.cell(|n, v| {
             let start = format!("e.start[{n}]");
             let change = if v.update == Update::Rate { format!("args.dt * e.sum[{n}]") } else { format!("e.sum[{n}]") };
-            let kick = format!(" + kick(n{}, {}, step)", noise.outputs[n], self.row_among(n, "args.sites", "e.site"));
+            let sd = noise.outputs[n];
+            let kick = match self.layout.and_then(|layout| layout.noises.get(&n)) {
+                Some((row, _)) => {
+                    format!(" + correlated_kick(n{sd}, {row} + {})", grid::cell_of(self.model, v.shape, "e.site"))
+                }
+                None => format!(" + kick(n{sd}, {}, step)", self.row_among(n, "args.sites", "e.site")),
+            };
             let kick = if noise.constant(n) == Some(0.0) { "" } else { &kick };
             match v.update {
                 _ if self.model.is_dithered(n) => {
@@ -208,10 +254,12 @@ impl Writer<'_> {
             let (source, site) = match model.cell_draws.get(&(n as u32)) {
                 None => (n, "0".into()),
                 Some(cell) => {
-                    (cell.source as usize, format!("drawn_site(site + {}, {})", cell.offset, model.is_periodic()))
+                    (cell.source as usize, format!("drawn_site(site + {}, {})", cell.offset[0], model.is_periodic()))
                 }
             };
-            let row = if fields > 0 {
+            let row = if self.layout.is_some() {
+                grid::draw_row(model, n as u32)
+            } else if fields > 0 {
                 format!("{scalars} + {} * args.sites + {site}", fields + source)
             } else {
                 (scalars + n).to_string()
@@ -229,13 +277,44 @@ impl Writer<'_> {
         (0..model.draws).map(normal).collect::<String>() + quantiles
     }
 
+    fn step_of_draws(&self) -> String {
+        let at = self.noise.given.len() + self.dynamics.given.len();
+        if self.model.draws > 0 { format!("    step_of_draws = data[given + {at}u];\n") } else { String::new() }
+    }
+
+    /// The functions `summed_site`, `term` and `derived`.
+    fn sums(&self, layout: &Layout) -> String {
+        let statements = |other: usize| {
+            let (program, split) = &self.others[other];
+            let given = format!("given + {}u", self.noise.given.len() + self.given_before(other));
+            let state = |tap| grid::tapped(self.model, tap);
+            split.statements(program, &Leaves { given: &given, site: "place.site", state: &state })
+        };
+        let cases = |body: &dyn Fn(usize, usize) -> String| {
+            let case = |(other, &n): (usize, &usize)| format!("    case {n}u: {{\n{}    }}\n", body(other, n));
+            joined(layout.sums.keys().enumerate().map(case), "") + "    default: {}\n"
+        };
+        let sites = cases(&|_, n| format!("    return {};\n", grid::summed_site(self.model, n)));
+        let terms =
+            cases(&|other, _| format!("{}    return n{};\n", statements(other), self.others[other].0.outputs[0]));
+        let declared = self.model.declared().len();
+        let outputs = &self.model.derived.outputs;
+        let derived =
+            self.cell(|n, _| n.checked_sub(declared).map_or(format!("x[{n}]"), |n| format!("n{}", outputs[n])));
+        format!(
+            "fn summed_site(cell: i32, index: i32) -> i32 {{\n    switch args.sum {{\n{sites}    }}\n    return 0;\n}}\n\
+             fn term(place: Place, given: u32) -> f32 {{\n{}    switch args.sum {{\n{terms}    }}\n    return 0f;\n}}\n\
+             fn derived(place: Place, given: u32, x: Cell) -> Cell {{\n{}    return {derived};\n}}\n",
+            self.step_of_draws(),
+            statements(layout.sums.len())
+        )
+    }
+
     fn rates(&self, argument: &str, site: &str, state: &dyn Fn(Tap) -> String) -> String {
         let program = &self.model.dynamics;
         let given = format!("given + {}u", self.noise.given.len());
-        let mut statements = self.dynamics.statements(program, &Leaves { given: &given, site, state });
-        if self.model.draws > 0 {
-            statements.insert_str(0, &format!("    step_of_draws = data[{given} + {}u];\n", self.dynamics.given.len()));
-        }
+        let statements =
+            self.step_of_draws() + &self.dynamics.statements(program, &Leaves { given: &given, site, state });
         let rates = self.cell(|n, _| format!("n{}", program.outputs[n]));
         format!("fn rates({argument}, given: u32) -> Cell {{\n{statements}    return {rates};\n}}\n")
     }
@@ -275,6 +354,7 @@ impl Writer<'_> {
             };
             let offset = tap.offset[0].to_string();
             match self.boundary(tap) {
+                _ if self.layout.is_some() => grid::tapped(self.model, tap),
                 None | Some(Boundary::Periodic) => at(&offset),
                 Some(Boundary::Zero) => format!("select(0f, {}, is_inside(place.site + {offset}))", at(&offset)),
                 Some(Boundary::Reflect) => at(&format!("mirrored(place.site, {offset})")),

@@ -2,12 +2,14 @@
 
 mod adjustments;
 mod equations;
+mod grid;
 mod operators;
 
 use std::fmt::Write;
 
 pub use adjustments::Adjustments;
 pub use equations::{Equations, Stencil};
+pub use grid::Layout;
 pub use operators::Operators;
 
 use crate::model::program::{Binary, Leaf, Node, NodeId, Program, Tap, Ternary, Unary};
@@ -30,8 +32,7 @@ fn literal(x: f64) -> Option<String> {
 
 impl Split {
     fn new(program: &Program) -> Self {
-        let varies =
-            program.reading(|leaf| matches!(leaf, Leaf::State(_) | Leaf::Parameter(_) | Leaf::Site(_) | Leaf::Draw(_)));
+        let varies = program.reading(|leaf| !matches!(leaf, Leaf::Time | Leaf::Input(_) | Leaf::Reading));
         let used =
             program.nodes.iter().zip(&varies).filter(|(_, varies)| **varies).flat_map(|(&node, _)| node.operands());
         let is_literal = |id: NodeId| matches!(program.nodes[id as usize], Node::Constant(c) if literal(c).is_some());
@@ -67,6 +68,8 @@ impl Split {
                 _ if !self.varies[id] => continue,
                 (Node::Leaf(Leaf::State(tap)), _) => (leaves.state)(tap),
                 (Node::Leaf(Leaf::Parameter(p)), _) => format!("parameter({p}u, column)"),
+                (Node::Leaf(Leaf::Array(n)), _) => format!("array_{n}({})", leaves.site),
+                (Node::Leaf(Leaf::Sum(n)), _) => format!("sum_{n}({})", leaves.site),
                 (Node::Leaf(Leaf::Draw(n)), _) => format!("draw_{n}({})", leaves.site),
                 (Node::Leaf(Leaf::Site(axis)), _) if leaves.site == READING => format!("index_along(reading, {axis}u)"),
                 (Node::Leaf(_), _) => format!("f32({})", leaves.site),

@@ -1,7 +1,11 @@
-//! Runs the model forward, and weighs particles by where it takes them.
+//! Runs the model forward, and weighs particles by where it takes them: a line a window of sites at a time,
+//! and any other grid [`Whole`].
+
+mod whole;
 
 use std::ops::Range;
 
+use bytemuck::Zeroable;
 use wgpu::Buffer;
 
 use super::emit::{Equations, Stencil};
@@ -14,6 +18,7 @@ use super::window::{self, Window, positions};
 use crate::backend::kernels::{Propagate, Weigh};
 use crate::error::Result;
 use crate::model::Model;
+pub use whole::Whole;
 
 /// The most steps whose times and inputs are staged together.
 const STAGED_STEPS: usize = 4096;
@@ -44,6 +49,10 @@ args!(PropagateArgs {
     start: u32,
     aim: u32,
     weights: u32,
+    tables: u32,
+    sum: u32,
+    cells: u32,
+    parts: u32,
 });
 
 pub fn propagate(q: &mut Queue, model: &Model, equations: &Equations, x: &Matrix, run: &Propagate) -> Result<()> {
@@ -107,6 +116,32 @@ enum Pass {
     Stage(usize, usize),
 }
 
+impl Equations {
+    fn shader(&self, pass: &Pass, from_start: bool, to_misfit: bool) -> Shader<'_> {
+        let Equations { cells, local, stencil_code, .. } = self;
+        let shader = match pass {
+            Pass::Bounds | Pass::Local(_) => {
+                shader!("shared/math", "shared/random", "propagate/cells", "propagate/local")
+                    .with(local)
+                    .flag("STEPPING", self.stencil == Stencil::None)
+            }
+            Pass::Stream(_) => {
+                shader!("shared/math", "shared/random", "propagate/cells", "propagate/stream").with(stencil_code)
+            }
+            Pass::Stage(..) => {
+                shader!("shared/math", "shared/random", "propagate/cells", "propagate/planes", "propagate/staged")
+                    .with(stencil_code)
+            }
+        };
+        shader.with(cells).flag("FROM_START", from_start).flag("TO_MISFIT", to_misfit)
+    }
+
+    /// Completes a shader of the sums or of the derived variables.
+    fn with_sums<'a>(&'a self, shader: Shader<'a>) -> Shader<'a> {
+        shader.with(&self.cells).with(&self.sums_code).flag("FROM_START", false).flag("TO_MISFIT", false)
+    }
+}
+
 /// The model run forward for some columns of one window.
 struct Integration<'a> {
     model: &'a Model,
@@ -141,24 +176,6 @@ impl Integration<'_> {
                 [Pass::Bounds].into_iter().chain(stages).chain(weighing.then_some(Pass::Bounds)).collect()
             }
         }
-    }
-
-    fn shader(&self, pass: &Pass, from_start: bool, to_misfit: bool) -> Shader<'_> {
-        let Equations { cells, local, stencil_code, .. } = self.equations;
-        let shader = match pass {
-            Pass::Bounds | Pass::Local(_) => {
-                shader!("shared/math", "shared/random", "propagate/cells", "propagate/local")
-                    .with(local)
-                    .flag("STEPPING", self.equations.stencil == Stencil::None)
-            }
-            Pass::Stream(_) => {
-                shader!("shared/math", "shared/random", "propagate/cells", "propagate/stream").with(stencil_code)
-            }
-            Pass::Stage(..) => {
-                shader!("shared/math", "shared/random", "propagate/cells", "propagate/staged").with(stencil_code)
-            }
-        };
-        shader.with(cells).flag("FROM_START", from_start).flag("TO_MISFIT", to_misfit)
     }
 
     /// Returns the buffer that the last pass wrote.
@@ -228,8 +245,9 @@ impl Integration<'_> {
                     start: start as u32,
                     aim: aim as u32,
                     weights,
+                    ..Zeroable::zeroed()
                 };
-                let shader = self.shader(pass, weighing && first, weighing && last);
+                let shader = self.equations.shader(pass, weighing && first, weighing && last);
                 let shader = shader.effort(strip * steps.len().max(1) * self.equations.stages);
                 q.dispatch(&shader, &args, &[&from, &to, &planes], made.len().div_ceil(strip) * columns)?;
                 if stage.is_none_or(|stage| stage + 1 == self.equations.stages) {
