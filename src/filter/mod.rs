@@ -43,13 +43,13 @@ pub use smoothing::{Smoothed, Smoothing};
 pub use snapshot::{Journal, Snapshot};
 use state::State;
 pub use state::Wanted;
-pub use taper::{gaspari_cohn, table as taper_table};
+pub use taper::{HalfWidths, gaspari_cohn};
 pub use trust::Diagnosis;
 
 use crate::backend::kernels::Observed;
 use crate::backend::{self, BackendKind, Info, Layout, Precision, ReadingSet, Request};
 use crate::error::{Error, Result};
-use crate::model::{Anchor, Censoring, Channel, MAX_STEPS, Reading, Scale, Steps};
+use crate::model::{Anchor, Censoring, Channel, MAX_STEPS, Place, Reading, Scale, Steps};
 use crate::observations::Batch;
 
 /// Where and with which random numbers a filter runs, and whether it smooths.
@@ -149,14 +149,21 @@ impl Filter {
     /// first batch they are the prior's, at the parameters' centres where the start depends on them.
     pub fn state(&mut self) -> Result<(Vec<f64>, Vec<f64>)> {
         let Engine { backend, problem, .. } = &mut self.engine;
-        match &self.state {
-            Some(state) => state.fetch(backend.as_mut(), Wanted::All).map(Into::into),
+        let all = match &self.state {
+            Some(state) => state.fetch(backend.as_mut(), Wanted::All)?,
             None => {
                 let centres: Vec<f64> = problem.parameters.iter().map(|p| p.mean.clamp(p.min, p.max)).collect();
                 let (mean, sd) = problem.start_given(&centres, &self.inputs);
-                Ok((mean.into(), sd.into()))
+                [mean.into(), sd.into()]
             }
-        }
+        };
+        Ok(self.declared(all).into())
+    }
+
+    /// A mean and an sd without the rows of the derived variables.
+    fn declared(&self, mut both: [Vec<f64>; 2]) -> [Vec<f64>; 2] {
+        both.iter_mut().for_each(|rows| rows.truncate(self.problem().model.declared_rows()));
+        both
     }
 
     /// One cycle. The estimate's `mean` and `sd` hold the wanted rows.
@@ -194,6 +201,7 @@ impl Filter {
         }
         self.check_step(&cycle, &survey, analysis.overflowed > 0 || analysis.lost)?;
         let mut warnings = warnings::of_cycle(&mut self.engine, &cycle, &analysis, &survey, &mut self.warned);
+        warnings.extend(warnings::of_outside(&self.engine, batch, &mut self.warned));
         warnings.extend(self.engine.doubts.sentences().skip(doubts_before));
         let innovation = (misses.count > 0).then(|| (misses.squares / misses.count as f64).sqrt());
         self.cycle = cycle.number;
@@ -201,7 +209,7 @@ impl Filter {
         self.inputs = inputs;
         self.state = Some(survey.state);
         self.hold_time();
-        let [mean, sd] = survey.wanted;
+        let [mean, sd] = if let Wanted::All = wanted { self.declared(survey.wanted) } else { survey.wanted };
         let estimate = Estimate {
             cycle: self.cycle,
             time: self.time,
@@ -214,6 +222,7 @@ impl Filter {
             health: Health { innovation, ..analysis.health },
             warnings,
             residuals: analysis.innovations,
+            forecast: survey.forecast,
         };
         self.watch.fit.record(&self.engine.problem, &estimate, &readings, analysis.lost);
         self.watch.monte_carlo.record(&self.engine.problem, &estimate, &self.belief.particles.weights, span);
@@ -286,9 +295,10 @@ impl Filter {
         let mut scratch = Vec::new();
         let plain_sds: Vec<_> = model.channels.iter().map(Channel::plain_sd).collect();
         let place = |r: &Reading| (model.channels[r.channel as usize].anchor != Anchor::Nowhere, r.site, r.channel);
+        let share = |r: &Reading| r.place().bits();
         let mut last = None;
         let mut sorted = true;
-        for &raw in batch.readings.iter().filter(|raw| !raw.value.is_nan()) {
+        for &raw in batch.readings.iter().filter(|raw| !raw.value.is_nan() && raw.place() != Place::OUTSIDE) {
             let channel = model
                 .channels
                 .get(raw.channel as usize)
@@ -322,7 +332,11 @@ impl Filter {
         }
         // Ties go by value, so that the order of a table's rows never matters.
         readings.sort_unstable_by(|a, b| {
-            place(a).cmp(&place(b)).then(a.value.total_cmp(&b.value)).then(a.sd.total_cmp(&b.sd))
+            place(a)
+                .cmp(&place(b))
+                .then_with(|| share(a).cmp(&share(b)))
+                .then(a.value.total_cmp(&b.value))
+                .then(a.sd.total_cmp(&b.sd))
         });
         Ok(readings)
     }

@@ -1,60 +1,45 @@
 //! Dynamical models: variables, their equations as checked graphs, and the channels that read them.
 
 pub mod algebra;
+mod array;
+mod axes;
 pub mod builtin;
 mod channel;
+pub mod correlation;
 pub mod draws;
 mod dynamics;
 pub mod increments;
 pub mod language;
 mod likelihood;
+mod place;
 pub mod program;
 mod reading;
 pub mod rounding;
 mod scale;
 pub mod special;
 mod subjects;
+mod sums;
 mod timetable;
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
+pub use array::{Array, Walk};
+pub use axes::{AXES, Axis, Boundary, NOWHERE, Shape};
 pub use channel::{Anchor, Channel};
+use correlation::Correlation;
 pub use dynamics::{Dynamics, Step};
 pub use likelihood::{Distribution, Likelihood};
-use program::{Program, Tap};
+pub use place::Place;
+use program::{Leaf, Program, Tap};
 pub use reading::{Censoring, Reading};
 pub use scale::Scale;
+pub use sums::Sum;
 pub use timetable::{Leg, Series, Timetable};
 
 /// The most model steps between two readings.
 pub const MAX_STEPS: f64 = 1e7;
-
-/// What a field holds beyond its ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Boundary {
-    Periodic,
-    Zero,
-    /// A mirror on the outer edge of the end cell, so nothing flows out: `u[-1]` is `u[0]`.
-    Reflect,
-}
-
-impl Boundary {
-    /// The site that stands for `site` in a field of `sites` cells; `None` reads as 0.
-    #[inline]
-    pub fn fold(self, site: i64, sites: usize) -> Option<usize> {
-        let n = sites as i64;
-        match self {
-            _ if (0..n).contains(&site) => Some(site as usize),
-            Self::Periodic => Some(site.rem_euclid(n) as usize),
-            Self::Zero => None,
-            Self::Reflect => {
-                let s = site.rem_euclid(2 * n);
-                Some(s.min(2 * n - 1 - s) as usize)
-            }
-        }
-    }
-}
 
 /// How a variable's output of [`Model::dynamics`] is used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,21 +59,57 @@ pub enum Integrator {
 #[derive(Clone, Debug)]
 pub struct Variable {
     pub name: String,
-    /// `None` for a scalar.
-    pub boundary: Option<Boundary>,
-    /// The row of its first value. Rows run through the variables as declared, then their sites.
+    /// For each of the grid's axes; `None` along one that it lacks. A scalar lacks them all.
+    pub boundaries: [Option<Boundary>; AXES],
+    pub shape: Shape,
+    /// The row of its first value. Rows run through the variables as declared, then their cells.
     pub first_row: usize,
-    /// 1 for a scalar, [`Model::sites`] for a field.
+    /// The cells of its shape: 1 for a scalar.
     pub size: usize,
     pub update: Update,
     /// Bounds, infinite where there are none.
     pub min: f64,
     pub max: f64,
+    /// Between its cells, where they are not independent.
+    pub prior_correlation: Option<Arc<Correlation>>,
+    pub noise_correlation: Option<Arc<Correlation>>,
 }
 
 impl Variable {
+    /// A rate with no bounds and independent cells, on those of a grid's axes that it has a boundary for.
+    pub fn new(name: &str, grid: Shape, boundaries: [Option<Boundary>; AXES], first_row: usize) -> Self {
+        let shape = grid.only(boundaries.map(|boundary| boundary.is_some()));
+        Self {
+            name: name.into(),
+            boundaries,
+            shape,
+            first_row,
+            size: shape.cells(),
+            update: Update::Rate,
+            min: f64::NEG_INFINITY,
+            max: f64::INFINITY,
+            prior_correlation: None,
+            noise_correlation: None,
+        }
+    }
+
     pub fn is_field(&self) -> bool {
-        self.boundary.is_some()
+        self.boundaries.iter().any(Option::is_some)
+    }
+
+    /// Which of the grid's axes it lies on.
+    pub fn axes(&self) -> [bool; AXES] {
+        self.boundaries.map(|boundary| boundary.is_some())
+    }
+
+    /// Those axes, of the grid's.
+    pub fn dims<'a>(&self, grid: &'a [Axis]) -> Vec<&'a Axis> {
+        grid.iter().zip(self.axes()).filter_map(|(axis, own)| own.then_some(axis)).collect()
+    }
+
+    /// Its name as an equation has it: `u[i, j]`.
+    pub fn indexed_name(&self) -> String {
+        format!("{}{}", self.name, language::brackets(self.boundaries.iter().flatten().count()))
     }
 
     pub fn is_bounded(&self) -> bool {
@@ -97,6 +118,12 @@ impl Variable {
 
     pub fn rows(&self) -> std::ops::Range<usize> {
         self.first_row..self.first_row + self.size
+    }
+
+    /// Its row at a cell of the whole grid.
+    #[inline]
+    pub fn row(&self, cell: [usize; AXES]) -> usize {
+        self.first_row + self.shape.number(cell)
     }
 
     /// Keeps a value within the bounds. An overflow stays visible: what is not finite is left so.
@@ -110,16 +137,20 @@ impl Variable {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CellDraw {
     pub source: u32,
-    pub offset: i32,
+    pub offset: [i32; AXES],
+    /// Those along which it differs.
+    pub axes: [bool; AXES],
 }
 
-/// A checked model. All fields have one size, and a scalar's equations read no field and no `i`.
+/// A checked model. A variable's equations do not vary along an axis that it lacks.
 #[derive(Clone, Debug)]
 pub struct Model {
     pub variables: Vec<Variable>,
     /// Their names, if the model is of several: see [`Model::side_by_side`].
     pub subjects: Vec<String>,
-    /// The cells of each field; 1 when there is no field.
+    /// The grid: every axis that some field lies on. A *site* is one of its cells.
+    pub axes: Vec<Axis>,
+    /// How many there are; 1 when there is no field.
     pub sites: usize,
     /// The names of the unknown parameters.
     pub parameters: Vec<String>,
@@ -132,6 +163,12 @@ pub struct Model {
     /// One output for each variable: its noise's sd per square root of time, taken from the state
     /// at the start of the step. Its taps have offset 0.
     pub noise: Program,
+    /// One output for each *derived* variable. Those come last, and are no part of the results: each holds a
+    /// sum or an array for channels to read. The dynamics hold them still, and a forecast ends by setting them.
+    pub derived: Program,
+    /// What `Leaf::Sum` and `Leaf::Array` count. Some may be unused.
+    pub sums: Vec<Sum>,
+    pub arrays: Vec<Array>,
     /// How many standard normals the maps draw in a step: `Leaf::Draw` counts them.
     pub draws: usize,
     /// Those that are drawn anew in each cell. The rest are the same in all.
@@ -161,6 +198,26 @@ impl Model {
         self.variables.last().map_or(0, |v| v.rows().end)
     }
 
+    /// The variables of the experiment: all but the derived ones.
+    pub fn declared(&self) -> &[Variable] {
+        &self.variables[..self.variables.len() - self.derived.outputs.len()]
+    }
+
+    /// Their rows, which are the ones that results have.
+    pub fn declared_rows(&self) -> usize {
+        self.declared().last().map_or(0, |v| v.rows().end)
+    }
+
+    /// Whether a forecast can take the sites a stretch at a time, with halos. That takes one axis, and
+    /// no sum, array or correlated noise. Any other model is stepped a whole grid at a time.
+    pub fn is_line(&self) -> bool {
+        let is_wide = |leaf| matches!(leaf, Leaf::Sum(_) | Leaf::Array(_));
+        self.axes.len() <= 1
+            && self.derived.outputs.is_empty()
+            && !self.dynamics.leaves().chain(self.noise.leaves()).any(is_wide)
+            && self.variables.iter().all(|v| v.noise_correlation.is_none())
+    }
+
     /// The model of a buffer with so many rows. One with fields may hold several states, one after
     /// another: their variables then follow this model's, which are the ones that operators read.
     pub fn stacked(&self, rows: usize) -> Cow<'_, Self> {
@@ -180,9 +237,24 @@ impl Model {
         self.variables.iter().any(Variable::is_field)
     }
 
-    /// Whether distances wrap round the ends, as they do when every field is periodic.
+    #[inline]
+    pub fn shape(&self) -> Shape {
+        Shape::of(&self.axes)
+    }
+
+    /// Whether every field has a value of its own at each site.
+    pub fn shares_axes(&self) -> bool {
+        self.variables.iter().all(|v| !v.is_field() || v.size == self.sites)
+    }
+
+    /// Whether distances wrap round an axis, as they do when every field is periodic along it.
+    pub fn wraps(&self, axis: usize) -> bool {
+        self.variables.iter().filter_map(|v| v.boundaries[axis]).all(|b| b == Boundary::Periodic)
+    }
+
+    /// Whether they wrap round every axis.
     pub fn is_periodic(&self) -> bool {
-        self.variables.iter().filter_map(|v| v.boundary).all(|b| b == Boundary::Periodic)
+        (0..AXES).all(|axis| self.wraps(axis))
     }
 
     pub fn has_maps(&self) -> bool {
@@ -210,24 +282,30 @@ impl Model {
 
     /// The row, past the state's own, whose normals draw `n` takes at `site`.
     pub fn draw_row(&self, n: u32, site: usize) -> usize {
-        let Some(&CellDraw { source, offset }) = self.cell_draws.get(&n) else {
+        let Some(&CellDraw { source, offset, axes }) = self.cell_draws.get(&n) else {
             return self.rows() + n as usize * self.sites;
         };
-        let boundary = if self.is_periodic() { Boundary::Periodic } else { Boundary::Reflect };
-        self.rows()
-            + source as usize * self.sites
-            + boundary.fold(site as i64 + i64::from(offset), self.sites).unwrap_or(0)
+        let shape = self.shape();
+        let cell = shape.cell(site);
+        let moved = |a: usize| self.draw_boundary(a).fold(cell[a] as i64 + i64::from(offset[a]), shape.0[a]);
+        let cell = std::array::from_fn(|a| moved(a).unwrap_or(0));
+        self.rows() + source as usize * self.sites + shape.only(axes).number(cell)
+    }
+
+    /// Which cell's normals a helper takes when it is read beyond the ends of an axis.
+    pub fn draw_boundary(&self, axis: usize) -> Boundary {
+        if self.wraps(axis) { Boundary::Periodic } else { Boundary::Reflect }
     }
 
     /// The row that `tap` reads from `site`; `None` reads as 0.
     #[inline]
     pub fn row(&self, tap: Tap, site: usize) -> Option<usize> {
         let variable = &self.variables[tap.variable as usize];
-        let cell = match variable.boundary {
-            Some(boundary) => boundary.fold(site as i64 + i64::from(tap.offset), self.sites)?,
-            None => 0,
-        };
-        Some(variable.first_row + cell)
+        let mut cell = self.shape().cell(site);
+        for (a, index) in cell.iter_mut().enumerate().filter(|&(a, _)| tap.offset[a] != 0) {
+            *index = variable.boundaries[a]?.fold(*index as i64 + i64::from(tap.offset[a]), variable.shape.0[a])?;
+        }
+        Some(variable.row(cell))
     }
 
     /// The steps from `from` to `to`. Rates are shortened evenly to land on `to`. A model with a

@@ -62,13 +62,19 @@ fn cycle(b: &mut dyn Backend, model: &Model, [x, z, denoised]: [Buffer; 3], n: u
             clamp: true,
         },
     )?;
-    let lags = b.lags(x, &Lags { members: MEMBERS, count: 9, stride: 2 })?;
+    let lags = b.lags(x, &Lags { members: MEMBERS, axis: 0, count: 9, stride: 2 })?;
 
     let readings = readings(model, 0.9, 0.5, |channel, site| (site + channel) % 4 == 0);
     let observed = Observed { readings: &readings, time: 0.05, inputs: &[] };
     let swept = b.sweep(
         x,
-        &Sweep { observed, members: MEMBERS, parameters: &parameters, taper: &[1.0, 0.7, 0.3], moves_scalars: true },
+        &Sweep {
+            observed,
+            members: MEMBERS,
+            parameters: &parameters,
+            taper: &vec![1.0, 0.7, 0.3].into(),
+            moves_scalars: true,
+        },
     )?;
     let moments = b.moments(x, MEMBERS, &[])?;
     let variance = moments.variance;
@@ -315,6 +321,12 @@ fn every_shader_translates_to_spirv_msl_and_hlsl() {
     let peak = b.peak().unwrap();
     assert!(peak.flops.is_normal() && peak.bytes.is_normal(), "{peak:?}");
     crate::backend::gpu::tests::self_test(&mut b).unwrap();
+    shaders.extend(b.log().shaders);
+
+    let coupled = super::grids::coupled([(4, "periodic"), (7, "zero"), (3, "reflect")]);
+    let Some(mut b) = gpu(Setup::Sharded, &coupled) else { return };
+    let x = ensemble(&mut b, coupled.rows(), 20, 1.0, 0.1).unwrap();
+    b.propagate(x, &Propagate { steps, parameters: &[1.0; 20], inputs: &[], noisy_columns: 3, key: key(1) }).unwrap();
     shaders.extend(b.log().shaders);
 
     shaders.iter().for_each(|(source, host)| translate(source, host));

@@ -38,7 +38,7 @@ fn rows(model: &Model, variable: &Variable) -> Vec<usize> {
 
 impl States {
     pub fn new(model: &Model) -> Self {
-        let values = model.variables.iter().enumerate().flat_map(|(variable, v)| {
+        let values = model.declared().iter().enumerate().flat_map(|(variable, v)| {
             rows(model, v).into_iter().map(move |row| Value { variable, row, track: Track::default() })
         });
         Self(values.take(MOST).collect())
@@ -73,8 +73,9 @@ impl States {
             let cell = row - model.variables[variable].first_row;
             let reads_it = |readings: &&ChannelForecast| {
                 let channel = &model.channels[readings.position];
-                let site = if let Anchor::Fixed(site) = channel.anchor { site as usize } else { cell };
-                gauges.is_direct(model, readings.position) && model.row(channel.taps[0], site) == Some(row)
+                let site = if let Anchor::Fixed(site) = channel.anchor { site } else { channel.site_of(cell) } as usize;
+                let has_cell = !readings.is_field || cell < channel.shape().cells();
+                has_cell && gauges.is_direct(model, readings.position) && model.row(channel.taps[0], site) == Some(row)
             };
             forecast
                 .readings
@@ -98,6 +99,6 @@ impl States {
                 if variable.is_field() { format!("[{}]", value.row - variable.first_row) } else { String::new() };
             value.track.figures(&format!("{}{index}", variable.name), axis)
         }));
-        page.omitted(self.0.last().map_or(0, |last| last.variable + 1), model.variables.len(), "variables");
+        page.omitted(self.0.last().map_or(0, |last| last.variable + 1), model.declared().len(), "variables");
     }
 }

@@ -70,7 +70,7 @@ impl Layout {
 }
 
 /// Which of a variable's arrays a stage reads and writes, when array `now` holds the state.
-fn ends(stage: usize, stages: usize, now: usize) -> (usize, usize) {
+pub fn ends(stage: usize, stages: usize, now: usize) -> (usize, usize) {
     let written = |stage: usize| if (stages - stage) % 2 == 1 { 1 - now } else { 2 };
     (if stage == 0 { now } else { written(stage - 1) }, written(stage))
 }
@@ -224,7 +224,7 @@ impl<'a> Tile<'a> {
                 repeat(&mut self.cell_columns, width);
             }
         }
-        let reads_site = stages.tapes.iter().any(|tape| tape.slots().binary_search(&Slot::Site).is_ok());
+        let reads_site = stages.tapes.iter().any(|tape| tape.slots().binary_search(&Slot::Site(0)).is_ok());
         let cell_sites = &mut self.cell_sites[..];
         let site_values = &mut self.arena[self.layout.site()..];
         simd!(level, _s => for (first, sites) in strip.runs().into_iter().filter(|_| noisy || reads_site) {
@@ -251,7 +251,7 @@ impl<'a> Tile<'a> {
                     (model.variables[source].first_row, &self.cell_sites[lanes])
                 }
                 None => (model.variables[source].first_row, &self.zeros[lanes]),
-                Some(draw) => match model.cell_draws.get(&(draw as u32)).map(|cell| cell.offset) {
+                Some(draw) => match model.cell_draws.get(&(draw as u32)).map(|cell| cell.offset[0]) {
                     None => (model.draw_row(draw as u32, 0), &self.zeros[lanes]),
                     Some(0) => (model.draw_row(draw as u32, 0), &self.cell_sites[lanes]),
                     Some(_) => {
@@ -278,7 +278,7 @@ impl<'a> Tile<'a> {
     fn fill_ghosts(&mut self, strip: &Strip, variable: usize, array: usize) {
         let model = self.plan.model;
         let width = self.plan.tiling.width;
-        let Some(boundary) = model.variables[variable].boundary else { return };
+        let Some(boundary) = model.variables[variable].boundaries[0] else { return };
         let values = &mut self.arena[self.layout.state(variable, array)..];
         let first = strip.own.start as i64 - strip.margins.0 as i64;
         let left = 0..if strip.ghosts.0 { strip.margins.0 } else { 0 };
@@ -311,15 +311,16 @@ fn place(plan: &Plan, layout: Layout, slot: Slot, stage: usize, now: usize) -> i
         Slot::State(tap) => {
             let v = tap.variable as usize;
             let array = if plan.model.variables[v].update == Update::Rate { read } else { now };
-            return layout.state(v, array) as isize + tap.offset as isize * plan.tiling.width as isize;
+            return layout.state(v, array) as isize + tap.offset[0] as isize * plan.tiling.width as isize;
         }
         Slot::Parameter(p) => layout.parameter(p as usize),
-        Slot::Site => layout.site(),
+        Slot::Site(_) => layout.site(),
         Slot::Noise(v) => layout.noise(plan.stages.noisy.partition_point(|&other| other < v)),
         Slot::Array(n) => match Role::decode(n) {
             (Role::Start, v) => layout.state(v, now),
             (Role::Sum, v) => layout.state(v, 3),
             (Role::Next, v) => layout.state(v, written),
+            (Role::Spatial | Role::Output, _) => unreachable!("a line has no sums and no arrays"),
         },
     };
     at as isize
