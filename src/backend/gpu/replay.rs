@@ -184,7 +184,7 @@ fn compile(routine: &Routine) -> Shader<'static> {
 fn expression(node: Node) -> String {
     match node {
         // The opaque zero keeps a compiler from folding, and refusing, a constant such as ln 0.
-        Node::Constant(value) if value == 0.0 => "f64(opaque.x)".into(),
+        Node::Constant(0.0) => "f64(opaque.x)".into(),
         Node::Constant(value) => format!("{value:e}lf"),
         Node::Leaf(Leaf::State(tap)) => format!("slots[slot_at(lane, {}u)]", tap.variable),
         Node::Leaf(Leaf::Parameter(n)) => format!("parameter(lane, {n}u)"),

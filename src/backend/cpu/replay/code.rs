@@ -38,10 +38,10 @@ pub type Instruction = (Register, Operation);
 
 /// What a value depends on: parameters alone, also the time and what else a call gives, or also the lane.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Varies {
-    ByFilter,
-    ByRun,
-    ByLane,
+enum VariesBy {
+    Filter,
+    Run,
+    Lane,
 }
 
 #[derive(Debug, Default)]
@@ -67,15 +67,15 @@ impl Code {
     pub fn compile(routine: &Routine) -> Self {
         let nodes = &routine.program.nodes;
         let outputs = &routine.program.outputs;
-        let mut varies: Vec<Varies> = Vec::with_capacity(nodes.len());
+        let mut varies: Vec<VariesBy> = Vec::with_capacity(nodes.len());
         let mut uses = vec![0_u32; nodes.len()];
         for &node in nodes {
             operands(node).iter().for_each(|&a| uses[a as usize] += 1);
             varies.push(match node {
-                Node::Leaf(Leaf::State(_) | Leaf::Draw(_)) => Varies::ByLane,
-                Node::Leaf(Leaf::Parameter(_)) | Node::Constant(_) => Varies::ByFilter,
-                Node::Leaf(_) => Varies::ByRun,
-                _ => operands(node).iter().map(|&a| varies[a as usize]).fold(Varies::ByFilter, Varies::max),
+                Node::Leaf(Leaf::State(_) | Leaf::Draw(_)) => VariesBy::Lane,
+                Node::Leaf(Leaf::Parameter(_)) | Node::Constant(_) => VariesBy::Filter,
+                Node::Leaf(_) => VariesBy::Run,
+                _ => operands(node).iter().map(|&a| varies[a as usize]).fold(VariesBy::Filter, VariesBy::max),
             });
         }
         outputs.iter().for_each(|&id| uses[id as usize] += 1);
@@ -93,7 +93,7 @@ impl Code {
                 let product = product as usize;
                 if let Node::Binary(Binary::Mul, a, b) = nodes[product]
                     && uses[product] == 1
-                    && varies[product] == Varies::ByLane
+                    && varies[product] == VariesBy::Lane
                 {
                     fused[product] = true;
                     fusions[id] = Some(vec![a, b, rest]);
@@ -128,13 +128,13 @@ impl Code {
                 }
             }
             places[id] = match varies[id] {
-                Varies::ByLane => free.pop().unwrap_or_else(|| code.new_register(Region::Scratch)),
+                VariesBy::Lane => free.pop().unwrap_or_else(|| code.new_register(Region::Scratch)),
                 _ => code.new_register(Region::Kept),
             };
             let list = match varies[id] {
-                Varies::ByFilter => &mut code.for_each_filter,
-                Varies::ByRun => &mut code.for_each_run,
-                Varies::ByLane => &mut code.for_each_block,
+                VariesBy::Filter => &mut code.for_each_filter,
+                VariesBy::Run => &mut code.for_each_run,
+                VariesBy::Lane => &mut code.for_each_block,
             };
             list.push((places[id], operation));
         }

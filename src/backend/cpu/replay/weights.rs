@@ -98,9 +98,8 @@ impl Weights {
     pub fn summarise(&self, level: Level, lanes: &[Block], part: &Range<usize>, moments: &mut [[f64; 2]]) {
         moments[part.start] = [self.log_mean(), 0.0];
         let slots = moments.len();
-        for slot in part.start + 1..part.end {
-            moments[slot] =
-                if self.total > 0.0 { simd!(level, s => self.moments(s, lanes, slots, slot)) } else { [0.0; 2] };
+        for (slot, found) in moments.iter_mut().enumerate().take(part.end).skip(part.start + 1) {
+            *found = if self.total > 0.0 { simd!(level, s => self.moments(s, lanes, slots, slot)) } else { [0.0; 2] };
         }
     }
 
