@@ -154,6 +154,10 @@ fn channels(problem: &Problem, table: Option<&Table>) -> Vec<Vec<String>> {
         let mut read: Vec<&str> = channel
             .programs()
             .flat_map(|program| program.taps())
+            .flat_map(|tap| match (tap.variable as usize).checked_sub(model.declared().len()) {
+                Some(n) => model.outline(&model.derived.select(&[n])).taps().collect(),
+                None => vec![tap],
+            })
             .map(|tap| &*model.variables[tap.variable as usize].name)
             .collect();
         read.sort_unstable();

@@ -10,6 +10,8 @@ pub mod examples;
 mod fault;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
+#[cfg(test)]
+mod grid_tests;
 mod inputs;
 mod model;
 mod parameters;

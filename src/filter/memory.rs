@@ -6,6 +6,7 @@ use std::path::Path;
 use super::Options;
 use super::methods::{sizes, smoothing_bytes};
 use super::problem::{MethodKind, Problem};
+use crate::backend::cpu::forecast_bytes;
 use crate::backend::{BackendKind, Precision, scratch_bytes};
 use crate::error::{Error, Result};
 
@@ -32,7 +33,15 @@ pub fn needed(problem: &Problem, backend: BackendKind) -> u64 {
     let copies = value * (sizes.buffers + 1) as f64 + if problem.code.is_some() { 16.0 } else { 0.0 };
     let particles = BYTES_A_PARTICLE * sizes.particles as f64 * (problem.parameters.len() + 1) as f64;
     let scratch = scratch_bytes(backend, (4.0 * sizes.rows as f64 * sizes.columns as f64) as u64);
-    let others = particles + sizes.host_bytes as f64 + scratch as f64;
+    // A whole grid is stepped in an f32 copy of the ensemble, and never while a checkpoint has its own.
+    let forecast = match problem.model.is_line() {
+        true => 0.0,
+        false => {
+            let copy = (4.0 - value).max(0.0) * sizes.rows as f64 * sizes.columns as f64;
+            copy + forecast_bytes(&problem.model, sizes.columns) as f64
+        }
+    };
+    let others = forecast + particles + sizes.host_bytes as f64 + scratch as f64;
     (sizes.rows as f64 * (sizes.columns as f64 * copies + BYTES_A_ROW) + others) as u64
 }
 

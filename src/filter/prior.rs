@@ -103,6 +103,21 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_score_is_taken_to_the_cut_normals_quantile() {
+        let cut = |min, max| ParameterPrior { min, max, ..ParameterPrior::normal(1.0, 2.0) };
+        assert_eq!(cut(f64::NEG_INFINITY, f64::INFINITY).at_score(-7.0), -13.0);
+        // The median of a half normal.
+        assert!((cut(1.0, f64::INFINITY).at_score(0.0) - (1.0 + 2.0 * 0.674_489_75)).abs() < 1e-6);
+        for prior in [cut(0.0, 9.0), cut(-3.0, 0.0), cut(25.0, 40.0)] {
+            let end = prior.at_score(1.0);
+            let width = (end - prior.min) / 1e4;
+            let below: f64 =
+                (0..10_000).map(|n| prior.log_density(end - (f64::from(n) + 0.5) * width).exp() * width).sum();
+            assert!((below - normal_cdf(1.0)).abs() < 1e-5, "{prior:?}: {below}");
+        }
+    }
+
+    #[test]
     fn densities_integrate_to_one() {
         let cut = |min, max| ParameterPrior { min, max, ..ParameterPrior::normal(1.0, 2.0) };
         for prior in

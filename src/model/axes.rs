@@ -102,6 +102,7 @@ impl Shape {
     /// A cell's number. Its index along an axis that is lacking does not count.
     #[inline]
     pub fn number(self, cell: [usize; AXES]) -> usize {
-        self.strides().iter().zip(cell).map(|(stride, index)| stride * index).sum()
+        let strides = self.strides();
+        strides[0] * cell[0] + strides[1] * cell[1] + strides[2] * cell[2]
     }
 }

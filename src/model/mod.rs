@@ -300,10 +300,17 @@ impl Model {
     /// The row that `tap` reads from `site`; `None` reads as 0.
     #[inline]
     pub fn row(&self, tap: Tap, site: usize) -> Option<usize> {
+        self.row_from(tap, self.shape().cell(site))
+    }
+
+    /// The same, from a site's indices.
+    #[inline]
+    pub fn row_from(&self, tap: Tap, mut cell: [usize; AXES]) -> Option<usize> {
         let variable = &self.variables[tap.variable as usize];
-        let mut cell = self.shape().cell(site);
-        for (a, index) in cell.iter_mut().enumerate().filter(|&(a, _)| tap.offset[a] != 0) {
-            *index = variable.boundaries[a]?.fold(*index as i64 + i64::from(tap.offset[a]), variable.shape.0[a])?;
+        for (a, index) in cell.iter_mut().enumerate() {
+            if tap.offset[a] != 0 {
+                *index = variable.boundaries[a]?.fold(*index as i64 + i64::from(tap.offset[a]), variable.shape.0[a])?;
+            }
         }
         Some(variable.row(cell))
     }

@@ -23,6 +23,13 @@ impl Kalman {
         sd.iter().enumerate().for_each(|(i, sd)| self.covariance[i][i] += sd * sd);
     }
 
+    /// Adds noise with this covariance.
+    pub fn add(&mut self, covariance: impl Fn(usize, usize) -> f64) {
+        for (a, row) in self.covariance.iter_mut().enumerate() {
+            row.iter_mut().enumerate().for_each(|(b, own)| *own += covariance(a, b));
+        }
+    }
+
     /// Applies a linear map.
     pub fn map(&mut self, f: impl Fn(&[f64]) -> Vec<f64>) {
         self.mean = f(&self.mean);

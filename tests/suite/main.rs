@@ -14,6 +14,7 @@ mod exact;
 mod field_readings;
 mod fields;
 mod forecast;
+mod grid_models;
 mod kalman;
 mod layers;
 mod library;

@@ -38,6 +38,14 @@ fn a_step_too_long_for_a_stiff_rate_is_reported_with_one_that_works() {
         state.u = { size = 700, boundary = "periodic", mean = 1, sd = 0.1, min = 0, max = 9 }
         observations.channels.y = { of = "u[5]", sd = 1 }
     "#;
+    // Neither axis alone is stiff.
+    let plane = r#"
+        model.equations = "du[i, j]/dt = 4.5 * (u[i-1, j] + u[i+1, j] + u[i, j-1] + u[i, j+1] - 4 * u[i, j]) + 2 - u[i, j]"
+        model.dt = 0.1
+        grid = { a = { size = 23, boundary = "reflect" }, b = { size = 12, boundary = "periodic" } }
+        state.u = { dims = ["a", "b"], mean = 1, sd = 0.1, min = 0, max = 9 }
+        observations.channels.y = { of = "u[5, 5]", sd = 1 }
+    "#;
     let spring = r#"
         model = { equations = "dx/dt = v\ndv/dt = 900 * (2 - x) - 3 * v", dt = 0.1 }
         state = { x = { mean = 1, sd = 0.1 }, v = { mean = 0, sd = 0.1 } }
@@ -49,6 +57,7 @@ fn a_step_too_long_for_a_stiff_rate_is_reported_with_one_that_works() {
         (bounded, "--set filter.method=ensf"),
         (bounded, "--set model.integrator=euler"),
         (field, ""),
+        (plane, ""),
         (spring, ""),
     ] {
         let first = run_on(experiment, |_| 2.0, flags);

@@ -43,6 +43,7 @@ use super::{Backend, BackendKind, Buffer, Info, Pending, Precision, Stored, Vect
 use crate::error::{Error, Result};
 use crate::model::Model;
 use matrix::Matrix;
+pub use propagate::forecast_bytes;
 use propagate::{Stages, Whole};
 use tape::Tape;
 use team::Team;

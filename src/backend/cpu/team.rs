@@ -13,7 +13,7 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 use crate::error::{Error, Result};
 
 /// The least work, in nanoseconds, that repays waking one more thread.
-const WORTH_A_THREAD: usize = 60_000;
+pub const WORTH_A_THREAD: usize = 60_000;
 
 /// How long the caller waits awake for the last piece, since being woken takes about as long.
 const PATIENCE: Duration = Duration::from_micros(200);

@@ -76,13 +76,14 @@ pub fn leaves<'a>(
     state: impl Fn(usize) -> f64 + 'a,
     parameter: impl Fn(usize) -> f64 + 'a,
 ) -> impl Fn(Leaf) -> f64 + 'a {
+    let cell = model.shape().cell(site);
     move |leaf| match leaf {
         Leaf::Time => time,
-        Leaf::Site(axis) => model.shape().cell(site)[axis] as f64,
-        Leaf::State(tap) => model.row(tap, site).map_or(0.0, &state),
+        Leaf::Site(axis) => cell[axis] as f64,
+        Leaf::State(tap) => model.row_from(tap, cell).map_or(0.0, &state),
         Leaf::Parameter(p) => parameter(p as usize),
         Leaf::Input(n) => inputs[n as usize],
-        Leaf::Array(n) => model.arrays[n as usize].at(model.shape().cell(site)),
+        Leaf::Array(n) => model.arrays[n as usize].at(cell),
         Leaf::Reading | Leaf::Sum(_) => f64::NAN,
         Leaf::Draw(_) => 0.0,
     }

@@ -133,14 +133,15 @@ impl Patch<'_> {
     fn evaluate(&self, program: &Program, x: &[f64], time: f64, wanted: fn(&Variable) -> bool) -> Vec<f64> {
         let model = self.model;
         let leaves = |site: usize| {
-            let cell = moved(model.shape().cell(site), self.corner);
+            let own = model.shape().cell(site);
+            let cell = moved(own, self.corner);
             move |leaf| match leaf {
                 Leaf::Time => time,
                 Leaf::Site(axis) => cell[axis] as f64,
                 Leaf::Array(n) => model.arrays[n as usize].at(cell),
                 Leaf::Parameter(n) => self.parameters[n as usize],
                 Leaf::Input(n) => self.inputs[n as usize],
-                Leaf::State(tap) => model.row(tap, site).map_or(0.0, |row| x[row]),
+                Leaf::State(tap) => model.row_from(tap, own).map_or(0.0, |row| x[row]),
                 _ => 0.0,
             }
         };

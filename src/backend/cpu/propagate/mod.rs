@@ -18,7 +18,7 @@ pub use stages::Stages;
 use tile::{Plan, Tile, repeat};
 use tiling::{Strip, Tiling};
 pub use weigh::weigh;
-pub use whole::Whole;
+pub use whole::{Whole, forecast_bytes};
 
 pub fn propagate(team: &Team, model: &Model, stages: &Stages, x: &mut Matrix, run: &Propagate) {
     let count = run.steps.count;

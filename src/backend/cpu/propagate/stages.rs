@@ -62,8 +62,7 @@ impl Stages {
         let variables = model.variables.len();
         let takes_normals = |&n: &usize| n >= variables || model.noise.constant(n) != Some(0.0);
         let noisy: Vec<usize> = (0..variables + model.draws).filter(takes_normals).collect();
-        let is_spatial = |leaf: &Leaf| matches!(leaf, Leaf::Site(_) | Leaf::Array(_) | Leaf::Sum(_));
-        let leaves = model.forecast_programs().flat_map(Program::leaves).filter(is_spatial);
+        let leaves = model.forecast_programs().flat_map(Program::leaves).filter(|&leaf| is_spatial(leaf));
         let mut seen = HashSet::new();
         let spatial: Vec<Leaf> = leaves.filter(|&leaf| seen.insert(leaf)).collect();
         let spatial = if model.is_line() { Vec::new() } else { spatial };
@@ -77,6 +76,10 @@ impl Stages {
     pub fn cost(&self) -> usize {
         self.tapes[..self.times.len()].iter().map(Tape::cost).sum::<usize>() + 600 * self.noisy.len()
     }
+}
+
+pub fn is_spatial(leaf: Leaf) -> bool {
+    matches!(leaf, Leaf::Site(_) | Leaf::Array(_) | Leaf::Sum(_))
 }
 
 /// That of a leaf which has none under its own name.

@@ -6,17 +6,18 @@ mod noise;
 mod padded;
 mod tile;
 
+use std::collections::HashSet;
 use std::ops::Range;
 
 use fearless_simd::Level;
 
 use super::super::matrix::{Matrix, Rows};
 use super::super::tape::Tape;
-use super::super::team::Team;
-use super::stages::{Stages, outputs_tape};
+use super::super::team::{Team, WORTH_A_THREAD};
+use super::stages::{Stages, is_spatial, outputs_tape};
 use crate::backend::kernels::{Propagate, Weigh};
 use crate::model::Model;
-use crate::model::program::Leaf;
+use crate::model::program::{Leaf, Program};
 use padded::Padded;
 use tile::{Plan, Tile};
 
@@ -26,6 +27,27 @@ const TILE_VALUES: usize = 16 << 10;
 /// The fewest rows that are transposed at a time.
 const BLOCK_ROWS: usize = 256;
 
+/// The most bytes that the threads' arrays take together, unless two threads need more.
+const THREADS_BYTES: usize = 1 << 30;
+
+/// About the bytes of one column's arrays: four for each variable, six more if it has noise, and the sums.
+fn column_bytes(model: &Model) -> usize {
+    let noisy = (0..model.variables.len()).filter(|&v| model.noise.constant(v) != Some(0.0)).count() + model.draws;
+    let spatial = model.forecast_programs().flat_map(Program::leaves).filter(|&leaf| is_spatial(leaf));
+    let arrays = 4 * model.variables.len() + 6 * noisy + spatial.collect::<HashSet<_>>().len() + 1;
+    size_of::<f32>() * arrays * model.sites
+}
+
+fn most_threads(model: &Model) -> usize {
+    (THREADS_BYTES / column_bytes(model)).max(2)
+}
+
+/// The most bytes that a forecast of so many columns takes, beside an f32 copy of them.
+pub fn forecast_bytes(model: &Model, columns: usize) -> u64 {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    (most_threads(model).min(cores).min(columns) * column_bytes(model)) as u64
+}
+
 /// What is worked out once for a model. The tables have a value for each padded cell.
 pub struct Whole {
     padded: Padded,
@@ -34,6 +56,7 @@ pub struct Whole {
     derived: Tape,
     /// For each of `Stages::noisy`, the rows of its normals. Correlated noise has those of its knots instead.
     rows: Vec<Vec<u32>>,
+    most_threads: usize,
 }
 
 enum Spatial {
@@ -47,9 +70,8 @@ impl Whole {
         let spatial = |&leaf: &Leaf| match leaf {
             Leaf::Sum(n) => Spatial::Sum(outputs_tape(level, model, &model.sums[n as usize].term, &stages.spatial)),
             Leaf::Array(n) => Spatial::Table(padded.table(|cell| model.arrays[n as usize].at(cell) as f32)),
-            _ => Spatial::Table(padded.table(|cell| {
-                (0..).zip(cell).find(|(a, _)| leaf == Leaf::Site(*a)).map_or(0.0, |(_, index)| index as f32)
-            })),
+            Leaf::Site(axis) => Spatial::Table(padded.table(|cell| cell[axis] as f32)),
+            _ => unreachable!("no other leaf is spatial"),
         };
         let rows = |&source: &usize| match model.variables.get(source) {
             Some(variable) => match &variable.noise_correlation {
@@ -65,6 +87,7 @@ impl Whole {
             spatial: stages.spatial.iter().map(spatial).collect(),
             derived: outputs_tape(level, model, &model.derived, &stages.spatial),
             rows: stages.noisy.iter().map(rows).collect(),
+            most_threads: most_threads(model),
             padded,
         }
     }
@@ -123,9 +146,11 @@ impl Plan<'_> {
         n * self.width..self.columns.min((n + 1) * self.width)
     }
 
+    /// Understated where more threads would take too much memory.
     fn work(&self) -> usize {
         let step = self.run.steps.count as usize * self.stages.cost();
-        (self.model.sites * self.columns).saturating_mul(200 + step) / 1000
+        let work = (self.model.sites * self.columns).saturating_mul(200 + step) / 1000;
+        work.min(self.whole.most_threads * WORTH_A_THREAD)
     }
 }
 
@@ -140,13 +165,16 @@ fn transpose(team: &Team, plan: &Plan, x: &mut Matrix, states: &mut [f32], back:
         let values = block.open(scratch);
         for (n, part) in parts.into_iter().enumerate() {
             let own = plan.tile(n);
-            let pairs = values.chunks_exact_mut(columns).zip(part.chunks_exact_mut(width));
+            let lines = part.chunks_exact_mut(width).enumerate();
             // A call to copy one value would cost several times as much.
             match (width, back) {
-                (1, false) => pairs.for_each(|(row, to)| to[0] = row[n]),
-                (1, true) => pairs.for_each(|(row, from)| row[n] = from[0]),
-                (_, false) => pairs.for_each(|(row, to)| to[..own.len()].copy_from_slice(&row[own.clone()])),
-                (_, true) => pairs.for_each(|(row, from)| row[own.clone()].copy_from_slice(&from[..own.len()])),
+                (1, false) => part.iter_mut().enumerate().for_each(|(row, to)| *to = values[row * columns + n]),
+                (1, true) => part.iter().enumerate().for_each(|(row, from)| values[row * columns + n] = *from),
+                (_, false) => {
+                    lines.for_each(|(row, to)| to[..own.len()].copy_from_slice(&values[row * columns..][own.clone()]))
+                }
+                (_, true) => lines
+                    .for_each(|(row, from)| values[row * columns..][own.clone()].copy_from_slice(&from[..own.len()])),
             }
         }
         if back {

@@ -20,18 +20,25 @@ pub fn correlate(level: Level, correlation: &Correlation, values: &mut Vec<f32>,
 #[inline(always)]
 fn apply<S: Simd>(s: S, band: &Band, knots: &[f32], cells: &mut [f32], inner: usize) {
     let zero = splat(s, 0.0);
-    for (knots, cells) in knots.chunks(band.knots * inner).zip(cells.chunks_mut(band.first.len() * inner)) {
-        if inner == 1 {
-            for ((first, weights), cell) in band.cells().zip(cells) {
-                *cell = weights.iter().zip(&knots[first..]).fold(0.0, |sum, (weight, x)| sum + weight * x);
+    let Band { taps, ref first, ref weights, .. } = *band;
+    for (line, cells) in cells.chunks_exact_mut(first.len() * inner).enumerate() {
+        let knots = &knots[line * band.knots * inner..];
+        for (cell, &first) in first.iter().enumerate() {
+            let weights = &weights[cell * taps..][..taps];
+            let near = &knots[first as usize * inner..][..taps * inner];
+            if inner == 1 {
+                let mut sum = 0.0;
+                for (tap, weight) in weights.iter().enumerate() {
+                    sum += near[tap] * weight;
+                }
+                cells[cell] = sum;
+                continue;
             }
-            continue;
-        }
-        for ((first, weights), cell) in band.cells().zip(cells.chunks_exact_mut(inner)) {
+            let cell = &mut cells[cell * inner..][..inner];
             for at in vectors(inner) {
                 let mut sum = zero;
                 for (tap, &weight) in weights.iter().enumerate() {
-                    sum += load_part(s, &knots[(first + tap) * inner + at..], zero) * weight;
+                    sum += load_part(s, &near[tap * inner + at..], zero) * weight;
                 }
                 store_part(sum, &mut cell[at..]);
             }
