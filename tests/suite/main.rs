@@ -24,6 +24,7 @@ mod results;
 mod resume;
 mod ring;
 mod smoothing;
+mod stations;
 mod steps;
 mod stiffness;
 mod subjects;

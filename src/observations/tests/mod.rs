@@ -1,12 +1,14 @@
 //! Tables as people save them, against the readings that they hold.
 
 mod binary;
+mod places;
 mod refusals;
 mod spellings;
 
 use super::{Table, TableSpec, read};
 use crate::error::{Error, Result};
 use crate::experiment::for_test;
+use crate::model::Reading;
 
 /// Two scalar channels, `a` and `b`.
 const SCALARS: &str = r#"
@@ -48,7 +50,9 @@ fn batches(experiment: &str, keys: &str, contents: impl AsRef<[u8]>) -> String {
         let mut batch = table.batch(n);
         batch.readings.sort_by_key(|r| (r.channel, r.site));
         let sd = |sd: f64| if sd.is_nan() { String::new() } else { format!("±{sd}") };
-        let readings = batch.readings.iter().map(|r| format!(" {}[{}]={}{}", r.channel, r.site, r.value, sd(r.sd)));
+        let between = |r: &Reading| if r.place().is_between() { format!("+{:?}", r.between) } else { String::new() };
+        let text = |r: &Reading| format!(" {}[{}{}]={}{}", r.channel, r.site, between(r), r.value, sd(r.sd));
+        let readings = batch.readings.iter().map(text);
         let inputs = batch.inputs.iter().map(|input| format!(" in={input}"));
         format!("{}:{}", batch.time, readings.chain(inputs).collect::<String>())
     };
