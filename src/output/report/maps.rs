@@ -117,7 +117,8 @@ impl Maps {
             "Pick a time, and then step with the arrow keys. The increment is what that time's readings did to the \
              mean. Each map has its own colours, which leave out the most extreme 1% of its values at either end.",
         );
-        let kinds: [(&str, fn(&Plane) -> Vec<&Frame>); 3] = [
+        type FramesOf = fn(&Plane) -> Vec<&Frame>;
+        let kinds: [(&str, FramesOf); 3] = [
             ("", |plane| plane.frames.iter().collect()),
             ("smoothed ", |plane| plane.smoothed.iter().collect()),
             ("forecast ", |plane| plane.forecast.iter().collect()),
