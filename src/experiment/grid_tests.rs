@@ -37,7 +37,7 @@ fn expressions_on_a_plane_have_their_meaning() {
         ("sum(u[i, j] - mean(u[i, j], j), i)", &|_, j| 3.0 * (j - 1.5)),
         ("u[i+1, 3] - u[2, j] + u[1, 1]", &|i, j| u(i + 1.0, 3.0) - u(2.0, j) + 11.0),
         ("h[i, 2]\nh[i, j] = j * u[i, j+1]", &|i, _| 2.0 * u(i, 3.0)),
-        ("w[j]\nw[i] = sum((i - j) * v[j], j)", &|_, j| 1000.0 * j - 2000.0),
+        ("w[j]\nw[i] = v[i] + sum((i - j) * v[j], j)", &|_, j| 1100.0 * j - 1900.0),
     ];
     for (text, expected) in cases {
         let settings = format!("{constants}; model.equations = '''dv[i]/dt = 0\ndu[i, j]/dt = {text}'''");

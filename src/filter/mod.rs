@@ -209,8 +209,8 @@ impl Filter {
         self.inputs = inputs;
         self.state = Some(survey.state);
         self.hold_time();
-        let [mean, sd] = if let Wanted::All = wanted { self.declared(survey.wanted) } else { survey.wanted };
-        let estimate = Estimate {
+        let [mean, sd] = survey.wanted;
+        let mut estimate = Estimate {
             cycle: self.cycle,
             time: self.time,
             mean,
@@ -223,7 +223,11 @@ impl Filter {
             warnings,
             residuals: analysis.innovations,
             forecast: survey.forecast,
+            derived: Default::default(),
         };
+        if let Wanted::All = wanted {
+            estimate.set_derived_apart(self.problem().model.declared_rows());
+        }
         self.watch.fit.record(&self.engine.problem, &estimate, &readings, analysis.lost);
         self.watch.monte_carlo.record(&self.engine.problem, &estimate, &self.belief.particles.weights, span);
         Ok(estimate)

@@ -198,6 +198,10 @@ impl Model {
         self.variables.last().map_or(0, |v| v.rows().end)
     }
 
+    pub fn reads_derived(&self, channel: &Channel) -> bool {
+        channel.all_taps().iter().any(|tap| tap.variable as usize >= self.declared().len())
+    }
+
     /// The variables of the experiment: all but the derived ones.
     pub fn declared(&self) -> &[Variable] {
         &self.variables[..self.variables.len() - self.derived.outputs.len()]

@@ -166,10 +166,11 @@ impl Recorder {
         for (whole, picked) in
             self.canvas.iter_mut().zip([&mut estimate.mean, &mut estimate.sd].into_iter().chain(forecast))
         {
-            whole.resize(problem.model.declared_rows(), 0.0);
+            whole.resize(problem.model.rows(), 0.0);
             rows.iter().zip(&*picked).for_each(|(&row, &value)| whole[row] = value);
             *picked = take(whole);
         }
+        estimate.set_derived_apart(problem.model.declared_rows());
         let recorded = self.record(problem, arrival, estimate);
         self.canvas = [take(&mut estimate.mean), take(&mut estimate.sd), take(&mut estimate.forecast)];
         recorded

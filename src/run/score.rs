@@ -97,6 +97,7 @@ mod tests {
             health: Health::default(),
             warnings: vec![],
             forecast: Vec::new(),
+            derived: Default::default(),
             residuals: vec![],
         }
     }

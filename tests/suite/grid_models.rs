@@ -93,9 +93,10 @@ fn results_hold_only_the_declared_variables_and_resume() {
     assert!((summary["state_spread"].as_f64().unwrap() / spread - 1.0).abs() < 1e-4);
 
     sandbox.run(&format!("{run} parts --set twin.cycles=3")).succeeds();
-    let changed = "--resume --set model.constants.weight.values=[1,2,4]";
-    sandbox.run(&format!("{run} parts {changed}")).fails(2, &["model.constants.weight"]);
-    sandbox.run(&format!("{run} parts --resume")).succeeds();
+    let resume = run.replace("--out", "--resume parts");
+    sandbox.run(&format!("{resume} --set model.constants.weight.values=[1,2,4]")).fails(2, &["model.constants.weight"]);
+    sandbox.run(&resume).succeeds();
+    assert!(sandbox.read("whole/report.html").contains("<b>total"));
     sandbox.assert_same_results("whole", "parts");
     sandbox.run("run e.toml --set filter.method=ensf").fails(2, &["a sum", "united"]);
 }

@@ -134,7 +134,7 @@ fn a_twin_of_stations_is_the_same_from_its_table_on_any_threads_and_resumed() {
         sandbox.run("run data/experiment.toml --backend cpu --threads 3 --out table --overwrite").succeeds();
         sandbox.assert_same("whole", "table", &["state.csv"]);
         sandbox.run("run plane.toml --backend cpu --set twin.cycles=2 --out parts --overwrite").succeeds();
-        sandbox.run("run plane.toml --backend cpu --out parts --resume").succeeds();
+        sandbox.run("run plane.toml --backend cpu --threads 1 --resume parts").succeeds();
         sandbox.assert_same_results("whole", "parts");
     }
     let report = sandbox.read("whole/report.html");

@@ -108,7 +108,8 @@ impl Companions<'_> {
         }
         let lengths: Vec<usize> = self.others.iter().map(|axis| axis.length).collect();
         let sizes: Vec<usize> = model.channels[slot].shape().0.into_iter().filter(|&size| size > 1).collect();
-        let is_named = named_axes(model, slot).any(|(_, axis)| axis.size > 1 && !lacking.contains(&&*axis.name));
+        let is_given = |name: &str| !lacking.contains(&name) || dimensions.find(name).is_some();
+        let is_named = named_axes(model, slot).any(|(_, axis)| axis.size > 1 && is_given(&axis.name));
         if !is_named && (lengths == sizes || lengths == [cells(model, slot)]) {
             return Ok(Placing::InOrder);
         }

@@ -70,13 +70,13 @@ impl Operator<'_> {
     /// One that reads several values gets no band: that would need their correlations.
     fn point(
         &self,
-        mean: &[f64],
+        mean: impl Fn(usize) -> f64,
         parameters: &[f64],
         interval: impl Fn(usize, usize) -> [f64; 2],
         truth: Option<(&[f64], &[f64])>,
     ) -> Option<Point> {
         let scratch = &mut Vec::with_capacity(self.channel.operator.nodes.len());
-        let centre = self.at(|row| mean[row], parameters, scratch);
+        let centre = self.at(mean, parameters, scratch);
         let mut band = [centre; 2];
         if let Some(&tap) = self.channel.taps.first().filter(|_| self.channel.is_pointwise())
             && let Some(row) = self.model.row(tap, self.site)
@@ -136,7 +136,8 @@ impl Channels {
             own.for_each(|reading| track.read(batch.time, reading.1));
             let operator = Operator { model, channel, site, time: batch.time, inputs: &self.inputs };
             let interval = |variable, row| cycle.point(batch.time, variable, row).2;
-            if let Some(point) = operator.point(&estimate.mean, &self.parameters, interval, truth) {
+            let truth = truth.filter(|_| !model.reads_derived(channel));
+            if let Some(point) = operator.point(|row| estimate.row(row)[0], &self.parameters, interval, truth) {
                 track.estimates.push(point);
             }
         }
@@ -149,9 +150,12 @@ impl Channels {
             if let Some(readings) = forecast.readings.iter().find(|readings| readings.position == *n) {
                 track.expect(forecast.time, readings, channel.index_of(site as u32));
             }
+            if model.reads_derived(channel) {
+                continue;
+            }
             let operator = Operator { model, channel, site, time: forecast.time, inputs: &self.inputs };
             let interval = |_, row: usize| [forecast.q05[row], forecast.q95[row]];
-            if let Some(point) = operator.point(&forecast.mean, &self.parameters, interval, None) {
+            if let Some(point) = operator.point(|row| forecast.mean[row], &self.parameters, interval, None) {
                 track.forecast.push(point);
             }
         }

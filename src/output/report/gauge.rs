@@ -49,7 +49,7 @@ pub struct Gauges(Vec<Option<Inverse>>);
 
 impl Gauges {
     pub fn new(model: &Model) -> Self {
-        Self(model.channels.iter().map(Inverse::of).collect())
+        Self(model.channels.iter().map(|own| Inverse::of(own).filter(|_| !model.reads_derived(own))).collect())
     }
 
     /// Whether a channel's readings, as they were measured, are values of a state variable.

@@ -65,14 +65,9 @@ struct Cycle<'a> {
 impl Cycle<'_> {
     /// One state value, with a band that keeps within its variable's bounds.
     fn point(&self, position: f64, variable: usize, row: usize) -> Point {
-        let truth = self.truth.map(|truth| truth.0[row]);
-        Point::of_variable(
-            position,
-            &self.model.variables[variable],
-            self.estimate.mean[row],
-            self.estimate.sd[row],
-            truth,
-        )
+        let truth = self.truth.and_then(|truth| truth.0.get(row).copied());
+        let [mean, sd] = self.estimate.row(row);
+        Point::of_variable(position, &self.model.variables[variable], mean, sd, truth)
     }
 }
 
