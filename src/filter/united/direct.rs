@@ -74,7 +74,7 @@ impl Posterior {
             let log_evidence = new.at(&new.probes.centre, 1)[0];
             return Some(Updated { particles: particles.clone(), log_evidence, errors });
         }
-        let mut log_weights = new.at(&particles.values, count);
+        let mut log_weights = self.log_ratios(new, &particles.values, count);
         log_weights.iter_mut().zip(&particles.weights).for_each(|(sum, weight)| *sum += weight.ln());
         let (weights, log_evidence) = normalise(&log_weights)?;
         let share = effective_share(&weights);
@@ -98,7 +98,7 @@ impl Posterior {
             let whiten = Root::of(&self.prior.covariance).inverse;
             let densities = |points: &[f64]| Densities {
                 first: self.log_densities(&whiten, &self.likelihood, points, count),
-                ratio: new.at(points, count),
+                ratio: self.log_ratios(new, points, count),
             };
             temper(Updated { particles: particles.clone(), log_evidence: 0.0, errors }, &densities, rng)?
         };
@@ -121,9 +121,25 @@ impl Posterior {
         self.errors.iter().map(|resampling| (resampling + weighing).sqrt()).collect()
     }
 
+    /// The logarithm of the posterior with `new` over that without. At the probes' centre it is `new`'s own.
+    fn log_ratios(&self, new: &Likelihood, points: &[f64], count: usize) -> Vec<f64> {
+        let old = &self.likelihood;
+        let power = old.power(Some(new));
+        let mut ratios = new.at(points, count);
+        if power < 1.0 {
+            let change = power - old.power(None);
+            let [new_centre, old_centre] = [new, old].map(|own| own.at(&new.probes.centre, 1)[0]);
+            for (ratio, old) in ratios.iter_mut().zip(old.at(points, count)) {
+                *ratio = new_centre + power * (*ratio - new_centre) + change * (old - old_centre);
+            }
+        }
+        ratios
+    }
+
     /// Of the prior times a likelihood, but for the prior's constant. `whiten` is the inverse of its root.
     fn log_densities(&self, whiten: &Matrix, likelihood: &Likelihood, points: &[f64], count: usize) -> Vec<f64> {
-        let mut densities = likelihood.at(points, count);
+        let power = likelihood.power(None);
+        let mut densities: Vec<f64> = likelihood.at(points, count).iter().map(|own| power * own).collect();
         add_squares(&mut densities, -0.5, &map_rows(whiten, points, count, &self.prior.mean, &[]));
         for (row, prior) in points.chunks(count).zip(self.bounds()) {
             let outside = densities.iter_mut().zip(row).filter(|(_, x)| !(prior.min..=prior.max).contains(x));

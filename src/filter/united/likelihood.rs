@@ -21,6 +21,8 @@ const LEAST_VARIANCE: f64 = 0.05;
 const PADDING: f64 = 0.1;
 /// A pivot under this share of its diagonal element is f32's rounding.
 const LEAST_PIVOT: f64 = 1e-7;
+/// κ in [`Likelihood::power`]. On the plume's parameters it is 0.25, 0.55 and 0.65.
+const BIAS: f64 = 0.7;
 
 #[derive(Clone)]
 pub struct Likelihood {
@@ -28,6 +30,8 @@ pub struct Likelihood {
     pub readings: f64,
     /// The scalars that have noise, counted once for each cycle.
     pub scalars: f64,
+    /// The sum over the readings of [`SamplingError::share`](super::misfit::SamplingError), if there are replicas.
+    pub sampling_error: f64,
     /// One for each replica.
     pub terms: Vec<Terms>,
 }
@@ -130,7 +134,18 @@ impl Likelihood {
     pub fn flat(probes: Probes) -> Self {
         let size = 1 + probes.centre.len();
         let terms = Terms { log_variance: 0.0, gram: Matrix::zeros(size, size), modes: Sums::default() };
-        Self { terms: vec![terms; probes.replicas.nodes.len()], probes, readings: 0.0, scalars: 0.0 }
+        Self { terms: vec![terms; probes.replicas.nodes.len()], probes, readings: 0.0, scalars: 0.0, sampling_error: 0.0 }
+    }
+
+    /// The power of it that is believed, once the `later` readings are in too.
+    ///
+    /// The gains of a finite ensemble are not the best, and wrong parameters can make up for some of
+    /// that. With the share ε of sampling error in each of N readings, this moves the likelihood's
+    /// peak by about b = κ·ε·√N sds. The power 1 / (1 + b²) adds b² to its variance.
+    pub fn power(&self, later: Option<&Self>) -> f64 {
+        let sum = |part: fn(&Self) -> f64| part(self) + later.map_or(0.0, part);
+        let bias = BIAS * sum(|own| own.sampling_error);
+        1.0 / (1.0 + bias * bias / sum(|own| own.readings).max(1.0))
     }
 
     /// Its logarithm at `count` points, given as a row for each parameter.
@@ -220,6 +235,7 @@ impl Likelihood {
         let mut product = other.about(&self.probes);
         product.readings += self.readings;
         product.scalars += self.scalars;
+        product.sampling_error += self.sampling_error;
         for (sum, terms) in product.terms.iter_mut().zip(&self.terms) {
             sum.log_variance += terms.log_variance;
             sum.gram += &terms.gram;
@@ -236,6 +252,7 @@ impl Likelihood {
         self.probes = Probes::new(&space, centre, offsets);
         archive.number("likelihood_readings", &mut self.readings)?;
         archive.number("likelihood_scalars", &mut self.scalars)?;
+        archive.number("likelihood_sampling_error", &mut self.sampling_error)?;
         for (r, Terms { log_variance, gram, modes }) in self.terms.iter_mut().enumerate() {
             let mut values = to_rows(gram);
             archive.number(&format!("likelihood_log_variance_{r}"), log_variance)?;

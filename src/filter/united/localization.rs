@@ -18,8 +18,11 @@ const MEMORY: f64 = 0.95;
 const SETTLED: f64 = 3.0;
 /// What a distance must be worth to count, so that the noise of far ones does not add up.
 const LEAST_WORTH: f64 = 0.05;
-/// Half-widths to a correlation length. Errors change little from 1.5 to 3.5.
-const WIDTH_PER_LENGTH: f64 = 2.5;
+/// The half-width, in correlation lengths, of the taper whose integral is that length.
+const MATCHED_WIDTH: f64 = 1.4;
+/// By how much chaos multiplies the cells under the best taper. It draws the members into the few
+/// directions that grow, where they have less sampling error than independent draws.
+const CHAOTIC_VOLUME: f64 = 2.5 / MATCHED_WIDTH;
 
 /// The weight of the evidence so far, then for each axis the mean squared correlation at each distance.
 #[derive(Clone)]
@@ -75,7 +78,9 @@ impl Correlations {
 
     /// A distance is worth the share of its squared correlation that is not chance, which is about
     /// the taper that would do best there. The correlation length is the sum of those worths.
-    pub fn half_widths(&self, model: &Model, members: usize) -> HalfWidths {
+    pub fn half_widths(&self, model: &Model, members: usize, may_be_chaotic: bool) -> HalfWidths {
+        let volume = if may_be_chaotic { CHAOTIC_VOLUME } else { 1.0 };
+        let width_per_length = MATCHED_WIDTH * volume.powf(1.0 / model.axes.len().max(1) as f64);
         let chance = 1.0 / (members - 1) as f64;
         let mut rest = &self.0[1..];
         HalfWidths(counts(model).map(|count| {
@@ -83,7 +88,7 @@ impl Correlations {
                 *length += if squared > 0.0 { 1.0 - chance / squared } else { 0.0 } - LEAST_WORTH;
                 Some(*length)
             });
-            WIDTH_PER_LENGTH * lengths.fold(0.5, f64::max)
+            width_per_length * lengths.fold(0.5, f64::max)
         }))
     }
 }

@@ -137,8 +137,10 @@ impl Local {
 
         let responses = self.responses(&engine.problem.model, &sweeps, &probes, search);
         let terms = responses.iter().map(|response| response.terms.clone()).collect();
-        let likelihood =
-            Likelihood { probes, readings: search.stance.readings as f64, scalars: self.scalars.noisy() as f64, terms };
+        let readings = search.stance.readings as f64;
+        let error = (sweeps.len() > 1).then(|| SamplingError::of(&sweeps[0], &engine.problem.model, self.members));
+        let sampling_error = error.map_or(0.0, |error| error.share * readings);
+        let likelihood = Likelihood { probes, readings, scalars: self.scalars.noisy() as f64, sampling_error, terms };
         let updated = self.learned.posterior.update(&belief.particles, &likelihood, &mut search.rng);
         let updated = updated.ok_or_else(|| engine.diverged(cycle, overflow(EVERYONE)))?;
         let pass = Accepted {

@@ -37,7 +37,7 @@ const REPLICA_SQUARE: f64 = 0.16;
 /// Sums over recent readings, in units of their predicted variance.
 #[derive(Clone)]
 pub struct Sensitivity {
-    may_be_chaotic: bool,
+    pub may_be_chaotic: bool,
     /// The members' variance.
     spread: f64,
     /// For each parameter, the squared shift and bend at its probes, over their squared step.

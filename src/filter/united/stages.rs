@@ -153,7 +153,7 @@ impl Local {
         if let Some(lags) = lags.take_if(|_| taper == Taper::Fresh) {
             correlations.learn(engine, lags)?;
         }
-        let half_widths = fixed.unwrap_or_else(|| correlations.half_widths(model, members));
+        let half_widths = fixed.unwrap_or_else(|| correlations.half_widths(model, members, self.learned.sensitivity.may_be_chaotic));
         let taper = if taper == Taper::Rough { taper::Taper::point() } else { half_widths.table(model) };
         let moves_scalars = self.scalars.is_empty();
         let swept = engine

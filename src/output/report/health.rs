@@ -153,7 +153,7 @@ impl Health {
             spread.unless_empty(),
             plain(share.horizontal(Ink::Guide, 100.0 * FEW_PARTICLES), self.effective_share.points(|x| 100.0 * x)),
             plain(chart("Inflation", "factor on the spread", Scale::Linear), self.inflation.points(|x| x)),
-            plain(chart("Localisation", "half-width in cells", Scale::Linear), self.localization.points(|x| x)),
+            plain(chart("Localisation", "half-width", Scale::Linear), self.localization.points(|x| x)),
         ];
         page.figures(figures.into_iter().flatten());
     }
