@@ -52,7 +52,7 @@ impl Errors {
 
     /// What the members of a field add to the squared error, as a share of the variance of a posterior
     /// that the readings decide. Each reading's likelihood rests on about a half-width of chance
-    /// correlations, of variance 1 / J each.
+    /// correlations, of variance 1 / J each. On several axes, as measured, every field adds as many.
     pub fn of_members(&self, problem: &Problem) -> f64 {
         if problem.settings.method != MethodKind::United || !problem.model.has_fields() {
             return 0.0;
@@ -60,7 +60,9 @@ impl Errors {
         let axes = &problem.model.axes;
         let widest = axes.iter().map(|axis| axis.size).max().unwrap_or(1) as f64 / 2.0;
         let spacing = HalfWidths([1.0; AXES]).distance(&problem.model);
-        self.half_width.map_or(widest, |width| (width / spacing).min(widest)) / sizes(problem).members as f64
+        let half_width = self.half_width.map_or(widest, |width| (width / spacing).min(widest));
+        let fields = if axes.len() > 1 { problem.model.declared().iter().filter(|v| v.is_field()).count() } else { 1 };
+        fields as f64 * half_width / sizes(problem).members as f64
     }
 
     /// The particles' part for each of `count` parameters, in posterior sds.

@@ -1,12 +1,14 @@
-//! The reasons that the local form has to doubt its own parameters and scalars.
+//! The reasons that the local form has to doubt its own results.
 
 use super::gaussian::deviations;
 use super::local::Local;
+use super::localization::CHAOTIC_VOLUME;
 use super::misfit::SamplingError;
 use super::passes::Accepted;
 use super::roles;
 use super::scalars::MOST_SCALARS;
 use crate::filter::engine::{Cycle, Engine};
+use crate::model::Model;
 
 /// Probes are of no use if less of their slope than this is believed, once so many cycles have been seen.
 const LEAST_TRUST: f64 = 0.15;
@@ -19,7 +21,19 @@ const MOST_CORRECTION: f64 = 3.0;
 /// Scalars are far from normal if more of their variance than this keeps coming from curvature.
 const MOST_CURVATURE: f64 = 0.03;
 
+/// Beyond this [`Local::crowding`], the state's error is a fifth to a half more than its sd.
+const MOST_CROWDING: f64 = 0.8;
+
 impl Local {
+    /// The logarithm of the state's squared error over the members' variance, as far as one sweep
+    /// causes it. A reading with the gain g takes the share g/(J − 1) of the variance from each cell
+    /// under its taper by chance, and adds as much to the error.
+    fn crowding(&self, model: &Model, pass: &Accepted) -> f64 {
+        let gains_nearby = (pass.swept.taper.volume() - 1.0) * pass.swept.totals.sums.gain / model.sites as f64;
+        let relief = if pass.sensitivity.may_be_chaotic { CHAOTIC_VOLUME } else { 1.0 };
+        2.0 * gains_nearby / (relief * (self.members - 1) as f64)
+    }
+
     /// After the posterior has taken in a pass.
     pub(super) fn doubt(&self, engine: &mut Engine, cycle: &Cycle, pass: &Accepted) {
         let model = engine.problem.model.clone();
@@ -31,6 +45,16 @@ impl Local {
                     "Between two readings the model is too chaotic to show how it depends on `{}`, so the readings \
                      were not used to learn it. Give readings at shorter intervals, or make it a constant.",
                     model.parameters[i]
+                )
+            });
+        }
+
+        let is_settled = cycle.number >= SETTLED_CYCLES && !pass.lost && model.axes.len() > 1;
+        if is_settled && self.crowding(&model, pass) > MOST_CROWDING {
+            engine.doubt("crowding", || {
+                format!(
+                    "More readings lie near each cell than {members} members can tell apart, so the state's sd is too \
+                     small. Raise `filter.members`."
                 )
             });
         }

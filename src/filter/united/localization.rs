@@ -22,7 +22,7 @@ const LEAST_WORTH: f64 = 0.05;
 const MATCHED_WIDTH: f64 = 1.4;
 /// By how much chaos multiplies the cells under the best taper. It draws the members into the few
 /// directions that grow, where they have less sampling error than independent draws.
-const CHAOTIC_VOLUME: f64 = 2.5 / MATCHED_WIDTH;
+pub const CHAOTIC_VOLUME: f64 = 2.5 / MATCHED_WIDTH;
 
 /// The weight of the evidence so far, then for each axis the mean squared correlation at each distance.
 #[derive(Clone)]
