@@ -53,6 +53,8 @@ enum Readings {
     Scalar(f64, f64, f64),
     /// Rows of an index and those three, as doubles.
     Field(PyBackedBytes),
+    /// The number of axes, and rows of a coordinate for each, a value and its sd.
+    Stations(usize, PyBackedBytes),
 }
 
 /// Adds a censored reading, or a scalar's reading of any kind.
@@ -111,6 +113,12 @@ impl Filter {
             for (channel, readings) in &readings {
                 batch = match readings {
                     &Readings::Scalar(value, sd, side) => add(batch, channel, None, [value, sd, side]),
+                    Readings::Stations(axes, rows) => {
+                        let numbers: Vec<f64> = bytemuck::pod_collect_to_vec(rows);
+                        numbers.chunks_exact(axes + 2).fold(batch, |batch, row| {
+                            batch.station(channel, &row[..*axes], row[*axes]).with_sd(row[axes + 1])
+                        })
+                    }
                     Readings::Field(rows) => {
                         let rows =
                             rows.chunks_exact(size_of::<[f64; 4]>()).map(bytemuck::pod_read_unaligned::<[f64; 4]>);

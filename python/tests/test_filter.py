@@ -110,3 +110,19 @@ def test_events_inputs_and_subjects_are_plain_data():
     }
     result = unifilter.run(experiment, pd.DataFrame({"who": ["a", "b"], "time": days[1], "x": [4.0, 14.0]}))
     assert [result.state[f"x[{who}]"].mean[-1] for who in "ab"] == pytest.approx([4, 14], abs=1e-3)
+
+
+def test_stations_are_keyed_by_their_coordinates():
+    plane = {
+        "model": {"equations": "du[i, j]/dt = 0", "dt": 1},
+        "grid": {"x": {"size": 3, "start": -10, "spacing": 10}, "y": {"size": 2}},
+        "state": {"u": {"dims": ["x", "y"], "mean": 0, "sd": 1}},
+        "observations": {"channels": {"gauge": {"of": "u[i, j]", "sd": 5}}},
+    }
+    frame = pd.DataFrame({"x": [-5, 10], "y": [1, 0], "value": [2, -1]})
+    for readings in [{(-5, 1): 2, (10, 0): -1}, frame.set_index(["x", "y"])["value"]]:
+        mean = unifilter.Filter(plane).assimilate(1, {"gauge": readings}, sd={"gauge": 0.01}).state["u"].mean
+        np.testing.assert_allclose([mean[:2, 1].mean(), mean[2, 0]], [2, -1], atol=0.15)
+    for readings, words in [({(1,): 2}, "each of"), ({(0, 1): 2, 3: 1}, "keys"), ({(0, 1): "<2"}, "censored")]:
+        with pytest.raises(unifilter.InputError, match=words):
+            unifilter.Filter(plane).assimilate(1, {"gauge": readings})

@@ -18,7 +18,7 @@ from ._results import Belief, Diagnosis, Estimate, Forecast, Moments, Particles,
 Backend: TypeAlias = Literal["auto", "gpu", "cpu", "reference"]
 Smoothing: TypeAlias = Literal["all"] | int | None
 Time: TypeAlias = float | str | datetime.date | np.datetime64
-Readings: TypeAlias = ArrayLike | Mapping[int, float | str] | None
+Readings: TypeAlias = ArrayLike | Mapping[int, float | str] | Mapping[tuple[float, ...], float] | None
 
 
 def engine(backend: Backend, seed: int, threads: int, smooth: Smoothing) -> tuple[str, int, int, str | None]:
@@ -54,9 +54,9 @@ class Filter:
         """Forecasts to `time`, a model time or a date, and takes in the readings of that time.
 
         A channel's reading is a number. That of a channel that uses `i` is an array with a value for every cell, or a
-        dict or Series from index to value. NaN and None are missing, and text such as `"<0.5"` is censored. `sd`
-        replaces a channel's own, and `inputs` sets known inputs from this time on. After an `InputError` about these
-        arguments the filter is as it was.
+        dict or Series from index to value, or from a station's tuple of coordinates to value. NaN and None are
+        missing, and text such as `"<0.5"` is censored. `sd` replaces a channel's own, and `inputs` sets known inputs
+        from this time on. After an `InputError` about these arguments the filter is as it was.
         """
         return self._advance(time, readings, sd, inputs, lean=False)
 
@@ -129,12 +129,14 @@ class Filter:
         """The parameters' joint posterior now."""
         return _results.particles(self._layout, self._native.particles())
 
-    def _pack(self, name: str, readings: Any, sd: Any) -> tuple[float, float, float] | bytes:
+    def _pack(self, name: str, readings: Any, sd: Any) -> tuple[float, float, float] | bytes | tuple[int, bytes]:
         if hasattr(readings, "items"):
             pairs = list(readings.items())
+            if len({np.shape(index) for index, _ in pairs}) > 1:
+                raise InputError(f"the keys of `{name}` must all be indices, or all be tuples of one length")
             indices = _numbers(name, [index for index, _ in pairs])
             values, sides = _readings(name, [value for _, value in pairs])
-            if not np.all((indices >= 0) & (indices == np.floor(indices))):
+            if indices.ndim == 1 and not np.all((indices >= 0) & (indices == np.floor(indices))):
                 raise InputError(f"the indices of `{name}` must be whole numbers from 0")
             if hasattr(sd, "items"):
                 sd = [sd.get(index) for index, _ in pairs]
@@ -153,6 +155,10 @@ class Filter:
             raise InputError(f"the sd of `{name}` has shape {sds.shape}, and its readings {values.shape}")
         if values.ndim == 0:
             return float(values), float(sds), float(sides)
+        if indices.ndim > values.ndim:
+            if sides.any():
+                raise InputError(f"a censored reading of `{name}` needs a cell's index here, or a table")
+            return indices.shape[1], np.column_stack([indices, values, np.broadcast_to(sds, values.shape)]).tobytes()
         return np.stack(np.broadcast_arrays(indices, values, sds, sides), axis=-1).tobytes()
 
 

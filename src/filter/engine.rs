@@ -182,8 +182,8 @@ impl Engine {
         Particles::from_prior(&self.problem.parameters, count, &mut self.key(Purpose::Parameters, 0).rng())
     }
 
-    /// The forecast of a cycle, with process noise on the first `noisy_columns`.
-    pub fn run<'a>(&self, cycle: &Cycle<'a>, parameters: &'a [f64], noisy_columns: usize) -> Run<'a> {
+    /// What `propagate` needs for a cycle's forecast, with process noise on the first `noisy_columns`.
+    pub fn forecast_plan<'a>(&self, cycle: &Cycle<'a>, parameters: &'a [f64], noisy_columns: usize) -> Run<'a> {
         let key = self.key(Purpose::ProcessNoise, cycle.number);
         Run { legs: cycle.legs, parameters, noisy_columns, key }
     }

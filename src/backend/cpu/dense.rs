@@ -6,11 +6,11 @@ use std::ops::Range;
 use fearless_simd::f64x8;
 use fearless_simd::prelude::*;
 
-use super::matrix::Matrix;
+use super::matrix::CpuMatrix;
 use super::operator::{Frames, Source, gather};
 use super::simd::{narrow, simd};
 use super::tape::{Slot, Tape};
-use super::team::Team;
+use super::workers::Workers;
 use crate::backend::kernels::{Affine, Covariance, Observed};
 use crate::model::Model;
 
@@ -25,10 +25,17 @@ fn cut(range: Range<usize>, width: usize) -> impl Iterator<Item = Range<usize>> 
     range.clone().step_by(width).map(move |first| first..range.end.min(first + width))
 }
 
-pub fn observe(team: &Team, model: &Model, operators: &[Tape], x: &mut Matrix, observed: &Observed, first_row: usize) {
+pub fn observe(
+    workers: &Workers,
+    model: &Model,
+    operators: &[Tape],
+    x: &mut CpuMatrix,
+    observed: &Observed,
+    first_row: usize,
+) {
     let columns = x.columns;
     let mut scratch = Vec::new();
-    let mut frames = Frames::new(team.level, observed, columns);
+    let mut frames = Frames::new(workers.level, observed, columns);
     for (n, reading) in observed.readings.iter().enumerate() {
         let frame = frames.get(reading.channel as usize, &operators[reading.channel as usize]);
         gather(model, frame, reading.place(), 0..columns, |source, to| {
@@ -45,14 +52,14 @@ pub fn observe(team: &Team, model: &Model, operators: &[Tape], x: &mut Matrix, o
     }
 }
 
-pub fn covariance(team: &Team, x: &Matrix, rows: usize, weights: &[f64]) -> Covariance {
+pub fn covariance(workers: &Workers, x: &CpuMatrix, rows: usize, weights: &[f64]) -> Covariance {
     let columns = x.columns;
     let mut scratch = Vec::new();
     let values = x.view(0..rows, &mut scratch);
     // Measured from one member, so that equal members have no spread at all.
     let first = weights.iter().position(|&w| w > 0.0).unwrap_or(0);
     let mut mean = Vec::with_capacity(rows);
-    simd!(team.level, s => for row in values.chunks_exact(columns) {
+    simd!(workers.level, s => for row in values.chunks_exact(columns) {
         let origin = f64::from(row[first]);
         let mut sum = 0.0;
         for (row, weights) in row.chunks(WIDTH).zip(weights.chunks(WIDTH)) {
@@ -65,9 +72,9 @@ pub fn covariance(team: &Team, x: &Matrix, rows: usize, weights: &[f64]) -> Cova
     // Few pieces when their matrices are large.
     let piece = PIECE.max(columns.div_ceil(((1 << 22) / (rows * rows).max(1)).max(1)));
     let workspace = || vec![[0.0; WIDTH]; rows];
-    let parts = team.map(rows * rows * columns / 16, columns.div_ceil(piece), workspace, |anomalies, n| {
+    let parts = workers.map(rows * rows * columns / 16, columns.div_ceil(piece), workspace, |anomalies, n| {
         let mut matrix = vec![0.0; rows * rows];
-        simd!(team.level, s => for strip in cut(n * piece..columns.min((n + 1) * piece), WIDTH) {
+        simd!(workers.level, s => for strip in cut(n * piece..columns.min((n + 1) * piece), WIDTH) {
             for a in 0..rows {
                 anomalies[a] = weighted(&values[a * columns..][strip.clone()], mean[a], &roots[strip.clone()]);
                 for b in 0..=a {
@@ -100,7 +107,7 @@ fn dot<S: Simd>(s: S, a: &Strip, b: &Strip) -> f64 {
     sum.reduce_sum()
 }
 
-pub fn affine(team: &Team, from: &Matrix, to: &mut Matrix, parents: &[u32], map: &Affine) {
+pub fn affine(workers: &Workers, from: &CpuMatrix, to: &mut CpuMatrix, parents: &[u32], map: &Affine) {
     let mut source = Vec::new();
     let mut scratch = Vec::new();
     let columns = to.columns;
@@ -110,8 +117,8 @@ pub fn affine(team: &Team, from: &Matrix, to: &mut Matrix, parents: &[u32], map:
     let pieces =
         parents.chunks(PIECE).map(|parents| (parents, cuts.iter_mut().filter_map(Iterator::next).collect::<Vec<_>>()));
     let workspace = || vec![[0.0; WIDTH]; map.origin.len()];
-    team.each(work(map, columns), pieces, workspace, |centred, (parents, mut rows)| {
-        simd!(team.level, s => for (n, parents) in parents.chunks(WIDTH).enumerate() {
+    workers.each(work(map, columns), pieces, workspace, |centred, (parents, mut rows)| {
+        simd!(workers.level, s => for (n, parents) in parents.chunks(WIDTH).enumerate() {
             for ((strip, row), origin) in centred.iter_mut().zip(values.chunks_exact(from.columns)).zip(map.origin) {
                 for (to, &parent) in strip.iter_mut().zip(parents) {
                     *to = f64::from(row[parent as usize]) - origin;
@@ -125,13 +132,13 @@ pub fn affine(team: &Team, from: &Matrix, to: &mut Matrix, parents: &[u32], map:
     rows.close(&mut scratch);
 }
 
-pub fn distances(team: &Team, x: &Matrix, map: &Affine) -> Vec<f64> {
+pub fn distances(workers: &Workers, x: &CpuMatrix, map: &Affine) -> Vec<f64> {
     let mut scratch = Vec::new();
     let mut distances = vec![0.0; x.columns];
     let values = x.view(0..map.origin.len(), &mut scratch);
     let workspace = || vec![[0.0; WIDTH]; map.origin.len()];
-    team.each(work(map, x.columns), distances.chunks_mut(PIECE).enumerate(), workspace, |centred, (piece, sums)| {
-        simd!(team.level, s => for (n, sums) in sums.chunks_mut(WIDTH).enumerate() {
+    workers.each(work(map, x.columns), distances.chunks_mut(PIECE).enumerate(), workspace, |centred, (piece, sums)| {
+        simd!(workers.level, s => for (n, sums) in sums.chunks_mut(WIDTH).enumerate() {
             for ((strip, row), origin) in centred.iter_mut().zip(values.chunks_exact(x.columns)).zip(map.origin) {
                 for (to, &x) in strip.iter_mut().zip(&row[piece * PIECE + n * WIDTH..]) {
                     *to = f64::from(x) - origin;

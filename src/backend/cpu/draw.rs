@@ -2,10 +2,10 @@
 
 use fearless_simd::prelude::*;
 
-use super::matrix::Matrix;
+use super::matrix::CpuMatrix;
 use super::normals::{Cells, count_from, normals};
 use super::simd::{Aligned, LANES, load, load_part, padded, simd, splat, spread, store_part, vectors};
-use super::team::Team;
+use super::workers::Workers;
 use crate::backend::kernels::Draw;
 
 #[derive(Default)]
@@ -17,7 +17,7 @@ struct Workspace {
     noise: Aligned,
 }
 
-pub fn draw(team: &Team, x: &mut Matrix, draw: &Draw) {
+pub fn draw(workers: &Workers, x: &mut CpuMatrix, draw: &Draw) {
     let columns = x.columns;
     let count = draw.shift.len();
     let height = x.block_height().div_ceil(8).min(count).max(1);
@@ -35,7 +35,7 @@ pub fn draw(team: &Team, x: &mut Matrix, draw: &Draw) {
         Workspace { scratch: Vec::new(), rows, columns: cells, noise: Aligned::new(2 * stride) }
     };
     let blocks = x.rows_mut(draw.first_row..draw.first_row + count).blocks(height);
-    team.each(count * columns, blocks, workspace, |space, mut block| {
+    workers.each(count * columns, blocks, workspace, |space, mut block| {
         let first_row = block.range.start;
         let length = padded(block.range.len() * columns);
         if draw.sd.is_some() {
@@ -45,10 +45,10 @@ pub fn draw(team: &Team, x: &mut Matrix, draw: &Draw) {
                 columns: &space.columns,
                 noisy_columns: draw.noisy_columns,
             };
-            normals(team.level, draw.key, cells, (0, 1), &mut space.noise, stride);
+            normals(workers.level, draw.key, cells, (0, 1), &mut space.noise, stride);
         }
         let values = block.open(&mut space.scratch);
-        simd!(team.level, s => change(s, values, columns, first_row - draw.first_row, draw, &space.noise));
+        simd!(workers.level, s => change(s, values, columns, first_row - draw.first_row, draw, &space.noise));
         block.close(&mut space.scratch);
     });
 }

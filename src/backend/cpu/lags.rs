@@ -2,16 +2,16 @@
 
 use fearless_simd::prelude::*;
 
-use super::matrix::Matrix;
+use super::matrix::CpuMatrix;
 use super::simd::{Aligned, LANES, V, anomalies, eight_sums, load, padded, several, simd, splat, store};
-use super::team::Team;
+use super::workers::Workers;
 use crate::backend::sweep::Lags;
 use crate::model::Model;
 
 /// The first sites of pairs in one piece of work.
 const ORIGINS: usize = 128;
 
-pub fn lags(team: &Team, model: &Model, x: &Matrix, lags: &Lags) -> Vec<f64> {
+pub fn lags(workers: &Workers, model: &Model, x: &CpuMatrix, lags: &Lags) -> Vec<f64> {
     let fields: Vec<_> = model.declared().iter().filter(|v| v.axes()[lags.axis]).collect();
     let origins = model.sites.div_ceil(lags.stride);
     let length = model.shape().0[lags.axis];
@@ -25,7 +25,7 @@ pub fn lags(team: &Team, model: &Model, x: &Matrix, lags: &Lags) -> Vec<f64> {
     let work = fields.len() * origins * (count + 4 * lags.stride.min(count)) * (2 + stride / 32);
     // For some consecutive sites: their anomalies, and 1 over their sum of squares, or else 0.
     let workspace = || (Vec::new(), Aligned::<f32>::new(2 * span * stride), vec![0.0; 2 * span + LANES]);
-    let parts = team.map(work, fields.len() * pieces, workspace, |(scratch, rows, scales), n| {
+    let parts = workers.map(work, fields.len() * pieces, workspace, |(scratch, rows, scales), n| {
         let field = fields[n / pieces];
         let first = n % pieces * ORIGINS;
         // A vector for each group, of which the first half counts.
@@ -35,7 +35,7 @@ pub fn lags(team: &Team, model: &Model, x: &Matrix, lags: &Lags) -> Vec<f64> {
         let mut held_line = 0;
         let step = field.shape.strides()[lags.axis];
         let last = field.size.div_ceil(lags.stride).min(first + ORIGINS);
-        simd!(team.level, s => for origin in (first..last).map(|n| n * lags.stride) {
+        simd!(workers.level, s => for origin in (first..last).map(|n| n * lags.stride) {
             // Its index along the axis, and the first row of its line.
             let site = field.shape.cell(origin)[lags.axis];
             let line = field.first_row + origin - site * step;

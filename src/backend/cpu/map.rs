@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 
 use super::simd::simd;
-use super::team::Team;
+use super::workers::Workers;
 use crate::backend::evidence::{BLOCK, Blocks};
 use crate::backend::formula::{Map, Mapped, Node, Operand, Operation};
 use crate::backend::{Pending, Vector};
@@ -33,7 +33,7 @@ struct Piece<'a> {
     sums: Vec<f64>,
 }
 
-pub fn map(team: &Team, model: &Model, map: &Map) -> Mapped {
+pub fn map(workers: &Workers, model: &Model, map: &Map) -> Mapped {
     let formula = map.formula;
     let total: usize = map.segments.iter().sum();
     let mut vectors: Vec<Vec<f64>> = formula.stored.iter().map(|_| vec![0.0; total]).collect();
@@ -48,14 +48,14 @@ pub fn map(team: &Team, model: &Model, map: &Map) -> Mapped {
             first += length;
         }
     }
-    team.each(
+    workers.each(
         total * formula.nodes.len() / 4,
         pieces.iter_mut(),
         || (),
         |(), piece| {
             RUNS.with_borrow_mut(|runs| {
                 runs.resize(runs.len().max(formula.nodes.len()), [0.0; RUN]);
-                simd!(team.level, _s => piece.evaluate(model, map, runs));
+                simd!(workers.level, _s => piece.evaluate(model, map, runs));
             });
         },
     );

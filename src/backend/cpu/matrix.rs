@@ -11,7 +11,7 @@ use half::f16;
 use half::slice::HalfFloatSliceExt;
 
 use super::simd::{load_part, narrow, simd, splat, store_part, vectors};
-use super::team::Team;
+use super::workers::Workers;
 use crate::backend::stored::{row_header, split_header};
 use crate::backend::{Precision, Stored};
 
@@ -19,7 +19,7 @@ use crate::backend::{Precision, Stored};
 const BLOCK_VALUES: usize = 1 << 14;
 
 #[derive(Default)]
-pub struct Matrix {
+pub struct CpuMatrix {
     pub columns: usize,
     /// Either this is empty, or the next two are.
     values: Vec<f32>,
@@ -37,7 +37,7 @@ pub struct Rows<'a> {
     offsets: &'a mut [f16],
 }
 
-impl Matrix {
+impl CpuMatrix {
     pub fn bytes(rows: usize, columns: usize, precision: Precision) -> f64 {
         rows as f64 * if precision == Precision::F16 { 2.0 * columns as f64 + 4.0 } else { 4.0 * columns as f64 }
     }
@@ -91,7 +91,7 @@ impl Matrix {
     }
 
     /// From a matrix of the same shape and precision.
-    pub fn copy(&mut self, team: &Team, from: &Self, rows: usize) {
+    pub fn copy(&mut self, workers: &Workers, from: &Self, rows: usize) {
         let columns = self.columns;
         let height = self.block_height();
         let copy = |_: &mut (), Rows { range, values, headers, offsets, .. }: Rows| {
@@ -103,7 +103,7 @@ impl Matrix {
                 offsets.copy_from_slice(&from.offsets[cells]);
             }
         };
-        team.each(rows * columns / 4, self.rows_mut(0..rows).blocks(height), || (), copy);
+        workers.each(rows * columns / 4, self.rows_mut(0..rows).blocks(height), || (), copy);
     }
 
     /// From another matrix of as many columns, to the rows from `first_row` on.

@@ -2,9 +2,9 @@
 
 use fearless_simd::prelude::*;
 
-use super::matrix::Matrix;
+use super::matrix::CpuMatrix;
 use super::simd::{Aligned, add_multiple, anomalies, dot, first_lanes, load, padded, simd, splat, store_part, vectors};
-use super::team::Team;
+use super::workers::Workers;
 use crate::backend::kernels::Mix;
 use crate::backend::reference;
 use crate::model::{Model, Variable};
@@ -29,7 +29,7 @@ struct Group {
 }
 
 /// `from` is `None` when it is `to`.
-pub fn mix(team: &Team, model: &Model, from: Option<&Matrix>, to: &mut Matrix, mix: &Mix) {
+pub fn mix(workers: &Workers, model: &Model, from: Option<&CpuMatrix>, to: &mut CpuMatrix, mix: &Mix) {
     let from_columns = from.map_or(to.columns, |from| from.columns);
     let to_columns = to.columns;
     let mirrors = Aligned::from_rows(mix.mirrors, mix.members, padded(mix.members));
@@ -44,12 +44,12 @@ pub fn mix(team: &Team, model: &Model, from: Option<&Matrix>, to: &mut Matrix, m
     let workspace = || {
         (Vec::new(), Vec::new(), Group { anomalies: Aligned::new(group * padded(mix.members)), numbers: Vec::new() })
     };
-    team.each(work, blocks, workspace, |(scratch, source, kept), (variable, mut block)| {
+    workers.each(work, blocks, workspace, |(scratch, source, kept), (variable, mut block)| {
         let range = block.range.clone();
         let source = from.map(|from| from.view(range.clone(), source));
         for (n, to) in block.open(scratch).chunks_mut(group * to_columns).enumerate() {
             let from = source.map(|source| &source[n * group * from_columns..][..to.len() / to_columns * from_columns]);
-            simd!(team.level, s => {
+            simd!(workers.level, s => {
                 prepared.take_apart(s, from.unwrap_or(to), kept);
                 prepared.put_together(s, kept, variable, range.start + n * group, to);
                 if mix.clamp && variable.is_bounded() && variable.is_field() {

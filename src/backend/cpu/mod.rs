@@ -22,9 +22,9 @@ mod score;
 mod simd;
 mod sweep;
 mod tape;
-mod team;
 #[cfg(test)]
 pub mod tests;
+mod workers;
 mod yardsticks;
 
 use std::cell::OnceCell;
@@ -42,16 +42,16 @@ use super::sweep::{Lags, Sweep, Swept};
 use super::{Backend, BackendKind, Buffer, Info, Pending, Precision, Stored, Vector, reference};
 use crate::error::{Error, Result};
 use crate::model::Model;
-use matrix::Matrix;
+use matrix::CpuMatrix;
 pub use propagate::forecast_bytes;
 use propagate::{Stages, Whole};
 use tape::Tape;
-use team::Team;
+use workers::Workers;
 
 pub struct Cpu {
     model: Arc<Model>,
-    team: Team,
-    buffers: Vec<Matrix>,
+    workers: Workers,
+    buffers: Vec<CpuMatrix>,
     stages: Stages,
     /// Unless the model is a line.
     whole: Option<Whole>,
@@ -72,7 +72,7 @@ impl Cpu {
     pub fn with_level(model: Arc<Model>, threads: usize, level: Level) -> Result<Self> {
         let stages = Stages::new(level, &model);
         Ok(Self {
-            team: Team::new(level, threads)?,
+            workers: Workers::new(level, threads)?,
             buffers: Vec::new(),
             whole: (!model.is_line()).then(|| Whole::new(level, &model, &stages)),
             stages,
@@ -86,7 +86,7 @@ impl Cpu {
     }
 
     /// Runs a kernel that changes `x`, and may read the other buffers.
-    fn change<T>(&mut self, x: Buffer, kernel: impl FnOnce(&mut Self, &mut Matrix) -> T) -> Result<T> {
+    fn change<T>(&mut self, x: Buffer, kernel: impl FnOnce(&mut Self, &mut CpuMatrix) -> T) -> Result<T> {
         let mut matrix = std::mem::take(&mut self.buffers[x.id]);
         let result = kernel(self, &mut matrix);
         self.buffers[x.id] = matrix;
@@ -96,15 +96,15 @@ impl Cpu {
 
 impl Backend for Cpu {
     fn info(&self) -> Info {
-        let threads = self.team.threads;
+        let threads = self.workers.threads;
         let device =
-            format!("{threads} thread{}, {}", if threads == 1 { "" } else { "s" }, simd::name(self.team.level));
+            format!("{threads} thread{}, {}", if threads == 1 { "" } else { "s" }, simd::name(self.workers.level));
         Info { kind: BackendKind::Cpu, device, software: false }
     }
 
     fn allocate(&mut self, rows: usize, columns: usize, precision: Precision) -> Result<Buffer> {
-        self.buffers.push(Matrix::zeros(rows, columns, precision).ok_or_else(|| {
-            let gibibytes = Matrix::bytes(rows, columns, precision) / f64::from(1 << 30);
+        self.buffers.push(CpuMatrix::zeros(rows, columns, precision).ok_or_else(|| {
+            let gibibytes = CpuMatrix::bytes(rows, columns, precision) / f64::from(1 << 30);
             Error::Device(format!(
                 "out of memory: {columns} members of {rows} values need {gibibytes:.1} GiB; \
                 lower `filter.members` or the state's size"
@@ -134,7 +134,7 @@ impl Backend for Cpu {
     }
 
     fn copy(&mut self, from: Buffer, to: Buffer) -> Result<()> {
-        self.change(to, |cpu, to| to.copy(&cpu.team, &cpu.buffers[from.id], from.rows))
+        self.change(to, |cpu, to| to.copy(&cpu.workers, &cpu.buffers[from.id], from.rows))
     }
 
     fn copy_rows(&mut self, from: Buffer, rows: Range<usize>, to: Buffer, first_row: usize) -> Result<()> {
@@ -144,7 +144,7 @@ impl Backend for Cpu {
     fn combine(&mut self, to: Buffer, terms: &[(f64, Buffer)]) -> Result<()> {
         self.change(to, |cpu, sum| {
             let terms: Vec<_> = terms.iter().map(|&(weight, x)| (weight as f32, &cpu.buffers[x.id])).collect();
-            combine::combine(&cpu.team, sum, to.rows, &terms);
+            combine::combine(&cpu.workers, sum, to.rows, &terms);
         })
     }
 
@@ -157,35 +157,35 @@ impl Backend for Cpu {
     }
 
     fn map(&mut self, map: &Map) -> Result<Mapped> {
-        Ok(map::map(&self.team, &self.model, map))
+        Ok(map::map(&self.workers, &self.model, map))
     }
 
     fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()> {
-        self.change(x, |cpu, x| draw::draw(&cpu.team, x, draw))
+        self.change(x, |cpu, x| draw::draw(&cpu.workers, x, draw))
     }
 
     fn propagate(&mut self, x: Buffer, run: &Propagate) -> Result<()> {
         self.change(x, |cpu, x| match &cpu.whole {
-            Some(whole) => whole.propagate(&cpu.team, &cpu.model, &cpu.stages, x, run),
-            None => propagate::propagate(&cpu.team, &cpu.model, &cpu.stages, x, run),
+            Some(whole) => whole.propagate(&cpu.workers, &cpu.model, &cpu.stages, x, run),
+            None => propagate::propagate(&cpu.workers, &cpu.model, &cpu.stages, x, run),
         })
     }
 
     fn weigh(&mut self, weigh: &Weigh) -> Result<Vec<f64>> {
         Ok(match &self.whole {
-            Some(whole) => whole.weigh(&self.team, &self.model, &self.stages, weigh),
-            None => propagate::weigh(&self.team, &self.model, &self.stages, weigh),
+            Some(whole) => whole.weigh(&self.workers, &self.model, &self.stages, weigh),
+            None => propagate::weigh(&self.workers, &self.model, &self.stages, weigh),
         })
     }
 
     fn mix(&mut self, from: Buffer, to: Buffer, mix: &Mix) -> Result<()> {
         self.change(to, |cpu, x| {
-            mix::mix(&cpu.team, &cpu.model.stacked(to.rows), (from != to).then(|| &cpu.buffers[from.id]), x, mix)
+            mix::mix(&cpu.workers, &cpu.model.stacked(to.rows), (from != to).then(|| &cpu.buffers[from.id]), x, mix)
         })
     }
 
     fn moments(&mut self, x: Buffer, members: usize, loadings: &[f64]) -> Result<Moments> {
-        Ok(moments::moments(&self.team, &self.model.stacked(x.rows), &self.buffers[x.id], members, loadings))
+        Ok(moments::moments(&self.workers, &self.model.stacked(x.rows), &self.buffers[x.id], members, loadings))
     }
 
     fn linearise(&mut self, given: &Linearise) -> Result<Linearised> {
@@ -195,20 +195,20 @@ impl Backend for Cpu {
     fn score(&mut self, u: Buffer, z: Buffer, denoised: Buffer, batch: usize, alpha: f64, beta2: f64) -> Result<()> {
         self.change(denoised, |cpu, denoised| {
             let given = [&cpu.buffers[u.id], &cpu.buffers[z.id]];
-            score::score(&cpu.team, cpu.model.rows(), given, denoised, batch, alpha, beta2);
+            score::score(&cpu.workers, cpu.model.rows(), given, denoised, batch, alpha, beta2);
         })
     }
 
     fn reverse_step(&mut self, z: Buffer, denoised: Buffer, diffusion: &Diffusion, step: usize) -> Result<()> {
         self.change(z, |cpu, z| {
-            let Self { team, model, gradients, pseudo_steps, buffers, .. } = cpu;
+            let Self { workers, model, gradients, pseudo_steps, buffers, .. } = cpu;
             let gradients = gradients
-                .get_or_init(|| model.channels.iter().map(|c| operator::compile(team.level, &c.gradient)).collect());
-            let coupled = reverse_step::Coupled { team, model, gradients, diffusion };
+                .get_or_init(|| model.channels.iter().map(|c| operator::compile(workers.level, &c.gradient)).collect());
+            let coupled = reverse_step::Coupled { workers, model, gradients, diffusion };
             if !diffusion.observed.readings.are_pointwise(model) {
                 coupled.step(pseudo_steps, &buffers[denoised.id], z, step)
             } else {
-                paired::paired(team, model, pseudo_steps, &buffers[denoised.id], z, diffusion, step..step + 1)
+                paired::paired(workers, model, pseudo_steps, &buffers[denoised.id], z, diffusion, step..step + 1)
             }
         })?
     }
@@ -216,7 +216,7 @@ impl Backend for Cpu {
     fn paired(&mut self, u: Buffer, z: Buffer, diffusion: &Diffusion) -> Result<()> {
         self.change(z, |cpu, z| {
             let steps = 0..diffusion.steps.len();
-            paired::paired(&cpu.team, &cpu.model, &mut cpu.pseudo_steps, &cpu.buffers[u.id], z, diffusion, steps)
+            paired::paired(&cpu.workers, &cpu.model, &mut cpu.pseudo_steps, &cpu.buffers[u.id], z, diffusion, steps)
         })?
     }
 
@@ -225,38 +225,38 @@ impl Backend for Cpu {
         self.change(x, |cpu, x| {
             let channels = cpu
                 .channels
-                .get_or_init(|| cpu.model.channels.iter().map(|c| sweep::Channel::new(cpu.team.level, c)).collect());
-            sweep::sweep(&cpu.team, &cpu.model.stacked(rows), channels, x, sweep)
+                .get_or_init(|| cpu.model.channels.iter().map(|c| sweep::Channel::new(cpu.workers.level, c)).collect());
+            sweep::sweep(&cpu.workers, &cpu.model.stacked(rows), channels, x, sweep)
         })?
     }
 
     fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Pending<Vec<f64>>> {
-        Ok(Pending::ready(lags::lags(&self.team, &self.model, &self.buffers[x.id], lags)))
+        Ok(Pending::ready(lags::lags(&self.workers, &self.model, &self.buffers[x.id], lags)))
     }
 
     fn observe(&mut self, x: Buffer, observed: &Observed, first_row: usize) -> Result<()> {
         self.change(x, |cpu, x| {
             let operators = cpu.operators.get_or_init(|| {
-                cpu.model.channels.iter().map(|c| operator::compile(cpu.team.level, &c.operator)).collect()
+                cpu.model.channels.iter().map(|c| operator::compile(cpu.workers.level, &c.operator)).collect()
             });
-            dense::observe(&cpu.team, &cpu.model, operators, x, observed, first_row);
+            dense::observe(&cpu.workers, &cpu.model, operators, x, observed, first_row);
         })
     }
 
     fn covariance(&mut self, x: Buffer, rows: usize, weights: &[f64]) -> Result<Covariance> {
-        Ok(dense::covariance(&self.team, &self.buffers[x.id], rows, weights))
+        Ok(dense::covariance(&self.workers, &self.buffers[x.id], rows, weights))
     }
 
     fn affine(&mut self, from: Buffer, to: Buffer, parents: &[u32], map: &Affine) -> Result<()> {
-        self.change(to, |cpu, to| dense::affine(&cpu.team, &cpu.buffers[from.id], to, parents, map))
+        self.change(to, |cpu, to| dense::affine(&cpu.workers, &cpu.buffers[from.id], to, parents, map))
     }
 
     fn distances(&mut self, x: Buffer, map: &Affine) -> Result<Vec<f64>> {
-        Ok(dense::distances(&self.team, &self.buffers[x.id], map))
+        Ok(dense::distances(&self.workers, &self.buffers[x.id], map))
     }
 
     fn replay(&mut self, lanes: &mut Lanes, replay: &Replay) -> Result<()> {
-        replay::replay(&self.team, &mut self.routines, lanes, replay);
+        replay::replay(&self.workers, &mut self.routines, lanes, replay);
         Ok(())
     }
 }

@@ -2,16 +2,16 @@
 
 use fearless_simd::prelude::*;
 
-use super::matrix::Matrix;
+use super::matrix::CpuMatrix;
 use super::simd::{Aligned, LANES, add_multiple, dot, first_lanes, load, load_part, padded, simd, splat};
-use super::team::Team;
+use super::workers::Workers;
 use crate::backend::kernels::Moments;
 use crate::model::Model;
 
 /// The rows that go through each phase together, so that their sums overlap.
 const GROUP: usize = 8;
 
-pub fn moments(team: &Team, model: &Model, x: &Matrix, members: usize, loadings: &[f64]) -> Moments {
+pub fn moments(workers: &Workers, model: &Model, x: &CpuMatrix, members: usize, loadings: &[f64]) -> Moments {
     let rows = model.rows();
     let height = x.block_height();
     let mut explained = vec![0.0; if loadings.is_empty() { 0 } else { rows }];
@@ -30,9 +30,9 @@ pub fn moments(team: &Team, model: &Model, x: &Matrix, members: usize, loadings:
     let blocks = mean.chunks_mut(height).zip(variance.chunks_mut(height));
     let blocks = blocks.map(|block| (block, parts.next().unwrap_or_default())).enumerate();
     let workspace = || (Vec::new(), Aligned::new(stride));
-    team.each(rows * x.columns / 2, blocks, workspace, |(scratch, sums), (n, ((means, variances), explained))| {
+    workers.each(rows * x.columns / 2, blocks, workspace, |(scratch, sums), (n, ((means, variances), explained))| {
         let values = x.view(n * height..n * height + means.len(), scratch);
-        simd!(team.level, s => {
+        simd!(workers.level, s => {
             for (n, (means, variances)) in means.chunks_mut(GROUP).zip(variances.chunks_mut(GROUP)).enumerate() {
                 statistics(s, &values[n * GROUP * x.columns..], x.columns, members, means, variances);
             }

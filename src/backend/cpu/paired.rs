@@ -9,11 +9,11 @@ use std::ops::Range;
 use fearless_simd::Level;
 use fearless_simd::prelude::*;
 
-use super::matrix::Matrix;
+use super::matrix::CpuMatrix;
 use super::normals::{Cells, count_from, normals};
 use super::simd::{Aligned, LANES, copy, padded, simd, spread};
 use super::tape::{BLOCK, Frame, Graph, Scalars, Slot, Tape};
-use super::team::Team;
+use super::workers::Workers;
 use crate::backend::kernels::{Diffusion, Scheme};
 use crate::error::Result;
 use crate::model::Model;
@@ -126,11 +126,11 @@ impl Index {
 
 /// Takes some pseudo-steps on `z`, with `denoised` held.
 pub fn paired(
-    team: &Team,
+    workers: &Workers,
     model: &Model,
     tapes: &mut Tapes,
-    denoised: &Matrix,
-    z: &mut Matrix,
+    denoised: &CpuMatrix,
+    z: &mut CpuMatrix,
     diffusion: &Diffusion,
     steps: Range<usize>,
 ) -> Result<()> {
@@ -141,7 +141,7 @@ pub fn paired(
         tapes.0.clear();
     }
     for kind in &index.kinds {
-        tapes.0.entry((form, kind.clone())).or_insert_with(|| compile(team.level, model, form, kind));
+        tapes.0.entry((form, kind.clone())).or_insert_with(|| compile(workers.level, model, form, kind));
     }
     let tapes: Vec<&Tape> = index.kinds.iter().map(|kind| &tapes.0[&(form, kind.clone())]).collect();
 
@@ -161,21 +161,27 @@ pub fn paired(
         (run, tapes.iter().map(|_| None).collect::<Vec<_>>(), Vec::new(), Vec::new())
     };
     let blocks = z.rows_mut(0..rows).blocks(height);
-    team.each(rows * columns * (1 + steps.len()), blocks, workspace, |(run, steppers, scratch, source), mut block| {
-        let range = block.range.clone();
-        let denoised = denoised.view(range.clone(), source);
-        let z = block.open(scratch);
-        for (kind, stepper) in steppers.iter_mut().enumerate() {
-            let mut rows = range.clone().filter(|&row| index.kind_of[row] == kind as u32).map(|row| (row, 0..columns));
-            let mut left_over = None;
-            while run.choose(&mut rows, &mut left_over) {
-                let stepper =
-                    stepper.get_or_insert_with(|| Stepper::new(team.level, tapes[kind], diffusion, steps.clone()));
-                simd!(team.level, s => run.advance(s, stepper, range.start, denoised, z));
+    workers.each(
+        rows * columns * (1 + steps.len()),
+        blocks,
+        workspace,
+        |(run, steppers, scratch, source), mut block| {
+            let range = block.range.clone();
+            let denoised = denoised.view(range.clone(), source);
+            let z = block.open(scratch);
+            for (kind, stepper) in steppers.iter_mut().enumerate() {
+                let mut rows =
+                    range.clone().filter(|&row| index.kind_of[row] == kind as u32).map(|row| (row, 0..columns));
+                let mut left_over = None;
+                while run.choose(&mut rows, &mut left_over) {
+                    let stepper = stepper
+                        .get_or_insert_with(|| Stepper::new(workers.level, tapes[kind], diffusion, steps.clone()));
+                    simd!(workers.level, s => run.advance(s, stepper, range.start, denoised, z));
+                }
             }
-        }
-        block.close(scratch);
-    });
+            block.close(scratch);
+        },
+    );
     Ok(())
 }
 

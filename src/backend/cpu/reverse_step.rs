@@ -1,10 +1,10 @@
 //! One pseudo-step of the reverse SDE.
 
-use super::matrix::Matrix;
+use super::matrix::CpuMatrix;
 use super::operator::{Frames, Source, gather};
 use super::paired::{Tapes, paired};
 use super::tape::{Slot, Tape};
-use super::team::Team;
+use super::workers::Workers;
 use crate::backend::ReadingSet;
 use crate::backend::kernels::{Diffusion, Observed, Scheme};
 use crate::error::Result;
@@ -16,7 +16,7 @@ const RUN: usize = 512;
 /// A step for operators that read several state values. The likelihood's terms are summed over the
 /// whole buffer, around a step of [`paired`] without readings.
 pub struct Coupled<'a> {
-    pub team: &'a Team,
+    pub workers: &'a Workers,
     pub model: &'a Model,
     /// Each channel's `gradient`.
     pub gradients: &'a [Tape],
@@ -24,7 +24,7 @@ pub struct Coupled<'a> {
 }
 
 impl Coupled<'_> {
-    pub fn step(&self, tapes: &mut Tapes, denoised: &Matrix, z: &mut Matrix, n: usize) -> Result<()> {
+    pub fn step(&self, tapes: &mut Tapes, denoised: &CpuMatrix, z: &mut CpuMatrix, n: usize) -> Result<()> {
         let diffusion = self.diffusion;
         let rows = 0..self.model.rows();
         let mut scratch = Vec::new();
@@ -35,7 +35,7 @@ impl Coupled<'_> {
         let likelihood = step.likelihood as f32;
         let shifts: Vec<f32> = match diffusion.scheme {
             Scheme::Exact => {
-                paired(self.team, self.model, tapes, denoised, z, &unread, n..n + 1)?;
+                paired(self.workers, self.model, tapes, denoised, z, &unread, n..n + 1)?;
                 let (force, stiffness) = self.likelihood(z.view(rows.clone(), &mut scratch), columns);
                 force
                     .iter()
@@ -54,7 +54,7 @@ impl Coupled<'_> {
                     pull * ((prior + likelihood * force).clamp(-clip, clip) - prior.clamp(-clip, clip))
                 };
                 let shifts = priors.zip(self.likelihood(before, columns).0).map(shift).collect();
-                paired(self.team, self.model, tapes, denoised, z, &unread, n..n + 1)?;
+                paired(self.workers, self.model, tapes, denoised, z, &unread, n..n + 1)?;
                 shifts
             }
         };
@@ -73,7 +73,7 @@ impl Coupled<'_> {
         let mut stiffness = vec![0.0; z.len()];
         let mut norms = vec![0.0_f32; columns];
         let mut misses = vec![0.0_f32; columns];
-        let mut frames = Frames::new(self.team.level, &diffusion.observed, together * columns);
+        let mut frames = Frames::new(self.workers.level, &diffusion.observed, together * columns);
         let mut readings = diffusion.observed.readings.to_vec();
         readings.sort_by_key(|reading| reading.channel);
         for readings in readings.chunk_by(|a, b| a.channel == b.channel).flat_map(|all| all.chunks(together)) {

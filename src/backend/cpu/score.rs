@@ -10,10 +10,10 @@ use fearless_simd::Level;
 use fearless_simd::prelude::*;
 
 use super::math::exp;
-use super::matrix::Matrix;
+use super::matrix::CpuMatrix;
 use super::product::{HEIGHT, multiply};
 use super::simd::{Aligned, LANES, is_wide, load, load_part, simd, splat, store, store_part, vectors};
-use super::team::{Team, lock, piece};
+use super::workers::{Workers, lock, piece};
 
 /// The rows summed in one go, so that their part of a panel stays in the first cache.
 const DEPTH: usize = 72;
@@ -33,8 +33,8 @@ struct Panel {
 
 struct Score<'a> {
     level: Level,
-    u: &'a Matrix,
-    z: &'a Matrix,
+    u: &'a CpuMatrix,
+    z: &'a CpuMatrix,
     /// M.
     batch: usize,
     panels: Vec<Panel>,
@@ -59,15 +59,15 @@ struct Workspace {
 }
 
 pub fn score(
-    team: &Team,
+    workers: &Workers,
     rows: usize,
-    [u, z]: [&Matrix; 2],
-    denoised: &mut Matrix,
+    [u, z]: [&CpuMatrix; 2],
+    denoised: &mut CpuMatrix,
     batch: usize,
     alpha: f64,
     beta2: f64,
 ) {
-    let widest = if is_wide(team.level) { 4 } else { 1 };
+    let widest = if is_wide(workers.level) { 4 } else { 1 };
     let mut panels = Vec::new();
     for (n, first) in (0..z.columns).step_by(batch).enumerate() {
         let end = z.columns.min(first + batch);
@@ -80,11 +80,11 @@ pub fn score(
         }));
     }
     let work = rows * batch * panels.iter().map(|panel| panel.lanes).sum::<usize>() / 30;
-    let score = Score { level: team.level, u, z, batch, panels, alpha: alpha as f32, beta2: beta2 as f32 };
+    let score = Score { level: workers.level, u, z, batch, panels, alpha: alpha as f32, beta2: beta2 as f32 };
     if rows >= 4096.max(16 * batch) {
-        score.by_rows(team, work, rows, denoised)
+        score.by_rows(workers, work, rows, denoised)
     } else {
-        score.by_panels(team, work, rows, denoised)
+        score.by_panels(workers, work, rows, denoised)
     }
 }
 
@@ -99,7 +99,7 @@ impl Score<'_> {
     }
 
     /// Each thread takes whole panels.
-    fn by_panels(&self, team: &Team, work: usize, rows: usize, denoised: &mut Matrix) {
+    fn by_panels(&self, workers: &Workers, work: usize, rows: usize, denoised: &mut CpuMatrix) {
         let blocks: Vec<_> = (0..rows).step_by(DEPTH).map(|first| first..rows.min(first + DEPTH)).collect();
         let mut all = denoised.rows_mut(0..rows);
         let mut scratch = Vec::new();
@@ -113,7 +113,7 @@ impl Score<'_> {
             made[n]
                 .get_or_init(|| self.keys(n / blocks.len(), &u[rows.start * self.u.columns..rows.end * self.u.columns]))
         };
-        team.each(work, 0..made.len() + self.panels.len(), Workspace::default, |space, job| {
+        workers.each(work, 0..made.len() + self.panels.len(), Workspace::default, |space, job| {
             let Some(panel) = job.checked_sub(made.len()).map(|n| &self.panels[n]) else {
                 keys(job);
                 return;
@@ -137,9 +137,9 @@ impl Score<'_> {
     }
 
     /// For many more rows than members: each thread takes some rows of every panel.
-    fn by_rows(&self, team: &Team, work: usize, rows: usize, denoised: &mut Matrix) {
+    fn by_rows(&self, workers: &Workers, work: usize, rows: usize, denoised: &mut CpuMatrix) {
         let pieces = (rows / 1024.max(4 * self.batch)).min(64);
-        let mut parts = team.map(work / 2, pieces, <(Workspace, Vec<f32>)>::default, |(space, source), n| {
+        let mut parts = workers.map(work / 2, pieces, <(Workspace, Vec<f32>)>::default, |(space, source), n| {
             let mut logits: Vec<Aligned> = self.panels.iter().map(|panel| Aligned::new(self.room(panel))).collect();
             let range = piece(rows, pieces, n);
             for block in range.clone().step_by(DEPTH).map(|first| first..range.end.min(first + DEPTH)) {
@@ -159,7 +159,7 @@ impl Score<'_> {
         let totals: Vec<_> =
             self.panels.iter().zip(&mut weights).map(|(panel, weights)| self.softmax(panel, weights)).collect();
         let blocks = denoised.rows_mut(0..rows).blocks(4 * DEPTH);
-        team.each(work / 2, blocks, <(Workspace, Vec<f32>)>::default, |(space, source), mut block| {
+        workers.each(work / 2, blocks, <(Workspace, Vec<f32>)>::default, |(space, source), mut block| {
             let u = self.u.view(block.range.clone(), source);
             let result = block.open(&mut space.scratch);
             for ((panel, weights), totals) in self.panels.iter().zip(&weights).zip(&totals) {

@@ -25,29 +25,29 @@ impl Cpu {
     /// The operations a second of a loop of nothing but multiply-adds, on every thread.
     pub fn peak_flops(&self) -> f64 {
         const ROUNDS: usize = 100_000;
-        let team = &self.team;
-        let chains = if is_wide(self.team.level) { 12 } else { 6 };
+        let workers = &self.workers;
+        let chains = if is_wide(self.workers.level) { 12 } else { 6 };
         let job = |(): &mut (), _| {
-            simd!(team.level, s => if is_wide(s.level()) {
+            simd!(workers.level, s => if is_wide(s.level()) {
                 multiply_add::<_, 12>(s, ROUNDS);
             } else {
                 multiply_add::<_, 6>(s, ROUNDS);
             });
         };
-        let seconds = best_seconds(20, || team.each(usize::MAX, 0..PIECES * team.threads, || (), job));
-        (PIECES * team.threads * ROUNDS * chains * LANES * 2) as f64 / seconds
+        let seconds = best_seconds(20, || workers.each(usize::MAX, 0..PIECES * workers.threads, || (), job));
+        (PIECES * workers.threads * ROUNDS * chains * LANES * 2) as f64 / seconds
     }
 
     /// The bytes read and written in a second, in adding to each value of 256 MiB.
     pub fn peak_bytes(&self) -> f64 {
-        let team = &self.team;
+        let workers = &self.workers;
         let mut values = vec![1.0_f32; 1 << 26];
         let job = |(): &mut (), piece: &mut [f32]| {
-            simd!(team.level, s => for x in piece.as_chunks_mut::<LANES>().0 {
+            simd!(workers.level, s => for x in piece.as_chunks_mut::<LANES>().0 {
                 store(load(s, x) + 1.0, x);
             });
         };
-        let seconds = best_seconds(4, || team.each(usize::MAX, values.chunks_mut(1 << 18), || (), job));
+        let seconds = best_seconds(4, || workers.each(usize::MAX, values.chunks_mut(1 << 18), || (), job));
         (2 * size_of_val(black_box(&values[..]))) as f64 / seconds
     }
 
@@ -64,7 +64,7 @@ impl Cpu {
         let values = rows.open(&mut scratch);
         state[first..first + length].copy_from_slice(values);
         let ring = Ring { first, width, length };
-        simd!(self.team.level, s => for _ in 0..steps.count {
+        simd!(self.workers.level, s => for _ in 0..steps.count {
             ring.stage::<_, 0>(s, ring.wrapped(&mut state), &[], &mut sum, dt / 2.0, &mut a);
             ring.stage::<_, 1>(s, ring.wrapped(&mut a), &state, &mut sum, dt / 2.0, &mut b);
             ring.stage::<_, 1>(s, ring.wrapped(&mut b), &state, &mut sum, dt, &mut a);

@@ -1,13 +1,13 @@
 //! A weighted sum of matrices, taken as differences from the first, since the weights sum to 1.
 
-use super::matrix::{Matrix, chunks};
+use super::matrix::{DeviceMatrix, chunks};
 use super::queue::{Queue, Slot};
 use super::shader::{args, shader};
 use crate::error::Result;
 
 args!(CombineArgs { to_at: u32, base_at: u32, term_at: u32, count: u32, weight: f32, is_first: u32, is_last: u32 });
 
-pub fn combine(q: &mut Queue, to: &Matrix, terms: &[(f64, &Matrix)]) -> Result<()> {
+pub fn combine(q: &mut Queue, to: &DeviceMatrix, terms: &[(f64, &DeviceMatrix)]) -> Result<()> {
     let [(_, base), others @ ..] = terms else { return Ok(()) };
     if others.is_empty() {
         return to.copy(q, base);

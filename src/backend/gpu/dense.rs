@@ -7,7 +7,7 @@ use wgpu::Buffer;
 
 use super::bounded_loop;
 use super::emit::Operators;
-use super::matrix::{Matrix, chunks, cut};
+use super::matrix::{DeviceMatrix, chunks, cut};
 use super::queue::{Queue, Slot, floats, widen};
 use super::readings::Readings;
 use super::shader::{args, shader};
@@ -31,7 +31,7 @@ args!(AffineArgs {
 });
 
 /// A buffer that starts with the first `rows` rows.
-fn leading(q: &mut Queue, x: &Matrix, rows: usize) -> Result<Buffer> {
+fn leading(q: &mut Queue, x: &DeviceMatrix, rows: usize) -> Result<Buffer> {
     if let Some(whole) = x.whole() {
         return Ok(whole.clone());
     }
@@ -43,7 +43,7 @@ fn leading(q: &mut Queue, x: &Matrix, rows: usize) -> Result<Buffer> {
 pub fn observe(
     q: &mut Queue,
     (model, operators): (&Model, &Operators),
-    x: &Matrix,
+    x: &DeviceMatrix,
     observed: &Observed,
     first_row: usize,
 ) -> Result<()> {
@@ -66,7 +66,7 @@ pub fn observe(
     Ok(())
 }
 
-pub fn covariance(q: &mut Queue, x: &Matrix, rows: usize, weights: &[f64]) -> Result<Covariance> {
+pub fn covariance(q: &mut Queue, x: &DeviceMatrix, rows: usize, weights: &[f64]) -> Result<Covariance> {
     let team = q.tuning.team(x.columns, 1);
     bounded_loop(x.columns / team, "members")?;
     let buffer = leading(q, x, rows)?;
@@ -86,7 +86,7 @@ pub fn covariance(q: &mut Queue, x: &Matrix, rows: usize, weights: &[f64]) -> Re
 }
 
 /// Stages some rows of a map, and returns all of its arguments but the place of its results.
-fn stage(q: &mut Queue, from: &Matrix, parents: &[u32], map: &Affine, rows: &Range<usize>) -> Result<AffineArgs> {
+fn stage(q: &mut Queue, from: &DeviceMatrix, parents: &[u32], map: &Affine, rows: &Range<usize>) -> Result<AffineArgs> {
     let n = map.origin.len();
     bounded_loop(n, "variables and readings")?;
     let row = |r: usize| &map.matrix[r * n..][..n];
@@ -101,7 +101,7 @@ fn stage(q: &mut Queue, from: &Matrix, parents: &[u32], map: &Affine, rows: &Ran
     Ok(AffineArgs { from_rows, from_columns, to_rows, parents, origin, coefficients, shift, ..Zeroable::zeroed() })
 }
 
-pub fn affine(q: &mut Queue, from: &Matrix, to: &Matrix, parents: &[u32], map: &Affine) -> Result<()> {
+pub fn affine(q: &mut Queue, from: &DeviceMatrix, to: &DeviceMatrix, parents: &[u32], map: &Affine) -> Result<()> {
     let shader = shader!("dense/affine").flag("DISTANCES", false).effort(map.origin.len());
     let source = leading(q, from, map.origin.len())?;
     for rows in chunks(0..map.shift.len(), &[to]) {
@@ -113,7 +113,7 @@ pub fn affine(q: &mut Queue, from: &Matrix, to: &Matrix, parents: &[u32], map: &
     Ok(())
 }
 
-pub fn distances(q: &mut Queue, x: &Matrix, map: &Affine) -> Result<Vec<f64>> {
+pub fn distances(q: &mut Queue, x: &DeviceMatrix, map: &Affine) -> Result<Vec<f64>> {
     let shader = shader!("dense/affine").flag("DISTANCES", true).effort(map.origin.len());
     let source = leading(q, x, map.origin.len())?;
     let distances = Total::zeros(x.columns);

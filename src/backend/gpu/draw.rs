@@ -1,7 +1,7 @@
 //! Scales and shifts rows, and adds noise to them.
 
 use super::array::{resident, resident_or_unused};
-use super::matrix::{Matrix, chunks};
+use super::matrix::{DeviceMatrix, chunks};
 use super::queue::{Queue, Slot};
 use super::shader::{args, shader};
 use crate::backend::kernels::Draw;
@@ -18,7 +18,7 @@ args!(DrawArgs {
     first_value: u32,
 });
 
-pub fn draw(q: &mut Queue, x: &Matrix, draw: &Draw) -> Result<()> {
+pub fn draw(q: &mut Queue, x: &DeviceMatrix, draw: &Draw) -> Result<()> {
     let shader = shader!("shared/math", "shared/random", "draw");
     let shift = resident(q, draw.shift)?;
     let sd = resident_or_unused(q, draw.sd, 2)?;

@@ -1,6 +1,6 @@
 //! How correlation falls off with distance.
 
-use super::matrix::{Matrix, cut};
+use super::matrix::{DeviceMatrix, cut};
 use super::queue::{Queue, Slot};
 use super::shader::{args, shader};
 use super::sum::{Terms, Total};
@@ -27,7 +27,7 @@ args!(LagsArgs {
     cells: u32,
 });
 
-pub fn lags(q: &mut Queue, model: &Model, x: &Matrix, lags: &Lags) -> Result<Pending<Vec<f64>>> {
+pub fn lags(q: &mut Queue, model: &Model, x: &DeviceMatrix, lags: &Lags) -> Result<Pending<Vec<f64>>> {
     if lags.count == 0 {
         return Ok(Pending::ready(Vec::new()));
     }

@@ -17,7 +17,7 @@ const CHUNK_ROWS: usize = 1 << 18;
 
 args!(PackArgs { at: u32, packed_at: u32, rows: u32, columns: u32 });
 
-pub struct Matrix {
+pub struct DeviceMatrix {
     pub rows: usize,
     pub columns: usize,
     packed: bool,
@@ -42,7 +42,7 @@ pub fn cut(range: Range<usize>, step: usize) -> impl Iterator<Item = Range<usize
 }
 
 /// `rows`, in chunks that can be viewed in each of the matrices.
-pub fn chunks(rows: Range<usize>, matrices: &[&Matrix]) -> impl Iterator<Item = Range<usize>> + use<> {
+pub fn chunks(rows: Range<usize>, matrices: &[&DeviceMatrix]) -> impl Iterator<Item = Range<usize>> + use<> {
     cut(rows, matrices.iter().map(|x| x.chunk_rows).min().unwrap_or(1))
 }
 
@@ -50,7 +50,7 @@ fn power_of_two_within(n: usize) -> usize {
     1 << n.max(1).ilog2()
 }
 
-impl Matrix {
+impl DeviceMatrix {
     pub fn new(q: &mut Queue, rows: usize, columns: usize, precision: Precision) -> Result<Self> {
         let packed = precision == Precision::F16;
         let tuning = q.tuning;

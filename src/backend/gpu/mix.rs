@@ -2,7 +2,7 @@
 
 use super::array::resident_or_unused;
 use super::bounded_loop;
-use super::matrix::{Matrix, chunks};
+use super::matrix::{DeviceMatrix, chunks};
 use super::queue::{Queue, Slot, floats};
 use super::shader::{NONE, args, shader};
 use crate::backend::kernels::Mix;
@@ -26,7 +26,7 @@ args!(MixArgs {
 
 args!(FoldArgs { at: u32, columns: u32, rows: u32, members: u32, low: f32, high: f32 });
 
-pub fn mix(q: &mut Queue, model: &Model, from: &Matrix, to: &Matrix, mix: &Mix) -> Result<()> {
+pub fn mix(q: &mut Queue, model: &Model, from: &DeviceMatrix, to: &DeviceMatrix, mix: &Mix) -> Result<()> {
     let in_place = std::ptr::eq(from, to);
     let mirror_count = mix.mirrors.len() / mix.members;
     let differences = mix.blend.len() / to.columns;

@@ -52,7 +52,7 @@ use crate::model::Model;
 use device::Device;
 pub use device::{adapters, choose, drivers, is_software};
 use emit::{Equations, Operators};
-use matrix::Matrix;
+use matrix::DeviceMatrix;
 use propagate::Whole;
 use queue::Queue;
 use reverse_step::Reverse;
@@ -63,9 +63,9 @@ pub struct Gpu {
     model: Arc<Model>,
     equations: Equations,
     operators: Operators,
-    matrices: Vec<Matrix>,
+    matrices: Vec<DeviceMatrix>,
     /// For the forecast of a whole grid in half precision.
-    widened: Vec<Matrix>,
+    widened: Vec<DeviceMatrix>,
     routines: replay::Compiled,
     /// Takes the replay kernel of a model without fields, if the device has no f64.
     stand_in: Option<Cpu>,
@@ -126,7 +126,7 @@ impl Backend for Gpu {
     }
 
     fn allocate(&mut self, rows: usize, columns: usize, precision: Precision) -> Result<Buffer> {
-        self.matrices.push(Matrix::new(&mut self.queue, rows, columns, precision)?);
+        self.matrices.push(DeviceMatrix::new(&mut self.queue, rows, columns, precision)?);
         Ok(Buffer { id: self.matrices.len() - 1, rows, columns })
     }
 

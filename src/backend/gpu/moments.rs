@@ -1,7 +1,7 @@
 //! Each row's mean and variance.
 
 use super::array::{Array, arrays};
-use super::matrix::{Matrix, chunks};
+use super::matrix::{DeviceMatrix, chunks};
 use super::queue::{Queue, Slot, floats};
 use super::shader::{args, shader};
 use crate::backend::kernels::Moments;
@@ -10,7 +10,7 @@ use crate::model::Model;
 
 args!(MomentsArgs { at: u32, first_row: u32, rows: u32, columns: u32, members: u32, loadings: u32, loading_rows: u32 });
 
-pub fn moments(q: &mut Queue, model: &Model, x: &Matrix, members: usize, loadings: &[f64]) -> Result<Moments> {
+pub fn moments(q: &mut Queue, model: &Model, x: &DeviceMatrix, members: usize, loadings: &[f64]) -> Result<Moments> {
     let loading_rows = loadings.len() / (x.columns - members).saturating_sub(1).max(1);
     let shader = shader!("moments").team(q.tuning.team(members.max(loadings.len()), 3));
     let [mean, variance] = arrays(q, model.rows())?;

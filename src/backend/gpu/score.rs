@@ -2,7 +2,7 @@
 
 use bytemuck::Zeroable;
 
-use super::matrix::{Matrix, chunks, cut};
+use super::matrix::{DeviceMatrix, chunks, cut};
 use super::queue::{Queue, Slot};
 use super::shader::{Shader, args, shader};
 use super::sum::Terms;
@@ -28,7 +28,14 @@ args!(ScoreArgs {
     sharpness: f32,
 });
 
-pub fn score(q: &mut Queue, d: usize, matrices: [&Matrix; 3], batch: usize, alpha: f64, beta2: f64) -> Result<()> {
+pub fn score(
+    q: &mut Queue,
+    d: usize,
+    matrices: [&DeviceMatrix; 3],
+    batch: usize,
+    alpha: f64,
+    beta2: f64,
+) -> Result<()> {
     let [u, z, denoised] = matrices;
     let columns = z.columns;
     let tiles = |count: usize| count.div_ceil(TILE);

@@ -11,7 +11,7 @@ use std::ops::Range;
 use wgpu::Buffer;
 
 use super::array;
-use super::matrix::Matrix;
+use super::matrix::DeviceMatrix;
 use super::queue::{Queue, Slot};
 use crate::backend::Vector;
 use crate::backend::grid::{Grid, Halo, Partition};
@@ -120,14 +120,14 @@ impl<'a> Window<'a> {
     }
 
     /// Its rows of `x`. That is the matrix itself if the window is all of it.
-    pub fn load(&self, q: &mut Queue, x: &Matrix, slot: Slot) -> Result<Buffer> {
+    pub fn load(&self, q: &mut Queue, x: &DeviceMatrix, slot: Slot) -> Result<Buffer> {
         if let Some(whole) = x.whole().filter(|_| self.span == self.model.sites) {
             return Ok(whole.clone());
         }
         self.copy(q, x, slot)
     }
 
-    fn copy(&self, q: &mut Queue, x: &Matrix, slot: Slot) -> Result<Buffer> {
+    fn copy(&self, q: &mut Queue, x: &DeviceMatrix, slot: Slot) -> Result<Buffer> {
         let buffer = q.reserve(slot, self.rows() * x.columns)?;
         for (rows, at) in self.runs(0..self.span, true) {
             x.gather(q, rows, &buffer, at * x.columns)?;
@@ -139,7 +139,7 @@ impl<'a> Window<'a> {
     pub fn store(
         &self,
         q: &mut Queue,
-        x: &Matrix,
+        x: &DeviceMatrix,
         from: &Buffer,
         positions: Range<usize>,
         scalars: bool,
@@ -162,7 +162,7 @@ impl<'a> Window<'a> {
 pub fn update(
     q: &mut Queue,
     model: &Model,
-    x: &Matrix,
+    x: &DeviceMatrix,
     halo: Halo,
     mut change: impl FnMut(&mut Queue, &Window, Buffer) -> Result<Buffer>,
 ) -> Result<()> {

@@ -1,13 +1,13 @@
 //! What a reading that is censored or not normal does to the value that it measures.
 
 use super::sweep::Moved;
-use super::{Matrix, anomalies, dot, leaves_at, mean};
+use super::{PlainMatrix, anomalies, dot, leaves_at, mean};
 use crate::backend::adjustment::{Adjustment, Outcome, residuals_key, side};
 use crate::backend::sweep::Sweep;
 use crate::model::program::{Leaf, Tap};
 use crate::model::{Model, Reading};
 
-pub fn adjust(model: &Model, x: &Matrix, sweep: &Sweep, reading: &Reading, adjustment: &Adjustment) -> Moved {
+pub fn adjust(model: &Model, x: &PlainMatrix, sweep: &Sweep, reading: &Reading, adjustment: &Adjustment) -> Moved {
     let observed = sweep.observed;
     let column = |c: usize| {
         leaves_at(

@@ -1,10 +1,10 @@
 //! The small dense kernels of the joint analysis.
 
-use super::{Matrix, leaves};
+use super::{PlainMatrix, leaves};
 use crate::backend::kernels::{Affine, Covariance, Observed};
 use crate::model::Model;
 
-pub fn observe(model: &Model, x: &mut Matrix, observed: &Observed, first_row: usize) {
+pub fn observe(model: &Model, x: &mut PlainMatrix, observed: &Observed, first_row: usize) {
     let mut scratch = Vec::new();
     for (n, reading) in observed.readings.iter().enumerate() {
         let operator = &model.channels[reading.channel as usize].operator;
@@ -16,7 +16,7 @@ pub fn observe(model: &Model, x: &mut Matrix, observed: &Observed, first_row: us
     }
 }
 
-pub fn covariance(x: &Matrix, rows: usize, weights: &[f64]) -> Covariance {
+pub fn covariance(x: &PlainMatrix, rows: usize, weights: &[f64]) -> Covariance {
     let average =
         |f: &dyn Fn(usize) -> f64| (0..x.columns).filter(|&c| weights[c] > 0.0).map(|c| weights[c] * f(c)).sum::<f64>();
     // Measured from one member, so that equal members have no spread at all.
@@ -27,7 +27,7 @@ pub fn covariance(x: &Matrix, rows: usize, weights: &[f64]) -> Covariance {
     Covariance { mean, matrix }
 }
 
-pub fn affine(from: &Matrix, to: &mut Matrix, parents: &[u32], map: &Affine) {
+pub fn affine(from: &PlainMatrix, to: &mut PlainMatrix, parents: &[u32], map: &Affine) {
     for row in 0..map.shift.len() {
         for (c, &parent) in parents.iter().enumerate() {
             to[row][c] = mapped(from, parent as usize, map, row);
@@ -35,12 +35,12 @@ pub fn affine(from: &Matrix, to: &mut Matrix, parents: &[u32], map: &Affine) {
     }
 }
 
-pub fn distances(x: &Matrix, map: &Affine) -> Vec<f64> {
+pub fn distances(x: &PlainMatrix, map: &Affine) -> Vec<f64> {
     (0..x.columns).map(|c| (0..map.shift.len()).map(|row| mapped(x, c, map, row).powi(2)).sum()).collect()
 }
 
 /// A value that is not finite spoils the result even where its factor is 0.
-fn mapped(x: &Matrix, column: usize, map: &Affine, row: usize) -> f64 {
+fn mapped(x: &PlainMatrix, column: usize, map: &Affine, row: usize) -> f64 {
     let n = map.origin.len();
     map.shift[row] + (0..n).map(|r| map.matrix[row * n + r] * (x[r][column] - map.origin[r])).sum::<f64>()
 }

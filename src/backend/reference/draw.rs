@@ -1,9 +1,9 @@
 //! Scales and shifts rows, and adds noise to them.
 
-use super::Matrix;
+use super::PlainMatrix;
 use crate::backend::kernels::Draw;
 
-pub fn draw(x: &mut Matrix, draw: &Draw) {
+pub fn draw(x: &mut PlainMatrix, draw: &Draw) {
     for (n, shift) in draw.shift.host().iter().enumerate() {
         let row = draw.first_row + n;
         for (column, value) in x[row].iter_mut().enumerate() {

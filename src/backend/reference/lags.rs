@@ -1,11 +1,11 @@
 //! How correlation falls off with distance.
 
-use super::{Matrix, anomalies, dot};
+use super::{PlainMatrix, anomalies, dot};
 use crate::backend::grid::Grid;
 use crate::backend::sweep::Lags;
 use crate::model::Model;
 
-pub fn lags(model: &Model, x: &Matrix, lags: &Lags) -> Vec<f64> {
+pub fn lags(model: &Model, x: &PlainMatrix, lags: &Lags) -> Vec<f64> {
     let mut sums = vec![0.0; lags.count];
     let mut pairs = vec![0.0; lags.count];
     let axis = Grid::with_axes(model).axes[lags.axis];

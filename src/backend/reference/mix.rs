@@ -1,10 +1,10 @@
 //! Inflates and rotates the members, and moves columns along the probes' differences.
 
-use super::{Matrix, anomalies, dot, fold, mean};
+use super::{PlainMatrix, anomalies, dot, fold, mean};
 use crate::backend::kernels::Mix;
 use crate::model::Model;
 
-pub fn mix(model: &Model, from: &Matrix, to: &mut Matrix, mix: &Mix) {
+pub fn mix(model: &Model, from: &PlainMatrix, to: &mut PlainMatrix, mix: &Mix) {
     let columns = to.columns;
     for v in &model.variables {
         for row in v.rows() {

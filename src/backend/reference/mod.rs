@@ -37,19 +37,19 @@ pub use map::download;
 
 /// A row-major matrix; `x[row]` is a row.
 #[derive(Clone, Default)]
-struct Matrix {
+struct PlainMatrix {
     columns: usize,
     values: Vec<f64>,
 }
 
-impl Index<usize> for Matrix {
+impl Index<usize> for PlainMatrix {
     type Output = [f64];
     fn index(&self, row: usize) -> &[f64] {
         &self.values[row * self.columns..][..self.columns]
     }
 }
 
-impl IndexMut<usize> for Matrix {
+impl IndexMut<usize> for PlainMatrix {
     fn index_mut(&mut self, row: usize) -> &mut [f64] {
         &mut self.values[row * self.columns..][..self.columns]
     }
@@ -108,7 +108,7 @@ pub fn leaves_at<'a>(
 
 pub struct Reference {
     model: Arc<Model>,
-    buffers: Vec<Matrix>,
+    buffers: Vec<PlainMatrix>,
 }
 
 impl Reference {
@@ -117,7 +117,11 @@ impl Reference {
     }
 
     /// Runs a kernel that changes `x`, and may read the other buffers.
-    fn change<T>(&mut self, x: Buffer, kernel: impl FnOnce(&Model, &mut Matrix, &[Matrix]) -> T) -> Result<T> {
+    fn change<T>(
+        &mut self,
+        x: Buffer,
+        kernel: impl FnOnce(&Model, &mut PlainMatrix, &[PlainMatrix]) -> T,
+    ) -> Result<T> {
         let mut matrix = std::mem::take(&mut self.buffers[x.id]);
         let result = kernel(&self.model, &mut matrix, &self.buffers);
         self.buffers[x.id] = matrix;
@@ -131,7 +135,7 @@ impl Backend for Reference {
     }
 
     fn allocate(&mut self, rows: usize, columns: usize, _: Precision) -> Result<Buffer> {
-        self.buffers.push(Matrix { columns, values: vec![0.0; rows * columns] });
+        self.buffers.push(PlainMatrix { columns, values: vec![0.0; rows * columns] });
         Ok(Buffer { id: self.buffers.len() - 1, rows, columns })
     }
 

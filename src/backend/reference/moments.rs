@@ -1,10 +1,10 @@
 //! Each row's mean and variance.
 
-use super::{Matrix, anomalies, dot, mean};
+use super::{PlainMatrix, anomalies, dot, mean};
 use crate::backend::kernels::Moments;
 use crate::model::Model;
 
-pub fn moments(model: &Model, x: &Matrix, members: usize, loadings: &[f64]) -> Moments {
+pub fn moments(model: &Model, x: &PlainMatrix, members: usize, loadings: &[f64]) -> Moments {
     let mut means = Vec::new();
     let mut variances = Vec::new();
     let mut explained = Vec::new();

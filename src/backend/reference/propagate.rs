@@ -1,11 +1,11 @@
 //! Runs the model forward, and weighs particles by where it takes them.
 
-use super::{Matrix, leaves};
+use super::{PlainMatrix, leaves};
 use crate::backend::kernels::{Propagate, Weigh};
 use crate::model::program::{Leaf, Program};
 use crate::model::{Integrator, Model, Update};
 
-pub fn propagate(model: &Model, x: &mut Matrix, run: &Propagate) {
+pub fn propagate(model: &Model, x: &mut PlainMatrix, run: &Propagate) {
     for column in 0..x.columns {
         let start = (0..model.rows()).map(|row| x[row][column]).collect();
         for (row, value) in trajectory(model, start, run, column, x.columns).into_iter().enumerate() {

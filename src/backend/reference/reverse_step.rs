@@ -1,10 +1,10 @@
 //! One pseudo-step of the reverse SDE.
 
-use super::{Matrix, leaves_at};
+use super::{PlainMatrix, leaves_at};
 use crate::backend::kernels::{Diffusion, Scheme};
 use crate::model::Model;
 
-pub fn reverse_step(model: &Model, z: &mut Matrix, denoised: &Matrix, diffusion: &Diffusion, n: usize) {
+pub fn reverse_step(model: &Model, z: &mut PlainMatrix, denoised: &PlainMatrix, diffusion: &Diffusion, n: usize) {
     let step = diffusion.steps[n];
     let rows = 0..model.rows();
     for j in 0..z.columns {
@@ -29,7 +29,7 @@ pub fn reverse_step(model: &Model, z: &mut Matrix, denoised: &Matrix, diffusion:
 
 /// For each row of sample j, the log-likelihood's gradient Σ G(y − g)/R and a bound on its
 /// curvature, Σ |G|·‖G‖₁/R. The bound keeps the step stable when readings share variables.
-fn likelihood(model: &Model, z: &Matrix, j: usize, diffusion: &Diffusion) -> (Vec<f64>, Vec<f64>) {
+fn likelihood(model: &Model, z: &PlainMatrix, j: usize, diffusion: &Diffusion) -> (Vec<f64>, Vec<f64>) {
     let mut force = vec![0.0; model.rows()];
     let mut stiffness = vec![0.0; model.rows()];
     let observed = diffusion.observed;

@@ -1,8 +1,16 @@
 //! The J×M Gaussian weights, and the softmax mean that gives the prior's score.
 
-use super::Matrix;
+use super::PlainMatrix;
 
-pub fn score(rows: usize, u: &Matrix, z: &Matrix, denoised: &mut Matrix, batch: usize, alpha: f64, beta2: f64) {
+pub fn score(
+    rows: usize,
+    u: &PlainMatrix,
+    z: &PlainMatrix,
+    denoised: &mut PlainMatrix,
+    batch: usize,
+    alpha: f64,
+    beta2: f64,
+) {
     for j in 0..z.columns {
         let members: Vec<usize> = (0..batch).map(|m| (j / batch * batch + m) % u.columns).collect();
         let distance = |m: usize| (0..rows).map(|r| (z[r][j] - alpha * u[r][m]).powi(2)).sum::<f64>();

@@ -3,7 +3,7 @@
 
 use super::adjust::adjust;
 use super::flow::Scalar;
-use super::{Innovations, Matrix, anomalies, dot, leaves_at, mean};
+use super::{Innovations, PlainMatrix, anomalies, dot, leaves_at, mean};
 use crate::backend::Pending;
 use crate::backend::adjustment::{Adjustment, treatments};
 use crate::backend::grid::Grid;
@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::model::program::Leaf;
 use crate::model::{AXES, Model, Reading};
 
-pub fn sweep(model: &Model, x: &mut Matrix, sweep: &Sweep) -> Result<Swept> {
+pub fn sweep(model: &Model, x: &mut PlainMatrix, sweep: &Sweep) -> Result<Swept> {
     let count = sweep.observed.readings.len();
     let probes = x.columns - sweep.members;
     let mut innovations = Innovations::zeros(count);
@@ -54,7 +54,7 @@ pub struct Moved {
     pub gain: f64,
 }
 
-fn assimilate(model: &Model, x: &Matrix, sweep: &Sweep, reading: &Reading) -> Moved {
+fn assimilate(model: &Model, x: &PlainMatrix, sweep: &Sweep, reading: &Reading) -> Moved {
     let channel = &model.channels[reading.channel as usize];
     let at = (reading.place(), sweep.observed.time);
     let inputs = sweep.observed.inputs;

@@ -2,7 +2,7 @@
 
 use rand::{Rng, RngExt};
 
-use super::matrix::{Matrix, mean};
+use super::matrix::{RowMajor, mean};
 use crate::backend::kernels::Observed;
 use crate::filter::linear::dot;
 use crate::filter::particles::{Particles, mirrors};
@@ -18,7 +18,7 @@ const MIRRORS: usize = 16;
 
 /// Replaces each member that has overflowed by a copy of a random survivor, and returns how many
 /// did. `None` if fewer than two survive.
-pub fn replace_overflowed(members: &mut Matrix, rng: &mut impl Rng) -> Option<usize> {
+pub fn replace_overflowed(members: &mut RowMajor, rng: &mut impl Rng) -> Option<usize> {
     let mut sizes = vec![0.0; members.columns];
     for row in members.rows() {
         sizes.iter_mut().zip(row).for_each(|(size, x)| *size += x.abs());
@@ -37,9 +37,9 @@ pub fn replace_overflowed(members: &mut Matrix, rng: &mut impl Rng) -> Option<us
 
 /// Each member's prediction of each reading. One outside the operator's domain, as for `log`,
 /// is given the mean of the others'.
-pub fn predict(members: &Matrix, model: &Model, observed: &Observed) -> Matrix {
+pub fn predict(members: &RowMajor, model: &Model, observed: &Observed) -> RowMajor {
     let columns = members.columns;
-    let mut predicted = Matrix::empty(columns);
+    let mut predicted = RowMajor::empty(columns);
     let mut nodes = Vec::new();
     for reading in observed.readings.iter() {
         // The operator is run on all members at once, a row of `nodes` for each of its nodes.
@@ -86,11 +86,11 @@ pub fn predict(members: &Matrix, model: &Model, observed: &Observed) -> Matrix {
 /// Members as their mean and their anomalies.
 pub struct Ensemble {
     pub mean: Vec<f64>,
-    pub anomalies: Matrix,
+    pub anomalies: RowMajor,
 }
 
 impl Ensemble {
-    pub fn new(mut members: Matrix) -> Self {
+    pub fn new(mut members: RowMajor) -> Self {
         Self { mean: members.centre(), anomalies: members }
     }
 
@@ -139,7 +139,7 @@ impl Ensemble {
     }
 
     /// The state's members cut at their bounds, and the parameters' mirrored at theirs.
-    pub fn into_members(self, problem: &Problem) -> (Matrix, Particles) {
+    pub fn into_members(self, problem: &Problem) -> (RowMajor, Particles) {
         let mut x = self.anomalies;
         let rows = problem.model.rows();
         for v in &problem.model.variables {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::ensemble::Ensemble;
-use super::matrix::Matrix;
+use super::matrix::RowMajor;
 use super::transform::{Evidence, Transform};
 use crate::backend::grid::Grid;
 use crate::filter::taper::HalfWidths;
@@ -29,7 +29,7 @@ pub fn update(
     let scalars = model.variables.iter().filter(|v| !v.is_field()).map(|v| v.first_row);
     let shared: Vec<usize> = scalars.chain(model.rows()..ensemble.mean.len()).collect();
     let columns = ensemble.anomalies.columns;
-    let mut sum = Matrix { columns, values: vec![0.0; shared.len() * columns] };
+    let mut sum = RowMajor { columns, values: vec![0.0; shared.len() * columns] };
     let mut reached = Vec::new();
     let mut updates = 0.0;
 

@@ -4,13 +4,13 @@ use faer::linalg::matmul::matmul;
 use faer::{Accum, MatMut, MatRef, Par};
 
 #[derive(Clone, Debug)]
-pub struct Matrix {
+pub struct RowMajor {
     /// At least 1.
     pub columns: usize,
     pub values: Vec<f64>,
 }
 
-impl Matrix {
+impl RowMajor {
     pub fn empty(columns: usize) -> Self {
         Self { columns, values: Vec::new() }
     }
@@ -69,8 +69,8 @@ pub fn mean(x: &[f64]) -> f64 {
 }
 
 #[inline(never)]
-pub fn product(a: MatRef<f64>, b: MatRef<f64>) -> Matrix {
+pub fn product(a: MatRef<f64>, b: MatRef<f64>) -> RowMajor {
     let mut values = vec![0.0; a.nrows() * b.ncols()];
     matmul(MatMut::from_row_major_slice_mut(&mut values, a.nrows(), b.ncols()), Accum::Replace, a, b, 1.0, Par::Seq);
-    Matrix { columns: b.ncols(), values }
+    RowMajor { columns: b.ncols(), values }
 }

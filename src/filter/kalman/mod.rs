@@ -17,7 +17,7 @@ use crate::backend::random::{Key, Purpose};
 use crate::error::Result;
 use crate::model::AXES;
 use ensemble::{Ensemble, predict, replace_overflowed};
-use matrix::Matrix;
+use matrix::RowMajor;
 use transform::{Evidence, Transform};
 
 /// The most that a filter which has lost the truth adds to its default inflation, as a factor.
@@ -75,7 +75,7 @@ impl Kalman {
 
     /// Takes the readings in, and fills in all of the analysis but its moments.
     /// `None` if the predicted readings overflow.
-    fn analyse(&self, engine: &Engine, members: Matrix, cycle: &Cycle, analysis: &mut Analysis) -> Option<Ensemble> {
+    fn analyse(&self, engine: &Engine, members: RowMajor, cycle: &Cycle, analysis: &mut Analysis) -> Option<Ensemble> {
         let problem = &engine.problem;
         let readings = cycle.observed.readings;
         if readings.is_empty() {
@@ -123,9 +123,9 @@ impl Method for Kalman {
         let x = belief.ensemble;
         let mut rng = engine.key(Purpose::Parameters, cycle.number).rng();
         belief.particles.drift(&engine.problem.parameters, cycle.span, &mut rng);
-        engine.propagate(x, &engine.run(cycle, &belief.particles.values, self.members))?;
+        engine.propagate(x, &engine.forecast_plan(cycle, &belief.particles.values, self.members))?;
 
-        let mut members = Matrix { columns: self.members, values: engine.backend.read(x, 0..x.rows)? };
+        let mut members = RowMajor { columns: self.members, values: engine.backend.read(x, 0..x.rows)? };
         members.values.reserve_exact(belief.particles.values.len());
         members.values.extend(&belief.particles.values);
         let overflowed =

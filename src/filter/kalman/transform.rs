@@ -6,7 +6,7 @@
 
 use rand::Rng;
 
-use super::matrix::{Matrix, mean, product};
+use super::matrix::{RowMajor, mean, product};
 use crate::filter::linear::{dot, eigen};
 use crate::filter::particles::normal;
 use crate::model::Reading;
@@ -14,21 +14,21 @@ use crate::model::Reading;
 /// The readings of a cycle, whitened.
 pub struct Evidence {
     /// A.
-    pub spread: Matrix,
+    pub spread: RowMajor,
     /// D: one column for the square-root filter, and one for each member once it is perturbed.
-    pub misses: Matrix,
+    pub misses: RowMajor,
 }
 
 impl Evidence {
     /// From each member's prediction of each reading.
-    pub fn new(mut predicted: Matrix, readings: &[Reading]) -> Self {
+    pub fn new(mut predicted: RowMajor, readings: &[Reading]) -> Self {
         let root = ((predicted.columns - 1) as f64).sqrt();
         let values = predicted.centre().iter().zip(readings).map(|(mean, r)| (r.value - mean) / r.sd).collect();
         for (row, reading) in predicted.rows_mut().zip(readings) {
             let factor = 1.0 / (root * reading.sd);
             row.iter_mut().for_each(|a| *a *= factor);
         }
-        Self { spread: predicted, misses: Matrix { columns: 1, values } }
+        Self { spread: predicted, misses: RowMajor { columns: 1, values } }
     }
 
     /// Each reading's miss over its predicted sd, and that sd.
@@ -44,7 +44,8 @@ impl Evidence {
     pub fn perturb(&mut self, rng: &mut impl Rng) {
         let members = self.spread.columns;
         let root = ((members - 1) as f64).sqrt();
-        let mut misses = Matrix { columns: members, values: self.spread.values.iter().map(|_| normal(rng)).collect() };
+        let mut misses =
+            RowMajor { columns: members, values: self.spread.values.iter().map(|_| normal(rng)).collect() };
         misses.centre();
         for ((row, spread), miss) in misses.rows_mut().zip(self.spread.rows()).zip(&self.misses.values) {
             row.iter_mut().zip(spread).for_each(|(noise, a)| *noise += miss - root * a);
@@ -61,8 +62,8 @@ impl Evidence {
 
 /// The increments of members whose anomalies are X′ are X′·`left`ᵀ·`right`.
 pub struct Transform {
-    left: Matrix,
-    right: Matrix,
+    left: RowMajor,
+    right: RowMajor,
     /// −2 log of the whitened readings' joint density, without its factors of 2π.
     pub deviance: f64,
 }
@@ -78,10 +79,10 @@ impl Transform {
             let (eigenvalues, v) = eigen(product(a.transposed(), a.view()).view())?;
             let projected = product(v.transpose(), product(a.transposed(), misses.view()).view());
             let values = (0..a.columns).flat_map(|k| v.col_as_slice(k)).copied().collect();
-            (eigenvalues, Matrix { columns: a.columns, values }, projected)
+            (eigenvalues, RowMajor { columns: a.columns, values }, projected)
         };
         let root = ((a.columns - 1) as f64).sqrt();
-        let mut right = Matrix::empty(a.columns);
+        let mut right = RowMajor::empty(a.columns);
         let mut log_determinant = 0.0;
         let mut squares = 0.0;
         for ((lambda, direction), miss) in eigenvalues.iter().zip(left.rows()).zip(projected.rows()) {
@@ -104,7 +105,7 @@ impl Transform {
         Some(Self { left, right, deviance: log_determinant + squares })
     }
 
-    pub fn increments(&self, anomalies: &Matrix) -> Matrix {
+    pub fn increments(&self, anomalies: &RowMajor) -> RowMajor {
         product(product(anomalies.view(), self.left.transposed()).view(), self.right.view())
     }
 }
@@ -142,7 +143,7 @@ mod tests {
         let close = |a: &[f64], b: &[f64]| a.iter().zip(b).all(|(a, b)| (a - b).abs() < 1e-9);
         for (columns, count) in [(2, 1), (5, 3), (5, 5), (5, 8), (33, 9)] {
             for perturbed in [false, true] {
-                let members = Matrix { columns, values: (0..ROWS * columns).map(|_| normal(&mut rng)).collect() };
+                let members = RowMajor { columns, values: (0..ROWS * columns).map(|_| normal(&mut rng)).collect() };
                 let reading = |site| Reading::new(0, site, normal(&mut rng), 0.3 + f64::from(site));
                 let readings: Vec<Reading> = (0..count).map(reading).collect();
                 let mut evidence = Evidence::new(members.gather((0..readings.len()).map(|row| (row, 1.0))), &readings);

@@ -49,7 +49,7 @@ pub fn update(engine: &mut Engine, particles: &mut Particles, cycle: &Cycle, sta
     let sd = |prior: &ParameterPrior| if prior.sd == 0.0 { 0.0 } else { jitter.unwrap_or(JITTER * prior.spread()) };
     particles.jitter(&engine.problem.parameters, sd, &mut rng);
 
-    let run = Run { key: key.child(0), ..engine.run(cycle, &particles.values, count) };
+    let run = Run { key: key.child(0), ..engine.forecast_plan(cycle, &particles.values, count) };
     let aim = Aim { start: state.start, target: &state.end.mean, precision: &precision, particles: count };
     let log_weights: Vec<f64> = engine.weigh(&run, aim, state.scratch)?.iter().map(|misfit| -misfit / 2.0).collect();
     let (weights, _) = normalise(&log_weights).ok_or_else(|| engine.diverged(cycle, overflow(EVERYONE)))?;

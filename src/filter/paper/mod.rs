@@ -48,7 +48,7 @@ impl Paper {
     ) -> Result<(Moments, Totals, Vector)> {
         let z = self.analysis;
         let each = repeated(parameters, x.columns);
-        let run = engine.run(cycle, &each, x.columns);
+        let run = engine.forecast_plan(cycle, &each, x.columns);
         engine.propagate(x, &Run { key: run.key.child(round), ..run })?;
         let forecast = engine.backend.moments(x, x.columns, &[])?;
         let magnitudes = engine.magnitudes(&forecast)?;

@@ -263,8 +263,9 @@ impl Cloud<'_> {
         }
         engine.backend.write(self.x, d, &self.particles.values)?;
         let still = Steps { count: 0, ..self.cycle.steps };
-        engine
-            .backend
-            .propagate(self.x, &Propagate { steps: still, ..engine.run(self.cycle, &self.particles.values, 0).leg(0) })
+        engine.backend.propagate(
+            self.x,
+            &Propagate { steps: still, ..engine.forecast_plan(self.cycle, &self.particles.values, 0).leg(0) },
+        )
     }
 }

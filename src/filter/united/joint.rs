@@ -108,7 +108,7 @@ impl Method for Joint {
         let before = (lag > 0 && cycle.number > 1).then(|| engine.backend.read(x, 0..n)).transpose()?;
         belief.particles.drift(&priors, cycle.span, &mut drift_key.rng());
         engine.backend.write(x, d, &belief.particles.values)?;
-        engine.propagate(x, &engine.run(cycle, &belief.particles.values, x.columns))?;
+        engine.propagate(x, &engine.forecast_plan(cycle, &belief.particles.values, x.columns))?;
 
         let channels = &engine.problem.model.clone().channels;
         let is_plain =

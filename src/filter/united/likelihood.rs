@@ -134,7 +134,13 @@ impl Likelihood {
     pub fn flat(probes: Probes) -> Self {
         let size = 1 + probes.centre.len();
         let terms = Terms { log_variance: 0.0, gram: Matrix::zeros(size, size), modes: Sums::default() };
-        Self { terms: vec![terms; probes.replicas.nodes.len()], probes, readings: 0.0, scalars: 0.0, sampling_error: 0.0 }
+        Self {
+            terms: vec![terms; probes.replicas.nodes.len()],
+            probes,
+            readings: 0.0,
+            scalars: 0.0,
+            sampling_error: 0.0,
+        }
     }
 
     /// The power of it that is believed, once the `later` readings are in too.

@@ -18,11 +18,12 @@ const MEMORY: f64 = 0.95;
 const SETTLED: f64 = 3.0;
 /// What a distance must be worth to count, so that the noise of far ones does not add up.
 const LEAST_WORTH: f64 = 0.05;
-/// The half-width, in correlation lengths, of the taper whose integral is that length.
+/// The half-width, in correlation lengths, of the taper whose integral is that length; and the widest.
 const MATCHED_WIDTH: f64 = 1.4;
+const WIDEST: f64 = 2.5;
 /// By how much chaos multiplies the cells under the best taper. It draws the members into the few
 /// directions that grow, where they have less sampling error than independent draws.
-pub const CHAOTIC_VOLUME: f64 = 2.5 / MATCHED_WIDTH;
+pub const CHAOTIC_VOLUME: f64 = WIDEST / MATCHED_WIDTH;
 
 /// The weight of the evidence so far, then for each axis the mean squared correlation at each distance.
 #[derive(Clone)]
@@ -41,6 +42,14 @@ fn counts(model: &Model) -> [usize; AXES] {
 fn stride(model: &Model) -> usize {
     let is_coprime = |&stride: &usize| (2..=stride).all(|f| stride % f != 0 || !model.sites.is_multiple_of(f));
     (model.sites.div_ceil(SAMPLE_SITES)..).find(|stride| model.axes.len() <= 1 || is_coprime(stride)).unwrap_or(1)
+}
+
+/// A taper also cuts into the true correlations near its centre, which matters more as chance matters
+/// less. The width with the least squared error in the covariance grows as about J^(1/8).
+fn width_per_length(axes: usize, members: usize, may_be_chaotic: bool) -> f64 {
+    let for_members = (members as f64 / 32.0).powf(0.125);
+    let for_chaos = if may_be_chaotic { CHAOTIC_VOLUME.powf(1.0 / axes as f64) } else { 0.0 };
+    (MATCHED_WIDTH * for_members.max(for_chaos)).min(WIDEST)
 }
 
 impl Correlations {
@@ -79,8 +88,7 @@ impl Correlations {
     /// A distance is worth the share of its squared correlation that is not chance, which is about
     /// the taper that would do best there. The correlation length is the sum of those worths.
     pub fn half_widths(&self, model: &Model, members: usize, may_be_chaotic: bool) -> HalfWidths {
-        let volume = if may_be_chaotic { CHAOTIC_VOLUME } else { 1.0 };
-        let width_per_length = MATCHED_WIDTH * volume.powf(1.0 / model.axes.len().max(1) as f64);
+        let width_per_length = width_per_length(model.axes.len().max(1), members, may_be_chaotic);
         let chance = 1.0 / (members - 1) as f64;
         let mut rest = &self.0[1..];
         HalfWidths(counts(model).map(|count| {

@@ -89,7 +89,7 @@ impl Local {
         for (replica, (&stored, &x)) in from.iter().zip(to).enumerate() {
             engine.backend.mix(stored, x, &mix)?;
             let parameters = &probes.parameters(replica, members, x.columns);
-            self.scalars.propagate(engine, x, &engine.run(cycle, parameters, members), modes)?;
+            self.scalars.propagate(engine, x, &engine.forecast_plan(cycle, parameters, members), modes)?;
         }
         Ok(blend.clone())
     }
@@ -153,7 +153,8 @@ impl Local {
         if let Some(lags) = lags.take_if(|_| taper == Taper::Fresh) {
             correlations.learn(engine, lags)?;
         }
-        let half_widths = fixed.unwrap_or_else(|| correlations.half_widths(model, members, self.learned.sensitivity.may_be_chaotic));
+        let half_widths =
+            fixed.unwrap_or_else(|| correlations.half_widths(model, members, self.learned.sensitivity.may_be_chaotic));
         let taper = if taper == Taper::Rough { taper::Taper::point() } else { half_widths.table(model) };
         let moves_scalars = self.scalars.is_empty();
         let swept = engine
@@ -179,7 +180,7 @@ impl Local {
     pub(super) fn drop_overflowing(&self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<usize> {
         let particles = &belief.particles;
         let start = engine.backend.moments(belief.ensemble, self.members, &[])?.mean;
-        let run = engine.run(cycle, &particles.values, 0);
+        let run = engine.forecast_plan(cycle, &particles.values, 0);
         let precision = vec![1.0; engine.problem.model.variables.len()];
         let aim = Aim { start: &start, target: &start, precision: &precision, particles: particles.count() };
         let misfits = engine.weigh(&run, aim, self.forecasts[0])?;

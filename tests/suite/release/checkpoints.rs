@@ -1,4 +1,4 @@
-//! The checkpoints that the release wrote, for each method, form and precision.
+//! The checkpoints that releases wrote, for each method, form and precision.
 
 use std::fs;
 
@@ -27,16 +27,26 @@ fn assert_near(case: &str, found: &Value, expected: &Value, tolerance: f64) {
 }
 
 #[test]
-fn every_checkpoint_opens_and_goes_on_as_it_did() {
-    let cases = fs::read_to_string(fixture("cases.txt")).unwrap();
+fn every_checkpoint_of_format_1_opens_and_goes_on_as_it_did() {
+    resume_each(".");
+}
+
+#[test]
+fn so_does_every_one_of_format_2() {
+    resume_each("../checkpoint-2");
+}
+
+fn resume_each(folder: &str) {
+    let cases = fs::read_to_string(fixture(folder).join("cases.txt")).unwrap();
     for line in cases.lines() {
         let [case, arguments, first, whole] = line.split('|').map(str::trim).collect::<Vec<_>>()[..] else {
             panic!("a case has four parts: {line}")
         };
+        let case = &format!("{folder}/{case}");
         let released: Value = fs::read_to_string(fixture(case).join("released.json")).unwrap().parse().unwrap();
         let resume = |readings: &str| {
             let sandbox = Sandbox::new();
-            copy_files(&sandbox, ".", ".");
+            copy_files(&sandbox, folder, ".");
             copy_files(&sandbox, case, "out");
             sandbox.run(&format!("run {arguments} {readings} --resume out --json")).json()
         };

@@ -9,9 +9,9 @@ mod whole;
 use std::ops::Range;
 use std::sync::Mutex;
 
-use super::matrix::{Matrix, Rows};
+use super::matrix::{CpuMatrix, Rows};
 use super::simd::{copy, simd};
-use super::team::{Team, lock};
+use super::workers::{Workers, lock};
 use crate::backend::kernels::Propagate;
 use crate::model::Model;
 pub use stages::Stages;
@@ -20,14 +20,14 @@ use tiling::{Strip, Tiling};
 pub use weigh::weigh;
 pub use whole::{Whole, forecast_bytes};
 
-pub fn propagate(team: &Team, model: &Model, stages: &Stages, x: &mut Matrix, run: &Propagate) {
+pub fn propagate(workers: &Workers, model: &Model, stages: &Stages, x: &mut CpuMatrix, run: &Propagate) {
     let count = run.steps.count;
     let columns = x.columns;
     let together = Tiling::steps_in_a_pass(model, stages, count, columns);
     for first in (0..count.max(1)).step_by(together as usize) {
         let steps = first..count.min(first.saturating_add(together));
         let tiling = Tiling::new(model, stages, steps.len() as u32, columns);
-        pass(team, &Plan { level: team.level, model, stages, run, steps, columns, tiling }, x);
+        pass(workers, &Plan { level: workers.level, model, stages, run, steps, columns, tiling }, x);
     }
 }
 
@@ -35,9 +35,9 @@ fn work(plan: &Plan) -> usize {
     (plan.model.sites * plan.columns).saturating_mul(200 + plan.steps.len() * plan.stages.cost()) / 1000
 }
 
-fn pass(team: &Team, plan: &Plan, x: &mut Matrix) {
+fn pass(workers: &Workers, plan: &Plan, x: &mut CpuMatrix) {
     let Plan { model, tiling, .. } = *plan;
-    let halos = team.map(tiling.strips * plan.columns * 16, tiling.strips, Vec::new, |scratch, n| {
+    let halos = workers.map(tiling.strips * plan.columns * 16, tiling.strips, Vec::new, |scratch, n| {
         save_halos(model, x, &tiling.strip(n), scratch)
     });
 
@@ -52,10 +52,10 @@ fn pass(team: &Team, plan: &Plan, x: &mut Matrix) {
     });
 
     // Threads share out the strips if there are plenty, and otherwise each strip's columns.
-    let by_strips = tiling.strips >= (4 * team.threads).min(tiling.columns(plan.columns).count());
+    let by_strips = tiling.strips >= (4 * workers.threads).min(tiling.columns(plan.columns).count());
     let (outer, inner) = if by_strips { (work(plan), 0) } else { (0, work(plan) / tiling.strips) };
     let idle = Mutex::new(Vec::new());
-    team.each(
+    workers.each(
         outer,
         strips,
         || vec![Vec::new(); model.variables.len()],
@@ -63,7 +63,7 @@ fn pass(team: &Team, plan: &Plan, x: &mut Matrix) {
             let values = Mutex::new(
                 rows.iter_mut().zip(scratch.iter_mut()).map(|(rows, scratch)| rows.open(scratch)).collect::<Vec<_>>(),
             );
-            team.each(
+            workers.each(
                 inner,
                 tiling.columns(plan.columns),
                 || (),
@@ -92,7 +92,7 @@ fn pass(team: &Team, plan: &Plan, x: &mut Matrix) {
 }
 
 /// What a strip reads and other strips overwrite: each field's halos, and the scalars.
-fn save_halos(model: &Model, x: &Matrix, strip: &Strip, scratch: &mut Vec<f32>) -> Vec<f32> {
+fn save_halos(model: &Model, x: &CpuMatrix, strip: &Strip, scratch: &mut Vec<f32>) -> Vec<f32> {
     let halos = strip.halos().map(|(_, sites)| sites);
     let mut saved = Vec::with_capacity((halos[0].len() + halos[1].len()) * model.variables.len() * x.columns);
     for variable in &model.variables {

@@ -9,7 +9,7 @@ use fearless_simd::Level;
 use super::super::normals::{Cells, count_from, normals};
 use super::super::simd::{Aligned, LANES, narrow, padded, simd, spread};
 use super::super::tape::{BLOCK, Bound, Pass, QUARTER, Scalars, Slot};
-use super::super::team::lock;
+use super::super::workers::lock;
 use super::stages::{Role, Stages};
 use super::tiling::{Strip, Tiling};
 use crate::backend::kernels::Propagate;

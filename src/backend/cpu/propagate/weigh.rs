@@ -1,7 +1,7 @@
 //! Weighs particles by where the model takes them, a tile at a time.
 
 use super::super::simd::{simd, spread};
-use super::super::team::{Team, piece};
+use super::super::workers::{Workers, piece};
 use super::stages::Stages;
 use super::tile::{Plan, Tile};
 use super::tiling::Tiling;
@@ -11,15 +11,15 @@ use crate::model::Model;
 /// The most partial sums kept for each particle.
 const PARTS: usize = 32;
 
-pub fn weigh(team: &Team, model: &Model, stages: &Stages, weigh: &Weigh) -> Vec<f64> {
+pub fn weigh(workers: &Workers, model: &Model, stages: &Stages, weigh: &Weigh) -> Vec<f64> {
     let run = &weigh.run;
     let particles = weigh.particles;
     let tiling = Tiling::new(model, stages, run.steps.count, particles);
-    let plan = Plan { level: team.level, model, stages, run, steps: 0..run.steps.count, columns: particles, tiling };
+    let plan = Plan { level: workers.level, model, stages, run, steps: 0..run.steps.count, columns: particles, tiling };
     let tiles = tiling.columns(particles).collect::<Vec<_>>();
     let parts = tiling.strips.min(PARTS);
     let width = tiling.width;
-    let sums = team.map(
+    let sums = workers.map(
         super::work(&plan),
         tiles.len() * parts,
         || Tile::new(&plan),
@@ -30,7 +30,7 @@ pub fn weigh(team: &Team, model: &Model, stages: &Stages, weigh: &Weigh) -> Vec<
                 for (v, variable) in model.variables.iter().enumerate() {
                     let start = &weigh.start.host()[variable.rows()];
                     let to = tile.state(v);
-                    simd!(team.level, _s => for (first, sites) in strip.runs() {
+                    simd!(workers.level, _s => for (first, sites) in strip.runs() {
                         for (at, site) in (first..).zip(sites) {
                             spread(start[site.min(variable.size - 1)] as f32, width, &mut to[at * width..]);
                         }
@@ -42,7 +42,7 @@ pub fn weigh(team: &Team, model: &Model, stages: &Stages, weigh: &Weigh) -> Vec<
                     let targets = weigh.target.host()[variable.rows()].iter().take(strip.own.end).skip(strip.own.start);
                     let ends = tile.state(v)[strip.margins.0 * width..].chunks_exact(width);
                     let precision = weigh.precision[v];
-                    simd!(team.level, _s => for (ends, target) in ends.zip(targets) {
+                    simd!(workers.level, _s => for (ends, target) in ends.zip(targets) {
                         for (sum, &end) in sums.iter_mut().zip(ends) {
                             let miss = f64::from(end) - target;
                             *sum += precision * miss * miss;

@@ -13,7 +13,7 @@ use fearless_simd::Level;
 
 use super::normals::{Cells, count_from, normals};
 use super::simd::simd;
-use super::team::Team;
+use super::workers::Workers;
 use crate::backend::random::Key;
 use crate::backend::replay::{BLOCK, Block, Call, Lanes, Replay};
 use crate::model::program::Leaf;
@@ -48,7 +48,7 @@ struct Workspace {
     weights: Weights,
 }
 
-pub fn replay(team: &Team, compiled: &mut Compiled, lanes: &mut Lanes, replay: &Replay) {
+pub fn replay(workers: &Workers, compiled: &mut Compiled, lanes: &mut Lanes, replay: &Replay) {
     let mut runs = vec![0; replay.routines.len()];
     replay.calls.iter().for_each(|call| runs[call.routine as usize] += call.count.max(1) as usize);
     let called = || replay.routines.iter().zip(&runs).enumerate().filter(|(_, (_, runs))| **runs > 0);
@@ -65,11 +65,11 @@ pub fn replay(team: &Team, compiled: &mut Compiled, lanes: &mut Lanes, replay: &
         instructions += runs * code.for_each_block.len();
     }
     let Lanes { filters, width, slots, .. } = *lanes;
-    let plan = Plan { level: team.level, replay, codes, registers, filters, width, slots };
+    let plan = Plan { level: workers.level, replay, codes, registers, filters, width, slots };
     let work = (instructions + slots) * (lanes.blocks.len() / slots) * NANOSECONDS;
     let mut moments = lanes.moments.chunks_mut(slots);
     let tiles = lanes.blocks.chunks_mut(width.div_ceil(BLOCK) * slots).map(|blocks| (blocks, moments.next()));
-    team.each(work, tiles.enumerate(), Workspace::default, |space, (tile, (blocks, moments))| {
+    workers.each(work, tiles.enumerate(), Workspace::default, |space, (tile, (blocks, moments))| {
         space.memory.resize((registers + blocks.len()) * BLOCK + 7, 0.0);
         let skipped = space.memory.as_ptr().align_offset(64).min(7);
         let file = space.memory[skipped..].as_chunks_mut().0;

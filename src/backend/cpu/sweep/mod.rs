@@ -20,9 +20,9 @@ use std::ops::Range;
 
 use fearless_simd::Level;
 
-use super::matrix::Matrix;
+use super::matrix::CpuMatrix;
 use super::simd::LANES;
-use super::team::{Team, piece};
+use super::workers::{Workers, piece};
 use crate::backend::Pending;
 use crate::backend::adjustment::treatments;
 use crate::backend::grid::Grid;
@@ -73,7 +73,13 @@ struct Plan<'a> {
     fields_before: Vec<usize>,
 }
 
-pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, sweep: &Sweep) -> Result<Swept> {
+pub fn sweep(
+    workers: &Workers,
+    model: &Model,
+    channels: &[Channel],
+    x: &mut CpuMatrix,
+    sweep: &Sweep,
+) -> Result<Swept> {
     let readings = sweep.observed.readings;
     let columns = x.columns;
     let count = readings.len();
@@ -89,10 +95,10 @@ pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, s
     };
     let line = &sweep.taper.weights[..if rounds.order.is_none() { sweep.taper.weights.len() } else { 1 }];
     let plan = Plan {
-        level: team.level,
+        level: workers.level,
         model,
         channels,
-        adjusters: treated.map(|((own, channel), treatment)| own.adjuster(team.level, channel, treatment)).collect(),
+        adjusters: treated.map(|((own, channel), treatment)| own.adjuster(workers.level, channel, treatment)).collect(),
         members_parameters: sweep.parameters.iter().step_by(columns).copied().collect(),
         sweep,
         x: Shared::new(x, model.rows()),
@@ -119,7 +125,7 @@ pub fn sweep(team: &Team, model: &Model, channels: &[Channel], x: &mut Matrix, s
         let mut grams = vec![Gram::new(probes); groups.len()];
         let spans = groups.iter().map(|tiles| tiles[0].start..tiles[tiles.len() - 1].end);
         let report = Report::split(&mut innovations, spans.zip(&mut grams));
-        team.each(
+        workers.each(
             work,
             groups.iter().zip(report),
             || (None, None),

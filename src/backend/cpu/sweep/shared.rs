@@ -2,8 +2,8 @@
 
 use std::sync::Mutex;
 
-use super::super::matrix::{Matrix, Rows};
-use super::super::team::lock;
+use super::super::matrix::{CpuMatrix, Rows};
+use super::super::workers::lock;
 use super::Plan;
 use super::region::{Region, lines, stepped};
 use crate::model::Variable;
@@ -15,7 +15,7 @@ pub struct Shared<'a> {
 }
 
 impl<'a> Shared<'a> {
-    pub fn new(x: &'a mut Matrix, rows: usize) -> Self {
+    pub fn new(x: &'a mut CpuMatrix, rows: usize) -> Self {
         let height = x.block_height();
         Self { height, blocks: x.rows_mut(0..rows).blocks(height).map(Mutex::new).collect() }
     }

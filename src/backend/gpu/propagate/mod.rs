@@ -9,7 +9,7 @@ use bytemuck::Zeroable;
 use wgpu::Buffer;
 
 use super::emit::{Equations, Stencil};
-use super::matrix::{Matrix, cut};
+use super::matrix::{DeviceMatrix, cut};
 use super::queue::{Queue, Slot, floats};
 use super::shader::{Shader, args, shader};
 use super::sum::{Terms, Total};
@@ -55,7 +55,7 @@ args!(PropagateArgs {
     parts: u32,
 });
 
-pub fn propagate(q: &mut Queue, model: &Model, equations: &Equations, x: &Matrix, run: &Propagate) -> Result<()> {
+pub fn propagate(q: &mut Queue, model: &Model, equations: &Equations, x: &DeviceMatrix, run: &Propagate) -> Result<()> {
     let count = run.steps.count as usize;
     let room = positions(model, x.window, x.columns);
     // Halos are exchanged once they have used up an eighth of a window.
@@ -68,7 +68,7 @@ pub fn propagate(q: &mut Queue, model: &Model, equations: &Equations, x: &Matrix
         window::update(q, model, x, equations.reach.times(steps.len()), |q, window, loaded| {
             let integration =
                 Integration { model, equations, run, window, columns: 0..x.columns, parameters: &parameters };
-            integration.integrate(q, steps.clone(), Ends::Matrix(loaded))
+            integration.integrate(q, steps.clone(), Ends::DeviceMatrix(loaded))
         })?;
     }
     Ok(())
@@ -104,7 +104,7 @@ fn at_least_one(parts: impl Iterator<Item = Range<usize>>) -> Vec<Range<usize>> 
 
 /// Where an integration starts and ends.
 enum Ends<'a> {
-    Matrix(Buffer),
+    DeviceMatrix(Buffer),
     Misfits(&'a Weigh<'a>, &'a Total),
 }
 
@@ -194,7 +194,7 @@ impl Integration<'_> {
         let start = misfits.end();
         let aim = start + window.rows();
         let (mut from, weights) = match &ends {
-            Ends::Matrix(loaded) => (loaded.clone(), Default::default()),
+            Ends::DeviceMatrix(loaded) => (loaded.clone(), Default::default()),
             Ends::Misfits(weigh, _) => {
                 let work = q.reserve(Slot::Work, aim + window.rows())?;
                 window.gather(q, weigh.start, &work, start)?;

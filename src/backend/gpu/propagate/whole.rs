@@ -9,7 +9,7 @@ use wgpu::Buffer;
 
 use super::super::array;
 use super::super::emit::{Equations, Layout};
-use super::super::matrix::{Matrix, chunks, cut};
+use super::super::matrix::{DeviceMatrix, chunks, cut};
 use super::super::queue::{Queue, Slot, floats};
 use super::super::shader::{Shader, args, shader};
 use super::super::sum::{Terms, Total};
@@ -50,14 +50,20 @@ pub struct Whole<'a> {
 impl Whole<'_> {
     /// `widened` keeps an f32 twin for each shape of half-precision matrix that takes several turns. Packing a row
     /// whose members are partly moved would round them by a share of that move, and not of their spread.
-    pub fn propagate(self, q: &mut Queue, x: &Matrix, widened: &mut Vec<Matrix>, run: &Propagate) -> Result<()> {
+    pub fn propagate(
+        self,
+        q: &mut Queue,
+        x: &DeviceMatrix,
+        widened: &mut Vec<DeviceMatrix>,
+        run: &Propagate,
+    ) -> Result<()> {
         let rows = 0..self.model.rows();
         let width = self.width(q, x.columns);
         if x.is_packed() && width < x.columns {
             let known = widened.iter().position(|twin| twin.columns == x.columns);
             let n = known.unwrap_or(widened.len());
             if known.is_none() {
-                widened.push(Matrix::new(q, rows.len(), x.columns, Precision::F32)?);
+                widened.push(DeviceMatrix::new(q, rows.len(), x.columns, Precision::F32)?);
             }
             widened[n].copy_rows(q, x, rows.clone(), 0)?;
             self.propagate(q, &widened[n], &mut Vec::new(), run)?;
@@ -177,7 +183,7 @@ impl<'a> Turn<'a> {
     }
 
     /// Takes its columns from a matrix, or puts them `back`. Only all the columns of a packed one can be taken.
-    fn transfer(&self, q: &mut Queue, x: &Matrix, back: bool) -> Result<()> {
+    fn transfer(&self, q: &mut Queue, x: &DeviceMatrix, back: bool) -> Result<()> {
         let all = 0..self.whole.model.rows();
         let state = &self.buffers[0];
         if self.columns.len() == x.columns {

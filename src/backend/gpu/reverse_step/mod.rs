@@ -7,7 +7,7 @@ mod paired;
 use std::ops::Range;
 
 use super::emit::Operators;
-use super::matrix::Matrix;
+use super::matrix::DeviceMatrix;
 use super::queue::Queue;
 use super::readings::{Readings, cached};
 use super::shader::Shader;
@@ -47,8 +47,8 @@ impl<T: Copy + Default> Lists<T> {
 pub struct Reverse<'a> {
     pub model: &'a Model,
     pub operators: &'a Operators,
-    pub z: &'a Matrix,
-    pub denoised: &'a Matrix,
+    pub z: &'a DeviceMatrix,
+    pub denoised: &'a DeviceMatrix,
     pub diffusion: &'a Diffusion<'a>,
 }
 

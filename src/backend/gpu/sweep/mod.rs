@@ -11,7 +11,7 @@ use wgpu::Buffer;
 
 use super::emit::{Adjustments, Operators};
 use super::evidence::Innovations;
-use super::matrix::{Matrix, chunks};
+use super::matrix::{DeviceMatrix, chunks};
 use super::queue::{Queue, Slot, floats};
 use super::readings::{Format, Readings, cached, first_rows};
 use super::shader::{NONE, Shader, args, shader};
@@ -55,7 +55,7 @@ struct Sweeper<'a> {
     adjustments: &'a Adjustments,
     /// Tells the adjustments from this model's others.
     treatments: u64,
-    x: &'a Matrix,
+    x: &'a DeviceMatrix,
     sweep: &'a Sweep<'a>,
     sizes: Sizes,
     geometry: Vec<u32>,
@@ -67,7 +67,7 @@ struct Sweeper<'a> {
     gram: Total,
 }
 
-pub fn sweep(q: &mut Queue, model: &Model, operators: &Operators, x: &Matrix, sweep: &Sweep) -> Result<Swept> {
+pub fn sweep(q: &mut Queue, model: &Model, operators: &Operators, x: &DeviceMatrix, sweep: &Sweep) -> Result<Swept> {
     let set = sweep.observed.readings;
     let tiles = sweep.tiles(model);
     let footprint = footprint(model, sweep);
@@ -146,7 +146,7 @@ fn geometry(model: &Model, sweep: &Sweep, footprint: [usize; AXES]) -> Vec<u32> 
 }
 
 /// A batch must fit in a window, what it puts in `work` in another, and its work in a submission.
-fn limits(q: &Queue, model: &Model, x: &Matrix, sizes: Sizes, shape: &Shape) -> Limits {
+fn limits(q: &Queue, model: &Model, x: &DeviceMatrix, sizes: Sizes, shape: &Shape) -> Limits {
     let batch_sites = match x.whole() {
         Some(_) => model.sites,
         None => positions(model, x.window, x.columns).saturating_sub(2 * sizes.halo).max(sizes.halo).max(1),

@@ -11,9 +11,9 @@ use std::ops::Range;
 
 use fearless_simd::Level;
 
-use super::super::matrix::{Matrix, Rows};
+use super::super::matrix::{CpuMatrix, Rows};
 use super::super::tape::Tape;
-use super::super::team::{Team, WORTH_A_THREAD};
+use super::super::workers::{WORTH_A_THREAD, Workers};
 use super::stages::{Stages, is_spatial, outputs_tape};
 use crate::backend::kernels::{Propagate, Weigh};
 use crate::model::Model;
@@ -94,31 +94,31 @@ impl Whole {
 
     fn plan<'a>(
         &'a self,
-        team: &Team,
+        workers: &Workers,
         model: &'a Model,
         stages: &'a Stages,
         run: &'a Propagate,
         columns: usize,
     ) -> Plan<'a> {
         let fitting = TILE_VALUES / (self.padded.cells * (model.variables.len() + stages.spatial.len() / 4));
-        let tiles = columns.div_ceil(fitting.max(1)).max(1).next_multiple_of(team.threads);
-        Plan { level: team.level, model, stages, whole: self, run, columns, width: columns.div_ceil(tiles).max(1) }
+        let tiles = columns.div_ceil(fitting.max(1)).max(1).next_multiple_of(workers.threads);
+        Plan { level: workers.level, model, stages, whole: self, run, columns, width: columns.div_ceil(tiles).max(1) }
     }
 
-    pub fn propagate(&self, team: &Team, model: &Model, stages: &Stages, x: &mut Matrix, run: &Propagate) {
-        let plan = self.plan(team, model, stages, run, x.columns);
+    pub fn propagate(&self, workers: &Workers, model: &Model, stages: &Stages, x: &mut CpuMatrix, run: &Propagate) {
+        let plan = self.plan(workers, model, stages, run, x.columns);
         let length = model.rows() * plan.width;
         let mut states = vec![0.0; plan.tiles() * length];
-        transpose(team, &plan, x, &mut states, false);
+        transpose(workers, &plan, x, &mut states, false);
         let tiles = states.chunks_mut(length).enumerate();
-        team.each(plan.work(), tiles, || Tile::new(&plan), |tile, (n, state)| tile.advance(state, plan.tile(n)));
-        transpose(team, &plan, x, &mut states, true);
+        workers.each(plan.work(), tiles, || Tile::new(&plan), |tile, (n, state)| tile.advance(state, plan.tile(n)));
+        transpose(workers, &plan, x, &mut states, true);
     }
 
-    pub fn weigh(&self, team: &Team, model: &Model, stages: &Stages, weigh: &Weigh) -> Vec<f64> {
-        let plan = self.plan(team, model, stages, &weigh.run, weigh.particles);
+    pub fn weigh(&self, workers: &Workers, model: &Model, stages: &Stages, weigh: &Weigh) -> Vec<f64> {
+        let plan = self.plan(workers, model, stages, &weigh.run, weigh.particles);
         let workspace = || (Tile::new(&plan), vec![0.0; model.rows() * plan.width]);
-        let sums = team.map(plan.work(), plan.tiles(), workspace, |(tile, state), n| {
+        let sums = workers.map(plan.work(), plan.tiles(), workspace, |(tile, state), n| {
             state.chunks_mut(plan.width).zip(weigh.start.host()).for_each(|(row, &start)| row.fill(start as f32));
             tile.advance(state, plan.tile(n));
             let mut sums = vec![0.0; plan.tile(n).len()];
@@ -155,7 +155,7 @@ impl Plan<'_> {
 }
 
 /// Copies the matrix to `states`, which has each tile's rows together, or `back` from there.
-fn transpose(team: &Team, plan: &Plan, x: &mut Matrix, states: &mut [f32], back: bool) {
+fn transpose(workers: &Workers, plan: &Plan, x: &mut CpuMatrix, states: &mut [f32], back: bool) {
     let Plan { width, columns, .. } = *plan;
     let rows = plan.model.rows();
     let height = x.block_height().max(BLOCK_ROWS);
@@ -181,5 +181,5 @@ fn transpose(team: &Team, plan: &Plan, x: &mut Matrix, states: &mut [f32], back:
             block.close(scratch);
         }
     };
-    team.each(rows * columns, x.rows_mut(0..rows).blocks(height).map(parts), Vec::new, copy);
+    workers.each(rows * columns, x.rows_mut(0..rows).blocks(height).map(parts), Vec::new, copy);
 }

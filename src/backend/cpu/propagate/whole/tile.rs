@@ -8,7 +8,7 @@ use fearless_simd::Level;
 use super::super::super::normals::{Cells, count_from, normals};
 use super::super::super::simd::{Aligned, LANES, narrow, padded};
 use super::super::super::tape::{BLOCK, Bound, Pass, QUARTER, Scalars, Slot, Tape};
-use super::super::super::team::lock;
+use super::super::super::workers::lock;
 use super::super::stages::{Role, Stages};
 use super::super::tile::{ends, repeat};
 use super::noise::correlate;

@@ -2,7 +2,7 @@
 
 use super::density::Prediction;
 use super::layout::{Layout, OVERFLOW};
-use super::normal::{Matrix, Normal, symmetric};
+use super::normal::{Normal, TermMatrix, symmetric};
 use super::particle::{self, Stores};
 use super::quadrature;
 use super::system::{Read, System, Transition};
@@ -116,10 +116,10 @@ pub fn backward<'a>(algebra: &'a Algebra, system: &'a System, layout: &'a Layout
             }
             row
         };
-        let gain: Matrix = (0..n).map(solve).collect();
+        let gain: TermMatrix = (0..n).map(solve).collect();
         let times = |i: usize, x: &dyn Fn(usize) -> Term<'a>| algebra.sum((0..n).map(|k| gain[i][k] * x(k)));
         let learned = |i: usize, j: usize| times(i, &|k| smoothed.covariance[k][j] - filtered.covariance[k][j]);
-        let learned: Matrix = (0..n).map(|i| (0..n).map(|j| learned(i, j)).collect()).collect();
+        let learned: TermMatrix = (0..n).map(|i| (0..n).map(|j| learned(i, j)).collect()).collect();
         let mean: Vec<Term> =
             (0..n).map(|i| filtered.mean[n + i] + times(i, &|k| smoothed.mean[k] - filtered.mean[k])).collect();
         for i in 0..n {

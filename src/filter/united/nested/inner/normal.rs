@@ -12,7 +12,7 @@ const SPAN: f64 = 1.732_050_807_568_877_2;
 /// A variable with less than this share of its variance left is a function of the earlier ones.
 const DEPENDENT: f64 = 1e-13;
 
-pub type Matrix<'a> = Vec<Vec<Term<'a>>>;
+pub type TermMatrix<'a> = Vec<Vec<Term<'a>>>;
 
 /// The part's variables, and then its draws.
 #[derive(Clone)]
@@ -22,17 +22,17 @@ pub struct Normal<'a> {
     pub layout: &'a Layout,
     pub part: usize,
     pub mean: Vec<Term<'a>>,
-    pub covariance: Matrix<'a>,
+    pub covariance: TermMatrix<'a>,
 }
 
 /// The moments of a function's outputs.
 pub struct Image<'a> {
     pub mean: Vec<Term<'a>>,
     /// For each output, its covariance with the function's arguments.
-    pub cross: Matrix<'a>,
+    pub cross: TermMatrix<'a>,
     /// The covariance is the sum of what a regression on the arguments explains, and what it does not.
-    pub explained: Matrix<'a>,
-    pub residual: Matrix<'a>,
+    pub explained: TermMatrix<'a>,
+    pub residual: TermMatrix<'a>,
 }
 
 /// A column of a Cholesky factor, and the inverse of its pivot, which is 0 for a dependent variable.
@@ -120,7 +120,7 @@ impl<'a> Normal<'a> {
         };
         let jacobian: Vec<_> = scratch.at(program, |v| scratch.state(v)).into_iter().map(row).collect();
         let times = |row: &[(usize, Term<'a>)], x: &[Term<'a>]| algebra.sum(row.iter().map(|&(i, slope)| slope * x[i]));
-        let cross: Matrix =
+        let cross: TermMatrix =
             jacobian.iter().map(|row| self.covariance.iter().map(|column| times(row, column)).collect()).collect();
         Image {
             mean: algebra.at(program, |v| self.at_mean(v)),
@@ -151,8 +151,8 @@ impl<'a> Normal<'a> {
             outputs
         };
         let centre = outputs(&self.mean, 0.0);
-        let mut slopes: Matrix = vec![Vec::new(); centre.len()];
-        let mut bends: Matrix = slopes.clone();
+        let mut slopes: TermMatrix = vec![Vec::new(); centre.len()];
+        let mut bends: TermMatrix = slopes.clone();
         for column in &root {
             let ends = outputs(&column.entries, SPAN).into_iter().zip(outputs(&column.entries, -SPAN));
             for (n, (above, below)) in ends.enumerate() {
@@ -161,7 +161,7 @@ impl<'a> Normal<'a> {
             }
         }
         let dot = |a: &[Term<'a>], b: &[Term<'a>]| algebra.sum(a.iter().zip(b).map(|(&a, &b)| a * b));
-        let rows: Matrix =
+        let rows: TermMatrix =
             (0..self.mean.len()).map(|i| root.iter().map(|column| column.entries[i]).collect()).collect();
         Image {
             mean: centre
@@ -209,7 +209,7 @@ impl<'a> Normal<'a> {
 }
 
 /// The symmetric matrix with this lower triangle.
-pub fn symmetric<'a>(size: usize, entry: impl Fn(usize, usize) -> Term<'a>) -> Matrix<'a> {
-    let lower: Matrix = (0..size).map(|i| (0..=i).map(|j| entry(i, j)).collect()).collect();
+pub fn symmetric<'a>(size: usize, entry: impl Fn(usize, usize) -> Term<'a>) -> TermMatrix<'a> {
+    let lower: TermMatrix = (0..size).map(|i| (0..=i).map(|j| entry(i, j)).collect()).collect();
     (0..size).map(|i| (0..size).map(|j| lower[i.max(j)][i.min(j)]).collect()).collect()
 }

@@ -18,7 +18,7 @@ pub const WORTH_A_THREAD: usize = 60_000;
 /// How long the caller waits awake for the last piece, since being woken takes about as long.
 const PATIENCE: Duration = Duration::from_micros(200);
 
-pub struct Team {
+pub struct Workers {
     pub level: Level,
     /// Counts the calling thread, which always takes part.
     pub threads: usize,
@@ -26,7 +26,7 @@ pub struct Team {
     pool: Option<ThreadPool>,
 }
 
-impl Team {
+impl Workers {
     /// `threads` is 0 for every core.
     pub fn new(level: Level, threads: usize) -> Result<Self> {
         let threads = if threads == 0 { std::thread::available_parallelism().map_or(1, usize::from) } else { threads };
