@@ -27,7 +27,7 @@ def main() -> None:
         sys.exit(f"{arguments.binary} is missing: run `cargo build --release`, or pass --binary")
 
     with tempfile.TemporaryDirectory() as scratch:
-        lab = Lab(arguments.binary, arguments.cache or Path(scratch), ROOT / "docs")
+        lab = Lab(arguments.binary.resolve(), arguments.cache or Path(scratch), ROOT / "docs")
         for method in arguments.rerun:
             lab.forget(method)
         parts = {key: text for name in arguments.only or SECTIONS for key, text in SECTIONS[name](lab).items()}

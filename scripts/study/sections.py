@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from . import cases, honesty
 from .cases import AUTHORS, RIVAL, UNITED
-from .lab import Case, Lab, Standing, each, error, figure
+from .lab import TUNING_SEED, TUNING_SEEDS, Case, Lab, Standing, each, error, figure
 from .plots import Panel, errors_over_time
 from .text import listed, method, number, parameter_errors, percent, ratio, results, settings, table, worst
 
@@ -70,6 +70,26 @@ def benchmarks(lab: Lab) -> dict[str, str]:
     panels: list[Panel] = [(case.example, found[case], None) for case in (cases.ARCTAN, cases.KICKED)]
     errors_over_time(lab.docs / "accuracy/benchmarks.svg", panels)
     return {"benchmarks": results((case.name, standings) for case, standings in found.items())}
+
+
+def planes(lab: Lab) -> dict[str, str]:
+    def field(case: Case) -> list[Standing]:
+        fixed = [f"united:inflation={factor}:localization={width}" for factor in (1, 1.03) for width in (6, 9, 11, 14)]
+        tuned = min(fixed, key=lambda name: error(lab.run(case, name, TUNING_SEEDS, TUNING_SEED)))
+        return [lab.run(case, name, seeds=10) for name in (tuned, "united")][::-1]
+
+    def row(case: Case) -> list[str]:
+        standing = lab.run(case, "united")
+        held = ", ".join(f"{name} {percent(figure(p, 'coverage'))}" for name, p in standing["parameters"].items())
+        state = [number(error(standing)), percent(figure(standing, "state_coverage"))]
+        return [case.name, str(standing["members"]), *state, held]
+
+    known = [cases.KNOWN_PLUME, cases.LANDAU]
+    heads = ["case", "members", "state error", "state in 90%", "parameters in 90%"]
+    return {
+        "planes": results((case.name, standings) for case, standings in zip(known, each(field, known), strict=True)),
+        "plane_parameters": table(heads, each(row, [cases.PLUME, cases.TIDES])),
+    }
 
 
 def published(lab: Lab) -> dict[str, str]:
@@ -144,6 +164,7 @@ SECTIONS: dict[str, Callable[[Lab], dict[str, str]]] = {
     "paper": paper,
     "coverage": coverage,
     "benchmarks": benchmarks,
+    "planes": planes,
     "published": published,
     "variants": variants,
     "batch": batch,

@@ -302,7 +302,7 @@ impl Filter {
         let share = |r: &Reading| r.place().bits();
         let mut last = None;
         let mut sorted = true;
-        for &raw in batch.readings.iter().filter(|raw| !raw.value.is_nan() && raw.place() != Place::OUTSIDE) {
+        for &raw in batch.readings.iter().filter(|raw| !raw.value.is_nan() && raw.site != Place::OUTSIDE.site) {
             let channel = model
                 .channels
                 .get(raw.channel as usize)

@@ -10,7 +10,7 @@ use crate::backend::{Pending, Vector};
 use crate::model::{Model, Shape};
 
 /// The elements that go through each node together. All the nodes' runs fit the first cache.
-const RUN: usize = 64;
+const RUN: usize = 128;
 
 /// The elements in a piece of work.
 const PIECE: usize = 1 << 13;
@@ -126,7 +126,12 @@ fn by_block(blocks: &Blocks, values: &[f64], shape: Shape, mut first: usize, mut
         let values = &values[blocks.of_cell(cell)..];
         let line = to.split_off_mut(..to.len().min(shape.0[axis] - start)).unwrap_or_default();
         first += line.len();
-        line.iter_mut().zip(start..).for_each(|(to, index)| *to = values[(index / BLOCK).min(last)]);
+        let (head, rest) = line.split_at_mut((start.next_multiple_of(BLOCK) - start).min(line.len()));
+        let (whole, tail) = rest.as_chunks_mut::<BLOCK>();
+        let next = start.div_ceil(BLOCK);
+        head.fill(values[(start / BLOCK).min(last)]);
+        tail.fill(values[(next + whole.len()).min(last)]);
+        whole.iter_mut().zip(next..).for_each(|(to, block)| *to = [values[block.min(last)]; BLOCK]);
     }
 }
 

@@ -22,6 +22,9 @@ pub const ATAN: [f32; 8] =
 pub const TANH: [f32; 6] = [1.0, -0.333_332_84, 0.133_315_01, -0.053_744_428, 0.020_653_8, -0.005_720_812_4];
 pub const TANH_NEAR: f32 = 0.62;
 
+/// Of r², for sin(r)/r up to π/2.
+pub const SINE: [f32; 5] = [1.0, -0.166_666_6, 0.008_333_084, -1.981_080_9e-4, 2.608_202_3e-6];
+
 /// Outside it eˣ is 0 or infinite.
 pub const EXP_RANGE: (f32, f32) = (-104.0, 89.0);
 /// The first has exact multiples.
@@ -98,12 +101,11 @@ pub fn log<S: Simd>(x: V<S>) -> V<S> {
 #[inline(always)]
 pub fn sine<S: Simd>(x: V<S>, shift: f32) -> V<S> {
     let n = x.mul_add(FRAC_1_PI, shift).round_ties_even();
-    // π in parts with exact multiples, so that the remainder is good without a fused multiply-add.
     let mut r = x;
-    for part in [3.140_625, 2029.0 / 2_097_152.0, 1297.0 / 8_589_934_592.0, 5.126_688e-12] {
+    for part in PI_PARTS {
         r = (n - shift).mul_add(-part, r);
     }
-    let y = r * polynomial(r * r, [1.0, -0.166_666_6, 0.008_333_084, -1.981_080_9e-4, 2.608_202_3e-6]);
+    let y = r * polynomial(r * r, SINE);
     let mut y: V<S> = (y.bitcast::<i32x16<S>>() ^ (n.to_int::<i32x16<S>>() << 31)).bitcast();
     if x.abs().simd_gt(FAR).any_true() {
         y = V::load_array(x.simd, far_sines(x.to_array(), y.to_array(), shift));
@@ -111,8 +113,11 @@ pub fn sine<S: Simd>(x: V<S>, shift: f32) -> V<S> {
     y
 }
 
+/// They have exact multiples, so that a remainder is good without a fused multiply-add.
+pub const PI_PARTS: [f32; 4] = [3.140_625, 2029.0 / 2_097_152.0, 1297.0 / 8_589_934_592.0, 5.126_688e-12];
+
 /// Beyond this the parts of π are too few.
-const FAR: f32 = 8192.0;
+pub const FAR: f32 = 8192.0;
 
 #[cold]
 fn far_sines(x: [f32; 16], near: [f32; 16], shift: f32) -> [f32; 16] {

@@ -3,65 +3,132 @@
 use fearless_simd::prelude::*;
 
 use super::matrix::CpuMatrix;
-use super::simd::{Aligned, add_multiple, anomalies, dot, first_lanes, load, padded, simd, splat, store_part, vectors};
+use super::simd::{
+    Aligned, LANES, first_lanes, load, load_part, narrow, padded, simd, sixteen_sums, splat, store, store_part,
+    unrolled,
+};
 use super::workers::Workers;
 use crate::backend::kernels::Mix;
 use crate::backend::reference;
 use crate::model::{Model, Variable};
 
-/// The values that go through each phase together. Rows are independent, so their sums overlap.
-const GROUP_VALUES: usize = 2048;
+/// The rows whose sums are taken across the lanes together, and the sums of each.
+const GROUP: usize = 4;
+const SUMS: usize = 4;
 
 /// A [`Mix`] in f32, with rows of whole vectors.
+///
+/// Take d, a row's members less the first. Their mean, and each reflection in turn, takes a multiple
+/// (d·u) of a fixed direction from d. So all the products can be taken at once, from d as it is.
 struct Prepared<'a> {
     mix: &'a Mix<'a>,
     from_columns: usize,
     to_columns: usize,
-    mirrors: Aligned,
+    /// For each vector of a row, that of each u and of each direction. Zeros fill up the last [`SUMS`].
+    measures: Aligned,
+    directions: Aligned,
+    sizes: Sizes,
     blend: Aligned,
 }
 
+/// The lengths of the loops over a group.
+#[derive(Clone, Copy, PartialEq)]
+struct Sizes {
+    rows: usize,
+    /// The vectors in a row.
+    count: usize,
+    /// The terms, over [`SUMS`].
+    parts: usize,
+    differences: usize,
+}
+
+/// For 17 to 32 members and no probes.
+const USUAL: Sizes = Sizes { rows: GROUP, count: 2, parts: 1, differences: 0 };
+
 /// What is kept of a group of rows, so that they can be overwritten.
 struct Group {
-    anomalies: Aligned,
-    /// For each row: its first value, the mean's offset from that, and the probes' differences.
-    numbers: Vec<f32>,
+    offsets: Aligned,
+    /// For each [`SUMS`] terms, each row's products.
+    products: Vec<[[f32; SUMS]; GROUP]>,
+    firsts: [f32; GROUP],
+    /// The probes' differences.
+    differences: Vec<f32>,
 }
 
 /// `from` is `None` when it is `to`.
 pub fn mix(workers: &Workers, model: &Model, from: Option<&CpuMatrix>, to: &mut CpuMatrix, mix: &Mix) {
     let from_columns = from.map_or(to.columns, |from| from.columns);
     let to_columns = to.columns;
-    let mirrors = Aligned::from_rows(mix.mirrors, mix.members, padded(mix.members));
-    let blend = Aligned::from_rows(mix.blend, to_columns, padded(to_columns));
-    let prepared = Prepared { mix, from_columns, to_columns, mirrors, blend };
+    let prepared = Prepared::new(mix, from_columns, to_columns);
     let height = to.block_height();
-    let group = (GROUP_VALUES / padded(mix.members)).clamp(1, model.sites);
     let work = model.rows() * (2 * to_columns + mix.mirrors.len() + mix.blend.len() / 4) / 4;
 
     let mut rows = to.rows_mut(0..model.rows());
     let blocks = model.variables.iter().flat_map(|v| rows.take(v.size).blocks(height).map(move |block| (v, block)));
-    let workspace = || {
-        (Vec::new(), Vec::new(), Group { anomalies: Aligned::new(group * padded(mix.members)), numbers: Vec::new() })
-    };
+    let workspace = || (Vec::new(), Vec::new(), prepared.group());
     workers.each(work, blocks, workspace, |(scratch, source, kept), (variable, mut block)| {
         let range = block.range.clone();
         let source = from.map(|from| from.view(range.clone(), source));
-        for (n, to) in block.open(scratch).chunks_mut(group * to_columns).enumerate() {
-            let from = source.map(|source| &source[n * group * from_columns..][..to.len() / to_columns * from_columns]);
-            simd!(workers.level, s => {
-                prepared.take_apart(s, from.unwrap_or(to), kept);
-                prepared.put_together(s, kept, variable, range.start + n * group, to);
-                if mix.clamp && variable.is_bounded() && variable.is_field() {
-                    prepared.fold(variable, to);
-                }
-            });
-        }
+        let values = block.open(scratch);
+        simd!(workers.level, s => {
+            let (whole, rest) = values.split_at_mut(range.len() / GROUP * GROUP * to_columns);
+            let mut done = 0;
+            for (values, rows) in [(whole, GROUP), (rest, range.len() % GROUP)] {
+                unrolled!(sizes = Sizes { rows, ..prepared.sizes }, USUAL => for to in values.chunks_mut(GROUP * to_columns) {
+                    let from = source.map(|source| &source[done * from_columns..]);
+                    prepared.take_apart(s, from.unwrap_or(to), sizes, kept);
+                    prepared.put_together(s, kept, variable, range.start + done, sizes, to);
+                    done += GROUP;
+                });
+            }
+            if mix.clamp && variable.is_bounded() && variable.is_field() {
+                prepared.fold(variable, values);
+            }
+        });
         block.close(scratch);
     });
 }
 
-impl Prepared<'_> {
+impl<'a> Prepared<'a> {
+    fn new(mix: &'a Mix, from_columns: usize, to_columns: usize) -> Self {
+        let members = mix.members;
+        let directions = [&vec![1.0; members], mix.mirrors].concat();
+        let mut measures = vec![1.0 / members as f64; members];
+        for mirror in mix.mirrors.chunks(members) {
+            // It meets d less what the earlier terms took.
+            let mut measure: Vec<f64> = mirror.iter().map(|m| 2.0 * m).collect();
+            for (earlier, direction) in measures.chunks(members).zip(directions.chunks(members)) {
+                let overlap = 2.0 * mirror.iter().zip(direction).map(|(a, b)| a * b).sum::<f64>();
+                measure.iter_mut().zip(earlier).for_each(|(u, earlier)| *u -= overlap * earlier);
+            }
+            measures.extend(measure);
+        }
+        let terms = (directions.len() / members).next_multiple_of(SUMS);
+        let stride = padded(to_columns.max(from_columns));
+        let [measures, directions] = [measures, directions].map(|rows| {
+            let mut vectors = Aligned::new(terms * stride);
+            for (term, row) in rows.chunks(members).enumerate() {
+                for (n, part) in row.chunks(LANES).enumerate() {
+                    narrow(part, &mut vectors[(n * terms + term) * LANES..]);
+                }
+            }
+            vectors
+        });
+        let blend = Aligned::from_rows(mix.blend, to_columns, stride);
+        let differences = mix.blend.len() / to_columns;
+        let sizes = Sizes { rows: GROUP, count: stride / LANES, parts: terms / SUMS, differences };
+        Self { mix, from_columns, to_columns, measures, directions, sizes, blend }
+    }
+
+    fn group(&self) -> Group {
+        Group {
+            offsets: Aligned::new(GROUP * self.sizes.count * LANES),
+            products: vec![Default::default(); self.sizes.parts],
+            firsts: [0.0; GROUP],
+            differences: vec![0.0; GROUP * self.sizes.differences],
+        }
+    }
+
     /// Few rows have a member outside, so those take the reference's plain loops.
     #[inline(always)]
     fn fold(&self, field: &Variable, rows: &mut [f32]) {
@@ -77,59 +144,74 @@ impl Prepared<'_> {
         }
     }
 
-    fn differences(&self) -> usize {
-        self.mix.blend.len() / self.to_columns
-    }
-
     #[inline(always)]
-    fn take_apart<S: Simd>(&self, s: S, from: &[f32], kept: &mut Group) {
+    fn take_apart<S: Simd>(&self, s: S, from: &[f32], sizes: Sizes, kept: &mut Group) {
+        let Sizes { rows, count, parts, differences } = sizes;
         let members = self.mix.members;
-        let stride = padded(self.mix.members);
-        let count = from.len() / self.from_columns;
-        let each = 2 + self.differences();
-        kept.numbers.resize(count * each, 0.0);
-        let kept_rows = kept.anomalies.chunks_exact_mut(stride).zip(kept.numbers.chunks_exact_mut(each));
-        for (row, (a, numbers)) in from.chunks_exact(self.from_columns).zip(kept_rows) {
-            numbers[0] = row[0];
-            numbers[1] = anomalies(s, &row[..members], a).0;
-            for (q, difference) in numbers[2..].iter_mut().enumerate() {
-                *difference = row[members + q + 1] - row[members];
+        let offsets = &mut kept.offsets.as_chunks_mut::<LANES>().0[..GROUP * count];
+        for k in 0..GROUP {
+            let row = &from[k.min(rows - 1) * self.from_columns..][..self.from_columns];
+            let first = splat(s, row[0]);
+            kept.firsts[k] = row[0];
+            for n in 0..count {
+                let values = load_part(s, &row[members.min(n * LANES)..members], first);
+                store(values - first, &mut offsets[k * count + n]);
+            }
+            for q in 0..differences {
+                kept.differences[k * differences + q] = row[members + q + 1] - row[members];
             }
         }
-        for mirror in self.mirrors.chunks_exact(stride) {
-            for a in kept.anomalies[..count * stride].chunks_exact_mut(stride) {
-                add_multiple(s, -2.0 * dot(s, a, mirror), mirror, a);
+        for (part, products) in kept.products[..parts].iter_mut().enumerate() {
+            let mut sums = [[splat(s, 0.0); 8]; 2];
+            for n in 0..count {
+                let measures = &self.measures[(n * parts + part) * SUMS * LANES..][..SUMS * LANES];
+                for (at, sum) in sums.as_flattened_mut().iter_mut().enumerate() {
+                    *sum =
+                        load(s, &offsets[at / SUMS * count + n]).mul_add(load(s, &measures[at % SUMS * LANES..]), *sum);
+                }
             }
+            store(sixteen_sums(sums[0], sums[1]), products.as_flattened_mut());
         }
     }
 
     #[inline(always)]
-    fn put_together<S: Simd>(&self, s: S, kept: &Group, variable: &Variable, first_row: usize, to: &mut [f32]) {
+    fn put_together<S: Simd>(
+        &self,
+        s: S,
+        kept: &Group,
+        variable: &Variable,
+        first_row: usize,
+        Sizes { rows, count, parts, differences }: Sizes,
+        to: &mut [f32],
+    ) {
         let mix = self.mix;
-        let members = self.mix.members;
         let low = variable.min as f32;
         let high = variable.max as f32;
         let clamp = mix.clamp && variable.is_bounded() && !variable.is_field();
         let factors = mix.inflation.map_or(&[][..], |factors| factors.host());
-        let blend = &self.blend[..];
-        let stride = padded(self.to_columns);
-        let kept_rows =
-            kept.anomalies.chunks_exact(padded(members)).zip(kept.numbers.chunks_exact(2 + self.differences()));
-        for (n, (row, (a, numbers))) in to.chunks_exact_mut(self.to_columns).zip(kept_rows).enumerate() {
-            let inflation = factors.get(first_row + n).map_or(1.0, |&factor| factor as f32);
-            for c in vectors(row.len()) {
-                let mut x = splat(s, numbers[1]);
-                if c < members {
-                    x = load(s, &a[c..]).mul_add(inflation, x);
+        let offsets = &kept.offsets.as_chunks::<LANES>().0[..GROUP * count];
+        for k in 0..rows.min(GROUP) {
+            let row = &mut to[k * self.to_columns..][..self.to_columns];
+            let inflation = factors.get(first_row + k).map_or(1.0, |&factor| factor as f32);
+            for n in 0..count {
+                let mut anomalies = load(s, &offsets[k * count + n]);
+                for (part, products) in kept.products[..parts].iter().enumerate() {
+                    let directions = &self.directions[(n * parts + part) * SUMS * LANES..][..SUMS * LANES];
+                    for (term, &product) in products[k].iter().enumerate() {
+                        anomalies = (-load(s, &directions[term * LANES..])).mul_add(product, anomalies);
+                    }
                 }
-                for (q, &difference) in numbers[2..].iter().enumerate() {
-                    x = load(s, &blend[q * stride + c..]).mul_add(difference, x);
+                let mut x = anomalies.mul_add(inflation, kept.products[0][k][0]);
+                for q in 0..differences {
+                    x = load(s, &self.blend[(q * count + n) * LANES..])
+                        .mul_add(kept.differences[k * differences + q], x);
                 }
-                x += numbers[0];
+                x += kept.firsts[k];
                 if clamp {
-                    x = (first_lanes(s, members.saturating_sub(c)) & x.is_finite()).select(x.max(low).min(high), x);
+                    let is_member = first_lanes(s, mix.members.saturating_sub(n * LANES));
+                    x = (is_member & x.is_finite()).select(x.max(low).min(high), x);
                 }
-                store_part(x, &mut row[c..]);
+                store_part(x, &mut row[self.to_columns.min(n * LANES)..]);
             }
         }
     }

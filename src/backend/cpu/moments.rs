@@ -3,7 +3,7 @@
 use fearless_simd::prelude::*;
 
 use super::matrix::CpuMatrix;
-use super::simd::{Aligned, LANES, add_multiple, dot, first_lanes, load, load_part, padded, simd, splat};
+use super::simd::{Aligned, LANES, add_multiple, dot, offsets, padded, simd, sixteen_sums, splat, unrolled};
 use super::workers::Workers;
 use crate::backend::kernels::Moments;
 use crate::model::Model;
@@ -33,9 +33,10 @@ pub fn moments(workers: &Workers, model: &Model, x: &CpuMatrix, members: usize, 
     workers.each(rows * x.columns / 2, blocks, workspace, |(scratch, sums), (n, ((means, variances), explained))| {
         let values = x.view(n * height..n * height + means.len(), scratch);
         simd!(workers.level, s => {
-            for (n, (means, variances)) in means.chunks_mut(GROUP).zip(variances.chunks_mut(GROUP)).enumerate() {
-                statistics(s, &values[n * GROUP * x.columns..], x.columns, members, means, variances);
-            }
+            let groups = means.chunks_mut(GROUP).zip(variances.chunks_mut(GROUP)).enumerate();
+            unrolled!(count = members.div_ceil(LANES), 2 => for (n, (means, variances)) in groups {
+                statistics(s, &values[n * GROUP * x.columns..], [x.columns, members, count], means, variances);
+            });
             for (row, explained) in values.chunks_exact(x.columns).zip(explained) {
                 sums.fill(0.0);
                 for (probe, factors) in row[members + 1..].iter().zip(factors.chunks_exact(stride)) {
@@ -52,32 +53,40 @@ pub fn moments(workers: &Workers, model: &Model, x: &CpuMatrix, members: usize, 
     }
 }
 
-/// Of up to a group of rows. Summing differences from a row's first value keeps a small spread's digits.
+/// Of up to a group of rows, each of `count` vectors. Differences from a row's first member keep a
+/// small spread's digits, and since they are of the spread's size, one pass over them is enough.
 #[inline(always)]
-fn statistics<S: Simd>(s: S, rows: &[f32], columns: usize, members: usize, means: &mut [f64], variances: &mut [f64]) {
-    // A row's last vector runs on into what follows it, which costs less than to stop.
-    let last = (members - 1) / LANES * LANES;
-    let zero = splat(s, 0.0);
-    let inside = first_lanes(s, members - last);
-    let mut offsets = [0.0; GROUP];
-    for (n, (mean, offset)) in means.iter_mut().zip(&mut offsets).enumerate() {
-        let row = &rows[n * columns..];
-        let mut sum = inside.select(load_part(s, &row[last..], zero) - row[0], zero);
-        for x in row[..last].as_chunks::<LANES>().0 {
-            sum += load(s, x) - row[0];
+fn statistics<S: Simd>(
+    s: S,
+    rows: &[f32],
+    [columns, members, count]: [usize; 3],
+    means: &mut [f64],
+    variances: &mut [f64],
+) {
+    let mut firsts = [0.0; GROUP];
+    let mut sums = [splat(s, 0.0); GROUP];
+    let mut squares = sums;
+    for k in 0..GROUP {
+        let row = &rows[k.min(means.len() - 1) * columns..][..members];
+        firsts[k] = row[0];
+        for n in 0..count {
+            let offsets = offsets(s, row, n, count);
+            sums[k] += offsets;
+            squares[k] = offsets.mul_add(offsets, squares[k]);
         }
-        *offset = sum.reduce_sum() / members as f32;
-        *mean = f64::from(row[0]) + f64::from(*offset);
     }
+    let totals = sixteen_sums(sums, squares).to_array().map(f64::from);
+    let share = 1.0 / members as f64;
     let weight = 1.0 / (members.max(2) - 1) as f64;
-    for (n, (variance, offset)) in variances.iter_mut().zip(offsets).enumerate() {
-        let row = &rows[n * columns..];
-        let a = inside.select(load_part(s, &row[last..], zero) - row[0] - offset, zero);
-        let mut squares = a * a;
-        for x in row[..last].as_chunks::<LANES>().0 {
-            let a = load(s, x) - row[0] - offset;
-            squares = a.mul_add(a, squares);
+    let mut found = [[0.0; GROUP]; 2];
+    for k in 0..GROUP {
+        found[0][k] = f64::from(firsts[k]) + totals[k] * share;
+        found[1][k] = (totals[GROUP + k] - totals[k] * totals[k] * share).abs() * weight;
+    }
+    for (to, found) in [means, variances].into_iter().zip(found) {
+        match <&mut [f64; GROUP]>::try_from(&mut *to) {
+            Ok(whole) => *whole = found,
+            Err(_) => to.copy_from_slice(&found[..to.len()]),
         }
-        *variance = f64::from(squares.reduce_sum()) * weight;
     }
 }

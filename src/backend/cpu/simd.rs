@@ -59,7 +59,21 @@ macro_rules! several {
         values
     }};
 }
-pub(crate) use {several, simd, with};
+
+/// Evaluates `$body` with `$n` bound to `$sizes`: as a constant where they are the `$usual` ones, so
+/// that the loops over them are unrolled.
+macro_rules! unrolled {
+    ($n:ident = $sizes:expr, $($usual:expr),+ => $body:expr) => {
+        match $sizes {
+            $($n if $n == $usual => {
+                let $n = $usual;
+                $body
+            })+
+            $n => $body,
+        }
+    };
+}
+pub(crate) use {several, simd, unrolled, with};
 
 pub fn name(level: Level) -> &'static str {
     match level {
@@ -217,6 +231,13 @@ pub fn anomalies<S: Simd>(s: S, row: &[f32], to: &mut [f32]) -> (f32, V<S>) {
     (offset, squares)
 }
 
+/// Vector `n` of a row of so many vectors, less the row's first value, and 0 past its end.
+#[inline(always)]
+pub fn offsets<S: Simd>(s: S, row: &[f32], n: usize, count: usize) -> V<S> {
+    let first = splat(s, row[0]);
+    if n + 1 < count { load(s, &row[n * LANES..]) - first } else { load_part(s, &row[n * LANES..], first) - first }
+}
+
 /// Of two rows of whole vectors.
 #[inline(always)]
 pub fn dot<S: Simd>(s: S, a: &[f32], b: &[f32]) -> f32 {
@@ -228,7 +249,7 @@ pub fn dot<S: Simd>(s: S, a: &[f32], b: &[f32]) -> f32 {
 }
 
 #[inline(always)]
-pub fn transposed<S: Simd>([a, b, c, d]: [f32x4<S>; 4]) -> [f32x4<S>; 4] {
+fn transposed<S: Simd>([a, b, c, d]: [f32x4<S>; 4]) -> [f32x4<S>; 4] {
     let (ac_low, ac_high) = a.interleave(c);
     let (bd_low, bd_high) = b.interleave(d);
     let (first, second) = ac_low.interleave(bd_low);
@@ -248,21 +269,70 @@ fn four_sums<S: Simd>(vectors: [V<S>; 4]) -> f32x4<S> {
     (a + b) + (c + d)
 }
 
+#[inline(always)]
+fn pair_sums<S: Simd>(a: V<S>, b: V<S>) -> V<S> {
+    let (even, odd) = a.deinterleave(b);
+    even + odd
+}
+
+/// Two lanes for each vector, which add up to the sum of its own.
+#[inline(always)]
+fn halves<S: Simd>([a, b, c, d, e, f, g, h]: [V<S>; 8]) -> V<S> {
+    pair_sums(pair_sums(pair_sums(a, b), pair_sums(c, d)), pair_sums(pair_sums(e, f), pair_sums(g, h)))
+}
+
 /// As [`four_sums`], for eight. It costs far less than separate sums.
 #[inline(always)]
-pub fn eight_sums<S: Simd>([a, b, c, d, e, f, g, h]: [V<S>; 8]) -> V<S> {
-    #[inline(always)]
-    fn pairs<S: Simd>(a: V<S>, b: V<S>) -> V<S> {
-        let (even, odd) = a.deinterleave(b);
-        even + odd
-    }
+pub fn eight_sums<S: Simd>(vectors: [V<S>; 8]) -> V<S> {
+    let [a, b, c, d, e, f, g, h] = vectors;
     if !is_wide(a.simd.level()) {
         // Shuffles across a register's halves are slow here.
         let sums = four_sums([a, b, c, d]).combine(four_sums([e, f, g, h]));
         return sums.combine(sums);
     }
-    let halves = pairs(pairs(pairs(a, b), pairs(c, d)), pairs(pairs(e, f), pairs(g, h)));
-    pairs(halves, halves)
+    let halves = halves(vectors);
+    pair_sums(halves, halves)
+}
+
+/// The same, for sixteen.
+#[inline(always)]
+pub fn sixteen_sums<S: Simd>(first: [V<S>; 8], second: [V<S>; 8]) -> V<S> {
+    if is_wide(first[0].simd.level()) {
+        return pair_sums(halves(first), halves(second));
+    }
+    eight_sums(first).split().0.combine(eight_sums(second).split().0)
+}
+
+/// Transposes a square of 16 by 16 values, whose rows are so far apart on either side.
+#[inline(always)]
+pub fn transpose<S: Simd>(s: S, (from, from_stride): (&[f32], usize), (to, to_stride): (&mut [f32], usize)) {
+    let from = &from[..(LANES - 1) * from_stride + LANES];
+    let to = &mut to[..(LANES - 1) * to_stride + LANES];
+    if is_wide(s.level()) {
+        const N: usize = LANES;
+        let mut rows = several!(k => load(s, &from[k * from_stride..]));
+        for _ in 0..4 {
+            let mut next = rows;
+            for k in 0..N / 2 {
+                (next[2 * k], next[2 * k + 1]) = rows[k].interleave(rows[k + N / 2]);
+            }
+            rows = next;
+        }
+        for k in 0..N {
+            store(rows[k], &mut to[k * to_stride..]);
+        }
+        return;
+    }
+    const N: usize = 4;
+    for block in 0..LANES {
+        let row = block / N * N;
+        let column = block % N * N;
+        let values = several!(k => f32x4::from_slice(s, &from[(row + k) * from_stride + column..][..N]));
+        let turned = transposed(values);
+        for k in 0..N {
+            turned[k].store_slice(&mut to[(column + k) * to_stride + row..][..N]);
+        }
+    }
 }
 
 /// to += factor·x, for rows of whole vectors.

@@ -29,6 +29,7 @@ fn evaluate(level: Level, pairs: &[(f32, f32)], formula: impl for<'g> Fn(Expr<'g
     let graph = Graph::new(level);
     let [a, b, result] = [0, 1, 2].map(Slot::Array);
     let tape = graph.compile(&[(result, formula(graph.slot(a), graph.slot(b)))]);
+    assert_eq!(tape.is_native(), simd::name(level).starts_with("AVX"), "{level:?}");
     let mut frame = Frame::new(level, &tape, pairs.len(), Scalars::default());
     for (n, pair) in pairs.iter().enumerate() {
         (frame.array(a)[n], frame.array(b)[n]) = *pair;
@@ -48,7 +49,7 @@ fn functions_are_good_to_a_few_last_places() {
     let pairs: Vec<_> = arguments().into_iter().map(|x| (x, 0.0)).collect();
     for (level, op) in levels()
         .into_iter()
-        .flat_map(|l| [Neg, Sqrt, Exp, Log, Sin, Cos, Tan, Atan, Tanh, Abs, Step, Sign].map(|op| (l, op)))
+        .flat_map(|l| [Neg, Sqrt, Exp, Log, Sin, Cos, Tan, Atan, Tanh, Abs, Step, Sign, Floor].map(|op| (l, op)))
     {
         for (got, &(x, _)) in evaluate(level, &pairs, |x, _| x.unary(op)).into_iter().zip(&pairs) {
             let expected = op.apply(x.into());

@@ -81,12 +81,15 @@ impl Innovations {
 fn with_neighbours(sums: &[f64], blocks: &Blocks, axis: usize) -> Vec<f64> {
     let step = blocks.counts.strides()[axis];
     let length = step * blocks.counts.0[axis];
-    let mut all = Vec::with_capacity(sums.len());
-    for line in sums.chunks(length) {
-        let end = |n: usize| if blocks.wraps[axis] { line[n] } else { 0.0 };
-        let before = |n: usize| if n >= step { line[n - step] } else { end(n + length - step) };
-        let after = |n: usize| if n + step < length { line[n + step] } else { end(n + step - length) };
-        all.extend((0..length).map(|n| line[n] + before(n) + after(n)));
+    let mut all = sums.to_vec();
+    let add = |to: &mut [f64], from: &[f64]| to.iter_mut().zip(from).for_each(|(to, from)| *to += from);
+    for (all, line) in all.chunks_mut(length).zip(sums.chunks(length)) {
+        add(&mut all[step..], line);
+        add(all, &line[step..]);
+        if blocks.wraps[axis] {
+            add(all, &line[length - step..]);
+            add(&mut all[length - step..], line);
+        }
     }
     all
 }

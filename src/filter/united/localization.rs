@@ -16,6 +16,8 @@ const SAMPLE_SITES: usize = 256;
 const MEMORY: f64 = 0.95;
 /// The weight from which one more cycle changes little.
 const SETTLED: f64 = 3.0;
+/// The most cycles from one measurement to the next, on average. Those between would say much the same.
+const LONGEST_PAUSE: u64 = 8;
 /// What a distance must be worth to count, so that the noise of far ones does not add up.
 const LEAST_WORTH: f64 = 0.05;
 /// The half-width, in correlation lengths, of the taper whose integral is that length; and the widest.
@@ -66,6 +68,16 @@ impl Correlations {
         self.0[0] >= SETTLED
     }
 
+    /// The cycles that a measurement stands for: half as many as are behind the present means.
+    fn pause(&self) -> u64 {
+        ((self.0[0] / 2.0) as u64).clamp(1, LONGEST_PAUSE)
+    }
+
+    /// Multiples of the golden ratio keep step with no period that the readings may have.
+    pub fn is_due(&self, cycle: u64) -> bool {
+        (cycle as f64 * 0.618_033_988_75).fract() * (self.pause() as f64) < 1.0
+    }
+
     /// Asks for a forecast's correlations.
     pub fn measure(engine: &mut Engine, x: Buffer, members: usize) -> Result<Measured> {
         let stride = stride(&engine.problem.model);
@@ -77,10 +89,13 @@ impl Correlations {
     /// Waits for what was measured, and adds it.
     pub fn learn(&mut self, engine: &mut Engine, measured: Measured) -> Result<()> {
         let found = measured.0.into_iter().map(|axis| engine.backend.wait(axis)).collect::<Result<Vec<_>>>()?;
+        let kept = MEMORY.powi(self.pause() as i32);
+        let added = (1.0 - kept) / (1.0 - MEMORY);
         let (weight, means) = self.0.split_at_mut(1);
         if found.iter().any(|axis| axis[0] > 0.0) && found.iter().flatten().all(|r| r.is_finite()) {
-            weight[0] = weight[0] * MEMORY + 1.0;
-            means.iter_mut().zip(found.iter().flatten()).for_each(|(mean, new)| *mean += (new - *mean) / weight[0]);
+            weight[0] = weight[0] * kept + added;
+            let share = added / weight[0];
+            means.iter_mut().zip(found.iter().flatten()).for_each(|(mean, new)| *mean += share * (new - *mean));
         }
         Ok(())
     }

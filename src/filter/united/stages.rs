@@ -148,7 +148,8 @@ impl Local {
         let set = engine.problem.settings.localization.map(|distance| HalfWidths::of(model, distance));
         let fixed = if let Taper::Same(widths) = taper { Some(widths) } else { set };
         let mut correlations = earlier.correlations.clone();
-        let measures = fixed.is_none() && taper != Taper::Rough && !cycle.observed.readings.is_empty();
+        let is_due = taper == Taper::Fresh || (taper == Taper::Earlier && correlations.is_due(cycle.number));
+        let measures = fixed.is_none() && is_due && !cycle.observed.readings.is_empty();
         let mut lags = measures.then(|| Correlations::measure(engine, x, members)).transpose()?;
         if let Some(lags) = lags.take_if(|_| taper == Taper::Fresh) {
             correlations.learn(engine, lags)?;

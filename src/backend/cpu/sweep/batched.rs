@@ -2,50 +2,72 @@
 
 use std::ops::Range;
 
-use fearless_simd::f32x4;
 use fearless_simd::prelude::*;
 
-use super::super::simd::{Aligned, LANES, load, padded, several, simd, splat, store, transposed};
+use super::super::simd::{Aligned, LANES, is_wide, load, padded, simd, store, transpose};
 use super::Plan;
-use super::assimilate::{Assimilator, Batch, Moved, Row, lanes};
+use super::assimilate::{Assimilator, Batch, Row, lanes};
+use super::queue::{DEPTH, Queue};
 use super::report::Report;
 use super::steps::Steps;
 use crate::model::program::Tap;
-
-/// The tiles that are turned into lanes together.
-const QUAD: usize = 4;
 
 pub struct BatchedTiles<'a> {
     plan: &'a Plan<'a>,
     assimilator: Assimilator<'a, LANES>,
     window: Window,
+    queue: Queue,
+    /// A row for each tap of a channel, with the regressions that wait already made.
+    fresh: Aligned,
 }
 
 impl<'a> BatchedTiles<'a> {
     pub fn new(plan: &'a Plan<'a>) -> Self {
-        Self { plan, assimilator: Assimilator::new(plan), window: Window::default() }
+        let taps = plan.channels.iter().map(|channel| channel.taps.len()).max().unwrap_or(0);
+        Self {
+            plan,
+            assimilator: Assimilator::new(plan),
+            window: Window::default(),
+            queue: Queue::new(plan.sweep.members, plan.columns),
+            fresh: Aligned::new(taps * plan.columns * LANES),
+        }
     }
 
     pub fn sweep(&mut self, tiles: &[Range<usize>], report: &mut Report) {
-        let Self { plan, assimilator, window } = self;
+        let Self { plan, assimilator, window, queue, fresh } = self;
         let readings = plan.readings;
+        let length = plan.columns * LANES;
         window.cover(plan, tiles);
-        window.exchange(plan, tiles, false);
-        for (n, step) in Steps::new(readings, tiles).enumerate() {
+        window.load(plan, tiles);
+        for step in Steps::new(readings, tiles) {
             let position = plan.reach[0] + step.distance;
+            // Readings wait together only while they share most of their neighbours.
+            let is_far = queue.positions.first().is_some_and(|first| 3 * (position - first) > plan.taper.len());
+            if is_far || queue.positions.len() == DEPTH {
+                window.flush(plan, queue);
+            }
             let mut rest = step.lanes;
             let channels = step.readings.map(|n| readings[n].channel);
             while let Some(channel) = lanes(rest).next().map(|lane| channels[lane]) {
                 let alike = (0..LANES).fold(0, |bits, lane| bits | u32::from(channels[lane] == channel) << lane);
                 let lanes = rest & alike;
                 let joins = rest != step.lanes;
+                let taps = &plan.channels[channel as usize].taps;
+                for (&tap, to) in taps.iter().zip(fresh.chunks_exact_mut(length)) {
+                    simd!(plan.level, s => window.foresee(s, plan, queue, tap, position, to));
+                }
+                let row = |tap: Tap| {
+                    let offsets = &fresh[taps.iter().position(|&own| own == tap)? * length..][..length];
+                    Some(Row { origins: &window.origins.as_chunks().0[window.row(plan, tap, position)], offsets })
+                };
                 let batch = Batch { channel: channel as usize, lanes, readings: &step.readings, joins };
-                assimilator.assimilate(&batch, |tap| Some(window.row(plan, tap, position)), report);
+                assimilator.assimilate(&batch, row, report);
                 rest &= !alike;
             }
-            simd!(plan.level, s => window.regress(s, plan, position, assimilator.moved(), n % 2 == 1));
+            simd!(plan.level, s => queue.push(s, position, assimilator.moved()));
         }
-        window.exchange(plan, tiles, true);
+        window.flush(plan, queue);
+        window.store(plan, tiles);
     }
 }
 
@@ -60,7 +82,7 @@ struct Window {
     /// A vector for each of their columns, less the origin. The regressor sums to 0, so an offset
     /// serves in place of an anomaly.
     offsets: Aligned,
-    /// The windows of a quad of tiles, one after another, as the matrix has them.
+    /// The tiles' windows, one after another, as the matrix has them.
     flat: Aligned,
     scratch: Vec<f32>,
 }
@@ -72,118 +94,122 @@ impl Window {
         self.rows = plan.window_rows(self.count);
         self.origins.grow(self.rows * LANES);
         self.offsets.grow(self.length() * LANES);
-        self.flat.grow(self.length() * QUAD);
+        self.flat.grow(self.length() * LANES);
     }
 
-    /// The values of one tile, with room for the last row's last four to run over.
+    /// The values of one tile. An odd number of vectors keeps the tiles in different sets of the cache.
     fn length(&self) -> usize {
-        padded(self.rows * self.columns + QUAD)
+        padded(self.rows * self.columns) | LANES
     }
 
     #[inline(always)]
-    fn row(&self, plan: &Plan, tap: Tap, position: usize) -> Row<'_> {
+    fn row(&self, plan: &Plan, tap: Tap, position: usize) -> usize {
         let variable = tap.variable as usize;
         let cell = position.wrapping_add_signed(tap.offset[0] as isize);
-        let row =
-            plan.first_row(variable, self.count) + if plan.model.variables[variable].is_field() { cell } else { 0 };
-        let offsets = &self.offsets[row * self.columns * LANES..][..self.columns * LANES];
-        Row { origins: &self.origins.as_chunks().0[row], offsets }
+        plan.first_row(variable, self.count) + if plan.model.variables[variable].is_field() { cell } else { 0 }
     }
 
-    /// Copies the rows from the matrix, or `back` to it.
+    /// Copies the flat windows from the matrix, or `back` to it.
     fn exchange(&mut self, plan: &Plan, tiles: &[Range<usize>], back: bool) {
         let length = self.length();
-        for (quad, tiles) in tiles.chunks(QUAD).enumerate() {
-            if back {
-                simd!(plan.level, s => self.turn::<_, true>(s, quad));
-            }
-            for (tile, flat) in tiles.iter().zip(self.flat.chunks_exact_mut(length)) {
-                plan.x.visit(plan, plan.region(tile), back, &mut self.scratch, |v, position, theirs| {
-                    let ours = &mut flat[(plan.first_row(v, self.count) + position) * self.columns..][..theirs.len()];
-                    if back { theirs.copy_from_slice(ours) } else { ours.copy_from_slice(theirs) }
-                });
-            }
-            if !back {
-                simd!(plan.level, s => self.turn::<_, false>(s, quad));
-            }
+        for (tile, flat) in tiles.iter().zip(self.flat.chunks_exact_mut(length)) {
+            plan.x.visit(plan, plan.region(tile), back, &mut self.scratch, |v, position, theirs| {
+                let ours = &mut flat[(plan.first_row(v, self.count) + position) * self.columns..][..theirs.len()];
+                if back { theirs.copy_from_slice(ours) } else { ours.copy_from_slice(theirs) }
+            });
         }
     }
 
-    /// Turns the flat windows into a quad of lanes, or `BACK`. What runs over the end of a row is
-    /// put right by the next.
-    #[inline(always)]
-    fn turn<S: Simd, const BACK: bool>(&mut self, s: S, quad: usize) {
-        const N: usize = QUAD;
+    fn load(&mut self, plan: &Plan, tiles: &[Range<usize>]) {
+        self.exchange(plan, tiles, false);
         let length = self.length();
-        let columns = self.columns;
-        let quad = quad % (LANES / QUAD);
-        let flat = &mut self.flat[..];
-        let offsets = self.offsets.as_chunks_mut::<LANES>().0;
-        let origins = &mut self.origins.as_chunks_mut::<LANES>().0[..self.rows];
-        for (row, origin) in origins.iter_mut().enumerate() {
-            let origin = &mut origin.as_chunks_mut::<QUAD>().0[quad];
-            if !BACK {
-                *origin = several!(k => flat[k * length + row * columns]);
+        let size = self.columns * LANES;
+        let mut turned = 0;
+        simd!(plan.level, s => for (row, origin) in self.origins.chunks_exact_mut(LANES).take(self.rows).enumerate() {
+            while turned < (row + 1) * self.columns {
+                transpose(s, (&self.flat[turned..], length), (&mut self.offsets[turned * LANES..], LANES));
+                turned += LANES;
             }
-            let origin = f32x4::load_array_ref(s, origin);
-            for at in (row * columns..(row + 1) * columns).step_by(QUAD) {
-                let offsets = &mut offsets[at..at + QUAD];
-                if BACK {
-                    let values = several!(k => f32x4::from_slice(s, &offsets[k][quad * QUAD..][..QUAD]) + origin);
-                    for (k, values) in transposed(values).into_iter().enumerate() {
-                        values.store_slice(&mut flat[k * length + at..][..QUAD]);
-                    }
-                } else {
-                    let values = several!(k => f32x4::from_slice(s, &flat[k * length + at..][..QUAD]));
-                    for (to, values) in offsets.iter_mut().zip(transposed(values)) {
-                        (values - origin).store_slice(&mut to[quad * QUAD..][..QUAD]);
-                    }
-                }
+            let values = &mut self.offsets[row * size..][..size];
+            let first = load(s, values);
+            store(first, origin);
+            for x in values.as_chunks_mut::<LANES>().0 {
+                store(load(s, x) - first, x);
             }
+        });
+    }
+
+    fn store(&mut self, plan: &Plan, tiles: &[Range<usize>]) {
+        let length = self.length();
+        let size = self.columns * LANES;
+        let mut turned = 0;
+        simd!(plan.level, s => for (row, origin) in self.origins.chunks_exact(LANES).take(self.rows).enumerate() {
+            for x in self.offsets[row * size..][..size].as_chunks_mut::<LANES>().0 {
+                store(load(s, x) + load(s, origin), x);
+            }
+            let done = (row + 1) * self.columns;
+            while turned + LANES <= if row + 1 == self.rows { padded(done) } else { done } {
+                transpose(s, (&self.offsets[turned * LANES..], LANES), (&mut self.flat[turned..], length));
+                turned += LANES;
+            }
+        });
+        self.exchange(plan, tiles, true);
+    }
+
+    /// A copy of the row that a tap reads, as it will be once the queue is flushed.
+    #[inline(always)]
+    fn foresee<S: Simd>(&self, s: S, plan: &Plan, queue: &Queue, tap: Tap, position: usize, to: &mut [f32]) {
+        let to = to.as_chunks_mut::<LANES>().0;
+        let from = &self.offsets.as_chunks::<LANES>().0[self.row(plan, tap, position) * self.columns..];
+        to.iter_mut().zip(from).for_each(|(to, from)| *to = *from);
+        if !queue.positions.is_empty() && plan.model.variables[tap.variable as usize].is_field() {
+            let cell = position.wrapping_add_signed(tap.offset[0] as isize);
+            queue.regress::<S, { DEPTH - 1 }, 1>(s, to, tapers(plan, queue, cell));
         }
     }
 
-    /// Moves the rows round a position. Going `backwards` every other time starts with the rows
-    /// that are still in the first cache.
+    /// Makes the regressions that wait.
+    fn flush(&mut self, plan: &Plan, queue: &mut Queue) {
+        simd!(plan.level, s => match queue.positions.len() {
+            0 => {}
+            1 => self.regress::<_, 1, 4>(s, plan, queue),
+            _ if is_wide(s.level()) => self.regress::<_, DEPTH, 4>(s, plan, queue),
+            _ => self.regress::<_, DEPTH, 1>(s, plan, queue),
+        });
+        queue.positions.clear();
+    }
+
+    /// By K readings, N rows at a time.
     #[inline(always)]
-    fn regress<S: Simd>(&mut self, s: S, plan: &Plan, position: usize, moved: Moved, backwards: bool) {
-        let taper = &plan.taper[..];
+    fn regress<S: Simd, const K: usize, const N: usize>(&mut self, s: S, plan: &Plan, queue: &Queue) {
         let offsets = self.offsets.as_chunks_mut::<LANES>().0;
-        let columns = self.columns;
-        let blocks = taper.len().div_ceil(4);
+        let reach = plan.taper.len() / 2;
+        let end = queue.positions[queue.positions.len() - 1] + reach + 1;
         for (variable, _) in plan.model.variables.iter().enumerate().filter(|(_, v)| v.is_field()) {
-            let first = plan.first_row(variable, self.count) + position - taper.len() / 2;
-            for block in 0..blocks {
-                let start = 4 * if backwards { blocks - 1 - block } else { block };
-                let rows = &mut offsets[(first + start) * columns..];
-                // The taper's length is odd.
-                match taper[start..] {
-                    [a, b, c, d, ..] => regress(s, rows, [a, b, c, d], moved),
-                    [a, b, c] => regress(s, rows, [a, b, c], moved),
-                    _ => regress(s, rows, [taper[start]], moved),
+            let mut cell = queue.positions[0] - reach;
+            while cell < end {
+                let rows = &mut offsets[(plan.first_row(variable, self.count) + cell) * self.columns..];
+                if cell + N <= end {
+                    queue.regress::<S, K, N>(s, rows, tapers(plan, queue, cell));
+                    cell += N;
+                } else {
+                    queue.regress::<S, K, 1>(s, rows, tapers(plan, queue, cell));
+                    cell += 1;
                 }
             }
         }
     }
 }
 
-/// Moves the first N rows.
+/// The weights of the queue's first K readings at N cells. One that is not there has none.
 #[inline(always)]
-fn regress<S: Simd, const N: usize>(s: S, mut rows: &mut [[f32; LANES]], taper: [f32; N], moved: Moved) {
-    let regressor = moved.regressor.as_chunks::<LANES>().0;
-    let increments = moved.increments.as_chunks::<LANES>().0;
-    let columns = increments.len();
-    let members = moved.members.min(increments.len());
-    let rows = [(); N].map(|()| &mut rows.split_off_mut(..columns).unwrap_or_default()[..columns]);
-    let mut sums = [splat(s, 0.0); N];
-    for (c, regressor) in regressor[..members].iter().enumerate() {
-        sums = several!(k => load(s, &rows[k][c]).mul_add(load(s, regressor), sums[k]));
-    }
-    let slopes = several!(k => sums[k] * taper[k]);
-    for (c, increment) in increments.iter().enumerate() {
-        let increment = load(s, increment);
-        for k in 0..N {
-            store(increment.mul_add(slopes[k], load(s, &rows[k][c])), &mut rows[k][c]);
+fn tapers<const K: usize, const N: usize>(plan: &Plan, queue: &Queue, first: usize) -> [[f32; N]; K] {
+    let mut tapers = [[0.0; N]; K];
+    for (tapers, &position) in tapers.iter_mut().zip(&queue.positions) {
+        let start = (first + plan.taper.len() / 2).wrapping_sub(position);
+        for (n, taper) in tapers.iter_mut().enumerate() {
+            *taper = plan.taper.get(start.wrapping_add(n)).copied().unwrap_or(0.0);
         }
     }
+    tapers
 }

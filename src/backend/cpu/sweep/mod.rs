@@ -9,6 +9,7 @@ mod adjust;
 mod assimilate;
 mod batched;
 mod flow;
+mod queue;
 mod region;
 mod report;
 mod shared;

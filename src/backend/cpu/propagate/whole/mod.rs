@@ -9,9 +9,10 @@ mod tile;
 use std::collections::HashSet;
 use std::ops::Range;
 
-use fearless_simd::Level;
+use fearless_simd::{Level, Simd};
 
 use super::super::matrix::{CpuMatrix, Rows};
+use super::super::simd::{self, LANES, simd};
 use super::super::tape::Tape;
 use super::super::workers::{WORTH_A_THREAD, Workers};
 use super::stages::{Stages, is_spatial, outputs_tape};
@@ -161,20 +162,21 @@ fn transpose(workers: &Workers, plan: &Plan, x: &mut CpuMatrix, states: &mut [f3
     let height = x.block_height().max(BLOCK_ROWS);
     let mut tiles: Vec<_> = states.chunks_mut(rows * width).map(|state| state.chunks_mut(height * width)).collect();
     let parts = move |block| (block, tiles.iter_mut().flat_map(Iterator::next).collect::<Vec<_>>());
-    let copy = |scratch: &mut Vec<f32>, (mut block, parts): (Rows, Vec<&mut [f32]>)| {
+    let copy = |scratch: &mut Vec<f32>, (mut block, mut parts): (Rows, Vec<&mut [f32]>)| {
         let values = block.open(scratch);
+        let done = match width == 1 && columns >= LANES {
+            true => simd!(workers.level, s => turn_squares(s, values, &mut parts, back)),
+            false => 0,
+        };
         for (n, part) in parts.into_iter().enumerate() {
             let own = plan.tile(n);
-            let lines = part.chunks_exact_mut(width).enumerate();
+            let lines = part.chunks_exact_mut(width).zip(values.chunks_exact_mut(columns)).skip(done);
             // A call to copy one value would cost several times as much.
             match (width, back) {
-                (1, false) => part.iter_mut().enumerate().for_each(|(row, to)| *to = values[row * columns + n]),
-                (1, true) => part.iter().enumerate().for_each(|(row, from)| values[row * columns + n] = *from),
-                (_, false) => {
-                    lines.for_each(|(row, to)| to[..own.len()].copy_from_slice(&values[row * columns..][own.clone()]))
-                }
-                (_, true) => lines
-                    .for_each(|(row, from)| values[row * columns..][own.clone()].copy_from_slice(&from[..own.len()])),
+                (1, false) => lines.for_each(|(to, row)| to[0] = row[n]),
+                (1, true) => lines.for_each(|(from, row)| row[n] = from[0]),
+                (_, false) => lines.for_each(|(to, row)| to[..own.len()].copy_from_slice(&row[own.clone()])),
+                (_, true) => lines.for_each(|(from, row)| row[own.clone()].copy_from_slice(&from[..own.len()])),
             }
         }
         if back {
@@ -182,4 +184,26 @@ fn transpose(workers: &Workers, plan: &Plan, x: &mut CpuMatrix, states: &mut [f3
         }
     };
     workers.each(rows * columns, x.rows_mut(0..rows).blocks(height).map(parts), Vec::new, copy);
+}
+
+/// Copies rows of 16 values or more to their `columns`, or `back`, in whole squares. Returns how many it did.
+#[inline(always)]
+fn turn_squares<S: Simd>(s: S, rows: &mut [f32], columns: &mut [&mut [f32]], back: bool) -> usize {
+    let stride = columns.len();
+    let count = rows.len() / stride / LANES * LANES;
+    let mut square = [[0.0; LANES]; LANES];
+    for first in (0..stride).step_by(LANES).map(|first| first.min(stride - LANES)) {
+        for row in (0..count).step_by(LANES) {
+            let rows = &mut rows[row * stride + first..];
+            let parts = columns[first..].iter_mut().map(|column| &mut column[row..row + LANES]);
+            if back {
+                square.iter_mut().zip(parts).for_each(|(line, part)| line.copy_from_slice(part));
+                simd::transpose(s, (square.as_flattened(), LANES), (rows, stride));
+            } else {
+                simd::transpose(s, (rows, stride), (square.as_flattened_mut(), LANES));
+                square.iter().zip(parts).for_each(|(line, part)| part.copy_from_slice(line));
+            }
+        }
+    }
+    count
 }

@@ -59,6 +59,10 @@ pub enum Op {
     Compare(Test),
     /// b where the mask c is set, else a.
     Blend,
+    /// a, but for the sine or cosine of b where the mask c is set. That takes a call, and is rare.
+    FarSine {
+        is_cosine: bool,
+    },
     /// AVX-512 only: 1/a to 14 bits.
     Reciprocal,
     /// AVX-512 only: the mask of what is infinite or NaN.

@@ -1,8 +1,8 @@
 //! The language's functions in single instructions, by the methods and polynomials of `math`.
 
-use std::f32::consts::{FRAC_1_SQRT_2, FRAC_PI_2, LN_2, LOG2_E};
+use std::f32::consts::{FRAC_1_PI, FRAC_1_SQRT_2, FRAC_PI_2, LN_2, LOG2_E};
 
-use super::super::super::math::{ATAN, EXP, EXP_RANGE, LN_2_PARTS, LOG, TANH, TANH_NEAR};
+use super::super::super::math::{ATAN, EXP, EXP_RANGE, FAR, LN_2_PARTS, LOG, PI_PARTS, SINE, TANH, TANH_NEAR};
 use super::formula::{Op, Operand, Test, Value};
 use crate::model::program::Unary;
 
@@ -12,9 +12,8 @@ const SIGN: u32 = 1 << 31;
 const ONLY_FINITE: u32 = 0x0088_0088;
 
 impl<'f> Value<'f> {
-    /// `None` for the sines, which need a call when their argument is large, and for `floor`.
-    pub fn function(self, function: Unary) -> Option<Self> {
-        Some(match function {
+    pub fn function(self, function: Unary) -> Self {
+        match function {
             Unary::Neg => self.binary(Op::Xor, SIGN),
             Unary::Abs => self.abs(),
             Unary::Sqrt => self.unary(Op::Sqrt),
@@ -24,8 +23,11 @@ impl<'f> Value<'f> {
             Unary::Tanh => self.tanh(),
             Unary::Step => self.above(0.0).keep(1.0),
             Unary::Sign => self.above(0.0).select(1.0, self.below(0.0).keep(-1.0)),
-            Unary::Sin | Unary::Cos | Unary::Tan | Unary::Floor => return None,
-        })
+            Unary::Sin => self.sine(false),
+            Unary::Cos => self.sine(true),
+            Unary::Tan => self.sine(false) / self.sine(true),
+            Unary::Floor => self.unary(Op::Floor),
+        }
     }
 
     pub fn abs(self) -> Self {
@@ -99,6 +101,14 @@ impl<'f> Value<'f> {
         let n = bits.unary(Op::ShiftRight(23)).unary(Op::ToFloat) - tiny.keep(23.0);
         let inside = self.not_finite().select(self, f.polynomial(&LOG).mul_add(f, n * LN_2));
         self.above(0.0).select(inside, self.test(Test::Equal, 0.0).select(f32::NEG_INFINITY, f32::NAN))
+    }
+
+    fn sine(self, is_cosine: bool) -> Self {
+        let shift = if is_cosine { 0.5 } else { 0.0 };
+        let n = self.mul_add(FRAC_1_PI, shift).unary(Op::Round);
+        let r = PI_PARTS.iter().fold(self, |rest, &part| (n - shift).mul_add(-part, rest));
+        let near = (r * (r * r).polynomial(&SINE)).binary(Op::Xor, n.unary(Op::ToInt).unary(Op::ShiftLeft(31)));
+        near.ternary(Op::FarSine { is_cosine }, self, self.abs().above(FAR))
     }
 
     /// Beyond 1 it is ±π/2 + atan(−1/x).

@@ -56,8 +56,8 @@ pub struct Native {
 }
 
 impl Native {
-    /// `None` where the tape is to be interpreted: on an older processor, with a function that is
-    /// not compiled, or where the system grants no executable memory.
+    /// `None` where the tape is to be interpreted: on an older processor, with draws of counts or
+    /// gammas, or where the system grants no executable memory.
     pub fn compile(level: Level, tape: &Tape) -> Option<Self> {
         level.as_avx2()?;
         let wide = is_wide(level);
@@ -73,8 +73,9 @@ impl Native {
         let mut bytes = Vec::new();
         let mut loops = Vec::new();
         for schedule in &schedules {
-            loops.push(Loop { lanes: lanes(schedule), entry: bytes.len() });
-            bytes.extend(encode::encode(tape, schedule, wide).ok()?);
+            let (code, entry) = encode::encode(tape, schedule, wide).ok()?;
+            loops.push(Loop { lanes: lanes(schedule), entry: bytes.len() + entry });
+            bytes.extend(code);
             bytes.resize(bytes.len().next_multiple_of(64), 0xcc);
         }
         let mut code = MmapMut::map_anon(bytes.len()).ok()?;

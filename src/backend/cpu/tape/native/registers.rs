@@ -166,12 +166,13 @@ impl Allocator {
             Op::MulAdd | Op::MulSub | Op::MulFrom | Op::NegatedMulAdd => ((0..3).rev().find(can_stay), 3),
             Op::Merge => (Some(2).filter(can_stay), 1),
             Op::FixUp => (Some(1).filter(can_stay), 1),
+            Op::FarSine { .. } => (None, 1),
             Op::Blend => (Some(1).filter(can_stay), 0),
             Op::Write(_) | Op::ShiftLeft(_) | Op::ShiftRight(_) => (None, 0),
             _ => (Some(operands.len() - 1).filter(can_stay), 0),
         };
         for n in (0..operands.len()).filter(|&n| Some(n) != stays) {
-            self.load(operands[n], op == Op::Blend && n == 2, &operands);
+            self.load(operands[n], matches!(op, Op::Blend | Op::FarSine { .. }) && n == 2, &operands);
         }
         let mut places: Vec<Place> = operands.iter().filter_map(|&value| self.whereabouts(value)).collect();
         if let Op::Write(slot) = op {

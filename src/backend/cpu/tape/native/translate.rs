@@ -8,7 +8,7 @@ use super::formula::{Formula, Op, Source, Value};
 /// The other instructions that AVX-512 gets through while its divider is busy with one quotient.
 const BESIDE_A_DIVISION: usize = 20;
 
-/// `None` if the tape has a function that is not compiled.
+/// `None` if the tape draws counts or gammas, which takes a loop.
 pub fn translate(tape: &Tape, wide: bool) -> Option<Formula> {
     let formula = with_divisions(tape, wide, usize::MAX)?;
     let divisions = formula.lines().iter().filter(|line| line.op == Op::Div).count();
@@ -70,7 +70,7 @@ fn with_divisions(tape: &Tape, wide: bool, mut divisions: usize) -> Option<Formu
             Code::Choose => x?.above(0.0).select(a?, b?),
             Code::Pow => x?.pow(a?),
             Code::Poisson | Code::Gamma | Code::Binomial => return None,
-            Code::Call(function) => x?.function(function)?,
+            Code::Call(function) => x?.function(function),
         });
     }
     Some(formula)

@@ -1,5 +1,7 @@
 //! A schedule as the bytes of a System V function that takes a [`Call`].
 
+mod far_sine;
+
 use std::mem::offset_of;
 
 use iced_x86::Register::{R8, R9, R10, R11, R12, RAX, RBP, RBX, RCX, RDI, RDX, RSI};
@@ -30,8 +32,13 @@ const MERGE: u8 = 0xe4;
 
 type Encoded<T = ()> = Result<T, IcedError>;
 
-pub fn encode(tape: &Tape, schedule: &Schedule, wide: bool) -> Encoded<Vec<u8>> {
+/// Returns the code, and where in it the function starts.
+pub fn encode(tape: &Tape, schedule: &Schedule, wide: bool) -> Encoded<(Vec<u8>, usize)> {
     let mut writer = Writer { tape, wide, encoder: Encoder::try_new(64)?, length: 0, addressed: Vec::new() };
+    if schedule.body.iter().any(|step| matches!(step, Step::Compute { op: Op::FarSine { .. }, .. })) {
+        writer.far_sine_routine()?;
+    }
+    let entry = writer.length as usize;
     for &register in &ADDRESSES[1..] {
         writer.push(Instruction::with1(Code::Push_r64, register)?)?;
     }
@@ -57,7 +64,7 @@ pub fn encode(tape: &Tape, schedule: &Schedule, wide: bool) -> Encoded<Vec<u8>> 
         writer.push(Instruction::with1(Code::Pop_r64, register)?)?;
     }
     [Code::VEX_Vzeroupper, Code::Retnq].into_iter().try_for_each(|code| writer.push(Instruction::with(code)))?;
-    Ok(writer.encoder.take_buffer())
+    Ok((writer.encoder.take_buffer(), entry))
 }
 
 fn at(base: X86, bytes: usize) -> MemoryOperand {
@@ -170,6 +177,9 @@ impl Writer<'_> {
                     _ => either!(self, EVEX_Vmovups_zmmm512_k1z_zmm, VEX_Vmovups_ymmm256_ymm),
                 };
                 self.instruction(code, &[to, from], None)?
+            }
+            Step::Compute { op: Op::FarSine { is_cosine }, ref operands, .. } => {
+                return self.far_sine(is_cosine, operands);
             }
             Step::Compute { op, to, ref operands } => self.compute(op, Place::Register(to), operands)?,
         };
