@@ -83,7 +83,7 @@ impl ReadingSet {
 
     /// Their positions, sorted by the piece of the grid that each is in. `None` on one axis, where
     /// the pieces follow one another as the sites do.
-    pub fn order_by(&self, model: &Model, piece: impl Fn(&Reading) -> usize) -> Option<Vec<u32>> {
+    pub fn order_by<K: Ord>(&self, model: &Model, piece: impl Fn(&Reading) -> K) -> Option<Vec<u32>> {
         (model.axes.len() > 1).then(|| {
             let mut order: Vec<u32> = (0..self.len() as u32).collect();
             order.sort_by_cached_key(|&n| piece(&self[n as usize]));

@@ -101,7 +101,7 @@ impl Sweep<'_> {
         let key = tiles.counts().iter().fold(0_u64, |key, &count| key.rotate_left(21) ^ count as u64);
         readings.layout().get(key, || {
             let owner = |reading: &Reading| tiles.owner(reading.site as usize);
-            let order = readings.order_by(model, owner);
+            let order = readings.order_by(model, |reading| (owner(reading), z_order(model, reading)));
             let mut rounds = Rounds { order, tiles: vec![Vec::new(); tiles.colours()] };
             let mut start = 0;
             while start < readings.len() {
@@ -120,6 +120,12 @@ impl Sweep<'_> {
             Ok(rounds)
         })
     }
+}
+
+/// A reading's place on Morton's curve, along which one reading's neighbours are mostly the last one's too.
+fn z_order(model: &Model, reading: &Reading) -> u32 {
+    let cell = model.shape().cell(reading.site as usize);
+    (0..10).rev().flat_map(|bit| cell.map(|index| index as u32 >> bit & 1)).fold(0, |key, bit| key << 1 | bit)
 }
 
 /// The tiles for readings that read and move rows up to `reach` cells away. An axis is cut only if

@@ -70,10 +70,20 @@ impl Taper {
         self.shape.0.map(|distances| distances - 1)
     }
 
+    /// Each weight, and at how many cells round a site it stands.
+    fn counted(&self) -> impl Iterator<Item = (f64, usize)> {
+        let mirrors = |n: usize| 1 << self.shape.cell(n).iter().filter(|&&distance| distance > 0).count();
+        self.weights.iter().enumerate().map(move |(n, &weight)| (weight, mirrors(n)))
+    }
+
     /// The sum of the weights round a site.
     pub fn volume(&self) -> f64 {
-        let mirrors = |n: usize| self.shape.cell(n).iter().map(|&d| if d > 0 { 2.0 } else { 1.0 }).product::<f64>();
-        self.weights.iter().enumerate().map(|(n, weight)| mirrors(n) * weight).sum()
+        self.counted().map(|(weight, count)| weight * count as f64).sum()
+    }
+
+    /// How many cells round a site have weight.
+    pub fn cells(&self) -> usize {
+        self.counted().filter(|&(weight, _)| weight > 0.0).map(|(_, count)| count).sum()
     }
 
     /// The weight at some steps into a footprint.

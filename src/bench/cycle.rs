@@ -1,7 +1,8 @@
 //! Times whole cycles of the default filter on a twin experiment: forecast, analysis and host code.
 
 use super::device::Timing;
-use super::{CycleTraffic, Figures, Settings, Size, Work};
+use super::profile::{Ledger, Profiled};
+use super::{CycleTraffic, Entrant, Figures, Settings, Size, Work};
 use crate::backend::{BackendKind, Precision};
 use crate::error::{Error, Result};
 use crate::experiment::Experiment;
@@ -11,28 +12,44 @@ use crate::run::rms;
 /// The first cycles find the truth from afar, and take several passes each. They are not timed.
 const SETTLING: usize = 10;
 
-pub fn measure(work: Work, size: Size, backend: BackendKind, settings: &Settings) -> Result<Figures> {
-    let mut overrides = vec![
-        ("state.x.size", size.d.to_string()),
-        ("filter.members", size.members.to_string()),
-        ("filter.precision", if settings.precision == Precision::F16 { "f16" } else { "f32" }.into()),
-        ("twin.cycles", (SETTLING + Settings::MOST_REPEATS).to_string()),
-    ];
-    if work == Work::CycleKnown {
-        overrides.extend(
-            [("model.constants.lambda", 2), ("model.constants.gamma", 5), ("model.constants.F", 8)]
-                .map(|(key, value)| (key, value.to_string())),
-        );
+/// The example that is run, and the keys that give it its size.
+fn experiment(work: Work, d: usize) -> (&'static str, Vec<(&'static str, usize)>) {
+    let size = ("state.x.size", d);
+    match work {
+        Work::Cycle => ("lorenz96-arctan", vec![size]),
+        Work::CycleRing => ("lorenz96-sakov", vec![size]),
+        Work::CycleKnown => {
+            let known = [("model.constants.lambda", 2), ("model.constants.gamma", 5), ("model.constants.F", 8)];
+            ("paper-lorenz96", [&[size], &known[..]].concat())
+        }
+        Work::CyclePlane => {
+            let side = (d / 2).isqrt();
+            let stations = ("twin.sites.station.stations", (side * side).div_ceil(10));
+            ("ginzburg-landau", vec![("grid.x.size", side), ("grid.y.size", side), stations])
+        }
+        _ => ("paper-lorenz96", vec![size]),
     }
-    let overrides: Vec<_> = overrides.into_iter().map(|(key, value)| (key.to_owned(), value)).collect();
-    let example = if work == Work::Cycle { "lorenz96-arctan" } else { "paper-lorenz96" };
+}
+
+pub fn measure(work: Work, size: Size, entrant: &Entrant, settings: &Settings) -> Result<Figures> {
+    let backend = entrant.kind;
+    let (example, mut keys) = experiment(work, size.d);
+    // The plane's unread field takes longer to find.
+    let settling = if work == Work::CyclePlane { 4 * SETTLING } else { SETTLING };
+    keys.extend([("filter.members", size.members), ("twin.cycles", settling + 2 * Settings::MOST_REPEATS)]);
+    let mut overrides: Vec<_> = keys.into_iter().map(|(key, value)| (key.to_owned(), value.to_string())).collect();
+    overrides
+        .push(("filter.precision".into(), if settings.precision == Precision::F16 { "f16" } else { "f32" }.into()));
     let options = Options { backend, threads: settings.threads, ..Options::default() };
     let (problem, mut source) = Experiment::load_with(example, &overrides, None)?.open(&options)?;
-    let mut filter = Filter::start(problem, &options)?;
+    let ledger = Ledger::default();
+    let model = problem.model.clone();
+    let mut filter =
+        Filter::start_within(problem, &options, |inner| Box::new(Profiled { inner, model, ledger: ledger.clone() }))?;
 
     let mut next = || source.next()?.ok_or_else(|| Error::Input("the twin ran out of cycles".into()));
     let mut error = f64::NAN;
-    for _ in 0..SETTLING {
+    for _ in 0..settling {
         let arrival = next()?;
         let truth = arrival.truth.map(|truth| truth.state).unwrap_or_default();
         let mean = filter.assimilate(&arrival.batch)?.mean;
@@ -41,16 +58,22 @@ pub fn measure(work: Work, size: Size, backend: BackendKind, settings: &Settings
     // The prior's mean has an error of 1.
     if error.is_nan() || error > 0.5 {
         return Err(Error::Device(format!(
-            "after {SETTLING} cycles the filter's error is {error:.2} of the truth's size"
+            "after {settling} cycles the filter's error is {error:.2} of the truth's size"
         )));
     }
 
     // The state stays on the backend, as it does in a run that writes none.
     let start = filter.traffic();
-    let timings = settings.repeat(|| {
-        let batch = next()?.batch;
-        Timing::of(|| filter.step(&batch).map(drop))
-    })?;
+    let mut repeat = |filter: &mut Filter| {
+        settings.repeat(|| {
+            let batch = next()?.batch;
+            Timing::of(|| filter.step(&batch).map(drop))
+        })
+    };
+    let timings = repeat(&mut filter)?;
     let traffic = (backend == BackendKind::Gpu).then(|| CycleTraffic::new(filter.traffic() - start, &timings));
-    Ok(Figures { timing: timings[timings.len() / 2], nominal: None, traffic, error })
+    ledger.open();
+    let profiled = repeat(&mut filter)?;
+    let stages = ledger.close(profiled.len(), profiled.iter().map(|timing| timing.wall).sum(), &entrant.description);
+    Ok(Figures { timing: timings[timings.len() / 2], nominal: None, traffic, stages, error })
 }

@@ -24,7 +24,7 @@ pub fn measure(work: Work, size: Size, kind: BackendKind, settings: &Settings) -
         }
     }
     let timings = settings.repeat(|| Ok(run(&case, work, &mut device, &buffers)?.0))?;
-    Ok(Figures { timing: timings[0], nominal: Some(case.nominal()), traffic: None, error })
+    Ok(Figures { timing: timings[0], nominal: Some(case.nominal()), traffic: None, stages: Vec::new(), error })
 }
 
 fn run(case: &Case, work: Work, device: &mut Device, buffers: &[Buffer]) -> Result<(Timing, Vec<f64>)> {

@@ -4,6 +4,7 @@ mod case;
 mod cycle;
 mod device;
 mod kernel;
+mod profile;
 
 use std::time::Instant;
 
@@ -16,6 +17,7 @@ use crate::error::Result;
 use case::Nominal;
 pub use device::Description;
 use device::{Device, Timing};
+use profile::Stage;
 
 /// What can be timed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
@@ -47,6 +49,10 @@ pub enum Work {
     CycleParameters,
     /// The same with the parameters known
     CycleKnown,
+    /// A whole cycle of `united` on lorenz96-sakov
+    CycleRing,
+    /// A whole cycle of `united` on ginzburg-landau, with a station for every ten cells
+    CyclePlane,
     /// `propagate`, with the model typed as equations
     Typed,
     /// `propagate` as hand-written SIMD on one CPU thread
@@ -109,6 +115,7 @@ struct Figures {
     timing: Timing,
     nominal: Option<Nominal>,
     traffic: Option<CycleTraffic>,
+    stages: Vec<Stage>,
     error: f64,
 }
 
@@ -132,6 +139,8 @@ pub struct Measurement {
     pub error: f64,
     /// Of a whole cycle on a device.
     pub traffic: Option<CycleTraffic>,
+    /// Of a whole cycle.
+    pub stages: Vec<Stage>,
 }
 
 impl Settings {
@@ -163,8 +172,10 @@ impl Entrant {
 
     /// Fails, and times nothing, if the result is wrong.
     pub fn measure(&self, work: Work, size: Size, settings: &Settings) -> Result<Measurement> {
-        let Figures { timing, nominal, traffic, error } = match work {
-            Work::Cycle | Work::CycleParameters | Work::CycleKnown => cycle::measure(work, size, self.kind, settings)?,
+        let Figures { timing, nominal, traffic, stages, error } = match work {
+            Work::Cycle | Work::CycleParameters | Work::CycleKnown | Work::CycleRing | Work::CyclePlane => {
+                cycle::measure(work, size, self, settings)?
+            }
             _ => kernel::measure(work, size, self.kind, settings)?,
         };
         let rate = size.d as f64 * size.members as f64 / timing.wall;
@@ -183,6 +194,7 @@ impl Entrant {
             share_of_peak_bandwidth: gbytes.map(|gbytes| gbytes / self.description.peak_gbytes_per_second),
             error,
             traffic,
+            stages,
         })
     }
 }

@@ -93,6 +93,9 @@ pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
         print(format_args!("{json:#}"))?;
     } else {
         print(format_args!("{}\n\n{}", device_table(&devices), result_table(&results)))?;
+        if results.iter().any(|measurement| !measurement.stages.is_empty()) {
+            print(format_args!("\n{}", stage_table(&results)))?;
+        }
         if results.iter().any(|measurement| measurement.traffic.is_some()) {
             print(format_args!("\n{}", traffic_table(&results)))?;
         }
@@ -138,9 +141,12 @@ fn device_table(devices: &[&Description]) -> String {
     table(&[vec![header], devices.iter().map(row).collect()].concat(), 2)
 }
 
+fn share(x: Option<f64>) -> String {
+    x.map(|x| format!("{:.0}%", 100.0 * x)).unwrap_or_default()
+}
+
 fn result_table(results: &[Measurement]) -> String {
     let blank_or = |x: Option<f64>| x.map(number).unwrap_or_default();
-    let share = |x: Option<f64>| x.map(|x| format!("{:.0}%", 100.0 * x)).unwrap_or_default();
     let row = |m: &Measurement| {
         vec![
             name(m.kernel),
@@ -172,6 +178,18 @@ fn result_table(results: &[Measurement]) -> String {
         "error",
     ];
     table(&[vec![header.map(String::from).to_vec()], results.iter().map(row).collect()].concat(), 2)
+}
+
+/// A row for each kernel of each whole cycle.
+fn stage_table(results: &[Measurement]) -> String {
+    let stages = results.iter().flat_map(|m| m.stages.iter().map(move |stage| (m, stage)));
+    let rows = stages.map(|(m, stage)| {
+        let shares = [Some(stage.share_of_cycle), stage.share_of_peak_flops, stage.share_of_peak_bandwidth];
+        let figures = [m.size.d.to_string(), m.size.members.to_string(), number(1e3 * stage.seconds)];
+        [[name(m.kernel), m.backend.into(), stage.name.into()], figures, shares.map(share)].concat()
+    });
+    let header = ["profile", "backend", "stage", "d", "J", "ms", "of cycle", "of peak GFLOP/s", "of peak GB/s"];
+    table(&[vec![header.map(String::from).to_vec()], rows.collect()].concat(), 3)
 }
 
 /// A row for each whole cycle on a device.

@@ -7,6 +7,7 @@ mod engine;
 mod estimate;
 mod forecast;
 pub mod forecast_readings;
+mod intake;
 mod kalman;
 mod linear;
 pub mod memory;
@@ -47,9 +48,9 @@ pub use taper::{HalfWidths, gaspari_cohn};
 pub use trust::Diagnosis;
 
 use crate::backend::kernels::Observed;
-use crate::backend::{self, BackendKind, Info, Layout, Precision, ReadingSet, Request};
+use crate::backend::{self, Backend, BackendKind, Info, Layout, Precision, ReadingSet, Request};
 use crate::error::{Error, Result};
-use crate::model::{Anchor, Censoring, Channel, MAX_STEPS, Place, Reading, Scale, Steps};
+use crate::model::{MAX_STEPS, Scale, Steps};
 use crate::observations::Batch;
 
 /// Where and with which random numbers a filter runs, and whether it smooths.
@@ -97,7 +98,16 @@ pub struct Filter {
 
 impl Filter {
     /// A filter at the prior.
-    pub(crate) fn start(mut problem: Problem, options: &Options) -> Result<Self> {
+    pub(crate) fn start(problem: Problem, options: &Options) -> Result<Self> {
+        Self::start_within(problem, options, |backend| backend)
+    }
+
+    /// The same, with its backend inside another.
+    pub(crate) fn start_within(
+        mut problem: Problem,
+        options: &Options,
+        wrap: impl FnOnce(Box<dyn Backend>) -> Box<dyn Backend>,
+    ) -> Result<Self> {
         problem.settings.smoothing = options.smooth;
         support::check(&problem)?;
         memory::check(&problem, options.backend)?;
@@ -111,7 +121,7 @@ impl Filter {
         let halves = problem.settings.precision == Precision::F16 && problem.model.has_fields();
         let in_f64 = (halves && options.backend == BackendKind::Reference)
             .then(|| "`filter.precision` does nothing here: the `reference` backend stores f64".to_owned());
-        let mut engine = Engine::new(backend, problem, options.seed);
+        let mut engine = Engine::new(wrap(backend), problem, options.seed);
         let Started { method, belief, notices } = methods::start(&mut engine)?;
         Ok(Self {
             engine,
@@ -170,7 +180,8 @@ impl Filter {
     pub(crate) fn advance(&mut self, batch: &Batch, wanted: Wanted) -> Result<Estimate> {
         self.check_room_to_smooth()?;
         let steps = self.steps(self.time, batch.time)?;
-        let readings = ReadingSet::new(self.resolve(batch)?, &mut self.layout);
+        let (readings, outside) = self.resolve(batch)?;
+        let readings = ReadingSet::new(readings, &mut self.layout);
         let inputs = self.inputs_from(batch)?;
         // An input's first value also stands for the time before it.
         let before = if self.cycle == 0 { &inputs } else { &self.inputs };
@@ -201,7 +212,7 @@ impl Filter {
         }
         self.check_step(&cycle, &survey, analysis.overflowed > 0 || analysis.lost)?;
         let mut warnings = warnings::of_cycle(&mut self.engine, &cycle, &analysis, &survey, &mut self.warned);
-        warnings.extend(warnings::of_outside(&self.engine, batch, &mut self.warned));
+        warnings.extend(warnings::of_outside(&self.engine, batch.time, outside, &mut self.warned));
         warnings.extend(self.engine.doubts.sentences().skip(doubts_before));
         let innovation = (misses.count > 0).then(|| (misses.squares / misses.count as f64).sqrt());
         self.cycle = cycle.number;
@@ -289,71 +300,5 @@ impl Filter {
             )));
         }
         Ok(model.steps(axis.origin(), from, to))
-    }
-
-    /// The batch's readings as kernels take them.
-    fn resolve(&self, batch: &Batch) -> Result<Vec<Reading>> {
-        let Problem { model, axis, .. } = &self.engine.problem;
-        let refuse = |what: String| Error::Input(format!("at time {}: {what}", axis.label(batch.time)));
-        let mut readings = Vec::with_capacity(batch.readings.len());
-        let mut scratch = Vec::new();
-        let plain_sds: Vec<_> = model.channels.iter().map(Channel::plain_sd).collect();
-        let place = |r: &Reading| (model.channels[r.channel as usize].anchor != Anchor::Nowhere, r.site, r.channel);
-        let share = |r: &Reading| r.place().bits();
-        let mut last = None;
-        let mut sorted = true;
-        for &raw in batch.readings.iter().filter(|raw| !raw.value.is_nan() && raw.site != Place::OUTSIDE.site) {
-            let channel = model
-                .channels
-                .get(raw.channel as usize)
-                .ok_or_else(|| refuse("a reading is of another experiment's channel".into()))?;
-            if raw.censoring != Censoring::None {
-                let what = format!("the censored reading of `{}` at time {}", channel.name, axis.label(batch.time));
-                support::need(&self.engine.problem, support::Feature::Censoring, &what)?;
-            }
-            let site = match channel.anchor {
-                Anchor::Nowhere => 0,
-                Anchor::Fixed(site) => site,
-                Anchor::Indexed if (raw.site as usize) < model.sites => raw.site,
-                Anchor::Indexed => {
-                    return Err(refuse(format!(
-                        "`{}` has no index {}; its last is {}",
-                        channel.name,
-                        raw.site,
-                        model.sites - 1
-                    )));
-                }
-            };
-            readings.push(match plain_sds[raw.channel as usize] {
-                Some(sd) if raw.value.is_finite() && raw.sd.is_nan() => Reading { site, sd, ..raw },
-                _ => channel.resolve(Reading { site, ..raw }, batch.time, &mut scratch).map_err(refuse)?,
-            });
-            let here = readings.last().map(place);
-            sorted &= std::mem::replace(&mut last, here) < here;
-        }
-        if sorted {
-            return Ok(readings);
-        }
-        // Ties go by value, so that the order of a table's rows never matters.
-        readings.sort_unstable_by(|a, b| {
-            place(a)
-                .cmp(&place(b))
-                .then_with(|| share(a).cmp(&share(b)))
-                .then(a.value.total_cmp(&b.value))
-                .then(a.sd.total_cmp(&b.sd))
-        });
-        Ok(readings)
-    }
-
-    /// The known inputs from the batch's time on.
-    fn inputs_from(&self, batch: &Batch) -> Result<Vec<f64>> {
-        let Problem { model, axis, .. } = &self.engine.problem;
-        let value = |(n, name): (usize, &String)| {
-            let value = batch.inputs.get(n).copied().filter(|given| !given.is_nan()).unwrap_or(self.inputs[n]);
-            let missing =
-                || Error::Input(format!("at time {}: the input `{name}` needs a finite value", axis.label(batch.time)));
-            value.is_finite().then_some(value).ok_or_else(missing)
-        };
-        model.inputs.iter().enumerate().map(value).collect()
     }
 }

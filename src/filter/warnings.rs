@@ -7,8 +7,7 @@ use super::state::Survey;
 use crate::backend::BackendKind;
 use crate::backend::evidence::{Misses, OUTLIER};
 use crate::model::language::time;
-use crate::model::{Anchor, Channel, Place};
-use crate::observations::Batch;
+use crate::model::{Anchor, Channel};
 
 /// How often one kind of warning is given.
 const REPEATS: u32 = 5;
@@ -47,10 +46,9 @@ pub fn of_cycle(
     found.into_iter().filter_map(|(kind, text)| unless_repeated(kind, text?, counts)).collect()
 }
 
-/// Counts a batch's readings that lie outside the grid. Those of a table never get this far.
-pub fn of_outside(engine: &Engine, batch: &Batch, counts: &mut Counts) -> Option<String> {
-    let outside = batch.readings.iter().filter(|r| r.site == Place::OUTSIDE.site && !r.value.is_nan()).count();
-    let time = || engine.problem.axis.label(batch.time);
+/// Of a batch's readings that lie outside the grid. Those of a table never get this far.
+pub fn of_outside(engine: &Engine, time: f64, outside: usize, counts: &mut Counts) -> Option<String> {
+    let time = || engine.problem.axis.label(time);
     let text = (outside > 0)
         .then(|| format!("At time {} the readings outside the grid, {outside} in all, were left out.", time()));
     unless_repeated("outside", text?, counts)

@@ -5,7 +5,7 @@ use crate::common::Sandbox;
 #[test]
 fn every_case_is_checked_and_timed() {
     let kernels = "propagate,weigh,score,reverse-step,paired,sweep,mix,moments,lags,draw,\
-        cycle,cycle-parameters,cycle-known,typed,by-hand";
+        cycle,cycle-parameters,cycle-known,cycle-ring,typed,by-hand";
     let line = format!("bench --backend cpu --kernels {kernels} --sizes 1e2x20 --seconds 0 --json");
     let json = Sandbox::new().run(&line).json();
     let results = json["results"].as_array().unwrap();
@@ -17,6 +17,23 @@ fn every_case_is_checked_and_timed() {
     assert!((figure("gflops") / gflops - 1.0).abs() < 1e-9, "{}", results[2]);
     let peak = json["devices"][0]["peak_gflops"].as_f64().unwrap();
     assert!((figure("share_of_peak_flops") * peak / gflops - 1.0).abs() < 1e-9, "{}", results[2]);
+}
+
+#[test]
+fn a_cycles_stages_add_up_and_a_plane_stays_on_the_device() {
+    let json = Sandbox::new().run("bench --kernels cycle-plane --sizes 800x32 --seconds 0 --json").json();
+    for result in json["results"].as_array().unwrap() {
+        let stages = result["stages"].as_array().unwrap();
+        let shares = stages.iter().map(|stage| stage["share_of_cycle"].as_f64().unwrap());
+        assert!(shares.clone().all(|share| share > 0.0) && (shares.sum::<f64>() - 1.0).abs() < 1e-9, "{result}");
+        for name in ["propagate", "sweep"] {
+            assert!(stages.iter().any(|stage| stage["name"] == name && stage["share_of_peak_flops"].is_f64()));
+        }
+        if result["backend"] == "gpu" {
+            let traffic = |key: &str| result["traffic"][key].as_f64().unwrap();
+            assert!(traffic("waits") <= 2.0 && traffic("bytes_read_back") < 2000.0, "{result}");
+        }
+    }
 }
 
 #[test]

@@ -4,7 +4,7 @@ use fearless_simd::prelude::*;
 
 use super::matrix::CpuMatrix;
 use super::simd::{
-    Aligned, LANES, first_lanes, load, load_part, narrow, padded, simd, sixteen_sums, splat, store, store_part,
+    Aligned, LANES, first_lanes, load, load_part, narrow, several, simd, sixteen_sums, splat, store, store_part,
     unrolled,
 };
 use super::workers::Workers;
@@ -52,7 +52,7 @@ struct Group {
     products: Vec<[[f32; SUMS]; GROUP]>,
     firsts: [f32; GROUP],
     /// The probes' differences.
-    differences: Vec<f32>,
+    differences: Vec<[f32; GROUP]>,
 }
 
 /// `from` is `None` when it is `to`.
@@ -104,19 +104,11 @@ impl<'a> Prepared<'a> {
             measures.extend(measure);
         }
         let terms = (directions.len() / members).next_multiple_of(SUMS);
-        let stride = padded(to_columns.max(from_columns));
-        let [measures, directions] = [measures, directions].map(|rows| {
-            let mut vectors = Aligned::new(terms * stride);
-            for (term, row) in rows.chunks(members).enumerate() {
-                for (n, part) in row.chunks(LANES).enumerate() {
-                    narrow(part, &mut vectors[(n * terms + term) * LANES..]);
-                }
-            }
-            vectors
-        });
-        let blend = Aligned::from_rows(mix.blend, to_columns, stride);
+        let count = to_columns.max(from_columns).div_ceil(LANES);
         let differences = mix.blend.len() / to_columns;
-        let sizes = Sizes { rows: GROUP, count: stride / LANES, parts: terms / SUMS, differences };
+        let [measures, directions] = [measures, directions].map(|rows| by_vector(&rows, members, [terms, count]));
+        let blend = by_vector(mix.blend, to_columns, [differences, count]);
+        let sizes = Sizes { rows: GROUP, count, parts: terms / SUMS, differences };
         Self { mix, from_columns, to_columns, measures, directions, sizes, blend }
     }
 
@@ -125,7 +117,7 @@ impl<'a> Prepared<'a> {
             offsets: Aligned::new(GROUP * self.sizes.count * LANES),
             products: vec![Default::default(); self.sizes.parts],
             firsts: [0.0; GROUP],
-            differences: vec![0.0; GROUP * self.sizes.differences],
+            differences: vec![[0.0; GROUP]; self.sizes.differences],
         }
     }
 
@@ -157,8 +149,10 @@ impl<'a> Prepared<'a> {
                 let values = load_part(s, &row[members.min(n * LANES)..members], first);
                 store(values - first, &mut offsets[k * count + n]);
             }
-            for q in 0..differences {
-                kept.differences[k * differences + q] = row[members + q + 1] - row[members];
+            for (to, probe) in
+                kept.differences[..differences].iter_mut().zip(row.get(members + 1..).unwrap_or_default())
+            {
+                to[k] = probe - row[members];
             }
         }
         for (part, products) in kept.products[..parts].iter_mut().enumerate() {
@@ -190,29 +184,40 @@ impl<'a> Prepared<'a> {
         let clamp = mix.clamp && variable.is_bounded() && !variable.is_field();
         let factors = mix.inflation.map_or(&[][..], |factors| factors.host());
         let offsets = &kept.offsets.as_chunks::<LANES>().0[..GROUP * count];
-        for k in 0..rows.min(GROUP) {
-            let row = &mut to[k * self.to_columns..][..self.to_columns];
-            let inflation = factors.get(first_row + k).map_or(1.0, |&factor| factor as f32);
-            for n in 0..count {
-                let mut anomalies = load(s, &offsets[k * count + n]);
-                for (part, products) in kept.products[..parts].iter().enumerate() {
-                    let directions = &self.directions[(n * parts + part) * SUMS * LANES..][..SUMS * LANES];
-                    for (term, &product) in products[k].iter().enumerate() {
-                        anomalies = (-load(s, &directions[term * LANES..])).mul_add(product, anomalies);
-                    }
+        const N: usize = GROUP;
+        let inflations = several!(k => factors.get(first_row + k).map_or(1.0, |&factor| factor as f32));
+        for n in 0..count {
+            let mut x = several!(k => load(s, &offsets[k * count + n]));
+            for (part, products) in kept.products[..parts].iter().enumerate() {
+                let directions = &self.directions[(n * parts + part) * SUMS * LANES..][..SUMS * LANES];
+                for (term, direction) in directions.as_chunks::<LANES>().0.iter().enumerate() {
+                    x = several!(k => (-load(s, direction)).mul_add(products[k][term], x[k]));
                 }
-                let mut x = anomalies.mul_add(inflation, kept.products[0][k][0]);
-                for q in 0..differences {
-                    x = load(s, &self.blend[(q * count + n) * LANES..])
-                        .mul_add(kept.differences[k * differences + q], x);
-                }
-                x += kept.firsts[k];
-                if clamp {
-                    let is_member = first_lanes(s, mix.members.saturating_sub(n * LANES));
-                    x = (is_member & x.is_finite()).select(x.max(low).min(high), x);
-                }
-                store_part(x, &mut row[self.to_columns.min(n * LANES)..]);
+            }
+            x = several!(k => x[k].mul_add(inflations[k], kept.products[0][k][0]));
+            let blend = &self.blend.as_chunks::<LANES>().0[n * differences..][..differences];
+            for (blend, differences) in blend.iter().zip(&kept.differences) {
+                x = several!(k => load(s, blend).mul_add(differences[k], x[k]));
+            }
+            x = several!(k => x[k] + kept.firsts[k]);
+            if clamp {
+                let is_member = first_lanes(s, mix.members.saturating_sub(n * LANES));
+                x = several!(k => (is_member & x[k].is_finite()).select(x[k].max(low).min(high), x[k]));
+            }
+            for k in (0..N).filter(|&k| k < rows) {
+                store_part(x[k], &mut to[k * self.to_columns..][self.to_columns.min(n * LANES)..self.to_columns]);
             }
         }
     }
+}
+
+/// Rows in f32, with zeros up to these numbers of rows and of vectors: the first vector of each, and so on.
+fn by_vector(rows: &[f64], columns: usize, [height, count]: [usize; 2]) -> Aligned {
+    let mut vectors = Aligned::new(height * count * LANES);
+    for (r, row) in rows.chunks(columns).enumerate() {
+        for (n, part) in row.chunks(LANES).enumerate() {
+            narrow(part, &mut vectors[(n * height + r) * LANES..]);
+        }
+    }
+    vectors
 }

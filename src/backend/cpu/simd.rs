@@ -3,10 +3,9 @@
 //! A function that takes a SIMD token must be inlined into [`simd!`], and must do its arithmetic
 //! outside closures. Otherwise it is compiled without the instruction set, and runs far slower.
 
-use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
-use bytemuck::{Pod, Zeroable};
+use bytemuck::Pod;
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, f32x4, f32x16};
 
@@ -343,34 +342,44 @@ pub fn add_multiple<S: Simd>(s: S, factor: f32, x: &[f32], to: &mut [f32]) {
     }
 }
 
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C, align(64))]
-struct Line([u32; LANES]);
-
-/// Whole vectors of 32-bit values that start on a cache line.
-#[derive(Clone, Default)]
-pub struct Aligned<T = f32>(Vec<Line>, PhantomData<T>);
+/// Whole vectors of 32-bit values that start on a cache line. They lie inside a plain allocation,
+/// which costs a fraction of an aligned one.
+#[derive(Default)]
+pub struct Aligned<T = f32> {
+    values: Vec<T>,
+    start: usize,
+}
 
 impl<T: Pod> Aligned<T> {
     /// At least `length` zeros.
     pub fn new(length: usize) -> Self {
-        Self(vec![Line::zeroed(); length.div_ceil(LANES)], PhantomData)
+        const { assert!(size_of::<T>() == 4) };
+        if length == 0 {
+            return Self { values: Vec::new(), start: 0 };
+        }
+        let mut values = vec![T::zeroed(); padded(length) + LANES - 1];
+        let start = values.as_ptr().addr().wrapping_neg() / size_of::<T>() % LANES;
+        values.truncate(start + padded(length));
+        Self { values, start }
     }
 
     /// Makes room for at least `length` values.
     pub fn grow(&mut self, length: usize) {
-        self.0.resize(length.div_ceil(LANES).max(self.0.len()), Line::zeroed());
+        if length > self.len() {
+            *self = self.copied(length);
+        }
+    }
+
+    fn copied(&self, length: usize) -> Self {
+        let mut copy = Self::new(length);
+        copy[..self.len()].copy_from_slice(self);
+        copy
     }
 }
 
-impl Aligned {
-    /// The rows of a host matrix in f32, each `stride` long with zeros at its end.
-    pub fn from_rows(matrix: &[f64], columns: usize, stride: usize) -> Self {
-        let mut rows = Self::new(matrix.len() / columns * stride);
-        for (from, to) in matrix.chunks(columns).zip(rows.chunks_mut(stride)) {
-            narrow(from, to);
-        }
-        rows
+impl<T: Pod> Clone for Aligned<T> {
+    fn clone(&self) -> Self {
+        self.copied(self.len())
     }
 }
 
@@ -384,13 +393,13 @@ impl<T: Pod> Deref for Aligned<T> {
     type Target = [T];
     #[inline(always)]
     fn deref(&self) -> &[T] {
-        bytemuck::cast_slice(&self.0)
+        &self.values[self.start..]
     }
 }
 
 impl<T: Pod> DerefMut for Aligned<T> {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut [T] {
-        bytemuck::cast_slice_mut(&mut self.0)
+        &mut self.values[self.start..]
     }
 }

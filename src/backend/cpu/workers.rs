@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use fearless_simd::Level;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
+use super::simd::Aligned;
 use crate::error::{Error, Result};
 
 /// The least work, in nanoseconds, that repays waking one more thread.
@@ -24,6 +25,8 @@ pub struct Workers {
     pub threads: usize,
     /// The other threads.
     pool: Option<ThreadPool>,
+    /// Scratch that earlier kernels left. New pages would cost a small model as much as its kernels.
+    spare: Mutex<Vec<Aligned>>,
 }
 
 impl Workers {
@@ -33,7 +36,16 @@ impl Workers {
         let pool = (threads > 1).then(|| ThreadPoolBuilder::new().num_threads(threads - 1).build()).transpose();
         let pool =
             pool.map_err(|e| Error::Device(format!("cannot start {threads} threads: {e}. Lower `--threads`")))?;
-        Ok(Self { level, threads, pool })
+        Ok(Self { level, threads, pool, spare: Mutex::default() })
+    }
+
+    /// Scratch of any length and contents.
+    pub fn lend(&self) -> Aligned {
+        lock(&self.spare).pop().unwrap_or_default()
+    }
+
+    pub fn take_back(&self, scratch: &mut Aligned) {
+        lock(&self.spare).push(std::mem::take(scratch));
     }
 
     /// Runs `job` on every item, with a workspace for each thread. `work` is a rough guess at the

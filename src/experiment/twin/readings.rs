@@ -34,7 +34,8 @@ pub fn take(
         let leaf = |leaf| if leaf == Leaf::Reading { exact } else { of_truth(leaf) };
         let sd = channel.sd.as_ref().and_then(|sd| sd.constant(0).or_else(|| sd.evaluate(&mut scratch, leaf).next()));
         let noisy = channel.likelihood.distribution.sample(exact, sd.unwrap_or(scale), shape, &mut rng);
-        let value = if channel.log_transform { noisy.exp() } else { noisy };
+        // The compiler would otherwise take every reading's exponential, and then choose.
+        let value = if channel.log_transform { std::hint::black_box(noisy).exp() } else { noisy };
         if !(noisy.is_finite() && value.is_finite()) {
             return Err(format!("its reading of `{}` is not finite; check that channel's `of` and `sd`", channel.name));
         }

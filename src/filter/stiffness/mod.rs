@@ -38,7 +38,7 @@ impl Filter {
         let period = match (self.engine.problem.model.has_fields(), surprised) {
             (false, true) => 1,
             (false, false) | (true, true) => 16,
-            (true, false) => 256,
+            (true, false) => 1024,
         };
         let due = cycle.number.is_power_of_two() || cycle.number.is_multiple_of(period);
         let Engine { problem, backend, doubts, .. } = &mut self.engine;

@@ -111,8 +111,10 @@ impl Posterior {
 
     /// Makes an update stand, and states the likelihood in the terms of the `next` probes.
     pub fn accept(&mut self, new: &Likelihood, errors: &[f64], next: &Probes) {
-        self.likelihood = new.times(&self.likelihood).about(next);
-        self.errors = errors.to_vec();
+        if !next.centre.is_empty() {
+            self.likelihood = new.times(&self.likelihood).about(next);
+            self.errors = errors.to_vec();
+        }
     }
 
     /// The Monte Carlo error of each parameter's mean, in posterior sds.

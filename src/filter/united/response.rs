@@ -81,6 +81,9 @@ impl Response {
     pub fn new(misfit: &Misfit, probes: &Probes, trust: &[f64], stencil: &Stencil) -> Self {
         let known = 1 + trust.len();
         let modes = 2 * stencil.sds.len();
+        if known + modes == 1 {
+            return Self::without_probes(misfit);
+        }
         let basis = basis(probes, trust, stencil);
         let joint = basis.transpose() * &misfit.gram * &basis;
         let information = joint.submatrix(known, known, modes, modes).to_owned();
@@ -106,6 +109,13 @@ impl Response {
         let mut changes = weights.subcols(0, known) - &effects * &regression;
         changes.col_as_slice_mut(0).iter_mut().for_each(|weight| *weight = -*weight);
         Self { terms, changes, effects, regression, information, root }
+    }
+
+    /// Products of empty matrices would cost a small field a tenth of its cycle.
+    fn without_probes(misfit: &Misfit) -> Self {
+        let terms = Terms { log_variance: misfit.log_variance, gram: misfit.gram.clone(), modes: Sums::default() };
+        let [changes, regression] = [(); 2].map(|()| Matrix::zeros(0, 1));
+        Self { terms, changes, effects: Matrix::new(), regression, information: Matrix::new(), root: Matrix::new() }
     }
 
     /// The state's derivative by each η.

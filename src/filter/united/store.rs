@@ -14,6 +14,7 @@ use crate::backend::random::Purpose;
 use crate::backend::sweep::Sweep;
 use crate::error::Result;
 use crate::filter::engine::{Belief, Cycle, Engine};
+use crate::model::Variable;
 
 /// The weight of a cycle in [`Learned::curvature`](super::local::Learned::curvature).
 const CURVATURE_RATE: f64 = 0.05;
@@ -40,22 +41,27 @@ impl Local {
     ) -> Result<Moments> {
         let members = self.members;
         let probes = &pass.likelihood.probes;
+        if belief.ensemble.columns == members && !engine.problem.model.variables.iter().any(Variable::is_bounded) {
+            // With nothing to move or to fold, the analysis is stored as it is.
+            self.swap(belief);
+            return self.finish(
+                engine,
+                cycle,
+                pass,
+                &Stored { ensemble: belief.ensemble, blend: &[], loadings: &[], probes: next },
+            );
+        }
         let splits = self.split_modes(engine, &pass.responses)?;
         let directions = 2 * self.scalars.modes();
         let draws = standard_rows(directions, members, &mut engine.key(Purpose::Analysis, cycle.number).rng());
         let draws = from_rows(&draws, directions, members);
         let change = probes.change_from(next);
 
-        let unbounded = engine.problem.model.variables.iter().all(|v| v.min.is_infinite() && v.max.is_infinite());
         let mut blends = Vec::new();
-        if belief.ensemble.columns == members && unbounded {
-            self.swap(belief);
-        } else {
-            for (r, stored) in self.stored(belief).into_iter().enumerate() {
-                blends.push(self.stored_blend(&pass.responses[r], &splits[r], &draws, &change, next));
-                let mix = Mix { members, inflation: None, mirrors: &[], blend: &blends[r], clamp: true };
-                engine.backend.mix(self.forecasts[r], stored, &mix)?;
-            }
+        for (r, stored) in self.stored(belief).into_iter().enumerate() {
+            blends.push(self.stored_blend(&pass.responses[r], &splits[r], &draws, &change, next));
+            let mix = Mix { members, inflation: None, mirrors: &[], blend: &blends[r], clamp: true };
+            engine.backend.mix(self.forecasts[r], stored, &mix)?;
         }
         if !probes.replicas.coincides(&next.replicas) {
             self.interpolate(engine, belief, probes, next)?;
@@ -66,14 +72,17 @@ impl Local {
         let uncertain = axes.subcols(0, next.centre.len() + self.scalars.kept()).to_owned();
         let loadings = tangents::weights(&next.steps(), &uncertain).transpose().to_owned();
         let loadings = &to_rows(&loadings);
-        let stored = Stored {
-            ensemble: belief.ensemble,
-            blend: blends.first().map_or(&[], Vec::as_slice),
-            loadings,
-            probes: next,
-        };
-        self.smooth(engine, cycle, pass, &stored)?;
-        engine.backend.moments(belief.ensemble, members, loadings)
+        self.finish(
+            engine,
+            cycle,
+            pass,
+            &Stored { ensemble: belief.ensemble, blend: &blends[0], loadings, probes: next },
+        )
+    }
+
+    fn finish(&mut self, engine: &mut Engine, cycle: &Cycle, pass: &Accepted, stored: &Stored) -> Result<Moments> {
+        self.smooth(engine, cycle, pass, stored)?;
+        engine.backend.moments(stored.ensemble, self.members, stored.loadings)
     }
 
     /// Does to the earlier analyses what this cycle did to the first replica.

@@ -107,6 +107,7 @@ fn save_halos(model: &Model, x: &CpuMatrix, strip: &Strip, scratch: &mut Vec<f32
 }
 
 fn load(plan: &Plan, tile: &mut Tile, strip: &Strip, values: &[&mut [f32]], mut halos: &[f32], columns: Range<usize>) {
+    tile.rewind();
     let width = plan.tiling.width;
     let mut saved = |rows: usize| halos.split_off(..rows * plan.columns).unwrap_or_default();
     for (v, variable) in plan.model.variables.iter().enumerate() {

@@ -79,8 +79,8 @@ pub struct Tile<'a> {
     plan: &'a Plan<'a>,
     layout: Layout,
     arena: Aligned,
-    /// For each tape, bound for the state being in array 0 and in array 1.
-    tapes: Vec<[Bound<'a>; 2]>,
+    /// Each tape, bound for the state being in array 0, and in array 1 if there is a second step.
+    tapes: [Vec<Bound<'a>>; 2],
     /// The array that holds the state.
     now: usize,
     /// For the draws: each cell's site and column, and a scalar's row.
@@ -109,13 +109,13 @@ impl<'a> Tile<'a> {
         let mut scratch = layout.parameter(model.parameters.len());
         let mut arena = lock(&stages.arenas).pop().unwrap_or_default();
         arena.grow(scratch + used.iter().map(|tape| tape.scratch()).sum::<usize>());
-        let mut tapes = Vec::new();
+        let mut tapes = [(); 2].map(|()| Vec::with_capacity(used.len()));
         for (n, tape) in used.iter().enumerate() {
-            let mut bound =
-                [0, 1].map(|now| tape.bind(scratch, |slot| place(plan, layout, slot, n.min(count - 1), now)));
-            bound[0].set(plan.level, &mut arena, plan.scalars(0.0, &[plan.run.steps.dt]));
+            for (now, tapes) in tapes.iter_mut().enumerate().take(plan.steps.len().max(1)) {
+                tapes.push(tape.bind(scratch, |slot| place(plan, layout, slot, n.min(count - 1), now)));
+            }
+            tapes[0][n].set(plan.level, &mut arena, plan.scalars(0.0, &[plan.run.steps.dt]));
             scratch += tape.scratch();
-            tapes.push(bound);
         }
         let cells = |needed: bool| Aligned::new(if needed && noisy > 0 { layout.stride } else { 0 });
         let zeros = cells(model.draws > 0 || model.variables.iter().any(|v| !v.is_field()));
@@ -135,6 +135,11 @@ impl<'a> Tile<'a> {
     /// A variable's values from the tile's first site on, a row of the tiling's width for each.
     pub fn state(&mut self, variable: usize) -> &mut [f32] {
         &mut self.arena[self.layout.state(variable, self.now)..]
+    }
+
+    /// Makes way for another state.
+    pub fn rewind(&mut self) {
+        self.now = 0;
     }
 
     /// Takes the pass's steps from the state that was loaded.
@@ -169,7 +174,7 @@ impl<'a> Tile<'a> {
                 stages.times.iter().enumerate().filter(|&(stage, _)| stages.tapes[tape(stage)].reads_time())
             {
                 let arguments = [run.steps.dt];
-                self.tapes[tape(stage)][0].set(
+                self.tapes[0][tape(stage)].set(
                     level,
                     &mut self.arena,
                     self.plan.scalars(f64::from(step) + fraction, &arguments),
@@ -188,7 +193,7 @@ impl<'a> Tile<'a> {
                     let front = front.saturating_sub(stage * lag);
                     let range = all.start.max(front.saturating_sub(stretch))..all.end.min(front);
                     if !range.is_empty() {
-                        self.tapes[tape(stage)][self.now].run(
+                        self.tapes[self.now][tape(stage)].run(
                             level,
                             &mut self.arena,
                             Pass { range, period: width, shift },

@@ -27,6 +27,7 @@ pub fn weigh(workers: &Workers, model: &Model, stages: &Stages, weigh: &Weigh) -
             let columns = &tiles[n / parts];
             let mut sums = vec![0.0; columns.len()];
             for strip in piece(tiling.strips, parts, n % parts).map(|n| tiling.strip(n)) {
+                tile.rewind();
                 for (v, variable) in model.variables.iter().enumerate() {
                     let start = &weigh.start.host()[variable.rows()];
                     let to = tile.state(v);

@@ -27,7 +27,7 @@ impl<'a> BatchedTiles<'a> {
         Self {
             plan,
             assimilator: Assimilator::new(plan),
-            window: Window::default(),
+            window: Window { offsets: plan.workers.lend(), flat: plan.workers.lend(), ..Window::default() },
             queue: Queue::new(plan.sweep.members, plan.columns),
             fresh: Aligned::new(taps * plan.columns * LANES),
         }
@@ -68,6 +68,13 @@ impl<'a> BatchedTiles<'a> {
         }
         window.flush(plan, queue);
         window.store(plan, tiles);
+    }
+}
+
+impl Drop for BatchedTiles<'_> {
+    fn drop(&mut self) {
+        self.plan.workers.take_back(&mut self.window.flat);
+        self.plan.workers.take_back(&mut self.window.offsets);
     }
 }
 

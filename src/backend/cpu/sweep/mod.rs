@@ -49,6 +49,7 @@ const READINGS_IN_A_STEP: usize = 3;
 /// What all the tiles of a sweep share.
 struct Plan<'a> {
     level: Level,
+    workers: &'a Workers,
     model: &'a Model,
     channels: &'a [Channel],
     /// For each channel that needs one in this sweep.
@@ -97,6 +98,7 @@ pub fn sweep(
     let line = &sweep.taper.weights[..if rounds.order.is_none() { sweep.taper.weights.len() } else { 1 }];
     let plan = Plan {
         level: workers.level,
+        workers,
         model,
         channels,
         adjusters: treated.map(|((own, channel), treatment)| own.adjuster(workers.level, channel, treatment)).collect(),
@@ -176,9 +178,8 @@ impl Plan<'_> {
         let cell = |reading: &Reading| self.grid.shape().cell(reading.site as usize);
         let ends = [&readings[0], &readings[readings.len() - 1]];
         for (a, axis) in self.grid.axes.iter().enumerate().filter(|&(a, _)| self.is_cut[a]) {
-            // The readings are in order along the first axis.
-            let [first, last] = match a {
-                0 => ends.map(|reading| cell(reading)[0]),
+            let [first, last] = match self.model.axes.len() {
+                1 => ends.map(|reading| cell(reading)[0]),
                 _ => readings.iter().map(cell).fold([axis.size, 0], |[low, high], c| [low.min(c[a]), high.max(c[a])]),
             };
             region.first[a] = (first + axis.size - self.reach[a]) % axis.size;

@@ -145,7 +145,12 @@ impl Window {
     fn exchange(&mut self, plan: &Plan, back: bool) {
         let Plan { level, x, columns, .. } = plan;
         x.visit(plan, self.region, back, &mut self.scratch, |v, position, theirs| {
-            let ours = self.values[(self.parts[v].1 + position) * self.stride..].chunks_exact_mut(self.stride);
+            let ours = &mut self.values[(self.parts[v].1 + position) * self.stride..];
+            if *columns == self.stride {
+                let ours = &mut ours[..theirs.len()];
+                return if back { theirs.copy_from_slice(ours) } else { ours.copy_from_slice(theirs) };
+            }
+            let ours = ours.chunks_exact_mut(self.stride);
             simd!(*level, s => for (theirs, ours) in theirs.chunks_exact_mut(*columns).zip(ours) {
                 if back {
                     copy(s, &ours[..*columns], theirs);
