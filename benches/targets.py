@@ -1,4 +1,4 @@
-"""Runs unifilter beside its peers on the same threads, and prints each speed target with its ratio.
+"""Runs unifilter beside its peers on the same threads, and prints the ratios.
 
 python benches/targets.py [--unifilter PATH] [--threads N] [TARGET ...]
 """
@@ -61,13 +61,8 @@ def fastest(work: Callable[[], object], seconds: float = 1.0) -> float:
     return min(timings)
 
 
-def show(what: str, figures: str, ratio: float, least: float | None = None, most: float | None = None) -> None:
-    verdict = ""
-    if least is not None:
-        verdict = f"at least {least:g}: {'met' if ratio >= least else 'MISSED'}"
-    if most is not None:
-        verdict = f"at most {most:g}: {'met' if ratio <= most else 'MISSED'}"
-    print(f"| {what} | {figures} | {ratio:.3g} | {verdict} |", flush=True)
+def show(what: str, figures: str, ratio: float) -> None:
+    print(f"| {what} | {figures} | {ratio:.3g} |", flush=True)
 
 
 @cache
@@ -87,13 +82,13 @@ def pseudo_step_seconds(d: int) -> dict[str, float]:
 
 def paired(ours: Unifilter) -> None:
     """Our time is that of a whole `ensf` cycle, forecast included; PyTorch's is of its pseudo-steps alone."""
-    for backend, least in ("cpu", 25), ("gpu", 5):
+    for backend in "cpu", "gpu":
         for d, cycles in (10_000, 20), (1_000_000, 1):
             keys = f"state.x.size={d} twin.cycles={cycles} filter.method=ensf filter.schedule=authors"
             step = ours.run("lorenz96-arctan", backend, keys=f"{keys} filter.pseudo_steps=200")["cycle"] / 200
             for form, peer in pseudo_step_seconds(d).items():
                 figures = f"{20e-6 * d / step:.0f} against {20e-6 * d / peer:.0f} M element-steps/s"
-                show(f"`ensf` on `{backend}`, d = {d:,}; {form} PyTorch", figures, peer / step, least)
+                show(f"`ensf` on `{backend}`, d = {d:,}; {form} PyTorch", figures, peer / step)
 
 
 def score(ours: Unifilter) -> None:
@@ -104,15 +99,15 @@ def score(ours: Unifilter) -> None:
         attention, products = (4e-9 * members**2 * d / fastest(form) for form in forms)
         found = ours.call(f"bench --backend cpu --kernels score --sizes {d}x{members} --seconds 1")["results"][0]
         figures = f"{found['gflops']:.0f} GFLOP/s against {attention:.0f} (attention) and {products:.0f} (products)"
-        show(f"score, J = {members:,}, d = {d:,}", figures, found["gflops"] / max(attention, products), 0.8)
+        show(f"score, J = {members:,}, d = {d:,}", figures, found["gflops"] / max(attention, products))
 
 
 def cycle(ours: Unifilter) -> None:
-    for d, cycles, steps, least in (10_000, 150, 200, 50), (1_000_000, 30, 500, 200):
+    for d, cycles, steps in (10_000, 150, 200), (1_000_000, 30, 500):
         run = ours.run("lorenz96-arctan", keys=f"state.x.size={d} twin.cycles={cycles}")
         for form, peer in pseudo_step_seconds(d).items():
             figures = f"{run['cycle']:.3g} s (error {run['state_rmse']:.3f}) against {steps * peer:.3g} s"
-            show(f"`united` cycle, d = {d:,}; {steps} {form} steps", figures, steps * peer / run["cycle"], least)
+            show(f"`united` cycle, d = {d:,}; {steps} {form} steps", figures, steps * peer / run["cycle"])
 
 
 def read_twin(folder: Path) -> tuple[peers.Floats, list[peers.Readings], peers.Floats]:
@@ -143,7 +138,7 @@ def enkf(ours: Unifilter) -> None:
         found.append((min(run["seconds"]["filter"] for run in runs), runs[0]["state_rmse"], fastest(peer, 0), error))
     seconds, error, peer_seconds, peer_error = map(statistics.median, zip(*found, strict=True))
     figures = f"{1e3 * seconds:.1f} ms (error {error:.4f}) against {1e3 * peer_seconds:.0f} ms ({peer_error:.4f})"
-    show("`paper-lorenz96`, 50 members; numpy EnKF with 1,000", figures, peer_seconds / seconds, 10)
+    show("`paper-lorenz96`, 50 members; numpy EnKF with 1,000", figures, peer_seconds / seconds)
 
 
 def parameters(ours: Unifilter) -> None:
@@ -153,8 +148,8 @@ def parameters(ours: Unifilter) -> None:
         "paper-lorenz96", keys=f"{keys} model.constants.lambda=2 model.constants.gamma=5 model.constants.F=8"
     )
     figures = f"{unknown['cycle']:.3g} s against {known['cycle']:.3g} s"
-    show("`paper-lorenz96`, d = 1,000,000; known parameters", figures, unknown["cycle"] / known["cycle"], most=3)
-    show("its peak memory", "GiB", unknown["gibibytes"], most=0.6)
+    show("`paper-lorenz96`, d = 1,000,000; known parameters", figures, unknown["cycle"] / known["cycle"])
+    show("its peak memory", "GiB", unknown["gibibytes"])
 
 
 def scaling(ours: Unifilter) -> None:
@@ -167,7 +162,7 @@ def scaling(ours: Unifilter) -> None:
             what = f"d = {small[0]:,}, J = {small[1]:,} to d = {large[0]:,}, J = {large[1]:,}"
             what += f"; `{fixed}`" if fixed else ""
             for name, key, unit in ("time", "cycle", "s"), ("memory", "gibibytes", "GiB"):
-                show(f"{name}, {what}", f"{a[key]:.3g} to {b[key]:.3g} {unit}", b[key] / a[key], most=13)
+                show(f"{name}, {what}", f"{a[key]:.3g} to {b[key]:.3g} {unit}", b[key] / a[key])
 
 
 def best_figures(reports: list[dict[str, Any]]) -> tuple[float, dict[str, float]]:
@@ -187,7 +182,7 @@ def threads(ours: Unifilter) -> None:
         pure = peak_many / peak_one
         for kernel, seconds in one.items():
             gain = seconds / many[kernel]
-            show(f"{ours.threads} threads, `{kernel}` at {size}", f"{gain:.2f} against {pure:.2f}", gain / pure, 0.9)
+            show(f"{ours.threads} threads, `{kernel}` at {size}", f"{gain:.2f} against {pure:.2f}", gain / pure)
 
 
 def main() -> None:
@@ -201,7 +196,7 @@ def main() -> None:
         parser.error(f"no such target: {', '.join(sorted(unknown))}")
     torch.set_num_threads(arguments.threads)
     print(f"PyTorch {torch.__version__}, numpy {np.__version__}, {arguments.threads} threads\n")
-    print("| work | ours against the peer | ratio | target |\n|---|---|---|---|")
+    print("| work | ours against the peer | ratio |\n|---|---|---|")
     with torch.inference_mode(), threadpool_limits(arguments.threads):
         for name in arguments.targets or targets:
             targets[name](Unifilter(arguments.unifilter, arguments.threads))

@@ -141,7 +141,9 @@ def forecast(experiment: Experiment, records: _native.Records) -> Forecast:
     for name, is_field, flat in records["channels"]:
         arrays = np.frombuffer(flat).reshape(len(time), 4, -1).swapaxes(0, 1)
         # A channel has the shape of the fields with as many cells, if they agree.
-        shapes = {shape for shape in experiment._layout.shapes.values() if shape and math.prod(shape) == arrays.shape[2]}
+        shapes = {
+            shape for shape in experiment._layout.shapes.values() if shape and math.prod(shape) == arrays.shape[2]
+        }
         shape = shapes.pop() if len(shapes) == 1 else (-1,)
         readings[name] = Belief(*(arrays.reshape(4, len(time), *shape) if is_field else arrays[..., 0]))
     return Forecast(time, state, readings)

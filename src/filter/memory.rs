@@ -33,11 +33,11 @@ pub fn needed(problem: &Problem, backend: BackendKind) -> u64 {
     let copies = value * (sizes.buffers + 1) as f64 + if problem.code.is_some() { 16.0 } else { 0.0 };
     let particles = BYTES_A_PARTICLE * sizes.particles as f64 * (problem.parameters.len() + 1) as f64;
     let scratch = scratch_bytes(backend, (4.0 * sizes.rows as f64 * sizes.columns as f64) as u64);
-    // A whole grid is stepped in an f32 copy of the ensemble, and never while a checkpoint has its own.
+    // A whole grid is stepped in an f32 copy of the ensemble.
     let forecast = match problem.model.is_line() {
         true => 0.0,
         false => {
-            let copy = (4.0 - value).max(0.0) * sizes.rows as f64 * sizes.columns as f64;
+            let copy = 4.0 * sizes.rows as f64 * sizes.columns as f64;
             copy + forecast_bytes(&problem.model, sizes.columns) as f64
         }
     };

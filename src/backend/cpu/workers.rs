@@ -25,7 +25,7 @@ pub struct Workers {
     pub threads: usize,
     /// The other threads.
     pool: Option<ThreadPool>,
-    /// Scratch that earlier kernels left. New pages would cost a small model as much as its kernels.
+    /// Scratch that earlier kernels left. New pages would cost as much as a pass over them, and more.
     spare: Mutex<Vec<Aligned>>,
 }
 

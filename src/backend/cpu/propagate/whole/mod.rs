@@ -109,11 +109,16 @@ impl Whole {
     pub fn propagate(&self, workers: &Workers, model: &Model, stages: &Stages, x: &mut CpuMatrix, run: &Propagate) {
         let plan = self.plan(workers, model, stages, run, x.columns);
         let length = model.rows() * plan.width;
-        let mut states = vec![0.0; plan.tiles() * length];
-        transpose(workers, &plan, x, &mut states, false);
+        let mut scratch = workers.lend();
+        scratch.grow(plan.tiles() * length);
+        let states = &mut scratch[..plan.tiles() * length];
+        // A last tile that is not full has columns that nothing is copied to.
+        states[x.columns / plan.width * length..].fill(0.0);
+        transpose(workers, &plan, x, states, false);
         let tiles = states.chunks_mut(length).enumerate();
         workers.each(plan.work(), tiles, || Tile::new(&plan), |tile, (n, state)| tile.advance(state, plan.tile(n)));
-        transpose(workers, &plan, x, &mut states, true);
+        transpose(workers, &plan, x, states, true);
+        workers.take_back(&mut scratch);
     }
 
     pub fn weigh(&self, workers: &Workers, model: &Model, stages: &Stages, weigh: &Weigh) -> Vec<f64> {
