@@ -23,7 +23,8 @@ fn expressions_on_a_plane_have_their_meaning() {
     let u = |i: f64, j: f64| if (0.0..4.0).contains(&j) { 10.0 * i.rem_euclid(3.0) + j } else { 0.0 };
     let constants = "model.constants = { a = [[1, 2, 3, 4], [5, 6, 7, 8], [9, 10, 11, 12]], k = 2, \
                      b = { dims = ['y'], values = [1, 0, 0, 2] } }";
-    let cases: [(&str, &dyn Fn(f64, f64) -> f64); 14] = [
+    type AtCell<'a> = &'a dyn Fn(f64, f64) -> f64;
+    let cases: [(&str, AtCell); 14] = [
         ("u[i-1, j+k]", &|i, j| u(i - 1.0, j + 2.0)),
         ("x + 100 * y", &|i, j| 10.0 + 2.0 * i + 100.0 * j),
         ("v[j]", &|_, j| 100.0 * (j + 1.0)),

@@ -31,7 +31,7 @@ impl Plane {
         let cells = u.len();
         let up = self.size[1];
         let next = |n: usize| {
-            let below = if n % up > 0 { u[n - 1] } else { 0.0 };
+            let below = if n.is_multiple_of(up) { 0.0 } else { u[n - 1] };
             let above = if n % up + 1 < up { u[n + 1] } else { 0.0 };
             0.3 * u[n]
                 + self.mixing[0] * (u[(n + up) % cells] + u[(n + cells - up) % cells])
