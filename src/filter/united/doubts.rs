@@ -73,7 +73,7 @@ impl Local {
             });
         }
 
-        if self.learned.curvature > MOST_CURVATURE && !trust.is_empty() && roles::may_be_chaotic(&engine.problem) {
+        if self.learned.curvature > MOST_CURVATURE && !trust.is_empty() && pass.sensitivity.may_be_chaotic {
             engine.doubt("curvature", || {
                 "The readings leave the scalars so uncertain that their equations are far from linear, which misleads \
                  the parameters. Give more readings of the scalars, or readings at shorter intervals."

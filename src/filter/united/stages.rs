@@ -83,15 +83,15 @@ impl Local {
         let modes = &stencil.points(members, probes.centre.len());
         let drift_modes = (self.scalars.drifts > 0).then(|| self.scalars.kept());
         let start = Start { members, stored: self.probes(), steps: &self.learned.probe_steps, drift, drift_modes };
-        let blend = &start.blend(probes, modes);
+        let blend = start.blend(probes, modes);
         let mirrors = &self.mirrors(engine, cycle);
-        let mix = Mix { members, inflation: Some(&self.learned.inflation), mirrors, blend, clamp: true };
+        let mix = Mix { members, inflation: Some(&self.learned.inflation), mirrors, blend: &blend, clamp: true };
         for (replica, (&stored, &x)) in from.iter().zip(to).enumerate() {
             engine.backend.mix(stored, x, &mix)?;
             let parameters = &probes.parameters(replica, members, x.columns);
             self.scalars.propagate(engine, x, &engine.forecast_plan(cycle, parameters, members), modes)?;
         }
-        Ok(blend.clone())
+        Ok(blend)
     }
 
     /// Without these, a model with no noise leaves all the spread to a few outlying members.
