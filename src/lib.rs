@@ -38,6 +38,7 @@ mod filter;
 mod model;
 mod observations;
 mod output;
+mod ranks;
 mod run;
 
 pub use analyse::{AnalyseOptions, AnalysisSummary, Change, analyse};

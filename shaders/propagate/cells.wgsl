@@ -79,6 +79,11 @@ fn modulo(n: i32, size: i32) -> i32 {
     return select(rest, size - rest, n < 0 && rest > 0);
 }
 
+fn reflected(index: i32, size: i32) -> i32 {
+    let s = modulo(index, 2 * size);
+    return min(s, 2 * size - 1 - s);
+}
+
 fn following(n: i32, size: i32) -> i32 {
     return select(n + 1, 0, n + 1 == size);
 }

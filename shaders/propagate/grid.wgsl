@@ -1,10 +1,5 @@
 // What the functions of a whole grid call. A position is a site there.
 
-fn reflected(index: i32, size: i32) -> i32 {
-    let s = modulo(index, 2 * size);
-    return min(s, 2 * size - 1 - s);
-}
-
 // A column's value of a sum or of correlated noise. They follow the tables in `work`.
 fn beyond_tables(cell: i32) -> f32 {
     return work[args.tables + TABLES + u32(cell) * args.columns + column];

@@ -8,6 +8,8 @@ struct Args {
     count: u32,
     columns: u32,
     first_column: u32,
+    // The number of the first knot on the first axis of the whole grid.
+    origin: u32,
     // The knots along the second and the third axis, and how many of them are distinct along each of the three.
     second: u32,
     third: u32,
@@ -24,7 +26,7 @@ fn main(id: Invocation) {
     }
     let knot = n / args.columns;
     let line = knot / args.third;
-    let i = (line / args.second) % args.distinct_first;
+    let i = (args.origin + line / args.second) % args.distinct_first;
     let j = (line % args.second) % args.distinct_second;
     let k = (knot % args.third) % args.distinct_third;
     let row = (i * args.distinct_second + j) * args.distinct_third + k;

@@ -13,6 +13,8 @@ struct Args {
     samples_at: u32,
     denoised_at: u32,
     first_row: u32,
+    // Its number in the whole model, which decides its noise.
+    first_drawn: u32,
     rows: u32,
     columns: u32,
     // `work` holds the rows' centres. Unless there are no readings, `lists` has for each row of the
@@ -53,7 +55,7 @@ fn sample_at(n: u32) -> Sample {
     let weight = f32(listed.x < listed.y) / (reading.sd * reading.sd);
     let z = a[args.samples_at + n];
     let denoised = b[args.denoised_at + n];
-    return Sample(z, denoised, work[row], state_row, n % args.columns, reading, weight, listed);
+    return Sample(z, denoised, work[row], args.first_drawn + row, n % args.columns, reading, weight, listed);
 }
 
 fn felt(s: Sample, z: f32) -> vec2<f32> {

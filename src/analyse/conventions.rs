@@ -91,7 +91,7 @@ impl<'a> Survey<'a> {
             let stride = array.stride(Some(&d.name));
             positions.iter().flat_map(|at| (0..d.size as usize).map(move |n| at + n * stride)).collect()
         };
-        Ok(dimensions.iter().fold(vec![0], spread).into_iter().map(|at| array.get(at)).collect())
+        dimensions.iter().fold(vec![0], spread).into_iter().map(|at| array.get(at)).collect()
     }
 
     /// `horizontal_rank` is the greatest among the ensemble's variables. Above 0, the ensemble is on the sphere.

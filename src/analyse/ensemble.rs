@@ -191,9 +191,12 @@ impl Alike<'_> {
         let first = self.first.read(first)?;
         // One file may have in single precision what another has in double.
         let differ = |a: f64, b: f64| a.is_nan() != b.is_nan() || (a - b).abs() > 2e-7 * a.abs();
-        match (0..own.count().min(first.count())).find(|&n| differ(own.get(n), first.get(n))) {
-            Some(n) => Err(format!("{} is {} at position {n}, and {}", quoted(name), own.get(n), first.get(n))),
-            None => Ok(()),
+        for n in 0..own.count().min(first.count()) {
+            let [own, first] = [own.get(n)?, first.get(n)?];
+            if differ(own, first) {
+                return Err(format!("{} is {own} at position {n}, and {first}", quoted(name)));
+            }
         }
+        Ok(())
     }
 }

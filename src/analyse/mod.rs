@@ -40,6 +40,7 @@ use crate::error::{Error, Result};
 use crate::observations::names::quoted;
 use crate::output::folder::{self, Folder, REPORT, SUMMARY};
 use crate::output::{report, stream};
+use crate::ranks::Ranks;
 
 const READINGS: &str = "readings.csv";
 
@@ -64,31 +65,43 @@ pub struct AnalyseOptions {
 ///
 /// `docs/analyse.md` describes the files. The inputs are never changed.
 pub fn analyse(files: &[PathBuf], table: &Path, out: &Path, options: &AnalyseOptions) -> Result<AnalysisSummary> {
+    analyse_on(&Ranks::default(), files, table, out, options)
+}
+
+/// Each rank updates its part of the cells, and they all have the readings.
+pub(crate) fn analyse_on(
+    ranks: &Ranks,
+    files: &[PathBuf],
+    table: &Path,
+    out: &Path,
+    options: &AnalyseOptions,
+) -> Result<AnalysisSummary> {
     let began = Instant::now();
     let settings = Settings::read(&options.settings)?;
     let ensemble = Ensemble::open(files, options.member_dim.as_deref())?;
     let bounds = bounds(&ensemble, &settings)?;
     let mut readings = Readings::read(table, &ensemble)?;
-    let folder = take_folder(&ensemble, table, out, options.overwrite)?;
-    let store = Store::create(&ensemble, out)?;
+    ranks.once(|| prepare_folder(&ensemble, table, out, options.overwrite))?;
+    let folder = Folder::take(out, ranks)?;
+    let store = Store::create(&ensemble, out, ranks)?;
 
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(options.threads).build();
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(ranks.threads(options.threads)).build();
     let pool = pool.map_err(|cause| Error::Device(format!("cannot start the threads: {cause}")))?;
     let (mut summary, views) = pool.install(|| update(&ensemble, &store, &mut readings, &settings, &bounds))?;
     summary.seconds = began.elapsed().as_secs_f64();
 
     // Older results go first and the summary comes last, so that a kill leaves no mixture that looks whole.
     for name in [SUMMARY, REPORT, READINGS].into_iter().chain(summary.files.iter().map(String::as_str)) {
-        stream::remove(&folder.file(name))?;
+        folder.remove(name)?;
     }
     store.publish()?;
-    stream::replace(&folder.file(READINGS), |stream| readings.write(stream, &ensemble))?;
+    folder.replace(READINGS, |stream| readings.write(stream, &ensemble))?;
     let json = summary.to_json();
     let others = if files.len() > 1 { format!(" and {} more", files.len() - 1) } else { String::new() };
     let pictures: Vec<_> = views.into_iter().map(|view| view.picture).collect();
     let page = report::analysis(&format!("Analysis of {}{others}", summary.files[0]), &json, &pictures);
-    stream::replace_text(&folder.file(REPORT), &page)?;
-    stream::replace_text(&folder.file(SUMMARY), &format!("{json:#}\n"))?;
+    folder.replace(REPORT, |stream| stream.write(page.as_bytes()))?;
+    folder.replace(SUMMARY, |stream| stream.write(format!("{json:#}\n").as_bytes()))?;
     Ok(summary)
 }
 
@@ -107,7 +120,7 @@ fn bounds(ensemble: &Ensemble, settings: &Settings) -> Result<Vec<[f64; 2]>> {
     Ok(bounds)
 }
 
-fn take_folder(ensemble: &Ensemble, table: &Path, out: &Path, overwrite: bool) -> Result<Folder> {
+fn prepare_folder(ensemble: &Ensemble, table: &Path, out: &Path, overwrite: bool) -> Result<()> {
     let members: Vec<_> = ensemble.files.iter().map(|file| file.name.to_string_lossy()).collect();
     let names: Vec<&str> = [SUMMARY, REPORT, READINGS].into_iter().chain(members.iter().map(AsRef::as_ref)).collect();
     let inputs = ensemble.files.iter().map(|file| file.path.as_path()).chain([table]);
@@ -121,8 +134,7 @@ fn take_folder(ensemble: &Ensemble, table: &Path, out: &Path, overwrite: bool) -
         )));
     }
     folder::refuse_files(out, if overwrite { &[] } else { &names }, "")?;
-    std::fs::create_dir_all(out).map_err(stream::cannot_write(out))?;
-    Folder::take(out)
+    std::fs::create_dir_all(out).map_err(stream::cannot_write(out))
 }
 
 /// The analysis itself, on the drafts.
@@ -161,7 +173,7 @@ fn update(
     }
     readings.note_posterior(ensemble, store)?;
     warnings.extend(used.is_empty().then(|| "No reading is used, so the ensemble has learned nothing.".into()));
-    warnings.extend(store.converted.map(|format| {
+    warnings.extend(store.converted.as_ref().map(|format| {
         format!("NetCDF-4 is written back in the classic format {format}, uncompressed. `nccopy -k nc4` converts it.")
     }));
     let reasons = [
@@ -183,6 +195,7 @@ fn update(
         parameters,
         files: ensemble.files.iter().map(|file| file.name.to_string_lossy().into()).collect(),
         warnings,
+        ranks: store.ranks.count(),
         seconds: 0.0,
     };
     Ok((summary, views))

@@ -136,7 +136,7 @@ impl Readings {
             let own = self.all.iter().enumerate().filter(|(_, reading)| reading.variable == variable);
             let wanted =
                 own.flat_map(|(n, reading)| reading.cells.iter().map(move |&(cell, weight)| (cell, (n, weight))));
-            store.visit(variable, wanted.collect(), |(n, weight), values| {
+            store.visit(variable, wanted.collect(), <[f64]>::to_vec, |(n, weight), values| {
                 rows[n].iter_mut().zip(values.iter().chain(&[1.0])).for_each(|(sum, value)| *sum += weight * value);
             })?;
         }

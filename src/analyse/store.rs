@@ -1,15 +1,18 @@
 //! The output files while they are drafts: classic NetCDF copies of the inputs, changed in place a piece at a time.
+//!
+//! The files to copy are dealt out among the ranks in turn, and so are the pieces.
 
 use std::fs::{File, OpenOptions};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use super::ensemble::Ensemble;
+use super::ensemble::{Ensemble, Input};
 use crate::error::Result;
 use crate::observations::arrays::{Coding, NetCdf, Scalar, stored_as};
 use crate::observations::in_file;
 use crate::output::classic::{self, Extent};
 use crate::output::stream::{Draft, cannot_write};
+use crate::ranks::{Message, Ranks};
 
 /// The most values of all members that are held at a time.
 const PIECE_VALUES: usize = 1 << 20;
@@ -29,12 +32,13 @@ struct Output {
 }
 
 pub struct Store {
+    pub ranks: Ranks,
     files: Vec<Output>,
     members: usize,
     /// Each variable's cells, and how many of them one member has in a row.
     shapes: Vec<(usize, usize)>,
     /// The format of the files that had to be converted.
-    pub converted: Option<&'static str>,
+    pub converted: Option<String>,
 }
 
 /// Some cells of one variable in every member, as the files' bytes.
@@ -48,16 +52,21 @@ pub struct Piece<'a> {
 }
 
 impl Store {
-    pub fn create(ensemble: &Ensemble, out: &Path) -> Result<Self> {
-        let mut converted = None;
-        let mut files = Vec::new();
-        for input in &ensemble.files {
+    pub fn create(ensemble: &Ensemble, out: &Path, ranks: &Ranks) -> Result<Self> {
+        let draft = |input: &Input| {
             let target = out.join(&input.name);
             let folder = target.parent().unwrap_or(out);
-            std::fs::create_dir_all(folder).map_err(cannot_write(folder))?;
-            let draft = Draft::write(&target, |_| Ok(()))?;
-            let path = Draft::path_of(&target);
-            converted = classic::copy(&input.path, &path)?.or(converted);
+            ranks.once(|| std::fs::create_dir_all(folder).map_err(cannot_write(folder)))?;
+            Ok((Draft::write(&target, ranks, |_| Ok(()))?, Draft::path_of(&target)))
+        };
+        let drafts = ensemble.files.iter().map(draft).collect::<Result<Vec<_>>>()?;
+        let mut converted = None;
+        for (input, (_, path)) in ensemble.files.iter().zip(&drafts).skip(ranks.rank()).step_by(ranks.count()) {
+            converted = classic::copy(&input.path, path)?.map(String::from).max(converted);
+        }
+        let converted = ranks.reduce(converted, |all, next| *all = next.max(all.take()))?;
+        let mut files = Vec::new();
+        for (input, (draft, path)) in ensemble.files.iter().zip(drafts) {
             let file = NetCdf::at(&path)?;
             let held = |name: &str| {
                 let variable = file.root.variable(name)?;
@@ -69,18 +78,23 @@ impl Store {
             files.push(Output { draft, path, members: input.members, variables });
         }
         let shapes = ensemble.variables.iter().map(|variable| (variable.grid.cells(), variable.run)).collect();
-        Ok(Self { files, members: ensemble.members, shapes, converted })
+        Ok(Self { ranks: ranks.clone(), files, members: ensemble.members, shapes, converted })
     }
 
     /// A variable's cells, cut so that each piece is whole runs or lies within one.
-    pub fn pieces(&self, variable: usize) -> impl Iterator<Item = Range<usize>> + use<> {
+    fn pieces(&self, variable: usize) -> impl Iterator<Item = Range<usize>> + use<> {
         let (cells, run) = self.shapes[variable];
-        let most = PIECE_VALUES / self.members;
+        let most = (PIECE_VALUES / self.members).min(cells.div_ceil(self.ranks.count()));
         let (block, length) = if run > most { (run, most) } else { (cells, most / run * run) };
         let within = move |start: usize| {
             (start..start + block).step_by(length).map(move |first| first..(first + length).min(start + block))
         };
         (0..cells).step_by(block).flat_map(within)
+    }
+
+    /// Those that this rank updates.
+    pub fn own_pieces(&self, variable: usize) -> impl Iterator<Item = Range<usize>> + use<> {
+        self.pieces(variable).skip(self.ranks.rank()).step_by(self.ranks.count())
     }
 
     pub fn read(&self, variable: usize, cells: Range<usize>) -> Result<Piece<'_>> {
@@ -92,25 +106,27 @@ impl Store {
         Ok(piece)
     }
 
-    /// Calls `visit` with the members' values in each wanted cell that is not masked, in the order of the cells.
-    pub fn visit<T>(
+    /// Calls `visit` with the `digest` of the members' values in each wanted cell that is not masked, in the
+    /// order of the cells. Each rank digests its own pieces, and visits those of all.
+    pub fn visit<T: Copy, D: Message>(
         &self,
         variable: usize,
         mut wanted: Vec<(usize, T)>,
-        mut visit: impl FnMut(T, &[f64]),
+        digest: impl Fn(&[f64]) -> D,
+        mut visit: impl FnMut(T, D),
     ) -> Result<()> {
         wanted.sort_by_key(|want| want.0);
-        let mut wanted = wanted.into_iter().peekable();
+        let before = |cell: usize| wanted.partition_point(|want| want.0 < cell);
         let mut values = vec![0.0; self.members];
-        for cells in self.pieces(variable) {
-            if wanted.peek().is_some_and(|want| cells.contains(&want.0)) {
-                let piece = self.read(variable, cells)?;
-                while let Some((cell, tag)) = wanted.next_if(|want| piece.cells.contains(&want.0)) {
-                    if piece.get(cell, &mut values) == self.members {
-                        visit(tag, &values);
-                    }
+        for round in self.pieces(variable).collect::<Vec<_>>().chunks(self.ranks.count()) {
+            let mut found = Vec::new();
+            if let Some(cells) = round.get(self.ranks.rank()).filter(|cells| before(cells.start) < before(cells.end)) {
+                let piece = self.read(variable, cells.clone())?;
+                for (n, &(cell, _)) in wanted.iter().enumerate().take(before(cells.end)).skip(before(cells.start)) {
+                    found.extend((piece.get(cell, &mut values) == self.members).then(|| (n, digest(&values))));
                 }
             }
+            self.ranks.concat(found)?.into_iter().for_each(|(n, digest)| visit(wanted[n].1, digest));
         }
         Ok(())
     }
@@ -120,6 +136,7 @@ impl Store {
         for Output { path, .. } in &self.files {
             OpenOptions::new().write(true).open(path).and_then(|file| file.sync_data()).map_err(cannot_write(path))?;
         }
+        self.ranks.meet()?;
         self.files.into_iter().try_for_each(|file| file.draft.publish())
     }
 }

@@ -34,6 +34,8 @@ pub struct AnalysisSummary {
     pub files: Vec<String>,
     /// What the user should know.
     pub warnings: Vec<String>,
+    /// The processes that shared the work.
+    pub ranks: usize,
     /// The time taken.
     pub seconds: f64,
 }

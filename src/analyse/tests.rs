@@ -1,9 +1,5 @@
 //! Analyses of small files, against the Kalman filter's formulas and against fields that are known everywhere.
 
-use std::fs::File;
-use std::io::Write;
-
-use netcdf_reader::{NcAttrValue, NcAttribute, NcDimension, NcGroup, NcType};
 use rand::RngExt;
 use rand_distr::StandardNormal;
 use tempfile::TempDir;
@@ -13,10 +9,8 @@ use super::update::of_members;
 use super::*;
 use crate::backend::random::{Key, Purpose};
 use crate::observations::arrays::NetCdf;
-use crate::output::classic::{self, Extent, Header};
-
-/// A variable of doubles: its name, its dimensions, its units and its values.
-type Doubles<'a> = (&'a str, &'a [&'a str], &'a str, Vec<f64>);
+use crate::output::classic::tests::{Doubles, write_doubles};
+use crate::ranks::tests::on_ranks;
 
 const EXACT: &str = "filter.localization=none filter.inflation=1";
 
@@ -31,35 +25,14 @@ impl Case {
         self.0.path().join(name)
     }
 
-    /// The dimension `number` is the record dimension.
     fn write(&self, name: &str, sizes: &[(&str, usize)], variables: &[Doubles]) {
-        let dimension = |&(name, size): &(&str, usize)| NcDimension {
-            name: name.into(),
-            size: size as u64,
-            is_unlimited: name == "number",
-        };
-        let dimensions: Vec<_> = sizes.iter().map(dimension).collect();
-        let describe = |(name, own, units, _): &Doubles| {
-            let own = own.iter().map(|own| dimensions.iter().find(|d| d.name == *own).unwrap().clone());
-            let units = NcAttribute { name: "units".into(), value: NcAttrValue::Chars((*units).into()) };
-            classic::variable(name, NcType::Double, own.collect(), vec![units])
-        };
-        let described = variables.iter().map(describe).collect();
-        let mut group =
-            NcGroup { name: "/".into(), dimensions, variables: described, attributes: vec![], groups: vec![] };
-        std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
-        let mut file = File::create(self.path(name)).unwrap();
-        file.write_all(&Header::new(&mut group).bytes).unwrap();
-        for (variable, (.., values)) in group.variables.iter().zip(variables) {
-            let bytes: Vec<u8> = values.iter().flat_map(|x| x.to_be_bytes()).collect();
-            Extent::of(&group, variable).write(&mut file, 0, &bytes).unwrap();
-        }
+        write_doubles(&self.path(name), sizes, variables);
     }
 
     fn read(&self, name: &str, variable: &str) -> Vec<f64> {
         let file = NetCdf::at(&self.path(name)).unwrap();
         let array = file.read(file.root.variable(variable).unwrap()).unwrap();
-        (0..array.count()).map(|n| array.get(n)).collect()
+        (0..array.count()).map(|n| array.get(n).unwrap()).collect()
     }
 
     fn analyse(&self, files: &str, table: &str, settings: &str) -> Result<AnalysisSummary> {
@@ -126,6 +99,32 @@ fn without_a_taper_it_is_the_kalman_filter() {
         assert!((covariance(&after, &after) - covariance(&before, &before) + solved(c, c)).abs() < 1e-12);
     }
     assert_eq!(case.read("e.nc", "u"), u);
+}
+
+#[test]
+fn ranks_write_the_files_of_one_process() {
+    let case = Case::new();
+    let files: Vec<PathBuf> = (0..4).map(|n| case.path(&format!("{n}.nc"))).collect();
+    for (seed, file) in (0..).zip(&files) {
+        let mut u = normals(3 * 7 * 31, seed);
+        u[40] = f64::NAN;
+        let variables = [("u", &["y", "member", "x"][..], "", u), ("rate", &["member"], "", normals(3, 9 + seed))];
+        write_doubles(file, &[("member", 3), ("y", 7), ("x", 31)], &variables);
+    }
+    let table: String = (0..25).map(|n| format!("u,{},{},0.5,1\n", n as f64 * 1.2, n as f64 / 4.0)).collect();
+    let alone = case.analyse("0.nc 1.nc 2.nc 3.nc", &format!("variable,x,y,value,sd\n{table}"), "").unwrap();
+    for count in [2, 3, 5] {
+        let out = format!("out-{count}");
+        let options = AnalyseOptions::default();
+        let work = |ranks: &Ranks| analyse_on(ranks, &files, &case.path("table.csv"), &case.path(&out), &options);
+        let summary = on_ranks(count, work).remove(0).unwrap();
+        assert_eq!((summary.ranks, &summary.warnings), (count, &alone.warnings));
+        assert!((summary.variables["u"].sd / alone.variables["u"].sd - 1.0).abs() < 1e-12);
+        for name in ["0.nc", "1.nc", "2.nc", "3.nc", READINGS] {
+            let [one, several] = ["out", &out].map(|out| std::fs::read(case.path(out).join(name)).unwrap());
+            assert!(one == several, "{name} on {count} ranks");
+        }
+    }
 }
 
 /// The field is larger than a piece.

@@ -35,7 +35,7 @@ struct Outcome {
 }
 
 /// Sums over a variable's cells that no member has masked.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
 pub struct Totals {
     pub cells: u64,
     pub partly_masked: u64,
@@ -53,7 +53,7 @@ impl Update<'_> {
         let width = self.members + 1;
         let mut totals = Totals::default();
         let mut rows = Vec::new();
-        for cells in store.pieces(n) {
+        for cells in store.own_pieces(n) {
             let mut piece = store.read(n, cells.clone())?;
             rows.resize(cells.len() * width, 0.0);
             let groups = rows.par_chunks_mut(GROUP * width).enumerate().flat_map_iter(|(group, rows)| {
@@ -69,6 +69,7 @@ impl Update<'_> {
                 piece.write()?;
             }
         }
+        let totals = store.ranks.reduce(totals, Totals::merge)?;
         if !(totals.posterior_variance + totals.squared_increment).is_finite() {
             return Err(Error::Input(format!(
                 "the analysis of {} overflows; look for huge values in the members or the readings, and give a mask \
@@ -133,13 +134,27 @@ pub fn of_members(values: &[f64]) -> [f64; 2] {
 }
 
 impl Totals {
-    fn add(&mut self, outcome: &Outcome, members: usize) {
-        self.cells += u64::from(outcome.present == members);
-        self.partly_masked += u64::from((1..members).contains(&outcome.present));
-        self.prior_mean += outcome.prior[0];
-        self.posterior_mean += outcome.posterior[0];
-        self.prior_variance += outcome.prior[1].powi(2);
-        self.posterior_variance += outcome.posterior[1].powi(2);
-        self.squared_increment += (outcome.posterior[0] - outcome.prior[0]).powi(2);
+    fn add(&mut self, &Outcome { present, prior, posterior, .. }: &Outcome, members: usize) {
+        self.merge(Self {
+            cells: u64::from(present == members),
+            partly_masked: u64::from((1..members).contains(&present)),
+            cut: 0,
+            prior_mean: prior[0],
+            posterior_mean: posterior[0],
+            prior_variance: prior[1].powi(2),
+            posterior_variance: posterior[1].powi(2),
+            squared_increment: (posterior[0] - prior[0]).powi(2),
+        });
+    }
+
+    fn merge(&mut self, more: Self) {
+        self.cells += more.cells;
+        self.partly_masked += more.partly_masked;
+        self.cut += more.cut;
+        self.prior_mean += more.prior_mean;
+        self.posterior_mean += more.posterior_mean;
+        self.prior_variance += more.prior_variance;
+        self.posterior_variance += more.posterior_variance;
+        self.squared_increment += more.squared_increment;
     }
 }

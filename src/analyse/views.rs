@@ -71,7 +71,7 @@ impl View {
     pub fn look(&self, store: &Store) -> Result<Vec<[f64; 2]>> {
         let mut values = vec![[f64::NAN; 2]; self.cells.len()];
         let wanted = self.cells.iter().copied().zip(0..).collect();
-        store.visit(self.variable, wanted, |pixel: usize, members| values[pixel] = of_members(members))?;
+        store.visit(self.variable, wanted, of_members, |pixel: usize, moments| values[pixel] = moments)?;
         Ok(values)
     }
 }

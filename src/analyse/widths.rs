@@ -108,11 +108,15 @@ impl<'a> Trial<'a> {
             let drawn = drawn.filter(|(_, place)| inside(place)).take(4 * wanted);
             let wants = drawn.enumerate().map(|(n, (cell, place))| (cell, (n, place))).collect();
             let mut found = Vec::new();
-            store.visit(v, wants, |(n, place), members| {
-                let mut row = [members, &[0.0]].concat();
-                centre(&mut row, inflation);
-                found.push((n, place, row));
-            })?;
+            store.visit(
+                v,
+                wants,
+                |members| [members, &[0.0]].concat(),
+                |(n, place), mut row| {
+                    centre(&mut row, inflation);
+                    found.push((n, place, row));
+                },
+            )?;
             found.sort_unstable_by_key(|cell| cell.0);
             found.truncate(wanted);
             let variance: f64 = found.iter().map(|cell| moments(&cell.2)[1].powi(2)).sum();

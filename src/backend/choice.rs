@@ -4,6 +4,7 @@ use super::cpu::Cpu;
 #[cfg(feature = "gpu")]
 use super::gpu::Gpu;
 use super::reference::Reference;
+use super::split::Split;
 use super::{Backend, BackendKind, Request};
 use crate::error::{Error, Result};
 
@@ -32,6 +33,9 @@ impl Chosen {
 }
 
 pub fn choose(request: &Request) -> Result<Chosen> {
+    if request.share.is_split() {
+        return Split::open(request);
+    }
     let cpu = || Cpu::new(request.model.clone(), request.threads).map(Chosen::plainly);
     match request.kind {
         BackendKind::Reference => Ok(Chosen::plainly(Reference::new(request.model.clone()))),

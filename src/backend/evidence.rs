@@ -74,7 +74,19 @@ pub struct Sums<T = f64> {
     pub information: T,
 }
 
+/// In the order of the fields.
+impl<T> From<[T; 6]> for Sums<T> {
+    fn from([count, excess, whole_excess, gain, score, information]: [T; 6]) -> Self {
+        Self { count, excess, whole_excess, gain, score, information }
+    }
+}
+
 impl Sums {
+    #[inline]
+    pub fn each(&self) -> [f64; 6] {
+        [self.count, self.excess, self.whole_excess, self.gain, self.score, self.information]
+    }
+
     #[inline]
     pub fn of(squared_innovation: f64, gain: f64) -> Self {
         let excess = squared_innovation.min(CAP) - 1.0;

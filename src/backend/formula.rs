@@ -5,12 +5,14 @@
 use std::cell::RefCell;
 
 use super::{Pending, Vector};
+use crate::ranks::ExactSum;
 
 /// One call of `Backend::map`.
 #[derive(Clone, Copy)]
 pub struct Map<'a> {
     pub formula: &'a Formula,
-    /// The elements come in consecutive segments of these lengths, such as the model's variables.
+    /// The elements come in consecutive segments of these lengths. If there are several, a method's
+    /// are the model's variables, once or more.
     pub segments: &'a [usize],
     pub operands: &'a [Operand<'a>],
 }
@@ -29,7 +31,7 @@ pub struct Mapped {
     /// One for each of the formula's `stored` terms.
     pub vectors: Vec<Vector>,
     /// For each segment in turn, the sum of each `summed` term.
-    pub sums: Pending<Vec<f64>>,
+    pub sums: Pending<Vec<ExactSum>>,
 }
 
 /// A step of a formula. It refers to earlier steps by their positions.

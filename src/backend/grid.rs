@@ -1,6 +1,6 @@
 //! The sites as a grid of one to three axes, and the one way in which it is cut into pieces.
 //!
-//! The CPU's strips, the sweep's tiles and a device's windows are all pieces of a [`Partition`].
+//! The CPU's strips, the sweep's tiles, a device's windows and the ranks' shares are all pieces of a [`Partition`].
 
 use std::ops::Range;
 

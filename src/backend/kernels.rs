@@ -39,6 +39,8 @@ pub struct Draw<'a> {
 #[derive(Clone, Copy, Debug)]
 pub struct Propagate<'a> {
     pub steps: Steps,
+    /// How many of them an earlier call has taken.
+    pub first_step: u32,
     pub parameters: &'a [f64],
     pub inputs: &'a [f64],
     /// Later columns get no process noise.

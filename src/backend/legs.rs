@@ -27,7 +27,8 @@ impl<'a> Run<'a> {
     pub fn leg(&self, n: usize) -> Propagate<'a> {
         let Leg { steps, inputs, .. } = &self.legs[n];
         let key = if n == 0 { self.key } else { self.key.child((n as u64) << 32) };
-        Propagate { steps: *steps, parameters: self.parameters, inputs, noisy_columns: self.noisy_columns, key }
+        let Self { parameters, noisy_columns, .. } = *self;
+        Propagate { steps: *steps, first_step: 0, parameters, inputs, noisy_columns, key }
     }
 
     /// The whole forecast as one kernel, if it is one leg without a jump.

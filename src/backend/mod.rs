@@ -14,11 +14,13 @@ pub mod random;
 mod readings;
 mod reference;
 pub mod replay;
+pub mod share;
+mod split;
 mod stored;
 pub mod sweep;
 pub mod taper;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 pub mod traffic;
 mod vector;
 
@@ -27,16 +29,18 @@ use std::sync::Arc;
 
 use crate::error::{Error, Result};
 use crate::model::Model;
+use crate::ranks::ExactSum;
 #[cfg(feature = "gpu")]
 pub use choice::GPU_ELEMENTS;
 pub use choice::{Chosen, choose, open, scratch_bytes};
 use formula::{Map, Mapped};
 use kernels::{Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh};
 pub use readings::{Layout, ReadingSet};
-pub use reference::{leaves, leaves_at};
+pub use reference::{Innovations, leaves, leaves_at};
 use replay::{Lanes, Replay};
+pub use share::Share;
 pub use stored::Stored;
-use sweep::{Lags, Sweep, Swept};
+use sweep::{Lags, Stage, Sweep, Swept};
 use traffic::Traffic;
 pub use vector::{Pending, Vector};
 
@@ -65,15 +69,27 @@ pub enum Precision {
 }
 
 /// What a backend is opened for.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Request {
     pub kind: BackendKind,
     pub model: Arc<Model>,
+    /// The slabs of the model whose rows the backend's buffers and vectors have.
+    pub share: Share,
+    /// Which of the machine's GPUs it takes, counted round and round.
+    #[cfg_attr(not(feature = "gpu"), allow(dead_code))]
+    pub device: usize,
     /// How many values a device could work on at once, by which `Auto` chooses.
     #[cfg_attr(not(feature = "gpu"), allow(dead_code))]
     pub elements: usize,
     /// 0 for every core.
     pub threads: usize,
+}
+
+impl Request {
+    /// For all of a model, on every core.
+    pub fn new(kind: BackendKind, model: Arc<Model>) -> Self {
+        Self { kind, share: Share::whole(&model), device: 0, elements: model.rows(), model, threads: 0 }
+    }
 }
 
 /// What an open backend says of itself.
@@ -114,10 +130,10 @@ pub trait Backend: Send {
     /// Overwrites whole rows from `first_row` on.
     fn write(&mut self, x: Buffer, first_row: usize, values: &[f64]) -> Result<()>;
     fn read(&mut self, x: Buffer, rows: Range<usize>) -> Result<Vec<f64>>;
-    /// The exact contents, for a checkpoint.
-    fn export(&mut self, x: Buffer) -> Result<Stored>;
+    /// The exact contents, for a checkpoint or another rank.
+    fn export(&mut self, x: Buffer, rows: Range<usize>) -> Result<Stored>;
     /// Takes what any backend exported, unchanged to the bit if it is of this buffer's kind.
-    fn import(&mut self, x: Buffer, stored: &Stored) -> Result<()>;
+    fn import(&mut self, x: Buffer, first_row: usize, stored: &Stored) -> Result<()>;
     /// To the bit, between two buffers of one shape and precision.
     fn copy(&mut self, from: Buffer, to: Buffer) -> Result<()>;
     /// Overwrites rows from `first_row` on with some rows of another buffer of as many columns.
@@ -151,6 +167,15 @@ pub trait Backend: Send {
 
     /// The local score analysis, in place.
     fn sweep(&mut self, x: Buffer, sweep: &Sweep) -> Result<Swept>;
+    /// A stage of it, or else all, without the evidence: it fills in the innovations of the readings
+    /// that it takes, and returns their part of the Gram matrix.
+    fn sweep_stage(
+        &mut self,
+        x: Buffer,
+        sweep: &Sweep,
+        stage: Option<&Stage>,
+        innovations: &mut Innovations,
+    ) -> Result<Vec<ExactSum>>;
     /// For each distance from 1 on, the mean squared correlation of members that far apart along an axis.
     fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Pending<Vec<f64>>>;
 
@@ -179,6 +204,11 @@ impl dyn Backend + '_ {
             self.finish()?;
         }
         pending.take().ok_or_else(|| Error::Device("the device lost a result; use `--backend cpu`".into()))
+    }
+
+    /// As `wait`, for the sums of a formula.
+    pub fn wait_for_sums(&mut self, sums: Pending<Vec<ExactSum>>) -> Result<Vec<f64>> {
+        Ok(ExactSum::values(&self.wait(sums)?))
     }
 
     /// Downloads a whole vector, and waits for it.

@@ -1,12 +1,18 @@
 //! The readings of one time, and what a backend keeps of them.
 
+use std::ops::Range;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::vector::Cache;
+use crate::error::Result;
 use crate::model::program::Leaf;
 use crate::model::{AXES, Censoring, Channel, Model, Place, Reading};
+use crate::ranks::Ranks;
 
 /// Resolved readings of one time, sorted by site and then channel, those anchored nowhere first.
+/// On several ranks, each has those in its own slabs, with their sites counted from there.
 ///
 /// Most experiments read the same places again and again. What a backend works out from the places
 /// alone, such as which readings fall in which tile, is then worked out and uploaded once.
@@ -14,10 +20,20 @@ use crate::model::{AXES, Censoring, Channel, Model, Place, Reading};
 pub struct ReadingSet {
     readings: Vec<Reading>,
     layout: Layout,
-    /// The channels of which some readings are censored.
-    censored: Vec<u32>,
+    census: Census,
     #[cfg_attr(not(feature = "gpu"), allow(dead_code))]
     values: Cache,
+}
+
+/// What holds of the readings of all the ranks, so that each takes its own in the same way.
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Census {
+    count: usize,
+    between: bool,
+    /// The channels of which some readings are censored.
+    censored: Vec<u32>,
+    /// Those that are read at all, if the set is one of several.
+    read: Option<Vec<u32>>,
 }
 
 /// Where the readings of a set are. It outlives the set, to serve the next.
@@ -30,7 +46,21 @@ struct Places {
     places: Vec<(u32, u32)>,
     /// Each one's [`Place::bits`]; empty if none is between cells.
     between: Vec<[u32; AXES]>,
-    derived: Cache,
+    /// While no rank has a reading between cells, and while one has.
+    derived: [Cache; 2],
+}
+
+impl Census {
+    fn merge(&mut self, other: Self) {
+        self.count += other.count;
+        self.between |= other.between;
+        let read = (self.read.get_or_insert_default(), other.read.unwrap_or_default());
+        for (channels, more) in [(&mut self.censored, other.censored), read] {
+            channels.extend(more);
+            channels.sort_unstable();
+            channels.dedup();
+        }
+    }
 }
 
 impl ReadingSet {
@@ -50,18 +80,45 @@ impl ReadingSet {
             let places = readings.iter().map(|reading| (reading.channel, reading.site)).collect();
             let own = || readings.iter().map(Reading::place);
             let between = if own().any(Place::is_between) { own().map(Place::bits).collect() } else { Vec::new() };
-            *last = Layout(Arc::new(Places { places, between, derived: Cache::default() }));
+            *last = Layout(Arc::new(Places { places, between, derived: Default::default() }));
         }
-        Self { readings, layout: last.clone(), censored, values: Cache::default() }
+        let census = Census { count: readings.len(), between: !last.0.between.is_empty(), censored, read: None };
+        Self { readings, layout: last.clone(), census, values: Cache::default() }
+    }
+
+    /// As one rank's part of them all.
+    pub fn among(mut self, ranks: &Ranks, model: &Model) -> Result<Self> {
+        if !ranks.is_alone() {
+            let is_read = |&n: &u32| self.iter().any(|reading| reading.channel == n);
+            let read = Some((0..model.channels.len() as u32).filter(is_read).collect());
+            self.census = ranks.reduce(Census { read, ..self.census }, Census::merge)?;
+        }
+        Ok(self)
+    }
+
+    /// Another part of the same readings, as [`new`](Self::new) would make it.
+    pub(super) fn another(&self, readings: Vec<Reading>, last: &mut Layout) -> Self {
+        Self { census: self.census.clone(), ..Self::new(readings, last) }
+    }
+
+    /// On all the ranks.
+    pub fn count(&self) -> usize {
+        self.census.count
+    }
+
+    /// The positions of those at some sites.
+    pub(super) fn at(&self, sites: Range<usize>) -> Range<usize> {
+        let before = |site: usize| self.partition_point(|reading| (reading.site as usize) < site);
+        before(sites.start)..before(sites.end)
     }
 
     pub fn censored_channels(&self) -> &[u32] {
-        &self.censored
+        &self.census.censored
     }
 
     /// Whether any is between cells.
     pub fn lie_between(&self) -> bool {
-        !self.layout.0.between.is_empty()
+        self.census.between
     }
 
     /// Whether each reads one state value at most, and no index but the first axis's.
@@ -71,7 +128,11 @@ impl ReadingSet {
             channel.taps.len() <= 1 && (model.axes.len() <= 1 || !indexed())
         };
         let simple: Vec<bool> = model.channels.iter().map(is_simple).collect();
-        !self.lie_between() && (!simple.contains(&false) || self.iter().all(|r| simple[r.channel as usize]))
+        let are_simple = || match &self.census.read {
+            Some(channels) => channels.iter().all(|&n| simple[n as usize]),
+            None => self.iter().all(|reading| simple[reading.channel as usize]),
+        };
+        !self.lie_between() && (!simple.contains(&false) || are_simple())
     }
 
     /// How far from its site one may read a row, along each axis.
@@ -93,7 +154,7 @@ impl ReadingSet {
 
     /// For what follows from the channels and places alone.
     pub(super) fn layout(&self) -> &Cache {
-        &self.layout.0.derived
+        &self.layout.0.derived[usize::from(self.lie_between())]
     }
 
     /// For a device's copy of the values and sds, which all the passes of a cycle share.

@@ -1,9 +1,10 @@
 //! A buffer's exact contents on the host, in the forms that backends keep them.
 
 use half::f16;
+use serde::{Deserialize, Serialize};
 
 /// Row-major values.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Stored {
     F64(Vec<f64>),
     F32(Vec<f32>),

@@ -21,6 +21,9 @@ pub const MODE_STRIDE: f64 = 2.0;
 /// The fewest cells along a tile's side, on one, two and three axes.
 const TILE_SIDES: [usize; AXES] = [64, 16, 8];
 
+/// The tiles along the first axis in a section: on one axis, and on several.
+const SECTION_TILES: [usize; 2] = [32, 2];
+
 #[derive(Clone, Copy)]
 pub struct Sweep<'a> {
     pub observed: Observed<'a>,
@@ -31,6 +34,42 @@ pub struct Sweep<'a> {
     /// Whether every reading moves the scalars, and one that is anchored nowhere every row. If not,
     /// no reading moves them, and that one is like any other at site 0.
     pub moves_scalars: bool,
+}
+
+/// Some of a sweep's tiles: every other one along the first axis of the whole grid, within a range.
+///
+/// The even ones all come before the odd ones, and neither kind touches another of its kind. So
+/// ranks can take one stage each, side by side.
+#[derive(Clone, Debug, Hash)]
+pub struct Stage(pub Range<usize>);
+
+impl Stage {
+    fn has(&self, index: usize) -> bool {
+        self.0.contains(&index) && (index - self.0.start).is_multiple_of(2)
+    }
+}
+
+/// The tiles along the first axis in *sections*, of an even number each unless there is one tile.
+/// A backend may work on a section's tiles together, so a stage takes whole sections.
+pub struct Sections {
+    tiles: usize,
+    count: usize,
+}
+
+impl Sections {
+    pub fn of(model: &Model, tiles: &Partition) -> Self {
+        let tiles = tiles.counts()[0];
+        Self { tiles, count: tiles.div_ceil(SECTION_TILES[usize::from(model.axes.len() > 1)]) }
+    }
+
+    pub fn tiles(&self, section: usize) -> Range<usize> {
+        let start = |n: usize| (2 * (n * self.tiles.div_ceil(2)).div_ceil(self.count)).min(self.tiles);
+        start(section)..start(section + 1)
+    }
+
+    pub fn of_tile(&self, index: usize) -> usize {
+        index / 2 * self.count / self.tiles.div_ceil(2)
+    }
 }
 
 /// The readings' innovations ν, each given the readings taken before it.
@@ -56,7 +95,7 @@ pub struct Lags {
 /// readings run in order, and touch no row that another tile of its round touches.
 pub struct Rounds {
     /// The readings' positions, tile by tile. `None` if they already are in that order.
-    pub order: Option<Vec<u32>>,
+    pub order: Option<Arc<[u32]>>,
     /// Each round's tiles, as ranges of that order.
     pub tiles: Vec<Vec<Range<usize>>>,
 }
@@ -65,6 +104,11 @@ impl Rounds {
     /// The position of the nth reading in the order.
     pub fn position(&self, n: usize) -> usize {
         self.order.as_ref().map_or(n, |order| order[n] as usize)
+    }
+
+    /// The places in the order of all the readings that are taken.
+    pub fn taken(&self) -> impl Iterator<Item = usize> {
+        self.tiles.iter().flatten().cloned().flatten()
     }
 }
 
@@ -87,30 +131,34 @@ impl Sweep<'_> {
         model.channels.iter().map(|c| if is_at_site_0(c) { [true; AXES] } else { model.located(c) }).collect()
     }
 
-    /// The tiles. A model cannot be split if every reading moves its scalars.
+    /// The tiles of the whole grid. There is one if every reading moves the scalars.
     pub fn tiles(&self, model: &Model) -> Partition {
+        let model = model.whole();
         if self.moves_scalars && model.variables.iter().any(|v| !v.is_field()) {
             return Partition::new(Grid::with_axes(model), []);
         }
         tiles(model, self.reach(model))
     }
 
-    pub fn rounds(&self, model: &Model) -> Result<Arc<Rounds>> {
+    /// Of a stage, or else of all the tiles.
+    pub fn rounds(&self, model: &Model, stage: Option<&Stage>) -> Result<Arc<Rounds>> {
         let readings = self.observed.readings;
         let tiles = self.tiles(model);
+        let owner = |reading: &Reading| tiles.owner(model.whole_site(reading.site as usize));
         let key = tiles.counts().iter().fold(0_u64, |key, &count| key.rotate_left(21) ^ count as u64);
-        readings.layout().get(key, || {
-            let owner = |reading: &Reading| tiles.owner(reading.site as usize);
+        let all = readings.layout().get(key, || {
             let order = readings.order_by(model, |reading| (owner(reading), z_order(model, reading)));
-            let mut rounds = Rounds { order, tiles: vec![Vec::new(); tiles.colours()] };
+            let mut rounds = Rounds { order: order.map(Arc::from), tiles: vec![Vec::new(); tiles.colours()] };
             let mut start = 0;
             while start < readings.len() {
-                let tile = owner(&readings[rounds.position(start)]);
+                let first = &readings[rounds.position(start)];
+                let tile = owner(first);
                 let end = start
                     + match &rounds.order {
                         Some(order) => order[start..].partition_point(|&n| owner(&readings[n as usize]) == tile),
                         None => {
-                            let end = tiles.piece(tile)[0].own.end;
+                            let site = first.site as usize;
+                            let end = site + tiles.piece(tile)[0].own.end - model.whole_site(site);
                             readings[start..].iter().take_while(|reading| (reading.site as usize) < end).count()
                         }
                     };
@@ -118,13 +166,18 @@ impl Sweep<'_> {
                 start = end;
             }
             Ok(rounds)
-        })
+        })?;
+        let Some(stage) = stage else { return Ok(all) };
+        let across = tiles.pieces() / tiles.counts()[0];
+        let is_taken = |tile: &&Range<usize>| stage.has(owner(&readings[all.position(tile.start)]) / across);
+        let taken = all.tiles.iter().map(|round| round.iter().filter(is_taken).cloned().collect());
+        Ok(Arc::new(Rounds { order: all.order.clone(), tiles: taken.collect() }))
     }
 }
 
 /// A reading's place on Morton's curve, along which one reading's neighbours are mostly the last one's too.
 fn z_order(model: &Model, reading: &Reading) -> u32 {
-    let cell = model.shape().cell(reading.site as usize);
+    let cell = model.whole_cell(model.shape().cell(reading.site as usize));
     (0..10).rev().flat_map(|bit| cell.map(|index| index as u32 >> bit & 1)).fold(0, |key, bit| key << 1 | bit)
 }
 
@@ -134,6 +187,11 @@ pub fn tiles(model: &Model, reach: [usize; AXES]) -> Partition {
     let of_fields = model.channels.iter().filter(|channel| channel.anchor != Anchor::Nowhere);
     let both = |a: [bool; AXES], b: [bool; AXES]| std::array::from_fn(|n| a[n] && b[n]);
     let cut = of_fields.map(|channel| model.located(channel)).fold(model.common_axes(), both);
+    tiles_along(model, cut, reach)
+}
+
+/// The same, if these axes may be cut.
+pub fn tiles_along(model: &Model, cut: [bool; AXES], reach: [usize; AXES]) -> Partition {
     let side = TILE_SIDES[model.axes.len().max(1) - 1];
     Partition::coloured(Grid::with_axes(model), std::array::from_fn(|a| cut[a].then_some(reach[a])), side)
 }

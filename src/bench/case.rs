@@ -144,7 +144,14 @@ impl Case {
     pub fn run(&self, backend: &mut dyn Backend, x: &[Buffer]) -> Result<Vec<f64>> {
         let members = self.size.members;
         let observed = Observed { readings: &self.readings, time: 0.0, inputs: &[] };
-        let run = Propagate { steps: STEPS, parameters: &[], inputs: &[], noisy_columns: members, key: key(3) };
+        let run = Propagate {
+            steps: STEPS,
+            first_step: 0,
+            parameters: &[],
+            inputs: &[],
+            noisy_columns: members,
+            key: key(3),
+        };
         let steps = &self.pseudo_steps[..PSEUDO_STEPS];
         let diffusion =
             Diffusion { scheme: self.scheme, steps, centre: &self.sds, observed, parameters: &[], key: key(4) };

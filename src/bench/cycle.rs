@@ -5,7 +5,7 @@ use super::profile::{Ledger, Profiled};
 use super::{CycleTraffic, Entrant, Figures, Settings, Size, Work};
 use crate::backend::{BackendKind, Precision};
 use crate::error::{Error, Result};
-use crate::experiment::Experiment;
+use crate::experiment::Draft;
 use crate::filter::{Filter, Options};
 use crate::run::rms;
 
@@ -41,7 +41,7 @@ pub fn measure(work: Work, size: Size, entrant: &Entrant, settings: &Settings) -
     overrides
         .push(("filter.precision".into(), if settings.precision == Precision::F16 { "f16" } else { "f32" }.into()));
     let options = Options { backend, threads: settings.threads, ..Options::default() };
-    let (problem, mut source) = Experiment::load_with(example, &overrides, None)?.open(&options)?;
+    let (problem, mut source) = Draft::load_with(example, &overrides, None)?.check()?.open(&options)?;
     let ledger = Ledger::default();
     let model = problem.model.clone();
     let mut filter =

@@ -40,7 +40,7 @@ pub struct Timing {
 impl Device {
     pub fn open(kind: BackendKind, model: &Arc<Model>, threads: usize) -> Result<Self> {
         if kind == BackendKind::Gpu {
-            let request = Request { kind, model: model.clone(), elements: 0, threads };
+            let request = Request { threads, ..Request::new(kind, model.clone()) };
             #[cfg(feature = "gpu")]
             return Ok(Self::Gpu(Box::new(Gpu::open(&request)?)));
             // This build has no shaders, and `open` says so.

@@ -47,8 +47,7 @@ fn check(work: Work, size: Size, kind: BackendKind, settings: &Settings) -> Resu
         Some(&x) if numbers.is_empty() => backend.read(x, 0..x.rows),
         _ => Ok(numbers),
     };
-    let mut reference =
-        backend::open(&Request { kind: BackendKind::Reference, model: case.model.clone(), elements: 0, threads: 1 })?;
+    let mut reference = backend::open(&Request::new(BackendKind::Reference, case.model.clone()))?;
     let buffers = case.allocate(&mut *reference, settings.precision)?;
     case.fill(&mut *reference, &buffers)?;
     let numbers = case.run(&mut *reference, &buffers)?;

@@ -12,11 +12,12 @@ use crate::backend::kernels::{
     Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh,
 };
 use crate::backend::replay::{Lanes, Replay};
-use crate::backend::sweep::{Lags, Sweep, Swept};
+use crate::backend::sweep::{self, Lags, Sweep, Swept};
 use crate::backend::traffic::Traffic;
-use crate::backend::{Backend, Buffer, Info, Pending, Precision, Stored, Vector};
+use crate::backend::{Backend, Buffer, Info, Innovations, Pending, Precision, Stored, Vector};
 use crate::error::Result;
 use crate::model::{Integrator, Model};
+use crate::ranks::ExactSum;
 
 /// One kernel's part of a cycle, on average.
 #[derive(Clone, Debug, Serialize)]
@@ -154,8 +155,8 @@ impl Backend for Profiled {
         allocate(rows: usize, columns: usize, precision: Precision) -> Buffer;
         write(x: Buffer, first_row: usize, values: &[f64]) -> ();
         read(x: Buffer, rows: Range<usize>) -> Vec<f64>;
-        export(x: Buffer) -> Stored;
-        import(x: Buffer, stored: &Stored) -> ();
+        export(x: Buffer, rows: Range<usize>) -> Stored;
+        import(x: Buffer, first_row: usize, stored: &Stored) -> ();
         copy(from: Buffer, to: Buffer) -> ();
         copy_rows(from: Buffer, rows: Range<usize>, to: Buffer, first_row: usize) -> ();
         combine(to: Buffer, terms: &[(f64, Buffer)]) -> ();
@@ -167,6 +168,7 @@ impl Backend for Profiled {
         score(u: Buffer, z: Buffer, denoised: Buffer, batch: usize, alpha: f64, beta2: f64) -> ();
         reverse_step(z: Buffer, denoised: Buffer, diffusion: &Diffusion, step: usize) -> ();
         paired(u: Buffer, z: Buffer, diffusion: &Diffusion) -> ();
+        sweep_stage(x: Buffer, sweep: &Sweep, stage: Option<&sweep::Stage>, innovations: &mut Innovations) -> Vec<ExactSum>;
         observe(x: Buffer, observed: &Observed, first_row: usize) -> ();
         covariance(x: Buffer, rows: usize, weights: &[f64]) -> Covariance;
         affine(from: Buffer, to: Buffer, parents: &[u32], map: &Affine) -> ();

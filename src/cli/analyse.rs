@@ -6,7 +6,8 @@ use clap::ValueHint;
 
 use super::arguments::key_and_value;
 use super::terminal::{self, number};
-use crate::analyse::{AnalyseOptions, AnalysisSummary, Change, analyse};
+use crate::analyse::{AnalyseOptions, AnalysisSummary, Change, analyse_on};
+use crate::ranks::Ranks;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -42,10 +43,13 @@ pub struct Arguments {
     json: bool,
 }
 
-pub fn execute(arguments: Arguments) -> anyhow::Result<()> {
+pub fn execute(arguments: Arguments, ranks: &Ranks) -> anyhow::Result<()> {
     let Arguments { files, obs, out, member_dim, settings, overwrite, threads, json } = arguments;
     let options = AnalyseOptions { member_dim, settings, overwrite, threads: threads.map_or(0, usize::from) };
-    let summary = analyse(&files, &obs, &out, &options)?;
+    let summary = ranks.together(|| analyse_on(ranks, &files, &obs, &out, &options))?;
+    if !ranks.leads() {
+        return Ok(());
+    }
     summary.warnings.iter().for_each(terminal::warn);
     let text = match json {
         true => format!("{:#}", summary.to_json()),

@@ -6,7 +6,7 @@ use clap::ValueHint;
 
 use crate::backend::BackendKind;
 use crate::error::Result;
-use crate::experiment::Experiment;
+use crate::experiment::{Draft, Experiment};
 use crate::filter::Options;
 
 /// Which experiment, and what to change in it.
@@ -25,14 +25,14 @@ pub struct ExperimentArguments {
 
 impl ExperimentArguments {
     pub fn load(&self) -> Result<Experiment> {
-        self.load_for(None)
+        self.draft(None)?.check()
     }
 
     /// With `method` in place of the experiment's own.
-    pub fn load_for(&self, method: Option<&str>) -> Result<Experiment> {
+    pub fn draft(&self, method: Option<&str>) -> Result<Draft> {
         let method = method.map(|name| ("filter.method".to_owned(), name.to_owned()));
         let overrides: Vec<_> = self.overrides.iter().cloned().chain(method).collect();
-        Experiment::load_with(&self.experiment, &overrides, self.obs.as_deref())
+        Draft::load_with(&self.experiment, &overrides, self.obs.as_deref())
     }
 }
 

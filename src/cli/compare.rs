@@ -8,7 +8,7 @@ use super::arguments::{EngineArguments, ExperimentArguments};
 use super::terminal::{self, number, table};
 use crate::compare::{Comparison, Entrant, Standing, compare};
 use crate::error::{Error, Result};
-use crate::experiment::Experiment;
+use crate::experiment::Draft;
 use crate::output::report;
 
 const EXAMPLES: &str = "\
@@ -50,7 +50,7 @@ pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
     let ExperimentArguments { experiment, obs, overrides } = &arguments.experiment;
     let load = |entrant: &Entrant| {
         let overrides = [&overrides[..], &entrant.overrides].concat();
-        Ok((entrant.label.clone(), Experiment::load_with(experiment, &overrides, obs.as_deref())?))
+        Ok((entrant.label.clone(), Draft::load_with(experiment, &overrides, obs.as_deref())?.check()?))
     };
     let field = arguments.methods.iter().map(load).collect::<Result<Vec<_>>>()?;
     if let Some(folder) = &arguments.out {

@@ -37,7 +37,7 @@ fn adapters() -> (Vec<Vec<String>>, String) {
         let largest = format!("{} MiB", adapter.limits().max_storage_buffer_binding_size >> 20);
         vec!["gpu".into(), info.name, kind.into(), driver.trim_end().into(), largest, features.join(", ")]
     };
-    let advice = match gpu::choose(&adapters).map(wgpu::Adapter::get_info) {
+    let advice = match gpu::choose(&adapters, 0).map(wgpu::Adapter::get_info) {
         Err(_) if adapters.is_empty() => "No GPU adapter was found, so `--backend auto` runs on the CPU.".into(),
         Err(error) => format!("`--backend auto` runs on the CPU: {error}."),
         Ok(info) if gpu::is_software(&info) => format!(

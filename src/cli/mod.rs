@@ -16,10 +16,16 @@ mod simulate;
 mod terminal;
 
 use std::ffi::OsString;
+use std::time::Duration;
 
 use clap::{Parser, Subcommand};
 
 use crate::error::Error;
+use crate::filter::splitting;
+use crate::ranks::Ranks;
+use crate::ranks::launch::{self, Refusal};
+
+const TIME_TO_SPEAK: Duration = Duration::from_secs(2);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -65,10 +71,15 @@ enum Command {
 }
 
 impl Command {
-    fn execute(self) -> anyhow::Result<()> {
+    fn execute(self, ranks: &Ranks) -> anyhow::Result<()> {
+        let refuse = |name: &str| Err(splitting::refusal(&format!("unlike `run` and `analyse`, `{name}`")).into());
         match self {
-            Self::Run(arguments) => run::execute(&arguments),
-            Self::Analyse(arguments) => analyse::execute(arguments),
+            Self::Run(arguments) => run::execute(&arguments, ranks),
+            Self::Analyse(arguments) => analyse::execute(arguments, ranks),
+            _ if !ranks.leads() => Ok(()),
+            Self::Simulate(_) if !ranks.is_alone() => refuse("simulate"),
+            Self::Compare(_) if !ranks.is_alone() => refuse("compare"),
+            Self::Bench(_) if !ranks.is_alone() => refuse("bench"),
             Self::Simulate(arguments) => simulate::execute(&arguments),
             Self::Check(arguments) => check::execute(&arguments),
             Self::Examples => examples::execute(),
@@ -82,20 +93,32 @@ impl Command {
 }
 
 /// Runs the command line, whose first item is the program's name, and returns its exit status.
+///
+/// Of several ranks, the first speaks for all, and its status is the job's.
 pub fn command_line(arguments: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> u8 {
-    let cli = match Cli::try_parse_from(arguments) {
-        Ok(cli) => cli,
+    launch::with_ranks(|ranks| on_rank(arguments, &ranks)).unwrap_or_else(|Refusal { rank, error }| {
+        // A launcher ends the job when one rank fails, so the others give rank 0 time to say why.
+        if rank > 0 {
+            std::thread::sleep(TIME_TO_SPEAK);
+            return error.exit_status();
+        }
+        fail(&error.into())
+    })
+}
+
+fn on_rank(arguments: impl IntoIterator<Item = impl Into<OsString> + Clone>, ranks: &Ranks) -> u8 {
+    match Cli::try_parse_from(arguments).map(|cli| cli.command.execute(ranks)) {
+        _ if !ranks.leads() => 0,
+        Ok(outcome) => outcome.map_or_else(|error| fail(&error), |()| 0),
         Err(usage) => {
             // With the reader gone there is nobody left to tell.
             let _ = usage.print();
-            return if usage.use_stderr() { 2 } else { 0 };
-        }
-    };
-    match cli.command.execute() {
-        Ok(()) => 0,
-        Err(error) => {
-            terminal::note(format_args!("error: {error:#}"));
-            error.downcast_ref::<Error>().map_or(1, Error::exit_status)
+            if usage.use_stderr() { 2 } else { 0 }
         }
     }
+}
+
+fn fail(error: &anyhow::Error) -> u8 {
+    terminal::note(format_args!("error: {error:#}"));
+    error.downcast_ref::<Error>().map_or(1, Error::exit_status)
 }

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::bail;
 use clap::ValueHint;
 use indicatif::ProgressBar;
 
@@ -13,7 +13,8 @@ use super::signals::Signals;
 use super::{estimates, terminal};
 use crate::error::Error;
 use crate::filter::{Options, Smoothing};
-use crate::output::Status;
+use crate::output::{Status, Summary};
+use crate::ranks::Ranks;
 use crate::run::{Event, RunOptions, run};
 
 const EXAMPLES: &str = "\
@@ -84,13 +85,19 @@ impl Arguments {
     }
 }
 
-pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
-    let options = arguments.options()?;
-    let experiment = arguments.experiment.load_for(arguments.method.as_deref())?;
-    let signals = options.out.is_some().then(Signals::catch).transpose().context("cannot listen for Ctrl-C")?;
+/// `None` on a rank that the grid has no room for.
+fn run_on(arguments: &Arguments, options: &RunOptions, offered: &Ranks) -> Result<Option<Summary>, Error> {
+    let Some(draft) = arguments.experiment.draft(arguments.method.as_deref())?.split(offered)? else { return Ok(None) };
+    let experiment = draft.check()?;
+    let ranks = &experiment.problem().share.ranks;
+    let mut options = options.clone();
+    options.filter.threads = ranks.threads(options.filter.threads);
+    let signals = options.out.is_some().then(Signals::catch).transpose();
+    let signals = signals.map_err(|cause| Error::Device(format!("cannot listen for Ctrl-C: {cause}")))?;
     let mut bar = ProgressBar::hidden();
     let outcome = run(&experiment, &options, |event| {
         match event {
+            _ if !ranks.leads() => {}
             Event::Started { done, cycles, .. } => {
                 bar = terminal::progress(cycles, "cycles").with_position(done);
                 bar.reset_eta();
@@ -107,8 +114,13 @@ pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
         }
     });
     bar.finish_and_clear();
+    outcome.map(Some)
+}
 
-    let summary = outcome?;
+pub fn execute(arguments: &Arguments, ranks: &Ranks) -> anyhow::Result<()> {
+    let options = ranks.together(|| arguments.options())?;
+    let summary = ranks.together(|| run_on(arguments, &options, ranks))?;
+    let Some(summary) = summary.filter(|_| ranks.leads()) else { return Ok(()) };
     if arguments.json {
         terminal::print(format_args!("{:#}", summary.to_json()))?;
     } else {

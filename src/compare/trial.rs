@@ -9,7 +9,7 @@ use super::statistics::{crps, mean};
 use crate::error::{Error, Result};
 use crate::experiment::{Experiment, Truth};
 use crate::filter::{Estimate, Filter, Options};
-use crate::run::{Score, rms};
+use crate::run::{Score, known, rms};
 
 /// The half-width of a normal's central 90% interval, in sds.
 const NINETY_PERCENT: f64 = 1.644_853_6;
@@ -117,7 +117,7 @@ pub fn run(experiment: &Experiment, options: &Options, standing: &mut Standing) 
         figures.seconds += started.elapsed().as_secs_f64();
         figures.log_likelihood += estimate.log_likelihood;
         figures.warnings.extend_from_slice(&estimate.warnings);
-        score.record(&estimate, arrival.truth.as_ref().map(|truth| (&truth.state[..], &truth.parameters[..])));
+        score.record(&estimate, known(filter.problem(), &arrival, &estimate)?);
         let settled = cycle >= cycles / 2;
         innovations.extend(estimate.health.innovation.filter(|_| settled));
         if let Some(truth) = &arrival.truth {

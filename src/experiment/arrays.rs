@@ -1,5 +1,6 @@
 //! Reads arrays with a number for each cell, written out or in a file: priors, and array constants.
 
+use std::ops::Range;
 use std::path::Path;
 
 use toml::Value;
@@ -8,8 +9,9 @@ use super::fault::Checked;
 use super::section::{Section, as_number};
 use super::state::named_axes;
 use crate::model::language::{Meaning, Scope};
-use crate::model::{AXES, Axis};
-use crate::observations::read_array;
+use crate::model::{AXES, Axis, Values};
+use crate::observations::CellArray;
+use crate::ranks::Ranks;
 
 /// As in "48 by 32".
 fn shape(dims: &[&Axis]) -> String {
@@ -33,10 +35,27 @@ pub fn written(section: &Section, key: &str, dims: &[&Axis]) -> Checked<Vec<f64>
 }
 
 /// The array in a section's `file`. In NetCDF it is the `variable`, which is by default called `name`.
-pub fn stored(source: &Section, name: &str, dims: &[&Axis]) -> Checked<Vec<f64>> {
+pub fn stored(source: &Section, name: &str, dims: &[&Axis], ranks: &Ranks) -> Checked<CellArray> {
     let file = source.text("file")?.ok_or_else(|| source.must_be("file", "the path of a .npy or NetCDF file"))?;
     let name = source.text("variable")?.unwrap_or(name);
-    read_array(Path::new(file), name, dims).map_err(|error| source.fault("file", error.to_string()))
+    CellArray::open(Path::new(file), name, dims, ranks).map_err(|error| source.fault("file", error.to_string()))
+}
+
+/// Its numbers for some cells.
+pub fn read(source: &Section, array: &CellArray, cells: Range<usize>) -> Checked<Vec<f64>> {
+    array.read(cells).map_err(|error| source.fault("file", error.to_string()))
+}
+
+/// Each of several ranks checks a part of the file now, and later loads what it uses.
+fn stored_values(source: &Section, array: CellArray, ranks: &Ranks) -> Checked<Values> {
+    let checked = read(source, &array, ranks.part_of(array.count()))?;
+    if ranks.is_alone() {
+        return Ok(checked.into());
+    }
+    // If the file is spoilt meanwhile, the run ends as any does whose numbers are not finite.
+    Ok(Values::paged(array.count(), move |cells| {
+        array.read(cells.clone()).unwrap_or_else(|_| vec![f64::NAN; cells.len()])
+    }))
 }
 
 pub fn is_array(constants: &Section, name: &str) -> bool {
@@ -44,7 +63,7 @@ pub fn is_array(constants: &Section, name: &str) -> bool {
 }
 
 /// An entry of `model.constants` that is an array.
-pub fn constant(constants: &Section, name: &str, axes: &[Axis], scope: &mut Scope) -> Checked<Meaning> {
+pub fn constant(constants: &Section, name: &str, axes: &[Axis], scope: &mut Scope, ranks: &Ranks) -> Checked<Meaning> {
     if axes.is_empty() {
         return Err(constants.must_be(name, "a number: an array needs a field, whose axes it lies on"));
     }
@@ -60,17 +79,20 @@ pub fn constant(constants: &Section, name: &str, axes: &[Axis], scope: &mut Scop
     let own: Vec<&Axis> = dims.iter().map(|&a| &axes[a]).collect();
     let values = match table.as_ref().filter(|table| table.has("file")) {
         Some(table) if table.has("values") => return table.refuse("values", "give `values` or a `file`, not both"),
-        Some(table) => stored(table, name, &own)?,
+        Some(table) => stored_values(table, stored(table, name, &own, ranks)?, ranks)?,
         None if !section.has(key) => return Err(section.must_be(key, "an array of numbers, or give a `file`")),
-        None => written(section, key, &own)?,
+        None => {
+            let values = written(section, key, &own)?;
+            if let Some(n) = values.iter().position(|x| !x.is_finite()) {
+                return constants.refuse(name, format!("`{name}` is {} at index {n}, and must be finite", values[n]));
+            }
+            values.into()
+        }
     };
     if values.len() as f64 != own.iter().map(|axis| axis.size as f64).product::<f64>() {
         let advice = "for other axes, write `{ dims = […], values = […] }`";
         let message = format!("`{name}` has {} values, and its axes are {}; {advice}", values.len(), shape(&own));
         return constants.refuse(name, message);
-    }
-    if let Some(n) = values.iter().position(|x| !x.is_finite()) {
-        return constants.refuse(name, format!("`{name}` is {} at index {n}, and must be finite", values[n]));
     }
     Ok(scope.add_array(values, dims))
 }

@@ -31,10 +31,12 @@ mod unused;
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::backend::Share;
 use crate::error::{Error, Result};
-use crate::filter::{Options, Problem};
-use crate::model::{Dynamics, Model, rounding};
-use crate::observations::{self, Table, TableSpec};
+use crate::filter::{Options, Problem, Settings};
+use crate::model::{Dynamics, Model, Values, rounding};
+use crate::observations::{self, Portion, Table, TableSpec};
+use crate::ranks::Ranks;
 use document::Document;
 pub use draft::Draft;
 use fault::Checked;
@@ -42,6 +44,7 @@ use section::Section;
 pub use settings::StateOutput;
 pub use source::{Arrival, Source, Truth};
 use subjects::Subjects;
+pub use twin::Streams;
 use twin::Twin;
 
 const KEYS: &[&str] = &[
@@ -78,7 +81,7 @@ struct Parts {
     /// A table of several subjects is read with the experiment, since it says who they are.
     subjects_table: Option<Table>,
     twin: Option<Arc<Twin>>,
-    array_constants: Vec<(String, Arc<[f64]>)>,
+    array_constants: Vec<(String, Arc<Values>)>,
     output_state: Option<StateOutput>,
     notices: Vec<String>,
 }
@@ -132,22 +135,6 @@ impl Experiment {
         self.draft.document.table.to_string()
     }
 
-    /// `load`, then every override and the table `obs`, and only then the checks.
-    pub(crate) fn load_with(
-        name: impl AsRef<Path>,
-        overrides: &[(String, String)],
-        obs: Option<&Path>,
-    ) -> Result<Self> {
-        let mut draft = Draft::load(name)?;
-        for (key, value) in overrides {
-            draft.set(key, value)?;
-        }
-        if let Some(file) = obs {
-            draft.document.use_table(file)?;
-        }
-        draft.check()
-    }
-
     pub(crate) fn model(&self) -> &Arc<Model> {
         &self.parts.problem.model
     }
@@ -157,7 +144,7 @@ impl Experiment {
         &self.parts.problem
     }
 
-    pub(crate) fn array_constants(&self) -> &[(String, Arc<[f64]>)] {
+    pub(crate) fn array_constants(&self) -> &[(String, Arc<Values>)] {
         &self.parts.array_constants
     }
 
@@ -177,6 +164,10 @@ impl Experiment {
 
     /// Reads the table or starts the twin.
     pub(crate) fn open(&self, options: &Options) -> Result<(Problem, Source)> {
+        self.open_with(options, Streams::ByUnit)
+    }
+
+    pub(crate) fn open_with(&self, options: &Options, streams: Streams) -> Result<(Problem, Source)> {
         crate::filter::memory::check(self.problem(), options.backend)?;
         let mut problem = self.parts.problem.clone();
         let source = match (&self.parts.table, &self.parts.twin) {
@@ -187,7 +178,9 @@ impl Experiment {
                 table.add_notices(inputs::ending_early(model, table.time(table.len() - 1), |time| axis.label(time)));
                 Source::Table(table, 0)
             }
-            (None, Some(twin)) => Source::Twin(Box::new(twin::Simulation::start(twin.clone(), &mut problem, options)?)),
+            (None, Some(twin)) => {
+                Source::Twin(Box::new(twin::Simulation::start(twin.clone(), &mut problem, options, streams)?))
+            }
             (None, None) => {
                 return Err(Error::Input(format!(
                     "{} has no readings; set `observations.file`, pass `--obs FILE`, or add a `[twin]`",
@@ -218,21 +211,33 @@ impl std::fmt::Debug for Experiment {
 }
 
 impl Parts {
-    fn read(document: &Document, code: Option<Arc<dyn Dynamics>>) -> Checked<Self> {
+    fn root(document: &Document) -> Checked<Section<'_>> {
         let root = Section::root(&document.table);
-        let mut notices = document.notices.clone();
         if let Some(format @ 2..) = root.count("format", 1..=usize::MAX)? {
             return root.refuse(
                 "format",
                 format!("this unifilter reads format 1, and the file is of format {format}; upgrade it"),
             );
         }
-        root.only(KEYS)?;
+        root.only(KEYS).map(|()| root)
+    }
+
+    /// What decides among how many ranks the state is split. It holds no field.
+    fn outline(document: &Document, ranks: &Ranks) -> Checked<(Model, Settings)> {
+        let root = Self::root(document)?;
+        Ok((model::Built::read(&root, false, &[], ranks, &mut Vec::new())?.model, settings::filter(&root)?))
+    }
+
+    fn read(document: &Document, code: Option<Arc<dyn Dynamics>>, ranks: &Ranks) -> Checked<Self> {
+        let root = Self::root(document)?;
+        let mut notices = document.notices.clone();
         let title = root.text("title")?.unwrap_or(&document.title).to_owned();
         let (settings, output_state) = (settings::filter(&root)?, settings::output(&root)?);
         let axis = settings::time(&root)?;
-        let mut built = model::Built::read(&root, code.is_some(), &[], &mut notices)?;
-        let table = settings::table(&root, document.held_table.clone())?;
+        let mut built = model::Built::read(&root, code.is_some(), &[], ranks, &mut notices)?;
+        let share = Share::new(ranks, &built.model);
+        let portion = Portion { ranks: ranks.clone(), sites: share.sites(&built.model) };
+        let table = settings::table(&root, document.held_table.clone())?.map(|spec| TableSpec { portion, ..spec });
         if table.is_some() && root.has("twin") {
             return root.refuse("twin", "readings come from `observations.file` or from a `[twin]`; remove one");
         }
@@ -243,19 +248,30 @@ impl Parts {
                 format!("no channel says what is measured; add {example} under `[observations.channels]`"),
             );
         }
-        crate::filter::memory::check_rows(built.model.rows()).map_err(|why| root.fault("state", why))?;
-        let (mean, sd) = priors::state(&root, &mut built, axis.origin(), &mut notices)?;
+        crate::filter::memory::check_rows(built.model.rows(), ranks).map_err(|why| root.fault("state", why))?;
+        let (mean, sd) = priors::state(&root, &mut built, &share, axis.origin(), &mut notices)?;
         let subjects = Subjects::read(&root, &built, table.as_ref(), &axis)?;
         let model = Arc::new(subjects.model(&root, &mut built, &axis, &mut notices)?);
-        let twin = root.has("twin").then(|| Twin::read(&root, &mut built, &subjects, &model, &axis)).transpose()?;
+        let twin =
+            root.has("twin").then(|| Twin::read(&root, &mut built, &subjects, &model, &share, &axis)).transpose()?;
         built.check_names_are_used(&root, &model, &mut notices)?;
         let [mean, sd] =
             [mean, sd].map(|rows| if subjects.names.len() > 1 { rows.repeat(subjects.names.len()) } else { rows });
         let parameters = built.parameters;
         let input_names =
             model.inputs.iter().chain(model.timetable.series.iter().map(|own| &own.name)).cloned().collect();
-        let mut problem = Problem { model, code, mean, sd, parameters, axis, settings };
-        problem.dither_small_steps();
+        let mut problem = Problem {
+            model,
+            code,
+            share,
+            mean: Vec::new(),
+            sd,
+            starts_at_zero: Vec::new(),
+            parameters,
+            axis,
+            settings,
+        };
+        root.among_ranks(problem.set_mean(mean).and_then(|()| problem.dither_small_steps()))?;
         notices.extend(unused::settings(document, &problem));
         Ok(Self {
             title,

@@ -11,15 +11,21 @@ use crate::model::builtin::{self, Builtin};
 use crate::model::language::{Change, MAX_SUMS, Meaning, Scope};
 use crate::model::program::{Leaf, NodeId, Program};
 use crate::model::{AXES, Axis, Channel, Integrator, Model, Shape, Timetable, Update, Variable};
+use crate::ranks::Ranks;
 
 const KEYS: &[&str] = &["builtin", "equations", "constants", "inputs", "integrator", "dt", "subjects"];
 
-/// The most state values.
-pub const MAX_ROWS: usize = 100_000_000;
+/// The most state values for each rank, and in all: rows and sites are counted in 31 bits.
+const ROWS_A_RANK: usize = 100_000_000;
+pub const MAX_ROWS: usize = 2_000_000_000;
 /// The most state variables, and the most parameters, inputs and channels.
 pub const MAX_NAMES: usize = 1000;
 /// The step of rates whose `model.dt` is left out. That of maps and code is 1.
 const DEFAULT_DT: f64 = 0.01;
+
+pub fn most_rows(ranks: &Ranks) -> usize {
+    MAX_ROWS.min(ROWS_A_RANK * ranks.count())
+}
 
 /// The model of one subject before its events and series, with the names that further expressions can use.
 pub struct Built {
@@ -32,7 +38,13 @@ pub struct Built {
 
 impl Built {
     /// A `coded` model has no equations. `changed` gives some constants other values than the file's.
-    pub fn read(root: &Section, coded: bool, changed: &[(&str, f64)], notices: &mut Vec<String>) -> Checked<Self> {
+    pub fn read(
+        root: &Section,
+        coded: bool,
+        changed: &[(&str, f64)],
+        ranks: &Ranks,
+        notices: &mut Vec<String>,
+    ) -> Checked<Self> {
         let section = root.section_of("model", KEYS)?;
         let state = root.section("state")?;
         let builtin = section.choice("builtin", &builtin::ALL.each_ref().map(|builtin| (builtin.name, builtin)))?;
@@ -48,7 +60,7 @@ impl Built {
             }
             _ => {}
         }
-        let (axes, mut variables) = super::state::read(root, builtin, notices)?;
+        let (axes, mut variables) = super::state::read(root, builtin, most_rows(ranks), notices)?;
         let given_dt = section.number("dt", Takes::Positive)?.or(builtin.map(|builtin| builtin.dt));
 
         let mut scope = Scope::new(&axes, &variables, given_dt);
@@ -56,7 +68,7 @@ impl Built {
             let meaning = if variable.is_field() { Meaning::Field(n) } else { Meaning::Scalar(n) };
             scope.declare(&variable.name, meaning).map_err(|message| state.fault(&variable.name, message))?;
         }
-        let parameters = declare_coefficients(root, builtin, &axes, changed, &mut scope, notices)?;
+        let parameters = declare_coefficients(root, builtin, &axes, changed, &mut scope, ranks, notices)?;
         let priors = parameters::priors(root, &parameters)?;
         scope.scales = priors.iter().map(|prior| prior.scale).collect();
         let inputs = inputs::declare(root, &mut scope)?;
@@ -104,6 +116,7 @@ impl Built {
             cell_draws: Default::default(),
             jumps: Vec::new(),
             dithered: Vec::new(),
+            cut: None,
             timetable: Timetable::default(),
             scales: scope.scales.clone(),
             integrator: section.choice("integrator", &integrators)?.unwrap_or(Integrator::Rk4),
@@ -114,7 +127,7 @@ impl Built {
             inputs,
         };
         (model.draws, model.cell_draws) = scope.draws(&model.couplings());
-        check_size(&section, &model)?;
+        check_size(&section, &model, most_rows(ranks))?;
         if builtin.is_none() {
             notices.extend(default_boundaries(root, &model)?);
         }
@@ -161,7 +174,7 @@ fn derived_variable(axes: &[Axis], own: [bool; AXES], earlier: &[Variable]) -> V
     Variable { update: Update::Map, ..variable }
 }
 
-fn check_size(section: &Section, model: &Model) -> Checked<()> {
+fn check_size(section: &Section, model: &Model, most_rows: usize) -> Checked<()> {
     let leaves = model.forecast_programs().flat_map(Program::leaves);
     let kept: HashSet<Leaf> = leaves.filter(|leaf| matches!(leaf, Leaf::Sum(_) | Leaf::Array(_))).collect();
     if kept.len() > MAX_SUMS {
@@ -169,11 +182,11 @@ fn check_size(section: &Section, model: &Model) -> Checked<()> {
         return section
             .refuse("equations", format!("the model has {} {what}, and the limit is {MAX_SUMS}", kept.len()));
     }
-    if model.rows() > MAX_ROWS {
+    if model.rows() > most_rows {
         let rows = model.rows();
         return section.refuse(
             "equations",
-            format!("with what channels read, the state has {rows} values, and the limit is {MAX_ROWS}"),
+            format!("with what channels read, the state has {rows} values, and the limit is {most_rows}"),
         );
     }
     Ok(())
@@ -222,6 +235,7 @@ fn declare_coefficients(
     axes: &[Axis],
     changed: &[(&str, f64)],
     scope: &mut Scope,
+    ranks: &Ranks,
     notices: &mut Vec<String>,
 ) -> Checked<Vec<String>> {
     let constants = root.section("model")?.section("constants")?;
@@ -229,7 +243,7 @@ fn declare_coefficients(
     limit_names(&parameters)?;
     for name in constants.keys() {
         let meaning = if arrays::is_array(&constants, name) {
-            arrays::constant(&constants, name, axes, scope)?
+            arrays::constant(&constants, name, axes, scope, ranks)?
         } else {
             let given = constants.needed_number(name, Takes::Finite)?;
             Meaning::Constant(changed.iter().find(|change| change.0 == name).map_or(given, |change| change.1))

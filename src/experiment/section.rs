@@ -95,6 +95,11 @@ impl<'a> Section<'a> {
         Err(self.fault(key, message))
     }
 
+    /// The result of an exchange between ranks. It fails where another rank has, whose own error is the one told.
+    pub fn among_ranks<T>(&self, result: crate::error::Result<T>) -> Checked<T> {
+        result.map_err(|error| self.fault("state", error.to_string()))
+    }
+
     /// The fault of a value that is not what the key takes.
     pub fn must_be(&self, key: &str, what: &str) -> Fault {
         let found = match self.get(key) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use toml::Value;
 
 use super::fault::Checked;
-use super::model::{MAX_ROWS, limit_names};
+use super::model::limit_names;
 use super::section::{Section, Takes};
 use crate::error::suggestion;
 use crate::model::builtin::Builtin;
@@ -26,15 +26,16 @@ const TAKEN: &[&str] = &["t", "i", "j", "k", "time", "channel", Axis::INDEX, "va
 pub fn read(
     root: &Section,
     builtin: Option<&Builtin>,
+    most_rows: usize,
     notices: &mut Vec<String>,
 ) -> Checked<(Vec<Axis>, Vec<Variable>)> {
     let state = root.section("state")?;
     check_names(&state, builtin)?;
-    let mut listed = listed_axes(&root.section("grid")?)?;
+    let mut listed = listed_axes(&root.section("grid")?, most_rows)?;
     let mut each: Vec<Vec<usize>> = Vec::new();
     for name in state.keys() {
         let earlier = each.iter().find(|dims| !dims.is_empty());
-        let dims = dims(&state.section_of(name, STATE_KEYS)?, builtin, &mut listed, earlier)?;
+        let dims = dims(&state.section_of(name, STATE_KEYS)?, builtin, &mut listed, earlier, most_rows)?;
         each.push(dims);
     }
     let order = order(&state, &each)?;
@@ -42,8 +43,8 @@ pub fn read(
     notices.extend(idle.map(|n| format!("no field lies on `grid.{}`; name it in a field's `dims`", listed[n].name)));
     let axes: Vec<Axis> = order.iter().map(|&n| listed[n].clone()).collect();
     let sites: f64 = axes.iter().map(|axis| axis.size as f64).product();
-    if sites > MAX_ROWS as f64 {
-        return root.refuse("grid", format!("the fields' axes span {sites} cells, and the limit is {MAX_ROWS}"));
+    if sites > most_rows as f64 {
+        return root.refuse("grid", format!("the fields' axes span {sites} cells, and the limit is {most_rows}"));
     }
 
     let mut variables = Vec::<Variable>::new();
@@ -59,9 +60,9 @@ pub fn read(
         let first_row = variables.last().map_or(0, |last| last.rows().end);
         let mut variable = Variable::new(name, Shape::of(&axes), boundaries, first_row);
         let rows = variable.rows().end;
-        if rows > MAX_ROWS {
+        if rows > most_rows {
             return state
-                .refuse(name, format!("with `{name}` the state has {rows} values, and the limit is {MAX_ROWS}"));
+                .refuse(name, format!("with `{name}` the state has {rows} values, and the limit is {most_rows}"));
         }
         (variable.min, variable.max) = section.bounds()?;
         variable.prior_correlation = correlation(&section, "length", &axes, &variable)?;
@@ -91,7 +92,7 @@ fn check_names(state: &Section, builtin: Option<&Builtin>) -> Checked<()> {
     })
 }
 
-fn listed_axes(grid: &Section) -> Checked<Vec<Axis>> {
+fn listed_axes(grid: &Section, most_rows: usize) -> Checked<Vec<Axis>> {
     limit_names(grid)?;
     let axis = |name: &str| {
         if !is_name(name) || TAKEN.contains(&name) {
@@ -101,7 +102,9 @@ fn listed_axes(grid: &Section) -> Checked<Vec<Axis>> {
         let section = grid.section_of(name, AXIS_KEYS)?;
         let axis = Axis {
             name: name.into(),
-            size: section.count("size", 1..=MAX_ROWS)?.ok_or_else(|| section.must_be("size", "its number of cells"))?,
+            size: section
+                .count("size", 1..=most_rows)?
+                .ok_or_else(|| section.must_be("size", "its number of cells"))?,
             boundary: section.choice("boundary", BOUNDARIES)?.unwrap_or(Boundary::Periodic),
             start: section.number("start", Takes::Finite)?.unwrap_or(0.0),
             spacing: section.number("spacing", Takes::Positive)?.unwrap_or(1.0),
@@ -135,10 +138,11 @@ fn dims(
     builtin: Option<&Builtin>,
     listed: &mut Vec<Axis>,
     earlier: Option<&Vec<usize>>,
+    most_rows: usize,
 ) -> Checked<Vec<usize>> {
     let field = builtin.and_then(|builtin| builtin.field);
     let least = field.map_or(1, |field| field.1);
-    let size = section.count("size", least..=MAX_ROWS)?;
+    let size = section.count("size", least..=most_rows)?;
     if let Some(key) = ["size", "dims"].into_iter().find(|key| section.has(key) && builtin.is_some() && field.is_none())
     {
         return section

@@ -5,16 +5,37 @@
 
 use std::collections::BTreeMap;
 
+use super::Problem;
+use super::engine::Engine;
+use crate::backend::share::Layout;
 use crate::backend::{Backend, Buffer, Stored, Vector};
 use crate::error::{Error, Result};
 
-pub type Arrays = BTreeMap<String, Vec<f64>>;
+/// This process's numbers of an array, and where they lie in the whole of it.
+pub struct Kept {
+    pub values: Vec<f64>,
+    pub layout: Layout,
+}
+
+/// An array that is still in its checkpoint.
+pub trait Saved {
+    /// Of the whole.
+    fn length(&self) -> usize;
+    /// This process's numbers.
+    fn read(&self, layout: &Layout) -> Result<Vec<f64>>;
+}
 
 pub struct Archive<'a> {
     backend: &'a mut dyn Backend,
-    /// Those saved so far, or those not yet restored.
+    problem: &'a Problem,
     arrays: Arrays,
-    restoring: bool,
+}
+
+enum Arrays {
+    /// Those saved so far.
+    Saving(BTreeMap<String, Kept>),
+    /// Those not yet restored.
+    Restoring(BTreeMap<String, Box<dyn Saved>>),
 }
 
 /// The error for a checkpoint that does not fit the filter.
@@ -26,22 +47,34 @@ pub fn misfit() -> Error {
 }
 
 impl<'a> Archive<'a> {
+    fn visit(engine: &'a mut Engine, arrays: Arrays, visit: impl FnOnce(&mut Self) -> Result<()>) -> Result<Arrays> {
+        let mut archive = Self { backend: engine.backend.as_mut(), problem: &engine.problem, arrays };
+        visit(&mut archive).map(|()| archive.arrays)
+    }
+
     /// The arrays that `visit` names.
-    pub fn save(backend: &'a mut dyn Backend, visit: impl FnOnce(&mut Self) -> Result<()>) -> Result<Arrays> {
-        let mut archive = Self { backend, arrays: Arrays::new(), restoring: false };
-        visit(&mut archive)?;
-        Ok(archive.arrays)
+    pub fn save(engine: &'a mut Engine, visit: impl FnOnce(&mut Self) -> Result<()>) -> Result<BTreeMap<String, Kept>> {
+        match Self::visit(engine, Arrays::Saving(BTreeMap::new()), visit)? {
+            Arrays::Saving(arrays) => Ok(arrays),
+            Arrays::Restoring(_) => Err(misfit()),
+        }
     }
 
     /// Hands the arrays to `visit`, which must take them all.
     pub fn restore(
-        backend: &'a mut dyn Backend,
-        arrays: Arrays,
+        engine: &'a mut Engine,
+        arrays: BTreeMap<String, Box<dyn Saved>>,
         visit: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<()> {
-        let mut archive = Self { backend, arrays, restoring: true };
-        visit(&mut archive)?;
-        if archive.arrays.is_empty() { Ok(()) } else { Err(misfit()) }
+        match Self::visit(engine, Arrays::Restoring(arrays), visit)? {
+            Arrays::Restoring(left) if left.is_empty() => Ok(()),
+            _ => Err(misfit()),
+        }
+    }
+
+    /// Of so many numbers for each row of the state, or of several states.
+    pub fn rows(&self, width: usize) -> Layout {
+        self.problem.share.layout(&self.problem.model.variables, width)
     }
 
     /// To allocate a buffer whose size the checkpoint gives.
@@ -53,14 +86,17 @@ impl<'a> Archive<'a> {
     fn exchange(
         &mut self,
         name: &str,
-        length: Option<usize>,
+        (length, layout): (Option<usize>, Layout),
         values: impl FnOnce(&mut dyn Backend) -> Result<Vec<f64>>,
     ) -> Result<Option<Vec<f64>>> {
-        if !self.restoring {
-            self.arrays.insert(name.into(), values(self.backend)?);
-            return Ok(None);
-        }
-        match self.arrays.remove(name) {
+        let saved = match &mut self.arrays {
+            Arrays::Restoring(arrays) => arrays.remove(name),
+            Arrays::Saving(arrays) => {
+                arrays.insert(name.into(), Kept { values: values(self.backend)?, layout });
+                return Ok(None);
+            }
+        };
+        match saved.map(|saved| saved.read(&layout)).transpose()? {
             Some(found) if length.is_some_and(|length| length != found.len()) => Err(misfit()),
             found => Ok(found),
         }
@@ -72,7 +108,7 @@ impl<'a> Archive<'a> {
 
     /// An array whose length follows from the problem.
     pub fn fixed(&mut self, name: &str, values: &mut [f64]) -> Result<()> {
-        if let Some(found) = self.exchange(name, Some(values.len()), |_| Ok(values.to_vec()))? {
+        if let Some(found) = self.exchange(name, (Some(values.len()), Layout::default()), |_| Ok(values.to_vec()))? {
             values.copy_from_slice(&found);
         }
         Ok(())
@@ -80,14 +116,29 @@ impl<'a> Archive<'a> {
 
     /// An array of any length.
     pub fn growing(&mut self, name: &str, values: &mut Vec<f64>) -> Result<()> {
-        if let Some(found) = self.exchange(name, None, |_| Ok(values.clone()))? {
+        self.laid_out(name, values, Layout::default())
+    }
+
+    /// The same, for one that not every process has whole.
+    pub fn laid_out(&mut self, name: &str, values: &mut Vec<f64>, layout: Layout) -> Result<()> {
+        if let Some(found) = self.exchange(name, (None, layout), |_| Ok(values.clone()))? {
             *values = found;
         }
         Ok(())
     }
 
+    /// A number for each row.
     pub fn vector(&mut self, name: &str, vector: &mut Vector) -> Result<()> {
-        if let Some(found) = self.exchange(name, Some(vector.len()), |backend| backend.fetch(vector))? {
+        self.resident(name, vector, self.rows(1))
+    }
+
+    /// A number for each block.
+    pub fn blocks(&mut self, name: &str, vector: &mut Vector) -> Result<()> {
+        self.resident(name, vector, self.problem.share.layout_of_blocks(&self.problem.model))
+    }
+
+    fn resident(&mut self, name: &str, vector: &mut Vector, layout: Layout) -> Result<()> {
+        if let Some(found) = self.exchange(name, (Some(vector.len()), layout), |backend| backend.fetch(vector))? {
             *vector = found.into();
         }
         Ok(())
@@ -96,15 +147,20 @@ impl<'a> Archive<'a> {
     /// A matrix beside the ensemble, to the bit. One in half precision has its rows' headers after
     /// its offsets.
     pub fn buffer(&mut self, name: &str, x: Buffer) -> Result<()> {
-        let export = |backend: &mut dyn Backend| {
-            Ok(match backend.export(x)? {
+        let (values, is_half) = match &self.arrays {
+            Arrays::Restoring(arrays) => {
+                let rows = x.rows / self.problem.rows() * self.problem.model.rows();
+                (Vec::new(), arrays.get(name).is_some_and(|saved| saved.length() == rows * (x.columns + 1)))
+            }
+            Arrays::Saving(_) => match self.backend.export(x, 0..x.rows)? {
                 Stored::F16 { headers, offsets } => {
-                    offsets.into_iter().map(f64::from).chain(headers.into_iter().map(f64::from)).collect()
+                    (offsets.into_iter().map(f64::from).chain(headers.into_iter().map(f64::from)).collect(), true)
                 }
-                other => other.rows(0..x.rows, x.columns),
-            })
+                other => (other.rows(0..x.rows, x.columns), false),
+            },
         };
-        let Some(mut values) = self.exchange(name, None, export)? else { return Ok(()) };
+        let layout = self.rows(x.columns).then(self.rows(usize::from(is_half)));
+        let Some(mut values) = self.exchange(name, (None, layout), |_| Ok(values))? else { return Ok(()) };
         let stored = match values.len().checked_sub(x.rows * x.columns) {
             Some(0) => Stored::F64(values),
             Some(extra) if extra == x.rows => {
@@ -113,6 +169,6 @@ impl<'a> Archive<'a> {
             }
             _ => return Err(misfit()),
         };
-        self.backend.import(x, &stored)
+        self.backend.import(x, 0, &stored)
     }
 }

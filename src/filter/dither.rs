@@ -5,7 +5,9 @@ use std::sync::Arc;
 use super::Problem;
 use crate::backend::leaves;
 use crate::backend::random::{Key, Purpose};
+use crate::error::Result;
 use crate::model::Update;
+use crate::model::program::Tap;
 
 /// A step or a spread under this share of the value keeps fewer than 14 of f32's bits.
 const SMALL: f64 = 1e-3;
@@ -16,18 +18,25 @@ const DRAWS: usize = 16;
 impl Problem {
     /// Sets `Model::dithered`. Dither costs a few operations a step, so only these variables get it:
     /// those whose steps or spread are small at the prior, and sums of other things, which grow.
-    pub fn dither_small_steps(&mut self) {
+    pub fn dither_small_steps(&mut self) -> Result<()> {
         let model = &*self.model;
         let key = Key::new(0, Purpose::Prior, 0);
         let inputs = model.inputs_at(self.axis.origin(), &vec![1.0; model.inputs.len()]);
         let centre: Vec<f64> = self.parameters.iter().map(|prior| prior.mean.clamp(prior.min, prior.max)).collect();
         let (mean, sd) = self.start_given(&centre, &vec![1.0; model.inputs.len()]);
+        let sites = (0..DRAWS).map(|draw| draw * model.sites / DRAWS);
+        let taps = || model.dynamics.taps().chain((0..model.variables.len() as u32).map(Tap::here));
+        let mut rows: Vec<usize> =
+            sites.clone().flat_map(|site| taps().filter_map(move |tap| model.row(tap, site))).collect();
+        rows.sort_unstable();
+        let picks = self.share.picks(model, &rows);
+        let [mean, sd] = [picks.of(&mean)?, picks.of(&sd)?];
+        let at = |row: usize| rows.partition_point(|&picked| picked < row);
         // For each variable, the sums of its size, its sd and its step.
         let mut sums = vec![[0.0; 3]; model.variables.len()];
         let mut scratch = Vec::new();
-        for draw in 0..DRAWS {
-            let site = draw * model.sites / DRAWS;
-            let state = |row: usize| mean[row] + sd[row] * key.normal(row, draw, 0);
+        for (draw, site) in sites.enumerate() {
+            let state = |row: usize| mean[at(row)] + sd[at(row)] * key.normal(row, draw, 0);
             let parameter = |p: usize| {
                 let prior = &self.parameters[p];
                 prior.reflect(centre[p] + prior.spread() * key.normal(p, draw, 1))
@@ -38,7 +47,7 @@ impl Problem {
                 let row = v.row(model.shape().cell(site));
                 let change = if v.update == Update::Rate { model.dt * output } else { output - state(row) };
                 *size += state(row).abs();
-                *spread += sd[row];
+                *spread += sd[at(row)];
                 *step += if change.is_finite() { change.abs() } else { 0.0 };
             }
         }
@@ -49,5 +58,6 @@ impl Problem {
         };
         let dithered = sums.iter().enumerate().map(needs_dither).collect();
         Arc::make_mut(&mut self.model).dithered = dithered;
+        Ok(())
     }
 }

@@ -2,6 +2,7 @@
 
 use std::cell::OnceCell;
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use super::archive::Archive;
 use super::estimate::Health;
@@ -14,7 +15,8 @@ use crate::backend::legs::{self, Run};
 use crate::backend::random::{Key, Purpose};
 use crate::backend::{Backend, Buffer, Precision, Vector};
 use crate::error::{Error, Result};
-use crate::model::{Leg, Steps};
+use crate::model::{Leg, Model, Steps};
+use crate::ranks::ExactSum;
 
 /// About the most values of a correlated prior that the host holds at a time.
 const HELD_VALUES: usize = 1 << 18;
@@ -64,7 +66,7 @@ pub struct Analysis {
     pub lost: bool,
 }
 
-/// The mean and sd of each state value at one cycle.
+/// The mean and sd of each of this process's rows at one cycle.
 #[derive(Clone)]
 pub struct Marginals {
     pub mean: Vec<f64>,
@@ -122,6 +124,8 @@ pub struct Aim<'a> {
 pub struct Engine {
     pub backend: Box<dyn Backend>,
     pub problem: Problem,
+    /// The model of the rows that the backend has: the problem's, or on one of several ranks some slabs of it.
+    pub own: Arc<Model>,
     pub seed: u64,
     pub doubts: Doubts,
     prior_sd: OnceCell<Vector>,
@@ -129,7 +133,8 @@ pub struct Engine {
 
 impl Engine {
     pub fn new(backend: Box<dyn Backend>, problem: Problem, seed: u64) -> Self {
-        Self { backend, problem, seed, doubts: Doubts::default(), prior_sd: OnceCell::new() }
+        let own = problem.share.cut(&problem.model);
+        Self { backend, problem, own, seed, doubts: Doubts::default(), prior_sd: OnceCell::new() }
     }
 
     /// The sd of the state's prior, which is sent to the backend once.
@@ -143,7 +148,7 @@ impl Engine {
 
     /// A buffer with the model's rows, in the precision asked for.
     pub fn allocate(&mut self, columns: usize) -> Result<Buffer> {
-        let model = &self.problem.model;
+        let model = &self.own;
         let precision = if model.has_fields() { self.problem.settings.precision } else { Precision::F32 };
         self.backend.allocate(model.rows(), columns, precision)
     }
@@ -159,8 +164,8 @@ impl Engine {
 
     /// Draws a field again if its prior is correlated. That happens once in a run, so the host does it.
     fn draw_correlated(&mut self, x: Buffer, members: usize, variable: usize, key: Key) -> Result<()> {
-        let Problem { model, mean, sd, .. } = &self.problem;
-        let field = &model.variables[variable];
+        let Problem { mean, sd, .. } = &self.problem;
+        let field = &self.own.variables[variable];
         let Some(correlation) = &field.prior_correlation else { return Ok(()) };
         let mut row = field.first_row;
         let mut values = Vec::new();
@@ -190,16 +195,16 @@ impl Engine {
 
     /// Walks a forecast's legs, for a model given as code too.
     pub fn propagate(&mut self, x: Buffer, run: &Run) -> Result<()> {
-        legs::walk(self.backend.as_mut(), &self.problem.model, self.problem.code.as_deref(), x, run)
+        legs::walk(self.backend.as_mut(), &self.own, self.problem.code.as_deref(), x, run)
     }
 
-    /// `Backend::weigh`. Over several legs, or for a model given as code, the particles take turns in `scratch`.
+    /// `Backend::weigh`. Over several legs or ranks, or for a model given as code, the particles take turns in `scratch`.
     pub fn weigh(&mut self, run: &Run, aim: Aim, scratch: Buffer) -> Result<Vec<f64>> {
         let Aim { start, target, precision, particles } = aim;
-        if let Some(run) = run.single().filter(|_| self.problem.code.is_none()) {
+        if let Some(run) = run.single().filter(|_| self.problem.code.is_none() && !self.problem.share.is_split()) {
             return self.backend.weigh(&Weigh { start, target, precision, particles, run });
         }
-        let model = self.problem.model.clone();
+        let model = self.own.clone();
         let target = self.backend.fetch(target)?;
         let width = scratch.columns;
         let mut misfits = Vec::new();
@@ -213,12 +218,12 @@ impl Engine {
             let ends = self.backend.read(scratch, 0..model.rows())?;
             misfits.extend((0..width).map(|c| {
                 let squared = |row: usize| (ends[row * width + c] - target[row]).powi(2);
-                let variables = model.variables.iter().zip(precision);
-                variables.map(|(v, precision)| precision * v.rows().map(squared).sum::<f64>()).sum::<f64>()
+                let variables = model.variables.iter().zip(precision).filter(|(v, _)| self.problem.share.counts(v));
+                ExactSum::of(variables.map(|(v, precision)| precision * v.rows().map(squared).sum::<f64>()))
             }));
         }
         misfits.truncate(particles);
-        Ok(misfits)
+        Ok(ExactSum::values(&self.problem.share.ranks.add_up(misfits)?))
     }
 
     /// Marks the run as not to be trusted. The `reason` says what is wrong and what to try, and only

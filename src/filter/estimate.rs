@@ -64,22 +64,13 @@ pub struct Estimate {
     pub(crate) residuals: Vec<f32>,
     /// On several axes, for the report's maps: the rows of `mean` before the readings.
     pub(crate) forecast: Vec<f64>,
-    /// The mean and the sd of the derived variables' rows, which follow those of `mean`.
-    pub(crate) derived: [Vec<f64>; 2],
 }
 
 impl Estimate {
-    /// Moves the rows after the first `declared` out of `mean` and `sd`.
-    pub(crate) fn set_derived_apart(&mut self, declared: usize) {
-        self.derived = [self.mean.split_off(declared), self.sd.split_off(declared)];
-    }
-
-    /// The mean and the sd of any row.
-    pub(crate) fn row(&self, row: usize) -> [f64; 2] {
-        match row.checked_sub(self.mean.len()) {
-            Some(later) => self.derived.each_ref().map(|rows| rows[later]),
-            None => [self.mean[row], self.sd[row]],
-        }
+    /// Leaves the first so many rows in `mean` and `sd`.
+    pub(crate) fn keep_rows(&mut self, count: usize) {
+        self.mean.truncate(count);
+        self.sd.truncate(count);
     }
 }
 

@@ -35,7 +35,7 @@ impl Filter {
         let key = self.engine.key(Purpose::Forecast, self.cycle);
         let (x, mut particles) = self.method.sample(&mut self.engine, &self.belief, key)?;
         let mut now = self.time;
-        let rows = self.engine.problem.model.declared_rows();
+        let rows = self.engine.problem.declared_rows();
         for (n, &time) in (1..).zip(times) {
             let steps = self.steps(now, time)?;
             let engine = &mut self.engine;

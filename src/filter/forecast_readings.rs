@@ -17,6 +17,9 @@ pub const MOST_CELLS: usize = 100_000;
 const DRAWS_A_CELL: usize = 4000;
 const DRAWS_A_CHANNEL: usize = 64_000;
 
+/// The cells whose rows are on the host at a time.
+const HELD_CELLS: usize = 1024;
+
 /// The members of a forecast at one time.
 pub struct Members<'a> {
     pub states: Buffer,
@@ -43,31 +46,47 @@ pub fn obstacle(channel: &Channel) -> Option<String> {
 pub fn forecast(engine: &mut Engine, members: &Members, rng: &mut impl Rng) -> Result<Vec<ChannelForecast>> {
     let model = engine.problem.model.clone();
     let channels = model.channels.iter().enumerate().filter(|(_, channel)| obstacle(channel).is_none());
-    channels.map(|(n, channel)| Ok(Sensor::new(engine, &model, channel, members)?.forecast(n, rng))).collect()
+    let of_channel = |(position, channel): (usize, &Channel)| {
+        let is_field = channel.anchor == Anchor::Indexed;
+        let mut forecast = ChannelForecast { name: channel.name.clone(), position, is_field, ..Default::default() };
+        for sites in sites(channel).collect::<Vec<_>>().chunks(HELD_CELLS) {
+            Sensor::new(engine, &model, channel, members, sites)?.add_to(&mut forecast, rng);
+        }
+        Ok(forecast)
+    };
+    channels.map(of_channel).collect()
 }
 
-/// A channel, with the members' values of the rows that it reads.
+/// A channel at some sites, with the members' values of the rows that it reads there.
 struct Sensor<'a> {
     model: &'a Model,
     channel: &'a Channel,
     members: &'a Members<'a>,
+    sites: &'a [usize],
     /// In order.
     rows: Vec<usize>,
     values: Vec<f64>,
 }
 
 impl<'a> Sensor<'a> {
-    fn new(engine: &mut Engine, model: &'a Model, channel: &'a Channel, members: &'a Members) -> Result<Self> {
+    fn new(
+        engine: &mut Engine,
+        model: &'a Model,
+        channel: &'a Channel,
+        members: &'a Members,
+        sites: &'a [usize],
+    ) -> Result<Self> {
         let taps = channel.programs().flat_map(Program::taps);
         let mut rows: Vec<usize> =
-            taps.flat_map(|tap| sites(channel).filter_map(move |site| model.row(tap, site))).collect();
+            taps.flat_map(|tap| sites.iter().filter_map(move |&site| model.row(tap, site))).collect();
         rows.sort_unstable();
         rows.dedup();
+        let picks = engine.problem.share.picks(model, &rows);
         let mut values = Vec::new();
-        for run in rows.chunk_by(|a, b| a + 1 == *b) {
+        for run in picks.rows.chunk_by(|a, b| a + 1 == *b) {
             values.extend(engine.backend.read(members.states, run[0]..run[0] + run.len())?);
         }
-        Ok(Self { model, channel, members, rows, values })
+        Ok(Self { model, channel, members, sites, rows, values: picks.gather(values)? })
     }
 
     /// A member's `of`, scale and shape. An `sd` that uses `value` is taken at the noiseless reading.
@@ -81,20 +100,13 @@ impl<'a> Sensor<'a> {
         [of, sd.unwrap_or(scale), shape]
     }
 
-    fn forecast(&self, position: usize, rng: &mut impl Rng) -> ChannelForecast {
-        let Channel { name, anchor, likelihood, log_transform, .. } = self.channel;
+    fn add_to(&self, forecast: &mut ChannelForecast, rng: &mut impl Rng) {
+        let Channel { likelihood, log_transform, .. } = self.channel;
         let distribution = likelihood.distribution;
-        let sites = sites(self.channel);
         let count = self.members.states.columns;
-        let repeats = (DRAWS_A_CELL.min(DRAWS_A_CHANNEL / sites.len()) / count).max(1);
-        let mut forecast = ChannelForecast {
-            name: name.clone(),
-            position,
-            is_field: *anchor == Anchor::Indexed,
-            ..ChannelForecast::default()
-        };
+        let repeats = (DRAWS_A_CELL.min(DRAWS_A_CHANNEL / sites(self.channel).len()) / count).max(1);
         let mut scratch = Vec::new();
-        for site in sites {
+        for &site in self.sites {
             let mut readings = Vec::with_capacity(count * repeats);
             let mut moments = Vec::with_capacity(count);
             for member in 0..count {
@@ -114,7 +126,6 @@ impl<'a> Sensor<'a> {
             let columns = [&mut forecast.mean, &mut forecast.sd, &mut forecast.q05, &mut forecast.q95];
             columns.into_iter().zip(statistics).for_each(|(column, value)| column.push(value));
         }
-        forecast
     }
 }
 

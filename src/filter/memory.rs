@@ -4,11 +4,12 @@ use std::fs;
 use std::path::Path;
 
 use super::Options;
-use super::methods::{sizes, smoothing_bytes};
+use super::methods::{Sizes, sizes, smoothing_bytes};
 use super::problem::{MethodKind, Problem};
 use crate::backend::cpu::forecast_bytes;
 use crate::backend::{BackendKind, Precision, scratch_bytes};
 use crate::error::{Error, Result};
+use crate::ranks::Ranks;
 
 /// For each state value: the prior, this cycle's estimate and the last, a reading, a twin's truth,
 /// and a method's working arrays.
@@ -20,10 +21,11 @@ const BYTES_A_PARTICLE: f64 = 32.0;
 /// For each state value of a cycle that is held for smoothing: its mean, its sd and a twin's truth.
 const BYTES_A_HELD_ROW: u64 = 24;
 
-/// The bytes that a run needs at its peak, which is while a checkpoint copies the ensemble.
+/// The bytes that a run needs of this machine at its peak, which is while a checkpoint copies the ensemble.
 /// A GPU's buffers count too, since they may share the host's memory.
 pub fn needed(problem: &Problem, backend: BackendKind) -> u64 {
     let sizes = sizes(problem);
+    let sizes = Sizes { rows: (sizes.rows as f64 * own_part(problem)) as usize, ..sizes };
     let value = match backend {
         BackendKind::Reference => 8.0,
         _ if problem.settings.precision == Precision::F16 && problem.model.has_fields() => 2.0,
@@ -38,11 +40,21 @@ pub fn needed(problem: &Problem, backend: BackendKind) -> u64 {
         true => 0.0,
         false => {
             let copy = 4.0 * sizes.rows as f64 * sizes.columns as f64;
-            copy + forecast_bytes(&problem.model, sizes.columns) as f64
+            copy + forecast_bytes(&problem.share.cut(&problem.model), sizes.columns) as f64
         }
     };
     let others = forecast + particles + sizes.host_bytes as f64 + scratch as f64;
-    (sizes.rows as f64 * (sizes.columns as f64 * copies + BYTES_A_ROW) + others) as u64
+    (sizes.rows as f64 * (sizes.columns as f64 * copies + BYTES_A_ROW) + others) as u64 * neighbours(problem)
+}
+
+/// The part of the state that this process has.
+fn own_part(problem: &Problem) -> f64 {
+    problem.rows() as f64 / problem.model.rows() as f64
+}
+
+/// The ranks that draw on this machine's memory.
+fn neighbours(problem: &Problem) -> u64 {
+    problem.share.ranks.node().ranks as u64
 }
 
 /// Refuses a run that cannot fit.
@@ -61,8 +73,8 @@ pub fn check(problem: &Problem, backend: BackendKind) -> Result<()> {
 }
 
 /// Refuses a state that cannot fit with any settings, before its prior is built.
-pub fn check_rows(rows: usize) -> Result<(), String> {
-    let needed = (rows as f64 * BYTES_A_ROW) as u64;
+pub fn check_rows(rows: usize, ranks: &Ranks) -> Result<(), String> {
+    let needed = ((rows / ranks.count() * ranks.node().ranks) as f64 * BYTES_A_ROW) as u64;
     // A small state leaves the verdict to `check`, which knows more.
     match (needed > 256 << 20).then(|| shortage(needed)).flatten() {
         Some(room) => Err(format!(
@@ -100,7 +112,7 @@ fn held_cycle_bytes(problem: &Problem) -> Result<u64> {
         };
         Error::Input(format!("`{}` cannot smooth{advice}", problem.settings.method.name()))
     })?;
-    Ok(2 * own + BYTES_A_HELD_ROW * problem.model.rows() as u64)
+    Ok((((2 * own) as f64 * own_part(problem)) as u64 + BYTES_A_HELD_ROW * problem.rows() as u64) * neighbours(problem))
 }
 
 /// Refuses to smooth a run of so many `cycles` if those that it would hold cannot fit.

@@ -19,6 +19,7 @@ mod problem;
 mod residuals;
 mod smoothing;
 mod snapshot;
+pub mod splitting;
 mod state;
 mod stiffness;
 pub mod support;
@@ -33,22 +34,24 @@ use std::collections::VecDeque;
 use std::sync::OnceLock;
 
 pub use access::StateVariable;
+pub use archive::{Saved, misfit};
 use engine::{Belief, Cycle, Engine, Method, Started, overflow};
 pub use estimate::{ChannelForecast, Estimate, Forecast, Health, ParameterEstimate};
+use intake::Intake;
 pub use methods::{Sizes, sizes};
 pub use paper::schedule::authors as authors_schedule;
 pub use particles::{Particles, sum_pairs};
 pub use prior::ParameterPrior;
 pub use problem::{MethodKind, Problem, Schedule, Settings};
 pub use smoothing::{Smoothed, Smoothing};
-pub use snapshot::{Journal, Snapshot};
+pub use snapshot::{Filed, Journal, Snapshot, Taken};
 use state::State;
 pub use state::Wanted;
 pub use taper::{HalfWidths, gaspari_cohn};
 pub use trust::Diagnosis;
 
 use crate::backend::kernels::Observed;
-use crate::backend::{self, Backend, BackendKind, Info, Layout, Precision, ReadingSet, Request};
+use crate::backend::{self, Backend, BackendKind, Info, Layout, Precision, Request};
 use crate::error::{Error, Result};
 use crate::model::{MAX_STEPS, Scale, Steps};
 use crate::observations::Batch;
@@ -116,7 +119,8 @@ impl Filter {
         let model = problem.model.clone();
         let time = problem.axis.origin();
         let inputs = vec![f64::NAN; model.inputs.len()];
-        let request = Request { kind: options.backend, model, elements, threads: options.threads };
+        let share = problem.share.clone();
+        let request = Request { kind: options.backend, model, share, device: 0, elements, threads: options.threads };
         let backend::Chosen { backend, notice } = backend::choose(&request)?;
         let halves = problem.settings.precision == Precision::F16 && problem.model.has_fields();
         let in_f64 = (halves && options.backend == BackendKind::Reference)
@@ -146,7 +150,9 @@ impl Filter {
     ///
     /// After an [`Error::Input`] the filter is as it was. After any other error it is of no more use.
     pub fn assimilate(&mut self, batch: &Batch) -> Result<Estimate> {
-        self.advance(batch, Wanted::All)
+        let mut estimate = self.advance(batch, Wanted::All)?;
+        estimate.keep_rows(self.problem().declared_rows());
+        Ok(estimate)
     }
 
     /// [`assimilate`](Self::assimilate), with the estimate's `mean` and `sd` left empty. The state
@@ -172,16 +178,15 @@ impl Filter {
 
     /// A mean and an sd without the rows of the derived variables.
     fn declared(&self, mut both: [Vec<f64>; 2]) -> [Vec<f64>; 2] {
-        both.iter_mut().for_each(|rows| rows.truncate(self.problem().model.declared_rows()));
+        both.iter_mut().for_each(|rows| rows.truncate(self.problem().declared_rows()));
         both
     }
 
-    /// One cycle. The estimate's `mean` and `sd` hold the wanted rows.
+    /// One cycle. The estimate's `mean` and `sd` hold the wanted rows, derived ones too.
     pub(crate) fn advance(&mut self, batch: &Batch, wanted: Wanted) -> Result<Estimate> {
         self.check_room_to_smooth()?;
         let steps = self.steps(self.time, batch.time)?;
-        let (readings, outside) = self.resolve(batch)?;
-        let readings = ReadingSet::new(readings, &mut self.layout);
+        let Intake { readings, outside, ln_jacobian } = self.take_in(batch)?;
         let inputs = self.inputs_from(batch)?;
         // An input's first value also stands for the time before it.
         let before = if self.cycle == 0 { &inputs } else { &self.inputs };
@@ -190,13 +195,12 @@ impl Filter {
         let observed =
             Observed { readings: &readings, time: batch.time, inputs: &model.inputs_at(batch.time, &inputs) };
         let refuse = |what| Error::Input(format!("at time {}: {what}", axis.label(batch.time)));
-        model.check_trials(&readings, batch.time, observed.inputs).map_err(refuse)?;
+        self.engine.own.check_trials(&readings, batch.time, observed.inputs).map_err(refuse)?;
         let span = batch.time - self.time;
         let cycle = Cycle { number: self.cycle + 1, legs, steps, span, inputs: &legs[0].inputs, observed };
-        let ln_jacobian = model.ln_jacobian(&readings);
 
         let doubts_before = self.engine.doubts.sentences().len();
-        self.check_first_step(legs);
+        self.check_first_step(legs)?;
         let analysis = self.method.cycle(&mut self.engine, &mut self.belief, &cycle);
         let mut analysis = analysis.map_err(|error| self.blame_step(error, legs))?;
         analysis.log_likelihood += ln_jacobian;
@@ -211,7 +215,7 @@ impl Filter {
             return Err(self.blame_step(self.engine.diverged(&cycle, overflow("some members")), legs));
         }
         self.check_step(&cycle, &survey, analysis.overflowed > 0 || analysis.lost)?;
-        let mut warnings = warnings::of_cycle(&mut self.engine, &cycle, &analysis, &survey, &mut self.warned);
+        let mut warnings = warnings::of_cycle(&mut self.engine, &cycle, &analysis, &survey, &mut self.warned)?;
         warnings.extend(warnings::of_outside(&self.engine, batch.time, outside, &mut self.warned));
         warnings.extend(self.engine.doubts.sentences().skip(doubts_before));
         let innovation = (misses.count > 0).then(|| (misses.squares / misses.count as f64).sqrt());
@@ -221,25 +225,24 @@ impl Filter {
         self.state = Some(survey.state);
         self.hold_time();
         let [mean, sd] = survey.wanted;
-        let mut estimate = Estimate {
+        let estimate = Estimate {
             cycle: self.cycle,
             time: self.time,
             mean,
             sd,
             spread: survey.spread,
             parameters,
-            readings: readings.len(),
+            readings: readings.count(),
             log_likelihood: analysis.log_likelihood,
             health: Health { innovation, ..analysis.health },
             warnings,
             residuals: analysis.innovations,
             forecast: survey.forecast,
-            derived: Default::default(),
         };
-        if let Wanted::All = wanted {
-            estimate.set_derived_apart(self.problem().model.declared_rows());
-        }
-        self.watch.fit.record(&self.engine.problem, &estimate, &readings, analysis.lost);
+        let listed = readings.iter().take(estimate.residuals.len()).map(|reading| reading.channel).collect();
+        let channels =
+            if estimate.residuals.is_empty() { listed } else { self.problem().share.ranks.concat(listed)? };
+        self.watch.fit.record(&self.engine.problem, &estimate, &channels, analysis.lost);
         self.watch.monte_carlo.record(&self.engine.problem, &estimate, &self.belief.particles.weights, span);
         Ok(estimate)
     }

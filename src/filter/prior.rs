@@ -83,8 +83,8 @@ impl ParameterPrior {
 impl Problem {
     /// The mean and the sd of each row at the start, under these sampled parameters and the inputs `given` first.
     pub fn start_given(&self, parameters: &[f64], given: &[f64]) -> (Cow<'_, [f64]>, Cow<'_, [f64]>) {
-        let model = &*self.model;
-        let Some(jump) = model.timetable.start else { return (Cow::from(&self.mean), Cow::from(&self.sd)) };
+        let Some(jump) = self.model.timetable.start else { return (Cow::from(&self.mean), Cow::from(&self.sd)) };
+        let model = &*self.share.cut(&self.model);
         let time = self.axis.origin();
         let inputs = model.inputs_at(time, given);
         // The jump is affine in each value, so two points give its shift and its factor.

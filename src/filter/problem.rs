@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::prior::ParameterPrior;
 use super::smoothing::Smoothing;
-use crate::backend::Precision;
+use crate::backend::{Precision, Share};
+use crate::error::Result;
 use crate::model::{Dynamics, Model};
 use crate::observations::TimeAxis;
 
@@ -75,11 +76,35 @@ pub struct Problem {
     /// A model given as code. `model.dynamics` then holds every variable still, so that the
     /// backend adds only the noise and the bounds.
     pub code: Option<Arc<dyn Dynamics>>,
-    /// The state's prior, a number for each row.
+    /// The rows of the model that this process has.
+    pub share: Share,
+    /// The state's prior, a number for each of them.
     pub mean: Vec<f64>,
     pub sd: Vec<f64>,
+    /// For each variable, whether its prior's mean is 0 in every cell of the grid.
+    pub starts_at_zero: Vec<bool>,
     /// In the order of `model.parameters`.
     pub parameters: Vec<ParameterPrior>,
     pub axis: TimeAxis,
     pub settings: Settings,
+}
+
+impl Problem {
+    /// How many rows this process has.
+    pub fn rows(&self) -> usize {
+        self.share.rows(&self.model.variables)
+    }
+
+    /// Those that results have.
+    pub fn declared_rows(&self) -> usize {
+        self.share.rows(self.model.declared())
+    }
+
+    pub fn set_mean(&mut self, mean: Vec<f64>) -> Result<()> {
+        let own = self.share.variables(&self.model.variables).map(|(_, rows)| mean[rows].iter().all(|&x| x == 0.0));
+        let merge = |all: &mut Vec<bool>, own: Vec<bool>| all.iter_mut().zip(own).for_each(|(all, own)| *all &= own);
+        self.starts_at_zero = self.share.ranks.reduce(own.collect(), merge)?;
+        self.mean = mean;
+        Ok(())
+    }
 }

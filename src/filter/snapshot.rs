@@ -1,34 +1,42 @@
 //! A filter between two cycles, as plain data.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
-use super::archive::{Archive, Arrays, misfit};
+use super::archive::{Archive, Kept, Saved, misfit};
 use super::particles::Particles;
 use super::state::State;
 use super::trust::{Doubts, Watch};
 use super::warnings::Counts;
-use super::{Filter, sizes};
+use super::{Filter, sizes, splitting};
 use crate::backend::Stored;
 use crate::error::Result;
 
-/// With the problem and the seed, all that decides the later cycles.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Snapshot {
+/// With the problem and the seed, all that decides the later cycles. It has this process's rows.
+pub struct Snapshot<Ensemble, Array> {
     pub cycle: u64,
     pub time: f64,
     /// NaN for an input not yet given.
     pub inputs: Vec<f64>,
-    pub ensemble: Stored,
+    pub ensemble: Ensemble,
     pub particles: Particles,
     /// What the method has learned.
-    pub memory: Arrays,
+    pub memory: BTreeMap<String, Array>,
     /// `Settings::began_in_format_1`.
     pub began_in_format_1: bool,
     pub warned: Counts,
     pub journal: Journal,
 }
+
+/// The values in a part of an ensemble's copy. Parts fit the memory that a cycle has just freed.
+const PART: usize = 1 << 19;
+
+/// One in memory, whose ensemble comes as some rows at a time, with its number of columns.
+pub type Taken = Snapshot<(Vec<Stored>, usize), Kept>;
+
+/// One whose large arrays are still in their checkpoint. The ensemble is read given its number of columns.
+pub type Filed = Snapshot<Box<dyn FnOnce(usize) -> Result<Stored>>, Box<dyn Saved>>;
 
 /// What a filter has noted of its cycles, whatever its method.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -40,14 +48,18 @@ pub struct Journal {
 }
 
 impl Filter {
-    pub(crate) fn snapshot(&mut self) -> Result<Snapshot> {
+    pub(crate) fn snapshot(&mut self) -> Result<Taken> {
+        let x = self.belief.ensemble;
+        let rows = PART.div_ceil(x.columns);
+        let export = |first: usize| self.engine.backend.export(x, first..x.rows.min(first + rows));
+        let parts = (0..x.rows).step_by(rows).map(export).collect::<Result<_>>()?;
         Ok(Snapshot {
             cycle: self.cycle,
             time: self.time,
             inputs: self.inputs.clone(),
-            ensemble: self.engine.backend.export(self.belief.ensemble)?,
+            ensemble: (parts, x.columns),
             particles: self.belief.particles.clone(),
-            memory: Archive::save(self.engine.backend.as_mut(), |archive| self.method.archive(archive))?,
+            memory: Archive::save(&mut self.engine, |archive| self.method.archive(archive))?,
             began_in_format_1: self.problem().settings.began_in_format_1,
             warned: self.warned.clone(),
             journal: Journal {
@@ -60,23 +72,25 @@ impl Filter {
 
     /// Goes on from a snapshot of a filter for the same problem, on any backend. `state` is the
     /// mean and sd at its last cycle.
-    pub(crate) fn restore(&mut self, snapshot: Snapshot, state: [Vec<f64>; 2]) -> Result<()> {
+    pub(crate) fn restore(&mut self, snapshot: Filed, state: [Vec<f64>; 2]) -> Result<()> {
         if snapshot.began_in_format_1 {
             self.take_first_forms()?;
         }
         let x = self.belief.ensemble;
         let parameters = self.parameter_names().len();
         let belief = &mut self.belief;
-        let fits = snapshot.ensemble.len() == x.rows * x.columns
+        let ensemble = (snapshot.ensemble)(x.columns)?;
+        let fits = ensemble.len() == x.rows * x.columns
             && snapshot.inputs.len() == self.inputs.len()
             && snapshot.particles.values.len() == parameters * snapshot.particles.count()
             && (self.method.sizes(belief).is_some() || snapshot.particles.count() == belief.particles.count());
         if !fits {
             return Err(misfit());
         }
-        self.engine.backend.import(x, &snapshot.ensemble)?;
+        self.engine.backend.import(x, 0, &ensemble)?;
+        drop(ensemble);
         belief.particles = snapshot.particles;
-        Archive::restore(self.engine.backend.as_mut(), snapshot.memory, |archive| self.method.archive(archive))?;
+        Archive::restore(&mut self.engine, snapshot.memory, |archive| self.method.archive(archive))?;
         self.state = Some(State::Host(state));
         self.cycle = snapshot.cycle;
         self.time = snapshot.time;
@@ -93,6 +107,9 @@ impl Filter {
         let before = sizes(self.problem());
         self.engine.problem.settings.began_in_format_1 = true;
         let problem = self.problem();
+        if problem.share.is_split() && problem.model.variables.iter().any(|v| !v.is_field()) {
+            return Err(splitting::refusal("scalars beside a field in a run that began in checkpoint format 1"));
+        }
         if sizes(problem) != before || !problem.model.has_fields() {
             *self = Self::start(problem.clone(), &self.options)?;
         }

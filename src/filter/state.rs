@@ -8,11 +8,12 @@ use crate::backend::formula::{Formula, Operand, Outputs};
 use crate::backend::kernels::Moments;
 use crate::backend::{Backend, Pending, Vector};
 use crate::error::Result;
+use crate::ranks::ExactSum;
 
 /// A spread under this share of its mean is at most some 30 steps of an f32.
 const FINEST_SPREAD: f64 = 2e-6;
 
-/// Which rows of the state's mean and sd come to the host.
+/// Which of this process's rows of the state's mean and sd come to the host.
 #[derive(Clone, Copy)]
 pub enum Wanted<'a> {
     All,
@@ -30,7 +31,7 @@ pub struct Resident {
     pub moments: Moments,
     pub misses: Misses,
     /// Parts that add up to `Health::inflation`, if the method inflates.
-    pub inflation: Option<Pending<Vec<f64>>>,
+    pub inflation: Option<Pending<Vec<ExactSum>>>,
 }
 
 /// The mean and the sd of every row.
@@ -119,11 +120,11 @@ pub fn survey(engine: &mut Engine, analysis: &mut Analysis, span: f64, wanted: W
     let wanted = state.fetch(engine.backend.as_mut(), wanted)?;
     let forecast = forecast.map_or(Ok(Vec::new()), |mean| engine.backend.wait(mean))?;
     if let Some(parts) = inflation {
-        analysis.health.inflation = Some(engine.backend.wait(parts)?.iter().sum());
+        analysis.health.inflation = Some(engine.backend.wait_for_sums(parts)?.iter().sum());
     }
     let mut mean_variance = 0.0;
     let mut coarse = None;
-    for (v, &[variance, mean, count, level]) in engine.backend.wait(sums)?.as_chunks().0.iter().enumerate() {
+    for (v, &[variance, mean, count, level]) in engine.backend.wait_for_sums(sums)?.as_chunks().0.iter().enumerate() {
         mean_variance += if mean.is_finite() { variance } else { f64::NAN };
         coarse = coarse.or((count > 0.0).then(|| (v, level / count)));
     }

@@ -7,6 +7,9 @@ use crate::model::{AXES, Model};
 /// A smaller weight is taken as 0.
 const NEGLIGIBLE: f64 = 1e-3;
 
+/// A taper that is learned leaves out weights up to this: those of 30% of its cells on a plane, and 40% in a volume.
+const RIM: f64 = 0.02;
+
 /// The function of Gaspari and Cohn (1999), of a distance in half-widths: 1 at 0, and 0 from 2 on.
 pub fn gaspari_cohn(q: f64) -> f64 {
     match q {
@@ -46,14 +49,27 @@ impl HalfWidths {
 
     /// How many cells away the taper ends, along each axis.
     pub fn reach(self, model: &Model) -> [usize; AXES] {
+        self.reach_above(model, NEGLIGIBLE)
+    }
+
+    fn reach_above(self, model: &Model, least: f64) -> [usize; AXES] {
         let farthest =
             Grid::with_axes(model).axes.map(|axis| if axis.periodic { axis.size / 2 } else { axis.size - 1 });
         std::array::from_fn(|a| {
-            (1..=farthest[a]).take_while(|&cells| gaspari_cohn(cells as f64 / self.0[a]) > NEGLIGIBLE).count()
+            (1..=farthest[a]).take_while(|&cells| gaspari_cohn(cells as f64 / self.0[a]) > least).count()
         })
     }
 
     pub fn table(self, model: &Model) -> Taper {
-        Taper::new(self.reach(model), |cells| self.weight(cells.map(|cells| cells as f64)))
+        self.table_above(model, NEGLIGIBLE)
+    }
+
+    pub fn table_without_rim(self, model: &Model) -> Taper {
+        self.table_above(model, RIM)
+    }
+
+    fn table_above(self, model: &Model, least: f64) -> Taper {
+        let kept = |weight: f64| if weight > least { weight } else { 0.0 };
+        Taper::new(self.reach_above(model, least), |cells| kept(self.weight(cells.map(|cells| cells as f64))))
     }
 }

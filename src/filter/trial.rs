@@ -25,7 +25,7 @@ pub fn instability(problem: &Problem, legs: &[Leg]) -> Result<Option<String>> {
     let model = &problem.model;
     let rows = problem.model.rows();
     let draws = (1_000_000 / rows).clamp(1, 64);
-    let request = Request { kind: BackendKind::Cpu, model: model.clone(), elements: rows * draws, threads: 0 };
+    let request = Request::new(BackendKind::Cpu, model.clone());
     let mut engine = Engine::new(backend::open(&request)?, problem.clone(), 1);
     let x = engine.backend.allocate(rows, draws, Precision::F32)?;
     let Outcome { huge, overflowed } = attempt(&mut engine, x, legs, 1)?;

@@ -7,9 +7,10 @@ use crate::backend::formula::{Formula, Map, Operand, Outputs};
 use crate::backend::kernels::Moments;
 use crate::backend::{Pending, Vector};
 use crate::error::Result;
+use crate::ranks::ExactSum;
 
 /// A formula's N stored terms, and its sums.
-pub type Results<const N: usize> = ([Vector; N], Pending<Vec<f64>>);
+pub type Results<const N: usize> = ([Vector; N], Pending<Vec<ExactSum>>);
 
 static PRODUCT: LazyLock<Formula> =
     LazyLock::new(|| Formula::new(|[a, b]| Outputs { stored: vec![a * b], summed: vec![] }));
@@ -37,7 +38,7 @@ impl Engine {
 
     /// Applies a formula to each row of the state, with a segment for each variable.
     pub fn map_rows<const N: usize>(&mut self, formula: &Formula, operands: &[Operand]) -> Result<Results<N>> {
-        let sizes: Vec<usize> = self.problem.model.variables.iter().map(|v| v.size).collect();
+        let sizes: Vec<usize> = self.own.variables.iter().map(|v| v.size).collect();
         self.map(formula, &sizes, operands)
     }
 
@@ -53,19 +54,19 @@ impl Engine {
     }
 
     /// Numbers that are all finite only if all the moments are.
-    pub fn magnitudes(&mut self, moments: &Moments) -> Result<Pending<Vec<f64>>> {
+    pub fn magnitudes(&mut self, moments: &Moments) -> Result<Pending<Vec<ExactSum>>> {
         let rows = moments.mean.len();
         let operands = [
             Operand::Each(&moments.mean),
             Operand::Each(&moments.variance),
             moments.explained.as_ref().map_or(Operand::Same(0.0), Operand::Each),
-            Operand::Same(0.25 / rows as f64),
+            Operand::Same(0.25 / self.problem.model.rows() as f64),
         ];
         Ok(self.map::<0>(&MAGNITUDE, &[rows], &operands)?.1)
     }
 
     /// Waits for some numbers, and says whether they are all finite.
-    pub fn are_finite(&mut self, numbers: Pending<Vec<f64>>) -> Result<bool> {
-        Ok(self.backend.wait(numbers)?.iter().all(|x| x.is_finite()))
+    pub fn are_finite(&mut self, numbers: Pending<Vec<ExactSum>>) -> Result<bool> {
+        Ok(self.backend.wait_for_sums(numbers)?.iter().all(|x| x.is_finite()))
     }
 }

@@ -6,8 +6,9 @@ use super::engine::{Analysis, Cycle, Engine};
 use super::state::Survey;
 use crate::backend::BackendKind;
 use crate::backend::evidence::{Misses, OUTLIER};
+use crate::error::Result;
 use crate::model::language::time;
-use crate::model::{Anchor, Channel};
+use crate::model::{Anchor, Channel, Reading};
 
 /// How often one kind of warning is given.
 const REPEATS: u32 = 5;
@@ -21,7 +22,7 @@ pub fn of_cycle(
     analysis: &Analysis,
     survey: &Survey,
     counts: &mut Counts,
-) -> Vec<String> {
+) -> Result<Vec<String>> {
     if let Some(reason) =
         coarse_state(engine, survey).or_else(|| coarse_time(engine, cycle)).filter(|_| !analysis.in_f64)
     {
@@ -42,8 +43,8 @@ pub fn of_cycle(
         };
         format!("At time {} the readings were far from the forecast: the filter {sequel}", time())
     });
-    let found = [("overflow", overflow), ("lost", lost), ("outlier", outlier(engine, cycle, &survey.misses))];
-    found.into_iter().filter_map(|(kind, text)| unless_repeated(kind, text?, counts)).collect()
+    let found = [("overflow", overflow), ("lost", lost), ("outlier", outlier(engine, cycle, &survey.misses)?)];
+    Ok(found.into_iter().filter_map(|(kind, text)| unless_repeated(kind, text?, counts)).collect())
 }
 
 /// Of a batch's readings that lie outside the grid. Those of a table never get this far.
@@ -62,9 +63,13 @@ fn unless_repeated(kind: &str, text: String, counts: &mut Counts) -> Option<Stri
     })
 }
 
-fn outlier(engine: &Engine, cycle: &Cycle, misses: &Misses) -> Option<String> {
-    let (n, miss) = misses.farthest?;
-    let reading = cycle.observed.readings[n];
+fn outlier(engine: &Engine, cycle: &Cycle, misses: &Misses) -> Result<Option<String>> {
+    let Some((n, miss)) = misses.farthest else { return Ok(None) };
+    let ranks = &engine.problem.share.ranks;
+    let [before, _] = ranks.before(cycle.observed.readings.len())?;
+    let in_whole = |own: Reading| Reading { site: engine.own.whole_site(own.site as usize) as u32, ..own };
+    let own = n.checked_sub(before).and_then(|n| cycle.observed.readings.get(n)).copied().map(in_whole);
+    let Some(reading) = ranks.concat(Vec::from_iter(own))?.pop() else { return Ok(None) };
     let channel = &engine.problem.model.channels[reading.channel as usize];
     let model = &engine.problem.model;
     let index = match channel.anchor {
@@ -80,11 +85,11 @@ fn outlier(engine: &Engine, cycle: &Cycle, misses: &Misses) -> Option<String> {
         0 => String::new(),
         more => format!(", and {more} more are over {OUTLIER} sd"),
     };
-    Some(format!(
+    Ok(Some(format!(
         "At time {} the reading of `{}`{index} is {miss:.0} sd from the forecast{others}. Check the reading, its `sd` and the model.",
         engine.problem.axis.label(cycle.observed.time),
         channel.name
-    ))
+    )))
 }
 
 const USE_REFERENCE: &str = "Shift or rescale it, or use `--backend reference`, which works in f64 and can.";

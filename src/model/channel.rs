@@ -173,7 +173,7 @@ impl Model {
             for reading in readings.iter().filter(|reading| reading.channel == n) {
                 let leaf = |leaf| match leaf {
                     Leaf::Input(input) => inputs[input as usize],
-                    Leaf::Site(axis) => reading.place().indices(self.shape())[axis],
+                    Leaf::Site(axis) => self.indices(reading.place())[axis],
                     _ => time,
                 };
                 channel.check_trials(reading, trials.evaluate(&mut scratch, leaf).next())?;

@@ -7,6 +7,8 @@
 
 use std::collections::VecDeque;
 use std::f64::consts::PI;
+use std::ops::Range;
+use std::sync::OnceLock;
 
 use super::{AXES, Axis, Boundary, Shape};
 
@@ -19,11 +21,23 @@ const SPACING: f64 = 0.75;
 /// Weights end this many L from a cell, where they are about a thousandth of the largest.
 const RADIUS: f64 = 2.6;
 
+/// One axis of a field, and the length in cells.
+#[derive(Clone, Debug)]
+struct Line {
+    size: usize,
+    periodic: bool,
+    length: f64,
+    /// Those that are wanted. Round a periodic axis they may go on past its end.
+    cells: Range<usize>,
+}
+
 /// The weights along one axis. The squares of a cell's weights on distinct knots sum to 1.
 #[derive(Debug)]
 pub struct Band {
-    /// The knots in a line. Round a periodic axis, those from `distinct` on repeat the first.
+    /// The knots that its cells take, and the number of the first of them on the whole axis.
     pub knots: usize,
+    pub origin: usize,
+    /// Round a periodic axis, the knots from this number on repeat the first.
     pub distinct: usize,
     /// How many consecutive knots a cell takes.
     pub taps: usize,
@@ -33,36 +47,36 @@ pub struct Band {
 }
 
 impl Band {
-    /// `length` is in cells.
-    fn new(size: usize, periodic: bool, length: f64) -> Self {
-        let cells = size as f64;
+    fn new(&Line { size, periodic, length, ref cells }: &Line) -> Self {
+        let extent = size as f64;
         // Any longer one gives the same field: a constant.
-        let length = length.min(cells * if periodic { 2.0 } else { 1e6 });
+        let length = length.min(extent * if periodic { 2.0 } else { 1e6 });
         let wanted = SPACING * length;
-        let (taps, distinct, first, mut weights): (_, _, Vec<u32>, Vec<f32>) = if wanted <= 1.0 || size == 1 {
+        let (taps, round, spacing, mut weights): (_, _, _, Vec<f32>) = if wanted <= 1.0 || size == 1 {
             let kernel = if size == 1 { vec![1.0] } else { short_kernel(length) };
-            (kernel.len(), size, (0..size as u32).collect(), kernel.repeat(size))
+            (kernel.len(), size, 1.0, kernel.repeat(cells.len()))
         } else {
-            let distinct = (cells / wanted).ceil();
-            let spacing = if periodic { cells / distinct } else { wanted };
+            let round = (extent / wanted).ceil();
+            let spacing = if periodic { extent / round } else { wanted };
             let taps = (2.0 * RADIUS * length / spacing).ceil() as usize + 1;
             // A cell lies within half a spacing of the middle of its knots.
-            let place = |cell: usize| cell as f64 / spacing;
             let weight = |cell: usize, tap: usize| {
-                let distance = (place(cell).fract() + taps as f64 / 2.0 - 1.0 - tap as f64) * spacing;
+                let distance = ((cell as f64 / spacing).fract() + taps as f64 / 2.0 - 1.0 - tap as f64) * spacing;
                 (-(distance / length).powi(2)).exp() as f32
             };
-            let weights = (0..size).flat_map(|cell| (0..taps).map(move |tap| weight(cell, tap))).collect();
-            (taps, distinct as usize, (0..size).map(|cell| place(cell) as u32).collect(), weights)
+            let weights = cells.clone().flat_map(|cell| (0..taps).map(move |tap| weight(cell % size, tap)));
+            (taps, round as usize, spacing, weights.collect())
         };
-        let knots = first[size - 1] as usize + taps;
-        let distinct = if periodic { distinct } else { knots };
+        let first_knot = |cell: usize| ((cell % size) as f64 / spacing) as usize + cell / size * round;
+        let origin = first_knot(cells.start);
+        let first = cells.clone().map(|cell| (first_knot(cell) - origin) as u32).collect();
+        let distinct = if periodic { round } else { first_knot(size - 1) + taps };
         for own in weights.chunks_mut(taps) {
             let on_knot = |knot: usize| own[knot..].iter().step_by(distinct).sum::<f32>();
             let norm = (0..taps.min(distinct)).map(|knot| on_knot(knot).powi(2)).sum::<f32>().sqrt();
             own.iter_mut().for_each(|weight| *weight /= norm);
         }
-        Self { knots, distinct, taps, first, weights }
+        Self { knots: first_knot(cells.end - 1) + taps - origin, origin, distinct, taps, first, weights }
     }
 
     /// Each cell's first knot and its weights.
@@ -100,37 +114,51 @@ fn short_kernel(length: f64) -> Vec<f32> {
     (-radius..=radius).map(|r| weight(r) as f32).collect()
 }
 
-/// A band for each of the grid's axes. That of an axis which the field lacks has one cell.
 #[derive(Debug)]
 pub struct Correlation {
-    pub bands: [Band; AXES],
+    lines: [Line; AXES],
+    /// Made when they are first needed, so that no rank has those of a whole axis.
+    bands: OnceLock<[Band; AXES]>,
 }
 
 impl Correlation {
     /// Of a field with these boundaries. `lengths` are in the axes' units.
     pub fn new(axes: &[Axis], boundaries: [Option<Boundary>; AXES], lengths: [f64; AXES]) -> Self {
-        let band = |a: usize| match boundaries[a] {
-            Some(boundary) => Band::new(axes[a].size, boundary == Boundary::Periodic, lengths[a] / axes[a].spacing),
-            None => Band::new(1, false, 0.0),
+        let line = |a: usize| {
+            let (size, length) = boundaries[a].map_or((1, 0.0), |_| (axes[a].size, lengths[a] / axes[a].spacing));
+            Line { size, periodic: boundaries[a] == Some(Boundary::Periodic), length, cells: 0..size }
         };
-        Self { bands: std::array::from_fn(band) }
+        Self { lines: std::array::from_fn(line), bands: OnceLock::new() }
+    }
+
+    /// The same field in some slabs.
+    pub fn cut(&self, slabs: Range<usize>) -> Self {
+        let mut lines = self.lines.clone();
+        lines[0].cells = slabs;
+        Self { lines, bands: OnceLock::new() }
+    }
+
+    /// One for each of the grid's axes. That of an axis which the field lacks has one cell.
+    pub fn bands(&self) -> &[Band; AXES] {
+        self.bands.get_or_init(|| self.lines.each_ref().map(Band::new))
     }
 
     pub fn knots(&self) -> Shape {
-        Shape(self.bands.each_ref().map(|band| band.knots))
+        Shape(self.bands().each_ref().map(|band| band.knots))
     }
 
     /// The row of random numbers that the knot with this number takes.
     pub fn row(&self, knot: usize) -> usize {
         let indices = self.knots().cell(knot);
-        self.bands.iter().zip(indices).fold(0, |row, (band, index)| row * band.distinct + index % band.distinct)
+        let each = self.bands().iter().zip(indices);
+        each.fold(0, |row, (band, index)| row * band.distinct + (band.origin + index) % band.distinct)
     }
 
     /// The axes that have work to do, last first, each with the shape that its band leaves.
     pub fn passes(&self) -> impl Iterator<Item = (usize, Shape)> + '_ {
         let mut shape = self.knots();
-        (0..AXES).rev().filter(|&a| self.bands[a].knots > 1).map(move |a| {
-            shape.0[a] = self.bands[a].first.len();
+        (0..AXES).rev().filter(|&a| self.bands()[a].knots > 1).map(move |a| {
+            shape.0[a] = self.bands()[a].first.len();
             (a, shape)
         })
     }
@@ -138,7 +166,7 @@ impl Correlation {
     /// Standard fields in so many columns, from `normal(row, column)`. They come one index of the first
     /// axis at a time, so that the whole is never held.
     pub fn draw(&self, columns: usize, normal: impl Fn(usize, usize) -> f64) -> impl Iterator<Item = Vec<f64>> {
-        let [outer, middle, inner] = &self.bands;
+        let [outer, middle, inner] = self.bands();
         let slab = move |n: usize| {
             let count = middle.knots * inner.knots;
             let rows = (n * count..(n + 1) * count).map(|knot| self.row(knot));

@@ -10,7 +10,7 @@ pub const LARGE_MEAN: f64 = 12.0;
 /// Below that mean, counts less likely than this lie in the far upper tail, and are not drawn.
 pub const LEAST_MASS: f64 = 1e-9;
 /// From this shape on, a gamma variate comes from the expansion.
-const LARGE_SHAPE: f64 = 10.0;
+pub const LARGE_SHAPE: f64 = 10.0;
 
 /// A mean below 0 counts as 0.
 pub fn poisson(mean: f64, z: f64) -> f64 {

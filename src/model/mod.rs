@@ -6,6 +6,7 @@ mod axes;
 pub mod builtin;
 mod channel;
 pub mod correlation;
+mod cut;
 pub mod draws;
 mod dynamics;
 pub mod increments;
@@ -25,7 +26,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub use array::{Array, Walk};
+pub use array::{Array, Values, Walk};
 pub use axes::{AXES, Axis, Boundary, NOWHERE, Shape};
 pub use channel::{Anchor, Channel};
 use correlation::Correlation;
@@ -182,6 +183,8 @@ pub struct Model {
     pub channels: Vec<Channel>,
     /// For each variable, whether f32 backends dither its steps: see [`increments`]. Empty for none.
     pub dithered: Vec<bool>,
+    /// If it is some slabs of another: see [`Model::cut`].
+    pub cut: Option<cut::Cut>,
 }
 
 /// `count` steps of length `dt` from time `start`.
@@ -269,16 +272,6 @@ impl Model {
         (0..self.variables.len()).any(|v| self.noise.constant(v) != Some(0.0))
     }
 
-    /// What turns the log density of resolved readings into that of the readings as given: ln y has slope 1/y.
-    pub fn ln_jacobian(&self, readings: &[Reading]) -> f64 {
-        if !self.channels.iter().any(|channel| channel.log_transform) {
-            return 0.0;
-        }
-        let transformed =
-            |r: &&Reading| self.channels[r.channel as usize].log_transform && r.censoring == Censoring::None;
-        -readings.iter().filter(transformed).map(|reading| reading.value).sum::<f64>()
-    }
-
     /// Parameters on their own scales, as programs take them.
     pub fn sampled(&self, parameters: &[f64]) -> Vec<f64> {
         self.scales.iter().zip(parameters).map(|(scale, &value)| scale.sampled(value)).collect()
@@ -286,6 +279,9 @@ impl Model {
 
     /// The row, past the state's own, whose normals draw `n` takes at `site`.
     pub fn draw_row(&self, n: u32, site: usize) -> usize {
+        if self.is_cut() {
+            return self.whole().draw_row(n, self.whole_site(site));
+        }
         let Some(&CellDraw { source, offset, axes }) = self.cell_draws.get(&n) else {
             return self.rows() + n as usize * self.sites;
         };

@@ -1,9 +1,11 @@
 //! One number that was measured.
 
+use serde::{Deserialize, Serialize};
+
 use super::{AXES, Place};
 
 /// Whether a reading is the measured value, or only a limit that the value lay beyond.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Censoring {
     #[default]
     None,
@@ -13,7 +15,7 @@ pub enum Censoring {
     Above,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Reading {
     /// A position in `Model::channels`.
     pub channel: u32,

@@ -8,7 +8,7 @@ use super::names::listed;
 use super::packed::Entry;
 use super::table::{Run, Table, Tally};
 use super::time::same_time;
-use super::{TableSpec, TimeAxis};
+use super::{Portion, TableSpec, TimeAxis};
 use crate::model::{AXES, Anchor, Axis, Censoring, MAX_STEPS, Model, Place, Reading};
 
 /// Numbers that instruments write in place of a reading.
@@ -47,6 +47,9 @@ pub struct Collector<'a> {
     outside: Vec<u64>,
     /// See [`TableSpec::beside`].
     beside: bool,
+    portion: Portion,
+    /// For each slot, whether each rank is handed other values of it, and not all of them.
+    dealt: Vec<bool>,
     time: f64,
     scratch: Vec<f64>,
 }
@@ -63,6 +66,8 @@ impl<'a> Collector<'a> {
             sentinel: None,
             outside: vec![0; slot_names(model).count()],
             beside: spec.beside,
+            portion: spec.portion.clone(),
+            dealt: vec![false; slot_names(model).count()],
             time: f64::NAN,
             scratch: Vec::new(),
         }
@@ -80,6 +85,11 @@ impl<'a> Collector<'a> {
     /// Records where in the file a slot's values are.
     pub fn source(&mut self, slot: usize, source: String) {
         self.tallies[slot].source = source;
+    }
+
+    /// Records that no other rank is handed those of a slot's values that this one is.
+    pub fn deal(&mut self, slot: usize) {
+        self.dealt[slot] = true;
     }
 
     pub fn rows(&self) -> u64 {
@@ -182,6 +192,8 @@ impl<'a> Collector<'a> {
         if self.is_missing(value) {
             self.tallies[slot].missing += 1;
             return Ok(());
+        } else if !(self.portion.has(place) || self.dealt[slot] || slot >= self.model.channels.len()) {
+            return Ok(());
         } else if place.site == Place::OUTSIDE.site {
             self.outside[slot] += 1;
             return Ok(());
@@ -225,6 +237,7 @@ impl<'a> Collector<'a> {
             self.check_times()?;
             self.check_repeats()?;
         }
+        self.pool().map_err(|error| error.to_string())?;
         for (name, tally) in slot_names(self.model).zip(&self.tallies) {
             if tally.count == 0 && !self.beside {
                 self.table.notices.push(format!("`{name}` has no readings"));
@@ -246,6 +259,19 @@ impl<'a> Collector<'a> {
             )),
             None => Ok(self.table),
         }
+    }
+
+    /// Takes in what the other ranks have found of the channels, as far as the notices need it.
+    fn pool(&mut self) -> crate::error::Result<()> {
+        let ranks = &self.portion.ranks;
+        for (tally, outside) in self.tallies.iter_mut().zip(&mut self.outside).take(self.model.channels.len()) {
+            let merge = |all: &mut (u64, f64, u64), more: (u64, f64, u64)| {
+                *all = (all.0 + more.0, all.1.min(more.1), all.2 + more.2);
+            };
+            (tally.count, tally.min, *outside) = ranks.reduce((tally.count, tally.min, *outside), merge)?;
+        }
+        self.sentinel = ranks.reduce(self.sentinel, |first, next| *first = next.or(*first))?;
+        Ok(())
     }
 
     fn tell_of_outside(&mut self) {
@@ -306,7 +332,8 @@ impl<'a> Collector<'a> {
 
     /// Finds what is given twice for one time: a notice for readings, and an error for inputs that differ.
     fn check_repeats(&mut self) -> Result<(), String> {
-        let Self { model, axis, table, .. } = self;
+        let Self { model, axis, table, portion, .. } = self;
+        let own_site = |place: Place| place.site.saturating_sub(portion.sites.start as u32);
         // A bit for each site of each slot, grown as sites are met.
         let mut seen: Vec<Vec<u64>> = vec![Vec::new(); self.tallies.len()];
         let mut inputs = vec![f64::NAN; model.inputs.len()];
@@ -315,7 +342,7 @@ impl<'a> Collector<'a> {
         for n in 0..table.len() {
             let mut between = HashSet::new();
             for Entry { slot, place, value, .. } in table.entries_of(n) {
-                let site = place.site;
+                let site = own_site(place);
                 let words = &mut seen[slot as usize];
                 let word = site as usize / 64;
                 let bit = 1 << (site % 64);
@@ -339,9 +366,13 @@ impl<'a> Collector<'a> {
                     None => {}
                 }
             }
-            table.entries_of(n).for_each(|entry| seen[entry.slot as usize][entry.place.site as usize / 64] = 0);
+            table.entries_of(n).for_each(|entry| seen[entry.slot as usize][own_site(entry.place) as usize / 64] = 0);
         }
-        if let Some((n, slot)) = first {
+        let all = portion.ranks.reduce((repeats, first), |(repeats, first), (more, next)| {
+            *repeats += more;
+            *first = first.iter().copied().chain(next).min();
+        });
+        if let (repeats, Some((n, slot))) = all.map_err(|error| error.to_string())? {
             let name = &model.channels[slot as usize].name;
             let time = axis.label(table.time(n));
             table.notices.push(format!(

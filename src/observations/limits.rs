@@ -1,6 +1,12 @@
 //! The largest inputs that are read. docs/tables.md states the same figures.
 
-pub const FILE_BYTES: u64 = 2 << 30;
+use crate::ranks::Ranks;
+
+/// A table or an array's file.
+pub fn file_bytes(ranks: &Ranks) -> u64 {
+    (2 << 30) * ranks.count() as u64
+}
+
 /// A NetCDF variable, once it is decompressed.
 pub const ARRAY_BYTES: u64 = 2 << 30;
 /// The table of `analyse`, which is held whole.

@@ -13,6 +13,7 @@ mod encoding;
 mod limits;
 pub mod names;
 mod packed;
+mod portion;
 mod sheet;
 mod source;
 mod spec;
@@ -25,8 +26,10 @@ mod time;
 
 use std::path::Path;
 
+pub use arrays::state::CellArray;
 pub use batch::Batch;
 pub use builder::BatchBuilder;
+pub use portion::Portion;
 use source::{Format, Source};
 pub use spec::TableSpec;
 pub use subjects::{MAX_SUBJECTS, read_each, subject_name};
@@ -42,7 +45,7 @@ pub fn read(spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Table> {
     let read = || {
         let source = match &spec.contents {
             Some(bytes) => Source::Memory(bytes.clone()),
-            None => Source::at(&spec.file, limits::FILE_BYTES)?,
+            None => Source::at(&spec.file, limits::file_bytes(&spec.portion.ranks))?,
         };
         match source.format()? {
             Format::Text => text::read(&text::Text::plain(source, spec.encoding), spec, model, axis),
@@ -69,12 +72,6 @@ pub fn read_plain(path: &Path, needed: &[&str]) -> Result<PlainTable> {
 /// A small text file in any usual encoding, with its line ends made `\n`.
 pub fn read_text(path: &Path) -> Result<String> {
     in_file(path, Source::at(path, limits::TEXT_BYTES).and_then(|source| encoding::whole_text(&source)))
-}
-
-/// The numbers of a .npy file, or of the variable `name` of a NetCDF file. None may be missing.
-/// The array is flat, or has the shape of `dims`, and comes with their last running fastest.
-pub fn read_array(path: &Path, name: &str, dims: &[&crate::model::Axis]) -> Result<Vec<f64>> {
-    in_file(path, Source::at(path, limits::FILE_BYTES).and_then(|source| arrays::state::read(&source, name, dims)))
 }
 
 /// Puts the file's name before a reader's refusal.

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use encoding_rs::Encoding;
 use toml::Value;
 
+use super::Portion;
 use super::date::Orders;
 
 /// A table and how to read it. What is left `None` is found from the file.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Default)]
 pub struct TableSpec {
     /// The file; with `contents`, only the name that messages use.
     pub file: PathBuf,
@@ -34,6 +35,7 @@ pub struct TableSpec {
     pub only: Option<String>,
     /// Whether it holds events or inputs, beside the readings. It may then start early, and have any other columns.
     pub beside: bool,
+    pub portion: Portion,
 }
 
 impl TableSpec {

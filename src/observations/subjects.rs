@@ -24,7 +24,8 @@ pub fn read_each(spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Vec
     let mut spec = spec.clone();
     // A pipe can be read only once.
     if spec.contents.is_none()
-        && let Source::Memory(bytes) = in_file(&spec.file, Source::at(&spec.file, limits::FILE_BYTES))?
+        && let Source::Memory(bytes) =
+            in_file(&spec.file, Source::at(&spec.file, limits::file_bytes(&spec.portion.ranks)))?
     {
         spec.contents = Some(bytes);
     }

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::stream::{self, Draft, Stream, cannot_write};
 use crate::error::{Error, Result};
+use crate::ranks::Ranks;
 
 pub const CHECKPOINT: &str = "checkpoint.bin";
 pub const PREVIOUS_CHECKPOINT: &str = "checkpoint.previous.bin";
@@ -41,10 +42,11 @@ const LOCK: &str = ".unifilter.lock";
 /// How a run's copy of its experiment starts, which tells it from one that the user wrote.
 pub const RESOLVED_MARK: &str = "# Resolved by unifilter";
 
-/// A folder that no other run can use while this lives.
+/// A folder that no other run can use while this lives. Rank 0 holds its lock, and names and removes its files.
 pub struct Folder {
     path: PathBuf,
-    _lock: File,
+    ranks: Ranks,
+    _lock: Option<File>,
 }
 
 impl Folder {
@@ -57,32 +59,40 @@ impl Folder {
     }
 
     /// Takes a folder for a new run, and clears it of older results if `overwrite` allows.
-    pub fn create(path: &Path, overwrite: bool) -> Result<Self> {
-        fs::create_dir_all(path).map_err(cannot_write(path))?;
-        let folder = Self::take(path)?;
-        refuse_results(path, overwrite)?;
+    pub fn create(path: &Path, overwrite: bool, ranks: &Ranks) -> Result<Self> {
+        ranks.once(|| fs::create_dir_all(path).map_err(cannot_write(path)))?;
+        let folder = Self::take(path, ranks)?;
+        ranks.once(|| refuse_results(path, overwrite))?;
         for name in RESULTS {
-            stream::remove(&folder.file(name))?;
-            stream::remove(&Draft::path_of(&folder.file(name)))?;
+            folder.remove(name)?;
+            folder.remove(Draft::path_of(name.as_ref()))?;
         }
         Ok(folder)
     }
 
     /// Takes the folder of an earlier run.
-    pub fn reopen(path: &Path) -> Result<Self> {
+    pub fn reopen(path: &Path, ranks: &Ranks) -> Result<Self> {
         if ![CHECKPOINT, PREVIOUS_CHECKPOINT].iter().any(|name| path.join(name).exists()) {
             let path = path.display();
             return Err(Error::Input(format!("{path} holds no checkpoint to resume; start a run with `--out {path}`")));
         }
-        Self::take(path)
+        Self::take(path, ranks)
     }
 
     /// Takes a folder that exists, whatever it holds.
-    pub fn take(path: &Path) -> Result<Self> {
-        // Windows refuses to lock a file that is open for appending only.
-        let file = OpenOptions::new().create(true).write(true).truncate(false).open(path.join(LOCK));
-        let file = file.map_err(cannot_write(path))?;
-        Ok(Self { path: path.into(), _lock: lock(path, file)? })
+    pub fn take(path: &Path, ranks: &Ranks) -> Result<Self> {
+        let hold = || {
+            // Windows refuses to lock a file that is open for appending only.
+            let file = OpenOptions::new().create(true).write(true).truncate(false).open(path.join(LOCK));
+            lock(path, file.map_err(cannot_write(path))?)
+        };
+        let _lock = ranks.leads().then(hold).transpose()?;
+        ranks.meet()?;
+        Ok(Self { path: path.into(), ranks: ranks.clone(), _lock })
+    }
+
+    pub fn ranks(&self) -> &Ranks {
+        &self.ranks
     }
 
     pub fn path(&self) -> &Path {
@@ -93,11 +103,25 @@ impl Folder {
         self.path.join(name)
     }
 
-    /// Replaces the checkpoint, and keeps the one before it to fall back on.
+    pub fn remove(&self, name: impl AsRef<Path>) -> Result<()> {
+        self.ranks.once(|| stream::remove(&self.path.join(name)))
+    }
+
+    /// Replaces a file of which no rank has a share of its own.
+    pub fn replace(&self, name: &str, fill: impl FnOnce(&mut Stream) -> Result<()>) -> Result<()> {
+        self.ranks.once(|| stream::replace(&self.file(name), fill))
+    }
+
+    /// Replaces the checkpoint once every rank's share of it is on the disk.
     pub fn replace_checkpoint(&self, fill: impl FnOnce(&mut Stream) -> Result<()>) -> Result<()> {
+        let draft = Draft::write(&self.file(CHECKPOINT), &self.ranks, fill)?;
+        self.ranks.once(|| self.publish_checkpoint(draft))
+    }
+
+    /// Keeps the one before it to fall back on.
+    fn publish_checkpoint(&self, draft: Draft) -> Result<()> {
         let current = self.file(CHECKPOINT);
         let previous = self.file(PREVIOUS_CHECKPOINT);
-        let draft = Draft::write(&current, fill)?;
         if current.exists() {
             stream::remove(&previous)?;
             // With a link there is no moment without a checkpoint. Some file systems have none.
@@ -113,7 +137,7 @@ impl Folder {
     /// Puts the previous checkpoint in the place of one that is lost.
     pub fn restore_previous(&self) -> Result<()> {
         let current = self.file(CHECKPOINT);
-        fs::rename(self.file(PREVIOUS_CHECKPOINT), &current).map_err(cannot_write(&current))
+        self.ranks.once(|| fs::rename(self.file(PREVIOUS_CHECKPOINT), &current).map_err(cannot_write(&current)))
     }
 
     /// Whether the folder's experiment file is the user's own, which is never replaced.

@@ -60,12 +60,15 @@ fn contents(problem: &Problem, title: &str) -> NcGroup {
 /// Starts a file: the header, and the axes' coordinates.
 pub fn begin(stream: &mut Stream, problem: &Problem, title: &str) -> Result<()> {
     stream.write(&Header::new(&mut contents(problem, title)).bytes)?;
-    problem.model.axes.iter().try_for_each(|axis| {
-        (0..axis.size as u32).try_for_each(|cell| match axis.name.as_str() {
-            Axis::INDEX => stream.write(&cell.to_be_bytes()),
-            _ => stream.write(&axis.coordinate(cell.into()).to_be_bytes()),
-        })
-    })
+    for axis in &problem.model.axes {
+        stream.add_shares(true, |stream| {
+            problem.share.ranks.part_of(axis.size).try_for_each(|cell| match axis.name.as_str() {
+                Axis::INDEX => stream.write(&(cell as u32).to_be_bytes()),
+                _ => stream.write(&axis.coordinate(cell as f64).to_be_bytes()),
+            })
+        })?;
+    }
+    Ok(())
 }
 
 /// Adds the record of one time.
@@ -76,22 +79,22 @@ pub fn append(
     [mean, sd]: [&[f64]; 2],
     parameters: &[ParameterEstimate],
 ) -> Result<()> {
-    let mut numbers = |values: &[f64]| {
-        values.chunks(1024).try_for_each(|chunk| {
-            chunk.iter().for_each(|value| stream.push(&value.to_be_bytes()));
-            stream.spill()
-        })
-    };
-    numbers(&[match problem.axis {
-        TimeAxis::Dates { .. } => problem.axis.seconds(time),
-        _ => time,
-    }])?;
-    for variable in problem.model.declared() {
-        numbers(&mean[variable.rows()])?;
-        numbers(&sd[variable.rows()])?;
+    let time = if matches!(problem.axis, TimeAxis::Dates { .. }) { problem.axis.seconds(time) } else { time };
+    numbers(stream, &[time])?;
+    for (variable, rows) in problem.share.variables(problem.model.declared()) {
+        for values in [mean, sd] {
+            stream.add_shares(variable.is_field(), |stream| numbers(stream, &values[rows.clone()]))?;
+        }
     }
-    parameters.iter().try_for_each(|p| numbers(&[p.mean, p.sd, p.q05, p.q95]))?;
+    parameters.iter().try_for_each(|p| numbers(stream, &[p.mean, p.sd, p.q05, p.q95]))?;
     commit(stream, 1)
+}
+
+fn numbers(stream: &mut Stream, values: &[f64]) -> Result<()> {
+    values.chunks(1024).try_for_each(|chunk| {
+        chunk.iter().for_each(|value| stream.push(&value.to_be_bytes()));
+        stream.spill()
+    })
 }
 
 /// Commits `records` more records, and then counts them in the header.

@@ -1,4 +1,7 @@
 //! Files that grow a record at a time, and files that are replaced whole.
+//!
+//! Several ranks write one file together. They all make the same calls; rank 0 writes what they have in
+//! common and keeps the checksum, and each writes its own [share](Stream::write_share).
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read, Seek, SeekFrom, Write};
@@ -8,6 +11,7 @@ use crc32fast::Hasher;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
+use crate::ranks::Ranks;
 
 /// The bytes gathered before a write.
 const BUFFER: usize = 1 << 18;
@@ -25,16 +29,21 @@ pub struct Extent {
 
 impl Extent {
     /// Whether the file still starts with this extent.
-    pub fn starts(&self, path: &Path) -> io::Result<bool> {
+    pub fn starts(&self, path: &Path, ranks: &Ranks) -> io::Result<bool> {
         let mut file = File::open(path)?;
-        Ok(file.metadata()?.len() >= self.bytes && checksum(&mut file, self.bytes)? == self.crc)
+        Ok(file.metadata()?.len() >= self.bytes && checksum(&mut file, self.bytes, ranks)? == self.crc)
     }
 }
 
-/// The checksum of a file's first `bytes`, as a [`Stream`] works it out.
-pub fn checksum(file: &mut File, bytes: u64) -> io::Result<u32> {
-    file.seek(SeekFrom::Start(UNCHECKED))?;
-    let mut rest = file.take(bytes.saturating_sub(UNCHECKED));
+/// The checksum of a file's first `bytes`, as a [`Stream`] works it out. Each rank reads a part.
+pub fn checksum(file: &mut File, bytes: u64, ranks: &Ranks) -> io::Result<u32> {
+    let part = ranks.part_of(bytes.saturating_sub(UNCHECKED) as usize);
+    file.seek(SeekFrom::Start(UNCHECKED + part.start as u64))?;
+    let own = crc_of(file.take(part.len() as u64))?;
+    Ok(ranks.checksum((own, part.len() as u64)).map_err(io::Error::other)?.0)
+}
+
+fn crc_of(mut rest: impl Read) -> io::Result<u32> {
     let mut hasher = Hasher::new();
     let mut chunk = vec![0; BUFFER];
     loop {
@@ -60,26 +69,47 @@ pub struct Stream {
     hasher: Hasher,
     written: u64,
     whole: Extent,
+    ranks: Ranks,
+    /// While a rank's share is gathered, the full buffers, which cannot be written before its place is known.
+    gathered: Option<Vec<Vec<u8>>>,
 }
 
 impl Stream {
-    pub fn create(path: &Path) -> Result<Self> {
-        Ok(Self::at(path, File::create(path).map_err(cannot_write(path))?, Extent::default()))
+    pub fn create(path: &Path, ranks: &Ranks) -> Result<Self> {
+        Self::open(path, path, None, ranks)
     }
 
     /// Goes on from `extent`, and drops what came after it.
-    pub fn reopen(path: &Path, extent: Extent) -> Result<Self> {
-        let open = || {
-            let mut file = OpenOptions::new().write(true).open(path)?;
+    pub fn reopen(path: &Path, extent: Extent, ranks: &Ranks) -> Result<Self> {
+        Self::open(path, path, Some(extent), ranks)
+    }
+
+    /// Errors give it the `name`.
+    fn open(path: &Path, name: &Path, extent: Option<Extent>, ranks: &Ranks) -> Result<Self> {
+        let existing = || OpenOptions::new().write(true).open(path);
+        let prepare = || {
+            let Some(extent) = extent else { return File::create(path) };
+            let mut file = existing()?;
             file.set_len(extent.bytes)?;
             file.seek(SeekFrom::End(0)).map(|_| file)
         };
-        Ok(Self::at(path, open().map_err(cannot_write(path))?, extent))
-    }
-
-    fn at(path: &Path, file: File, whole: Extent) -> Self {
-        let hasher = Hasher::new_with_initial(whole.crc);
-        Self { path: path.into(), file, buffer: Vec::new(), hasher, written: whole.bytes, whole }
+        let prepared = ranks.leads().then(prepare).transpose().map_err(cannot_write(name))?;
+        ranks.meet()?;
+        let whole = extent.unwrap_or_default();
+        let unseen = |cause: io::Error| {
+            let advice = "the results need a folder that every rank sees";
+            cannot_write(name)(io::Error::new(cause.kind(), format!("on rank {}, {cause}; {advice}", ranks.rank())))
+        };
+        Ok(Self {
+            path: name.into(),
+            file: prepared.map_or_else(existing, Ok).map_err(unseen)?,
+            buffer: Vec::new(),
+            hasher: Hasher::new_with_initial(whole.crc),
+            written: whole.bytes,
+            whole,
+            ranks: ranks.clone(),
+            gathered: None,
+        })
     }
 
     /// Adds a few bytes. Follow with [`spill`](Self::spill) now and then.
@@ -89,7 +119,12 @@ impl Stream {
 
     /// Writes what has been pushed, once there is enough of it.
     pub fn spill(&mut self) -> Result<()> {
-        if self.buffer.len() < BUFFER { Ok(()) } else { self.flush() }
+        match &mut self.gathered {
+            _ if self.buffer.len() < BUFFER => {}
+            Some(gathered) => gathered.push(self.buffer.drain(..).collect()),
+            None => self.flush()?,
+        }
+        Ok(())
     }
 
     /// Adds any number of bytes.
@@ -100,18 +135,60 @@ impl Stream {
         })
     }
 
+    /// Adds what `fill` adds on each rank, in the order of the ranks, if they have it `apart`.
+    pub fn add_shares(&mut self, apart: bool, fill: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        if self.ranks.is_alone() || !apart {
+            return fill(self);
+        }
+        let earlier = std::mem::take(&mut self.buffer);
+        self.gathered = Some(Vec::new());
+        let filled = fill(self);
+        let mut own = self.gathered.take().unwrap_or_default();
+        own.push(std::mem::replace(&mut self.buffer, earlier));
+        filled.and_then(|()| self.write_share(&own))
+    }
+
+    /// Adds each rank's bytes, in the order of the ranks. They come after the bytes that no checksum covers.
+    pub fn write_share(&mut self, parts: &[impl AsRef<[u8]>]) -> Result<()> {
+        let length: usize = parts.iter().map(|part| part.as_ref().len()).sum();
+        let ranks = self.ranks.clone();
+        let written = ranks.together(|| {
+            self.flush()?;
+            let start = if ranks.leads() { self.written as usize } else { 0 };
+            let [before, end] = ranks.before(start + length)?;
+            let mut write = || {
+                self.file.seek(SeekFrom::Start((before + start) as u64))?;
+                parts.iter().try_for_each(|part| self.file.write_all(part.as_ref()))?;
+                self.file.seek(SeekFrom::Start(end as u64))
+            };
+            self.written = write().map_err(cannot_write(&self.path))?;
+            let mut own = Hasher::new();
+            parts.iter().for_each(|part| own.update(part.as_ref()));
+            let (crc, length) = ranks.checksum((own.finalize(), length as u64))?;
+            self.hasher.combine(&Hasher::new_with_initial_len(crc, length));
+            Ok(())
+        });
+        written.inspect_err(|_| self.cut_back())
+    }
+
     fn flush(&mut self) -> Result<()> {
-        let written = self.file.write_all(&self.buffer);
+        let written = if self.ranks.leads() { self.file.write_all(&self.buffer) } else { Ok(()) };
         if written.is_ok() {
             let unchecked = UNCHECKED.saturating_sub(self.written) as usize;
             self.hasher.update(self.buffer.get(unchecked..).unwrap_or_default());
             self.written += self.buffer.len() as u64;
         } else {
-            // The write's own error is the one to report, and a resumed run cuts the file again.
-            let _ = self.file.set_len(self.whole.bytes);
+            self.cut_back();
         }
         self.buffer.clear();
         written.map_err(cannot_write(&self.path))
+    }
+
+    /// After a failed write. Its own error is the one to report, and a resumed run cuts the file again.
+    fn cut_back(&self) {
+        if self.ranks.leads() {
+            let _ = self.file.set_len(self.whole.bytes);
+        }
     }
 
     /// Hands all that was added to the operating system, as `records` more whole records.
@@ -129,12 +206,13 @@ impl Stream {
             self.file.write_all(&word)?;
             self.file.seek(SeekFrom::Start(self.written)).map(drop)
         };
-        patch().map_err(cannot_write(&self.path))
+        self.ranks.once(|| patch().map_err(cannot_write(&self.path)))
     }
 
-    /// Waits until the whole records are on the disk.
+    /// Waits until every rank's share of the whole records is on the disk.
     pub fn sync(&self) -> Result<Extent> {
         self.file.sync_data().map_err(cannot_write(&self.path))?;
+        self.ranks.meet()?;
         Ok(self.whole)
     }
 }
@@ -143,13 +221,13 @@ impl Stream {
 pub struct Draft {
     draft: PathBuf,
     path: PathBuf,
+    ranks: Ranks,
 }
 
 impl Draft {
-    pub fn write(path: &Path, fill: impl FnOnce(&mut Stream) -> Result<()>) -> Result<Self> {
-        let draft = Self { draft: Self::path_of(path), path: path.into() };
-        let file = File::create(&draft.draft).map_err(cannot_write(path))?;
-        let mut stream = Stream::at(path, file, Extent::default());
+    pub fn write(path: &Path, ranks: &Ranks, fill: impl FnOnce(&mut Stream) -> Result<()>) -> Result<Self> {
+        let draft = Self { draft: Self::path_of(path), path: path.into(), ranks: ranks.clone() };
+        let mut stream = Stream::open(&draft.draft, path, None, ranks)?;
         fill(&mut stream)?;
         stream.commit(0)?;
         stream.sync()?;
@@ -163,20 +241,20 @@ impl Draft {
     }
 
     pub fn publish(self) -> Result<()> {
-        fs::rename(&self.draft, &self.path).map_err(cannot_write(&self.path))
+        self.ranks.once(|| fs::rename(&self.draft, &self.path).map_err(cannot_write(&self.path)))
     }
 }
 
 impl Drop for Draft {
     fn drop(&mut self) {
         // It is gone already if it was published.
-        let _ = fs::remove_file(&self.draft);
+        let _ = self.ranks.once(|| remove(&self.draft));
     }
 }
 
 /// Replaces a file in one step: a reader, or a run after a kill, finds the old contents or the new.
 pub fn replace(path: &Path, fill: impl FnOnce(&mut Stream) -> Result<()>) -> Result<()> {
-    Draft::write(path, fill)?.publish()
+    Draft::write(path, &Ranks::default(), fill)?.publish()
 }
 
 pub fn replace_text(path: &Path, text: &str) -> Result<()> {
@@ -199,7 +277,7 @@ mod tests {
     fn a_reopened_stream_ends_as_one_written_in_one_piece() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("table");
-        let mut stream = Stream::create(&path).unwrap();
+        let mut stream = Stream::create(&path, &Ranks::default()).unwrap();
         stream.write(&[7; BUFFER + 3]).unwrap();
         let first = stream.commit(1).unwrap();
         stream.push(b"second");
@@ -207,13 +285,13 @@ mod tests {
         stream.push(b"a third, which is lost");
         stream.commit(1).unwrap();
 
-        let mut stream = Stream::reopen(&path, first).unwrap();
-        assert!(first.starts(&path).unwrap() && !whole.starts(&path).unwrap());
+        let mut stream = Stream::reopen(&path, first, &Ranks::default()).unwrap();
+        assert!(first.starts(&path, &Ranks::default()).unwrap() && !whole.starts(&path, &Ranks::default()).unwrap());
         stream.push(b"second");
         assert_eq!(stream.commit(1).unwrap(), whole);
-        assert!(whole.starts(&path).unwrap());
+        assert!(whole.starts(&path, &Ranks::default()).unwrap());
         fs::write(&path, [8; 2 * BUFFER]).unwrap();
-        assert!(!whole.starts(&path).unwrap());
+        assert!(!whole.starts(&path, &Ranks::default()).unwrap());
     }
 
     #[test]

@@ -27,6 +27,8 @@ pub struct Summary {
     pub device: String,
     /// Whether the shaders ran on a software adapter instead of a GPU.
     pub software_adapter: bool,
+    /// The processes among which the grid was split, in the last piece of the run.
+    pub ranks: usize,
     /// The seed.
     pub seed: u64,
     /// The members of the ensemble.

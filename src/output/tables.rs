@@ -4,8 +4,7 @@ use std::borrow::Cow;
 
 use super::stream::Stream;
 use crate::error::Result;
-use crate::filter::{ChannelForecast, ParameterEstimate};
-use crate::model::Model;
+use crate::filter::{ChannelForecast, ParameterEstimate, Problem};
 
 pub const STATE_HEADER: &str = "time,variable,index,mean,sd\n";
 pub const PARAMETERS_HEADER: &str = "time,parameter,mean,sd,q05,q95\n";
@@ -55,13 +54,16 @@ fn end_row(stream: &mut Stream, numbers: impl IntoIterator<Item = f64>) -> Resul
 }
 
 /// Adds `time,variable,index` and a number from each column, for every state value.
-pub fn state_rows(stream: &mut Stream, model: &Model, time: &str, columns: &[&[f64]]) -> Result<()> {
-    for variable in model.declared() {
+pub fn state_rows(stream: &mut Stream, problem: &Problem, time: &str, columns: &[&[f64]]) -> Result<()> {
+    let Problem { model, share, .. } = problem;
+    for (variable, rows) in share.variables(model.declared()) {
         let leading = format!("{time},{},", cell(&variable.name));
-        for (index, row) in variable.rows().enumerate() {
-            let index = variable.is_field().then_some(index);
-            indexed_row(stream, &leading, index, columns.iter().map(|column| column[row]))?;
-        }
+        stream.add_shares(variable.is_field(), |stream| {
+            share.cells(variable).zip(rows).try_for_each(|(index, row)| {
+                let index = variable.is_field().then_some(index);
+                indexed_row(stream, &leading, index, columns.iter().map(|column| column[row]))
+            })
+        })?;
     }
     Ok(())
 }

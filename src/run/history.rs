@@ -2,9 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::Model;
-use crate::model::Reading;
+use crate::error::Result;
+use crate::model::{Model, Reading};
 use crate::observations::{Batch, TimeAxis};
+use crate::ranks::Ranks;
 
 /// With more stretches than this, neighbours are merged.
 const MOST: usize = 256;
@@ -23,8 +24,8 @@ struct Stretch {
 pub struct History(Vec<Stretch>);
 
 impl History {
-    pub fn record(&mut self, batch: &Batch) {
-        let new = Stretch { first: batch.time, last: batch.time, cycles: 1, digest: digest(batch) };
+    pub fn record(&mut self, batch: &Batch, ranks: &Ranks) -> Result<()> {
+        let new = Stretch { first: batch.time, last: batch.time, cycles: 1, digest: digest(batch, ranks)? };
         let width = self.0.first().map_or(1, |stretch| stretch.cycles);
         match self.0.last_mut() {
             Some(open) if open.cycles < width => *open = open.then(new),
@@ -33,6 +34,7 @@ impl History {
         if self.0.len() > MOST {
             self.0 = self.0.chunks(2).filter_map(|pair| pair.iter().copied().reduce(Stretch::then)).collect();
         }
+        Ok(())
     }
 
     pub fn audit(&self) -> Audit<'_> {
@@ -59,11 +61,12 @@ pub struct Audit<'a> {
 }
 
 impl Audit<'_> {
-    pub fn add(&mut self, batch: &Batch) {
+    pub fn add(&mut self, batch: &Batch, ranks: &Ranks) -> Result<()> {
         self.first = self.first.min(batch.time);
         if let Some(found) = self.found.get_mut(self.stretches.partition_point(|stretch| stretch.last < batch.time)) {
-            *found = found.wrapping_add(digest(batch));
+            *found = found.wrapping_add(digest(batch, ranks)?);
         }
+        Ok(())
     }
 
     /// Whether any earlier batch was seen.
@@ -99,7 +102,8 @@ pub fn timetable_digest(model: &Model, until: f64) -> u32 {
     sum.finalize()
 }
 
-fn digest(batch: &Batch) -> u64 {
+/// Of every rank's readings, and of the inputs that they all have.
+fn digest(batch: &Batch, ranks: &Ranks) -> Result<u64> {
     let entry = |place: u64, value: f64, sd: f64| {
         let sd = if sd.is_nan() { 0 } else { sd.to_bits() };
         [place, value.to_bits(), sd].into_iter().fold(batch.time.to_bits(), |sum, word| scramble(scramble(sum) ^ word))
@@ -110,8 +114,9 @@ fn digest(batch: &Batch) -> u64 {
         (((r.censoring as u64) << 62 | u64::from(r.channel) << 32 | u64::from(r.site)) ^ between(r), r.value, r.sd)
     });
     let inputs = (0..).zip(&batch.inputs).map(|(n, &value)| (u64::MAX - n, value, f64::NAN));
-    let given = readings.chain(inputs).filter(|(_, value, _)| !value.is_nan());
-    given.fold(0, |sum, (place, value, sd)| sum.wrapping_add(entry(place, value, sd)))
+    let given = readings.chain(inputs.filter(|_| ranks.leads())).filter(|(_, value, _)| !value.is_nan());
+    let own = given.fold(0_u64, |sum, (place, value, sd)| sum.wrapping_add(entry(place, value, sd)));
+    ranks.reduce(own, |sum, more| *sum = sum.wrapping_add(more))
 }
 
 /// The finaliser of SplitMix64 (Steele, Lea and Flood 2014).
@@ -133,13 +138,13 @@ mod tests {
     fn a_long_history_stays_small_and_finds_each_kind_of_change() {
         let (mut history, table): (History, Vec<_>) =
             (History::default(), (1..=1001).map(|t| batch(t.into(), 1.0)).collect());
-        table.iter().for_each(|batch| history.record(batch));
+        table.iter().for_each(|batch| history.record(batch, &Ranks::default()).unwrap());
         assert!(history.0.len() <= MOST);
         let difference = |edit: &dyn Fn(&mut Vec<Batch>)| {
             let mut audit = history.audit();
             let mut table = table.clone();
             edit(&mut table);
-            table.iter().for_each(|batch| audit.add(batch));
+            table.iter().for_each(|batch| audit.add(batch, &Ranks::default()).unwrap());
             audit.difference(&TimeAxis::new(None, None).unwrap())
         };
         assert_eq!(difference(&|_| ()), None);

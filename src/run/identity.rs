@@ -5,9 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use toml::Value;
 
+use crate::error::Result;
 use crate::experiment::Experiment;
-use crate::filter::Options;
+use crate::filter::{Options, Problem};
 use crate::observations::TableSpec;
+use crate::ranks::Ranks;
 
 /// An array longer than this is known by its checksum.
 const LONGEST_ARRAY: usize = 8;
@@ -20,23 +22,22 @@ const NAMED: usize = 4;
 pub struct Identity(BTreeMap<String, String>);
 
 impl Identity {
-    pub fn of(experiment: &Experiment, options: &Options) -> Self {
+    pub fn of(experiment: &Experiment, options: &Options) -> Result<Self> {
         let mut identity = Self::default();
-        let problem = experiment.problem();
+        let problem @ Problem { model, share, .. } = experiment.problem();
         experiment.document().iter().for_each(|(key, value)| identity.add(&[key], value));
-        for variable in &problem.model.variables {
+        for (variable, rows) in share.variables(&model.variables) {
             for (key, values) in [("mean", &problem.mean), ("sd", &problem.sd)] {
                 let key = format!("`state.{}.{key}`", variable.name);
-                identity.0.entry(key).and_modify(|text| {
-                    if text == FROM_FILE {
-                        *text = checksum(&values[variable.rows()]);
-                    }
-                });
+                if let Some(text) = identity.0.get_mut(&key).filter(|text| *text == FROM_FILE) {
+                    let own = share.counts(variable).then(|| &values[rows.clone()]);
+                    *text = checksum_among(&share.ranks, own)?;
+                }
             }
         }
-        let model = &problem.model;
         for (name, values) in experiment.array_constants() {
-            identity.0.insert(format!("`model.constants.{name}`"), checksum(values));
+            let own = values.pieces(share.ranks.part_of(values.len()));
+            identity.0.insert(format!("`model.constants.{name}`"), checksum_among(&share.ranks, own)?);
         }
         let listed = |names: Vec<&str>| format!("({})", names.join(", "));
         let derived = [
@@ -48,7 +49,7 @@ impl Identity {
         ];
         identity.0.extend(derived.map(|(key, value)| (key.to_owned(), value)));
         identity.0.extend(options.smooth.map(|smoothing| ("`--smooth`".into(), smoothing.to_string())));
-        identity
+        Ok(identity)
     }
 
     fn add(&mut self, path: &[&str], value: &Value) {
@@ -107,7 +108,9 @@ fn plain(value: &Value) -> String {
         Value::String(text) => squeezed(text),
         Value::Float(x) => x.to_string(),
         Value::Array(items) => match items.iter().map(number).collect::<Option<Vec<f64>>>() {
-            Some(numbers) if numbers.len() > LONGEST_ARRAY => checksum(&numbers),
+            Some(numbers) if numbers.len() > LONGEST_ARRAY => {
+                checksum(numbers.len() as u64, crc32fast::hash(bytemuck::cast_slice(&numbers)))
+            }
             _ => format!("[{}]", items.iter().map(plain).collect::<Vec<_>>().join(", ")),
         },
         Value::Table(table) => {
@@ -122,6 +125,18 @@ fn squeezed(text: &str) -> String {
     text.split_whitespace().collect()
 }
 
-fn checksum(values: &[f64]) -> String {
-    format!("{} values with checksum {:08x}", values.len(), crc32fast::hash(bytemuck::cast_slice(values)))
+fn checksum(count: u64, crc: u32) -> String {
+    format!("{count} values with checksum {crc:08x}")
+}
+
+/// Of an array whose pieces the ranks have in turn.
+fn checksum_among(ranks: &Ranks, pieces: impl IntoIterator<Item = impl AsRef<[f64]>>) -> Result<String> {
+    let mut hasher = crc32fast::Hasher::new();
+    let mut bytes = 0;
+    for piece in pieces {
+        hasher.update(bytemuck::cast_slice(piece.as_ref()));
+        bytes += size_of_val(piece.as_ref()) as u64;
+    }
+    let (crc, bytes) = ranks.checksum((hasher.finalize(), bytes))?;
+    Ok(checksum(bytes / size_of::<f64>() as u64, crc))
 }

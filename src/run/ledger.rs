@@ -3,11 +3,12 @@
 use serde::{Deserialize, Serialize};
 
 use super::horizon::Pace;
-use super::score::{Score, rms};
+use super::score::Score;
 use crate::backend::BackendKind;
-use crate::experiment::Arrival;
-use crate::filter::{Diagnosis, Estimate, Filter, ParameterEstimate, Particles};
-use crate::model::{Model, Variable};
+use crate::error::Result;
+use crate::filter::{Diagnosis, Estimate, Filter, ParameterEstimate, Particles, Problem};
+use crate::model::Variable;
+use crate::output::report::Known;
 use crate::output::{ParameterSummary, Seconds, Status, Summary, VariableSummary};
 
 /// The running totals. A checkpoint stores them, so a new field needs a default.
@@ -46,11 +47,11 @@ impl Latest {
 
 impl Ledger {
     /// Adds a cycle that came `gap` after the one before.
-    pub fn record(&mut self, arrival: &Arrival, estimate: &Estimate, gap: f64) {
+    pub fn record(&mut self, estimate: &Estimate, known: Option<Known>, gap: f64) {
         self.cycles = estimate.cycle;
         self.observations += estimate.readings as u64;
         self.log_likelihood += estimate.log_likelihood;
-        self.score.record(estimate, truth(arrival));
+        self.score.record(estimate, known);
         self.pace.record(gap);
         self.warnings.extend_from_slice(&estimate.warnings);
     }
@@ -61,6 +62,7 @@ impl Ledger {
         title: &str,
         filter: &Filter,
         latest: Option<&Latest>,
+        state: Vec<(String, VariableSummary)>,
         notices: &[String],
         diagnosis: Diagnosis,
     ) -> Summary {
@@ -87,6 +89,7 @@ impl Ledger {
             .into(),
             device: backend.device,
             software_adapter: backend.software,
+            ranks: problem.share.ranks.count(),
             seed: filter.seed(),
             members,
             particles,
@@ -94,10 +97,7 @@ impl Ledger {
             observations: self.observations,
             time: latest.map(|latest| problem.axis.label(latest.time)),
             parameters: latest.iter().flat_map(|latest| &latest.parameters).enumerate().map(parameter).collect(),
-            state: latest
-                .filter(|latest| latest.has_state())
-                .map(|latest| variables(&problem.model, &latest.mean, &latest.sd))
-                .unwrap_or_default(),
+            state,
             state_rmse: self.score.state_rmse(),
             state_spread: self.score.state_spread(),
             smoothed_rmse: self.smoothed.state_rmse(),
@@ -114,15 +114,11 @@ impl Ledger {
     }
 }
 
-/// A twin's true state and parameters.
-pub fn truth(arrival: &Arrival) -> Option<(&[f64], &[f64])> {
-    arrival.truth.as_ref().map(|truth| (&truth.state[..], &truth.parameters[..]))
-}
-
-pub fn variables(model: &Model, mean: &[f64], sd: &[f64]) -> Vec<(String, VariableSummary)> {
-    let describe = |v: &Variable| {
-        let mean = mean[v.rows()].iter().map(|x| x / v.size as f64).sum();
-        (v.name.clone(), VariableSummary { size: v.size, mean, sd: rms(sd[v.rows()].iter().copied()) })
-    };
-    model.declared().iter().map(describe).collect()
+pub fn variables(problem: &Problem, mean: &[f64], sd: &[f64]) -> Result<Vec<(String, VariableSummary)>> {
+    let Problem { model, share, .. } = problem;
+    let means = share.sums(model, |v, row| mean[row] / v.size as f64)?;
+    let sds = share.lengths(model, |v, row| sd[row] / (v.size as f64).sqrt())?;
+    let describe =
+        |((v, mean), sd): ((&Variable, f64), f64)| (v.name.clone(), VariableSummary { size: v.size, mean, sd });
+    Ok(model.declared().iter().zip(means).zip(sds).map(describe).collect())
 }

@@ -4,18 +4,21 @@ mod history;
 mod horizon;
 mod identity;
 mod ledger;
+mod observer;
 mod recorder;
 mod resume;
 mod score;
 mod session;
 mod simulate;
+#[cfg(test)]
+mod tests;
 mod truths;
 
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub use score::{Score, rms};
+pub use score::{Score, known, rms};
 pub use simulate::simulate;
 
 use crate::error::Result;

@@ -1,7 +1,6 @@
 //! Writes a run's results to its folder, and decides when a checkpoint is due.
 
 use std::collections::BTreeMap;
-use std::mem::take;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -9,13 +8,14 @@ use serde::{Deserialize, Serialize};
 
 use super::history::History;
 use super::identity::Identity;
-use super::ledger::{self, Latest, Ledger};
+use super::ledger::{Latest, Ledger};
 use crate::error::Result;
-use crate::experiment::{Arrival, Experiment, StateOutput};
-use crate::filter::{Estimate, Filter, Forecast, Options, ParameterEstimate, Particles, Problem, Smoothed, Snapshot};
+use crate::experiment::{Experiment, StateOutput, Streams};
+use crate::filter::{Estimate, Filter, Forecast, Options, ParameterEstimate, Particles, Problem, Smoothed, Taken};
+use crate::observations::Batch;
 use crate::output::folder::{self, Folder};
-use crate::output::report::Report;
-use crate::output::stream::{self, Extent, Stream};
+use crate::output::report::{Known, Report, Sample};
+use crate::output::stream::{Draft, Extent, Stream};
 use crate::output::{Summary, checkpoint, netcdf, tables};
 
 /// With more rows than this, some 250 MB, a table of states holds only its last time unless told otherwise.
@@ -43,6 +43,8 @@ pub struct Manifest {
     pub states: StateOutput,
     #[serde(default)]
     pub smooths: bool,
+    #[serde(default)]
+    pub twin_streams: Streams,
     /// How far each growing file had got.
     pub files: BTreeMap<String, Extent>,
 }
@@ -62,8 +64,6 @@ pub struct Recorder {
     report: Report,
     /// The files that gain a record each cycle.
     growing: Vec<(&'static str, Stream)>,
-    /// A whole state's mean and sd, in which `record_rows` puts the few rows that it has.
-    canvas: [Vec<f64>; 3],
     /// The cycle of the checkpoint in the folder.
     saved: u64,
     started: Instant,
@@ -91,9 +91,9 @@ impl Recorder {
         for name in [folder::PARAMETERS].into_iter().chain(manifest.state_files(problem, StateOutput::All)) {
             let path = folder.file(name);
             let mut stream = match manifest.files.get(name) {
-                Some(&extent) => Stream::reopen(&path, extent)?,
+                Some(&extent) => Stream::reopen(&path, extent, folder.ranks())?,
                 None => {
-                    let mut stream = Stream::create(&path)?;
+                    let mut stream = Stream::create(&path, folder.ranks())?;
                     begin(name, &mut stream, problem, experiment.title())?;
                     stream
                 }
@@ -102,16 +102,7 @@ impl Recorder {
             growing.push((name, stream));
         }
         let now = Instant::now();
-        Ok(Self {
-            folder,
-            manifest,
-            report,
-            growing,
-            canvas: Default::default(),
-            saved,
-            started: now,
-            last_save: (now, Duration::ZERO),
-        })
+        Ok(Self { folder, manifest, report, growing, saved, started: now, last_save: (now, Duration::ZERO) })
     }
 
     /// Writes the experiment so that it runs from the folder, with its table if that is on no disk.
@@ -125,7 +116,7 @@ impl Recorder {
         if let Some((spec, contents)) = experiment.table().and_then(|spec| Some((spec, spec.contents.as_ref()?))) {
             let kind = Path::new(&spec.file).extension().unwrap_or("csv".as_ref());
             let name = format!("experiment.table.{}", kind.display());
-            stream::replace(&self.folder.file(&name), |stream| stream.write(contents))?;
+            self.folder.replace(&name, |stream| stream.write(contents))?;
             document["observations"]["file"] = name.into();
         }
         let mark = folder::RESOLVED_MARK;
@@ -135,55 +126,40 @@ impl Recorder {
         let text = format!(
             "{mark} {version}. To repeat the run: unifilter run experiment.toml --seed {seed}{smooth}\n{document}"
         );
-        stream::replace_text(&self.folder.file(folder::EXPERIMENT), &text)
+        self.folder.replace(folder::EXPERIMENT, |stream| stream.write(text.as_bytes()))
     }
 
     /// Removes the results that new cycles make out of date, and that the run's end writes again.
     pub fn remove_stale(&self) -> Result<()> {
         [folder::FORECAST, folder::READINGS_FORECAST, folder::POSTERIOR]
             .iter()
-            .try_for_each(|name| stream::remove(&self.folder.file(name)))
+            .try_for_each(|name| self.folder.remove(name))
     }
 
     pub fn writes_every_state(&self) -> bool {
         self.manifest.states == StateOutput::All
     }
 
-    /// The rows of the state that the report draws.
-    pub fn drawn_rows(&self, problem: &Problem, arrival: &Arrival) -> Vec<usize> {
-        self.report.rows(&problem.model, &arrival.batch)
+    /// What the report takes of a batch's cycle.
+    pub fn sample<'a>(&self, problem: &Problem, batch: &'a Batch, lean: bool) -> Result<Sample<'a>> {
+        self.report.sample(problem, batch, lean)
     }
 
-    /// [`record`](Self::record), for an estimate that holds only these `rows`. It is left with none.
-    pub fn record_rows(
+    /// The estimate has the rows that the sample wants.
+    pub fn record(
         &mut self,
         problem: &Problem,
-        arrival: &Arrival,
-        estimate: &mut Estimate,
-        rows: &[usize],
+        batch: &Batch,
+        sample: &Sample,
+        estimate: &Estimate,
+        known: Option<Known>,
     ) -> Result<()> {
-        let forecast = Some(&mut estimate.forecast).filter(|forecast| !forecast.is_empty());
-        for (whole, picked) in
-            self.canvas.iter_mut().zip([&mut estimate.mean, &mut estimate.sd].into_iter().chain(forecast))
-        {
-            whole.resize(problem.model.rows(), 0.0);
-            rows.iter().zip(&*picked).for_each(|(&row, &value)| whole[row] = value);
-            *picked = take(whole);
-        }
-        estimate.set_derived_apart(problem.model.declared_rows());
-        let recorded = self.record(problem, arrival, estimate);
-        self.canvas = [take(&mut estimate.mean), take(&mut estimate.sd), take(&mut estimate.forecast)];
-        recorded
-    }
-
-    pub fn record(&mut self, problem: &Problem, arrival: &Arrival, estimate: &Estimate) -> Result<()> {
         let Estimate { time, mean, sd, parameters, .. } = estimate;
         for (name, stream) in self.growing.iter_mut().filter(|(name, _)| *name != folder::SMOOTHED) {
             append(name, stream, problem, *time, [mean, sd], parameters)?;
         }
-        self.manifest.history.record(&arrival.batch);
-        self.report.record(problem, &arrival.batch, estimate, ledger::truth(arrival));
-        Ok(())
+        self.manifest.history.record(batch, self.folder.ranks())?;
+        self.report.record(problem, sample, estimate, known)
     }
 
     /// Rows that come after the last checkpoint are cut off by a resumed run, as those must be
@@ -192,8 +168,7 @@ impl Recorder {
         if let Some((name, stream)) = self.growing.iter_mut().find(|(name, _)| *name == folder::SMOOTHED) {
             append(name, stream, problem, smoothed.time, [&smoothed.mean, &smoothed.sd], &[])?;
         }
-        self.report.record_smoothed(problem, smoothed);
-        Ok(())
+        self.report.record_smoothed(problem, smoothed)
     }
 
     /// By default a kill loses a tenth of the work at most, and checkpoints take a twentieth of the time at most.
@@ -210,12 +185,19 @@ impl Recorder {
     }
 
     /// `begun` is when the snapshot was asked for.
-    pub fn checkpoint(&mut self, ledger: &Ledger, snapshot: &Snapshot, latest: &Latest, begun: Instant) -> Result<()> {
+    pub fn checkpoint(
+        &mut self,
+        problem: &Problem,
+        ledger: &Ledger,
+        snapshot: &Taken,
+        latest: &Latest,
+        begun: Instant,
+    ) -> Result<()> {
         for (name, stream) in &self.growing {
             self.manifest.files.insert((*name).into(), stream.sync()?);
         }
         let header = (&self.manifest, ledger);
-        let filter = Some((snapshot, [&latest.mean[..], &latest.sd]));
+        let filter = Some((problem, snapshot, [&latest.mean[..], &latest.sd]));
         self.folder.replace_checkpoint(|stream| checkpoint::write(stream, &header, &self.report, filter))?;
         self.saved = snapshot.cycle;
         self.last_save = (Instant::now(), begun.elapsed());
@@ -225,12 +207,13 @@ impl Recorder {
     /// Writes the files of states, where they do not grow with each cycle.
     pub fn write_last_state(&self, problem: &Problem, title: &str, latest: Option<&Latest>) -> Result<()> {
         self.manifest.state_files(problem, StateOutput::Last).iter().try_for_each(|name| {
-            stream::replace(&self.folder.file(name), |stream| {
+            Draft::write(&self.folder.file(name), self.folder.ranks(), |stream| {
                 begin(name, stream, problem, title)?;
-                latest.filter(|last| last.has_state()).map_or(Ok(()), |last| {
+                latest.map_or(Ok(()), |last| {
                     append(name, stream, problem, last.time, [&last.mean, &last.sd], &last.parameters)
                 })
-            })
+            })?
+            .publish()
         })
     }
 
@@ -244,18 +227,18 @@ impl Recorder {
         let problem = experiment.problem();
         let all = !cuts_forecast(experiment, times.len());
         let create = |name: &str, header: &str| {
-            let mut stream = Stream::create(&self.folder.file(name))?;
+            let mut stream = Stream::create(&self.folder.file(name), self.folder.ranks())?;
             stream.push(header.as_bytes());
             stream.commit(0).map(|_| stream)
         };
         let mut states = create(folder::FORECAST, tables::FORECAST_HEADER)?;
         let mut channels = create(folder::READINGS_FORECAST, tables::READINGS_FORECAST_HEADER)?;
         make(&mut |forecast| {
-            self.report.record_forecast(problem, forecast);
+            self.report.record_forecast(problem, forecast)?;
             let Forecast { time, mean, sd, q05, q95, readings } = forecast;
             if all || times.last() == Some(time) {
                 let time = problem.axis.label(*time);
-                tables::state_rows(&mut states, &problem.model, &time, &[mean, sd, q05, q95])?;
+                tables::state_rows(&mut states, problem, &time, &[mean, sd, q05, q95])?;
                 tables::reading_rows(&mut channels, &time, readings)?;
             }
             states.commit(1)?;
@@ -269,16 +252,16 @@ impl Recorder {
         if names.is_empty() {
             return Ok(());
         }
-        stream::replace(&self.folder.file(folder::POSTERIOR), |stream| tables::wide(stream, names, &filter.draws()))
+        self.folder.replace(folder::POSTERIOR, |stream| tables::wide(stream, names, &filter.draws()))
     }
 
     pub fn write_report(&self, problem: &Problem, summary: &Summary, particles: &Particles) -> Result<()> {
-        let page = self.report.render(problem, &summary.title, &summary.to_json(), particles);
-        stream::replace_text(&self.folder.file(folder::REPORT), &page)
+        let page = || self.report.render(problem, &summary.title, &summary.to_json(), particles);
+        self.folder.replace(folder::REPORT, |stream| stream.write(page().as_bytes()))
     }
 
     pub fn write_summary(&self, summary: &Summary) -> Result<()> {
-        stream::replace_text(&self.folder.file(folder::SUMMARY), &format!("{:#}\n", summary.to_json()))
+        self.folder.replace(folder::SUMMARY, |stream| stream.write(format!("{:#}\n", summary.to_json()).as_bytes()))
     }
 }
 
@@ -300,9 +283,7 @@ fn append(
 ) -> Result<()> {
     match name {
         folder::NETCDF => return netcdf::append(stream, problem, time, state, parameters),
-        folder::STATE | folder::SMOOTHED => {
-            tables::state_rows(stream, &problem.model, &problem.axis.label(time), &state)?
-        }
+        folder::STATE | folder::SMOOTHED => tables::state_rows(stream, problem, &problem.axis.label(time), &state)?,
         _ => tables::parameter_rows(stream, &problem.axis.label(time), parameters)?,
     }
     stream.commit(1).map(drop)

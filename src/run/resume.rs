@@ -11,8 +11,8 @@ use super::ledger::{Latest, Ledger};
 use super::recorder::Manifest;
 use super::truths::Truths;
 use crate::error::{Error, Result};
-use crate::experiment::{Arrival, Source};
-use crate::filter::Filter;
+use crate::experiment::{Arrival, Source, Streams};
+use crate::filter::{Filter, Problem, Saved};
 use crate::output::checkpoint::{self, Checkpoint};
 use crate::output::folder::{self, Folder};
 use crate::output::report::Report;
@@ -43,28 +43,37 @@ pub struct Resumed {
 }
 
 impl Found {
-    pub fn in_folder(path: &Path, identity: &Identity) -> Result<Self> {
-        let folder = Folder::reopen(path)?;
+    pub fn in_folder(path: &Path, identity: &Identity, problem: &Problem) -> Result<Self> {
+        let folder = Folder::reopen(path, &problem.share.ranks)?;
         let refuse = |why: String| Error::Input(format!("cannot resume {}: {why}", path.display()));
-        let (checkpoint, fallback) = match checkpoint::read::<(Manifest, Ledger)>(&folder.file(folder::CHECKPOINT)) {
-            Ok(checkpoint) => (checkpoint, None),
-            Err(error) => {
-                let why = format!("{} cannot be read: {error}", folder::CHECKPOINT);
-                if !matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof | ErrorKind::NotFound) {
-                    return Err(refuse(why));
+        let (checkpoint, fallback) =
+            match checkpoint::read::<(Manifest, Ledger)>(&folder.file(folder::CHECKPOINT), problem) {
+                Ok(checkpoint) => (checkpoint, None),
+                Err(error) => {
+                    let why = format!("{} cannot be read: {error}", folder::CHECKPOINT);
+                    if !matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof | ErrorKind::NotFound)
+                    {
+                        return Err(refuse(why));
+                    }
+                    let previous =
+                        checkpoint::read(&folder.file(folder::PREVIOUS_CHECKPOINT), problem).map_err(|_| {
+                            refuse(format!(
+                                "{why}, and no earlier one is sound; start again with `--out` and `--overwrite`"
+                            ))
+                        })?;
+                    (previous, Some(why))
                 }
-                let previous = checkpoint::read(&folder.file(folder::PREVIOUS_CHECKPOINT)).map_err(|_| {
-                    refuse(format!("{why}, and no earlier one is sound; start again with `--out` and `--overwrite`"))
-                })?;
-                (previous, Some(why))
-            }
-        };
+            };
         match checkpoint.ledger.0.identity.difference(identity) {
             Some(difference) => Err(refuse(format!(
                 "the experiment has changed: {difference}. Undo that, or start a new run with `--out` in another folder"
             ))),
             None => Ok(Self { folder, checkpoint, fallback }),
         }
+    }
+
+    pub fn twin_streams(&self) -> Streams {
+        self.checkpoint.ledger.0.twin_streams
     }
 
     /// Puts the filter at the checkpoint, and the source just after it.
@@ -76,6 +85,8 @@ impl Found {
         let mut notices = Vec::new();
         let mut latest = None;
         if let Some((snapshot, [mean, sd])) = saved {
+            let layout = checkpoint::state_layout(filter.problem());
+            let [mean, sd] = [mean.read(&layout)?, sd.read(&layout)?];
             filter.restore(snapshot, [mean.clone(), sd.clone()])?;
             let particles = filter.particles().clone();
             let parameters = particles.estimates(filter.parameter_names());
@@ -87,7 +98,7 @@ impl Found {
         let mut remaining = source.len() as u64;
         let mut next = source.next()?;
         while let Some(earlier) = next.take_if(|arrival| latest.is_some() && arrival.batch.time <= filter.time()) {
-            audit.add(&earlier.batch);
+            audit.add(&earlier.batch, folder.ranks())?;
             truths.hold(&earlier, filter.held_cycles());
             drop(earlier);
             remaining -= 1;
@@ -118,7 +129,7 @@ impl Found {
         }
 
         for (name, extent) in std::mem::take(&mut manifest.files) {
-            match extent.starts(&folder.file(&name)) {
+            match extent.starts(&folder.file(&name), folder.ranks()) {
                 Ok(true) => drop(manifest.files.insert(name, extent)),
                 Ok(false) => {
                     return Err(refuse(format!(
@@ -132,6 +143,8 @@ impl Found {
             }
         }
 
+        // Nothing may change while a rank still looks.
+        folder.ranks().meet()?;
         if let Some(why) = fallback {
             folder.restore_previous()?;
             remarks.push(format!("{why}. Going on from the checkpoint before it, of cycle {}.", ledger.cycles));
@@ -148,11 +161,11 @@ impl Found {
     }
 }
 
-/// The time of a table's row at byte `start`, if there is a whole row.
+/// The time of a table's row at byte `start`, if there is a whole row. A rank that was killed leaves zeros.
 fn time_after(table: &Path, start: u64) -> Option<String> {
     let mut file = File::open(table).ok()?;
     let mut row = String::new();
     file.seek(SeekFrom::Start(start)).ok()?;
     BufReader::new(file).read_line(&mut row).ok()?;
-    Some(row.strip_suffix('\n')?.split_once(',')?.0.into())
+    Some(row.strip_suffix('\n').filter(|row| !row.contains('\0'))?.split_once(',')?.0.into())
 }

@@ -4,7 +4,10 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use crate::filter::{Estimate, Smoothed};
+use crate::error::Result;
+use crate::experiment::{Arrival, Truth};
+use crate::filter::{Estimate, Problem, Smoothed};
+use crate::output::report::Known;
 
 /// The errors of one cycle. Without a truth there is only the spread.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -22,18 +25,23 @@ pub struct Score {
 }
 
 impl Score {
-    /// Adds a cycle, with the true state and parameters if they are known.
-    pub fn record(&mut self, estimate: &Estimate, truth: Option<(&[f64], &[f64])>) {
-        let (state, parameters) = truth.unzip();
-        let misses = estimate.parameters.iter().zip(parameters.unwrap_or_default()).map(|(p, truth)| p.mean - truth);
-        let state = state.map(|truth| distance(&estimate.mean, truth));
-        self.push(Errors { spread: estimate.spread, state, parameters: misses.collect() });
+    /// Adds a cycle, with what a twin knows of it.
+    pub fn record(&mut self, estimate: &Estimate, known: Option<Known>) {
+        let parameters = known.map(|known| known.parameters).unwrap_or_default();
+        let misses = estimate.parameters.iter().zip(parameters).map(|(p, truth)| p.mean - truth);
+        self.push(Errors {
+            spread: estimate.spread,
+            state: known.map(|known| known.error),
+            parameters: misses.collect(),
+        });
     }
 
     /// Adds a cycle's smoothed state, with the true one if it is known.
-    pub fn record_smoothed(&mut self, smoothed: &Smoothed, truth: Option<&[f64]>) {
-        let state = truth.map(|truth| distance(&smoothed.mean, truth));
-        self.push(Errors { spread: rms(smoothed.sd.iter().copied()), state, parameters: Vec::new() });
+    pub fn record_smoothed(&mut self, problem: &Problem, smoothed: &Smoothed, truth: Option<&[f64]>) -> Result<()> {
+        let state = truth.map(|truth| distance(problem, &smoothed.mean, truth)).transpose()?;
+        let spread = problem.share.root_mean_square(&problem.model, |row| smoothed.sd[row])?;
+        self.push(Errors { spread, state, parameters: Vec::new() });
+        Ok(())
     }
 
     fn push(&mut self, errors: Errors) {
@@ -64,8 +72,14 @@ impl Score {
     }
 }
 
-fn distance(mean: &[f64], truth: &[f64]) -> f64 {
-    rms(mean.iter().zip(truth).map(|(mean, truth)| mean - truth))
+/// Holds an estimate against the truth of its arrival, if that has one.
+pub fn known<'a>(problem: &Problem, arrival: &'a Arrival, estimate: &Estimate) -> Result<Option<Known<'a>>> {
+    let Some(Truth { state, parameters }) = &arrival.truth else { return Ok(None) };
+    Ok(Some(Known { state, parameters, error: distance(problem, &estimate.mean, state)? }))
+}
+
+fn distance(problem: &Problem, mean: &[f64], truth: &[f64]) -> Result<f64> {
+    problem.share.root_mean_square(&problem.model, |row| mean[row] - truth[row])
 }
 
 fn mean(values: &[f64]) -> f64 {
@@ -97,7 +111,6 @@ mod tests {
             health: Health::default(),
             warnings: vec![],
             forecast: Vec::new(),
-            derived: Default::default(),
             residuals: vec![],
         }
     }
@@ -106,7 +119,9 @@ mod tests {
     fn only_the_second_half_counts() {
         for errors in [&[90.0, 80.0, 1.0, 7.0][..], &[90.0, 1.0, 7.0]] {
             let mut score = Score::default();
-            errors.iter().for_each(|&error| score.record(&off_by(error), Some((&[0.0, 0.0], &[0.0]))));
+            errors
+                .iter()
+                .for_each(|&error| score.record(&off_by(error), Some(Known { state: &[], parameters: &[0.0], error })));
             assert_eq!(score.state_rmse(), Some(4.0));
             assert_eq!(score.state_spread(), Some(8.0));
             assert_eq!(score.parameter_rmse(0), Some(5.0));

@@ -6,16 +6,18 @@ use std::time::{Duration, Instant};
 use super::history::timetable_digest;
 use super::identity::Identity;
 use super::ledger::{self, Latest, Ledger};
+use super::observer::Observer;
 use super::recorder::{self, Manifest, Recorder};
 use super::resume::Found;
 use super::truths::Truths;
-use super::{Event, RunOptions, horizon};
+use super::{Event, RunOptions, horizon, score};
 use crate::error::{Error, Result};
-use crate::experiment::{Arrival, Experiment, Source, StateOutput};
+use crate::experiment::{Arrival, Experiment, Source, StateOutput, Streams};
 use crate::filter::{Diagnosis, Estimate, Filter, Forecast, Options, Smoothed, Wanted, forecast_readings, memory};
 use crate::output::folder::Folder;
-use crate::output::report::Report;
-use crate::output::{ForecastSummary, Status, Summary};
+use crate::output::report::{Report, Sample};
+use crate::output::{ForecastSummary, Status, Summary, VariableSummary};
+use crate::ranks::Ranks;
 
 const LAST_STATE: &str =
     "Only the last state is written, since all would be huge; `output.state = \"all\"` keeps them.";
@@ -24,24 +26,9 @@ const NO_SMOOTHED_ROWS: &str =
 const LAST_FORECAST: &str =
     "Only the forecast's end is written, since all its times would be huge; `output.state = \"all\"` keeps them.";
 
-/// The caller's observer, and whether it has asked to stop.
-struct Observer<'a> {
-    callback: &'a mut dyn FnMut(Event) -> ControlFlow<()>,
-    stop: bool,
-}
-
-impl Observer<'_> {
-    fn tell(&mut self, event: Event) {
-        self.stop |= (self.callback)(event).is_break();
-    }
-
-    fn warn(&mut self, warnings: &[String]) {
-        warnings.iter().for_each(|warning| self.tell(Event::Warning(warning)));
-    }
-}
-
 pub struct Session<'a> {
     experiment: &'a Experiment,
+    ranks: &'a Ranks,
     observer: Observer<'a>,
     filter: Filter,
     source: Source,
@@ -74,13 +61,17 @@ impl<'a> Session<'a> {
         let begun = Instant::now();
         let forecast_span =
             options.forecast.as_ref().map(|text| horizon::span(text, experiment.problem())).transpose()?;
+        let ranks = &experiment.problem().share.ranks;
         let found = match (&options.out, options.resume) {
-            (Some(path), true) => Some(Found::in_folder(path, &Identity::of(experiment, &options.filter))?),
-            (Some(path), false) => Folder::check(path, options.overwrite).map(|()| None)?,
+            (Some(path), true) => {
+                Some(Found::in_folder(path, &Identity::of(experiment, &options.filter)?, experiment.problem())?)
+            }
+            (Some(path), false) => ranks.once(|| Folder::check(path, options.overwrite)).map(|()| None)?,
             (None, true) => return Err(Error::Input("to resume a run, set `out` to its folder".into())),
             (None, false) => None,
         };
-        let (problem, source) = experiment.open(&options.filter)?;
+        let streams = found.as_ref().map_or(Streams::ByUnit, Found::twin_streams);
+        let (problem, source) = experiment.open_with(&options.filter, streams)?;
         memory::check_smoothing(&problem, &options.filter, source.len() as u64)?;
         let filter = Filter::start(problem, &options.filter)?;
         let mut notices = [experiment.notices(), source.notices(), filter.notices()].concat();
@@ -93,7 +84,8 @@ impl<'a> Session<'a> {
         }));
         let mut session = Self {
             experiment,
-            observer: Observer { callback, stop: false },
+            ranks,
+            observer: Observer::new(callback),
             filter,
             cycles: source.len() as u64,
             source,
@@ -111,7 +103,9 @@ impl<'a> Session<'a> {
         };
         let opened = match (found, &options.out) {
             (Some(found), _) => Some(session.resume(found)?),
-            (None, Some(path)) => Some(session.begin(Folder::create(path, options.overwrite)?, &options.filter)?),
+            (None, Some(path)) => {
+                Some(session.begin(Folder::create(path, options.overwrite, ranks)?, &options.filter)?)
+            }
             (None, None) => None,
         };
         if let Some((folder, manifest, report)) = opened {
@@ -131,10 +125,11 @@ impl<'a> Session<'a> {
 
     fn begin(&self, folder: Folder, options: &Options) -> Result<(Folder, Manifest, Report)> {
         let manifest = Manifest {
-            identity: Identity::of(self.experiment, options),
+            identity: Identity::of(self.experiment, options)?,
             history: Default::default(),
             states: recorder::state_output(self.experiment, self.cycles),
             smooths: options.smooth.is_some(),
+            twin_streams: Streams::ByUnit,
             files: Default::default(),
         };
         let report = Report::new(self.filter.problem());
@@ -159,26 +154,28 @@ impl<'a> Session<'a> {
     pub fn run(mut self) -> Result<Summary> {
         self.observer.warn(&self.notices);
         self.observer.tell(Event::Started { filter: &self.filter, done: self.ledger.cycles, cycles: self.cycles });
-        let mut outcome = self.cycles().and(self.checkpoint()).and(self.fetch_state());
+        let mut outcome = self.together(Self::cycles).and(self.together(Self::compare_progress));
+        outcome = outcome.and(self.together(Self::checkpoint));
         let title = self.experiment.title();
-        let mut forecast = None;
-        if let Some(recorder) = &self.recorder {
-            outcome = outcome.and(recorder.write_last_state(self.filter.problem(), title, self.latest.as_ref()));
-        }
+        let mut state = Vec::new();
+        outcome = outcome.and(self.together(Self::write_last_state).map(|variables| state = variables));
         let mut diagnosis = Diagnosis::default();
         if outcome.is_ok() && self.latest.is_some() {
             diagnosis = self.diagnose();
-            outcome = self.recorder.as_ref().map_or(Ok(()), |recorder| recorder.write_posterior(&self.filter));
+            outcome =
+                self.together(|own| own.recorder.iter().try_for_each(|recorder| recorder.write_posterior(&own.filter)));
         }
         if outcome.is_ok() && self.ledger.cycles == self.cycles {
-            outcome = self.smooth(Filter::smoothed_rest);
+            outcome = self.together(|own| own.smooth(Filter::smoothed_rest));
         }
-        if let Some(span) = self.forecast_span.filter(|_| outcome.is_ok() && !self.observer.stop) {
-            outcome = self.forecast(span).map(|end| forecast = end);
+        let mut forecast = None;
+        if let Some(span) = self.forecast_span.filter(|_| outcome.is_ok()) {
+            outcome = self.together(|own| own.forecast(span)).map(|end| forecast = end);
         }
 
         self.count_bytes();
-        let mut summary = self.ledger.summary(title, &self.filter, self.latest.as_ref(), &self.notices, diagnosis);
+        let mut summary =
+            self.ledger.summary(title, &self.filter, self.latest.as_ref(), state, &self.notices, diagnosis);
         if summary.cycles < self.cycles || (self.forecast_span.is_some() && forecast.is_none()) {
             summary.status = Status::Stopped;
             summary.error = Some(format!("the run was stopped after {} of {} cycles", summary.cycles, self.cycles));
@@ -194,16 +191,47 @@ impl<'a> Session<'a> {
         outcome.map(|()| summary)
     }
 
+    /// A step that fails on every rank if it fails on one.
+    fn together<T>(&mut self, step: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let ranks = self.ranks;
+        ranks.together(|| step(self))
+    }
+
+    /// A failure may have found the ranks at different places. What they do not all have is given up.
+    fn compare_progress(&mut self) -> Result<()> {
+        let own = (self.ledger.cycles, true, self.in_step);
+        let (_, are_level, in_step) = self.ranks.reduce(own, |all, next| {
+            *all = (all.0, all.1 && next.1 && all.0 == next.0, all.2 && next.2);
+        })?;
+        self.in_step = in_step && are_level;
+        self.latest.take_if(|_| !are_level);
+        Ok(())
+    }
+
+    /// Writes the last cycle's state if it is still to be had, and describes it.
+    fn write_last_state(&mut self) -> Result<Vec<(String, VariableSummary)>> {
+        let fetched = self.together(Self::fetch_state);
+        let problem = self.filter.problem();
+        let last = self.latest.as_ref().filter(|latest| fetched.is_ok() && latest.has_state());
+        self.recorder
+            .iter()
+            .try_for_each(|recorder| recorder.write_last_state(problem, self.experiment.title(), last))?;
+        fetched?;
+        last.map_or(Ok(Vec::new()), |last| ledger::variables(problem, &last.mean, &last.sd))
+    }
+
     fn cycles(&mut self) -> Result<()> {
         if let Some(recorder) = self.recorder.as_ref().filter(|_| self.ledger.cycles < self.cycles) {
             recorder.remove_stale()?;
         }
-        while !self.observer.stop {
+        while !self.observer.stops(self.ranks)? {
             let Some(arrival) = self.next.take().map_or_else(|| self.source.next(), |next| Ok(Some(next)))? else {
                 break;
             };
             self.cycle(arrival)?;
-            if self.recorder.as_ref().is_some_and(|recorder| recorder.checkpoint_is_due(self.checkpoint_every)) {
+            if let Some(recorder) = &self.recorder
+                && self.ranks.any(recorder.checkpoint_is_due(self.checkpoint_every))?
+            {
                 self.checkpoint()?;
             }
         }
@@ -211,21 +239,25 @@ impl<'a> Session<'a> {
     }
 
     fn cycle(&mut self, arrival: Arrival) -> Result<()> {
-        let gap = arrival.batch.time - self.filter.time();
-        let rows = self.rows_needed(&arrival);
+        let batch = &arrival.batch;
+        let gap = batch.time - self.filter.time();
+        let recorder = self.recorder.as_ref();
+        let lean = self.lean && arrival.truth.is_none() && !recorder.is_some_and(Recorder::writes_every_state);
+        let sample = recorder.map(|recorder| recorder.sample(self.filter.problem(), batch, lean)).transpose()?;
+        let wanted = sample.as_ref().map_or(if lean { Wanted::Rows(&[]) } else { Wanted::All }, Sample::wanted);
         let begun = Instant::now();
-        let assimilated = self.filter.advance(&arrival.batch, rows.as_deref().map_or(Wanted::All, Wanted::Rows));
+        let assimilated = self.filter.advance(batch, wanted);
         self.ledger.seconds.filter += begun.elapsed().as_secs_f64();
-        self.in_step = matches!(assimilated, Err(Error::Input(_)));
+        // One rank's refusal may reach another that has begun the cycle.
+        self.in_step = matches!(assimilated, Err(Error::Input(_))) && self.ranks.is_alone();
         let mut estimate = assimilated?;
-        match (&mut self.recorder, rows) {
-            (Some(recorder), Some(rows)) => {
-                recorder.record_rows(self.filter.problem(), &arrival, &mut estimate, &rows)?
-            }
-            (Some(recorder), None) => recorder.record(self.filter.problem(), &arrival, &estimate)?,
-            (None, _) => {}
+        let problem = self.filter.problem();
+        let known = score::known(problem, &arrival, &estimate)?;
+        if let (Some(recorder), Some(sample)) = (&mut self.recorder, &sample) {
+            recorder.record(problem, batch, sample, &estimate, known)?;
         }
-        self.ledger.record(&arrival, &estimate, gap);
+        estimate.keep_rows(if lean { 0 } else { problem.declared_rows() });
+        self.ledger.record(&estimate, known, gap);
         self.observer.warn(&estimate.warnings);
         self.observer.tell(Event::Cycle { filter: &self.filter, estimate: &estimate });
         let Estimate { time, mean, sd, parameters, .. } = estimate;
@@ -234,13 +266,6 @@ impl<'a> Session<'a> {
         self.smooth(Filter::newly_smoothed)?;
         self.in_step = true;
         Ok(())
-    }
-
-    /// The rows of the state that a cycle must bring to the host; `None` for all.
-    fn rows_needed(&self, arrival: &Arrival) -> Option<Vec<usize>> {
-        let recorder = self.recorder.as_ref();
-        let all = !self.lean || arrival.truth.is_some() || recorder.is_some_and(Recorder::writes_every_state);
-        (!all).then(|| recorder.map_or(Vec::new(), |recorder| recorder.drawn_rows(self.filter.problem(), arrival)))
     }
 
     /// Brings the last cycle's state to the host, unless the filter has gone past it.
@@ -262,7 +287,7 @@ impl<'a> Session<'a> {
             if let Some(recorder) = &mut self.recorder {
                 recorder.record_smoothed(self.filter.problem(), smoothed)?;
             }
-            self.ledger.smoothed.record_smoothed(smoothed, self.truths.at(smoothed.time));
+            self.ledger.smoothed.record_smoothed(self.filter.problem(), smoothed, self.truths.at(smoothed.time))?;
             self.observer.tell(Event::Smoothed(smoothed));
         }
         Ok(())
@@ -289,7 +314,7 @@ impl<'a> Session<'a> {
         self.fetch_state()?;
         self.count_bytes();
         if let (Some(recorder), Some(latest)) = (&mut self.recorder, &self.latest) {
-            recorder.checkpoint(&self.ledger, &snapshot, latest, begun)?;
+            recorder.checkpoint(self.filter.problem(), &self.ledger, &snapshot, latest, begun)?;
         }
         self.in_step = true;
         Ok(())
@@ -301,6 +326,9 @@ impl<'a> Session<'a> {
 
     /// The forecast's end, or `None` if it was stopped before.
     fn forecast(&mut self, span: f64) -> Result<Option<ForecastSummary>> {
+        if self.observer.stops(self.ranks)? {
+            return Ok(None);
+        }
         let times = self.ledger.pace.times(self.filter.time(), span);
         let problem = self.experiment.problem();
         if self.recorder.is_some() {
@@ -318,11 +346,11 @@ impl<'a> Session<'a> {
             self.filter.forecast_while(&times, |forecast| {
                 write(&forecast)?;
                 self.observer.tell(Event::Forecast(&forecast));
-                end = (times.last() == Some(&forecast.time)).then(|| ForecastSummary {
-                    time: problem.axis.label(forecast.time),
-                    state: ledger::variables(&problem.model, &forecast.mean, &forecast.sd),
-                });
-                Ok(!self.observer.stop)
+                if times.last() == Some(&forecast.time) {
+                    let state = ledger::variables(problem, &forecast.mean, &forecast.sd)?;
+                    end = Some(ForecastSummary { time: problem.axis.label(forecast.time), state });
+                }
+                Ok(!self.observer.stops(self.ranks)?)
             })
         };
         match &mut self.recorder {

@@ -37,7 +37,7 @@ pub fn simulate(
     stream::remove(&out.join(folder::EXPERIMENT))?;
 
     let table = |name: &str, header: &str| {
-        let mut stream = Stream::create(&out.join(name))?;
+        let mut stream = Stream::create(&out.join(name), &problem.share.ranks)?;
         stream.write(header.as_bytes()).map(|()| stream)
     };
     let subject = if problem.model.subjects.is_empty() { "" } else { "subject," };
@@ -98,7 +98,7 @@ fn write_rows(streams: &mut [Stream; 3], problem: &Problem, Arrival { batch, tru
         tables::indexed_row(readings, &leading, None, [value])?;
     }
     if let Some(truth) = truth {
-        tables::state_rows(states, model, &time, &[&truth.state])?;
+        tables::state_rows(states, problem, &time, &[&truth.state])?;
         for (name, &value) in model.parameters.iter().zip(&truth.parameters) {
             tables::named_row(parameters, &time, name, [value])?;
         }

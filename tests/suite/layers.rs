@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 const LAYERS: &[&str] = &[
     "error",
+    "ranks",
     "model",
     "observations",
     "backend",

@@ -20,6 +20,7 @@ mod layers;
 mod library;
 mod nested;
 mod nested_readings;
+mod ranks;
 mod release;
 mod results;
 mod resume;

@@ -7,6 +7,7 @@ use super::normals::{Cells, count_from, normals};
 use super::simd::{Aligned, LANES, load, load_part, padded, simd, splat, spread, store_part, vectors};
 use super::workers::Workers;
 use crate::backend::kernels::Draw;
+use crate::model::Model;
 
 #[derive(Default)]
 struct Workspace {
@@ -17,7 +18,7 @@ struct Workspace {
     noise: Aligned,
 }
 
-pub fn draw(workers: &Workers, x: &mut CpuMatrix, draw: &Draw) {
+pub fn draw(workers: &Workers, model: &Model, x: &mut CpuMatrix, draw: &Draw) {
     let columns = x.columns;
     let count = draw.shift.len();
     let height = x.block_height().div_ceil(8).min(count).max(1);
@@ -34,13 +35,14 @@ pub fn draw(workers: &Workers, x: &mut CpuMatrix, draw: &Draw) {
         }
         Workspace { scratch: Vec::new(), rows, columns: cells, noise: Aligned::new(2 * stride) }
     };
-    let blocks = x.rows_mut(draw.first_row..draw.first_row + count).blocks(height);
+    let mut rows = x.rows_mut(draw.first_row..draw.first_row + count);
+    let blocks = model.whole_runs(rows.range.clone()).flat_map(|(run, _)| rows.take(run.len()).blocks(height));
     workers.each(count * columns, blocks, workspace, |space, mut block| {
         let first_row = block.range.start;
         let length = padded(block.range.len() * columns);
         if draw.sd.is_some() {
             let cells = Cells {
-                first_row,
+                first_row: model.whole_row(first_row),
                 rows: &space.rows[..length],
                 columns: &space.columns,
                 noisy_columns: draw.noisy_columns,

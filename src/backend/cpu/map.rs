@@ -8,6 +8,7 @@ use crate::backend::evidence::{BLOCK, Blocks};
 use crate::backend::formula::{Map, Mapped, Node, Operand, Operation};
 use crate::backend::{Pending, Vector};
 use crate::model::{Model, Shape};
+use crate::ranks::ExactSum;
 
 /// The elements that go through each node together. All the nodes' runs fit the first cache.
 const RUN: usize = 128;
@@ -30,7 +31,7 @@ struct Piece<'a> {
     first: usize,
     length: usize,
     stored: Vec<&'a mut [f64]>,
-    sums: Vec<f64>,
+    sums: Vec<ExactSum>,
 }
 
 pub fn map(workers: &Workers, model: &Model, map: &Map) -> Mapped {
@@ -44,7 +45,8 @@ pub fn map(workers: &Workers, model: &Model, map: &Map) -> Mapped {
         for site in (0..size).step_by(PIECE) {
             let length = PIECE.min(size - site);
             let stored = rests.iter_mut().map(|rest| rest.split_off_mut(..length).unwrap_or_default()).collect();
-            pieces.push(Piece { segment, site, first, length, stored, sums: vec![0.0; formula.summed.len()] });
+            let sums = vec![ExactSum::default(); formula.summed.len()];
+            pieces.push(Piece { segment, site, first, length, stored, sums });
             first += length;
         }
     }
@@ -60,9 +62,9 @@ pub fn map(workers: &Workers, model: &Model, map: &Map) -> Mapped {
         },
     );
 
-    let mut sums = vec![0.0; map.segments.len() * formula.summed.len()];
+    let mut sums = vec![ExactSum::default(); map.segments.len() * formula.summed.len()];
     for piece in pieces {
-        sums[piece.segment * piece.sums.len()..].iter_mut().zip(piece.sums).for_each(|(sum, part)| *sum += part);
+        ExactSum::merge_each(&mut sums[piece.segment * piece.sums.len()..], &piece.sums);
     }
     Mapped { vectors: vectors.into_iter().map(Vector::from).collect(), sums: Pending::ready(sums) }
 }
@@ -109,7 +111,7 @@ impl Piece<'_> {
                 to[start..start + length].copy_from_slice(&runs[node][..length]);
             }
             for (total, &node) in self.sums.iter_mut().zip(&map.formula.summed) {
-                *total += sum(&runs[node][..length]);
+                total.add_all(&runs[node][..length]);
             }
         }
     }
@@ -148,17 +150,4 @@ fn binary(operation: Operation, a: &Run, b: &Run, to: &mut [f64]) {
         };
     }
     each!(Add, Subtract, Multiply, Divide, Min, Max);
-}
-
-/// In eight partial sums, since one would wait on each addition.
-#[inline(always)]
-fn sum(values: &[f64]) -> f64 {
-    let (eights, rest) = values.as_chunks::<8>();
-    let mut sums = [0.0; 8];
-    for eight in eights {
-        for k in 0..8 {
-            sums[k] += eight[k];
-        }
-    }
-    sums.iter().chain(rest).sum()
 }

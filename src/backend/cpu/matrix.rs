@@ -119,23 +119,26 @@ impl CpuMatrix {
         }
     }
 
-    pub fn export(&self) -> Stored {
+    pub fn export(&self, rows: Range<usize>) -> Stored {
+        let cells = rows.start * self.columns..rows.end * self.columns;
         if self.headers.is_empty() {
-            Stored::F32(self.values.clone())
+            Stored::F32(self.values[cells].to_vec())
         } else {
-            Stored::F16 { headers: self.headers.clone(), offsets: self.offsets.clone() }
+            Stored::F16 { headers: self.headers[rows].to_vec(), offsets: self.offsets[cells].to_vec() }
         }
     }
 
-    pub fn import(&mut self, rows: usize, stored: &Stored) {
+    pub fn import(&mut self, first_row: usize, stored: &Stored) {
         let columns = self.columns;
+        let rows = first_row..first_row + stored.len() / columns;
+        let cells = rows.start * columns..rows.end * columns;
         match stored {
-            Stored::F32(values) if self.headers.is_empty() => self.values.copy_from_slice(values),
+            Stored::F32(values) if self.headers.is_empty() => self.values[cells].copy_from_slice(values),
             Stored::F16 { headers, offsets } if !self.headers.is_empty() => {
-                self.headers.copy_from_slice(headers);
-                self.offsets.copy_from_slice(offsets);
+                self.headers[rows].copy_from_slice(headers);
+                self.offsets[cells].copy_from_slice(offsets);
             }
-            _ => self.write(0..rows, |block| stored.rows(block, columns)),
+            _ => self.write(rows, |block| stored.rows(block.start - first_row..block.end - first_row, columns)),
         }
     }
 }

@@ -38,10 +38,12 @@ use super::kernels::{
     Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh,
 };
 use super::replay::{Lanes, Replay};
-use super::sweep::{Lags, Sweep, Swept};
-use super::{Backend, BackendKind, Buffer, Info, Pending, Precision, Stored, Vector, reference};
+use super::sweep::{Lags, Stage, Sweep, Swept};
+use super::{Backend, BackendKind, Buffer, Info, Innovations, Pending, Precision, Stored, Vector, reference};
 use crate::error::{Error, Result};
 use crate::model::Model;
+use crate::ranks::ExactSum;
+pub use lags::{Pairs, pairs_in_lines};
 use matrix::CpuMatrix;
 pub use propagate::forecast_bytes;
 use propagate::{Stages, Whole};
@@ -61,6 +63,11 @@ pub struct Cpu {
     channels: OnceCell<Vec<sweep::Channel>>,
     pseudo_steps: paired::Tapes,
     routines: replay::Compiled,
+}
+
+/// The name of the widest that this processor has.
+pub fn instruction_set() -> &'static str {
+    simd::name(Level::new())
 }
 
 impl Cpu {
@@ -124,12 +131,12 @@ impl Backend for Cpu {
         Ok(self.buffers[x.id].read(rows))
     }
 
-    fn export(&mut self, x: Buffer) -> Result<Stored> {
-        Ok(self.buffers[x.id].export())
+    fn export(&mut self, x: Buffer, rows: Range<usize>) -> Result<Stored> {
+        Ok(self.buffers[x.id].export(rows))
     }
 
-    fn import(&mut self, x: Buffer, stored: &Stored) -> Result<()> {
-        self.buffers[x.id].import(x.rows, stored);
+    fn import(&mut self, x: Buffer, first_row: usize, stored: &Stored) -> Result<()> {
+        self.buffers[x.id].import(first_row, stored);
         Ok(())
     }
 
@@ -161,7 +168,7 @@ impl Backend for Cpu {
     }
 
     fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()> {
-        self.change(x, |cpu, x| draw::draw(&cpu.workers, x, draw))
+        self.change(x, |cpu, x| draw::draw(&cpu.workers, &cpu.model, x, draw))
     }
 
     fn propagate(&mut self, x: Buffer, run: &Propagate) -> Result<()> {
@@ -221,12 +228,28 @@ impl Backend for Cpu {
     }
 
     fn sweep(&mut self, x: Buffer, sweep: &Sweep) -> Result<Swept> {
+        let mut innovations = Innovations::zeros(sweep.observed.readings.len());
+        let gram = self.sweep_stage(x, sweep, None, &mut innovations)?;
+        let readings = sweep.observed.readings;
+        let tallied = innovations.tally_by(&self.model, readings, |count, piece| {
+            self.workers.map(5 * readings.len(), count, || (), |(), n| piece(n))
+        });
+        Ok(Swept::of(&self.model, tallied, &gram))
+    }
+
+    fn sweep_stage(
+        &mut self,
+        x: Buffer,
+        sweep: &Sweep,
+        stage: Option<&Stage>,
+        innovations: &mut Innovations,
+    ) -> Result<Vec<ExactSum>> {
         let rows = x.rows;
         self.change(x, |cpu, x| {
             let channels = cpu
                 .channels
                 .get_or_init(|| cpu.model.channels.iter().map(|c| sweep::Channel::new(cpu.workers.level, c)).collect());
-            sweep::sweep(&cpu.workers, &cpu.model.stacked(rows), channels, x, sweep)
+            sweep::sweep(&cpu.workers, &cpu.model.stacked(rows), channels, x, sweep, stage, innovations)
         })?
     }
 

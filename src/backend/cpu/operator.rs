@@ -79,7 +79,7 @@ pub fn gather(
                 None => spread(0.0, lanes.len(), to),
             },
             Slot::Parameter(p) => fetch(Source::Parameter(p as usize), &mut to[..lanes.len()]),
-            Slot::Site(axis) => spread(place.indices(model.shape())[axis] as f32, lanes.len(), to),
+            Slot::Site(axis) => spread(model.indices(place)[axis] as f32, lanes.len(), to),
             Slot::Noise(_) | Slot::Array(_) => {}
         }
     }

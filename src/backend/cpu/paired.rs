@@ -150,6 +150,7 @@ pub fn paired(
     let height = (RUN * (512 / steps.len().max(1)).clamp(2, 16) / columns).max(1);
     let workspace = || {
         let run = Run {
+            model,
             diffusion,
             index: &index,
             steps: steps.clone(),
@@ -209,6 +210,7 @@ impl<'t> Stepper<'t> {
 type Part = (usize, Range<usize>);
 
 struct Run<'a> {
+    model: &'a Model,
     diffusion: &'a Diffusion<'a>,
     index: &'a Index,
     steps: Range<usize>,
@@ -245,7 +247,7 @@ impl Run<'_> {
         for (lane, (row, columns)) in self.parts.iter().cloned() {
             let start = (row - first_row) * self.columns;
             let count = columns.len();
-            spread(row as u32, count, &mut self.cell_rows[lane..]);
+            spread(self.model.whole_row(row) as u32, count, &mut self.cell_rows[lane..]);
             count_from(columns.start, count, &mut self.cell_columns[lane..]);
             copy(s, &z[start..][columns.clone()], &mut frame.array(Z)[lane..]);
             copy(s, &denoised[start..][columns], &mut frame.array(DENOISED)[lane..]);
@@ -254,7 +256,8 @@ impl Run<'_> {
                 index.readings[index.starts[row] as usize..index.starts[row + 1] as usize].iter().enumerate()
             {
                 let reading = &diffusion.observed.readings[reading as usize];
-                let values = [reading.value as f32, ((reading.sd * reading.sd) as f32).recip(), reading.site as f32];
+                let site = self.model.whole_site(reading.site as usize);
+                let values = [reading.value as f32, ((reading.sd * reading.sd) as f32).recip(), site as f32];
                 for (slot, value) in reading_slots(n).into_iter().zip(values) {
                     if let Some(to) = frame.used(slot) {
                         spread(value, count, &mut to[lane..]);

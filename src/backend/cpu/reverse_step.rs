@@ -75,7 +75,7 @@ impl Coupled<'_> {
         let mut misses = vec![0.0_f32; columns];
         let mut frames = Frames::new(self.workers.level, &diffusion.observed, together * columns);
         let mut readings = diffusion.observed.readings.to_vec();
-        readings.sort_by_key(|reading| reading.channel);
+        readings.sort_by_key(|reading| (reading.channel, model.whole_site(reading.site as usize)));
         for readings in readings.chunk_by(|a, b| a.channel == b.channel).flat_map(|all| all.chunks(together)) {
             let channel = readings[0].channel as usize;
             let frame = frames.get(channel, &self.gradients[channel]);

@@ -145,7 +145,7 @@ fn everything(model: &Arc<Model>, columns: usize, precision: Precision, threads:
     let ones = ones.into();
     let observed = Observed { readings: &readings, time: 0.0, inputs: &[] };
     let steps = Steps { start: 0.0, dt: 0.01, count: 5 };
-    let run = Propagate { steps, parameters: &parameters, inputs: &[], noisy_columns: members, key };
+    let run = Propagate { steps, first_step: 0, parameters: &parameters, inputs: &[], noisy_columns: members, key };
     let steps = [PseudoStep { alpha: 0.5, beta2: 0.3, keep: 0.6, pull: 0.4, noise: 0.1, likelihood: 0.2 }; 5];
 
     for (buffer, n) in [(x, 0), (z, 1)] {

@@ -79,11 +79,14 @@ pub fn is_software(info: &wgpu::AdapterInfo) -> bool {
     info.device_type == DeviceType::Cpu
 }
 
-/// The best of `adapters`, or the best whose name holds `WGPU_ADAPTER_NAME`.
-pub fn choose(adapters: &[wgpu::Adapter]) -> Result<&wgpu::Adapter> {
+/// Of the `adapters`, or those whose name holds `WGPU_ADAPTER_NAME`: the `n`th that is as good as the best.
+pub fn choose(adapters: &[wgpu::Adapter], n: usize) -> Result<&wgpu::Adapter> {
     let wanted = std::env::var("WGPU_ADAPTER_NAME").unwrap_or_default();
     let named = |adapter: &&wgpu::Adapter| adapter.get_info().name.to_lowercase().contains(&wanted.to_lowercase());
-    adapters.iter().find(named).ok_or_else(|| {
+    let named: Vec<_> = adapters.iter().filter(named).collect();
+    let kinds: Vec<_> =
+        named.iter().map(|adapter| adapter.get_info()).map(|own| (own.device_type, own.backend)).collect();
+    nth_like_the_first(&kinds, n).map(|position| named[position]).ok_or_else(|| {
         Error::Device(if adapters.is_empty() {
             "no GPU adapter was found for `--backend gpu`. Use `--backend cpu`, or install a Vulkan driver \
              (on Debian, `mesa-vulkan-drivers` has a software one)"
@@ -96,10 +99,15 @@ pub fn choose(adapters: &[wgpu::Adapter]) -> Result<&wgpu::Adapter> {
     })
 }
 
+/// Counted round and round. A card that two drivers offer counts once, since the driver is part of its kind.
+pub(super) fn nth_like_the_first<T: PartialEq>(kinds: &[T], n: usize) -> Option<usize> {
+    (0..kinds.len()).filter(|&position| kinds[position] == kinds[0]).cycle().nth(n)
+}
+
 impl Device {
     /// The process's device, opened on first use and again after a failure. `None` if the best
     /// adapter is a software one and those are not wanted.
-    pub fn shared(software_too: bool) -> Result<Option<Arc<Self>>> {
+    pub fn shared(software_too: bool, number: usize) -> Result<Option<Arc<Self>>> {
         static SHARED: Mutex<Option<Arc<Device>>> = Mutex::new(None);
         let fault = Fault::asked()?;
         // With a simulated fault, a software adapter stands in for hardware.
@@ -112,7 +120,7 @@ impl Device {
         if adapters.is_empty() && !software_too {
             return Ok(None);
         }
-        let adapter = choose(&adapters)?;
+        let adapter = choose(&adapters, number)?;
         if !is_wanted(&adapter.get_info()) {
             return Ok(None);
         }

@@ -6,6 +6,7 @@ use super::queue::{Queue, Slot};
 use super::shader::{args, shader};
 use crate::backend::kernels::Draw;
 use crate::error::Result;
+use crate::model::Model;
 
 args!(DrawArgs {
     key: [u32; 2],
@@ -18,16 +19,17 @@ args!(DrawArgs {
     first_value: u32,
 });
 
-pub fn draw(q: &mut Queue, x: &DeviceMatrix, draw: &Draw) -> Result<()> {
+pub fn draw(q: &mut Queue, model: &Model, x: &DeviceMatrix, draw: &Draw) -> Result<()> {
     let shader = shader!("shared/math", "shared/random", "draw");
     let shift = resident(q, draw.shift)?;
     let sd = resident_or_unused(q, draw.sd, 2)?;
-    for rows in chunks(draw.first_row..draw.first_row + draw.shift.len(), &[x]) {
+    let runs = model.whole_runs(draw.first_row..draw.first_row + draw.shift.len());
+    for rows in runs.flat_map(|(run, _)| chunks(run, &[x])) {
         let view = if draw.scale == 0.0 { x.blank(q, &rows, Slot::A)? } else { x.view(q, &rows, Slot::A)? };
         let args = DrawArgs {
             key: draw.key.0,
             at: view.at,
-            first_row: rows.start as u32,
+            first_row: model.whole_row(rows.start) as u32,
             rows: rows.len() as u32,
             columns: x.columns as u32,
             noisy_columns: if draw.sd.is_none() { 0 } else { draw.noisy_columns as u32 },

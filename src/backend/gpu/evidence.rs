@@ -2,12 +2,14 @@
 
 use super::array::{Array, arrays};
 use super::bounded_loop;
+use super::matrix::cut;
 use super::queue::{Queue, Slot, widen};
 use super::readings::cached;
 use super::shader::{args, shader};
 use super::sum::Terms;
 use crate::backend::evidence::{Blocks, CAP, Evidence, LISTED, Misses, OUTLIER, Sums, Totals};
-use crate::backend::{Pending, ReadingSet, Vector};
+use crate::backend::sweep::Rounds;
+use crate::backend::{self, Pending, ReadingSet, Vector};
 use crate::error::Result;
 use crate::model::{Anchor, Model, Reading};
 
@@ -56,6 +58,18 @@ impl Innovations {
 
     pub fn evidence(&self, q: &mut Queue, model: &Model, set: &ReadingSet) -> Result<Evidence> {
         Ok(Evidence { near: self.near(q, model, set)?, totals: self.totals(q)? })
+    }
+
+    /// Copies those of the readings that some rounds take to the host.
+    pub fn fill_in(&self, q: &mut Queue, rounds: &Rounds, to: &mut backend::Innovations) -> Result<()> {
+        let mut all: Vec<f32> = Vec::with_capacity(3 * self.count);
+        for words in cut(0..3 * self.count, q.tuning.window) {
+            q.download(&self.array.buffer, words, |words| all.extend_from_slice(bytemuck::cast_slice(words)))?;
+        }
+        for (to, from) in to.arrays().into_iter().zip(all.chunks(self.count.max(1))) {
+            rounds.taken().map(|n| rounds.position(n)).for_each(|n| to[n] = from[n]);
+        }
+        Ok(())
     }
 
     fn near(&self, q: &mut Queue, model: &Model, set: &ReadingSet) -> Result<Sums<Vector>> {

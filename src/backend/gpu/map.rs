@@ -40,7 +40,7 @@ pub fn map(q: &mut Queue, model: &Model, map: &Map) -> Result<Mapped> {
         first += size;
     }
     let vectors = results.into_iter().map(|array| array.into_vector(q, length)).collect::<Result<_>>()?;
-    Ok(Mapped { vectors, sums: sums.pending(q, |sums| sums) })
+    Ok(Mapped { vectors, sums: sums.pending(q, |sums| sums.into_iter().map(Into::into).collect()) })
 }
 
 /// How many of some operands have a number for each element.

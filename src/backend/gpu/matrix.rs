@@ -183,16 +183,16 @@ impl DeviceMatrix {
         Ok(())
     }
 
-    pub fn export(&self, q: &mut Queue) -> Result<Stored> {
+    pub fn export(&self, q: &mut Queue, rows: Range<usize>) -> Result<Stored> {
         let mut values = Vec::new();
         let mut headers = Vec::new();
         let mut offsets = Vec::<f16>::new();
         if self.packed {
-            offsets.reserve_exact(self.rows * self.columns);
+            offsets.reserve_exact(rows.len() * self.columns);
         } else {
-            values.reserve_exact(self.rows * self.columns);
+            values.reserve_exact(rows.len() * self.columns);
         }
-        for rows in chunks(0..self.rows, &[self]) {
+        for rows in chunks(rows, &[self]) {
             let (shard, words) = self.locate(&rows);
             q.download(shard, words, |words| {
                 if !self.packed {
@@ -207,9 +207,10 @@ impl DeviceMatrix {
         Ok(if self.packed { Stored::F16 { headers, offsets } } else { Stored::F32(values) })
     }
 
-    pub fn import(&self, q: &mut Queue, stored: &Stored) -> Result<()> {
-        for rows in chunks(0..self.rows, &[self]) {
-            let (shard, words) = self.locate(&rows);
+    pub fn import(&self, q: &mut Queue, first_row: usize, stored: &Stored) -> Result<()> {
+        for to in chunks(first_row..first_row + stored.len() / self.columns, &[self]) {
+            let (shard, words) = self.locate(&to);
+            let rows = to.start - first_row..to.end - first_row;
             let cells = rows.start * self.columns..rows.end * self.columns;
             match stored {
                 Stored::F32(values) if !self.packed => {
@@ -224,7 +225,7 @@ impl DeviceMatrix {
                     }
                     q.upload(&packed, shard, words.start)?;
                 }
-                _ => self.write(q, rows.start, &stored.rows(rows, self.columns))?,
+                _ => self.write(q, to.start, &stored.rows(rows, self.columns))?,
             }
         }
         Ok(())

@@ -44,11 +44,12 @@ use super::kernels::{
     Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh,
 };
 use super::replay::{Lanes, Replay};
-use super::sweep::{Lags, Sweep, Swept};
+use super::sweep::{Lags, Stage, Sweep, Swept};
 use super::traffic::Traffic;
-use super::{Backend, BackendKind, Buffer, Info, Pending, Precision, Request, Stored, Vector};
+use super::{Backend, BackendKind, Buffer, Info, Innovations, Pending, Precision, Request, Stored, Vector};
 use crate::error::{Error, Result};
 use crate::model::Model;
+use crate::ranks::ExactSum;
 use device::Device;
 pub use device::{adapters, choose, drivers, is_software};
 use emit::{Equations, Operators};
@@ -83,11 +84,12 @@ impl Gpu {
     }
 
     fn on_shared(request: &Request, software_too: bool) -> Result<Option<Self>> {
-        let device = Device::shared(software_too)?;
+        let device = Device::shared(software_too, request.device)?;
         device.map(|device| Self::on(device.clone(), device.tuning(), request.model.clone())).transpose()
     }
 
     fn on(device: Arc<Device>, tuning: Tuning, model: Arc<Model>) -> Result<Self> {
+        let model = emit::with_whole_indices(model);
         let equations = Equations::new(&model);
         let operators = Operators::new(&model);
         let lacks_f64 = !device.gpu.features().contains(wgpu::Features::SHADER_F64);
@@ -138,12 +140,12 @@ impl Backend for Gpu {
         self.matrices[x.id].read(&mut self.queue, rows)
     }
 
-    fn export(&mut self, x: Buffer) -> Result<Stored> {
-        self.matrices[x.id].export(&mut self.queue)
+    fn export(&mut self, x: Buffer, rows: Range<usize>) -> Result<Stored> {
+        self.matrices[x.id].export(&mut self.queue, rows)
     }
 
-    fn import(&mut self, x: Buffer, stored: &Stored) -> Result<()> {
-        self.matrices[x.id].import(&mut self.queue, stored)
+    fn import(&mut self, x: Buffer, first_row: usize, stored: &Stored) -> Result<()> {
+        self.matrices[x.id].import(&mut self.queue, first_row, stored)
     }
 
     fn copy(&mut self, from: Buffer, to: Buffer) -> Result<()> {
@@ -172,7 +174,7 @@ impl Backend for Gpu {
     }
 
     fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()> {
-        draw::draw(&mut self.queue, &self.matrices[x.id], draw)
+        draw::draw(&mut self.queue, &self.model, &self.matrices[x.id], draw)
     }
 
     fn propagate(&mut self, x: Buffer, run: &Propagate) -> Result<()> {
@@ -217,7 +219,23 @@ impl Backend for Gpu {
     }
 
     fn sweep(&mut self, x: Buffer, sweep: &Sweep) -> Result<Swept> {
-        sweep::sweep(&mut self.queue, &self.model.stacked(x.rows), &self.operators, &self.matrices[x.id], sweep)
+        let Self { queue, model, operators, matrices, .. } = self;
+        let (innovations, gram) = sweep::sweep(queue, &model.stacked(x.rows), operators, &matrices[x.id], sweep, None)?;
+        let evidence = innovations.evidence(queue, model, sweep.observed.readings)?;
+        Ok(Swept { evidence, gram: gram.pending(queue, |gram| gram) })
+    }
+
+    fn sweep_stage(
+        &mut self,
+        x: Buffer,
+        sweep: &Sweep,
+        stage: Option<&Stage>,
+        innovations: &mut Innovations,
+    ) -> Result<Vec<ExactSum>> {
+        let Self { queue, model, operators, matrices, .. } = self;
+        let (found, gram) = sweep::sweep(queue, &model.stacked(x.rows), operators, &matrices[x.id], sweep, stage)?;
+        found.fill_in(queue, &*sweep.rounds(model, stage)?, innovations)?;
+        Ok(gram.wait(queue)?.into_iter().map(ExactSum::from).collect())
     }
 
     fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Pending<Vec<f64>>> {

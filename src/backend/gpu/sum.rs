@@ -77,7 +77,7 @@ impl Total {
     }
 
     /// What `finish` makes of the numbers, once every sum is in.
-    pub fn pending(self, q: &mut Queue, finish: fn(Vec<f64>) -> Vec<f64>) -> Pending<Vec<f64>> {
+    pub fn pending<T: Send + Sync + 'static>(self, q: &mut Queue, finish: fn(Vec<f64>) -> T) -> Pending<T> {
         let pending = Pending::new();
         let promised = pending.clone();
         q.after_requests(move || promised.fill(finish(self.take())));

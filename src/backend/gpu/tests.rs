@@ -36,7 +36,7 @@ pub enum Setup {
 /// A device with no optional feature, and default limits on buffers and workgroups.
 fn plain(backends: Backends, fault: Option<Fault>) -> Result<Arc<Device>> {
     let adapters = device::adapters(backends);
-    let adapter = device::choose(&adapters)?;
+    let adapter = device::choose(&adapters, 0)?;
     let limits = wgpu::Limits::default().or_worse_values_from(&adapter.limits());
     Device::open(adapter, Features::empty(), limits, fault)
 }
@@ -49,7 +49,7 @@ impl Setup {
         let kept =
             |kept: &Kept, backends| kept.get_or_init(|| plain(backends, None).map_err(|e| e.to_string())).clone();
         let device = match self {
-            Self::Usual | Self::Sharded | Self::Hardware => Device::shared(true)?.unwrap(),
+            Self::Usual | Self::Sharded | Self::Hardware => Device::shared(true, 0)?.unwrap(),
             Self::Plain => kept(&PLAIN, device::drivers()).map_err(Error::Device)?,
             Self::Gl => kept(&GL, Backends::GL).map_err(Error::Device)?,
         };
@@ -84,4 +84,11 @@ impl Gpu {
     pub fn bytes_held(&self) -> u64 {
         self.queue.bytes_held()
     }
+}
+
+#[test]
+fn ranks_take_the_cards_of_the_best_kind_in_turn() {
+    let kinds = ["card by Vulkan", "built-in by Vulkan", "card by Vulkan", "card by GL"];
+    assert_eq!([0, 1, 2, 3].map(|rank| device::nth_like_the_first(&kinds, rank)), [0, 2, 0, 2].map(Some));
+    assert_eq!(device::nth_like_the_first::<&str>(&[], 1), None);
 }

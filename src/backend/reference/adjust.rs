@@ -32,7 +32,7 @@ pub fn adjust(model: &Model, x: &PlainMatrix, sweep: &Sweep, reading: &Reading, 
     let squares = dot(&a, &a);
     let moments = |values: &[f64]| [mean(values), dot(&a, &anomalies(values)) / (sweep.members - 1) as f64];
 
-    let uniform = residuals_key(observed.time).uniform(reading.site, reading.channel);
+    let uniform = residuals_key(observed.time).uniform(model.whole_site(reading.site as usize) as u32, reading.channel);
     let mut inputs = vec![reading.value, reading.sd, side(reading), uniform];
     inputs.extend(moments(members));
     inputs.push(probes.first().copied().unwrap_or(0.0));

@@ -7,6 +7,13 @@ use crate::backend::kernels::{Linearise, Linearised};
 use crate::model::Model;
 
 pub fn linearise(model: &Model, given: &Linearise) -> Linearised {
+    let (innovations, sharpness) = misses(model, given);
+    let (_, tally) = innovations.tally(model, given.observed.readings);
+    Linearised { totals: Pending::ready(tally.totals()), sharpness: sharpness.into() }
+}
+
+/// Each reading's innovation, and its sharpness.
+pub fn misses(model: &Model, given: &Linearise) -> (Innovations, Vec<f64>) {
     let observed = given.observed;
     let mean = given.mean.host();
     let variance = given.variance.host();
@@ -36,5 +43,5 @@ pub fn linearise(model: &Model, given: &Linearise) -> Linearised {
         innovations.gains[n] = (spread / total) as f32;
         sharpness.push(if steepness.is_finite() { steepness / reading.sd.powi(2) } else { 0.0 });
     }
-    Linearised { totals: Pending::ready(innovations.totals()), sharpness: sharpness.into() }
+    (innovations, sharpness)
 }

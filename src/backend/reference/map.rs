@@ -4,6 +4,7 @@ use crate::backend::evidence::Blocks;
 use crate::backend::formula::{Map, Mapped, Node, Operand};
 use crate::backend::{Pending, Vector};
 use crate::model::Model;
+use crate::ranks::ExactSum;
 
 pub fn map(model: &Model, map: &Map) -> Mapped {
     let blocks = Blocks::of(model);
@@ -12,7 +13,7 @@ pub fn map(model: &Model, map: &Map) -> Mapped {
     let mut sums = Vec::new();
     let mut first = 0;
     for (segment, &length) in map.segments.iter().enumerate() {
-        let mut own_sums = vec![0.0; formula.summed.len()];
+        let mut own_sums = vec![ExactSum::default(); formula.summed.len()];
         for site in 0..length {
             let mut values: Vec<f64> = Vec::new();
             for &node in &formula.nodes {
@@ -32,7 +33,7 @@ pub fn map(model: &Model, map: &Map) -> Mapped {
                 });
             }
             vectors.iter_mut().zip(&formula.stored).for_each(|(vector, &node)| vector.push(values[node]));
-            own_sums.iter_mut().zip(&formula.summed).for_each(|(sum, &node)| *sum += values[node]);
+            own_sums.iter_mut().zip(&formula.summed).for_each(|(sum, &node)| sum.add(values[node]));
         }
         sums.extend(own_sums);
         first += length;

@@ -25,14 +25,15 @@ use super::kernels::{
     Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh,
 };
 use super::replay::{Lanes, Replay};
-use super::sweep::{Lags, Sweep, Swept};
+use super::sweep::{Lags, Stage, Sweep, Swept};
 use super::{Backend, BackendKind, Buffer, Info, Pending, Precision, Stored, Vector};
 use crate::error::Result;
 use crate::model::program::Leaf;
 use crate::model::{Model, Place};
-pub use evidence::Innovations;
+use crate::ranks::ExactSum;
+pub use evidence::{Innovations, Tally, near};
 pub use fold::fold;
-pub use linearise::linearise;
+pub use linearise::{linearise, misses};
 pub use map::download;
 
 /// A row-major matrix; `x[row]` is a row.
@@ -79,11 +80,11 @@ pub fn leaves<'a>(
     let cell = model.shape().cell(site);
     move |leaf| match leaf {
         Leaf::Time => time,
-        Leaf::Site(axis) => cell[axis] as f64,
+        Leaf::Site(axis) => model.whole_cell(cell)[axis] as f64,
         Leaf::State(tap) => model.row_from(tap, cell).map_or(0.0, &state),
         Leaf::Parameter(p) => parameter(p as usize),
         Leaf::Input(n) => inputs[n as usize],
-        Leaf::Array(n) => model.arrays[n as usize].at(cell),
+        Leaf::Array(n) => model.arrays[n as usize].at(model.whole_cell(cell)),
         Leaf::Reading | Leaf::Sum(_) => f64::NAN,
         Leaf::Draw(_) => 0.0,
     }
@@ -101,7 +102,7 @@ pub fn leaves_at<'a>(
     move |leaf| match leaf {
         Leaf::State(tap) if !place.is_between() => model.row(tap, place.site as usize).map_or(0.0, &state),
         Leaf::State(tap) => model.rows_read(tap, place).map(|(row, weight)| weight * state(row)).sum(),
-        Leaf::Site(axis) => place.indices(model.shape())[axis],
+        Leaf::Site(axis) => model.indices(place)[axis],
         _ => others(leaf),
     }
 }
@@ -148,12 +149,12 @@ impl Backend for Reference {
         Ok(self.buffers[x.id].values[rows.start * x.columns..rows.end * x.columns].to_vec())
     }
 
-    fn export(&mut self, x: Buffer) -> Result<Stored> {
-        self.read(x, 0..x.rows).map(Stored::F64)
+    fn export(&mut self, x: Buffer, rows: Range<usize>) -> Result<Stored> {
+        self.read(x, rows).map(Stored::F64)
     }
 
-    fn import(&mut self, x: Buffer, stored: &Stored) -> Result<()> {
-        self.write(x, 0, &stored.rows(0..x.rows, x.columns))
+    fn import(&mut self, x: Buffer, first_row: usize, stored: &Stored) -> Result<()> {
+        self.write(x, first_row, &stored.rows(0..stored.len() / x.columns, x.columns))
     }
 
     fn copy(&mut self, from: Buffer, to: Buffer) -> Result<()> {
@@ -185,7 +186,7 @@ impl Backend for Reference {
     }
 
     fn draw(&mut self, x: Buffer, draw: &Draw) -> Result<()> {
-        self.change(x, |_, x, _| draw::draw(x, draw))
+        self.change(x, |model, x, _| draw::draw(model, x, draw))
     }
 
     fn propagate(&mut self, x: Buffer, run: &Propagate) -> Result<()> {
@@ -224,7 +225,19 @@ impl Backend for Reference {
     }
 
     fn sweep(&mut self, x: Buffer, sweep: &Sweep) -> Result<Swept> {
-        self.change(x, |model, matrix, _| sweep::sweep(&model.stacked(x.rows), matrix, sweep))?
+        let mut innovations = Innovations::zeros(sweep.observed.readings.len());
+        let gram = self.sweep_stage(x, sweep, None, &mut innovations)?;
+        Ok(Swept::of(&self.model, innovations.tally(&self.model, sweep.observed.readings), &gram))
+    }
+
+    fn sweep_stage(
+        &mut self,
+        x: Buffer,
+        sweep: &Sweep,
+        stage: Option<&Stage>,
+        innovations: &mut Innovations,
+    ) -> Result<Vec<ExactSum>> {
+        self.change(x, |model, matrix, _| sweep::sweep(&model.stacked(x.rows), matrix, sweep, stage, innovations))?
     }
 
     fn lags(&mut self, x: Buffer, lags: &Lags) -> Result<Pending<Vec<f64>>> {

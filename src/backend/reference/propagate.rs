@@ -51,7 +51,7 @@ fn trajectory(model: &Model, mut x: Vec<f64>, run: &Propagate, column: usize, co
     for v in &model.variables {
         v.rows().for_each(|row| x[row] = v.clamp(x[row]));
     }
-    for step in 0..run.steps.count {
+    for step in run.first_step..run.steps.count {
         let k1 = evaluate(&model.dynamics, &x, step, 0.0);
         let mut slope = k1.clone();
         if model.integrator == Integrator::Rk4 {
@@ -66,8 +66,8 @@ fn trajectory(model: &Model, mut x: Vec<f64>, run: &Propagate, column: usize, co
                 let normal = |knot, _| run.key.of_knots(n).normal(knot, column, step);
                 correlation.draw(1, normal).flatten().collect::<Vec<_>>()
             });
-            let normal =
-                |row| correlated.as_ref().map_or_else(|| run.key.normal(row, column, step), |z| z[row - v.first_row]);
+            let white = |row| run.key.normal(model.whole_row(row), column, step);
+            let normal = |row| correlated.as_ref().map_or_else(|| white(row), |z| z[row - v.first_row]);
             for row in v.rows() {
                 let next = if v.update == Update::Rate { x[row] + dt * slope[row] } else { k1[row] };
                 let kick = noise.as_ref().map_or(0.0, |sd| sd[row] * dt.sqrt() * normal(row));

@@ -8,7 +8,7 @@ pub fn reverse_step(model: &Model, z: &mut PlainMatrix, denoised: &PlainMatrix, 
     let step = diffusion.steps[n];
     let rows = 0..model.rows();
     for j in 0..z.columns {
-        let noise = |r| step.noise * diffusion.key.normal(r, j, n as u32);
+        let noise = |r| step.noise * diffusion.key.normal(model.whole_row(r), j, n as u32);
         match diffusion.scheme {
             Scheme::Exact => {
                 rows.clone().for_each(|r| z[r][j] = step.keep * z[r][j] + step.pull * denoised[r][j] + noise(r));

@@ -4,24 +4,28 @@
 use super::adjust::adjust;
 use super::flow::Scalar;
 use super::{Innovations, PlainMatrix, anomalies, dot, leaves_at, mean};
-use crate::backend::Pending;
 use crate::backend::adjustment::{Adjustment, treatments};
 use crate::backend::grid::Grid;
-use crate::backend::sweep::{Sweep, Swept};
+use crate::backend::sweep::{Stage, Sweep};
 use crate::error::Result;
 use crate::model::program::Leaf;
 use crate::model::{AXES, Model, Reading};
+use crate::ranks::ExactSum;
 
-pub fn sweep(model: &Model, x: &mut PlainMatrix, sweep: &Sweep) -> Result<Swept> {
-    let count = sweep.observed.readings.len();
+pub fn sweep(
+    model: &Model,
+    x: &mut PlainMatrix,
+    sweep: &Sweep,
+    stage: Option<&Stage>,
+    innovations: &mut Innovations,
+) -> Result<Vec<ExactSum>> {
     let probes = x.columns - sweep.members;
-    let mut innovations = Innovations::zeros(count);
-    let mut gram = vec![0.0; probes * probes];
+    let mut gram = vec![ExactSum::default(); probes * probes];
     let treated = model.channels.iter().zip(treatments(&model.channels, sweep.observed.readings));
     let adjustments: Vec<_> = treated.map(|(channel, treatment)| Adjustment::new(channel, treatment)).collect();
     let located = sweep.located(model);
-    let rounds = sweep.rounds(model)?;
-    for n in rounds.tiles.iter().flatten().cloned().flatten().map(|n| rounds.position(n)) {
+    let rounds = sweep.rounds(model, stage)?;
+    for n in rounds.taken().map(|n| rounds.position(n)) {
         let reading = &sweep.observed.readings[n];
         let moved = match &adjustments[reading.channel as usize] {
             Some(adjustment) => adjust(model, x, sweep, reading, adjustment),
@@ -31,14 +35,14 @@ pub fn sweep(model: &Model, x: &mut PlainMatrix, sweep: &Sweep) -> Result<Swept>
         innovations.scales[n] = moved.scale as f32;
         innovations.gains[n] = moved.gain as f32;
         for (n, sum) in gram.iter_mut().enumerate() {
-            *sum += moved.residuals[n / probes] * moved.residuals[n % probes];
+            sum.add(moved.residuals[n / probes] * moved.residuals[n % probes]);
         }
         for (row, taper) in neighbours(model, sweep, reading, located[reading.channel as usize]) {
             let slope = taper * dot(&anomalies(&x[row][..sweep.members]), &moved.regressor);
             x[row].iter_mut().zip(&moved.increments).for_each(|(x, increment)| *x += slope * increment);
         }
     }
-    Ok(Swept { evidence: innovations.evidence(model, sweep.observed.readings), gram: Pending::ready(gram) })
+    Ok(gram)
 }
 
 /// What one reading does to the variable that it measures.

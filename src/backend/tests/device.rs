@@ -40,7 +40,7 @@ fn cycle(b: &mut dyn Backend, model: &Model, [x, z, denoised]: [Buffer; 3], n: u
     b.draw(z, &Draw { key: key.child(1), ..prior })?;
     let parameters = vec![1.0; model.parameters.len() * COLUMNS];
     let steps = Steps { start: 0.0, dt: 0.01, count: 5 };
-    let run = Propagate { steps, parameters: &parameters, inputs: &[], noisy_columns: MEMBERS, key };
+    let run = Propagate { steps, first_step: 0, parameters: &parameters, inputs: &[], noisy_columns: MEMBERS, key };
     b.propagate(x, &run)?;
     let precision = vec![1.0; model.variables.len()];
     let misfits = b.weigh(&Weigh {
@@ -105,7 +105,7 @@ fn cycle(b: &mut dyn Backend, model: &Model, [x, z, denoised]: [Buffer; 3], n: u
         ("misfits", misfits),
         ("lags", b.wait(lags)?),
         ("gram", b.wait(swept.gram)?),
-        ("the sum of the variances", b.wait(mapped.sums)?),
+        ("the sum of the variances", b.wait_for_sums(mapped.sums)?),
         ("two sds", b.wait(picked)?),
         ("log densities", vec![b.wait(swept.evidence.totals)?.log_density(), b.wait(linearised.totals)?.log_density()]),
     ])
@@ -186,7 +186,8 @@ fn long_work_is_cut_into_submissions_without_a_wait() {
     let Some(mut b) = gpu(Setup::Usual, &model) else { return };
     let x = b.allocate(1, 1, Precision::F32).unwrap();
     let steps = Steps { start: 0.0, dt: 0.01, count: 1_000_000 };
-    b.propagate(x, &Propagate { steps, parameters: &[], inputs: &[], noisy_columns: 0, key: key(1) }).unwrap();
+    b.propagate(x, &Propagate { steps, first_step: 0, parameters: &[], inputs: &[], noisy_columns: 0, key: key(1) })
+        .unwrap();
     let traffic = b.traffic();
     assert!(traffic.submissions >= 3 && traffic.waits == 0, "{traffic:?}");
     assert_eq!(b.read(x, 0..1).unwrap(), [1e6]);
@@ -200,7 +201,10 @@ fn dropped_work_is_an_error() {
         let mut b = Gpu::alone(&model, fault)?;
         let x = filled(&mut b, 1, Precision::F32, &[5.0])?;
         let steps = Steps { start: 0.0, dt: 0.01, count: 400_000 };
-        b.propagate(x, &Propagate { steps, parameters: &[], inputs: &[], noisy_columns: 0, key: key(1) })?;
+        b.propagate(
+            x,
+            &Propagate { steps, first_step: 0, parameters: &[], inputs: &[], noisy_columns: 0, key: key(1) },
+        )?;
         Ok((b.read(x, 0..1)?, b.traffic().submissions))
     };
     let Some((counted, submissions)) = unless_missing(count(None)) else { return };
@@ -225,7 +229,8 @@ fn sines_are_right_far_from_0() {
     let Some(mut b) = gpu(Setup::Usual, &model) else { return };
     let x = filled(&mut b, angles.len(), Precision::F32, &angles.repeat(3)).unwrap();
     let steps = Steps { start: 0.0, dt: 0.01, count: 1 };
-    b.propagate(x, &Propagate { steps, parameters: &[], inputs: &[], noisy_columns: 0, key: key(1) }).unwrap();
+    b.propagate(x, &Propagate { steps, first_step: 0, parameters: &[], inputs: &[], noisy_columns: 0, key: key(1) })
+        .unwrap();
     let expected = [f64::sin, f64::cos, f64::tan].into_iter().flat_map(|f| angles.iter().map(move |&angle| f(angle)));
     for (got, expected) in b.read(x, 0..3).unwrap().into_iter().zip(expected) {
         assert!((got - expected).abs() < 3e-7 * (1.0 + expected * expected), "{got} is not {expected}");
@@ -239,8 +244,11 @@ fn half_precision_halves_the_memory() {
         let mut b = gpu(Setup::Usual, &model)?;
         let x = b.allocate(model.rows(), 40, precision).unwrap();
         let steps = Steps { start: 0.0, dt: 0.01, count: 1 };
-        b.propagate(x, &Propagate { steps, parameters: &[8.0; 40], inputs: &[], noisy_columns: 0, key: key(1) })
-            .unwrap();
+        b.propagate(
+            x,
+            &Propagate { steps, first_step: 0, parameters: &[8.0; 40], inputs: &[], noisy_columns: 0, key: key(1) },
+        )
+        .unwrap();
         Some(b.bytes_held() as f64)
     };
     let Some(bytes) = peak(Precision::F16) else { return };
@@ -316,7 +324,8 @@ fn every_shader_translates_to_spirv_msl_and_hlsl() {
     let Some(mut b) = gpu(Setup::Usual, &random) else { return };
     let x = ensemble(&mut b, 1, 3, 5.0, 0.0).unwrap();
     let steps = Steps { start: 0.0, dt: 0.01, count: 1 };
-    b.propagate(x, &Propagate { steps, parameters: &[], inputs: &[], noisy_columns: 3, key: key(1) }).unwrap();
+    b.propagate(x, &Propagate { steps, first_step: 0, parameters: &[], inputs: &[], noisy_columns: 3, key: key(1) })
+        .unwrap();
     super::replay::particle_filters(&mut b).unwrap();
     let peak = b.peak().unwrap();
     assert!(peak.flops.is_normal() && peak.bytes.is_normal(), "{peak:?}");
@@ -326,7 +335,11 @@ fn every_shader_translates_to_spirv_msl_and_hlsl() {
     let coupled = super::grids::coupled([(4, "periodic"), (7, "zero"), (3, "reflect")]);
     let Some(mut b) = gpu(Setup::Sharded, &coupled) else { return };
     let x = ensemble(&mut b, coupled.rows(), 20, 1.0, 0.1).unwrap();
-    b.propagate(x, &Propagate { steps, parameters: &[1.0; 20], inputs: &[], noisy_columns: 3, key: key(1) }).unwrap();
+    b.propagate(
+        x,
+        &Propagate { steps, first_step: 0, parameters: &[1.0; 20], inputs: &[], noisy_columns: 3, key: key(1) },
+    )
+    .unwrap();
     shaders.extend(b.log().shaders);
 
     shaders.iter().for_each(|(source, host)| translate(source, host));

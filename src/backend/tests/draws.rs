@@ -11,7 +11,7 @@ on_every_target!(every_distribution, draws_among_cells);
 fn both(target: Target, model: &Arc<Model>, start: &[f64], count: u32) -> Option<[Vec<f64>; 2]> {
     let columns = start.len() / model.rows();
     let steps = Steps { start: 0.0, dt: 1.0, count };
-    let run = Propagate { steps, parameters: &[], inputs: &[], noisy_columns: columns - 1, key: key(3) };
+    let run = Propagate { steps, first_step: 0, parameters: &[], inputs: &[], noisy_columns: columns - 1, key: key(3) };
     Some([target.open(model)?, open(BackendKind::Reference, model).unwrap()].map(|mut backend| {
         let x = filled(&mut *backend, columns, Precision::F32, start).unwrap();
         backend.propagate(x, &run).unwrap();

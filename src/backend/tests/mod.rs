@@ -76,12 +76,12 @@ enum Target {
 type Outputs = Vec<(&'static str, Vec<f64>)>;
 
 fn open(kind: BackendKind, model: &Arc<Model>) -> Result<Box<dyn Backend>> {
-    super::open(&Request { kind, model: model.clone(), elements: 0, threads: 0 })
+    super::open(&Request::new(kind, model.clone()))
 }
 
 /// `None`, and a message, if this machine has no such device. In CI that is a failure.
 #[cfg(feature = "gpu")]
-fn unless_missing<T>(opened: Result<T>) -> Option<T> {
+pub fn unless_missing<T>(opened: Result<T>) -> Option<T> {
     let report = |error: &crate::Error| {
         assert!(error.to_string().contains("no GPU adapter"), "{error}");
         assert!(std::env::var("CI").as_deref() != Ok("true"), "CI needs an adapter: {error}");

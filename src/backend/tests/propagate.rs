@@ -19,7 +19,14 @@ on_every_target!(
 );
 
 pub(super) fn run(parameters: &[f64], count: u32, noisy_columns: usize) -> Propagate<'_> {
-    Propagate { steps: Steps { start: 0.5, dt: 0.01, count }, parameters, inputs: &[], noisy_columns, key: key(3) }
+    Propagate {
+        steps: Steps { start: 0.5, dt: 0.01, count },
+        parameters,
+        inputs: &[],
+        noisy_columns,
+        key: key(3),
+        first_step: 0,
+    }
 }
 
 /// Propagates and weighs, for each number of columns and of steps.

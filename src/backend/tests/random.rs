@@ -23,7 +23,14 @@ fn expression_kernels(b: &mut dyn Backend, model: &Model) -> Result<Outputs> {
     let parameters = normals(1, 2 * columns, 0.5, 0.2);
     let centre = normals(2, rows, 0.3, 0.3);
     let steps = Steps { start: 1.5, dt: 0.1, count: 3 };
-    let run = Propagate { steps, parameters: &parameters, inputs: &inputs, noisy_columns: members, key: key(5) };
+    let run = Propagate {
+        steps,
+        first_step: 0,
+        parameters: &parameters,
+        inputs: &inputs,
+        noisy_columns: members,
+        key: key(5),
+    };
     let x = ensemble(b, rows, columns, 0.3, 0.3)?;
     b.propagate(x, &run)?;
     let misfits = b.weigh(&Weigh {

@@ -33,7 +33,7 @@ fn half_precision_keeps_any_spread(target: Target) {
             let (mean, sd) = rows[n / columns];
             assert!((got - written).abs() <= 4e-3 * sd + 2e-7 * f64::abs(mean), "{got} for {written}");
         }
-        assert!(matches!(b.export(x).unwrap(), Stored::F16 { .. }));
+        assert!(matches!(b.export(x, 0..x.rows).unwrap(), Stored::F16 { .. }));
     }
 }
 
@@ -42,10 +42,13 @@ fn copies_are_exact(target: Target) {
     let Some(mut b) = target.open(&model) else { return };
     for precision in [Precision::F32, Precision::F16] {
         let from = filled(&mut *b, 3, precision, &normals(1, 3 * model.rows(), 3.0, 0.5)).unwrap();
-        let stored = b.export(from).unwrap();
+        let stored = b.export(from, 0..from.rows).unwrap();
         let to = b.allocate(model.rows(), 3, precision).unwrap();
         b.copy(from, to).unwrap();
-        assert!(b.export(to).unwrap() == stored && b.export(from).unwrap() == stored, "{precision:?} changed");
+        assert!(
+            b.export(to, 0..to.rows).unwrap() == stored && b.export(from, 0..from.rows).unwrap() == stored,
+            "{precision:?} changed"
+        );
     }
 }
 
@@ -58,17 +61,17 @@ fn exports_open_anywhere(target: Target) {
     let mut exports = vec![Stored::F64(values.clone())];
     for precision in [Precision::F32, Precision::F16] {
         let x = filled(&mut *b, columns, precision, &values).unwrap();
-        let stored = b.export(x).unwrap();
+        let stored = b.export(x, 0..x.rows).unwrap();
         assert_close("an export", &stored.rows(0..rows, columns), &b.read(x, 0..rows).unwrap(), 2e-7);
         let copy = b.allocate(rows, columns, precision).unwrap();
-        b.import(copy, &stored).unwrap();
-        assert!(b.export(copy).unwrap() == stored, "{precision:?} changed on the way in");
+        b.import(copy, 0, &stored).unwrap();
+        assert!(b.export(copy, 0..copy.rows).unwrap() == stored, "{precision:?} changed on the way in");
         exports.push(stored);
     }
     for precision in [Precision::F32, Precision::F16] {
         for stored in &exports {
             let x = b.allocate(rows, columns, precision).unwrap();
-            b.import(x, stored).unwrap();
+            b.import(x, 0, stored).unwrap();
             assert_close("an import", &b.read(x, 0..rows).unwrap(), &values, 5e-4);
         }
     }

@@ -34,7 +34,7 @@ fn maps(target: Target) {
             Ok(vec![
                 ("first", b.fetch(&first.vectors[1])?),
                 ("second", b.fetch(&second.vectors[0])?),
-                ("sums", [b.wait(first.sums)?, b.wait(second.sums)?].concat()),
+                ("sums", [b.wait_for_sums(first.sums)?, b.wait_for_sums(second.sums)?].concat()),
                 ("picks", b.wait(picks)?),
             ])
         });

@@ -4,6 +4,8 @@ mod readings;
 mod simulation;
 #[cfg(test)]
 mod tests;
+mod truth;
+mod units;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,11 +16,13 @@ use super::priors::Profile;
 use super::section::{Section, Takes};
 use super::subjects::Subjects;
 use super::{parameters, state};
+use crate::backend::Share;
 use crate::model::correlation::Correlation;
 use crate::model::program::Program;
 use crate::model::{AXES, Anchor, Axis, MAX_STEPS, Model, NOWHERE};
 use crate::observations::TimeAxis;
 pub use simulation::Simulation;
+pub use units::Streams;
 
 const KEYS: &[&str] = &[
     "cycles",
@@ -57,6 +61,7 @@ pub struct Twin {
 }
 
 /// The normal from which a variable's truth is drawn. What is `None` is as in its prior.
+/// The profiles have the filter's cells on this rank.
 #[derive(Clone)]
 struct Start {
     mean: Option<Profile>,
@@ -97,6 +102,7 @@ impl Twin {
         built: &mut Built,
         subjects: &Subjects,
         whole: &Arc<Model>,
+        share: &Share,
         axis: &TimeAxis,
     ) -> Checked<Self> {
         let twin = root.section_of("twin", KEYS)?;
@@ -107,14 +113,14 @@ impl Twin {
         let true_model = if changed.is_empty() {
             whole.clone()
         } else {
-            let mut own = Built::read(root, built.coded, &changed, &mut Vec::new())?;
+            let mut own = Built::read(root, built.coded, &changed, &share.ranks, &mut Vec::new())?;
             Arc::new(subjects.model(root, &mut own, axis, &mut Vec::new())?)
         };
         if twin.has("guess") && !subjects.names.is_empty() {
             return twin.refuse("guess", "subjects share one prior, so they take no guess; remove it");
         }
         let copies = subjects.names.len().max(1);
-        let starts = starts(root, &twin, built, axis.origin())?;
+        let starts = starts(root, &twin, built, share, axis.origin())?;
         let model = &built.model;
         let interval = span(&twin, "interval", axis, model.dt)?.filter(|&interval| interval > 0.0);
         let interval = interval.ok_or_else(|| twin.must_be("interval", "the time between readings, above 0"))?;
@@ -184,14 +190,14 @@ fn true_values<'a>(root: &Section<'a>, twin: &Section, model: &Model) -> Checked
     Ok((values, changed))
 }
 
-fn starts(root: &Section, twin: &Section, built: &mut Built, time: f64) -> Checked<Vec<Start>> {
+fn starts(root: &Section, twin: &Section, built: &mut Built, share: &Share, time: f64) -> Checked<Vec<Start>> {
     let variables: Vec<&str> = built.model.declared().iter().map(|v| v.name.as_str()).collect();
     let starts = twin.section_of("start", &variables)?;
     let guesses = twin.section_of("guess", &variables)?;
     let mut found = Vec::new();
     for variable in built.model.declared() {
         let start = starts.section_of(&variable.name, &["mean", "sd", "length"])?;
-        let mut read = |key| Profile::read(&start, key, variable, &mut built.scope, time);
+        let mut read = |key| Profile::read(&start, key, variable, share, &mut built.scope, time);
         let mean = read("mean")?;
         let sd = read("sd")?;
         let guess = guesses.number(&variable.name, Takes::AtLeast(0.0))?;

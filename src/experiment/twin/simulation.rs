@@ -1,32 +1,32 @@
 //! Runs a twin's truth, one cycle at a time. Nothing here depends on the filter's settings or backend.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use rand::RngExt;
-use rand_distr::StandardNormal;
-
-use super::{Twin, readings};
-use crate::backend::legs::{self, Run};
+use super::Twin;
+use super::readings::{self, Scene};
+use super::truth::TrueState;
+use super::units::{Draws, Streams, Unit};
+use crate::backend::Share;
+use crate::backend::legs::Run;
 use crate::backend::random::{Key, Purpose};
-use crate::backend::{self, Backend, BackendKind, Buffer, Precision, Request};
+use crate::backend::share::{Transfer, Way};
 use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Truth};
-use crate::filter::{Options, ParameterPrior, Problem};
-use crate::model::correlation::Correlation;
-use crate::model::{Dynamics, Leg, Model, Steps};
+use crate::filter::{Options, Problem};
+use crate::model::{Channel, Dynamics, Leg, Model, Reading, Steps};
 use crate::observations::{Batch, TimeAxis};
-
-/// A truth with more rows than this runs on the tuned CPU backend, in f32.
-const MAX_REFERENCE_ROWS: usize = 2000;
 
 pub struct Simulation {
     twin: Arc<Twin>,
     code: Option<Arc<dyn Dynamics>>,
     axis: TimeAxis,
     seed: u64,
-    backend: Box<dyn Backend>,
-    /// The true state, in one column.
-    x: Buffer,
+    /// The slabs that each rank simulates, and those that it filters.
+    simulated: Share,
+    filtered: Share,
+    /// `None` on a rank that simulates none.
+    truth: Option<TrueState>,
     /// On their own scales.
     parameters: Vec<f64>,
     /// How many cycles are done.
@@ -35,65 +35,63 @@ pub struct Simulation {
 
 impl Simulation {
     /// Draws the truth and spins it up. A first guess goes into the problem's mean.
-    pub fn start(twin: Arc<Twin>, problem: &mut Problem, options: &Options) -> Result<Self> {
-        let model = twin.model.clone();
-        let rows = twin.model.rows();
-        let kind = if rows > MAX_REFERENCE_ROWS { BackendKind::Cpu } else { BackendKind::Reference };
-        let mut backend =
-            backend::open(&Request { kind, model: model.clone(), elements: rows, threads: options.threads })?;
-        let x = backend.allocate(rows, 1, Precision::F32)?;
+    pub fn start(twin: Arc<Twin>, problem: &mut Problem, options: &Options, streams: Streams) -> Result<Self> {
+        let model = &twin.model;
+        let filtered = problem.share.clone();
+        let simulated = streams.share(&filtered.ranks, model);
         let key = Key::new(options.seed, Purpose::TwinStart, 0);
-
         let origin = problem.axis.origin();
         let inputs = twin.inputs_at(time(&twin, &problem.axis, 1));
+
         let (means, sds) = problem.start_given(&model.sampled(&twin.parameters), &inputs);
-        let mut state = Vec::with_capacity(rows);
-        let mut rng = key.child(0).rng();
-        for (n, (variable, start)) in model.variables.iter().zip(&twin.starts).enumerate() {
-            let correlated = correlated(start.correlation.as_deref(), key.child(0).of_knots(n));
-            state.extend(variable.rows().enumerate().map(|(site, row)| {
-                let mean = start.mean.as_ref().map_or(means[row], |mean| mean.at(site));
-                let sd = start.sd.as_ref().map_or(sds[row], |sd| sd.at(site));
-                if let Some(z) = &correlated {
-                    return ParameterPrior::of_cell(variable, mean, sd).at_score(z[site]);
-                }
-                if variable.is_field() && variable.is_bounded() {
-                    return ParameterPrior::of_cell(variable, mean, sd).draw(&mut rng);
-                }
-                variable.clamp(mean + sd * rng.sample::<f64, _>(StandardNormal))
-            }));
-        }
-        state.resize(rows, 0.0);
-        backend.write(x, 0, &state)?;
-        drop((state, means, sds));
-
-        let code = problem.code.clone();
-        let axis = problem.axis.clone();
-        let parameters = twin.parameters.clone();
-        let mut simulation =
-            Self { twin: twin.clone(), code, axis, seed: options.seed, backend, x, parameters, cycle: 0 };
-        let (span, dt) = twin.spin_up;
-        let steps = Model { dt, ..Model::clone(&model) }.steps(origin - span, origin - span, origin);
-        let inputs = model.inputs_at(origin - span, &inputs);
-        let state = simulation.run(&[Leg { jump: None, steps, inputs }], None, origin)?;
-
-        let mut rng = key.child(1).rng();
-        for (n, (variable, start)) in model.variables.iter().zip(&twin.starts).enumerate() {
-            let Some(error) = start.guess else { continue };
-            let correlated = correlated(variable.prior_correlation.as_deref(), key.child(1).of_knots(n));
-            for (cell, row) in variable.rows().enumerate() {
-                let z = correlated.as_ref().map_or_else(|| rng.sample(StandardNormal), |z| z[cell]);
-                problem.mean[row] = variable.clamp(state[row] + error * z);
+        let [mut means, mut sds] = [means.into_owned(), sds.into_owned()];
+        for ((_, rows), start) in filtered.variables(&model.variables).zip(&twin.starts) {
+            for (values, profile) in [(&mut means, &start.mean), (&mut sds, &start.sd)] {
+                let Some(profile) = profile else { continue };
+                values[rows.clone()].iter_mut().enumerate().for_each(|(n, value)| *value = profile.at(n));
             }
         }
+        let start = [filtered.hand_over(&simulated, model, means)?, filtered.hand_over(&simulated, model, sds)?];
+        let draw = |share| TrueState::draw(twin.clone(), share, start, key.child(0), options.threads);
+        let mut simulation = Self {
+            twin: twin.clone(),
+            code: problem.code.clone(),
+            axis: problem.axis.clone(),
+            seed: options.seed,
+            truth: simulated.among_holders().map(draw).transpose()?,
+            simulated,
+            filtered,
+            parameters: twin.parameters.clone(),
+            cycle: 0,
+        };
+        let (span, dt) = twin.spin_up;
+        let steps = Model { dt, ..Model::clone(model) }.steps(origin - span, origin - span, origin);
+        let inputs = model.inputs_at(origin - span, &inputs);
+        let state = simulation.run(&[Leg { jump: None, steps, inputs }], None, origin)?;
+        if twin.starts.iter().any(|start| start.guess.is_some()) {
+            simulation.guess(state, key.child(1), problem)?;
+        }
         Ok(simulation)
+    }
+
+    fn guess(&self, mut state: Vec<f64>, key: Key, problem: &mut Problem) -> Result<()> {
+        let Twin { model, starts, .. } = &*self.twin;
+        self.truth.iter().for_each(|truth| truth.blur(&mut state, key));
+        let guess = self.simulated.hand_over(&self.filtered, model, state)?;
+        let mut mean = std::mem::take(&mut problem.mean);
+        for ((_, rows), _) in
+            self.filtered.variables(&model.variables).zip(starts).filter(|(_, start)| start.guess.is_some())
+        {
+            mean[rows.clone()].copy_from_slice(&guess[rows]);
+        }
+        problem.set_mean(mean)
     }
 
     pub fn cycles(&self) -> usize {
         self.twin.cycles
     }
 
-    /// The next cycle's readings and truth.
+    /// The next cycle's readings and truth, in the slabs that this rank filters.
     pub fn advance(&mut self) -> Result<Option<Arrival>> {
         if self.cycle == self.twin.cycles {
             return Ok(None);
@@ -112,41 +110,76 @@ impl Simulation {
         legs[0].jump.take_if(|jump| Some(*jump) == twin.model.timetable.start);
         let key = Key::new(self.seed, Purpose::TwinNoise, cycle as u64);
         let mut state = self.run(&legs, Some(key.child(0)), time)?;
-        let mut rng = key.child(1).rng();
+        let mut draws = None;
         for event in events.filter(|event| event.kick > 0.0) {
-            for variable in &twin.model.variables {
-                for x in &mut state[variable.rows()] {
-                    *x = variable.clamp(*x + event.kick * x.abs() * rng.sample::<f64, _>(StandardNormal));
-                }
-            }
-            self.backend.write(self.x, 0, &state)?;
+            let Some(truth) = &mut self.truth else { break };
+            let draws = draws.get_or_insert_with(|| Draws::new(&truth.share, &twin.model, key.child(1)));
+            truth.kick(&mut state, event.kick, draws)?;
             // The derived variables follow.
             let still =
                 Leg { jump: None, steps: Steps { start: time, dt: 0.0, count: 0 }, ..legs[legs.len() - 1].clone() };
-            if twin.model.declared_rows() < state.len() {
+            if twin.model.declared_rows() < twin.model.rows() {
                 state = self.run(&[still], None, time)?;
             }
         }
 
         let inputs = twin.inputs_at(time);
-        let parameters = twin.model.sampled(&self.parameters);
-        let keys = [cycle as u64, 0].map(|cycle| Key::new(self.seed, Purpose::TwinReadings, cycle));
-        let readings = readings::take(&twin, &state, &parameters, time, &twin.model.inputs_at(time, &inputs), keys)
-            .map_err(|cause| self.failed(time, &cause))?;
-        state.truncate(twin.model.declared_rows());
+        let readings = self.hand_over(self.read(&state, time, &inputs)?)?;
+        let mut state = self.simulated.hand_over(&self.filtered, &twin.model, state)?;
+        state.truncate(self.filtered.rows(twin.model.declared()));
         let truth = Truth { state, parameters: self.parameters.clone() };
         self.cycle = cycle;
         Ok(Some(Arrival { batch: Batch { time, readings, inputs }, truth: Some(truth) }))
     }
 
+    /// The readings in each unit that this rank simulates.
+    fn read(&self, state: &[f64], time: f64, inputs: &[f64]) -> Result<Vec<Vec<Reading>>> {
+        let Some(TrueState { share, .. }) = &self.truth else { return Ok(Vec::new()) };
+        let whole = &self.twin.model;
+        let reaches = whole.channels.iter().flat_map(Channel::programs).map(|program| program.reach(0));
+        // A station reads the next cell too.
+        let halo = if share.is_split() { 1 + reaches.map(|(a, b)| a.max(b)).max().unwrap_or(0) } else { 0 };
+        let (model, margin) = share.with_halo(whole, halo);
+        let widened = share.is_split().then(|| share.fetch_halo(whole, state, halo)).transpose()?;
+        let scene = Scene {
+            model: &model,
+            first_site: (share.own().start as isize - margin as isize) * whole.slab_sites() as isize,
+            state: widened.as_deref().unwrap_or(state),
+            parameters: &whole.sampled(&self.parameters),
+            time,
+            inputs: &whole.inputs_at(time, inputs),
+        };
+        let keys = [self.cycle as u64 + 1, 0].map(|cycle| Key::new(self.seed, Purpose::TwinReadings, cycle));
+        let take = |unit| readings::take(&self.twin, &scene, &unit, keys).map_err(|cause| self.failed(time, &cause));
+        Unit::all(share).map(take).collect()
+    }
+
+    /// Passes the units' readings on to the ranks that filter their slabs.
+    fn hand_over(&self, mut units: Vec<Vec<Reading>>) -> Result<Vec<Reading>> {
+        let Self { simulated, filtered, twin, .. } = self;
+        let before = |readings: &[Reading], slab: usize| {
+            let site = (simulated.own().start + slab) * twin.model.slab_sites();
+            readings.partition_point(|reading| (reading.site as usize) < site)
+        };
+        let take = |own: &mut Vec<Reading>, slabs: &Range<usize>| match before(own, slabs.start)..before(own, slabs.end)
+        {
+            part if part.len() == own.len() => std::mem::take(own),
+            part => own.drain(part).collect(),
+        };
+        let pack = |part: &Transfer| Ok(units.iter_mut().map(|own| take(own, &part.owned)).collect::<Vec<_>>());
+        let moves = simulated.moves(filtered);
+        let parts = simulated.exchange(&moves, Way::ToHolders, pack)?;
+        let mut parts: Vec<Vec<Reading>> = parts.into_iter().flat_map(|(_, parts)| parts).collect();
+        Ok(if parts.len() == 1 { parts.remove(0) } else { parts.concat() })
+    }
+
     /// Moves the truth on to time `end`, with process noise if there is a key for it, and returns it.
     fn run(&mut self, legs: &[Leg], noise: Option<Key>, end: f64) -> Result<Vec<f64>> {
-        let x = self.x;
+        let Some(truth) = &mut self.truth else { return Ok(Vec::new()) };
         let parameters = &self.twin.model.sampled(&self.parameters);
         let key = noise.unwrap_or(Key([0, 0]));
         let run = Run { legs, parameters, noisy_columns: usize::from(noise.is_some()), key };
-        legs::walk(self.backend.as_mut(), &self.twin.model, self.code.as_deref(), x, &run)?;
-        let state = self.backend.read(x, 0..x.rows)?;
+        let state = truth.walk(self.code.as_deref(), &run)?;
         if state.iter().all(|x| x.is_finite()) {
             return Ok(state);
         }
@@ -158,11 +191,6 @@ impl Simulation {
         let cause = format!("the fault is in the twin's simulation: {cause}");
         Error::Diverged { cycle: self.cycle as u64 + 1, time: self.axis.label(time), cause }
     }
-}
-
-/// A standard normal for each cell of a field that is correlated.
-fn correlated(correlation: Option<&Correlation>, key: Key) -> Option<Vec<f64>> {
-    Some(correlation?.draw(1, |knot, _| key.normal(knot, 0, 0)).flatten().collect())
 }
 
 /// A cycle's time as a written table gives it back: three intervals of 0.1 come to 0.3.

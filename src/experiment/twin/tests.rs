@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use crate::experiment::tests::edited;
-use crate::experiment::{Arrival, Experiment};
+use crate::experiment::{Arrival, Experiment, Streams};
 use crate::filter::{Options, Problem};
 use crate::{BackendKind, Dynamics, Step};
 
@@ -183,4 +183,39 @@ fn a_replay_starts_from_the_same_guess() {
         assert_eq!(replayed.table().unwrap().file, folder.path().join("y.csv"));
         assert_eq!((&replayed.problem().mean, &replayed.problem().sd), (&problem.mean, &problem.sd));
     }
+}
+
+/// Three units.
+const LARGE: &str = "
+    model = { equations = 'du[i]/dt = u[i+1] - u[i]', dt = 0.1 }
+    state.u = { size = 200003, boundary = 'periodic', mean = 1, sd = 2 }
+    observations.channels = { y = { of = 'u[i]', sd = 0.1 }, z = { of = 'u[i]', sd = 0.1 }, w = { of = 'u[i]', sd = 0.1 } }
+    twin = { cycles = 2, interval = 0.1, sites = { y.share = 0.3, z.share = 0.00002, w = { first = 5, stride = 7 } } }";
+
+#[test]
+fn the_units_of_a_large_twin_are_independent_and_together_keep_the_plan() {
+    let (_, arrivals) = simulate(LARGE, "twin.interval = 1e-9");
+    let truth = state(&arrivals[0]);
+    assert_normal(truth.iter().zip(&truth[1 << 16..]).map(|(a, b)| a - b), 0.0, 8_f64.sqrt());
+    let readings = &arrivals[0].batch.readings;
+    assert_normal(readings.iter().map(|r| r.value - truth[r.site as usize]), 0.0, 0.1);
+    let sites = |channel: u32| readings.iter().filter(move |r| r.channel == channel).map(|r| r.site);
+    assert!(sites(2).eq((5..200_003).step_by(7)));
+    assert_eq!((sites(0).count(), sites(1).count()), (60_000, 4));
+    assert!(sites(1).all(|site| sites(0).all(|other| other != site)));
+    assert!(sites(0).filter(|&site| site < 100_000).count().abs_diff(30_000) < 300);
+
+    let (_, arrivals) = simulate("plume", "grid.x.size = 6000; twin.cycles = 1; twin.sites.station.stations = 3001");
+    let along: Vec<u32> = arrivals[0].batch.readings.iter().map(|r| r.site / 32).collect();
+    assert!(along.len() == 3001 && along.is_sorted() && along[1500].abs_diff(3000) < 200);
+}
+
+/// The numbers are those that the first release of checkpoint format 2 simulates.
+#[test]
+fn a_large_twin_whose_checkpoint_names_no_streams_keeps_its_truth_and_readings() {
+    let (_, mut source) = edited(LARGE, "").unwrap().open_with(&Options::default(), Streams::default()).unwrap();
+    let last = std::iter::from_fn(|| source.next().unwrap()).last().unwrap();
+    let reading = last.batch.readings.iter().rfind(|r| r.channel == 0).unwrap();
+    assert!(reading.site == 199_999 && (reading.value - 1.479_085).abs() < 1e-5);
+    assert!((state(&last)[200_002] - 2.542_167).abs() < 1e-5);
 }

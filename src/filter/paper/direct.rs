@@ -87,5 +87,5 @@ fn precisions(engine: &mut Engine, cycle: &Cycle, state: &Transition, parameters
         let variance = if noise > 0.0 { noise } else { spread / v.size as f64 };
         if variance > 0.0 { variance.recip() } else { 0.0 }
     };
-    Ok(variances.into_iter().zip(engine.backend.wait(spreads)?).zip(&model.variables).map(precision).collect())
+    Ok(variances.into_iter().zip(engine.backend.wait_for_sums(spreads)?).zip(&model.variables).map(precision).collect())
 }

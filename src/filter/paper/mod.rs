@@ -55,7 +55,7 @@ impl Paper {
         let Moments { mean, variance, .. } = &forecast;
         let linearised =
             engine.backend.linearise(&Linearise { observed: cycle.observed, mean, variance, parameters })?;
-        let smoothing = smoothing::smoothing(engine.backend.as_mut(), &linearised.sharpness)?;
+        let smoothing = smoothing::smoothing(engine, &linearised.sharpness)?;
         if !engine.are_finite(magnitudes)? {
             let which = "a member of the score filter, which cannot drop one";
             return Err(engine.diverged(cycle, overflow(which)));
@@ -85,7 +85,7 @@ impl Method for Paper {
         if let Some(forecast) = self.forecast {
             let mut rng = engine.key(Purpose::Parameters, cycle.number).rng();
             particles.drift(&engine.problem.parameters, cycle.span, &mut rng);
-            let informed = cycle.steps.count > 0 && !cycle.observed.readings.is_empty();
+            let informed = cycle.steps.count > 0 && cycle.observed.readings.count() > 0;
             let start = engine.backend.moments(x, x.columns, &[])?.mean;
             for round in (1..=self.iterations as u64).take_while(|_| informed) {
                 copy_within_bounds(engine, x, forecast)?;

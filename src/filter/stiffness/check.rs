@@ -1,9 +1,13 @@
 //! Tries a step on draws of the state and the parameters, and looks for a shorter one if it fails.
 
 use super::patch::{Cutout, Mode, Patch};
+use crate::backend::Backend;
 use crate::backend::random::{Key, Purpose};
+use crate::backend::share::Picks;
+use crate::error::Result;
 use crate::filter::particles::{Particles, normal, resample};
 use crate::filter::problem::Problem;
+use crate::filter::state::{State, Wanted};
 use crate::model::program::Leaf;
 use crate::model::{AXES, Integrator, Leg, Shape, Steps, Update};
 
@@ -83,24 +87,35 @@ impl<'a> Check<'a> {
         early && model.outline(&model.dynamics).leaves().any(|leaf| matches!(leaf, Leaf::Parameter(_)))
     }
 
-    /// The rows whose mean and sd [`advice`](Self::advice) takes.
-    pub fn rows(&self) -> Vec<usize> {
-        self.corners.iter().flat_map(|&corner| self.cutout.rows(corner)).collect()
+    /// The patches' rows.
+    fn picks(&self) -> Picks {
+        let rows: Vec<usize> = self.corners.iter().flat_map(|&corner| self.cutout.rows(corner)).collect();
+        self.problem.share.picks(&self.problem.model, &rows)
+    }
+
+    fn prior_state(&self, picks: &Picks) -> Result<[Vec<f64>; 2]> {
+        Ok([picks.of(&self.problem.mean)?, picks.of(&self.problem.sd)?])
     }
 
     /// What to tell the user, if the step is too long for all but a few of the prior's draws.
-    pub fn advice_at_prior(&self) -> Option<String> {
-        let [mean, sd] = [&self.problem.mean, &self.problem.sd]
-            .map(|all| self.rows().iter().map(|&row| all[row]).collect::<Vec<_>>());
-        self.advice(&mean, &sd, &self.prior())
+    pub fn advice_at_prior(&self) -> Result<Option<String>> {
+        let prior = self.prior_state(&self.picks())?;
+        Ok(self.advice(&prior, &prior, &self.prior()))
     }
 
     /// What to tell the user, if the step is too long for this belief.
-    pub fn advice(&self, mean: &[f64], sd: &[f64], particles: &Particles) -> Option<String> {
+    pub fn advice_at(&self, state: &State, backend: &mut dyn Backend, particles: &Particles) -> Result<Option<String>> {
+        let picks = self.picks();
+        let [mean, sd] = state.fetch(backend, Wanted::Rows(&picks.rows))?;
+        Ok(self.advice(&[picks.gather(mean)?, picks.gather(sd)?], &self.prior_state(&picks)?, particles))
+    }
+
+    /// From the patches' means and sds, now and at the prior.
+    fn advice(&self, state: &[Vec<f64>; 2], prior: &[Vec<f64>; 2], particles: &Particles) -> Option<String> {
         let Problem { model, axis, .. } = self.problem;
         let dt = self.leg.steps.dt;
         let draws = self.draws(particles);
-        let (local, mode) = self.fastest_patch(mean, sd, &draws)?;
+        let (local, mode) = self.fastest_patch(state, prior, &draws)?;
         // Past this size a step no longer tells a fast decay from a faster one.
         let (accurate, blurred) = if model.integrator == Integrator::Rk4 { (1.0, 1.1) } else { (0.5, 0.8) };
         let may_be_cut_off =
@@ -153,22 +168,28 @@ impl<'a> Check<'a> {
     }
 
     /// The patch whose mode is the fastest at the state's mean and the parameters' median.
-    fn fastest_patch<'s>(&self, mean: &'s [f64], sd: &'s [f64], draws: &[Vec<f64>]) -> Option<(Local<'s>, Mode)> {
+    fn fastest_patch<'s>(
+        &self,
+        [mean, sd]: &'s [Vec<f64>; 2],
+        prior: &[Vec<f64>; 2],
+        draws: &[Vec<f64>],
+    ) -> Option<(Local<'s>, Mode)> {
         let median = |n: usize| {
             let mut values: Vec<f64> = draws.iter().map(|draw| draw[n]).collect();
             *values.select_nth_unstable_by(DRAWS / 2, f64::total_cmp).1
         };
         let centre: Vec<f64> = (0..self.problem.parameters.len()).map(median).collect();
         let length = mean.len() / self.corners.len();
-        let look = |((&corner, mean), sd): ((&[usize; AXES], &'s [f64]), &'s [f64])| {
-            let rows = self.cutout.rows(corner).zip(sd);
-            let scales = rows.map(|(row, sd)| sd.max(self.problem.sd[row]).max(self.problem.mean[row].abs()));
+        let look = |(n, &corner): (usize, &[usize; AXES])| {
+            let rows = n * length..(n + 1) * length;
+            let scales = rows.clone().map(|row| sd[row].max(prior[1][row]).max(prior[0][row].abs()));
+            let [mean, sd] = [mean, sd].map(|all| &all[rows.clone()]);
             let scales = scales.map(|scale| if scale > 0.0 { scale } else { 1.0 }).collect();
             let local = Local { corner, mean, sd, scales };
             let mode = self.mode(&local, mean.to_vec(), &centre, self.leg.steps.dt, STEPS[0]);
             (local, mode)
         };
-        let all = self.corners.iter().zip(mean.chunks(length)).zip(sd.chunks(length)).map(look);
+        let all = self.corners.iter().enumerate().map(look);
         all.max_by(|a, b| a.1.size().total_cmp(&b.1.size()))
     }
 

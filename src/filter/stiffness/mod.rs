@@ -11,7 +11,7 @@ use check::Check;
 
 use super::Filter;
 use super::engine::{Cycle, Engine};
-use super::state::{Survey, Wanted};
+use super::state::Survey;
 use crate::error::{Error, Result};
 use crate::model::Leg;
 
@@ -23,12 +23,14 @@ const STIFF: &str = "stiff";
 
 impl Filter {
     /// Before the prior takes its first step.
-    pub(super) fn check_first_step(&mut self, legs: &[Leg]) {
+    pub(super) fn check_first_step(&mut self, legs: &[Leg]) -> Result<()> {
         let problem = &self.engine.problem;
         let check = (self.time == problem.axis.origin()).then(|| Check::new(problem, 0, legs)).flatten();
-        if let Some(advice) = check.filter(|check| !check.is_early()).and_then(|check| check.advice_at_prior()) {
+        let advice = check.filter(|check| !check.is_early()).map(|check| check.advice_at_prior()).transpose()?;
+        if let Some(advice) = advice.flatten() {
             self.engine.doubt(STIFF, || advice);
         }
+        Ok(())
     }
 
     /// After a cycle, now and then: so seldom that it costs little beside the cycles. A field's patches have to be
@@ -43,11 +45,10 @@ impl Filter {
         let due = cycle.number.is_power_of_two() || cycle.number.is_multiple_of(period);
         let Engine { problem, backend, doubts, .. } = &mut self.engine;
         let check = (due && !doubts.has(STIFF)).then(|| Check::new(problem, cycle.number, cycle.legs)).flatten();
-        if let Some(check) = check.filter(|check| !check.is_early()) {
-            let [mean, sd] = survey.state.fetch(backend.as_mut(), Wanted::Rows(&check.rows()))?;
-            if let Some(advice) = check.advice(&mean, &sd, &self.belief.particles) {
-                self.engine.doubt(STIFF, || advice);
-            }
+        if let Some(check) = check.filter(|check| !check.is_early())
+            && let Some(advice) = check.advice_at(&survey.state, backend.as_mut(), &self.belief.particles)?
+        {
+            self.engine.doubt(STIFF, || advice);
         }
         Ok(())
     }
@@ -56,11 +57,10 @@ impl Filter {
     pub(super) fn blame_step(&mut self, mut error: Error, legs: &[Leg]) -> Error {
         let Error::Diverged { cause, .. } = &mut error else { return error };
         let Engine { problem, backend, .. } = &mut self.engine;
-        let before = self.state.as_ref().zip(Check::new(problem, self.cycle, legs)).and_then(|(state, check)| {
-            let [mean, sd] = state.fetch(backend.as_mut(), Wanted::Rows(&check.rows())).ok()?;
-            check.advice(&mean, &sd, &self.belief.particles)
-        });
-        if let Some(advice) = before.or_else(|| Check::new(problem, 0, legs)?.advice_at_prior()) {
+        let before = self.state.as_ref().zip(Check::new(problem, self.cycle, legs));
+        let before =
+            before.and_then(|(state, check)| check.advice_at(state, backend.as_mut(), &self.belief.particles).ok()?);
+        if let Some(advice) = before.or_else(|| Check::new(problem, 0, legs)?.advice_at_prior().ok()?) {
             *cause = format!("the model overflowed. {}", advice.trim_end_matches('.'));
         }
         error

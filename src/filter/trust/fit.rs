@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::listed;
 use crate::filter::estimate::Estimate;
 use crate::filter::problem::Problem;
-use crate::model::{Distribution, Reading};
+use crate::model::Distribution;
 
 /// The residuals' root mean square from which intervals are too narrow to use.
 const MOST_MISFIT: f64 = 1.5;
@@ -64,7 +64,8 @@ pub struct Fit {
 }
 
 impl Fit {
-    pub fn record(&mut self, problem: &Problem, estimate: &Estimate, readings: &[Reading], lost: bool) {
+    /// `channels` has that of each residual.
+    pub fn record(&mut self, problem: &Problem, estimate: &Estimate, channels: &[u32], lost: bool) {
         let [before, latest] = &mut self.later;
         if (estimate.cycle - 1).is_power_of_two() {
             *before = std::mem::take(latest);
@@ -75,8 +76,8 @@ impl Fit {
         latest.losses += u64::from(lost);
         latest.all = latest.all + own;
         latest.channels.resize(problem.model.channels.len(), Squares::default());
-        for (reading, &residual) in readings.iter().zip(&estimate.residuals) {
-            let sum = &mut latest.channels[reading.channel as usize];
+        for (&channel, &residual) in channels.iter().zip(&estimate.residuals) {
+            let sum = &mut latest.channels[channel as usize];
             *sum = *sum + Squares::of(1, residual.into());
         }
     }

@@ -16,8 +16,7 @@ const CHUNK: usize = 1 << 18;
 /// the probes at their mean. A start that depends on parameters is bounded by its jump instead.
 pub fn cut_prior(engine: &mut Engine, x: Buffer, members: usize) -> Result<()> {
     let key = engine.key(Purpose::Prior, 1);
-    let Engine { backend, problem, .. } = engine;
-    let model = &problem.model;
+    let Engine { backend, problem, own: model, .. } = engine;
     let height = (CHUNK / x.columns).max(1);
     for field in model.variables.iter().filter(|v| v.is_field() && v.is_bounded() && model.timetable.start.is_none()) {
         let prior = |row: usize| ParameterPrior::of_cell(field, problem.mean[row], problem.sd[row]);
@@ -30,7 +29,7 @@ pub fn cut_prior(engine: &mut Engine, x: Buffer, members: usize) -> Result<()> {
             }
             let mut values = backend.read(x, rows.clone())?;
             for (row, columns) in rows.zip(values.chunks_mut(x.columns)).filter(|(row, _)| is_cut(*row)) {
-                let mut rng = key.child(row as u64).rng();
+                let mut rng = key.child(model.whole_row(row) as u64).rng();
                 let (drawn, probes) = columns.split_at_mut(members);
                 for x in drawn.iter_mut() {
                     *x = match field.prior_correlation {

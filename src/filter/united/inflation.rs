@@ -85,7 +85,7 @@ impl Relaxation {
             Operand::BySegment(informed),
             Operand::Same(self.base + self.learned),
             Operand::Same(self.response),
-            Operand::Same(1.0 / before.len() as f64),
+            Operand::Same(1.0 / engine.problem.model.rows() as f64),
         ];
         engine.map_rows(&RELAXED, &operands)
     }

@@ -26,6 +26,7 @@ use crate::filter::engine::{Analysis, Belief, Cycle, Engine, Marginals, Method};
 use crate::filter::particles::{effective_share, resample};
 use crate::filter::state::Resident;
 use crate::filter::{Health, Particles, Sizes};
+use crate::ranks::ExactSum;
 
 pub struct Local {
     pub members: usize,
@@ -91,7 +92,7 @@ pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Beli
         probe_steps: vec![0.0; problem.parameters.len()],
         inflation,
         relaxation: 0.0,
-        surprise: vec![0.0; Blocks::of(&problem.model).count()].into(),
+        surprise: vec![0.0; Blocks::of(&engine.own).count()].into(),
         correlations: Correlations::unknown(&problem.model),
     };
     let informed = informed::unknowns(problem).into_iter().take(problem.model.variables.len()).map(f64::from).collect();
@@ -186,7 +187,7 @@ impl Method for Local {
         archive.fixed("probe_steps", &mut learned.probe_steps)?;
         archive.vector("inflation", &mut learned.inflation)?;
         archive.number("relaxation", &mut learned.relaxation)?;
-        archive.vector("surprise", &mut learned.surprise)?;
+        archive.blocks("surprise", &mut learned.surprise)?;
         archive.fixed("correlations", &mut learned.correlations.0)
     }
 }
@@ -219,7 +220,7 @@ impl Local {
         cycle: &Cycle,
         pass: &Accepted,
         variance: &Vector,
-    ) -> Result<Pending<Vec<f64>>> {
+    ) -> Result<Pending<Vec<ExactSum>>> {
         let swept = &pass.swept;
         let half_width = inflation::breadth(&engine.problem.model, swept.half_widths);
         let mut relaxation = Relaxation::new(half_width, self.members, self.learned.relaxation, &swept.totals.sums);
@@ -229,7 +230,7 @@ impl Local {
         }
         let ([factors], mean) = match engine.problem.settings.inflation {
             None => relaxation.factors(engine, &self.informed, &swept.near, [&swept.forecast.variance, variance])?,
-            Some(_) if cycle.observed.readings.is_empty() => inflation::fixed(engine, &self.informed, 1.0)?,
+            Some(_) if cycle.observed.readings.count() == 0 => inflation::fixed(engine, &self.informed, 1.0)?,
             Some(factor) => inflation::fixed(engine, &self.informed, factor)?,
         };
         self.learned.relaxation = relaxation.learned;

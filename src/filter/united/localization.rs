@@ -42,7 +42,9 @@ fn counts(model: &Model) -> [usize; AXES] {
 /// The step between the cells of the sample. On several axes it shares no factor with their
 /// sizes, or the sample might keep to a few lines.
 fn stride(model: &Model) -> usize {
-    let is_coprime = |&stride: &usize| (2..=stride).all(|f| stride % f != 0 || !model.sites.is_multiple_of(f));
+    let euclid = |&(a, b): &(usize, usize)| (b > 0).then(|| (b, a % b));
+    let is_coprime =
+        |&stride: &usize| std::iter::successors(Some((model.sites, stride)), euclid).last() == Some((1, 0));
     (model.sites.div_ceil(SAMPLE_SITES)..).find(|stride| model.axes.len() <= 1 || is_coprime(stride)).unwrap_or(1)
 }
 

@@ -43,6 +43,12 @@ use crate::backend::formula::{Formula, Operand, Outputs};
 use crate::backend::kernels::{Draw, Mix};
 use crate::backend::random::Purpose;
 use crate::error::Result;
+use crate::model::Model;
+
+/// Whether the local form's readings leave all the scalars of a model where they are.
+pub fn spares_scalars(model: &Model) -> bool {
+    scalars::Scalars::stand_alone(model)
+}
 
 /// Whether the problem takes the nested form, whose filters are kept on the host.
 pub fn is_nested(problem: &Problem) -> bool {

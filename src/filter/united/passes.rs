@@ -200,7 +200,7 @@ impl Local {
 impl Search {
     /// Lets the particles drift.
     fn new(local: &mut Local, engine: &Engine, belief: &mut Belief, cycle: &Cycle) -> Self {
-        let readings = cycle.observed.readings.len();
+        let readings = cycle.observed.readings.count();
         let mut rng = engine.key(Purpose::Parameters, cycle.number).rng();
         let drift = Drift::take(local.probes(), &mut belief.particles, cycle.span, local.members, &mut rng);
         if let Some(drift) = &drift {

@@ -4,12 +4,13 @@
 
 use std::sync::LazyLock;
 
-use crate::backend::evidence::Sums;
+use crate::backend::evidence::{Blocks, Sums};
 use crate::backend::formula::{Formula, Operand, Outputs};
 use crate::backend::kernels::Moments;
 use crate::backend::{Pending, Vector};
 use crate::error::Result;
 use crate::filter::engine::Engine;
+use crate::ranks::ExactSum;
 
 /// What each reading takes off the sum, so that it stays near 0 while the misses are as predicted.
 const SLACK: f64 = 0.6;
@@ -30,7 +31,7 @@ pub fn missing_variance(sums: &Sums) -> f64 {
 pub struct Surprise {
     pub sums: Vector,
     /// How many reach the alarm, and the general alarm.
-    counts: Pending<Vec<f64>>,
+    counts: Pending<Vec<ExactSum>>,
 }
 
 static SURPRISE: LazyLock<Formula> = LazyLock::new(|| {
@@ -47,17 +48,17 @@ fn alarm(blocks: usize) -> f64 {
 
 impl Surprise {
     pub fn new(engine: &mut Engine, before: &Vector, near: &Sums<Vector>) -> Result<Self> {
-        let blocks = before.len();
+        let alarm = Operand::Same(alarm(Blocks::of(&engine.problem.model).count()));
+        let own = before.len();
         let [before, excess, count] = [before, &near.excess, &near.count].map(Operand::Each);
-        let ([sums], counts) =
-            engine.map(&SURPRISE, &[blocks], &[before, excess, count, Operand::Same(alarm(blocks))])?;
+        let ([sums], counts) = engine.map(&SURPRISE, &[own], &[before, excess, count, alarm])?;
         Ok(Self { sums, counts })
     }
 
     /// `None` if no block is lost.
     pub fn loss(&self, engine: &mut Engine) -> Result<Option<Loss>> {
-        let blocks = self.sums.len();
-        let counts = engine.backend.wait(self.counts.clone())?;
+        let blocks = Blocks::of(&engine.problem.model).count();
+        let counts = engine.backend.wait_for_sums(self.counts.clone())?;
         let is_general = 10.0 * counts[0] >= blocks as f64;
         let (limit, lost) = if is_general { (GENERAL_ALARM, counts[1]) } else { (alarm(blocks), counts[0]) };
         Ok((lost > 0.0).then(|| Loss { sums: self.sums.clone(), limit, share: lost / blocks as f64 }))
@@ -133,7 +134,7 @@ impl Loss {
 fn relief(engine: &mut Engine, mean: &Vector) -> Result<Vec<f64>> {
     let mut average = |level: Operand, term: usize| -> Result<Vec<f64>> {
         let ([], sums) = engine.map_rows(&DEVIATIONS, &[Operand::Each(mean), level])?;
-        let sums = engine.backend.wait(sums)?;
+        let sums = engine.backend.wait_for_sums(sums)?;
         Ok(sums.chunks(2).zip(&engine.problem.model.variables).map(|(sums, v)| sums[term] / v.size as f64).collect())
     };
     let levels = average(Operand::Same(0.0), 0)?;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::gaussian::{Gaussian, times};
 use super::probes::Probes;
 use super::space::Space;
+use crate::backend::share::Layout;
 use crate::filter::Particles;
 use crate::filter::engine::Marginals;
 use crate::filter::linear::dot;
@@ -61,6 +62,11 @@ impl Retired {
     /// For a checkpoint.
     pub fn numbers(&self) -> Vec<f64> {
         [&self.probes.centre, self.probes.offsets.as_flattened(), &self.mean, &self.variance, &self.tangents].concat()
+    }
+
+    /// Of those, for p parameters, from that of so many numbers for each row.
+    pub fn layout(rows: impl Fn(usize) -> Layout, p: usize) -> Layout {
+        Layout::common(3 * p).then(rows(1)).then(rows(1)).then(rows(p))
     }
 
     /// From the [`numbers`](Self::numbers) of several.

@@ -70,8 +70,7 @@ fn is_unread(model: &Model, variable: usize) -> bool {
 /// For each variable, whether it would stay at 0 but for noise and the prior's spread.
 fn centred(problem: &Problem) -> Vec<bool> {
     let model = &problem.model;
-    let starts_at_zero = |rows| problem.mean.get(rows).is_some_and(|means: &[f64]| means.iter().all(|&x| x == 0.0));
-    let mut centred: Vec<bool> = model.variables.iter().map(|v| starts_at_zero(v.rows())).collect();
+    let mut centred = problem.starts_at_zero.clone();
     let couplings = model.couplings();
     loop {
         let before = centred.clone();

@@ -12,7 +12,7 @@ use crate::filter::Problem;
 use crate::filter::engine::Engine;
 use crate::filter::linear::dot;
 use crate::model::program::{Leaf, Program};
-use crate::model::{Leg, Steps};
+use crate::model::{Leg, Model, Steps};
 
 /// More would take more columns than the members that carry them otherwise.
 pub const MOST_SCALARS: usize = 16;
@@ -32,21 +32,32 @@ pub struct Scalars {
 }
 
 impl Scalars {
-    /// None, unless there are fields, and equations that show the scalars to need neither them nor draws.
+    /// Whether there are fields and a few scalars, and equations that show the scalars to need neither fields nor draws.
+    pub fn stand_alone(model: &Model) -> bool {
+        let scalars = positions(model);
+        let dynamics = model.couplings().select(&scalars);
+        model.has_fields()
+            && (1..=MOST_SCALARS).contains(&scalars.len())
+            && read_variables(&dynamics).all(|v| scalars.contains(&v))
+            && !dynamics.leaves().any(|leaf| matches!(leaf, Leaf::Draw(_)))
+    }
+
+    /// None, unless they stand alone.
     pub fn of(problem: &Problem) -> Self {
         let model = &problem.model;
-        let scalars: Vec<usize> = (0..model.variables.len()).filter(|&v| !model.variables[v].is_field()).collect();
-        let dynamics = model.couplings().select(&scalars);
-        let stand_alone = problem.code.is_none()
-            && read_variables(&dynamics).all(|v| scalars.contains(&v))
-            && !dynamics.leaves().any(|leaf| matches!(leaf, Leaf::Draw(_)));
-        if !(model.has_fields() && stand_alone && (1..=MOST_SCALARS).contains(&scalars.len())) {
+        if problem.code.is_some() || !Self::stand_alone(model) {
             return Self::default();
         }
+        let scalars = positions(model);
         let noisy: Vec<usize> = scalars.iter().copied().filter(|&v| model.noise.constant(v) != Some(0.0)).collect();
         let any_drifts = problem.parameters.iter().any(|prior| prior.drift > 0.0);
         Self {
-            rows: scalars.iter().map(|&v| model.variables[v].first_row).collect(),
+            rows: problem
+                .share
+                .variables(&model.variables)
+                .filter(|(v, _)| !v.is_field())
+                .map(|(_, rows)| rows.start)
+                .collect(),
             noise: model.noise.select(&noisy),
             noisy,
             drifts: if any_drifts { problem.parameters.len() } else { 0 },
@@ -121,7 +132,7 @@ impl Scalars {
                 engine.backend.propagate(x, &step)?;
                 let before = std::mem::replace(&mut values, self.read(engine, x)?);
                 let shares = shapes.each_ref().map(|shape| shape[taken]);
-                self.add_noise(&engine.problem, &step, shares, modes, &before, &mut values);
+                self.add_noise(&engine.own, &step, shares, modes, &before, &mut values);
                 self.write(engine, x, members, &mut values)?;
                 taken += 1;
             }
@@ -132,14 +143,13 @@ impl Scalars {
     /// Adds sd·√dt·Σ share·ξ, with the sd at the values `before` the step.
     fn add_noise(
         &self,
-        problem: &Problem,
+        model: &Model,
         step: &Propagate,
         shares: [f64; NOISE_SHAPES],
         modes: &Matrix,
         before: &[Vec<f64>],
         values: &mut [Vec<f64>],
     ) {
-        let model = &problem.model;
         let columns = modes.ncols();
         let position = |row: usize| self.rows.partition_point(|&other| other < row);
         let mut scratch = Vec::new();
@@ -154,6 +164,10 @@ impl Scalars {
             }
         }
     }
+}
+
+fn positions(model: &Model) -> Vec<usize> {
+    (0..model.variables.len()).filter(|&v| !model.variables[v].is_field()).collect()
 }
 
 /// Orthonormal shapes over the steps of a forecast. Up to four steps, they make any noise. Beyond,

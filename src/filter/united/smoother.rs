@@ -82,7 +82,7 @@ impl Smoother {
             return Ok(None);
         }
         let ages = lag.min(FIRST_AGES) as usize;
-        let stack = engine.backend.allocate((ages + 2) * engine.problem.model.rows(), columns, Precision::F32)?;
+        let stack = engine.backend.allocate((ages + 2) * engine.own.rows(), columns, Precision::F32)?;
         let zeros = Vector::from(vec![0.0; stack.rows]);
         Ok(Some(Self {
             lag,
@@ -132,13 +132,15 @@ impl Smoother {
             moments.explained.as_ref().map_or(Operand::Same(0.0), Operand::Each),
             Operand::Same(BREAK_EVEN * chance),
         ];
-        let ([variance], benefits) = engine.map(&TAKEN, &vec![rows; stack.rows / rows], &operands)?;
+        let sizes: Vec<usize> = engine.own.variables.iter().map(|v| v.size).collect();
+        let ([variance], benefits) = engine.map(&TAKEN, &sizes.repeat(stack.rows / rows), &operands)?;
         self.mean = moments.mean;
         self.variance = variance;
-        let benefits = engine.backend.wait(benefits)?;
+        let benefits = engine.backend.wait_for_sums(benefits)?;
         let oldest = self.ages().min(self.cycle - 1);
         for age in 1..=oldest {
-            let found = benefits[self.layer(self.cycle - age)] / rows as f64;
+            let found = benefits[self.layer(self.cycle - age) * sizes.len()..][..sizes.len()].iter().sum::<f64>();
+            let found = found / engine.problem.model.rows() as f64;
             let sum = &mut self.benefits[age as usize - 1];
             *sum = MEMORY * *sum + found;
         }
@@ -244,7 +246,8 @@ impl Smoother {
         [self.cycle, self.finished] = cycles.map(|cycle| cycle as u64);
 
         let mut kept: Vec<f64> = self.kept.iter().flat_map(Retired::numbers).collect();
-        archive.growing("smoother_kept", &mut kept)?;
+        let layout = Retired::layout(|width| archive.rows(width), probes.centre.len());
+        archive.laid_out("smoother_kept", &mut kept, layout)?;
         self.kept = Retired::from_numbers(&kept, self.forecast.rows, &probes.space).collect();
         Ok(())
     }

@@ -149,14 +149,18 @@ impl Local {
         let fixed = if let Taper::Same(widths) = taper { Some(widths) } else { set };
         let mut correlations = earlier.correlations.clone();
         let is_due = taper == Taper::Fresh || (taper == Taper::Earlier && correlations.is_due(cycle.number));
-        let measures = fixed.is_none() && is_due && !cycle.observed.readings.is_empty();
+        let measures = fixed.is_none() && is_due && cycle.observed.readings.count() > 0;
         let mut lags = measures.then(|| Correlations::measure(engine, x, members)).transpose()?;
         if let Some(lags) = lags.take_if(|_| taper == Taper::Fresh) {
             correlations.learn(engine, lags)?;
         }
         let half_widths =
             fixed.unwrap_or_else(|| correlations.half_widths(model, members, self.learned.sensitivity.may_be_chaotic));
-        let taper = if taper == Taper::Rough { taper::Taper::point() } else { half_widths.table(model) };
+        let taper = match set {
+            _ if taper == Taper::Rough => taper::Taper::point(),
+            Some(_) => half_widths.table(model),
+            None => half_widths.table_without_rim(model),
+        };
         let moves_scalars = self.scalars.is_empty();
         let swept = engine
             .backend

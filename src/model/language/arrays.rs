@@ -6,12 +6,12 @@ use std::sync::Arc;
 use super::index::Index;
 use super::scope::{Meaning, Scope};
 use crate::model::program::{Leaf, NodeId, Program};
-use crate::model::{AXES, Array, Walk};
+use crate::model::{AXES, Array, Values, Walk};
 
 #[derive(Default)]
 pub(super) struct Arrays {
     /// The values of each constant, with its last dimension running fastest, and the axis of each dimension.
-    constants: Vec<(Arc<[f64]>, Vec<usize>)>,
+    constants: Vec<(Arc<Values>, Vec<usize>)>,
     /// What `Leaf::Array` counts, and the constant that each one reads.
     read: Vec<(Array, usize)>,
     known: HashMap<(usize, usize, Vec<Walk>), u32>,
@@ -29,7 +29,7 @@ impl Arrays {
 
 impl Scope {
     /// What a name for these values would mean.
-    pub fn add_array(&mut self, values: Vec<f64>, dims: Vec<usize>) -> Meaning {
+    pub fn add_array(&mut self, values: Values, dims: Vec<usize>) -> Meaning {
         self.arrays.constants.push((values.into(), dims));
         Meaning::Array(self.arrays.constants.len() as u32 - 1)
     }
@@ -40,7 +40,7 @@ impl Scope {
     }
 
     /// The names and values of those that are declared.
-    pub fn array_constants(&self) -> Vec<(String, Arc<[f64]>)> {
+    pub fn array_constants(&self) -> Vec<(String, Arc<Values>)> {
         let values = |(name, meaning): (&String, &Meaning)| match *meaning {
             Meaning::Array(n) => Some((name.clone(), self.arrays.constants[n as usize].0.clone())),
             _ => None,

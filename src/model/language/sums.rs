@@ -160,7 +160,7 @@ impl Scope {
         if !totals.iter().all(|total| total.is_finite()) {
             return refuse(span, "this is not a finite number");
         }
-        let array = self.add_array(totals, (0..AXES).filter(|&axis| axes[axis]).collect());
+        let array = self.add_array(totals.into(), (0..AXES).filter(|&axis| axes[axis]).collect());
         Ok(self.array(array, &self.in_place(array)))
     }
 

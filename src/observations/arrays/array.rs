@@ -1,6 +1,7 @@
 //! An array of numbers, kept as the bytes that its file has.
 
 use super::coding::Coding;
+use super::data::Data;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -77,13 +78,13 @@ pub struct Array {
     /// Those of length 1 are left out.
     pub axes: Vec<Axis>,
     pub scalar: Scalar,
-    pub data: Vec<u8>,
+    pub data: Data,
     pub coding: Coding,
 }
 
 impl Array {
     /// `axes` are named lengths, from the one that varies fastest in `data`.
-    pub fn new(axes: impl Iterator<Item = (String, usize)>, scalar: Scalar, data: Vec<u8>) -> Self {
+    pub fn new(axes: impl Iterator<Item = (String, usize)>, scalar: Scalar, data: Data) -> Self {
         let mut size = 1_usize;
         let axis = |(name, length): (String, usize)| {
             let stride = size;
@@ -95,33 +96,45 @@ impl Array {
     }
 
     pub fn count(&self) -> usize {
-        self.data.len() / self.scalar.bytes
+        self.data.count(self.scalar)
     }
 
     /// The value at a position; NaN if it is missing.
-    pub fn get(&self, n: usize) -> f64 {
-        self.coding.value(self.scalar.get(&self.data, n))
+    #[inline]
+    pub fn get(&self, n: usize) -> Result<f64, String> {
+        Ok(self.coding.value(self.data.get(self.scalar, n)?))
     }
 
-    /// The times at `positions`, as they were meant before they were stored in single precision.
+    /// Whether the numbers at `positions` were short decimals before they were stored in single precision.
     ///
-    /// They are taken as short decimals if those lie on a coarser grid than the stored numbers do: 0.1 is not
-    /// 0.100000001, and 1086984.25 is not 1086984.2.
-    pub fn times(&self, positions: impl Iterator<Item = usize>) -> Vec<f64> {
-        let stored: Vec<f64> = positions.map(|n| self.get(n)).collect();
-        let single = self.scalar.kind == Kind::Float && self.scalar.bytes == 4;
-        if !single || stored.iter().any(|&x| !x.is_finite() || f64::from(x as f32) != x) {
-            return stored;
+    /// They were if those lie on a coarser grid than the stored numbers do: 0.1 is not 0.100000001, and
+    /// 1086984.25 is not 1086984.2.
+    pub fn were_short(&self, positions: impl Iterator<Item = usize>) -> Result<bool, String> {
+        if self.scalar.kind != Kind::Float || self.scalar.bytes != 4 {
+            return Ok(false);
         }
-        let short = |x: f64| if x.fract() == 0.0 { x.to_string() } else { (x as f32).to_string() };
-        let decimals = |&x: &f64| short(x).split_once('.').map_or(0, |(_, digits)| digits.len() as i32);
-        let bits = |&x: &f64| (0..150).find(|&n| (x * 2_f64.powi(n)).fract() == 0.0).unwrap_or(150);
-        let decimal_grid = 0.1_f64.powi(stored.iter().map(decimals).max().unwrap_or(0));
-        let binary_grid = 0.5_f64.powi(stored.iter().map(bits).max().unwrap_or(0));
-        if decimal_grid <= binary_grid {
-            return stored;
+        let [mut decimals, mut bits] = [0, 0];
+        for n in positions {
+            let x = self.get(n)?;
+            if !x.is_finite() || f64::from(x as f32) != x {
+                return Ok(false);
+            }
+            decimals = decimals.max(short(x).split_once('.').map_or(0, |(_, digits)| digits.len() as i32));
+            bits = (bits..150).find(|&n| (x * 2_f64.powi(n)).fract() == 0.0).unwrap_or(150);
         }
-        stored.into_iter().map(|x| short(x).parse().unwrap_or(x)).collect()
+        Ok(0.1_f64.powi(decimals) > 0.5_f64.powi(bits))
+    }
+
+    /// A time or a coordinate as it was meant, given what [`were_short`](Self::were_short) found.
+    pub fn meant(&self, n: usize, was_short: bool) -> Result<f64, String> {
+        let x = self.get(n)?;
+        Ok(if was_short { short(x).parse().unwrap_or(x) } else { x })
+    }
+
+    /// The times at `positions`, as they were meant.
+    pub fn times(&self, positions: impl Iterator<Item = usize> + Clone) -> Result<Vec<f64>, String> {
+        let were_short = self.were_short(positions.clone())?;
+        positions.map(|n| self.meant(n, were_short)).collect()
     }
 
     /// The stride along the axis `name`; 0 if the array does not vary along it.
@@ -133,6 +146,10 @@ impl Array {
     pub fn shape(&self) -> String {
         self.axes.iter().rev().map(|axis| axis.length.to_string()).collect::<Vec<_>>().join(" by ")
     }
+}
+
+fn short(x: f64) -> String {
+    if x.fract() == 0.0 { x.to_string() } else { (x as f32).to_string() }
 }
 
 /// The bytes of an array of this shape, unless they overflow.

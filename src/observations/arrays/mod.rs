@@ -3,10 +3,13 @@
 mod array;
 mod cf_time;
 mod coding;
+mod data;
 mod netcdf;
 mod npy;
 mod series;
 pub mod state;
+
+use std::sync::Arc;
 
 use array::Array;
 pub use array::{Kind, Scalar};
@@ -23,15 +26,18 @@ use crate::model::Model;
 
 /// A matrix with a row for each time: the model time, then each channel's readings, then each input.
 pub fn read_npy(source: &Source, spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Table, String> {
-    let array = npy::read(source)?;
+    let array = npy::read(source, !spec.portion.ranks.is_alone())?;
     let mut collector = Collector::new(spec, model, axis);
     let mut parts = vec!["0 the time".to_owned()];
     let mut width = 1;
+    // For each slot, its first column and the indices that are read.
+    let mut slots = Vec::new();
     let count = |slot| cells(model, slot);
     for (slot, name) in slot_names(model).enumerate() {
         let span = if count(slot) == 1 { width.to_string() } else { format!("{width} to {}", width + count(slot) - 1) };
         parts.push(format!("{span} `{name}`"));
         collector.source(slot, format!("column {span}"));
+        slots.push((width, spec.portion.indices(model, slot)));
         width += count(slot);
     }
     let (down, across) = match &array.axes[..] {
@@ -49,14 +55,15 @@ pub fn read_npy(source: &Source, spec: &TableSpec, model: &Model, axis: &TimeAxi
     };
     collector.form(".npy matrix");
     collector.notice(format!("the columns have no names, and are read as {}", parts.join(", ")));
-    let times = array.times((0..array.count() / width).map(|row| row * down));
+    let times = array.times((0..array.count() / width).map(|row| row * down))?;
     for (row, time) in times.into_iter().enumerate() {
         let at = |column: usize| move |why: String| format!("at [{row}, {column}]: {why}");
         collector.row(time).map_err(at(0))?;
-        let cells = (0..slot_names(model).count()).flat_map(|slot| (0..count(slot)).map(move |index| (slot, index)));
-        for (column, (slot, index)) in (1..).zip(cells) {
-            let site = collector.site(slot, index as f64)?;
-            collector.value(slot, site, array.get(row * down + column * across), f64::NAN).map_err(at(column))?;
+        for (slot, (first, indices)) in slots.iter().enumerate() {
+            for (index, column) in indices.clone().map(|index| (index, first + index)) {
+                let site = collector.site(slot, index as f64)?;
+                collector.value(slot, site, array.get(row * down + column * across)?, f64::NAN).map_err(at(column))?;
+            }
         }
     }
     collector.finish()
@@ -64,7 +71,7 @@ pub fn read_npy(source: &Source, spec: &TableSpec, model: &Model, axis: &TimeAxi
 
 /// A variable for each channel and input, along the time's dimension and, for a field, its cells or stations.
 pub fn read_netcdf(source: &Source, spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Table, String> {
-    let mut variables = Variables::open(source)?;
+    let mut variables = Variables::open(source, !spec.portion.ranks.is_alone())?;
     let (n, times) = variables.require(spec.time_column(), "the time, which `observations.time` names")?;
     let clock = Clock::of(&variables.file.root.variables[n], axis)?;
     let time_name = quoted(&variables.names[n]);
@@ -78,6 +85,9 @@ pub fn read_netcdf(source: &Source, spec: &TableSpec, model: &Model, axis: &Time
     let mut series = Vec::new();
     for (slot, name) in slot_names(model).enumerate() {
         series.push(Series::find(&mut variables, model, slot, name, along)?);
+        if series[slot].narrow(&spec.portion, model, slot)? {
+            collector.deal(slot);
+        }
         collector.source(slot, format!("variable {}", series[slot].name));
     }
     let ignored = Names::new(spec.ignore.iter().map(String::as_str));
@@ -90,11 +100,11 @@ pub fn read_netcdf(source: &Source, spec: &TableSpec, model: &Model, axis: &Time
             listed(&unused)
         ));
     }
-    for (t, value) in times.times(0..times.count()).into_iter().enumerate() {
+    for (t, value) in times.times(0..times.count())?.into_iter().enumerate() {
         let time = clock.time(value, axis);
         time.and_then(|time| collector.row(time)).map_err(|why| format!("variable {time_name} at [{t}]: {why}"))?;
         for (slot, series) in series.iter().enumerate() {
-            for cell in 0..series.cells() {
+            for cell in series.cells() {
                 let added = series.add(&mut collector, slot, t, cell);
                 added.map_err(|why| format!("variable {} at time index {t}, cell {cell}: {why}", series.name))?;
             }
@@ -105,24 +115,27 @@ pub fn read_netcdf(source: &Source, spec: &TableSpec, model: &Model, axis: &Time
 
 /// A NetCDF file's variables by name, and which of them were used.
 struct Variables {
-    file: NetCdf,
+    file: Arc<NetCdf>,
+    /// Whether large ones stay in the file.
+    paged: bool,
     names: Vec<String>,
     lookup: Names,
     used: Vec<bool>,
 }
 
 impl Variables {
-    fn open(source: &Source) -> Result<Self, String> {
-        let file = NetCdf::open(source)?;
+    fn open(source: &Source, paged: bool) -> Result<Self, String> {
+        let file = Arc::new(NetCdf::open(source)?);
         let names: Vec<String> = file.root.variables.iter().map(|variable| variable.name.clone()).collect();
         let used = file.root.variables.iter().map(|variable| variable.is_coordinate_variable()).collect();
-        Ok(Self { lookup: Names::new(names.iter().map(String::as_str)), file, names, used })
+        Ok(Self { lookup: Names::new(names.iter().map(String::as_str)), file, paged, names, used })
     }
 
     fn take(&mut self, name: &str) -> Result<Option<(usize, Array)>, String> {
         let Some((n, _)) = self.lookup.find(name) else { return Ok(None) };
         self.used[n] = true;
-        Ok(Some((n, self.file.read(&self.file.root.variables[n])?)))
+        let variable = &self.file.root.variables[n];
+        Ok(Some((n, if self.paged { self.file.read_paged(variable) } else { self.file.read(variable) }?)))
     }
 
     fn require(&mut self, name: &str, what: &str) -> Result<(usize, Array), String> {

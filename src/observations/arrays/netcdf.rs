@@ -3,17 +3,20 @@
 //! A file's length is held against its header when it is opened, and an array's size against the limit before
 //! anything is allocated for it.
 
+use std::cmp::Ordering;
 use std::collections::HashSet;
+use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 
 use netcdf_reader::classic::ClassicFile;
 use netcdf_reader::classic::data::NcReadType;
-use netcdf_reader::{FileStorage, NcFile, NcGroup, NcSliceInfo, NcType, NcVariable};
+use netcdf_reader::{FileStorage, NcFile, NcGroup, NcSliceInfo, NcSliceInfoElem, NcType, NcVariable};
 
 use super::array::{Array, Kind, Scalar, size};
 use super::coding::{Coding, stored_as};
+use super::data::Data;
 use crate::observations::names::quoted;
 use crate::observations::source::{Format, Source};
 use crate::observations::{in_file, limits};
@@ -66,16 +69,25 @@ impl NetCdf {
     }
 
     pub fn read(&self, variable: &NcVariable) -> Result<Array, String> {
-        let name = quoted(&variable.name);
-        let stored = stored_as(variable).ok_or_else(|| format!("the variable {name} does not hold numbers"))?;
-        let data = self.bytes(variable, stored)?;
-        let (scalar, coding) = Coding::of(variable, stored);
-        let axes = variable.dimensions.iter().rev().map(|dimension| (dimension.name.clone(), dimension.size as usize));
-        Ok(Array { coding, ..Array::new(axes, scalar, data) })
+        array(variable, |stored| self.bytes(variable, stored).map(Data::Whole))
     }
 
-    /// The bytes of a part of a variable that is `stored` so. They pass through f64.
-    pub fn slab(&self, variable: &NcVariable, stored: Scalar, part: &NcSliceInfo) -> Result<Vec<u8>, String> {
+    /// The same, but a large variable stays in the file.
+    pub(super) fn read_paged(self: &Arc<Self>, variable: &NcVariable) -> Result<Array, String> {
+        let Some(count) = variable.num_elements().ok().filter(|&count| Data::is_large(count)) else {
+            return self.read(variable);
+        };
+        let (file, own) = (self.clone(), variable.clone());
+        array(variable, |stored| Ok(Data::paged(count as usize, move |positions| file.part(&own, stored, positions))))
+    }
+
+    /// The bytes of the values at some positions of a variable that is `stored` so. They pass through f64.
+    pub fn part(&self, variable: &NcVariable, stored: Scalar, positions: Range<usize>) -> Result<Vec<u8>, String> {
+        let boxes = boxes(variable.shape(), positions.start as u64..positions.end as u64);
+        Ok(boxes.map(|part| self.slab(variable, stored, &part)).collect::<Result<Vec<_>, _>>()?.concat())
+    }
+
+    fn slab(&self, variable: &NcVariable, stored: Scalar, part: &NcSliceInfo) -> Result<Vec<u8>, String> {
         let values = guarded(|| self.file.read_variable_slice_as_f64(&variable.name, part));
         let values = values.map_err(|why| format!("the variable {}: {why}", quoted(&variable.name)))?;
         let mut bytes = vec![0; values.len() * stored.bytes];
@@ -112,6 +124,36 @@ impl NetCdf {
         guarded(read).map_err(|why| format!("{what}: {why}"))?;
         Ok(data)
     }
+}
+
+fn array(variable: &NcVariable, data: impl FnOnce(Scalar) -> Result<Data, String>) -> Result<Array, String> {
+    let name = quoted(&variable.name);
+    let stored = stored_as(variable).ok_or_else(|| format!("the variable {name} does not hold numbers"))?;
+    let (scalar, coding) = Coding::of(variable, stored);
+    let axes = variable.dimensions.iter().rev().map(|dimension| (dimension.name.clone(), dimension.size as usize));
+    Ok(Array { coding, ..Array::new(axes, scalar, data(stored)?) })
+}
+
+/// A few boxes that cover some consecutive positions of an array, in order.
+fn boxes(shape: Vec<u64>, mut positions: Range<u64>) -> impl Iterator<Item = NcSliceInfo> {
+    let strides: Vec<u64> = (0..shape.len()).map(|axis| shape[axis + 1..].iter().product()).collect();
+    std::iter::from_fn(move || {
+        let Range { start: first, end } = positions;
+        // The box is whole along every axis after this one.
+        let axis = strides.iter().position(|&stride| first.is_multiple_of(stride) && first + stride <= end)?;
+        let index = |a: usize| first / strides[a] % shape[a];
+        let count = ((end - first) / strides[axis]).min(shape[axis] - index(axis));
+        positions.start += count * strides[axis];
+        let along = |a: usize| {
+            let length = match a.cmp(&axis) {
+                Ordering::Less => 1,
+                Ordering::Equal => count,
+                Ordering::Greater => shape[a],
+            };
+            NcSliceInfoElem::Slice { start: index(a), end: index(a) + length, step: 1 }
+        };
+        Some(NcSliceInfo { selections: (0..shape.len()).map(along).collect() })
+    })
 }
 
 /// The crate reads a classic variable only as its own type.
@@ -171,4 +213,26 @@ fn hdf5_length(head: &[u8]) -> Option<u64> {
     let bytes = usize::from(width);
     let address = head.get(first..)?.get(..3 * bytes).filter(|_| matches!(width, 4 | 8))?;
     Some(Scalar { kind: Kind::Unsigned, bytes, big_endian: false }.get(address, 2) as u64)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn boxes_cover_their_positions_in_order() {
+        let shape = [3, 4, 5];
+        for (start, end) in (0..=60).flat_map(|start| (start..=60).map(move |end| (start, end))) {
+            let positions = |part: NcSliceInfo| {
+                part.selections.iter().zip(shape).fold(vec![0], |outer, (along, length)| {
+                    let &NcSliceInfoElem::Slice { start, end, .. } = along else { panic!() };
+                    assert!(end <= length);
+                    outer.iter().flat_map(|n| (start..end).map(move |index| n * length + index)).collect()
+                })
+            };
+            let parts: Vec<Vec<u64>> = boxes(shape.to_vec(), start..end).map(positions).collect();
+            assert!(parts.len() <= 5);
+            assert_eq!(parts.concat(), Vec::from_iter(start..end));
+        }
+    }
 }

@@ -1,16 +1,18 @@
 //! NumPy's .npy format.
 
-use std::io::Read;
+use std::io::{Read, Seek, SeekFrom};
+use std::ops::Range;
 
 use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
 
 use super::array::{Array, Kind, Scalar, size};
+use super::data::Data;
 use crate::observations::source::{Source, unreadable};
 
 const NOT_NUMBERS: &str = "the array does not hold plain numbers; save it with `numpy.save(path, array.astype(float))`";
 
-/// The array, with its axes named by their numbers.
-pub fn read(source: &Source) -> Result<Array, String> {
+/// The array, with its axes named by their numbers. If it may be `paged`, a large one stays in its file.
+pub fn read(source: &Source, paged: bool) -> Result<Array, String> {
     // The header is a Python literal. Only a short, flat one is handed to the parser.
     let head = source.head(1024)?;
     let (start, length) = match head[..] {
@@ -39,9 +41,18 @@ pub fn read(source: &Source) -> Result<Array, String> {
         _ => return Err(NOT_NUMBERS.into()),
     };
     let scalar = Scalar { kind, bytes: dtype.size_field() as usize, big_endian: dtype.endianness() == Endianness::Big };
+    let start = stream.stream_position().map_err(unreadable)?;
     let bytes = size(header.shape().iter().copied(), scalar).filter(|&bytes| bytes <= source.bytes());
-    let mut data = vec![0; bytes.ok_or("the array is larger than its file, which was cut short")? as usize];
-    stream.read_exact(&mut data).map_err(unreadable)?;
+    let count = bytes.ok_or("the array is larger than its file, which was cut short")? as usize / scalar.bytes;
+    let source = source.clone();
+    let load = move |positions: Range<usize>| {
+        let mut bytes = vec![0; positions.len() * scalar.bytes];
+        let mut stream = source.open()?;
+        stream.seek(SeekFrom::Start(start + (positions.start * scalar.bytes) as u64)).map_err(unreadable)?;
+        stream.read_exact(&mut bytes).map_err(unreadable).map(|()| bytes)
+    };
+    let data =
+        if paged && Data::is_large(count as u64) { Data::paged(count, load) } else { Data::Whole(load(0..count)?) };
 
     let mut axes: Vec<_> =
         header.shape().iter().enumerate().map(|(n, &length)| (n.to_string(), length as usize)).collect();

@@ -1,8 +1,11 @@
 //! One channel or input of a NetCDF file: an image of a field, a list of stations, or one number a time.
 
+use std::ops::Range;
+
 use super::Variables;
 use super::array::{Array, Axis};
-use crate::model::{AXES, Model, Place, Shape};
+use crate::model::{self, AXES, Model, Place, Shape};
+use crate::observations::Portion;
 use crate::observations::collector::{Collector, cells, is_indexed, named_axes};
 use crate::observations::names::{Names, listed, quoted};
 
@@ -23,17 +26,47 @@ impl Strided {
         t * self.down + self.along.iter().zip(cell).map(|(stride, index)| stride * index).sum::<usize>()
     }
 
-    fn get(&self, t: usize, cell: [usize; AXES]) -> f64 {
+    fn get(&self, t: usize, cell: [usize; AXES]) -> Result<f64, String> {
         self.array.get(self.position(t, cell))
     }
 }
 
 /// Where the readings' coordinates along one axis come from.
 enum Coordinate {
-    /// A variable, and its values as they were meant.
-    Variable(Strided, Vec<f64>),
-    /// A dimension that has each of the axis's cells, with their coordinates.
-    Dimension(usize, Vec<f64>),
+    /// A variable, whether it [was of short decimals](Array::were_short), and its values as they were
+    /// meant unless it stays in its file.
+    Variable(Strided, bool, Vec<f64>),
+    /// A dimension that has each of the axis's cells.
+    Dimension(usize, model::Axis),
+}
+
+impl Coordinate {
+    fn of(variable: Strided) -> Result<Self, String> {
+        let array = &variable.array;
+        let short = array.were_short(0..array.count())?;
+        let held = 0..if array.data.is_whole() { array.count() } else { 0 };
+        let meant = held.map(|n| array.meant(n, short)).collect::<Result<_, _>>()?;
+        Ok(Self::Variable(variable, short, meant))
+    }
+
+    fn at(&self, t: usize, cell: [usize; AXES]) -> Result<f64, String> {
+        match self {
+            Self::Variable(variable, short, meant) => {
+                let n = variable.position(t, cell);
+                meant.get(n).map_or_else(|| variable.array.meant(n, *short), |&x| Ok(x))
+            }
+            Self::Dimension(d, axis) => Ok(axis.coordinate(cell[*d].min(axis.size - 1) as f64)),
+        }
+    }
+
+    /// The dimension along which it varies, if it varies along nothing else.
+    fn dimension(&self) -> Option<usize> {
+        match self {
+            Self::Variable(own, ..) if own.down > 0 || own.array.axes.len() > 1 => None,
+            Self::Variable(own, ..) => own.along.iter().position(|&stride| stride > 0),
+            Self::Dimension(d, _) => Some(*d),
+        }
+    }
 }
 
 /// How readings are placed.
@@ -51,6 +84,9 @@ pub struct Series {
     values: Strided,
     placing: Placing,
     sds: Option<Strided>,
+    /// The cells that are read: some runs, again and again with this period.
+    runs: Vec<Range<usize>>,
+    period: usize,
 }
 
 /// Finds the variables that go with a channel's.
@@ -90,16 +126,12 @@ impl Companions<'_> {
         let mut coordinates = Vec::new();
         let mut lacking = Vec::new();
         for (a, axis) in named_axes(model, slot) {
-            let whole = || (0..axis.size).map(|cell| axis.coordinate(cell as f64)).collect();
             match (self.take(&axis.name)?, dimensions.find(&axis.name)) {
-                (Some(variable), _) => {
-                    let meant = variable.array.times(0..variable.array.count());
-                    coordinates.push((a, Coordinate::Variable(variable, meant)));
-                }
+                (Some(variable), _) => coordinates.push((a, Coordinate::of(variable)?)),
                 (None, Some((d, _))) if self.others[d].length == axis.size => {
-                    coordinates.push((a, Coordinate::Dimension(d, whole())));
+                    coordinates.push((a, Coordinate::Dimension(d, axis.clone())));
                 }
-                (None, None) if axis.size == 1 => coordinates.push((a, Coordinate::Dimension(0, whole()))),
+                (None, None) if axis.size == 1 => coordinates.push((a, Coordinate::Dimension(0, axis.clone()))),
                 _ => lacking.push(axis.name.as_str()),
             }
         }
@@ -158,31 +190,60 @@ impl Series {
         let placing = if is_indexed(model, slot) { companions.placing(model, slot)? } else { Placing::InOrder };
         let sds = if channel.is_some_and(|c| c.sd.is_none()) { companions.take("sd")? } else { None };
         let shape = Shape(std::array::from_fn(|d| others.get(d).map_or(1, |axis| axis.length)));
-        Ok(Self { name: found, shape, values: Strided::new(values, time, &others), placing, sds })
+        let values = Strided::new(values, time, &others);
+        let period = shape.cells();
+        Ok(Self { name: found, shape, values, placing, sds, runs: std::iter::once(0..period).collect(), period })
     }
 
-    pub fn cells(&self) -> usize {
-        self.shape.cells()
+    /// Leaves out the cells that are other ranks', where those are the same at every time. Returns whether
+    /// that leaves each cell to one rank.
+    pub fn narrow(&mut self, portion: &Portion, model: &Model, slot: usize) -> Result<bool, String> {
+        let coordinate = match &self.placing {
+            _ if portion.ranks.is_alone() => None,
+            Placing::InOrder => {
+                self.runs[0] = portion.indices(model, slot);
+                None
+            }
+            Placing::Indices(_) => None,
+            Placing::Coordinates(each) => each.iter().find(|(a, _)| *a == 0).map(|(_, coordinate)| coordinate),
+        };
+        let Some((coordinate, d)) = coordinate.and_then(|own| Some((own, own.dimension()?))) else { return Ok(false) };
+        let step = self.shape.strides()[d];
+        self.period = self.shape.0[d] * step;
+        self.runs.clear();
+        let mut point = std::array::from_fn(|a| model.axes.get(a).map_or(0.0, |axis| axis.start));
+        for first in (0..self.period).step_by(step.max(1)) {
+            point[0] = coordinate.at(0, self.shape.cell(first))?;
+            let place = if point[0].is_finite() { model.locate(&model.channels[slot], point) } else { Place::OUTSIDE };
+            match self.runs.last_mut() {
+                _ if !portion.has(place) => {}
+                Some(run) if run.end == first => run.end += step,
+                _ => self.runs.push(first..first + step),
+            }
+        }
+        Ok(true)
+    }
+
+    pub fn cells(&self) -> impl Iterator<Item = usize> {
+        let starts = (0..self.shape.cells()).step_by(self.period.max(1));
+        starts.flat_map(|start| self.runs.iter().flat_map(move |run| start + run.start..start + run.end))
     }
 
     pub fn add(&self, collector: &mut Collector, slot: usize, t: usize, n: usize) -> Result<(), String> {
         let cell = self.shape.cell(n);
-        let value = self.values.get(t, cell);
+        let value = self.values.get(t, cell)?;
         let place = match &self.placing {
             _ if value.is_nan() => Place::at(0),
             Placing::InOrder => collector.site(slot, n as f64)?,
-            Placing::Indices(indices) => collector.site(slot, indices.get(t, cell))?,
+            Placing::Indices(indices) => collector.site(slot, indices.get(t, cell)?)?,
             Placing::Coordinates(each) => {
                 let mut coordinates = [f64::NAN; AXES];
                 for (a, coordinate) in each {
-                    coordinates[*a] = match coordinate {
-                        Coordinate::Variable(variable, meant) => meant[variable.position(t, cell)],
-                        Coordinate::Dimension(d, all) => all[cell[*d].min(all.len() - 1)],
-                    };
+                    coordinates[*a] = coordinate.at(t, cell)?;
                 }
                 collector.place(slot, f64::NAN, coordinates)?
             }
         };
-        collector.value(slot, place, value, self.sds.as_ref().map_or(f64::NAN, |sds| sds.get(t, cell)))
+        collector.value(slot, place, value, self.sds.as_ref().map_or(Ok(f64::NAN), |sds| sds.get(t, cell))?)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::super::read_array;
+use super::super::CellArray;
 use super::*;
 
 fn path(name: &str) -> PathBuf {
@@ -83,6 +83,9 @@ fn npy_readings() {
 
 #[test]
 fn initial_states() {
+    let read_array = |path: &std::path::Path, name, dims| {
+        CellArray::open(path, name, dims, &Default::default()).and_then(|array| array.read(0..array.count()))
+    };
     assert_eq!(read_array(&path("state.npy"), "x", &[]).unwrap(), [1.0, -2.0, 3.0, 4.0]);
     assert_eq!(read_array(&path("state.nc"), "u", &[]).unwrap(), [1.0, 2.0, 3.0, 4.0]);
     assert!(read_array(&path("field.nc"), "u", &[]).unwrap_err().to_string().contains("4 by 2"));

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Write;
 use std::path::Path;
 
-use netcdf_reader::{NcAttrValue, NcAttribute, NcDimension, NcGroup, NcSliceInfo, NcSliceInfoElem, NcType, NcVariable};
+use netcdf_reader::{NcAttrValue, NcAttribute, NcDimension, NcGroup, NcType, NcVariable};
 
 use super::{Extent, Header, variable};
 use crate::error::Result;
@@ -14,7 +14,7 @@ use crate::observations::names::quoted;
 use crate::output::stream::cannot_write;
 
 /// The most values that are converted at a time.
-const SLAB_VALUES: u64 = 1 << 22;
+const SLAB_VALUES: usize = 1 << 22;
 /// The largest variable, in bytes.
 const LARGEST: u64 = 1 << 38;
 
@@ -39,38 +39,20 @@ pub fn copy(from: &Path, to: &Path) -> Result<Option<&'static str>> {
             extent.write(&mut file, 0, &bytes).map_err(&failed)?;
             continue;
         };
-        let mut at = 0;
-        // A slab passes through f64, which cannot hold every integer of 64 bits.
+        // A part passes through f64, which cannot hold every integer of 64 bits.
         let whole = old.ndim() == 0 || matches!(old.dtype, NcType::Int64 | NcType::UInt64);
-        for slab in slabs(if whole { Vec::new() } else { old.shape() }) {
+        let count = old.shape().iter().product::<u64>() as usize;
+        for first in (0..count).step_by(if whole { count } else { SLAB_VALUES }) {
+            let part = first..count.min(first + SLAB_VALUES);
             let mut bytes =
-                in_file(from, if whole { source.bytes(old, scalar) } else { source.slab(old, scalar, &slab) })?;
+                in_file(from, if whole { source.bytes(old, scalar) } else { source.part(old, scalar, part) })?;
             if !scalar.big_endian {
                 bytes.chunks_exact_mut(scalar.bytes).for_each(<[u8]>::reverse);
             }
-            extent.write(&mut file, at, &bytes).map_err(&failed)?;
-            at += bytes.len() as u64;
+            extent.write(&mut file, (first * scalar.bytes) as u64, &bytes).map_err(&failed)?;
         }
     }
     Ok(Some(if header.wide { "CDF-5" } else { "CDF-2" }))
-}
-
-/// Boxes that cover an array in the order of its values.
-fn slabs(shape: Vec<u64>) -> impl Iterator<Item = NcSliceInfo> {
-    let mut room = SLAB_VALUES;
-    let mut sides = vec![1; shape.len()];
-    for (side, &length) in sides.iter_mut().zip(&shape).rev() {
-        *side = length.min(room).max(1);
-        room /= length;
-    }
-    let counts: Vec<u64> = shape.iter().zip(&sides).map(|(length, &side)| length.div_ceil(side)).collect();
-    (0..counts.iter().product()).map(move |n: u64| {
-        let along = |axis: usize| {
-            let start = n / counts[axis + 1..].iter().product::<u64>() % counts[axis] * sides[axis];
-            NcSliceInfoElem::Slice { start, end: (start + sides[axis]).min(shape[axis]), step: 1 }
-        };
-        NcSliceInfo { selections: (0..shape.len()).map(along).collect() }
-    })
 }
 
 /// A NetCDF-4 file's contents in the classic model: one unlimited dimension at most, and characters for strings.
@@ -122,26 +104,4 @@ fn flattened(source: &NetCdf) -> Result<NcGroup, String> {
         attributes: root.attributes.clone(),
         groups: Vec::new(),
     })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn slabs_cover_an_array_in_order() {
-        for shape in [vec![], vec![7], vec![3, 3000, 2000], vec![5, 1000, 1000], vec![2, 2, 5_000_000]] {
-            let mut next = 0;
-            for slab in slabs(shape.clone()) {
-                let [mut first, mut last, mut count] = [0, 0, 1];
-                for (selection, length) in slab.selections.iter().zip(&shape) {
-                    let NcSliceInfoElem::Slice { start, end, .. } = selection else { panic!("an index") };
-                    [first, last, count] = [first * length + start, last * length + end - 1, count * (end - start)];
-                }
-                assert!(first == next && last + 1 - first == count && count <= SLAB_VALUES, "{shape:?}");
-                next = last + 1;
-            }
-            assert_eq!(next, shape.iter().product::<u64>());
-        }
-    }
 }

@@ -1,6 +1,8 @@
 //! The classic NetCDF formats as they are written: a header, the fixed variables and then the records, all big-endian.
 
 mod convert;
+#[cfg(test)]
+pub mod tests;
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};

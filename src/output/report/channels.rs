@@ -2,12 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Cycle;
 use super::gauge::{self, Gauges};
 use super::page::Page;
 use super::track::{Point, Track};
+use super::{Column, Cycle, Outlook};
 use crate::backend::leaves;
-use crate::filter::{Forecast, Problem};
+use crate::filter::Problem;
 use crate::model::program::Program;
 use crate::model::{Anchor, Channel, Model};
 use crate::observations::Batch;
@@ -73,7 +73,7 @@ impl Operator<'_> {
         mean: impl Fn(usize) -> f64,
         parameters: &[f64],
         interval: impl Fn(usize, usize) -> [f64; 2],
-        truth: Option<(&[f64], &[f64])>,
+        truth: Option<(&Column, &[f64])>,
     ) -> Option<Point> {
         let scratch = &mut Vec::with_capacity(self.channel.operator.nodes.len());
         let centre = self.at(mean, parameters, scratch);
@@ -110,17 +110,21 @@ impl Channels {
         Self { sensors: indirect().take(MOST).map(sensor).collect(), all: indirect().count(), inputs, parameters }
     }
 
+    /// Each sensor's channel and site, once this batch is in.
+    pub fn places(&self, model: &Model, batch: &Batch) -> Vec<(usize, usize)> {
+        self.sensors.iter().filter_map(|sensor| Some((sensor.channel, sensor.site_after(model, batch)?))).collect()
+    }
+
     /// The rows of the state that the cycle of this batch is drawn from.
     pub fn rows(&self, model: &Model, batch: &Batch) -> Vec<usize> {
-        let placed = self.sensors.iter().filter_map(|sensor| Some((sensor.channel, sensor.site_after(model, batch)?)));
         let rows = |(channel, site): (usize, usize)| {
             model.channels[channel].programs().flat_map(Program::taps).filter_map(move |tap| model.row(tap, site))
         };
-        placed.flat_map(rows).collect()
+        self.places(model, batch).into_iter().flat_map(rows).collect()
     }
 
     pub fn record(&mut self, cycle: &Cycle) {
-        let Cycle { model, batch, estimate, truth, .. } = *cycle;
+        let Cycle { model, batch, estimate, state, truth, .. } = *cycle;
         for (last, &given) in self.inputs.iter_mut().zip(&batch.inputs).filter(|(_, given)| given.is_finite()) {
             *last = given;
         }
@@ -137,25 +141,25 @@ impl Channels {
             let operator = Operator { model, channel, site, time: batch.time, inputs: &self.inputs };
             let interval = |variable, row| cycle.point(batch.time, variable, row).2;
             let truth = truth.filter(|_| !model.reads_derived(channel));
-            if let Some(point) = operator.point(|row| estimate.row(row)[0], &self.parameters, interval, truth) {
+            if let Some(point) = operator.point(|row| state.mean[row], &self.parameters, interval, truth) {
                 track.estimates.push(point);
             }
         }
     }
 
-    pub fn record_forecast(&mut self, model: &Model, forecast: &Forecast) {
+    pub fn record_forecast(&mut self, model: &Model, forecast: &Outlook) {
         for Sensor { channel: n, site, track } in &mut self.sensors {
             let Some(site) = *site else { continue };
             let channel = &model.channels[*n];
             if let Some(readings) = forecast.readings.iter().find(|readings| readings.position == *n) {
-                track.expect(forecast.time, readings, channel.index_of(site as u32));
+                track.expect(forecast.state.time, readings, channel.index_of(site as u32));
             }
             if model.reads_derived(channel) {
                 continue;
             }
-            let operator = Operator { model, channel, site, time: forecast.time, inputs: &self.inputs };
-            let interval = |_, row: usize| [forecast.q05[row], forecast.q95[row]];
-            if let Some(point) = operator.point(|row| forecast.mean[row], &self.parameters, interval, None) {
+            let operator = Operator { model, channel, site, time: forecast.state.time, inputs: &self.inputs };
+            let interval = |_, row: usize| forecast.interval(row);
+            if let Some(point) = operator.point(|row| forecast.state.mean[row], &self.parameters, interval, None) {
                 track.forecast.push(point);
             }
         }

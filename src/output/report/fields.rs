@@ -1,8 +1,9 @@
 //! Fields of one axis as space-time maps, and cell by cell at the last time.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
-use super::Cycle;
 use super::chart::{Chart, Ink, Shape, span};
 use super::image::{Map, Palette};
 use super::maps;
@@ -10,7 +11,8 @@ use super::page::{Figure, Page, count};
 use super::series::{RECENT, Thinned};
 use super::ticks::Scale;
 use super::track::{self, Point};
-use crate::filter::{Forecast, Problem, Smoothed};
+use super::{Column, Cycle, State};
+use crate::filter::Problem;
 use crate::model::{Model, Variable};
 
 const MOST_VIEWS: usize = 6;
@@ -74,19 +76,24 @@ impl Fields {
         self.0.iter().flat_map(|view| view.cells().map(|cell| model.variables[view.variable].first_row + cell))
     }
 
+    /// Those whose readings are drawn.
+    pub fn whole_rows(&self, model: &Model) -> Vec<Range<usize>> {
+        self.0.iter().filter_map(|view| view.whole_rows(model)).collect()
+    }
+
     pub fn record(&mut self, cycle: &Cycle) {
         self.0.iter_mut().for_each(|view| view.record(cycle));
     }
 
-    pub fn record_smoothed(&mut self, model: &Model, smoothed: &Smoothed) {
+    pub fn record_smoothed(&mut self, model: &Model, smoothed: &State) {
         for view in &mut self.0 {
-            view.smoothed.push(view.slice(model, smoothed.time, &smoothed.mean, &smoothed.sd, None));
+            view.smoothed.push(view.slice(model, smoothed, None));
         }
     }
 
-    pub fn record_forecast(&mut self, model: &Model, forecast: &Forecast) {
+    pub fn record_forecast(&mut self, model: &Model, forecast: &State) {
         for view in &mut self.0 {
-            view.forecast.push(view.slice(model, forecast.time, &forecast.mean, &forecast.sd, None));
+            view.forecast.push(view.slice(model, forecast, None));
         }
     }
 
@@ -108,12 +115,18 @@ impl View {
         (self.first..).step_by(self.step).take(self.cells)
     }
 
-    fn slice(&self, model: &Model, time: f64, mean: &[f64], sd: &[f64], truth: Option<&[f64]>) -> Slice {
+    /// Its rows, if it skips no cell.
+    fn whole_rows(&self, model: &Model) -> Option<Range<usize>> {
+        let first = model.variables[self.variable].first_row + self.first;
+        (self.step == 1).then(|| first..first + self.cells)
+    }
+
+    fn slice(&self, model: &Model, State { time, mean, sd }: &State, truth: Option<&Column>) -> Slice {
         let first_row = model.variables[self.variable].first_row;
         let narrow = |x: f64| if x.is_nan() { 0.0 } else { (x as f32).clamp(f32::MIN, f32::MAX) };
         let rows = || self.cells().map(|cell| first_row + cell);
         Slice {
-            time,
+            time: *time,
             mean: rows().map(|row| narrow(mean[row])).collect(),
             sd: rows().map(|row| narrow(sd[row])).collect(),
             error: truth.map_or(Vec::new(), |truth| rows().map(|row| narrow(mean[row] - truth[row])).collect()),
@@ -121,12 +134,11 @@ impl View {
     }
 
     fn record(&mut self, cycle: &Cycle) {
-        let Cycle { model, batch, estimate, truth, gauges } = *cycle;
+        let Cycle { model, batch, state, truth, gauges, .. } = *cycle;
         let first_row = model.variables[self.variable].first_row;
-        self.slices.push(self.slice(model, batch.time, &estimate.mean, &estimate.sd, truth.map(|truth| truth.0)));
+        self.slices.push(self.slice(model, state, truth.map(|truth| truth.0)));
         self.profile = self.cells().map(|cell| cycle.point(cell as f64, self.variable, first_row + cell)).collect();
-        if self.step == 1 {
-            let rows = first_row + self.first..first_row + self.first + self.cells;
+        if let Some(rows) = self.whole_rows(model) {
             let within = gauges.rows(model, batch).filter(|(row, _)| rows.contains(row));
             let points = within.map(|(row, reading)| [(row - first_row) as f64, gauges.value(model, reading)]);
             self.readings = points.filter(|point| point[1].is_finite()).take(2 * CELLS).collect();

@@ -64,12 +64,14 @@ impl Gauges {
 
     /// The readings that measure one state value at a cell, each with that value's row.
     pub fn rows<'a>(&'a self, model: &'a Model, batch: &'a Batch) -> impl Iterator<Item = (usize, &'a Reading)> {
-        batch.readings.iter().filter(|reading| !reading.place().is_between()).filter_map(|reading| {
-            let n = reading.channel as usize;
-            self.0.get(n)?.as_ref()?;
-            let channel = &model.channels[n];
-            Some((model.row(channel.taps[0], site(channel, reading))?, reading))
-        })
+        batch.readings.iter().filter_map(|reading| Some((self.row(model, reading)?, reading)))
+    }
+
+    pub fn row(&self, model: &Model, reading: &Reading) -> Option<usize> {
+        let n = reading.channel as usize;
+        self.0.get(n)?.filter(|_| !reading.place().is_between())?;
+        let channel = &model.channels[n];
+        model.row(channel.taps[0], site(channel, reading))
     }
 
     /// The state value that a reading suggests; NaN if it is missing.

@@ -4,11 +4,11 @@ use std::f64::consts::TAU;
 
 use serde::{Deserialize, Serialize};
 
-use super::Cycle;
 use super::chart::{Chart, Ink, Shape, steps};
 use super::page::{Figure, Page, count};
 use super::series::Averaged;
 use super::ticks::{Scale, brief};
+use crate::filter::Estimate;
 use crate::observations::TimeAxis;
 
 /// A ratio that should be 1 is remarked on beyond this factor.
@@ -35,13 +35,8 @@ pub struct Health {
     residuals: [u64; BINS],
 }
 
-fn root_mean_square(values: impl ExactSizeIterator<Item = f64>) -> f64 {
-    let count = values.len() as f64;
-    (values.map(|x| x * x).sum::<f64>() / count).sqrt()
-}
-
 impl Health {
-    pub fn record(&mut self, Cycle { estimate, truth, .. }: &Cycle) {
+    pub fn record(&mut self, estimate: &Estimate, error: Option<f64>) {
         let health = estimate.health;
         if let Some(innovation) = health.innovation.filter(|_| estimate.readings > 0) {
             self.innovation.push(estimate.time, innovation * innovation, estimate.readings as f64);
@@ -50,7 +45,6 @@ impl Health {
             let place = (f64::from(residual) + REACH) / (2.0 * REACH);
             self.residuals[((place * BINS as f64) as usize).min(BINS - 1)] += 1;
         }
-        let error = truth.map(|truth| root_mean_square(estimate.mean.iter().zip(truth.0).map(|(x, truth)| x - truth)));
         for (series, value) in [
             (&mut self.spread, Some(estimate.spread)),
             (&mut self.error, error),

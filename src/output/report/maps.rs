@@ -4,13 +4,16 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde::{Deserialize, Serialize};
 
-use super::Cycle;
 use super::chart::{Chart, Ink, Shape};
 use super::image::{Map, Palette};
 use super::page::{Figure, Page, count};
 use super::ticks::Scale;
-use crate::filter::{Forecast, Problem, Smoothed};
+use super::{Column, Cycle, Sample, State};
+use crate::error::Result;
+use crate::filter::Problem;
 use crate::model::{AXES, Anchor, Channel, Model, Reading, Variable};
+use crate::observations::Batch;
+use crate::ranks::Ranks;
 
 const MOST_FIELDS: usize = 3;
 /// The most cells along a map's side.
@@ -94,19 +97,26 @@ impl Maps {
         self.0.iter().flat_map(|plane| plane.rows(model))
     }
 
-    pub fn record(&mut self, cycle: &Cycle) {
-        self.0.iter_mut().for_each(|plane| plane.record(cycle));
+    pub fn record(&mut self, cycle: &Cycle, sample: &Sample, ranks: &Ranks) -> Result<()> {
+        if self.0.is_empty() {
+            return Ok(());
+        }
+        let forecast = sample.column(&cycle.estimate.forecast)?;
+        let stations = self.0.iter().map(|plane| plane.stations(cycle.model, sample.own, ranks));
+        let stations = stations.collect::<Result<Vec<_>>>()?;
+        self.0.iter_mut().zip(stations).for_each(|(plane, stations)| plane.record(cycle, &forecast, stations));
+        Ok(())
     }
 
-    pub fn record_smoothed(&mut self, model: &Model, smoothed: &Smoothed) {
+    pub fn record_smoothed(&mut self, model: &Model, smoothed: &State) {
         for plane in self.0.iter_mut().filter(|plane| plane.smoothed.is_none()) {
-            plane.smoothed = Some(plane.frame(model, smoothed.time, &smoothed.mean, &smoothed.sd));
+            plane.smoothed = Some(plane.frame(model, smoothed));
         }
     }
 
-    pub fn record_forecast(&mut self, model: &Model, forecast: &Forecast) {
+    pub fn record_forecast(&mut self, model: &Model, forecast: &State) {
         for plane in &mut self.0 {
-            plane.forecast = Some(plane.frame(model, forecast.time, &forecast.mean, &forecast.sd));
+            plane.forecast = Some(plane.frame(model, forecast));
         }
     }
 
@@ -162,31 +172,38 @@ impl Plane {
         Layer { range, levels: BASE64_STANDARD.encode(levels) }
     }
 
-    fn frame(&self, model: &Model, time: f64, mean: &[f64], sd: &[f64]) -> Frame {
+    fn frame(&self, model: &Model, State { time, mean, sd }: &State) -> Frame {
         let [mean, sd] = [mean, sd].map(|values| self.layer(model, |row| values[row]));
-        Frame { time, mean, sd, increment: None, error: None, stations: Vec::new(), readings: 0 }
+        Frame { time: *time, mean, sd, increment: None, error: None, stations: Vec::new(), readings: 0 }
     }
 
-    fn record(&mut self, cycle: &Cycle) {
-        let Cycle { model, batch, estimate, truth, .. } = *cycle;
-        let less = |other: &[f64]| self.layer(model, |row| estimate.mean[row] - other[row]);
+    /// Some of the places where the ranks' batches read the field, and how many there are.
+    fn stations(&self, model: &Model, batch: &Batch, ranks: &Ranks) -> Result<(Vec<[f32; 2]>, usize)> {
         let is_placed = |channel: &Channel| {
             let reads_it = channel.all_taps().iter().any(|tap| tap.variable as usize == self.variable);
             reads_it && channel.anchor != Anchor::Nowhere && self.axes.iter().all(|&a| model.located(channel)[a])
         };
         let placed: Vec<bool> = model.channels.iter().map(is_placed).collect();
         let own = || batch.readings.iter().filter(|r| placed[r.channel as usize] && !r.value.is_nan());
-        let readings = own().count();
+        let [before, readings] = ranks.before(own().count())?;
         let station = |reading: &Reading| {
             let indices = reading.place().indices(model.shape());
             self.axes.map(|a| model.axes[a].coordinate(indices[a]) as f32)
         };
+        let step = readings.div_ceil(MOST_STATIONS).max(1);
+        let shown = own().skip(before.next_multiple_of(step) - before).step_by(step);
+        Ok((ranks.concat(shown.map(station).collect())?, readings))
+    }
+
+    fn record(&mut self, cycle: &Cycle, forecast: &Column, (stations, readings): (Vec<[f32; 2]>, usize)) {
+        let Cycle { model, state, truth, .. } = *cycle;
+        let less = |other: &Column| self.layer(model, |row| state.mean[row] - other[row]);
         let frame = Frame {
-            increment: (!estimate.forecast.is_empty()).then(|| less(&estimate.forecast)),
+            increment: (!forecast.is_empty()).then(|| less(forecast)),
             error: truth.map(|truth| less(truth.0)),
-            stations: own().step_by(readings.div_ceil(MOST_STATIONS).max(1)).map(station).collect(),
+            stations,
             readings,
-            ..self.frame(model, batch.time, &estimate.mean, &estimate.sd)
+            ..self.frame(model, state)
         };
 
         if self.seen > 0 && !(self.seen - 1).is_multiple_of(self.stride) {

@@ -16,6 +16,7 @@ mod page;
 mod parameters;
 mod posterior;
 mod prior;
+mod sample;
 mod series;
 mod states;
 #[cfg(test)]
@@ -23,15 +24,20 @@ mod tests;
 mod ticks;
 mod track;
 
+use std::borrow::Cow;
+
 pub use analysis::{Picture, analysis};
 pub use comparison::comparison;
 use page::{Page, Tone, count};
+pub use sample::Sample;
+use sample::{Column, State};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use track::Point;
 
-use crate::filter::{Estimate, Forecast, Particles, Problem, Smoothed};
-use crate::model::Model;
+use crate::error::Result;
+use crate::filter::{ChannelForecast, Estimate, Forecast, Particles, Problem, Smoothed};
+use crate::model::{Model, Reading};
 use crate::observations::Batch;
 
 const MOST_WARNINGS: usize = 30;
@@ -52,6 +58,16 @@ pub struct Report {
     health: health::Health,
 }
 
+/// What a twin knows of a cycle.
+#[derive(Clone, Copy)]
+pub struct Known<'a> {
+    /// This rank's rows of the true state.
+    pub state: &'a [f64],
+    pub parameters: &'a [f64],
+    /// The root mean square of the estimate's error, over all the rows.
+    pub error: f64,
+}
+
 /// All that is known after one cycle.
 #[derive(Clone, Copy)]
 struct Cycle<'a> {
@@ -59,15 +75,29 @@ struct Cycle<'a> {
     gauges: &'a gauge::Gauges,
     batch: &'a Batch,
     estimate: &'a Estimate,
-    truth: Option<(&'a [f64], &'a [f64])>,
+    state: &'a State<'a>,
+    /// The true state and parameters.
+    truth: Option<(&'a Column<'a>, &'a [f64])>,
 }
 
 impl Cycle<'_> {
     /// One state value, with a band that keeps within its variable's bounds.
     fn point(&self, position: f64, variable: usize, row: usize) -> Point {
         let truth = self.truth.and_then(|truth| truth.0.get(row).copied());
-        let [mean, sd] = self.estimate.row(row);
-        Point::of_variable(position, &self.model.variables[variable], mean, sd, truth)
+        Point::of_variable(position, &self.model.variables[variable], self.state.mean[row], self.state.sd[row], truth)
+    }
+}
+
+/// One time of a forecast.
+struct Outlook<'a> {
+    state: State<'a>,
+    interval: [Column<'a>; 2],
+    readings: &'a [ChannelForecast],
+}
+
+impl Outlook<'_> {
+    fn interval(&self, row: usize) -> [f64; 2] {
+        self.interval.each_ref().map(|end| end[row])
     }
 }
 
@@ -87,38 +117,79 @@ impl Report {
         }
     }
 
-    /// The only rows of the estimate's `mean` and `sd` that [`record`](Self::record) reads, without a truth.
-    pub fn rows(&self, model: &Model, batch: &Batch) -> Vec<usize> {
-        let mut rows = self.channels.rows(model, batch);
-        rows.extend(self.states.rows().chain(self.fields.rows(model)).chain(self.maps.rows(model)));
-        rows.sort_unstable();
-        rows.dedup();
-        rows
+    /// What it will take of the cycle of this batch. If it is `lean`, the estimate has only the rows that it wants.
+    pub fn sample<'a>(&self, problem: &Problem, batch: &'a Batch, lean: bool) -> Result<Sample<'a>> {
+        let Problem { model, share, .. } = problem;
+        let mut drawn = Cow::Borrowed(batch);
+        if share.is_split() {
+            let readings = share.ranks.concat(self.drawn_readings(model, batch))?;
+            drawn = Cow::Owned(Batch { time: batch.time, readings, inputs: batch.inputs.clone() });
+        }
+        Ok(Sample::new(problem, batch, drawn, lean, |batch| {
+            let mut rows = self.channels.rows(model, batch);
+            rows.extend(self.states.rows().chain(self.fields.rows(model)).chain(self.maps.rows(model)));
+            rows.sort_unstable();
+            rows.dedup();
+            rows
+        }))
     }
 
-    /// `truth` is a twin's true state and parameters.
-    pub fn record(&mut self, problem: &Problem, batch: &Batch, estimate: &Estimate, truth: Option<(&[f64], &[f64])>) {
-        let cycle = Cycle { model: &problem.model, gauges: &self.gauges, batch, estimate, truth };
+    /// Those of a rank's readings that a chart may show.
+    fn drawn_readings(&self, model: &Model, batch: &Batch) -> Vec<Reading> {
+        let rows: Vec<usize> = self.states.rows().collect();
+        let close_ups = self.fields.whole_rows(model);
+        let is_shown = |row: &usize| rows.contains(row) || close_ups.iter().any(|rows| rows.contains(row));
+        let sensors = self.channels.places(model, batch);
+        let is_drawn = |reading: &&Reading| {
+            let channel = reading.channel as usize;
+            sensors.contains(&(channel, gauge::site(&model.channels[channel], reading)))
+                || self.gauges.row(model, reading).as_ref().is_some_and(is_shown)
+        };
+        batch.readings.iter().filter(is_drawn).copied().collect()
+    }
+
+    pub fn record(
+        &mut self,
+        problem: &Problem,
+        sample: &Sample,
+        estimate: &Estimate,
+        known: Option<Known>,
+    ) -> Result<()> {
+        let state = &State::new(sample, estimate.time, &estimate.mean, &estimate.sd)?;
+        let true_state = known.map(|known| sample.column(known.state)).transpose()?;
+        let truth = true_state.as_ref().zip(known.map(|known| known.parameters));
+        let cycle = Cycle { model: &problem.model, gauges: &self.gauges, batch: &sample.drawn, estimate, state, truth };
+        self.maps.record(&cycle, sample, &problem.share.ranks)?;
         self.times = Some([self.times.map_or(estimate.time, |times| times[0]), estimate.time]);
         self.parameters.record(&cycle);
         self.states.record(&cycle);
         self.channels.record(&cycle);
-        self.maps.record(&cycle);
         self.fields.record(&cycle);
-        self.health.record(&cycle);
+        self.health.record(estimate, known.map(|known| known.error));
+        Ok(())
     }
 
-    pub fn record_smoothed(&mut self, problem: &Problem, smoothed: &Smoothed) {
+    pub fn record_smoothed(&mut self, problem: &Problem, Smoothed { time, mean, sd, .. }: &Smoothed) -> Result<()> {
+        let none = Batch::default();
+        let sample = self.sample(problem, &none, false)?;
+        let smoothed = &State::new(&sample, *time, mean, sd)?;
         self.states.record_smoothed(&problem.model, smoothed);
         self.maps.record_smoothed(&problem.model, smoothed);
         self.fields.record_smoothed(&problem.model, smoothed);
+        Ok(())
     }
 
-    pub fn record_forecast(&mut self, problem: &Problem, forecast: &Forecast) {
-        self.states.record_forecast(&problem.model, &self.gauges, forecast);
-        self.channels.record_forecast(&problem.model, forecast);
-        self.maps.record_forecast(&problem.model, forecast);
-        self.fields.record_forecast(&problem.model, forecast);
+    pub fn record_forecast(&mut self, problem: &Problem, forecast: &Forecast) -> Result<()> {
+        let Forecast { time, mean, sd, q05, q95, readings } = forecast;
+        let none = Batch::default();
+        let sample = self.sample(problem, &none, false)?;
+        let state = State::new(&sample, *time, mean, sd)?;
+        let outlook = Outlook { state, interval: [sample.column(q05)?, sample.column(q95)?], readings };
+        self.states.record_forecast(&problem.model, &self.gauges, &outlook);
+        self.channels.record_forecast(&problem.model, &outlook);
+        self.maps.record_forecast(&problem.model, &outlook.state);
+        self.fields.record_forecast(&problem.model, &outlook.state);
+        Ok(())
     }
 
     /// The page. `summary` is that of `summary.json`, with an `error` if the run did not finish.

@@ -2,11 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Cycle;
 use super::gauge::Gauges;
 use super::page::Page;
 use super::track::{Point, Track};
-use crate::filter::{ChannelForecast, Forecast, Problem, Smoothed};
+use super::{Cycle, Outlook, State};
+use crate::filter::{ChannelForecast, Problem};
 use crate::model::{Anchor, Model, Variable};
 
 const MOST: usize = 24;
@@ -60,16 +60,16 @@ impl States {
         }
     }
 
-    pub fn record_smoothed(&mut self, model: &Model, Smoothed { time, mean, sd, .. }: &Smoothed) {
+    pub fn record_smoothed(&mut self, model: &Model, State { time, mean, sd }: &State) {
         for &mut Value { variable, row, ref mut track } in &mut self.0 {
             track.smoothed.push(Point::of_variable(*time, &model.variables[variable], mean[row], sd[row], None));
         }
     }
 
-    pub fn record_forecast(&mut self, model: &Model, gauges: &Gauges, forecast: &Forecast) {
+    pub fn record_forecast(&mut self, model: &Model, gauges: &Gauges, forecast: &Outlook) {
         for &mut Value { variable, row, ref mut track } in &mut self.0 {
-            let interval = [forecast.q05[row], forecast.q95[row]];
-            track.forecast.push(Point::new(forecast.time, forecast.mean[row], interval, None));
+            let State { time, ref mean, .. } = forecast.state;
+            track.forecast.push(Point::new(time, mean[row], forecast.interval(row), None));
             let cell = row - model.variables[variable].first_row;
             let reads_it = |readings: &&ChannelForecast| {
                 let channel = &model.channels[readings.position];
@@ -77,12 +77,7 @@ impl States {
                 let has_cell = !readings.is_field || cell < channel.shape().cells();
                 has_cell && gauges.is_direct(model, readings.position) && model.row(channel.taps[0], site) == Some(row)
             };
-            forecast
-                .readings
-                .iter()
-                .find(reads_it)
-                .into_iter()
-                .for_each(|readings| track.expect(forecast.time, readings, cell));
+            forecast.readings.iter().find(reads_it).into_iter().for_each(|readings| track.expect(time, readings, cell));
         }
     }
 

@@ -46,12 +46,15 @@ fn record(report: &mut Report, problem: &Problem, cycles: std::ops::Range<usize>
             health: Health { innovation: Some(1.0), effective_share: Some(0.7), ..Health::default() },
             warnings: Vec::new(),
             forecast: Vec::new(),
-            derived: Default::default(),
             residuals: vec![0.3; batch.readings.len()],
         };
         change(&mut estimate);
         estimate.spread = crate::run::rms(estimate.sd.iter().copied());
-        report.record(problem, &batch, &estimate, Some((&truth.0, &truth.1)));
+        let error = crate::run::rms(estimate.mean.iter().map(|mean| mean - 0.5));
+        let sample = report.sample(problem, &batch, false).unwrap();
+        report
+            .record(problem, &sample, &estimate, Some(Known { state: &truth.0, parameters: &truth.1, error }))
+            .unwrap();
     }
 }
 
@@ -94,7 +97,8 @@ fn the_largest_pages_stay_under_five_megabytes() {
     for n in 0..1024 {
         let mean: Vec<f64> = (0..problem.model.rows()).map(|row| noise(row, n)).collect();
         report
-            .record_smoothed(&problem, &Smoothed { cycle: n as u64 + 1, time: n as f64 + 1.0, sd: mean.clone(), mean });
+            .record_smoothed(&problem, &Smoothed { cycle: n as u64 + 1, time: n as f64 + 1.0, sd: mean.clone(), mean })
+            .unwrap();
     }
     let html = render(&report, &problem);
     assert!(html.len() < 5_000_000 && html.contains("u0: smoothed mean"), "{} bytes", html.len());
@@ -119,7 +123,7 @@ fn a_report_that_was_stored_goes_on_as_an_unbroken_one() {
     let ones = vec![1.0; problem.model.rows()];
     let forecast =
         Forecast { time: 400.0, mean: ones.clone(), sd: ones.clone(), q05: ones.clone(), q95: ones, readings: vec![] };
-    first.record_forecast(&problem, &forecast);
+    first.record_forecast(&problem, &forecast).unwrap();
     assert!(render(&first, &problem).contains("line forecast"));
     let mut resumed: Report = serde_json::from_slice(&serde_json::to_vec(&first).unwrap()).unwrap();
     record(&mut resumed, &problem, 333..700, |_| {});

@@ -23,8 +23,8 @@ pub use whole::{Whole, forecast_bytes};
 pub fn propagate(workers: &Workers, model: &Model, stages: &Stages, x: &mut CpuMatrix, run: &Propagate) {
     let count = run.steps.count;
     let columns = x.columns;
-    let together = Tiling::steps_in_a_pass(model, stages, count, columns);
-    for first in (0..count.max(1)).step_by(together as usize) {
+    let together = Tiling::steps_in_a_pass(model, stages, count - run.first_step, columns);
+    for first in (run.first_step..count.max(1)).step_by(together as usize) {
         let steps = first..count.min(first.saturating_add(together));
         let tiling = Tiling::new(model, stages, steps.len() as u32, columns);
         pass(workers, &Plan { level: workers.level, model, stages, run, steps, columns, tiling }, x);

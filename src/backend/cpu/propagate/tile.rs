@@ -83,7 +83,7 @@ pub struct Tile<'a> {
     tapes: [Vec<Bound<'a>>; 2],
     /// The array that holds the state.
     now: usize,
-    /// For the draws: each cell's site and column, and a scalar's row.
+    /// For the draws: each cell's site in the whole grid and its column, and a scalar's row.
     cell_sites: Aligned<u32>,
     cell_columns: Aligned<u32>,
     zeros: Aligned<u32>,
@@ -233,7 +233,7 @@ impl<'a> Tile<'a> {
         let cell_sites = &mut self.cell_sites[..];
         let site_values = &mut self.arena[self.layout.site()..];
         simd!(level, _s => for (first, sites) in strip.runs().into_iter().filter(|_| noisy || reads_site) {
-            for (at, site) in (first..).zip(sites) {
+            for (at, site) in (first..).zip(sites.map(|site| model.whole_site(site))) {
                 if noisy {
                     spread(site as u32, width, &mut cell_sites[at * width..]);
                 }
@@ -247,6 +247,7 @@ impl<'a> Tile<'a> {
     /// The draws of the four steps that share this step's hash.
     fn draw(&mut self, step: u32, range: Range<usize>) {
         let Plan { level, model, stages, run, .. } = *self.plan;
+        let model = model.whole();
         let draws = (step / 4, self.plan.steps.end - step / 4 * 4);
         for (n, &source) in stages.noisy.iter().enumerate() {
             let lanes = range.start..padded(range.end);

@@ -101,6 +101,7 @@ fn run<S: Simd>(
             Operation::Binary(Binary::Poisson, a, b) => {
                 registers[to] = quantiles::poisson(s.level(), block!(a), block!(b))
             }
+            Operation::Binary(Binary::Gamma, a, b) => registers[to] = quantiles::gamma(s.level(), block!(a), block!(b)),
             Operation::Binary(op, a, b) => {
                 registers[to] = one_by_one([block!(a), block!(b), block!(b)], &|[a, b, _]| op.apply(a, b));
             }

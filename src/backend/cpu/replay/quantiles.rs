@@ -1,11 +1,15 @@
-//! Poisson and binomial draws for a block, by the f32 code of the tapes.
+//! Poisson, binomial and gamma draws for a block, by the f32 code of the tapes.
 
 use fearless_simd::Level;
 use fearless_simd::prelude::*;
 
 use crate::backend::cpu::simd::{LANES, V, simd};
-use crate::backend::cpu::tape::counts;
+use crate::backend::cpu::tape::{self, counts};
 use crate::backend::replay::{BLOCK, Block};
+use crate::model::draws;
+
+/// Under this, a draw has lost digits to f32's underflow.
+const LEAST: f64 = 1e-36;
 
 pub fn poisson(level: Level, mean: &Block, z: &Block) -> Block {
     let mut drawn = [0.0; BLOCK];
@@ -24,6 +28,17 @@ pub fn binomial(level: Level, trials: &Block, probability: &Block, z: &Block) ->
     // Trials past 2²⁴ may have been rounded up.
     for (count, &trials) in drawn.iter_mut().zip(trials) {
         *count = if *count > trials.max(0.0) { trials.floor() } else { *count };
+    }
+    drawn
+}
+
+pub fn gamma(level: Level, shape: &Block, z: &Block) -> Block {
+    let mut drawn = [0.0; BLOCK];
+    simd!(level, s => for first in (0..BLOCK).step_by(LANES) {
+        widen(tape::gamma::gamma(narrow(s, &shape[first..]), narrow(s, &z[first..])), &mut drawn[first..]);
+    });
+    for (n, draw) in drawn.iter_mut().enumerate().filter(|(_, draw)| !(LEAST..f64::INFINITY).contains(draw)) {
+        *draw = draws::gamma(shape[n], z[n]);
     }
     drawn
 }

@@ -51,7 +51,7 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
         let mut numbers = [[0.0; WIDTH]; 4];
         for (lane, &n) in batch.readings.iter().enumerate() {
             let reading = &self.plan.readings[n];
-            let uniform = key.uniform(reading.site, reading.channel);
+            let uniform = key.uniform(self.plan.model.whole_site(reading.site as usize) as u32, reading.channel);
             let own = [reading.value, reading.sd, side(reading), uniform];
             numbers.iter_mut().zip(own).for_each(|(numbers, number)| numbers[lane] = number as f32);
         }

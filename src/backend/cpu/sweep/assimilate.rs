@@ -168,7 +168,7 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
         let mut indices = [[0.0; WIDTH]; AXES];
         if self.plan.channels[batch.channel].reads_indices {
             for (lane, &n) in batch.readings.iter().enumerate() {
-                let own = self.plan.readings[n].place().indices(self.plan.grid.shape());
+                let own = self.plan.model.indices(self.plan.readings[n].place());
                 indices.iter_mut().zip(own).for_each(|(all, index)| all[lane] = index as f32);
             }
         }

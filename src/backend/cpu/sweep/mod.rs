@@ -22,15 +22,14 @@ use std::ops::Range;
 use fearless_simd::Level;
 
 use super::matrix::CpuMatrix;
-use super::simd::LANES;
-use super::workers::{Workers, piece};
-use crate::backend::Pending;
+use super::workers::Workers;
 use crate::backend::adjustment::treatments;
-use crate::backend::grid::Grid;
+use crate::backend::grid::{Grid, Partition};
 use crate::backend::reference::Innovations;
-use crate::backend::sweep::{Sweep, Swept};
+use crate::backend::sweep::{Sections, Stage, Sweep};
 use crate::error::Result;
 use crate::model::{AXES, Model, Reading};
+use crate::ranks::ExactSum;
 use adjust::Adjuster;
 pub use assimilate::Channel;
 use batched::BatchedTiles;
@@ -67,8 +66,8 @@ struct Plan<'a> {
     taper: Vec<f32>,
     /// How far from its site a reading reads or moves a row.
     reach: [usize; AXES],
-    /// Along which axes there are several tiles.
-    is_cut: [bool; AXES],
+    /// Of the whole grid.
+    tiles: Partition,
     /// Whether a tile may touch any row.
     whole: bool,
     /// For each variable, and then for the end, how many fields come before it.
@@ -81,15 +80,17 @@ pub fn sweep(
     channels: &[Channel],
     x: &mut CpuMatrix,
     sweep: &Sweep,
-) -> Result<Swept> {
+    stage: Option<&Stage>,
+    innovations: &mut Innovations,
+) -> Result<Vec<ExactSum>> {
     let readings = sweep.observed.readings;
     let columns = x.columns;
     let count = readings.len();
     let probes = columns - sweep.members;
-    let mut innovations = Innovations::zeros(count);
-    let mut gram = vec![0.0; probes * probes];
+    let mut gram = vec![ExactSum::default(); probes * probes];
 
-    let rounds = sweep.rounds(model)?;
+    let rounds = sweep.rounds(model, stage)?;
+    let mut in_order = rounds.order.as_ref().map(|_| Innovations::zeros(count));
     let treated = channels.iter().zip(&model.channels).zip(treatments(&model.channels, readings));
     let ordered: Cow<[Reading]> = match &rounds.order {
         Some(order) => order.iter().map(|&n| readings[n as usize]).collect(),
@@ -111,7 +112,7 @@ pub fn sweep(
         located: sweep.located(model),
         taper: line.iter().rev().chain(&line[1..]).map(|&t| t as f32).collect(),
         reach: sweep.reach(model),
-        is_cut: sweep.tiles(model).counts().map(|count| count > 1),
+        tiles: sweep.tiles(model),
         // A reading that is anchored nowhere moves every row, so nothing can go beside it.
         whole: rounds.tiles.len() == 1 || readings.first().is_some_and(|first| sweep.moves_everything(model, first)),
         fields_before: std::iter::once(0)
@@ -127,7 +128,7 @@ pub fn sweep(
         let groups = plan.groups(round);
         let mut grams = vec![Gram::new(probes); groups.len()];
         let spans = groups.iter().map(|tiles| tiles[0].start..tiles[tiles.len() - 1].end);
-        let report = Report::split(&mut innovations, spans.zip(&mut grams));
+        let report = Report::split(in_order.as_mut().unwrap_or(innovations), spans.zip(&mut grams));
         workers.each(
             work,
             groups.iter().zip(report),
@@ -143,12 +144,12 @@ pub fn sweep(
         );
         grams.iter().for_each(|part| part.add_to(&mut gram));
     }
-    if let Some(order) = &rounds.order {
-        for array in [&mut innovations.scores, &mut innovations.scales, &mut innovations.gains] {
-            array.clone().into_iter().zip(order).for_each(|(value, &n)| array[n as usize] = value);
+    if let Some(mut in_order) = in_order {
+        for (to, from) in innovations.arrays().into_iter().zip(in_order.arrays()) {
+            rounds.taken().for_each(|n| to[rounds.position(n)] = from[n]);
         }
     }
-    Ok(Swept { evidence: innovations.evidence(model, readings), gram: Pending::ready(gram) })
+    Ok(gram)
 }
 
 impl Plan<'_> {
@@ -177,13 +178,15 @@ impl Plan<'_> {
         let readings = &self.readings[tile.clone()];
         let cell = |reading: &Reading| self.grid.shape().cell(reading.site as usize);
         let ends = [&readings[0], &readings[readings.len() - 1]];
-        for (a, axis) in self.grid.axes.iter().enumerate().filter(|&(a, _)| self.is_cut[a]) {
+        for (a, axis) in self.grid.axes.iter().enumerate().filter(|&(a, _)| self.tiles.counts()[a] > 1) {
             let [first, last] = match self.model.axes.len() {
                 1 => ends.map(|reading| cell(reading)[0]),
                 _ => readings.iter().map(cell).fold([axis.size, 0], |[low, high], c| [low.min(c[a]), high.max(c[a])]),
             };
-            region.first[a] = (first + axis.size - self.reach[a]) % axis.size;
-            region.shape.0[a] = last + 1 - first + 2 * self.reach[a];
+            let room = if axis.periodic { [axis.size; 2] } else { [first, axis.size - 1 - last] };
+            let [before, after] = room.map(|room| room.min(self.reach[a]));
+            region.first[a] = (first + axis.size - before) % axis.size;
+            region.shape.0[a] = before + last + 1 - first + after;
         }
         region
     }
@@ -198,14 +201,15 @@ impl Plan<'_> {
         self.columns <= WIDEST_BATCHED && (inside || self.grid.axes[0].periodic)
     }
 
-    /// The pieces of work in a round: like shares of the tiles that fit a lane, and the others singly.
+    /// The pieces of work in a round: each section's tiles that fit a lane, and the others singly.
+    /// A tile's rounding depends on those beside it, which are so the same on any number of ranks.
     fn groups<'r>(&self, round: &'r [Range<usize>]) -> Vec<&'r [Range<usize>]> {
-        let start = round.iter().position(|tile| self.fits_a_lane(tile)).unwrap_or(round.len());
-        let end = round.iter().rposition(|tile| self.fits_a_lane(tile)).map_or(start, |last| last + 1);
-        let inside = &round[start..end];
-        let pieces = (end - start).div_ceil(LANES);
-        let shares = (0..pieces).map(|n| &inside[piece(inside.len(), pieces, n)]);
-        round[..start].chunks(1).chain(shares).chain(round[end..].chunks(1)).collect()
+        let sections = Sections::of(self.model, &self.tiles);
+        let section = |tile: &Range<usize>| {
+            let site = self.model.whole_site(self.readings[tile.start].site as usize);
+            self.fits_a_lane(tile).then(|| sections.of_tile(self.tiles.owner(site)))
+        };
+        round.chunk_by(|a, b| section(a).is_some_and(|own| section(b) == Some(own))).collect()
     }
 
     fn is_batched(&self, tiles: &[Range<usize>]) -> bool {

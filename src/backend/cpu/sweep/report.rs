@@ -6,6 +6,7 @@ use fearless_simd::f64x8;
 use fearless_simd::prelude::*;
 
 use crate::backend::reference::Innovations;
+use crate::ranks::ExactSum;
 
 pub struct Report<'a> {
     /// The reading at the start of the arrays.
@@ -68,11 +69,11 @@ impl Gram {
         }
     }
 
-    pub fn add_to(&self, matrix: &mut [f64]) {
+    pub fn add_to(&self, matrix: &mut [ExactSum]) {
         for (n, sum) in matrix.iter_mut().enumerate() {
             let row = n / self.probes;
             let column = n % self.probes;
-            *sum += self.sums[column / 8 * self.probes + row][column % 8];
+            sum.add(self.sums[column / 8 * self.probes + row][column % 8]);
         }
     }
 }

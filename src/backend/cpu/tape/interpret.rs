@@ -5,8 +5,7 @@ use fearless_simd::prelude::*;
 
 use super::super::math::{self, divide};
 use super::super::simd::{LANES, V, is_wide, simd, splat, with};
-use super::{BLOCK, Code, Instruction, Pass, Place, QUARTER, Walk, counts};
-use crate::model::draws;
+use super::{BLOCK, Code, Instruction, Pass, Place, QUARTER, Walk, counts, gamma};
 use crate::model::program::Unary;
 
 /// Instructions with their addresses.
@@ -215,13 +214,8 @@ fn draw<S: Simd>(s: S, code: Code, values: &mut [V<S>], probabilities: &[V<S>], 
             *value = match code {
                 Code::Poisson => counts::poisson(*value, z),
                 Code::Binomial => counts::binomial(*value, p, z),
-                _ => V::load_array(s, gammas(value.to_array(), z.to_array())),
+                _ => gamma::gamma(*value, z),
             };
         }
     );
-}
-
-#[inline(never)]
-fn gammas(shapes: [f32; LANES], normals: [f32; LANES]) -> [f32; LANES] {
-    std::array::from_fn(|n| draws::gamma(shapes[n].into(), normals[n].into()) as f32)
 }

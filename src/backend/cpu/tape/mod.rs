@@ -10,6 +10,7 @@ mod bound;
 mod compile;
 pub mod counts;
 mod frame;
+pub mod gamma;
 mod graph;
 mod interpret;
 #[cfg_attr(not(target_arch = "x86_64"), path = "native/absent.rs")]
@@ -207,7 +208,7 @@ impl Tape {
     /// Roughly the nanoseconds that 1,000 lanes take.
     pub fn cost(&self) -> usize {
         let cost = |i: &Instruction<Home>| match i.code {
-            Code::Gamma => 100_000,
+            Code::Gamma => 15_000,
             Code::Poisson | Code::Binomial => 2000,
             Code::Call(_) | Code::Pow => 300,
             _ => 30,

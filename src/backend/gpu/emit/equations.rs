@@ -153,6 +153,16 @@ impl Writer<'_> {
         format!("{} + {fields} * {size} + {place}", variable - fields)
     }
 
+    /// The row of the whole model whose noise a variable takes.
+    fn noise_row(&self, variable: usize) -> String {
+        let own = &self.model.whole().variables[variable];
+        match (self.model.is_cut(), own.is_field()) {
+            (false, _) => self.row_among(variable, "args.sites", "e.site"),
+            (true, false) => own.first_row.to_string(),
+            (true, true) => format!("{} + {}", own.first_row, grid::whole_cell_of(self.model, own.shape, "e.site")),
+        }
+    }
+
     fn row(&self, variable: usize, position: &str) -> String {
         self.row_among(variable, "args.span", position)
     }
@@ -226,7 +236,7 @@ impl Writer<'_> {
                 Some((row, _)) => {
                     format!(" + correlated_kick(n{sd}, {row} + {})", grid::cell_of(self.model, v.shape, "e.site"))
                 }
-                None => format!(" + kick(n{sd}, {}, step)", self.row_among(n, "args.sites", "e.site")),
+                None => format!(" + kick(n{sd}, {}, step)", self.noise_row(n)),
             };
             let kick = if noise.constant(n) == Some(0.0) { "" } else { &kick };
             match v.update {
@@ -257,7 +267,7 @@ impl Writer<'_> {
                     (cell.source as usize, format!("drawn_site(site + {}, {})", cell.offset[0], model.is_periodic()))
                 }
             };
-            let row = if self.layout.is_some() {
+            let row = if self.layout.is_some() || model.is_cut() {
                 grid::draw_row(model, n as u32)
             } else if fields > 0 {
                 format!("{scalars} + {} * args.sites + {site}", fields + source)

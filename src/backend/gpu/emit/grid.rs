@@ -30,7 +30,7 @@ impl Layout {
             let array = &model.arrays[n as usize];
             arrays.entry(n).or_insert_with(|| {
                 let shape = model.shape().only(std::array::from_fn(|a| array.walks.iter().any(|walk| walk.axis == a)));
-                tables.extend((0..shape.cells()).map(|cell| array.at(shape.cell(cell))));
+                tables.extend((0..shape.cells()).map(|cell| array.at(model.whole_cell(shape.cell(cell)))));
                 (tables.len() - shape.cells(), shape)
             });
         }
@@ -44,7 +44,7 @@ impl Layout {
         let mut noises = BTreeMap::new();
         for (v, variable) in model.variables.iter().enumerate().filter(|&(v, _)| model.noise.constant(v) != Some(0.0)) {
             let Some(correlation) = &variable.noise_correlation else { continue };
-            let bands = correlation.bands.each_ref().map(|band| {
+            let bands = correlation.bands().each_ref().map(|band| {
                 let at = tables.len();
                 for (first, weights) in band.cells() {
                     tables.push(first as f64);
@@ -117,8 +117,7 @@ pub(super) fn is_writer(model: &Model, shape: Shape, site: &str) -> String {
 }
 
 /// An index moved by `offset`. Under a zero boundary it is only kept within the axis.
-fn moved(site: &str, axis: usize, offset: i32, boundary: Option<Boundary>, size: usize) -> String {
-    let index = format!("index_{axis}({site})");
+fn moved(index: String, offset: i32, boundary: Option<Boundary>, size: usize) -> String {
     match boundary.filter(|_| offset != 0) {
         None => index,
         Some(Boundary::Periodic) => format!("modulo({index} + {offset}, {size})"),
@@ -133,7 +132,9 @@ pub(super) fn tapped(model: &Model, tap: Tap) -> String {
     let Shape(sizes) = variable.shape;
     let cell = match tap.offset {
         [0, 0, 0] => cell_of(model, variable.shape, "place.site"),
-        offset => number(variable.shape, |a| moved("place.site", a, offset[a], variable.boundaries[a], sizes[a])),
+        offset => number(variable.shape, |a| {
+            moved(format!("index_{a}(place.site)"), offset[a], variable.boundaries[a], sizes[a])
+        }),
     };
     let ends = (0..AXES).filter(|&a| tap.offset[a] != 0 && variable.boundaries[a] == Some(Boundary::Zero));
     ends.fold(format!("current({} + {cell})", variable.first_row), |value, a| {
@@ -141,13 +142,30 @@ pub(super) fn tapped(model: &Model, tap: Tap) -> String {
     })
 }
 
+/// `Model::whole_site`.
+pub(super) fn whole_site(model: &Model, site: &str) -> String {
+    if model.is_cut() {
+        format!("i32((u32({site}) + {}u) % {}u)", model.whole_site(0), model.whole().sites)
+    } else {
+        site.into()
+    }
+}
+
+/// The number of a site's cell in a shape on the whole grid.
+pub(super) fn whole_cell_of(model: &Model, shape: Shape, site: &str) -> String {
+    number(shape, |axis| index(model.whole().shape(), &whole_site(model, site), axis))
+}
+
 /// `Model::draw_row` of `site`.
 pub(super) fn draw_row(model: &Model, n: u32) -> String {
+    let site = &whole_site(model, "site");
+    let model = model.whole();
     let Some(&CellDraw { source, offset, axes }) = model.cell_draws.get(&n) else {
         return format!("{}", model.draw_row(n, 0) as i32);
     };
     let shape = model.shape().only(axes);
-    let cell = number(shape, |a| moved("site", a, offset[a], Some(model.draw_boundary(a)), shape.0[a]));
+    let cell =
+        number(shape, |a| moved(index(model.shape(), site, a), offset[a], Some(model.draw_boundary(a)), shape.0[a]));
     format!("{} + {cell}", (model.rows() + source as usize * model.sites) as i32)
 }
 

@@ -6,13 +6,16 @@ mod grid;
 mod operators;
 
 use std::fmt::Write;
+use std::sync::Arc;
 
 pub use adjustments::Adjustments;
 pub use equations::{Equations, Stencil};
 pub use grid::Layout;
 pub use operators::Operators;
 
+use crate::model::algebra::Algebra;
 use crate::model::program::{Binary, Leaf, Node, NodeId, Program, Tap, Ternary, Unary};
+use crate::model::{Channel, Model};
 
 /// A program, split between the host and a shader.
 ///
@@ -103,6 +106,28 @@ struct Leaves<'a> {
     given: &'a str,
     site: &'a str,
     state: &'a dyn Fn(Tap) -> String,
+}
+
+/// A cut model whose programs turn the index along its first axis into that on the whole grid.
+pub fn with_whole_indices(mut model: Arc<Model>) -> Arc<Model> {
+    if !model.is_cut() {
+        return model;
+    }
+    let [first, size] = [model.first_slab(), model.whole().slabs()].map(|n| n as f64);
+    let turns = (model.first_slab() + model.slabs() - 1) / model.whole().slabs();
+    let Model { dynamics, noise, derived, sums, channels, .. } = Arc::make_mut(&mut model);
+    let of_channels = channels.iter_mut().flat_map(|Channel { operator, gradient, likelihood, .. }| {
+        [operator, gradient].into_iter().chain(&mut likelihood.scale).chain(&mut likelihood.shape)
+    });
+    let all = [dynamics, noise, derived].into_iter().chain(sums.iter_mut().map(|sum| &mut sum.term)).chain(of_channels);
+    for program in all.filter(|program| program.leaves().any(|leaf| leaf == Leaf::Site(0))) {
+        let algebra = Algebra::default();
+        let index = algebra.leaf(Leaf::Site(0)) + first;
+        let index = (0..turns).fold(index, |index, _| (algebra.number(size) - index).choose(index, index - size));
+        *program = algebra
+            .program(&algebra.apply(program, |leaf| if leaf == Leaf::Site(0) { index } else { algebra.leaf(leaf) }));
+    }
+    model
 }
 
 /// Those that WGSL does not have are in `shaders/shared/math.wgsl`.

@@ -64,7 +64,7 @@ pub fn propagate(q: &mut Queue, model: &Model, equations: &Equations, x: &Device
         _ => count.max(1),
     };
     let parameters = floats(run.parameters);
-    for steps in at_least_one(cut(0..count, at_a_time)) {
+    for steps in at_least_one(cut(run.first_step as usize..count, at_a_time)) {
         window::update(q, model, x, equations.reach.times(steps.len()), |q, window, loaded| {
             let integration =
                 Integration { model, equations, run, window, columns: 0..x.columns, parameters: &parameters };

@@ -32,6 +32,7 @@ args!(KnotsArgs {
     count: u32,
     columns: u32,
     first_column: u32,
+    origin: u32,
     second: u32,
     third: u32,
     distinct_first: u32,
@@ -233,7 +234,7 @@ impl<'a> Turn<'a> {
         let Whole { model, equations, layout } = self.whole;
         let count = self.run.steps.count as usize;
         let staged = equations.shader(&Pass::Stage(0, 0), false, false);
-        for step in 0..count {
+        for step in self.run.first_step as usize..count {
             for &variable in layout.noises.keys().filter(|_| self.columns.start < self.run.noisy_columns) {
                 self.correlate(q, variable, step)?;
             }
@@ -293,7 +294,7 @@ impl<'a> Turn<'a> {
             |pass: usize| if pass == passes { self.first_row + row * width } else { self.scratch[pass % 2] } as u32;
         self.draw_knots(q, correlation, variable, step, place(0))?;
         for (pass, (axis, shape)) in correlation.passes().enumerate() {
-            let band = &correlation.bands[axis];
+            let band = &correlation.bands()[axis];
             let args = BandArgs {
                 from_at: place(pass),
                 to_at: place(pass + 1),
@@ -318,7 +319,7 @@ impl<'a> Turn<'a> {
         to_at: u32,
     ) -> Result<()> {
         let [key] = q.stage([&self.run.key.of_knots(variable).0])?;
-        let [first, second, third] = &correlation.bands;
+        let [first, second, third] = correlation.bands();
         let args = KnotsArgs {
             key,
             step: step as u32,
@@ -326,6 +327,7 @@ impl<'a> Turn<'a> {
             count: (correlation.knots().cells() * self.columns.len()) as u32,
             columns: self.args.columns,
             first_column: self.args.first_column,
+            origin: first.origin as u32,
             second: second.knots as u32,
             third: third.knots as u32,
             distinct_first: first.distinct as u32,

@@ -125,7 +125,7 @@ impl Reverse<'_> {
             first_listed[v] = places.len();
             let rows = if variable.is_field() { own.start..own.end.min(variable.size) } else { 0..1 }
                 .map(|site| variable.first_row + site);
-            places.extend(rows.map(|row| [window.row(v, row) as u32, row as u32]));
+            places.extend(rows.map(|row| [window.row(v, row) as u32, model.whole_row(row) as u32]));
         }
 
         let is_near =

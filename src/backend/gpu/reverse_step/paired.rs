@@ -32,6 +32,7 @@ args!(PairedArgs {
     samples_at: u32,
     denoised_at: u32,
     first_row: u32,
+    first_drawn: u32,
     rows: u32,
     columns: u32,
     has_readings: u32,
@@ -83,7 +84,7 @@ impl Reverse<'_> {
         let lists = by_row.map_or(&q.unused[2], |by_row| &by_row.lists.buffer).clone();
         let parameters = floats(diffusion.parameters);
         let given = operators.given(model, &diffusion.observed);
-        for rows in chunks(0..model.rows(), &[z, denoised]) {
+        for rows in model.whole_runs(0..model.rows()).flat_map(|(run, _)| chunks(run, &[z, denoised])) {
             let samples = z.view(q, &rows, Slot::A)?;
             let means = denoised.view(q, &rows, Slot::B)?;
             let work = q.reserve(Slot::Work, rows.len())?;
@@ -99,6 +100,7 @@ impl Reverse<'_> {
                     samples_at: samples.at,
                     denoised_at: means.at,
                     first_row: rows.start as u32,
+                    first_drawn: model.whole_row(rows.start) as u32,
                     rows: rows.len() as u32,
                     columns: z.columns as u32,
                     has_readings: by_row.is_some().into(),

@@ -20,7 +20,7 @@ use super::tuning::MOST_WORK;
 use super::window::{Window, fields, positions, sites_spanned};
 use crate::backend::adjustment::{residuals_key, treatments};
 use crate::backend::grid::Halo;
-use crate::backend::sweep::{FLOW_STEPS, MODE_STEPS, MODE_STRIDE, Sweep, Swept};
+use crate::backend::sweep::{FLOW_STEPS, MODE_STEPS, MODE_STRIDE, Stage, Sweep};
 use crate::error::Result;
 use crate::model::{AXES, Anchor, Model};
 use schedule::{Batch, Limits, Schedule, Wave};
@@ -67,7 +67,15 @@ struct Sweeper<'a> {
     gram: Total,
 }
 
-pub fn sweep(q: &mut Queue, model: &Model, operators: &Operators, x: &DeviceMatrix, sweep: &Sweep) -> Result<Swept> {
+/// Returns the innovations and the Gram matrix.
+pub fn sweep(
+    q: &mut Queue,
+    model: &Model,
+    operators: &Operators,
+    x: &DeviceMatrix,
+    sweep: &Sweep,
+    stage: Option<&Stage>,
+) -> Result<(Innovations, Total)> {
     let set = sweep.observed.readings;
     let tiles = sweep.tiles(model);
     let footprint = footprint(model, sweep);
@@ -88,14 +96,14 @@ pub fn sweep(q: &mut Queue, model: &Model, operators: &Operators, x: &DeviceMatr
         corners: Format::of(model, set).corners,
         axes: model.axes.len(),
         footprint: footprint.iter().product(),
-        tile_sites: model.sites.div_ceil(tiles.pieces()),
+        tile_sites: model.whole().sites.div_ceil(tiles.pieces()),
         reach: sweep.taper.reach()[0],
         halo: sites_spanned(model, sweep.reach(model)),
     };
     let shape = Shape::new(sizes, &q.tuning)?;
     let limits = limits(q, model, x, sizes, &shape);
-    let schedule =
-        &*cached(q, set, (tiles.counts(), limits, sweep.moves_scalars), |q| Schedule::new(q, model, sweep, limits))?;
+    let key = (tiles.counts(), limits, sweep.moves_scalars, stage);
+    let schedule = &*cached(q, set, key, |q| Schedule::new(q, model, sweep, stage, limits))?;
     let readings = Readings::of(q, model, set)?;
     let innovations = Innovations::new(q, set.len())?;
     let gram = Total::zeros(sizes.probes.pow(2));
@@ -117,7 +125,7 @@ pub fn sweep(q: &mut Queue, model: &Model, operators: &Operators, x: &DeviceMatr
         gram,
     };
     schedule.batches.iter().try_for_each(|batch| sweeper.take(q, batch))?;
-    Ok(Swept { evidence: sweeper.innovations.evidence(q, model, set)?, gram: sweeper.gram.pending(q, |gram| gram) })
+    Ok((sweeper.innovations, sweeper.gram))
 }
 
 /// A box that holds the footprint of any reading that does not move everything.

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::backend::gpu::array::Array;
 use crate::backend::gpu::queue::Queue;
-use crate::backend::sweep::{Rounds, Sweep};
+use crate::backend::sweep::{Rounds, Stage, Sweep};
 use crate::error::Result;
 use crate::model::{Model, Reading};
 
@@ -51,10 +51,10 @@ struct Run {
 }
 
 impl Schedule {
-    pub fn new(q: &mut Queue, model: &Model, sweep: &Sweep, limits: Limits) -> Result<Self> {
+    pub fn new(q: &mut Queue, model: &Model, sweep: &Sweep, stage: Option<&Stage>, limits: Limits) -> Result<Self> {
         let mut batches = Vec::new();
         let mut table = Vec::new();
-        let rounds = sweep.rounds(model)?;
+        let rounds = sweep.rounds(model, stage)?;
         for tiles in &rounds.tiles {
             let runs = runs(model, sweep, &rounds, tiles, limits);
             let mut rest = &runs[..];

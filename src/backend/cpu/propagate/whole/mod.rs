@@ -70,14 +70,16 @@ impl Whole {
         let padded = Padded::new(model);
         let spatial = |&leaf: &Leaf| match leaf {
             Leaf::Sum(n) => Spatial::Sum(outputs_tape(level, model, &model.sums[n as usize].term, &stages.spatial)),
-            Leaf::Array(n) => Spatial::Table(padded.table(|cell| model.arrays[n as usize].at(cell) as f32)),
-            Leaf::Site(axis) => Spatial::Table(padded.table(|cell| cell[axis] as f32)),
+            Leaf::Array(n) => {
+                Spatial::Table(padded.table(|cell| model.arrays[n as usize].at(model.whole_cell(cell)) as f32))
+            }
+            Leaf::Site(axis) => Spatial::Table(padded.table(|cell| model.whole_cell(cell)[axis] as f32)),
             _ => unreachable!("no other leaf is spatial"),
         };
         let rows = |&source: &usize| match model.variables.get(source) {
             Some(variable) => match &variable.noise_correlation {
                 Some(correlation) => (0..correlation.knots().cells()).map(|n| correlation.row(n) as u32).collect(),
-                None => padded.table(|cell| variable.row(cell) as u32),
+                None => padded.table(|cell| model.whole_row(variable.row(cell)) as u32),
             },
             None => {
                 let draw = (source - model.variables.len()) as u32;
@@ -154,7 +156,7 @@ impl Plan<'_> {
 
     /// Understated where more threads would take too much memory.
     fn work(&self) -> usize {
-        let step = self.run.steps.count as usize * self.stages.cost();
+        let step = (self.run.steps.count - self.run.first_step) as usize * self.stages.cost();
         let work = (self.model.sites * self.columns).saturating_mul(200 + step) / 1000;
         work.min(self.whole.most_threads * WORTH_A_THREAD)
     }

@@ -11,7 +11,7 @@ pub fn correlate(level: Level, correlation: &Correlation, values: &mut Vec<f32>,
     for (axis, shape) in correlation.passes() {
         let inner = shape.0[axis + 1..].iter().product::<usize>() * width;
         spare.resize(shape.cells() * width, 0.0);
-        simd!(level, s => apply(s, &correlation.bands[axis], values, spare, inner));
+        simd!(level, s => apply(s, &correlation.bands()[axis], values, spare, inner));
         std::mem::swap(values, spare);
     }
 }

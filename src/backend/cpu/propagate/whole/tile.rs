@@ -213,7 +213,7 @@ impl<'a> Tile<'a> {
         let noisy = plan.draws(columns.start);
         self.load(state, columns);
         let mut now = 0;
-        for step in 0..run.steps.count {
+        for step in run.first_step..run.steps.count {
             if noisy {
                 self.draw(step);
             }
@@ -284,19 +284,20 @@ impl<'a> Tile<'a> {
         let plan = self.plan;
         let Plan { level, model, stages, whole, run, width, .. } = *plan;
         let turn = step as usize % DRAWS;
-        let hashes = (step / DRAWS as u32, run.steps.count - step);
+        let is_due = turn == 0 || step == run.first_step;
+        let hashes = (step / DRAWS as u32, run.steps.count - step + turn as u32);
         for (n, (&source, rows)) in stages.noisy.iter().zip(&self.rows).enumerate() {
             let cells = Cells { first_row: 0, rows, columns: &self.columns, noisy_columns: run.noisy_columns };
             let to = &mut self.arena[plan.noise(n)..];
             let correlated = model.variables.get(source).and_then(|v| Some((v.shape, v.noise_correlation.as_ref()?)));
             let Some((shape, correlation)) = correlated else {
-                if turn == 0 {
+                if is_due {
                     normals(level, run.key, cells, hashes, to, plan.stride());
                 }
                 continue;
             };
             let knots = &mut self.knots[n];
-            if turn == 0 {
+            if is_due {
                 knots.grow(DRAWS * rows.len());
                 normals(level, run.key.of_knots(source), cells, hashes, knots, rows.len());
             }
