@@ -100,8 +100,8 @@ pub(crate) fn analyse_on(
     let others = if files.len() > 1 { format!(" and {} more", files.len() - 1) } else { String::new() };
     let pictures: Vec<_> = views.into_iter().map(|view| view.picture).collect();
     let page = report::analysis(&format!("Analysis of {}{others}", summary.files[0]), &json, &pictures);
-    folder.replace(REPORT, |stream| stream.write(page.as_bytes()))?;
-    folder.replace(SUMMARY, |stream| stream.write(format!("{json:#}\n").as_bytes()))?;
+    folder.replace_text(REPORT, || page)?;
+    folder.replace_text(SUMMARY, || format!("{json:#}\n"))?;
     Ok(summary)
 }
 

@@ -19,8 +19,8 @@ pub struct Kept {
 
 /// An array that is still in its checkpoint.
 pub trait Saved {
-    /// Of the whole.
-    fn length(&self) -> usize;
+    /// Of the whole, if it is all numbers.
+    fn length(&self) -> Option<usize>;
     /// This process's numbers.
     fn read(&self, layout: &Layout) -> Result<Vec<f64>>;
 }
@@ -150,7 +150,7 @@ impl<'a> Archive<'a> {
         let (values, is_half) = match &self.arrays {
             Arrays::Restoring(arrays) => {
                 let rows = x.rows / self.problem.rows() * self.problem.model.rows();
-                (Vec::new(), arrays.get(name).is_some_and(|saved| saved.length() == rows * (x.columns + 1)))
+                (Vec::new(), arrays.get(name).is_some_and(|saved| saved.length() == Some(rows * (x.columns + 1))))
             }
             Arrays::Saving(_) => match self.backend.export(x, 0..x.rows)? {
                 Stored::F16 { headers, offsets } => {

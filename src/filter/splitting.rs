@@ -23,9 +23,7 @@ pub fn plan(model: &Model, settings: &Settings, offered: usize) -> Result<Plan> 
             format!("The model is too small to split, since {why}: it runs on rank 0, and the other ranks wait.");
         Ok(Plan { ranks: 1, notice: Some(notice) })
     };
-    if offered == 1 {
-        return Ok(Plan { ranks: 1, notice: None });
-    } else if !model.has_fields() {
+    if !model.has_fields() {
         return alone("it has no field");
     }
     // The sweep's tiles, if nothing but their size kept the axis whole.

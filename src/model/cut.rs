@@ -100,13 +100,13 @@ impl Model {
         self.whole_run(row).0
     }
 
-    /// Some rows in runs that follow one another in the whole too, each with its first row there.
-    pub fn whole_runs(&self, mut rows: Range<usize>) -> impl Iterator<Item = (Range<usize>, usize)> {
+    /// Some rows in runs that follow one another in the whole too.
+    pub fn whole_runs(&self, mut rows: Range<usize>) -> impl Iterator<Item = Range<usize>> {
         std::iter::from_fn(move || {
-            let (first, length) = (!rows.is_empty()).then(|| self.whole_run(rows.start))?;
+            let (_, length) = (!rows.is_empty()).then(|| self.whole_run(rows.start))?;
             let run = rows.start..rows.start + length.min(rows.len());
             rows.start = run.end;
-            Some((run, first))
+            Some(run)
         })
     }
 

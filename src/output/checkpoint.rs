@@ -221,8 +221,10 @@ impl Array {
         Ok(Self { file: self.file.clone(), bytes: start..self.bytes.start })
     }
 
-    fn count<T>(&self) -> usize {
-        (self.bytes.end - self.bytes.start) as usize / size_of::<T>()
+    /// `None` if it ends within a value.
+    fn count<T>(&self) -> Option<usize> {
+        let bytes = (self.bytes.end - self.bytes.start) as usize;
+        bytes.is_multiple_of(size_of::<T>()).then(|| bytes / size_of::<T>())
     }
 
     fn read_into<T: Pod>(&self, first: usize, values: &mut [T]) -> io::Result<()> {
@@ -232,13 +234,13 @@ impl Array {
     }
 
     fn whole<T: Pod>(&self) -> io::Result<Vec<T>> {
-        let mut values = bytemuck::zeroed_vec(self.count::<T>());
+        let mut values = bytemuck::zeroed_vec(self.count::<T>().ok_or_else(damaged)?);
         self.read_into(0, &mut values).map(|()| values)
     }
 
     /// This rank's values.
     fn own<T: Pod>(&self, layout: &Layout) -> Result<Vec<T>> {
-        let stretches = layout.by_whole_length(self.count::<T>()).ok_or_else(misfit)?;
+        let stretches = self.count::<T>().and_then(|count| layout.by_whole_length(count)).ok_or_else(misfit)?;
         let mut values = bytemuck::zeroed_vec(stretches.iter().map(|stretch| stretch.own.len()).sum());
         let (mut first, mut filled) = (0, 0);
         for stretch in stretches {
@@ -252,7 +254,7 @@ impl Array {
 }
 
 impl Saved for Array {
-    fn length(&self) -> usize {
+    fn length(&self) -> Option<usize> {
         self.count::<f64>()
     }
 
@@ -263,4 +265,24 @@ impl Saved for Array {
 
 fn damaged() -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, "it is cut short or damaged, for its checksum does not match")
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    #[test]
+    fn an_array_that_ends_within_a_value_is_refused() {
+        let mut file = tempfile::tempfile().unwrap();
+        file.write_all(bytemuck::cast_slice(&[1.0_f64, 2.0])).unwrap();
+        let sound = Array { file: file.into(), bytes: 0..16 };
+        assert_eq!(sound.whole::<f64>().unwrap(), [1.0, 2.0]);
+        assert_eq!(sound.read(&Layout::default()).unwrap(), [1.0, 2.0]);
+
+        let ragged = Array { bytes: 0..12, ..sound };
+        assert_eq!(ragged.whole::<f64>().unwrap_err().kind(), io::ErrorKind::InvalidData);
+        assert!(ragged.read(&Layout::default()).is_err());
+    }
 }

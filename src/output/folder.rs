@@ -112,6 +112,10 @@ impl Folder {
         self.ranks.once(|| stream::replace(&self.file(name), fill))
     }
 
+    pub fn replace_text(&self, name: &str, text: impl FnOnce() -> String) -> Result<()> {
+        self.ranks.once(|| stream::replace_text(&self.file(name), &text()))
+    }
+
     /// Replaces the checkpoint once every rank's share of it is on the disk.
     pub fn replace_checkpoint(&self, fill: impl FnOnce(&mut Stream) -> Result<()>) -> Result<()> {
         let draft = Draft::write(&self.file(CHECKPOINT), &self.ranks, fill)?;

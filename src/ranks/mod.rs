@@ -210,6 +210,6 @@ fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     postcard::from_bytes(bytes).map_err(|_| out_of_step())
 }
 
-pub fn out_of_step() -> Error {
+fn out_of_step() -> Error {
     Error::Device("the ranks are out of step; run one build of unifilter, with the same arguments, on all".into())
 }

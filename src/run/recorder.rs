@@ -126,7 +126,7 @@ impl Recorder {
         let text = format!(
             "{mark} {version}. To repeat the run: unifilter run experiment.toml --seed {seed}{smooth}\n{document}"
         );
-        self.folder.replace(folder::EXPERIMENT, |stream| stream.write(text.as_bytes()))
+        self.folder.replace_text(folder::EXPERIMENT, || text)
     }
 
     /// Removes the results that new cycles make out of date, and that the run's end writes again.
@@ -257,11 +257,11 @@ impl Recorder {
 
     pub fn write_report(&self, problem: &Problem, summary: &Summary, particles: &Particles) -> Result<()> {
         let page = || self.report.render(problem, &summary.title, &summary.to_json(), particles);
-        self.folder.replace(folder::REPORT, |stream| stream.write(page().as_bytes()))
+        self.folder.replace_text(folder::REPORT, page)
     }
 
     pub fn write_summary(&self, summary: &Summary) -> Result<()> {
-        self.folder.replace(folder::SUMMARY, |stream| stream.write(format!("{:#}\n", summary.to_json()).as_bytes()))
+        self.folder.replace_text(folder::SUMMARY, || format!("{:#}\n", summary.to_json()))
     }
 }
 

@@ -46,24 +46,19 @@ impl Found {
     pub fn in_folder(path: &Path, identity: &Identity, problem: &Problem) -> Result<Self> {
         let folder = Folder::reopen(path, &problem.share.ranks)?;
         let refuse = |why: String| Error::Input(format!("cannot resume {}: {why}", path.display()));
-        let (checkpoint, fallback) =
-            match checkpoint::read::<(Manifest, Ledger)>(&folder.file(folder::CHECKPOINT), problem) {
-                Ok(checkpoint) => (checkpoint, None),
-                Err(error) => {
-                    let why = format!("{} cannot be read: {error}", folder::CHECKPOINT);
-                    if !matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof | ErrorKind::NotFound)
-                    {
-                        return Err(refuse(why));
-                    }
-                    let previous =
-                        checkpoint::read(&folder.file(folder::PREVIOUS_CHECKPOINT), problem).map_err(|_| {
-                            refuse(format!(
-                                "{why}, and no earlier one is sound; start again with `--out` and `--overwrite`"
-                            ))
-                        })?;
-                    (previous, Some(why))
+        let read = |name| checkpoint::read::<(Manifest, Ledger)>(&folder.file(name), problem);
+        let (checkpoint, fallback) = match read(folder::CHECKPOINT) {
+            Ok(checkpoint) => (checkpoint, None),
+            Err(error) => {
+                let why = format!("{} cannot be read: {error}", folder::CHECKPOINT);
+                if !matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof | ErrorKind::NotFound) {
+                    return Err(refuse(why));
                 }
-            };
+                let advice = "start again with `--out` and `--overwrite`";
+                let none = |_| refuse(format!("{why}, and no earlier one is sound; {advice}"));
+                (read(folder::PREVIOUS_CHECKPOINT).map_err(none)?, Some(why))
+            }
+        };
         match checkpoint.ledger.0.identity.difference(identity) {
             Some(difference) => Err(refuse(format!(
                 "the experiment has changed: {difference}. Undo that, or start a new run with `--out` in another folder"

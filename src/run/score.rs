@@ -96,7 +96,9 @@ pub fn rms(values: impl ExactSizeIterator<Item = f64> + Clone) -> f64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Experiment;
     use crate::filter::{Health, ParameterEstimate};
+    use crate::observations::Batch;
 
     fn off_by(error: f64) -> Estimate {
         Estimate {
@@ -117,12 +119,17 @@ mod tests {
 
     #[test]
     fn only_the_second_half_counts() {
+        let ring = Experiment::load("lorenz96-sakov").unwrap();
+        let rows = ring.problem().model.rows();
+        let batch = Batch { time: 0.0, readings: Vec::new(), inputs: Vec::new() };
+        let arrival = Arrival { batch, truth: Some(Truth { state: vec![0.0; rows], parameters: vec![0.0] }) };
         for errors in [&[90.0, 80.0, 1.0, 7.0][..], &[90.0, 1.0, 7.0]] {
             let mut score = Score::default();
-            errors
-                .iter()
-                .for_each(|&error| score.record(&off_by(error), Some(Known { state: &[], parameters: &[0.0], error })));
-            assert_eq!(score.state_rmse(), Some(4.0));
+            for &error in errors {
+                let estimate = Estimate { mean: [error, -error].repeat(rows / 2), ..off_by(error) };
+                score.record(&estimate, known(ring.problem(), &arrival, &estimate).unwrap());
+            }
+            assert!((score.state_rmse().unwrap() - 4.0).abs() < 1e-12);
             assert_eq!(score.state_spread(), Some(8.0));
             assert_eq!(score.parameter_rmse(0), Some(5.0));
         }

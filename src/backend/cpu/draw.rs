@@ -36,7 +36,7 @@ pub fn draw(workers: &Workers, model: &Model, x: &mut CpuMatrix, draw: &Draw) {
         Workspace { scratch: Vec::new(), rows, columns: cells, noise: Aligned::new(2 * stride) }
     };
     let mut rows = x.rows_mut(draw.first_row..draw.first_row + count);
-    let blocks = model.whole_runs(rows.range.clone()).flat_map(|(run, _)| rows.take(run.len()).blocks(height));
+    let blocks = model.whole_runs(rows.range.clone()).flat_map(|run| rows.take(run.len()).blocks(height));
     workers.each(count * columns, blocks, workspace, |space, mut block| {
         let first_row = block.range.start;
         let length = padded(block.range.len() * columns);

@@ -24,7 +24,7 @@ pub fn draw(q: &mut Queue, model: &Model, x: &DeviceMatrix, draw: &Draw) -> Resu
     let shift = resident(q, draw.shift)?;
     let sd = resident_or_unused(q, draw.sd, 2)?;
     let runs = model.whole_runs(draw.first_row..draw.first_row + draw.shift.len());
-    for rows in runs.flat_map(|(run, _)| chunks(run, &[x])) {
+    for rows in runs.flat_map(|run| chunks(run, &[x])) {
         let view = if draw.scale == 0.0 { x.blank(q, &rows, Slot::A)? } else { x.view(q, &rows, Slot::A)? };
         let args = DrawArgs {
             key: draw.key.0,

@@ -84,7 +84,7 @@ impl Reverse<'_> {
         let lists = by_row.map_or(&q.unused[2], |by_row| &by_row.lists.buffer).clone();
         let parameters = floats(diffusion.parameters);
         let given = operators.given(model, &diffusion.observed);
-        for rows in model.whole_runs(0..model.rows()).flat_map(|(run, _)| chunks(run, &[z, denoised])) {
+        for rows in model.whole_runs(0..model.rows()).flat_map(|run| chunks(run, &[z, denoised])) {
             let samples = z.view(q, &rows, Slot::A)?;
             let means = denoised.view(q, &rows, Slot::B)?;
             let work = q.reserve(Slot::Work, rows.len())?;
