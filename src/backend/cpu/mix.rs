@@ -4,8 +4,8 @@ use fearless_simd::prelude::*;
 
 use super::matrix::CpuMatrix;
 use super::simd::{
-    Aligned, LANES, first_lanes, load, load_part, narrow, several, simd, sixteen_sums, splat, store, store_part,
-    unrolled,
+    AHEAD, Aligned, LANES, first_lanes, load, load_part, narrow, prefetch, several, simd, sixteen_sums, splat, store,
+    store_part, unrolled,
 };
 use super::workers::Workers;
 use crate::backend::kernels::Mix;
@@ -76,6 +76,10 @@ pub fn mix(workers: &Workers, model: &Model, from: Option<&CpuMatrix>, to: &mut 
             for (values, rows) in [(whole, GROUP), (rest, range.len() % GROUP)] {
                 unrolled!(sizes = Sizes { rows, ..prepared.sizes }, USUAL => for to in values.chunks_mut(GROUP * to_columns) {
                     let from = source.map(|source| &source[done * from_columns..]);
+                    prefetch(to, AHEAD);
+                    if let Some(from) = from {
+                        prefetch(&from[..sizes.rows * from_columns], AHEAD);
+                    }
                     prepared.take_apart(s, from.unwrap_or(to), sizes, kept);
                     prepared.put_together(s, kept, variable, range.start + done, sizes, to);
                     done += GROUP;

@@ -3,7 +3,9 @@
 use fearless_simd::prelude::*;
 
 use super::matrix::CpuMatrix;
-use super::simd::{Aligned, LANES, add_multiple, dot, offsets, padded, simd, sixteen_sums, splat, unrolled};
+use super::simd::{
+    AHEAD, Aligned, LANES, add_multiple, dot, offsets, padded, prefetch, simd, sixteen_sums, splat, unrolled,
+};
 use super::workers::Workers;
 use crate::backend::kernels::Moments;
 use crate::model::Model;
@@ -63,6 +65,7 @@ fn statistics<S: Simd>(
     means: &mut [f64],
     variances: &mut [f64],
 ) {
+    prefetch(&rows[..means.len() * columns], AHEAD);
     let mut firsts = [0.0; GROUP];
     let mut sums = [splat(s, 0.0); GROUP];
     let mut squares = sums;

@@ -77,7 +77,6 @@ pub struct Row<'a> {
 /// What readings did to the variables that they measure, in rows of whole vectors.
 #[derive(Clone, Copy)]
 pub struct Moved<'a> {
-    pub members: usize,
     /// The members' anomalies over their sum of squares.
     pub regressor: &'a [f32],
     pub increments: &'a [f32],
@@ -111,7 +110,7 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
 
     #[inline(always)]
     pub fn moved(&self) -> Moved<'_> {
-        Moved { members: self.plan.sweep.members, regressor: &self.regressor, increments: &self.increments }
+        Moved { regressor: &self.regressor, increments: &self.increments }
     }
 
     /// `row` gives what a tap reads from the readings' sites.

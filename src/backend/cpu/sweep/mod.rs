@@ -3,12 +3,15 @@
 //! A reading waits for the one before it, but the tiles of a round wait for nothing. Where there
 //! are enough of them, sixteen are batched, each in one lane of the vectors, so that every lane is
 //! used and no sum crosses lanes. Any other tile goes alone, as do those of several axes,
-//! with its members across the lanes.
+//! with a patch of its cells across the lanes.
 
 mod adjust;
 mod assimilate;
+mod backlog;
 mod batched;
 mod flow;
+mod layer;
+mod patches;
 mod queue;
 mod region;
 mod report;

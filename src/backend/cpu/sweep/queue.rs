@@ -1,17 +1,14 @@
-//! The regressions of a few readings, which wait so that one pass over their neighbours serves all.
+//! The regressions of a few batches of readings, which wait so that one pass over their neighbours serves all.
 //!
-//! Reading k moves a row x by its increments δₖ times the slope sₖ = ρₖ · rₖ·(x + Σ sₗ δₗ), where r is
-//! a regressor, ρ a taper and l < k. With the overlaps rₖ·δₗ at hand, that needs only the row as it was.
+//! The formula is the [backlog](super::backlog)'s, with a reading in each lane.
 
 use fearless_simd::prelude::*;
 
-use super::super::simd::{Aligned, LANES, V, load, several, splat, store};
+use super::super::simd::{Aligned, LANES, Lanes, V, load, several, splat, store};
 use super::assimilate::Moved;
 
 /// The most readings that wait.
 pub const DEPTH: usize = 4;
-
-type Lanes = [f32; LANES];
 
 pub struct Queue {
     /// Where each reading is.

@@ -1,0 +1,163 @@
+//! The regressions of a tile's latest readings, from which each patch takes a few in one pass.
+//!
+//! Reading k moves a row x by its increments δₖ times the slope sₖ = ρₖ · rₖ·(x + Σ sₗ δₗ), where r is
+//! a regressor, ρ a taper and l < k. With the overlaps rₖ·δₗ at hand, that needs only the row as it was.
+
+use fearless_simd::prelude::*;
+
+use super::super::simd::{
+    Aligned, LANES, Lanes, is_wide, load, offsets, padded, prefetch, several, splat, store, with,
+};
+use super::assimilate::Moved;
+
+/// A bit for each of the backlog's readings.
+pub type Set = u64;
+
+pub const CAPACITY: usize = Set::BITS as usize;
+
+/// The most readings in a pass. Their slopes fill the registers of AVX2, and keep its multipliers busy.
+pub const DEPTH: usize = 5;
+
+pub struct Backlog {
+    members: usize,
+    columns: usize,
+    count: usize,
+    /// A row of whole vectors for each reading.
+    regressors: Aligned,
+    increments: Aligned,
+    /// rₖ·δₗ, for those l that have waited with k.
+    overlaps: Vec<[f32; CAPACITY]>,
+    /// Those of the latest reading that are worked out.
+    known: Set,
+}
+
+impl Backlog {
+    /// For up to so many `readings`.
+    pub fn new(members: usize, columns: usize, readings: usize) -> Self {
+        let capacity = readings.min(CAPACITY);
+        let [regressors, increments] = [(); 2].map(|()| Aligned::new(capacity * padded(columns)));
+        Self { members, columns, count: 0, regressors, increments, overlaps: vec![[0.0; CAPACITY]; capacity], known: 0 }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.count == CAPACITY
+    }
+
+    pub fn clear(&mut self) {
+        self.count = 0;
+    }
+
+    #[inline(always)]
+    pub fn push<S: Simd>(&mut self, s: S, moved: Moved) {
+        let at = self.count * padded(self.columns);
+        for (from, to) in [(moved.regressor, &mut self.regressors), (moved.increments, &mut self.increments)] {
+            for (from, to) in from.as_chunks::<LANES>().0.iter().zip(to[at..].as_chunks_mut::<LANES>().0) {
+                store(load(s, from), to);
+            }
+        }
+        self.count += 1;
+        self.known = 0;
+    }
+
+    /// The latest reading.
+    #[inline(always)]
+    pub fn latest(&self) -> Set {
+        1 << (self.count - 1)
+    }
+
+    /// Readies the latest reading for a pass with any of these earlier ones.
+    #[inline(always)]
+    pub fn join<S: Simd>(&mut self, s: S, earlier: Set) {
+        let k = self.count - 1;
+        let mut missing = earlier & !self.known;
+        self.known |= earlier;
+        while missing != 0 {
+            let l = take_first(&mut missing);
+            let increments = &self.increments[l * padded(self.columns)..][..self.members];
+            let regressor = self.regressors[k * padded(self.columns)..].as_chunks::<LANES>().0;
+            let count = self.members.div_ceil(LANES);
+            let mut sum = splat(s, 0.0);
+            for (n, regressor) in regressor[..count].iter().enumerate() {
+                sum = offsets(s, increments, n, count).mul_add(load(s, regressor), sum);
+            }
+            self.overlaps[k][l] = sum.reduce_sum();
+        }
+    }
+
+    /// Moves some `rows` of vectors by up to [`DEPTH`] readings, each with a weight for each lane.
+    /// Meanwhile it asks for the next pass's rows, which lie so `far` on.
+    #[inline(never)]
+    pub fn regress<S: Simd>(&self, s: S, readings: Set, weights: &[Lanes], rows: &mut [Lanes], far: isize) {
+        with!(
+            s,
+            match readings.count_ones() {
+                0 => {}
+                1 => self.pass::<S, 1>(s, readings, weights, rows, far),
+                2 => self.pass::<S, 2>(s, readings, weights, rows, far),
+                3 => self.pass::<S, 3>(s, readings, weights, rows, far),
+                4 => self.pass::<S, 4>(s, readings, weights, rows, far),
+                _ => self.pass::<S, DEPTH>(s, readings, weights, rows, far),
+            }
+        );
+    }
+
+    #[inline(always)]
+    fn pass<S: Simd, const N: usize>(
+        &self,
+        s: S,
+        mut readings: Set,
+        weights: &[Lanes],
+        rows: &mut [Lanes],
+        far: isize,
+    ) {
+        let Self { members, columns, .. } = *self;
+        let readings: [usize; N] = several!(_k => take_first(&mut readings));
+        let regressors: [_; N] = several!(k => &self.regressors[readings[k] * padded(columns)..][..members]);
+        let increments: [_; N] = several!(k => &self.increments[readings[k] * padded(columns)..][..columns]);
+        // Where the readings are few, several columns go in step, so that no sum waits for its last term.
+        let abreast = (DEPTH * if is_wide(s.level()) { 2 } else { 1 } / N).min(4);
+        for row in rows.chunks_exact_mut(columns) {
+            let own = &row[..members];
+            // The regressor sums to 0, so the first member serves in place of the mean.
+            let first = load(s, &own[0]);
+            let mut sums = [[splat(s, 0.0); N]; 4];
+            let mut c = 1;
+            while c + abreast <= members {
+                for sums in &mut sums[..abreast] {
+                    let offset = load(s, &own[c]) - first;
+                    *sums = several!(k => offset.mul_add(regressors[k][c], sums[k]));
+                    c += 1;
+                }
+            }
+            let mut slopes = sums[0];
+            for c in c..members {
+                let offset = load(s, &own[c]) - first;
+                slopes = several!(k => offset.mul_add(regressors[k][c], slopes[k]));
+            }
+            for sums in &sums[1..abreast] {
+                slopes = several!(k => slopes[k] + sums[k]);
+            }
+            for k in 0..N {
+                for l in 0..k {
+                    slopes[k] = slopes[l].mul_add(self.overlaps[readings[k]][readings[l]], slopes[k]);
+                }
+                slopes[k] *= load(s, &weights[k]);
+            }
+            for (c, x) in row[..columns].iter_mut().enumerate() {
+                prefetch(x, far);
+                let mut moved = load(s, x);
+                for k in 0..N {
+                    moved = slopes[k].mul_add(increments[k][c], moved);
+                }
+                store(moved, x);
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn take_first(set: &mut Set) -> usize {
+    let first = set.trailing_zeros() as usize % CAPACITY;
+    *set &= set.wrapping_sub(1);
+    first
+}
