@@ -93,9 +93,14 @@ fn machine_code_spills_and_repeats_parameters() {
             for n in 0..room {
                 (arena[n], arena[room + n]) = ((n % 37) as f32 / 32.0, (n % period) as f32 / 8.0);
             }
-            let mut bound = tape.bind(3 * room, |slot| place(slot) as isize);
-            bound.set(level, &mut arena, Scalars::default());
-            bound.run(level, &mut arena, Pass { range: range.clone(), period, shift: 0 });
+            let bind = || tape.bind(3 * room, |slot| place(slot) as isize);
+            let [arena, with_addresses] = [bind(), bind().for_long_runs()].map(|mut bound| {
+                let mut arena = arena.clone();
+                bound.set(level, &mut arena, Scalars::default());
+                bound.run(level, &mut arena, Pass { range: range.clone(), period, shift: 0 });
+                arena
+            });
+            assert_eq!(arena[2 * room..][range.clone()], with_addresses[2 * room..][range.clone()]);
             for n in range {
                 let terms = (0..TERMS).map(|k| f64::from(arena[n]) * (1.0 + k as f64) - f64::from(arena[room + n]));
                 let sum: f64 = terms.clone().map(|term| if term > 0.0 { term } else { 0.5 }).sum();

@@ -128,6 +128,24 @@ fn grids_in_half_precision(target: Target) {
     }
 }
 
+/// On so large a grid the CPU's stages follow each other in a wave: of one step, or of several with a map among the rates.
+#[test]
+fn grids_beyond_the_cache() {
+    let target = Target::Cpu;
+    check(target, &plane([(211, "periodic"), (419, "zero")]), &[(1, 2)]);
+    let equations =
+        "du[i, j]/dt = p * m[i+1, j-1] - u[i-1, j+1] * cos(t)\nnext m[i, j] = 0.9 * m[i-1, j] + 0.1 * u[i+1, j]";
+    let states = [("u", "dims = ['x', 'y'], noise = 0.2, noise_length = 1"), ("m", "dims = ['x', 'y'], noise = 0.1")];
+    check(target, &on_grid(&[(4400, "reflect"), (28, "periodic")], equations, &states, ""), &[(2, 5)]);
+    let equations = "du[i, j, k]/dt = u[i-1, j, k+1] - p * u[i+2, j-1, k]";
+    let axes = [(1000, "zero"), (15, "periodic"), (17, "reflect")];
+    check(
+        target,
+        &on_grid(&axes, equations, &[("u", "dims = ['x', 'y', 'z']")], "model.integrator = 'euler'"),
+        &[(1, 5)],
+    );
+}
+
 #[test]
 fn threads_change_no_bit() {
     let model = coupled([(4, "periodic"), (7, "zero"), (3, "reflect")]);

@@ -112,7 +112,7 @@ impl<'a> Tile<'a> {
         let mut tapes = [(); 2].map(|()| Vec::with_capacity(used.len()));
         for (n, tape) in used.iter().enumerate() {
             for (now, tapes) in tapes.iter_mut().enumerate().take(plan.steps.len().max(1)) {
-                tapes.push(tape.bind(scratch, |slot| place(plan, layout, slot, n.min(count - 1), now)));
+                tapes.push(tape.bind(scratch, |slot| place(plan, layout, slot, n.min(count - 1), now)).for_long_runs());
             }
             tapes[0][n].set(plan.level, &mut arena, plan.scalars(0.0, &[plan.run.steps.dt]));
             scratch += tape.scratch();

@@ -5,7 +5,7 @@ use fearless_simd::Level;
 use super::super::simd::{LANES, simd};
 use super::graph::Scalar;
 use super::interpret::Program;
-use super::native::Native;
+use super::native::{Code, Native};
 use super::{BLOCK, Home, Instruction, Pass, Place, QUARTER, Scalars, Slot, Tape, Walk};
 
 pub struct Bound<'t> {
@@ -22,7 +22,7 @@ pub struct Bound<'t> {
 enum Engine<'t> {
     Interpreter(Program),
     /// With each slot's place in bytes.
-    Native(&'t Native, Vec<isize>),
+    Native(&'t Native, &'t Code, Vec<isize>),
 }
 
 impl Tape {
@@ -33,7 +33,8 @@ impl Tape {
             places.map(|at| (at, at)).reduce(|(low, high), (at, _)| (low.min(at), high.max(at)))
         });
         let engine = if let Some(native) = &self.native {
-            Engine::Native(native, self.slots.iter().map(|&slot| place(slot) * size_of::<f32>() as isize).collect())
+            let places = self.slots.iter().map(|&slot| place(slot) * size_of::<f32>() as isize).collect();
+            Engine::Native(native, native.general(), places)
         } else {
             let place = |home| match home {
                 Home::Nowhere => Place(0, Walk::Uniform),
@@ -50,6 +51,14 @@ impl Tape {
 }
 
 impl Bound<'_> {
+    /// For a binding that recurs, and covers enough to repay an encoding of its own. It changes no result.
+    pub fn for_long_runs(mut self) -> Self {
+        if let Engine::Native(native, code, places) = &mut self.engine {
+            *code = native.fixed(self.tape, places).unwrap_or(code);
+        }
+        self
+    }
+
     /// Works out the scalars, which hold until they are set again.
     pub fn set(&mut self, level: Level, arena: &mut [f32], given: Scalars) {
         let values = self.evaluate(given);
@@ -103,7 +112,9 @@ impl Bound<'_> {
         unsafe {
             match &self.engine {
                 Engine::Interpreter(program) => program.run(level, arena.as_mut_ptr(), pass),
-                Engine::Native(native, places) => native.run(arena.as_mut_ptr(), places, self.scratch, &pass),
+                Engine::Native(native, code, places) => {
+                    native.run(code, arena.as_mut_ptr(), places, self.scratch, &pass)
+                }
             }
         }
     }

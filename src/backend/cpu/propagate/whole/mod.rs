@@ -5,6 +5,7 @@
 mod noise;
 mod padded;
 mod tile;
+mod wave;
 
 use std::collections::HashSet;
 use std::ops::Range;

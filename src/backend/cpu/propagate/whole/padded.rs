@@ -8,6 +8,8 @@ use std::ops::Range;
 use super::super::tile::repeat;
 use crate::model::{AXES, Boundary, Model, Shape, Sum};
 
+type Boundaries = [Option<Boundary>; AXES];
+
 pub struct Padded {
     /// With the ghost cells.
     pub cells: usize,
@@ -80,21 +82,39 @@ impl Padded {
         }
     }
 
-    /// The last axis comes first, so that the others copy its ghosts into the corners.
-    pub fn fill_ghosts(&self, values: &mut [f32], boundaries: [Option<Boundary>; AXES], width: usize) {
-        for axis in (0..AXES).rev() {
-            let (before, after) = self.margins[axis];
-            let size = self.shape.0[axis];
-            let block = self.strides[axis] * width;
-            let boundary = boundaries[axis].unwrap_or(Boundary::Reflect);
-            for ghost in (0..before).chain(before + size..before + size + after) {
-                let source = boundary.fold(ghost as i64 - before as i64, size).map(|index| (before + index) * block);
-                let lines = values[..self.cells * width].chunks_exact_mut((before + size + after) * block);
-                match (source, block) {
-                    (Some(source), 1) => lines.for_each(|line| line[ghost] = line[source]),
-                    (Some(source), _) => lines.for_each(|line| line.copy_within(source..source + block, ghost * block)),
-                    (None, _) => lines.for_each(|line| line[ghost * block..][..block].fill(0.0)),
-                }
+    /// The cells from one to the far end of the farthest slab of the first axis that it reads, at most.
+    pub fn cells_in_reach(&self) -> usize {
+        (self.margins[0].0.max(self.margins[0].1) + 1) * self.strides[0]
+    }
+
+    /// Fills the ghosts of the first axis, but for their own ghosts along the others.
+    pub fn fill_ends(&self, values: &mut [f32], boundaries: Boundaries, width: usize) {
+        self.fill_ghosts(0, &mut values[..self.cells * width], boundaries, width);
+    }
+
+    /// Fills the ghosts along the other axes, in the slabs that are read from some `positions` of an array.
+    pub fn fill_sides(&self, values: &mut [f32], boundaries: Boundaries, width: usize, positions: &Range<usize>) {
+        let slab = self.strides[0] * width;
+        let first = (positions.start / slab).saturating_sub(self.margins[0].0) * slab;
+        let end = (positions.end.div_ceil(slab) + self.margins[0].1) * slab;
+        for axis in 1..AXES {
+            self.fill_ghosts(axis, &mut values[first..end.min(self.cells * width)], boundaries, width);
+        }
+    }
+
+    /// A later axis copies the ghosts of the earlier ones into the corners.
+    fn fill_ghosts(&self, axis: usize, values: &mut [f32], boundaries: Boundaries, width: usize) {
+        let (before, after) = self.margins[axis];
+        let size = self.shape.0[axis];
+        let block = self.strides[axis] * width;
+        let boundary = boundaries[axis].unwrap_or(Boundary::Reflect);
+        for ghost in (0..before).chain(before + size..before + size + after) {
+            let source = boundary.fold(ghost as i64 - before as i64, size).map(|index| (before + index) * block);
+            let lines = values.chunks_exact_mut((before + size + after) * block);
+            match (source, block) {
+                (Some(source), 1) => lines.for_each(|line| line[ghost] = line[source]),
+                (Some(source), _) => lines.for_each(|line| line.copy_within(source..source + block, ghost * block)),
+                (None, _) => lines.for_each(|line| line[ghost * block..][..block].fill(0.0)),
             }
         }
     }

@@ -12,10 +12,11 @@ use super::super::super::workers::lock;
 use super::super::stages::{Role, Stages};
 use super::super::tile::{ends, repeat};
 use super::noise::correlate;
+use super::wave::Wave;
 use super::{Spatial, Whole};
 use crate::backend::kernels::Propagate;
 use crate::model::program::{Leaf, Program};
-use crate::model::{Model, Update};
+use crate::model::{Model, Update, Variable};
 
 /// A variable's arrays: the state before and after a step, in turn, one more state and the sum of the slopes.
 const ARRAYS: usize = 4;
@@ -110,7 +111,8 @@ impl<'a> Bindings<'a> {
         *scratch += tape.scratch();
         arena.grow(*scratch);
         let count = plan.stages.times.len();
-        let bind = |stage| [0, 1].map(|now| tape.bind(room, |slot| plan.place(slot, now, ends(stage, count, now))));
+        let place = |stage, now| move |slot| plan.place(slot, now, ends(stage, count, now));
+        let bind = |stage| [0, 1].map(|now| tape.bind(room, place(stage, now)).for_long_runs());
         let mut bindings = Self { stages: stages.map(bind).collect(), reads_time: tape.reads_time() };
         bindings.set(plan, arena, 0.0);
         bindings
@@ -123,12 +125,10 @@ impl<'a> Bindings<'a> {
         self.stages[0][0].set(plan.level, arena, scalars);
     }
 
-    fn run(&mut self, plan: &Plan, arena: &mut [f32], at: Moment) {
+    fn run(&mut self, plan: &Plan, arena: &mut [f32], at: Moment, range: Range<usize>) {
         if self.reads_time {
             self.set(plan, arena, f64::from(at.step) + plan.stages.times[at.stage]);
         }
-        let inside = plan.whole.padded.inside();
-        let range = inside.start * plan.width / QUARTER * QUARTER..inside.end * plan.width;
         let pass = Pass { range, period: plan.width, shift: at.step as usize % DRAWS * plan.stride() };
         self.stages[at.stage.min(self.stages.len() - 1)][at.now].run(plan.level, arena, pass);
     }
@@ -145,6 +145,7 @@ struct Moment {
 pub struct Tile<'a> {
     plan: &'a Plan<'a>,
     arena: Aligned,
+    wave: Wave,
     /// As `Stages::tapes`.
     tapes: Vec<Bindings<'a>>,
     /// For each of `Stages::spatial` that is a sum.
@@ -188,13 +189,15 @@ impl<'a> Tile<'a> {
         };
         let rows: Vec<_> = whole.rows.iter().filter(|_| plan.draws(0)).map(widened).collect();
         let longest = rows.iter().map(|rows| rows.len()).max().unwrap_or(0);
+        let stage_sums = plan.sums_of(&model.dynamics);
         Self {
             plan,
             arena,
+            wave: Wave::new(&whole.padded, width, model.variables.len(), count, !stage_sums.is_empty()),
             tapes,
             terms,
             derived,
-            stage_sums: plan.sums_of(&model.dynamics),
+            stage_sums,
             derived_sums: plan.sums_of(&model.derived),
             knots: vec![Aligned::default(); rows.len()],
             rows,
@@ -208,32 +211,68 @@ impl<'a> Tile<'a> {
     /// Takes the run's steps. `state` has a row of the tile's width for each of the model's.
     pub fn advance(&mut self, state: &mut [f32], columns: Range<usize>) {
         let plan = self.plan;
-        let Plan { model, stages, whole, run, width, .. } = *plan;
-        let count = stages.times.len();
+        let Plan { model, whole, run, width, .. } = *plan;
         let noisy = plan.draws(columns.start);
         self.load(state, columns);
-        let mut now = 0;
-        for step in run.first_step..run.steps.count {
-            if noisy {
-                self.draw(step);
-            }
-            for stage in 0..count {
-                let at = Moment { step, stage, now };
-                self.prepare(at, false);
-                self.tapes[stage + usize::from(noisy && stage + 1 == count)].run(plan, &mut self.arena, at);
-            }
-            now = 1 - now;
+        let mut step = run.first_step;
+        while step < run.steps.count {
+            // Steps that go together share a hash, so that all their normals are at hand.
+            let end = (step - step % self.wave.steps).saturating_add(self.wave.steps).min(run.steps.count);
+            self.take_steps(step..end, noisy);
+            step = end;
         }
+        let last = plan.moment(step, 0);
+        let now = last.now;
         let declared = model.declared().len();
         if declared < model.variables.len() {
-            let at = Moment { step: run.steps.count, stage: 0, now };
-            self.prepare(at, true);
-            self.derived.run(plan, &mut self.arena, at);
+            self.fill_ends(last);
+            self.fill_sides(last, &self.wave.inside());
+            self.add_up(last, true);
+            self.derived.run(plan, &mut self.arena, last, self.wave.inside());
         }
         for (v, variable) in model.variables.iter().enumerate() {
             let from = v.checked_sub(declared).map_or(plan.state(v, now), |n| plan.output(n));
             let to = &mut state[variable.first_row * width..][..variable.size * width];
             whole.padded.store(&self.arena[from..], variable.shape, to, width);
+        }
+    }
+
+    fn take_steps(&mut self, steps: Range<u32>, noisy: bool) {
+        let plan = self.plan;
+        let wave = self.wave.clone();
+        let stages = plan.stages.times.len();
+        let moment = |n: usize| plan.moment(steps.start + (n / stages) as u32, n % stages);
+        if noisy {
+            steps.clone().for_each(|step| self.draw(step));
+        }
+        for (n, range) in wave.middles(steps.len() * stages) {
+            self.take_stage(moment(n), range, noisy);
+        }
+        for n in 0..steps.len() * stages {
+            self.fill_ends(moment(n));
+            wave.ends(n).for_each(|range| self.take_stage(moment(n), range, noisy));
+        }
+    }
+
+    /// If the stage has sums, the range must be all of the grid.
+    fn take_stage(&mut self, at: Moment, range: Range<usize>, noisy: bool) {
+        self.fill_sides(at, &range);
+        self.add_up(at, false);
+        let tape = at.stage + usize::from(noisy && at.stage + 1 == self.plan.stages.times.len());
+        self.tapes[tape].run(self.plan, &mut self.arena, at, range);
+    }
+
+    fn fill_ends(&mut self, at: Moment) {
+        let Plan { whole, width, .. } = *self.plan;
+        for (variable, array) in self.plan.fresh(at) {
+            whole.padded.fill_ends(&mut self.arena[array..], variable.boundaries, width);
+        }
+    }
+
+    fn fill_sides(&mut self, at: Moment, range: &Range<usize>) {
+        let Plan { whole, width, .. } = *self.plan;
+        for (variable, array) in self.plan.fresh(at) {
+            whole.padded.fill_sides(&mut self.arena[array..], variable.boundaries, width, range);
         }
     }
 
@@ -258,20 +297,14 @@ impl<'a> Tile<'a> {
         repeat(&mut self.columns, width);
     }
 
-    /// Fills the ghost cells and works out the sums, for a stage or for the derived variables.
-    fn prepare(&mut self, at: Moment, for_derived: bool) {
+    /// Works out the sums, for a stage or for the derived variables.
+    fn add_up(&mut self, at: Moment, for_derived: bool) {
         let plan = self.plan;
         let Plan { model, stages, whole, width, .. } = *plan;
-        let (read, _) = ends(at.stage, stages.times.len(), at.now);
-        for (v, variable) in model.variables.iter().enumerate() {
-            if at.stage == 0 || variable.update == Update::Rate {
-                whole.padded.fill_ghosts(&mut self.arena[plan.state(v, read)..], variable.boundaries, width);
-            }
-        }
         for &n in if for_derived { &self.derived_sums } else { &self.stage_sums } {
             let (Leaf::Sum(sum), Some(term)) = (stages.spatial[n], &mut self.terms[n]) else { continue };
             let sum = &model.sums[sum as usize];
-            term.run(plan, &mut self.arena, at);
+            term.run(plan, &mut self.arena, at, self.wave.inside());
             whole.padded.add_up(&self.arena[plan.output(0)..], sum, &mut self.totals, width);
             self.values.resize(self.totals.len(), 0.0);
             narrow(&self.totals, &mut self.values);
@@ -310,6 +343,18 @@ impl<'a> Tile<'a> {
 }
 
 impl Plan<'_> {
+    fn moment(&self, step: u32, stage: usize) -> Moment {
+        Moment { step, stage, now: (step - self.run.first_step) as usize % 2 }
+    }
+
+    /// The variables that a stage reads and the one before it did not, and where.
+    fn fresh(&self, at: Moment) -> impl Iterator<Item = (&Variable, usize)> {
+        let (read, _) = ends(at.stage, self.stages.times.len(), at.now);
+        let variables = self.model.variables.iter().enumerate();
+        let fresh = variables.filter(move |(_, variable)| at.stage == 0 || variable.update == Update::Rate);
+        fresh.map(move |(v, variable)| (variable, self.state(v, read)))
+    }
+
     /// Whether the tile from this column on takes normals. A model with draws reads zeros where there is no noise.
     fn draws(&self, first_column: usize) -> bool {
         !self.stages.noisy.is_empty() && (first_column < self.run.noisy_columns || self.model.draws > 0)

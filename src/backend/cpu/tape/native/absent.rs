@@ -4,6 +4,8 @@ use fearless_simd::Level;
 
 use super::{Pass, Tape};
 
+pub enum Code {}
+
 pub struct Native {
     pub spills: usize,
     never: std::convert::Infallible,
@@ -18,9 +20,17 @@ impl Native {
         None
     }
 
+    pub fn general(&self) -> &Code {
+        match self.never {}
+    }
+
+    pub fn fixed(&self, _: &Tape, _: &[isize]) -> Option<&Code> {
+        None
+    }
+
     /// # Safety
     /// There is no value to call it on.
-    pub unsafe fn run(&self, _: *mut f32, _: &[isize], _: usize, _: &Pass) {
+    pub unsafe fn run(&self, _: &Code, _: *mut f32, _: &[isize], _: usize, _: &Pass) {
         match self.never {}
     }
 }

@@ -3,12 +3,15 @@
 //! A tape becomes a formula in single instructions (`formula`, `translate`, `functions`). Several
 //! vectors go through it in step and get their registers (`registers`), and the result is encoded
 //! as a loop (`encode`). Array addresses come from a table, so one compilation serves every arena.
+//! For long runs the loop is encoded again with its addresses in it, which spares a load for each array.
 
 mod encode;
 mod formula;
 mod functions;
 mod registers;
 mod translate;
+
+use std::sync::OnceLock;
 
 use fearless_simd::Level;
 use memmap2::{Mmap, MmapMut};
@@ -46,13 +49,44 @@ struct Loop {
     entry: usize,
 }
 
-pub struct Native {
-    code: Mmap,
+/// The most sets of places that a tape is encoded for.
+const LAYOUTS: usize = 8;
+
+pub struct Code {
+    bytes: Mmap,
     /// The widest first. The last takes at most one `V` at a time.
     loops: Vec<Loop>,
+}
+
+pub struct Native {
+    wide: bool,
+    schedules: Vec<Schedule>,
+    general: Code,
+    /// Each with its places.
+    fixed: [OnceLock<(Vec<isize>, Option<Code>)>; LAYOUTS],
     constants: Aligned,
     /// The vectors of room that it needs after the scalars.
     pub spills: usize,
+}
+
+impl Code {
+    fn new(tape: &Tape, schedules: &[Schedule], wide: bool, places: Option<&[isize]>) -> Option<Self> {
+        let mut all = Vec::new();
+        let mut loops = Vec::new();
+        for schedule in schedules {
+            let (code, entry) = encode::encode(tape, schedule, wide, places).ok()?;
+            loops.push(Loop { lanes: lanes(schedule, wide), entry: all.len() + entry });
+            all.extend(code);
+            all.resize(all.len().next_multiple_of(64), 0xcc);
+        }
+        let mut bytes = MmapMut::map_anon(all.len()).ok()?;
+        bytes.copy_from_slice(&all);
+        Some(Self { bytes: bytes.make_exec().ok()?, loops })
+    }
+}
+
+fn lanes(schedule: &Schedule, wide: bool) -> usize {
+    schedule.copies * if wide { LANES } else { LANES / 2 }
 }
 
 impl Native {
@@ -65,43 +99,49 @@ impl Native {
         let several = [4, 2].into_iter().filter(|copies| copies * formula.len() <= LONGEST);
         let several = several.map(|copies| Schedule::new(&formula, copies)).filter(Schedule::spills_little);
         let mut schedules: Vec<Schedule> = several.collect();
-        let lanes = |schedule: &Schedule| schedule.copies * if wide { LANES } else { LANES / 2 };
-        if schedules.last().is_none_or(|last| lanes(last) > LANES) {
+        if schedules.last().is_none_or(|last| lanes(last, wide) > LANES) {
             schedules.push(Schedule::new(&formula, 1));
         }
-
-        let mut bytes = Vec::new();
-        let mut loops = Vec::new();
-        for schedule in &schedules {
-            let (code, entry) = encode::encode(tape, schedule, wide).ok()?;
-            loops.push(Loop { lanes: lanes(schedule), entry: bytes.len() + entry });
-            bytes.extend(code);
-            bytes.resize(bytes.len().next_multiple_of(64), 0xcc);
-        }
-        let mut code = MmapMut::map_anon(bytes.len()).ok()?;
-        code.copy_from_slice(&bytes);
+        let general = Code::new(tape, &schedules, wide, None)?;
         let mut constants = Aligned::new(formula.constants().len() * LANES);
         for (vector, &bits) in constants.chunks_mut(LANES).zip(formula.constants().iter()) {
             vector.fill(f32::from_bits(bits));
         }
         let spills = schedules.iter().map(|schedule| schedule.spills).max()?;
-        Some(Self { code: code.make_exec().ok()?, loops, constants, spills })
+        Some(Self { wide, schedules, general, fixed: Default::default(), constants, spills })
+    }
+
+    /// The code for any places.
+    pub fn general(&self) -> &Code {
+        &self.general
+    }
+
+    /// That for these alone, unless there have been too many others, or they lie too far apart for an instruction.
+    pub fn fixed(&self, tape: &Tape, places: &[isize]) -> Option<&Code> {
+        places.iter().all(|place| place.unsigned_abs() < 1 << 30).then_some(())?;
+        let encode = || {
+            // Copies no longer share the loads of addresses, so they are not worth many reloads of their own.
+            let least = self.schedules.iter().map(Schedule::cost).fold(f64::INFINITY, f64::min);
+            let first = self.schedules.iter().position(|schedule| schedule.cost() <= 1.1 * least).unwrap_or(0);
+            (places.to_vec(), Code::new(tape, &self.schedules[first..], self.wide, Some(places)))
+        };
+        self.fixed.iter().map(|layout| layout.get_or_init(encode)).find(|(own, _)| own == places)?.1.as_ref()
     }
 
     /// The most lanes that one turn of a loop takes.
     pub fn widest(&self) -> usize {
-        self.loops[0].lanes
+        self.general.loops[0].lanes
     }
 
     /// Runs over a pass's range, and on to the end of its last vector.
     ///
     /// # Safety
-    /// `places` must hold the place in bytes of each of the tape's slots. They must lie within
-    /// `arena` all through the pass, and so must the tape's room from `scratch` on.
-    pub unsafe fn run(&self, arena: *mut f32, places: &[isize], scratch: usize, pass: &Pass) {
+    /// `places` must hold the place in bytes of each of the tape's slots, and `code` be its own for them.
+    /// They must lie within `arena` all through the pass, and so must the tape's room from `scratch` on.
+    pub unsafe fn run(&self, code: &Code, arena: *mut f32, places: &[isize], scratch: usize, pass: &Pass) {
         let mut position = pass.range.start;
         let end = pass.range.start + pass.range.len().next_multiple_of(LANES);
-        for &Loop { lanes, entry } in &self.loops {
+        for &Loop { lanes, entry } in &code.loops {
             if end - position < lanes {
                 continue;
             }
@@ -125,7 +165,7 @@ impl Native {
             // SAFETY: `encode` made a function of this type there, from the instructions that the
             // level's token proves. It touches only what this function's caller vouches for.
             unsafe {
-                let function: extern "sysv64" fn(&Call) = std::mem::transmute(self.code[entry..].as_ptr());
+                let function: extern "sysv64" fn(&Call) = std::mem::transmute(code.bytes[entry..].as_ptr());
                 function(&call);
             }
             position += turns * lanes;

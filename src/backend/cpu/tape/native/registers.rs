@@ -69,6 +69,16 @@ impl Schedule {
         Self { prelude, ..allocator.run().0 }
     }
 
+    /// For one copy: its operations, or its loads and stores if those are more. A core takes about two of each in a cycle.
+    pub fn cost(&self) -> f64 {
+        let in_memory = |place: &&Place| !matches!(place, Place::Register(_));
+        let (operations, accesses) = self.body.iter().fold((0, 0), |(operations, accesses), step| match step {
+            Step::Move { to, from } => (operations, accesses + [to, from].into_iter().filter(in_memory).count()),
+            Step::Compute { operands, .. } => (operations + 1, accesses + operands.iter().filter(in_memory).count()),
+        });
+        operations.max(accesses) as f64 / self.copies as f64
+    }
+
     pub fn spills_little(&self) -> bool {
         8 * self.body.iter().filter(|step| matches!(step, Step::Move { to: Place::Spill(_), .. })).count()
             <= self.body.len()

@@ -32,9 +32,9 @@ const MERGE: u8 = 0xe4;
 
 type Encoded<T = ()> = Result<T, IcedError>;
 
-/// Returns the code, and where in it the function starts.
-pub fn encode(tape: &Tape, schedule: &Schedule, wide: bool) -> Encoded<(Vec<u8>, usize)> {
-    let mut writer = Writer { tape, wide, encoder: Encoder::try_new(64)?, length: 0, addressed: Vec::new() };
+/// Returns the code, and where in it the function starts. Without the slots' `places` it reads them from the call's table.
+pub fn encode(tape: &Tape, schedule: &Schedule, wide: bool, places: Option<&[isize]>) -> Encoded<(Vec<u8>, usize)> {
+    let mut writer = Writer { tape, wide, places, encoder: Encoder::try_new(64)?, length: 0, addressed: Vec::new() };
     if schedule.body.iter().any(|step| matches!(step, Step::Compute { op: Op::FarSine { .. }, .. })) {
         writer.far_sine_routine()?;
     }
@@ -74,6 +74,7 @@ fn at(base: X86, bytes: usize) -> MemoryOperand {
 struct Writer<'t> {
     tape: &'t Tape,
     wide: bool,
+    places: Option<&'t [isize]>,
     encoder: Encoder,
     length: u64,
     /// The slots whose addresses are at hand, the latest used last.
@@ -112,23 +113,26 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// A register with the address of a slot's first vector in this turn.
-    fn address(&mut self, slot: usize) -> Encoded<X86> {
+    /// The address of a slot's first vector in this turn, as a register and a displacement.
+    fn address(&mut self, slot: usize) -> Encoded<(X86, isize)> {
+        let base = match self.tape.slots[slot].walk() {
+            Walk::Around => AROUND,
+            Walk::Shifted => SHIFTED,
+            _ => ALONG,
+        };
+        if let Some(places) = self.places {
+            return Ok((base, places[slot]));
+        }
         let register = if let Some(n) = self.addressed.iter().position(|&(other, _)| other == slot) {
             self.addressed.remove(n).1
         } else {
             let register = ADDRESSES.get(self.addressed.len()).copied().unwrap_or_else(|| self.addressed.remove(0).1);
-            let base = match self.tape.slots[slot].walk() {
-                Walk::Around => AROUND,
-                Walk::Shifted => SHIFTED,
-                _ => ALONG,
-            };
             self.push(Instruction::with2(Code::Mov_r64_rm64, register, at(PLACES, slot * size_of::<isize>()))?)?;
             self.push(Instruction::with2(Code::Add_r64_rm64, register, base)?)?;
             register
         };
         self.addressed.push((slot, register));
-        Ok(register)
+        Ok((register, 0))
     }
 
     fn register(&self, register: Register) -> X86 {
@@ -143,20 +147,20 @@ impl Writer<'_> {
         let mut instruction = Instruction::with(code);
         for (&place, n) in operands.iter().zip(0..) {
             let value = size_of::<f32>();
-            let (base, bytes) = match place {
+            let ((base, start), bytes) = match place {
                 Place::Register(register) => {
                     instruction.try_set_op_kind(n, OpKind::Register)?;
                     instruction.try_set_op_register(n, self.register(register))?;
                     continue;
                 }
                 Place::Source(Source::Slot(slot), copy) => (self.address(slot)?, copy * self.bytes()),
-                Place::Source(Source::Constant(n), _) => (CONSTANTS, n * LANES * value),
-                Place::Source(Source::Scalar(n), _) => (SCRATCH, n * LANES * value),
-                Place::Spill(n) => (SCRATCH, (self.tape.blocks.len() + n) * LANES * value),
+                Place::Source(Source::Constant(n), _) => ((CONSTANTS, 0), n * LANES * value),
+                Place::Source(Source::Scalar(n), _) => ((SCRATCH, 0), n * LANES * value),
+                Place::Spill(n) => ((SCRATCH, 0), (self.tape.blocks.len() + n) * LANES * value),
             };
             instruction.try_set_op_kind(n, OpKind::Memory)?;
             instruction.set_memory_base(base);
-            instruction.set_memory_displacement64(bytes as u64);
+            instruction.set_memory_displacement64(start.wrapping_add_unsigned(bytes) as u64);
             // The encoder lengthens it if it must.
             instruction.set_memory_displ_size(1);
         }
