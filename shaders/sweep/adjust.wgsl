@@ -41,7 +41,7 @@ fn rider_moments(reading: Reading, plan: Plan, tap: u32, first: f32, offset: f32
 }
 
 // As `assimilate`.
-fn adjust(run: Run, n: u32, reading: Reading, plan: Plan) {
+fn adjust(before: u32, n: u32, reading: Reading, plan: Plan) {
     let first = measured(reading, plan.measures_state, 0u);
     var sums = vec2(0.0);
     for (var j = place; j < MEMBERS; j += GROUP) {
@@ -80,7 +80,7 @@ fn adjust(run: Run, n: u32, reading: Reading, plan: Plan) {
     for (var q = place; q < PROBES; q += GROUP) {
         let shift = probe_shift(reading, plan, q);
         keep_effect(MEMBERS + q, Effect(outcome.response * shift, 0.0));
-        work[(run.residuals + n - run.first) * PROBES + q] = select(outcome.factor * shift, outcome.pull, q == 0u);
+        work[before * PROBES + q] = select(outcome.factor * shift, outcome.pull, q == 0u);
     }
     if place == 0u {
         b[n] = outcome.score;
@@ -89,12 +89,12 @@ fn adjust(run: Run, n: u32, reading: Reading, plan: Plan) {
     }
 }
 
-// Takes reading number n, which belongs to this run.
-fn take(run: Run, n: u32, reading: Reading) {
+// Takes reading number n. So many of its batch come `before` it.
+fn take(before: u32, n: u32, reading: Reading) {
     let plan = plan_of(reading.channel);
     if ADJUSTS && plan.is_adjusted {
-        adjust(run, n, reading, plan);
+        adjust(before, n, reading, plan);
     } else {
-        assimilate(run, n, reading);
+        assimilate(before, n, reading);
     }
 }

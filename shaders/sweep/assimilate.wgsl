@@ -31,8 +31,8 @@ fn likeliest(prior: Prior, first: f32, offset: f32) -> Visit {
     return visit(prior, (x - first) - offset, pointwise(prior.reading, x, 0u));
 }
 
-// Takes reading number n, which is normal and belongs to this run.
-fn assimilate(run: Run, n: u32, reading: Reading) {
+// Takes reading number n, which is normal. So many of its batch come `before` it.
+fn assimilate(before: u32, n: u32, reading: Reading) {
     var is_inside = false;
     for (var corner = 0u; corner < CORNERS; corner++) {
         is_inside |= tap_row(reading, 0u, corner) != NONE;
@@ -76,7 +76,7 @@ fn assimilate(run: Run, n: u32, reading: Reading) {
         let difference = measured(reading, curved, MEMBERS + q) - measured(reading, curved, MEMBERS);
         keep_effect(MEMBERS + q, Effect(-explained / variance * difference, 0.0));
         let residual = select(fit.slope * difference / scale, innovation, q == 0u);
-        work[(run.residuals + n - run.first) * PROBES + q] = residual;
+        work[before * PROBES + q] = residual;
     }
     if place == 0u {
         b[n] = innovation;

@@ -1,4 +1,4 @@
-// What the two forms of the sweep share: their arguments, and which rows a reading moves.
+// What the forms of the sweep share: their arguments, and which rows a reading moves.
 
 struct Args {
     sites: i32,
@@ -13,11 +13,12 @@ struct Args {
     // channel is located.
     geometry: u32,
     first_rows: u32,
-    // How many rows a reading moves.
+    // How many rows a reading moves, or for `sweep/spread.wgsl` a run.
     rows: u32,
     // Unless NONE, the rows follow one another in `a` from here, and have no taper.
     everywhere_at: u32,
-    // In `lists`, three words a run: see `Run`.
+    // In `lists`: each reading's position in the order of the tiles, unless NONE, and the runs.
+    order: u32,
     runs: u32,
     run_count: u32,
     parameters: u32,
@@ -33,16 +34,35 @@ struct Args {
 const COLUMNS = MEMBERS + PROBES;
 
 struct Run {
-    // Its first reading, and the one after its last.
+    // Its readings, in the order of the tiles, and how many of the batch's come before them.
     first: u32,
-    end: u32,
-    // Its first row of residuals.
-    residuals: u32,
+    count: u32,
+    before: u32,
+    // The corners of the box that holds their cells.
+    low: vec3<u32>,
+    high: vec3<u32>,
+}
+
+fn listed_triple(at: u32) -> vec3<u32> {
+    return vec3(lists[at], lists[at + 1u], lists[at + 2u]);
 }
 
 fn nth_run(n: u32) -> Run {
-    let at = args.runs + 3u * n;
-    return Run(lists[at], lists[at + 1u], lists[at + 2u]);
+    let at = args.runs + RUN_WORDS * n;
+    return Run(lists[at], lists[at + 1u], lists[at + 2u], listed_triple(at + 3u), listed_triple(at + 6u));
+}
+
+// That of a run's kth reading in the set.
+fn position(run: Run, k: u32) -> u32 {
+    if args.order == NONE {
+        return run.first + k;
+    }
+    return lists[args.order + run.first + k];
+}
+
+// Where in `work` its increments are. Its regressors follow them.
+fn effects_of(run: Run, k: u32) -> u32 {
+    return args.effects_at + 2u * COLUMNS * (run.before + k);
 }
 
 fn parameter(p: u32, column: u32) -> f32 {
@@ -69,24 +89,88 @@ struct Neighbour {
     exists: bool,
 }
 
-// A field's row at the nth cell of the box, as in `backend::taper`.
-fn in_footprint(reading: Reading, field: u32, n: u32) -> Neighbour {
-    let shape = triple(args.geometry);
-    let wraps = triple(args.geometry + 3u) != vec3(0u);
-    let distances = triple(args.geometry + 6u);
-    let steps = nth_cell(n, triple(args.geometry + 9u));
-    let strides = triple(args.geometry + 12u + 3u * field);
-    let is_tapered = (strides > vec3(0u)) & (triple(args.geometry + 12u + 3u * (FIELDS + reading.channel)) != vec3(0u));
+fn grid_shape() -> vec3<u32> {
+    return triple(args.geometry);
+}
 
+fn grid_wraps() -> vec3<bool> {
+    return triple(args.geometry + 3u) != vec3(0u);
+}
+
+fn taper_shape() -> vec3<u32> {
+    return triple(args.geometry + 6u);
+}
+
+fn footprint_shape() -> vec3<u32> {
+    return triple(args.geometry + 9u);
+}
+
+fn field_strides(field: u32) -> vec3<u32> {
+    return triple(args.geometry + 12u + 3u * field);
+}
+
+// A reading's box in a variable, as in `backend::taper`. Steps count from its first cell, and wrap round.
+struct Footprint {
+    first: vec3<u32>,
+    count: vec3<u32>,
+    // The first and the last step at distance 0.
+    low: vec3<u32>,
+    high: vec3<u32>,
+}
+
+fn footprint(reading: Reading, strides: vec3<u32>) -> Footprint {
+    let shape = grid_shape();
+    let reach = taper_shape() - 1u;
+    let has_axis = strides > vec3(0u);
+    let is_tapered = has_axis & (triple(args.geometry + 12u + 3u * (FIELDS + reading.channel)) != vec3(0u));
     let cell = cell_of(reading);
     let next = vec3<u32>(shares_between(reading) > vec3(0.0));
-    let before = min(distances - 1u, select(cell, (shape - 1u - next) / 2u, wraps));
-    let after = min(distances - 1u + next, shape - 1u - select(cell, before, wraps));
-    let count = select(select(vec3(1u), shape, strides > vec3(0u)), before + 1u + after, is_tapered);
-    let distance = select(vec3(0u), max(before, steps) - steps + steps - min(before + next, steps), is_tapered);
-    let taper = number(args.taper + numbered(min(distance, distances - 1u), distances));
-    let place = (select(vec3(0u), cell + shape - before, is_tapered) + steps) % shape;
-    return Neighbour(SCALARS + dot(place, strides) * FIELDS + field, taper, all(steps < count) & (taper > 0.0));
+    let before = min(reach, select(cell, (shape - 1u - next) / 2u, grid_wraps()));
+    let after = min(reach + next, shape - 1u - select(cell, before, grid_wraps()));
+    let first = cell + select(vec3(0u), shape, before > cell) - before;
+    return Footprint(
+        select(vec3(0u), first, is_tapered),
+        select(select(vec3(1u), shape, has_axis), before + 1u + after, is_tapered),
+        select(vec3(0u), before, is_tapered),
+        select(shape, before + next, is_tapered),
+    );
+}
+
+fn weight_at(box: Footprint, steps: vec3<u32>) -> f32 {
+    let distance = max(box.low, steps) - min(box.high, steps);
+    let taper = number(args.taper + numbered(min(distance, taper_shape() - 1u), taper_shape()));
+    return select(0.0, taper, all(steps < box.count));
+}
+
+// A field's row at the nth cell of the box that holds any footprint.
+fn in_footprint(reading: Reading, field: u32, n: u32) -> Neighbour {
+    let strides = field_strides(field);
+    let box = footprint(reading, strides);
+    let steps = nth_cell(n, footprint_shape());
+    let taper = weight_at(box, steps);
+    return Neighbour(SCALARS + dot((box.first + steps) % grid_shape(), strides) * FIELDS + field, taper, taper > 0.0);
+}
+
+// A row with its variable's strides, which are 0 along the axes that it lacks, and its cell along the others.
+struct Located {
+    row: u32,
+    strides: vec3<u32>,
+    cell: vec3<u32>,
+}
+
+fn located(row: u32) -> Located {
+    if row < SCALARS {
+        return Located(row, vec3(0u), vec3(0u));
+    }
+    let strides = field_strides((row - SCALARS) % ROWS_OF_SITE);
+    return Located(row, strides, vec3((row - SCALARS) / ROWS_OF_SITE) / max(strides, vec3(1u)) % grid_shape());
+}
+
+// A reading's weight at any row.
+fn taper_at(reading: Reading, at: Located) -> f32 {
+    let box = footprint(reading, at.strides);
+    let steps = at.cell + select(vec3(0u), grid_shape(), at.cell < box.first) - box.first;
+    return select(weight_at(box, select(vec3(0u), steps, at.strides > vec3(0u))), 0.0, at.row < FIXED_SCALARS);
 }
 
 // The nth row that a reading moves. Scalars are near everything, unless they are FIXED_SCALARS.

@@ -1,6 +1,6 @@
-// The local score analysis of readings whose rows do not fit in workgroup memory. A run is one
-// reading, and has two dispatches: one finds its effects, and one (REGRESS) hands them on to the
-// rows nearby. No thread reads what another writes in the same dispatch.
+// The local score analysis of readings that move everything, or whose own rows are too long for
+// workgroup memory. A run is one reading, and has two dispatches: one finds its effects, and one (REGRESS)
+// hands them on to the rows nearby. No thread reads what another writes in the same dispatch.
 
 // Where in `work` the run's increments are. Its regressors follow them.
 var<private> effects_at: u32;
@@ -47,10 +47,11 @@ fn main(id: Invocation) {
         return;
     }
     let run = nth_run(n);
-    effects_at = args.effects_at + 2u * n * COLUMNS;
+    effects_at = effects_of(run, 0u);
+    let reading = nth_reading(position(run, 0u));
     if REGRESS {
-        regress(me, nth_reading(run.first), me.job % args.rows);
+        regress(me, reading, me.job % args.rows);
     } else {
-        take(run, run.first, nth_reading(run.first));
+        take(run.before, position(run, 0u), reading);
     }
 }

@@ -168,4 +168,17 @@ mod on_a_device {
             assert!(figure("host_share") > 0.0 && figure("host_share") < 1.0, "{traffic}");
         }
     }
+
+    #[test]
+    fn a_settled_cycle_on_a_plane_blocks_at_most_twice() {
+        if !has_adapter() {
+            return;
+        }
+        let line = "bench --backend gpu --kernels cycle-plane --sizes 2048x32 --seconds 0 --json";
+        let json = Sandbox::new().run(line).json();
+        let traffic = &json["results"][0]["traffic"];
+        let figure = |name: &str| traffic[name].as_f64().unwrap();
+        assert!((1.0..=2.0).contains(&figure("waits")), "{traffic}");
+        assert!(figure("bytes_read_back") <= MOST_BYTES_A_CYCLE as f64, "{traffic}");
+    }
 }

@@ -332,6 +332,13 @@ fn every_shader_translates_to_spirv_msl_and_hlsl() {
     crate::backend::gpu::tests::self_test(&mut b).unwrap();
     shaders.extend(b.log().shaders);
 
+    let plane = stations::shared(&[(5, "reflect"), (9, "periodic")]);
+    let Some(mut b) = gpu(Setup::Hardware, &plane) else { return };
+    for members in [MEMBERS, 2000] {
+        super::sweep::sweep_at_stations(&mut b, &plane, members).unwrap();
+    }
+    shaders.extend(b.log().shaders);
+
     let coupled = super::grids::coupled([(4, "periodic"), (7, "zero"), (3, "reflect")]);
     let Some(mut b) = gpu(Setup::Sharded, &coupled) else { return };
     let x = ensemble(&mut b, coupled.rows(), 20, 1.0, 0.1).unwrap();

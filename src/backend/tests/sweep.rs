@@ -223,12 +223,22 @@ fn check_on_grid(target: Target, model: &Arc<Model>, one_in: usize, case: Case) 
     });
 }
 
+pub(super) fn sweep_at_stations(b: &mut dyn Backend, model: &Model, members: usize) -> Result<Outputs> {
+    let readings = between_cells(model, &sparse_readings(model, 11));
+    sweep(b, model, case(members, 0, 2), &correlated(model.rows(), members, 1.2, 0.2), &readings)
+}
+
 /// In one tile with a taper wider than the grid, and in several along one axis or both.
 fn sweeps_of_planes(target: Target) {
     check_on_grid(target, &stations::shared(&[(4, "periodic"), (7, "zero")]), 5, case(70, 2, 3));
     check_on_grid(target, &stations::shared(&[(5, "reflect"), (67, "periodic")]), 23, case(9, 0, 3));
     let tiled = stations::shared(&[(67, "periodic"), (71, "reflect")]);
     check_on_grid(target, &tiled, 211, case(7, 2, 4));
+    // So many members that a device takes the readings singly.
+    let small = stations::shared(&[(5, "reflect"), (9, "periodic")]);
+    target.agrees(&small, 3e-4, |b| sweep_at_stations(b, &small, 2000));
+    // So dense that many readings wait for each row.
+    check_on_grid(target, &stations::shared(&[(13, "periodic"), (18, "periodic")]), 2, case(21, 2, 6));
     check_on_grid(target, &tiled, 499, Case { precision: Precision::F16, ..case(7, 2, 4) });
 }
 

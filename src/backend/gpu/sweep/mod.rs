@@ -1,5 +1,6 @@
 //! The local score analysis. Where the rows near a reading fit in workgroup memory, a workgroup
-//! takes a tile of readings there. Otherwise each reading has two dispatches, across all the tiles.
+//! takes a tile of readings there. Otherwise a run of readings has two dispatches, across all the tiles:
+//! one finds their effects, and one hands them on to the rows nearby.
 
 mod schedule;
 mod shape;
@@ -23,8 +24,8 @@ use crate::backend::grid::Halo;
 use crate::backend::sweep::{FLOW_STEPS, MODE_STEPS, MODE_STRIDE, Stage, Sweep};
 use crate::error::Result;
 use crate::model::{AXES, Anchor, Model};
-use schedule::{Batch, Limits, Schedule, Wave};
-use shape::{Shape, Sizes, Tile};
+use schedule::{Batch, Limits, RUN_WORDS, Schedule, Wave};
+use shape::{Held, Shape, Sizes};
 
 args!(SweepArgs {
     sites: i32,
@@ -36,6 +37,7 @@ args!(SweepArgs {
     first_rows: u32,
     rows: u32,
     everywhere_at: u32,
+    order: u32,
     runs: u32,
     run_count: u32,
     parameters: u32,
@@ -48,6 +50,16 @@ args!(SweepArgs {
 
 args!(GramArgs { to_at: u32, rows: u32, width: u32 });
 
+/// A shader that works out readings' effects, in the form that these files give it.
+macro_rules! assimilating {
+    ($($form:literal),+) => {
+        shader!(
+            "shared/math", "shared/random", "shared/readings", "shared/cells",
+            "sweep/rows", "sweep/flow", "sweep/assimilate", "sweep/adjust", $($form),+
+        )
+    };
+}
+
 /// One sweep on its way.
 struct Sweeper<'a> {
     model: &'a Model,
@@ -58,6 +70,7 @@ struct Sweeper<'a> {
     x: &'a DeviceMatrix,
     sweep: &'a Sweep<'a>,
     sizes: Sizes,
+    footprint: [usize; AXES],
     geometry: Vec<u32>,
     taper: Vec<u32>,
     shape: Shape,
@@ -116,6 +129,7 @@ pub fn sweep(
         x,
         sweep,
         sizes,
+        footprint,
         geometry: geometry(model, sweep, footprint),
         taper: floats(&sweep.taper.weights),
         shape,
@@ -159,12 +173,12 @@ fn limits(q: &Queue, model: &Model, x: &DeviceMatrix, sizes: Sizes, shape: &Shap
         Some(_) => model.sites,
         None => positions(model, x.window, x.columns).saturating_sub(2 * sizes.halo).max(sizes.halo).max(1),
     };
-    let effects = if shape.tile.is_some() { 0 } else { 2 * x.columns };
+    let effects = if shape.held.as_ref().is_some_and(|held| held.is_tile) { 0 } else { 2 * x.columns };
     let words_of_reading = 1 + sizes.probes + sizes.probes.pow(2).div_ceil(BLOCK) + effects;
-    let (run_readings, run_sites) = shape.longest_run();
+    let (run_readings, run_cells) = shape.longest_run();
     Limits {
         run_readings,
-        run_sites: run_sites.min(batch_sites),
+        run_cells,
         batch_readings: (q.tuning.window / words_of_reading).min(MOST_WORK / shape.work_of_reading()),
         batch_sites,
     }
@@ -177,14 +191,14 @@ impl Sweeper<'_> {
         let window = Window::new(model, own, Halo::both_ways(sizes.halo));
         let loaded = window.load(q, x, Slot::A)?;
 
-        // `work` holds the residuals, the terms of their Gram matrix, and the split form's effects.
-        let tile = self.shape.tile.as_ref().filter(|_| !batch.everywhere);
+        // `work` holds the residuals, the terms of their Gram matrix, and the effects that pass between dispatches.
+        let held = self.shape.held.as_ref().filter(|_| !batch.everywhere);
         let gram = Terms {
             at: batch.readings * sizes.probes,
             rows: batch.readings.div_ceil(BLOCK),
             width: sizes.probes.pow(2),
         };
-        let effects = if tile.is_some() { 0 } else { 2 * x.columns * batch.waves[0].runs };
+        let effects = if held.is_some_and(|held| held.is_tile) { 0 } else { 2 * x.columns * batch.readings };
         q.reserve(Slot::Work, gram.end() + effects)?;
         let [taper, geometry, first_rows, parameters, given, adjustments_given, residuals_key] = q.stage([
             &self.taper,
@@ -205,6 +219,7 @@ impl Sweeper<'_> {
             first_rows,
             rows: sizes.rows_moved() as u32,
             everywhere_at: NONE,
+            order: if self.schedule.has_order { 0 } else { NONE },
             parameters,
             given,
             adjustments_given,
@@ -216,8 +231,8 @@ impl Sweeper<'_> {
 
         for wave in &batch.waves {
             let args = SweepArgs { runs: wave.at as u32, run_count: wave.runs as u32, ..args };
-            match tile {
-                Some(tile) => self.in_tiles(q, tile, wave, args, &loaded)?,
+            match held {
+                Some(held) => self.hold(q, held, wave, args, &loaded)?,
                 None => self.split(q, batch.everywhere, args, &loaded)?,
             }
         }
@@ -230,37 +245,38 @@ impl Sweeper<'_> {
         gram.add_to(q, &self.gram, 0)
     }
 
-    fn in_tiles(&self, q: &mut Queue, tile: &Tile, wave: &Wave, args: SweepArgs, x: &Buffer) -> Result<()> {
-        let shader = shader!(
-            "shared/math",
-            "shared/random",
-            "shared/readings",
-            "shared/cells",
-            "sweep/rows",
-            "sweep/flow",
-            "sweep/assimilate",
-            "sweep/adjust",
-            "sweep/tile"
-        );
-        let shader = shader.count("TILE_ROWS", tile.rows).count("STRIDE", tile.stride);
-        let shader = shader.group(self.shape.group).team(tile.team).effort(wave.longest * tile.effort);
+    fn hold(&self, q: &mut Queue, held: &Held, wave: &Wave, args: SweepArgs, x: &Buffer) -> Result<()> {
+        let shader = match held.is_tile {
+            true => assimilating!("sweep/quads", "sweep/held", "sweep/tile"),
+            false => assimilating!("sweep/quads", "sweep/held", "sweep/foresee"),
+        };
+        let shader = shader.count("HELD_ROWS", held.rows).count("STRIDE", held.stride);
+        let shader = shader.group(self.shape.group).team(held.team).effort(wave.longest * held.effort);
         let teams = wave.runs * shader.jobs_per_group();
-        self.dispatch(q, shader, args, x, teams)
+        self.dispatch(q, self.with_channels(shader), args, x, teams)?;
+        if held.is_tile { Ok(()) } else { self.spread(q, held, wave, args, x) }
+    }
+
+    /// Every run gets the threads for the largest box that any has, in as many dispatches as keep each short.
+    fn spread(&self, q: &mut Queue, held: &Held, wave: &Wave, args: SweepArgs, x: &Buffer) -> Result<()> {
+        let shader =
+            shader!("shared/readings", "shared/cells", "sweep/rows", "sweep/quads", "sweep/spread").team(held.team);
+        let shader = shader.effort((wave.longest + 1) * held.row_effort);
+        let side = |a: usize| (self.footprint[a] + self.schedule.widest[a]).min(self.model.shape().0[a]);
+        let rows = Sizes { footprint: (0..AXES).map(side).product(), ..self.sizes }.rows_moved();
+        let teams = rows.next_multiple_of(shader.jobs_per_group());
+        let together = (MOST_WORK / (shader.threads(teams) * shader.effort).max(1)).max(1);
+        for first in (0..wave.runs).step_by(together) {
+            let count = together.min(wave.runs - first);
+            let runs = (wave.at + first * RUN_WORDS) as u32;
+            let args = SweepArgs { runs, run_count: count as u32, rows: rows as u32, ..args };
+            self.dispatch(q, shader.clone(), args, x, count * teams)?;
+        }
+        Ok(())
     }
 
     fn split(&self, q: &mut Queue, everywhere: bool, args: SweepArgs, x: &Buffer) -> Result<()> {
-        let shader = shader!(
-            "shared/math",
-            "shared/random",
-            "shared/readings",
-            "shared/cells",
-            "sweep/rows",
-            "sweep/flow",
-            "sweep/assimilate",
-            "sweep/adjust",
-            "shared/taps",
-            "sweep/split"
-        );
+        let shader = self.with_channels(assimilating!("shared/taps", "sweep/split"));
         let runs = args.run_count as usize;
         let assimilate = shader.clone().flag("REGRESS", false).group(self.shape.group).team(self.shape.group);
         self.dispatch(q, assimilate.effort(self.shape.assimilation_effort), args, x, runs)?;
@@ -279,9 +295,9 @@ impl Sweeper<'_> {
         Ok(())
     }
 
-    /// Gives a shader what both forms need.
-    fn dispatch(&self, q: &mut Queue, shader: Shader, args: SweepArgs, x: &Buffer, teams: usize) -> Result<()> {
-        let shader = shader
+    /// Gives a shader what it needs to work out readings' effects.
+    fn with_channels<'s>(&'s self, shader: Shader<'s>) -> Shader<'s> {
+        shader
             .with(&self.operators.predicted)
             .with(&self.operators.curved)
             .with(&self.adjustments.code)
@@ -289,13 +305,19 @@ impl Sweeper<'_> {
             .count("RIDERS", self.sizes.riders)
             .flag("ADJUSTS", self.sizes.adjustment_nodes > 0)
             .flag("CENSORED", !self.sweep.observed.readings.censored_channels().is_empty())
+            .count("FLOW_STEPS", FLOW_STEPS)
+            .count("MODE_STEPS", MODE_STEPS)
+            .number("MODE_STRIDE", MODE_STRIDE)
+    }
+
+    /// Gives a shader what every form needs.
+    fn dispatch(&self, q: &mut Queue, shader: Shader, args: SweepArgs, x: &Buffer, teams: usize) -> Result<()> {
+        let shader = shader
             .reads(&self.readings)
             .count("MEMBERS", self.sizes.members)
             .count("PROBES", self.sizes.probes)
             .count("FIXED_SCALARS", self.sizes.fixed_scalars)
-            .count("FLOW_STEPS", FLOW_STEPS)
-            .count("MODE_STEPS", MODE_STEPS)
-            .number("MODE_STRIDE", MODE_STRIDE)
+            .count("RUN_WORDS", RUN_WORDS)
             .flag("PERIODIC", self.model.is_periodic());
         q.dispatch(&shader, &args, &[x, &self.innovations.array.buffer, &self.schedule.runs.buffer], teams)
     }

@@ -4,6 +4,7 @@ use crate::backend::gpu::bounded_loop;
 use crate::backend::gpu::tuning::{ITERATIONS, LARGEST_GROUP, Tuning};
 use crate::backend::sweep::{FLOW_STEPS, MODE_STEPS};
 use crate::error::Result;
+use crate::model::AXES;
 
 /// The members that a thread takes, and the quads of a row, unless the workgroup is at its largest.
 const MEMBERS_OF_THREAD: usize = 4;
@@ -14,6 +15,11 @@ const NODES_OF_ITERATION: usize = 16;
 
 /// The words of workgroup memory to choose from. With less, more workgroups run at once.
 const BUDGETS: [usize; 3] = [2048, 4096, 8192];
+
+/// Where a workgroup holds only the rows that a run reads: its most readings, and the most cells that they
+/// span along one, two and three axes. More would leave most rows of its box far from most readings.
+const FORESEEN_READINGS: usize = 32;
+const FORESEEN_CELLS: [usize; AXES] = [256, 24, 8];
 
 /// The sizes of one sweep.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -47,18 +53,22 @@ pub struct Shape {
     pub group: usize,
     /// Their loop iterations in `shaders/sweep/assimilate.wgsl`.
     pub assimilation_effort: usize,
-    /// `None` if the rows that one reading touches do not fit in workgroup memory, and on several axes.
-    pub tile: Option<Tile>,
+    /// `None` if the rows that two readings read do not fit in workgroup memory.
+    pub held: Option<Held>,
 }
 
-/// The terms of `shaders/sweep/tile.wgsl`.
-pub struct Tile {
+/// The terms of `shaders/sweep/held.wgsl`.
+pub struct Held {
+    /// Whether they are all the rows that a run touches, as on one axis they can be, or only those that it reads.
+    pub is_tile: bool,
     pub rows: usize,
     pub stride: usize,
-    /// The threads that share a row.
+    /// The threads that share a row, and the loop iterations of each to regress it.
     pub team: usize,
-    /// The most sites that the readings of a run may span.
-    pub run_sites: usize,
+    pub row_effort: usize,
+    /// The most readings of a run, and the most cells that they may span along an axis.
+    pub run_readings: usize,
+    pub run_cells: usize,
     /// A thread's loop iterations for each reading.
     pub effort: usize,
 }
@@ -86,38 +96,62 @@ impl Shape {
         bounded_loop(assimilation_effort, "members")?;
 
         let mut tile = None;
-        for budget in BUDGETS.into_iter().filter(|&budget| budget <= tuning.workgroup_memory && sizes.axes <= 1) {
-            tile = Tile::within(budget, sizes, group, assimilation_effort);
-            if tile.as_ref().is_some_and(|tile| tile.run_sites >= sizes.tile_sites) {
+        let budgets = BUDGETS.into_iter().filter(|&budget| budget <= tuning.workgroup_memory);
+        for budget in budgets.clone().filter(|_| sizes.axes <= 1) {
+            tile = Held::tile(budget, sizes, group, assimilation_effort);
+            if tile.as_ref().is_some_and(|tile| tile.run_cells >= sizes.tile_sites) {
                 break;
             }
         }
-        Ok(Self { group, assimilation_effort, tile })
+        let held = tile.or_else(|| Held::foreseen(budgets.max()?, sizes, group, assimilation_effort));
+        Ok(Self { group, assimilation_effort, held })
     }
 
     /// The loop iterations of all the threads that take a reading in one dispatch.
     pub fn work_of_reading(&self) -> usize {
-        self.group * self.tile.as_ref().map_or(self.assimilation_effort, |tile| tile.effort)
+        self.group * self.held.as_ref().map_or(self.assimilation_effort, |held| held.effort)
     }
 
-    /// The most readings of a run, and the most sites that they may span.
+    /// The most readings of a run, and the most cells that they may span along an axis.
     pub fn longest_run(&self) -> (usize, usize) {
-        self.tile.as_ref().map_or((1, 1), |tile| ((ITERATIONS / tile.effort).max(1), tile.run_sites))
+        self.held.as_ref().map_or((1, 1), |held| (held.run_readings, held.run_cells))
     }
 }
 
-impl Tile {
-    fn within(budget: usize, sizes: Sizes, group: usize, assimilation_effort: usize) -> Option<Self> {
+impl Held {
+    /// As many rows as fit, with so many words beside each, for no run yet.
+    fn within(budget: usize, sizes: Sizes, group: usize, beside: usize) -> Option<Self> {
         let quads = sizes.columns().div_ceil(4);
         let team = quads.div_ceil(QUADS_OF_THREAD).next_power_of_two().min(group);
         // An odd stride puts neighbouring rows in different banks of the memory.
         let stride = quads | 1;
         // Beside the rows there are the increments, the regressors and the reductions' exchange.
-        let rows = budget.checked_sub(8 * quads + 2 * group)? / (4 * stride);
-        let held_sites = rows.checked_sub(sizes.scalars)?.checked_div(sizes.fields).unwrap_or(1);
-        let run_sites = if held_sites >= sizes.sites { sizes.sites } else { held_sites.saturating_sub(2 * sizes.halo) };
-        let passes = sizes.rows_moved().div_ceil(group / team) + 2;
-        let effort = sizes.taps + assimilation_effort + passes * (3 * quads.div_ceil(team) + 4);
-        (run_sites > 0).then_some(Self { rows, stride, team, run_sites, effort })
+        let rows = budget.checked_sub(8 * quads + 2 * group)? / (4 * stride + beside);
+        let row_effort = 3 * quads.div_ceil(team) + 4;
+        Some(Self { is_tile: true, rows, stride, team, row_effort, run_readings: 0, run_cells: 0, effort: 0 })
+    }
+
+    /// For readings that each move so many rows.
+    fn effort(&self, rows: usize, sizes: Sizes, group: usize, assimilation_effort: usize) -> usize {
+        sizes.taps + assimilation_effort + (rows.div_ceil(group / self.team) + 2) * self.row_effort
+    }
+
+    fn tile(budget: usize, sizes: Sizes, group: usize, assimilation_effort: usize) -> Option<Self> {
+        let held = Self::within(budget, sizes, group, 0)?;
+        let held_sites = held.rows.checked_sub(sizes.scalars)?.checked_div(sizes.fields).unwrap_or(1);
+        let run_cells = if held_sites >= sizes.sites { sizes.sites } else { held_sites.saturating_sub(2 * sizes.halo) };
+        let effort = held.effort(sizes.rows_moved(), sizes, group, assimilation_effort);
+        (run_cells > 0).then_some(Self { run_readings: (ITERATIONS / effort).max(1), run_cells, effort, ..held })
+    }
+
+    fn foreseen(budget: usize, sizes: Sizes, group: usize, assimilation_effort: usize) -> Option<Self> {
+        let held = Self::within(budget, sizes, group, 1)?;
+        let read = sizes.taps.max(1) * sizes.corners;
+        let fitting = (held.rows / read).min(FORESEEN_READINGS);
+        let effort = held.effort(fitting * read, sizes, group, assimilation_effort);
+        let run_readings = fitting.min(ITERATIONS / effort);
+        let run_cells = FORESEEN_CELLS[sizes.axes.max(1) - 1];
+        let rows = run_readings * read;
+        (run_readings > 1).then_some(Self { is_tile: false, rows, run_readings, run_cells, effort, ..held })
     }
 }
