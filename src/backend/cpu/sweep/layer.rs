@@ -1,4 +1,4 @@
-//! A tile's private copy of the variables that lie on the same axes.
+//! A tile's variables that lie on the same axes.
 //!
 //! A vector holds one column of a patch, so no sum crosses lanes. Each patch lets readings wait until
 //! it has enough for a pass, or until one of its rows is read.

@@ -2,8 +2,8 @@
 //!
 //! A reading waits for the one before it, but the tiles of a round wait for nothing. Where there
 //! are enough of them, sixteen are batched, each in one lane of the vectors, so that every lane is
-//! used and no sum crosses lanes. Any other tile goes alone, as do those of several axes,
-//! with a patch of its cells across the lanes.
+//! used and no sum crosses lanes. Any other tile goes alone, with its members across the
+//! lanes on one axis, and with a patch of its cells across them on several.
 
 mod adjust;
 mod assimilate;
@@ -11,6 +11,8 @@ mod backlog;
 mod batched;
 mod flow;
 mod layer;
+mod layers;
+mod line;
 mod patches;
 mod queue;
 mod region;

@@ -134,9 +134,6 @@ impl Lines {
         let first = region.steps_to(*whole, first);
         let touched = |a: usize| patches.touched(a, first[a], stretches[a].count);
         let along = touched(axis);
-        if region.shape.cells() == period {
-            return self.weigh_row(s, patches, (first[axis], &along), (0, [0; N]), &mut visit);
-        }
         // What a line's place along another axis adds to where its weights start.
         let start = |a: usize, patch: usize, line: usize| {
             let index = (patch << shifts[a]) + corners[line][a];
@@ -146,34 +143,20 @@ impl Lines {
         for i in touched(outer).into_iter().flatten() {
             let starts: [_; N] = several!(q => start(outer, i, q));
             for j in touched(inner).into_iter().flatten() {
-                let row = (i * strides[outer] + j * strides[inner], several!(q => starts[q] + start(inner, j, q)));
-                self.weigh_row(s, patches, (first[axis], &along), row, &mut visit);
-            }
-        }
-    }
-
-    /// The same, in one row of patches along the fastest axis: given the stretch's first cell and its
-    /// patches, and then the number of the row's first patch and where its lines' weights start.
-    #[inline(always)]
-    fn weigh_row<S: Simd>(
-        &self,
-        s: S,
-        patches: &Patches,
-        (first, touched): (usize, &[Range<usize>; 2]),
-        (row, starts): (usize, [usize; N]),
-        visit: &mut impl FnMut(usize, V<S>),
-    ) {
-        let axis = patches.axes[0] % AXES;
-        let period = patches.region.shape.0[axis];
-        let lines: [_; N] = several!(q => &self.weights[starts[q].min(self.zeros) + patches.corners[q][axis]..]);
-        for range in touched {
-            for patch in range.clone() {
-                let mut at = (patch << patches.shifts[axis]) + period - first + LEAD;
-                while at >= period {
-                    at -= period;
+                let row = i * strides[outer] + j * strides[inner];
+                let lines: [_; N] = several!(q => {
+                    &self.weights[(starts[q] + start(inner, j, q)).min(self.zeros) + corners[q][axis]..]
+                });
+                for range in &along {
+                    for patch in range.clone() {
+                        let mut at = (patch << shifts[axis]) + period - first[axis] + LEAD;
+                        while at >= period {
+                            at -= period;
+                        }
+                        let [a, b, c, d] = several!(q => f32x4::from_slice(s, &lines[q][at..at + LINE]));
+                        visit(row + patch, a.combine(b).combine(c.combine(d)));
+                    }
                 }
-                let [a, b, c, d] = several!(q => f32x4::from_slice(s, &lines[q][at..at + LINE]));
-                visit(row + patch, a.combine(b).combine(c.combine(d)));
             }
         }
     }
