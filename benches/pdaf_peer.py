@@ -4,8 +4,8 @@ It needs your own optimised build of PDAF 3 (github.com/PDAF/PDAF), with gfortra
 
     python benches/pdaf_peer.py PDAF_FOLDER [--unifilter PATH] [CASE ...]
 
-Each PDAF setting is tried on a smaller problem. The fastest whose error is within 2% of ours there is
-then timed at full size, in turns with unifilter; if there is none, the most accurate one is.
+Each PDAF setting is tried on other seeds, and for a long ring on a shorter one. The fastest whose error
+is within 2% of ours there is then timed in turns with unifilter; if there is none, the most accurate one is.
 """
 
 import argparse
@@ -67,14 +67,19 @@ SMALL = [
     *grid("serial", [10], [0.96], [1]),
 ]
 RING = [*grid("cholesky", [14, 18], [0.96, 0.97], [10, 20, 25]), *grid("symmetric", [14], [0.97], [10])]
-PLANE = [*grid("cholesky", [8, 11], [0.85, 0.9], [4, 8]), *grid("symmetric", [11], [0.9], [8])]
+# A wider taper or less forgetting does better on a small plane, but loses the truth somewhere on a large one.
+PLANE = [
+    *grid("symmetric", [8], [0.94], [4, 8]),
+    *grid("cholesky", [8], [0.94], [8]),
+    *grid("symmetric", [11], [0.9], [8]),
+]
 
 # The problem that is timed, the one on which the settings are tried, and those settings.
 CASES = {
     "ring-40": (Problem("ring", 40, 4000), Problem("ring", 40, 4000), SMALL),
     "ring-1e4": (Problem("ring", 10_000, 400), Problem("ring", 2000, 400), RING),
     "ring-1e5": (Problem("ring", 100_000, 100), Problem("ring", 2000, 400), RING),
-    "plane": (Problem("plane", 256, 100), Problem("plane", 64, 100), PLANE),
+    "plane": (Problem("plane", 256, 100), Problem("plane", 256, 100), PLANE),
 }
 
 
