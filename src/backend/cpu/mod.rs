@@ -24,6 +24,7 @@ mod sweep;
 mod tape;
 #[cfg(test)]
 pub mod tests;
+mod transpose;
 mod workers;
 mod yardsticks;
 

@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use fearless_simd::prelude::*;
 
-use super::super::simd::{Aligned, LANES, is_wide, load, padded, simd, store, transpose};
+use super::super::simd::{Aligned, LANES, is_wide, load, padded, simd, store};
+use super::super::transpose::transpose;
 use super::Plan;
 use super::assimilate::{Assimilator, Batch, Row, lanes};
 use super::queue::{DEPTH, Queue};

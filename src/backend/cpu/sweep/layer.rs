@@ -5,7 +5,8 @@
 
 use fearless_simd::prelude::*;
 
-use super::super::simd::{AHEAD, Aligned, LANES, Lanes, copy, prefetch, store, transpose_any, with};
+use super::super::simd::{AHEAD, Aligned, LANES, Lanes, copy, prefetch, store, with};
+use super::super::transpose::transpose_any;
 use super::backlog::{Backlog, CAPACITY, DEPTH, Set};
 use super::patches::{LINE, Lines, Patches};
 use super::region::Region;
@@ -23,7 +24,7 @@ pub struct Layer {
     values: Aligned,
     /// Whether each patch's blocks have a vector for each column. Until a reading moves it, they have a row for each lane.
     is_turned: Vec<bool>,
-    block: Aligned,
+    spare: Aligned,
     /// For each patch: the readings that wait, and room for [`DEPTH`] vectors of their weights.
     waiting: Vec<Set>,
     weights: Aligned,
@@ -70,7 +71,7 @@ impl Layer {
             lines: Lines::default(),
             values: Aligned::default(),
             is_turned: Vec::new(),
-            block: Aligned::new(columns * LANES),
+            spare: Aligned::new(columns * LANES),
             waiting: Vec::new(),
             weights: Aligned::default(),
             is_behind: Vec::new(),
@@ -202,7 +203,7 @@ impl Layer {
     fn turn<S: Simd>(&mut self, s: S, patch: usize, to_columns: bool) {
         if std::mem::replace(&mut self.is_turned[patch], to_columns) != to_columns {
             let length = self.patch_length() * LANES;
-            turn(s, &mut self.values[patch * length..][..length], &mut self.block, to_columns);
+            turn(s, &mut self.values[patch * length..][..length], &mut self.spare, to_columns);
         }
     }
 }

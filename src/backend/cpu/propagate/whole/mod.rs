@@ -13,8 +13,9 @@ use std::ops::Range;
 use fearless_simd::{Level, Simd};
 
 use super::super::matrix::{CpuMatrix, Rows};
-use super::super::simd::{self, LANES, simd};
+use super::super::simd::{LANES, simd};
 use super::super::tape::Tape;
+use super::super::transpose::transpose as transpose_square;
 use super::super::workers::{WORTH_A_THREAD, Workers};
 use super::stages::{Stages, is_spatial, outputs_tape};
 use crate::backend::kernels::{Propagate, Weigh};
@@ -63,14 +64,16 @@ pub struct Whole {
 
 enum Spatial {
     Table(Vec<f32>),
-    Sum(Tape),
+    Sum(Box<Tape>),
 }
 
 impl Whole {
     pub fn new(level: Level, model: &Model, stages: &Stages) -> Self {
         let padded = Padded::new(model);
         let spatial = |&leaf: &Leaf| match leaf {
-            Leaf::Sum(n) => Spatial::Sum(outputs_tape(level, model, &model.sums[n as usize].term, &stages.spatial)),
+            Leaf::Sum(n) => {
+                Spatial::Sum(outputs_tape(level, model, &model.sums[n as usize].term, &stages.spatial).into())
+            }
             Leaf::Array(n) => {
                 Spatial::Table(padded.table(|cell| model.arrays[n as usize].at(model.whole_cell(cell)) as f32))
             }
@@ -206,9 +209,9 @@ fn turn_squares<S: Simd>(s: S, rows: &mut [f32], columns: &mut [&mut [f32]], bac
             let parts = columns[first..].iter_mut().map(|column| &mut column[row..row + LANES]);
             if back {
                 square.iter_mut().zip(parts).for_each(|(line, part)| line.copy_from_slice(part));
-                simd::transpose(s, (square.as_flattened(), LANES), (rows, stride));
+                transpose_square(s, (square.as_flattened(), LANES), (rows, stride));
             } else {
-                simd::transpose(s, (rows, stride), (square.as_flattened_mut(), LANES));
+                transpose_square(s, (rows, stride), (square.as_flattened_mut(), LANES));
                 square.iter().zip(parts).for_each(|(line, part)| part.copy_from_slice(line));
             }
         }

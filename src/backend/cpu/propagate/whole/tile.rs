@@ -174,7 +174,7 @@ impl<'a> Tile<'a> {
         let own_stage = |n: usize| n.min(count - 1)..n.min(count - 1) + 1;
         let tapes = stages.tapes.iter().enumerate().map(|(n, tape)| bind(tape, own_stage(n))).collect();
         let term =
-            |spatial: &'a Spatial| if let Spatial::Sum(tape) = spatial { Some(bind(tape, 0..count)) } else { None };
+            |spatial: &'a Spatial| if let Spatial::Sum(tape) = spatial { Some(bind(&**tape, 0..count)) } else { None };
         let terms = whole.spatial.iter().map(term).collect();
         let derived = bind(&whole.derived, 0..1);
         for (n, spatial) in whole.spatial.iter().enumerate() {

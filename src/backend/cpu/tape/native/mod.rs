@@ -58,12 +58,14 @@ pub struct Code {
     loops: Vec<Loop>,
 }
 
+/// The slots' places, and the code that has them in it.
+type Layout = (Vec<isize>, Option<Code>);
+
 pub struct Native {
     wide: bool,
     schedules: Vec<Schedule>,
     general: Code,
-    /// Each with its places.
-    fixed: [OnceLock<(Vec<isize>, Option<Code>)>; LAYOUTS],
+    fixed: Box<[OnceLock<Layout>; LAYOUTS]>,
     constants: Aligned,
     /// The vectors of room that it needs after the scalars.
     pub spills: usize,
