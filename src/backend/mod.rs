@@ -217,3 +217,13 @@ impl dyn Backend + '_ {
         self.wait(pending)
     }
 }
+
+/// For a backend that wraps another: the methods that go to `self.inner` as they are.
+macro_rules! pass_on {
+    ($($name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {$(
+        fn $name(&mut self, $($argument: $type),*) -> $crate::error::Result<$result> {
+            self.inner.$name($($argument),*)
+        }
+    )*};
+}
+pub(crate) use pass_on;

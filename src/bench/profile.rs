@@ -14,7 +14,7 @@ use crate::backend::kernels::{
 use crate::backend::replay::{Lanes, Replay};
 use crate::backend::sweep::{self, Lags, Sweep, Swept};
 use crate::backend::traffic::Traffic;
-use crate::backend::{Backend, Buffer, Info, Innovations, Pending, Precision, Stored, Vector};
+use crate::backend::{Backend, Buffer, Info, Innovations, Pending, Precision, Stored, Vector, pass_on};
 use crate::error::Result;
 use crate::model::{Integrator, Model};
 use crate::ranks::ExactSum;
@@ -96,15 +96,6 @@ impl Profiled {
 
 fn values(x: Buffer) -> f64 {
     (x.rows * x.columns) as f64
-}
-
-/// Methods that go to the inner backend as they are.
-macro_rules! pass_on {
-    ($($name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {$(
-        fn $name(&mut self, $($argument: $type),*) -> Result<$result> {
-            self.inner.$name($($argument),*)
-        }
-    )*};
 }
 
 impl Backend for Profiled {

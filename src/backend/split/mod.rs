@@ -22,7 +22,7 @@ use super::kernels::{
 use super::replay::{Lanes, Replay};
 use super::sweep::{Lags, Stage, Sweep, Swept};
 use super::traffic::Traffic;
-use super::{Backend, Buffer, Info, Innovations, Pending, Precision, Request, Share, Stored, Vector, cpu};
+use super::{Backend, Buffer, Info, Innovations, Pending, Precision, Request, Share, Stored, Vector, cpu, pass_on};
 use crate::error::{Error, Result};
 use crate::model::Model;
 use crate::ranks::ExactSum;
@@ -74,15 +74,6 @@ impl Split {
         let split = Self { share, whole: model, own, inner, precisions, windows, forecast_halo: 0, gathered };
         Ok(Chosen { backend: Box::new(split), notice })
     }
-}
-
-/// Kernels that need no other rank.
-macro_rules! on_own_rows {
-    ($($name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {$(
-        fn $name(&mut self, $($argument: $type),*) -> Result<$result> {
-            self.inner.$name($($argument),*)
-        }
-    )*};
 }
 
 /// Those of methods that are refused before they start.
@@ -144,7 +135,8 @@ impl Backend for Split {
         self.correlations(x, lags).map(Pending::ready)
     }
 
-    on_own_rows! {
+    // These need no other rank.
+    pass_on! {
         write(x: Buffer, first_row: usize, values: &[f64]) -> ();
         read(x: Buffer, rows: Range<usize>) -> Vec<f64>;
         export(x: Buffer, rows: Range<usize>) -> Stored;

@@ -13,7 +13,7 @@ use super::assimilate::Moved;
 /// A bit for each of the backlog's readings.
 pub type Set = u64;
 
-pub const CAPACITY: usize = Set::BITS as usize;
+const CAPACITY: usize = Set::BITS as usize;
 
 /// The most readings in a pass. Their slopes fill the registers of AVX2, and keep its multipliers busy.
 pub const DEPTH: usize = 5;
@@ -27,8 +27,6 @@ pub struct Backlog {
     increments: Aligned,
     /// rₖ·δₗ, for those l that have waited with k.
     overlaps: Vec<[f32; CAPACITY]>,
-    /// Those of the latest reading that are worked out.
-    known: Set,
 }
 
 impl Backlog {
@@ -36,7 +34,7 @@ impl Backlog {
     pub fn new(members: usize, columns: usize, readings: usize) -> Self {
         let capacity = readings.min(CAPACITY);
         let [regressors, increments] = [(); 2].map(|()| Aligned::new(capacity * padded(columns)));
-        Self { members, columns, count: 0, regressors, increments, overlaps: vec![[0.0; CAPACITY]; capacity], known: 0 }
+        Self { members, columns, count: 0, regressors, increments, overlaps: vec![[0.0; CAPACITY]; capacity] }
     }
 
     pub fn is_full(&self) -> bool {
@@ -56,7 +54,6 @@ impl Backlog {
             }
         }
         self.count += 1;
-        self.known = 0;
     }
 
     /// The latest reading.
@@ -67,12 +64,10 @@ impl Backlog {
 
     /// Readies the latest reading for a pass with any of these earlier ones.
     #[inline(always)]
-    pub fn join<S: Simd>(&mut self, s: S, earlier: Set) {
+    pub fn join<S: Simd>(&mut self, s: S, mut earlier: Set) {
         let k = self.count - 1;
-        let mut missing = earlier & !self.known;
-        self.known |= earlier;
-        while missing != 0 {
-            let l = take_first(&mut missing);
+        while earlier != 0 {
+            let l = take_first(&mut earlier);
             let increments = &self.increments[l * padded(self.columns)..][..self.members];
             let regressor = self.regressors[k * padded(self.columns)..].as_chunks::<LANES>().0;
             let count = self.members.div_ceil(LANES);

@@ -7,7 +7,7 @@ use fearless_simd::prelude::*;
 
 use super::super::simd::{AHEAD, Aligned, LANES, Lanes, copy, prefetch, store, with};
 use super::super::transpose::transpose_any;
-use super::backlog::{Backlog, CAPACITY, DEPTH, Set};
+use super::backlog::{Backlog, DEPTH, Set};
 use super::patches::{LINE, Lines, Patches};
 use super::region::Region;
 use crate::backend::taper::{Footprint, Taper};
@@ -45,7 +45,7 @@ impl List {
     #[inline(always)]
     fn push_if(&mut self, condition: bool, patch: usize) {
         if self.count == self.patches.len() {
-            self.patches.resize(2 * self.count + CAPACITY, 0);
+            self.patches.push(0);
         }
         self.patches[self.count] = patch;
         self.count += usize::from(condition);
