@@ -73,6 +73,7 @@ impl Operation {
 
 #[derive(Debug, PartialEq)]
 pub struct Formula {
+    /// The operands come first, in order.
     pub nodes: Vec<Node>,
     /// The nodes that become vectors, and those that are summed.
     pub stored: Vec<usize>,

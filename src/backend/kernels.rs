@@ -62,6 +62,9 @@ pub struct Weigh<'a> {
     pub run: Propagate<'a>,
 }
 
+/// The most reflections in a [`Mix`].
+pub const MIRRORS: usize = 3;
+
 /// Rebuilds each row from its members' mean m, their anomalies a and the probes' differences D:
 /// column c becomes m + inflation·(reflected a)\[c\] + Σ_q D\[q\]·blend\[q\]\[c\], where a probe has no a.
 #[derive(Clone, Copy)]
@@ -69,7 +72,7 @@ pub struct Mix<'a> {
     pub members: usize,
     /// One factor a row, or `None` for 1.
     pub inflation: Option<&'a Vector>,
-    /// Unit vectors of J numbers, one after another. The anomalies are reflected in each in turn.
+    /// Up to [`MIRRORS`] unit vectors of J numbers, one after another. The anomalies are reflected in each in turn.
     pub mirrors: &'a [f64],
     /// A row for each probe but the first, with a number for each column of the result.
     pub blend: &'a [f64],

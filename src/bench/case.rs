@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use super::{Size, Work};
-use crate::backend::kernels::{Diffusion, Draw, Mix, Observed, Propagate, PseudoStep, Scheme, Weigh};
+use crate::backend::kernels::{Diffusion, Draw, MIRRORS, Mix, Observed, Propagate, PseudoStep, Scheme, Weigh};
 use crate::backend::random::{Key, Purpose};
 use crate::backend::sweep::{Lags, Sweep};
 use crate::backend::taper::Taper;
@@ -21,9 +21,8 @@ pub const STEPS: Steps = Steps { start: 0.0, dt: 0.01, count: 10 };
 /// The pseudo-steps of `paired`.
 const PSEUDO_STEPS: usize = 40;
 
-/// The taper's half-width in `sweep`, the mirrors in `mix`, and the distances in `lags`.
+/// The taper's half-width in `sweep`, and the distances in `lags`.
 const HALF_WIDTH: f64 = 7.0;
-const MIRRORS: usize = 3;
 const LAGS: usize = 16;
 
 /// The operations that a transcendental function, or a normal draw, is counted as.

@@ -35,8 +35,9 @@ fn two_sum(a: f64, b: f64) -> (f64, f64) {
     (sum, (a - (sum - of_b)) + (b - of_b))
 }
 
-#[inline(always)]
-fn total([a, b, c, d, e, f, g, h]: [f64; LANES]) -> f64 {
+/// Inlined, it would lead the compiler to keep the lanes of a loop apart.
+#[inline(never)]
+fn total(&[a, b, c, d, e, f, g, h]: &[f64; LANES]) -> f64 {
     ((a + e) + (c + g)) + ((b + f) + (d + h))
 }
 
@@ -75,16 +76,33 @@ impl ExactSum {
     /// rest in the same way (Rump, Ogita and Oishi 2008). Two cuts are mostly enough.
     #[inline(always)]
     pub fn add_all(&mut self, terms: &[f64]) {
-        for terms in terms.chunks(RUN) {
-            let mut rest = [[0.0; LANES]; RUN / LANES];
-            rest.as_flattened_mut()[..terms.len()].copy_from_slice(terms);
-            let rest = &mut rest[..terms.len().div_ceil(LANES)];
-            let mut sizes = [0.0; LANES];
-            for terms in &*rest {
+        // Clearing the room for a whole run would cost a few terms more than their sum.
+        if terms.len() <= 2 * LANES {
+            self.add_runs::<2>(terms);
+        } else {
+            self.add_runs::<{ RUN / LANES }>(terms);
+        }
+    }
+
+    #[inline(always)]
+    fn add_runs<const VECTORS: usize>(&mut self, terms: &[f64]) {
+        for terms in terms.chunks(VECTORS * LANES) {
+            let (whole, tail) = terms.as_chunks::<LANES>();
+            let tail: [f64; LANES] = std::array::from_fn(|n| tail.get(n).copied().unwrap_or(0.0));
+            let mut sizes = tail.map(f64::abs);
+            for terms in whole {
                 sizes = std::array::from_fn(|n| sizes[n] + terms[n].abs());
             }
+            if total(&sizes) == 0.0 {
+                continue;
+            }
+            let mut rest = match <[[f64; LANES]; VECTORS]>::try_from(whole) {
+                Ok(run) => run,
+                Err(_) => std::array::from_fn(|n| *whole.get(n).unwrap_or(&tail)),
+            };
+            let rest = &mut rest[..terms.len().div_ceil(LANES)];
             loop {
-                let size = total(std::mem::take(&mut sizes));
+                let size = total(&std::mem::take(&mut sizes));
                 if size == 0.0 {
                     break;
                 } else if !(TINY..HUGE).contains(&size) {
@@ -102,7 +120,7 @@ impl ExactSum {
                         sizes[n] += terms[n].abs();
                     }
                 }
-                self.add(total(sums));
+                self.add(total(&sums));
             }
         }
     }

@@ -1,6 +1,7 @@
 //! A formula for each element of some vectors, in f64, a run of elements at a time.
 
 use std::cell::RefCell;
+use std::ops::Range;
 
 use super::simd::simd;
 use super::workers::Workers;
@@ -75,14 +76,13 @@ impl Piece<'_> {
         let mut blocks = None;
         for start in (0..self.length).step_by(RUN) {
             let length = RUN.min(self.length - start);
+            let elements = self.first + start..self.first + start + length;
             for (n, &node) in map.formula.nodes.iter().enumerate() {
                 let (done, rest) = runs.split_at_mut(n);
                 let to = &mut rest[0][..length.next_multiple_of(BLOCK)];
+                let values = |node: usize| self::values(map, done, node, elements.clone());
                 match node {
                     Node::Operand(n) => match map.operands[n] {
-                        Operand::Each(vector) => {
-                            to[..length].copy_from_slice(&vector.host()[self.first + start..][..length]);
-                        }
                         Operand::ByBlock(vector) => {
                             let blocks = blocks.get_or_insert_with(|| Blocks::of(model));
                             let shape = model.variables[self.segment].shape;
@@ -90,30 +90,35 @@ impl Piece<'_> {
                         }
                         Operand::BySegment(values) if start == 0 => to.fill(values[self.segment]),
                         Operand::Same(value) if start == 0 => to.fill(value),
-                        Operand::BySegment(_) | Operand::Same(_) => {}
+                        Operand::Each(_) | Operand::BySegment(_) | Operand::Same(_) => {}
                     },
                     Node::Constant(value) if start == 0 => to.fill(value),
                     Node::Constant(_) => {}
                     Node::Sqrt(a) => {
-                        for (to, a) in to.iter_mut().zip(&done[a]) {
+                        for (to, a) in to.iter_mut().zip(values(a)) {
                             *to = a.sqrt();
                         }
                     }
-                    Node::Binary(operation, a, b) => binary(operation, &done[a], &done[b], to),
-                    Node::Select(test, a, b) => {
-                        for (((to, &test), &a), &b) in to.iter_mut().zip(&done[test]).zip(&done[a]).zip(&done[b]) {
-                            *to = if test > 0.0 { a } else { b };
-                        }
-                    }
+                    Node::Binary(operation, a, b) => binary(operation, values(a), values(b), to),
+                    Node::Select(test, a, b) => select(values(test), values(a), values(b), to),
                 }
             }
             for (to, &node) in self.stored.iter_mut().zip(&map.formula.stored) {
-                to[start..start + length].copy_from_slice(&runs[node][..length]);
+                to[start..start + length].copy_from_slice(&values(map, runs, node, elements.clone())[..length]);
             }
             for (total, &node) in self.sums.iter_mut().zip(&map.formula.summed) {
-                total.add_all(&runs[node][..length]);
+                total.add_all(&values(map, runs, node, elements.clone())[..length]);
             }
         }
+    }
+}
+
+/// A node's values at some elements, and maybe more. A vector is read where it is.
+#[inline(always)]
+fn values<'a>(map: &Map<'a>, runs: &'a [Run], node: usize, elements: Range<usize>) -> &'a [f64] {
+    match map.operands.get(node) {
+        Some(Operand::Each(vector)) => &vector.host()[elements],
+        _ => &runs[node],
     }
 }
 
@@ -137,9 +142,18 @@ fn by_block(blocks: &Blocks, values: &[f64], shape: Shape, mut first: usize, mut
     }
 }
 
+/// By bits, since a choice between two addresses would not be made in vectors.
+#[inline(always)]
+fn select(tests: &[f64], a: &[f64], b: &[f64], to: &mut [f64]) {
+    for (((to, &test), a), b) in to.iter_mut().zip(tests).zip(a).zip(b) {
+        let mask = u64::from(test > 0.0).wrapping_neg();
+        *to = f64::from_bits(a.to_bits() & mask | b.to_bits() & !mask);
+    }
+}
+
 /// Chooses the operation outside the loop, so that each has a loop of its own in vectors.
 #[inline(always)]
-fn binary(operation: Operation, a: &Run, b: &Run, to: &mut [f64]) {
+fn binary(operation: Operation, a: &[f64], b: &[f64], to: &mut [f64]) {
     macro_rules! each {
         ($($name:ident),*) => {
             match operation {

@@ -16,6 +16,7 @@ mod operator;
 mod paired;
 mod product;
 mod propagate;
+mod quads;
 mod replay;
 mod reverse_step;
 mod score;

@@ -3,15 +3,11 @@
 use fearless_simd::prelude::*;
 
 use super::matrix::CpuMatrix;
-use super::simd::{
-    AHEAD, Aligned, LANES, add_multiple, dot, offsets, padded, prefetch, simd, sixteen_sums, splat, unrolled,
-};
+use super::quads::{self, QUAD, for_columns, for_rows, load_quads, quad_sums};
+use super::simd::{AHEAD, Aligned, LANES, add_multiple, dot, padded, prefetch, several, simd, splat};
 use super::workers::Workers;
 use crate::backend::kernels::Moments;
 use crate::model::Model;
-
-/// The rows that go through each phase together, so that their sums overlap.
-const GROUP: usize = 8;
 
 pub fn moments(workers: &Workers, model: &Model, x: &CpuMatrix, members: usize, loadings: &[f64]) -> Moments {
     let rows = model.rows();
@@ -35,10 +31,9 @@ pub fn moments(workers: &Workers, model: &Model, x: &CpuMatrix, members: usize, 
     workers.each(rows * x.columns / 2, blocks, workspace, |(scratch, sums), (n, ((means, variances), explained))| {
         let values = x.view(n * height..n * height + means.len(), scratch);
         simd!(workers.level, s => {
-            let groups = means.chunks_mut(GROUP).zip(variances.chunks_mut(GROUP)).enumerate();
-            unrolled!(count = members.div_ceil(LANES), 2 => for (n, (means, variances)) in groups {
-                statistics(s, &values[n * GROUP * x.columns..], [x.columns, members, count], means, variances);
-            });
+            for (n, (means, variances)) in means.chunks_mut(LANES).zip(variances.chunks_mut(LANES)).enumerate() {
+                statistics(s, &values[n * LANES * x.columns..], [x.columns, members], means, variances);
+            }
             for (row, explained) in values.chunks_exact(x.columns).zip(explained) {
                 sums.fill(0.0);
                 for (probe, factors) in row[members + 1..].iter().zip(factors.chunks_exact(stride)) {
@@ -55,39 +50,43 @@ pub fn moments(workers: &Workers, model: &Model, x: &CpuMatrix, members: usize, 
     }
 }
 
-/// Of up to a group of rows, each of `count` vectors. Differences from a row's first member keep a
-/// small spread's digits, and since they are of the spread's size, one pass over them is enough.
+/// Of up to a vector's worth of rows. Differences from a row's first member keep a small spread's
+/// digits, and since they are of the spread's size, one pass over them is enough.
 #[inline(always)]
-fn statistics<S: Simd>(
-    s: S,
-    rows: &[f32],
-    [columns, members, count]: [usize; 3],
-    means: &mut [f64],
-    variances: &mut [f64],
-) {
-    prefetch(&rows[..means.len() * columns], AHEAD);
-    let mut firsts = [0.0; GROUP];
-    let mut sums = [splat(s, 0.0); GROUP];
-    let mut squares = sums;
-    for k in 0..GROUP {
-        let row = &rows[k.min(means.len() - 1) * columns..][..members];
-        firsts[k] = row[0];
-        for n in 0..count {
-            let offsets = offsets(s, row, n, count);
-            sums[k] += offsets;
-            squares[k] = offsets.mul_add(offsets, squares[k]);
+fn statistics<S: Simd>(s: S, values: &[f32], [columns, members]: [usize; 2], means: &mut [f64], variances: &mut [f64]) {
+    const N: usize = QUAD;
+    prefetch(&values[..means.len() * columns], AHEAD);
+    let zero = splat(s, 0.0);
+    let column = for_columns(s, &[0.0, 1.0, 2.0, 3.0]);
+    let last = (members - 1) / QUAD;
+    let is_new = column.simd_ge((last * QUAD - quads::start(last, members)) as f32);
+    // The first members, the sums and the squares. The nth group of rows has column n of each quad.
+    let mut totals = [zero; 3];
+    for n in 0..means.len().div_ceil(QUAD) {
+        let rows = quads::group(n * QUAD, means.len());
+        let rows: [_; N] = several!(k => &values[rows[k] * columns..][..members]);
+        let origins = for_rows(s, several!(k => rows[k][0]));
+        let mut sums = is_new.select(load_quads(s, rows, last) - origins, zero);
+        let mut squares = sums * sums;
+        for quad in 0..last {
+            let offsets = load_quads(s, rows, quad) - origins;
+            sums += offsets;
+            squares = offsets.mul_add(offsets, squares);
+        }
+        for (totals, own) in totals.iter_mut().zip([origins, quad_sums(sums), quad_sums(squares)]) {
+            *totals = column.simd_eq(n as f32).select(own, *totals);
         }
     }
-    let totals = sixteen_sums(sums, squares).to_array().map(f64::from);
     let share = 1.0 / members as f64;
     let weight = 1.0 / (members.max(2) - 1) as f64;
-    let mut found = [[0.0; GROUP]; 2];
-    for k in 0..GROUP {
-        found[0][k] = f64::from(firsts[k]) + totals[k] * share;
-        found[1][k] = (totals[GROUP + k] - totals[k] * totals[k] * share).abs() * weight;
+    let mut found = [[0.0; LANES]; 2];
+    for row in 0..LANES {
+        let total = |n: usize| f64::from(totals[n].as_array()[row % QUAD * QUAD + row / QUAD]);
+        found[0][row] = total(0) + total(1) * share;
+        found[1][row] = (total(2) - total(1) * total(1) * share).abs() * weight;
     }
     for (to, found) in [means, variances].into_iter().zip(found) {
-        match <&mut [f64; GROUP]>::try_from(&mut *to) {
+        match <&mut [f64; LANES]>::try_from(&mut *to) {
             Ok(whole) => *whole = found,
             Err(_) => to.copy_from_slice(&found[..to.len()]),
         }

@@ -59,21 +59,7 @@ macro_rules! several {
         values
     }};
 }
-
-/// Evaluates `$body` with `$n` bound to `$sizes`: as a constant where they are the `$usual` ones, so
-/// that the loops over them are unrolled.
-macro_rules! unrolled {
-    ($n:ident = $sizes:expr, $($usual:expr),+ => $body:expr) => {
-        match $sizes {
-            $($n if $n == $usual => {
-                let $n = $usual;
-                $body
-            })+
-            $n => $body,
-        }
-    };
-}
-pub(crate) use {several, simd, unrolled, with};
+pub(crate) use {several, simd, with};
 
 pub fn name(level: Level) -> &'static str {
     match level {
@@ -211,6 +197,16 @@ pub fn copy<S: Simd>(s: S, from: &[f32], to: &mut [f32]) {
     }
 }
 
+/// The first N rows of so many vectors, whose lengths the compiler then knows to be alike.
+#[inline(always)]
+pub fn apart<const N: usize>(mut rest: &mut [Lanes], length: usize) -> [&mut [Lanes]; N] {
+    let mut rows: [&mut [Lanes]; N] = std::array::from_fn(|_| Default::default());
+    for row in &mut rows {
+        (*row, rest) = rest.split_at_mut(length);
+    }
+    rows
+}
+
 /// Sets the first `count` values, and up to a vector more.
 #[inline(always)]
 pub fn spread<T: Copy>(value: T, count: usize, to: &mut [T]) {
@@ -307,15 +303,6 @@ pub fn eight_sums<S: Simd>(vectors: [V<S>; 8]) -> V<S> {
     }
     let halves = halves(vectors);
     pair_sums(halves, halves)
-}
-
-/// The same, for sixteen.
-#[inline(always)]
-pub fn sixteen_sums<S: Simd>(first: [V<S>; 8], second: [V<S>; 8]) -> V<S> {
-    if is_wide(first[0].simd.level()) {
-        return pair_sums(halves(first), halves(second));
-    }
-    eight_sums(first).split().0.combine(eight_sums(second).split().0)
 }
 
 /// to += factor·x, for rows of whole vectors.

@@ -7,7 +7,7 @@ use super::recovery::Surprise;
 use super::response::Stencil;
 use super::tangents::{Drift, Start};
 use crate::backend::evidence::{Sums, Totals};
-use crate::backend::kernels::{Draw, Mix, Moments};
+use crate::backend::kernels::{Draw, MIRRORS, Mix, Moments};
 use crate::backend::random::Purpose;
 use crate::backend::sweep::Sweep;
 use crate::backend::taper;
@@ -16,8 +16,6 @@ use crate::error::Result;
 use crate::filter::engine::{Aim, Belief, Cycle, EVERYONE, Engine, overflow};
 use crate::filter::particles::{mirrors, normalise};
 use crate::filter::taper::HalfWidths;
-
-const MIRRORS: usize = 3;
 
 /// What a sweep takes from the earlier cycles, and the earlier passes of this one.
 pub struct Earlier {

@@ -114,9 +114,9 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
             let outcome = Outcome::from(outputs);
 
             let shifts = &self.shifts.as_chunks::<WIDTH>().0[members..columns];
-            for lane in lanes(batch.lanes) {
-                report.put(batch.readings[lane], outcome.score[lane], outcome.scale[lane], outcome.gain[lane]);
-                if let Some((_, later)) = shifts.split_first() {
+            report.put(batch, [outcome.score.to_array(), outcome.scale.to_array(), outcome.gain.to_array()]);
+            if let Some((_, later)) = shifts.split_first() {
+                for lane in lanes(batch.lanes) {
                     let residuals = later.iter().map(|shift| outcome.factor[lane] * shift[lane]);
                     report.gram.add(s, std::iter::once(outcome.pull[lane]).chain(residuals));
                 }

@@ -75,11 +75,16 @@ pub struct Row<'a> {
 }
 
 /// What readings did to the variables that they measure, in rows of whole vectors.
-#[derive(Clone, Copy)]
-pub struct Moved<'a> {
+pub struct Effects {
     /// The members' anomalies over their sum of squares.
-    pub regressor: &'a [f32],
-    pub increments: &'a [f32],
+    pub regressor: Aligned,
+    pub increments: Aligned,
+}
+
+impl Effects {
+    pub fn new(length: usize) -> Self {
+        Self { regressor: Aligned::new(length), increments: Aligned::new(length) }
+    }
 }
 
 /// The posterior for an operator that is taken as a straight line.
@@ -97,20 +102,15 @@ pub struct Assimilator<'a, const WIDTH: usize> {
     pub(super) values: Aligned,
     pub(super) anomalies: Aligned,
     pub(super) shifts: Aligned,
-    regressor: Aligned,
-    increments: Aligned,
+    /// Of the latest batch.
+    pub effects: Effects,
 }
 
 impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
     pub fn new(plan: &'a Plan<'a>) -> Self {
-        let [values, anomalies, shifts, regressor, increments] = [(); 5].map(|()| Aligned::new(plan.columns * WIDTH));
+        let [values, anomalies, shifts] = [(); 3].map(|()| Aligned::new(plan.columns * WIDTH));
         let frames = Frames::new(plan.level, &plan.sweep.observed, plan.columns * WIDTH);
-        Self { plan, frames, values, anomalies, shifts, regressor, increments }
-    }
-
-    #[inline(always)]
-    pub fn moved(&self) -> Moved<'_> {
-        Moved { regressor: &self.regressor, increments: &self.increments }
+        Self { plan, frames, values, anomalies, shifts, effects: Effects::new(plan.columns * WIDTH) }
     }
 
     /// `row` gives what a tap reads from the readings' sites.
@@ -123,14 +123,17 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
         let own = channel.tap.and_then(&row);
         let flow = channel.flow.as_ref().filter(|_| own.is_some());
         simd!(self.plan.level, s => {
+            let mut wide = [[0.0_f64; WIDTH]; 2];
+            for (lane, &n) in batch.readings.iter().enumerate() {
+                wide[0][lane] = readings[n].value;
+                wide[1][lane] = readings[n].sd;
+            }
             // A value is in two parts, so that its miss keeps the digits of an f64.
             let mut numbers = [[0.0; WIDTH]; 3];
-            for (lane, &n) in batch.readings.iter().enumerate() {
-                let reading = &readings[n];
-                let [value, rest, noise] = &mut numbers;
-                value[lane] = reading.value as f32;
-                rest[lane] = (reading.value - f64::from(reading.value as f32)) as f32;
-                noise[lane] = (reading.sd * reading.sd) as f32;
+            for (lane, (&value, &sd)) in wide[0].iter().zip(&wide[1]).enumerate() {
+                numbers[0][lane] = value as f32;
+                numbers[1][lane] = (value - f64::from(value as f32)) as f32;
+                numbers[2][lane] = (sd * sd) as f32;
             }
             let value = Self::column(s, &numbers[0], 0);
             let rest = Self::column(s, &numbers[1], 0);
@@ -154,8 +157,8 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
                 Line { centre: variance / (variance + noise) * miss, slope: splat(s, 1.0), miss }
             };
             let total = (variance * line.slope).mul_add(line.slope, noise);
-            self.record(s, batch, &line, total.sqrt(), splat(s, 1.0) - noise / total, report);
             let kept = noise / total;
+            self.record(s, batch, &line, total.sqrt(), splat(s, 1.0) - kept, report);
             self.keep_shifts(s);
             self.transport(s, batch, flow.map(|flow| (flow, given)), variance, line.centre, kept, kept - 1.0);
         });
@@ -297,15 +300,12 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
         gain: V<S>,
         report: &mut Report,
     ) {
-        let innovations = (line.miss / scale).to_array();
-        let factors = (line.slope / scale).to_array();
-        let scales = scale.to_array();
-        let gains = gain.to_array();
+        let innovations = line.miss / scale;
+        report.put(batch, [innovations.to_array(), scale.to_array(), gain.to_array()]);
         let columns = self.values.as_chunks::<WIDTH>().0;
-        let probes = &columns[self.plan.sweep.members..self.plan.columns];
-        for lane in lanes(batch.lanes) {
-            report.put(batch.readings[lane], innovations[lane], scales[lane], gains[lane]);
-            if let Some((first, later)) = probes.split_first() {
+        if let Some((first, later)) = columns[self.plan.sweep.members..self.plan.columns].split_first() {
+            let factors = line.slope / scale;
+            for lane in lanes(batch.lanes) {
                 let shifts = later.iter().map(|probe| factors[lane] * (probe[lane] - first[lane]));
                 report.gram.add(s, std::iter::once(innovations[lane]).chain(shifts));
             }
@@ -317,9 +317,11 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
     pub(super) fn keep_shifts<S: Simd>(&mut self, s: S) {
         let members = self.plan.sweep.members;
         let columns = self.plan.columns;
-        let first = Self::column(s, &self.values, members.min(columns - 1));
-        for at in (members * WIDTH / LANES * LANES..columns * WIDTH).step_by(LANES) {
-            store(load(s, &self.values[at..]) - first, &mut self.shifts[at..]);
+        if columns > members {
+            let first = Self::column(s, &self.values, members);
+            for at in (members * WIDTH / LANES * LANES..columns * WIDTH).step_by(LANES) {
+                store(load(s, &self.values[at..]) - first, &mut self.shifts[at..]);
+            }
         }
     }
 
@@ -341,9 +343,9 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
         let columns = self.plan.columns;
         let zero = splat(s, 0.0);
         let length = members * WIDTH;
-        let sd = (variance * kept).sqrt();
         let mut scores = None;
         if let Some((tapes, given)) = flow {
+            let sd = (variance * kept).sqrt();
             let frame = self.frames.get(FRAMES * batch.channel + 3, &tapes.flow);
             let whiten = splat(s, 1.0) / variance.sqrt();
             let points = frame.array(flow::POINT);
@@ -352,35 +354,46 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
             }
             let fitted = Fitted { kept, sd, pull: kept * centre / sd, scale: sd / given.noise };
             frame.run_with(length, &Given { origin: given.origin + centre, ..given }.parameters_with(&fitted));
-            scores = Some(frame.result(flow::POINT));
+            scores = Some((frame.result(flow::POINT), sd));
         }
 
         let active = mask32x16::from_bitmask(s, if WIDTH == 1 { u64::MAX } else { batch.lanes.into() });
         let spread = active & variance.simd_gt(zero);
         let shrink = kept.sqrt() - 1.0;
         let weight = splat(s, 1.0) / (variance * (members - 1) as f32);
-        for at in vectors(columns * WIDTH) {
+        let count = (columns * WIDTH).div_ceil(LANES);
+        let regressors = &mut self.effects.regressor.as_chunks_mut::<LANES>().0[..count];
+        let increments = &mut self.effects.increments.as_chunks_mut::<LANES>().0[..count];
+        let anomalies = &self.anomalies.as_chunks::<LANES>().0[..count];
+        // The usual case has a loop of its own, without branches: vectors of members that move in a straight line.
+        let plain = if scores.is_none() && !batch.joins { length / LANES } else { 0 };
+        for ((a, increment), regressor) in anomalies[..plain].iter().zip(&mut *increments).zip(&mut *regressors) {
+            store(spread.select(load(s, a).mul_add(shrink, centre), zero), increment);
+            store(spread.select(load(s, a) * weight, zero), regressor);
+        }
+        for n in plain..count {
+            let at = n * LANES;
             let mut increment = zero;
             let mut regressor = zero;
-            if at + LANES > length {
+            if at + LANES > length && columns > members {
                 let shift = active.select(load(s, &self.shifts[at..]) * response, zero);
                 increment = Self::within(columns * WIDTH - at, shift, zero);
             }
             if at < length {
-                let a = load(s, &self.anomalies[at..]);
+                let a = load(s, &anomalies[n]);
                 let moved = match scores {
-                    Some(z) => load(s, &z[at..]).mul_add(sd, centre) - a,
+                    Some((z, sd)) => load(s, &z[at..]).mul_add(sd, centre) - a,
                     None => a.mul_add(shrink, centre),
                 };
                 increment = Self::within(length - at, spread.select(moved, zero), increment);
                 regressor = spread.select(a * weight, zero);
             }
             if batch.joins {
-                increment += load(s, &self.increments[at..]);
-                regressor += load(s, &self.regressor[at..]);
+                increment += load(s, &increments[n]);
+                regressor += load(s, &regressors[n]);
             }
-            store(increment, &mut self.increments[at..]);
-            store(regressor, &mut self.regressor[at..]);
+            store(increment, &mut increments[n]);
+            store(regressor, &mut regressors[n]);
         }
     }
 }

@@ -8,7 +8,7 @@ use fearless_simd::prelude::*;
 use super::super::simd::{
     Aligned, LANES, Lanes, is_wide, load, offsets, padded, prefetch, several, splat, store, with,
 };
-use super::assimilate::Moved;
+use super::assimilate::Effects;
 
 /// A bit for each of the backlog's readings.
 pub type Set = u64;
@@ -46,9 +46,9 @@ impl Backlog {
     }
 
     #[inline(always)]
-    pub fn push<S: Simd>(&mut self, s: S, moved: Moved) {
+    pub fn push<S: Simd>(&mut self, s: S, effects: &Effects) {
         let at = self.count * padded(self.columns);
-        for (from, to) in [(moved.regressor, &mut self.regressors), (moved.increments, &mut self.increments)] {
+        for (from, to) in [(&effects.regressor, &mut self.regressors), (&effects.increments, &mut self.increments)] {
             for (from, to) in from.as_chunks::<LANES>().0.iter().zip(to[at..].as_chunks_mut::<LANES>().0) {
                 store(load(s, from), to);
             }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use fearless_simd::prelude::*;
 
-use super::super::simd::{Aligned, LANES, is_wide, load, padded, simd, store};
+use super::super::simd::{Aligned, LANES, V, is_wide, load, padded, simd, store};
 use super::super::transpose::transpose;
 use super::Plan;
 use super::assimilate::{Assimilator, Batch, Row, lanes};
@@ -12,6 +12,9 @@ use super::queue::{DEPTH, Queue};
 use super::report::Report;
 use super::steps::Steps;
 use crate::model::program::Tap;
+
+/// The most rows that are regressed together.
+const MOST_ROWS: usize = 6;
 
 pub struct BatchedTiles<'a> {
     plan: &'a Plan<'a>,
@@ -24,13 +27,14 @@ pub struct BatchedTiles<'a> {
 
 impl<'a> BatchedTiles<'a> {
     pub fn new(plan: &'a Plan<'a>) -> Self {
-        let taps = plan.channels.iter().map(|channel| channel.taps.len()).max().unwrap_or(0);
+        let side = plan.sweep.taper.weights.iter().map(|&weight| weight as f32).chain([0.0; MOST_ROWS]);
+        let taper = side.clone().rev().chain(side.skip(1)).collect();
         Self {
             plan,
             assimilator: Assimilator::new(plan),
-            window: Window { offsets: plan.workers.lend(), flat: plan.workers.lend(), ..Window::default() },
+            window: Window { offsets: plan.workers.lend(), flat: plan.workers.lend(), taper, ..Window::default() },
             queue: Queue::new(plan.sweep.members, plan.columns),
-            fresh: Aligned::new(taps * plan.columns * LANES),
+            fresh: Aligned::new(plan.most_taps() * plan.columns * LANES),
         }
     }
 
@@ -38,17 +42,19 @@ impl<'a> BatchedTiles<'a> {
         let Self { plan, assimilator, window, queue, fresh } = self;
         let readings = plan.readings;
         let length = plan.columns * LANES;
+        let reach = plan.sweep.taper.reach()[0];
         window.cover(plan, tiles);
         window.load(plan, tiles);
-        for step in Steps::new(readings, tiles) {
+        let mut steps = Steps::new(readings, tiles);
+        while let Some(step) = simd!(plan.level, _s => steps.next()) {
             let position = plan.reach[0] + step.distance;
             // Readings wait together only while they share most of their neighbours.
-            let is_far = queue.positions.first().is_some_and(|first| 3 * (position - first) > plan.taper.len());
+            let is_far = queue.positions.first().is_some_and(|first| 3 * (position - first) > 2 * reach + 1);
             if is_far || queue.positions.len() == DEPTH {
                 window.flush(plan, queue);
             }
             let mut rest = step.lanes;
-            let channels = step.readings.map(|n| readings[n].channel);
+            let channels = &step.channels;
             while let Some(channel) = lanes(rest).next().map(|lane| channels[lane]) {
                 let alike = (0..LANES).fold(0, |bits, lane| bits | u32::from(channels[lane] == channel) << lane);
                 let lanes = rest & alike;
@@ -65,7 +71,7 @@ impl<'a> BatchedTiles<'a> {
                 assimilator.assimilate(&batch, row, report);
                 rest &= !alike;
             }
-            simd!(plan.level, s => queue.push(s, position, assimilator.moved()));
+            simd!(plan.level, s => queue.push(s, position, &mut assimilator.effects));
         }
         window.flush(plan, queue);
         window.store(plan, tiles);
@@ -93,6 +99,8 @@ struct Window {
     /// The tiles' windows, one after another, as the matrix has them.
     flat: Aligned,
     scratch: Vec<f32>,
+    /// From one end of its reach to the other, with zeros on both sides for the rows that go together.
+    taper: Vec<f32>,
 }
 
 impl Window {
@@ -170,9 +178,14 @@ impl Window {
         let to = to.as_chunks_mut::<LANES>().0;
         let from = &self.offsets.as_chunks::<LANES>().0[self.row(plan, tap, position) * self.columns..];
         to.iter_mut().zip(from).for_each(|(to, from)| *to = *from);
-        if !queue.positions.is_empty() && plan.model.variables[tap.variable as usize].is_field() {
+        if plan.model.variables[tap.variable as usize].is_field() {
             let cell = position.wrapping_add_signed(tap.offset[0] as isize);
-            queue.regress::<S, { DEPTH - 1 }, 1>(s, to, tapers(plan, queue, cell));
+            match queue.positions.len() {
+                0 => {}
+                1 => queue.regress::<S, V<S>, 1, 1>(s, to, tapers(&self.taper, queue, cell)),
+                2 => queue.regress::<S, V<S>, 2, 1>(s, to, tapers(&self.taper, queue, cell)),
+                _ => queue.regress::<S, V<S>, { DEPTH - 1 }, 1>(s, to, tapers(&self.taper, queue, cell)),
+            }
         }
     }
 
@@ -180,28 +193,28 @@ impl Window {
     fn flush(&mut self, plan: &Plan, queue: &mut Queue) {
         simd!(plan.level, s => match queue.positions.len() {
             0 => {}
-            1 => self.regress::<_, 1, 4>(s, plan, queue),
+            1 => self.regress::<_, 1, MOST_ROWS>(s, plan, queue),
             _ if is_wide(s.level()) => self.regress::<_, DEPTH, 4>(s, plan, queue),
-            _ => self.regress::<_, DEPTH, 1>(s, plan, queue),
+            _ => self.regress::<_, DEPTH, 3>(s, plan, queue),
         });
         queue.positions.clear();
     }
 
-    /// By K readings, N rows at a time.
+    /// By K readings, N rows at a time: as many as leave their slopes in registers.
     #[inline(always)]
     fn regress<S: Simd, const K: usize, const N: usize>(&mut self, s: S, plan: &Plan, queue: &Queue) {
         let offsets = self.offsets.as_chunks_mut::<LANES>().0;
-        let reach = plan.taper.len() / 2;
+        let reach = plan.sweep.taper.reach()[0];
         let end = queue.positions[queue.positions.len() - 1] + reach + 1;
         for (variable, _) in plan.model.variables.iter().enumerate().filter(|(_, v)| v.is_field()) {
             let mut cell = queue.positions[0] - reach;
             while cell < end {
                 let rows = &mut offsets[(plan.first_row(variable, self.count) + cell) * self.columns..];
                 if cell + N <= end {
-                    queue.regress::<S, K, N>(s, rows, tapers(plan, queue, cell));
+                    queue.regress::<S, S::f32s, K, N>(s, rows, tapers(&self.taper, queue, cell));
                     cell += N;
                 } else {
-                    queue.regress::<S, K, 1>(s, rows, tapers(plan, queue, cell));
+                    queue.regress::<S, V<S>, K, 1>(s, rows, tapers(&self.taper, queue, cell));
                     cell += 1;
                 }
             }
@@ -211,12 +224,12 @@ impl Window {
 
 /// The weights of the queue's first K readings at N cells. One that is not there has none.
 #[inline(always)]
-fn tapers<const K: usize, const N: usize>(plan: &Plan, queue: &Queue, first: usize) -> [[f32; N]; K] {
-    let mut tapers = [[0.0; N]; K];
-    for (tapers, &position) in tapers.iter_mut().zip(&queue.positions) {
-        let start = (first + plan.taper.len() / 2).wrapping_sub(position);
-        for (n, taper) in tapers.iter_mut().enumerate() {
-            *taper = plan.taper.get(start.wrapping_add(n)).copied().unwrap_or(0.0);
+fn tapers<'t, const K: usize, const N: usize>(taper: &'t [f32], queue: &Queue, first: usize) -> [&'t [f32; N]; K] {
+    let mut tapers = [&[0.0; N]; K];
+    for (k, own) in tapers.iter_mut().enumerate() {
+        if let Some(position) = queue.positions.get(k) {
+            let start = (first + taper.len() / 2).wrapping_sub(*position);
+            *own = taper.get(start..).and_then(<[f32]>::first_chunk).unwrap_or(own);
         }
     }
     tapers

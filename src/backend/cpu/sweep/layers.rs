@@ -4,7 +4,7 @@ use fearless_simd::prelude::*;
 
 use super::super::simd::simd;
 use super::Plan;
-use super::assimilate::Moved;
+use super::assimilate::Effects;
 use super::backlog::Backlog;
 use super::layer::Layer;
 use super::region::Region;
@@ -56,8 +56,8 @@ impl Layers {
 
     /// Moves the rows that are near a reading, by the time that they are next read.
     #[inline(always)]
-    pub fn regress<S: Simd>(&mut self, s: S, plan: &Plan, footprint: Footprint, moved: Moved) {
-        self.backlog.push(s, moved);
+    pub fn regress<S: Simd>(&mut self, s: S, plan: &Plan, footprint: Footprint, effects: &Effects) {
+        self.backlog.push(s, effects);
         for layer in self.layers.iter_mut().filter(|layer| layer.has_fields() || plan.sweep.moves_scalars) {
             layer.take(s, &mut self.backlog, plan.sweep.taper, footprint);
         }

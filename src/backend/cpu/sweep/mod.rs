@@ -2,13 +2,14 @@
 //!
 //! A reading waits for the one before it, but the tiles of a round wait for nothing. Where there
 //! are enough of them, sixteen are batched, each in one lane of the vectors, so that every lane is
-//! used and no sum crosses lanes. Any other tile goes alone, with its members across the
-//! lanes on one axis, and with a patch of its cells across them on several.
+//! used and no sum crosses lanes. Any other tile goes alone, with its cells across the lanes,
+//! unless it has one axis and long rows.
 
 mod adjust;
 mod assimilate;
 mod backlog;
 mod batched;
+mod blocks;
 mod flow;
 mod layer;
 mod layers;
@@ -45,7 +46,7 @@ use single::SingleTile;
 use steps::Steps;
 
 /// Longer rows fill the lanes by themselves, and sixteen windows of them would crowd the cache.
-const WIDEST_BATCHED: usize = 64;
+const LONGEST_SHORT_ROW: usize = 64;
 
 /// A step of a batch costs as much as this many readings of a single tile.
 const READINGS_IN_A_STEP: usize = 3;
@@ -67,8 +68,6 @@ struct Plan<'a> {
     readings: &'a [Reading],
     /// For each channel: see [`Sweep::located`].
     located: Vec<[bool; AXES]>,
-    /// Along the first axis, from one end of its reach to the other.
-    taper: Vec<f32>,
     /// How far from its site a reading reads or moves a row.
     reach: [usize; AXES],
     /// Of the whole grid.
@@ -101,7 +100,6 @@ pub fn sweep(
         Some(order) => order.iter().map(|&n| readings[n as usize]).collect(),
         None => Cow::Borrowed(readings),
     };
-    let line = &sweep.taper.weights[..if rounds.order.is_none() { sweep.taper.weights.len() } else { 1 }];
     let plan = Plan {
         level: workers.level,
         workers,
@@ -115,7 +113,6 @@ pub fn sweep(
         grid: Grid::with_axes(model),
         readings: &ordered,
         located: sweep.located(model),
-        taper: line.iter().rev().chain(&line[1..]).map(|&t| t as f32).collect(),
         reach: sweep.reach(model),
         tiles: sweep.tiles(model),
         // A reading that is anchored nowhere moves every row, so nothing can go beside it.
@@ -164,6 +161,10 @@ impl Plan<'_> {
         variable + self.fields_before[variable] * (count - 1)
     }
 
+    fn most_taps(&self) -> usize {
+        self.channels.iter().map(|channel| channel.taps.len()).max().unwrap_or(0)
+    }
+
     fn window_rows(&self, count: usize) -> usize {
         self.first_row(self.model.variables.len(), count)
     }
@@ -203,7 +204,7 @@ impl Plan<'_> {
         }
         let sites = self.sites(tile);
         let inside = sites.start >= self.reach[0] && sites.end + self.reach[0] <= self.model.sites;
-        self.columns <= WIDEST_BATCHED && (inside || self.grid.axes[0].periodic)
+        self.columns <= LONGEST_SHORT_ROW && (inside || self.grid.axes[0].periodic)
     }
 
     /// The pieces of work in a round: each section's tiles that fit a lane, and the others singly.

@@ -4,8 +4,8 @@
 
 use fearless_simd::prelude::*;
 
-use super::super::simd::{Aligned, LANES, Lanes, V, load, several, splat, store};
-use super::assimilate::Moved;
+use super::super::simd::{Aligned, LANES, Lanes, apart, load, several, splat, store};
+use super::assimilate::Effects;
 
 /// The most readings that wait.
 pub const DEPTH: usize = 4;
@@ -14,71 +14,94 @@ pub struct Queue {
     /// Where each reading is.
     pub positions: Vec<usize>,
     members: usize,
-    /// For each column, a vector for each reading.
-    regressors: Aligned,
-    increments: Aligned,
+    columns: usize,
+    effects: [Effects; DEPTH],
     overlaps: [[Lanes; DEPTH]; DEPTH],
 }
 
-fn by_column(values: &[f32]) -> &[[Lanes; DEPTH]] {
-    values.as_chunks().0.as_chunks().0
+#[inline(always)]
+fn first_vectors(row: &Aligned, count: usize) -> &[Lanes] {
+    &row.as_chunks().0[..count]
 }
 
 impl Queue {
     pub fn new(members: usize, columns: usize) -> Self {
-        let [regressors, increments] = [members, columns].map(|count| Aligned::new(count * DEPTH * LANES));
-        Self { positions: Vec::new(), members, regressors, increments, overlaps: Default::default() }
+        let effects = [(); DEPTH].map(|()| Effects::new(columns * LANES));
+        Self { positions: Vec::with_capacity(DEPTH), members, columns, effects, overlaps: Default::default() }
     }
 
+    /// Takes a batch's effects, and leaves older ones in their place.
     #[inline(always)]
-    pub fn push<S: Simd>(&mut self, s: S, position: usize, moved: Moved) {
-        const N: usize = DEPTH - 1;
-        let k = self.positions.len() % DEPTH;
+    pub fn push<S: Simd>(&mut self, s: S, position: usize, effects: &mut Effects) {
+        std::mem::swap(&mut self.effects[self.positions.len()], effects);
         self.positions.push(position);
-        for (to, from) in [(&mut self.regressors, moved.regressor), (&mut self.increments, moved.increments)] {
-            for (to, from) in
-                to.as_chunks_mut::<LANES>().0.as_chunks_mut::<DEPTH>().0.iter_mut().zip(from.as_chunks().0)
-            {
-                to[k] = *from;
-            }
-        }
-        if k > 0 {
-            let mut sums = [splat(s, 0.0); N];
-            for (regressors, increments) in by_column(&self.regressors).iter().zip(by_column(&self.increments)) {
-                sums = several!(l => load(s, &increments[l]).mul_add(load(s, &regressors[k]), sums[l]));
-            }
-            for (overlap, sum) in self.overlaps[k].iter_mut().zip(sums) {
-                store(sum, overlap);
-            }
+        match self.positions.len() {
+            1 => {}
+            2 => self.overlap::<S, 1>(s),
+            3 => self.overlap::<S, 2>(s),
+            _ => self.overlap::<S, { DEPTH - 1 }>(s),
         }
     }
 
-    /// Moves N consecutive rows by the first K readings. `tapers` has each reading's weight at each row.
+    /// Works out the overlaps of reading N with those before it.
     #[inline(always)]
-    pub fn regress<S: Simd, const K: usize, const N: usize>(&self, s: S, rows: &mut [Lanes], tapers: [[f32; N]; K]) {
-        let increments = by_column(&self.increments);
-        let columns = increments.len();
-        let rows = &mut rows[..N * columns];
-        let mut slopes: [[V<S>; N]; K] = [[splat(s, 0.0); N]; K];
-        for (c, regressors) in by_column(&self.regressors)[..self.members.min(columns)].iter().enumerate() {
-            let values = several!(n => load(s, &rows[n * columns + c]));
-            for k in 0..K {
-                slopes[k] = several!(n => values[n].mul_add(load(s, &regressors[k]), slopes[k][n]));
-            }
+    fn overlap<S: Simd, const N: usize>(&mut self, s: S) {
+        let increments: [_; N] = several!(l => first_vectors(&self.effects[l].increments, self.members));
+        let mut sums = [splat(s, 0.0); N];
+        for (c, regressor) in first_vectors(&self.effects[N].regressor, self.members).iter().enumerate() {
+            sums = several!(l => load(s, &increments[l][c]).mul_add(load(s, regressor), sums[l]));
         }
+        for (overlap, sum) in self.overlaps[N].iter_mut().zip(sums) {
+            store(sum, overlap);
+        }
+    }
+
+    /// Moves N consecutive rows by the first K readings, as many lanes at a time as a `T` has.
+    /// `tapers` has each reading's weight at each row.
+    #[inline(always)]
+    pub fn regress<S: Simd, T: SimdFloat<S, Element = f32>, const K: usize, const N: usize>(
+        &self,
+        s: S,
+        rows: &mut [Lanes],
+        tapers: [&[f32; N]; K],
+    ) {
+        let columns = self.columns;
+        let members = self.members.min(columns);
+        let mut regressors: [&[Lanes]; K] = [&[]; K];
+        let mut increments = regressors;
         for k in 0..K {
-            for l in 0..k {
-                slopes[k] = several!(n => slopes[l][n].mul_add(load(s, &self.overlaps[k][l]), slopes[k][n]));
-            }
-            slopes[k] = several!(n => slopes[k][n] * tapers[k][n]);
+            regressors[k] = first_vectors(&self.effects[k].regressor, members);
+            increments[k] = first_vectors(&self.effects[k].increments, columns);
         }
-        for (c, increments) in increments.iter().enumerate() {
-            let mut values = several!(n => load(s, &rows[n * columns + c]));
-            for k in 0..K {
-                values = several!(n => load(s, &increments[k]).mul_add(slopes[k][n], values[n]));
+        let rows = apart::<N>(rows, columns);
+        for part in 0..LANES / T::LEN {
+            let lanes = part * T::LEN..(part + 1) * T::LEN;
+            macro_rules! load {
+                ($vector:expr) => {
+                    T::from_slice(s, &$vector[lanes.clone()])
+                };
             }
-            for n in 0..N {
-                store(values[n], &mut rows[n * columns + c]);
+            let mut slopes = [[T::splat(s, 0.0); N]; K];
+            for c in 0..members {
+                let values: [T; N] = several!(n => load!(rows[n][c]));
+                for k in 0..K {
+                    slopes[k] = several!(n => values[n].mul_add(load!(regressors[k][c]), slopes[k][n]));
+                }
+            }
+            for k in 0..K {
+                for l in 0..k {
+                    slopes[k] = several!(n => slopes[l][n].mul_add(load!(self.overlaps[k][l]), slopes[k][n]));
+                }
+                slopes[k] = several!(n => slopes[k][n] * tapers[k][n]);
+            }
+            for c in 0..columns {
+                let mut values: [T; N] = several!(n => load!(rows[n][c]));
+                for k in 0..K {
+                    values = several!(n => load!(increments[k][c]).mul_add(slopes[k][n], values[n]));
+                }
+                for n in 0..N {
+                    values[n].store_slice(&mut rows[n][c][lanes.clone()]);
+                }
             }
         }
     }

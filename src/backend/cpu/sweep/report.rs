@@ -5,6 +5,8 @@ use std::ops::Range;
 use fearless_simd::f64x8;
 use fearless_simd::prelude::*;
 
+use super::super::simd::Lanes;
+use super::assimilate::{Batch, lanes};
 use crate::backend::reference::Innovations;
 use crate::ranks::ExactSum;
 
@@ -31,12 +33,18 @@ impl<'a> Report<'a> {
         })
     }
 
+    /// Takes each lane's score, scale and gain.
     #[inline(always)]
-    pub fn put(&mut self, reading: usize, score: f32, scale: f32, gain: f32) {
+    pub fn put<const WIDTH: usize>(&mut self, batch: &Batch<WIDTH>, values: [Lanes; 3]) {
         let [scores, scales, gains] = &mut self.arrays;
-        scores[reading - self.first] = score;
-        scales[reading - self.first] = scale;
-        gains[reading - self.first] = gain;
+        let scores = &mut **scores;
+        let scales = &mut scales[..scores.len()];
+        let gains = &mut gains[..scores.len()];
+        let first = self.first;
+        for lane in lanes(batch.lanes) {
+            let n = batch.readings[lane] - first;
+            [scores[n], scales[n], gains[n]] = [values[0][lane], values[1][lane], values[2][lane]];
+        }
     }
 }
 

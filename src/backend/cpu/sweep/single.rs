@@ -2,7 +2,9 @@
 
 use std::ops::Range;
 
-use super::super::simd::{Aligned, LANES, add_multiple, padded, simd};
+use fearless_simd::Simd;
+
+use super::super::simd::{Aligned, LANES, padded, simd};
 use super::Plan;
 use super::assimilate::{Assimilator, Batch, Row};
 use super::layers::Layers;
@@ -16,8 +18,9 @@ pub struct SingleTile<'a> {
     plan: &'a Plan<'a>,
     assimilator: Assimilator<'a, 1>,
     window: Window,
-    /// A row for each of a channel's taps, where the window has none that serves as it is.
+    /// A row for each of a channel's taps, and whether it is within the boundary.
     gathered: Aligned,
+    are_inside: Vec<bool>,
 }
 
 enum Window {
@@ -29,11 +32,12 @@ impl<'a> SingleTile<'a> {
     pub fn new(plan: &'a Plan<'a>) -> Self {
         let window =
             if plan.model.axes.len() > 1 { Window::Layers(Layers::new(plan)) } else { Window::Line(Line::new(plan)) };
-        Self { plan, assimilator: Assimilator::new(plan), window, gathered: Aligned::default() }
+        let gathered = Aligned::new(plan.most_taps() * padded(plan.columns));
+        Self { plan, assimilator: Assimilator::new(plan), window, gathered, are_inside: vec![false; plan.most_taps()] }
     }
 
     pub fn sweep(&mut self, tile: Range<usize>, report: &mut Report) {
-        let Self { plan, assimilator, window, gathered } = self;
+        let Self { plan, assimilator, window, gathered, are_inside } = self;
         let stride = padded(plan.columns);
         let region = plan.region(&tile);
         window.exchange(plan, region, false);
@@ -42,32 +46,17 @@ impl<'a> SingleTile<'a> {
             let channel = reading.channel as usize;
             let place = reading.place();
             let taps = &plan.channels[channel].taps;
-            if place.is_between() || matches!(window, Window::Layers(_)) {
-                window.gather(plan, taps, place, gathered);
-            }
+            simd!(plan.level, s => window.gather(s, plan, taps, place, gathered, are_inside));
             let row = |tap: Tap| {
-                let offsets = match &*window {
-                    Window::Line(line) if !place.is_between() => {
-                        let v = tap.variable as usize;
-                        line.row(
-                            plan,
-                            v,
-                            plan.model.row(tap, reading.site as usize)? - plan.model.variables[v].first_row,
-                        )
-                    }
-                    _ => {
-                        plan.model.rows_read(tap, place).next()?;
-                        &gathered[taps.iter().position(|&own| own == tap)? * stride..][..stride]
-                    }
-                };
-                Some(Row { origins: &[0.0; LANES], offsets })
+                let n = taps.iter().position(|&own| own == tap).filter(|&n| are_inside[n])?;
+                Some(Row { origins: &[0.0; LANES], offsets: &gathered[n * stride..][..stride] })
             };
             assimilator.assimilate(&Batch { channel, lanes: 1, readings: &[n], joins: false }, row, report);
             let footprint = plan.sweep.taper.footprint(&plan.grid, place, plan.located[channel]);
             match window {
-                Window::Line(line) => simd!(plan.level, s => line.regress(s, plan, footprint, assimilator.moved())),
+                Window::Line(line) => simd!(plan.level, s => line.regress(s, plan, footprint, &assimilator.effects)),
                 Window::Layers(layers) => {
-                    simd!(plan.level, s => layers.regress(s, plan, footprint, assimilator.moved()))
+                    simd!(plan.level, s => layers.regress(s, plan, footprint, &assimilator.effects))
                 }
             }
         }
@@ -83,19 +72,27 @@ impl Window {
         }
     }
 
-    /// What each tap reads at a place, from the cells round it.
-    fn gather(&mut self, plan: &Plan, taps: &[Tap], place: Place, to: &mut Aligned) {
-        let stride = padded(plan.columns);
-        to.grow(taps.len() * stride);
-        for (&tap, to) in taps.iter().zip(to.chunks_exact_mut(stride)) {
+    /// What each tap reads at a place, from the cells round it, and whether it reads any.
+    #[inline(always)]
+    fn gather<S: Simd>(&mut self, s: S, plan: &Plan, taps: &[Tap], place: Place, to: &mut [f32], any: &mut [bool]) {
+        for ((&tap, to), any) in taps.iter().zip(to.chunks_exact_mut(padded(plan.columns))).zip(any) {
             let v = tap.variable as usize;
+            if let Self::Line(line) = self
+                && !place.is_between()
+            {
+                let row = plan.model.row_from(tap, [place.site as usize, 0, 0]);
+                *any = row.inspect(|row| line.copy_row(plan, v, row - plan.model.variables[v].first_row, to)).is_some();
+                continue;
+            }
             to.fill(0.0);
+            *any = false;
             for (row, weight) in plan.model.rows_read(tap, place) {
                 let cell = row - plan.model.variables[v].first_row;
-                simd!(plan.level, s => match self {
-                    Self::Line(line) => add_multiple(s, weight as f32, line.row(plan, v, cell), to),
+                match self {
+                    Self::Line(line) => line.add_row(s, plan, v, cell, weight as f32, to),
                     Self::Layers(layers) => layers.add_row(s, v, cell, weight as f32, to),
-                });
+                }
+                *any = true;
             }
         }
     }

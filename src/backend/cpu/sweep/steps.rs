@@ -16,6 +16,7 @@ pub struct Step {
     pub lanes: u32,
     /// Their positions. Every other lane has that of some reading.
     pub readings: [usize; LANES],
+    pub channels: [u32; LANES],
 }
 
 pub struct Steps<'a> {
@@ -26,6 +27,8 @@ pub struct Steps<'a> {
     /// The site of its first reading, and how far the next one is from there.
     starts: [u32; LANES],
     distances: [u32; LANES],
+    /// The next one's.
+    channels: [u32; LANES],
 }
 
 /// The distance of a lane that has no reading left.
@@ -40,6 +43,7 @@ impl<'a> Steps<'a> {
             next,
             last: std::array::from_fn(|lane| tile(lane).end - 1),
             starts: next.map(|n| readings[n].site),
+            channels: next.map(|n| readings[n].channel),
             distances: std::array::from_fn(|lane| if lane < tiles.len() { 0 } else { DONE }),
         }
     }
@@ -48,17 +52,22 @@ impl<'a> Steps<'a> {
 impl Iterator for Steps<'_> {
     type Item = Step;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Step> {
-        let distance = self.distances.into_iter().min().filter(|&distance| distance != DONE)?;
+        let distance = self.distances.iter().fold(DONE, |least, &distance| least.min(distance));
+        if distance == DONE {
+            return None;
+        }
         let there = (0..LANES).fold(0, |bits, lane| bits | u32::from(self.distances[lane] == distance) << lane);
-        let step = Step { distance: distance as usize, lanes: there, readings: self.next };
+        let step = Step { distance: distance as usize, lanes: there, readings: self.next, channels: self.channels };
         for lane in lanes(there) {
             if self.next[lane] == self.last[lane] {
                 self.distances[lane] = DONE;
             } else {
                 self.next[lane] += 1;
-                self.distances[lane] = self.readings[self.next[lane]].site - self.starts[lane];
+                let reading = &self.readings[self.next[lane]];
+                self.distances[lane] = reading.site - self.starts[lane];
+                self.channels[lane] = reading.channel;
             }
         }
         Some(step)

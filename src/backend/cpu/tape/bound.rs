@@ -8,12 +8,15 @@ use super::interpret::Program;
 use super::native::{Code, Native};
 use super::{BLOCK, Home, Instruction, Pass, Place, QUARTER, Scalars, Slot, Tape, Walk};
 
+/// Those of slots.
+const WALKS: [Walk; 3] = [Walk::Along, Walk::Around, Walk::Shifted];
+
 pub struct Bound<'t> {
     pub(super) tape: &'t Tape,
     engine: Engine<'t>,
     /// Where the tape's own room starts.
     scratch: usize,
-    /// The lowest and the highest place of the slots that walk along, around and shifted.
+    /// The lowest and the highest place of the slots that have each of [`WALKS`].
     extents: [Option<(isize, isize)>; 3],
     /// The scalars, by node.
     values: Vec<f64>,
@@ -28,12 +31,15 @@ enum Engine<'t> {
 impl Tape {
     /// `scratch` is where the tape's own room starts, and `place` where a slot's position 0 is.
     pub fn bind(&self, scratch: usize, place: impl Fn(Slot) -> isize) -> Bound<'_> {
-        let extents = [Walk::Along, Walk::Around, Walk::Shifted].map(|walk| {
-            let places = self.slots.iter().filter(|slot| slot.walk() == walk).map(|&slot| place(slot));
-            places.map(|at| (at, at)).reduce(|(low, high), (at, _)| (low.min(at), high.max(at)))
-        });
+        let mut extents = [None; 3];
+        let mut places = Vec::with_capacity(self.slots.len());
+        for &slot in &self.slots {
+            let at = place(slot);
+            let extent = &mut extents[WALKS.iter().position(|&walk| walk == slot.walk()).unwrap_or(0)];
+            *extent = Some(extent.map_or((at, at), |(low, high): (isize, isize)| (low.min(at), high.max(at))));
+            places.push(at * size_of::<f32>() as isize);
+        }
         let engine = if let Some(native) = &self.native {
-            let places = self.slots.iter().map(|&slot| place(slot) * size_of::<f32>() as isize).collect();
             Engine::Native(native, native.general(), places)
         } else {
             let place = |home| match home {
