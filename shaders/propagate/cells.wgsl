@@ -79,9 +79,14 @@ fn modulo(n: i32, size: i32) -> i32 {
     return select(rest, size - rest, n < 0 && rest > 0);
 }
 
-fn reflected(index: i32, size: i32) -> i32 {
-    let s = modulo(index, 2 * size);
-    return min(s, 2 * size - 1 - s);
+// The same for an n from 0 to before twice the size.
+fn once_round(n: i32, size: i32) -> i32 {
+    return select(n, n - size, n >= size);
+}
+
+// The cell that mirrors put at an index from 0 to before twice the size.
+fn folded(index: i32, size: i32) -> i32 {
+    return min(index, 2 * size - 1 - index);
 }
 
 fn following(n: i32, size: i32) -> i32 {

@@ -14,7 +14,7 @@ fn in_plane(plane: u32, row: i32) -> u32 {
 
 // A value that this stage reads.
 fn current(row: i32) -> f32 {
-    if args.stage == 0u {
+    if FIRST_STAGE {
         return fetch(row);
     }
     return c[in_plane(args.stage % 2u, row)];
@@ -26,6 +26,5 @@ fn beside(place: Place, offset: i32) -> i32 {
 
 // Which offset from a site the mirrors at the ends put in place of `offset`.
 fn mirrored(site: i32, offset: i32) -> i32 {
-    let s = modulo(site + offset, 2 * args.sites);
-    return min(s, 2 * args.sites - 1 - s) - site;
+    return folded(modulo(site + offset, 2 * args.sites), args.sites) - site;
 }

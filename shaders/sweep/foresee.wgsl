@@ -28,7 +28,8 @@ fn keep_effect(column: u32, effect: Effect) {
 
 fn held_neighbour(reading: Reading, n: u32, end: u32) -> Neighbour {
     let row = sources[min(n, end - 1u)];
-    let taper = taper_at(reading, located(select(row, 0u, row == NONE)));
+    let at = located(select(row, 0u, row == NONE));
+    let taper = taper_in(footprint(reading, at.strides), at);
     return Neighbour(n, taper, (n < end) & (row != NONE) & (taper > 0.0));
 }
 
@@ -38,6 +39,7 @@ fn main(id: Invocation) {
         return;
     }
     take_place(id);
+    load_geometry();
     let run = nth_run(group_number(id));
     let rows = run.count * READ;
     for (var n = place; n < rows * QUADS; n += GROUP) {

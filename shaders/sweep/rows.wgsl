@@ -13,7 +13,7 @@ struct Args {
     // channel is located.
     geometry: u32,
     first_rows: u32,
-    // How many rows a reading moves, or for `sweep/spread.wgsl` a run.
+    // How many rows a reading moves, or for `sweep/spread.wgsl` how many bundles a run does.
     rows: u32,
     // Unless NONE, the rows follow one another in `a` from here, and have no taper.
     everywhere_at: u32,
@@ -89,16 +89,16 @@ struct Neighbour {
     exists: bool,
 }
 
-fn grid_shape() -> vec3<u32> {
-    return triple(args.geometry);
-}
+// What loops over readings need of `args.geometry`. A compiler would load it again in each round.
+var<private> grid_shape: vec3<u32>;
+var<private> grid_wraps: vec3<bool>;
+var<private> taper_shape: vec3<u32>;
 
-fn grid_wraps() -> vec3<bool> {
-    return triple(args.geometry + 3u) != vec3(0u);
-}
-
-fn taper_shape() -> vec3<u32> {
-    return triple(args.geometry + 6u);
+// Every form starts with this.
+fn load_geometry() {
+    grid_shape = triple(args.geometry);
+    grid_wraps = triple(args.geometry + 3u) != vec3(0u);
+    taper_shape = triple(args.geometry + 6u);
 }
 
 fn footprint_shape() -> vec3<u32> {
@@ -119,14 +119,14 @@ struct Footprint {
 }
 
 fn footprint(reading: Reading, strides: vec3<u32>) -> Footprint {
-    let shape = grid_shape();
-    let reach = taper_shape() - 1u;
+    let shape = grid_shape;
+    let reach = taper_shape - 1u;
     let has_axis = strides > vec3(0u);
     let is_tapered = has_axis & (triple(args.geometry + 12u + 3u * (FIELDS + reading.channel)) != vec3(0u));
     let cell = cell_of(reading);
     let next = vec3<u32>(shares_between(reading) > vec3(0.0));
-    let before = min(reach, select(cell, (shape - 1u - next) / 2u, grid_wraps()));
-    let after = min(reach + next, shape - 1u - select(cell, before, grid_wraps()));
+    let before = min(reach, select(cell, (shape - 1u - next) / 2u, grid_wraps));
+    let after = min(reach + next, shape - 1u - select(cell, before, grid_wraps));
     let first = cell + select(vec3(0u), shape, before > cell) - before;
     return Footprint(
         select(vec3(0u), first, is_tapered),
@@ -138,7 +138,7 @@ fn footprint(reading: Reading, strides: vec3<u32>) -> Footprint {
 
 fn weight_at(box: Footprint, steps: vec3<u32>) -> f32 {
     let distance = max(box.low, steps) - min(box.high, steps);
-    let taper = number(args.taper + numbered(min(distance, taper_shape() - 1u), taper_shape()));
+    let taper = number(args.taper + numbered(min(distance, taper_shape - 1u), taper_shape));
     return select(0.0, taper, all(steps < box.count));
 }
 
@@ -148,7 +148,7 @@ fn in_footprint(reading: Reading, field: u32, n: u32) -> Neighbour {
     let box = footprint(reading, strides);
     let steps = nth_cell(n, footprint_shape());
     let taper = weight_at(box, steps);
-    return Neighbour(SCALARS + dot((box.first + steps) % grid_shape(), strides) * FIELDS + field, taper, taper > 0.0);
+    return Neighbour(SCALARS + dot((box.first + steps) % grid_shape, strides) * FIELDS + field, taper, taper > 0.0);
 }
 
 // A row with its variable's strides, which are 0 along the axes that it lacks, and its cell along the others.
@@ -163,13 +163,12 @@ fn located(row: u32) -> Located {
         return Located(row, vec3(0u), vec3(0u));
     }
     let strides = field_strides((row - SCALARS) % ROWS_OF_SITE);
-    return Located(row, strides, vec3((row - SCALARS) / ROWS_OF_SITE) / max(strides, vec3(1u)) % grid_shape());
+    return Located(row, strides, vec3((row - SCALARS) / ROWS_OF_SITE) / max(strides, vec3(1u)) % grid_shape);
 }
 
-// A reading's weight at any row.
-fn taper_at(reading: Reading, at: Located) -> f32 {
-    let box = footprint(reading, at.strides);
-    let steps = at.cell + select(vec3(0u), grid_shape(), at.cell < box.first) - box.first;
+// The weight at any row, in a reading's footprint for that row's variable.
+fn taper_in(box: Footprint, at: Located) -> f32 {
+    let steps = at.cell + select(vec3(0u), grid_shape, at.cell < box.first) - box.first;
     return select(weight_at(box, select(vec3(0u), steps, at.strides > vec3(0u))), 0.0, at.row < FIXED_SCALARS);
 }
 

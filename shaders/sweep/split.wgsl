@@ -46,6 +46,7 @@ fn main(id: Invocation) {
     if !REGRESS && n >= args.run_count {
         return;
     }
+    load_geometry();
     let run = nth_run(n);
     effects_at = effects_of(run, 0u);
     let reading = nth_reading(position(run, 0u));

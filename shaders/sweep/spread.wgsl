@@ -1,5 +1,6 @@
-// Hands the effects of a run's readings on to the rows near them. A team keeps one row in its
-// registers through all the readings. A run has workgroups for `args.rows` rows, and may need fewer.
+// Hands the effects of a run's readings on to the rows near them. A team keeps four rows of one variable in
+// its registers through all the readings, so that each load of an effect serves four. A run has
+// workgroups for `args.rows` such bundles, and may need fewer.
 
 // The cells that some reading of a run may move. They wrap round from the first.
 struct Box {
@@ -8,11 +9,11 @@ struct Box {
 }
 
 fn box_of(run: Run) -> Box {
-    let shape = grid_shape();
-    let reach = taper_shape() - 1u;
+    let shape = grid_shape;
+    let reach = taper_shape - 1u;
     let is_whole = footprint_shape() >= shape;
-    let before = select(select(min(run.low, reach), reach, grid_wraps()), run.low, is_whole);
-    let room = select(shape + before - run.low, shape, grid_wraps());
+    let before = select(select(min(run.low, reach), reach, grid_wraps), run.low, is_whole);
+    let room = select(shape + before - run.low, shape, grid_wraps);
     let count = min(before + run.high - run.low + footprint_shape() - reach, room);
     return Box((run.low + shape - before) % shape, select(count, shape, is_whole));
 }
@@ -22,6 +23,74 @@ fn quad_of_work(at: u32, quad: u32) -> vec4<f32> {
     return vec4(work[j.x], work[j.y], work[j.z], work[j.w]);
 }
 
+// Which rows a team has: those at four cells of the box, from its `first` on. A scalar has one.
+struct Bundle {
+    // The variable's row at cell 0.
+    row: u32,
+    strides: vec3<u32>,
+    first: u32,
+    cells: u32,
+}
+
+// The scalars come first, and then each field's cells.
+fn nth_bundle(n: u32, cells: u32) -> Bundle {
+    if n < SCALARS {
+        return Bundle(n, vec3(0u), 0u, 1u);
+    }
+    let of_field = (cells + 3u) / 4u;
+    let field = (n - SCALARS) / of_field;
+    let first = 4u * (n - SCALARS - field * of_field);
+    return Bundle(SCALARS + field, field_strides(min(field, ROWS_OF_SITE - 1u)), first, select(0u, cells, field < FIELDS));
+}
+
+struct Row {
+    own: Located,
+    exists: bool,
+    is_moved: bool,
+    x: Part,
+}
+
+// A field has one cell along an axis that it lacks.
+fn loaded(bundle: Bundle, box: Box, n: u32) -> Row {
+    let steps = nth_cell(bundle.first + n, box.shape);
+    let cell = (box.first + steps) % grid_shape;
+    var row: Row;
+    row.own = Located(bundle.row + dot(cell, bundle.strides) * FIELDS, bundle.strides, cell);
+    row.exists = (bundle.first + n < bundle.cells) & all((bundle.strides > vec3(0u)) | (steps == vec3(0u)));
+    if row.exists {
+        let at = stored_at(row.own.row);
+        for (var k = 0u; k < QUADS_OF_LANE; k++) {
+            row.x[k] = load_quad(at, own_quad(k));
+        }
+    }
+    return row;
+}
+
+fn weight(row: Row, box: Footprint) -> f32 {
+    return select(0.0, taper_in(box, row.own), row.exists);
+}
+
+fn regressed(before: Row, taper: f32, regressors: ptr<function, Part>, increments: ptr<function, Part>) -> Row {
+    var x = before.x;
+    let slope = taper * slope_of(&x, regressors);
+    for (var k = 0u; k < QUADS_OF_LANE; k++) {
+        x[k] = select(x[k], x[k] + slope * (*increments)[k], taper > 0.0);
+    }
+    return Row(before.own, before.exists, before.is_moved | (taper > 0.0), x);
+}
+
+fn store(row: Row) {
+    if row.is_moved {
+        let at = stored_at(row.own.row);
+        var x = row.x;
+        for (var k = 0u; k < QUADS_OF_LANE; k++) {
+            if is_own_quad(k) {
+                store_quad(at, own_quad(k), x[k]);
+            }
+        }
+    }
+}
+
 @compute @workgroup_size(GROUP)
 fn main(id: Invocation) {
     let teams = GROUP / TEAM;
@@ -29,54 +98,38 @@ fn main(id: Invocation) {
     if group_number(id) >= args.run_count * groups {
         return;
     }
+    load_geometry();
     let run = nth_run(group_number(id) / groups);
     let box = box_of(run);
     let cells = box.shape.x * box.shape.y * box.shape.z;
     let first = FIXED_SCALARS + group_number(id) % groups * teams;
-    if first >= SCALARS + FIELDS * cells {
+    if first >= SCALARS + FIELDS * ((cells + 3u) / 4u) {
         return;
     }
 
-    // The scalars come first, and then each field's cells. A field has one along an axis that it lacks.
-    let n = first + take_place(id) / TEAM;
-    var own = Located(n, vec3(0u), vec3(0u));
-    var exists = n < SCALARS + FIELDS * cells;
-    if n >= SCALARS {
-        let field = min((n - SCALARS) / cells, ROWS_OF_SITE - 1u);
-        let steps = nth_cell((n - SCALARS) % cells, box.shape);
-        own.strides = field_strides(field);
-        own.cell = (box.first + steps) % grid_shape();
-        own.row = SCALARS + dot(own.cell, own.strides) * FIELDS + field;
-        exists &= all((own.strides > vec3(0u)) | (steps == vec3(0u)));
-    }
-    var x: Part;
-    if exists {
-        for (var k = 0u; k < QUADS_OF_LANE; k++) {
-            x[k] = load_quad(stored_at(own.row), own_quad(k));
-        }
-    }
-
-    var is_moved = false;
+    let bundle = nth_bundle(first + take_place(id) / TEAM, cells);
+    var x0 = loaded(bundle, box, 0u);
+    var x1 = loaded(bundle, box, 1u);
+    var x2 = loaded(bundle, box, 2u);
+    var x3 = loaded(bundle, box, 3u);
     for (var r = 0u; r < run.count; r++) {
-        let taper = select(0.0, taper_at(nth_reading(position(run, r)), own), exists);
-        let at = effects_of(run, r);
+        let near = footprint(nth_reading(position(run, r)), bundle.strides);
+        let tapers = vec4(weight(x0, near), weight(x1, near), weight(x2, near), weight(x3, near));
         var regressors: Part;
-        if taper > 0.0 {
+        var increments: Part;
+        if any(tapers > vec4(0.0)) {
             for (var k = 0u; k < QUADS_OF_LANE; k++) {
-                regressors[k] = quad_of_work(at + COLUMNS, own_quad(k));
+                increments[k] = quad_of_work(effects_of(run, r), own_quad(k));
+                regressors[k] = quad_of_work(effects_of(run, r) + COLUMNS, own_quad(k));
             }
         }
-        let slope = taper * slope_of(&x, &regressors);
-        if taper > 0.0 {
-            is_moved = true;
-            for (var k = 0u; k < QUADS_OF_LANE; k++) {
-                x[k] += slope * quad_of_work(at, own_quad(k));
-            }
-        }
+        x0 = regressed(x0, tapers.x, &regressors, &increments);
+        x1 = regressed(x1, tapers.y, &regressors, &increments);
+        x2 = regressed(x2, tapers.z, &regressors, &increments);
+        x3 = regressed(x3, tapers.w, &regressors, &increments);
     }
-    for (var k = 0u; k < QUADS_OF_LANE; k++) {
-        if is_moved & is_own_quad(k) {
-            store_quad(stored_at(own.row), own_quad(k), x[k]);
-        }
-    }
+    store(x0);
+    store(x1);
+    store(x2);
+    store(x3);
 }

@@ -60,6 +60,7 @@ fn main(id: Invocation) {
         return;
     }
     take_place(id);
+    load_geometry();
     let run = nth_run(group_number(id));
     let first_site = i32(run.low.x);
     let sites = min(i32(run.high.x) + 1 - first_site + 2 * args.halo, args.sites);

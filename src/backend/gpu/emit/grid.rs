@@ -118,10 +118,13 @@ pub(super) fn is_writer(model: &Model, shape: Shape, site: &str) -> String {
 
 /// An index moved by `offset`. Under a zero boundary it is only kept within the axis.
 fn moved(index: String, offset: i32, boundary: Option<Boundary>, size: usize) -> String {
+    // A step forward of less than a period needs no division.
+    let forward =
+        |period: usize| format!("once_round({index} + {}, {period})", i64::from(offset).rem_euclid(period as i64));
     match boundary.filter(|_| offset != 0) {
         None => index,
-        Some(Boundary::Periodic) => format!("modulo({index} + {offset}, {size})"),
-        Some(Boundary::Reflect) => format!("reflected({index} + {offset}, {size})"),
+        Some(Boundary::Periodic) => forward(size),
+        Some(Boundary::Reflect) => format!("folded({}, {size})", forward(2 * size)),
         Some(Boundary::Zero) => format!("clamp({index} + {offset}, 0, {})", size - 1),
     }
 }

@@ -128,17 +128,20 @@ impl Equations {
             Pass::Stream(_) => {
                 shader!("shared/math", "shared/random", "propagate/cells", "propagate/stream").with(stencil_code)
             }
-            Pass::Stage(..) => {
+            &Pass::Stage(_, stage) => {
                 shader!("shared/math", "shared/random", "propagate/cells", "propagate/planes", "propagate/staged")
                     .with(stencil_code)
+                    .flag("FIRST_STAGE", stage == 0)
+                    .flag("LAST_STAGE", stage + 1 == self.stages)
             }
         };
         shader.with(cells).flag("FROM_START", from_start).flag("TO_MISFIT", to_misfit)
     }
 
     /// Completes a shader of the sums or of the derived variables.
-    fn with_sums<'a>(&'a self, shader: Shader<'a>) -> Shader<'a> {
-        shader.with(&self.cells).with(&self.sums_code).flag("FROM_START", false).flag("TO_MISFIT", false)
+    fn with_sums<'a>(&'a self, shader: Shader<'a>, stage: u32) -> Shader<'a> {
+        let shader = shader.with(&self.cells).with(&self.sums_code).flag("FIRST_STAGE", stage == 0);
+        shader.flag("FROM_START", false).flag("TO_MISFIT", false)
     }
 }
 

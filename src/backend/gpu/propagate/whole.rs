@@ -233,7 +233,6 @@ impl<'a> Turn<'a> {
     fn integrate(&mut self, q: &mut Queue) -> Result<()> {
         let Whole { model, equations, layout } = self.whole;
         let count = self.run.steps.count as usize;
-        let staged = equations.shader(&Pass::Stage(0, 0), false, false);
         for step in self.run.first_step as usize..count {
             for &variable in layout.noises.keys().filter(|_| self.columns.start < self.run.noisy_columns) {
                 self.correlate(q, variable, step)?;
@@ -242,7 +241,7 @@ impl<'a> Turn<'a> {
             for stage in 0..equations.stages as u32 {
                 let args = PropagateArgs { stage, ..args };
                 self.add_up(q, &model.dynamics, args)?;
-                self.sites(q, &staged, args)?;
+                self.sites(q, &equations.shader(&Pass::Stage(step, stage as usize), false, false), args)?;
             }
             self.buffers.swap(0, 1);
         }
@@ -253,14 +252,14 @@ impl<'a> Turn<'a> {
         self.add_up(q, &model.derived, args)?;
         let shader =
             shader!("shared/math", "shared/random", "propagate/cells", "propagate/planes", "propagate/derived");
-        self.cells(q, &equations.with_sums(shader), args)
+        self.cells(q, &equations.with_sums(shader, args.stage), args)
     }
 
     /// Works out the sums that a program reads.
     fn add_up(&self, q: &mut Queue, program: &Program, args: PropagateArgs) -> Result<()> {
         let Whole { model, equations, layout } = self.whole;
         let shader = shader!("shared/math", "shared/random", "propagate/cells", "propagate/planes", "propagate/sums");
-        let shader = equations.with_sums(shader);
+        let shader = equations.with_sums(shader, args.stage);
         let width = self.columns.len();
         for n in model.sums_of(program) {
             let parts = self.whole.parts(n, self.scratch[0], width);

@@ -48,6 +48,9 @@ args!(SweepArgs {
     effects_at: u32,
 });
 
+/// The rows that a team of `shaders/sweep/spread.wgsl` takes.
+const BUNDLE: usize = 4;
+
 args!(GramArgs { to_at: u32, rows: u32, width: u32 });
 
 /// A shader that works out readings' effects, in the form that these files give it.
@@ -261,9 +264,10 @@ impl Sweeper<'_> {
     fn spread(&self, q: &mut Queue, held: &Held, wave: &Wave, args: SweepArgs, x: &Buffer) -> Result<()> {
         let shader =
             shader!("shared/readings", "shared/cells", "sweep/rows", "sweep/quads", "sweep/spread").team(held.team);
-        let shader = shader.effort((wave.longest + 1) * held.row_effort);
+        let shader = shader.effort((wave.longest + 1) * BUNDLE * held.row_effort);
         let side = |a: usize| (self.footprint[a] + self.schedule.widest[a]).min(self.model.shape().0[a]);
-        let rows = Sizes { footprint: (0..AXES).map(side).product(), ..self.sizes }.rows_moved();
+        let cells: usize = (0..AXES).map(side).product();
+        let rows = Sizes { footprint: cells.div_ceil(BUNDLE), ..self.sizes }.rows_moved();
         let teams = rows.next_multiple_of(shader.jobs_per_group());
         let together = (MOST_WORK / (shader.threads(teams) * shader.effort).max(1)).max(1);
         for first in (0..wave.runs).step_by(together) {

@@ -10,6 +10,9 @@ use crate::model::AXES;
 const MEMBERS_OF_THREAD: usize = 4;
 const QUADS_OF_THREAD: usize = 8;
 
+/// The same where a thread has several rows in its registers.
+const QUADS_OF_BUNDLED_ROW: usize = 4;
+
 /// The operations of a program that count as one iteration of a loop.
 const NODES_OF_ITERATION: usize = 16;
 
@@ -120,9 +123,9 @@ impl Shape {
 
 impl Held {
     /// As many rows as fit, with so many words beside each, for no run yet.
-    fn within(budget: usize, sizes: Sizes, group: usize, beside: usize) -> Option<Self> {
+    fn within(budget: usize, sizes: Sizes, group: usize, quads_of_thread: usize, beside: usize) -> Option<Self> {
         let quads = sizes.columns().div_ceil(4);
-        let team = quads.div_ceil(QUADS_OF_THREAD).next_power_of_two().min(group);
+        let team = quads.div_ceil(quads_of_thread).next_power_of_two().min(group);
         // An odd stride puts neighbouring rows in different banks of the memory.
         let stride = quads | 1;
         // Beside the rows there are the increments, the regressors and the reductions' exchange.
@@ -137,7 +140,7 @@ impl Held {
     }
 
     fn tile(budget: usize, sizes: Sizes, group: usize, assimilation_effort: usize) -> Option<Self> {
-        let held = Self::within(budget, sizes, group, 0)?;
+        let held = Self::within(budget, sizes, group, QUADS_OF_THREAD, 0)?;
         let held_sites = held.rows.checked_sub(sizes.scalars)?.checked_div(sizes.fields).unwrap_or(1);
         let run_cells = if held_sites >= sizes.sites { sizes.sites } else { held_sites.saturating_sub(2 * sizes.halo) };
         let effort = held.effort(sizes.rows_moved(), sizes, group, assimilation_effort);
@@ -145,7 +148,7 @@ impl Held {
     }
 
     fn foreseen(budget: usize, sizes: Sizes, group: usize, assimilation_effort: usize) -> Option<Self> {
-        let held = Self::within(budget, sizes, group, 1)?;
+        let held = Self::within(budget, sizes, group, QUADS_OF_BUNDLED_ROW, 1)?;
         let read = sizes.taps.max(1) * sizes.corners;
         let fitting = (held.rows / read).min(FORESEEN_READINGS);
         let effort = held.effort(fitting * read, sizes, group, assimilation_effort);
