@@ -8,6 +8,7 @@ pub struct Traffic {
     pub submissions: u64,
     /// How often the host blocked until the device had caught up.
     pub waits: u64,
+    /// In those waits, and in handing work to the driver.
     pub seconds_waiting: f64,
     pub bytes_sent: u64,
     pub bytes_read_back: u64,

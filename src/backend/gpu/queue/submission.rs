@@ -77,7 +77,11 @@ impl Submitter {
         let mut encoder = device.gpu.create_command_encoder(&Default::default());
         let dropped = usize::from(device.drops_next_submission());
         passes.iter().skip(dropped).for_each(|pass| pass.encode(&mut encoder));
-        let submission = device.queue.submit([encoder.finish()]).ok_or_else(|| device.fail("it refused its work"))?;
+        let commands = encoder.finish();
+        // A driver may hold the host here until earlier work has run.
+        let start = Instant::now();
+        let submission = device.queue.submit([commands]).ok_or_else(|| device.fail("it refused its work"))?;
+        self.traffic.seconds_waiting += start.elapsed().as_secs_f64();
 
         self.in_flight.push_back((submission, bytes));
         self.peak_staging = self.peak_staging.max(self.staging());
