@@ -131,9 +131,11 @@ mod on_a_device {
             return;
         }
         let sandbox = Sandbox::new();
-        // Both runs end with a checkpoint of one size.
-        let [one, three] = [1, 3]
-            .map(|cycles| bytes_read_back(&sandbox, &format!("{} --out {cycles}", table(&sandbox, 20_000, cycles))));
+        // Both runs end with a checkpoint of one size, and have no other, however slow the machine is.
+        let [one, three] = [1, 3].map(|cycles| {
+            let experiment = table(&sandbox, 20_000, cycles);
+            bytes_read_back(&sandbox, &format!("{experiment} --out {cycles} --checkpoint-every 86400"))
+        });
         assert!(three - one <= 2 * MOST_BYTES_A_CYCLE, "{one} bytes in one cycle, and {three} in three");
     }
 

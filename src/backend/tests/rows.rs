@@ -9,7 +9,8 @@ on_every_target!(
 );
 
 /// Sites and members.
-const SIZES: [(usize, usize); 9] = [(4, 2), (7, 3), (19, 20), (6, 6), (5, 33), (257, 33), (5, 300), (MANY, 2), (4, 10_000)];
+const SIZES: [(usize, usize); 9] =
+    [(4, 2), (7, 3), (19, 20), (6, 6), (5, 33), (257, 33), (5, 300), (MANY, 2), (4, 10_000)];
 
 fn draws(target: Target) {
     for (sites, columns) in SIZES {
