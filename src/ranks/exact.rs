@@ -72,8 +72,6 @@ impl ExactSum {
         }
     }
 
-    /// Cuts all the terms at one binary place, so that their upper parts add up exactly, and then the
-    /// rest in the same way (Rump, Ogita and Oishi 2008). Two cuts are mostly enough.
     #[inline(always)]
     pub fn add_all(&mut self, terms: &[f64]) {
         // Clearing the room for a whole run would cost a few terms more than their sum.
@@ -84,6 +82,8 @@ impl ExactSum {
         }
     }
 
+    /// Cuts a run's terms at one binary place, so that their upper parts add up exactly, and then the
+    /// rest in the same way (Rump, Ogita and Oishi 2008). Two cuts are mostly enough.
     #[inline(always)]
     fn add_runs<const VECTORS: usize>(&mut self, terms: &[f64]) {
         for terms in terms.chunks(VECTORS * LANES) {

@@ -80,10 +80,11 @@ fn statistics<S: Simd>(s: S, values: &[f32], [columns, members]: [usize; 2], mea
     let share = 1.0 / members as f64;
     let weight = 1.0 / (members.max(2) - 1) as f64;
     let mut found = [[0.0; LANES]; 2];
-    for row in 0..LANES {
+    let [own_means, own_variances] = &mut found;
+    for (row, (mean, variance)) in own_means.iter_mut().zip(own_variances).enumerate() {
         let total = |n: usize| f64::from(totals[n].as_array()[row % QUAD * QUAD + row / QUAD]);
-        found[0][row] = total(0) + total(1) * share;
-        found[1][row] = (total(2) - total(1) * total(1) * share).abs() * weight;
+        *mean = total(0) + total(1) * share;
+        *variance = (total(2) - total(1) * total(1) * share).abs() * weight;
     }
     for (to, found) in [means, variances].into_iter().zip(found) {
         match <&mut [f64; LANES]>::try_from(&mut *to) {
