@@ -89,6 +89,11 @@ fn folded(index: i32, size: i32) -> i32 {
     return min(index, 2 * size - 1 - index);
 }
 
+// The same for any index.
+fn reflected(index: i32, size: i32) -> i32 {
+    return folded(modulo(index, 2 * size), size);
+}
+
 fn following(n: i32, size: i32) -> i32 {
     return select(n + 1, 0, n + 1 == size);
 }

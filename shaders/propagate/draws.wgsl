@@ -11,5 +11,5 @@ fn drawn(row: i32) -> f32 {
 
 // The site whose normals a helper takes when it is read beyond the ends.
 fn drawn_site(site: i32, periodic: bool) -> i32 {
-    return select(folded(modulo(site, 2 * args.sites), args.sites), modulo(site, args.sites), periodic);
+    return select(reflected(site, args.sites), modulo(site, args.sites), periodic);
 }

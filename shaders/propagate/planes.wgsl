@@ -26,5 +26,5 @@ fn beside(place: Place, offset: i32) -> i32 {
 
 // Which offset from a site the mirrors at the ends put in place of `offset`.
 fn mirrored(site: i32, offset: i32) -> i32 {
-    return folded(modulo(site + offset, 2 * args.sites), args.sites) - site;
+    return reflected(site + offset, args.sites) - site;
 }

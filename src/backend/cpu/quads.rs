@@ -22,8 +22,9 @@ pub fn group(first: usize, rows: usize) -> [usize; QUAD] {
     [first, (first + 1).min(rows - 1), (first + 2).min(rows - 1), (first + 3).min(rows - 1)]
 }
 
+/// Four quads as one vector.
 #[inline(always)]
-fn joined<S: Simd>([a, b, c, d]: [f32x4<S>; QUAD]) -> V<S> {
+pub fn joined<S: Simd>([a, b, c, d]: [f32x4<S>; QUAD]) -> V<S> {
     a.combine(b).combine(c.combine(d))
 }
 

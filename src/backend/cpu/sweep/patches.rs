@@ -5,6 +5,7 @@ use std::ops::Range;
 use fearless_simd::f32x4;
 use fearless_simd::prelude::*;
 
+use super::super::quads::joined;
 use super::super::simd::{LANES, V, several};
 use super::region::Region;
 use crate::backend::taper::{Footprint, Stretch, Taper};
@@ -153,8 +154,8 @@ impl Lines {
                         while at >= period {
                             at -= period;
                         }
-                        let [a, b, c, d] = several!(q => f32x4::from_slice(s, &lines[q][at..at + LINE]));
-                        visit(row + patch, a.combine(b).combine(c.combine(d)));
+                        let parts = several!(q => f32x4::from_slice(s, &lines[q][at..at + LINE]));
+                        visit(row + patch, joined(parts));
                     }
                 }
             }
