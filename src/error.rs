@@ -29,6 +29,9 @@ pub enum Error {
     /// A model supplied as code reported a failure.
     #[error("the model failed: {0}")]
     Model(Box<dyn std::error::Error + Send + Sync>),
+    /// An analysis was asked to stop.
+    #[error("the analysis was stopped")]
+    Interrupted,
     /// Results could not be written.
     #[error("cannot write {}: {cause}", path.display())]
     #[non_exhaustive]

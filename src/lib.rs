@@ -28,6 +28,7 @@
 //! of the `unifilter` command. [`Dynamics`] is for a model written in Rust.
 
 mod analyse;
+mod analysis;
 mod backend;
 mod bench;
 mod cli;
@@ -35,13 +36,18 @@ mod compare;
 mod error;
 mod experiment;
 mod filter;
+mod geometry;
+mod linear;
 mod model;
 mod observations;
 mod output;
 mod ranks;
 mod run;
 
-pub use analyse::{AnalyseOptions, AnalysisSummary, Change, analyse};
+pub use analyse::{AnalyseOptions, Analysed, AnalysisSummary, Change, Ensemble, ReadingTable, analyse};
+pub use analysis::Progress;
+pub use analysis::innovations::Innovations;
+pub use analysis::learned::Learned;
 pub use backend::BackendKind;
 #[doc(hidden)]
 pub use cli::command_line;

@@ -2,12 +2,12 @@
 
 use std::collections::{HashMap, HashSet};
 
-use netcdf_reader::{NcDimension, NcVariable};
+use netcdf_reader::{NcDimension, NcGroup, NcVariable};
 
-use super::grid::{Axis, Grid, Role};
-use super::mesh::Mesh;
-use super::place::on_sphere;
-use crate::observations::arrays::{Kind, NetCdf, stored_as, text};
+use crate::geometry::grid::{Axis, Grid, Role};
+use crate::geometry::mesh::Mesh;
+use crate::geometry::place::on_sphere;
+use crate::observations::arrays::{Dataset, Kind, stored_as, text};
 use crate::observations::names::{listed, quoted};
 
 /// Whether a variable is a latitude or a longitude: its units are `degrees_north`, `degreeE` or the like.
@@ -31,8 +31,8 @@ fn named_in(variable: &NcVariable, attribute: &str) -> Vec<String> {
 }
 
 /// The variables that may be analysed: floats and packed integers that describe no grid and no time.
-pub fn data_variables(file: &NetCdf) -> impl Iterator<Item = &NcVariable> {
-    let all = &file.root.variables;
+pub fn data_variables(file: &NcGroup) -> impl Iterator<Item = &NcVariable> {
+    let all = &file.variables;
     let attributes = ["coordinates", "bounds", "climatology", "grid_mapping"];
     let describing: HashSet<String> = all.iter().flat_map(|v| attributes.map(|a| named_in(v, a))).flatten().collect();
     all.iter().filter(move |variable| {
@@ -45,7 +45,7 @@ pub fn data_variables(file: &NetCdf) -> impl Iterator<Item = &NcVariable> {
 
 /// Finds grids in a file.
 pub struct Survey<'a> {
-    file: &'a NetCdf,
+    file: &'a dyn Dataset,
     member: Option<&'a str>,
     /// Off the sphere, which coordinate of a point each dimension has been given.
     spaces: HashMap<String, usize>,
@@ -54,7 +54,7 @@ pub struct Survey<'a> {
 }
 
 impl<'a> Survey<'a> {
-    pub fn new(file: &'a NetCdf, member: Option<&'a str>) -> Self {
+    pub fn new(file: &'a dyn Dataset, member: Option<&'a str>) -> Self {
         Self { file, member, spaces: HashMap::new(), coordinates: HashSet::new() }
     }
 
@@ -71,7 +71,7 @@ impl<'a> Survey<'a> {
             horizontal(c) == Some(role) && self.dimensions(c).iter().all(|d| own.iter().any(|o| o.name == d.name))
         };
         let rank = |c: &&NcVariable| (named.contains(&c.name) || c.is_coordinate_variable(), self.dimensions(c).len());
-        self.file.root.variables.iter().rev().filter(fits).max_by_key(rank)
+        self.file.root().variables.iter().rev().filter(fits).max_by_key(rank)
     }
 
     /// How many of a variable's latitude and longitude vary over its cells.
@@ -138,7 +138,7 @@ impl<'a> Survey<'a> {
     /// The variable of a dimension's name, or else one along it that `variable` lists among its coordinates.
     fn coordinate(&self, variable: &NcVariable, dimension: &str) -> Option<&'a NcVariable> {
         let along = |name: &str| {
-            let found = self.file.root.variables.iter().find(|c| c.name == name && stored_as(c).is_some());
+            let found = self.file.root().variables.iter().find(|c| c.name == name && stored_as(c).is_some());
             found.filter(|c| matches!(self.dimensions(c)[..], [only] if only.name == dimension))
         };
         along(dimension).or_else(|| named_in(variable, "coordinates").iter().find_map(|name| along(name)))

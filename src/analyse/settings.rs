@@ -1,6 +1,9 @@
 //! The keys that `analyse` takes.
 
+use super::layout::Layout;
+use crate::analysis::Settings;
 use crate::error::{Error, Result, suggestion};
+use crate::observations::names::quoted;
 
 const KEYS: [&str; 4] =
     ["filter.localization", "filter.vertical_localization", "filter.inflation", "filter.gross_error"];
@@ -8,36 +11,25 @@ const KEYS: [&str; 4] =
 /// A reading is left out if it is further than this many sds from the members' prediction.
 const GROSS_ERROR: f64 = 5.0;
 
-/// What is left `None` is chosen from the ensemble. "none" is infinite.
-pub struct Settings {
-    pub localization: Option<f64>,
-    pub vertical_localization: Option<f64>,
-    pub inflation: Option<f64>,
-    pub gross_error: f64,
-    pub bounds: Vec<Bound>,
+struct Keys<'a> {
+    settings: Settings,
+    layout: &'a mut Layout,
 }
 
-/// `state.NAME.min`, or the like.
-pub struct Bound {
-    pub variable: String,
-    pub is_max: bool,
-    pub value: f64,
-}
-
-impl Settings {
-    pub fn read(pairs: &[(String, String)]) -> Result<Self> {
-        let mut settings = Self {
-            localization: None,
-            vertical_localization: None,
-            inflation: None,
-            gross_error: GROSS_ERROR,
-            bounds: Vec::new(),
-        };
-        pairs.iter().try_for_each(|(key, value)| settings.set(key, value)).map_err(Error::Input)?;
-        Ok(settings)
+/// Gives the variables their bounds, and returns the other settings.
+pub fn read(pairs: &[(String, String)], layout: &mut Layout) -> Result<Settings> {
+    let settings = Settings { half_width: None, levels: None, inflation: None, gross_error: GROSS_ERROR };
+    let mut keys = Keys { settings, layout };
+    pairs.iter().try_for_each(|(key, value)| keys.set(key, value)).map_err(Error::Input)?;
+    match keys.layout.variables.iter().find(|variable| variable.bounds[0] > variable.bounds[1]) {
+        Some(variable) => Err(Error::Input(format!("the `min` of {} is above its `max`", quoted(&variable.name)))),
+        None => Ok(keys.settings),
     }
+}
 
+impl Keys<'_> {
     fn set(&mut self, key: &str, text: &str) -> Result<(), String> {
+        let Self { settings, layout } = self;
         let word = text.trim().trim_matches(['"', '\'']);
         let value = if word == "none" { f64::INFINITY } else { word.parse().unwrap_or(f64::NAN) };
         let must_be = |fits: bool, what: &str| match fits {
@@ -48,15 +40,16 @@ impl Settings {
         let named =
             key.strip_prefix("state.").or(key.strip_prefix("parameters.")).and_then(|rest| rest.rsplit_once('.'));
         match (key, named) {
-            ("filter.localization", _) => self.localization = Some(above_zero("a half-width")?),
-            ("filter.vertical_localization", _) => self.vertical_localization = Some(above_zero("a number of levels")?),
-            ("filter.gross_error", _) => self.gross_error = above_zero("a number of sds")?,
+            ("filter.localization", _) => settings.half_width = Some(above_zero("a half-width")?),
+            ("filter.vertical_localization", _) => settings.levels = Some(above_zero("a number of levels")?),
+            ("filter.gross_error", _) => settings.gross_error = above_zero("a number of sds")?,
             ("filter.inflation", _) => {
-                self.inflation = Some(must_be((1.0..=100.0).contains(&value), "a factor from 1 to 100")?);
+                settings.inflation = Some(must_be((1.0..=100.0).contains(&value), "a factor from 1 to 100")?);
             }
             (_, Some((variable, end @ ("min" | "max")))) => {
-                let value = must_be(value.is_finite(), "a number")?;
-                self.bounds.push(Bound { variable: variable.into(), is_max: end == "max", value });
+                let n = layout.names().iter().position(|name| *name == variable);
+                let n = n.ok_or_else(|| format!("cannot set a bound: {}", layout.lacks(variable)))?;
+                layout.variables[n].bounds[usize::from(end == "max")] = must_be(value.is_finite(), "a number")?;
             }
             _ => {
                 return Err(format!(

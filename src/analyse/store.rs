@@ -1,209 +1,232 @@
-//! The output files while they are drafts: classic NetCDF copies of the inputs, changed in place a piece at a time.
-//!
-//! The files to copy are dealt out among the ranks in turn, and so are the pieces.
+//! The members' values as bytes, in classic NetCDF files or in the caller's arrays.
 
 use std::fs::{File, OpenOptions};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::{PoisonError, RwLock};
 
-use super::ensemble::{Ensemble, Input};
+use super::codec::Codec;
+use super::layout::Layout;
+use crate::analysis::members::{Members, Stage, Values};
+use crate::backend::blocks::Real;
 use crate::error::Result;
-use crate::observations::arrays::{Coding, NetCdf, Scalar, stored_as};
 use crate::observations::in_file;
-use crate::output::classic::{self, Extent};
-use crate::output::stream::{Draft, cannot_write};
-use crate::ranks::{Message, Ranks};
+use crate::output::classic::Extent;
+use crate::output::stream::cannot_write;
 
-/// The most values of all members that are held at a time.
-const PIECE_VALUES: usize = 1 << 20;
+/// The most values in one read or write. They stay in a core's cache.
+const TRANSFER: usize = 1 << 15;
+/// So many values that are not wanted are read sooner than a second read is made.
+const GAP: usize = 1 << 10;
 
-/// How one file holds one variable.
-struct Held {
-    extent: Extent,
-    scalar: Scalar,
-    coding: Coding,
+pub enum Medium<'a> {
+    File {
+        prior: PathBuf,
+        posterior: PathBuf,
+        extent: Extent,
+    },
+    /// It is updated in place.
+    Memory(RwLock<&'a mut [u8]>),
 }
 
-struct Output {
-    draft: Draft,
-    path: PathBuf,
-    members: usize,
-    variables: Vec<Held>,
+/// One file's members, or all of those in memory.
+pub struct Holder<'a> {
+    pub members: usize,
+    pub variables: Vec<(Codec, Medium<'a>)>,
 }
 
-pub struct Store {
-    pub ranks: Ranks,
-    files: Vec<Output>,
-    members: usize,
-    /// Each variable's cells, and how many of them one member has in a row.
-    shapes: Vec<(usize, usize)>,
-    /// The format of the files that had to be converted.
-    pub converted: Option<String>,
+pub struct Store<'a> {
+    holders: Vec<Holder<'a>>,
+    runs: Vec<usize>,
 }
 
-/// Some cells of one variable in every member, as the files' bytes.
-pub struct Piece<'a> {
-    store: &'a Store,
-    variable: usize,
-    pub cells: Range<usize>,
-    /// The cells that a member has in a row in `bytes`.
-    run: usize,
-    bytes: Vec<Vec<u8>>,
+/// Values that lie in a row both in their holder and in [`Values`].
+#[derive(Clone, Copy)]
+struct Segment {
+    held: usize,
+    at: usize,
+    length: usize,
 }
 
-impl Store {
-    pub fn create(ensemble: &Ensemble, out: &Path, ranks: &Ranks) -> Result<Self> {
-        let draft = |input: &Input| {
-            let target = out.join(&input.name);
-            let folder = target.parent().unwrap_or(out);
-            ranks.once(|| std::fs::create_dir_all(folder).map_err(cannot_write(folder)))?;
-            Ok((Draft::write(&target, ranks, |_| Ok(()))?, Draft::path_of(&target)))
-        };
-        let drafts = ensemble.files.iter().map(draft).collect::<Result<Vec<_>>>()?;
-        let mut converted = None;
-        for (input, (_, path)) in ensemble.files.iter().zip(&drafts).skip(ranks.rank()).step_by(ranks.count()) {
-            converted = classic::copy(&input.path, path)?.map(String::from).max(converted);
+/// A medium at one stage. A file is opened anew each time, since there may be more members than a process can have
+/// files open.
+enum Open<'a, 'b> {
+    File(File, &'a Path, &'a Extent),
+    Memory(&'a RwLock<&'b mut [u8]>),
+}
+
+impl<'b> Medium<'b> {
+    fn open(&self, stage: Stage) -> Result<Open<'_, 'b>> {
+        match self {
+            Self::Memory(bytes) => Ok(Open::Memory(bytes)),
+            Self::File { prior, extent, .. } if stage == Stage::Prior => {
+                Ok(Open::File(in_file(prior, File::open(prior).map_err(unreadable))?, prior, extent))
+            }
+            Self::File { posterior, extent, .. } => {
+                let file = OpenOptions::new().read(true).write(true).open(posterior);
+                Ok(Open::File(file.map_err(cannot_write(posterior))?, posterior, extent))
+            }
         }
-        let converted = ranks.reduce(converted, |all, next| *all = next.max(all.take()))?;
-        let mut files = Vec::new();
-        for (input, (draft, path)) in ensemble.files.iter().zip(drafts) {
-            let file = NetCdf::at(&path)?;
-            let held = |name: &str| {
-                let variable = file.root.variable(name)?;
-                let (scalar, coding) = Coding::of(variable, Scalar { big_endian: true, ..stored_as(variable)? });
-                Some(Held { extent: Extent::of(&file.root, variable), scalar, coding })
-            };
-            let variables = ensemble.names().into_iter().map(held).collect::<Option<_>>();
-            let variables = in_file(&input.path, variables.ok_or("the file changed while it was read".into()))?;
-            files.push(Output { draft, path, members: input.members, variables });
+    }
+}
+
+fn unreadable(cause: std::io::Error) -> String {
+    format!("the file changed or was lost while it was read ({cause})")
+}
+
+impl Open<'_, '_> {
+    fn read(&self, at: usize, bytes: &mut [u8]) -> Result<()> {
+        match self {
+            Self::File(file, path, extent) => in_file(path, extent.read(file, at as u64, bytes).map_err(unreadable))?,
+            Self::Memory(all) => {
+                bytes.copy_from_slice(&all.read().unwrap_or_else(PoisonError::into_inner)[at..][..bytes.len()]);
+            }
         }
-        let shapes = ensemble.variables.iter().map(|variable| (variable.grid.cells(), variable.run)).collect();
-        Ok(Self { ranks: ranks.clone(), files, members: ensemble.members, shapes, converted })
+        Ok(())
     }
 
-    /// A variable's cells, cut so that each piece is whole runs or lies within one.
-    fn pieces(&self, variable: usize) -> impl Iterator<Item = Range<usize>> + use<> {
-        let (cells, run) = self.shapes[variable];
-        let most = (PIECE_VALUES / self.members).min(cells.div_ceil(self.ranks.count()));
-        let (block, length) = if run > most { (run, most) } else { (cells, most / run * run) };
-        let within = move |start: usize| {
-            (start..start + block).step_by(length).map(move |first| first..(first + length).min(start + block))
-        };
-        (0..cells).step_by(block).flat_map(within)
+    fn write(&self, at: usize, bytes: &[u8]) -> Result<()> {
+        match self {
+            Self::File(file, path, extent) => extent.write(file, at as u64, bytes).map_err(cannot_write(path))?,
+            Self::Memory(all) => {
+                all.write().unwrap_or_else(PoisonError::into_inner)[at..][..bytes.len()].copy_from_slice(bytes);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Cuts spans where a run ends. `held` is then a cell, and `at` its position among those of the spans.
+fn within_runs(spans: &[Range<usize>], run: usize) -> Vec<Segment> {
+    let mut parts = Vec::with_capacity(spans.len());
+    let mut at = 0;
+    for span in spans {
+        let mut held = span.start;
+        while held < span.end {
+            let length = (run - held % run).min(span.end - held).min(TRANSFER);
+            parts.push(Segment { held, at, length });
+            held += length;
+            at += length;
+        }
+    }
+    parts
+}
+
+impl<'a> Store<'a> {
+    pub fn new(holders: Vec<Holder<'a>>, layout: &Layout) -> Self {
+        Self { holders, runs: layout.runs.clone() }
     }
 
-    /// Those that this rank updates.
-    pub fn own_pieces(&self, variable: usize) -> impl Iterator<Item = Range<usize>> + use<> {
-        self.pieces(variable).skip(self.ranks.rank()).step_by(self.ranks.count())
-    }
-
-    pub fn read(&self, variable: usize, cells: Range<usize>) -> Result<Piece<'_>> {
-        let run = self.shapes[variable].1.min(cells.len());
-        let bytes = |file: &Output| vec![0; cells.len() * file.members * file.variables[variable].scalar.bytes];
-        let bytes = self.files.iter().map(bytes).collect();
-        let mut piece = Piece { store: self, variable, cells, run, bytes };
-        piece.transfer(Extent::read)?;
-        Ok(piece)
-    }
-
-    /// Calls `visit` with the `digest` of the members' values in each wanted cell that is not masked, in the
-    /// order of the cells. Each rank digests its own pieces, and visits those of all.
-    pub fn visit<T: Copy, D: Message>(
-        &self,
+    /// Shows `transfer` each holder's segments in the holder's order, in batches without a gap of more than `gap`. It
+    /// gets the holder's positions that a batch covers, too.
+    fn batches<'s, O>(
+        &'s self,
         variable: usize,
-        mut wanted: Vec<(usize, T)>,
-        digest: impl Fn(&[f64]) -> D,
-        mut visit: impl FnMut(T, D),
+        spans: &[Range<usize>],
+        gap: usize,
+        open: impl Fn(&'s Medium<'a>) -> Result<O>,
+        mut transfer: impl FnMut(&Codec, &mut O, Range<usize>, &[Segment]) -> Result<()>,
     ) -> Result<()> {
-        wanted.sort_by_key(|want| want.0);
-        let before = |cell: usize| wanted.partition_point(|want| want.0 < cell);
-        let mut values = vec![0.0; self.members];
-        for round in self.pieces(variable).collect::<Vec<_>>().chunks(self.ranks.count()) {
-            let mut found = Vec::new();
-            if let Some(cells) = round.get(self.ranks.rank()).filter(|cells| before(cells.start) < before(cells.end)) {
-                let piece = self.read(variable, cells.clone())?;
-                for (n, &(cell, _)) in wanted.iter().enumerate().take(before(cells.end)).skip(before(cells.start)) {
-                    found.extend((piece.get(cell, &mut values) == self.members).then(|| (n, digest(&values))));
+        let run = self.runs[variable];
+        let parts = within_runs(spans, run);
+        let runs: Vec<&[Segment]> = parts.chunk_by(|a, b| a.held / run == b.held / run).collect();
+        let cells: usize = spans.iter().map(Range::len).sum();
+        let mut earlier = 0;
+        let mut batch: Vec<Segment> = Vec::new();
+        for Holder { members, variables } in &self.holders {
+            let (codec, medium) = &variables[variable];
+            let mut opened = open(medium)?;
+            let mut covered = 0..0;
+            for parts in &runs {
+                let before = parts[0].held / run * run * (members - 1);
+                for (member, part) in (0..*members).flat_map(|member| parts.iter().map(move |part| (member, part))) {
+                    let held = before + member * run + part.held;
+                    if !batch.is_empty() && (held > covered.end + gap || held + part.length > covered.start + TRANSFER)
+                    {
+                        transfer(codec, &mut opened, covered.clone(), &batch)?;
+                        batch.clear();
+                    }
+                    covered = if batch.is_empty() { held } else { covered.start }..held + part.length;
+                    batch.push(Segment { held, at: (earlier + member) * cells + part.at, length: part.length });
                 }
             }
-            self.ranks.concat(found)?.into_iter().for_each(|(n, digest)| visit(wanted[n].1, digest));
+            transfer(codec, &mut opened, covered, &batch)?;
+            batch.clear();
+            earlier += members;
         }
         Ok(())
     }
 
-    /// Gives the drafts their names, once all of them are on the disk.
-    pub fn publish(self) -> Result<()> {
-        for Output { path, .. } in &self.files {
-            OpenOptions::new().write(true).open(path).and_then(|file| file.sync_data()).map_err(cannot_write(path))?;
-        }
-        self.ranks.meet()?;
-        self.files.into_iter().try_for_each(|file| file.draft.publish())
+    fn read_as<T: Real>(&self, stage: Stage, variable: usize, spans: &[Range<usize>], into: &mut Vec<T>) -> Result<()> {
+        into.resize(self.count() * spans.iter().map(Range::len).sum::<usize>(), T::of(0.0));
+        let mut bytes = Vec::new();
+        self.batches(
+            variable,
+            spans,
+            GAP,
+            |medium| medium.open(stage),
+            |codec, from, covered, batch| {
+                let size = codec.scalar.bytes;
+                bytes.resize(bytes.len().max(covered.len() * size), 0);
+                from.read(covered.start * size, &mut bytes[..covered.len() * size])?;
+                for &Segment { held, at, length } in batch {
+                    codec.decode(&bytes[(held - covered.start) * size..], &mut into[at..][..length]);
+                }
+                Ok(())
+            },
+        )
+    }
+
+    fn write_as<T: Real>(&self, variable: usize, spans: &[Range<usize>], values: &[T]) -> Result<u64> {
+        let mut bytes = Vec::new();
+        let mut cut = 0;
+        let open = |medium| Ok((medium, Medium::open(medium, Stage::Posterior)?, None));
+        self.batches(variable, spans, 0, open, |codec, (medium, to, prior), covered, batch| {
+            let size = codec.scalar.bytes;
+            bytes.resize(covered.len() * size, 0);
+            let own = |segment: &Segment| {
+                let start = (segment.held - covered.start) * size;
+                (&values[segment.at..][..segment.length], start..start + segment.length * size)
+            };
+            if !batch.iter().map(own).all(|(values, range)| codec.encode(values, &mut bytes[range])) {
+                let prior = match prior {
+                    Some(prior) => prior,
+                    None => prior.insert(medium.open(Stage::Prior)?),
+                };
+                prior.read(covered.start * size, &mut bytes)?;
+                cut += batch
+                    .iter()
+                    .map(own)
+                    .map(|(values, range)| codec.encode_over(values, &mut bytes[range]))
+                    .sum::<u64>();
+            }
+            to.write(covered.start * size, &bytes)
+        })?;
+        Ok(cut)
     }
 }
 
-type Transfer = fn(&Extent, &mut File, u64, &mut [u8]) -> std::io::Result<()>;
-
-impl Piece<'_> {
-    /// Where a cell's first member is among the values of a file, and the step to the next member.
-    fn position(&self, cell: usize, members: usize) -> (usize, usize) {
-        let n = cell - self.cells.start;
-        (n / self.run * self.run * members + n % self.run, self.run)
+impl Members for Store<'_> {
+    fn count(&self) -> usize {
+        self.holders.iter().map(|holder| holder.members).sum()
     }
 
-    /// Reads a cell of every member. Returns how many of them are not masked.
-    pub fn get(&self, cell: usize, values: &mut [f64]) -> usize {
-        let mut slots = values.iter_mut();
-        let mut present = 0;
-        for (file, bytes) in self.store.files.iter().zip(&self.bytes) {
-            let Held { scalar, coding, .. } = &file.variables[self.variable];
-            let (first, step) = self.position(cell, file.members);
-            for (member, value) in (0..file.members).zip(&mut slots) {
-                *value = coding.value(scalar.get(bytes, first + member * step));
-                present += usize::from(value.is_finite());
-            }
+    fn read(&self, stage: Stage, variable: usize, spans: &[Range<usize>], into: &mut Values) -> Result<()> {
+        match (self.holders.iter().all(|holder| holder.variables[variable].0.is_single()), &*into) {
+            (true, Values::Double(_)) => *into = Values::Single(Vec::new()),
+            (false, Values::Single(_)) => *into = Values::Double(Vec::new()),
+            _ => {}
         }
-        present
-    }
-
-    /// Sets a cell of every member. Returns how many values were beyond what their file can hold, and were cut.
-    pub fn set(&mut self, cell: usize, values: &[f64]) -> u64 {
-        let mut values = values.iter();
-        let mut cut = 0;
-        for (n, file) in self.store.files.iter().enumerate() {
-            let Held { scalar, coding, .. } = &file.variables[self.variable];
-            let (first, step) = self.position(cell, file.members);
-            for (member, &value) in (0..file.members).zip(&mut values) {
-                let (stored, fits) = coding.stored(value, *scalar);
-                scalar.set(&mut self.bytes[n], first + member * step, stored);
-                cut += u64::from(!fits);
-            }
+        match into {
+            Values::Single(values) => self.read_as(stage, variable, spans, values),
+            Values::Double(values) => self.read_as(stage, variable, spans, values),
         }
-        cut
     }
 
-    pub fn write(mut self) -> Result<()> {
-        self.transfer(|extent, file, at, bytes| extent.write(file, at, bytes))
-    }
-
-    fn transfer(&mut self, transfer: Transfer) -> Result<()> {
-        let run = self.store.shapes[self.variable].1;
-        let start = self.cells.start;
-        for (output, bytes) in self.store.files.iter().zip(&mut self.bytes) {
-            let Held { extent, scalar, .. } = &output.variables[self.variable];
-            let first = start / run * run * output.members + start % run;
-            // Whole runs lie together in the file. Parts of one are a run apart.
-            let length = if self.run == run { bytes.len() } else { self.run * scalar.bytes };
-            let mut all = || {
-                // Opened anew each time, since there may be more members than a process can have files open.
-                let mut file = OpenOptions::new().read(true).write(true).open(&output.path)?;
-                let at = |member: usize| (first + member * run) as u64 * scalar.bytes as u64;
-                bytes
-                    .chunks_mut(length.max(1))
-                    .enumerate()
-                    .try_for_each(|(n, part)| transfer(extent, &mut file, at(n), part))
-            };
-            all().map_err(cannot_write(&output.path))?;
+    fn write(&self, variable: usize, spans: &[Range<usize>], values: &Values) -> Result<u64> {
+        match values {
+            Values::Single(values) => self.write_as(variable, spans, values),
+            Values::Double(values) => self.write_as(variable, spans, values),
         }
-        Ok(())
     }
 }

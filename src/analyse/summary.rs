@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::update::Totals;
+use crate::analysis::Totals;
+use crate::analysis::innovations::Innovations;
+use crate::analysis::learned::Learned;
 
 /// What one analysis did. `docs/analyse.md` describes its JSON.
 #[derive(Clone, Debug, Serialize)]
@@ -20,8 +22,12 @@ pub struct AnalysisSummary {
     pub used: usize,
     /// How many were left out, for each reason.
     pub left_out: BTreeMap<&'static str, usize>,
-    /// The taper's half-width; `None` if there is no taper.
+    /// How many of the used ones went through the serial sweep. The others went through the ensemble transform.
+    pub swept: usize,
+    /// The taper's half-width, as the median over a sample of cells; `None` if there is no taper.
     pub localization: Option<f64>,
+    /// The least and the greatest in that sample.
+    pub localization_range: [Option<f64>; 2],
     /// Whether distances are on the sphere, in km.
     pub sphere: bool,
     /// The vertical half-width, in levels.
@@ -30,10 +36,18 @@ pub struct AnalysisSummary {
     pub variables: BTreeMap<String, Change>,
     /// Each parameter that does.
     pub parameters: BTreeMap<String, Change>,
+    /// Each variable or expression that is read.
+    pub innovations: BTreeMap<String, Innovations>,
+    /// What the next analysis of a series goes on from.
+    pub learned: Learned,
     /// The members' files, within the output folder.
     pub files: Vec<String>,
     /// What the user should know.
     pub warnings: Vec<String>,
+    /// `cpu`, `gpu` or `reference`.
+    pub backend: String,
+    /// The adapter or the instruction set.
+    pub device: String,
     /// The processes that shared the work.
     pub ranks: usize,
     /// The time taken.
@@ -48,7 +62,7 @@ pub struct Change {
     pub cells: u64,
     /// The members' mean before.
     pub prior_mean: f64,
-    /// Their sd before, with any `filter.inflation`.
+    /// Their sd before, with the inflation.
     pub prior_sd: f64,
     /// Their mean after.
     pub mean: f64,
@@ -56,6 +70,8 @@ pub struct Change {
     pub sd: f64,
     /// How far the mean moved.
     pub increment: f64,
+    /// The factor on the anomalies before, set or learned.
+    pub inflation: f64,
 }
 
 impl AnalysisSummary {
@@ -66,15 +82,9 @@ impl AnalysisSummary {
 }
 
 impl Change {
-    pub(super) fn of(totals: &Totals) -> Self {
-        let average = |sum: f64| sum / totals.cells.max(1) as f64;
-        Self {
-            cells: totals.cells,
-            prior_mean: average(totals.prior_mean),
-            prior_sd: average(totals.prior_variance).sqrt(),
-            mean: average(totals.posterior_mean),
-            sd: average(totals.posterior_variance).sqrt(),
-            increment: average(totals.squared_increment).sqrt(),
-        }
+    pub(super) fn of(totals: &Totals, inflation: f64) -> Self {
+        let [prior_mean, prior_variance, mean, variance, squared_increment] = totals.means();
+        let [prior_sd, sd, increment] = [prior_variance, variance, squared_increment].map(f64::sqrt);
+        Self { cells: totals.cells, prior_mean, prior_sd, mean, sd, increment, inflation }
     }
 }

@@ -4,10 +4,10 @@ use rand::RngExt;
 use rand_distr::StandardNormal;
 use tempfile::TempDir;
 
-use super::place::{Point, RADIUS, on_sphere, squared_distance};
-use super::update::of_members;
+use super::results::READINGS;
 use super::*;
 use crate::backend::random::{Key, Purpose};
+use crate::geometry::place::{Point, RADIUS, on_sphere, squared_distance};
 use crate::observations::arrays::NetCdf;
 use crate::output::classic::tests::{Doubles, write_doubles};
 use crate::ranks::tests::on_ranks;
@@ -64,6 +64,13 @@ fn steps(first: f64, step: f64, count: usize) -> Vec<f64> {
 /// One cell of each member, from values that run member by member.
 fn cell(values: &[f64], cells: usize, n: usize) -> Vec<f64> {
     values.iter().skip(n).step_by(cells).copied().collect()
+}
+
+/// The mean and the sd of the members' values.
+fn of_members(values: &[f64]) -> [f64; 2] {
+    let count = values.len() as f64;
+    let mean = values.iter().sum::<f64>() / count;
+    [mean, (values.iter().map(|x| (x - mean).powi(2)).sum::<f64>() / (count - 1.0)).sqrt()]
 }
 
 fn covariance(a: &[f64], b: &[f64]) -> f64 {

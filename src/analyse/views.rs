@@ -2,12 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::ensemble::Variable;
-use super::grid::{Axis, Role};
-use super::readings::{Fate, Readings};
-use super::store::Store;
-use super::update::of_members;
-use crate::error::Result;
+use crate::analysis::Updated;
+use crate::analysis::members::Variable;
+use crate::analysis::readings::{Fate, Readings};
+use crate::geometry::grid::{Axis, Role};
 use crate::output::report::Picture;
 
 /// The most pixels across and up, and the most stations that are marked.
@@ -15,15 +13,13 @@ const PIXELS: [usize; 2] = [432, 216];
 const MOST_STATIONS: usize = 3000;
 
 pub struct View {
-    variable: usize,
     /// Each pixel's, column by column.
     cells: Vec<usize>,
-    pub picture: Picture,
+    picture: Picture,
 }
 
 impl View {
-    /// With the prior's values.
-    pub fn new(n: usize, variable: &Variable, readings: &Readings, store: &Store) -> Result<Self> {
+    pub fn new(n: usize, variable: &Variable, units: &str, readings: &Readings) -> Self {
         let mut axes: Vec<&Axis> = variable.grid.axes.iter().collect();
         axes.sort_by_key(|axis| match axis.role {
             Role::Longitude => 5,
@@ -35,8 +31,12 @@ impl View {
         // The axis across the picture, and the one up it. The rest choose the slice.
         let shown: Vec<&Axis> = std::iter::from_fn(|| axes.pop()).take(2).collect();
         let slice = |cell: usize| axes.iter().map(|axis| axis.index(cell) * axis.stride).sum::<usize>();
-        let own = readings.all.iter().filter(|reading| reading.variable == n && reading.fate != Fate::Missing);
-        let own: Vec<_> = own.filter_map(|r| Some((r.cells.iter().max_by(|a, b| a.1.total_cmp(&b.1))?.0, r))).collect();
+        let nearest = |reading: usize| {
+            let taps = readings.taps(reading).iter().filter(|tap| tap.variable == n);
+            Some((taps.max_by(|a, b| a.weight.total_cmp(&b.weight))?.cell, reading))
+        };
+        let own: Vec<_> =
+            (0..readings.count()).filter(|&r| readings.fate[r] != Fate::Missing).filter_map(nearest).collect();
         let mut counts = BTreeMap::<usize, usize>::new();
         own.iter().for_each(|(cell, _)| *counts.entry(slice(*cell)).or_default() += 1);
         let first = counts.into_iter().rev().max_by_key(|count| count.1).map_or(0, |count| count.0);
@@ -51,28 +51,33 @@ impl View {
         }
         let fixed = axes.iter().map(|axis| format!("{} {}", axis.name, axis.values[axis.index(first)] as f32));
         let along = shown.iter().zip(["across", "up"]).map(|(axis, way)| format!("{} {way}", axis.name));
-        let units = Some(variable.units.clone()).filter(|units| !units.is_empty());
+        let units = Some(units.to_owned()).filter(|units| !units.is_empty());
         picture.detail = units.into_iter().chain(along).chain(fixed).collect::<Vec<_>>().join(", ");
         let here: Vec<_> = own.into_iter().filter(|(cell, _)| slice(*cell) == first).collect();
         for (used, stations) in [(true, &mut picture.used), (false, &mut picture.left_out)] {
-            let these: Vec<_> = here.iter().filter(|(_, reading)| (reading.fate == Fate::Used) == used).collect();
+            let these: Vec<_> =
+                here.iter().filter(|(_, reading)| (readings.fate[*reading] == Fate::Used) == used).collect();
             // On a line, a station stands at its value.
-            let at = |&&(cell, reading): &&(usize, &super::readings::Reading)| {
-                [0, 1].map(|side| shown.get(side).map_or(reading.value, |axis| axis.values[axis.index(cell)]))
+            let at = |&&(cell, reading): &&(usize, usize)| {
+                [0, 1].map(|side| shown.get(side).map_or(readings.value[reading], |axis| axis.values[axis.index(cell)]))
             };
             stations.extend(these.iter().step_by(these.len().div_ceil(MOST_STATIONS).max(1)).map(at));
         }
-        let mut view = Self { variable: n, cells, picture };
-        view.picture.prior = view.look(store)?;
-        Ok(view)
+        Self { cells, picture }
     }
 
-    /// Each pixel's mean and sd now; NaN where it is masked.
-    pub fn look(&self, store: &Store) -> Result<Vec<[f64; 2]>> {
-        let mut values = vec![[f64::NAN; 2]; self.cells.len()];
-        let wanted = self.cells.iter().copied().zip(0..).collect();
-        store.visit(self.variable, wanted, of_members, |pixel: usize, moments| values[pixel] = moments)?;
-        Ok(values)
+    /// Its cells, in order and each once.
+    pub fn watched(&self) -> Vec<usize> {
+        let mut cells = self.cells.clone();
+        cells.sort_unstable();
+        cells.dedup();
+        cells
+    }
+
+    pub fn picture(mut self, Updated { watched, .. }: &Updated) -> Picture {
+        let moments = |cell: &usize| <(_, _)>::from(watched[watched.partition_point(|other| other.0 < *cell)].1);
+        (self.picture.prior, self.picture.posterior) = self.cells.iter().map(moments).unzip();
+        self.picture
     }
 }
 

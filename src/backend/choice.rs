@@ -42,19 +42,28 @@ pub fn choose(request: &Request) -> Result<Chosen> {
         #[cfg(feature = "gpu")]
         BackendKind::Gpu => Gpu::open(request).map(Chosen::plainly),
         #[cfg(not(feature = "gpu"))]
-        BackendKind::Gpu => Err(Error::Device("this build has no `gpu` feature; use `--backend cpu`".into())),
+        BackendKind::Gpu => Err(no_gpu()),
         #[cfg(feature = "gpu")]
         BackendKind::Auto if request.elements >= GPU_ELEMENTS => match Gpu::on_hardware(request) {
             Ok(Some(gpu)) => Ok(Chosen::plainly(gpu)),
             Ok(None) => cpu(),
-            Err(Error::Device(cause)) => Ok(Chosen {
-                notice: Some(format!("`--backend auto` runs on the CPU in place of the GPU: {cause}")),
-                ..cpu()?
-            }),
+            Err(Error::Device(cause)) => Ok(Chosen { notice: Some(passed_over(&cause)), ..cpu()? }),
             Err(other) => Err(other),
         },
         BackendKind::Auto | BackendKind::Cpu => cpu(),
     }
+}
+
+#[cfg(feature = "gpu")]
+pub fn passed_over(cause: &str) -> String {
+    format!("`--backend auto` runs on the CPU in place of the GPU: {cause}")
+}
+
+pub fn no_gpu() -> Error {
+    Error::Device(match cfg!(feature = "gpu") {
+        true => "no GPU adapter was found".into(),
+        false => "this build has no `gpu` feature; use `--backend cpu`".into(),
+    })
 }
 
 /// [`choose`], without the notice.

@@ -1,6 +1,7 @@
 //! Where the ensemble lives and the heavy arithmetic runs: one trait of kernels, three backends.
 
 pub mod adjustment;
+pub mod blocks;
 mod choice;
 pub mod cpu;
 pub mod evidence;
@@ -36,6 +37,7 @@ pub use choice::{Chosen, choose, open, scratch_bytes};
 use formula::{Map, Mapped};
 use kernels::{Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh};
 pub use readings::{Layout, ReadingSet};
+pub use reference::flow;
 pub use reference::{Innovations, leaves, leaves_at};
 use replay::{Lanes, Replay};
 pub use share::Share;

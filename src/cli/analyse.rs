@@ -1,18 +1,27 @@
 //! `unifilter analyse`.
 
 use std::path::PathBuf;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
 
 use clap::ValueHint;
+use indicatif::ProgressBar;
 
 use super::arguments::key_and_value;
+use super::signals::Signals;
 use super::terminal::{self, number};
 use crate::analyse::{AnalyseOptions, AnalysisSummary, Change, analyse_on};
+use crate::analysis::Progress;
+use crate::analysis::learned::Learned;
+use crate::backend::BackendKind;
+use crate::error::Result;
 use crate::ranks::Ranks;
 
 const EXAMPLES: &str = "\
 Examples:
   unifilter analyse ensemble.nc --obs buoys.csv --out analysis
-  unifilter analyse member-*.nc --obs buoys.csv --out analysis --set state.salinity.min=0";
+  unifilter analyse member-*.nc --obs buoys.csv --out analysis --set state.salinity.min=0
+  unifilter analyse member-*.nc --obs tuesday.csv --out tuesday --previous monday";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -32,6 +41,12 @@ pub struct Arguments {
     /// Set a key, as in filter.localization=2000 or state.rain.min=0; may be repeated
     #[arg(long = "set", value_name = "KEY=VALUE", value_parser = key_and_value)]
     settings: Vec<(String, String)>,
+    /// The folder of the analysis before, whose inflation and half-widths go on
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    previous: Option<PathBuf>,
+    /// Where the heavy work runs
+    #[arg(long, value_enum, default_value_t)]
+    backend: BackendKind,
     /// Replace the results of an earlier analysis
     #[arg(long)]
     overwrite: bool,
@@ -44,9 +59,14 @@ pub struct Arguments {
 }
 
 pub fn execute(arguments: Arguments, ranks: &Ranks) -> anyhow::Result<()> {
-    let Arguments { files, obs, out, member_dim, settings, overwrite, threads, json } = arguments;
-    let options = AnalyseOptions { member_dim, settings, overwrite, threads: threads.map_or(0, usize::from) };
-    let summary = ranks.together(|| analyse_on(ranks, &files, &obs, &out, &options))?;
+    let Arguments { files, obs, out, member_dim, settings, previous, backend, overwrite, threads, json } = arguments;
+    let summary = ranks.together(|| {
+        let previous = previous.as_deref().map(Learned::read).transpose()?;
+        let threads = threads.map_or(0, usize::from);
+        let progress = Progress::default();
+        let options = AnalyseOptions { member_dim, settings, overwrite, threads, backend, previous, progress };
+        watched(&options.progress, ranks.leads(), || analyse_on(ranks, &files, &obs, &out, &options))
+    })?;
     if !ranks.leads() {
         return Ok(());
     }
@@ -58,10 +78,35 @@ pub fn execute(arguments: Arguments, ranks: &Ranks) -> anyhow::Result<()> {
     Ok(terminal::print(text)?)
 }
 
+/// Does the work while another thread shows its progress, and passes Ctrl-C on to it.
+fn watched<T>(progress: &Progress, shown: bool, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let signals = Signals::catch()?;
+    let bar = if shown { terminal::progress(100, "of the cells") } else { ProgressBar::hidden() };
+    std::thread::scope(|scope| {
+        let (working, ended) = mpsc::channel::<()>();
+        scope.spawn(move || {
+            while ended.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout) {
+                bar.set_position((100.0 * progress.share()) as u64);
+                if signals.ask_to_stop() {
+                    progress.stop();
+                }
+            }
+            bar.finish_and_clear();
+        });
+        let _working = working;
+        work()
+    })
+}
+
 fn describe(summary: &AnalysisSummary) -> String {
     let AnalysisSummary { members, used, readings, .. } = summary;
     let unit = if summary.sphere { " km" } else { "" };
-    let taper = summary.localization.map_or("no taper".into(), |width| format!("half-width {width}{unit}"));
+    let taper = match summary.localization_range {
+        [None, _] => "no taper".into(),
+        [Some(least), None] => format!("half-widths from {least}{unit} up"),
+        [Some(least), Some(greatest)] if least < greatest => format!("half-widths {least} to {greatest}{unit}"),
+        [Some(width), _] => format!("half-width {width}{unit}"),
+    };
     let levels =
         summary.vertical_localization.map_or(String::new(), |levels| format!(", {levels} levels in the vertical"));
     let row = |(name, c): (&String, &Change)| {

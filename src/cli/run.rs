@@ -92,8 +92,7 @@ fn run_on(arguments: &Arguments, options: &RunOptions, offered: &Ranks) -> Resul
     let ranks = &experiment.problem().share.ranks;
     let mut options = options.clone();
     options.filter.threads = ranks.threads(options.filter.threads);
-    let signals = options.out.is_some().then(Signals::catch).transpose();
-    let signals = signals.map_err(|cause| Error::Device(format!("cannot listen for Ctrl-C: {cause}")))?;
+    let signals = options.out.is_some().then(Signals::catch).transpose()?;
     let mut bar = ProgressBar::hidden();
     let outcome = run(&experiment, &options, |event| {
         match event {

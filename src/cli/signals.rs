@@ -1,10 +1,12 @@
-//! Turns Ctrl-C and SIGTERM into a request to stop after the current cycle.
+//! Turns Ctrl-C and SIGTERM into a request to stop.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use signal_hook::{consts, flag};
+
+use crate::error::{Error, Result};
 
 /// A second Ctrl-C this soon is an echo: `timeout` and other wrappers pass one signal on twice.
 const ECHO: Duration = Duration::from_millis(300);
@@ -13,7 +15,11 @@ pub struct Signals(Arc<AtomicBool>);
 
 impl Signals {
     /// After the first signal, a later Ctrl-C ends the process at once.
-    pub fn catch() -> std::io::Result<Self> {
+    pub fn catch() -> Result<Self> {
+        Self::register().map_err(|cause| Error::Device(format!("cannot listen for Ctrl-C: {cause}")))
+    }
+
+    fn register() -> std::io::Result<Self> {
         let stop = Arc::new(AtomicBool::new(false));
         let impatient = Arc::new(AtomicBool::new(false));
         flag::register_conditional_default(consts::SIGINT, impatient.clone())?;

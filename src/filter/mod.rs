@@ -9,7 +9,6 @@ mod forecast;
 pub mod forecast_readings;
 mod intake;
 mod kalman;
-mod linear;
 pub mod memory;
 mod methods;
 mod paper;
@@ -40,14 +39,14 @@ pub use estimate::{ChannelForecast, Estimate, Forecast, Health, ParameterEstimat
 use intake::Intake;
 pub use methods::{Sizes, sizes};
 pub use paper::schedule::authors as authors_schedule;
-pub use particles::{Particles, sum_pairs};
+pub use particles::Particles;
 pub use prior::ParameterPrior;
 pub use problem::{MethodKind, Problem, Schedule, Settings};
 pub use smoothing::{Smoothed, Smoothing};
 pub use snapshot::{Filed, Journal, Snapshot, Taken};
 use state::State;
 pub use state::Wanted;
-pub use taper::{HalfWidths, gaspari_cohn};
+pub use taper::HalfWidths;
 pub use trust::Diagnosis;
 
 use crate::backend::kernels::Observed;

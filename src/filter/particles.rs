@@ -5,6 +5,7 @@ use rand_distr::StandardNormal;
 
 use super::estimate::ParameterEstimate;
 use super::prior::ParameterPrior;
+use crate::linear::sum_pairs;
 use crate::model::Scale;
 
 pub fn normal(rng: &mut impl Rng) -> f64 {
@@ -61,17 +62,6 @@ impl ParameterPrior {
         let depth = if width > 0.0 { (x - edge).abs() % (2.0 * width) } else { 0.0 };
         (edge + inward * depth.min(2.0 * width - depth)).clamp(self.min, self.max)
     }
-}
-
-/// Σ f(a, b) in several partial sums, since one would wait on each addition.
-pub fn sum_pairs(a: &[f64], b: &[f64], f: impl Fn(f64, f64) -> f64) -> f64 {
-    let (a, last_a) = a.as_chunks::<8>();
-    let (b, last_b) = b.as_chunks::<8>();
-    let mut sums = [0.0; 8];
-    for (a, b) in a.iter().zip(b) {
-        (0..8).for_each(|n| sums[n] += f(a[n], b[n]));
-    }
-    sums.into_iter().chain(last_a.iter().zip(last_b).map(|(&a, &b)| f(a, b))).sum()
 }
 
 /// Weights that sum to 1, and the logarithm of what they summed to. What is not finite has weight

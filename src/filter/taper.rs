@@ -1,7 +1,8 @@
-//! The weight that a reading has at a distance.
+//! The taper on a model's own grid, as a table of weights.
 
 use crate::backend::grid::Grid;
 use crate::backend::taper::Taper;
+use crate::geometry::taper::gaspari_cohn;
 use crate::model::{AXES, Model};
 
 /// A smaller weight is taken as 0.
@@ -9,15 +10,6 @@ const NEGLIGIBLE: f64 = 1e-3;
 
 /// A taper that is learned leaves out weights up to this: those of 30% of its cells on a plane, and 40% in a volume.
 const RIM: f64 = 0.02;
-
-/// The function of Gaspari and Cohn (1999), of a distance in half-widths: 1 at 0, and 0 from 2 on.
-pub fn gaspari_cohn(q: f64) -> f64 {
-    match q {
-        ..1.0 => 1.0 + q * q * (-5.0 / 3.0 + q * (5.0 / 8.0 + q * (0.5 - q / 4.0))),
-        ..2.0 => 4.0 + q * (-5.0 + q * (5.0 / 3.0 + q * (5.0 / 8.0 + q * (q / 12.0 - 0.5)))) - 2.0 / (3.0 * q),
-        _ => 0.0,
-    }
-}
 
 /// The taper's half-width along each axis, in cells.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -25,6 +25,7 @@ mod text;
 mod time;
 
 use std::path::Path;
+use std::sync::Arc;
 
 pub use arrays::state::CellArray;
 pub use batch::Batch;
@@ -59,14 +60,18 @@ pub fn read(spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Table> {
     Ok(table)
 }
 
-/// A table of text, or the first sheet of a workbook, that has the `needed` columns.
-pub fn read_plain(path: &Path, needed: &[&str]) -> Result<PlainTable> {
+/// A table of text, or the first sheet of a workbook, that has the `needed` columns. With its `contents`, the path
+/// only names it.
+pub fn read_plain(path: &Path, contents: Option<Arc<[u8]>>, needed: &[&str]) -> Result<PlainTable> {
     let read = |source: Source| match source.format()? {
         Format::Text => PlainTable::read(&text::Text::plain(source, None), needed),
         Format::Workbook => sheet::first(&source, |text| PlainTable::read(text, needed)),
         Format::NetCdf | Format::Npy => Err("this is an array, and must be a table; save it as CSV".into()),
     };
-    in_file(path, Source::at(path, limits::PLAIN_TABLE_BYTES).and_then(read))
+    let held = |bytes: Arc<[u8]>| {
+        limits::within("the table", bytes.len() as u64, limits::PLAIN_TABLE_BYTES).map(|()| Source::Memory(bytes))
+    };
+    in_file(path, contents.map_or_else(|| Source::at(path, limits::PLAIN_TABLE_BYTES), held).and_then(read))
 }
 
 /// A small text file in any usual encoding, with its line ends made `\n`.

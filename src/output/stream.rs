@@ -234,6 +234,13 @@ impl Draft {
         Ok(draft)
     }
 
+    /// One that its owner fills, and puts on the disk, by its [path](Self::path_of).
+    pub fn empty(path: &Path, ranks: &Ranks) -> Result<Self> {
+        let draft = Self { draft: Self::path_of(path), path: path.into(), ranks: ranks.clone() };
+        Stream::open(&draft.draft, path, None, ranks)?;
+        Ok(draft)
+    }
+
     pub fn path_of(path: &Path) -> PathBuf {
         let mut name = path.as_os_str().to_owned();
         name.push(".partial");

@@ -6,9 +6,12 @@ use std::path::{Path, PathBuf};
 const LAYERS: &[&str] = &[
     "error",
     "ranks",
+    "linear",
+    "geometry",
     "model",
     "observations",
     "backend",
+    "analysis",
     "filter",
     "experiment",
     "output",

@@ -2,6 +2,7 @@
 //!
 //! Each kernel has the file name of its twin in `reference/`. Equations and operators run as tapes.
 
+pub mod blocks;
 mod combine;
 mod dense;
 mod draw;

@@ -12,6 +12,7 @@ use super::queue::Queue;
 use super::self_test;
 use super::shader::ARGS_BYTES;
 use super::tuning::Tuning;
+use crate::backend::{BackendKind, Info};
 use crate::error::{Error, Result};
 
 /// The storage buffers in `shaders/shared/bindings.wgsl` and `readings.wgsl`.
@@ -183,6 +184,10 @@ impl Device {
     /// Counts a submission, and says whether a simulated fault is to drop it.
     pub fn drops_next_submission(&self) -> bool {
         self.fault == Some(Fault::Drop(1 + self.submissions.fetch_add(1, Ordering::Relaxed)))
+    }
+
+    pub fn describe(&self) -> Info {
+        Info { kind: BackendKind::Gpu, device: self.info.name.clone(), software: is_software(&self.info) }
     }
 
     /// How to run on this device.

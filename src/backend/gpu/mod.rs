@@ -6,6 +6,7 @@
 //! the model as WGSL. The rest is one module a kernel, which cuts its work into dispatches.
 
 mod array;
+pub mod blocks;
 mod combine;
 mod dense;
 mod device;
@@ -46,7 +47,7 @@ use super::kernels::{
 use super::replay::{Lanes, Replay};
 use super::sweep::{Lags, Stage, Sweep, Swept};
 use super::traffic::Traffic;
-use super::{Backend, BackendKind, Buffer, Info, Innovations, Pending, Precision, Request, Stored, Vector};
+use super::{Backend, Buffer, Info, Innovations, Pending, Precision, Request, Stored, Vector};
 use crate::error::{Error, Result};
 use crate::model::Model;
 use crate::ranks::ExactSum;
@@ -75,7 +76,7 @@ pub struct Gpu {
 impl Gpu {
     /// On the best adapter, even a software one.
     pub fn open(request: &Request) -> Result<Self> {
-        Self::on_shared(request, true)?.ok_or_else(|| Error::Device("no GPU adapter was found".into()))
+        Self::on_shared(request, true)?.ok_or_else(super::choice::no_gpu)
     }
 
     /// `None` if the machine has no hardware GPU. An error if it has one that does not work.
@@ -117,10 +118,7 @@ fn bounded_loop(iterations: usize, what: &str) -> Result<()> {
 
 impl Backend for Gpu {
     fn info(&self) -> Info {
-        let adapter = &self.queue.device.info;
-        let device = adapter.name.clone();
-        let software = is_software(adapter);
-        Info { kind: BackendKind::Gpu, device, software }
+        self.queue.device.describe()
     }
 
     fn traffic(&self) -> Traffic {

@@ -1,10 +1,11 @@
 //! The kernels as plain f64 loops: their specification, and the tests' oracle.
 
 mod adjust;
+pub mod blocks;
 mod dense;
 mod draw;
 mod evidence;
-mod flow;
+pub mod flow;
 mod fold;
 mod lags;
 mod linearise;

@@ -4,9 +4,9 @@ use rand::{Rng, RngExt};
 
 use super::matrix::{RowMajor, mean};
 use crate::backend::kernels::Observed;
-use crate::filter::linear::dot;
 use crate::filter::particles::{Particles, mirrors};
 use crate::filter::problem::Problem;
+use crate::linear::dot;
 use crate::model::Model;
 use crate::model::program::{Leaf, Node};
 

@@ -7,8 +7,8 @@
 use rand::Rng;
 
 use super::matrix::{RowMajor, mean, product};
-use crate::filter::linear::{dot, eigen};
 use crate::filter::particles::normal;
+use crate::linear::{dot, eigen};
 use crate::model::Reading;
 
 /// The readings of a cycle, whitened.

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::filter::linear::dot;
+use crate::linear::dot;
 use crate::model::program::{Leaf, Program};
 use crate::model::{AXES, Boundary, Integrator, Model, Shape, Update, Variable};
 

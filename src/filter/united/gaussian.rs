@@ -3,7 +3,7 @@
 use faer::Mat;
 
 use crate::filter::Particles;
-use crate::filter::linear::{self, dot};
+use crate::linear::{self, dot};
 
 pub type Matrix = Mat<f64>;
 

@@ -9,7 +9,7 @@ use super::gaussian::{Matrix, map_rows};
 use super::replicas::Design;
 use super::space::{Chart, Space};
 use crate::filter::ParameterPrior;
-use crate::filter::linear::dot;
+use crate::linear::dot;
 
 /// A probe goes at most this share of the way to a bound, where an sd or a rate may vanish.
 const TOWARDS_A_BOUND: f64 = 0.9;

@@ -13,7 +13,7 @@ use super::likelihood::{Sums, Terms};
 use super::misfit::Misfit;
 use super::probes::Probes;
 use super::tangents::star;
-use crate::filter::linear::dot;
+use crate::linear::dot;
 
 /// A mode's probes stand this many sds out, where they give a normal's fourth moment.
 const SPAN: f64 = 1.732_050_807_568_877_2;

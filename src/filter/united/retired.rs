@@ -8,7 +8,7 @@ use super::space::Space;
 use crate::backend::share::Layout;
 use crate::filter::Particles;
 use crate::filter::engine::Marginals;
-use crate::filter::linear::dot;
+use crate::linear::dot;
 
 /// Given the parameters, a row is normal with the mean `mean + tangent·η` and this `variance`.
 pub struct Retired {

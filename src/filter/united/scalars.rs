@@ -10,7 +10,7 @@ use crate::backend::{Buffer, leaves};
 use crate::error::Result;
 use crate::filter::Problem;
 use crate::filter::engine::Engine;
-use crate::filter::linear::dot;
+use crate::linear::dot;
 use crate::model::program::{Leaf, Program};
 use crate::model::{Leg, Model, Steps};
 

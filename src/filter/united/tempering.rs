@@ -5,8 +5,8 @@ use rand::{Rng, RngExt};
 
 use super::gaussian::{Gaussian, Matrix, Root, deviations, map_rows};
 use crate::filter::Particles;
-use crate::filter::linear::dot;
 use crate::filter::particles::{effective_share, normal, normalise, resample};
+use crate::linear::dot;
 
 /// The particles are renewed when their effective share falls under this.
 pub const RENEW_BELOW: f64 = 0.6;

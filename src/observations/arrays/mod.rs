@@ -11,11 +11,10 @@ pub mod state;
 
 use std::sync::Arc;
 
-use array::Array;
-pub use array::{Kind, Scalar};
+pub use array::{Array, Kind, Scalar};
 use cf_time::Clock;
 pub use coding::{Coding, stored_as, text};
-pub use netcdf::NetCdf;
+pub use netcdf::{Dataset, NetCdf, array_of};
 use series::Series;
 
 use super::collector::{Collector, cells, slot_names};

@@ -28,6 +28,23 @@ pub struct NetCdf {
     pub root: NcGroup,
 }
 
+/// Variables as NetCDF describes them, in a file or in memory.
+pub trait Dataset {
+    fn root(&self) -> &NcGroup;
+
+    fn read(&self, variable: &NcVariable) -> Result<Array, String>;
+}
+
+impl Dataset for NetCdf {
+    fn root(&self) -> &NcGroup {
+        &self.root
+    }
+
+    fn read(&self, variable: &NcVariable) -> Result<Array, String> {
+        self.read(variable)
+    }
+}
+
 impl NetCdf {
     /// A file of any size, to be read in parts.
     pub fn at(path: &Path) -> crate::error::Result<Self> {
@@ -124,6 +141,11 @@ impl NetCdf {
         guarded(read).map_err(|why| format!("{what}: {why}"))?;
         Ok(data)
     }
+}
+
+/// A variable from its bytes in this machine's order.
+pub fn array_of(variable: &NcVariable, bytes: Vec<u8>) -> Result<Array, String> {
+    array(variable, |_| Ok(Data::Whole(bytes)))
 }
 
 fn array(variable: &NcVariable, data: impl FnOnce(Scalar) -> Result<Data, String>) -> Result<Array, String> {

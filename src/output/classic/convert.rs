@@ -1,4 +1,4 @@
-//! Copies a NetCDF file in a classic format, a slab at a time.
+//! Copies a NetCDF-4 file in a classic format, a slab at a time.
 
 use std::fs::File;
 use std::io::Write;
@@ -18,17 +18,11 @@ const SLAB_VALUES: usize = 1 << 22;
 /// The largest variable, in bytes.
 const LARGEST: u64 = 1 << 38;
 
-/// Returns the name of the copy's format, unless the file was classic already and is copied byte for byte.
-pub fn copy(from: &Path, to: &Path) -> Result<Option<&'static str>> {
+/// Returns the name of the copy's format.
+pub fn convert(from: &Path, to: &Path) -> Result<&'static str> {
     let source = NetCdf::at(from)?;
     let failed = cannot_write(to);
     let mut file = File::create(to).map_err(&failed)?;
-    if source.is_classic() {
-        return File::open(from)
-            .and_then(|mut bytes| std::io::copy(&mut bytes, &mut file))
-            .map(|_| None)
-            .map_err(failed);
-    }
     let mut group = in_file(from, flattened(&source))?;
     let header = Header::new(&mut group);
     file.write_all(&header.bytes).and_then(|()| file.set_len(header.length)).map_err(&failed)?;
@@ -36,7 +30,7 @@ pub fn copy(from: &Path, to: &Path) -> Result<Option<&'static str>> {
         let extent = Extent::of(&group, new);
         let Some(scalar) = stored_as(old) else {
             let (bytes, _) = in_file(from, source.characters(old))?;
-            extent.write(&mut file, 0, &bytes).map_err(&failed)?;
+            extent.write(&file, 0, &bytes).map_err(&failed)?;
             continue;
         };
         // A part passes through f64, which cannot hold every integer of 64 bits.
@@ -49,10 +43,10 @@ pub fn copy(from: &Path, to: &Path) -> Result<Option<&'static str>> {
             if !scalar.big_endian {
                 bytes.chunks_exact_mut(scalar.bytes).for_each(<[u8]>::reverse);
             }
-            extent.write(&mut file, (first * scalar.bytes) as u64, &bytes).map_err(&failed)?;
+            extent.write(&file, (first * scalar.bytes) as u64, &bytes).map_err(&failed)?;
         }
     }
-    Ok(Some(if header.wide { "CDF-5" } else { "CDF-2" }))
+    Ok(if header.wide { "CDF-5" } else { "CDF-2" })
 }
 
 /// A NetCDF-4 file's contents in the classic model: one unlimited dimension at most, and characters for strings.

@@ -6,8 +6,9 @@ pub mod tests;
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
 
-pub use convert::copy;
+pub use convert::convert;
 use netcdf_reader::classic::data::compute_record_stride;
 use netcdf_reader::{NcAttrValue, NcAttribute, NcDimension, NcGroup, NcType, NcVariable};
 
@@ -164,29 +165,29 @@ impl Extent {
         Self { begin: variable.data_offset, record: if apart { variable.record_size } else { u64::MAX }, step }
     }
 
-    /// Reads from byte `at` of the variable on.
-    pub fn read(&self, file: &mut File, at: u64, bytes: &mut [u8]) -> io::Result<()> {
-        self.parts(file, at, bytes.len(), |file, part| file.read_exact(&mut bytes[part]))
+    /// The bytes of the file that hold `length` bytes of the variable, from its byte `at` on.
+    pub fn ranges(&self, mut at: u64, length: u64) -> impl Iterator<Item = Range<u64>> {
+        let end = at + length;
+        std::iter::from_fn(move || {
+            let start = self.begin + at / self.record * self.step + at % self.record;
+            let count = (self.record - at % self.record).min(end - at);
+            at += count;
+            (count > 0).then_some(start..start + count)
+        })
     }
 
-    pub fn write(&self, file: &mut File, at: u64, bytes: &[u8]) -> io::Result<()> {
-        self.parts(file, at, bytes.len(), |file, part| file.write_all(&bytes[part]))
+    pub fn read(&self, mut file: &File, at: u64, mut bytes: &mut [u8]) -> io::Result<()> {
+        for range in self.ranges(at, bytes.len() as u64) {
+            file.seek(SeekFrom::Start(range.start))?;
+            file.read_exact(bytes.split_off_mut(..(range.end - range.start) as usize).unwrap_or_default())?;
+        }
+        Ok(())
     }
 
-    fn parts(
-        &self,
-        file: &mut File,
-        at: u64,
-        length: usize,
-        mut transfer: impl FnMut(&mut File, std::ops::Range<usize>) -> io::Result<()>,
-    ) -> io::Result<()> {
-        let mut done = 0;
-        while done < length {
-            let at = at + done as u64;
-            let count = (self.record - at % self.record).min((length - done) as u64) as usize;
-            file.seek(SeekFrom::Start(self.begin + at / self.record * self.step + at % self.record))?;
-            transfer(file, done..done + count)?;
-            done += count;
+    pub fn write(&self, mut file: &File, at: u64, mut bytes: &[u8]) -> io::Result<()> {
+        for range in self.ranges(at, bytes.len() as u64) {
+            file.seek(SeekFrom::Start(range.start))?;
+            file.write_all(bytes.split_off(..(range.end - range.start) as usize).unwrap_or_default())?;
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::chart::{Chart, Ink, Shape};
+use super::chart::{Chart, Ink, Shape, steps};
 use super::image::{Map, Palette};
 use super::page::{Figure, Page, Tone, count};
 use super::ticks::Scale;
@@ -34,7 +34,7 @@ pub fn analysis(title: &str, summary: &Value, pictures: &[Picture]) -> String {
     let facts = [
         ("Members", whole("members")),
         ("Readings used", format!("{} of {}", whole("used"), whole("readings"))),
-        ("Half-width", half_width.unwrap_or("no taper".into())),
+        ("Median half-width", half_width.unwrap_or("no taper".into())),
     ];
     page.facts(facts.into_iter().chain(width("vertical_localization", " levels").map(|w| ("Vertical half-width", w))));
     for warning in summary["warnings"].as_array().into_iter().flatten().filter_map(Value::as_str) {
@@ -53,11 +53,52 @@ pub fn analysis(title: &str, summary: &Value, pictures: &[Picture]) -> String {
         page.section(heading, explanation);
         page.table(&["", "mean before", "sd before", "mean after", "sd after", "increment"], all.iter().map(row));
     }
+    innovations(&mut page, &summary["innovations"]);
     for picture in pictures {
         page.figures(if picture.size[1] == 0 { picture.lines() } else { picture.maps() });
     }
     page.omitted(pictures.len(), summary["variables"].as_object().map_or(0, |all| all.len()), "fields");
     page.finish()
+}
+
+/// The most bars in a rank histogram, and the most histograms.
+const BARS: usize = 16;
+const MOST_HISTOGRAMS: usize = 12;
+
+fn innovations(page: &mut Page, all: &Value) {
+    let Some(all) = all.as_object().filter(|all| !all.is_empty()) else { return };
+    page.section(
+        "Innovations",
+        "The readings less the members' mean, before the analysis. If the spread is right, the ratio of their size to \
+         what is expected is near 1, and the ranks are level. A U means that the ensemble is too narrow, and a slope \
+         that it is biased.",
+    );
+    let row = |(name, own): (&String, &Value)| {
+        let figures = ["mean", "rms", "expected", "ratio"].map(|key| short(&own[key]));
+        let verdict = if own["too_narrow"] == true { "too narrow" } else { "" };
+        let readings = count(own["readings"].as_u64().unwrap_or(0));
+        [name.clone(), readings].into_iter().chain(figures).chain([verdict.into()]).collect()
+    };
+    page.table(&["", "readings", "mean", "rms", "expected", "ratio", ""], all.iter().map(row));
+    let histogram = |(name, own): (&String, &Value)| {
+        let counts: Vec<f64> =
+            own["rank_histogram"].as_array().into_iter().flatten().filter_map(Value::as_f64).collect();
+        let level = counts.iter().sum::<f64>() / counts.len() as f64;
+        let bars = counts.len().min(BARS);
+        let height = |bar: usize| {
+            let ranks = &counts[bar * counts.len() / bars..(bar + 1) * counts.len() / bars];
+            ranks.iter().sum::<f64>() / ranks.len() as f64 / level
+        };
+        let outline = steps(0.0, 1.0 / bars as f64, (0..bars).map(height));
+        let detail = "share of the members below a reading, against how often; 1 is level";
+        let chart = Chart::new(&format!("{name}: rank histogram"), detail, Scale::Linear, Scale::Linear);
+        chart
+            .mark(Ink::Estimate, Shape::Band, "", outline)
+            .mark(Ink::Guide, Shape::Line, "", [[0.0, 1.0], [1.0, 1.0]])
+            .figure()
+    };
+    page.figures(all.iter().take(MOST_HISTOGRAMS).map(histogram));
+    page.omitted(MOST_HISTOGRAMS, all.len(), "histograms");
 }
 
 /// To five digits.

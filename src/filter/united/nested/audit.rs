@@ -14,7 +14,7 @@ use crate::backend::replay::Lanes;
 use crate::error::Result;
 use crate::filter::Particles;
 use crate::filter::archive::{Archive, misfit};
-use crate::filter::linear::dot;
+use crate::linear::dot;
 
 /// The members grow while their estimates have more variance than this, up to `MOST_MEMBERS`.
 const QUIET: f64 = 0.2;

@@ -2,7 +2,16 @@
 
 use faer::{Mat, MatRef, Side};
 
-use super::particles::sum_pairs;
+/// Σ f(a, b) in several partial sums, since one would wait on each addition.
+pub fn sum_pairs(a: &[f64], b: &[f64], f: impl Fn(f64, f64) -> f64) -> f64 {
+    let (a, last_a) = a.as_chunks::<8>();
+    let (b, last_b) = b.as_chunks::<8>();
+    let mut sums = [0.0; 8];
+    for (a, b) in a.iter().zip(b) {
+        (0..8).for_each(|n| sums[n] += f(a[n], b[n]));
+    }
+    sums.into_iter().chain(last_a.iter().zip(last_b).map(|(&a, &b)| f(a, b))).sum()
+}
 
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     sum_pairs(a, b, |a, b| a * b)

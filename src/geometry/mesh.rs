@@ -4,8 +4,8 @@ use std::sync::OnceLock;
 
 use super::grid::{SLACK, Weights};
 use super::place::{Point, RADIUS, squared_distance};
-use super::sweep::dot;
 use super::tree::Tree;
+use crate::linear::dot;
 
 /// How many quadrilaterals from its nearest node a reading is looked for. Skewed cells need more than one.
 const SEARCH: i64 = 3;
@@ -40,10 +40,18 @@ impl Mesh {
         row * self.axes[0].1 + column * self.axes[1].1
     }
 
+    fn tree(&self) -> &Tree {
+        self.tree.get_or_init(|| Tree::new(self.points.iter().copied().zip(0..).filter(|p| p.0[0].is_finite())))
+    }
+
+    /// On an unstructured mesh, the distance from a node to the nearest other.
+    pub fn spacing_at(&self, point: &Point) -> Option<f64> {
+        (self.axes[0].0 == 1 && point[0].is_finite()).then(|| Some(self.tree().nearest(point, 1e-6)?.1))?
+    }
+
     /// The cells around a point: a quadrilateral's four, or on an unstructured mesh the nearest.
     pub fn locate(&self, point: &Point) -> Option<Weights> {
-        let tree =
-            self.tree.get_or_init(|| Tree::new(self.points.iter().copied().zip(0..).filter(|p| p.0[0].is_finite())));
+        let tree = self.tree();
         let (nearest, distance) = tree.nearest(point, 0.0)?;
         let node = [nearest / self.axes[1].0, nearest % self.axes[1].0];
         let (_, spacing) = tree.nearest(&self.points[nearest], 1e-6)?;

@@ -1,5 +1,7 @@
 //! A k-d tree, to find the points near another.
 
+use smallvec::{SmallVec, smallvec};
+
 use super::place::{Point, squared_distance};
 
 /// So few points are looked through one by one.
@@ -47,8 +49,17 @@ impl Tree {
         best.map(|(n, squared)| (n, squared.sqrt()))
     }
 
-    /// Shows `visit` each point whose squared distance is within the limit, which it may lower as it goes.
-    fn search(&self, centre: &Point, mut limit: f64, mut visit: impl FnMut(usize, f64) -> f64) {
+    /// Every point's number, so that each new one falls into the widest gap that those before it leave.
+    pub fn coarse_to_fine(&self) -> Vec<usize> {
+        // Neighbours in `points` are neighbours in space, and reversing the bits of a count halves its gaps.
+        let mut positions: Vec<usize> = (0..self.points.len()).collect();
+        positions.sort_unstable_by_key(|position| position.reverse_bits());
+        self.loose.iter().chain(positions.into_iter().map(|n| &self.points[n])).map(|point| point.1).collect()
+    }
+
+    /// Shows `visit` the number and the squared distance of each point for which that is within the limit, roughly
+    /// the nearest first. It returns the limit from then on, and a negative one ends the search.
+    pub fn search(&self, centre: &Point, mut limit: f64, mut visit: impl FnMut(usize, f64) -> f64) {
         let mut look = |points: &[(Point, usize)], limit: &mut f64| {
             for (point, n) in points {
                 let squared = squared_distance(point, centre);
@@ -59,7 +70,7 @@ impl Tree {
         };
         look(&self.loose, &mut limit);
         // Each range with the least squared distance that a point of it can have.
-        let mut pending = vec![(0..self.points.len(), 0.0)];
+        let mut pending: SmallVec<[_; 32]> = smallvec![(0..self.points.len(), 0.0)];
         while let Some((range, least)) = pending.pop() {
             if least > limit {
                 continue;

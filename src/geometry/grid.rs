@@ -1,7 +1,7 @@
 //! A variable's cells: where each lies, and which of them make the value at a reading.
 
 use super::mesh::Mesh;
-use super::place::{Place, on_sphere};
+use super::place::{Place, on_sphere, squared_distance};
 
 /// A reading this share of a cell beyond a grid's edge is on the edge: coordinates are rounded when typed.
 pub const SLACK: f64 = 0.01;
@@ -23,7 +23,7 @@ pub enum Role {
     Other,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Axis {
     pub dimension: String,
     /// The name of its coordinate, which is the dimension's own if it has none.
@@ -45,6 +45,52 @@ pub struct Grid {
 impl Grid {
     pub fn cells(&self) -> usize {
         self.axes.first().map_or(1, |axis| axis.stride * axis.values.len())
+    }
+
+    /// The axes from the first that has a direction in space. Those before it stack layers of the same points.
+    fn column_axes(&self) -> &[Axis] {
+        &self.axes[self.axes.iter().take_while(|axis| !axis.is_in_space()).count()..]
+    }
+
+    /// The cells of a layer. Cell number `layer · columns + column` lies at its column's point.
+    pub fn columns(&self) -> usize {
+        self.column_axes().first().map_or(1, |axis| axis.stride * axis.values.len())
+    }
+
+    pub fn has_levels_in_columns(&self) -> bool {
+        self.column_axes().iter().any(|axis| axis.role == Role::Level)
+    }
+
+    pub fn shares_columns(&self, other: &Self) -> bool {
+        let names = |grid: &Self| grid.mesh.as_ref().map(|mesh| mesh.names.clone());
+        self.column_axes() == other.column_axes() && self.fixed == other.fixed && names(self) == names(other)
+    }
+
+    /// The median distance between neighbouring columns, in each direction.
+    pub fn spacings(&self) -> Vec<f64> {
+        const SAMPLE: usize = 31;
+        let along = |axis: &Axis| {
+            let gap = |cell: usize| {
+                let point = self.place(cell).point;
+                let next = if axis.index(cell) > 0 { cell - axis.stride } else { cell + axis.stride };
+                let nearest = self.mesh.as_ref().and_then(|mesh| mesh.spacing_at(&point));
+                nearest.unwrap_or_else(|| squared_distance(&point, &self.place(next).point).sqrt())
+            };
+            let mut gaps: Vec<f64> = scattered(self.columns(), SAMPLE).map(gap).filter(|gap| gap.is_normal()).collect();
+            gaps.sort_unstable_by(f64::total_cmp);
+            gaps.get(gaps.len() / 2).copied()
+        };
+        let mut spacings: Vec<f64> = self.axes.iter().filter(|axis| axis.is_in_space()).filter_map(along).collect();
+        // An unstructured mesh has one axis for two directions.
+        if self.mesh.is_some() && spacings.len() == 1 {
+            spacings.push(spacings[0]);
+        }
+        spacings
+    }
+
+    /// NaN if it has no levels.
+    pub fn level(&self, cell: usize) -> f64 {
+        self.axis(Role::Level).map_or(f64::NAN, |axis| axis.index(cell) as f64)
     }
 
     pub fn levels(&self) -> usize {
@@ -72,8 +118,8 @@ impl Grid {
     }
 
     pub fn place(&self, cell: usize) -> Place {
-        let level = self.axis(Role::Level).map_or(f64::NAN, |axis| axis.index(cell) as f64);
-        let mut place = self.place_at(self.plain_axes().map(|axis| axis.values[axis.index(cell)]), level);
+        let coordinates = self.plain_axes().map(|axis| axis.values[axis.index(cell)]);
+        let mut place = self.place_at(coordinates, self.level(cell));
         if let Some(mesh) = &self.mesh {
             place.point = mesh.point(cell);
         }
@@ -120,6 +166,12 @@ impl Grid {
     }
 }
 
+/// Up to `count` numbers below `length`, evenly spread however few are taken: multiples of the golden ratio.
+pub fn scattered(length: usize, count: usize) -> impl Iterator<Item = usize> {
+    let golden = move |n: usize| (((n as f64 + 0.5) * 0.618_033_988_749_895).fract() * length as f64) as usize;
+    (0..count.min(length)).map(move |n| if length <= count { n } else { golden(n) })
+}
+
 fn product(cells: &Weights, along: &Weights, stride: usize) -> Weights {
     let with = |&(cell, a): &(usize, f64)| along.iter().map(move |&(index, b)| (cell + index * stride, a * b));
     cells.iter().flat_map(with).collect()
@@ -142,6 +194,10 @@ fn across_pole((north, &latitude): (&Axis, &f64), (east, &longitude): (&Axis, &f
 }
 
 impl Axis {
+    pub fn is_in_space(&self) -> bool {
+        !matches!(self.role, Role::Level | Role::Other)
+    }
+
     pub fn index(&self, cell: usize) -> usize {
         cell / self.stride % self.values.len()
     }

@@ -1,0 +1,101 @@
+//! The output files while they are drafts: classic NetCDF copies of the inputs, with holes that the analysis fills.
+//!
+//! The files to copy are dealt out among the ranks in turn.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, Read, Seek, SeekFrom};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use rayon::prelude::*;
+
+use super::codec::Codec;
+use super::inputs::Input;
+use super::layout::Layout;
+use super::store::{Holder, Medium, Store};
+use crate::error::Result;
+use crate::observations::arrays::NetCdf;
+use crate::observations::in_file;
+use crate::output::classic::{self, Extent};
+use crate::output::stream::{Draft, cannot_write};
+use crate::ranks::Ranks;
+
+pub struct Drafts {
+    ranks: Ranks,
+    posteriors: Vec<(Draft, PathBuf)>,
+    /// Classic copies of NetCDF-4 inputs, which are never published.
+    _priors: Vec<Draft>,
+    /// The format of those copies.
+    pub converted: Option<String>,
+}
+
+impl Drafts {
+    pub fn create(inputs: &[Input], layout: &Layout, out: &Path, ranks: &Ranks) -> Result<(Self, Store<'static>)> {
+        let draft = |target: PathBuf| {
+            let folder = target.parent().unwrap_or(out);
+            ranks.once(|| std::fs::create_dir_all(folder).map_err(cannot_write(folder)))?;
+            Ok((Draft::empty(&target, ranks)?, Draft::path_of(&target)))
+        };
+        let is_own = |n: usize| n % ranks.count() == ranks.rank();
+        let posteriors = inputs.iter().map(|input| draft(out.join(&input.name))).collect::<Result<Vec<_>>>()?;
+        let mut _priors = Vec::new();
+        let mut sources = Vec::new();
+        for (input, (_, posterior)) in inputs.iter().zip(&posteriors) {
+            let copy = (!input.is_classic).then(|| draft(posterior.with_extension("prior"))).transpose()?.unzip();
+            _priors.extend(copy.0);
+            sources.push(copy.1.unwrap_or(input.path.clone()));
+        }
+        let others = (0..inputs.len()).into_par_iter().filter(|&n| is_own(n) && !inputs[n].is_classic);
+        let formats = others.map(|n| classic::convert(&inputs[n].path, &sources[n])).collect::<Result<Vec<_>>>()?;
+        let converted = formats.into_iter().max().map(String::from);
+        let converted = ranks.reduce(converted, |all, next| *all = next.max(all.take()))?;
+
+        let mut holders = Vec::new();
+        for (n, (prior, (_, posterior))) in sources.iter().zip(&posteriors).enumerate() {
+            let file = NetCdf::at(prior)?;
+            let mut holes = Vec::new();
+            let held = |name: &str| {
+                let variable = file.root.variable(name)?;
+                let codec = Codec::of(variable, true)?;
+                let extent = Extent::of(&file.root, variable);
+                holes.extend(extent.ranges(0, variable.num_elements().ok()? * codec.scalar.bytes as u64));
+                Some((codec, Medium::File { prior: prior.clone(), posterior: posterior.clone(), extent }))
+            };
+            let variables = layout.names().into_iter().map(held).collect::<Option<_>>();
+            let variables = in_file(&inputs[n].path, variables.ok_or("the file changed while it was read".into()))?;
+            holders.push(Holder { members: layout.members(&file.root), variables });
+            if is_own(n) {
+                copy_around(holes, prior, posterior).map_err(cannot_write(posterior))?;
+            }
+        }
+        ranks.meet()?;
+        Ok((Self { ranks: ranks.clone(), posteriors, _priors, converted }, Store::new(holders, layout)))
+    }
+
+    /// Gives the drafts their names, once all of them are on the disk.
+    pub fn publish(self) -> Result<()> {
+        for (_, path) in &self.posteriors {
+            OpenOptions::new().write(true).open(path).and_then(|file| file.sync_data()).map_err(cannot_write(path))?;
+        }
+        self.ranks.meet()?;
+        self.posteriors.into_iter().try_for_each(|(draft, _)| draft.publish())
+    }
+}
+
+fn copy_around(mut holes: Vec<Range<u64>>, from: &Path, to: &Path) -> io::Result<()> {
+    let mut from = File::open(from)?;
+    let mut to = OpenOptions::new().write(true).open(to)?;
+    let length = from.metadata()?.len();
+    to.set_len(length)?;
+    holes.sort_unstable_by_key(|hole| hole.start);
+    let mut done = 0;
+    for hole in holes.into_iter().chain(std::iter::once(length..length)) {
+        if done < hole.start {
+            from.seek(SeekFrom::Start(done))?;
+            to.seek(SeekFrom::Start(done))?;
+            io::copy(&mut (&mut from).take(hole.start - done), &mut to)?;
+        }
+        done = done.max(hole.end);
+    }
+    Ok(())
+}

@@ -1,0 +1,94 @@
+//! The files of an ensemble, and the check that they all have their variables on one grid.
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+
+use netcdf_reader::NcVariable;
+
+use super::layout::{Layout, check_members};
+use crate::error::{Error, Result};
+use crate::observations::arrays::{NetCdf, stored_as};
+use crate::observations::in_file;
+use crate::observations::names::quoted;
+
+pub struct Input {
+    pub path: PathBuf,
+    /// Its path in the output folder.
+    pub name: PathBuf,
+    pub is_classic: bool,
+}
+
+pub fn open(paths: &[PathBuf], member: Option<&str>) -> Result<(Layout, Vec<Input>)> {
+    let names = output_names(paths)?;
+    let first = NetCdf::at(&paths[0])?;
+    let layout = in_file(&paths[0], Layout::survey(&first, member, paths.len()))?;
+    let mut inputs = Vec::new();
+    let mut members = 0_usize;
+    for (path, name) in paths.iter().zip(names) {
+        let file = NetCdf::at(path)?;
+        let alike = Alike { file: &file, first: &first, member: layout.member.as_deref() };
+        let checked = layout.variables.iter().try_for_each(|variable| alike.shape(&variable.name).map(drop));
+        let checked = checked.and_then(|()| layout.coordinates.iter().try_for_each(|name| alike.values(name)));
+        let differs = |why| format!("{why} in {}; the members must share one grid", paths[0].display());
+        in_file(path, checked.map_err(differs))?;
+        members = members.saturating_add(layout.members(&file.root));
+        inputs.push(Input { path: path.clone(), name, is_classic: file.is_classic() });
+    }
+    in_file(&paths[0], check_members(members))?;
+    Ok((layout, inputs))
+}
+
+/// Each file's own name. Where those are alike, as in `1/restart.nc` and `2/restart.nc`, its folders are kept too.
+fn output_names(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    let absolute: Vec<PathBuf> = paths.iter().map(|path| std::path::absolute(path).unwrap_or(path.clone())).collect();
+    let mut seen = HashSet::new();
+    if let Some(again) = absolute.iter().find(|path| !seen.insert(path.canonicalize().unwrap_or(path.to_path_buf()))) {
+        return Err(Error::Input(format!("{} is given twice; name each member once", again.display())));
+    }
+    let tail = |path: &Path, count: usize| {
+        let plain = path.iter().rev().filter(|part| Path::new(part).file_name().is_some());
+        plain.take(count).collect::<Vec<_>>().into_iter().rev().collect::<PathBuf>()
+    };
+    let depth = absolute.iter().map(|path| path.iter().count()).max().unwrap_or(0);
+    let mut choices = (1..=depth).map(|count| absolute.iter().map(|path| tail(path, count)).collect::<Vec<_>>());
+    let distinct = choices.find(|names| names.iter().collect::<HashSet<_>>().len() == names.len());
+    distinct.ok_or_else(|| Error::Input("name the ensemble's files, each with a name of its own".into()))
+}
+
+/// Compares a file with the first. A difference is worded so that the first file's name can follow it.
+struct Alike<'a> {
+    file: &'a NetCdf,
+    first: &'a NetCdf,
+    member: Option<&'a str>,
+}
+
+impl Alike<'_> {
+    fn shape(&self, name: &str) -> Result<[&NcVariable; 2], String> {
+        let [own, first] = [self.file, self.first].map(|f| f.root.variable(name).filter(|v| stored_as(v).is_some()));
+        let pair: [_; 2] =
+            own.zip(first).ok_or_else(|| format!("there is no variable {}, as there is", quoted(name)))?.into();
+        let [own, first] = pair.map(|variable| {
+            let sized = variable.dimensions.iter().map(|d| match Some(d.name.as_str()) == self.member {
+                true => quoted(&d.name),
+                false => format!("{} of {}", quoted(&d.name), d.size),
+            });
+            sized.collect::<Vec<_>>().join(", ")
+        });
+        if own == first { Ok(pair) } else { Err(format!("{} has the dimensions ({own}), and ({first})", quoted(name))) }
+    }
+
+    fn values(&self, name: &str) -> Result<(), String> {
+        let [own, first] = self.shape(name)?;
+        let own = self.file.read(own)?;
+        let first = self.first.read(first)?;
+        // One file may have in single precision what another has in double.
+        let differ = |a: f64, b: f64| a.is_nan() != b.is_nan() || (a - b).abs() > 2e-7 * a.abs();
+        for n in 0..own.count().min(first.count()) {
+            let [own, first] = [own.get(n)?, first.get(n)?];
+            if differ(own, first) {
+                return Err(format!("{} is {own} at position {n}, and {first}", quoted(name)));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,173 @@
+//! An ensemble in the caller's own arrays.
+
+use std::path::Path;
+use std::sync::RwLock;
+use std::time::Instant;
+
+use netcdf_reader::{NcAttrValue, NcAttribute, NcDimension, NcGroup, NcType, NcVariable};
+
+use super::codec::Codec;
+use super::layout::{Layout, check_members};
+use super::results::{Analysed, Prepared, take_folder};
+use super::store::{Holder, Medium, Store};
+use super::table::ReadingTable;
+use super::{AnalyseOptions, on_threads};
+use crate::error::{Error, Result};
+use crate::observations::arrays::{Array, Dataset, array_of};
+use crate::observations::in_file;
+use crate::observations::names::{listed, quoted};
+use crate::output::classic::{self, Header};
+use crate::output::stream::{Draft, Stream};
+use crate::ranks::Ranks;
+
+const FILE: &str = "ensemble.nc";
+
+/// An ensemble that is analysed where it is, with no file. It is described as a NetCDF file would be: by named
+/// dimensions, arrays along them with the last fastest, and attributes. `docs/library.md` has an example.
+pub struct Ensemble<'a> {
+    root: NcGroup,
+    arrays: Vec<Bytes<'a>>,
+}
+
+enum Bytes<'a> {
+    Lent(&'a mut [u8]),
+    Copied(Vec<u8>),
+}
+
+impl Bytes<'_> {
+    fn get(&self) -> &[u8] {
+        match self {
+            Self::Lent(bytes) => bytes,
+            Self::Copied(bytes) => bytes,
+        }
+    }
+}
+
+impl Dataset for Ensemble<'_> {
+    fn root(&self) -> &NcGroup {
+        &self.root
+    }
+
+    fn read(&self, variable: &NcVariable) -> Result<Array, String> {
+        array_of(variable, self.arrays[self.position(&variable.name).map_err(|why| why.to_string())?].get().to_vec())
+    }
+}
+
+impl<'a> Ensemble<'a> {
+    /// With these dimensions and their lengths, the members' among them.
+    pub fn new(dimensions: &[(&str, usize)]) -> Result<Self> {
+        let mut root =
+            NcGroup { name: "/".into(), dimensions: vec![], variables: vec![], attributes: vec![], groups: vec![] };
+        for &(name, size) in dimensions {
+            if size == 0 || root.dimension(name).is_some() {
+                return Err(Error::Input(format!("the dimension {} is empty, or is given twice", quoted(name))));
+            }
+            root.dimensions.push(NcDimension { name: name.into(), size: size as u64, is_unlimited: false });
+        }
+        Ok(Self { root, arrays: Vec::new() })
+    }
+
+    /// Adds a variable of the members, which the analysis updates in place. NaN is a masked cell.
+    pub fn add_f32(&mut self, name: &str, dimensions: &[&str], values: &'a mut [f32]) -> Result<&mut Self> {
+        self.add(name, dimensions, NcType::Float, values.len(), Bytes::Lent(bytemuck::cast_slice_mut(values)))
+    }
+
+    /// The same, in double precision.
+    pub fn add_f64(&mut self, name: &str, dimensions: &[&str], values: &'a mut [f64]) -> Result<&mut Self> {
+        self.add(name, dimensions, NcType::Double, values.len(), Bytes::Lent(bytemuck::cast_slice_mut(values)))
+    }
+
+    /// Adds a coordinate. One with its dimension's name needs no attribute, off the sphere.
+    pub fn add_coordinate(&mut self, name: &str, dimensions: &[&str], values: &[f64]) -> Result<&mut Self> {
+        self.add(name, dimensions, NcType::Double, values.len(), Bytes::Copied(bytemuck::cast_slice(values).to_vec()))
+    }
+
+    /// Gives a variable or a coordinate an attribute, such as `units`. A number is given as its text.
+    pub fn set_attribute(&mut self, name: &str, attribute: &str, text: &str) -> Result<&mut Self> {
+        let position = self.position(name)?;
+        let variable = &mut self.root.variables[position];
+        let is_numeric = ["_FillValue", "missing_value", "valid_min", "valid_max", "scale_factor", "add_offset"];
+        let value = match text.parse::<f64>() {
+            _ if !is_numeric.contains(&attribute) => NcAttrValue::Chars(text.into()),
+            Ok(number) if variable.dtype == NcType::Float => NcAttrValue::Floats(vec![number as f32]),
+            Ok(number) => NcAttrValue::Doubles(vec![number]),
+            Err(_) => return Err(Error::Input(format!("the `{attribute}` of {} must be a number", quoted(name)))),
+        };
+        variable.attributes.retain(|own| own.name != attribute);
+        variable.attributes.push(NcAttribute { name: attribute.into(), value });
+        Ok(self)
+    }
+
+    fn position(&self, name: &str) -> Result<usize> {
+        let position = self.root.variables.iter().position(|variable| variable.name == name);
+        position.ok_or_else(|| Error::Input(format!("there is no variable {}; add it first", quoted(name))))
+    }
+
+    fn add(&mut self, name: &str, along: &[&str], dtype: NcType, count: usize, bytes: Bytes<'a>) -> Result<&mut Self> {
+        let refuse = |why: String| Error::Input(format!("cannot add {}: {why}", quoted(name)));
+        let dimension = |(n, own): (usize, &&str)| {
+            let found = self.root.dimension(own).filter(|_| !along[..n].contains(own));
+            found.cloned().ok_or_else(|| refuse(format!("{} is no dimension, or is given twice", quoted(own))))
+        };
+        let dimensions = along.iter().enumerate().map(dimension).collect::<Result<Vec<_>>>()?;
+        let needed = dimensions.iter().fold(1_u64, |product, dimension| product.saturating_mul(dimension.size));
+        if needed != count as u64 {
+            return Err(refuse(format!("it has {count} values, and its dimensions ({}) need {needed}", listed(along))));
+        } else if self.position(name).is_ok() {
+            return Err(refuse("there is a variable of that name already".into()));
+        }
+        self.root.variables.push(classic::variable(name, dtype, dimensions, Vec::new()));
+        self.arrays.push(bytes);
+        Ok(self)
+    }
+
+    /// Updates the arrays as [`analyse`](crate::analyse) would their file. With `out`, that folder gets them as
+    /// `ensemble.nc`, beside the readings, the summary and the report.
+    ///
+    /// Bad input is refused before anything changes. After another error, or a stop, some cells may be updated.
+    pub fn analyse(&mut self, table: &ReadingTable, out: Option<&Path>, options: &AnalyseOptions) -> Result<Analysed> {
+        let began = Instant::now();
+        let ranks = Ranks::default();
+        let name = Path::new("ensemble");
+        let layout = in_file(name, Layout::survey(self, options.member_dim.as_deref(), 1))?;
+        let members = layout.members(&self.root);
+        in_file(name, check_members(members))?;
+        let prepared = Prepared::new(layout, table, options, &ranks)?;
+        let inputs: Vec<&Path> = table.contents.is_none().then_some(&*table.path).into_iter().collect();
+        let folder = out.map(|out| take_folder(out, &[FILE.into()], &inputs, options.overwrite, &ranks)).transpose()?;
+
+        let names = prepared.layout.names();
+        let mut variables = Vec::new();
+        for (variable, bytes) in self.root.variables.iter().zip(&mut self.arrays) {
+            let Some(codec) = Codec::of(variable, cfg!(target_endian = "big")) else { continue };
+            let bytes = match bytes {
+                Bytes::Lent(bytes) => &mut **bytes,
+                Bytes::Copied(bytes) => bytes,
+            };
+            variables.extend(names.contains(&&*variable.name).then(|| (codec, Medium::Memory(RwLock::new(bytes)))));
+        }
+        let store = Store::new(vec![Holder { members, variables }], &prepared.layout);
+        let mut analysed = on_threads(options.threads, || prepared.analyse(&store))?;
+        analysed.summary.seconds = began.elapsed().as_secs_f64();
+        if let Some(folder) = folder {
+            analysed.summary.files = vec![FILE.into()];
+            let draft = Draft::write(&folder.file(FILE), &ranks, |stream| self.write(stream))?;
+            analysed.save(&folder, || draft.publish())?;
+        }
+        Ok(analysed)
+    }
+
+    /// As a classic NetCDF file, whose variables follow each other without padding, since they are floats.
+    fn write(&self, stream: &mut Stream) -> Result<()> {
+        stream.write(&Header::new(&mut self.root.clone()).bytes)?;
+        for (variable, bytes) in self.root.variables.iter().zip(&self.arrays) {
+            for mut part in bytes.get().chunks(1 << 16).map(<[u8]>::to_vec) {
+                if cfg!(target_endian = "little") {
+                    part.chunks_mut(if variable.dtype == NcType::Float { 4 } else { 8 }).for_each(<[u8]>::reverse);
+                }
+                stream.write(&part)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,206 @@
+//! Runs the analysis on members and a table, wherever they are held, and words and saves what it finds.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::path::{Path, PathBuf};
+
+use super::AnalyseOptions;
+use super::layout::Layout;
+use super::summary::{AnalysisSummary, Change};
+use super::table::{REASONS, ReadingTable, Table};
+use super::views::View;
+use crate::analysis::innovations::Innovations;
+use crate::analysis::members::Members;
+use crate::analysis::readings::{Fate, Readings};
+use crate::analysis::{Analysis, Outcome, Settings, Totals};
+use crate::backend::blocks::Kernels;
+use crate::error::{Error, Result};
+use crate::observations::names::quoted;
+use crate::output::folder::{self, Folder, REPORT, SUMMARY};
+use crate::output::report::{self, Picture};
+use crate::output::stream::cannot_write;
+use crate::ranks::Ranks;
+
+pub const READINGS: &str = "readings.csv";
+
+/// The most fields that the report draws.
+const MOST_VIEWS: usize = 6;
+
+/// What an analysis found.
+pub struct Analysed {
+    /// As `summary.json` has it.
+    pub summary: AnalysisSummary,
+    table: Table,
+    pictures: Vec<Picture>,
+}
+
+/// All that is checked before anything is written.
+pub struct Prepared<'a> {
+    pub layout: Layout,
+    settings: Settings,
+    table: Table,
+    options: &'a AnalyseOptions,
+    ranks: &'a Ranks,
+}
+
+impl<'a> Prepared<'a> {
+    pub fn new(
+        mut layout: Layout,
+        table: &ReadingTable,
+        options: &'a AnalyseOptions,
+        ranks: &'a Ranks,
+    ) -> Result<Self> {
+        let settings = super::settings::read(&options.settings, &mut layout)?;
+        let table = Table::read(table, &layout)?;
+        Ok(Self { layout, settings, table, options, ranks })
+    }
+
+    /// Updates the members. The summary lacks its files and its time.
+    pub fn analyse(self, members: &dyn Members) -> Result<Analysed> {
+        let Self { layout: Layout { variables, units, .. }, settings, mut table, options, ranks } = self;
+        let values = members.count() * variables.iter().map(|variable| variable.grid.cells()).sum::<usize>();
+        let (kernels, notice) = Kernels::open(options.backend, values, ranks.node().rank)?;
+        let progress = &options.progress;
+        let analysis = Analysis { variables: &variables, members, settings, kernels: &kernels, ranks, progress };
+        let mut views = Vec::new();
+        let watch = |readings: &Readings| {
+            let mut fields: Vec<usize> = (0..variables.len()).filter(|&n| !variables[n].is_parameter()).collect();
+            // Those that are read come first. The others may be the same in every member, as a depth map is.
+            fields.sort_by_key(|n| !readings.quantities.iter().any(|quantity| quantity.variables.contains(n)));
+            let mut cells = vec![Vec::new(); variables.len()];
+            for n in fields.into_iter().take(2 * MOST_VIEWS) {
+                let view = View::new(n, &variables[n], &units[n], readings);
+                cells[n] = view.watched();
+                views.push((n, view));
+            }
+            cells
+        };
+        let outcome = analysis.run(&mut table.readings, &options.previous.clone().unwrap_or_default(), watch)?;
+        views.retain(|(n, _)| varies(&outcome.updated[*n].totals));
+        views.truncate(MOST_VIEWS);
+        views.sort_by_key(|view| view.0);
+        let pictures = views.into_iter().map(|(n, view)| view.picture(&outcome.updated[n])).collect();
+        let mut summary = summarise(&analysis, &table, outcome);
+        summary.warnings.extend(notice.map(|notice| notice + "."));
+        Ok(Analysed { summary, table, pictures })
+    }
+}
+
+/// What is the same in every member's file, such as a depth map, is no part of the ensemble.
+fn varies(totals: &Totals) -> bool {
+    totals.means()[1] > 0.0
+}
+
+fn summarise(analysis: &Analysis, table: &Table, outcome: Outcome) -> AnalysisSummary {
+    let readings = &table.readings;
+    let mut warnings = table.warnings();
+    let names = readings.quantities.iter().map(|quantity| quantity.name.clone());
+    let innovations: BTreeMap<_, _> =
+        names.zip(outcome.innovations).filter_map(|(name, own)| Some((name, own?))).collect();
+    warnings.extend(innovations.iter().filter(|(_, own)| own.too_narrow).map(|(name, own)| too_narrow(name, own)));
+    let [mut variables, mut parameters] = [BTreeMap::new(), BTreeMap::new()];
+    for ((variable, updated), inflation) in analysis.variables.iter().zip(&outcome.updated).zip(outcome.inflation) {
+        warnings.extend(troubles(&variable.name, &updated.totals, innovations.contains_key(&variable.name)));
+        if varies(&updated.totals) {
+            let kind = if variable.is_parameter() { &mut parameters } else { &mut variables };
+            kind.insert(variable.name.clone(), Change::of(&updated.totals, inflation));
+        }
+    }
+    let used = readings.with(Fate::Used).count();
+    warnings.extend((used == 0).then(|| "No reading is used, so the ensemble has learned nothing.".into()));
+    let finite = |width: f64| Some(width).filter(|width| width.is_finite());
+    let [least, median, greatest] = outcome.half_widths.map(finite);
+    let left_out = REASONS.into_iter().map(|(fate, key, _)| (fate, key, readings.with(fate).count()));
+    let left_out = left_out.filter(|&(fate, _, count)| fate != Fate::Undefined || count > 0);
+    let info = analysis.kernels.info();
+    AnalysisSummary {
+        format: 1,
+        members: analysis.members.count(),
+        readings: readings.count(),
+        used,
+        left_out: left_out.map(|(_, key, count)| (key, count)).collect(),
+        swept: outcome.swept,
+        localization: median,
+        localization_range: [least, greatest],
+        sphere: analysis.is_on_sphere(),
+        vertical_localization: finite(outcome.levels),
+        variables,
+        parameters,
+        innovations,
+        learned: outcome.learned,
+        files: Vec::new(),
+        warnings,
+        backend: format!("{:?}", info.kind).to_lowercase(),
+        device: info.device,
+        ranks: analysis.ranks.count(),
+        seconds: 0.0,
+    }
+}
+
+fn too_narrow(name: &str, innovations: &Innovations) -> String {
+    format!(
+        "The ensemble is too narrow: the readings of {} miss it by {:.1} times what its spread and their `sd` allow, so \
+         the result is too sure of itself. Check their units and `sd`. In a cycle, `--previous` learns an inflation; \
+         otherwise set `filter.inflation`.",
+        quoted(name),
+        innovations.ratio
+    )
+}
+
+fn troubles(name: &str, totals: &Totals, is_read: bool) -> impl Iterator<Item = String> {
+    let name = quoted(name);
+    let Totals { partly_masked, cut, .. } = *totals;
+    let all = [
+        (
+            partly_masked > 0,
+            format!("{partly_masked} cells of {name} are masked in some members only, and are left as they are."),
+        ),
+        (cut > 0, format!("{cut} values of {name} are cut to its valid range, or to what its packing can hold.")),
+        (is_read && !varies(totals), format!("The members all have the same {name}, so its readings change nothing.")),
+    ];
+    all.into_iter().filter_map(|(holds, warning)| holds.then_some(warning))
+}
+
+/// Takes the folder for the results and the members' `files`, unless they would replace what they must not.
+pub fn take_folder(out: &Path, files: &[String], inputs: &[&Path], overwrite: bool, ranks: &Ranks) -> Result<Folder> {
+    ranks.once(|| {
+        let names: Vec<&str> =
+            [SUMMARY, REPORT, READINGS].into_iter().chain(files.iter().map(String::as_str)).collect();
+        let inputs: Vec<PathBuf> = inputs.iter().filter_map(|path| path.canonicalize().ok()).collect();
+        let is_input = |path: &PathBuf| path.canonicalize().is_ok_and(|path| inputs.contains(&path));
+        if let Some(input) = names.iter().map(|name| out.join(name)).find(is_input) {
+            let input = input.display();
+            return Err(Error::Input(format!("the results would replace {input}, an input; choose another folder")));
+        }
+        folder::refuse_files(out, if overwrite { &[] } else { &names }, "")?;
+        std::fs::create_dir_all(out).map_err(cannot_write(out))
+    })?;
+    Folder::take(out, ranks)
+}
+
+impl Analysed {
+    /// As `readings.csv` has them: each with the members' mean and sd before and after, and whether it was used.
+    pub fn readings_csv(&self) -> String {
+        let mut text = String::new();
+        let Ok(()) = self.table.write(|line| {
+            text += line;
+            Ok::<_, Infallible>(())
+        });
+        text
+    }
+
+    /// Older results go first and the summary comes last, so that a kill leaves no mixture that looks whole.
+    pub(super) fn save(&self, folder: &Folder, publish_members: impl FnOnce() -> Result<()>) -> Result<()> {
+        let files = &self.summary.files;
+        for name in [SUMMARY, REPORT, READINGS].into_iter().chain(files.iter().map(String::as_str)) {
+            folder.remove(name)?;
+        }
+        publish_members()?;
+        folder.replace(READINGS, |stream| self.table.write(|line| stream.write(line.as_bytes())))?;
+        let json = self.summary.to_json();
+        let others = if files.len() > 1 { format!(" and {} more", files.len() - 1) } else { String::new() };
+        let title = format!("Analysis of {}{others}", files[0]);
+        folder.replace_text(REPORT, || report::analysis(&title, &json, &self.pictures))?;
+        folder.replace_text(SUMMARY, || format!("{json:#}\n"))
+    }
+}

@@ -1,0 +1,78 @@
+//! The ensemble as an analysis sees it: variables on grids, whose values are read and written a few spans at a time.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::error::Result;
+use crate::geometry::grid::Grid;
+
+pub struct Variable {
+    pub name: String,
+    pub grid: Arc<Grid>,
+    /// The least and the greatest value that an update may give.
+    pub bounds: [f64; 2],
+}
+
+impl Variable {
+    pub fn is_parameter(&self) -> bool {
+        self.grid.axes.is_empty()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    /// Asked for a cell before it is written, unless ranks share the work.
+    Prior,
+    /// Asked for once every cell is written.
+    Posterior,
+}
+
+/// Member by member, the cells of some spans one after another. A masked value is NaN.
+pub enum Values {
+    Single(Vec<f32>),
+    Double(Vec<f64>),
+}
+
+impl Default for Values {
+    fn default() -> Self {
+        Self::Single(Vec::new())
+    }
+}
+
+/// Spans rise and do not overlap.
+pub trait Members: Sync {
+    fn count(&self) -> usize;
+
+    /// Gives `into` the type and the length that it needs.
+    fn read(&self, stage: Stage, variable: usize, spans: &[Range<usize>], into: &mut Values) -> Result<()>;
+
+    /// Is called once for every cell. Returns how many values were beyond what can be stored, and were cut.
+    fn write(&self, variable: usize, spans: &[Range<usize>], values: &Values) -> Result<u64>;
+}
+
+/// Cell by cell, the members' values. The cells must rise.
+pub fn gather(members: &dyn Members, stage: Stage, variable: usize, cells: &[usize]) -> Result<Vec<f64>> {
+    fn transposed<T: Copy + Into<f64>>(values: &[T], cells: usize, members: usize) -> Vec<f64> {
+        let mut by_cell = Vec::with_capacity(cells * members);
+        for n in 0..cells {
+            by_cell.extend((0..members).map(|j| values[j * cells + n].into()));
+        }
+        by_cell
+    }
+    let spans: Vec<_> = cells.chunk_by(|a, b| a + 1 == *b).map(|run| run[0]..run[0] + run.len()).collect();
+    let mut values = Values::default();
+    members.read(stage, variable, &spans, &mut values)?;
+    Ok(match values {
+        Values::Single(values) => transposed(&values, cells.len(), members.count()),
+        Values::Double(values) => transposed(&values, cells.len(), members.count()),
+    })
+}
+
+/// Turns values into anomalies, and returns their mean and variance.
+pub fn centre(values: &mut [f64]) -> [f64; 2] {
+    // From the first member, so that members which are all equal have no spread at all.
+    let first = values[0];
+    let mean = first + crate::linear::sum_pairs(values, values, |x, _| x - first) / values.len() as f64;
+    values.iter_mut().for_each(|x| *x -= mean);
+    [mean, crate::linear::dot(values, values) / (values.len() - 1) as f64]
+}

@@ -1,0 +1,112 @@
+//! One analysis: an ensemble, its geometry and some readings go in, and the ensemble is updated. It knows no model
+//! and no file.
+//!
+//! 1. [`predictions`] interpolates the [`members`] to the [`readings`], and [`screening`] checks them there.
+//! 2. [`widths`] fits the [`localization`], whose half-width follows the density of the readings.
+//! 3. A [`plan`] gives each reading to the serial [`sweep`] or to the ensemble transforms at [`nodes`].
+//! 4. [`update`] streams the [`cells`] through the kernels of `backend::blocks`.
+//! 5. [`inflation`] learns from the [`innovations`], for the next analysis.
+
+mod cells;
+mod inflation;
+pub mod innovations;
+pub mod learned;
+mod localization;
+pub mod members;
+mod nodes;
+mod plan;
+mod predictions;
+mod progress;
+pub mod readings;
+mod screening;
+mod stacks;
+mod sweep;
+mod update;
+mod widths;
+
+pub use cells::Totals;
+use inflation::Inflation;
+use innovations::Innovations;
+use learned::Learned;
+use members::{Members, Stage, Variable};
+use plan::Plans;
+use predictions::Rows;
+pub use progress::Progress;
+use readings::Readings;
+pub use update::Updated;
+
+use crate::backend::blocks::Kernels;
+use crate::error::Result;
+use crate::ranks::Ranks;
+
+/// What is left `None` is chosen from the ensemble. "None at all" is infinite.
+#[derive(Clone, Copy)]
+pub struct Settings {
+    pub half_width: Option<f64>,
+    /// The vertical half-width.
+    pub levels: Option<f64>,
+    /// A factor on the prior's anomalies.
+    pub inflation: Option<f64>,
+    /// A reading is left out if it is further than this many sds from the members' prediction.
+    pub gross_error: f64,
+}
+
+pub struct Analysis<'a> {
+    pub variables: &'a [Variable],
+    pub members: &'a dyn Members,
+    pub settings: Settings,
+    pub kernels: &'a Kernels,
+    /// Each updates a part of the columns.
+    pub ranks: &'a Ranks,
+    pub progress: &'a Progress,
+}
+
+pub struct Outcome {
+    /// For each variable.
+    pub updated: Vec<Updated>,
+    /// The factor on each variable's anomalies.
+    pub inflation: Vec<f64>,
+    /// For each quantity that is read.
+    pub innovations: Vec<Option<Innovations>>,
+    /// The least, the median and the greatest over a sample of cells.
+    pub half_widths: [f64; 3],
+    pub levels: f64,
+    /// How many readings went through the sweep.
+    pub swept: usize,
+    pub learned: Learned,
+}
+
+impl Analysis<'_> {
+    pub fn is_on_sphere(&self) -> bool {
+        self.variables.iter().any(|variable| variable.grid.is_on_sphere())
+    }
+
+    /// `watch` is asked once the readings are screened. It lists, for each variable and in order, the cells whose
+    /// moments are wanted.
+    pub fn run(
+        &self,
+        readings: &mut Readings,
+        previous: &Learned,
+        watch: impl FnOnce(&Readings) -> Vec<Vec<usize>>,
+    ) -> Result<Outcome> {
+        let inflation = Inflation::new(self, readings, previous);
+        let order = readings.order(self.variables);
+        let screened = screening::screen(self, readings, &order, &inflation.factors)?;
+        let mut rows = Rows::predicted(self, readings, &order, &inflation.factors, screened.rows);
+        let stations = localization::Stations::new(readings, &order, self.is_on_sphere());
+        let fit = widths::fit(self, &stations, &rows, &previous.widths)?;
+        if !self.ranks.is_alone() {
+            rows.forget();
+        }
+        let plans = Plans::new(self, &stations, &rows, &fit.localization, &inflation)?;
+        let updated = update::update(self, &plans, &inflation, &watch(readings))?;
+        let swept = plans.swept();
+        let learned = Learned::new(inflation.learn(self, readings, &order), fit.curve);
+        let levels = fit.localization.levels;
+        drop(plans);
+        drop(rows);
+        readings.posterior = predictions::moments(self, readings, &order, Stage::Posterior)?;
+        let (half_widths, innovations) = (fit.half_widths, screened.innovations);
+        Ok(Outcome { updated, inflation: inflation.factors, innovations, half_widths, levels, swept, learned })
+    }
+}

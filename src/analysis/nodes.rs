@@ -1,0 +1,199 @@
+//! The local ensemble transform, solved at nodes and blended between them.
+//!
+//! Each rung of the ladder has a lattice of its own, with two nodes to a half-width. A column walks down from the
+//! widest rung. The corners of its cell where that half-width is allowed take their share of it, and what is left goes
+//! on to the next rung. So the analysis is continuous, and its nodes are as dense as its readings need.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::localization::{Localization, Stations};
+use super::predictions::Rows;
+use crate::backend::blocks::{Kernels, Near, Real, Solve, TILE};
+use crate::error::Result;
+use crate::geometry::lattice::{CORNERS, Cell, Lattice, Position};
+use crate::geometry::place::Place;
+
+/// The nodes in a half-width. With two, the blend adds under 1% to the error on random fields.
+const DENSITY: f64 = 2.0;
+/// The values of the transforms that a thread keeps, in each of two generations.
+pub const KEPT_VALUES: usize = 1 << 22;
+/// The most nodes of which a thread remembers whether they are allowed.
+const KEPT_VERDICTS: usize = 1 << 16;
+
+/// A rung, and the bits of a place.
+type Key = (usize, [u64; 4]);
+
+/// The transforms of one set of columns.
+pub struct Transforms<'a> {
+    /// All those that are used, which decide the half-width at a place, and those that the transforms take.
+    pub all: &'a Stations<'a>,
+    pub stations: &'a Stations<'a>,
+    pub rows: &'a Rows<'a>,
+    pub localization: &'a Localization,
+    pub widening: f64,
+    /// On the rungs below this, each column is a node of its own.
+    pub first_lattice: usize,
+}
+
+#[derive(Clone, Copy)]
+pub struct Node {
+    rung: usize,
+    place: Place,
+}
+
+impl Node {
+    fn key(&self) -> Key {
+        (self.rung, self.place.bits())
+    }
+}
+
+/// The nodes that a tile blends, each with its weight in each column.
+pub type Blend = Vec<(Node, [f32; TILE])>;
+
+/// One rung's lattice, with the last cell that was visited and those of its corners that are allowed.
+struct Walk {
+    lattice: Lattice,
+    cell: Option<Cell>,
+    allowed: Vec<(usize, Node)>,
+}
+
+/// What one thread knows of the nodes.
+pub struct Nodes<'a, R> {
+    transforms: &'a Transforms<'a>,
+    walks: Vec<Walk>,
+    verdicts: HashMap<Key, bool>,
+    /// The newer and the older generation. A node without readings has an empty matrix.
+    solved: [HashMap<Key, Arc<[R]>>; 2],
+}
+
+/// The nodes of a lattice for each column, if it has these `spacings`.
+pub fn nodes_per_column(half_width: f64, spacings: &[f64]) -> f64 {
+    spacings.iter().map(|spacing| (spacing * DENSITY / half_width).min(2.0)).product()
+}
+
+/// Stations and their weights, as the kernels take them.
+pub fn near<'a>(rows: &'a Rows, stations: Vec<(usize, f64)>) -> Result<Vec<Near<'a>>> {
+    stations.into_iter().map(|(station, weight)| Ok(Near { row: rows.get(station)?, weight: weight as f32 })).collect()
+}
+
+impl<'a, R: Real> Nodes<'a, R> {
+    pub fn new(transforms: &'a Transforms) -> Self {
+        let localization = transforms.localization;
+        let walk = |rung: usize| {
+            let taper = localization.taper(rung);
+            let levels = (taper.levels / DENSITY).floor().max(1.0);
+            let lattice = Lattice::new(taper.sphere, taper.half_width / DENSITY, levels);
+            Walk { lattice, cell: None, allowed: Vec::with_capacity(CORNERS) }
+        };
+        let walks = (0..localization.ladder.len()).map(walk).collect();
+        Self { transforms, walks, verdicts: HashMap::new(), solved: Default::default() }
+    }
+
+    pub fn blend(&mut self, places: &[Place]) -> Blend {
+        let &Transforms { all, stations, localization, first_lattice, .. } = self.transforms;
+        let mut blend = Blend::new();
+        let mut add = |node: &Node, column: usize, weight: f64| {
+            let key = node.key();
+            let at = blend.iter().rposition(|term| term.0.key() == key).unwrap_or_else(|| {
+                blend.push((*node, [0.0; TILE]));
+                blend.len() - 1
+            });
+            blend[at].1[column] += weight as f32;
+        };
+        for (column, place) in places.iter().enumerate().filter(|(_, place)| !place.is_nowhere()) {
+            // A half-width that the user set promises that nothing moves beyond its reach.
+            if localization.is_fixed() && !is_reached(stations, localization, place) {
+                continue;
+            }
+            let position = Position::of(place, localization.sphere);
+            let mut left = 1.0;
+            for (rung, walk) in self.walks.iter_mut().enumerate().rev() {
+                if rung < first_lattice {
+                    let rung = (0..=rung).rfind(|&rung| localization.allows(all, place, rung)).unwrap_or(0);
+                    add(&Node { rung, place: *place }, column, left);
+                    break;
+                }
+                let (cell, shares) = walk.lattice.locate(&position);
+                if walk.cell.replace(cell) != Some(cell) {
+                    if self.verdicts.len() > KEPT_VERDICTS {
+                        self.verdicts.clear();
+                    }
+                    let corners = cell.corners().map(|n| (n, Node { rung, place: walk.lattice.node(&cell, n) }));
+                    walk.allowed.clear();
+                    walk.allowed.extend(corners.filter(|(_, node)| {
+                        *self.verdicts.entry(node.key()).or_insert_with(|| localization.allows(all, &node.place, rung))
+                    }));
+                }
+                let mut taken = 0.0;
+                for (corner, node) in &walk.allowed {
+                    let weight = walk.lattice.weight(&cell, &shares, *corner);
+                    if weight > 0.0 {
+                        add(node, column, left * weight);
+                        taken += weight;
+                    }
+                }
+                left *= 1.0 - taken;
+                if left < 1e-9 {
+                    break;
+                }
+            }
+        }
+        blend
+    }
+
+    /// The matrix W of each term of each blend, in their order. It is empty if no reading is near.
+    pub fn solve(&mut self, kernels: &Kernels, blends: &[Blend]) -> Result<Vec<Arc<[R]>>> {
+        let &Transforms { stations, rows, localization, widening, .. } = self.transforms;
+        let members = rows.members;
+        if self.solved[0].len() * members * members > KEPT_VALUES {
+            self.solved = [HashMap::new(), std::mem::take(&mut self.solved[0])];
+        }
+        let [newer, older] = &mut self.solved;
+        let nodes = || blends.iter().flatten().map(|term| &term.0);
+        let mut keys = Vec::new();
+        let mut lists = Vec::new();
+        for node in nodes() {
+            let std::collections::hash_map::Entry::Vacant(entry) = newer.entry(node.key()) else { continue };
+            if let Some(matrix) = older.remove(entry.key()) {
+                entry.insert(matrix);
+                continue;
+            }
+            entry.insert(Arc::default());
+            let list = near(rows, localization.near(stations, &node.place, node.rung))?;
+            if !list.is_empty() {
+                keys.push(node.key());
+                lists.push(list);
+            }
+        }
+        let solved = kernels.solve::<R>(Solve { members, widening, root: true }, &lists)?;
+        newer.extend(keys.into_iter().zip(solved.iter().map(|solved| increments(solved, members))));
+        Ok(nodes().map(|node| newer[&node.key()].clone()).collect())
+    }
+}
+
+fn is_reached(stations: &Stations, localization: &Localization, place: &Place) -> bool {
+    let mut is_reached = false;
+    stations.visit(place, &localization.taper(0), 0.0, |_, _| {
+        is_reached = true;
+        false
+    });
+    is_reached
+}
+
+/// W = root − I + w·1ᵀ, which takes anomalies to increments. Its columns are centred, so that it ignores a shift of
+/// the mean by an earlier sweep.
+fn increments<R: Real>(solved: &[R], members: usize) -> Arc<[R]> {
+    let (root, weights) = solved.split_at(members * members);
+    let mut means = vec![-1.0; members];
+    for (row, &weight) in root.chunks(members).zip(weights) {
+        means.iter_mut().zip(row).for_each(|(sum, &x)| *sum += x.into() + weight.into());
+    }
+    means.iter_mut().for_each(|sum| *sum /= members as f64);
+    let mut matrix = Vec::with_capacity(root.len());
+    for (k, (row, &weight)) in root.chunks(members).zip(weights).enumerate() {
+        matrix.extend(row.iter().zip(&means).map(|(&x, mean)| R::of(x.into() + weight.into() - mean)));
+        matrix[k * members + k] = R::of(row[k].into() - 1.0 + weight.into() - means[k]);
+    }
+    matrix.into()
+}

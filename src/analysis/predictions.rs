@@ -1,0 +1,187 @@
+//! What the members predict for the readings.
+//!
+//! A station is a reading's position in [`Readings::order`]. Stations are predicted in groups, each when it is first
+//! needed, so that a rank holds only the groups near its part.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use rayon::prelude::*;
+
+use super::Analysis;
+use super::members::{Stage, centre, gather};
+use super::readings::{Fate, Readings};
+use crate::error::Result;
+use crate::linear::dot;
+use crate::ranks::Message;
+
+pub const GROUP: usize = 1024;
+
+/// A reading with less than this share of its weight on cells that are not masked is on the mask.
+const LEAST_WEIGHT: f64 = 0.499;
+
+/// For each reading, the members' values of each operand in turn, with their anomalies times the `inflation`.
+/// It is empty for one on the mask.
+pub fn operands(
+    analysis: &Analysis,
+    readings: &Readings,
+    which: &[usize],
+    stage: Stage,
+    inflation: Option<&[f64]>,
+) -> Result<Vec<Vec<f64>>> {
+    analysis.progress.check()?;
+    let members = analysis.members.count();
+    let variables = |n: usize| &readings.quantity_of(n).variables;
+    let mut found: Vec<Vec<f64>> = which.iter().map(|&n| vec![0.0; variables(n).len() * members]).collect();
+    let mut wanted: Vec<_> = which.iter().flat_map(|&n| readings.taps(n)).map(|tap| (tap.variable, tap.cell)).collect();
+    wanted.sort_unstable();
+    wanted.dedup();
+    for wanted in wanted.chunk_by(|a, b| a.0 == b.0) {
+        let variable = wanted[0].0;
+        let cells: Vec<usize> = wanted.iter().map(|want| want.1).collect();
+        let values = gather(analysis.members, stage, variable, &cells)?;
+        let is_masked: Vec<bool> = values.chunks(members).map(|cell| dot(cell, cell).is_nan()).collect();
+        for (&n, operands) in which.iter().zip(&mut found).filter(|(_, operands)| !operands.is_empty()) {
+            let Some(position) = variables(n).iter().position(|&own| own == variable) else { continue };
+            let operand = &mut operands[position * members..][..members];
+            let mut weight = 0.0;
+            for tap in readings.taps(n).iter().filter(|tap| tap.variable == variable) {
+                let at = cells.partition_point(|&cell| cell < tap.cell);
+                if !is_masked[at] {
+                    operand.iter_mut().zip(&values[at * members..]).for_each(|(sum, x)| *sum += tap.weight * x);
+                    weight += tap.weight;
+                }
+            }
+            let [mean, _] = centre(operand);
+            let factor = inflation.map_or(1.0, |factors| factors[variable]);
+            operand.iter_mut().for_each(|x| *x = (mean + factor * *x) * (1.0 / weight));
+            if weight < LEAST_WEIGHT {
+                operands.clear();
+            }
+        }
+    }
+    Ok(found)
+}
+
+/// Each member's prediction of a reading, from its [`operands`].
+pub fn predict(readings: &Readings, n: usize, operands: Vec<f64>, members: usize) -> Result<Vec<f64>, Fate> {
+    let Some(formula) = readings.quantity_of(n).formula.as_ref().filter(|_| !operands.is_empty()) else {
+        return if operands.is_empty() { Err(Fate::Masked) } else { Ok(operands) };
+    };
+    let mut own = Vec::new();
+    let member = |j: usize| {
+        own.clear();
+        own.extend(operands[j..].iter().step_by(members));
+        Some(formula.evaluate(&own).0).filter(|value| value.is_finite()).ok_or(Fate::Undefined)
+    };
+    (0..members).map(member).collect()
+}
+
+/// The digests of this rank's groups of stations, which its threads share.
+pub fn own_groups<T: Send>(
+    analysis: &Analysis,
+    stations: usize,
+    digest: impl Fn(Range<usize>) -> Result<T> + Sync + Send,
+) -> Result<Vec<T>> {
+    let groups = analysis.ranks.part_of(stations.div_ceil(GROUP));
+    groups.into_par_iter().map(|group| digest(group * GROUP..stations.min((group + 1) * GROUP))).collect()
+}
+
+/// Every rank's items, in order.
+pub fn of_all<T: Message>(analysis: &Analysis, groups: Vec<Vec<T>>) -> Result<Vec<T>> {
+    analysis.ranks.concat(groups.into_iter().flatten().collect())
+}
+
+/// The mean and the sd of each reading's predictions; NaN where there are none.
+pub fn moments(analysis: &Analysis, readings: &Readings, order: &[usize], stage: Stage) -> Result<Vec<[f64; 2]>> {
+    let groups = own_groups(analysis, order.len(), |stations| {
+        let which = &order[stations];
+        let of = |(&n, operands)| match predict(readings, n, operands, analysis.members.count()) {
+            Ok(mut values) => centre(&mut values),
+            Err(_) => [f64::NAN; 2],
+        };
+        Ok(which.iter().zip(operands(analysis, readings, which, stage, None)?).map(of).collect())
+    })?;
+    let mut moments = vec![[f64::NAN; 2]; readings.count()];
+    for (&n, [mean, variance]) in order.iter().zip(of_all(analysis, groups)?) {
+        moments[n] = [mean, variance.sqrt()];
+    }
+    Ok(moments)
+}
+
+/// Adds a reading's row as the kernels take it: the anomalies s and the innovation d over sd·√(J − 1), and |s|².
+pub fn push_row(rows: &mut Vec<f64>, readings: &Readings, n: usize, anomalies: &[f64], [mean, variance]: [f64; 2]) {
+    let noise = readings.noise_variance(n, variance);
+    let scale = 1.0 / (noise * (anomalies.len() - 1) as f64).sqrt();
+    rows.extend(anomalies.iter().map(|anomaly| scale * anomaly));
+    rows.extend([scale * (readings.value[n] - mean), variance / noise]);
+}
+
+type Source<'a> = Box<dyn Fn(usize) -> Result<Vec<f64>> + Sync + 'a>;
+
+/// Each station's row.
+pub struct Rows<'a> {
+    pub members: usize,
+    groups: Vec<OnceLock<Vec<f64>>>,
+    source: Source<'a>,
+}
+
+impl<'a> Rows<'a> {
+    /// Those of the prior. The first groups are `known` already.
+    pub fn predicted(
+        analysis: &'a Analysis,
+        readings: &'a Readings,
+        order: &'a [usize],
+        inflation: &'a [f64],
+        known: Vec<Vec<f64>>,
+    ) -> Self {
+        let members = analysis.members.count();
+        let source = move |group: usize| {
+            let which = &order[group * GROUP..order.len().min((group + 1) * GROUP)];
+            let mut rows = Vec::with_capacity(which.len() * (members + 2));
+            for (&n, operands) in which.iter().zip(operands(analysis, readings, which, Stage::Prior, Some(inflation))?)
+            {
+                let mut values = predict(readings, n, operands, members).unwrap_or(vec![0.0; members]);
+                let moments = centre(&mut values);
+                push_row(&mut rows, readings, n, &values, moments);
+            }
+            Ok(rows)
+        };
+        let mut groups: Vec<_> = known.into_iter().map(OnceLock::from).collect();
+        groups.resize_with(order.len().div_ceil(GROUP), OnceLock::new);
+        Self { members, groups, source: Box::new(source) }
+    }
+
+    /// What `change` makes of each station's anomalies and innovation, for so many `members`.
+    pub fn changed(&'a self, members: usize, change: impl Fn(usize, &mut Vec<f64>) + Sync + 'a) -> Self {
+        let source = move |group: usize| {
+            let mut rows = Vec::new();
+            for (station, row) in (group * GROUP..).zip(self.group(group)?.chunks(self.members + 2)) {
+                let mut row = row[..=self.members].to_vec();
+                change(station, &mut row);
+                rows.extend(&row);
+                rows.push(dot(&row[..members], &row[..members]));
+            }
+            Ok(rows)
+        };
+        Self { members, groups: self.groups.iter().map(|_| OnceLock::new()).collect(), source: Box::new(source) }
+    }
+
+    /// Drops what was predicted so far.
+    pub fn forget(&mut self) {
+        self.groups.iter_mut().for_each(|group| drop(group.take()));
+    }
+
+    fn group(&self, group: usize) -> Result<&[f64]> {
+        if let Some(rows) = self.groups[group].get() {
+            return Ok(rows);
+        }
+        let rows = (self.source)(group)?;
+        Ok(self.groups[group].get_or_init(|| rows))
+    }
+
+    pub fn get(&self, station: usize) -> Result<&[f64]> {
+        let width = self.members + 2;
+        Ok(&self.group(station / GROUP)?[station % GROUP * width..][..width])
+    }
+}

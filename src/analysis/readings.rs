@@ -1,0 +1,125 @@
+//! Readings as columns: what each measures, where, and what became of it.
+
+use super::members::Variable;
+use crate::geometry::place::Place;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    Used,
+    Missing,
+    Outside,
+    Masked,
+    /// Its formula has no value in some member.
+    Undefined,
+    GrossError,
+}
+
+/// A function of some variables at one place.
+pub trait Formula: Send + Sync {
+    /// Its value, and its slope in the first operand.
+    fn evaluate(&self, operands: &[f64]) -> (f64, f64);
+
+    fn is_linear(&self) -> bool;
+}
+
+/// What some readings measure.
+pub struct Quantity {
+    pub name: String,
+    /// The operands.
+    pub variables: Vec<usize>,
+    /// Without one, it is its one variable.
+    pub formula: Option<Box<dyn Formula>>,
+}
+
+impl Quantity {
+    /// The formula, if it is a curved function of one variable. The score flow takes such a reading.
+    pub fn curve(&self) -> Option<&dyn Formula> {
+        self.formula.as_deref().filter(|formula| self.variables.len() == 1 && !formula.is_linear())
+    }
+}
+
+/// A cell's part in the value of an operand.
+#[derive(Clone, Copy)]
+pub struct Tap {
+    pub variable: usize,
+    pub cell: usize,
+    pub weight: f64,
+}
+
+#[derive(Default)]
+pub struct Readings {
+    pub quantities: Vec<Quantity>,
+    pub quantity: Vec<usize>,
+    pub value: Vec<f64>,
+    pub sd: Vec<f64>,
+    pub place: Vec<Place>,
+    pub fate: Vec<Fate>,
+    /// The mean and the sd of the members' predictions; NaN where there are none.
+    pub prior: Vec<[f64; 2]>,
+    pub posterior: Vec<[f64; 2]>,
+    /// Where each reading's taps end.
+    ends: Vec<usize>,
+    taps: Vec<Tap>,
+}
+
+impl Readings {
+    /// One without taps is outside the grid. One whose value is NaN is missing.
+    pub fn push(&mut self, quantity: usize, value: f64, sd: f64, place: Place, taps: &[Tap]) {
+        self.fate.push(match taps {
+            _ if value.is_nan() => Fate::Missing,
+            [] => Fate::Outside,
+            _ => Fate::Used,
+        });
+        self.quantity.push(quantity);
+        self.value.push(value);
+        self.sd.push(sd);
+        self.place.push(place);
+        self.prior.push([f64::NAN; 2]);
+        self.taps.extend(taps);
+        self.ends.push(self.taps.len());
+    }
+
+    pub fn count(&self) -> usize {
+        self.ends.len()
+    }
+
+    pub fn taps(&self, n: usize) -> &[Tap] {
+        &self.taps[n.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[n]]
+    }
+
+    pub fn quantity_of(&self, n: usize) -> &Quantity {
+        &self.quantities[self.quantity[n]]
+    }
+
+    pub fn with(&self, fate: Fate) -> impl Iterator<Item = usize> {
+        (0..self.count()).filter(move |&n| self.fate[n] == fate)
+    }
+
+    /// The variance of a reading's noise. It is held to 10⁻¹⁰ of the members', which leaves f64 six digits.
+    pub fn noise_variance(&self, n: usize, prior_variance: f64) -> f64 {
+        self.sd[n].powi(2).max(1e-10 * prior_variance).max(f64::MIN_POSITIVE)
+    }
+
+    /// How far a reading is from the prior, in sds of that miss.
+    pub fn miss(&self, n: usize) -> f64 {
+        (self.value[n] - self.prior[n][0]) / self.prior[n][1].hypot(self.sd[n])
+    }
+
+    /// The share of its prediction's variance that a reading would remove by itself.
+    pub fn gain(&self, n: usize) -> f64 {
+        (self.prior[n][1] / self.prior[n][1].hypot(self.sd[n])).powi(2)
+    }
+
+    /// Those on a grid, column by column, in an order that the table's has no part in.
+    pub fn order(&self, variables: &[Variable]) -> Vec<usize> {
+        let columns: Vec<usize> = variables.iter().map(|variable| variable.grid.columns()).collect();
+        let key = |n: usize| self.taps(n).first().map(|tap| ((tap.variable, tap.cell % columns[tap.variable]), n));
+        let rest = |n: usize| {
+            let numbers = [self.value[n], self.sd[n], self.taps(n)[0].weight].map(f64::to_bits);
+            (self.taps(n)[0].cell, self.place[n].bits(), numbers, &self.quantity_of(n).name)
+        };
+        let mut order: Vec<_> = (0..self.count()).filter_map(key).collect();
+        order.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| rest(a.1).cmp(&rest(b.1))));
+        order.into_iter().map(|(_, n)| n).collect()
+    }
+}

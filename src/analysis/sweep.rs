@@ -1,0 +1,146 @@
+//! The serial ensemble square-root filter, with the readings' predictions as rows of their own (Anderson and
+//! Collins 2007).
+//!
+//! The sweep runs once over the predictions, and notes what each reading did. Any cell can then replay the steps near
+//! it by itself. The readings go from coarse to fine: in raster order each would be met by the tapered, and so
+//! wrong, increments of all its neighbours on one side.
+
+use super::Analysis;
+use super::localization::{Localization, Stations};
+use super::members::{Stage, centre};
+use super::predictions::{GROUP, Rows, operands};
+use super::readings::Formula;
+use crate::backend::blocks::{Real, TILE, Term};
+use crate::backend::flow::Scalar;
+use crate::error::Result;
+use crate::geometry::place::Place;
+use crate::linear::dot;
+
+pub struct Sweep<'a> {
+    members: usize,
+    /// All those that are used, which decide the half-width at a place.
+    all: &'a Stations<'a>,
+    pub own: Stations<'a>,
+    localization: Localization,
+    /// Each of its own stations' turn.
+    turns: Vec<usize>,
+    /// For each step the regressor, whose dot product with a row is its slope on the reading's, and then what the
+    /// step adds to a row of slope 1.
+    steps: Vec<f64>,
+    singles: Vec<f32>,
+    /// The share of its own row's variance that each step removes.
+    gains: Vec<f64>,
+}
+
+impl<'a> Sweep<'a> {
+    pub fn run(
+        analysis: &Analysis,
+        all: &'a Stations,
+        chosen: Vec<usize>,
+        rows: &Rows,
+        localization: Localization,
+        inflation: &[f64],
+    ) -> Result<Self> {
+        let Stations { readings, order, .. } = *all;
+        let members = rows.members;
+        // A curved reading moves its variable, whose row then stands in for its own.
+        let curve = |station: usize| readings.quantity_of(order[station]).curve();
+        let curved: Vec<usize> = chosen.iter().copied().filter(|&station| curve(station).is_some()).collect();
+        let mut variables = Vec::new();
+        for group in curved.chunks(GROUP) {
+            let which: Vec<usize> = group.iter().map(|&station| order[station]).collect();
+            variables.extend(operands(analysis, readings, &which, Stage::Prior, Some(inflation))?);
+        }
+        let own = all.only(chosen);
+        let sequence = own.tree.coarse_to_fine();
+        let turns = vec![usize::MAX; order.len()];
+        let (steps, singles, gains) = (Vec::new(), Vec::new(), Vec::new());
+        let mut sweep = Self { members, all, own, localization, turns, steps, singles, gains };
+        for (turn, station) in sequence.into_iter().enumerate() {
+            analysis.progress.check()?;
+            let n = order[station];
+            let (mut row, value) = match curved.binary_search(&station) {
+                Ok(position) => (std::mem::take(&mut variables[position]), readings.value[n]),
+                Err(_) => rows.get(station).map(|row| (row[..members].to_vec(), row[members]))?,
+            };
+            let [before, _] = centre(&mut row);
+            sweep.replay(&mut row, all.place(station));
+            let [shift, variance] = centre(&mut row);
+            let mean = before + shift;
+            let (increments, gain) = match curve(station) {
+                _ if !variance.is_normal() => (vec![0.0; members], 0.0),
+                Some(formula) => {
+                    let r = readings.noise_variance(n, readings.prior[n][1].powi(2));
+                    flow(&Scalar { m: mean, v: variance, y: value, r }, &row, formula)
+                }
+                None => {
+                    // A row is in units of sd·√(J − 1).
+                    let gain = variance / (variance + 1.0 / (members - 1) as f64);
+                    (row.iter().map(|a| ((1.0 - gain).sqrt() - 1.0) * a + gain * (value - mean)).collect(), gain)
+                }
+            };
+            let squares = variance * (members - 1) as f64;
+            sweep.steps.extend(row.iter().map(|a| if variance.is_normal() { a / squares.sqrt() } else { 0.0 }));
+            sweep.steps.extend(increments.iter().map(|u| if variance.is_normal() { u / squares.sqrt() } else { 0.0 }));
+            sweep.gains.push(gain);
+            sweep.turns[station] = turn;
+        }
+        sweep.singles = sweep.steps.iter().map(|&x| x as f32).collect();
+        Ok(sweep)
+    }
+
+    /// The turns so far that reach a place, in order, with their weights.
+    fn near(&self, place: &Place) -> Vec<(usize, f64)> {
+        let mut near = self.localization.near(&self.own, place, self.localization.rung_at(self.all, place));
+        near.iter_mut().for_each(|step| step.0 = self.turns[step.0]);
+        near.retain(|step| step.0 != usize::MAX);
+        near.sort_unstable_by_key(|step| step.0);
+        near
+    }
+
+    /// Takes anomalies through the steps so far. Their mean is then the shift of the mean.
+    pub fn replay(&self, row: &mut [f64], place: &Place) {
+        for (turn, weight) in self.near(place) {
+            let (regressor, increments) =
+                self.steps[2 * turn * self.members..][..2 * self.members].split_at(self.members);
+            let slope = weight * dot(row, regressor);
+            row.iter_mut().zip(increments).for_each(|(x, increment)| *x += slope * increment);
+        }
+    }
+
+    /// A tile's steps, and for each column the logarithm of the factor by which chance correlations alone would cut
+    /// its variance: a squared correlation is 1 / (J − 1) by chance.
+    pub fn terms<R: Real>(&self, places: &[Place]) -> (Vec<Term<'_, R>>, [f64; TILE]) {
+        let steps: &[R] =
+            if size_of::<R>() == 4 { bytemuck::cast_slice(&self.singles) } else { bytemuck::cast_slice(&self.steps) };
+        let mut found = Vec::new();
+        let mut chance = [0.0; TILE];
+        for (column, place) in places.iter().enumerate().filter(|(_, place)| !place.is_nowhere()) {
+            for (turn, weight) in self.near(place) {
+                found.push((turn, column, weight as f32));
+                chance[column] += weight * self.gains[turn] / (self.members - 1) as f64;
+            }
+        }
+        // Each column's are in order already, which a stable sort makes use of.
+        found.sort_by_key(|step| step.0);
+        let term = |steps_of: &[(usize, usize, f32)]| {
+            let mut weights = [0.0; TILE];
+            steps_of.iter().for_each(|&(_, column, weight)| weights[column] = weight);
+            Term { item: &steps[2 * steps_of[0].0 * self.members..][..2 * self.members], weights }
+        };
+        (found.chunk_by(|a, b| a.0 == b.0).map(term).collect(), chance)
+    }
+}
+
+/// The increments that the score flow gives a variable's members, and the share of their variance that it removes.
+fn flow(scalar: &Scalar, anomalies: &[f64], formula: &dyn Formula) -> (Vec<f64>, f64) {
+    let mut g = |x: f64| formula.evaluate(&[x]);
+    let members: Vec<f64> = anomalies.iter().map(|anomaly| scalar.m + anomaly).collect();
+    let fit = scalar.mode(&members, &mut g);
+    let kept = scalar.r / (scalar.v * fit.slope * fit.slope + scalar.r);
+    let sd = scalar.v.sqrt();
+    let increment = |(anomaly, x): (&f64, &f64)| {
+        fit.centre + sd * kept.sqrt() * scalar.flow(anomaly / sd, fit.centre, kept, &mut g) - x
+    };
+    (anomalies.iter().zip(&members).map(increment).collect(), 1.0 - kept)
+}

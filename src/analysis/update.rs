@@ -1,0 +1,274 @@
+//! Streams the cells through the kernels.
+//!
+//! Each rank and thread takes a part of the columns. It reads a piece of them at a time, with all the layers that
+//! share their terms, and updates that in blocks of tiles. A tile is the same whatever the parts are, and so is every
+//! bit of the result.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use super::Analysis;
+use super::cells::{Finish, Lanes, Moments, Tile, TileTotals, Totals};
+use super::inflation::Inflation;
+use super::members::{Stage, Values};
+use super::nodes::{KEPT_VALUES, Nodes, Transforms};
+use super::plan::{Plan, Plans, is_placeless};
+use super::stacks::{Part, Stack, families};
+use crate::backend::blocks::{Action, Apply, Kernels, Real, TILE, Term};
+use crate::backend::cpu::blocks::vectorised;
+use crate::error::{Error, Result};
+use crate::geometry::grid::Grid;
+use crate::geometry::place::Place;
+use crate::observations::names::quoted;
+
+/// The values of all members that a thread holds at a time.
+const PIECE_VALUES: usize = 1 << 22;
+
+/// What became of a variable.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Updated {
+    pub totals: Totals,
+    /// Each watched cell with its mean and sd, before and after. They are NaN where it is masked.
+    pub watched: Vec<(usize, [[f64; 2]; 2])>,
+}
+
+fn merge(all: &mut Vec<Updated>, more: Vec<Updated>) {
+    for (all, more) in all.iter_mut().zip(more) {
+        all.totals.merge(&more.totals);
+        all.watched.extend(more.watched);
+    }
+}
+
+pub fn update(analysis: &Analysis, plans: &Plans, inflation: &Inflation, watch: &[Vec<usize>]) -> Result<Vec<Updated>> {
+    let Analysis { variables, ranks, .. } = *analysis;
+    let mut updated = vec![Updated::default(); variables.len()];
+    analysis.progress.begin(variables.iter().map(|variable| variable.grid.cells()).sum::<usize>() / ranks.count());
+    // A device is kept busy by one thread that feeds it, and its blocks then stay large.
+    let threads = if analysis.kernels.block_values() < PIECE_VALUES { rayon::current_num_threads() } else { 1 };
+    for (plan, placeless) in [(&plans.fields, false), (&plans.placeless, true)] {
+        let Some(plan) = plan else { continue };
+        let swept = plan.rows_after_sweep(plans.rows);
+        let own = (0..variables.len()).filter(|&n| is_placeless(&variables[n].grid) == placeless);
+        for (grid, stacks) in families(variables, own, plan.localization.levels.is_finite()) {
+            let transforms = Transforms {
+                all: plan.all,
+                stations: plan.transformed(),
+                rows: swept.as_ref().unwrap_or(plans.rows),
+                localization: &plan.localization,
+                widening: inflation.widening,
+                first_lattice: plan.first_lattice(grid),
+            };
+            let job = Job { analysis, plan, transforms: &transforms, inflation, watch, grid, stacks: &stacks };
+            let tiles = ranks.part_of(grid.columns().div_ceil(TILE));
+            let edge = |thread: usize| grid.columns().min(TILE * (tiles.start + tiles.len() * thread / threads));
+            let part = |thread: usize| match analysis.kernels {
+                Kernels::Reference => Worker::<f64>::new(&job).run(edge(thread)..edge(thread + 1)),
+                _ => Worker::<f32>::new(&job).run(edge(thread)..edge(thread + 1)),
+            };
+            let parts = (0..threads).into_par_iter().map(part).collect::<Result<Vec<_>>>()?;
+            parts.into_iter().for_each(|part| merge(&mut updated, part));
+        }
+    }
+    let mut updated = ranks.reduce(updated, merge)?;
+    for (variable, updated) in variables.iter().zip(&mut updated) {
+        updated.watched.sort_unstable_by_key(|watched| watched.0);
+        if !updated.totals.means().iter().all(|mean| mean.is_finite()) {
+            return Err(Error::Input(format!(
+                "the analysis of {} overflows; look for huge values in the members or the readings, and give a mask \
+                 a `_FillValue`",
+                quoted(&variable.name)
+            )));
+        }
+    }
+    Ok(updated)
+}
+
+/// The variables that share a grid's columns, and how they are updated.
+struct Job<'a> {
+    analysis: &'a Analysis<'a>,
+    plan: &'a Plan<'a>,
+    transforms: &'a Transforms<'a>,
+    inflation: &'a Inflation,
+    watch: &'a [Vec<usize>],
+    grid: &'a Grid,
+    stacks: &'a [Stack],
+}
+
+/// One thread's work on a job.
+struct Worker<'a, R> {
+    job: &'a Job<'a>,
+    nodes: Nodes<'a, R>,
+    /// The piece: its columns, and the values of each part of its stack.
+    columns: Range<usize>,
+    values: Vec<Values>,
+    /// The block: z, and the prior's moments, by tile and layer.
+    z: Vec<R>,
+    priors: Vec<Moments>,
+    updated: Vec<Updated>,
+}
+
+/// What is to become of the columns of a tile.
+struct Fates {
+    changes: [bool; TILE],
+    widening: Lanes,
+}
+
+/// Calls a generic function with the vector in some [`Values`].
+macro_rules! with_vector {
+    ($values:expr, $vector:ident => $body:expr) => {
+        match $values {
+            Values::Single($vector) => $body,
+            Values::Double($vector) => $body,
+        }
+    };
+}
+
+impl<'a, R: Real> Worker<'a, R> {
+    fn new(job: &'a Job) -> Self {
+        let updated = vec![Updated::default(); job.analysis.variables.len()];
+        let nodes = Nodes::new(job.transforms);
+        Self { job, nodes, columns: 0..0, values: Vec::new(), z: Vec::new(), priors: Vec::new(), updated }
+    }
+
+    fn run(mut self, columns: Range<usize>) -> Result<Vec<Updated>> {
+        let deepest = self.job.stacks.iter().map(Stack::layers).max().unwrap_or(1);
+        let most = (PIECE_VALUES / (deepest * self.job.analysis.members.count())).max(1);
+        let length = columns.len().div_ceil(columns.len().div_ceil(most).max(1)).max(1).next_multiple_of(TILE);
+        for first in columns.clone().step_by(length) {
+            self.columns = first..columns.end.min(first + length);
+            let places: Vec<Place> = self.columns.clone().map(|column| self.job.grid.place(column)).collect();
+            self.job.stacks.iter().try_for_each(|stack| self.piece(stack, &places))?;
+        }
+        Ok(self.updated)
+    }
+
+    fn piece(&mut self, stack: &Stack, places: &[Place]) -> Result<()> {
+        let Analysis { members, progress, .. } = *self.job.analysis;
+        let (all, Range { start, end }) = (self.job.grid.columns(), self.columns.clone());
+        let spans = |part: &Part| part.layers.iter().map(|layer| layer * all + start..layer * all + end).collect();
+        let spans: Vec<Vec<Range<usize>>> = stack.parts.iter().map(spans).collect();
+        self.values.resize_with(self.values.len().max(spans.len()), Values::default);
+        for ((part, spans), values) in stack.parts.iter().zip(&spans).zip(&mut self.values) {
+            members.read(Stage::Prior, part.variable, spans, values)?;
+            // The last tile may be ragged.
+            with_vector!(values, values => values.resize(values.len() + TILE, 0.0));
+        }
+        let mut done = 0;
+        while done < places.len() {
+            progress.check()?;
+            done += self.block(stack, &places[done..], done)?;
+        }
+        for ((part, spans), values) in stack.parts.iter().zip(&spans).zip(&self.values) {
+            self.updated[part.variable].totals.cut += members.write(part.variable, spans, values)?;
+        }
+        progress.add(places.len() * stack.layers());
+        Ok(())
+    }
+
+    /// Updates a block from column `first` of the piece on, which has these `places`. Returns its number of columns.
+    fn block(&mut self, stack: &Stack, places: &[Place], first: usize) -> Result<usize> {
+        let Job { analysis, plan, transforms, inflation, .. } = *self.job;
+        let members = analysis.members.count();
+        let layers = stack.layers();
+        let most = (analysis.kernels.block_values() / (layers * members * TILE)).max(1);
+        let (mut steps, mut blends, mut fates) = (Vec::new(), Vec::new(), Vec::new());
+        let mut held = 0;
+        for places in places.chunks(TILE).take(most) {
+            let places: Vec<Place> = places.iter().map(|place| stack.place(place)).collect();
+            let (terms, chance) = plan.sweep.as_ref().map(|sweep| sweep.terms::<R>(&places)).unwrap_or_default();
+            let blend = if transforms.stations.chosen.is_empty() { Vec::new() } else { self.nodes.blend(&places) };
+            // A column with a node of its own is the worst case. On a lattice, the tiles around share the nodes.
+            held += terms.len() * 2 * TILE + if blend.len() >= TILE { blend.len() * members * members } else { 0 };
+            let widening = chance.map(|chance| if chance > 0.0 { (inflation.widening * chance).exp() } else { 1.0 });
+            fates.push(Fates { changes: [inflation.is_set && inflation.factors[0] > 1.0; TILE], widening });
+            steps.push(terms);
+            blends.push(blend);
+            if held > 4 * KEPT_VALUES {
+                break;
+            }
+        }
+        let matrices = self.nodes.solve(analysis.kernels, &blends)?;
+        let mut each = matrices.iter();
+        let mut terms = |blend: &super::nodes::Blend| {
+            let terms = blend.iter().zip(&mut each).map(|(term, matrix)| Term { item: matrix, weights: term.1 });
+            terms.filter(|term| !term.item.is_empty()).collect::<Vec<_>>()
+        };
+        let blends: Vec<_> = blends.iter().map(&mut terms).collect();
+        for ((fates, steps), blend) in fates.iter_mut().zip(&steps).zip(&blends) {
+            for term in steps.iter().chain(blend) {
+                (0..TILE).for_each(|n| fates.changes[n] |= term.weights[n] != 0.0);
+            }
+        }
+
+        self.z.resize(fates.len() * layers * members * TILE, R::of(0.0));
+        self.priors.resize(fates.len() * layers, Moments::default());
+        self.standardise(stack, first);
+        for (action, tiles) in [(Action::Replay, &steps), (Action::Transform, &blends)] {
+            analysis.kernels.apply(&Apply { action, members, layers, tiles }, &mut self.z)?;
+        }
+        self.restore(stack, first, &fates);
+        Ok(fates.len() * TILE)
+    }
+
+    fn standardise(&mut self, stack: &Stack, first: usize) {
+        let members = self.job.analysis.members.count();
+        let width = self.columns.len();
+        let mut layers = self.z.chunks_mut(members * TILE).zip(&mut self.priors);
+        for column in (first..width).step_by(TILE).take(layers.len() / stack.layers()) {
+            for (part, values) in stack.parts.iter().zip(&self.values) {
+                let partly_masked = &mut self.updated[part.variable].totals.partly_masked;
+                for (layer, (z, prior)) in (0..part.layers.len()).zip(&mut layers) {
+                    let tile = Tile { start: layer * width + column, stride: part.layers.len() * width, members };
+                    with_vector!(values, values => {
+                        vectorised(#[inline(always)] || {
+                            *prior = tile.moments(values);
+                            tile.standardise(values, prior, z);
+                        });
+                        *partly_masked += tile.partly_masked(values, prior, TILE.min(width - column));
+                    });
+                }
+            }
+        }
+    }
+
+    fn restore(&mut self, stack: &Stack, first: usize, fates: &[Fates]) {
+        let Job { analysis, inflation, watch, grid, .. } = *self.job;
+        let members = analysis.members.count();
+        let width = self.columns.len();
+        let mut layers = self.z.chunks(members * TILE).zip(&self.priors);
+        for (column, fates) in (first..).step_by(TILE).zip(fates) {
+            let columns = TILE.min(width - column);
+            let changes = std::array::from_fn(|n| fates.changes[n] && n < columns);
+            for (part, values) in stack.parts.iter().zip(&mut self.values) {
+                let finish = Finish {
+                    changes: &changes,
+                    widening: &fates.widening,
+                    inflation: inflation.factors[part.variable],
+                    is_set: inflation.is_set,
+                    bounds: analysis.variables[part.variable].bounds,
+                };
+                let (updated, watch) = (&mut self.updated[part.variable], &watch[part.variable]);
+                let mut totals = TileTotals::default();
+                for ((n, layer), (z, prior)) in part.layers.iter().enumerate().zip(&mut layers) {
+                    let tile = Tile { start: n * width + column, stride: part.layers.len() * width, members };
+                    let posterior = with_vector!(values, values => vectorised(#[inline(always)] || {
+                        let posterior = tile.restore(values, prior, z, &finish);
+                        totals.add(prior, &posterior, finish.inflation, columns);
+                        posterior
+                    }));
+                    let cell = layer * grid.columns() + self.columns.start + column;
+                    let from =
+                        if watch.last() < Some(&cell) { watch.len() } else { watch.partition_point(|&w| w < cell) };
+                    for &watched in watch[from..].iter().take_while(|&&watched| watched < cell + columns) {
+                        let of =
+                            |moments: &Moments| [moments.mean[watched - cell], moments.variance[watched - cell].sqrt()];
+                        updated.watched.push((watched, [of(prior), of(&posterior)]));
+                    }
+                }
+                updated.totals.add(&totals);
+            }
+        }
+    }
+}

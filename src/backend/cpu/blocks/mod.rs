@@ -1,0 +1,16 @@
+//! The kernels of an analysis in blocks. Each call takes one thread, since the caller shares out the blocks.
+
+mod apply;
+mod solve;
+mod square;
+
+pub use apply::apply;
+pub use solve::solve;
+
+use super::simd::simd;
+
+/// Compiles plain loops for the widest instruction set. The closure and all that it calls must be `#[inline(always)]`.
+#[inline(always)]
+pub fn vectorised<T>(work: impl FnOnce() -> T) -> T {
+    simd!(fearless_simd::Level::new(), _s => work())
+}
