@@ -21,7 +21,7 @@ struct Plain {
 }
 
 /// f32 or f64, as N bytes.
-trait Float<const N: usize>: Real + PartialOrd {
+trait Float<const N: usize>: Real {
     fn from_bytes(bytes: [u8; N], big_endian: bool) -> Self;
     fn to_bytes(self, big_endian: bool) -> [u8; N];
 }

@@ -17,7 +17,7 @@ use crate::output::stream::cannot_write;
 /// The most values in one read or write. They stay in a core's cache.
 const TRANSFER: usize = 1 << 15;
 /// So many values that are not wanted are read sooner than a second read is made.
-const GAP: usize = 1 << 10;
+const GAP: usize = 1 << 11;
 
 pub enum Medium<'a> {
     File {
@@ -37,6 +37,7 @@ pub struct Holder<'a> {
 
 pub struct Store<'a> {
     holders: Vec<Holder<'a>>,
+    members: usize,
     runs: Vec<usize>,
 }
 
@@ -96,25 +97,25 @@ impl Open<'_, '_> {
     }
 }
 
-/// Cuts spans where a run ends. `held` is then a cell, and `at` its position among those of the spans.
-fn within_runs(spans: &[Range<usize>], run: usize) -> Vec<Segment> {
+/// Cuts spans where a run ends. Each part is the first member's, with a cell for `held`, beside its span's length.
+fn within_runs(spans: &[Range<usize>], run: usize, members: usize) -> Vec<(Segment, usize)> {
     let mut parts = Vec::with_capacity(spans.len());
-    let mut at = 0;
+    let mut before = 0;
     for span in spans {
         let mut held = span.start;
         while held < span.end {
             let length = (run - held % run).min(span.end - held).min(TRANSFER);
-            parts.push(Segment { held, at, length });
+            parts.push((Segment { held, at: before + held - span.start, length }, span.len()));
             held += length;
-            at += length;
         }
+        before += members * span.len();
     }
     parts
 }
 
 impl<'a> Store<'a> {
     pub fn new(holders: Vec<Holder<'a>>, layout: &Layout) -> Self {
-        Self { holders, runs: layout.runs.clone() }
+        Self { members: holders.iter().map(|holder| holder.members).sum(), holders, runs: layout.runs.clone() }
     }
 
     /// Shows `transfer` each holder's segments in the holder's order, in batches without a gap of more than `gap`. It
@@ -128,9 +129,8 @@ impl<'a> Store<'a> {
         mut transfer: impl FnMut(&Codec, &mut O, Range<usize>, &[Segment]) -> Result<()>,
     ) -> Result<()> {
         let run = self.runs[variable];
-        let parts = within_runs(spans, run);
-        let runs: Vec<&[Segment]> = parts.chunk_by(|a, b| a.held / run == b.held / run).collect();
-        let cells: usize = spans.iter().map(Range::len).sum();
+        let parts = within_runs(spans, run, self.count());
+        let runs: Vec<_> = parts.chunk_by(|a, b| a.0.held / run == b.0.held / run).collect();
         let mut earlier = 0;
         let mut batch: Vec<Segment> = Vec::new();
         for Holder { members, variables } in &self.holders {
@@ -138,8 +138,8 @@ impl<'a> Store<'a> {
             let mut opened = open(medium)?;
             let mut covered = 0..0;
             for parts in &runs {
-                let before = parts[0].held / run * run * (members - 1);
-                for (member, part) in (0..*members).flat_map(|member| parts.iter().map(move |part| (member, part))) {
+                let before = parts[0].0.held / run * run * (members - 1);
+                for (member, (part, cells)) in (0..*members).flat_map(|member| parts.iter().map(move |part| (member, part))) {
                     let held = before + member * run + part.held;
                     if !batch.is_empty() && (held > covered.end + gap || held + part.length > covered.start + TRANSFER)
                     {
@@ -208,7 +208,7 @@ impl<'a> Store<'a> {
 
 impl Members for Store<'_> {
     fn count(&self) -> usize {
-        self.holders.iter().map(|holder| holder.members).sum()
+        self.members
     }
 
     fn read(&self, stage: Stage, variable: usize, spans: &[Range<usize>], into: &mut Values) -> Result<()> {

@@ -1,10 +1,12 @@
-//! Takes a tile of cells to standard anomalies for the kernels, and back.
+//! Takes a tile of cells to numbers of a standard size for the kernels, and back.
 //!
-//! The mean and the sd stay here in f64, so f32 in the kernels rounds only to 10⁻⁷ of a cell's spread.
+//! A cell's members are counted from its first, in units of the largest such difference. So f32 rounds only to 10⁻⁷
+//! of a cell's spread, whatever its mean and its units. The kernels ignore the shift.
 
 use serde::{Deserialize, Serialize};
 
 use crate::backend::blocks::{Real, TILE};
+use crate::backend::cpu::blocks::prefetch;
 use crate::ranks::ExactSum;
 
 /// Learned inflation stays in a cell in full once the readings remove this share of its variance. Where they remove
@@ -14,18 +16,65 @@ const WELL_READ: f64 = 0.2;
 pub type Lanes = [f64; TILE];
 
 #[inline(always)]
-fn lanes(each: impl Fn(usize) -> f64) -> Lanes {
-    let mut lanes = [0.0; TILE];
+fn lanes<T: Real>(each: impl Fn(usize) -> T) -> [T; TILE] {
+    let mut lanes = [T::of(0.0); TILE];
     for (n, lane) in lanes.iter_mut().enumerate() {
         *lane = each(n);
     }
     lanes
 }
 
+#[inline(always)]
+fn cast<T: Real, U: Real>(from: &[T; TILE]) -> [U; TILE] {
+    lanes(|n| U::of(from[n].into()))
+}
+
 #[derive(Clone, Copy, Default)]
 pub struct Moments {
     pub mean: Lanes,
     pub variance: Lanes,
+}
+
+impl Moments {
+    /// Of rows of members that are not far from 0, beside their spread.
+    #[inline(always)]
+    fn of<R: Real>(z: &[R]) -> Self {
+        let rows = z.as_chunks::<TILE>().0;
+        let [mut sums, mut squares] = [[R::of(0.0); TILE]; 2];
+        for row in rows {
+            sums = lanes(|n| sums[n] + (row[n] - rows[0][n]));
+            squares = lanes(|n| squares[n] + (row[n] - rows[0][n]) * (row[n] - rows[0][n]));
+        }
+        let [first, sums, squares]: [Lanes; 3] = [cast(&rows[0]), cast(&sums), cast(&squares)];
+        let [each, degrees] = [1.0 / rows.len() as f64, 1.0 / (rows.len() - 1) as f64];
+        Self {
+            mean: lanes(|n| first[n] + sums[n] * each),
+            variance: lanes(|n| (squares[n] - sums[n] * sums[n] * each) * degrees),
+        }
+    }
+}
+
+/// A tile before its update: x = origin + unit·z. The origin is NaN where any member is masked.
+#[derive(Clone, Copy, Default)]
+pub struct Prior {
+    origin: Lanes,
+    unit: Lanes,
+    z: Moments,
+}
+
+impl Prior {
+    #[inline(always)]
+    fn in_units(&self, z: &Moments) -> Moments {
+        Moments {
+            mean: lanes(|n| self.origin[n] + self.unit[n] * z.mean[n]),
+            variance: lanes(|n| self.unit[n] * self.unit[n] * z.variance[n]),
+        }
+    }
+
+    #[inline(always)]
+    pub fn moments(&self) -> Moments {
+        self.in_units(&self.z)
+    }
 }
 
 /// A tile of one layer among a piece's values: member j's are from `start + j·stride` on.
@@ -52,84 +101,75 @@ pub struct Finish<'a> {
 impl Tile {
     /// There must be a whole tile of values after each start.
     #[inline(always)]
-    fn member<T: Real>(self, values: &[T], j: usize) -> Lanes {
+    fn member<T: Real>(self, values: &[T], j: usize) -> [T; TILE] {
         let own = &values[self.start + j * self.stride..][..TILE];
-        lanes(|n| own[n].into())
+        lanes(|n| own[n])
     }
 
-    /// They are NaN where any member is masked.
+    /// Fills z, with 0 where a cell is masked or has no spread.
     #[inline(always)]
-    pub fn moments<T: Real>(self, values: &[T]) -> Moments {
-        // From the first member, so that members which are all equal have no spread at all.
+    pub fn standardise<T: Real, R: Real>(self, values: &[T], z: &mut [R]) -> Prior {
+        let zero = T::of(0.0);
         let first = self.member(values, 0);
-        let [mut sums, mut squares] = [[0.0; TILE]; 2];
-        for j in 1..self.members {
+        // The sum is there to catch a NaN, which a comparison passes over.
+        let [mut largest, mut sum] = [[zero; TILE]; 2];
+        for j in 0..self.members {
             let x = self.member(values, j);
-            for n in 0..TILE {
-                sums[n] += x[n] - first[n];
-                squares[n] += (x[n] - first[n]) * (x[n] - first[n]);
-            }
+            // There are too many members for the processor to guess what comes next.
+            prefetch(bytemuck::cast_slice(&values[self.start + j * self.stride..][..TILE]), 2 * TILE as isize);
+            let size = lanes(|n| if x[n] < first[n] { first[n] - x[n] } else { x[n] - first[n] });
+            largest = lanes(|n| if size[n] > largest[n] { size[n] } else { largest[n] });
+            sum = lanes(|n| sum[n] + size[n]);
         }
-        let [each, degrees] = [1.0 / self.members as f64, 1.0 / (self.members - 1) as f64];
-        Moments {
-            mean: lanes(|n| first[n] + sums[n] * each),
-            variance: lanes(|n| (squares[n] - sums[n] * sums[n] * each) * degrees),
+        let [largest, sum]: [Lanes; 2] = [cast(&largest), cast(&sum)];
+        let inverse = lanes(|n| T::of(1.0 / largest[n]));
+        let unit = lanes(|n| if sum[n] > 0.0 && inverse[n].into() < f64::INFINITY { largest[n] } else { 0.0 });
+        let inverse = lanes(|n| if unit[n] > 0.0 { inverse[n] } else { zero });
+        for (j, z) in z.as_chunks_mut::<TILE>().0.iter_mut().enumerate() {
+            let x = self.member(values, j);
+            let scaled = lanes(|n| (x[n] - first[n]) * inverse[n]);
+            *z = cast(&lanes(|n| if scaled[n] > T::of(-2.0) { scaled[n] } else { zero }));
         }
+        Prior { origin: lanes(|n| if sum[n].is_nan() { f64::NAN } else { first[n].into() }), unit, z: Moments::of(z) }
     }
 
     /// How many of its first `columns` are masked in some members but not in all.
-    pub fn partly_masked<T: Real>(self, values: &[T], prior: &Moments, columns: usize) -> u64 {
+    pub fn partly_masked<T: Real>(self, values: &[T], prior: &Prior, columns: usize) -> u64 {
         let has_value = |n: usize| (0..self.members).any(|j| !values[self.start + j * self.stride + n].into().is_nan());
-        (0..columns).filter(|&n| prior.mean[n].is_nan() && has_value(n)).count() as u64
+        (0..columns).filter(|&n| prior.origin[n].is_nan() && has_value(n)).count() as u64
     }
 
-    /// z = (x − mean) / sd, and 0 where there is no spread.
+    /// Gives the columns that change their new values from z, which it spoils. Returns the moments of all.
     #[inline(always)]
-    pub fn standardise<T: Real, R: Real>(self, values: &[T], prior: &Moments, z: &mut [R]) {
-        let scale = lanes(|n| 1.0 / prior.variance[n].sqrt());
-        for (j, z) in z.as_chunks_mut::<TILE>().0.iter_mut().enumerate() {
-            let x = self.member(values, j);
-            for n in 0..TILE {
-                z[n] = R::of(if prior.variance[n] > 0.0 { (x[n] - prior.mean[n]) * scale[n] } else { 0.0 });
-            }
-        }
-    }
-
-    /// Gives the columns that change their new values from z. Returns the moments of all.
-    #[inline(always)]
-    pub fn restore<T: Real, R: Real>(self, values: &mut [T], prior: &Moments, z: &[R], finish: &Finish) -> Moments {
-        let &Finish { changes, widening, inflation, is_set, bounds: [low, high] } = finish;
-        let own = Self { start: 0, stride: TILE, ..self }.moments(z);
+    pub fn restore<T: Real, R: Real>(self, values: &mut [T], prior: &Prior, z: &mut [R], finish: &Finish) -> Moments {
+        let &Finish { changes, widening, inflation, is_set, bounds } = finish;
+        let own = Moments::of(z);
         // The share of the inflated prior's variance that is left.
         let kept = lanes(|n| {
-            let kept = own.variance[n] * widening[n];
+            let kept = own.variance[n] * widening[n] / prior.z.variance[n];
             let stays = ((1.0 - kept) * (1.0 / WELL_READ)).clamp(0.0, 1.0);
-            let most = stays + (1.0 - stays) / (inflation * inflation);
-            if is_set || kept < most || kept.is_nan() { kept } else { most }
+            let most = stays + (1.0 - stays) * inflation.powi(-2);
+            if kept > most && !is_set { most } else { kept }
         });
-        let sd = lanes(|n| inflation * prior.variance[n].sqrt());
-        let mean = lanes(|n| prior.mean[n] + sd[n] * own.mean[n]);
-        let scale = lanes(|n| if own.variance[n] > 0.0 { sd[n] * (kept[n] / own.variance[n]).sqrt() } else { 0.0 });
-        let takes = lanes(|n| if changes[n] && prior.variance[n] > 0.0 { 1.0 } else { 0.0 });
+        let takes = lanes(|n| if changes[n] && prior.unit[n] > 0.0 { 1.0 } else { 0.0 });
+        let mean = lanes(|n| prior.z.mean[n] + takes[n] * inflation * (own.mean[n] - prior.z.mean[n]));
+        let variance = lanes(|n| prior.z.variance[n] * if takes[n] > 0.0 { inflation * inflation * kept[n] } else { 1.0 });
+        let scale = lanes(|n| if own.variance[n] > 0.0 { (variance[n] / own.variance[n]).sqrt() } else { 0.0 });
+        let [centre, scale, new_centre]: [[R; TILE]; 3] = [cast(&own.mean), cast(&scale), cast(&mean)];
+        let [origin, unit, takes]: [[T; TILE]; 3] = [cast(&prior.origin), cast(&prior.unit), cast(&takes)];
+        let [low, high] = bounds.map(T::of);
         for (j, z) in z.as_chunks::<TILE>().0.iter().enumerate() {
             let old = self.member(values, j);
-            let new = lanes(|n| {
-                let x = mean[n] + scale[n] * (z[n].into() - own.mean[n]);
-                let x = if x < low { low } else { x };
-                let x = if x > high { high } else { x };
-                if takes[n] > 0.0 { x } else { old[n] }
-            });
-            let to = &mut values[self.start + j * self.stride..][..TILE];
-            for n in 0..TILE {
-                to[n] = T::of(new[n]);
-            }
+            let z: [T; TILE] = cast(&lanes(|n| new_centre[n] + scale[n] * (z[n] - centre[n])));
+            let x = lanes(|n| origin[n] + unit[n] * z[n]);
+            let x = lanes(|n| if x[n] < low { low } else { x[n] });
+            let x = lanes(|n| if x[n] > high { high } else { x[n] });
+            let x = lanes(|n| if takes[n] > T::of(0.0) { x[n] } else { old[n] });
+            values[self.start + j * self.stride..][..TILE].copy_from_slice(&x);
         }
-        if low.is_finite() || high.is_finite() {
-            return self.moments(values);
-        }
-        Moments {
-            mean: lanes(|n| if takes[n] > 0.0 { mean[n] } else { prior.mean[n] }),
-            variance: lanes(|n| if takes[n] > 0.0 { sd[n] * sd[n] * kept[n] } else { prior.variance[n] }),
+        match bounds.iter().any(|bound| bound.is_finite()) {
+            true => self.standardise(values, z).moments(),
+            false => prior.in_units(&Moments { mean, variance }),
         }
     }
 }
@@ -146,7 +186,7 @@ pub struct Totals {
 }
 
 /// The same for the layers of one tile. A tile is the same however the work is shared out, and so are its sums.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct TileTotals {
     cells: Lanes,
     sums: [Lanes; 5],

@@ -27,7 +27,7 @@ pub enum Stage {
     Posterior,
 }
 
-/// Member by member, the cells of some spans one after another. A masked value is NaN.
+/// Some spans of cells: span by span, and within each member by member. A masked value is NaN.
 pub enum Values {
     Single(Vec<f32>),
     Double(Vec<f64>),
@@ -52,10 +52,13 @@ pub trait Members: Sync {
 
 /// Cell by cell, the members' values. The cells must rise.
 pub fn gather(members: &dyn Members, stage: Stage, variable: usize, cells: &[usize]) -> Result<Vec<f64>> {
-    fn transposed<T: Copy + Into<f64>>(values: &[T], cells: usize, members: usize) -> Vec<f64> {
-        let mut by_cell = Vec::with_capacity(cells * members);
-        for n in 0..cells {
-            by_cell.extend((0..members).map(|j| values[j * cells + n].into()));
+    fn transposed<T: Copy + Into<f64>>(mut values: &[T], spans: &[Range<usize>], members: usize) -> Vec<f64> {
+        let mut by_cell = Vec::with_capacity(values.len());
+        for cells in spans.iter().map(Range::len) {
+            for n in 0..cells {
+                by_cell.extend((0..members).map(|j| values[j * cells + n].into()));
+            }
+            values = &values[members * cells..];
         }
         by_cell
     }
@@ -63,8 +66,8 @@ pub fn gather(members: &dyn Members, stage: Stage, variable: usize, cells: &[usi
     let mut values = Values::default();
     members.read(stage, variable, &spans, &mut values)?;
     Ok(match values {
-        Values::Single(values) => transposed(&values, cells.len(), members.count()),
-        Values::Double(values) => transposed(&values, cells.len(), members.count()),
+        Values::Single(values) => transposed(&values, &spans, members.count()),
+        Values::Double(values) => transposed(&values, &spans, members.count()),
     })
 }
 

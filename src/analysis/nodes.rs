@@ -15,7 +15,7 @@ use crate::geometry::lattice::{CORNERS, Cell, Lattice, Position};
 use crate::geometry::place::Place;
 
 /// The nodes in a half-width. With two, the blend adds under 1% to the error on random fields.
-const DENSITY: f64 = 2.0;
+const DENSITY: f64 = 1.5;
 /// The values of the transforms that a thread keeps, in each of two generations.
 pub const KEPT_VALUES: usize = 1 << 22;
 /// The most nodes of which a thread remembers whether they are allowed.

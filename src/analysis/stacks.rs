@@ -26,6 +26,11 @@ impl Stack {
         Place { level: self.level.unwrap_or(column.level), ..*column }
     }
 
+    /// For each of its layers, the number of its part and its position there.
+    pub fn positions(&self) -> impl Iterator<Item = (usize, usize)> {
+        self.parts.iter().enumerate().flat_map(|(p, part)| (0..part.layers.len()).map(move |n| (p, n)))
+    }
+
     pub fn layers(&self) -> usize {
         self.parts.iter().map(|part| part.layers.len()).sum()
     }

@@ -10,7 +10,7 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::Analysis;
-use super::cells::{Finish, Lanes, Moments, Tile, TileTotals, Totals};
+use super::cells::{Finish, Lanes, Moments, Prior, Tile, TileTotals, Totals};
 use super::inflation::Inflation;
 use super::members::{Stage, Values};
 use super::nodes::{KEPT_VALUES, Nodes, Transforms};
@@ -23,8 +23,9 @@ use crate::geometry::grid::Grid;
 use crate::geometry::place::Place;
 use crate::observations::names::quoted;
 
-/// The values of all members that a thread holds at a time.
-const PIECE_VALUES: usize = 1 << 22;
+/// The values of all members that a thread holds at a time: an eighth of its part, within these bounds. Small pieces
+/// make short reads and writes.
+const PIECE_VALUES: [usize; 2] = [1 << 22, 1 << 23];
 
 /// What became of a variable.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -46,7 +47,7 @@ pub fn update(analysis: &Analysis, plans: &Plans, inflation: &Inflation, watch: 
     let mut updated = vec![Updated::default(); variables.len()];
     analysis.progress.begin(variables.iter().map(|variable| variable.grid.cells()).sum::<usize>() / ranks.count());
     // A device is kept busy by one thread that feeds it, and its blocks then stay large.
-    let threads = if analysis.kernels.block_values() < PIECE_VALUES { rayon::current_num_threads() } else { 1 };
+    let threads = if analysis.kernels.block_values() < PIECE_VALUES[0] { rayon::current_num_threads() } else { 1 };
     for (plan, placeless) in [(&plans.fields, false), (&plans.placeless, true)] {
         let Some(plan) = plan else { continue };
         let swept = plan.rows_after_sweep(plans.rows);
@@ -103,14 +104,15 @@ struct Worker<'a, R> {
     /// The piece: its columns, and the values of each part of its stack.
     columns: Range<usize>,
     values: Vec<Values>,
-    /// The block: z, and the prior's moments, by tile and layer.
+    /// The block: z, and the prior, by tile and layer.
     z: Vec<R>,
-    priors: Vec<Moments>,
+    priors: Vec<Prior>,
     updated: Vec<Updated>,
 }
 
 /// What is to become of the columns of a tile.
 struct Fates {
+    columns: usize,
     changes: [bool; TILE],
     widening: Lanes,
 }
@@ -134,8 +136,11 @@ impl<'a, R: Real> Worker<'a, R> {
 
     fn run(mut self, columns: Range<usize>) -> Result<Vec<Updated>> {
         let deepest = self.job.stacks.iter().map(Stack::layers).max().unwrap_or(1);
-        let most = (PIECE_VALUES / (deepest * self.job.analysis.members.count())).max(1);
-        let length = columns.len().div_ceil(columns.len().div_ceil(most).max(1)).max(1).next_multiple_of(TILE);
+        let column = deepest * self.job.analysis.members.count();
+        let most = ((column * columns.len() / 8).clamp(PIECE_VALUES[0], PIECE_VALUES[1]) / column).max(1);
+        let even = columns.len().div_ceil(columns.len().div_ceil(most).max(1));
+        // With an odd number of tiles, the members of one do not crowd into a few sets of the cache.
+        let length = (even.div_ceil(TILE) | 1) * TILE;
         for first in columns.clone().step_by(length) {
             self.columns = first..columns.end.min(first + length);
             let places: Vec<Place> = self.columns.clone().map(|column| self.job.grid.place(column)).collect();
@@ -182,7 +187,8 @@ impl<'a, R: Real> Worker<'a, R> {
             // A column with a node of its own is the worst case. On a lattice, the tiles around share the nodes.
             held += terms.len() * 2 * TILE + if blend.len() >= TILE { blend.len() * members * members } else { 0 };
             let widening = chance.map(|chance| if chance > 0.0 { (inflation.widening * chance).exp() } else { 1.0 });
-            fates.push(Fates { changes: [inflation.is_set && inflation.factors[0] > 1.0; TILE], widening });
+            let changes = std::array::from_fn(|n| n < places.len() && inflation.is_set && inflation.factors[0] > 1.0);
+            fates.push(Fates { columns: places.len(), changes, widening });
             steps.push(terms);
             blends.push(blend);
             if held > 4 * KEPT_VALUES {
@@ -203,8 +209,8 @@ impl<'a, R: Real> Worker<'a, R> {
         }
 
         self.z.resize(fates.len() * layers * members * TILE, R::of(0.0));
-        self.priors.resize(fates.len() * layers, Moments::default());
-        self.standardise(stack, first);
+        self.priors.resize(fates.len() * layers, Prior::default());
+        self.standardise(stack, first, fates.len());
         for (action, tiles) in [(Action::Replay, &steps), (Action::Transform, &blends)] {
             analysis.kernels.apply(&Apply { action, members, layers, tiles }, &mut self.z)?;
         }
@@ -212,62 +218,61 @@ impl<'a, R: Real> Worker<'a, R> {
         Ok(fates.len() * TILE)
     }
 
-    fn standardise(&mut self, stack: &Stack, first: usize) {
+    /// Where a block's tile is in a layer of the piece. Tiles are visited along a layer, which is how they lie.
+    fn tile(&self, layer: usize, column: usize) -> Tile {
         let members = self.job.analysis.members.count();
-        let width = self.columns.len();
-        let mut layers = self.z.chunks_mut(members * TILE).zip(&mut self.priors);
-        for column in (first..width).step_by(TILE).take(layers.len() / stack.layers()) {
-            for (part, values) in stack.parts.iter().zip(&self.values) {
-                let partly_masked = &mut self.updated[part.variable].totals.partly_masked;
-                for (layer, (z, prior)) in (0..part.layers.len()).zip(&mut layers) {
-                    let tile = Tile { start: layer * width + column, stride: part.layers.len() * width, members };
-                    with_vector!(values, values => {
-                        vectorised(#[inline(always)] || {
-                            *prior = tile.moments(values);
-                            tile.standardise(values, prior, z);
-                        });
-                        *partly_masked += tile.partly_masked(values, prior, TILE.min(width - column));
-                    });
-                }
+        Tile { start: layer * members * self.columns.len() + column, stride: self.columns.len(), members }
+    }
+
+    fn standardise(&mut self, stack: &Stack, first: usize, tiles: usize) {
+        let layers = stack.layers();
+        for (position, (p, n)) in stack.positions().enumerate() {
+            for t in 0..tiles {
+                let tile = self.tile(n, first + t * TILE);
+                let z = &mut self.z[(t * layers + position) * tile.members * TILE..][..tile.members * TILE];
+                let prior = &mut self.priors[t * layers + position];
+                let columns = TILE.min(self.columns.len() - first - t * TILE);
+                self.updated[stack.parts[p].variable].totals.partly_masked += with_vector!(&self.values[p], values => {
+                    *prior = vectorised(#[inline(always)] || tile.standardise(values, z));
+                    tile.partly_masked(values, prior, columns)
+                });
             }
         }
     }
 
     fn restore(&mut self, stack: &Stack, first: usize, fates: &[Fates]) {
         let Job { analysis, inflation, watch, grid, .. } = *self.job;
-        let members = analysis.members.count();
-        let width = self.columns.len();
-        let mut layers = self.z.chunks(members * TILE).zip(&self.priors);
-        for (column, fates) in (first..).step_by(TILE).zip(fates) {
-            let columns = TILE.min(width - column);
-            let changes = std::array::from_fn(|n| fates.changes[n] && n < columns);
-            for (part, values) in stack.parts.iter().zip(&mut self.values) {
+        let layers = stack.layers();
+        let mut totals = vec![TileTotals::default(); fates.len()];
+        for (position, (p, n)) in stack.positions().enumerate() {
+            let Part { variable, layers: ref own } = stack.parts[p];
+            let first_cell = own[n] * grid.columns() + self.columns.start + first;
+            let mut watch = &watch[variable][watch[variable].partition_point(|&cell| cell < first_cell)..];
+            for (t, (fates, totals)) in fates.iter().zip(&mut totals).enumerate() {
+                let tile = self.tile(n, first + t * TILE);
+                let z = &mut self.z[(t * layers + position) * tile.members * TILE..][..tile.members * TILE];
+                let prior = &self.priors[t * layers + position];
                 let finish = Finish {
-                    changes: &changes,
+                    changes: &fates.changes,
                     widening: &fates.widening,
-                    inflation: inflation.factors[part.variable],
+                    inflation: inflation.factors[variable],
                     is_set: inflation.is_set,
-                    bounds: analysis.variables[part.variable].bounds,
+                    bounds: analysis.variables[variable].bounds,
                 };
-                let (updated, watch) = (&mut self.updated[part.variable], &watch[part.variable]);
-                let mut totals = TileTotals::default();
-                for ((n, layer), (z, prior)) in part.layers.iter().enumerate().zip(&mut layers) {
-                    let tile = Tile { start: n * width + column, stride: part.layers.len() * width, members };
-                    let posterior = with_vector!(values, values => vectorised(#[inline(always)] || {
-                        let posterior = tile.restore(values, prior, z, &finish);
-                        totals.add(prior, &posterior, finish.inflation, columns);
-                        posterior
-                    }));
-                    let cell = layer * grid.columns() + self.columns.start + column;
-                    let from =
-                        if watch.last() < Some(&cell) { watch.len() } else { watch.partition_point(|&w| w < cell) };
-                    for &watched in watch[from..].iter().take_while(|&&watched| watched < cell + columns) {
-                        let of =
-                            |moments: &Moments| [moments.mean[watched - cell], moments.variance[watched - cell].sqrt()];
-                        updated.watched.push((watched, [of(prior), of(&posterior)]));
-                    }
+                let moments = with_vector!(&mut self.values[p], values => vectorised(#[inline(always)] || {
+                    let moments = [prior.moments(), tile.restore(values, prior, z, &finish)];
+                    totals.add(&moments[0], &moments[1], finish.inflation, fates.columns);
+                    moments
+                }));
+                let start = first_cell + t * TILE;
+                while let Some((&cell, rest)) = watch.split_first().filter(|(cell, _)| **cell < start + fates.columns) {
+                    let of = |moments: &Moments| [moments.mean[cell - start], moments.variance[cell - start].sqrt()];
+                    self.updated[variable].watched.push((cell, moments.each_ref().map(of)));
+                    watch = rest;
                 }
-                updated.totals.add(&totals);
+                if n + 1 == own.len() {
+                    self.updated[variable].totals.add(&std::mem::take(totals));
+                }
             }
         }
     }

@@ -4,6 +4,8 @@
 //! 2007). [`Kernels::apply`] takes a block of cells through a blend of such transforms (Yang, Kalnay, Hunt and Bowler
 //! 2009), or through the steps of a serial sweep. `reference/blocks.rs` is their specification.
 
+use std::ops::{Add, Mul, Sub};
+
 #[cfg(feature = "gpu")]
 use super::gpu::blocks::GpuBlocks;
 use super::{BackendKind, Info, cpu, reference};
@@ -17,7 +19,9 @@ pub const TILE: usize = 16;
 const SHARPEST_SINGLE: f64 = 3e4;
 
 /// The type of a block's values.
-pub trait Real: bytemuck::Pod + Into<f64> + Send + Sync {
+pub trait Real:
+    bytemuck::Pod + Into<f64> + PartialOrd + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> + Send + Sync
+{
     fn of(value: f64) -> Self;
 }
 
@@ -147,7 +151,7 @@ impl Kernels {
     /// The values that it likes in a block: what a core's cache holds, or what fills a device.
     pub fn block_values(&self) -> usize {
         match self {
-            Self::Reference | Self::Cpu(_) => 1 << 16,
+            Self::Reference | Self::Cpu(_) => 1 << 17,
             #[cfg(feature = "gpu")]
             Self::Gpu(_) => 1 << 22,
         }

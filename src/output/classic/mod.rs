@@ -5,8 +5,10 @@ mod convert;
 pub mod tests;
 
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::io;
 use std::ops::Range;
+#[cfg(unix)]
+use std::os::unix::fs::FileExt;
 
 pub use convert::convert;
 use netcdf_reader::classic::data::compute_record_stride;
@@ -176,19 +178,30 @@ impl Extent {
         })
     }
 
-    pub fn read(&self, mut file: &File, at: u64, mut bytes: &mut [u8]) -> io::Result<()> {
-        for range in self.ranges(at, bytes.len() as u64) {
-            file.seek(SeekFrom::Start(range.start))?;
-            file.read_exact(bytes.split_off_mut(..(range.end - range.start) as usize).unwrap_or_default())?;
-        }
-        Ok(())
+    pub fn read(&self, file: &File, at: u64, mut bytes: &mut [u8]) -> io::Result<()> {
+        self.ranges(at, bytes.len() as u64).try_for_each(|Range { start, end }| {
+            file.read_exact_at(bytes.split_off_mut(..(end - start) as usize).unwrap_or_default(), start)
+        })
     }
 
-    pub fn write(&self, mut file: &File, at: u64, mut bytes: &[u8]) -> io::Result<()> {
-        for range in self.ranges(at, bytes.len() as u64) {
-            file.seek(SeekFrom::Start(range.start))?;
-            file.write_all(bytes.split_off(..(range.end - range.start) as usize).unwrap_or_default())?;
-        }
-        Ok(())
+    pub fn write(&self, file: &File, at: u64, mut bytes: &[u8]) -> io::Result<()> {
+        self.ranges(at, bytes.len() as u64).try_for_each(|Range { start, end }| {
+            file.write_all_at(bytes.split_off(..(end - start) as usize).unwrap_or_default(), start)
+        })
     }
 }
+
+/// What Unix does in one call.
+#[cfg(not(unix))]
+trait FileExt: io::Read + io::Write + io::Seek + Sized {
+    fn read_exact_at(mut self, bytes: &mut [u8], at: u64) -> io::Result<()> {
+        self.seek(io::SeekFrom::Start(at)).and_then(|_| self.read_exact(bytes))
+    }
+
+    fn write_all_at(mut self, bytes: &[u8], at: u64) -> io::Result<()> {
+        self.seek(io::SeekFrom::Start(at)).and_then(|_| self.write_all(bytes))
+    }
+}
+
+#[cfg(not(unix))]
+impl FileExt for &File {}

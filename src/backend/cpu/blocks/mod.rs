@@ -7,6 +7,7 @@ mod square;
 pub use apply::apply;
 pub use solve::solve;
 
+pub use super::simd::prefetch;
 use super::simd::simd;
 
 /// Compiles plain loops for the widest instruction set. The closure and all that it calls must be `#[inline(always)]`.
