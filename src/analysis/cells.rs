@@ -1,6 +1,6 @@
 //! Takes a tile of cells to numbers of a standard size for the kernels, and back.
 //!
-//! A cell's members are counted from its first, in units of the largest such difference. So f32 rounds only to 10⁻⁷
+//! A cell's members are counted from its first, in units of the summed sizes of those differences. So f32 rounds only to 10⁻⁷
 //! of a cell's spread, whatever its mean and its units. The kernels ignore the shift.
 
 use serde::{Deserialize, Serialize};
@@ -106,24 +106,27 @@ impl Tile {
         lanes(|n| own[n])
     }
 
+    /// The same member in the next layer. There are too many members for the processor to guess it.
+    #[inline(always)]
+    fn ask_for_next<T: Real>(self, values: &[T], j: usize) {
+        let own = bytemuck::cast_slice(&values[self.start + j * self.stride..][..TILE]);
+        prefetch(own, (self.members * self.stride * size_of::<T>() / 4) as isize);
+    }
+
     /// Fills z, with 0 where a cell is masked or has no spread.
     #[inline(always)]
     pub fn standardise<T: Real, R: Real>(self, values: &[T], z: &mut [R]) -> Prior {
         let zero = T::of(0.0);
         let first = self.member(values, 0);
-        // The sum is there to catch a NaN, which a comparison passes over.
-        let [mut largest, mut sum] = [[zero; TILE]; 2];
+        let mut sum = [zero; TILE];
         for j in 0..self.members {
             let x = self.member(values, j);
-            // There are too many members for the processor to guess what comes next.
-            prefetch(bytemuck::cast_slice(&values[self.start + j * self.stride..][..TILE]), 2 * TILE as isize);
-            let size = lanes(|n| if x[n] < first[n] { first[n] - x[n] } else { x[n] - first[n] });
-            largest = lanes(|n| if size[n] > largest[n] { size[n] } else { largest[n] });
-            sum = lanes(|n| sum[n] + size[n]);
+            self.ask_for_next(values, j);
+            sum = lanes(|n| sum[n] + T::of((x[n] - first[n]).into().abs()));
         }
-        let [largest, sum]: [Lanes; 2] = [cast(&largest), cast(&sum)];
-        let inverse = lanes(|n| T::of(1.0 / largest[n]));
-        let unit = lanes(|n| if sum[n] > 0.0 && inverse[n].into() < f64::INFINITY { largest[n] } else { 0.0 });
+        let sum: Lanes = cast(&sum);
+        let inverse = lanes(|n| T::of(1.0 / sum[n]));
+        let unit = lanes(|n| if inverse[n].into() < f64::INFINITY { sum[n] } else { 0.0 });
         let inverse = lanes(|n| if unit[n] > 0.0 { inverse[n] } else { zero });
         for (j, z) in z.as_chunks_mut::<TILE>().0.iter_mut().enumerate() {
             let x = self.member(values, j);
@@ -160,6 +163,7 @@ impl Tile {
         let [low, high] = bounds.map(T::of);
         for (j, z) in z.as_chunks::<TILE>().0.iter().enumerate() {
             let old = self.member(values, j);
+            self.ask_for_next(values, j);
             let z: [T; TILE] = cast(&lanes(|n| new_centre[n] + scale[n] * (z[n] - centre[n])));
             let x = lanes(|n| origin[n] + unit[n] * z[n]);
             let x = lanes(|n| if x[n] < low { low } else { x[n] });

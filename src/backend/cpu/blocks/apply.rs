@@ -11,6 +11,8 @@ use crate::backend::cpu::simd::{Aligned, Lanes, V, several, simd, splat};
 /// The members and the layers whose sums stay in registers: twelve, of the sixteen that AVX2 has.
 const MEMBERS: usize = 4;
 const LAYERS: usize = 3;
+/// The bytes of z that stay in the first cache while a blended matrix streams past them.
+const PANEL: usize = 18 << 10;
 
 thread_local! {
     /// A tile's blended matrices, and a copy of a few of its layers.
@@ -32,7 +34,7 @@ pub fn apply<R: Real>(level: Level, apply: &Apply<R>, block: &mut [f32]) {
                 Action::Replay => simd!(level, s => replay(s, members, &terms, tile)),
                 Action::Transform => {
                     blended.grow(members * members.next_multiple_of(MEMBERS) * TILE);
-                    before.grow(LAYERS * members * TILE);
+                    before.grow(PANEL / 4 + LAYERS * members * TILE);
                     simd!(level, s => transform(s, members, &terms, tile, blended, before));
                 }
             }
@@ -79,73 +81,99 @@ fn transform<S: Simd>(
         for term in terms.iter().filter(|term| term.weights[first..first + lanes].iter().any(|&weight| weight != 0.0)) {
             own.push((term.item, S::f32s::from_slice(s, &term.weights[first..first + lanes])));
         }
+        if own.is_empty() {
+            continue;
+        }
         blend(s, members, &own, blended);
-        for layers in tile.chunks_mut(LAYERS * members) {
-            match layers.len() / members {
-                1 => multiply::<S, 1>(s, blended, layers, first, before),
-                2 => multiply::<S, 2>(s, blended, layers, first, before),
-                _ => multiply::<S, LAYERS>(s, blended, layers, first, before),
+        let few = LAYERS * members;
+        for panel in tile.chunks_mut((PANEL / (4 * lanes * few)).max(1) * few) {
+            for (layers, before) in panel.chunks(few).zip(before.chunks_mut(few * lanes)) {
+                let count = layers.len() / members;
+                for (l, layer) in layers.chunks(members).enumerate() {
+                    for (z, to) in layer.iter().zip(before.chunks_exact_mut(count * lanes)) {
+                        to[l * lanes..][..lanes].copy_from_slice(&z[first..first + lanes]);
+                    }
+                }
+            }
+            for (j, group) in (0..members).step_by(MEMBERS).zip(blended.chunks_exact(members * MEMBERS * lanes)) {
+                for (layers, before) in panel.chunks_mut(few).zip(before.chunks(few * lanes)) {
+                    match layers.len() {
+                        all if all == few => multiply::<S, LAYERS>(s, before, group, layers, j, first),
+                        one if one == members => multiply::<S, 1>(s, before, group, layers, j, first),
+                        _ => multiply::<S, 2>(s, before, group, layers, j, first),
+                    }
+                }
             }
         }
     }
-}
-
-/// Where each group of members starts. The last may overlap the one before it, so that none is ragged.
-#[inline(always)]
-fn groups(members: usize) -> impl Iterator<Item = usize> {
-    (0..members).step_by(MEMBERS).map(move |j| j.min(members.saturating_sub(MEMBERS)))
 }
 
 /// Leaves Σ weight·W by group of members, row of W, member and lane.
 #[inline(always)]
 fn blend<S: Simd>(s: S, members: usize, terms: &[(&[f32], S::f32s)], blended: &mut [f32]) {
-    const N: usize = MEMBERS;
-    let lanes = S::f32s::LEN;
-    for (j, group) in groups(members).zip(blended.chunks_exact_mut(members * N * lanes)) {
-        for (k, to) in group.chunks_exact_mut(N * lanes).enumerate() {
-            let mut sums = [S::f32s::splat(s, 0.0); N];
-            for &(matrix, weights) in terms {
-                let row = &matrix[k * members + j..];
-                sums = match row.first_chunk::<N>() {
-                    Some(row) => several!(n => weights.mul_add(row[n], sums[n])),
-                    None => several!(n => weights.mul_add(row.get(n).copied().unwrap_or(0.0), sums[n])),
-                };
-            }
-            for n in 0..N {
-                sums[n].store_slice(&mut to[n * lanes..][..lanes]);
-            }
+    for k in 0..members {
+        let mut j = 0;
+        while j + 3 * MEMBERS <= members {
+            blend_some::<S, { 3 * MEMBERS }>(s, members, terms, [k, j], blended);
+            j += 3 * MEMBERS;
+        }
+        while j + MEMBERS <= members {
+            blend_some::<S, MEMBERS>(s, members, terms, [k, j], blended);
+            j += MEMBERS;
+        }
+        for j in j..members {
+            blend_some::<S, 1>(s, members, terms, [k, j], blended);
         }
     }
 }
 
-/// z += zW for L layers, in the columns from `first` on.
+/// N elements of row k, from member j on.
 #[inline(always)]
-fn multiply<S: Simd, const L: usize>(s: S, blended: &[f32], layers: &mut [Lanes], first: usize, before: &mut [f32]) {
+fn blend_some<S: Simd, const N: usize>(
+    s: S,
+    members: usize,
+    terms: &[(&[f32], S::f32s)],
+    [k, j]: [usize; 2],
+    blended: &mut [f32],
+) {
+    let lanes = S::f32s::LEN;
+    let mut sums = [S::f32s::splat(s, 0.0); N];
+    for &(matrix, weights) in terms {
+        let row = &matrix[k * members + j..][..N];
+        for n in 0..N {
+            sums[n] = weights.mul_add(row[n], sums[n]);
+        }
+    }
+    for (group, sums) in (j / MEMBERS..).zip(sums.chunks(MEMBERS)) {
+        let to = &mut blended[((group * members + k) * MEMBERS + j % MEMBERS) * lanes..][..sums.len() * lanes];
+        for (sum, to) in sums.iter().zip(to.chunks_exact_mut(lanes)) {
+            sum.store_slice(to);
+        }
+    }
+}
+
+/// z += zW for L layers and the group of members from j on, in the columns from `first` on. `before` has z by member,
+/// layer and lane.
+#[inline(always)]
+fn multiply<S: Simd, const L: usize>(s: S, before: &[f32], group: &[f32], layers: &mut [Lanes], j: usize, first: usize) {
     const N: usize = MEMBERS;
     let lanes = S::f32s::LEN;
     let members = layers.len() / L;
-    let before = &mut before[..members * L * lanes];
-    for (k, to) in before.chunks_exact_mut(L * lanes).enumerate() {
-        for l in 0..L {
-            to[l * lanes..][..lanes].copy_from_slice(&layers[l * members + k][first..first + lanes]);
-        }
-    }
-    for (j, group) in groups(members).zip(blended.chunks_exact(members * N * lanes)) {
-        let mut sums = [[S::f32s::splat(s, 0.0); N]; L];
-        for (z, w) in before.chunks_exact(L * lanes).zip(group.chunks_exact(N * lanes)) {
-            for n in 0..N {
-                let w = S::f32s::from_slice(s, &w[n * lanes..][..lanes]);
-                for l in 0..L {
-                    sums[l][n] = S::f32s::from_slice(s, &z[l * lanes..][..lanes]).mul_add(w, sums[l][n]);
-                }
+    let mut sums = [[S::f32s::splat(s, 0.0); N]; L];
+    for (z, w) in before.chunks_exact(L * lanes).zip(group.chunks_exact(N * lanes)) {
+        for n in 0..N {
+            let w = S::f32s::from_slice(s, &w[n * lanes..][..lanes]);
+            for l in 0..L {
+                sums[l][n] = S::f32s::from_slice(s, &z[l * lanes..][..lanes]).mul_add(w, sums[l][n]);
             }
         }
+    }
+    for l in 0..L {
+        let own = &mut layers[l * members + j..(l + 1) * members];
         for n in 0..N {
-            for l in 0..L {
-                if j + n < members {
-                    let z = S::f32s::from_slice(s, &before[((j + n) * L + l) * lanes..][..lanes]);
-                    (z + sums[l][n]).store_slice(&mut layers[l * members + j + n][first..first + lanes]);
-                }
+            if let Some(z) = own.get_mut(n) {
+                let z = &mut z[first..first + lanes];
+                (S::f32s::from_slice(s, z) + sums[l][n]).store_slice(z);
             }
         }
     }
