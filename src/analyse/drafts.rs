@@ -6,6 +6,8 @@ use std::fs::{File, OpenOptions};
 use std::io::{self, Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
 
 use rayon::prelude::*;
 
@@ -19,6 +21,8 @@ use crate::observations::in_file;
 use crate::output::classic::{self, Extent};
 use crate::output::stream::{Draft, cannot_write};
 use crate::ranks::Ranks;
+
+const SYNC_PAUSE: Duration = Duration::from_millis(300);
 
 pub struct Drafts {
     ranks: Ranks,
@@ -72,11 +76,32 @@ impl Drafts {
         Ok((Self { ranks: ranks.clone(), posteriors, _priors, converted }, Store::new(holders, layout)))
     }
 
+    fn sync(&self) -> Result<()> {
+        self.posteriors.iter().try_for_each(|(_, path)| {
+            OpenOptions::new().write(true).open(path).and_then(|file| file.sync_data()).map_err(cannot_write(path))
+        })
+    }
+
+    /// Does the work that fills them, while another thread waits for the disk to take what is written so far.
+    pub fn fill<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        std::thread::scope(|scope| {
+            let (working, ended) = mpsc::channel::<()>();
+            let syncing = scope.spawn(move || {
+                while ended.recv_timeout(SYNC_PAUSE) == Err(RecvTimeoutError::Timeout) {
+                    self.sync()?;
+                }
+                Ok(())
+            });
+            let result = work();
+            drop(working);
+            // The system reports a failed write only once.
+            syncing.join().unwrap_or(Ok(())).and(result)
+        })
+    }
+
     /// Gives the drafts their names, once all of them are on the disk.
     pub fn publish(self) -> Result<()> {
-        for (_, path) in &self.posteriors {
-            OpenOptions::new().write(true).open(path).and_then(|file| file.sync_data()).map_err(cannot_write(path))?;
-        }
+        self.sync()?;
         self.ranks.meet()?;
         self.posteriors.into_iter().try_for_each(|(draft, _)| draft.publish())
     }

@@ -152,7 +152,7 @@ impl<'a> Ensemble<'a> {
         if let Some(folder) = folder {
             analysed.summary.files = vec![FILE.into()];
             let draft = Draft::write(&folder.file(FILE), &ranks, |stream| self.write(stream))?;
-            analysed.save(&folder, || draft.publish())?;
+            on_threads(options.threads, || analysed.save(&folder, || draft.publish()))?;
         }
         Ok(analysed)
     }

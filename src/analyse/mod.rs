@@ -80,7 +80,7 @@ pub(crate) fn analyse_on(
     let folder = take_folder(out, &names, &paths, options.overwrite, ranks)?;
     on_threads(ranks.threads(options.threads), || {
         let (drafts, store) = Drafts::create(&inputs, &prepared.layout, out, ranks)?;
-        let mut analysed = prepared.analyse(&store)?;
+        let mut analysed = drafts.fill(|| prepared.analyse(&store))?;
         analysed.summary.files = names;
         analysed.summary.seconds = began.elapsed().as_secs_f64();
         analysed.summary.warnings.extend(drafts.converted.as_ref().map(|format| {

@@ -1,7 +1,6 @@
 //! Runs the analysis on members and a table, wherever they are held, and words and saves what it finds.
 
 use std::collections::BTreeMap;
-use std::convert::Infallible;
 use std::path::{Path, PathBuf};
 
 use super::AnalyseOptions;
@@ -181,26 +180,23 @@ pub fn take_folder(out: &Path, files: &[String], inputs: &[&Path], overwrite: bo
 impl Analysed {
     /// As `readings.csv` has them: each with the members' mean and sd before and after, and whether it was used.
     pub fn readings_csv(&self) -> String {
-        let mut text = String::new();
-        let Ok(()) = self.table.write(|line| {
-            text += line;
-            Ok::<_, Infallible>(())
-        });
-        text
+        self.table.csv()
     }
 
     /// Older results go first and the summary comes last, so that a kill leaves no mixture that looks whole.
     pub(super) fn save(&self, folder: &Folder, publish_members: impl FnOnce() -> Result<()>) -> Result<()> {
         let files = &self.summary.files;
+        let json = self.summary.to_json();
+        let others = if files.len() > 1 { format!(" and {} more", files.len() - 1) } else { String::new() };
+        let page = || report::analysis(&format!("Analysis of {}{others}", files[0]), &json, &self.pictures);
+        let (readings, page) =
+            folder.ranks().leads().then(|| rayon::join(|| self.readings_csv(), page)).unwrap_or_default();
         for name in [SUMMARY, REPORT, READINGS].into_iter().chain(files.iter().map(String::as_str)) {
             folder.remove(name)?;
         }
         publish_members()?;
-        folder.replace(READINGS, |stream| self.table.write(|line| stream.write(line.as_bytes())))?;
-        let json = self.summary.to_json();
-        let others = if files.len() > 1 { format!(" and {} more", files.len() - 1) } else { String::new() };
-        let title = format!("Analysis of {}{others}", files[0]);
-        folder.replace_text(REPORT, || report::analysis(&title, &json, &self.pictures))?;
+        folder.replace_text(READINGS, || readings)?;
+        folder.replace_text(REPORT, || page)?;
         folder.replace_text(SUMMARY, || format!("{json:#}\n"))
     }
 }

@@ -139,7 +139,9 @@ impl<'a> Store<'a> {
             let mut covered = 0..0;
             for parts in &runs {
                 let before = parts[0].0.held / run * run * (members - 1);
-                for (member, (part, cells)) in (0..*members).flat_map(|member| parts.iter().map(move |part| (member, part))) {
+                for (member, (part, cells)) in
+                    (0..*members).flat_map(|member| parts.iter().map(move |part| (member, part)))
+                {
                     let held = before + member * run + part.held;
                     if !batch.is_empty() && (held > covered.end + gap || held + part.length > covered.start + TRANSFER)
                     {

@@ -181,24 +181,21 @@ impl Table {
         (!self.ignored.is_empty()).then(ignored).into_iter().chain(REASONS.into_iter().filter_map(warning)).collect()
     }
 
-    /// Gives `write` the lines of `readings.csv`.
-    pub fn write<E>(&self, mut write: impl FnMut(&str) -> Result<(), E>) -> Result<(), E> {
+    /// `readings.csv`.
+    pub fn csv(&self) -> String {
         let results = ["value", "sd", "prior", "prior_sd", "posterior", "posterior_sd", "used", "reason"];
-        write(&header(["variable"].into_iter().chain(self.names.iter().map(String::as_str)).chain(results)))?;
+        let mut text = header(["variable"].into_iter().chain(self.names.iter().map(String::as_str)).chain(results));
         let readings = &self.readings;
-        let mut line = String::new();
         for n in 0..readings.count() {
-            line.clear();
-            line += &cell(&readings.quantity_of(n).name);
+            text += &cell(&readings.quantity_of(n).name);
             let results = [[readings.value[n], readings.sd[n]], readings.prior[n], readings.posterior[n]];
-            push_numbers(&mut line, self.coordinates(n).iter().chain(results.as_flattened()).copied());
+            push_numbers(&mut text, self.coordinates(n).iter().chain(results.as_flattened()).copied());
             match REASONS.iter().find(|reason| reason.0 == readings.fate[n]) {
-                Some((_, key, _)) => line += &format!(",false,{}\n", key.replace('_', " ")),
-                None => line += ",true,\n",
+                Some((_, key, _)) => text += &format!(",false,{}\n", key.replace('_', " ")),
+                None => text += ",true,\n",
             }
-            write(&line)?;
         }
-        Ok(())
+        text
     }
 }
 

@@ -156,7 +156,8 @@ impl Tile {
         });
         let takes = lanes(|n| if changes[n] && prior.unit[n] > 0.0 { 1.0 } else { 0.0 });
         let mean = lanes(|n| prior.z.mean[n] + takes[n] * inflation * (own.mean[n] - prior.z.mean[n]));
-        let variance = lanes(|n| prior.z.variance[n] * if takes[n] > 0.0 { inflation * inflation * kept[n] } else { 1.0 });
+        let variance =
+            lanes(|n| prior.z.variance[n] * if takes[n] > 0.0 { inflation * inflation * kept[n] } else { 1.0 });
         let scale = lanes(|n| if own.variance[n] > 0.0 { (variance[n] / own.variance[n]).sqrt() } else { 0.0 });
         let [centre, scale, new_centre]: [[R; TILE]; 3] = [cast(&own.mean), cast(&scale), cast(&mean)];
         let [origin, unit, takes]: [[T; TILE]; 3] = [cast(&prior.origin), cast(&prior.unit), cast(&takes)];

@@ -5,12 +5,14 @@
 //! a wider taper still has to gain falls with h. The cube is fitted, on random fields of one and two dimensions.
 
 use super::readings::{Fate, Readings};
+use crate::backend::cpu::blocks::vectorised;
 use crate::geometry::place::Place;
 use crate::geometry::taper::Taper;
 use crate::geometry::tree::Tree;
 
 /// A chosen taper leaves out weights below this: those of the outer 36% of its disc, and 0.4% of their sum.
 const RIM: f64 = 0.01;
+const BATCH: usize = 32;
 
 /// Some of the used readings, by their place. A station is a position in [`Readings::order`].
 pub struct Stations<'a> {
@@ -49,10 +51,24 @@ impl<'a> Stations<'a> {
     pub fn visit(&self, place: &Place, taper: &Taper, rim: f64, mut visit: impl FnMut(usize, f64) -> bool) {
         // The taper is below 0.01 beyond 1.6 half-widths.
         let reach = if rim >= RIM { 0.8 * taper.reach() } else { taper.reach() };
+        // Weights are worked out a batch at a time, in vectors.
+        let mut flush = |stations: &[usize], values: &mut [f64]| {
+            vectorised(
+                #[inline(always)]
+                || taper.weigh(values),
+            );
+            stations.iter().zip(values).all(|(&station, across)| {
+                let weight = *across * taper.vertical(place.level - self.levels_and_gains[station][0]);
+                weight <= rim || visit(station, weight)
+            })
+        };
+        let (mut stations, mut values, mut count) = ([0; BATCH], [0.0; BATCH], 0);
         self.tree.search(&place.point, reach * reach, |station, squared| {
-            let weight = taper.at(squared, place.level - self.levels_and_gains[station][0]);
-            if weight > rim && !visit(station, weight) { -1.0 } else { reach * reach }
+            (stations[count], values[count]) = (station, squared);
+            count = (count + 1) % BATCH;
+            if count > 0 || flush(&stations, &mut values) { reach * reach } else { -1.0 }
         });
+        flush(&stations[..count], &mut values[..count]);
     }
 
     /// N, or what it has come to once it is above `enough`.
@@ -109,7 +125,7 @@ impl Localization {
 
     /// The stations that count at a place, with their weights.
     pub fn near(&self, stations: &Stations, place: &Place, rung: usize) -> Vec<(usize, f64)> {
-        let mut near = Vec::new();
+        let mut near = Vec::with_capacity(8 * BATCH);
         stations.visit(place, &self.taper(rung), self.rim(), |station, weight| {
             near.push((station, weight));
             true

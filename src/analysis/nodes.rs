@@ -1,6 +1,6 @@
 //! The local ensemble transform, solved at nodes and blended between them.
 //!
-//! Each rung of the ladder has a lattice of its own, with two nodes to a half-width. A column walks down from the
+//! Each rung of the ladder has a lattice of its own, whose spacing follows its half-width. A column walks down from the
 //! widest rung. The corners of its cell where that half-width is allowed take their share of it, and what is left goes
 //! on to the next rung. So the analysis is continuous, and its nodes are as dense as its readings need.
 
@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::geometry::lattice::{CORNERS, Cell, Lattice, Position};
 use crate::geometry::place::Place;
 
-/// The nodes in a half-width. With two, the blend adds under 1% to the error on random fields.
+/// The nodes in a half-width. It is fitted on random fields: 2 lowers the error by 1% at most, and 1.1 adds up to 6%.
 const DENSITY: f64 = 1.5;
 /// The values of the transforms that a thread keeps, in each of two generations.
 pub const KEPT_VALUES: usize = 1 << 22;

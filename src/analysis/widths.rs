@@ -13,7 +13,7 @@ use super::localization::{Localization, Stations};
 use super::members::{Stage, Variable, centre, gather};
 use super::nodes::near;
 use super::predictions::Rows;
-use crate::backend::blocks::{Kernels, Solve};
+use crate::backend::blocks::{Kernels, Near, Solve};
 use crate::backend::random::{Key, Purpose};
 use crate::error::Result;
 use crate::geometry::grid::scattered;
@@ -98,14 +98,12 @@ pub fn fit(analysis: &Analysis, stations: &Stations, rows: &Rows, previous: &Cur
     if fits_levels {
         let whole = best.error()?;
         let mut least = (whole, f64::INFINITY);
-        for levels in (0..=deepest.ilog2() + 1).rev().map(|n| f64::from(1 << n) / 2.0) {
+        for levels in (0..=deepest.ilog2()).rev().map(|n| f64::from(1 << n) / 2.0) {
             let error = trial(Localization { levels, ..best.localization.clone() }).error()?;
-            // What wide tapers do not begin to gain, narrow ones still may.
-            if error > (1.0 + VERTICAL_GAIN / 4.0) * least.0 {
+            if error >= least.0 {
                 break;
-            } else if error < least.0 {
-                least = (error, levels);
             }
+            least = (error, levels);
         }
         if least.0 < (1.0 - VERTICAL_GAIN) * whole {
             best = trial(Localization { levels: least.1, ..best.localization });
@@ -193,6 +191,25 @@ fn probes(analysis: &Analysis, stations: &Stations, members: usize) -> Result<Ve
     Ok(probes)
 }
 
+/// zLzᵀ, as [`Solve`] defines it. For a single z, K alone is needed.
+fn left_out_error(z: &[f64], node: Vec<Near>) -> Result<f64> {
+    let members = z.len();
+    let node = [node];
+    if node[0].is_empty() {
+        return Ok(dot(z, z));
+    }
+    // On the CPU, so that every backend has the same half-widths.
+    let kalman = Kernels::cpu().solve::<f32>(Solve { members, widening: 0.0, root: false }, &node)?.concat();
+    let kalman: Vec<f64> = kalman.into_iter().map(f64::from).collect();
+    let mut residual: Vec<f64> = kalman.chunks(members).take(members).map(|row| dot(row, z)).collect();
+    centre(&mut residual);
+    let along_ones = kalman[..members * members].iter().sum::<f64>() / members as f64;
+    let trace: f64 = kalman.iter().step_by(members + 1).take(members).sum();
+    let c = (members - 1) as f64 / (trace - along_ones);
+    let noise = |near: &Near| (f64::from(near.weight) * dot(&near.row[..members], &residual)).powi(2);
+    Ok(c * c * dot(&residual, &residual) + node[0].iter().map(noise).sum::<f64>())
+}
+
 impl Trial<'_> {
     /// Sets C to where the error is least, with the `previous` analyses' errors counted too. Returns those errors.
     fn fit_budget(&mut self, previous: &Curve) -> Result<Curve> {
@@ -233,7 +250,6 @@ impl Trial<'_> {
     /// The left-out error, summed over the probes.
     fn error(&mut self) -> Result<f64> {
         let Self { analysis, stations, rows, localization, .. } = self;
-        let solve = Solve { members: rows.members, widening: 1.0, root: false };
         let error = |(probe, known): (&Probe, &mut Known)| {
             analysis.progress.check()?;
             let ladder = &localization.ladder;
@@ -247,13 +263,8 @@ impl Trial<'_> {
             if let Some(&error) = known.errors.get(&rung) {
                 return Ok(error);
             }
-            let z = &probe.anomalies;
             let node = near(rows, localization.near(stations, &probe.place, rung))?;
-            // Every backend then has the same half-widths.
-            let solved = if node.is_empty() { Vec::new() } else { Kernels::cpu().solve::<f32>(solve, &[node])? };
-            let times_z = |row: &[f32]| row.iter().zip(z).map(|(&m, z)| f64::from(m) * z).sum::<f64>();
-            let form = |kept: &Vec<f32>| z.iter().zip(kept.chunks(z.len())).map(|(z, row)| z * times_z(row)).sum();
-            Ok(*known.errors.entry(rung).or_insert(solved.first().map_or(dot(z, z), form)))
+            Ok(*known.errors.entry(rung).or_insert(left_out_error(&probe.anomalies, node)?))
         };
         let errors = self.probes.par_iter().zip(&mut self.known).map(error).collect::<Result<Vec<f64>>>()?;
         Ok(self.analysis.ranks.concat(errors)?.into_iter().sum())

@@ -87,7 +87,7 @@ pub struct Apply<'a, R> {
 /// The three backends. Values in f64 always go to the reference.
 pub enum Kernels {
     Reference,
-    Cpu(fearless_simd::Level),
+    Cpu(cpu::blocks::Isa),
     #[cfg(feature = "gpu")]
     Gpu(Box<GpuBlocks>),
 }
@@ -113,7 +113,7 @@ pub fn root_steps(mut least: f32) -> impl Iterator<Item = f32> {
 
 impl Kernels {
     pub fn cpu() -> Self {
-        Self::Cpu(fearless_simd::Level::new())
+        Self::Cpu(cpu::blocks::Isa::best())
     }
 
     /// For an ensemble of so many `values`, with the reason if `Auto` passes over a GPU. `device` counts the GPUs.
@@ -142,7 +142,7 @@ impl Kernels {
     pub fn info(&self) -> Info {
         match self {
             Self::Reference => Info { kind: BackendKind::Reference, device: "f64".into(), software: false },
-            Self::Cpu(_) => Info { kind: BackendKind::Cpu, device: cpu::instruction_set().into(), software: false },
+            Self::Cpu(isa) => Info { kind: BackendKind::Cpu, device: isa.name().into(), software: false },
             #[cfg(feature = "gpu")]
             Self::Gpu(gpu) => gpu.info(),
         }
@@ -151,7 +151,7 @@ impl Kernels {
     /// The values that it likes in a block: what a core's cache holds, or what fills a device.
     pub fn block_values(&self) -> usize {
         match self {
-            Self::Reference | Self::Cpu(_) => 1 << 17,
+            Self::Reference | Self::Cpu(_) => 1 << 16,
             #[cfg(feature = "gpu")]
             Self::Gpu(_) => 1 << 22,
         }
@@ -166,7 +166,7 @@ impl Kernels {
         let singles: Vec<&[Near]> = nodes.iter().zip(&mild).filter(|pair| *pair.1).map(|pair| &pair.0[..]).collect();
         let mut singles = match self {
             Self::Reference => Vec::new(),
-            Self::Cpu(level) => cpu::blocks::solve(*level, solve, &singles),
+            Self::Cpu(isa) => cpu::blocks::solve(*isa, solve, &singles),
             #[cfg(feature = "gpu")]
             Self::Gpu(gpu) => gpu.solve(solve, &singles)?,
         }
@@ -180,9 +180,7 @@ impl Kernels {
 
     pub fn apply<R: Real>(&self, apply: &Apply<R>, block: &mut [R]) -> Result<()> {
         match self {
-            Self::Cpu(level) if size_of::<R>() == 4 => {
-                cpu::blocks::apply(*level, apply, bytemuck::cast_slice_mut(block))
-            }
+            Self::Cpu(isa) if size_of::<R>() == 4 => cpu::blocks::apply(*isa, apply, bytemuck::cast_slice_mut(block)),
             #[cfg(feature = "gpu")]
             Self::Gpu(gpu) if size_of::<R>() == 4 => gpu.apply(apply, bytemuck::cast_slice_mut(block))?,
             _ => reference::blocks::apply(apply, block),

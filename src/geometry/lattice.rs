@@ -64,6 +64,7 @@ impl Lattice {
         (2.0 * steps * (PI * circle as f64 / steps).sin()).ceil().max(1.0)
     }
 
+    #[inline]
     pub fn locate(&mut self, position: &Position) -> (Cell, Shares) {
         let mut scaled: [f64; DIRECTIONS] = std::array::from_fn(|n| position.0[n] * self.densities[n]);
         let directions = (0..DIRECTIONS).map(|n| usize::from(!scaled[n].is_nan()) << n).sum();

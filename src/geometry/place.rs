@@ -45,6 +45,6 @@ pub fn on_sphere(latitude: f64, longitude: f64) -> Point {
 /// The squared length of the straight line between two points.
 #[inline]
 pub fn squared_distance(a: &Point, b: &Point) -> f64 {
-    let along = |n: usize| ((a[n] - b[n]) * (a[n] - b[n])).max(0.0);
+    let along = |n: usize| Some((a[n] - b[n]) * (a[n] - b[n])).filter(|square| *square > 0.0).unwrap_or(0.0);
     along(0) + along(1) + along(2)
 }

@@ -3,13 +3,13 @@
 use super::place::RADIUS;
 
 /// The function of Gaspari and Cohn (1999), of a distance in half-widths: 1 at 0, and 0 from 2 on.
-#[inline]
+#[inline(always)]
 pub fn gaspari_cohn(q: f64) -> f64 {
-    match q {
-        ..1.0 => 1.0 + q * q * (-5.0 / 3.0 + q * (5.0 / 8.0 + q * (0.5 - q / 4.0))),
-        ..2.0 => 4.0 + q * (-5.0 + q * (5.0 / 3.0 + q * (5.0 / 8.0 + q * (q / 12.0 - 0.5)))) - 2.0 / (3.0 * q),
-        _ => 0.0,
-    }
+    let inner = 1.0 + q * q * (-5.0 / 3.0 + q * (5.0 / 8.0 + q * (0.5 - q / 4.0)));
+    let outer = 4.0 + q * (-5.0 + q * (5.0 / 3.0 + q * (5.0 / 8.0 + q * (q / 12.0 - 0.5)))) - 2.0 / (3.0 * q);
+    // Both are worked out, so that a loop over it has no branch.
+    let outer = if q < 2.0 { outer } else { 0.0 };
+    if q < 1.0 { inner } else { outer }
 }
 
 /// The half-widths of the taper. Either may be infinite.
@@ -26,24 +26,27 @@ impl Taper {
         2.0 * self.half_width
     }
 
-    /// The weight at a squared distance in a straight line, and so many levels up or down.
-    #[inline]
-    pub fn at(&self, squared: f64, height: f64) -> f64 {
-        let distance = if self.sphere { arc(squared.sqrt()) } else { squared.sqrt() };
-        // A loop over readings makes these divisions only once.
-        let across = gaspari_cohn(distance * (1.0 / self.half_width));
-        let height = height.abs() * (1.0 / self.levels);
-        if height > 0.0 { across * gaspari_cohn(height) } else { across }
+    /// Turns squared distances in a straight line into weights.
+    #[inline(always)]
+    pub fn weigh(&self, values: &mut [f64]) {
+        values.iter_mut().for_each(|x| *x = x.sqrt());
+        // A great circle over a chord is 2R·asin(chord / 2R). Below 1,274 km the series is good to 5 parts in 10⁸.
+        let share = 0.5 / RADIUS;
+        if self.sphere && self.reach() * share < 0.1 {
+            let longer = |x: f64| 1.0 + x * x * (1.0 / 6.0 + x * x * (3.0 / 40.0));
+            values.iter_mut().for_each(|x| *x *= longer(*x * share));
+        } else if self.sphere && self.half_width.is_finite() {
+            values.iter_mut().for_each(|x| *x = (*x * share).min(1.0).asin() / share);
+        }
+        let scale = 1.0 / self.half_width;
+        for x in values {
+            *x = gaspari_cohn(*x * scale);
+        }
     }
-}
 
-/// The length of a great circle over a chord: 2R·asin(chord / 2R).
-#[inline]
-fn arc(chord: f64) -> f64 {
-    let x = chord * (0.5 / RADIUS);
-    match x {
-        // Below 1,274 km the series is good to 5 parts in 10⁸.
-        ..0.1 => chord * (1.0 + x * x * (1.0 / 6.0 + x * x * (3.0 / 40.0))),
-        _ => 2.0 * RADIUS * x.min(1.0).asin(),
+    /// The factor for so many levels up or down.
+    #[inline]
+    pub fn vertical(&self, height: f64) -> f64 {
+        if self.levels.is_finite() && height.abs() > 0.0 { gaspari_cohn(height.abs() / self.levels) } else { 1.0 }
     }
 }

@@ -61,10 +61,18 @@ impl Tree {
     /// the nearest first. It returns the limit from then on, and a negative one ends the search.
     pub fn search(&self, centre: &Point, mut limit: f64, mut visit: impl FnMut(usize, f64) -> f64) {
         let mut look = |points: &[(Point, usize)], limit: &mut f64| {
-            for (point, n) in points {
-                let squared = squared_distance(point, centre);
-                if squared <= *limit {
-                    *limit = visit(*n, squared);
+            for points in points.chunks(LEAF) {
+                // Those within the limit are listed without a branch, which could not be foreseen.
+                let mut found = [(0, 0.0); LEAF + 1];
+                let mut count = 0;
+                for (point, n) in points {
+                    found[count] = (*n, squared_distance(point, centre));
+                    count += usize::from(found[count].1 <= *limit);
+                }
+                for &(n, squared) in &found[..count] {
+                    if squared <= *limit {
+                        *limit = visit(n, squared);
+                    }
                 }
             }
         };

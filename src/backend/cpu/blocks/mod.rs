@@ -3,15 +3,17 @@
 mod apply;
 mod solve;
 mod square;
+mod wide;
 
 pub use apply::apply;
 pub use solve::solve;
+pub use wide::Isa;
+use wide::wide;
 
 pub use super::simd::prefetch;
-use super::simd::simd;
 
 /// Compiles plain loops for the widest instruction set. The closure and all that it calls must be `#[inline(always)]`.
 #[inline(always)]
 pub fn vectorised<T>(work: impl FnOnce() -> T) -> T {
-    simd!(fearless_simd::Level::new(), _s => work())
+    wide!(Isa::best(), _w => work())
 }

@@ -2,12 +2,10 @@
 
 use std::mem::swap;
 
-use fearless_simd::Level;
-use fearless_simd::prelude::*;
-
 use super::square::Square;
+use super::wide::{Isa, Wide, wide};
 use crate::backend::blocks::{Near, Solve, information, root_steps};
-use crate::backend::cpu::simd::{Aligned, add_multiple, dot, narrow, padded, simd};
+use crate::backend::cpu::simd::{Aligned, padded, prefetch};
 
 /// The readings that go into one matrix product. Their rows stay in the first cache.
 const BATCH: usize = 48;
@@ -25,9 +23,10 @@ struct Workspace {
     pull: Aligned,
     plain: Aligned,
     tapered: Aligned,
+    scratch: Aligned,
 }
 
-pub fn solve(level: Level, solve: Solve, nodes: &[&[Near]]) -> Vec<Vec<f32>> {
+pub fn solve(isa: Isa, solve: Solve, nodes: &[&[Near]]) -> Vec<Vec<f32>> {
     let square = || Square::new(solve.members);
     let rows = |count| Aligned::new(count * padded(solve.members));
     let mut space = Workspace {
@@ -38,17 +37,18 @@ pub fn solve(level: Level, solve: Solve, nodes: &[&[Near]]) -> Vec<Vec<f32>> {
         pull: rows(1),
         plain: rows(BATCH),
         tapered: rows(BATCH),
+        scratch: rows(2),
     };
     let solved = |node: &&[Near]| {
-        simd!(level, s => space.sum(s, node));
-        simd!(level, s => space.finish(s, information(node, solve.members) as f32))
+        wide!(isa, w => space.sum(w, node));
+        wide!(isa, w => space.finish(w, information(node, solve.members) as f32))
     };
     nodes.iter().map(solved).collect()
 }
 
 impl Workspace {
     #[inline(always)]
-    fn sum<S: Simd>(&mut self, s: S, node: &[Near]) {
+    fn sum<W: Wide>(&mut self, w: W, node: &[Near]) {
         let Square { size, width, .. } = self.kalman;
         self.kalman.values.fill(0.0);
         self.kept.values.fill(0.0);
@@ -56,38 +56,53 @@ impl Workspace {
         for batch in node.chunks(BATCH) {
             let plain = &mut self.plain[..batch.len() * width];
             let tapered = &mut self.tapered[..batch.len() * width];
-            for (near, plain) in batch.iter().zip(plain.chunks_exact_mut(width)) {
-                narrow(&near.row[..size], plain);
+            let pull = &mut self.pull[..width];
+            let rows = plain.chunks_exact_mut(width).zip(tapered.chunks_exact_mut(width));
+            for (n, (near, (plain, tapered))) in batch.iter().zip(rows).enumerate() {
+                prefetch(bytemuck::cast_slice(batch.get(n + 4).unwrap_or(near).row), 0);
+                let (whole, rest) = near.row[..size].as_chunks::<16>();
+                for (from, to) in whole.iter().zip(plain.as_chunks_mut::<16>().0) {
+                    (0..16).for_each(|j| to[j] = from[j] as f32);
+                }
+                rest.iter().zip(&mut plain[size - rest.len()..]).for_each(|(&from, to)| *to = from as f32);
+                let [weight, innovation] = [w.splat(near.weight), w.splat(near.row[size] as f32)];
+                let to = tapered.chunks_exact_mut(W::LANES).zip(pull.chunks_exact_mut(W::LANES));
+                for (plain, (tapered, pull)) in plain.chunks_exact(W::LANES).zip(to) {
+                    let weighted = w.mul(weight, w.load(plain));
+                    w.store(weighted, tapered);
+                    w.store(w.mul_add(innovation, weighted, w.load(pull)), pull);
+                }
             }
-            tapered.fill(0.0);
-            for ((near, plain), tapered) in batch.iter().zip(plain.chunks(width)).zip(tapered.chunks_mut(width)) {
-                add_multiple(s, near.weight, plain, tapered);
-                add_multiple(s, near.row[size] as f32, tapered, &mut self.pull);
+            self.kalman.add_upper(w, tapered, plain);
+            if self.solve.widening != 0.0 {
+                self.kept.add_upper(w, tapered, tapered);
             }
-            self.kalman.add_upper(s, tapered, plain);
-            self.kept.add_upper(s, tapered, tapered);
         }
     }
 
     #[inline(always)]
-    fn finish<S: Simd>(&mut self, s: S, information: f32) -> Vec<f32> {
+    fn finish<W: Wide>(&mut self, w: W, information: f32) -> Vec<f32> {
         let Self { solve: Solve { members, widening, root }, kalman, kept, spare: [product, ..], .. } = self;
         let [count, widening] = [*members as f32, *widening as f32];
         let along_ones = information / (count - 1.0);
         kalman.mirror(along_ones / count);
         kalman.scale_and_shift(1.0, 1.0);
-        kalman.invert(s, &mut self.plain);
+        kalman.invert(w, &mut self.scratch);
         let c = (count - 1.0) / (kalman.trace() - 1.0 / (1.0 + along_ones));
 
-        // M = K·((1 − widening)I + widening·(c²I + Σρ²ssᵀ)K).
-        kept.mirror(0.0);
-        kept.scale_and_shift(1.0, c * c);
-        product.set_product(s, kept, kalman);
-        product.scale_and_shift(widening, 1.0 - widening);
-        kept.set_product(s, kalman, product);
+        if widening == 0.0 {
+            kept.values.copy_from_slice(&kalman.values);
+        } else {
+            // M = K·((1 − widening)I + widening·(c²I + Σρ²ssᵀ)K).
+            kept.mirror(0.0);
+            kept.scale_and_shift(1.0, c * c);
+            product.set_product(w, kept, kalman);
+            product.scale_and_shift(widening, 1.0 - widening);
+            kept.set_product(w, kalman, product);
+        }
         if *root {
             let greatest = (1.0 + widening * (c * c - 1.0)).max(1.0);
-            self.take_root(s, greatest, 1.0 / (1.0 + information));
+            self.take_root(w, greatest, 1.0 / (1.0 + information));
         }
         let members = self.solve.members;
         let mut solved = Vec::with_capacity((members + 1) * members);
@@ -95,7 +110,7 @@ impl Workspace {
             solved.extend_from_slice(&self.kept.row(i)[..members]);
         }
         for i in 0..members {
-            solved.push(dot(s, self.kalman.row(i), &self.pull));
+            solved.push(w.dot(self.kalman.row(i), &self.pull));
         }
         solved
     }
@@ -103,28 +118,28 @@ impl Workspace {
     /// The coupled Newton-Schulz iteration (Higham 2008, section 6.3): Y goes to the root and Z to its inverse.
     /// No eigenvalue is above `greatest`. `least` is a guess, and one below it costs only more steps.
     #[inline(always)]
-    fn take_root<S: Simd>(&mut self, s: S, greatest: f32, least: f32) {
+    fn take_root<W: Wide>(&mut self, w: W, greatest: f32, least: f32) {
         let Self { kept: y, spare: [z, step, next], .. } = self;
-        let scale = greatest.min(dot(s, &y.values, &y.values).sqrt());
+        let scale = greatest.min(w.dot(&y.values, &y.values).sqrt());
         y.scale_and_shift(1.0 / scale, 0.0);
         step.values.copy_from_slice(&y.values);
         let alphas = root_steps((least / scale).sqrt().min(0.9)).chain(std::iter::repeat(1.0));
         for (n, alpha) in alphas.take(MOST_STEPS).enumerate() {
             // A plain step squares the distance of ZY from I.
-            let is_last = step.distance_from_identity(s) < 2e-5;
+            let is_last = step.distance_from_identity(w) < 2e-5;
             let alpha = if is_last { 1.0 } else { alpha };
             step.scale_and_shift(-0.5 * alpha.powi(3), 1.5 * alpha);
-            next.set_product(s, y, step);
+            next.set_product(w, y, step);
             swap(y, next);
             if is_last {
                 break;
             } else if n == 0 {
                 swap(z, step);
             } else {
-                next.set_product(s, step, z);
+                next.set_product(w, step, z);
                 swap(z, next);
             }
-            step.set_product(s, z, y);
+            step.set_product(w, z, y);
         }
         y.scale_and_shift(scale.sqrt(), 0.0);
     }
