@@ -58,10 +58,14 @@ def by_filter(start: Floats, seed: int) -> Cycle:
 
 
 def by_analyse(members: Floats, _: int) -> Cycle:
+    previous = None
+
     def cycle(_: int, cells: Cells, values: Floats) -> tuple[Floats, Floats]:
+        nonlocal previous
         forecast = xr.Dataset({"psi": (("member", "y", "x"), advance(members))})
         table = pd.DataFrame({"variable": "psi", "y": cells // SIDE, "x": cells % SIDE, "value": values, "sd": SD})
-        members[:] = unifilter.analyse(forecast, table).ensemble.psi.to_numpy()
+        previous = unifilter.analyse(forecast, table, previous=previous)
+        members[:] = previous.ensemble.psi.to_numpy()
         return members.mean(0), members.std(0, ddof=1)
 
     return cycle

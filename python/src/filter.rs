@@ -21,14 +21,18 @@ pub fn options((backend, seed, threads, smooth): Engine) -> PyResult<Options> {
     options.seed = seed;
     options.threads = threads;
     options.smooth = smooth.map(|text| text.parse()).transpose().map_err(exception)?;
-    options.backend = match backend.as_str() {
-        "auto" => BackendKind::Auto,
-        "gpu" => BackendKind::Gpu,
-        "cpu" => BackendKind::Cpu,
-        "reference" => BackendKind::Reference,
-        _ => return Err(InputError::new_err(format!("`{backend}` is no backend; use auto, gpu, cpu or reference"))),
-    };
+    options.backend = backend_named(&backend)?;
     Ok(options)
+}
+
+pub fn backend_named(name: &str) -> PyResult<BackendKind> {
+    match name {
+        "auto" => Ok(BackendKind::Auto),
+        "gpu" => Ok(BackendKind::Gpu),
+        "cpu" => Ok(BackendKind::Cpu),
+        "reference" => Ok(BackendKind::Reference),
+        _ => Err(InputError::new_err(format!("`{name}` is no backend; use auto, gpu, cpu or reference"))),
+    }
 }
 
 #[derive(FromPyObject)]

@@ -1,4 +1,7 @@
 import re
+import signal
+import tempfile
+import threading
 from pathlib import Path
 
 import netCDF4
@@ -66,6 +69,41 @@ def test_netcdf4_comes_back_whole(tmp_path, monkeypatch):
     with netCDF4.Dataset("out/prior.nc") as file:
         assert file["heat"].dtype == np.int16
         assert file.dimensions["member"].isunlimited()
+
+
+def test_each_flag_is_an_argument_and_no_file_is_made(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "none"))
+    with pytest.warns(unifilter.FilterWarning, match="too narrow"):
+        first = unifilter.analyse(ensemble(), READINGS.loc[[0] * 40].assign(value=290.0), out=tmp_path / "first")
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "first/ensemble.nc").heat.variable, first.ensemble.heat.variable)
+    by_result = unifilter.analyse(ensemble(), READINGS, previous=first, backend="cpu")
+    by_folder = unifilter.analyse(ensemble(), READINGS, previous=tmp_path / "first", backend="cpu")
+    xr.testing.assert_identical(by_result.ensemble, by_folder.ensemble)
+    assert by_result.summary["backend"] == "cpu"
+    assert by_result.summary["variables"]["heat"]["inflation"] > 1.04
+    with pytest.raises(unifilter.InputError, match="holds no finished analysis"):
+        unifilter.analyse(ensemble(), READINGS, previous=tmp_path)
+
+
+def test_a_mesh_is_known_by_its_coordinates_in_any_memory_order():
+    prior = ensemble().drop_vars("basin")
+    nodes = prior.stack(node=["lat", "lon"]).reset_index("node").transpose("node", "member")
+    nodes["heat"] = nodes.heat.astype(">f4")
+    table = READINGS.assign(lon=60)
+    settings = {"filter.localization": 3000}
+    regular, mesh = (unifilter.analyse(each, table, overrides=settings).ensemble.heat for each in (prior, nodes))
+    np.testing.assert_allclose(mesh.T, regular.to_numpy().reshape(30, -1), atol=1e-3)
+
+
+def test_ctrl_c_stops_it(tmp_path):
+    rng = np.random.default_rng(1)
+    prior = xr.Dataset({"u": (("member", "x"), rng.standard_normal((400, 20_000), np.float32))})
+    table = pd.DataFrame({"variable": "u", "x": range(20_000), "value": 0, "sd": 1})
+    timer = threading.Timer(1, signal.raise_signal, [signal.SIGINT])
+    timer.start()
+    with pytest.raises(KeyboardInterrupt):
+        unifilter.analyse(prior, table, overrides={"filter.localization": 3000}, backend="reference", out=tmp_path)
+    assert not (tmp_path / "summary.json").exists()
 
 
 def test_the_how_to_finds_the_wind(tmp_path, monkeypatch):

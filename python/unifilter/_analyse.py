@@ -1,9 +1,8 @@
 """One analysis of an ensemble that is held as an xarray Dataset."""
 
+import io
 import json
 import os
-import pathlib
-import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -19,6 +18,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _EPOCH = "1970-01-01"
+_WORDS = ["units", "standard_name", "axis", "positive", "bounds"]
+_FILLS = ["_FillValue", "missing_value"]
+_RANGE = ["valid_min", "valid_max", "scale_factor", "add_offset"]
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ def analyse(
     *,
     member_dim: str | None = None,
     overrides: Mapping[str, Any] | None = None,
+    previous: "Analysis | Path | None" = None,
+    backend: str = "auto",
     threads: int = 0,
     out: Path | None = None,
     overwrite: bool = False,
@@ -43,7 +47,8 @@ def analyse(
     """Updates an ensemble by a table of readings, as `unifilter analyse` does. The Dataset given is not changed.
 
     The table has the columns `variable`, `value`, `sd`, and one for each coordinate. `overrides` sets keys as `--set`
-    does. With `out`, that folder gets `ensemble.nc`, the readings, the summary and the report.
+    does. `previous` is the analysis before, or its folder: its inflation and half-widths go on. With `out`, that
+    folder gets `ensemble.nc`, the readings, the summary and the report.
     """
     import pandas as pd
     import xarray as xr
@@ -51,49 +56,44 @@ def analyse(
     if not isinstance(ensemble, xr.Dataset):
         raise InputError(f"`ensemble` must be an xarray Dataset, not {type(ensemble).__name__}")
     settings = [(key, str(value)) for key, value in (overrides or {}).items() if value is not None]
-    with tempfile.TemporaryDirectory() as name:
-        scratch = pathlib.Path(name)
-        folder = scratch / "out" if out is None else pathlib.Path(out)
-        _plain(ensemble).to_netcdf(scratch / "ensemble.nc", format="NETCDF3_64BIT")
-        if isinstance(observations, str | os.PathLike):
-            table = pathlib.Path(observations)
-        else:
-            table = scratch / "observations"
-            if isinstance(observations, pd.DataFrame):
-                dates = observations.select_dtypes("datetime")
-                observations = observations.assign(**{str(key): _seconds(dates[key].to_numpy()) for key in dates})
-            table.write_bytes(_csv(observations))
-        options = (member_dim, settings, overwrite, threads)
-        try:
-            summary = json.loads(_native.analyse([scratch / "ensemble.nc"], table, folder, options))
-        except InputError as error:
-            raise InputError(str(error).replace(f"{scratch}{os.sep}", "")) from None
-        updated = xr.load_dataset(folder / "ensemble.nc", decode_times=False, decode_timedelta=False)
-        readings = pd.read_csv(folder / "readings.csv", dtype={"variable": str, "reason": str})
-    changed = [*summary["variables"], *summary["parameters"]]
-    result = ensemble.assign({key: ensemble[key].variable.copy(data=updated[key].to_numpy()) for key in changed})
-    return Analysis(result, readings, summary)
+    if isinstance(observations, pd.DataFrame):
+        dates = observations.select_dtypes("datetime")
+        observations = observations.assign(**{str(key): _seconds(dates[key].to_numpy()) for key in dates})
+    table = observations if isinstance(observations, str | os.PathLike) else _csv(observations)
+    if not isinstance(previous, Analysis | str | os.PathLike | None):
+        raise InputError(f"`previous` must be what `analyse` returned, or a folder, not {type(previous).__name__}")
+    earlier = json.dumps(previous.summary).encode() if isinstance(previous, Analysis) else previous
+
+    data = {key: array for key, array in ensemble.data_vars.items() if array.dtype.kind == "f" and array.size}
+    coordinates = {key: own for array in data.values() for key, own in array.coords.items() if own.dtype.kind in "fiuM"}
+    arrays = {key: _plain(array, key in data) for key, array in (data | coordinates).items()}
+    dimensions = [(str(key), size) for key, size in ensemble.sizes.items() if size]
+    options = (member_dim, settings, overwrite, threads, backend, earlier)
+    text, rows = _native.analyse(dimensions, list(arrays.values()), table, out, options)
+    summary = json.loads(text)
+    changed = [key for key in data if str(key) in summary["variables"] or str(key) in summary["parameters"]]
+    updated = {key: data[key].variable.copy(data=np.reshape(arrays[key][3], data[key].shape)) for key in changed}
+    readings = pd.read_csv(io.StringIO(rows), dtype={"variable": str, "reason": str})
+    return Analysis(ensemble.assign(updated), readings, summary)
 
 
 def _seconds(dates: "np.ndarray[Any, Any]") -> Any:
     return (dates - np.datetime64(_EPOCH)) / np.timedelta64(1, "s")
 
 
-def _plain(ensemble: "xr.Dataset") -> "xr.Dataset":
-    """The floats and their coordinates, unpacked, with only the attributes that the analysis reads."""
-    import xarray as xr
-
-    def plain(variable: xr.Variable) -> xr.Variable:
-        if variable.dtype.kind == "M":
-            return xr.Variable(variable.dims, _seconds(variable.to_numpy()), {"units": f"seconds since {_EPOCH}"})
-        wanted = ["units", "standard_name", "axis", "positive", "bounds", "_FillValue", "missing_value"]
-        # The valid range of a packed variable is in the packed units.
-        if not {"scale_factor", "add_offset"} & variable.encoding.keys():
-            wanted += ["valid_min", "valid_max", "valid_range", "scale_factor", "add_offset"]
-        values = variable.to_numpy() if variable.dtype == np.float32 else np.asarray(variable, float)
-        return xr.Variable(variable.dims, values, {key: variable.attrs[key] for key in wanted if key in variable.attrs})
-
-    return xr.Dataset(
-        {key: plain(array.variable) for key, array in ensemble.data_vars.items() if array.dtype.kind == "f"},
-        {key: plain(array.variable) for key, array in ensemble.coords.items() if array.dtype.kind in "fiuM"},
-    )
+def _plain(array: "xr.DataArray", is_data: bool) -> tuple[str, list[str], list[tuple[str, str]], Any]:
+    """Its name, its dimensions, the attributes that the analysis reads, and a flat copy of its values as floats."""
+    values = array.to_numpy()
+    attributes = {key: str(array.attrs[key]) for key in _WORDS if key in array.attrs}
+    # The valid range of a packed variable is in the packed units.
+    is_unpacked = {"scale_factor", "add_offset"} & array.encoding.keys()
+    numbers = dict(zip(["valid_min", "valid_max"], np.ravel(array.attrs.get("valid_range", [])), strict=False))
+    for key, given in (array.attrs | numbers).items():
+        if (key in _FILLS or (key in _RANGE and not is_unpacked)) and np.size(given):
+            attributes[key] = str(np.ravel(given)[0].item())
+    if values.dtype.kind == "M":
+        values, attributes = _seconds(values), {"units": f"seconds since {_EPOCH}"}
+    if is_data:
+        attributes["coordinates"] = " ".join(str(key) for key in array.coords if key not in array.dims)
+    flat = np.array(values, np.float32 if values.dtype == np.float32 else np.float64, order="C").reshape(-1)
+    return str(array.name), [str(key) for key in array.dims], [pair for pair in attributes.items() if pair[1]], flat

@@ -94,7 +94,7 @@ impl Analysis<'_> {
         let screened = screening::screen(self, readings, &order, &inflation.factors)?;
         let mut rows = Rows::predicted(self, readings, &order, &inflation.factors, screened.rows);
         let stations = localization::Stations::new(readings, &order, self.is_on_sphere());
-        let fit = widths::fit(self, &stations, &rows, &previous.widths)?;
+        let fit = widths::fit(self, &stations, &rows, inflation.fitted_widening, &previous.widths)?;
         if !self.ranks.is_alone() {
             rows.forget();
         }

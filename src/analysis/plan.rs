@@ -13,7 +13,8 @@ use crate::geometry::grid::{Grid, scattered};
 const SOLVE: f64 = 25.0;
 /// What finding a reading near a place and weighing it costs, in multiply-adds of a kernel.
 const SEARCH: f64 = 600.0;
-/// So few multiply-adds take some hundredths of a second. Within them, every column gets a node of its own.
+/// So few multiply-adds take some hundredths of a second. Within them the transforms are taken, which are the
+/// more accurate under a narrow taper, and every column gets a node of its own if it can.
 const CHEAP: f64 = 5e8;
 /// Only the transforms know the left-out error. Where the half-widths are chosen by it, the sweep takes over only if
 /// they cost this much, which is some seconds,
@@ -124,7 +125,7 @@ impl<'a> Plan<'a> {
     ) -> Result<Self> {
         let costs = Costs::of(grids, all, &localization, rows.members as f64);
         let sweeps_all = match localization.ladder[..] {
-            [half_width] if half_width.is_finite() => costs.sweep < costs.lattices,
+            [half_width] if half_width.is_finite() => costs.lattices > CHEAP.max(costs.sweep),
             _ => costs.lattices > DEAR.max(ADVANTAGE * costs.sweep),
         };
         let is_swept = |&station: &usize| sweeps_all || all.readings.quantity_of(all.order[station]).curve().is_some();

@@ -62,10 +62,11 @@ struct Trial<'a> {
     /// This rank's.
     probes: &'a [Probe],
     localization: Localization,
+    widening: f64,
     known: Vec<Known>,
 }
 
-pub fn fit(analysis: &Analysis, stations: &Stations, rows: &Rows, previous: &Curve) -> Result<Fit> {
+pub fn fit(analysis: &Analysis, stations: &Stations, rows: &Rows, widening: f64, previous: &Curve) -> Result<Fit> {
     let settings = analysis.settings;
     let deepest = analysis.variables.iter().map(|variable| variable.grid.levels()).max().unwrap_or(1);
     let fits_levels = settings.levels.is_none() && deepest > 1 && settings.half_width != Some(f64::INFINITY);
@@ -90,7 +91,15 @@ pub fn fit(analysis: &Analysis, stations: &Stations, rows: &Rows, previous: &Cur
     let own = &probes[analysis.ranks.part_of(probes.len())];
     let trial = |localization: Localization| {
         let rows = if members < rows.members { &fewer } else { rows };
-        Trial { analysis, stations, rows, probes: own, localization, known: vec![Known::default(); own.len()] }
+        Trial {
+            analysis,
+            stations,
+            rows,
+            probes: own,
+            localization,
+            widening,
+            known: vec![Known::default(); own.len()],
+        }
     };
 
     let mut best = trial(localization);
@@ -191,8 +200,8 @@ fn probes(analysis: &Analysis, stations: &Stations, members: usize) -> Result<Ve
     Ok(probes)
 }
 
-/// zLzᵀ, as [`Solve`] defines it. For a single z, K alone is needed.
-fn left_out_error(z: &[f64], node: Vec<Near>) -> Result<f64> {
+/// zMzᵀ, as [`Solve`] defines it. For a single z, K alone is needed.
+fn kept_variance(z: &[f64], node: Vec<Near>, widening: f64) -> Result<f64> {
     let members = z.len();
     let node = [node];
     if node[0].is_empty() {
@@ -207,7 +216,8 @@ fn left_out_error(z: &[f64], node: Vec<Near>) -> Result<f64> {
     let trace: f64 = kalman.iter().step_by(members + 1).take(members).sum();
     let c = (members - 1) as f64 / (trace - along_ones);
     let noise = |near: &Near| (f64::from(near.weight) * dot(&near.row[..members], &residual)).powi(2);
-    Ok(c * c * dot(&residual, &residual) + node[0].iter().map(noise).sum::<f64>())
+    let left_out = c * c * dot(&residual, &residual) + node[0].iter().map(noise).sum::<f64>();
+    Ok(widening * left_out + (1.0 - widening) * dot(z, &residual))
 }
 
 impl Trial<'_> {
@@ -249,7 +259,7 @@ impl Trial<'_> {
 
     /// The left-out error, summed over the probes.
     fn error(&mut self) -> Result<f64> {
-        let Self { analysis, stations, rows, localization, .. } = self;
+        let Self { analysis, stations, rows, localization, widening, .. } = self;
         let error = |(probe, known): (&Probe, &mut Known)| {
             analysis.progress.check()?;
             let ladder = &localization.ladder;
@@ -264,7 +274,7 @@ impl Trial<'_> {
                 return Ok(error);
             }
             let node = near(rows, localization.near(stations, &probe.place, rung))?;
-            Ok(*known.errors.entry(rung).or_insert(left_out_error(&probe.anomalies, node)?))
+            Ok(*known.errors.entry(rung).or_insert(kept_variance(&probe.anomalies, node, *widening)?))
         };
         let errors = self.probes.par_iter().zip(&mut self.known).map(error).collect::<Result<Vec<f64>>>()?;
         Ok(self.analysis.ranks.concat(errors)?.into_iter().sum())

@@ -35,7 +35,7 @@ args!(SquareArgs {
 });
 args!(TermArgs { tiles: u32, layers: u32, first: u32, last: u32 });
 
-pub struct GpuBlocks(pub(in crate::backend) Mutex<Queue>);
+pub struct GpuBlocks(pub Mutex<Queue>);
 
 /// Slices of the host, one after another, and each only once.
 #[derive(Default)]

@@ -30,6 +30,7 @@ macro_rules! on_every_target {
     };
 }
 
+mod blocks;
 mod dense;
 #[cfg(feature = "gpu")]
 mod device;

@@ -1,5 +1,7 @@
 //! Writes small files for the tests of what reads them.
 
+use std::io::Write;
+
 use std::path::Path;
 
 use super::*;

@@ -5,7 +5,8 @@ use serde_json::Value;
 use super::copy_files;
 use crate::common::{RING, Sandbox};
 
-const FLAGS: [(&str, &str); 9] = [
+const FLAGS: [(&str, &str); 10] = [
+    ("analyse", "obs out member-dim set previous backend overwrite threads json"),
     ("run", "obs set method backend seed threads out overwrite resume forecast checkpoint-every json"),
     ("simulate", "set backend seed threads out overwrite"),
     ("compare", "obs set methods repeats backend seed threads out overwrite json"),
@@ -45,7 +46,7 @@ fn every_key_is_still_taken() {
 }
 
 /// Checks that `found` has every field of `released`, with a value of the same kind.
-fn assert_has_fields(found: &Value, released: &Value, path: &str) {
+pub fn assert_has_fields(found: &Value, released: &Value, path: &str) {
     let same_kind = std::mem::discriminant(found) == std::mem::discriminant(released);
     assert!(same_kind, "{path} is {found}, and was {released}");
     match released {

@@ -1,6 +1,7 @@
 //! What release 0.1.0 promised. Later versions add to it, and take nothing away: if one of these
 //! tests fails, users' programs, scripts or files have stopped working too.
 
+mod analyse;
 #[expect(clippy::type_complexity, reason = "the signatures are spelled out to pin them")]
 mod api;
 mod checkpoints;

@@ -1,12 +1,9 @@
-//! Analyses of small files, against the Kalman filter's formulas and against fields that are known everywhere.
+//! Analyses of small files.
 
-use rand::RngExt;
-use rand_distr::StandardNormal;
 use tempfile::TempDir;
 
-use super::results::READINGS;
 use super::*;
-use crate::backend::random::{Key, Purpose};
+use crate::analyse::results::READINGS;
 use crate::geometry::place::{Point, RADIUS, on_sphere, squared_distance};
 use crate::observations::arrays::NetCdf;
 use crate::output::classic::tests::{Doubles, write_doubles};
@@ -37,11 +34,8 @@ impl Case {
 
     fn analyse(&self, files: &str, table: &str, settings: &str) -> Result<AnalysisSummary> {
         std::fs::write(self.path("table.csv"), table).unwrap();
-        let pair = |setting: &str| setting.split_once('=').map(|(key, value)| (key.into(), value.into())).unwrap();
-        let settings = settings.split_whitespace().map(pair).collect();
-        let options = AnalyseOptions { settings, overwrite: true, threads: 2, ..AnalyseOptions::default() };
         let files: Vec<PathBuf> = files.split_whitespace().map(|name| self.path(name)).collect();
-        analyse(&files, &self.path("table.csv"), &self.path("out"), &options)
+        analyse(&files, &self.path("table.csv"), &self.path("out"), &options(settings))
     }
 
     /// A column of `readings.csv`.
@@ -52,25 +46,8 @@ impl Case {
     }
 }
 
-fn normals(count: usize, seed: u64) -> Vec<f64> {
-    let mut rng = Key::new(seed, Purpose::Prior, 0).rng();
-    (0..count).map(|_| rng.sample(StandardNormal)).collect()
-}
-
 fn steps(first: f64, step: f64, count: usize) -> Vec<f64> {
     (0..count).map(|n| first + step * n as f64).collect()
-}
-
-/// One cell of each member, from values that run member by member.
-fn cell(values: &[f64], cells: usize, n: usize) -> Vec<f64> {
-    values.iter().skip(n).step_by(cells).copied().collect()
-}
-
-/// The mean and the sd of the members' values.
-fn of_members(values: &[f64]) -> [f64; 2] {
-    let count = values.len() as f64;
-    let mean = values.iter().sum::<f64>() / count;
-    [mean, (values.iter().map(|x| (x - mean).powi(2)).sum::<f64>() / (count - 1.0)).sqrt()]
 }
 
 fn covariance(a: &[f64], b: &[f64]) -> f64 {
@@ -118,7 +95,9 @@ fn ranks_write_the_files_of_one_process() {
         let variables = [("u", &["y", "member", "x"][..], "", u), ("rate", &["member"], "", normals(3, 9 + seed))];
         write_doubles(file, &[("member", 3), ("y", 7), ("x", 31)], &variables);
     }
-    let table: String = (0..25).map(|n| format!("u,{},{},0.5,1\n", n as f64 * 1.2, n as f64 / 4.0)).collect();
+    // There are several groups of readings, and one for the sweep.
+    let row = |n: i32| format!("u,{},{},0.5,9\n", f64::from(n % 100) * 0.3, f64::from(n / 100) / 4.0);
+    let table = (0..2500).map(row).collect::<String>() + "atan(u),3,3,0.5,1\n";
     let alone = case.analyse("0.nc 1.nc 2.nc 3.nc", &format!("variable,x,y,value,sd\n{table}"), "").unwrap();
     for count in [2, 3, 5] {
         let out = format!("out-{count}");
@@ -126,7 +105,8 @@ fn ranks_write_the_files_of_one_process() {
         let work = |ranks: &Ranks| analyse_on(ranks, &files, &case.path("table.csv"), &case.path(&out), &options);
         let summary = on_ranks(count, work).remove(0).unwrap();
         assert_eq!((summary.ranks, &summary.warnings), (count, &alone.warnings));
-        assert!((summary.variables["u"].sd / alone.variables["u"].sd - 1.0).abs() < 1e-12);
+        let same = AnalysisSummary { ranks: 1, seconds: alone.seconds, ..summary };
+        assert_eq!(same.to_json(), alone.to_json());
         for name in ["0.nc", "1.nc", "2.nc", "3.nc", READINGS] {
             let [one, several] = ["out", &out].map(|out| std::fs::read(case.path(out).join(name)).unwrap());
             assert!(one == several, "{name} on {count} ranks");
