@@ -80,7 +80,7 @@ def test_each_flag_is_an_argument_and_no_file_is_made(tmp_path, monkeypatch):
     by_folder = unifilter.analyse(ensemble(), READINGS, previous=tmp_path / "first", backend="cpu")
     xr.testing.assert_identical(by_result.ensemble, by_folder.ensemble)
     assert by_result.summary["backend"] == "cpu"
-    assert by_result.summary["variables"]["heat"]["inflation"] > 1.04
+    assert by_result.summary["variables"]["heat"]["inflation"] > 1.02
     with pytest.raises(unifilter.InputError, match="holds no finished analysis"):
         unifilter.analyse(ensemble(), READINGS, previous=tmp_path)
 

@@ -10,7 +10,7 @@ use crate::backend::cpu::blocks::prefetch;
 use crate::ranks::ExactSum;
 
 /// Learned inflation stays in a cell in full once the readings remove this share of its variance. Where they remove
-/// none, none of it stays, or it would grow from cycle to cycle unchecked. It is fitted, on a half-read Lorenz-96.
+/// none, none of it stays, or it would grow from cycle to cycle unchecked. It is fitted, on Lorenz-96.
 const WELL_READ: f64 = 0.2;
 
 pub type Lanes = [f64; TILE];

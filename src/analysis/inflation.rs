@@ -5,7 +5,8 @@
 //! back towards the Kalman filter's: in a cycle the members are not independent draws, and leaving one out overstates
 //! the error.
 //!
-//! The constants are fitted, on Lorenz-96 with 20 members and a right or a wrong forcing.
+//! The constants are fitted, on Lorenz-96 with 20 members and a right or a wrong forcing, and checked on a
+//! quasi-geostrophic ocean.
 
 use std::collections::BTreeMap;
 
@@ -14,7 +15,7 @@ use super::learned::Learned;
 use super::readings::{Fate, Readings};
 
 /// The share of a Fisher scoring step that one analysis takes.
-const RATE: f64 = 0.03;
+const RATE: f64 = 0.02;
 /// Added to the information, so that a few readings make a short step.
 const CAUTION: f64 = 2.0;
 /// The bounds of a step. A variance can be too small by any factor, but too large only by all of it.
@@ -30,8 +31,8 @@ pub struct Inflation {
     pub factors: Vec<f64>,
     /// How far the spread goes from the Kalman filter's to the left-out error.
     pub widening: f64,
-    /// The same for the variance to which the half-widths are fitted. It goes all the way as t falls, since a taper
-    /// that is fitted to the left-out error is then too narrow.
+    /// The same for the variance to which the half-widths are fitted. It falls half as far, since the Kalman filter's
+    /// own variance always favours a wider taper.
     pub fitted_widening: f64,
     /// Whether the user set it.
     pub is_set: bool,
@@ -47,7 +48,7 @@ impl Inflation {
         let read = |variable: &usize| readings.quantities.iter().any(|quantity| quantity.variables.contains(variable));
         let below: Vec<f64> = (0..logs.len()).filter(read).map(|variable| logs[variable].min(0.0)).collect();
         let pooled = below.iter().sum::<f64>() / below.len().max(1) as f64;
-        let fitted_widening = 1.0 - pooled / RANGE[0];
+        let fitted_widening = 1.0 + NARROWING * pooled / 2.0;
         let widening = if set.is_some() { 0.0 } else { 1.0 + NARROWING * pooled };
         Self { logs, factors, widening, fitted_widening, is_set: set.is_some() }
     }

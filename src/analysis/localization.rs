@@ -10,7 +10,7 @@ use crate::geometry::place::Place;
 use crate::geometry::taper::Taper;
 use crate::geometry::tree::Tree;
 
-/// A chosen taper leaves out weights below this: those of the outer 36% of its disc, and 0.4% of their sum.
+/// A chosen taper leaves out weights below this: those of the outer 39% of its disc, and 0.5% of their sum.
 const RIM: f64 = 0.01;
 const BATCH: usize = 32;
 

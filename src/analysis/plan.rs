@@ -13,14 +13,16 @@ use crate::geometry::grid::{Grid, scattered};
 const SOLVE: f64 = 25.0;
 /// What finding a reading near a place and weighing it costs, in multiply-adds of a kernel.
 const SEARCH: f64 = 600.0;
-/// So few multiply-adds take some hundredths of a second. Within them the transforms are taken, which are the
-/// more accurate under a narrow taper, and every column gets a node of its own if it can.
+/// So few multiply-adds take some hundredths of a second. Within them, every column gets a node of its own.
 const CHEAP: f64 = 5e8;
-/// Only the transforms know the left-out error. Where the half-widths are chosen by it, the sweep takes over only if
-/// they cost this much, which is some seconds,
-const DEAR: f64 = 1e11;
+/// The transforms are the more accurate under dense readings, and only they know the left-out error. So the sweep takes
+/// over only if they cost this much, which is a second or two,
+const DEAR: f64 = 2e10;
 /// and so many times what it costs.
 const ADVANTAGE: f64 = 4.0;
+/// Without a taper each step of a sweep meets every other reading. Beyond so many such pairs, which take seconds,
+/// curved readings go to the transform.
+const MOST_PAIRS: usize = 1 << 24;
 /// The columns at which the readings are counted.
 const SAMPLE: usize = 32;
 
@@ -85,7 +87,7 @@ impl Costs {
         let is_layered = localization.levels.is_finite();
         for (n, grid) in grids.iter().enumerate() {
             let is_first = !grids[..n].iter().any(|earlier| earlier.shares_columns(grid));
-            let sets = if is_layered { grid.levels() as f64 } else { 1.0 };
+            let sets = if is_layered && !grid.has_levels_in_columns() { grid.levels() as f64 } else { 1.0 };
             let layers = (grid.cells() / grid.columns()) as f64;
             let spacings = grid.spacings();
             let sample: Vec<usize> = scattered(grid.cells(), SAMPLE).collect();
@@ -124,11 +126,11 @@ impl<'a> Plan<'a> {
         inflation: &Inflation,
     ) -> Result<Self> {
         let costs = Costs::of(grids, all, &localization, rows.members as f64);
-        let sweeps_all = match localization.ladder[..] {
-            [half_width] if half_width.is_finite() => costs.lattices > CHEAP.max(costs.sweep),
-            _ => costs.lattices > DEAR.max(ADVANTAGE * costs.sweep),
-        };
-        let is_swept = |&station: &usize| sweeps_all || all.readings.quantity_of(all.order[station]).curve().is_some();
+        let sweeps_all = costs.lattices > DEAR.max(ADVANTAGE * costs.sweep);
+        let is_curved = |&station: &usize| all.readings.quantity_of(all.order[station]).curve().is_some();
+        let pairs = all.chosen.iter().filter(|station| is_curved(station)).count() * all.chosen.len();
+        let flows = localization.ladder[0].is_finite() || pairs <= MOST_PAIRS;
+        let is_swept = |station: &usize| sweeps_all || (flows && is_curved(station));
         let (swept, rest): (Vec<usize>, Vec<usize>) = all.chosen.iter().copied().partition(is_swept);
         let rest = (!swept.is_empty()).then(|| all.only(rest));
         let run = || Sweep::run(analysis, all, swept, rows, localization.clone(), &inflation.factors);

@@ -23,7 +23,8 @@ use crate::linear::dot;
 const PROBES: usize = 128;
 /// The most members that the fit takes, since a probe costs their cube.
 const MOST_MEMBERS: usize = 128;
-/// The best C grows about as this power of the members. It is fitted, on random fields of two dimensions.
+/// Beyond those, C is taken to grow as this power of the members. On a random plane the fitted C grows as their square
+/// at 16 and as their first power at 128, and this continues that fall.
 const GROWTH: f64 = 0.625;
 /// C is doubled until so many trials in a row are worse than the best.
 const PATIENCE: usize = 3;

@@ -153,7 +153,7 @@ impl Kernels {
         match self {
             Self::Reference | Self::Cpu(_) => 1 << 16,
             #[cfg(feature = "gpu")]
-            Self::Gpu(_) => 1 << 22,
+            Self::Gpu(_) => 1 << 24,
         }
     }
 

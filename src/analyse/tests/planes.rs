@@ -70,7 +70,7 @@ fn a_swath_narrows_the_taper_only_around_itself() {
 
 #[test]
 fn the_sweep_takes_few_readings_of_many_members_and_stays_within_their_reach() {
-    let mut u: Vec<f64> = (0..200).flat_map(|seed| field(40, 2.0, seed)).collect();
+    let mut u: Vec<f64> = (0..400).flat_map(|seed| field(40, 2.0, seed)).collect();
     let before = u.clone();
     let table = "variable,y,x,value,sd\nu,10,10,1,0.5\nu,30,25,-1,0.5";
     let settings = options("filter.localization=4.1 filter.inflation=1");

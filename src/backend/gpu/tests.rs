@@ -16,8 +16,6 @@ pub struct Log {
     /// Each source, with the names and offsets of the host's arguments.
     pub shaders: Vec<(String, &'static [(&'static str, usize)])>,
     pub allocations: usize,
-    /// Each dispatch's shader and workgroups.
-    pub dispatches: Vec<(&'static str, usize)>,
 }
 
 /// A way to set the backend up.

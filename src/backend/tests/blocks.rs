@@ -113,6 +113,7 @@ fn the_left_out_variance_is_the_error_on_a_member_that_is_left_out() {
             refitted += (mean + dot(&centred(&others), &weights) - z[j]).powi(2);
         }
     }
-    // The Kalman filter's own variance is about 0.6 of it.
+    // A member lies further from the others' mean than from that of all, by J / (J − 1).
+    formula *= (MEMBERS as f64 * scale * scale).powi(2);
     assert!((formula / refitted - 1.0).abs() < 0.08, "{formula} {refitted}");
 }

@@ -12,7 +12,7 @@ fn earlier_analyses_go_on() {
     for name in ["ensemble.nc", "readings.csv", "unlearned/summary.json", "learned-1/summary.json"] {
         sandbox.write(name, std::fs::read(fixtures.join(name)).unwrap());
     }
-    for (previous, inflation) in [("unlearned", 1.0), ("learned-1", 0.045_f64.exp())] {
+    for (previous, inflation) in [("unlearned", 1.0), ("learned-1", 0.03_f64.exp())] {
         let line = format!("analyse ensemble.nc --obs readings.csv --previous {previous} --out out --overwrite --json");
         let summary = sandbox.run(&line).json();
         assert!((summary["variables"]["u"]["inflation"].as_f64().unwrap() - inflation).abs() < 1e-12);

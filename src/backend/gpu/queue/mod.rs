@@ -197,8 +197,6 @@ impl Queue {
         self.args.extend_from_slice(bytemuck::bytes_of(args));
         self.args.resize(self.args.len().next_multiple_of(ARGS_ALIGNMENT), 0);
         let groups = jobs.div_ceil(shader.jobs_per_group());
-        #[cfg(test)]
-        self.log.dispatches.push((shader.variant.name, groups));
         Ok(Dispatch { pipeline, bindings: self.bind(shader, matrices), args_at, groups })
     }
 
