@@ -190,7 +190,7 @@ impl Analysed {
         let others = if files.len() > 1 { format!(" and {} more", files.len() - 1) } else { String::new() };
         let page = || report::analysis(&format!("Analysis of {}{others}", files[0]), &json, &self.pictures);
         let (readings, page) =
-            folder.ranks().leads().then(|| rayon::join(|| self.readings_csv(), page)).unwrap_or_default();
+            if folder.ranks().leads() { rayon::join(|| self.readings_csv(), page) } else { Default::default() };
         for name in [SUMMARY, REPORT, READINGS].into_iter().chain(files.iter().map(String::as_str)) {
             folder.remove(name)?;
         }

@@ -7,6 +7,9 @@ use crate::geometry::place::Place;
 /// The most layers that are updated together. More would make a piece's reads short.
 const MOST_LAYERS: usize = 64;
 
+/// Its level, its variable, and its number there.
+type Layer = (f64, usize, usize);
+
 /// Some layers of one variable, in order.
 pub struct Part {
     pub variable: usize,
@@ -42,7 +45,7 @@ pub fn families(
     which: impl Iterator<Item = usize>,
     by_level: bool,
 ) -> Vec<(&Grid, Vec<Stack>)> {
-    let mut families: Vec<(&Grid, Vec<(f64, usize, usize)>)> = Vec::new();
+    let mut families: Vec<(&Grid, Vec<Layer>)> = Vec::new();
     for variable in which {
         let grid = &*variables[variable].grid;
         let family = families.iter().position(|family| family.0.shares_columns(grid)).unwrap_or_else(|| {
@@ -52,12 +55,12 @@ pub fn families(
         let level = |layer: usize| if by_level { grid.level(layer * grid.columns()) } else { f64::NAN };
         families[family].1.extend((0..grid.cells() / grid.columns()).map(|layer| (level(layer), variable, layer)));
     }
-    let stacks = |grid: &Grid, mut layers: Vec<(f64, usize, usize)>| {
+    let stacks = |grid: &Grid, mut layers: Vec<Layer>| {
         let level = |own: f64| Some(own).filter(|_| !(by_level && grid.has_levels_in_columns()));
         layers.sort_by(|a, b| a.0.total_cmp(&b.0));
         let levels = layers.chunk_by(|a, b| a.0.total_cmp(&b.0).is_eq());
         let even = levels.flat_map(|level| level.chunks(level.len().div_ceil(level.len().div_ceil(MOST_LAYERS))));
-        let part = |own: &[(f64, usize, usize)]| Part { variable: own[0].1, layers: own.iter().map(|l| l.2).collect() };
+        let part = |own: &[Layer]| Part { variable: own[0].1, layers: own.iter().map(|l| l.2).collect() };
         even.map(|own| Stack { level: level(own[0].0), parts: own.chunk_by(|a, b| a.1 == b.1).map(part).collect() })
             .collect()
     };

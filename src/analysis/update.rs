@@ -35,7 +35,7 @@ pub struct Updated {
     pub watched: Vec<(usize, [[f64; 2]; 2])>,
 }
 
-fn merge(all: &mut Vec<Updated>, more: Vec<Updated>) {
+fn merge(all: &mut [Updated], more: Vec<Updated>) {
     for (all, more) in all.iter_mut().zip(more) {
         all.totals.merge(&more.totals);
         all.watched.extend(more.watched);
@@ -72,7 +72,7 @@ pub fn update(analysis: &Analysis, plans: &Plans, inflation: &Inflation, watch: 
             parts.into_iter().for_each(|part| merge(&mut updated, part));
         }
     }
-    let mut updated = ranks.reduce(updated, merge)?;
+    let mut updated = ranks.reduce(updated, |all, more| merge(all, more))?;
     for (variable, updated) in variables.iter().zip(&mut updated) {
         updated.watched.sort_unstable_by_key(|watched| watched.0);
         if !updated.totals.means().iter().all(|mean| mean.is_finite()) {

@@ -29,6 +29,6 @@ pub fn write_doubles(path: &Path, sizes: &[(&str, usize)], variables: &[Doubles]
     file.write_all(&Header::new(&mut group).bytes).unwrap();
     for (variable, (.., values)) in group.variables.iter().zip(variables) {
         let bytes: Vec<u8> = values.iter().flat_map(|x| x.to_be_bytes()).collect();
-        Extent::of(&group, variable).write(&mut file, 0, &bytes).unwrap();
+        Extent::of(&group, variable).write(&file, 0, &bytes).unwrap();
     }
 }

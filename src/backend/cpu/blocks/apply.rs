@@ -175,10 +175,10 @@ fn multiply<W: Wide, const L: usize>(
     }
     for l in 0..L {
         let own = &mut layers[l * members + j..(l + 1) * members];
-        for n in 0..N {
+        for (n, sum) in sums[l].into_iter().enumerate() {
             if let Some(z) = own.get_mut(n) {
                 let z = &mut z[first..first + lanes];
-                w.store(w.add(w.load(z), sums[l][n]), z);
+                w.store(w.add(w.load(z), sum), z);
             }
         }
     }
