@@ -29,7 +29,8 @@ Floats = npt.NDArray[np.float64]
 
 HERE = Path(__file__).resolve().parent
 ALONE = {"OPENBLAS_NUM_THREADS": "1", "OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_btl": "self"}
-DEPTHS = np.round(np.geomspace(5, 900, 16))
+THICKNESSES = 2 * np.round(5 * 1.2 ** np.arange(16))
+DEPTHS = np.cumsum(THICKNESSES) - THICKNESSES / 2
 FIELDS = ("temperature", "salinity", "elevation")
 RADII = (200, 280, 400)
 STRIDES = (5, 8, 11, 15)
@@ -71,6 +72,12 @@ class Ocean:
                 plain = {field: {"_FillValue": None}}
                 member[[field]].to_netcdf(folder / f"mem{n:03}_{field}.nc", format="NETCDF3_64BIT", encoding=plain)
         self.describe_to_peer()
+        self.inputs = set(folder.iterdir())
+
+    def clear(self) -> None:
+        shutil.rmtree(self.folder / "out", ignore_errors=True)
+        for result in set(self.folder.iterdir()) - self.inputs:
+            result.unlink()
 
     def smooth(self, cells: float) -> Floats:
         """Normal draws of unit variance under a Gaussian of this width."""
@@ -161,12 +168,13 @@ class Ocean:
         before = clocks()
         for command in commands:
             words = [str(word) for word in command]
-            subprocess.run(words, cwd=self.folder, env=os.environ | ALONE, check=True, capture_output=True)
-        return clocks() - before
+            done = subprocess.run(words, cwd=self.folder, env=os.environ | ALONE, capture_output=True, text=True)
+            if done.returncode:
+                raise SystemExit(f"{words[0]} failed:\n{done.stdout[-1000:]}{done.stderr[:1000]}")
+        return np.subtract(clocks(), before)
 
     def by_peer(self, programs: Path, radius: int, stride: int) -> Floats:
-        for old in self.folder.glob("*.analysis"):
-            old.unlink()
+        self.clear()
         files = {"MODEL": "model.prm", "GRID": "grid.prm", "OBSTYPES": "types.prm", "OBS": "products.prm"}
         ensemble = {"ENSDIR": ".", "ENSSIZE": self.members, "FIELDBUFFERSIZE": 2 * len(DEPTHS) + 1}
         method = {"MODE": "EnKF", "SCHEME": "DEnKF", "LOCRAD": radius, "STRIDE": stride}
@@ -175,7 +183,7 @@ class Ocean:
         return self.timed(prepare, [programs / "enkf_calc", "main.prm"], [programs / "enkf_update", "main.prm"])
 
     def by_unifilter(self, program: Path, threads: int) -> Floats:
-        shutil.rmtree(self.folder / "out", ignore_errors=True)
+        self.clear()
         members = sorted(self.folder.glob("member-*.nc"))
         flags = ["--obs", "readings.csv", "--out", "out", "--backend", "cpu", "--threads", str(threads)]
         return self.timed([program, "analyse", *members, *flags])
