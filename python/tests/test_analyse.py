@@ -1,5 +1,6 @@
 import re
 import signal
+import subprocess
 import tempfile
 import threading
 from pathlib import Path
@@ -11,7 +12,6 @@ import pytest
 import xarray as xr
 
 import unifilter
-from unifilter._native import command_line
 
 
 def ensemble():
@@ -62,7 +62,7 @@ def test_netcdf4_comes_back_whole(tmp_path, monkeypatch):
     packed = {"dtype": "int16", "scale_factor": 0.001, "add_offset": 280.0, "_FillValue": -1, "zlib": True}
     ensemble().to_netcdf("prior.nc", encoding={"heat": packed}, unlimited_dims=["member"])
     READINGS.to_csv("readings.csv", index=False)
-    assert command_line(["unifilter", "analyse", "prior.nc", "--obs", "readings.csv", "--out", "out"]) == 0
+    subprocess.run(["unifilter", "analyse", "prior.nc", "--obs", "readings.csv", "--out", "out"], check=True)
     prior, posterior = xr.load_dataset("prior.nc"), xr.load_dataset("out/prior.nc")
     xr.testing.assert_identical(posterior.drop_vars(["heat", "level"]), prior.drop_vars(["heat", "level"]))
     xr.testing.assert_allclose(posterior, unifilter.analyse(prior, READINGS).ensemble, rtol=0, atol=0.001)

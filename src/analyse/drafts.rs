@@ -22,7 +22,8 @@ use crate::output::classic::{self, Extent};
 use crate::output::stream::{Draft, cannot_write};
 use crate::ranks::Ranks;
 
-const SYNC_PAUSE: Duration = Duration::from_millis(300);
+/// Each round costs the system some work for every file, so they are few.
+const SYNC_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Drafts {
     ranks: Ranks,
