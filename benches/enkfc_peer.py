@@ -171,7 +171,8 @@ class Ocean:
             done = subprocess.run(words, cwd=self.folder, env=os.environ | ALONE, capture_output=True, text=True)
             if done.returncode:
                 raise SystemExit(f"{words[0]} failed:\n{done.stdout[-1000:]}{done.stderr[:1000]}")
-        return np.subtract(clocks(), before)
+        spent: Floats = clocks() - before
+        return spent
 
     def by_peer(self, programs: Path, radius: int, stride: int) -> Floats:
         self.clear()
