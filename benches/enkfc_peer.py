@@ -155,7 +155,8 @@ class Ocean:
             members = np.stack([xr.load_dataset(file)[field].to_numpy().squeeze() for file in files])
             misses = members - self.truth[field].to_numpy()
             scores.append([np.mean(misses.mean(0) ** 2), misses.var(0, ddof=1).mean()])
-        return np.sqrt(np.array(scores, float)).T
+        roots: Floats = np.sqrt(np.array(scores, float))
+        return roots.T
 
     def timed(self, *commands: list[object]) -> Floats:
         """The processor's seconds and the clock's."""
@@ -171,8 +172,7 @@ class Ocean:
             done = subprocess.run(words, cwd=self.folder, env=os.environ | ALONE, capture_output=True, text=True)
             if done.returncode:
                 raise SystemExit(f"{words[0]} failed:\n{done.stdout[-1000:]}{done.stderr[:1000]}")
-        spent: Floats = clocks() - before
-        return spent
+        return clocks() - before
 
     def by_peer(self, programs: Path, radius: int, stride: int) -> Floats:
         self.clear()
