@@ -95,6 +95,16 @@ def test_a_mesh_is_known_by_its_coordinates_in_any_memory_order():
     np.testing.assert_allclose(mesh.T, regular.to_numpy().reshape(30, -1), atol=1e-3)
 
 
+def test_every_missing_value_is_masked():
+    prior = ensemble()
+    marked = prior.copy(deep=True)
+    marked.heat[:15, 0, 0], marked.heat[15:, 0, 0] = -999, -888
+    marked.heat[:, 2, 5] = -888
+    marked.heat.attrs["missing_value"] = [-999, -888]
+    prior.heat[:, 2, 5] = np.nan
+    xr.testing.assert_equal(*(unifilter.analyse(each, READINGS).ensemble for each in (marked, prior)))
+
+
 def test_ctrl_c_stops_it(tmp_path):
     rng = np.random.default_rng(1)
     prior = xr.Dataset({"u": (("member", "x"), rng.standard_normal((400, 20_000), np.float32))})

@@ -89,11 +89,13 @@ def _plain(array: "xr.DataArray", is_data: bool) -> tuple[str, list[str], list[t
     is_unpacked = {"scale_factor", "add_offset"} & array.encoding.keys()
     numbers = dict(zip(["valid_min", "valid_max"], np.ravel(array.attrs.get("valid_range", [])), strict=False))
     for key, given in (array.attrs | numbers).items():
-        if (key in _FILLS or (key in _RANGE and not is_unpacked)) and np.size(given):
+        if key in _RANGE and not is_unpacked and np.size(given):
             attributes[key] = str(np.ravel(given)[0].item())
     if values.dtype.kind == "M":
         values, attributes = _seconds(values), {"units": f"seconds since {_EPOCH}"}
     if is_data:
         attributes["coordinates"] = " ".join(str(key) for key in array.coords if key not in array.dims)
     flat = np.array(values, np.float32 if values.dtype == np.float32 else np.float64, order="C").reshape(-1)
+    for key in array.attrs.keys() & _FILLS:
+        flat[np.isin(flat, np.array(array.attrs[key], flat.dtype))] = np.nan
     return str(array.name), [str(key) for key in array.dims], [pair for pair in attributes.items() if pair[1]], flat
