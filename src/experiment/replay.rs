@@ -1,11 +1,11 @@
 //! Turns a twin into an experiment that reads the twin's readings from a table.
 
-use npyz::WriterBuilder;
 use toml::{Table, Value};
 
 use super::Experiment;
 use crate::filter::Problem;
 use crate::observations::TableSpec;
+use crate::observations::arrays::npy_bytes;
 
 /// A first guess with more values than this goes in a file of its own.
 const MAX_INLINE: usize = 1000;
@@ -13,7 +13,7 @@ const MAX_INLINE: usize = 1000;
 impl Experiment {
     /// The names and contents of `experiment.toml` and of the arrays beside it. That experiment reads
     /// `table`, whose time column is `time`, and starts from the prior of `opened`, first guess included.
-    pub(crate) fn replay(&self, opened: &Problem, table: &str) -> std::io::Result<Vec<(String, Vec<u8>)>> {
+    pub(crate) fn replay(&self, opened: &Problem, table: &str) -> Vec<(String, Vec<u8>)> {
         let mut document = self.draft.document.table.clone();
         let mut files = Vec::new();
         let guess = document.remove("twin").and_then(|twin| twin.get("guess").cloned());
@@ -23,7 +23,7 @@ impl Experiment {
             let values = &opened.mean[variable.rows()];
             let mean = if values.len() > MAX_INLINE {
                 let name = format!("guess-{n}.npy");
-                files.push((name.clone(), npy(values)?));
+                files.push((name.clone(), npy_bytes(&[values.len()], values)));
                 Table::from_iter([("file".into(), name.into())]).into()
             } else if variable.is_field() {
                 values.to_vec().into()
@@ -40,15 +40,6 @@ impl Experiment {
             observations.insert("file".into(), table.into());
         }
         files.push(("experiment.toml".into(), document.to_string().into_bytes()));
-        Ok(files)
+        files
     }
-}
-
-fn npy(values: &[f64]) -> std::io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    let options = npyz::WriteOptions::<f64>::new().default_dtype().shape(&[values.len() as u64]);
-    let mut writer = options.writer(&mut bytes).begin_nd()?;
-    writer.extend(values.iter().copied())?;
-    writer.finish()?;
-    Ok(bytes)
 }

@@ -30,7 +30,7 @@ pub fn simulate(
         )));
     }
     let (problem, mut source) = experiment.open(options)?;
-    let companions = experiment.replay(&problem, READINGS).map_err(cannot_write(out))?;
+    let companions = experiment.replay(&problem, READINGS);
     let names = companions.iter().map(|(name, _)| name.as_str()).chain([READINGS, TRUTH, TRUE_PARAMETERS]);
     refuse_files(out, &names.filter(|_| !overwrite).collect::<Vec<_>>(), "")?;
     std::fs::create_dir_all(out).map_err(cannot_write(out))?;

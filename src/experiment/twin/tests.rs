@@ -176,7 +176,7 @@ fn a_replay_starts_from_the_same_guess() {
         let experiment = edited("paper-lorenz96", &format!("state.x.size={size}")).unwrap();
         let (problem, _) = experiment.open(&Options::default()).unwrap();
         let folder = tempfile::tempdir().unwrap();
-        let files = experiment.replay(&problem, "y.csv").unwrap();
+        let files = experiment.replay(&problem, "y.csv");
         assert_eq!(files.len(), count);
         files.iter().for_each(|(name, bytes)| std::fs::write(folder.path().join(name), bytes).unwrap());
         let replayed = Experiment::load(folder.path().join("experiment.toml")).unwrap();

@@ -15,6 +15,7 @@ pub use array::{Array, Kind, Scalar};
 use cf_time::Clock;
 pub use coding::{Coding, stored_as, text};
 pub use netcdf::{Dataset, NetCdf, array_of};
+pub use npy::write as npy_bytes;
 use series::Series;
 
 use super::collector::{Collector, cells, slot_names};

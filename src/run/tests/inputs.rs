@@ -1,7 +1,5 @@
 //! Each rank reads its share of the priors, the constants and the readings.
 
-use npyz::WriterBuilder;
-
 use super::Case;
 use crate::output::classic::tests::write_doubles;
 
@@ -39,11 +37,8 @@ fn images() -> Vec<f64> {
     wave(2 * X * Y, 0.3).into_iter().enumerate().map(|(n, x)| if n % 31 == 0 { x } else { f64::NAN }).collect()
 }
 
-fn write_npy(case: &Case, name: &str, shape: &[u64], values: Vec<f64>) {
-    let options = npyz::WriteOptions::new().default_dtype().shape(shape);
-    let mut writer = options.writer(std::fs::File::create(case.path(name)).unwrap()).begin_nd().unwrap();
-    writer.extend(values).unwrap();
-    writer.finish().unwrap();
+fn write_npy(case: &Case, name: &str, shape: &[usize], values: Vec<f64>) {
+    std::fs::write(case.path(name), crate::observations::arrays::npy_bytes(shape, &values)).unwrap();
 }
 
 fn case(readings: &str) -> Case {
@@ -52,7 +47,7 @@ fn case(readings: &str) -> Case {
     std::fs::write(case.path("case.toml"), text).unwrap();
     let fields = [("u", &["y", "x"][..], "", wave(X * Y, 0.01)), ("drag", &["x", "y"], "", wave(X * Y, 0.02))];
     write_doubles(&case.path("fields.nc"), &[("x", X), ("y", Y)], &fields);
-    write_npy(&case, "sd.npy", &[X as u64, Y as u64], wave(X * Y, 0.03));
+    write_npy(&case, "sd.npy", &[X, Y], wave(X * Y, 0.03));
     case
 }
 
@@ -104,13 +99,13 @@ fn a_fault_in_one_ranks_part_of_a_file_is_told_and_a_change_there_is_noticed() {
     std::fs::write(case.path("long.csv"), "time,channel,index,value\n1,push,,0\n1,v,9000,1\n2,v,5,1\n").unwrap();
     case.run_until(3, "out", 1).unwrap();
     let refusal = |last: f64| {
-        write_npy(&case, "sd.npy", &[(X * Y) as u64], [wave(X * Y - 1, 0.03), vec![last]].concat());
+        write_npy(&case, "sd.npy", &[X * Y], [wave(X * Y - 1, 0.03), vec![last]].concat());
         case.run_until(2, "out", 2).unwrap_err().to_string()
     };
     assert!(refusal(-1.0).contains(&format!("`state.u.sd` is -1 at index {}", X * Y - 1)));
     assert!(refusal(7.0).contains("the experiment has changed: `state.u.sd`"));
 
-    write_npy(&case, "sd.npy", &[(X * Y) as u64], wave(X * Y, 0.03));
+    write_npy(&case, "sd.npy", &[X * Y], wave(X * Y, 0.03));
     std::fs::write(case.path("long.csv"), "time,channel,index,value\n1,push,,0\n1,v,9000,2\n2,v,5,1\n").unwrap();
     assert!(case.run(2, "out").warnings.concat().contains("were changed"));
 }
