@@ -72,7 +72,7 @@ fn a_matrix() {
         .zip(images().chunks(X * Y))
         .flat_map(|(time, image)| [&[time], image, &[0.1]].concat())
         .collect();
-    write_npy(&case, "matrix.npy", &[2, (X * Y + 2) as u64], rows);
+    write_npy(&case, "matrix.npy", &[2, X * Y + 2], rows);
     assert_eq!(case.assert_splits(&[3]).observations, (2 * X * Y).div_ceil(31) as u64);
 }
 
