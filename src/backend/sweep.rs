@@ -21,6 +21,10 @@ pub const MODE_STRIDE: f64 = 2.0;
 /// The fewest cells along a tile's side, on one, two and three axes.
 const TILE_SIDES: [usize; AXES] = [64, 16, 8];
 
+/// The cells along a patch's side, on one, two and three axes. Readings that follow one another lie in one patch, so
+/// that the rows near them stay in a cache or within a workgroup's reach.
+pub const PATCH_SIDES: [usize; AXES] = [256, 64, 16];
+
 /// The tiles along the first axis in a section: on one axis, and on several.
 const SECTION_TILES: [usize; 2] = [32, 2];
 
@@ -147,7 +151,7 @@ impl Sweep<'_> {
         let owner = |reading: &Reading| tiles.owner(model.whole_site(reading.site as usize));
         let key = tiles.counts().iter().fold(0_u64, |key, &count| key.rotate_left(21) ^ count as u64);
         let all = readings.layout().get(key, || {
-            let order = readings.order_by(model, |reading| (owner(reading), z_order(model, reading)));
+            let order = readings.order_by(model, |reading| (owner(reading), turn(model, reading)));
             let mut rounds = Rounds { order: order.map(Arc::from), tiles: vec![Vec::new(); tiles.colours()] };
             let mut start = 0;
             while start < readings.len() {
@@ -175,10 +179,15 @@ impl Sweep<'_> {
     }
 }
 
-/// A reading's place on Morton's curve, along which one reading's neighbours are mostly the last one's too.
-fn z_order(model: &Model, reading: &Reading) -> u32 {
+/// A reading's turn within its tile: patch by patch, and in each from coarse to fine.
+///
+/// Tapered updates do not commute. Taken in a row, each reading would meet the errors of all its neighbours on one
+/// side, and they would pile up. A place on Morton's curve with its bits reversed falls into the widest gap so far.
+fn turn(model: &Model, reading: &Reading) -> ([usize; AXES], u32) {
+    let side = PATCH_SIDES[model.axes.len().max(1) - 1];
     let cell = model.whole_cell(model.shape().cell(reading.site as usize));
-    (0..10).rev().flat_map(|bit| cell.map(|index| index as u32 >> bit & 1)).fold(0, |key, bit| key << 1 | bit)
+    let bits = (0..side.ilog2()).flat_map(|bit| cell.map(|index| index as u32 >> bit & 1));
+    (cell.map(|index| index / side), bits.fold(0, |key, bit| key << 1 | bit))
 }
 
 /// The tiles for readings that read and move rows up to `reach` cells away. An axis is cut only if
