@@ -21,8 +21,8 @@ fn mirrored(depth: f32) -> f32 {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let me = seat(id, args.rows);
+fn main(id: Invocation, group: Workgroup) {
+    let me = seat(id, group, args.rows);
     let row = args.at + me.job * args.columns;
     let members = select(0u, args.members, me.busy);
 

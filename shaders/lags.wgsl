@@ -21,8 +21,8 @@ struct Args {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let me = seat(id, args.anchors * args.count);
+fn main(id: Invocation, group: Workgroup) {
+    let me = seat(id, group, args.anchors * args.count);
     let onwards = me.job / args.count * args.stride;
     let here = args.first_position + onwards;
     let lag = 1u + me.job % args.count;

@@ -18,8 +18,8 @@ fn parameter(p: u32, column: u32) -> f32 {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let n = thread_number(id);
+fn main(id: Invocation, group: Workgroup) {
+    let n = thread_number(id, group);
     if n >= args.count {
         return;
     }

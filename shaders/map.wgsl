@@ -24,8 +24,8 @@ fn block_of(n: u32) -> u32 {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    if thread_number(id) < args.count {
-        evaluate(thread_number(id));
+fn main(id: Invocation, group: Workgroup) {
+    if thread_number(id, group) < args.count {
+        evaluate(thread_number(id, group));
     }
 }

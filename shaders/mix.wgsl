@@ -28,8 +28,8 @@ fn source(at: u32) -> f32 {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let me = seat(id, args.rows);
+fn main(id: Invocation, group: Workgroup) {
+    let me = seat(id, group, args.rows);
     let old_row = args.from_at + me.job * args.from_columns;
     let new_row = args.to_at + me.job * args.to_columns;
     let members = select(0u, args.members, me.busy);

@@ -11,8 +11,8 @@ struct Args {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let me = seat(id, args.rows);
+fn main(id: Invocation, group: Workgroup) {
+    let me = seat(id, group, args.rows);
     let row = args.at + me.job * args.columns;
     // Measured from one member, since the spread may be tiny beside the mean.
     let first = a[row];

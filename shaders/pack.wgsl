@@ -17,8 +17,8 @@ fn half_bits(x: f32, base: f32, shrink: f32) -> u32 {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let me = seat(id, args.rows);
+fn main(id: Invocation, group: Workgroup) {
+    let me = seat(id, group, args.rows);
     let row = args.at + me.job * args.columns;
     // A member that overflowed has no say in the header, so the others are kept.
     let first = select(0.0, a[row], is_finite(a[row]));

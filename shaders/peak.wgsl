@@ -14,8 +14,8 @@ fn sixteen_rounds(x: vec4<f32>, factor: f32) -> vec4<f32> {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let n = thread_number(id);
+fn main(id: Invocation, group: Workgroup) {
+    let n = thread_number(id, group);
     if ARITHMETIC {
         let factor = args.factor;
         var x = a[n] + vec4(1.0, 2.0, 3.0, 4.0);
@@ -26,7 +26,7 @@ fn main(id: Invocation) {
         }
         b[n] = dot(x, y);
     } else {
-        let first = group_number(id) * GROUP * args.rounds + id.thread;
+        let first = group_number(group) * GROUP * args.rounds + id.thread;
         for (var done = 0u; done < args.rounds; done++) {
             b[first + done * GROUP] = a[first + done * GROUP];
         }

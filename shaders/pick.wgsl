@@ -6,8 +6,8 @@ struct Args {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let n = thread_number(id);
+fn main(id: Invocation, group: Workgroup) {
+    let n = thread_number(id, group);
     if n < args.count {
         work[n] = a[data[args.picks + n]];
     }

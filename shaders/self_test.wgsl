@@ -9,7 +9,7 @@ struct Args {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
+fn main(id: Invocation, group: Workgroup) {
     let thread = take_place(id);
     let x = number(args.inputs + thread);
     let overflow = args.largest * (2.0 + x * x);

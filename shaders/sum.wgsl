@@ -10,8 +10,8 @@ struct Args {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let n = thread_number(id);
+fn main(id: Invocation, group: Workgroup) {
+    let n = thread_number(id, group);
     let block = n / args.width;
     let column = n - block * args.width;
     if block * BLOCK >= args.rows {

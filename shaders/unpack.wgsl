@@ -15,10 +15,10 @@ fn widened(bits: u32, header: u32) -> f32 {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
+fn main(id: Invocation, group: Workgroup) {
     let pairs = (args.columns + 1u) / 2u;
-    let row = thread_number(id) / pairs;
-    let pair = thread_number(id) - row * pairs;
+    let row = thread_number(id, group) / pairs;
+    let pair = thread_number(id, group) - row * pairs;
     if row >= args.rows {
         return;
     }

@@ -2,8 +2,8 @@
 // `b` has the readings' rows. `lists` has where each node's list starts, and then pairs of a row and its ρ.
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let n = thread_number(id);
+fn main(id: Invocation, group: Workgroup) {
+    let n = thread_number(id, group);
     let e = element(n);
     if e.node >= args.nodes {
         return;

@@ -1,8 +1,8 @@
 // One step of Gauss-Jordan inversion, from `left` to `to`. The last row is carried along as it is.
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let n = thread_number(id);
+fn main(id: Invocation, group: Workgroup) {
+    let n = thread_number(id, group);
     let e = element(n);
     if e.node >= args.nodes {
         return;

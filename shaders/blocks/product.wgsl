@@ -1,8 +1,8 @@
 // to = factor·left·right + diagonal·I.
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let n = thread_number(id);
+fn main(id: Invocation, group: Workgroup) {
+    let n = thread_number(id, group);
     let e = element(n);
     if e.node >= args.nodes || e.i == MEMBERS {
         return;

@@ -8,8 +8,8 @@ const BY_TRACE = 1u;
 const MEAN_WEIGHTS = 2u;
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let n = thread_number(id);
+fn main(id: Invocation, group: Workgroup) {
+    let n = thread_number(id, group);
     let e = element(n);
     if e.node >= args.nodes || (e.i == MEMBERS) != (STEP == MEAN_WEIGHTS) {
         return;

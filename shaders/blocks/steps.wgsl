@@ -1,8 +1,8 @@
 // z += weight·(z·r)u for the terms from `first` to `last` in turn. A thread takes one cell.
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let n = thread_number(id);
+fn main(id: Invocation, group: Workgroup) {
+    let n = thread_number(id, group);
     let column = n % TILE;
     let tile = n / TILE / args.layers;
     if tile >= args.tiles {

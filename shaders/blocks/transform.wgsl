@@ -2,8 +2,8 @@
 // four layers, which share the blend of W.
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let n = thread_number(id);
+fn main(id: Invocation, group: Workgroup) {
+    let n = thread_number(id, group);
     let column = n % TILE;
     let j = n / TILE % MEMBERS;
     let quads = (args.layers + 3u) / 4u;

@@ -10,8 +10,8 @@ struct Args {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let me = seat(id, select(args.rows, args.rows * args.rows, PRODUCTS));
+fn main(id: Invocation, group: Workgroup) {
+    let me = seat(id, group, select(args.rows, args.rows * args.rows, PRODUCTS));
     let rows = vec2(me.job % args.rows, me.job / args.rows);
     let at = rows * args.columns;
     let first = vec2(a[at.x + args.first], a[at.y + args.first]);

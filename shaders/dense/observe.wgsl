@@ -17,9 +17,9 @@ fn parameter(p: u32, column: u32) -> f32 {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let n = thread_number(id) / args.columns;
-    let column = thread_number(id) - n * args.columns;
+fn main(id: Invocation, group: Workgroup) {
+    let n = thread_number(id, group) / args.columns;
+    let column = thread_number(id, group) - n * args.columns;
     if n < args.count {
         a[(args.first_row + n) * args.columns + column] = predicted(nth_reading(n), column);
     }

@@ -19,8 +19,8 @@ fn listed(n: u32) -> u32 {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let me = seat(id, args.blocks);
+fn main(id: Invocation, group: Workgroup) {
+    let me = seat(id, group, args.blocks);
     var sums = Terms();
     var count = 0u;
     let counts = triple(args.shapes);

@@ -15,8 +15,8 @@ fn is_outlier(z: f32) -> bool {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let thread = thread_number(id);
+fn main(id: Invocation, group: Workgroup) {
+    let thread = thread_number(id, group);
     if thread >= args.threads {
         return;
     }

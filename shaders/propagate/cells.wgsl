@@ -60,17 +60,17 @@ var<private> column: u32;
 var<private> misfit: f32;
 
 // Takes the thread's column, and returns its strip's first position and the one after its last.
-fn claim_strip(id: Invocation) -> vec2<i32> {
-    let strip = thread_number(id) / args.columns;
-    column = thread_number(id) - strip * args.columns;
+fn claim_strip(id: Invocation, group: Workgroup) -> vec2<i32> {
+    let strip = thread_number(id, group) / args.columns;
+    column = thread_number(id, group) - strip * args.columns;
     load_parameters();
     let start = args.first + i32(strip) * args.strip;
     return vec2(start, min(start + args.strip, args.first + args.count));
 }
 
-fn report_misfit(id: Invocation, strip: vec2<i32>) {
+fn report_misfit(id: Invocation, group: Workgroup, strip: vec2<i32>) {
     if TO_MISFIT && strip.x < strip.y {
-        work[thread_number(id)] = misfit;
+        work[thread_number(id, group)] = misfit;
     }
 }
 

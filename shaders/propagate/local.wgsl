@@ -6,8 +6,8 @@ fn through_stage(e: Entry, step: u32, stage: u32) -> Entry {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let strip = claim_strip(id);
+fn main(id: Invocation, group: Workgroup) {
+    let strip = claim_strip(id, group);
     for (var position = strip.x; position < strip.y; position++) {
         var e = entered(position, modulo(args.origin + position, args.sites));
         for (var step = 0u; STEPPING && step < args.steps; step++) {
@@ -20,5 +20,5 @@ fn main(id: Invocation) {
         }
         deliver_cell(position, e.start);
     }
-    report_misfit(id, strip);
+    report_misfit(id, group, strip);
 }

@@ -1,8 +1,8 @@
 // One stage of one step, for stencils too wide for registers and for whole grids.
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let strip = claim_strip(id);
+fn main(id: Invocation, group: Workgroup) {
+    let strip = claim_strip(id, group);
     var site = modulo(args.origin + strip.x, args.sites);
     for (var position = strip.x; position < strip.y; position++) {
         var e = entered(position, site);

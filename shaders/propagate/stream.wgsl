@@ -17,8 +17,8 @@ fn mirrored(site: i32, offset: i32) -> i32 {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let strip = claim_strip(id);
+fn main(id: Invocation, group: Workgroup) {
+    let strip = claim_strip(id, group);
     if strip.x >= strip.y {
         return;
     }
@@ -43,5 +43,5 @@ fn main(id: Invocation) {
         position = following(position, args.span);
         site = following(site, args.sites);
     }
-    report_misfit(id, strip);
+    report_misfit(id, group, strip);
 }

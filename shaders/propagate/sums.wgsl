@@ -2,8 +2,8 @@
 // cell of the result and one column. The host writes `summed_site` and `term`.
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let n = thread_number(id);
+fn main(id: Invocation, group: Workgroup) {
+    let n = thread_number(id, group);
     let job = n / args.columns;
     column = n - job * args.columns;
     let start = args.first + i32(job / args.cells) * args.strip;

@@ -33,8 +33,8 @@ fn draw(lane: u32, run: u32, n: u32) -> f64 {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let lane = thread_number(id);
+fn main(id: Invocation, group: Workgroup) {
+    let lane = thread_number(id, group);
     if lane >= args.lanes {
         return;
     }

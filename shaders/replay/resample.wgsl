@@ -71,8 +71,8 @@ fn put_back(lane: u32, owner: u32) {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let n = thread_number(id);
+fn main(id: Invocation, group: Workgroup) {
+    let n = thread_number(id, group);
     if args.stage == 0u {
         if n < args.lanes / args.width {
             add_up(n);

@@ -39,9 +39,9 @@ fn parameter(p: u32, column: u32) -> f32 {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let n = args.first_listed + thread_number(id) / args.columns;
-    let column = thread_number(id) % args.columns;
+fn main(id: Invocation, group: Workgroup) {
+    let n = args.first_listed + thread_number(id, group) / args.columns;
+    let column = thread_number(id, group) % args.columns;
     if n >= args.listed_count {
         return;
     }

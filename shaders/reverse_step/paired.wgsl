@@ -99,9 +99,9 @@ fn draws(s: Sample, block: u32) -> vec4<f32> {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
+fn main(id: Invocation, group: Workgroup) {
     let total = args.rows * args.columns;
-    let cells = group_number(id) * 4u * GROUP + id.thread + vec4(0u, 1u, 2u, 3u) * GROUP;
+    let cells = group_number(group) * 4u * GROUP + id.thread + vec4(0u, 1u, 2u, 3u) * GROUP;
     let read = min(cells, vec4(total - 1u));
     let s = array(sample_at(read.x), sample_at(read.y), sample_at(read.z), sample_at(read.w));
     let count = args.step_count;

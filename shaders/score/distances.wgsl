@@ -1,11 +1,11 @@
 // The squared distances between a tile of samples and a tile of keys, over one slice of the rows.
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let group = group_number(id);
-    let first_sample = group % tiles(args.columns) * TILE;
-    let first_key = group / tiles(args.columns) % tiles(args.keys) * TILE;
-    let slice = group / (tiles(args.columns) * tiles(args.keys));
+fn main(id: Invocation, group: Workgroup) {
+    let tile = group_number(group);
+    let first_sample = tile % tiles(args.columns) * TILE;
+    let first_key = tile / tiles(args.columns) % tiles(args.keys) * TILE;
+    let slice = tile / (tiles(args.columns) * tiles(args.keys));
     let start = slice * args.slice_rows;
     let end = min(start + args.slice_rows, args.rows);
     if start >= end || first_key >= keys_of_tile(first_sample) {

@@ -5,9 +5,9 @@ fn four_of_work(at: vec4<u32>) -> vec4<f32> {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let first_sample = group_number(id) % tiles(args.columns) * TILE;
-    let first_row = group_number(id) / tiles(args.columns) * TILE;
+fn main(id: Invocation, group: Workgroup) {
+    let first_sample = group_number(group) % tiles(args.columns) * TILE;
+    let first_row = group_number(group) / tiles(args.columns) * TILE;
     let keys = keys_of_tile(first_sample);
     if first_row >= args.rows || keys == 0u {
         return;

@@ -8,8 +8,8 @@ fn weight(excess: f32) -> f32 {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let sample = thread_number(id);
+fn main(id: Invocation, group: Workgroup) {
+    let sample = thread_number(id, group);
     let columns = args.columns;
     if sample >= columns {
         return;

@@ -10,21 +10,29 @@
 @group(0) @binding(3) var<storage, read_write> a: array<f32>;
 @group(0) @binding(4) var<storage, read_write> b: array<f32>;
 @group(0) @binding(5) var<storage, read_write> c: array<f32>;
-// `c`, for kernels that look things up in it.
-@group(0) @binding(5) var<storage, read_write> lists: array<u32>;
-// Bindings 6 and 7 hold readings. This one holds zeros, which the compiler cannot know.
-@group(0) @binding(8) var<uniform> opaque: vec4<u32>;
+// Bindings 6 and 7 hold readings.
+// Tables in which a kernel looks things up. Only what comes from a read-only buffer counts as the same in all the
+// threads of a workgroup, and so may decide whether they reach a barrier.
+@group(0) @binding(8) var<storage, read> lists: array<u32>;
+// Zeros, which the compiler cannot know.
+@group(0) @binding(9) var<uniform> opaque: vec4<u32>;
 
 // The position of a row or an array that is not there.
 const NONE = 0xffffffffu;
 
-// Workgroups form one line, which the host folds when it is too long. There may be some to spare.
-fn group_number(id: Invocation) -> u32 {
-    return id.group.y * id.groups.x + id.group.x;
+// It stands apart from the `Invocation`, since a struct counts as the same in all threads only if all its members do.
+struct Workgroup {
+    @builtin(workgroup_id) id: vec3<u32>,
+    @builtin(num_workgroups) count: vec3<u32>,
 }
 
-fn thread_number(id: Invocation) -> u32 {
-    return group_number(id) * GROUP + id.thread;
+// Workgroups form one line, which the host folds when it is too long. There may be some to spare.
+fn group_number(group: Workgroup) -> u32 {
+    return group.id.y * group.count.x + group.id.x;
+}
+
+fn thread_number(id: Invocation, group: Workgroup) -> u32 {
+    return group_number(group) * GROUP + id.thread;
 }
 
 fn number(at: u32) -> f32 {

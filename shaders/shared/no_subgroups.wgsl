@@ -2,8 +2,6 @@
 
 struct Invocation {
     @builtin(local_invocation_index) thread: u32,
-    @builtin(workgroup_id) group: vec3<u32>,
-    @builtin(num_workgroups) groups: vec3<u32>,
 }
 
 fn number_by_lane(id: Invocation) -> u32 {

@@ -78,7 +78,7 @@ struct Seat {
     busy: bool,
 }
 
-fn seat(id: Invocation, jobs: u32) -> Seat {
-    let job = group_number(id) * (GROUP / TEAM) + take_place(id) / TEAM;
+fn seat(id: Invocation, group: Workgroup, jobs: u32) -> Seat {
+    let job = group_number(group) * (GROUP / TEAM) + take_place(id) / TEAM;
     return Seat(min(job, jobs - 1u), place % TEAM, job < jobs);
 }

@@ -34,13 +34,13 @@ fn held_neighbour(reading: Reading, n: u32, end: u32) -> Neighbour {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    if group_number(id) >= args.run_count {
+fn main(id: Invocation, group: Workgroup) {
+    if group_number(group) >= args.run_count {
         return;
     }
     take_place(id);
     load_geometry();
-    let run = nth_run(group_number(id));
+    let run = nth_run(group_number(group));
     let rows = run.count * READ;
     for (var n = place; n < rows * QUADS; n += GROUP) {
         let own = n / QUADS;

@@ -40,9 +40,9 @@ fn regress(me: Seat, reading: Reading, n: u32) {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    let me = seat(id, args.run_count * args.rows);
-    let n = select(group_number(id), me.job / args.rows, REGRESS);
+fn main(id: Invocation, group: Workgroup) {
+    let me = seat(id, group, args.run_count * args.rows);
+    let n = select(group_number(group), me.job / args.rows, REGRESS);
     if !REGRESS && n >= args.run_count {
         return;
     }

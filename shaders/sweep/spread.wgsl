@@ -92,17 +92,17 @@ fn store(row: Row) {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
+fn main(id: Invocation, group: Workgroup) {
     let teams = GROUP / TEAM;
     let groups = (args.rows + teams - 1u) / teams;
-    if group_number(id) >= args.run_count * groups {
+    if group_number(group) >= args.run_count * groups {
         return;
     }
     load_geometry();
-    let run = nth_run(group_number(id) / groups);
+    let run = nth_run(group_number(group) / groups);
     let box = box_of(run);
     let cells = box.shape.x * box.shape.y * box.shape.z;
-    let first = FIXED_SCALARS + group_number(id) % groups * teams;
+    let first = FIXED_SCALARS + group_number(group) % groups * teams;
     if first >= SCALARS + FIELDS * ((cells + 3u) / 4u) {
         return;
     }

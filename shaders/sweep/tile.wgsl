@@ -55,13 +55,13 @@ fn store(rows: u32) {
 }
 
 @compute @workgroup_size(GROUP)
-fn main(id: Invocation) {
-    if group_number(id) >= args.run_count {
+fn main(id: Invocation, group: Workgroup) {
+    if group_number(group) >= args.run_count {
         return;
     }
     take_place(id);
     load_geometry();
-    let run = nth_run(group_number(id));
+    let run = nth_run(group_number(group));
     let first_site = i32(run.low.x);
     let sites = min(i32(run.high.x) + 1 - first_site + 2 * args.halo, args.sites);
     let rows = SCALARS + u32(sites) * FIELDS;

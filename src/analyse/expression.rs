@@ -15,6 +15,7 @@ struct Expression {
     /// Its value, and its slope in each operand.
     gradient: Program,
     operands: Vec<usize>,
+    is_linear: bool,
 }
 
 impl Formula for Expression {
@@ -31,8 +32,7 @@ impl Formula for Expression {
     }
 
     fn is_linear(&self) -> bool {
-        let varies = self.gradient.reading(|leaf| matches!(leaf, Leaf::State(_)));
-        !self.gradient.outputs[1..].iter().any(|&id| varies[id as usize])
+        self.is_linear
     }
 }
 
@@ -61,6 +61,7 @@ pub fn compile(text: &str, layout: &Layout) -> Result<Quantity, String> {
     if operands.is_empty() {
         return Err("it reads no variable; name one".into());
     }
-    let formula = Box::new(Expression { gradient: operator.gradient, operands: operands.clone() });
+    let is_linear = operator.gradient.has_fixed_slopes();
+    let formula = Box::new(Expression { gradient: operator.gradient, is_linear, operands: operands.clone() });
     Ok(Quantity { name: text.into(), variables: operands, formula: Some(formula) })
 }

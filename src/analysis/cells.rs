@@ -1,7 +1,7 @@
 //! Takes a tile of cells to numbers of a standard size for the kernels, and back.
 //!
-//! A cell's members are counted from its first, in units of the summed sizes of those differences. So f32 rounds only to 10⁻⁷
-//! of a cell's spread, whatever its mean and its units. The kernels ignore the shift.
+//! A cell's members are counted from its first, in units of the summed sizes of those differences. So f32 rounds only
+//! to 10⁻⁷ of a cell's spread, whatever its mean and its units. The kernels ignore the shift.
 
 use serde::{Deserialize, Serialize};
 
@@ -10,7 +10,7 @@ use crate::backend::cpu::blocks::prefetch;
 use crate::ranks::ExactSum;
 
 /// Learned inflation stays in a cell in full once the readings remove this share of its variance. Where they remove
-/// none, none of it stays, or it would grow from cycle to cycle unchecked. It is fitted, on Lorenz-96.
+/// none, none of it stays, or it would grow from cycle to cycle unchecked. It is a choice, and is not fitted.
 const WELL_READ: f64 = 0.2;
 
 pub type Lanes = [f64; TILE];

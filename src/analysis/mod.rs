@@ -28,7 +28,7 @@ pub use cells::Totals;
 use inflation::Inflation;
 use innovations::Innovations;
 use learned::Learned;
-use members::{Members, Stage, Variable};
+use members::{Members, Variable};
 use plan::Plans;
 use predictions::Rows;
 pub use progress::Progress;
@@ -105,7 +105,7 @@ impl Analysis<'_> {
         let levels = fit.localization.levels;
         drop(plans);
         drop(rows);
-        readings.posterior = predictions::moments(self, readings, &order, Stage::Posterior)?;
+        readings.posterior = predictions::posterior(self, readings, &order)?;
         let (half_widths, innovations) = (fit.half_widths, screened.innovations);
         Ok(Outcome { updated, inflation: inflation.factors, innovations, half_widths, levels, swept, learned })
     }

@@ -92,15 +92,15 @@ pub fn of_all<T: Message>(analysis: &Analysis, groups: Vec<Vec<T>>) -> Result<Ve
     analysis.ranks.concat(groups.into_iter().flatten().collect())
 }
 
-/// The mean and the sd of each reading's predictions; NaN where there are none.
-pub fn moments(analysis: &Analysis, readings: &Readings, order: &[usize], stage: Stage) -> Result<Vec<[f64; 2]>> {
+/// The mean and the sd of each reading's predictions after the update; NaN where there are none.
+pub fn posterior(analysis: &Analysis, readings: &Readings, order: &[usize]) -> Result<Vec<[f64; 2]>> {
     let groups = own_groups(analysis, order.len(), |stations| {
         let which = &order[stations];
         let of = |(&n, operands)| match predict(readings, n, operands, analysis.members.count()) {
             Ok(mut values) => centre(&mut values),
             Err(_) => [f64::NAN; 2],
         };
-        Ok(which.iter().zip(operands(analysis, readings, which, stage, None)?).map(of).collect())
+        Ok(which.iter().zip(operands(analysis, readings, which, Stage::Posterior, None)?).map(of).collect())
     })?;
     let mut moments = vec![[f64::NAN; 2]; readings.count()];
     for (&n, [mean, variance]) in order.iter().zip(of_all(analysis, groups)?) {

@@ -16,9 +16,9 @@ use super::members::{Stage, Values};
 use super::nodes::{KEPT_VALUES, Nodes, Transforms};
 use super::plan::{Plan, Plans, is_placeless};
 use super::stacks::{Part, Stack, families};
-use crate::backend::blocks::{Action, Apply, Kernels, Real, TILE, Term};
+use crate::backend::blocks::{Action, Apply, Kernels, Real, TILE, Term, overflow};
 use crate::backend::cpu::blocks::vectorised;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::geometry::grid::Grid;
 use crate::geometry::place::Place;
 use crate::observations::names::quoted;
@@ -46,8 +46,7 @@ pub fn update(analysis: &Analysis, plans: &Plans, inflation: &Inflation, watch: 
     let Analysis { variables, ranks, .. } = *analysis;
     let mut updated = vec![Updated::default(); variables.len()];
     analysis.progress.begin(variables.iter().map(|variable| variable.grid.cells()).sum::<usize>() / ranks.count());
-    // A device is kept busy by one thread that feeds it, and its blocks then stay large.
-    let threads = if analysis.kernels.block_values() < PIECE_VALUES[0] { rayon::current_num_threads() } else { 1 };
+    let threads = if analysis.kernels.is_device() { 1 } else { rayon::current_num_threads() };
     for (plan, placeless) in [(&plans.fields, false), (&plans.placeless, true)] {
         let Some(plan) = plan else { continue };
         let swept = plan.rows_after_sweep(plans.rows);
@@ -76,11 +75,7 @@ pub fn update(analysis: &Analysis, plans: &Plans, inflation: &Inflation, watch: 
     for (variable, updated) in variables.iter().zip(&mut updated) {
         updated.watched.sort_unstable_by_key(|watched| watched.0);
         if !updated.totals.means().iter().all(|mean| mean.is_finite()) {
-            return Err(Error::Input(format!(
-                "the analysis of {} overflows; look for huge values in the members or the readings, and give a mask \
-                 a `_FillValue`",
-                quoted(&variable.name)
-            )));
+            return Err(overflow(&format!("the analysis of {}", quoted(&variable.name))));
         }
     }
     Ok(updated)

@@ -148,13 +148,14 @@ impl Kernels {
         }
     }
 
+    /// Whether one thread can feed it all the work. Its blocks then stay large.
+    pub fn is_device(&self) -> bool {
+        !matches!(self, Self::Reference | Self::Cpu(_))
+    }
+
     /// The values that it likes in a block: what a core's cache holds, or what fills a device.
     pub fn block_values(&self) -> usize {
-        match self {
-            Self::Reference | Self::Cpu(_) => 1 << 16,
-            #[cfg(feature = "gpu")]
-            Self::Gpu(_) => 1 << 24,
-        }
+        if self.is_device() { 1 << 24 } else { 1 << 16 }
     }
 
     /// For each node, J rows of M or its root, and a row with the mean's weights KΣρsd.
@@ -173,7 +174,11 @@ impl Kernels {
         .into_iter();
         let solved = |(node, mild): (&Vec<Near>, bool)| match mild.then(|| singles.next()).flatten() {
             Some(single) => Ok(bytemuck::cast_vec(single)),
-            None => Ok(reference::blocks::solve(solve, node).ok_or_else(overflow)?.into_iter().map(R::of).collect()),
+            None => Ok(reference::blocks::solve(solve, node)
+                .ok_or_else(|| overflow("the analysis"))?
+                .into_iter()
+                .map(R::of)
+                .collect()),
         };
         nodes.iter().zip(mild).map(solved).collect()
     }
@@ -189,9 +194,8 @@ impl Kernels {
     }
 }
 
-fn overflow() -> Error {
-    Error::Input(
-        "the analysis overflows; look for huge values in the members or the readings, and give a mask a `_FillValue`"
-            .into(),
-    )
+pub fn overflow(what: &str) -> Error {
+    Error::Input(format!(
+        "{what} overflows; look for huge values in the members or the readings, and give a mask a `_FillValue`"
+    ))
 }

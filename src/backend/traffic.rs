@@ -6,6 +6,9 @@ use std::ops::Sub;
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Traffic {
     pub submissions: u64,
+    /// Of the kernels, without the one that counts the passes.
+    pub dispatches: u64,
+    pub workgroups: u64,
     /// How often the host blocked until the device had caught up.
     pub waits: u64,
     /// In those waits, and in handing work to the driver.
@@ -21,6 +24,8 @@ impl Sub for Traffic {
     fn sub(self, earlier: Self) -> Self {
         Self {
             submissions: self.submissions - earlier.submissions,
+            dispatches: self.dispatches - earlier.dispatches,
+            workgroups: self.workgroups - earlier.workgroups,
             waits: self.waits - earlier.waits,
             seconds_waiting: self.seconds_waiting - earlier.seconds_waiting,
             bytes_sent: self.bytes_sent - earlier.bytes_sent,

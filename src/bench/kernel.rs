@@ -60,7 +60,7 @@ fn check(work: Work, size: Size, kind: BackendKind, settings: &Settings) -> Resu
     compare(&got, &expected, if settings.precision == Precision::F16 { 5e-3 } else { 2e-4 })
 }
 
-fn compare(got: &[f64], expected: &[f64], tolerance: f64) -> Result<f64> {
+pub fn compare(got: &[f64], expected: &[f64], tolerance: f64) -> Result<f64> {
     let misses: f64 = got.iter().zip(expected).map(|(a, b)| (a - b).powi(2)).sum();
     let error = (misses / expected.iter().map(|x| x * x).sum::<f64>()).sqrt();
     if got.len() == expected.len() && error <= tolerance {

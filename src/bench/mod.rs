@@ -1,10 +1,12 @@
 //! Measures the tuned backends on this machine: each kernel and whole cycles, beside the peaks.
 
+pub mod agreement;
 mod case;
 mod cycle;
 mod device;
 mod kernel;
 mod profile;
+mod transform;
 
 use std::time::Instant;
 
@@ -43,6 +45,8 @@ pub enum Work {
     Lags,
     /// Normal draws
     Draw,
+    /// The ensemble transforms of `analyse`, solved and applied, with the copies to and from a device
+    Transform,
     /// A whole cycle of `united` on lorenz96-arctan
     Cycle,
     /// A whole cycle of `united` on paper-lorenz96, with 1,000 parameter particles
@@ -89,12 +93,16 @@ pub struct Entrant {
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct CycleTraffic {
     pub submissions: f64,
+    pub dispatches: f64,
+    pub workgroups: f64,
     /// How often the host blocks on the device.
     pub waits: f64,
     pub bytes_sent: f64,
     pub bytes_read_back: f64,
     /// The share of the time in which the host is not blocked.
     pub host_share: f64,
+    /// The same in seconds.
+    pub host_seconds: f64,
 }
 
 impl CycleTraffic {
@@ -103,10 +111,13 @@ impl CycleTraffic {
         let seconds: f64 = timings.iter().map(|timing| timing.wall).sum();
         Self {
             submissions: each(total.submissions),
+            dispatches: each(total.dispatches),
+            workgroups: each(total.workgroups),
             waits: each(total.waits),
             bytes_sent: each(total.bytes_sent),
             bytes_read_back: each(total.bytes_read_back),
             host_share: 1.0 - total.seconds_waiting / seconds,
+            host_seconds: (seconds - total.seconds_waiting) / timings.len() as f64,
         }
     }
 }
@@ -176,6 +187,7 @@ impl Entrant {
             Work::Cycle | Work::CycleParameters | Work::CycleKnown | Work::CycleRing | Work::CyclePlane => {
                 cycle::measure(work, size, self, settings)?
             }
+            Work::Transform => transform::measure(size, self.kind, settings)?,
             _ => kernel::measure(work, size, self.kind, settings)?,
         };
         let rate = size.d as f64 * size.members as f64 / timing.wall;

@@ -56,29 +56,10 @@ pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
     let mut sizes = arguments.sizes.clone();
     if sizes.is_empty() {
         sizes = vec![Size { d: 10_000, members: 20 }, Size { d: 500, members: 200 }];
-        let hardware = devices.iter().any(|device| device.backend == "gpu" && !device.software);
-        sizes.extend(hardware.then_some(Size { d: 1_000_000, members: 20 }));
+        sizes.extend(has_hardware(&entrants).then_some(Size { d: 1_000_000, members: 20 }));
     }
 
-    let mut results = Vec::new();
-    let mut failures = Vec::new();
-    let bar = progress((kernels.len() * sizes.len()) as u64, "cases");
-    for (work, size) in kernels.iter().flat_map(|&work| sizes.iter().map(move |&size| (work, size))) {
-        for entrant in entrants.iter().filter(|entrant| entrant.runs(work)) {
-            match entrant.measure(work, size, &settings) {
-                Ok(measurement) => results.push(measurement),
-                Err(error) => failures.push(format!(
-                    "`{}` on {} at {}x{}: {error}",
-                    name(work),
-                    entrant.description.backend,
-                    size.d,
-                    size.members
-                )),
-            }
-        }
-        bar.inc(1);
-    }
-    bar.finish_and_clear();
+    let (results, failures) = measure(&entrants, &kernels, &sizes, &settings);
 
     if arguments.json {
         let json = serde_json::json!({
@@ -92,13 +73,7 @@ pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
         });
         print(format_args!("{json:#}"))?;
     } else {
-        print(format_args!("{}\n\n{}", device_table(&devices), result_table(&results)))?;
-        if results.iter().any(|measurement| !measurement.stages.is_empty()) {
-            print(format_args!("\n{}", stage_table(&results)))?;
-        }
-        if results.iter().any(|measurement| measurement.traffic.is_some()) {
-            print(format_args!("\n{}", traffic_table(&results)))?;
-        }
+        print(tables(&entrants, &results))?;
     }
     if !failures.is_empty() {
         bail!("some cases were not timed:\n  {}", failures.join("\n  "));
@@ -106,8 +81,50 @@ pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// Each case's figures, or why it has none.
+pub fn measure(
+    entrants: &[Entrant],
+    kernels: &[Work],
+    sizes: &[Size],
+    settings: &Settings,
+) -> (Vec<Measurement>, Vec<String>) {
+    let mut results = Vec::new();
+    let mut failures = Vec::new();
+    let bar = progress((kernels.len() * sizes.len()) as u64, "cases");
+    for (work, size) in kernels.iter().flat_map(|&work| sizes.iter().map(move |&size| (work, size))) {
+        for entrant in entrants.iter().filter(|entrant| entrant.runs(work)) {
+            match entrant.measure(work, size, settings) {
+                Ok(measurement) => results.push(measurement),
+                Err(error) => failures.push(format!(
+                    "`{}` on {} at {}x{}: {error}",
+                    name(work),
+                    entrant.description.backend,
+                    size.d,
+                    size.members
+                )),
+            }
+        }
+        bar.inc(1);
+    }
+    bar.finish_and_clear();
+    (results, failures)
+}
+
+pub fn tables(entrants: &[Entrant], results: &[Measurement]) -> String {
+    let devices: Vec<&Description> = entrants.iter().map(|entrant| &entrant.description).collect();
+    let mut tables = vec![device_table(&devices), result_table(results)];
+    tables.extend(results.iter().any(|measurement| !measurement.stages.is_empty()).then(|| stage_table(results)));
+    tables.extend(results.iter().any(|measurement| measurement.traffic.is_some()).then(|| traffic_table(results)));
+    tables.join("\n\n")
+}
+
+/// Whether a hardware GPU is among them.
+pub fn has_hardware(entrants: &[Entrant]) -> bool {
+    entrants.iter().any(|entrant| entrant.description.backend == "gpu" && !entrant.description.software)
+}
+
 /// A missing GPU is an error only if it was asked for by name.
-fn entrants(asked: Option<&str>, settings: &Settings) -> anyhow::Result<Vec<Entrant>> {
+pub fn entrants(asked: Option<&str>, settings: &Settings) -> anyhow::Result<Vec<Entrant>> {
     let mut entrants = Vec::new();
     if asked != Some("gpu") {
         entrants.push(Entrant::new(BackendKind::Cpu, settings)?);
@@ -202,13 +219,28 @@ fn traffic_table(results: &[Measurement]) -> String {
             m.size.d.to_string(),
             m.size.members.to_string(),
             format!("{:.1}", traffic.submissions),
+            format!("{:.0}", traffic.dispatches),
+            format!("{:.0}", traffic.workgroups),
             format!("{:.1}", traffic.waits),
             format!("{:.0}", traffic.bytes_sent),
             format!("{:.0}", traffic.bytes_read_back),
             format!("{:.0}%", 100.0 * traffic.host_share),
+            number(1e3 * traffic.host_seconds),
         ])
     };
-    let header =
-        ["each cycle", "backend", "d", "J", "submissions", "waits", "bytes sent", "bytes read back", "host works"];
+    let header = [
+        "each cycle",
+        "backend",
+        "d",
+        "J",
+        "submissions",
+        "dispatches",
+        "workgroups",
+        "waits",
+        "bytes sent",
+        "bytes read back",
+        "host works",
+        "host ms",
+    ];
     table(&[vec![header.map(String::from).to_vec()], results.iter().filter_map(row).collect()].concat(), 2)
 }

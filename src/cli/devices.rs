@@ -1,10 +1,57 @@
-//! `unifilter devices`: what the backends can run on.
+//! `unifilter devices`: what the backends can run on, and whether the GPU computes rightly.
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 
-use super::terminal;
+use super::{bench, terminal};
+use crate::backend::{BackendKind, Precision};
+use crate::bench::agreement::RUNS;
+use crate::bench::{Entrant, Settings, Size, Work};
 
-pub fn execute() -> Result<()> {
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Hold the GPU's kernels against the reference, and time them beside the CPU's
+    #[arg(long)]
+    check: bool,
+}
+
+pub fn execute(arguments: &Arguments) -> Result<()> {
+    list()?;
+    if arguments.check { check() } else { Ok(()) }
+}
+
+/// All goes to standard output, so that one file holds it.
+fn check() -> Result<()> {
+    let [system, processor] = [std::env::consts::OS, std::env::consts::ARCH];
+    terminal::print(format_args!("\nunifilter {} on {system} {processor}\n", env!("CARGO_PKG_VERSION")))?;
+    let settings = Settings { threads: 0, precision: Precision::F32, seconds: 0.05 };
+    let mut entrants = match bench::entrants(Some("gpu"), &settings) {
+        Ok(entrants) => entrants,
+        Err(error) => {
+            terminal::print(format_args!("FAILED: {error}"))?;
+            return Err(error);
+        }
+    };
+    entrants.push(Entrant::new(BackendKind::Cpu, &settings)?);
+    let size = Size { d: if bench::has_hardware(&entrants) { 200_000 } else { 1000 }, members: 20 };
+    let (results, mut failures) = bench::measure(&entrants, &Work::usual(), &[size], &settings);
+    terminal::print(bench::tables(&entrants, &results))?;
+
+    let mut rows = vec![vec!["run".to_owned(), "sds from the CPU's mean".to_owned()]];
+    for run in RUNS {
+        match run.difference(settings.threads) {
+            Ok(difference) => rows.push(vec![run.name.into(), format!("{difference:.0e}")]),
+            Err(error) => failures.push(format!("{}: {error}", run.name)),
+        }
+    }
+    terminal::print(format_args!("\n{}\n", terminal::table(&rows, 1)))?;
+    failures.iter().try_for_each(|failure| terminal::print(format_args!("FAILED: {failure}")))?;
+    if !failures.is_empty() {
+        bail!("{} of the checks failed; use `--backend cpu`, and please send in what was printed", failures.len());
+    }
+    Ok(terminal::print("Every check passed.")?)
+}
+
+fn list() -> Result<()> {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let cpu = ["cpu".into(), format!("{cores} threads, f32"), "processor".into()];
     let reference = ["reference", "one thread, f64", "processor"].map(String::from);

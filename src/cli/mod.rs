@@ -63,7 +63,7 @@ enum Command {
     /// Run several methods on the same truths and readings, over many seeds
     Compare(compare::Arguments),
     /// List the GPU adapters and the CPU, and say which one `--backend` takes
-    Devices,
+    Devices(devices::Arguments),
     /// Measure the speed of each kernel and of whole cycles on this machine
     Bench(bench::Arguments),
     /// Print a completion script for a shell
@@ -85,7 +85,7 @@ impl Command {
             Self::Examples => examples::execute(),
             Self::Init(arguments) => init::execute(&arguments),
             Self::Compare(arguments) => compare::execute(&arguments),
-            Self::Devices => devices::execute(),
+            Self::Devices(arguments) => devices::execute(&arguments),
             Self::Bench(arguments) => bench::execute(&arguments),
             Self::Completions(arguments) => completions::execute(&arguments),
         }

@@ -60,8 +60,7 @@ impl Channel {
 
     /// Whether no derivative of g depends on the state.
     pub fn is_linear(&self) -> bool {
-        let varies = self.gradient.reading(|leaf| matches!(leaf, Leaf::State(_)));
-        !self.gradient.outputs[1..].iter().any(|&id| varies[id as usize])
+        self.gradient.has_fixed_slopes()
     }
 
     /// Whether each reading must bring an sd of its own.

@@ -191,6 +191,12 @@ impl Program {
         self.outputs.iter().map(|&id| values[id as usize])
     }
 
+    /// Of a value followed by its slopes: whether no slope reads the state.
+    pub fn has_fixed_slopes(&self) -> bool {
+        let varies = self.reading(|leaf| matches!(leaf, Leaf::State(_)));
+        !self.outputs[1..].iter().any(|&id| varies[id as usize])
+    }
+
     /// For each node, whether it depends on a leaf of the kind asked for.
     pub fn reading(&self, asked: impl Fn(Leaf) -> bool) -> Vec<bool> {
         let mut reads: Vec<bool> = Vec::with_capacity(self.nodes.len());

@@ -4,7 +4,7 @@ use crate::common::Sandbox;
 
 #[test]
 fn every_case_is_checked_and_timed() {
-    let kernels = "propagate,weigh,score,reverse-step,paired,sweep,mix,moments,lags,draw,\
+    let kernels = "propagate,weigh,score,reverse-step,paired,sweep,mix,moments,lags,draw,transform,\
         cycle,cycle-parameters,cycle-known,cycle-ring,typed,by-hand";
     let line = format!("bench --backend cpu --kernels {kernels} --sizes 1e2x20 --seconds 0 --json");
     let json = Sandbox::new().run(&line).json();

@@ -51,6 +51,20 @@ mod on_a_device {
     }
 
     #[test]
+    fn the_check_passes_a_sound_device_and_no_faulty_one() {
+        if !has_adapter() {
+            return;
+        }
+        let sandbox = Sandbox::new();
+        let report = sandbox.run("devices --check").succeeds().stdout;
+        for words in ["transform", "a plane, with correlated noise", "dispatches", "Every check passed"] {
+            assert!(report.contains(words), "{report}");
+        }
+        let report = with_fault(&sandbox, "fast-math", "devices --check").fails(1, &["self-test"]).stdout;
+        assert!(report.contains("FAILED") && !report.contains("passed"), "{report}");
+    }
+
+    #[test]
     fn a_faulty_device_gives_no_result() {
         if !has_adapter() {
             return;

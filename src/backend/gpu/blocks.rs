@@ -5,7 +5,7 @@ use std::mem::swap;
 use std::sync::Mutex;
 
 use super::array::Array;
-use super::device::{self, Device, lock};
+use super::device::{Device, lock};
 use super::matrix::cut;
 use super::queue::{Queue, Slot, floats};
 use super::shader::{Shader, args, shader};
@@ -67,9 +67,6 @@ fn joined(lists: Vec<Vec<u32>>) -> Vec<u32> {
 impl GpuBlocks {
     /// `None` if there is no adapter of the kind.
     pub fn open(software_too: bool, number: usize) -> Result<Option<Self>> {
-        if !(software_too || device::may_have_hardware()) {
-            return Ok(None);
-        }
         let queue = Device::shared(software_too, number)?.map(|device| Queue::new(device.clone(), device.tuning()));
         Ok(queue.transpose()?.map(|queue| Self(Mutex::new(queue))))
     }
@@ -80,7 +77,7 @@ impl GpuBlocks {
 
     pub fn solve(&self, solve: Solve, nodes: &[&[Near]]) -> Result<Vec<Vec<f32>>> {
         let q = &mut *lock(&self.0);
-        let most = (q.tuning.binding.min(1 << 25) / (SHEETS * (solve.members + 1) * solve.members)).max(1);
+        let most = (q.tuning.shard.min(1 << 25) / (SHEETS * (solve.members + 1) * solve.members)).max(1);
         let mut solved = Vec::with_capacity(nodes.len());
         for batch in cut(0..nodes.len(), nodes.len().div_ceil(nodes.len().div_ceil(most).max(1)).max(1)) {
             solved.extend(solve_together(q, solve, &nodes[batch])?);
@@ -116,11 +113,11 @@ impl GpuBlocks {
                 (shader!("blocks/terms", "blocks/steps"), layers, longest, 2 * members, values.buffer.clone())
             }
         };
-        let shader = shader.count("MEMBERS", members).count("TILE", TILE);
+        let shader = shader.count("MEMBERS", members).count("TILE", TILE).looks_up(&lists.buffer);
         for part in cut(0..rounds, (ITERATIONS / effort).max(1)) {
             let [first, last] = [part.start as u32, part.end as u32];
             let args = TermArgs { tiles: tiles.len() as u32, layers: layers as u32, first, last };
-            let buffers = [&values.buffer, &items.buffer, &lists.buffer];
+            let buffers = [&values.buffer, &items.buffer];
             q.dispatch(&shader.clone().effort(part.len() * effort), &args, &buffers, tiles.len() * TILE * threads)?;
         }
         q.download(&result, 0..block.len(), |words| block.copy_from_slice(bytemuck::cast_slice(words)))
@@ -142,7 +139,12 @@ fn solve_together(q: &mut Queue, Solve { members, widening, root }: Solve, nodes
 
     let usual = SquareArgs { nodes: nodes.len() as u32, along_ones, ..bytemuck::Zeroable::zeroed() };
     let mut run = |shader: Shader, args: SquareArgs| {
-        q.dispatch(&shader.count("MEMBERS", members), &args, &[&sheets.buffer, &rows.buffer, &lists.buffer], sheet)
+        q.dispatch(
+            &shader.count("MEMBERS", members).looks_up(&lists.buffer),
+            &args,
+            &[&sheets.buffer, &rows.buffer],
+            sheet,
+        )
     };
     let product = || shader!("blocks/square", "blocks/product").effort(members);
     let scale = |step: usize| shader!("blocks/square", "blocks/scale").count("STEP", step).effort(members);

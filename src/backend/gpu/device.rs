@@ -1,12 +1,14 @@
-//! Finds adapters, opens devices, and keeps what runs on one device share: its compiled shaders.
+//! Opens devices, and keeps what runs on one device share: its compiled shaders.
 
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
-use wgpu::{Backends, BufferBindingType, BufferUsages, DeviceType, Features};
+use wgpu::{BufferBindingType, BufferUsages, Features};
 
+use super::adapters::{adapters, choose, drivers, is_software, may_have_hardware};
 use super::fault::Fault;
 use super::queue::Queue;
 use super::self_test;
@@ -16,7 +18,7 @@ use crate::backend::{BackendKind, Info};
 use crate::error::{Error, Result};
 
 /// The storage buffers in `shaders/shared/bindings.wgsl` and `readings.wgsl`.
-const STORAGE_BINDINGS: u32 = 7;
+pub const STORAGE_BINDINGS: u32 = 8;
 
 /// Compiled shaders beyond this many are forgotten, so that a long-lived process stays small.
 const MOST_PIPELINES: usize = 512;
@@ -42,74 +44,14 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Vulkan, Metal and Direct3D 12, unless `WGPU_BACKEND` names others.
-pub fn drivers() -> Backends {
-    Backends::from_env().unwrap_or(Backends::PRIMARY)
-}
-
-/// The adapters that can run the shaders, best first.
-pub fn adapters(backends: Backends) -> Vec<wgpu::Adapter> {
-    let instance = wgpu::Instance::new(wgpu::InstanceDescriptor {
-        backends,
-        flags: wgpu::InstanceFlags::empty().with_env(),
-        // Better a refusal than a driver that pages the ensemble out to the host.
-        memory_budget_thresholds: wgpu::MemoryBudgetThresholds {
-            for_resource_creation: Some(97),
-            for_device_loss: None,
-        },
-        ..wgpu::InstanceDescriptor::new_without_display_handle()
-    });
-    let mut adapters = pollster::block_on(instance.enumerate_adapters(backends));
-    adapters.retain(|adapter| {
-        let limits = adapter.limits();
-        limits.max_storage_buffers_per_shader_stage >= STORAGE_BINDINGS && limits.max_compute_workgroup_size_x >= 256
-    });
-    let order = [DeviceType::DiscreteGpu, DeviceType::IntegratedGpu, DeviceType::VirtualGpu, DeviceType::Other];
-    adapters.sort_by_key(|a| order.iter().position(|&kind| kind == a.get_info().device_type).unwrap_or(order.len()));
-    adapters
-}
-
-/// False where it is plain, without loading any driver, that the machine has no GPU.
-pub fn may_have_hardware() -> bool {
-    let nodes = ["/dev/dri", "/dev/nvidiactl", "/dev/dxg", "/dev/mali0", "/dev/nvhost-gpu"];
-    let simulated = !matches!(Fault::asked(), Ok(None));
-    simulated || !cfg!(target_os = "linux") || nodes.iter().any(|node| std::path::Path::new(node).exists())
-}
-
-pub fn is_software(info: &wgpu::AdapterInfo) -> bool {
-    info.device_type == DeviceType::Cpu
-}
-
-/// Of the `adapters`, or those whose name holds `WGPU_ADAPTER_NAME`: the `n`th that is as good as the best.
-pub fn choose(adapters: &[wgpu::Adapter], n: usize) -> Result<&wgpu::Adapter> {
-    let wanted = std::env::var("WGPU_ADAPTER_NAME").unwrap_or_default();
-    let named = |adapter: &&wgpu::Adapter| adapter.get_info().name.to_lowercase().contains(&wanted.to_lowercase());
-    let named: Vec<_> = adapters.iter().filter(named).collect();
-    let kinds: Vec<_> =
-        named.iter().map(|adapter| adapter.get_info()).map(|own| (own.device_type, own.backend)).collect();
-    nth_like_the_first(&kinds, n).map(|position| named[position]).ok_or_else(|| {
-        Error::Device(if adapters.is_empty() {
-            "no GPU adapter was found for `--backend gpu`. Use `--backend cpu`, or install a Vulkan driver \
-             (on Debian, `mesa-vulkan-drivers` has a software one)"
-                .into()
-        } else {
-            format!(
-                "no GPU adapter has `{wanted}` in its name, as WGPU_ADAPTER_NAME asks; `unifilter devices` lists them"
-            )
-        })
-    })
-}
-
-/// Counted round and round. A card that two drivers offer counts once, since the driver is part of its kind.
-pub(super) fn nth_like_the_first<T: PartialEq>(kinds: &[T], n: usize) -> Option<usize> {
-    (0..kinds.len()).filter(|&position| kinds[position] == kinds[0]).cycle().nth(n)
-}
-
 impl Device {
     /// The process's device, opened on first use and again after a failure. `None` if the best
     /// adapter is a software one and those are not wanted.
     pub fn shared(software_too: bool, number: usize) -> Result<Option<Arc<Self>>> {
         static SHARED: Mutex<Option<Arc<Device>>> = Mutex::new(None);
+        if !(software_too || may_have_hardware()) {
+            return Ok(None);
+        }
         let fault = Fault::asked()?;
         // With a simulated fault, a software adapter stands in for hardware.
         let is_wanted = |info: &wgpu::AdapterInfo| software_too || !is_software(info) || fault.is_some();
@@ -192,8 +134,9 @@ impl Device {
 
     /// How to run on this device.
     pub fn tuning(&self) -> Tuning {
-        let subgroup = if self.gpu.features().contains(Features::SUBGROUP) { self.info.subgroup_min_size } else { 1 };
-        Tuning::new(&self.gpu.limits(), is_software(&self.info), subgroup as usize)
+        let sizes = [self.info.subgroup_min_size, self.info.subgroup_max_size];
+        let subgroups = self.gpu.features().contains(Features::SUBGROUP).then_some(sizes);
+        Tuning::new(&self.gpu.limits(), is_software(&self.info), subgroups)
     }
 
     /// An error if the device has failed.
@@ -233,6 +176,7 @@ impl Device {
         if let Some(pipeline) = lock(&self.pipelines).get(&source) {
             return Ok(pipeline.clone());
         }
+        keep_a_copy(name, &source)?;
         let label = Some(name);
         let wgsl = self.fault.map_or(source.as_str().into(), |fault| fault.miscompile(&source).into());
         let wgsl = wgpu::ShaderSource::Wgsl(wgsl);
@@ -265,6 +209,14 @@ impl Device {
         pipelines.insert(source, pipeline.clone());
         Ok(pipeline)
     }
+}
+
+/// Saves a shader in the folder that `UNIFILTER_SHADERS` names, for another compiler or for a driver's makers.
+fn keep_a_copy(name: &str, source: &str) -> Result<()> {
+    let Some(folder) = std::env::var_os("UNIFILTER_SHADERS").map(PathBuf::from) else { return Ok(()) };
+    let file = folder.join(format!("{}-{:08x}.wgsl", name.replace('/', "-"), crc32fast::hash(source.as_bytes())));
+    let written = std::fs::create_dir_all(&folder).and_then(|()| std::fs::write(&file, source));
+    written.map_err(|cause| Error::Input(format!("UNIFILTER_SHADERS: cannot write {}: {cause}", file.display())))
 }
 
 fn binding(binding: u32) -> wgpu::BindGroupLayoutEntry {

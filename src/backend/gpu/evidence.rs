@@ -86,7 +86,7 @@ impl Innovations {
         let shapes = [geometry.counts.0.map(|count| count as u32), geometry.wraps.map(u32::from)];
         let [shapes] = q.stage([shapes.as_flattened()])?;
         let args = NearArgs { count: self.count as u32, blocks: blocks as u32, shapes };
-        q.dispatch(&shader, &args, &[&self.array.buffer, &q.unused[1].clone(), &layout.lists.buffer], blocks)?;
+        q.dispatch(&shader.looks_up(&layout.lists.buffer), &args, &[&self.array.buffer], blocks)?;
 
         let sums: [Array; 6] = arrays(q, blocks)?;
         for (n, sum) in sums.iter().enumerate() {

@@ -5,6 +5,7 @@
 //! adds across them. `array` and `readings` keep vectors and readings on the device. `emit` writes
 //! the model as WGSL. The rest is one module a kernel, which cuts its work into dispatches.
 
+mod adapters;
 mod array;
 pub mod blocks;
 mod combine;
@@ -51,8 +52,8 @@ use super::{Backend, Buffer, Info, Innovations, Pending, Precision, Request, Sto
 use crate::error::{Error, Result};
 use crate::model::Model;
 use crate::ranks::ExactSum;
+pub use adapters::{adapters, choose, drivers, is_software};
 use device::Device;
-pub use device::{adapters, choose, drivers, is_software};
 use emit::{Equations, Operators};
 use matrix::DeviceMatrix;
 use propagate::Whole;
@@ -81,7 +82,7 @@ impl Gpu {
 
     /// `None` if the machine has no hardware GPU. An error if it has one that does not work.
     pub fn on_hardware(request: &Request) -> Result<Option<Self>> {
-        if device::may_have_hardware() { Self::on_shared(request, false) } else { Ok(None) }
+        Self::on_shared(request, false)
     }
 
     fn on_shared(request: &Request, software_too: bool) -> Result<Option<Self>> {

@@ -6,7 +6,7 @@ use std::fmt::Write;
 use super::bounded_loop;
 use super::queue::{Queue, Slot};
 use super::shader::{Shader, args, shader};
-use super::tuning::ITERATIONS;
+use super::tuning::{ITERATIONS, MOST_WORK, effort_of};
 use crate::backend::replay::{BLOCK, Call, Lanes, RESAMPLE_BELOW, Replay, Routine};
 use crate::error::Result;
 use crate::model::program::{Binary, Leaf, Node, Ternary, Unary};
@@ -40,12 +40,6 @@ args!(ResampleArgs {
     first_slot: u32,
     end_slot: u32,
 });
-
-/// The loop iterations that a draw may take.
-const DRAW_ITERATIONS: usize = 400;
-/// The operations that count as one iteration, and the most iterations in a dispatch that can be cut.
-const OPERATIONS: usize = 16;
-const MOST_EFFORT: usize = ITERATIONS;
 
 /// The shaders of the routines so far, by their ids.
 #[derive(Default)]
@@ -101,7 +95,7 @@ pub fn replay(q: &mut Queue, compiled: &mut Compiled, lanes: &mut Lanes, replay:
 impl Batch {
     fn call(&self, q: &mut Queue, shader: &mut Shader, call: &Call, replay: &Replay, run: usize) -> Result<()> {
         let effort = shader.effort;
-        let most = (MOST_EFFORT / effort).max(1) as u32;
+        let most = (ITERATIONS.min(MOST_WORK / self.lanes.max(1)) / effort).max(1) as u32;
         for first_step in (0..call.count).step_by(most as usize) {
             let args = CallArgs {
                 time: call.time,
@@ -171,14 +165,10 @@ fn compile(routine: &Routine) -> Shader<'static> {
         let _ = writeln!(code, "    slots[slot_at(lane, {slot}u)] = v{id};");
     }
     code += "}\n";
-    let is_draw = |node: &&Node| {
-        matches!(node, Node::Binary(Binary::Poisson | Binary::Gamma, ..) | Node::Ternary(Ternary::Binomial, ..))
-    };
-    let effort = 1 + nodes.len() / OPERATIONS + DRAW_ITERATIONS * nodes.iter().filter(is_draw).count();
     shader!("shared/math", "shared/random", "shared/quantiles", "replay/math", "replay/lanes", "replay/call")
         .in_f64()
         .with_own(code)
-        .effort(effort)
+        .effort(effort_of(&routine.program))
 }
 
 fn expression(node: Node) -> String {

@@ -16,7 +16,7 @@ args!(SelfTestArgs { key: [u32; 2], inputs: u32, largest: f32 });
 /// Fails the device unless its results are right.
 pub fn run(q: &mut Queue) -> Result<()> {
     // The narrowest workgroup that uses teams, and the widest.
-    for threads in [q.tuning.one_subgroup(), LARGEST_GROUP] {
+    for threads in [q.tuning.lanes, LARGEST_GROUP] {
         check(q, threads)?;
     }
     Ok(())

@@ -73,6 +73,7 @@ pub struct Shader<'a> {
     /// About how many loop iterations a thread makes, by which submissions are kept short.
     pub effort: usize,
     pub readings: Option<&'a Readings>,
+    pub lists: Option<&'a wgpu::Buffer>,
     uses_f64: bool,
     files: &'static [&'static str],
     generated: Vec<&'a str>,
@@ -81,7 +82,15 @@ pub struct Shader<'a> {
 impl<'a> Shader<'a> {
     pub fn new(name: &'static str, files: &'static [&'static str]) -> Self {
         let variant = Variant { name, group: GROUP, team: None, constants: Vec::new(), own_code: String::new() };
-        Self { variant, effort: USUAL_EFFORT, readings: None, uses_f64: false, files, generated: Vec::new() }
+        Self {
+            variant,
+            effort: USUAL_EFFORT,
+            readings: None,
+            lists: None,
+            uses_f64: false,
+            files,
+            generated: Vec::new(),
+        }
     }
 
     /// Adds code that was written from the model.
@@ -100,6 +109,12 @@ impl<'a> Shader<'a> {
     pub fn reads(mut self, readings: &'a Readings) -> Self {
         self.readings = Some(readings);
         readings.constants.into_iter().fold(self, |shader, (name, value)| shader.count(name, value))
+    }
+
+    /// Binds `lists`.
+    pub fn looks_up(mut self, lists: &'a wgpu::Buffer) -> Self {
+        self.lists = Some(lists);
+        self
     }
 
     /// The value must be finite.

@@ -4,8 +4,11 @@ use std::sync::{Arc, OnceLock};
 
 use wgpu::{Backends, Features};
 
-use super::device::{self, Device};
+use super::adapters;
+use super::blocks::GpuBlocks;
+use super::device::Device;
 pub use super::fault::Fault;
+use super::queue::Queue;
 use super::{Gpu, Tuning};
 use crate::error::{Error, Result};
 use crate::model::Model;
@@ -35,14 +38,25 @@ pub enum Setup {
 
 /// A device with no optional feature, and default limits on buffers and workgroups.
 fn plain(backends: Backends, fault: Option<Fault>) -> Result<Arc<Device>> {
-    let adapters = device::adapters(backends);
-    let adapter = device::choose(&adapters, 0)?;
+    let all = adapters::adapters(backends);
+    let adapter = adapters::choose(&all, 0)?;
     let limits = wgpu::Limits::default().or_worse_values_from(&adapter.limits());
     Device::open(adapter, Features::empty(), limits, fault)
 }
 
 impl Setup {
     pub fn open(self, model: &Arc<Model>) -> Result<Gpu> {
+        let (device, tuning) = self.device()?;
+        Gpu::on(device, tuning, model.clone())
+    }
+
+    /// Where work is sharded, nodes are solved a few at a time.
+    pub fn blocks(self) -> Result<GpuBlocks> {
+        let (device, tuning) = self.device()?;
+        Ok(GpuBlocks(Queue::new(device, tuning)?.into()))
+    }
+
+    fn device(self) -> Result<(Arc<Device>, Tuning)> {
         type Kept = OnceLock<Result<Arc<Device>, String>>;
         static PLAIN: Kept = OnceLock::new();
         static GL: Kept = OnceLock::new();
@@ -50,7 +64,7 @@ impl Setup {
             |kept: &Kept, backends| kept.get_or_init(|| plain(backends, None).map_err(|e| e.to_string())).clone();
         let device = match self {
             Self::Usual | Self::Sharded | Self::Hardware => Device::shared(true, 0)?.unwrap(),
-            Self::Plain => kept(&PLAIN, device::drivers()).map_err(Error::Device)?,
+            Self::Plain => kept(&PLAIN, adapters::drivers()).map_err(Error::Device)?,
             Self::Gl => kept(&GL, Backends::GL).map_err(Error::Device)?,
         };
         let tuning = match self {
@@ -58,7 +72,7 @@ impl Setup {
             Self::Sharded => Tuning { shard: 1 << 12, window: 1 << 11, ..device.tuning() },
             Self::Hardware | Self::Plain | Self::Gl => Tuning { software: false, ..device.tuning() },
         };
-        Gpu::on(device, tuning, model.clone())
+        Ok((device, tuning))
     }
 }
 
@@ -69,7 +83,7 @@ pub fn self_test(gpu: &mut Gpu) -> Result<()> {
 impl Gpu {
     /// On a device that no other test shares.
     pub fn alone(model: &Arc<Model>, fault: Option<Fault>) -> Result<Self> {
-        let device = plain(device::drivers(), fault)?;
+        let device = plain(adapters::drivers(), fault)?;
         Self::on(device.clone(), device.tuning(), model.clone())
     }
 
@@ -87,8 +101,11 @@ impl Gpu {
 }
 
 #[test]
-fn ranks_take_the_cards_of_the_best_kind_in_turn() {
-    let kinds = ["card by Vulkan", "built-in by Vulkan", "card by Vulkan", "card by GL"];
-    assert_eq!([0, 1, 2, 3].map(|rank| device::nth_like_the_first(&kinds, rank)), [0, 2, 0, 2].map(Some));
-    assert_eq!(device::nth_like_the_first::<&str>(&[], 1), None);
+fn a_workgroup_fills_the_lanes_that_a_device_really_has() {
+    let sizes = |reported| {
+        let tuning = Tuning::new(&wgpu::Limits::default(), false, reported);
+        [tuning.subgroup, tuning.lanes]
+    };
+    let reported = [Some([4, 64]), Some([8, 8]), Some([8, 32]), Some([64, 64]), None];
+    assert_eq!(reported.map(sizes), [[4, 32], [8, 8], [8, 32], [64, 64], [1, 32]]);
 }

@@ -1,5 +1,7 @@
 //! How work is cut up for a device.
 
+use crate::model::program::{Binary, Node, Program, Ternary};
+
 /// The threads of most workgroups.
 pub const GROUP: usize = 64;
 
@@ -22,6 +24,8 @@ pub struct Tuning {
     pub software: bool,
     /// The lanes that every subgroup has; 1 without subgroups.
     pub subgroup: usize,
+    /// The lanes that a subgroup is likely to have, which a narrower workgroup would leave idle.
+    pub lanes: usize,
     /// The most words of workgroup memory.
     pub workgroup_memory: usize,
     /// The most words in a buffer.
@@ -34,17 +38,16 @@ pub struct Tuning {
 }
 
 impl Tuning {
-    pub fn new(limits: &wgpu::Limits, software: bool, subgroup: usize) -> Self {
+    /// `subgroups` are the least and the greatest size that the driver reports, if shaders can use them.
+    pub fn new(limits: &wgpu::Limits, software: bool, subgroups: Option<[u32; 2]>) -> Self {
         // Shaders index by signed 32-bit numbers, and some drivers by signed 32-bit byte offsets.
         let bytes = limits.max_storage_buffer_binding_size.min(limits.max_buffer_size).min(1 << 30);
         let binding = bytes as usize / 4;
         let workgroup_memory = limits.max_compute_workgroup_storage_size as usize / 4;
-        Self { software, subgroup: subgroup.max(1), workgroup_memory, binding, shard: binding, window: 1 << 23 }
-    }
-
-    /// The threads of a workgroup that is one subgroup, whose barriers cost next to nothing.
-    pub fn one_subgroup(&self) -> usize {
-        if self.subgroup > 1 { self.subgroup } else { 32 }
+        let subgroup = subgroups.map_or(1, |[least, _]| least.max(1)) as usize;
+        // Metal reports 4 to 64 for every device, and Apple's have 32. So have most others.
+        let lanes = subgroups.map_or(32, |[least, greatest]| greatest.min(32).max(least).max(1)) as usize;
+        Self { software, subgroup, lanes, workgroup_memory, binding, shard: binding, window: 1 << 23 }
     }
 
     /// The threads that keep the device busy.
@@ -60,4 +63,18 @@ impl Tuning {
             |&(team, widest): &(usize, usize)| columns <= widest && columns.div_ceil(team) * passes <= ITERATIONS;
         choices.into_iter().find(fits).map_or(LARGEST_GROUP, |(team, _)| team)
     }
+}
+
+/// The operations of a program that count as one iteration of a loop.
+pub const NODES_OF_ITERATION: usize = 16;
+
+/// The iterations that one run of a program counts as, with the most that the loops of `shared/quantiles.wgsl` make.
+pub fn effort_of(program: &Program) -> usize {
+    let loops = |node: &Node| match node {
+        Node::Binary(Binary::Poisson, ..) | Node::Ternary(Ternary::Binomial, ..) => 64,
+        // Up to 12 of Newton's steps, each with a series of 28 terms.
+        Node::Binary(Binary::Gamma, ..) => 12 * 30,
+        _ => 0,
+    };
+    1 + program.nodes.len() / NODES_OF_ITERATION + program.nodes.iter().map(loops).sum::<usize>()
 }

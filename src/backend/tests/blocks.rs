@@ -12,9 +12,7 @@ pub(super) fn kernels(target: Target) -> Option<Kernels> {
         // The best of the portable sets may itself be below the best of all.
         Target::Older(n) => Some(Kernels::Cpu(Isa::Portable(*levels().iter().rev().nth(2 - n)?))),
         #[cfg(feature = "gpu")]
-        Target::Gpu(Setup::Usual) => Some(unless_missing(Kernels::open(BackendKind::Gpu, 0, 0))?.0),
-        #[cfg(feature = "gpu")]
-        Target::Gpu(_) => None,
+        Target::Gpu(setup) => Some(Kernels::Gpu(Box::new(unless_missing(setup.blocks())?))),
     }
 }
 

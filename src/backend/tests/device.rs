@@ -296,7 +296,10 @@ fn translate(source: &str, host: &[(&str, usize)]) {
     let metal = msl::Options { lang_version: (2, 1), ..Default::default() };
     let (_, translated) = msl::write_string(&module, &info, &metal, &Default::default()).unwrap();
     assert!(translated.entry_point_names[0].is_ok());
-    let direct3d = hlsl::Options { shader_model: hlsl::ShaderModel::V6_0, ..Default::default() };
+    // Without DXC, Direct3D has shader model 5.1, and no subgroups.
+    let shader_model =
+        if source.contains("subgroupShuffle") { hlsl::ShaderModel::V6_0 } else { hlsl::ShaderModel::V5_1 };
+    let direct3d = hlsl::Options { shader_model, ..Default::default() };
     let reflected =
         hlsl::Writer::new(String::new(), &direct3d, &Default::default()).write(&module, &info, None).unwrap();
     assert!(reflected.entry_point_names[0].is_ok());

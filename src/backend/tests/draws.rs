@@ -5,7 +5,7 @@ use crate::backend::kernels::Propagate;
 use crate::experiment::for_test;
 use crate::model::Steps;
 
-on_every_target!(every_distribution, draws_among_cells);
+on_every_target!(every_distribution, draws_among_cells, many_steps_of_draws);
 
 /// The state after some steps, on the target and on the reference. The last column has no noise.
 fn both(target: Target, model: &Arc<Model>, start: &[f64], count: u32) -> Option<[Vec<f64>; 2]> {
@@ -69,5 +69,17 @@ fn draws_among_cells(target: Target) {
         assert!(animals.iter().filter(|&&u| u != 9.0).count() > animals.len() / 2);
         assert!(animals.iter().zip(&expected).filter(|(a, b)| a != b).count() <= animals.len() / 200);
         assert_close("normals", rest, &expected[animals.len()..], 1e-4);
+    }
+}
+
+/// The loops inside the draws come to more than a driver lets one dispatch make.
+fn many_steps_of_draws(target: Target) {
+    for (equation, sites, steps) in
+        [("n[i] + poisson(11)", 3, 7000), ("n[i-1] + gamma(1, 1) + gamma(2, 1) + gamma(3, 1)", 9000, 1)]
+    {
+        let state = format!("state.n = {{ size = {sites}, boundary = 'periodic', mean = 0, sd = 0 }}");
+        let model = for_test(&format!("model.equations = 'next n[i] = {equation}'\n{state}")).model;
+        let Some([found, expected]) = both(target, &model, &vec![0.0; 8 * sites], steps) else { return };
+        assert_close(equation, &found, &expected, 2e-3);
     }
 }

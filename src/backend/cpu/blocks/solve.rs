@@ -27,6 +27,9 @@ struct Workspace {
 }
 
 pub fn solve(isa: Isa, solve: Solve, nodes: &[&[Near]]) -> Vec<Vec<f32>> {
+    if nodes.is_empty() {
+        return Vec::new();
+    }
     let square = || Square::new(solve.members);
     let rows = |count| Aligned::new(count * padded(solve.members));
     let mut space = Workspace {

@@ -1,6 +1,7 @@
 //! The few vector operations that small matrix products need, at the processor's full width.
 //!
-//! `fearless_simd` takes AVX-512 only from Ice Lake on. These need no more than Skylake has, where they double the speed.
+//! `fearless_simd` takes AVX-512 only from Ice Lake on. These need no more than Skylake has, where they are
+//! 1.5 to 2 times as fast as with AVX2.
 
 use fearless_simd::Level;
 use fearless_simd::prelude::*;

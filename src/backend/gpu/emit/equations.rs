@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::grid::{self, Layout};
 use super::{Leaves, Split, joined, literal};
+use crate::backend::gpu::tuning::effort_of;
 use crate::backend::grid::Halo;
 use crate::backend::kernels::Propagate;
 use crate::model::program::{Program, Tap};
@@ -23,6 +24,9 @@ pub enum Stencil {
 pub struct Equations {
     pub stencil: Stencil,
     pub stages: usize,
+    /// The loop iterations that one stage counts as at a site, and those of the derived variables or of a sum's term.
+    pub effort: usize,
+    pub effort_of_others: usize,
     /// Of one whole step.
     pub reach: Halo,
     /// What every shader of `propagate/` needs.
@@ -91,6 +95,8 @@ impl Equations {
         Self {
             stencil,
             stages,
+            effort: effort_of(&model.dynamics) + effort_of(&model.noise) - 1,
+            effort_of_others: others.iter().map(|(program, _)| effort_of(program)).max().unwrap_or(1),
             reach: reach.times(stages),
             cells,
             local,

@@ -30,7 +30,10 @@ struct Split {
 
 /// An f32 literal, if the number has one.
 fn literal(x: f64) -> Option<String> {
-    (x as f32).is_finite().then(|| format!("{:e}f", x as f32))
+    // The shortest digits of the largest f32 lie above it, which the standard forbids.
+    let single = x as f32;
+    let digits = if single.abs() == f32::MAX { format!("{:e}", f64::from(single)) } else { format!("{single:e}") };
+    single.is_finite().then(|| digits + "f")
 }
 
 impl Split {

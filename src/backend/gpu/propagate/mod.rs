@@ -13,7 +13,7 @@ use super::matrix::{DeviceMatrix, cut};
 use super::queue::{Queue, Slot, floats};
 use super::shader::{Shader, args, shader};
 use super::sum::{Terms, Total};
-use super::tuning::{CELL_STEPS, ITERATIONS};
+use super::tuning::{ITERATIONS, MOST_WORK};
 use super::window::{self, Window, positions};
 use crate::backend::kernels::{Propagate, Weigh};
 use crate::error::Result;
@@ -160,18 +160,27 @@ impl Integration<'_> {
     /// to repay the sites that it has to work through before its first.
     fn strip(&self, q: &Queue) -> usize {
         let filling = (self.window.span * self.columns.len() / q.tuning.threads()).max(1);
-        match self.equations.stencil {
+        let wanted = match self.equations.stencil {
             Stencil::Narrow => filling.max(self.equations.reach.total()).min(LONGEST_STRIP),
             Stencil::None | Stencil::Wide => filling.min(16),
-        }
+        };
+        wanted.min((ITERATIONS / (self.equations.stages * self.equations.effort)).max(1))
+    }
+
+    /// A thread's loop iterations for one step of a strip.
+    fn effort_of_step(&self, strip: usize) -> usize {
+        let Equations { stencil, stages, effort, reach, .. } = self.equations;
+        let before_the_first = if *stencil == Stencil::Narrow { reach.total() } else { 0 };
+        (strip + before_the_first) * stages * effort
     }
 
     fn passes(&self, steps: Range<usize>, strip: usize, weighing: bool) -> Vec<Pass> {
         match self.equations.stencil {
             _ if steps.is_empty() => vec![Pass::Bounds],
             Stencil::None => {
-                let cells = self.window.rows() * self.columns.len();
-                cut(steps, (ITERATIONS / 2 / strip).min(CELL_STEPS / cells).max(1)).map(Pass::Local).collect()
+                let threads = self.window.span.div_ceil(strip) * self.columns.len();
+                let together = ITERATIONS.min(MOST_WORK / threads.max(1)) / self.effort_of_step(strip);
+                cut(steps, together.max(1)).map(Pass::Local).collect()
             }
             Stencil::Narrow => steps.map(Pass::Stream).collect(),
             Stencil::Wide => {
@@ -251,7 +260,7 @@ impl Integration<'_> {
                     ..Zeroable::zeroed()
                 };
                 let shader = self.equations.shader(pass, weighing && first, weighing && last);
-                let shader = shader.effort(strip * steps.len().max(1) * self.equations.stages);
+                let shader = shader.effort(steps.len().max(1) * self.effort_of_step(strip));
                 q.dispatch(&shader, &args, &[&from, &to, &planes], made.len().div_ceil(strip) * columns)?;
                 if stage.is_none_or(|stage| stage + 1 == self.equations.stages) {
                     std::mem::swap(&mut from, &mut to);

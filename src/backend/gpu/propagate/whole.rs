@@ -13,6 +13,7 @@ use super::super::matrix::{DeviceMatrix, chunks, cut};
 use super::super::queue::{Queue, Slot, floats};
 use super::super::shader::{Shader, args, shader};
 use super::super::sum::{Terms, Total};
+use super::super::tuning::ITERATIONS;
 use super::{Pass, PropagateArgs};
 use crate::backend::Precision;
 use crate::backend::kernels::{Propagate, Weigh};
@@ -20,9 +21,6 @@ use crate::error::Result;
 use crate::model::Model;
 use crate::model::correlation::Correlation;
 use crate::model::program::Program;
-
-/// The terms of a sum that a thread adds.
-const SUMMED: usize = 64;
 
 args!(ColumnsArgs { at: u32, first_row: u32, rows: u32, columns: u32, first_column: u32, width: u32 });
 args!(KnotsArgs {
@@ -111,7 +109,12 @@ impl Whole<'_> {
 
     /// The sites that a thread takes.
     fn strip(self, q: &Queue, columns: usize) -> usize {
-        (self.model.sites * columns / q.tuning.threads()).clamp(1, 16)
+        (self.model.sites * columns / q.tuning.threads()).min(ITERATIONS / self.effort()).clamp(1, 16)
+    }
+
+    /// The loop iterations of any pass at one site. Finding a site's neighbours counts as three.
+    fn effort(self) -> usize {
+        3 + self.equations.effort.max(self.equations.effort_of_others)
     }
 
     /// Of each of two places for values on their way: the parts of a sum, or knots.
@@ -123,9 +126,18 @@ impl Whole<'_> {
         layout.sums.keys().map(of_sum).chain(shapes.map(|shape| shape.cells())).max().unwrap_or(0)
     }
 
+    /// The terms of a sum that a thread adds.
+    fn summed(self) -> usize {
+        (ITERATIONS / self.effort()).clamp(1, 64)
+    }
+
     fn parts(self, sum: usize, at: usize, columns: usize) -> Terms {
         let sum = &self.model.sums[sum];
-        Terms { at, rows: sum.cells.len().div_ceil(SUMMED), width: self.model.shape().only(sum.axes).cells() * columns }
+        Terms {
+            at,
+            rows: sum.cells.len().div_ceil(self.summed()),
+            width: self.model.shape().only(sum.axes).cells() * columns,
+        }
     }
 }
 
@@ -207,7 +219,7 @@ impl<'a> Turn<'a> {
     }
 
     fn dispatch(&self, q: &mut Queue, shader: &Shader, args: PropagateArgs, jobs: usize) -> Result<()> {
-        let shader = shader.clone().effort(4 * args.strip as usize);
+        let shader = shader.clone().effort(self.whole.effort() * args.strip as usize);
         q.dispatch(&shader, &args, &self.buffers.each_ref(), jobs * self.columns.len())
     }
 
@@ -268,7 +280,7 @@ impl<'a> Turn<'a> {
                 sum: n as u32,
                 first: model.sums[n].cells.start as i32,
                 count: model.sums[n].cells.len() as i32,
-                strip: SUMMED as i32,
+                strip: self.whole.summed() as i32,
                 cells: (parts.width / width) as u32,
                 parts: if parts.rows == 1 { result } else { parts.at } as u32,
                 ..args

@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use wgpu::{Buffer, BufferUsages};
 
 use super::array::Spare;
+use super::bounded_loop;
 use super::device::Device;
 use super::shader::{ARGS_BYTES, Args, Shader, Variant, args, shader};
 use super::tuning::{MOST_WORK, Tuning};
@@ -68,10 +69,10 @@ pub struct Queue {
     requests: Vec<(Range<usize>, Receiver)>,
     /// For bindings that a kernel does not use.
     pub unused: [Buffer; 3],
-    no_readings: Buffer,
+    unread: Buffer,
     pub spare: Arc<Spare>,
     pipelines: HashMap<Variant, wgpu::ComputePipeline>,
-    bind_groups: HashMap<[Buffer; 5], wgpu::BindGroup>,
+    bind_groups: HashMap<[Buffer; 6], wgpu::BindGroup>,
     bytes_allocated: u64,
     #[cfg(test)]
     pub log: super::tests::Log,
@@ -92,7 +93,7 @@ impl Queue {
         static QUEUES: AtomicU64 = AtomicU64::new(0);
         let mut queue = Self {
             id: QUEUES.fetch_add(1, Ordering::Relaxed),
-            no_readings: make(2, STORAGE)?,
+            unread: make(2, STORAGE)?,
             spare: Arc::default(),
             args_buffer: make((ARGS_CAPACITY + 2 * ARGS_BYTES) / 4, BufferUsages::UNIFORM | BufferUsages::COPY_DST)?,
             unused: [make(1, STORAGE)?, make(1, STORAGE)?, make(1, STORAGE)?],
@@ -161,6 +162,9 @@ impl Queue {
         if jobs == 0 {
             return Ok(());
         }
+        if self.tuning.software {
+            bounded_loop(shader.effort, "operations and draws in one pass")?;
+        }
         let work = DISPATCH_WORK + shader.effort * shader.threads(jobs).div_ceil(SMALL_GPU_LANES);
         if self.args.len() >= ARGS_CAPACITY || self.work + work > SUBMISSION_WORK {
             self.submit()?;
@@ -205,9 +209,9 @@ impl Queue {
             self.bind_groups.clear();
         }
         let [a, b, c] = std::array::from_fn(|n| matrices.get(n).copied().unwrap_or(&self.unused[n]));
-        let [places, values] = shader.readings.map_or([&self.no_readings; 2], |r| [&r.places.buffer, &r.values.buffer]);
-        let key = [a, b, c, places, values].map(Buffer::clone);
-        let create = |matrices: &[Buffer; 5]| {
+        let [places, values] = shader.readings.map_or([&self.unread; 2], |r| [&r.places.buffer, &r.values.buffer]);
+        let key = [a, b, c, places, values, shader.lists.unwrap_or(&self.unread)].map(Buffer::clone);
+        let create = |matrices: &[Buffer; 6]| {
             let size = wgpu::BufferSize::new(ARGS_BYTES as u64);
             let args =
                 wgpu::BindingResource::Buffer(wgpu::BufferBinding { buffer: &self.args_buffer, offset: 0, size });

@@ -86,6 +86,10 @@ impl Submitter {
         self.in_flight.push_back((submission, bytes));
         self.peak_staging = self.peak_staging.max(self.staging());
         self.traffic.submissions += 1;
+        for dispatch in passes.iter().flat_map(|pass| &pass.dispatches) {
+            self.traffic.dispatches += 1;
+            self.traffic.workgroups += dispatch.groups as u64;
+        }
         self.traffic.bytes_sent += bytes;
         Ok(())
     }

@@ -75,7 +75,7 @@ impl Reverse<'_> {
             let coupling =
                 cached(q, diffusion.observed.readings, (&window.own, window.span), |q| self.coupling(q, window))?;
             let Coupling { ref lists, listed_count, longest } = *coupling;
-            let gather = gather.clone().effort(longest.min(most_terms) * reads);
+            let gather = gather.clone().effort(longest.min(most_terms) * reads).looks_up(&lists.buffer);
             let [first_rows, state_rows, parameters, given] =
                 q.stage([&first_rows(model, window), &state_rows, &parameters, &given])?;
             // The scalars' sums are carried from window to window, so `work` must not grow on the
@@ -99,14 +99,19 @@ impl Reverse<'_> {
                 parameters,
                 given,
             };
-            q.dispatch(&gather, &args, &[&samples, &centre, &lists.buffer], listed_count * z.columns)?;
+            q.dispatch(&gather, &args, &[&samples, &centre], listed_count * z.columns)?;
             for first_term in (most_terms..longest).step_by(most_terms) {
                 let more = CoupledArgs { first_term: first_term as u32, first_fresh: u32::MAX, ..args };
-                q.dispatch(&gather, &more, &[&samples, &centre, &lists.buffer], listed_count * z.columns)?;
+                q.dispatch(&gather, &more, &[&samples, &centre], listed_count * z.columns)?;
             }
             let first = if window.is_last() { 0 } else { scalars };
             let args = CoupledArgs { first_listed: first as u32, ..args };
-            q.dispatch(&apply, &args, &[&samples, &means, &lists.buffer], (listed_count - first) * z.columns)?;
+            q.dispatch(
+                &apply.clone().looks_up(&lists.buffer),
+                &args,
+                &[&samples, &means],
+                (listed_count - first) * z.columns,
+            )?;
             Ok(samples)
         })
     }

@@ -81,7 +81,7 @@ impl Reverse<'_> {
         let shader = self.complete(shader, &operators.pointwise, readings).count("MOST_STEPS", MOST_STEPS);
         let longest = by_row.map_or(0, |by_row| by_row.longest);
         let shader = shader.flag("ONE_STEP", steps.len() == 1).flag("SEVERAL", longest > 1);
-        let lists = by_row.map_or(&q.unused[2], |by_row| &by_row.lists.buffer).clone();
+        let shader = by_row.iter().fold(shader, |shader, by_row| shader.looks_up(&by_row.lists.buffer));
         let parameters = floats(diffusion.parameters);
         let given = operators.given(model, &diffusion.observed);
         for rows in model.whole_runs(0..model.rows()).flat_map(|run| chunks(run, &[z, denoised])) {
@@ -110,7 +110,7 @@ impl Reverse<'_> {
                 let shader = shader.clone().effort(CELLS * part.len() * longest.max(1));
                 args.steps.iter_mut().zip(part).for_each(|(step, n)| *step = self.step(n));
                 let threads = cells.div_ceil(CELLS * GROUP) * GROUP;
-                q.dispatch(&shader, &args, &[&samples.buffer, &means.buffer, &lists], threads)?;
+                q.dispatch(&shader, &args, &[&samples.buffer, &means.buffer], threads)?;
             }
             z.keep(q, &rows, &samples)?;
         }

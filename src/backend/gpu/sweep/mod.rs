@@ -318,11 +318,12 @@ impl Sweeper<'_> {
     fn dispatch(&self, q: &mut Queue, shader: Shader, args: SweepArgs, x: &Buffer, teams: usize) -> Result<()> {
         let shader = shader
             .reads(&self.readings)
+            .looks_up(&self.schedule.runs.buffer)
             .count("MEMBERS", self.sizes.members)
             .count("PROBES", self.sizes.probes)
             .count("FIXED_SCALARS", self.sizes.fixed_scalars)
             .count("RUN_WORDS", RUN_WORDS)
             .flag("PERIODIC", self.model.is_periodic());
-        q.dispatch(&shader, &args, &[x, &self.innovations.array.buffer, &self.schedule.runs.buffer], teams)
+        q.dispatch(&shader, &args, &[x, &self.innovations.array.buffer], teams)
     }
 }

@@ -1,10 +1,9 @@
 //! The shape of a sweep's workgroups, and how much of the ensemble they keep in workgroup memory.
 
 use crate::backend::gpu::bounded_loop;
-use crate::backend::gpu::tuning::{ITERATIONS, LARGEST_GROUP, Tuning};
-use crate::backend::sweep::{FLOW_STEPS, MODE_STEPS};
+use crate::backend::gpu::tuning::{ITERATIONS, LARGEST_GROUP, NODES_OF_ITERATION, Tuning};
+use crate::backend::sweep::{FLOW_STEPS, MODE_STEPS, PATCH_SIDES};
 use crate::error::Result;
-use crate::model::AXES;
 
 /// The members that a thread takes, and the quads of a row, unless the workgroup is at its largest.
 const MEMBERS_OF_THREAD: usize = 4;
@@ -13,16 +12,11 @@ const QUADS_OF_THREAD: usize = 8;
 /// The same where a thread has several rows in its registers.
 const QUADS_OF_BUNDLED_ROW: usize = 4;
 
-/// The operations of a program that count as one iteration of a loop.
-const NODES_OF_ITERATION: usize = 16;
-
 /// The words of workgroup memory to choose from. With less, more workgroups run at once.
 const BUDGETS: [usize; 3] = [2048, 4096, 8192];
 
-/// Where a workgroup holds only the rows that a run reads: its most readings, and the most cells that they
-/// span along one, two and three axes. More would leave most rows of its box far from most readings.
+/// The most readings of a run, where a workgroup holds only the rows that they read.
 const FORESEEN_READINGS: usize = 32;
-const FORESEEN_CELLS: [usize; AXES] = [256, 24, 8];
 
 /// The sizes of one sweep.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -90,7 +84,7 @@ impl Sizes {
 impl Shape {
     pub fn new(sizes: Sizes, tuning: &Tuning) -> Result<Self> {
         let wanted = sizes.columns().div_ceil(MEMBERS_OF_THREAD).next_power_of_two();
-        let group = wanted.max(tuning.one_subgroup()).min(LARGEST_GROUP);
+        let group = wanted.max(tuning.lanes).min(LARGEST_GROUP);
         let reads = if sizes.corners > 1 { sizes.taps * sizes.corners } else { 1 };
         let passes = (4 + FLOW_STEPS + 2 * sizes.riders) * reads;
         let adjustment =
@@ -153,7 +147,7 @@ impl Held {
         let fitting = (held.rows / read).min(FORESEEN_READINGS);
         let effort = held.effort(fitting * read, sizes, group, assimilation_effort);
         let run_readings = fitting.min(ITERATIONS / effort);
-        let run_cells = FORESEEN_CELLS[sizes.axes.max(1) - 1];
+        let run_cells = PATCH_SIDES[sizes.axes.max(1) - 1];
         let rows = run_readings * read;
         (run_readings > 1).then_some(Self { is_tile: false, rows, run_readings, run_cells, effort, ..held })
     }
