@@ -62,7 +62,7 @@ fn main(id: Invocation, group: Workgroup) {
         present_effects = effects_of(run, k);
         take(run.before + k, n, reading);
         workgroupBarrier();
-        regress(reading, present + READ, rows);
+        regress(reading, (k + 1u) * READ, rows);
         workgroupBarrier();
     }
 }

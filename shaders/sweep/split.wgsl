@@ -39,20 +39,20 @@ fn regress(me: Seat, reading: Reading, n: u32) {
     }
 }
 
+// The nth run's.
+fn reading_of(n: u32) -> Reading {
+    effects_at = effects_of(nth_run(n), 0u);
+    return nth_reading(position(nth_run(n), 0u));
+}
+
 @compute @workgroup_size(GROUP)
 fn main(id: Invocation, group: Workgroup) {
     let me = seat(id, group, args.run_count * args.rows);
-    let n = select(group_number(group), me.job / args.rows, REGRESS);
-    if !REGRESS && n >= args.run_count {
-        return;
-    }
+    let n = group_number(group);
     load_geometry();
-    let run = nth_run(n);
-    effects_at = effects_of(run, 0u);
-    let reading = nth_reading(position(run, 0u));
     if REGRESS {
-        regress(me, reading, me.job % args.rows);
-    } else {
-        take(run.before, position(run, 0u), reading);
+        regress(me, reading_of(me.job / args.rows), me.job % args.rows);
+    } else if n < args.run_count {
+        take(nth_run(n).before, position(nth_run(n), 0u), reading_of(n));
     }
 }

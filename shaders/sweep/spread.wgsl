@@ -8,12 +8,14 @@ struct Box {
     shape: vec3<u32>,
 }
 
+// It decides whether a workgroup reaches its barriers, so it reads no private variable: those may differ among threads.
 fn box_of(run: Run) -> Box {
-    let shape = grid_shape;
-    let reach = taper_shape - 1u;
+    let shape = triple(args.geometry);
+    let wraps = triple(args.geometry + 3u) != vec3(0u);
+    let reach = triple(args.geometry + 6u) - 1u;
     let is_whole = footprint_shape() >= shape;
-    let before = select(select(min(run.low, reach), reach, grid_wraps), run.low, is_whole);
-    let room = select(shape + before - run.low, shape, grid_wraps);
+    let before = select(select(min(run.low, reach), reach, wraps), run.low, is_whole);
+    let room = select(shape + before - run.low, shape, wraps);
     let count = min(before + run.high - run.low + footprint_shape() - reach, room);
     return Box((run.low + shape - before) % shape, select(count, shape, is_whole));
 }
