@@ -57,6 +57,8 @@ enum Readings {
     Scalar(f64, f64, f64),
     /// Rows of an index and those three, as doubles.
     Field(PyBackedBytes),
+    /// A double for every cell, with the channel's own sd.
+    Cells((PyBackedBytes,)),
     /// The number of axes, and rows of a coordinate for each, a value and its sd.
     Stations(usize, PyBackedBytes),
 }
@@ -122,6 +124,10 @@ impl Filter {
                         numbers.chunks_exact(axes + 2).fold(batch, |batch, row| {
                             batch.station(channel, &row[..*axes], row[*axes]).with_sd(row[axes + 1])
                         })
+                    }
+                    Readings::Cells((values,)) => {
+                        let values = values.as_chunks().0.iter().map(|&bytes| f64::from_ne_bytes(bytes));
+                        batch.field(channel, values.enumerate())
                     }
                     Readings::Field(rows) => {
                         let rows =

@@ -19,6 +19,7 @@ Backend: TypeAlias = Literal["auto", "gpu", "cpu", "reference"]
 Smoothing: TypeAlias = Literal["all"] | int | None
 Time: TypeAlias = float | str | datetime.date | np.datetime64
 Readings: TypeAlias = ArrayLike | Mapping[int, float | str] | Mapping[tuple[float, ...], float] | None
+Packed: TypeAlias = tuple[float, float, float] | bytes | tuple[bytes] | tuple[int, bytes]
 
 
 def engine(backend: Backend, seed: int, threads: int, smooth: Smoothing) -> tuple[str, int, int, str | None]:
@@ -129,7 +130,7 @@ class Filter:
         """The parameters' joint posterior now."""
         return _results.particles(self._layout, self._native.particles())
 
-    def _pack(self, name: str, readings: Any, sd: Any) -> tuple[float, float, float] | bytes | tuple[int, bytes]:
+    def _pack(self, name: str, readings: Any, sd: Any) -> Packed:
         if hasattr(readings, "items"):
             pairs = list(readings.items())
             if len({np.shape(index) for index, _ in pairs}) > 1:
@@ -142,7 +143,6 @@ class Filter:
                 sd = [sd.get(index) for index, _ in pairs]
         else:
             values, sides = _readings(name, readings)
-            indices = np.arange(values.size, dtype=np.float64).reshape(values.shape)
             fields = sorted({shape for shape in self._layout.shapes.values() if shape})
             if values.shape not in [(), *fields, *((math.prod(shape),) for shape in fields)]:
                 cells = " or ".join(" by ".join(map(str, shape)) for shape in fields) or "1"
@@ -150,6 +150,9 @@ class Filter:
                     f"the readings of `{name}` have shape {values.shape}; give a number, or for a field a value for "
                     f"each of its {cells} cells, with NaN where there is none"
                 )
+            if values.ndim and sd is None and not sides.any():
+                return (values.tobytes(),)
+            indices = np.arange(values.size, dtype=np.float64).reshape(values.shape)
         sds = _numbers(name, sd)
         if sds.shape not in ((), values.shape):
             raise InputError(f"the sd of `{name}` has shape {sds.shape}, and its readings {values.shape}")
@@ -186,6 +189,6 @@ def _numbers(name: str, given: Any) -> Array:
     if values.dtype == object and (pandas := sys.modules.get("pandas")):
         values = np.where(pandas.isna(values), np.nan, values)
     try:
-        return np.asarray(np.ma.filled(values.astype(np.float64), np.nan))
+        return np.asarray(np.ma.filled(values.astype(np.float64, copy=False), np.nan))
     except (TypeError, ValueError) as error:
         raise InputError(f"`{name}` must be given numbers: {error}") from None

@@ -50,7 +50,7 @@ class Filter:
     def assimilate(
         self,
         time: float | str,
-        readings: list[tuple[str, tuple[float, float, float] | bytes | tuple[int, bytes]]],
+        readings: list[tuple[str, tuple[float, float, float] | bytes | tuple[bytes] | tuple[int, bytes]]],
         inputs: list[tuple[str, float]],
         lean: bool,
     ) -> Records: ...

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::vector::Cache;
 use crate::error::Result;
 use crate::model::program::Leaf;
-use crate::model::{AXES, Censoring, Channel, Model, Place, Reading};
+use crate::model::{AXES, Censoring, Channel, Model, Places, Reading};
 use crate::ranks::Ranks;
 
 /// Resolved readings of one time, sorted by site and then channel, those anchored nowhere first.
@@ -38,16 +38,19 @@ struct Census {
 
 /// Where the readings of a set are. It outlives the set, to serve the next.
 #[derive(Clone, Default)]
-pub struct Layout(Arc<Places>);
+pub struct Layout(Arc<Shared>);
 
 #[derive(Default)]
-struct Places {
-    /// Each reading's channel and site.
-    places: Vec<(u32, u32)>,
-    /// Each one's [`Place::bits`]; empty if none is between cells.
-    between: Vec<[u32; AXES]>,
+struct Shared {
+    places: Places,
     /// While no rank has a reading between cells, and while one has.
     derived: [Cache; 2],
+}
+
+impl Layout {
+    pub fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
 }
 
 impl Census {
@@ -66,24 +69,26 @@ impl Census {
 impl ReadingSet {
     /// Takes over `last` if these readings are at the same places, and otherwise replaces it.
     pub fn new(readings: Vec<Reading>, last: &mut Layout) -> Self {
-        let mut is_same = readings.len() == last.0.places.len();
+        if !last.0.places.are_those_of(&readings) {
+            *last = Layout(Arc::new(Shared { places: Places::of(&readings), derived: Default::default() }));
+        }
         let mut censored = Vec::new();
-        for (n, reading) in readings.iter().enumerate() {
-            is_same = is_same
-                && last.0.places[n] == (reading.channel, reading.site)
-                && last.0.between.get(n).map_or(!reading.place().is_between(), |bits| *bits == reading.place().bits());
-            if reading.censoring != Censoring::None && !censored.contains(&reading.channel) {
-                censored.push(reading.channel);
-            }
+        for reading in readings.iter().filter(|reading| reading.censoring != Censoring::None) {
+            censored.extend((!censored.contains(&reading.channel)).then_some(reading.channel));
         }
-        if !is_same {
-            let places = readings.iter().map(|reading| (reading.channel, reading.site)).collect();
-            let own = || readings.iter().map(Reading::place);
-            let between = if own().any(Place::is_between) { own().map(Place::bits).collect() } else { Vec::new() };
-            *last = Layout(Arc::new(Places { places, between, derived: Default::default() }));
-        }
-        let census = Census { count: readings.len(), between: !last.0.between.is_empty(), censored, read: None };
+        let mut set = Self::again(readings, last);
+        set.census.censored = censored;
+        set
+    }
+
+    /// For readings that are known to be at the `last` places, and not censored.
+    pub fn again(readings: Vec<Reading>, last: &Layout) -> Self {
+        let census = Census { count: readings.len(), between: last.0.places.lie_between(), ..Census::default() };
         Self { readings, layout: last.clone(), census, values: Cache::default() }
+    }
+
+    pub fn into_readings(self) -> Vec<Reading> {
+        self.readings
     }
 
     /// As one rank's part of them all.

@@ -41,7 +41,7 @@ impl Run {
         let last = |backend: BackendKind| {
             let options = Options { backend, threads, ..Options::default() };
             // Both read the twin that the CPU makes.
-            let (problem, mut source) = experiment.open(&Options { backend: BackendKind::Cpu, ..options.clone() })?;
+            let (problem, mut source) = experiment.open(&Options { backend: BackendKind::Cpu, ..options })?;
             let mut filter = Filter::start_within(problem, &options, |backend| backend)?;
             let mut last = None;
             for _ in 0..CYCLES {

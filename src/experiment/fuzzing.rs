@@ -96,7 +96,7 @@ fn check(table: &Table, model: &Model, axis: &TimeAxis) {
     for batch in (0..table.len()).map(|n| table.batch(n)) {
         assert!(batch.time >= axis.origin() && last.replace(batch.time) < Some(batch.time));
         assert!(!axis.label(batch.time).is_empty());
-        for &reading in &batch.readings {
+        for reading in batch.readings.iter() {
             assert!((reading.site as usize) < model.sites);
             let channel = &model.channels[reading.channel as usize];
             channel.resolve(reading, batch.time, &mut Vec::new()).expect("an accepted reading resolves");

@@ -77,7 +77,7 @@ impl Context<'_> {
         for batch in (0..table.len()).map(|n| table.batch(n)) {
             let time = || self.axis.label(batch.time);
             let mut values = vec![Vec::new(); columns.len()];
-            for reading in &batch.readings {
+            for reading in batch.readings.iter() {
                 if reading.censoring != Censoring::None {
                     return Err(format!(
                         "`{}` at time {} is only a limit; give its value",

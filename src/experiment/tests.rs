@@ -285,7 +285,7 @@ fn every_example_opens_without_a_notice_or_a_tuned_setting() {
         assert_eq!([experiment.notices(), source.notices()].concat(), [""; 0], "{}", example.name);
         assert_eq!((problem.settings.inflation, problem.settings.localization), (None, None));
         let arrivals = std::iter::from_fn(|| source.next().unwrap());
-        assert!(arrivals.filter(|arrival| !arrival.batch.readings.is_empty()).count() >= 50, "{}", example.name);
+        assert!(arrivals.filter(|arrival| arrival.batch.readings.len() > 0).count() >= 50, "{}", example.name);
         assert!(manual.contains(&format!("`{}`", example.name)), "{}", example.name);
     }
 }

@@ -16,6 +16,7 @@ mod particles;
 mod prior;
 mod problem;
 mod residuals;
+mod routine;
 mod smoothing;
 mod snapshot;
 pub mod splitting;
@@ -50,7 +51,7 @@ pub use taper::HalfWidths;
 pub use trust::Diagnosis;
 
 use crate::backend::kernels::Observed;
-use crate::backend::{self, Backend, BackendKind, Info, Layout, Precision, Request};
+use crate::backend::{self, Backend, BackendKind, Info, Precision, Request};
 use crate::error::{Error, Result};
 use crate::model::{MAX_STEPS, Scale, Steps};
 use crate::observations::Batch;
@@ -92,7 +93,7 @@ pub struct Filter {
     time: f64,
     inputs: Vec<f64>,
     /// Where the last readings were.
-    layout: Layout,
+    last: routine::Last,
     /// After the last cycle that went well.
     state: Option<State>,
     options: Options,
@@ -139,7 +140,7 @@ impl Filter {
             cycle: 0,
             time,
             inputs,
-            layout: Layout::default(),
+            last: routine::Last::default(),
             state: None,
             options: *options,
         })
@@ -243,6 +244,7 @@ impl Filter {
             if estimate.residuals.is_empty() { listed } else { self.problem().share.ranks.concat(listed)? };
         self.watch.fit.record(&self.engine.problem, &estimate, &channels, analysis.lost);
         self.watch.monte_carlo.record(&self.engine.problem, &estimate, &self.belief.particles.weights, span);
+        self.last.readings = readings.into_readings();
         Ok(estimate)
     }
 

@@ -19,7 +19,7 @@ pub struct BatchBuilder {
 
 impl BatchBuilder {
     pub(crate) fn new(model: Arc<Model>, time: f64) -> Self {
-        let batch = Batch { time, readings: Vec::new(), inputs: vec![f64::NAN; model.inputs.len()] };
+        let batch = Batch { time, readings: Default::default(), inputs: vec![f64::NAN; model.inputs.len()] };
         Self { model, batch: Ok(batch) }
     }
 
@@ -47,11 +47,15 @@ impl BatchBuilder {
             let position = find_channel(model, channel, true)?;
             let own = &model.channels[position as usize];
             let cells = own.shape().cells();
+            let has_every_site = cells == model.sites;
+            let readings = readings.into_iter();
+            batch.readings.reserve(readings.size_hint().0.min(cells));
             for (index, value, sd) in readings {
                 if index >= cells {
                     return Err(format!("`{channel}` has no index {index}; its last is {}", cells - 1));
                 }
-                batch.readings.push(Reading::new(position, own.site_of(index), value, sd));
+                let site = if has_every_site { index as u32 } else { own.site_of(index) };
+                batch.readings.push(Reading::new(position, site, value, sd));
             }
             Ok(())
         })
@@ -87,8 +91,8 @@ impl BatchBuilder {
     /// Gives the reading that was added last an sd of its own.
     pub fn with_sd(self, sd: f64) -> Self {
         self.change(|_, batch| {
-            batch.readings.last_mut().ok_or("`with_sd` must follow a reading")?.sd = sd;
-            Ok(())
+            let is_changed = batch.readings.change_last(|last| Reading { sd, ..last });
+            is_changed.then_some(()).ok_or_else(|| "`with_sd` must follow a reading".into())
         })
     }
 
@@ -98,7 +102,7 @@ impl BatchBuilder {
             None => self.scalar(channel, limit),
         };
         added.change(|_, batch| {
-            batch.readings.last_mut().into_iter().for_each(|reading| reading.censoring = censoring);
+            batch.readings.change_last(|last| Reading { censoring, ..last });
             Ok(())
         })
     }

@@ -56,7 +56,8 @@ impl Table {
     }
 
     pub fn batch(&self, n: usize) -> Batch {
-        let mut batch = Batch { time: self.time(n), readings: Vec::new(), inputs: vec![f64::NAN; self.inputs.len()] };
+        let mut batch =
+            Batch { time: self.time(n), readings: Default::default(), inputs: vec![f64::NAN; self.inputs.len()] };
         for Entry { slot, place, value, sd, censoring } in self.entries_of(n) {
             match (slot as usize).checked_sub(self.channels.len()) {
                 None => batch.readings.push(Reading { censoring, ..Reading::placed(slot, place, value, sd) }),

@@ -111,7 +111,7 @@ fn digest(batch: &Batch, ranks: &Ranks) -> Result<u64> {
     // 0 for a reading at a site.
     let between = |r: &Reading| r.place().bits().into_iter().fold(0, |sum, bits| scramble(sum ^ u64::from(bits)));
     let readings = batch.readings.iter().map(|r| {
-        (((r.censoring as u64) << 62 | u64::from(r.channel) << 32 | u64::from(r.site)) ^ between(r), r.value, r.sd)
+        (((r.censoring as u64) << 62 | u64::from(r.channel) << 32 | u64::from(r.site)) ^ between(&r), r.value, r.sd)
     });
     let inputs = (0..).zip(&batch.inputs).map(|(n, &value)| (u64::MAX - n, value, f64::NAN));
     let given = readings.chain(inputs.filter(|_| ranks.leads())).filter(|(_, value, _)| !value.is_nan());
@@ -131,7 +131,7 @@ mod tests {
     use super::*;
 
     fn batch(time: f64, value: f64) -> Batch {
-        Batch { time, readings: vec![Reading::new(0, 0, value, f64::NAN)], inputs: vec![] }
+        Batch { time, readings: [Reading::new(0, 0, value, f64::NAN)].into_iter().collect(), inputs: vec![] }
     }
 
     #[test]

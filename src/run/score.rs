@@ -121,7 +121,7 @@ mod tests {
     fn only_the_second_half_counts() {
         let ring = Experiment::load("lorenz96-sakov").unwrap();
         let rows = ring.problem().model.rows();
-        let batch = Batch { time: 0.0, readings: Vec::new(), inputs: Vec::new() };
+        let batch = Batch { time: 0.0, readings: Default::default(), inputs: Vec::new() };
         let arrival = Arrival { batch, truth: Some(Truth { state: vec![0.0; rows], parameters: vec![0.0] }) };
         for errors in [&[90.0, 80.0, 1.0, 7.0][..], &[90.0, 1.0, 7.0]] {
             let mut score = Score::default();

@@ -75,7 +75,7 @@ fn write_rows(streams: &mut [Stream; 3], problem: &Problem, Arrival { batch, tru
     };
     let channels: Vec<String> =
         model.channels.iter().enumerate().map(|(n, channel)| leading(&channel.name, n, model.channels.len())).collect();
-    for reading in &batch.readings {
+    for reading in batch.readings.iter() {
         let n = reading.channel as usize;
         let channel = &model.channels[n];
         let place = reading.place();

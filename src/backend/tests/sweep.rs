@@ -272,3 +272,17 @@ fn lags_along_each_axis(target: Target) {
         });
     }
 }
+
+#[test]
+fn readings_on_a_plane_go_from_coarse_to_fine() {
+    let model = stations::shared(&[(16, "zero"), (16, "zero")]);
+    let all = (0..256).map(|site| Reading::new(0, site, 0.0, 1.0));
+    let readings = &all.collect::<Vec<_>>().into();
+    let observed = Observed { readings, time: 0.0, inputs: &[] };
+    let sweep = Sweep { observed, members: 5, parameters: &[], taper: &vec![1.0].into(), moves_scalars: false };
+    let rounds = sweep.rounds(&model, None).unwrap();
+    let cells: Vec<_> = rounds.taken().map(|n| model.shape().cell(rounds.position(n))).collect();
+    for (count, stride) in [(4, 8), (16, 4), (64, 2)] {
+        assert!(cells[..count].iter().flatten().all(|index| index % stride == 0), "{:?}", &cells[..count]);
+    }
+}

@@ -124,7 +124,7 @@ impl Simulation {
         }
 
         let inputs = twin.inputs_at(time);
-        let readings = self.hand_over(self.read(&state, time, &inputs)?)?;
+        let readings = self.hand_over(self.read(&state, time, &inputs)?)?.into_iter().collect();
         let mut state = self.simulated.hand_over(&self.filtered, &twin.model, state)?;
         state.truncate(self.filtered.rows(twin.model.declared()));
         let truth = Truth { state, parameters: self.parameters.clone() };

@@ -84,7 +84,7 @@ fn the_start_the_guess_and_the_noises_have_their_sds() {
 
     let (_, arrivals) = simulate(RAMP, "observations.channels.y={of='u[i]', sd='value / 10', transform='log'}");
     assert_normal(arrivals[3].batch.readings.iter().map(|reading| reading.value.ln()), 5.0, 0.5);
-    assert!(arrivals[3].batch.readings[0].sd.is_nan(), "an sd taken at the truth must not reach the filter");
+    assert!(arrivals[3].batch.readings.get(0).sd.is_nan(), "an sd taken at the truth must not reach the filter");
 }
 
 #[test]
@@ -131,7 +131,7 @@ fn shares_draw_distinct_sites_evenly_and_rescale() {
         let mut visits = vec![0.0; size];
         for readings in arrivals.iter().map(|arrival| &arrival.batch.readings) {
             assert_eq!([0, 1].map(|channel| readings.iter().filter(|r| r.channel == channel).count()), counts);
-            assert!(readings.is_sorted_by(|a, b| a.site < b.site));
+            assert!(readings.iter().is_sorted_by(|a, b| a.site < b.site));
             readings.iter().for_each(|reading| visits[reading.site as usize] += 1.0);
         }
         assert_normal(visits, 25.0, 12.5_f64.sqrt());
@@ -144,7 +144,7 @@ fn strides_and_fixed_cells_come_in_the_order_of_the_sites() {
                     observations.channels.gauge={of='10 * u[5]', sd=1e-6}";
     let readings = &simulate(RAMP, settings).1[0].batch.readings;
     assert_eq!(readings.iter().map(|r| (r.channel, r.site)).collect::<Vec<_>>(), [(0, 1), (0, 4), (1, 5), (0, 7)]);
-    assert!((readings[2].value - 60.0).abs() < 1e-4);
+    assert!((readings.get(2).value - 60.0).abs() < 1e-4);
 }
 
 #[test]

@@ -47,12 +47,13 @@ fn batches(experiment: &str, keys: &str, contents: impl AsRef<[u8]>) -> String {
     let shown = String::from_utf8_lossy(contents.as_ref()).into_owned();
     let table = attempt(experiment, keys, contents).unwrap_or_else(|error| panic!("{error}\n{shown:.400}"));
     let describe = |n| {
-        let mut batch = table.batch(n);
-        batch.readings.sort_by_key(|r| (r.channel, r.site));
+        let batch = table.batch(n);
+        let mut readings: Vec<Reading> = batch.readings.iter().collect();
+        readings.sort_by_key(|r| (r.channel, r.site));
         let sd = |sd: f64| if sd.is_nan() { String::new() } else { format!("±{sd}") };
         let between = |r: &Reading| if r.place().is_between() { format!("+{:?}", r.between) } else { String::new() };
         let text = |r: &Reading| format!(" {}[{}{}]={}{}", r.channel, r.site, between(r), r.value, sd(r.sd));
-        let readings = batch.readings.iter().map(text);
+        let readings = readings.iter().map(text);
         let inputs = batch.inputs.iter().map(|input| format!(" in={input}"));
         format!("{}:{}", batch.time, readings.chain(inputs).collect::<String>())
     };

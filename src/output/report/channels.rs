@@ -28,7 +28,7 @@ impl Sensor {
         let n = self.channel;
         let own = batch.readings.iter().filter(move |r| r.channel as usize == n && !r.value.is_nan());
         let own = own.filter(|reading| !reading.place().is_between());
-        own.map(move |reading| (gauge::site(&model.channels[n], reading), reading.value))
+        own.map(move |reading| (gauge::site(&model.channels[n], &reading), reading.value))
     }
 
     fn site_after(&self, model: &Model, batch: &Batch) -> Option<usize> {

@@ -140,7 +140,7 @@ impl View {
         self.profile = self.cells().map(|cell| cycle.point(cell as f64, self.variable, first_row + cell)).collect();
         if let Some(rows) = self.whole_rows(model) {
             let within = gauges.rows(model, batch).filter(|(row, _)| rows.contains(row));
-            let points = within.map(|(row, reading)| [(row - first_row) as f64, gauges.value(model, reading)]);
+            let points = within.map(|(row, reading)| [(row - first_row) as f64, gauges.value(model, &reading)]);
             self.readings = points.filter(|point| point[1].is_finite()).take(2 * CELLS).collect();
         }
     }

@@ -63,8 +63,8 @@ impl Gauges {
     }
 
     /// The readings that measure one state value at a cell, each with that value's row.
-    pub fn rows<'a>(&'a self, model: &'a Model, batch: &'a Batch) -> impl Iterator<Item = (usize, &'a Reading)> {
-        batch.readings.iter().filter_map(|reading| Some((self.row(model, reading)?, reading)))
+    pub fn rows<'a>(&'a self, model: &'a Model, batch: &'a Batch) -> impl Iterator<Item = (usize, Reading)> {
+        batch.readings.iter().filter_map(|reading| Some((self.row(model, &reading)?, reading)))
     }
 
     pub fn row(&self, model: &Model, reading: &Reading) -> Option<usize> {

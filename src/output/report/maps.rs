@@ -186,7 +186,7 @@ impl Plane {
         let placed: Vec<bool> = model.channels.iter().map(is_placed).collect();
         let own = || batch.readings.iter().filter(|r| placed[r.channel as usize] && !r.value.is_nan());
         let [before, readings] = ranks.before(own().count())?;
-        let station = |reading: &Reading| {
+        let station = |reading: Reading| {
             let indices = reading.place().indices(model.shape());
             self.axes.map(|a| model.axes[a].coordinate(indices[a]) as f32)
         };

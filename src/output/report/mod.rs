@@ -122,7 +122,7 @@ impl Report {
         let Problem { model, share, .. } = problem;
         let mut drawn = Cow::Borrowed(batch);
         if share.is_split() {
-            let readings = share.ranks.concat(self.drawn_readings(model, batch))?;
+            let readings = share.ranks.concat(self.drawn_readings(model, batch))?.into_iter().collect();
             drawn = Cow::Owned(Batch { time: batch.time, readings, inputs: batch.inputs.clone() });
         }
         Ok(Sample::new(problem, batch, drawn, lean, |batch| {
@@ -140,12 +140,12 @@ impl Report {
         let close_ups = self.fields.whole_rows(model);
         let is_shown = |row: &usize| rows.contains(row) || close_ups.iter().any(|rows| rows.contains(row));
         let sensors = self.channels.places(model, batch);
-        let is_drawn = |reading: &&Reading| {
+        let is_drawn = |reading: &Reading| {
             let channel = reading.channel as usize;
             sensors.contains(&(channel, gauge::site(&model.channels[channel], reading)))
                 || self.gauges.row(model, reading).as_ref().is_some_and(is_shown)
         };
-        batch.readings.iter().filter(is_drawn).copied().collect()
+        batch.readings.iter().filter(is_drawn).collect()
     }
 
     pub fn record(

@@ -55,7 +55,7 @@ impl States {
         }
         for (row, reading) in gauges.rows(model, batch) {
             if let Some(value) = self.0.iter_mut().find(|value| value.row == row) {
-                value.track.read(batch.time, gauges.value(model, reading));
+                value.track.read(batch.time, gauges.value(model, &reading));
             }
         }
     }

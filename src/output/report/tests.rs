@@ -153,7 +153,7 @@ fn readings_are_drawn_in_their_variables_units() {
         let model = for_test(&DECAY.replace("of = \"x\"", channel)).model;
         let gauges = Gauges::new(&model);
         let reading = Reading::new(0, 0, value, 1.0);
-        let batch = Batch { readings: vec![reading], ..Batch::default() };
+        let batch = Batch { readings: [reading].into_iter().collect(), ..Batch::default() };
         let height = gauges.rows(&model, &batch).next().map(|_| (gauges.value(&model, &reading) * 1e3).round() / 1e3);
         (height, gauges.is_direct(&model, 0))
     };
