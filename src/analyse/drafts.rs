@@ -6,7 +6,6 @@ use std::fs::{File, OpenOptions};
 use std::io::{self, Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use rayon::prelude::*;
@@ -14,11 +13,13 @@ use rayon::prelude::*;
 use super::codec::Codec;
 use super::inputs::Input;
 use super::layout::Layout;
+use super::meanwhile::meanwhile;
 use super::store::{Holder, Medium, Store};
 use crate::error::Result;
 use crate::observations::arrays::NetCdf;
 use crate::observations::in_file;
 use crate::output::classic::{self, Extent};
+use crate::output::folder::Claim;
 use crate::output::stream::{Draft, cannot_write};
 use crate::ranks::Ranks;
 
@@ -35,6 +36,12 @@ pub struct Drafts {
 }
 
 impl Drafts {
+    /// Adds the files that [`create`](Self::create) makes.
+    pub fn add_to(claim: Claim, inputs: &[Input]) -> Claim {
+        let priors = inputs.iter().filter(|input| !input.is_classic).map(|input| prior_of(&input.name));
+        claim.writing(inputs.iter().map(|input| &input.name)).drafting(priors)
+    }
+
     pub fn create(inputs: &[Input], layout: &Layout, out: &Path, ranks: &Ranks) -> Result<(Self, Store<'static>)> {
         let draft = |target: PathBuf| {
             let folder = target.parent().unwrap_or(out);
@@ -45,8 +52,8 @@ impl Drafts {
         let posteriors = inputs.iter().map(|input| draft(out.join(&input.name))).collect::<Result<Vec<_>>>()?;
         let mut _priors = Vec::new();
         let mut sources = Vec::new();
-        for (input, (_, posterior)) in inputs.iter().zip(&posteriors) {
-            let copy = (!input.is_classic).then(|| draft(posterior.with_extension("prior"))).transpose()?.unzip();
+        for input in inputs {
+            let copy = (!input.is_classic).then(|| draft(out.join(prior_of(&input.name)))).transpose()?.unzip();
             _priors.extend(copy.0);
             sources.push(copy.1.unwrap_or(input.path.clone()));
         }
@@ -85,27 +92,25 @@ impl Drafts {
 
     /// Does the work that fills them, while another thread waits for the disk to take what is written so far.
     pub fn fill<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        std::thread::scope(|scope| {
-            let (working, ended) = mpsc::channel::<()>();
-            let syncing = scope.spawn(move || {
-                while ended.recv_timeout(SYNC_PAUSE) == Err(RecvTimeoutError::Timeout) {
-                    self.sync()?;
-                }
-                Ok(())
-            });
-            let result = work();
-            drop(working);
-            // The system reports a failed write only once.
-            syncing.join().unwrap_or(Ok(())).and(result)
-        })
+        // The system reports a failed write only once.
+        let (result, synced) = meanwhile(SYNC_PAUSE, || self.sync(), work);
+        synced.and(result)
     }
 
-    /// Gives the drafts their names, once all of them are on the disk.
-    pub fn publish(self) -> Result<()> {
+    /// Waits until every rank's part of them is on the disk.
+    pub fn sync_all(&self) -> Result<()> {
         self.sync()?;
-        self.ranks.meet()?;
+        self.ranks.meet()
+    }
+
+    /// Gives the drafts their names.
+    pub fn publish(self) -> Result<()> {
         self.posteriors.into_iter().try_for_each(|(draft, _)| draft.publish())
     }
+}
+
+fn prior_of(name: &Path) -> PathBuf {
+    Draft::path_of(name).with_extension("prior")
 }
 
 fn copy_around(mut holes: Vec<Range<u64>>, from: &Path, to: &Path) -> io::Result<()> {

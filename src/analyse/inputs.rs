@@ -16,6 +16,7 @@ pub struct Input {
     /// Its path in the output folder.
     pub name: PathBuf,
     pub is_classic: bool,
+    pub members: usize,
 }
 
 pub fn open(paths: &[PathBuf], member: Option<&str>) -> Result<(Layout, Vec<Input>)> {
@@ -32,7 +33,12 @@ pub fn open(paths: &[PathBuf], member: Option<&str>) -> Result<(Layout, Vec<Inpu
         let differs = |why| format!("{why} in {}; the members must share one grid", paths[0].display());
         in_file(path, checked.map_err(differs))?;
         members = members.saturating_add(layout.members(&file.root));
-        inputs.push(Input { path: path.clone(), name, is_classic: file.is_classic() });
+        inputs.push(Input {
+            path: path.clone(),
+            name,
+            is_classic: file.is_classic(),
+            members: layout.members(&file.root),
+        });
     }
     in_file(&paths[0], check_members(members))?;
     Ok((layout, inputs))

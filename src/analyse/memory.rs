@@ -8,7 +8,7 @@ use netcdf_reader::{NcAttrValue, NcAttribute, NcDimension, NcGroup, NcType, NcVa
 
 use super::codec::Codec;
 use super::layout::{Layout, check_members};
-use super::results::{Analysed, Prepared, take_folder};
+use super::results::{Analysed, Prepared, claim};
 use super::store::{Holder, Medium, Store};
 use super::table::ReadingTable;
 use super::{AnalyseOptions, on_threads};
@@ -17,6 +17,7 @@ use crate::observations::arrays::{Array, Dataset, array_of};
 use crate::observations::in_file;
 use crate::observations::names::{listed, quoted};
 use crate::output::classic::{self, Header};
+use crate::output::folder::Folder;
 use crate::output::stream::{Draft, Stream};
 use crate::ranks::Ranks;
 
@@ -133,8 +134,10 @@ impl<'a> Ensemble<'a> {
         let members = layout.members(&self.root);
         in_file(name, check_members(members))?;
         let prepared = Prepared::new(layout, table, options, &ranks)?;
-        let inputs: Vec<&Path> = table.contents.is_none().then_some(&*table.path).into_iter().collect();
-        let folder = out.map(|out| take_folder(out, &[FILE.into()], &inputs, options.overwrite, &ranks)).transpose()?;
+        prepared.check_memory(members)?;
+        let inputs = Vec::from_iter(table.contents.is_none().then(|| table.path.clone()));
+        let take = |out| Folder::take(claim(out, &inputs, options.overwrite).writing([FILE]), &ranks);
+        let folder = out.map(take).transpose()?;
 
         let names = prepared.layout.names();
         let mut variables = Vec::new();
@@ -147,10 +150,10 @@ impl<'a> Ensemble<'a> {
             variables.extend(names.contains(&&*variable.name).then(|| (codec, Medium::Memory(RwLock::new(bytes)))));
         }
         let store = Store::new(vec![Holder { members, variables }], &prepared.layout);
-        let mut analysed = on_threads(options.threads, || prepared.analyse(&store))?;
+        let mut analysed = on_threads(options.threads, || prepared.analyse(&store, out.is_some()))?;
         analysed.summary.seconds = began.elapsed().as_secs_f64();
+        analysed.summary.files = vec![FILE.into()];
         if let Some(folder) = folder {
-            analysed.summary.files = vec![FILE.into()];
             let draft = Draft::write(&folder.file(FILE), &ranks, |stream| self.write(stream))?;
             on_threads(options.threads, || analysed.save(&folder, || draft.publish()))?;
         }

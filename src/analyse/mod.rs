@@ -10,10 +10,12 @@ mod drafts;
 mod expression;
 mod inputs;
 mod layout;
+mod meanwhile;
 mod memory;
 mod previous;
 mod results;
 mod settings;
+mod size;
 mod store;
 mod summary;
 mod table;
@@ -25,9 +27,10 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use drafts::Drafts;
+pub(crate) use meanwhile::meanwhile;
 pub use memory::Ensemble;
 pub use results::Analysed;
-use results::{Prepared, take_folder};
+use results::Prepared;
 pub use summary::{AnalysisSummary, Change};
 pub use table::ReadingTable;
 
@@ -35,6 +38,7 @@ use crate::analysis::Progress;
 use crate::analysis::learned::Learned;
 use crate::backend::BackendKind;
 use crate::error::{Error, Result};
+use crate::output::folder::Folder;
 use crate::ranks::Ranks;
 
 /// How [`analyse`] and [`Ensemble::analyse`] work.
@@ -61,14 +65,15 @@ pub struct AnalyseOptions {
 ///
 /// `docs/analyse.md` describes the files. The inputs are never changed.
 pub fn analyse(files: &[PathBuf], table: &Path, out: &Path, options: &AnalyseOptions) -> Result<AnalysisSummary> {
-    analyse_on(&Ranks::default(), files, table, out, options)
+    analyse_on(&Ranks::default(), files, table, None, out, options)
 }
 
-/// Each rank updates its part of the cells.
+/// Each rank updates its part of the cells. `previous` is the file that the options' own was read from.
 pub(crate) fn analyse_on(
     ranks: &Ranks,
     files: &[PathBuf],
     table: &Path,
+    previous: Option<&Path>,
     out: &Path,
     options: &AnalyseOptions,
 ) -> Result<AnalysisSummary> {
@@ -76,11 +81,13 @@ pub(crate) fn analyse_on(
     let (layout, inputs) = inputs::open(files, options.member_dim.as_deref())?;
     let prepared = Prepared::new(layout, &ReadingTable::file(table), options, ranks)?;
     let names: Vec<String> = inputs.iter().map(|input| input.name.to_string_lossy().into()).collect();
-    let paths: Vec<&Path> = files.iter().map(PathBuf::as_path).chain([table]).collect();
-    let folder = take_folder(out, &names, &paths, options.overwrite, ranks)?;
+    prepared.check_memory(inputs.iter().map(|input| input.members).sum())?;
+    let read: Vec<PathBuf> = files.iter().cloned().chain([table].into_iter().chain(previous).map(Into::into)).collect();
+    let claim = results::claim(out, &read, options.overwrite);
+    let folder = Folder::take(Drafts::add_to(claim, &inputs), ranks)?;
     on_threads(ranks.threads(options.threads), || {
         let (drafts, store) = Drafts::create(&inputs, &prepared.layout, out, ranks)?;
-        let mut analysed = drafts.fill(|| prepared.analyse(&store))?;
+        let mut analysed = drafts.fill(|| prepared.analyse(&store, true))?;
         analysed.summary.files = names;
         analysed.summary.seconds = began.elapsed().as_secs_f64();
         analysed.summary.warnings.extend(drafts.converted.as_ref().map(|format| {
@@ -88,6 +95,7 @@ pub(crate) fn analyse_on(
                 "NetCDF-4 is written back in the classic format {format}, uncompressed. `nccopy -k nc4` converts it."
             )
         }));
+        drafts.sync_all()?;
         analysed.save(&folder, || drafts.publish())?;
         Ok(analysed.summary)
     })

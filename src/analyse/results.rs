@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::AnalyseOptions;
 use super::layout::Layout;
+use super::size::Size;
 use super::summary::{AnalysisSummary, Change};
 use super::table::{REASONS, ReadingTable, Table};
 use super::views::View;
@@ -13,14 +14,11 @@ use crate::analysis::members::Members;
 use crate::analysis::readings::{Fate, Readings};
 use crate::analysis::{Analysis, Outcome, Settings, Totals};
 use crate::backend::blocks::Kernels;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::observations::names::quoted;
-use crate::output::folder::{self, Folder, REPORT, SUMMARY};
+use crate::output::folder::{Claim, Command, Earlier, Folder, READINGS, REPORT, SUMMARY};
 use crate::output::report::{self, Picture};
-use crate::output::stream::cannot_write;
 use crate::ranks::Ranks;
-
-pub const READINGS: &str = "readings.csv";
 
 /// The most fields that the report draws.
 const MOST_VIEWS: usize = 6;
@@ -54,8 +52,15 @@ impl<'a> Prepared<'a> {
         Ok(Self { layout, settings, table, options, ranks })
     }
 
-    /// Updates the members. The summary lacks its files and its time.
-    pub fn analyse(self, members: &dyn Members) -> Result<Analysed> {
+    /// Refuses an analysis of so many members if it cannot fit.
+    pub fn check_memory(&self, members: usize) -> Result<()> {
+        let cells = self.layout.variables.iter().map(|variable| variable.grid.cells()).sum();
+        let threads = self.ranks.threads(self.options.threads);
+        Size { members, cells, readings: self.table.readings.count() }.check(threads, self.ranks)
+    }
+
+    /// Updates the members. The summary lacks its files and its time. Pictures are drawn only `for_report`.
+    pub fn analyse(self, members: &dyn Members, for_report: bool) -> Result<Analysed> {
         let Self { layout: Layout { variables, units, .. }, settings, mut table, options, ranks } = self;
         let values = members.count() * variables.iter().map(|variable| variable.grid.cells()).sum::<usize>();
         let (kernels, notice) = Kernels::open(options.backend, values, ranks.node().rank)?;
@@ -67,7 +72,7 @@ impl<'a> Prepared<'a> {
             // Those that are read come first. The others may be the same in every member, as a depth map is.
             fields.sort_by_key(|n| !readings.quantities.iter().any(|quantity| quantity.variables.contains(n)));
             let mut cells = vec![Vec::new(); variables.len()];
-            for n in fields.into_iter().take(2 * MOST_VIEWS) {
+            for n in fields.into_iter().take(if for_report { 2 * MOST_VIEWS } else { 0 }) {
                 let view = View::new(n, &variables[n], &units[n], readings);
                 cells[n] = view.watched();
                 views.push((n, view));
@@ -160,21 +165,9 @@ fn troubles(name: &str, totals: &Totals, is_read: bool) -> impl Iterator<Item = 
     all.into_iter().filter_map(|(holds, warning)| holds.then_some(warning))
 }
 
-/// Takes the folder for the results and the members' `files`, unless they would replace what they must not.
-pub fn take_folder(out: &Path, files: &[String], inputs: &[&Path], overwrite: bool, ranks: &Ranks) -> Result<Folder> {
-    ranks.once(|| {
-        let names: Vec<&str> =
-            [SUMMARY, REPORT, READINGS].into_iter().chain(files.iter().map(String::as_str)).collect();
-        let inputs: Vec<PathBuf> = inputs.iter().filter_map(|path| path.canonicalize().ok()).collect();
-        let is_input = |path: &PathBuf| path.canonicalize().is_ok_and(|path| inputs.contains(&path));
-        if let Some(input) = names.iter().map(|name| out.join(name)).find(is_input) {
-            let input = input.display();
-            return Err(Error::Input(format!("the results would replace {input}, an input; choose another folder")));
-        }
-        folder::refuse_files(out, if overwrite { &[] } else { &names }, "")?;
-        std::fs::create_dir_all(out).map_err(cannot_write(out))
-    })?;
-    Folder::take(out, ranks)
+/// The claim on a folder for all the results but the members' files.
+pub fn claim(out: &Path, inputs: &[PathBuf], overwrite: bool) -> Claim {
+    Claim::new(out, Command::Analyse, Earlier::replaced_if(overwrite), inputs).writing([SUMMARY, REPORT, READINGS])
 }
 
 impl Analysed {
@@ -184,19 +177,17 @@ impl Analysed {
     }
 
     /// Older results go first and the summary comes last, so that a kill leaves no mixture that looks whole.
-    pub(super) fn save(&self, folder: &Folder, publish_members: impl FnOnce() -> Result<()>) -> Result<()> {
+    pub(super) fn save(&mut self, folder: &Folder, publish_members: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.summary.warnings.extend(folder.clear(&[])?);
+        publish_members()?;
         let files = &self.summary.files;
         let json = self.summary.to_json();
         let others = if files.len() > 1 { format!(" and {} more", files.len() - 1) } else { String::new() };
         let page = || report::analysis(&format!("Analysis of {}{others}", files[0]), &json, &self.pictures);
         let (readings, page) =
             if folder.ranks().leads() { rayon::join(|| self.readings_csv(), page) } else { Default::default() };
-        for name in [SUMMARY, REPORT, READINGS].into_iter().chain(files.iter().map(String::as_str)) {
-            folder.remove(name)?;
-        }
-        publish_members()?;
         folder.replace_text(READINGS, || readings)?;
         folder.replace_text(REPORT, || page)?;
-        folder.replace_text(SUMMARY, || format!("{json:#}\n"))
+        folder.seal(format!("{json:#}\n").as_bytes())
     }
 }

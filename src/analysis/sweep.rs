@@ -15,6 +15,7 @@ use crate::backend::flow::Scalar;
 use crate::error::Result;
 use crate::geometry::place::Place;
 use crate::linear::dot;
+use crate::ranks::room::Room;
 
 pub struct Sweep<'a> {
     members: usize,
@@ -43,6 +44,9 @@ impl<'a> Sweep<'a> {
     ) -> Result<Self> {
         let Stations { readings, order, .. } = *all;
         let members = rows.members;
+        // Each step holds two numbers for every member, in f64 and again in f32.
+        let needed = 24 * members as u64 * chosen.len() as u64;
+        Room::now(0, analysis.ranks).check_readings(members, chosen.len(), needed)?;
         // A curved reading moves its variable, whose row then stands in for its own.
         let curve = |station: usize| readings.quantity_of(order[station]).curve();
         let curved: Vec<usize> = chosen.iter().copied().filter(|&station| curve(station).is_some()).collect();

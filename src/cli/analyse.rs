@@ -1,7 +1,6 @@
 //! `unifilter analyse`.
 
 use std::path::PathBuf;
-use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use clap::ValueHint;
@@ -10,11 +9,12 @@ use indicatif::ProgressBar;
 use super::arguments::key_and_value;
 use super::signals::Signals;
 use super::terminal::{self, number};
-use crate::analyse::{AnalyseOptions, AnalysisSummary, Change, analyse_on};
+use crate::analyse::{AnalyseOptions, AnalysisSummary, Change, analyse_on, meanwhile};
 use crate::analysis::Progress;
 use crate::analysis::learned::Learned;
 use crate::backend::BackendKind;
 use crate::error::Result;
+use crate::output::folder::SUMMARY;
 use crate::ranks::Ranks;
 
 const EXAMPLES: &str = "\
@@ -61,11 +61,13 @@ pub struct Arguments {
 pub fn execute(arguments: Arguments, ranks: &Ranks) -> anyhow::Result<()> {
     let Arguments { files, obs, out, member_dim, settings, previous, backend, overwrite, threads, json } = arguments;
     let summary = ranks.together(|| {
+        let earlier = previous.as_ref().map(|folder| folder.join(SUMMARY));
         let previous = previous.as_deref().map(Learned::read).transpose()?;
         let threads = threads.map_or(0, usize::from);
         let progress = Progress::default();
         let options = AnalyseOptions { member_dim, settings, overwrite, threads, backend, previous, progress };
-        watched(&options.progress, ranks.leads(), || analyse_on(ranks, &files, &obs, &out, &options))
+        let work = || analyse_on(ranks, &files, &obs, earlier.as_deref(), &out, &options);
+        watched(&options.progress, ranks.leads(), work)
     })?;
     if !ranks.leads() {
         return Ok(());
@@ -80,22 +82,16 @@ pub fn execute(arguments: Arguments, ranks: &Ranks) -> anyhow::Result<()> {
 
 /// Does the work while another thread shows its progress, and passes Ctrl-C on to it.
 fn watched<T>(progress: &Progress, shown: bool, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    let signals = Signals::catch()?;
+    let stopped = progress.clone();
+    let _signals = Signals::catch(move |_| stopped.stop())?;
     let bar = if shown { terminal::progress(100, "of the cells") } else { ProgressBar::hidden() };
-    std::thread::scope(|scope| {
-        let (working, ended) = mpsc::channel::<()>();
-        scope.spawn(move || {
-            while ended.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout) {
-                bar.set_position((100.0 * progress.share()) as u64);
-                if signals.ask_to_stop() {
-                    progress.stop();
-                }
-            }
-            bar.finish_and_clear();
-        });
-        let _working = working;
-        work()
-    })
+    let watch = || {
+        bar.set_position((100.0 * progress.share()) as u64);
+        Ok(())
+    };
+    let (outcome, _) = meanwhile(Duration::from_millis(100), watch, work);
+    bar.finish_and_clear();
+    outcome
 }
 
 fn describe(summary: &AnalysisSummary) -> String {

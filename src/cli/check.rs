@@ -8,6 +8,7 @@ use crate::filter::trial;
 use crate::filter::{Options, ParameterPrior, Problem, memory, sizes, support};
 use crate::model::{Anchor, Axis, Boundary, Distribution, Integrator, Leg, Scale, Series, Timetable, Update};
 use crate::observations::{Table, Tally};
+use crate::ranks::room;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -97,7 +98,7 @@ fn overview(experiment: &Experiment, problem: &Problem, table: Option<&Table>, c
     let particles = if sizes.particles > 0 { format!(" and {} particles", sizes.particles) } else { String::new() };
     let bytes = memory::needed(problem, Options::default().backend) + table.map_or(0, Table::bytes);
     lines.push(("filter", format!("{} with {} members{particles}", settings.method.name(), sizes.members)));
-    lines.push(("memory", format!("about {}", memory::amount(bytes))));
+    lines.push(("memory", format!("about {}", room::amount(bytes))));
     lines.into_iter().map(|(label, text)| vec![label.into(), text]).collect()
 }
 

@@ -7,9 +7,11 @@ use clap::ValueHint;
 use super::arguments::{EngineArguments, ExperimentArguments};
 use super::terminal::{self, number, table};
 use crate::compare::{Comparison, Entrant, Standing, compare};
-use crate::error::{Error, Result};
-use crate::experiment::Draft;
+use crate::error::Result;
+use crate::experiment::{Draft, Experiment};
+use crate::output::folder::{COMPARISON, Claim, Command, Earlier, Folder, REPORT};
 use crate::output::report;
+use crate::ranks::Ranks;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -19,8 +21,6 @@ Examples:
 
 With a table of readings there is no truth: the methods are then compared by how well they
 predicted each reading, and the seeds change only their own draws.";
-
-const FILES: [&str; 2] = ["comparison.json", "report.html"];
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -53,9 +53,7 @@ pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
         Ok((entrant.label.clone(), Draft::load_with(experiment, &overrides, obs.as_deref())?.check()?))
     };
     let field = arguments.methods.iter().map(load).collect::<Result<Vec<_>>>()?;
-    if let Some(folder) = &arguments.out {
-        prepare(folder, arguments.overwrite)?;
-    }
+    let folder = arguments.out.as_deref().map(|out| take_folder(out, &field, arguments.overwrite)).transpose()?;
     let bar = terminal::progress(u64::from(arguments.repeats) * field.len() as u64, "runs");
     let comparison = compare(&field, &arguments.engine.options(), arguments.repeats, || bar.inc(1))?;
     drop(bar);
@@ -63,24 +61,19 @@ pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
     warnings(&comparison).iter().for_each(terminal::warn);
     let json = serde_json::to_value(&comparison)?;
     terminal::print(if arguments.json { json.to_string() } else { tables(&comparison) })?;
-    if let Some(folder) = &arguments.out {
-        for (name, text) in FILES.iter().zip([format!("{json}\n"), report::comparison(&json)]) {
-            let path = folder.join(name);
-            std::fs::write(&path, text).map_err(|cause| Error::Write { path, cause })?;
-        }
+    if let Some(folder) = folder {
+        folder.clear(&[])?.iter().for_each(terminal::warn);
+        folder.replace_text(REPORT, || report::comparison(&json))?;
+        folder.seal(format!("{json}\n").as_bytes())?;
     }
     Ok(())
 }
 
-/// Makes the folder before the long work, and keeps other results in it safe.
-fn prepare(folder: &Path, overwrite: bool) -> Result<()> {
-    let [json, page] = FILES.map(|name| folder.join(name).exists());
-    let fix = match (json, page) {
-        (true, _) if !overwrite => "a comparison; choose another folder, or replace it with --overwrite",
-        (false, true) => "another report.html; choose another folder",
-        _ => return std::fs::create_dir_all(folder).map_err(|cause| Error::Write { path: folder.into(), cause }),
-    };
-    Err(Error::Input(format!("{} already holds {fix}", folder.display())))
+/// It is taken before the long work, so that a refusal comes at once.
+fn take_folder(out: &Path, field: &[(String, Experiment)], overwrite: bool) -> Result<Folder> {
+    let inputs: Vec<PathBuf> = field.iter().flat_map(|(_, experiment)| experiment.files()).collect();
+    let claim = Claim::new(out, Command::Compare, Earlier::replaced_if(overwrite), &inputs);
+    Folder::take(claim.writing([COMPARISON, REPORT]), &Ranks::default())
 }
 
 /// Each notice once, and for each method its first failure and its first warning.

@@ -33,7 +33,7 @@ pub fn execute(Arguments { example: name, dir, overwrite }: &Arguments) -> anyho
         Error::Input(format!("there is no example `{name}`; `unifilter examples` lists them.{near}"))
     })?;
     let files = || example.data.into_iter().chain([(folder::EXPERIMENT, example.toml)]);
-    folder::refuse_files(dir, &files().map(|(name, _)| name).filter(|_| !overwrite).collect::<Vec<_>>(), "")?;
+    folder::refuse_files(dir, &files().map(|(name, _)| name.into()).filter(|_| !overwrite).collect(), "")?;
     std::fs::create_dir_all(dir).map_err(stream::cannot_write(dir))?;
     files().try_for_each(|(name, text)| stream::replace_text(&dir.join(name), text))?;
     let file = dir.join(folder::EXPERIMENT);

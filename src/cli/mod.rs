@@ -96,9 +96,10 @@ impl Command {
 ///
 /// Of several ranks, the first speaks for all, and its status is the job's.
 pub fn command_line(arguments: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> u8 {
-    launch::with_ranks(|ranks| on_rank(arguments, &ranks)).unwrap_or_else(|Refusal { rank, error }| {
-        // A launcher ends the job when one rank fails, so the others give rank 0 time to say why.
-        if rank > 0 {
+    signals::survive_size_limit();
+    launch::with_ranks(|ranks| on_rank(arguments, &ranks)).unwrap_or_else(|Refusal { speaks, error }| {
+        // A launcher ends the job when one rank fails, so the others give one of them time to say why.
+        if !speaks {
             std::thread::sleep(TIME_TO_SPEAK);
             return error.exit_status();
         }

@@ -1,7 +1,7 @@
 //! `unifilter run`.
 
 use std::ops::ControlFlow;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::bail;
@@ -10,12 +10,12 @@ use indicatif::ProgressBar;
 
 use super::arguments::{EngineArguments, ExperimentArguments};
 use super::signals::Signals;
-use super::{estimates, terminal};
+use super::{TIME_TO_SPEAK, estimates, terminal};
 use crate::error::Error;
 use crate::filter::{Options, Smoothing};
 use crate::output::{Status, Summary};
 use crate::ranks::Ranks;
-use crate::run::{Event, RunOptions, run};
+use crate::run::{Event, Exit, RunOptions, run_with_exit};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -85,6 +85,27 @@ impl Arguments {
     }
 }
 
+/// A run that does not come to a stop by itself is left in the middle of its work.
+fn catch_signals(exit: &Exit, out: &Path, ranks: &Ranks) -> Result<Signals, Error> {
+    let (exit, out, leads) = (exit.clone(), out.to_owned(), ranks.leads());
+    // A launcher ends the job when one rank leaves, so rank 0 goes first.
+    let delay = if leads { Duration::ZERO } else { TIME_TO_SPEAK };
+    Signals::catch(move |waited| {
+        exit.take(waited.saturating_sub(delay), |saved| {
+            match saved {
+                _ if !leads => {}
+                Some(saved) => terminal::note(format_args!(
+                    "error: the run was stopped in the middle of its work, with {saved} cycles saved; go on with `--resume {}`",
+                    out.display()
+                )),
+                None => terminal::note("error: the run was stopped before its first cycle, and has changed no result"),
+            }
+            // The other threads are still at work, so nothing may be torn down under them.
+            signal_hook::low_level::exit(1)
+        });
+    })
+}
+
 /// `None` on a rank that the grid has no room for.
 fn run_on(arguments: &Arguments, options: &RunOptions, offered: &Ranks) -> Result<Option<Summary>, Error> {
     let Some(draft) = arguments.experiment.draft(arguments.method.as_deref())?.split(offered)? else { return Ok(None) };
@@ -92,9 +113,10 @@ fn run_on(arguments: &Arguments, options: &RunOptions, offered: &Ranks) -> Resul
     let ranks = &experiment.problem().share.ranks;
     let mut options = options.clone();
     options.filter.threads = ranks.threads(options.filter.threads);
-    let signals = options.out.is_some().then(Signals::catch).transpose()?;
+    let exit = Exit::default();
+    let signals = options.out.as_deref().map(|out| catch_signals(&exit, out, ranks)).transpose()?;
     let mut bar = ProgressBar::hidden();
-    let outcome = run(&experiment, &options, |event| {
+    let outcome = run_with_exit(&experiment, &options, &exit, |event| {
         match event {
             _ if !ranks.leads() => {}
             Event::Started { done, cycles, .. } => {

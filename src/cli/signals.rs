@@ -1,8 +1,8 @@
-//! Turns Ctrl-C and SIGTERM into a request to stop.
+//! Turns Ctrl-C and SIGTERM into a request to stop, and a file's size limit into an error.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use signal_hook::{consts, flag};
 
@@ -10,43 +10,58 @@ use crate::error::{Error, Result};
 
 /// A second Ctrl-C this soon is an echo: `timeout` and other wrappers pass one signal on twice.
 const ECHO: Duration = Duration::from_millis(300);
+const LOOK_EVERY: Duration = Duration::from_millis(50);
 
-pub struct Signals(Arc<AtomicBool>);
+/// With this signal caught, a write past the limit fails as one to a full disk does.
+pub fn survive_size_limit() {
+    #[cfg(unix)]
+    let _ = flag::register(consts::SIGXFSZ, Arc::default());
+}
+
+#[derive(Default)]
+pub struct Signals {
+    stop: Arc<AtomicBool>,
+    is_over: Arc<AtomicBool>,
+}
 
 impl Signals {
-    /// After the first signal, a later Ctrl-C ends the process at once.
-    pub fn catch() -> Result<Self> {
-        Self::register().map_err(|cause| Error::Device(format!("cannot listen for Ctrl-C: {cause}")))
+    /// From the first signal on, another thread keeps telling `waiting` how long ago that was, and a later Ctrl-C ends
+    /// the process at once.
+    pub fn catch(waiting: impl Fn(Duration) + Send + 'static) -> Result<Self> {
+        Self::register(waiting).map_err(|cause| Error::Device(format!("cannot listen for Ctrl-C: {cause}")))
     }
 
-    fn register() -> std::io::Result<Self> {
-        let stop = Arc::new(AtomicBool::new(false));
+    fn register(waiting: impl Fn(Duration) + Send + 'static) -> std::io::Result<Self> {
+        let signals = Self::default();
+        let (stop, is_over) = (signals.stop.clone(), signals.is_over.clone());
         let impatient = Arc::new(AtomicBool::new(false));
         flag::register_conditional_default(consts::SIGINT, impatient.clone())?;
         flag::register(consts::SIGINT, stop.clone())?;
         flag::register(consts::SIGTERM, stop.clone())?;
-        // With this one caught, a file that reaches its size limit is an error that can be reported.
-        #[cfg(unix)]
-        flag::register(consts::SIGXFSZ, stop.clone())?;
-        let watched = stop.clone();
         std::thread::Builder::new().spawn(move || {
-            while !impatient.load(Relaxed) {
-                let stopping = watched.load(Relaxed);
-                std::thread::sleep(ECHO);
-                impatient.store(stopping, Relaxed);
+            let mut asked = None;
+            while !is_over.load(Relaxed) {
+                if stop.load(Relaxed) {
+                    let waited = asked.get_or_insert_with(Instant::now).elapsed();
+                    impatient.store(waited >= ECHO, Relaxed);
+                    waiting(waited);
+                }
+                std::thread::sleep(LOOK_EVERY);
             }
+            std::thread::sleep(ECHO);
+            impatient.store(true, Relaxed);
         })?;
-        Ok(Self(stop))
+        Ok(signals)
     }
 
     pub fn ask_to_stop(&self) -> bool {
-        self.0.load(Relaxed)
+        self.stop.load(Relaxed)
     }
 }
 
 impl Drop for Signals {
     /// Ends the watching thread, and with that gives Ctrl-C its usual effect back.
     fn drop(&mut self) {
-        self.0.store(true, Relaxed);
+        self.is_over.store(true, Relaxed);
     }
 }

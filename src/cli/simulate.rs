@@ -35,7 +35,8 @@ pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
     let out = &arguments.out;
     experiment.notices().iter().for_each(terminal::warn);
     let bar = terminal::progress(0, "cycles");
-    let cycles = simulate(&experiment, &options, out, arguments.overwrite, |done, cycles| {
+    let warn = |text: &str| bar.suspend(|| terminal::warn(text));
+    let cycles = simulate(&experiment, &options, out, arguments.overwrite, warn, |done, cycles| {
         bar.set_length(cycles);
         bar.set_position(done);
     });

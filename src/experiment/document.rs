@@ -30,6 +30,8 @@ pub struct Document {
     /// The contents of `observations.file`, when it is on no disk.
     pub held_table: Option<Arc<[u8]>>,
     pub notices: Vec<String>,
+    /// Where it was read from, unless it is an example or a text.
+    pub file: Option<PathBuf>,
     folder: PathBuf,
 }
 
@@ -63,6 +65,7 @@ impl Document {
             }
             (None, Ok(_)) => Self::parse(&name, &read_text(path)?, path.parent().unwrap_or(Path::new(".")))?,
         };
+        document.file = std::path::absolute(path).ok().filter(|file| file.is_file());
         document.title = path.file_stem().map_or(name, |stem| stem.to_string_lossy().into());
         Ok(document)
     }
@@ -81,6 +84,7 @@ impl Document {
             edited: Vec::new(),
             held_table: None,
             notices: Vec::new(),
+            file: None,
             folder: folder.into(),
         })
     }

@@ -8,6 +8,7 @@ mod draft;
 mod events;
 pub mod examples;
 mod fault;
+mod files;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
 #[cfg(test)]
@@ -168,7 +169,7 @@ impl Experiment {
     }
 
     pub(crate) fn open_with(&self, options: &Options, streams: Streams) -> Result<(Problem, Source)> {
-        crate::filter::memory::check(self.problem(), options.backend)?;
+        crate::filter::memory::check(self.problem(), options)?;
         let mut problem = self.parts.problem.clone();
         let source = match (&self.parts.table, &self.parts.twin) {
             (Some(spec), _) => {

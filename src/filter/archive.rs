@@ -4,6 +4,7 @@
 //! and to restore them. A field whose name an older checkpoint lacks keeps its starting value.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use super::Problem;
 use super::engine::Engine;
@@ -11,18 +12,30 @@ use crate::backend::share::Layout;
 use crate::backend::{Backend, Buffer, Stored, Vector};
 use crate::error::{Error, Result};
 
-/// This process's numbers of an array, and where they lie in the whole of it.
-pub struct Kept {
-    pub values: Vec<f64>,
-    pub layout: Layout,
+/// About the most values of a buffer that the host holds at a time, to save or restore it.
+/// The unit tests' buffers are small, and must come in several pieces too.
+pub const PIECE: usize = if cfg!(test) { 1 << 10 } else { 1 << 19 };
+
+/// Cuts some rows of a buffer into pieces.
+pub fn pieces(rows: Range<usize>, columns: usize) -> impl Iterator<Item = Range<usize>> {
+    let step = PIECE.div_ceil(columns);
+    rows.clone().step_by(step).map(move |first| first..rows.end.min(first + step))
+}
+
+/// This process's part of an array.
+pub enum Kept {
+    /// With where they lie in the whole of it.
+    Numbers(Vec<f64>, Layout),
+    /// It stays on the backend until it is written, as f64. In half precision, its rows' headers follow its offsets.
+    Buffer(Buffer),
 }
 
 /// An array that is still in its checkpoint.
 pub trait Saved {
     /// Of the whole, if it is all numbers.
     fn length(&self) -> Option<usize>;
-    /// This process's numbers.
-    fn read(&self, layout: &Layout) -> Result<Vec<f64>>;
+    /// Some of this process's numbers, or all.
+    fn read(&self, layout: &Layout, part: Option<Range<usize>>) -> Result<Vec<f64>>;
 }
 
 pub struct Archive<'a> {
@@ -92,11 +105,11 @@ impl<'a> Archive<'a> {
         let saved = match &mut self.arrays {
             Arrays::Restoring(arrays) => arrays.remove(name),
             Arrays::Saving(arrays) => {
-                arrays.insert(name.into(), Kept { values: values(self.backend)?, layout });
+                arrays.insert(name.into(), Kept::Numbers(values(self.backend)?, layout));
                 return Ok(None);
             }
         };
-        match saved.map(|saved| saved.read(&layout)).transpose()? {
+        match saved.map(|saved| saved.read(&layout, None)).transpose()? {
             Some(found) if length.is_some_and(|length| length != found.len()) => Err(misfit()),
             found => Ok(found),
         }
@@ -144,31 +157,39 @@ impl<'a> Archive<'a> {
         Ok(())
     }
 
-    /// A matrix beside the ensemble, to the bit. One in half precision has its rows' headers after
-    /// its offsets.
+    /// A matrix beside the ensemble, to the bit.
     pub fn buffer(&mut self, name: &str, x: Buffer) -> Result<()> {
-        let (values, is_half) = match &self.arrays {
-            Arrays::Restoring(arrays) => {
-                let rows = x.rows / self.problem.rows() * self.problem.model.rows();
-                (Vec::new(), arrays.get(name).is_some_and(|saved| saved.length() == Some(rows * (x.columns + 1))))
+        let saved = match &mut self.arrays {
+            Arrays::Restoring(arrays) => arrays.remove(name),
+            Arrays::Saving(arrays) => {
+                arrays.insert(name.into(), Kept::Buffer(x));
+                None
             }
-            Arrays::Saving(_) => match self.backend.export(x, 0..x.rows)? {
-                Stored::F16 { headers, offsets } => {
-                    (offsets.into_iter().map(f64::from).chain(headers.into_iter().map(f64::from)).collect(), true)
-                }
-                other => (other.rows(0..x.rows, x.columns), false),
-            },
         };
-        let layout = self.rows(x.columns).then(self.rows(usize::from(is_half)));
-        let Some(mut values) = self.exchange(name, (None, layout), |_| Ok(values))? else { return Ok(()) };
-        let stored = match values.len().checked_sub(x.rows * x.columns) {
-            Some(0) => Stored::F64(values),
-            Some(extra) if extra == x.rows => {
-                let headers = values.drain(x.rows * x.columns..).map(|header| header as u32).collect();
-                Stored::F16 { headers, offsets: values.into_iter().map(half::f16::from_f64).collect() }
-            }
+        saved.map_or(Ok(()), |saved| self.restore_buffer(saved.as_ref(), x))
+    }
+
+    fn restore_buffer(&mut self, saved: &dyn Saved, x: Buffer) -> Result<()> {
+        let all_rows = x.rows / self.problem.rows() * self.problem.model.rows();
+        let is_half = match saved.length().and_then(|length| length.checked_sub(all_rows * x.columns)) {
+            Some(0) => false,
+            Some(extra) if extra == all_rows => true,
             _ => return Err(misfit()),
         };
-        self.backend.import(x, 0, &stored)
+        let layout = self.rows(x.columns).then(self.rows(usize::from(is_half)));
+        let read = |part: Range<usize>| saved.read(&layout, Some(part));
+        let first_header = x.rows * x.columns;
+        for rows in pieces(0..x.rows, x.columns) {
+            let values = read(rows.start * x.columns..rows.end * x.columns)?;
+            let stored = if is_half {
+                let headers = read(first_header + rows.start..first_header + rows.end)?;
+                let headers = headers.into_iter().map(|header| header as u32).collect();
+                Stored::F16 { headers, offsets: values.into_iter().map(half::f16::from_f64).collect() }
+            } else {
+                Stored::F64(values)
+            };
+            self.backend.import(x, rows.start, &stored)?;
+        }
+        Ok(())
     }
 }

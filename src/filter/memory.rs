@@ -1,15 +1,14 @@
 //! What a run needs of the machine's memory, known before anything large is allocated.
 
-use std::fs;
-use std::path::Path;
-
 use super::Options;
+use super::archive::PIECE;
 use super::methods::{Sizes, sizes, smoothing_bytes};
 use super::problem::{MethodKind, Problem};
 use crate::backend::cpu::forecast_bytes;
 use crate::backend::{BackendKind, Precision, scratch_bytes};
 use crate::error::{Error, Result};
 use crate::ranks::Ranks;
+use crate::ranks::room::{Room, amount, threads_of};
 
 /// For each state value: the prior, this cycle's estimate and the last, a reading, a twin's truth,
 /// and a method's working arrays.
@@ -18,10 +17,13 @@ const BYTES_A_ROW: f64 = 208.0;
 /// For each particle and parameter: its value, and the copies made in resampling.
 const BYTES_A_PARTICLE: f64 = 32.0;
 
+/// For each value of the piece of a buffer that a checkpoint holds: as it is stored, and as it is written.
+const BYTES_A_PIECE_VALUE: f64 = 16.0;
+
 /// For each state value of a cycle that is held for smoothing: its mean, its sd and a twin's truth.
 const BYTES_A_HELD_ROW: u64 = 24;
 
-/// The bytes that a run needs of this machine at its peak, which is while a checkpoint copies the ensemble.
+/// The bytes that a run needs of this machine at its peak.
 /// A GPU's buffers count too, since they may share the host's memory.
 pub fn needed(problem: &Problem, backend: BackendKind) -> u64 {
     let sizes = sizes(problem);
@@ -32,7 +34,7 @@ pub fn needed(problem: &Problem, backend: BackendKind) -> u64 {
         _ => 4.0,
     };
     // A model given as code is stepped on the host, in f64, and transposed on the way.
-    let copies = value * (sizes.buffers + 1) as f64 + if problem.code.is_some() { 16.0 } else { 0.0 };
+    let copies = value * sizes.buffers as f64 + if problem.code.is_some() { 16.0 } else { 0.0 };
     let particles = BYTES_A_PARTICLE * sizes.particles as f64 * (problem.parameters.len() + 1) as f64;
     let scratch = scratch_bytes(backend, (4.0 * sizes.rows as f64 * sizes.columns as f64) as u64);
     // A whole grid is stepped in an f32 copy of the ensemble.
@@ -43,7 +45,8 @@ pub fn needed(problem: &Problem, backend: BackendKind) -> u64 {
             copy + forecast_bytes(&problem.share.cut(&problem.model), sizes.columns) as f64
         }
     };
-    let others = forecast + particles + sizes.host_bytes as f64 + scratch as f64;
+    let checkpoint = BYTES_A_PIECE_VALUE * (sizes.rows as f64 * sizes.columns as f64).min(PIECE as f64);
+    let others = forecast + particles + checkpoint + sizes.host_bytes as f64 + scratch as f64;
     (sizes.rows as f64 * (sizes.columns as f64 * copies + BYTES_A_ROW) + others) as u64 * neighbours(problem)
 }
 
@@ -58,9 +61,9 @@ fn neighbours(problem: &Problem) -> u64 {
 }
 
 /// Refuses a run that cannot fit.
-pub fn check(problem: &Problem, backend: BackendKind) -> Result<()> {
-    let needed = needed(problem, backend);
-    let Some(room) = shortage(needed) else { return Ok(()) };
+pub fn check(problem: &Problem, options: &Options) -> Result<()> {
+    let needed = needed(problem, options.backend);
+    let Some(room) = room(problem, options).shortage(needed) else { return Ok(()) };
     let halve = problem.model.has_fields() && problem.settings.precision == Precision::F32;
     Err(Error::Input(format!(
         "`{}` with {} members of {} values needs about {} of memory, and {room}; lower `filter.members`, `filter.particles` or the state's size{}",
@@ -76,7 +79,7 @@ pub fn check(problem: &Problem, backend: BackendKind) -> Result<()> {
 pub fn check_rows(rows: usize, ranks: &Ranks) -> Result<(), String> {
     let needed = ((rows / ranks.count() * ranks.node().ranks) as f64 * BYTES_A_ROW) as u64;
     // A small state leaves the verdict to `check`, which knows more.
-    match (needed > 256 << 20).then(|| shortage(needed)).flatten() {
+    match (needed > 256 << 20).then(|| Room::now(0, ranks).shortage(needed)).flatten() {
         Some(room) => Err(format!(
             "a state of {rows} values needs at least {} of memory, and {room}; lower its size",
             amount(needed)
@@ -85,21 +88,14 @@ pub fn check_rows(rows: usize, ranks: &Ranks) -> Result<(), String> {
     }
 }
 
-/// Why so many bytes cannot be had, if they cannot.
-fn shortage(needed: u64) -> Option<String> {
-    match available() {
-        Some(available) => (needed > available).then(|| format!("only {} is available", amount(available))),
-        // Where the system does not say, it can still refuse to promise that much.
-        None => {
-            let promise = Vec::<u8>::new().try_reserve_exact(needed.try_into().unwrap_or(usize::MAX));
-            promise.err().map(|_| "the system cannot give that much".into())
-        }
-    }
+/// The caller's thread is one of those that work.
+fn room(problem: &Problem, options: &Options) -> Room {
+    Room::now(threads_of(options.threads) - 1, &problem.share.ranks)
 }
 
 /// The most past cycles that a filter has room to hold for smoothing. A method that cannot smooth is refused.
-pub fn longest_lag(problem: &Problem, backend: BackendKind) -> Result<u64> {
-    let room = available().unwrap_or(u64::MAX).saturating_sub(needed(problem, backend));
+pub fn longest_lag(problem: &Problem, options: &Options) -> Result<u64> {
+    let room = room(problem, options).0.unwrap_or(u64::MAX).saturating_sub(needed(problem, options.backend));
     Ok(room / held_cycle_bytes(problem)?)
 }
 
@@ -118,8 +114,8 @@ fn held_cycle_bytes(problem: &Problem) -> Result<u64> {
 /// Refuses to smooth a run of so many `cycles` if those that it would hold cannot fit.
 pub fn check_smoothing(problem: &Problem, options: &Options, cycles: u64) -> Result<()> {
     let Some(smoothing) = options.smooth else { return Ok(()) };
-    check(problem, options.backend)?;
-    let longest = longest_lag(problem, options.backend)?;
+    check(problem, options)?;
+    let longest = longest_lag(problem, options)?;
     let held = smoothing.lag().min(cycles.saturating_sub(1));
     if held > longest { Err(too_long_a_lag(problem, held, longest)) } else { Ok(()) }
 }
@@ -134,35 +130,4 @@ pub fn too_long_a_lag(problem: &Problem, held: u64, longest: u64) -> Error {
         amount(held.saturating_mul(each)),
         amount(longest * each)
     ))
-}
-
-/// A number of bytes as people read it.
-pub fn amount(bytes: u64) -> String {
-    let power = (bytes.max(1).ilog2() / 10).clamp(1, 4);
-    format!("{:.1} {}", bytes as f64 / 1024f64.powi(power as i32), ["KiB", "MiB", "GiB", "TiB"][power as usize - 1])
-}
-
-/// On Linux: the least of the free memory, the limits of this process's control groups, and its own limit.
-fn available() -> Option<u64> {
-    let meminfo = fs::read_to_string("/proc/meminfo").ok()?;
-    let free = (number_after(&meminfo, "MemAvailable:")? + number_after(&meminfo, "SwapFree:").unwrap_or(0)) * 1024;
-    let own = fs::read_to_string("/proc/self/limits").ok().and_then(|text| number_after(&text, "Max address space"));
-    let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-    let limits = groups.lines().filter_map(|line| match line.splitn(3, ':').collect::<Vec<_>>()[..] {
-        [_, "", group] => group_limit("/sys/fs/cgroup", group, "memory.max"),
-        [_, "memory", group] => group_limit("/sys/fs/cgroup/memory", group, "memory.limit_in_bytes"),
-        _ => None,
-    });
-    limits.chain(own).chain([free]).min()
-}
-
-/// The lowest limit on a control group or a group above it.
-fn group_limit(root: &str, group: &str, file: &str) -> Option<u64> {
-    let limit = |group| number_after(&fs::read_to_string(Path::new(root).join(group).join(file)).ok()?, "");
-    Path::new(group.trim_start_matches('/')).ancestors().filter_map(limit).min()
-}
-
-/// `None` also for a word such as `max` or `unlimited`.
-fn number_after(text: &str, label: &str) -> Option<u64> {
-    text.lines().find_map(|line| line.strip_prefix(label))?.split_whitespace().next()?.parse().ok()
 }

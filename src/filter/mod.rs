@@ -33,7 +33,7 @@ use std::collections::VecDeque;
 use std::sync::OnceLock;
 
 pub use access::StateVariable;
-pub use archive::{Saved, misfit};
+pub use archive::{Kept, Saved, misfit, pieces};
 use engine::{Belief, Cycle, Engine, Method, Started, overflow};
 pub use estimate::{ChannelForecast, Estimate, Forecast, Health, ParameterEstimate};
 use intake::Intake;
@@ -43,7 +43,7 @@ pub use particles::Particles;
 pub use prior::ParameterPrior;
 pub use problem::{MethodKind, Problem, Schedule, Settings};
 pub use smoothing::{Smoothed, Smoothing};
-pub use snapshot::{Filed, Journal, Snapshot, Taken};
+pub use snapshot::{Filed, Journal, SavedEnsemble, Snapshot};
 use state::State;
 pub use state::Wanted;
 pub use taper::HalfWidths;
@@ -112,8 +112,8 @@ impl Filter {
     ) -> Result<Self> {
         problem.settings.smoothing = options.smooth;
         support::check(&problem)?;
-        memory::check(&problem, options.backend)?;
-        let longest_lag = options.smooth.map_or(Ok(0), |_| memory::longest_lag(&problem, options.backend))?;
+        memory::check(&problem, options)?;
+        let longest_lag = options.smooth.map_or(Ok(0), |_| memory::longest_lag(&problem, options))?;
         let elements = methods::parallel_values(&problem);
         let model = problem.model.clone();
         let time = problem.axis.origin();

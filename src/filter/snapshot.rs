@@ -1,16 +1,17 @@
 //! A filter between two cycles, as plain data.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::archive::{Archive, Kept, Saved, misfit};
+use super::archive::{Archive, Kept, Saved, misfit, pieces};
 use super::particles::Particles;
 use super::state::State;
 use super::trust::{Doubts, Watch};
 use super::warnings::Counts;
 use super::{Filter, sizes, splitting};
-use crate::backend::Stored;
+use crate::backend::{Buffer, Stored};
 use crate::error::Result;
 
 /// With the problem and the seed, all that decides the later cycles. It has this process's rows.
@@ -29,14 +30,17 @@ pub struct Snapshot<Ensemble, Array> {
     pub journal: Journal,
 }
 
-/// The values in a part of an ensemble's copy. Parts fit the memory that a cycle has just freed.
-const PART: usize = 1 << 19;
+/// One whose buffers are still on the backend. It holds until the filter's next cycle.
+pub type Taken = Snapshot<Buffer, Kept>;
 
-/// One in memory, whose ensemble comes as some rows at a time, with its number of columns.
-pub type Taken = Snapshot<(Vec<Stored>, usize), Kept>;
+/// One whose large arrays are still in their checkpoint.
+pub type Filed = Snapshot<Box<dyn SavedEnsemble>, Box<dyn Saved>>;
 
-/// One whose large arrays are still in their checkpoint. The ensemble is read given its number of columns.
-pub type Filed = Snapshot<Box<dyn FnOnce(usize) -> Result<Stored>>, Box<dyn Saved>>;
+/// An ensemble that is still in its checkpoint.
+pub trait SavedEnsemble {
+    /// Some of this process's rows, if it has the shape of `x`.
+    fn read(&self, rows: Range<usize>, x: Buffer) -> Result<Stored>;
+}
 
 /// What a filter has noted of its cycles, whatever its method.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -49,15 +53,11 @@ pub struct Journal {
 
 impl Filter {
     pub(crate) fn snapshot(&mut self) -> Result<Taken> {
-        let x = self.belief.ensemble;
-        let rows = PART.div_ceil(x.columns);
-        let export = |first: usize| self.engine.backend.export(x, first..x.rows.min(first + rows));
-        let parts = (0..x.rows).step_by(rows).map(export).collect::<Result<_>>()?;
         Ok(Snapshot {
             cycle: self.cycle,
             time: self.time,
             inputs: self.inputs.clone(),
-            ensemble: (parts, x.columns),
+            ensemble: self.belief.ensemble,
             particles: self.belief.particles.clone(),
             memory: Archive::save(&mut self.engine, |archive| self.method.archive(archive))?,
             began_in_format_1: self.problem().settings.began_in_format_1,
@@ -70,6 +70,11 @@ impl Filter {
         })
     }
 
+    /// Some rows of a buffer that a snapshot names.
+    pub(crate) fn export(&mut self, x: Buffer, rows: Range<usize>) -> Result<Stored> {
+        self.engine.backend.export(x, rows)
+    }
+
     /// Goes on from a snapshot of a filter for the same problem, on any backend. `state` is the
     /// mean and sd at its last cycle.
     pub(crate) fn restore(&mut self, snapshot: Filed, state: [Vec<f64>; 2]) -> Result<()> {
@@ -79,16 +84,15 @@ impl Filter {
         let x = self.belief.ensemble;
         let parameters = self.parameter_names().len();
         let belief = &mut self.belief;
-        let ensemble = (snapshot.ensemble)(x.columns)?;
-        let fits = ensemble.len() == x.rows * x.columns
-            && snapshot.inputs.len() == self.inputs.len()
+        let fits = snapshot.inputs.len() == self.inputs.len()
             && snapshot.particles.values.len() == parameters * snapshot.particles.count()
             && (self.method.sizes(belief).is_some() || snapshot.particles.count() == belief.particles.count());
         if !fits {
             return Err(misfit());
         }
-        self.engine.backend.import(x, 0, &ensemble)?;
-        drop(ensemble);
+        for rows in pieces(0..x.rows, x.columns) {
+            self.engine.backend.import(x, rows.start, &snapshot.ensemble.read(rows, x)?)?;
+        }
         belief.particles = snapshot.particles;
         Archive::restore(&mut self.engine, snapshot.memory, |archive| self.method.archive(archive))?;
         self.state = Some(State::Host(state));

@@ -35,6 +35,9 @@ fn contents(problem: &Problem, title: &str) -> NcGroup {
         // In days, an hour would not read back exactly.
         let units = format!("seconds since {} {}", start.date(), start.time());
         clock.extend(texts(&[("standard_name", "time"), ("units", &units), ("calendar", "proleptic_gregorian")]));
+    } else {
+        // CF has no unit for a time without a date, and readers would turn `days` into spans of time.
+        clock.extend(texts(&[("units", "1")]));
     }
     let coordinate = |axis: &Axis| {
         let (kind, description) = match axis.name.as_str() {
@@ -99,6 +102,53 @@ fn numbers(stream: &mut Stream, values: &[f64]) -> Result<()> {
 
 /// Commits `records` more records, and then counts them in the header.
 pub fn commit(stream: &mut Stream, records: u64) -> Result<()> {
-    let total = stream.commit(records)?.records;
-    stream.set_second_word((total as u32).to_be_bytes())
+    stream.commit(records)?;
+    stream.count_records()
+}
+
+#[cfg(test)]
+mod tests {
+    use netcdf_reader::NcFile;
+
+    use super::*;
+    use crate::experiment::for_test;
+    use crate::ranks::Ranks;
+    use crate::ranks::tests::on_ranks;
+
+    const RING: &str = r#"
+        model = { equations = "du[i]/dt = -u[i]", dt = 0.5 }
+        state.u = { size = 3, mean = 0, sd = 1 }
+    "#;
+
+    #[test]
+    fn a_file_of_either_width_counts_its_records_and_keeps_its_checksum() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("state.nc");
+        let problem = for_test(RING);
+        // Like a field of 2 GiB, a number of 64 bits needs CDF-5.
+        for (value, version) in [(NcAttrValue::Ints(vec![1]), 2), (NcAttrValue::Int64s(vec![1]), 5)] {
+            let mut group = contents(&problem, "ring");
+            group.attributes.push(NcAttribute { name: "width".into(), value });
+            let mut stream = Stream::create(&path, &Ranks::default()).unwrap();
+            stream.write(&Header::new(&mut group).bytes).unwrap();
+            stream.write(&[0; 3 * 4]).unwrap();
+            (0..3).for_each(|n| append(&mut stream, &problem, n.into(), [&[1.0; 3], &[2.0; 3]], &[]).unwrap());
+
+            assert_eq!(std::fs::read(&path).unwrap()[3], version);
+            assert_eq!(NcFile::open(&path).unwrap().dimension("time").unwrap().size, 3);
+            let extent = stream.sync().unwrap();
+            for count in [1, 3] {
+                assert!(
+                    on_ranks(count, |ranks| Ok(extent.starts(&path, ranks).unwrap())).into_iter().all(Result::unwrap)
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn a_time_without_dates_has_units() {
+        let group = contents(&for_test(RING), "ring");
+        let units = group.variable("time").unwrap().attribute("units").unwrap();
+        assert_eq!(units.value.as_string().as_deref(), Some("1"));
+    }
 }

@@ -5,6 +5,7 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use crc32fast::Hasher;
@@ -38,9 +39,20 @@ impl Extent {
 /// The checksum of a file's first `bytes`, as a [`Stream`] works it out. Each rank reads a part.
 pub fn checksum(file: &mut File, bytes: u64, ranks: &Ranks) -> io::Result<u32> {
     let part = ranks.part_of(bytes.saturating_sub(UNCHECKED) as usize);
-    file.seek(SeekFrom::Start(UNCHECKED + part.start as u64))?;
-    let own = crc_of(file.take(part.len() as u64))?;
+    let (start, length) = (UNCHECKED + part.start as u64, part.len() as u64);
+    // The second half of a wide count was zero when it was first written, and is summed as such.
+    let zeros = count_of_records(file)?.end.saturating_sub(start).min(length);
+    file.seek(SeekFrom::Start(start + zeros))?;
+    let own = crc_of(io::repeat(0).take(zeros).chain(file.take(length - zeros)))?;
     Ok(ranks.checksum((own, part.len() as u64)).map_err(io::Error::other)?.0)
+}
+
+/// Where a NetCDF file counts its records. CDF-5 has 64 bits for that.
+fn count_of_records(file: &mut File) -> io::Result<Range<u64>> {
+    let mut magic = Vec::new();
+    file.rewind()?;
+    file.take(4).read_to_end(&mut magic)?;
+    Ok(if magic == b"CDF\x05" { 4..12 } else { 4..UNCHECKED })
 }
 
 fn crc_of(mut rest: impl Read) -> io::Result<u32> {
@@ -60,6 +72,9 @@ fn crc_of(mut rest: impl Read) -> io::Result<u32> {
 pub fn cannot_write(path: &Path) -> impl Fn(io::Error) -> Error {
     move |cause| Error::Write { path: path.into(), cause }
 }
+
+/// Takes the next bytes of a file.
+pub type Sink<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;
 
 /// A buffered file that knows its checksum. After a failed write it ends at its last whole record.
 pub struct Stream {
@@ -86,9 +101,10 @@ impl Stream {
 
     /// Errors give it the `name`.
     fn open(path: &Path, name: &Path, extent: Option<Extent>, ranks: &Ranks) -> Result<Self> {
-        let existing = || OpenOptions::new().write(true).open(path);
+        let existing = || OpenOptions::new().read(true).write(true).open(path);
+        let new = || OpenOptions::new().read(true).write(true).create(true).truncate(true).open(path);
         let prepare = || {
-            let Some(extent) = extent else { return File::create(path) };
+            let Some(extent) = extent else { return new() };
             let mut file = existing()?;
             file.set_len(extent.bytes)?;
             file.seek(SeekFrom::End(0)).map(|_| file)
@@ -145,25 +161,26 @@ impl Stream {
         let filled = fill(self);
         let mut own = self.gathered.take().unwrap_or_default();
         own.push(std::mem::replace(&mut self.buffer, earlier));
-        filled.and_then(|()| self.write_share(&own))
+        filled?;
+        self.write_share(own.iter().map(Vec::len).sum(), |sink| own.iter().try_for_each(|part| sink(part)))
     }
 
-    /// Adds each rank's bytes, in the order of the ranks. They come after the bytes that no checksum covers.
-    pub fn write_share(&mut self, parts: &[impl AsRef<[u8]>]) -> Result<()> {
-        let length: usize = parts.iter().map(|part| part.as_ref().len()).sum();
+    /// Adds each rank's `length` bytes, in the order of the ranks. `fill` hands them over a part at a time.
+    /// They come after the bytes that no checksum covers.
+    pub fn write_share(&mut self, length: usize, fill: impl FnOnce(Sink) -> Result<()>) -> Result<()> {
         let ranks = self.ranks.clone();
         let written = ranks.together(|| {
             self.flush()?;
             let start = if ranks.leads() { self.written as usize } else { 0 };
             let [before, end] = ranks.before(start + length)?;
-            let mut write = || {
-                self.file.seek(SeekFrom::Start((before + start) as u64))?;
-                parts.iter().try_for_each(|part| self.file.write_all(part.as_ref()))?;
-                self.file.seek(SeekFrom::Start(end as u64))
-            };
-            self.written = write().map_err(cannot_write(&self.path))?;
+            let failed = cannot_write(&self.path);
+            self.file.seek(SeekFrom::Start((before + start) as u64)).map_err(&failed)?;
             let mut own = Hasher::new();
-            parts.iter().for_each(|part| own.update(part.as_ref()));
+            fill(&mut |part| {
+                own.update(part);
+                self.file.write_all(part).map_err(&failed)
+            })?;
+            self.written = self.file.seek(SeekFrom::Start(end as u64)).map_err(&failed)?;
             let (crc, length) = ranks.checksum((own.finalize(), length as u64))?;
             self.hasher.combine(&Hasher::new_with_initial_len(crc, length));
             Ok(())
@@ -199,11 +216,13 @@ impl Stream {
         Ok(self.whole)
     }
 
-    /// Overwrites the file's second four bytes, which no checksum covers.
-    pub fn set_second_word(&mut self, word: [u8; 4]) -> Result<()> {
+    /// Puts the count of whole records in a NetCDF file's header, where no checksum covers it.
+    pub fn count_records(&mut self) -> Result<()> {
+        let count = self.whole.records.to_be_bytes();
         let mut patch = || {
-            self.file.seek(SeekFrom::Start(4))?;
-            self.file.write_all(&word)?;
+            let place = count_of_records(&mut self.file)?;
+            self.file.seek(SeekFrom::Start(place.start))?;
+            self.file.write_all(&count[count.len() - (place.end - place.start) as usize..])?;
             self.file.seek(SeekFrom::Start(self.written)).map(drop)
         };
         self.ranks.once(|| patch().map_err(cannot_write(&self.path)))
@@ -266,6 +285,11 @@ pub fn replace(path: &Path, fill: impl FnOnce(&mut Stream) -> Result<()>) -> Res
 
 pub fn replace_text(path: &Path, text: &str) -> Result<()> {
     replace(path, |stream| stream.write(text.as_bytes()))
+}
+
+/// Makes the changes to a folder's names outlast a power cut, on the systems that can open a folder.
+pub fn sync_folder(path: &Path) {
+    let _ = File::open(path).and_then(|folder| folder.sync_all());
 }
 
 /// Removes a file if it is there.

@@ -15,7 +15,7 @@ pub struct Summary {
     /// Why it ended early, if it did.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
-    /// False if the run failed, or if there are [`doubts`](Self::doubts).
+    /// False if the run failed or was left in the middle of a cycle, or if there are [`doubts`](Self::doubts).
     pub trusted: bool,
     /// Each reason not to trust the results, with what to try.
     pub doubts: Vec<String>,
@@ -151,5 +151,9 @@ impl Summary {
     /// The summary as `summary.json` has it.
     pub fn to_json(&self) -> serde_json::Value {
         serde_json::to_value(self).expect("a summary's keys are all text")
+    }
+
+    pub(crate) fn to_text(&self) -> String {
+        format!("{:#}\n", self.to_json())
     }
 }

@@ -10,6 +10,8 @@ pub const STATE_HEADER: &str = "time,variable,index,mean,sd\n";
 pub const PARAMETERS_HEADER: &str = "time,parameter,mean,sd,q05,q95\n";
 pub const FORECAST_HEADER: &str = "time,variable,index,mean,sd,q05,q95\n";
 pub const READINGS_FORECAST_HEADER: &str = "time,channel,index,mean,sd,q05,q95\n";
+pub const TRUTH_HEADER: &str = "time,variable,index,value\n";
+pub const TRUE_PARAMETERS_HEADER: &str = "time,parameter,value\n";
 
 /// A user's text as a cell: quoted if need be, and behind a `'` if a spreadsheet would run it as a formula.
 pub fn cell(text: &str) -> Cow<'_, str> {

@@ -8,6 +8,7 @@ pub mod launch;
 #[cfg(feature = "mpi")]
 mod mpi;
 mod post;
+pub mod room;
 #[cfg(test)]
 pub mod tests;
 

@@ -56,12 +56,14 @@ impl Link for World {
 }
 
 /// Starts MPI, does the work and ends it. `None` if MPI was started before. A panic ends the whole job.
-pub fn with_ranks<T>(work: impl FnOnce(Ranks) -> T) -> Option<T> {
-    let (universe, _) = mpi::initialize_with_threading(Threading::Serialized)?;
+/// The work is told whether any thread may call MPI, one at a time.
+pub fn with_ranks<T>(work: impl FnOnce(Ranks, bool) -> T) -> Option<T> {
+    let (universe, granted) = mpi::initialize_with_threading(Threading::Serialized)?;
     let world = universe.world();
     let tree = Tree { rank: world.rank() as usize, count: world.size() as usize };
     let ranks = Ranks::linked(World::default(), tree, node(&world));
-    Some(catch_unwind(AssertUnwindSafe(|| work(ranks))).unwrap_or_else(|_| world.abort(1)))
+    let takes_threads = granted >= Threading::Serialized;
+    Some(catch_unwind(AssertUnwindSafe(|| work(ranks, takes_threads))).unwrap_or_else(|_| world.abort(1)))
 }
 
 fn node(world: &SimpleCommunicator) -> Node {

@@ -1,5 +1,7 @@
 //! A whole experiment: readings from their source, through the filter, to the results.
 
+mod exit;
+mod files;
 mod history;
 mod horizon;
 mod identity;
@@ -18,6 +20,7 @@ use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use exit::Exit;
 pub use score::{Score, known, rms};
 pub use simulate::simulate;
 
@@ -85,7 +88,17 @@ pub enum Event<'a> {
 pub fn run(
     experiment: &Experiment,
     options: &RunOptions,
+    observer: impl FnMut(Event<'_>) -> ControlFlow<()>,
+) -> Result<Summary> {
+    run_with_exit(experiment, options, &Exit::default(), observer)
+}
+
+/// [`run`], for a caller that may end the process rather than wait for a long cycle.
+pub fn run_with_exit(
+    experiment: &Experiment,
+    options: &RunOptions,
+    exit: &Exit,
     mut observer: impl FnMut(Event<'_>) -> ControlFlow<()>,
 ) -> Result<Summary> {
-    session::Session::open(experiment, options, &mut observer)?.run()
+    session::Session::open(experiment, options, exit, &mut observer)?.run()
 }

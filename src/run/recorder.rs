@@ -6,12 +6,14 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
+use super::exit::{BRIEF, Standing};
+use super::files;
 use super::history::History;
 use super::identity::Identity;
 use super::ledger::{Latest, Ledger};
 use crate::error::Result;
 use crate::experiment::{Experiment, StateOutput, Streams};
-use crate::filter::{Estimate, Filter, Forecast, Options, ParameterEstimate, Particles, Problem, Smoothed, Taken};
+use crate::filter::{Estimate, Filter, Forecast, Options, ParameterEstimate, Particles, Problem, Smoothed};
 use crate::observations::Batch;
 use crate::output::folder::{self, Folder};
 use crate::output::report::{Known, Report, Sample};
@@ -52,9 +54,7 @@ pub struct Manifest {
 impl Manifest {
     /// The files of states, if the run writes them for these times.
     fn state_files(&self, problem: &Problem, times: StateOutput) -> Vec<&'static str> {
-        let netcdf = problem.model.has_fields().then_some(folder::NETCDF);
-        let names = [Some(folder::STATE), netcdf, self.smooths.then_some(folder::SMOOTHED)];
-        names.into_iter().flatten().filter(|_| self.states == times).collect()
+        files::of_states(problem, self.smooths).filter(|_| self.states == times).collect()
     }
 }
 
@@ -107,15 +107,10 @@ impl Recorder {
 
     /// Writes the experiment so that it runs from the folder, with its table if that is on no disk.
     pub fn write_experiment(&self, experiment: &Experiment, options: &Options) -> Result<()> {
-        if self.folder.has_own_experiment() {
-            return Ok(());
-        }
         let mut document = experiment.document().clone();
         document.entry("format").or_insert(1.into());
         document.entry("title").or_insert(experiment.title().into());
-        if let Some((spec, contents)) = experiment.table().and_then(|spec| Some((spec, spec.contents.as_ref()?))) {
-            let kind = Path::new(&spec.file).extension().unwrap_or("csv".as_ref());
-            let name = format!("experiment.table.{}", kind.display());
+        if let Some((name, contents)) = files::held_table(experiment) {
             self.folder.replace(&name, |stream| stream.write(contents))?;
             document["observations"]["file"] = name.into();
         }
@@ -123,17 +118,14 @@ impl Recorder {
         let version = env!("CARGO_PKG_VERSION");
         let seed = options.seed;
         let smooth = options.smooth.map(|smoothing| format!(" --smooth {smoothing}")).unwrap_or_default();
-        let text = format!(
-            "{mark} {version}. To repeat the run: unifilter run experiment.toml --seed {seed}{smooth}\n{document}"
-        );
-        self.folder.replace_text(folder::EXPERIMENT, || text)
+        let name = files::experiment_name(self.folder.claim());
+        let text =
+            format!("{mark} {version}. To repeat the run: unifilter run {name} --seed {seed}{smooth}\n{document}");
+        self.folder.replace_text(name, || text)
     }
 
-    /// Removes the results that new cycles make out of date, and that the run's end writes again.
-    pub fn remove_stale(&self) -> Result<()> {
-        [folder::FORECAST, folder::READINGS_FORECAST, folder::POSTERIOR]
-            .iter()
-            .try_for_each(|name| self.folder.remove(name))
+    pub fn path(&self) -> &Path {
+        self.folder.path()
     }
 
     pub fn writes_every_state(&self) -> bool {
@@ -172,10 +164,23 @@ impl Recorder {
     }
 
     /// By default a kill loses a tenth of the work at most, and checkpoints take a twentieth of the time at most.
-    pub fn checkpoint_is_due(&self, every: Option<Duration>) -> bool {
+    /// One also comes before a cycle that is `expected` to be too long for a stop to wait for.
+    pub fn checkpoint_is_due(&self, every: Option<Duration>, expected: Duration) -> bool {
         let (when, cost) = self.last_save;
-        let usual = || (self.started.elapsed() / 10).clamp(Duration::from_secs(1), Duration::from_secs(300));
-        when.elapsed() >= every.unwrap_or_else(|| usual().max(20 * cost))
+        let since = when.elapsed();
+        let usual = (self.started.elapsed() / 10).clamp(Duration::from_secs(1), Duration::from_secs(300));
+        let is_cheap = |work: Duration| work >= 20 * cost;
+        match every {
+            Some(every) => since >= every,
+            None if expected >= BRIEF => is_cheap(since.max(expected)),
+            None => since >= usual && is_cheap(since),
+        }
+    }
+
+    /// With so many `cycles` done, and no summary.
+    pub fn standing(&self, cycles: u64) -> Standing {
+        let unsaved = (cycles > self.saved).then(|| self.last_save.0.elapsed());
+        Standing { saved: Some(self.saved), unsaved, summary: None }
     }
 
     /// Not if a file was missing and has been begun anew, for the checkpoint still describes the old one.
@@ -184,24 +189,22 @@ impl Recorder {
             && (cycle == 0 || self.growing.iter().all(|(name, _)| self.manifest.files.contains_key(*name)))
     }
 
-    /// `begun` is when the snapshot was asked for.
-    pub fn checkpoint(
-        &mut self,
-        problem: &Problem,
-        ledger: &Ledger,
-        snapshot: &Taken,
-        latest: &Latest,
-        begun: Instant,
-    ) -> Result<()> {
+    /// `begun` is when the work for it began.
+    pub fn checkpoint(&mut self, filter: &mut Filter, ledger: &Ledger, latest: &Latest, begun: Instant) -> Result<()> {
         for (name, stream) in &self.growing {
             self.manifest.files.insert((*name).into(), stream.sync()?);
         }
         let header = (&self.manifest, ledger);
-        let filter = Some((problem, snapshot, [&latest.mean[..], &latest.sd]));
+        let filter = Some((filter, [&latest.mean[..], &latest.sd]));
         self.folder.replace_checkpoint(|stream| checkpoint::write(stream, &header, &self.report, filter))?;
-        self.saved = snapshot.cycle;
+        self.saved = ledger.cycles;
         self.last_save = (Instant::now(), begun.elapsed());
         Ok(())
+    }
+
+    /// Waits until the rows that came after the last checkpoint are on the disk.
+    pub fn sync(&self) -> Result<()> {
+        self.growing.iter().try_for_each(|(_, stream)| stream.sync().map(drop))
     }
 
     /// Writes the files of states, where they do not grow with each cycle.
@@ -243,7 +246,9 @@ impl Recorder {
             }
             states.commit(1)?;
             channels.commit(1).map(drop)
-        })
+        })?;
+        states.sync()?;
+        channels.sync().map(drop)
     }
 
     /// Writes draws from the parameters' posterior, if there are parameters.
@@ -261,7 +266,7 @@ impl Recorder {
     }
 
     pub fn write_summary(&self, summary: &Summary) -> Result<()> {
-        self.folder.replace_text(folder::SUMMARY, || format!("{:#}\n", summary.to_json()))
+        self.folder.seal(summary.to_text().as_bytes())
     }
 }
 

@@ -1,10 +1,12 @@
 //! Finds where an earlier run got to, and checks that this one may go on from there. Until all is
-//! checked, nothing in the folder is changed.
+//! checked, no result in the folder is changed.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, ErrorKind, Seek, SeekFrom};
 use std::path::Path;
 
+use super::exit::{Exit, Standing};
+use super::files;
 use super::history::timetable_digest;
 use super::identity::Identity;
 use super::ledger::{Latest, Ledger};
@@ -14,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Source, Streams};
 use crate::filter::{Filter, Problem, Saved};
 use crate::output::checkpoint::{self, Checkpoint};
-use crate::output::folder::{self, Folder};
+use crate::output::folder::{self, Claim, Folder};
 use crate::output::report::Report;
 
 /// A folder with a sound checkpoint of this experiment.
@@ -43,8 +45,12 @@ pub struct Resumed {
 }
 
 impl Found {
-    pub fn in_folder(path: &Path, identity: &Identity, problem: &Problem) -> Result<Self> {
-        let folder = Folder::reopen(path, &problem.share.ranks)?;
+    pub fn in_folder(path: &Path, claim: Claim, identity: &Identity, problem: &Problem) -> Result<Self> {
+        if ![folder::CHECKPOINT, folder::PREVIOUS_CHECKPOINT].iter().any(|name| path.join(name).exists()) {
+            let path = path.display();
+            return Err(Error::Input(format!("{path} holds no checkpoint to resume; start a run with `--out {path}`")));
+        }
+        let folder = Folder::take(claim, &problem.share.ranks)?;
         let refuse = |why: String| Error::Input(format!("cannot resume {}: {why}", path.display()));
         let read = |name| checkpoint::read::<(Manifest, Ledger)>(&folder.file(name), problem);
         let (checkpoint, fallback) = match read(folder::CHECKPOINT) {
@@ -72,7 +78,7 @@ impl Found {
     }
 
     /// Puts the filter at the checkpoint, and the source just after it.
-    pub fn resume(self, filter: &mut Filter, source: &mut Source) -> Result<Resumed> {
+    pub fn resume(self, filter: &mut Filter, source: &mut Source, exit: &Exit) -> Result<Resumed> {
         let Self { folder, checkpoint: Checkpoint { ledger: (mut manifest, ledger), report, filter: saved }, fallback } =
             self;
         let refuse = |why: String| Error::Input(format!("cannot resume {}: {why}", folder.path().display()));
@@ -81,7 +87,7 @@ impl Found {
         let mut latest = None;
         if let Some((snapshot, [mean, sd])) = saved {
             let layout = checkpoint::state_layout(filter.problem());
-            let [mean, sd] = [mean.read(&layout)?, sd.read(&layout)?];
+            let [mean, sd] = [mean.read(&layout, None)?, sd.read(&layout, None)?];
             filter.restore(snapshot, [mean.clone(), sd.clone()])?;
             let particles = filter.particles().clone();
             let parameters = particles.estimates(filter.parameter_names());
@@ -91,13 +97,15 @@ impl Found {
         let mut audit = manifest.history.audit();
         let mut truths = Truths::default();
         let mut remaining = source.len() as u64;
-        let mut next = source.next()?;
+        // A twin is simulated again up to the checkpoint, which may take long.
+        let mut arrive = || exit.open_during(Standing::default(), || source.next());
+        let mut next = arrive()?;
         while let Some(earlier) = next.take_if(|arrival| latest.is_some() && arrival.batch.time <= filter.time()) {
             audit.add(&earlier.batch, folder.ranks())?;
             truths.hold(&earlier, filter.held_cycles());
             drop(earlier);
             remaining -= 1;
-            next = source.next()?;
+            next = arrive()?;
         }
         let axis = &filter.problem().axis;
         let when = filter.format_time(filter.time());
@@ -140,6 +148,10 @@ impl Found {
 
         // Nothing may change while a rank still looks.
         folder.ranks().meet()?;
+        // The summary and all else that the run's end wrote go before the tables change.
+        let lasting = [folder::CHECKPOINT, folder::PREVIOUS_CHECKPOINT, files::experiment_name(folder.claim())];
+        let growing = manifest.files.keys().map(String::as_str);
+        remarks.extend(folder.clear(&Vec::from_iter(growing.chain(lasting)))?);
         if let Some(why) = fallback {
             folder.restore_previous()?;
             remarks.push(format!("{why}. Going on from the checkpoint before it, of cycle {}.", ledger.cycles));

@@ -1,8 +1,11 @@
 //! One call of [`run`](super::run): the set-up, the loop over the cycles, and the end.
 
 use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::exit::{Exit, Standing};
 use super::history::timetable_digest;
 use super::identity::Identity;
 use super::ledger::{self, Latest, Ledger};
@@ -10,7 +13,7 @@ use super::observer::Observer;
 use super::recorder::{self, Manifest, Recorder};
 use super::resume::Found;
 use super::truths::Truths;
-use super::{Event, RunOptions, horizon, score};
+use super::{Event, RunOptions, files, horizon, score};
 use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Experiment, Source, StateOutput, Streams};
 use crate::filter::{Diagnosis, Estimate, Filter, Forecast, Options, Smoothed, Wanted, forecast_readings, memory};
@@ -30,6 +33,11 @@ pub struct Session<'a> {
     experiment: &'a Experiment,
     ranks: &'a Ranks,
     observer: Observer<'a>,
+    exit: &'a Exit,
+    /// The summary of a run that is left at its last checkpoint, and its folder.
+    at_checkpoint: Option<Arc<(Summary, PathBuf)>>,
+    /// The time that the last cycle took, and the model time that it covered.
+    last_cycle: (Duration, f64),
     filter: Filter,
     source: Source,
     /// An arrival that was taken from the source and not yet used.
@@ -56,24 +64,29 @@ impl<'a> Session<'a> {
     pub fn open(
         experiment: &'a Experiment,
         options: &RunOptions,
+        exit: &'a Exit,
         callback: &'a mut dyn FnMut(Event) -> ControlFlow<()>,
     ) -> Result<Self> {
         let begun = Instant::now();
         let forecast_span =
             options.forecast.as_ref().map(|text| horizon::span(text, experiment.problem())).transpose()?;
         let ranks = &experiment.problem().share.ranks;
+        let claim = |path| files::claim(experiment, options, path);
         let found = match (&options.out, options.resume) {
             (Some(path), true) => {
-                Some(Found::in_folder(path, &Identity::of(experiment, &options.filter)?, experiment.problem())?)
+                let identity = Identity::of(experiment, &options.filter)?;
+                Some(Found::in_folder(path, claim(path), &identity, experiment.problem())?)
             }
-            (Some(path), false) => ranks.once(|| Folder::check(path, options.overwrite)).map(|()| None)?,
+            (Some(path), false) => ranks.once(|| Folder::check(&claim(path))).map(|()| None)?,
             (None, true) => return Err(Error::Input("to resume a run, set `out` to its folder".into())),
             (None, false) => None,
         };
         let streams = found.as_ref().map_or(Streams::ByUnit, Found::twin_streams);
-        let (problem, source) = experiment.open_with(&options.filter, streams)?;
-        memory::check_smoothing(&problem, &options.filter, source.len() as u64)?;
-        let filter = Filter::start(problem, &options.filter)?;
+        let (source, filter) = exit.open_during(Standing::default(), || -> Result<_> {
+            let (problem, source) = experiment.open_with(&options.filter, streams)?;
+            memory::check_smoothing(&problem, &options.filter, source.len() as u64)?;
+            Ok((source, Filter::start(problem, &options.filter)?))
+        })?;
         let mut notices = [experiment.notices(), source.notices(), filter.notices()].concat();
         let backend = filter.backend();
         notices.extend(backend.software.then(|| {
@@ -86,6 +99,9 @@ impl<'a> Session<'a> {
             experiment,
             ranks,
             observer: Observer::new(callback),
+            exit,
+            at_checkpoint: None,
+            last_cycle: Default::default(),
             filter,
             cycles: source.len() as u64,
             source,
@@ -103,9 +119,7 @@ impl<'a> Session<'a> {
         };
         let opened = match (found, &options.out) {
             (Some(found), _) => Some(session.resume(found)?),
-            (None, Some(path)) => {
-                Some(session.begin(Folder::create(path, options.overwrite, ranks)?, &options.filter)?)
-            }
+            (None, Some(path)) => Some(session.begin(Folder::take(claim(path), ranks)?, &options.filter)?),
             (None, None) => None,
         };
         if let Some((folder, manifest, report)) = opened {
@@ -118,12 +132,13 @@ impl<'a> Session<'a> {
             let recorder = Recorder::open(experiment, folder, manifest, report, session.ledger.cycles)?;
             recorder.write_experiment(experiment, &options.filter)?;
             session.recorder = Some(recorder);
+            session.prepare_exit()?;
         }
         session.ledger.seconds.setup += begun.elapsed().as_secs_f64();
         Ok(session)
     }
 
-    fn begin(&self, folder: Folder, options: &Options) -> Result<(Folder, Manifest, Report)> {
+    fn begin(&mut self, folder: Folder, options: &Options) -> Result<(Folder, Manifest, Report)> {
         let manifest = Manifest {
             identity: Identity::of(self.experiment, options)?,
             history: Default::default(),
@@ -133,12 +148,13 @@ impl<'a> Session<'a> {
             files: Default::default(),
         };
         let report = Report::new(self.filter.problem());
+        self.observer.warn(&folder.clear(&[])?);
         Recorder::first_checkpoint(&folder, &manifest, &report)?;
         Ok((folder, manifest, report))
     }
 
     fn resume(&mut self, found: Found) -> Result<(Folder, Manifest, Report)> {
-        let resumed = found.resume(&mut self.filter, &mut self.source)?;
+        let resumed = found.resume(&mut self.filter, &mut self.source, self.exit)?;
         self.observer.warn(&resumed.remarks);
         self.notices.extend(resumed.notices);
         self.cycles = resumed.ledger.cycles + resumed.remaining;
@@ -166,19 +182,21 @@ impl<'a> Session<'a> {
                 self.together(|own| own.recorder.iter().try_for_each(|recorder| recorder.write_posterior(&own.filter)));
         }
         if outcome.is_ok() && self.ledger.cycles == self.cycles {
+            self.at_checkpoint = None;
             outcome = self.together(|own| own.smooth(Filter::smoothed_rest));
         }
         let mut forecast = None;
         if let Some(span) = self.forecast_span.filter(|_| outcome.is_ok()) {
-            outcome = self.together(|own| own.forecast(span)).map(|end| forecast = end);
+            self.at_checkpoint = None;
+            outcome = self.together(|own| own.long(|own| own.forecast(span))).map(|end| forecast = end);
         }
+        outcome = outcome.and(self.together(|own| own.recorder.iter().try_for_each(Recorder::sync)));
 
         self.count_bytes();
         let mut summary =
             self.ledger.summary(title, &self.filter, self.latest.as_ref(), state, &self.notices, diagnosis);
         if summary.cycles < self.cycles || (self.forecast_span.is_some() && forecast.is_none()) {
-            summary.status = Status::Stopped;
-            summary.error = Some(format!("the run was stopped after {} of {} cycles", summary.cycles, self.cycles));
+            note_stop(&mut summary, self.cycles);
         }
         summary.forecast = forecast;
         if let Some(recorder) = &self.recorder {
@@ -195,6 +213,29 @@ impl<'a> Session<'a> {
     fn together<T>(&mut self, step: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let ranks = self.ranks;
         ranks.together(|| step(self))
+    }
+
+    /// Work that a stop need not wait for.
+    fn long<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let Some(recorder) = &self.recorder else { return work(self) };
+        let mut standing = recorder.standing(self.ledger.cycles);
+        standing.summary = self.at_checkpoint.clone().filter(|_| standing.unsaved.is_none());
+        let exit = self.exit;
+        exit.open_during(standing, || work(self))
+    }
+
+    /// The files are those of the checkpoint. The results have not been judged, so they are not called trusted.
+    fn prepare_exit(&mut self) -> Result<()> {
+        let Some(recorder) = &self.recorder else { return Ok(()) };
+        let latest = self.latest.as_ref();
+        let describe = |last: &Latest| ledger::variables(self.filter.problem(), &last.mean, &last.sd);
+        let state = latest.map_or(Ok(Vec::new()), describe)?;
+        let title = self.experiment.title();
+        let mut summary = self.ledger.summary(title, &self.filter, latest, state, &self.notices, Diagnosis::default());
+        note_stop(&mut summary, self.cycles);
+        summary.trusted = false;
+        self.at_checkpoint = self.ranks.leads().then(|| Arc::new((summary, recorder.path().into())));
+        Ok(())
     }
 
     /// A failure may have found the ranks at different places. What they do not all have is given up.
@@ -221,21 +262,28 @@ impl<'a> Session<'a> {
     }
 
     fn cycles(&mut self) -> Result<()> {
-        if let Some(recorder) = self.recorder.as_ref().filter(|_| self.ledger.cycles < self.cycles) {
-            recorder.remove_stale()?;
-        }
         while !self.observer.stops(self.ranks)? {
-            let Some(arrival) = self.next.take().map_or_else(|| self.source.next(), |next| Ok(Some(next)))? else {
-                break;
-            };
-            self.cycle(arrival)?;
+            let Some(arrival) = self.long(Self::next_arrival)? else { break };
+            let expected = self.expected(arrival.batch.time - self.filter.time());
             if let Some(recorder) = &self.recorder
-                && self.ranks.any(recorder.checkpoint_is_due(self.checkpoint_every))?
+                && self.ranks.any(recorder.checkpoint_is_due(self.checkpoint_every, expected))?
             {
                 self.checkpoint()?;
             }
+            self.cycle(arrival)?;
         }
         Ok(())
+    }
+
+    fn next_arrival(&mut self) -> Result<Option<Arrival>> {
+        self.next.take().map_or_else(|| self.source.next(), |next| Ok(Some(next)))
+    }
+
+    /// A guess at how long a cycle over this `gap` will take: as long as the last, or longer with its forecast.
+    fn expected(&self, gap: f64) -> Duration {
+        let (took, last_gap) = self.last_cycle;
+        let factor = (gap / last_gap.max(self.filter.problem().model.dt)).max(1.0);
+        Duration::try_from_secs_f64(factor * took.as_secs_f64()).unwrap_or(Duration::MAX)
     }
 
     fn cycle(&mut self, arrival: Arrival) -> Result<()> {
@@ -246,8 +294,9 @@ impl<'a> Session<'a> {
         let sample = recorder.map(|recorder| recorder.sample(self.filter.problem(), batch, lean)).transpose()?;
         let wanted = sample.as_ref().map_or(if lean { Wanted::Rows(&[]) } else { Wanted::All }, Sample::wanted);
         let begun = Instant::now();
-        let assimilated = self.filter.advance(batch, wanted);
-        self.ledger.seconds.filter += begun.elapsed().as_secs_f64();
+        let assimilated = self.long(|own| own.filter.advance(batch, wanted));
+        self.last_cycle = (begun.elapsed(), gap);
+        self.ledger.seconds.filter += self.last_cycle.0.as_secs_f64();
         // One rank's refusal may reach another that has begun the cycle.
         self.in_step = matches!(assimilated, Err(Error::Input(_))) && self.ranks.is_alone();
         let mut estimate = assimilated?;
@@ -281,7 +330,7 @@ impl<'a> Session<'a> {
     /// Writes, scores and tells the smoothed states that `take` gets from the filter.
     fn smooth(&mut self, take: fn(&mut Filter) -> Result<Vec<Smoothed>>) -> Result<()> {
         let begun = Instant::now();
-        let states = take(&mut self.filter)?;
+        let states = self.long(|own| take(&mut own.filter))?;
         self.ledger.seconds.filter += begun.elapsed().as_secs_f64();
         for smoothed in &states {
             if let Some(recorder) = &mut self.recorder {
@@ -310,14 +359,13 @@ impl<'a> Session<'a> {
         }
         let begun = Instant::now();
         self.in_step = false;
-        let snapshot = self.filter.snapshot()?;
         self.fetch_state()?;
         self.count_bytes();
         if let (Some(recorder), Some(latest)) = (&mut self.recorder, &self.latest) {
-            recorder.checkpoint(self.filter.problem(), &self.ledger, &snapshot, latest, begun)?;
+            recorder.checkpoint(&mut self.filter, &self.ledger, latest, begun)?;
         }
         self.in_step = true;
-        Ok(())
+        self.prepare_exit()
     }
 
     fn count_bytes(&mut self) {
@@ -359,6 +407,11 @@ impl<'a> Session<'a> {
         }
         Ok(end)
     }
+}
+
+fn note_stop(summary: &mut Summary, cycles: u64) {
+    summary.status = Status::Stopped;
+    summary.error = Some(format!("the run was stopped after {} of {cycles} cycles", summary.cycles));
 }
 
 fn note_failure(summary: &mut Summary, outcome: &Result<()>) {

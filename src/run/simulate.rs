@@ -6,13 +6,9 @@ use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Experiment};
 use crate::filter::{Options, Problem};
 use crate::model::{Anchor, Axis, Censoring, Model};
-use crate::output::folder::{self, refuse_files};
-use crate::output::stream::{self, Stream, cannot_write};
+use crate::output::folder::{Claim, Command, EXPERIMENT, Earlier, Folder, OBSERVATIONS, TRUE_PARAMETERS, TRUTH};
+use crate::output::stream::Stream;
 use crate::output::tables;
-
-const READINGS: &str = "observations.csv";
-const TRUTH: &str = "truth.csv";
-const TRUE_PARAMETERS: &str = "true-parameters.csv";
 
 /// Returns the number of cycles. `progress` gets the cycles done and the cycles in all.
 /// The experiment file comes last, so a folder that has it is complete.
@@ -21,6 +17,7 @@ pub fn simulate(
     options: &Options,
     out: &Path,
     overwrite: bool,
+    warn: impl Fn(&str),
     mut progress: impl FnMut(u64, u64),
 ) -> Result<u64> {
     if !experiment.is_twin() {
@@ -30,22 +27,22 @@ pub fn simulate(
         )));
     }
     let (problem, mut source) = experiment.open(options)?;
-    let companions = experiment.replay(&problem, READINGS);
-    let names = companions.iter().map(|(name, _)| name.as_str()).chain([READINGS, TRUTH, TRUE_PARAMETERS]);
-    refuse_files(out, &names.filter(|_| !overwrite).collect::<Vec<_>>(), "")?;
-    std::fs::create_dir_all(out).map_err(cannot_write(out))?;
-    stream::remove(&out.join(folder::EXPERIMENT))?;
+    let companions = experiment.replay(&problem, OBSERVATIONS);
+    let names = companions.iter().map(|(name, _)| name.as_str()).chain([OBSERVATIONS, TRUTH, TRUE_PARAMETERS]);
+    let claim = Claim::new(out, Command::Simulate, Earlier::replaced_if(overwrite), &experiment.files());
+    let folder = Folder::take(claim.writing(names), &problem.share.ranks)?;
+    folder.clear(&[])?.iter().for_each(|remark| warn(remark));
 
     let table = |name: &str, header: &str| {
-        let mut stream = Stream::create(&out.join(name), &problem.share.ranks)?;
+        let mut stream = Stream::create(&folder.file(name), folder.ranks())?;
         stream.write(header.as_bytes()).map(|()| stream)
     };
     let subject = if problem.model.subjects.is_empty() { "" } else { "subject," };
     let axes: String = named_axes(&problem.model).map(|(_, axis)| format!("{},", tables::cell(&axis.name))).collect();
     let mut tables = [
-        table(READINGS, &format!("time,{subject}channel,{axes}index,value\n"))?,
-        table(TRUTH, "time,variable,index,value\n")?,
-        table(TRUE_PARAMETERS, "time,parameter,value\n")?,
+        table(OBSERVATIONS, &format!("time,{subject}channel,{axes}index,value\n"))?,
+        table(TRUTH, tables::TRUTH_HEADER)?,
+        table(TRUE_PARAMETERS, tables::TRUE_PARAMETERS_HEADER)?,
     ];
     let mut done = 0;
     let cycles = source.len() as u64;
@@ -54,8 +51,12 @@ pub fn simulate(
         done += 1;
         progress(done, cycles);
     }
+    tables.iter().try_for_each(|table| table.sync().map(drop))?;
     for (name, contents) in companions {
-        stream::replace(&out.join(name), |stream| stream.write(&contents))?;
+        match name.as_str() {
+            EXPERIMENT => folder.seal(&contents)?,
+            _ => folder.replace(&name, |stream| stream.write(&contents))?,
+        }
     }
     Ok(done)
 }

@@ -81,6 +81,22 @@ impl Sandbox {
         std::fs::read_to_string(self.path(name)).unwrap_or_else(|error| panic!("{name}: {error}"))
     }
 
+    /// What a folder holds, in order.
+    pub fn names(&self, folder: &str) -> Vec<String> {
+        let entries = std::fs::read_dir(self.path(folder)).unwrap();
+        let mut names: Vec<_> = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+        names.sort();
+        names
+    }
+
+    /// Adds what `analyse` needs: `gauges.csv`, and so many files of members, from `1.nc` on.
+    pub fn with_members(&self, files: usize) {
+        let fixture =
+            |name: &str| std::fs::read(format!("{}/tests/fixtures/analyses/{name}", env!("CARGO_MANIFEST_DIR")));
+        self.write("gauges.csv", fixture("readings.csv").unwrap());
+        (1..=files).for_each(|n| self.write(&format!("{n}.nc"), fixture("ensemble.nc").unwrap()));
+    }
+
     /// The cells of a CSV file, without its header.
     pub fn rows(&self, name: &str) -> Vec<Vec<String>> {
         let records = csv::Reader::from_path(self.path(name)).unwrap().into_records();
@@ -124,6 +140,14 @@ impl Sandbox {
 
     pub fn run(&self, line: &str) -> Outcome {
         Outcome::of(&mut self.command(line))
+    }
+
+    /// Under a `limit`, as `ulimit` takes it.
+    #[cfg(unix)]
+    pub fn run_under(&self, limit: &str, line: &str) -> Outcome {
+        let mut shell = Command::new("sh");
+        shell.args(["-c", &format!("ulimit {limit} && exec \"$0\" \"$@\""), env!("CARGO_BIN_EXE_unifilter")]);
+        Outcome::of(shell.args(line.split_whitespace()).current_dir(self.0.path()))
     }
 }
 

@@ -9,7 +9,11 @@ fn a_build_without_mpi_refuses_to_be_one_of_several_ranks() {
     for name in ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"] {
         run(&[(name, "2")]).fails(2, &["one of 2 ranks", "`mpi` feature"]);
     }
+    for name in ["PMIX_RANK", "PALS_RANKID"] {
+        run(&[(name, "1")]).fails(2, &["one of several ranks", "`mpi` feature"]);
+    }
     assert!(!sandbox.path("out").exists());
+    Outcome::of(sandbox.command("examples").env("PMIX_RANK", "0")).succeeds();
     run(&[("PMI_SIZE", "2"), ("UNIFILTER_ALONE", "1")]).succeeds();
 }
 
@@ -45,6 +49,18 @@ mod under_mpirun {
                 let tables = ["state.csv", "parameters.csv", "smoothed.csv", "state.nc"];
                 sandbox.assert_same("alone", &ranks.to_string(), &tables);
             }
+        }
+    }
+
+    #[test]
+    fn ranks_that_are_told_no_count_find_each_other() {
+        let sandbox = Sandbox::new();
+        for ranks in ["1", "2"] {
+            let mut job = Command::new("mpirun");
+            job.args(["--allow-run-as-root", "--oversubscribe", "--timeout", "300", "-n", ranks]);
+            job.args(["env", "-u", "OMPI_COMM_WORLD_SIZE", env!("CARGO_BIN_EXE_unifilter")]);
+            job.args(RING.split_whitespace()).args(["--set", "twin.cycles=2", "--json"]);
+            assert_eq!(Outcome::of(job.current_dir(sandbox.path(""))).json()["ranks"].to_string(), ranks);
         }
     }
 

@@ -101,6 +101,33 @@ fn ctrl_c_and_sigterm_leave_a_checkpoint_of_the_last_cycle() {
 }
 
 #[test]
+fn a_cycle_of_hours_is_left_with_the_cycles_before_it_saved() {
+    let sandbox = with_ring();
+    let early = "time,channel,index,value\n1,y,0,3\n2,y,2,3\n";
+    sandbox.write("far.csv", format!("{early}200000,y,4,3\n"));
+    sandbox.write("near.csv", format!("{early}3,y,4,3\n"));
+    let line = "run ring.toml --backend reference --set filter.members=200 --obs";
+    let mut command = sandbox.command(&format!("{line} far.csv --out out"));
+    let mut run = Endless(command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
+    let has_saved = || {
+        let is_later = |bytes: Vec<u8>| String::from_utf8_lossy(&bytes).contains(r#""cycle":2,"#);
+        std::fs::read(sandbox.path("out/checkpoint.bin")).is_ok_and(is_later)
+    };
+    while !has_saved() {
+        assert!(run.0.try_wait().unwrap().is_none());
+        sleep(Duration::from_millis(2));
+    }
+    Outcome::of(Command::new("sh").args(["-c", &format!("kill -TERM {}", run.0.id())])).succeeds();
+    assert_eq!(run.0.wait().unwrap().code(), Some(1));
+    let summary: serde_json::Value = sandbox.read("out/summary.json").parse().unwrap();
+    assert_eq!((&summary["status"], &summary["cycles"]), (&"stopped".into(), &2.into()));
+
+    sandbox.run(&format!("{line} near.csv --resume out")).succeeds();
+    sandbox.run(&format!("{line} near.csv --out whole")).succeeds();
+    sandbox.assert_same_results("whole", "out");
+}
+
+#[test]
 fn a_second_run_in_one_folder_is_refused() {
     let sandbox = with_ring();
     let _first = Endless::start(&sandbox);
@@ -115,9 +142,7 @@ fn a_table_that_cannot_grow_keeps_its_whole_cycles() {
     let run = "run ring.toml --set twin.cycles=400 --checkpoint-every 0.01";
     sandbox.run(&format!("{run} --out whole")).succeeds();
     // A limit on the size of files fails a write part of the way through, as a full disk does.
-    let mut limited = Command::new("sh");
-    limited.args(["-c", &format!("ulimit -f 250 && exec \"$0\" {run} --out out"), env!("CARGO_BIN_EXE_unifilter")]);
-    Outcome::of(limited.current_dir(sandbox.path(""))).fails(1, &["cannot write"]);
+    sandbox.run_under("-f 250", &format!("{run} --out out")).fails(1, &["cannot write"]);
     let kept = sandbox.rows("out/state.csv");
     assert!(kept.len().is_multiple_of(16) && !kept.is_empty() && sandbox.rows("whole/state.csv").starts_with(&kept));
     sandbox.run(&format!("{run} --resume out")).succeeds();
@@ -135,7 +160,9 @@ fn a_full_disk_spoils_no_file_that_is_being_replaced() {
         let before = std::fs::read(&file).unwrap();
         std::os::unix::fs::symlink("/dev/full", sandbox.path(&format!("out/{name}.partial"))).unwrap();
         sandbox.run("run ring.toml --resume out").fails(1, &[name, "No space left"]);
-        assert!(std::fs::read(&file).unwrap() == before);
+        // The old summary and report would describe the shorter tables.
+        let is_outdated = ["report.html", "summary.json"].contains(&name);
+        assert!(std::fs::read(&file).ok() == Some(before).filter(|_| !is_outdated));
         sandbox.run("run ring.toml --resume out").succeeds();
         sandbox.assert_same_results("whole", "out");
     }

@@ -102,7 +102,7 @@ fn ranks_write_the_files_of_one_process() {
     for count in [2, 3, 5] {
         let out = format!("out-{count}");
         let options = AnalyseOptions::default();
-        let work = |ranks: &Ranks| analyse_on(ranks, &files, &case.path("table.csv"), &case.path(&out), &options);
+        let work = |ranks: &Ranks| analyse_on(ranks, &files, &case.path("table.csv"), None, &case.path(&out), &options);
         let summary = on_ranks(count, work).remove(0).unwrap();
         assert_eq!((summary.ranks, &summary.warnings), (count, &alone.warnings));
         let same = AnalysisSummary { ranks: 1, seconds: alone.seconds, ..summary };

@@ -11,7 +11,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub use halo::{Transfer, Way, Window};
-pub use layout::Layout;
+pub use layout::{Layout, Stretch};
 pub use picks::Picks;
 
 use super::evidence::BLOCK;

@@ -86,7 +86,7 @@ impl Sampler {
     pub fn archive(&mut self, archive: &mut Archive, problem: &Problem) -> Result<()> {
         let kind = Kind::of(&self.inner);
         let mut shape = [kind as usize, self.filters.lanes.width].map(|n| n as f64);
-        let mut blocks = self.filters.lanes.blocks.as_flattened().to_vec();
+        let mut blocks = std::mem::take(&mut self.filters.lanes.blocks).into_flattened();
         let mut moments = self.filters.lanes.moments.as_flattened().to_vec();
         archive.fixed("inner kind and members", &mut shape)?;
         archive.growing("inner slots", &mut blocks)?;
