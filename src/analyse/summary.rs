@@ -40,7 +40,7 @@ pub struct AnalysisSummary {
     pub innovations: BTreeMap<String, Innovations>,
     /// What the next analysis of a series goes on from.
     pub learned: Learned,
-    /// The members' files, within the output folder.
+    /// The members' files, within the output folder. An ensemble in memory is `ensemble.nc`, written or not.
     pub files: Vec<String>,
     /// What the user should know.
     pub warnings: Vec<String>,

@@ -1,7 +1,7 @@
 //! Turns Ctrl-C and SIGTERM into a request to stop, and a file's size limit into an error.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use signal_hook::{consts, flag};
@@ -38,7 +38,9 @@ impl Signals {
         flag::register_conditional_default(consts::SIGINT, impatient.clone())?;
         flag::register(consts::SIGINT, stop.clone())?;
         flag::register(consts::SIGTERM, stop.clone())?;
+        let (starting, started) = mpsc::channel::<()>();
         std::thread::Builder::new().spawn(move || {
+            drop(starting);
             let mut asked = None;
             while !is_over.load(Relaxed) {
                 if stop.load(Relaxed) {
@@ -51,6 +53,8 @@ impl Signals {
             std::thread::sleep(ECHO);
             impatient.store(true, Relaxed);
         })?;
+        // The check of the memory must see what the thread has taken.
+        let _ = started.recv();
         Ok(signals)
     }
 

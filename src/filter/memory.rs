@@ -14,6 +14,9 @@ use crate::ranks::room::{Room, amount, threads_of};
 /// and a method's working arrays.
 const BYTES_A_ROW: f64 = 208.0;
 
+/// For each state value and buffer: the moments of its members.
+const BYTES_A_BUFFER_ROW: f64 = 16.0;
+
 /// For each particle and parameter: its value, and the copies made in resampling.
 const BYTES_A_PARTICLE: f64 = 32.0;
 
@@ -47,7 +50,8 @@ pub fn needed(problem: &Problem, backend: BackendKind) -> u64 {
     };
     let checkpoint = BYTES_A_PIECE_VALUE * (sizes.rows as f64 * sizes.columns as f64).min(PIECE as f64);
     let others = forecast + particles + checkpoint + sizes.host_bytes as f64 + scratch as f64;
-    (sizes.rows as f64 * (sizes.columns as f64 * copies + BYTES_A_ROW) + others) as u64 * neighbours(problem)
+    let a_row = sizes.columns as f64 * copies + BYTES_A_ROW + BYTES_A_BUFFER_ROW * sizes.buffers as f64;
+    (sizes.rows as f64 * a_row + others) as u64 * neighbours(problem)
 }
 
 /// The part of the state that this process has.
@@ -95,7 +99,7 @@ fn room(problem: &Problem, options: &Options) -> Room {
 
 /// The most past cycles that a filter has room to hold for smoothing. A method that cannot smooth is refused.
 pub fn longest_lag(problem: &Problem, options: &Options) -> Result<u64> {
-    let room = room(problem, options).0.unwrap_or(u64::MAX).saturating_sub(needed(problem, options.backend));
+    let room = room(problem, options).bytes.unwrap_or(u64::MAX).saturating_sub(needed(problem, options.backend));
     Ok(room / held_cycle_bytes(problem)?)
 }
 

@@ -10,8 +10,12 @@ use crate::error::{Error, Result};
 const HEAP: u64 = 64 << 20;
 const STACK: u64 = 2 << 20;
 
-/// The bytes that the ranks on this machine can still have, all together. `None` where the system does not say.
-pub struct Room(pub Option<u64>);
+pub struct Room {
+    /// What the ranks on this machine can still have, all together. `None` where the system does not say.
+    pub bytes: Option<u64>,
+    /// Whether fewer threads would leave more.
+    is_cut_by_threads: bool,
+}
 
 impl Room {
     /// For work on so many more `threads`. On Linux it is the least of the free memory, and of what is left under the
@@ -20,21 +24,22 @@ impl Room {
         let read = |name: &str| fs::read_to_string(Path::new("/proc").join(name)).unwrap_or_default();
         let [meminfo, status, limits, groups] = ["meminfo", "self/status", "self/limits", "self/cgroup"].map(read);
         let kib = |text: &str, label: &str| number_after(text, label).map(|count| count.saturating_mul(1024));
-        let Some(free) = kib(&meminfo, "MemAvailable:") else { return Self(None) };
+        let Some(free) = kib(&meminfo, "MemAvailable:") else { return Self { bytes: None, is_cut_by_threads: false } };
         let free = free + kib(&meminfo, "SwapFree:").unwrap_or(0);
 
         let of_all = |bytes: u64| bytes.saturating_mul(ranks.node().ranks as u64);
         let used = |label: &str| kib(&status, label).unwrap_or(0);
         let left = |limit: &str, label: &str| Some(number_after(&limits, limit)?.saturating_sub(used(label)));
         let addresses = left("Max address space", "VmSize:").map(|left| after_threads(left, threads as u64));
-        let own = addresses.into_iter().chain(left("Max data size", "VmData:")).map(of_all);
+        let [addresses, data] = [addresses, left("Max data size", "VmData:")].map(|own| own.map(of_all));
         let of_groups = groups.lines().filter_map(|line| match line.splitn(3, ':').collect::<Vec<_>>()[..] {
             [_, "", group] => group_limit("/sys/fs/cgroup", group, "memory.max"),
             [_, "memory", group] => group_limit("/sys/fs/cgroup/memory", group, "memory.limit_in_bytes"),
             _ => None,
         });
         let of_groups = of_groups.map(|limit| limit.saturating_sub(of_all(used("RssAnon:"))));
-        Self(of_groups.chain(own).chain([free]).min())
+        let bytes = of_groups.chain(addresses).chain(data).chain([free]).min();
+        Self { bytes, is_cut_by_threads: threads > 0 && bytes == addresses }
     }
 
     /// Refuses an analysis that needs so many more bytes for the members' predictions, if they cannot be had.
@@ -48,8 +53,9 @@ impl Room {
 
     /// Why so many bytes cannot be had, if they cannot.
     pub fn shortage(&self, needed: u64) -> Option<String> {
-        match self.0 {
-            Some(available) => (needed > available).then(|| format!("only {} is available", amount(available))),
+        let cause = if self.is_cut_by_threads { " under `ulimit -v`, where fewer `--threads` leave more" } else { "" };
+        match self.bytes {
+            Some(left) => (needed > left).then(|| format!("only {} is available{cause}", amount(left))),
             // The system can still refuse to promise that much.
             None => {
                 let promise = Vec::<u8>::new().try_reserve_exact(needed.try_into().unwrap_or(usize::MAX));
@@ -67,8 +73,9 @@ pub fn threads_of(asked: usize) -> usize {
 /// The addresses that are left once each thread has its stack and its heap.
 fn after_threads(left: u64, threads: u64) -> u64 {
     let left = left.saturating_sub(threads * STACK);
-    // A heap is cut from a stretch of twice its size, so the last such stretch is never used up.
-    left - HEAP * threads.min((left / HEAP).saturating_sub(1))
+    let beside_heaps = left - HEAP * threads.min(left / HEAP);
+    // When nothing else is left, small arrays go into one of those heaps.
+    beside_heaps.max(left.min(HEAP / 2))
 }
 
 /// A number of bytes as people read it.
@@ -86,4 +93,15 @@ fn group_limit(root: &str, group: &str, file: &str) -> Option<u64> {
 /// `None` also for a word such as `max` or `unlimited`.
 fn number_after(text: &str, label: &str) -> Option<u64> {
     text.lines().find_map(|line| line.strip_prefix(label))?.split_whitespace().next()?.parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::after_threads;
+
+    #[test]
+    fn threads_take_addresses_while_there_are_any() {
+        let left = |mib: u64, threads| after_threads(mib << 20, threads) >> 20;
+        assert_eq!([left(1000, 0), left(1000, 3), left(1000, 100), left(20, 3)], [1000, 802, 32, 14]);
+    }
 }

@@ -93,7 +93,7 @@ fn every_command_knows_its_inputs() {
 #[test]
 fn a_runs_copy_of_its_experiment_can_be_run_in_its_folder_and_stays_as_it_is() {
     let sandbox = Sandbox::new();
-    sandbox.run("run nile --set filter.members=50 --out out").succeeds();
+    sandbox.run("run nile --set filter.particles=16 --out out").succeeds();
     let copy = sandbox.read("out/experiment.toml") + "# A remark of mine.\n";
     sandbox.write("out/experiment.toml", &copy);
     sandbox.write("short.csv", sandbox.read("out/experiment.table.csv").lines().take(9).collect::<Vec<_>>().join("\n"));
@@ -126,12 +126,13 @@ fn a_file_of_the_users_is_left_alone_or_set_aside() {
 #[test]
 fn nothing_of_an_earlier_result_stays_among_the_new() {
     let large = "lorenz96-sparse --set state.x.size=1002 --set twin.spin_up=0.1 --set twin.cycles=1";
+    let nile = "run nile --set filter.particles=16 --smooth 1 --forecast 1";
     let analyse = |files: &str| format!("analyse {files} --obs gauges.csv");
     let compare = "compare decay.toml --methods letkf --repeats 1";
     let cases = [
         [&*analyse("1.nc 2.nc 3.nc"), &analyse("1.nc 2.nc")],
         [&analyse("a/m.nc b/m.nc"), &analyse("1.nc")],
-        ["run nile --set filter.members=50 --smooth 1 --forecast 1", "run decay.toml --set output.state=none"],
+        [nile, "run decay.toml --set output.state=none"],
         [&format!("simulate {large}"), "simulate decay.toml"],
         ["run decay.toml", &analyse("1.nc")],
         [&analyse("1.nc"), "run decay.toml"],
@@ -139,7 +140,7 @@ fn nothing_of_an_earlier_result_stays_among_the_new() {
     ];
     for [earlier, later] in cases {
         let sandbox = Sandbox::new();
-        sandbox.write("decay.toml", DECAY);
+        sandbox.write("decay.toml", DECAY.replace("cycles = 20", "cycles = 2"));
         sandbox.with_members(3);
         ["a/m.nc", "b/m.nc"].iter().for_each(|name| sandbox.write(name, fs::read(sandbox.path("1.nc")).unwrap()));
         sandbox.run(&format!("{later} --out fresh")).succeeds();

@@ -90,3 +90,10 @@ fn learned_inflation_leaves_alone_what_no_reading_reaches() {
     assert!((7..50).all(|n| cell(&u, 50, n) == cell(&before, 50, n)));
     assert!(Learned::from_summary(&json.replace(": 1,", ": 2,")).unwrap_err().to_string().contains("upgrade"));
 }
+
+#[test]
+fn a_summary_names_the_ensemble_even_with_no_folder() {
+    let mut u = normals(10 * 4, 1);
+    let analysed = in_memory(&mut u, &[("x", 4)], "variable,x,value,sd\nu,1,0,1", &options("")).unwrap();
+    assert_eq!(analysed.summary.files, ["ensemble.nc"]);
+}
