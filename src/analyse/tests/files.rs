@@ -3,10 +3,10 @@
 use tempfile::TempDir;
 
 use super::*;
-use crate::analyse::results::READINGS;
 use crate::geometry::place::{Point, RADIUS, on_sphere, squared_distance};
 use crate::observations::arrays::NetCdf;
 use crate::output::classic::tests::{Doubles, write_doubles};
+use crate::output::folder::READINGS;
 use crate::ranks::tests::on_ranks;
 
 const EXACT: &str = "filter.localization=none filter.inflation=1";
