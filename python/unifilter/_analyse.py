@@ -73,23 +73,39 @@ def analyse(
     summary = json.loads(text)
     changed = [key for key in data if str(key) in summary["variables"] or str(key) in summary["parameters"]]
     updated = {key: data[key].variable.copy(data=np.reshape(arrays[key][3], data[key].shape)) for key in changed}
+    for variable in updated.values():
+        if "actual_range" in variable.attrs and (values := _values(variable)).size:
+            variable.attrs["actual_range"] = np.array([values.min(), values.max()])
     readings = pd.read_csv(io.StringIO(rows), dtype={"variable": str, "reason": str})
     return Analysis(ensemble.assign(updated), readings, summary)
+
+
+def _values(variable: "xr.Variable") -> Any:
+    """Those that are not missing."""
+    values = variable.to_numpy()
+    fills = [fill for key in variable.attrs.keys() & _FILLS for fill in np.ravel(variable.attrs[key])]
+    return values[np.isfinite(values) & ~np.isin(values, np.array(fills, values.dtype))]
 
 
 def _seconds(dates: "np.ndarray[Any, Any]") -> Any:
     return (dates - np.datetime64(_EPOCH)) / np.timedelta64(1, "s")
 
 
+def _is_bound(key: str, limit: Any, values: "np.ndarray[Any, Any]") -> bool:
+    if key not in ("valid_min", "valid_max") or limit.dtype.kind != "f" or values.dtype.kind != "f":
+        return False
+    return not np.any(values < limit if key == "valid_min" else values > limit)
+
+
 def _plain(array: "xr.DataArray", is_data: bool) -> tuple[str, list[str], list[tuple[str, str]], Any]:
     """Its name, its dimensions, the attributes that the analysis reads, and a flat copy of its values as floats."""
     values = array.to_numpy()
     attributes = {key: str(array.attrs[key]) for key in _WORDS if key in array.attrs}
-    # The valid range of a packed variable is in the packed units.
+    # The valid range of a packed variable is in the packed units, unless it is in floats and holds the values.
     is_unpacked = {"scale_factor", "add_offset"} & array.encoding.keys()
     numbers = dict(zip(["valid_min", "valid_max"], np.ravel(array.attrs.get("valid_range", [])), strict=False))
     for key, given in (array.attrs | numbers).items():
-        if key in _RANGE and not is_unpacked and np.size(given):
+        if key in _RANGE and np.size(given) and (not is_unpacked or _is_bound(key, np.ravel(given)[0], values)):
             attributes[key] = str(np.ravel(given)[0].item())
     if values.dtype.kind == "M":
         values, attributes = _seconds(values), {"units": f"seconds since {_EPOCH}"}

@@ -1,13 +1,14 @@
 """An experiment from a file, an example's name or a dict."""
 
+import contextlib
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from . import _native, _toml
+from . import _labelled, _native, _toml
 from ._errors import InputError
 from ._layout import Array, Layout
 from ._model import Adapter, Model
@@ -41,10 +42,22 @@ class Experiment:
             changes["observations.file"] = os.path.abspath(observations)
         elif observations is not None:
             table = _csv(observations)
-        name, text = (None, _toml.document(source)) if isinstance(source, Mapping) else (source, "")
         adapter = None if model is None else Adapter(model)
-        settings = [(key, _toml.value(value)) for key, value in changes.items() if value is not None]
-        self._native = _native.Experiment(name, text, settings, table, adapter)
+
+        def check(change: Callable[[Any, Sequence[str]], Any]) -> _native.Experiment:
+            own, keys = _labelled.replaced(source, change), _labelled.replaced(changes, change)
+            name, text = (None, _toml.document(own)) if isinstance(own, Mapping) else (own, "")
+            settings = [(key, _toml.value(value)) for key, value in keys.items() if value is not None]
+            return _native.Experiment(name, text, settings, table, adapter)
+
+        labelled: list[Any] = []
+        _labelled.replaced({"source": source, "changes": changes}, lambda array, _: labelled.append(array))
+        orders: list[Sequence[str]] = []
+        if labelled:
+            # The engine knows the fields' axes, and takes a flat array whatever their order is.
+            with contextlib.suppress(InputError):
+                orders += Layout(check(lambda array, _: np.ravel(array))).dims.values()
+        self._native = check(lambda array, dims: _labelled.ordered(array, [dims, *orders]))
         self._layout = Layout(self._native)
         if adapter:
             adapter.layout = self._layout

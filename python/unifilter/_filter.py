@@ -82,9 +82,10 @@ class Filter:
         values, sds, known = ({} if given is None else dict(given.items()) for given in (readings, sd, inputs))
         if unread := sds.keys() - values.keys():
             raise InputError(f"`sd` names {sorted(unread)}, and `readings` does not")
+        ordered = self._layout.ordered
         records = self._native.assimilate(
             _time(time),
-            [(name, self._pack(name, value, sds.get(name))) for name, value in values.items()],
+            [(name, self._pack(name, ordered(value), ordered(sds.get(name)))) for name, value in values.items()],
             [(name, float(_numbers(name, value))) for name, value in known.items()],
             lean,
         )

@@ -1,12 +1,12 @@
 """Where each named thing lies in the engine's flat arrays."""
 
 import math
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _native
+from . import _labelled, _native
 
 Array: TypeAlias = NDArray[np.float64]
 Times: TypeAlias = NDArray[np.float64] | NDArray[np.datetime64]
@@ -21,6 +21,10 @@ class Layout:
         self.dims = {name: tuple(dims) for name, _, dims, _ in variables}
         self.shapes = {name: tuple(shape) for name, _, _, shape in variables}
         self.rows = max(place.stop for place in self.places.values())
+
+    def ordered(self, array: Any) -> Any:
+        """An array of cells in the grid's order, if it names its axes after those of a field."""
+        return _labelled.ordered(array, self.dims.values())
 
     def split(self, states: Array) -> dict[str, Array]:
         """Views of each variable in an array whose last axis is the whole state. That axis becomes its own shape."""

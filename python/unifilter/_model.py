@@ -62,7 +62,16 @@ class Adapter:
         # A new array, since what was returned may be a view of another variable's old values.
         after = np.empty_like(before)
         for name, place in layout.split(after).items():
-            if (shape := np.shape(moved[name])) != place.shape:
+            values = layout.ordered(moved[name])
+            if (shape := np.shape(values)) != place.shape:
                 raise InputError(f"the model returned `{name}` with shape {shape}, and must give {place.shape}")
-            place[...] = moved[name]
+            place[...] = values
+            if np.ma.is_masked(values):
+                mask = np.ma.getmaskarray(values)
+                if mask.all(axis=0).any():
+                    raise InputError(
+                        f"the model returned `{name}` masked in every member; give it values with `filled`"
+                    )
+                # The filter drops such a member, as it does one that overflowed.
+                place[mask] = np.nan
         return after.tobytes()

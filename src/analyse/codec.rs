@@ -137,7 +137,7 @@ impl Codec {
             }
             for (n, value) in values.iter().map(|&value| value.into()).enumerate() {
                 if !f64::is_nan(value) && value != self.value(bytes, n) {
-                    let (stored, fits) = self.coding.stored(value, self.scalar);
+                    let (stored, fits) = self.coding.stored(value, self.scalar.get(bytes, n), self.scalar);
                     self.scalar.set(bytes, n, stored);
                     cut += u64::from(!fits);
                 }

@@ -7,7 +7,7 @@ use netcdf_reader::{NcDimension, NcGroup, NcVariable};
 use crate::geometry::grid::{Axis, Grid, Role};
 use crate::geometry::mesh::Mesh;
 use crate::geometry::place::on_sphere;
-use crate::observations::arrays::{Dataset, Kind, stored_as, text};
+use crate::observations::arrays::{Dataset, Kind, is_packed, since, stored_as, text};
 use crate::observations::names::{listed, quoted};
 
 /// Whether a variable is a latitude or a longitude: its units are `degrees_north`, `degreeE` or the like.
@@ -22,7 +22,7 @@ fn horizontal(variable: &NcVariable) -> Option<Role> {
 }
 
 fn is_time(variable: &NcVariable) -> bool {
-    text(variable, "units").is_some_and(|units| units.contains(" since ")) || variable.name.eq_ignore_ascii_case("time")
+    text(variable, "units").is_some_and(|units| since(&units).is_some()) || variable.name.eq_ignore_ascii_case("time")
 }
 
 /// The variables that an attribute lists.
@@ -36,8 +36,7 @@ pub fn data_variables(file: &NcGroup) -> impl Iterator<Item = &NcVariable> {
     let attributes = ["coordinates", "bounds", "climatology", "grid_mapping"];
     let describing: HashSet<String> = all.iter().flat_map(|v| attributes.map(|a| named_in(v, a))).flatten().collect();
     all.iter().filter(move |variable| {
-        let packed = variable.attribute("scale_factor").is_some();
-        stored_as(variable).is_some_and(|scalar| scalar.kind == Kind::Float || packed)
+        stored_as(variable).is_some_and(|scalar| scalar.kind == Kind::Float || is_packed(variable))
             && !(variable.is_coordinate_variable() || describing.contains(&variable.name))
             && !(horizontal(variable).is_some() || is_time(variable))
     })

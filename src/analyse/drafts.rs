@@ -32,6 +32,8 @@ pub struct Drafts {
     _priors: Vec<Draft>,
     /// The format of those copies.
     pub converted: Option<String>,
+    /// This rank's drafts that have an `actual_range` to refresh, and their analysed variables.
+    ranged: Vec<(PathBuf, Vec<String>)>,
 }
 
 impl Drafts {
@@ -56,6 +58,7 @@ impl Drafts {
         let converted = ranks.reduce(converted, |all, next| *all = next.max(all.take()))?;
 
         let mut holders = Vec::new();
+        let mut ranged = Vec::new();
         for (n, (prior, (_, posterior))) in sources.iter().zip(&posteriors).enumerate() {
             let file = NetCdf::at(prior)?;
             let mut holes = Vec::new();
@@ -71,10 +74,13 @@ impl Drafts {
             holders.push(Holder { members: layout.members(&file.root), variables });
             if is_own(n) {
                 copy_around(holes, prior, posterior).map_err(cannot_write(posterior))?;
+                let mut names: Vec<String> = layout.names().into_iter().map(String::from).collect();
+                names.retain(|name| file.root.variable(name).is_some_and(classic::has_range));
+                ranged.extend((!names.is_empty()).then(|| (posterior.clone(), names)));
             }
         }
         ranks.meet()?;
-        Ok((Self { ranks: ranks.clone(), posteriors, _priors, converted }, Store::new(holders, layout)))
+        Ok((Self { ranks: ranks.clone(), posteriors, _priors, converted, ranged }, Store::new(holders, layout)))
     }
 
     fn sync(&self) -> Result<()> {
@@ -103,6 +109,8 @@ impl Drafts {
     /// Gives the drafts their names, once all of them are on the disk.
     pub fn publish(self) -> Result<()> {
         self.sync()?;
+        self.ranks.meet()?;
+        self.ranged.iter().try_for_each(|(path, names)| classic::refresh_ranges(path, names))?;
         self.ranks.meet()?;
         self.posteriors.into_iter().try_for_each(|(draft, _)| draft.publish())
     }

@@ -9,7 +9,7 @@ use super::layout::Layout;
 use crate::analysis::readings::{Fate, Quantity, Readings, Tap};
 use crate::error::{Error, Result};
 use crate::geometry::place::Place;
-use crate::observations::names::{Fit, Names, listed, quoted, unguarded};
+use crate::observations::names::{Fit, Names, listed, quoted, synonyms, unguarded};
 use crate::observations::{PlainTable, in_file, read_plain};
 use crate::output::tables::cell;
 
@@ -78,6 +78,7 @@ pub struct Table {
     names: Vec<String>,
     coordinates: Vec<f64>,
     ignored: Vec<String>,
+    notices: Vec<String>,
 }
 
 impl Table {
@@ -97,7 +98,12 @@ impl Table {
             fits.filter(|((n, _), _)| *n == own).min().map(|(_, at)| at)
         };
         let [named, value_at, sd_at] = NEEDED.map(|name| column(name).unwrap_or(0));
-        let columns: Vec<(&str, usize)> = coordinates.iter().filter_map(|&name| Some((name, column(name)?))).collect();
+        let by_synonym = |name: &str| {
+            let kin = Names::new(synonyms(name));
+            table.columns.iter().position(|own| kin.find(own).is_some() && wanted.find(own).is_none())
+        };
+        let placed = |name| Some((name, column(name).or_else(|| by_synonym(name))?));
+        let columns: Vec<(&str, usize)> = coordinates.iter().copied().filter_map(placed).collect();
         let is_read = |at: usize| [named, value_at, sd_at].contains(&at) || columns.iter().any(|c| c.1 == at);
         let others = table.columns.iter().enumerate().filter(|&(at, name)| !is_read(at) && !name.is_empty());
         let mut parsed = Self {
@@ -105,6 +111,7 @@ impl Table {
             names: columns.iter().map(|column| column.0.into()).collect(),
             coordinates: vec![],
             ignored: others.map(|(_, name)| name.clone()).collect(),
+            notices: Vec::new(),
         };
 
         let variables = Names::new(layout.names());
@@ -116,15 +123,16 @@ impl Table {
             let quantities = &mut parsed.readings.quantities;
             if !known.contains_key(name) {
                 let quantity = match quantity(name, &variables, layout) {
-                    _ if table.is_note(row) && variables.find(name).is_none() => continue,
-                    quantity => quantity.map_err(|why| table.at(row, named, &why))?,
+                    Ok(quantity) => quantity,
+                    Err(_) if table.skips(row, named, &[value_at, sd_at]) => continue,
+                    Err(why) => return Err(table.at(row, named, &why)),
                 };
                 let number = *known.entry(quantity.name.clone()).or_insert(quantities.len());
                 quantities.extend((number == quantities.len()).then_some(quantity));
                 known.insert(name.into(), number);
             }
             let quantity = known[name];
-            let value = table.number(row, value_at)?;
+            let value = table.reading(row, value_at)?;
             let sd = table.number(row, sd_at)?;
             if value.is_infinite() {
                 return Err(table.at(row, value_at, "the value is not finite; leave it blank if it is missing"));
@@ -139,7 +147,7 @@ impl Table {
                 let n = columns.iter().position(|found| found.0 == wanted).ok_or_else(|| {
                     table.at(row, named, &format!("{}; add that column to {}", needs(), listed(&table.columns)))
                 })?;
-                written[n] = table.number(row, columns[n].1)?;
+                written[n] = table.coordinate(row, columns[n].1)?;
                 let given = written[n].is_finite() || value.is_nan();
                 if given { Ok(written[n]) } else { Err(table.at(row, columns[n].1, &needs())) }
             };
@@ -155,6 +163,7 @@ impl Table {
             let taps = if place.is_some() { &taps[..] } else { &[] };
             parsed.readings.push(quantity, value, sd, place.unwrap_or(Place::EVERYWHERE), taps);
         }
+        parsed.notices = table.notices();
         Ok(parsed)
     }
 
@@ -178,7 +187,13 @@ impl Table {
             (count > 0 && fate != Fate::Missing).then(|| format!("{count} {readings} left out, {why}: {first}{more}."))
         };
         let ignored = || format!("These columns of the table are ignored: {}.", listed(&self.ignored));
-        (!self.ignored.is_empty()).then(ignored).into_iter().chain(REASONS.into_iter().filter_map(warning)).collect()
+        let notices = self.notices.iter().map(|notice| format!("In the table, {notice}."));
+        (!self.ignored.is_empty())
+            .then(ignored)
+            .into_iter()
+            .chain(notices)
+            .chain(REASONS.into_iter().filter_map(warning))
+            .collect()
     }
 
     /// `readings.csv`.

@@ -8,7 +8,7 @@ use super::side_table::{Context, Rows};
 use crate::model::Model;
 use crate::model::language::{Change, Graph, Scope};
 use crate::model::program::{Leaf, Program};
-use crate::observations::TableSpec;
+use crate::observations::{TableSpec, find_subject};
 
 /// Those that say when, in an event that has no table.
 const WHEN: &[&str] = &["at", "every", "count", "until", "subjects"];
@@ -27,7 +27,8 @@ pub fn read(context: &mut Context, scope: &mut Scope, each: &mut [Model]) -> Che
             return section.refuse(key, format!("remove `{key}`: {why}"));
         }
         let (jump, columns) = jump(&section, scope, &each[0])?;
-        let rows = if from_table { context.rows(&section, &columns, &each[0])? } else { scheduled(context, &section)? };
+        let rows =
+            if from_table { context.rows(&section, &columns, &each[0], false)? } else { scheduled(context, &section)? };
         let key = if from_table { "file" } else { "at" };
         if let Some(&(time, _)) = rows.iter().flatten().find(|row| row.0 < context.axis.origin()) {
             let time = context.axis.label(time);
@@ -104,12 +105,14 @@ fn scheduled(context: &Context, section: &Section) -> Checked<Vec<Rows>> {
     if let Some((first, every, count)) = repeats {
         times = (0..count).map(|n| first + n as f64 * every).collect();
     }
-    let chosen = section.names("subjects")?;
-    if let Some(name) = chosen.iter().find(|name| !context.subjects.contains(name)) {
-        return section.refuse("subjects", format!("the experiment has no subject `{name}`"));
-    }
+    let names = section.names("subjects")?;
+    let find = |name: &String| {
+        let found = find_subject(name, &names, context.subjects);
+        found.ok_or_else(|| section.fault("subjects", format!("the experiment has no subject `{name}`")))
+    };
+    let chosen: Vec<usize> = names.iter().map(find).collect::<Checked<_>>()?;
     let rows = |subject: usize| {
-        let happens = !section.has("subjects") || context.subjects.get(subject).is_some_and(|own| chosen.contains(own));
+        let happens = !section.has("subjects") || chosen.contains(&subject);
         times.iter().filter(|_| happens).map(|&time| (time, Vec::new())).collect()
     };
     Ok((0..context.subjects.len().max(1)).map(rows).collect())

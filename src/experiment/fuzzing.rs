@@ -94,7 +94,7 @@ fn check(table: &Table, model: &Model, axis: &TimeAxis) {
     let mut last = None;
     assert!(table.batch(0).inputs.iter().all(|input| input.is_finite()));
     for batch in (0..table.len()).map(|n| table.batch(n)) {
-        assert!(batch.time >= axis.origin() && last.replace(batch.time) < Some(batch.time));
+        assert!(batch.time >= axis.origin() && last.replace(batch.time) <= Some(batch.time));
         assert!(!axis.label(batch.time).is_empty());
         for &reading in &batch.readings {
             assert!((reading.site as usize) < model.sites);

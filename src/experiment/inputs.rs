@@ -2,12 +2,13 @@
 
 use super::fault::Checked;
 use super::model::{MAX_NAMES, limit_names};
-use super::section::{Section, as_number};
+use super::section::{Section, Takes};
 use super::side_table::{Context, Rows};
 use crate::model::language::{Meaning, Scope};
 use crate::model::{Model, Series};
 use crate::observations::TableSpec;
 
+const NO_TIME: &str = "names the time column";
 const KEYS: &[&str] = &["column", "interpolate", "times", "values"];
 
 /// Declares both kinds, and returns the names of those that come with the readings.
@@ -45,7 +46,7 @@ pub fn read(context: &mut Context, each: &mut [Model]) -> Checked<()> {
         let section = section(&inputs, name)?;
         let key = if section.has("file") { "file" } else { "times" };
         let rows = match (section.has("file"), section.has("times") || section.has("values")) {
-            (true, false) => context.rows(&section, &[section.text("column")?.unwrap_or(name).into()], &each[0])?,
+            (true, false) => from_table(context, &section, name, &each[0])?,
             (false, true) => vec![written_out(context, &section)?; each.len()],
             _ => return section.refuse(key, format!("give `{name}` either a `file`, or `times` and `values`")),
         };
@@ -76,10 +77,24 @@ pub fn read(context: &mut Context, each: &mut [Model]) -> Checked<()> {
     Ok(())
 }
 
+/// A table with no times will do where it has one value for each subject, as one of weights or ages has.
+fn from_table(context: &mut Context, section: &Section, name: &str, one: &Model) -> Checked<Vec<Rows>> {
+    let column = [section.text("column")?.unwrap_or(name).into()];
+    context.rows(section, &column, one, false).or_else(|fault| {
+        let is_constant = |rows: &Rows| rows.iter().all(|row| *row == rows[0]);
+        let timeless = (!section.has("time")).then(|| context.rows(section, &column, one, true));
+        match timeless {
+            Some(Ok(each)) if each.iter().all(is_constant) => Ok(each),
+            // Where there is no time column, the second attempt has got further.
+            Some(Err(other)) if fault.message.contains(NO_TIME) && !other.message.contains(NO_TIME) => Err(other),
+            _ => Err(fault),
+        }
+    })
+}
+
 fn written_out(context: &Context, section: &Section) -> Checked<Rows> {
     let times = context.times(section, "times")?;
-    let finite = |value| as_number(value).filter(|x| x.is_finite());
-    let values = section.items("values").iter().map(finite).collect::<Option<Vec<f64>>>();
+    let values = section.numbers("values", Takes::Finite);
     let values = values.filter(|values| values.len() == times.len()).ok_or_else(|| {
         section.must_be("values", &format!("a finite number for each of the {} `times`", times.len()))
     })?;

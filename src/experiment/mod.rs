@@ -25,6 +25,7 @@ mod state;
 mod subjects;
 #[cfg(test)]
 mod tests;
+mod totals;
 mod twin;
 mod unused;
 
@@ -35,7 +36,7 @@ use crate::backend::Share;
 use crate::error::{Error, Result};
 use crate::filter::{Options, Problem, Settings};
 use crate::model::{Dynamics, Model, Values, rounding};
-use crate::observations::{self, Portion, Table, TableSpec};
+use crate::observations::{self, Portion, Table, TableSpec, Unused};
 use crate::ranks::Ranks;
 use document::Document;
 pub use draft::Draft;
@@ -63,6 +64,9 @@ const KEYS: &[&str] = &[
     "output",
 ];
 
+const LACKS_LIMITS: &str = "Readings marked `ND` were left out, and may be the lowest. Write the limit of detection in \
+                            their place, as in `<0.5`, or list `ND` in `observations.missing`.";
+
 /// A checked experiment: a model, its priors, its channels and the filter's settings.
 ///
 /// `docs/experiment.md` describes the TOML that it is made from. Clones share their large parts.
@@ -80,6 +84,9 @@ struct Parts {
     table: Option<TableSpec>,
     /// A table of several subjects is read with the experiment, since it says who they are.
     subjects_table: Option<Table>,
+    /// What events and inputs leave unread of the readings' own file.
+    unused: Vec<Unused>,
+    reset_at: totals::Rule,
     twin: Option<Arc<Twin>>,
     array_constants: Vec<(String, Arc<Values>)>,
     output_state: Option<StateOutput>,
@@ -171,13 +178,7 @@ impl Experiment {
         crate::filter::memory::check(self.problem(), options.backend)?;
         let mut problem = self.parts.problem.clone();
         let source = match (&self.parts.table, &self.parts.twin) {
-            (Some(spec), _) => {
-                let Problem { model, axis, .. } = &problem;
-                let read = || observations::read(spec, model, axis);
-                let mut table = self.parts.subjects_table.clone().map_or_else(read, Ok)?;
-                table.add_notices(inputs::ending_early(model, table.time(table.len() - 1), |time| axis.label(time)));
-                Source::Table(table, 0)
-            }
+            (Some(spec), _) => Source::Table(self.parts.readings(spec, &mut problem)?, 0),
             (None, Some(twin)) => {
                 Source::Twin(Box::new(twin::Simulation::start(twin.clone(), &mut problem, options, streams)?))
             }
@@ -211,6 +212,22 @@ impl std::fmt::Debug for Experiment {
 }
 
 impl Parts {
+    /// Reads the table, and gives the problem what follows from it.
+    fn readings(&self, spec: &TableSpec, problem: &mut Problem) -> Result<Table> {
+        let Problem { model, axis, share, doubts, .. } = problem;
+        let mut table = self.subjects_table.clone().map_or_else(|| observations::read(spec, model, axis), Ok)?;
+        let mut unused = self.unused.clone();
+        table.unused.join(&mut unused);
+        table.add_notices(unused.iter().filter_map(Unused::notice));
+        table.add_notices(inputs::ending_early(model, table.time(table.len() - 1), |time| axis.label(time)));
+        if self.subjects_table.is_none() && model.timetable.reset.is_some() {
+            let notices = totals::plan(Arc::make_mut(model), &table, self.reset_at, axis.origin(), &share.ranks)?;
+            table.add_notices(notices);
+        }
+        doubts.extend(table.lacks_limits.then(|| LACKS_LIMITS.into()));
+        Ok(table)
+    }
+
     fn root(document: &Document) -> Checked<Section<'_>> {
         let root = Section::root(&document.table);
         if let Some(format @ 2..) = root.count("format", 1..=usize::MAX)? {
@@ -251,7 +268,11 @@ impl Parts {
         crate::filter::memory::check_rows(built.model.rows(), ranks).map_err(|why| root.fault("state", why))?;
         let (mean, sd) = priors::state(&root, &mut built, &share, axis.origin(), &mut notices)?;
         let subjects = Subjects::read(&root, &built, table.as_ref(), &axis)?;
-        let model = Arc::new(subjects.model(&root, &mut built, &axis, &mut notices)?);
+        let mut unused = Vec::new();
+        let model = Arc::new(subjects.model(&root, &mut built, &axis, &mut notices, &mut unused)?);
+        let is_of_readings = |own: &Unused| table.as_ref().is_some_and(|spec| own.is_in_file_of(spec));
+        let (unused, elsewhere): (Vec<_>, Vec<_>) = unused.into_iter().partition(is_of_readings);
+        notices.extend(elsewhere.iter().filter_map(Unused::notice));
         let twin =
             root.has("twin").then(|| Twin::read(&root, &mut built, &subjects, &model, &share, &axis)).transpose()?;
         built.check_names_are_used(&root, &model, &mut notices)?;
@@ -270,6 +291,7 @@ impl Parts {
             parameters,
             axis,
             settings,
+            doubts: Vec::new(),
         };
         root.among_ranks(problem.set_mean(mean).and_then(|()| problem.dither_small_steps()))?;
         notices.extend(unused::settings(document, &problem));
@@ -279,6 +301,8 @@ impl Parts {
             input_names,
             table,
             subjects_table: subjects.table(),
+            unused,
+            reset_at: totals::rule(&root)?,
             twin: twin.map(Arc::new),
             array_constants: built.scope.array_constants(),
             output_state,

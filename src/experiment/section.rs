@@ -53,6 +53,12 @@ fn worked_out(value: &Value) -> Option<f64> {
     as_number(value).or_else(|| Scope::default().known(value.as_str()?, NOWHERE).ok()?.constant(0))
 }
 
+/// A time as [`TimeAxis`] takes it, with any arithmetic worked out.
+pub fn time_value(value: &Value) -> Value {
+    let is_arithmetic = value.as_str().is_some_and(|text| !TimeAxis::is_date(text));
+    worked_out(value).filter(|_| is_arithmetic).map_or_else(|| value.clone(), Value::from)
+}
+
 /// A table and the key that leads to it. One that is left out reads as empty.
 #[derive(Clone)]
 pub struct Section<'a> {
@@ -197,12 +203,13 @@ impl<'a> Section<'a> {
         names.ok_or_else(|| self.must_be(key, "names, as in [\"A\", \"B\"]"))
     }
 
-    /// A length of time, as a number or as in "2 weeks".
+    /// A length of time, as a number or as in "2 weeks" and "1/3 day".
     pub fn span(&self, key: &str, axis: &TimeAxis) -> Checked<Option<f64>> {
-        match self.get(key).and_then(Value::as_str) {
-            Some(text) => axis.span(text).map(Some).map_err(|message| self.fault(key, message)),
-            None => self.number(key, Takes::AtLeast(0.0)),
-        }
+        let text = self.get(key).filter(|value| worked_out(value).is_none()).and_then(Value::as_str);
+        let Some(text) = text else { return self.number(key, Takes::AtLeast(0.0)) };
+        let (count, unit) = text.split_at(text.trim_end().trim_end_matches(char::is_alphabetic).len());
+        let plain = worked_out(&count.into()).map(|count| format!("{count} {unit}"));
+        axis.span(plain.as_deref().unwrap_or(text)).map(Some).map_err(|message| self.fault(key, message))
     }
 
     /// `true` or `false`, which it is if left out.

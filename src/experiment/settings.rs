@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::fault::Checked;
-use super::section::{Section, Takes};
+use super::section::{Section, Takes, time_value};
 use crate::backend::Precision;
 use crate::filter::{MethodKind, Schedule, Settings};
 use crate::observations::{TableSpec, TimeAxis};
@@ -68,13 +68,13 @@ pub fn output(root: &Section) -> Checked<Option<StateOutput>> {
 
 pub fn time(root: &Section) -> Checked<TimeAxis> {
     let time = root.section_of("time", &["start", "unit"])?;
-    TimeAxis::new(time.get("start"), time.text("unit")?)
+    TimeAxis::new(time.get("start").map(time_value).as_ref(), time.text("unit")?)
         .map_err(|message| time.fault(if message.starts_with("`time.unit`") { "unit" } else { "start" }, message))
 }
 
 /// The table to read, if the experiment names one.
 pub fn table(root: &Section, contents: Option<Arc<[u8]>>) -> Checked<Option<TableSpec>> {
-    let observations = root.section_of("observations", &[TableSpec::KEYS, &["channels"]].concat())?;
+    let observations = root.section_of("observations", &[TableSpec::KEYS, &["channels", "reset_at"]].concat())?;
     let mut spec = TableSpec { contents, ..TableSpec::default() };
     for (key, value) in TableSpec::KEYS.iter().filter_map(|key| Some((key, observations.get(key)?))) {
         spec.set(key, value).map_err(|message| observations.fault(key, message))?;

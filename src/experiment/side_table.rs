@@ -1,10 +1,11 @@
 //! Reads the columns of a table of events or of inputs, which may be in any format that readings may.
 
 use super::fault::Checked;
-use super::section::Section;
+use super::section::{Section, time_value};
 use crate::model::program::{Node, Program};
 use crate::model::{Anchor, Censoring, Channel, Likelihood, Model};
-use crate::observations::{self, Table, TableSpec, TimeAxis};
+use crate::observations::names::listed;
+use crate::observations::{self, Table, TableSpec, TimeAxis, Unused, find_subject};
 
 /// What the readers of events and inputs share.
 pub struct Context<'a> {
@@ -12,6 +13,7 @@ pub struct Context<'a> {
     pub axis: &'a TimeAxis,
     pub subjects: &'a [String],
     pub notices: &'a mut Vec<String>,
+    pub unused: &'a mut Vec<Unused>,
 }
 
 /// Times in order, each with a value of every column.
@@ -20,8 +22,8 @@ pub type Rows = Vec<(f64, Vec<f64>)>;
 impl Context<'_> {
     /// The rows of each subject, or just one list without subjects. A table with no subjects' column is everyone's.
     /// A row that is blank in all of `columns` is left out.
-    pub fn rows(&mut self, section: &Section, columns: &[String], one: &Model) -> Checked<Vec<Rows>> {
-        let spec = self.spec(section)?;
+    pub fn rows(&mut self, section: &Section, columns: &[String], one: &Model, timeless: bool) -> Checked<Vec<Rows>> {
+        let spec = TableSpec { timeless, ..self.spec(section)? };
         let file = spec.file.display();
         // The readers' advice names the keys of `[observations]`, and these are the section's own.
         let own_keys = |text: &str| text.replace("`observations.", &format!("`{}", section.dotted("")));
@@ -30,19 +32,29 @@ impl Context<'_> {
         let tables = observations::read_each(&spec, &reader, self.axis)
             .map_err(|error| section.fault("file", own_keys(&error.to_string()).replace("the channel;", "it;")))?;
         let mut each = vec![Rows::new(); self.subjects.len().max(1)];
+        let names: Vec<String> = tables.iter().filter_map(|(name, _)| name.clone()).collect();
+        let mut strangers = Vec::new();
         for (name, table) in &tables {
             let rows = self.complete(table, columns).map_err(|why| section.fault("file", format!("{file}: {why}")))?;
-            match name.as_ref().map(|name| (name, self.subjects.iter().position(|subject| subject == name))) {
+            match name.as_ref().map(|name| (name, find_subject(name, &names, self.subjects))) {
                 None if section.has("subject") => {
                     return Err(section.must_be("subject", &format!("a column of {file}")));
                 }
                 None => each.fill(rows),
                 Some((_, Some(subject))) => each[subject] = rows,
-                Some((name, None)) => {
-                    return section
-                        .refuse("file", format!("{file} has the subject `{name}`, and the experiment does not"));
-                }
+                Some((name, None)) => strangers.push(name),
             }
+        }
+        if let Some(name) = strangers.first() {
+            // Beside a subject that the table lacks, it may be a misspelling.
+            if let Some(lacking) = self.subjects.iter().find(|own| find_subject(own, self.subjects, &names).is_none()) {
+                self.notices.push(format!("{file} has no row of the subject `{lacking}`"));
+            }
+            if strangers.len() == names.len() {
+                return section.refuse("file", format!("{file} has the subject `{name}`, and the experiment does not"));
+            }
+            self.notices
+                .push(format!("{file}: the rows of {} are left out, as they have no readings", listed(&strangers)));
         }
         let is_event = section.has("add") || section.has("set");
         let blanks: u64 =
@@ -53,7 +65,12 @@ impl Context<'_> {
         if is_event && self.subjects.len() > 1 && tables[0].0.is_none() {
             self.notices.push(format!("{file} has no column of subjects, so its events happen to all of them"));
         }
-        self.notices.extend(tables[0].1.notices().iter().map(|notice| own_keys(notice)));
+        for notice in tables[0].1.notices().iter().map(|notice| own_keys(notice)) {
+            if !self.notices.contains(&notice) {
+                self.notices.push(notice);
+            }
+        }
+        tables[0].1.unused.join(self.unused);
         Ok(each)
     }
 
@@ -69,6 +86,7 @@ impl Context<'_> {
                 spec.set(key, value).map_err(refused)?;
             }
         }
+        spec.keep.extend_from_slice(self.subjects);
         Ok(spec)
     }
 
@@ -103,6 +121,7 @@ impl Context<'_> {
     /// A time or an array of times: numbers, or dates with or without quotes.
     pub fn times(&self, section: &Section, key: &str) -> Checked<Vec<f64>> {
         let time = |value: &toml::Value| {
+            let value = time_value(value);
             let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
             self.axis.time(&text).map_err(|why| section.fault(key, format!("in `{}`: {why}", section.dotted(key))))
         };

@@ -12,8 +12,9 @@ use crate::model::builtin::Builtin;
 use crate::model::correlation::{Correlation, LONGEST_AXIS};
 use crate::model::language::is_name;
 use crate::model::{AXES, Axis, Boundary, Shape, Variable};
+use crate::observations::names::is_longitude;
 
-const AXIS_KEYS: &[&str] = &["size", "boundary", "start", "spacing"];
+const AXIS_KEYS: &[&str] = &["size", "boundary", "start", "spacing", "longitude"];
 const STATE_KEYS: &[&str] =
     &["mean", "sd", "noise", "min", "max", "size", "dims", "boundary", "length", "noise_length", "reset"];
 const BOUNDARIES: &[(&str, Boundary)] =
@@ -100,7 +101,7 @@ fn listed_axes(grid: &Section, most_rows: usize) -> Checked<Vec<Axis>> {
             return grid.refuse(name, format!("an axis cannot be called `{name}`; its name is {rule}"));
         }
         let section = grid.section_of(name, AXIS_KEYS)?;
-        let axis = Axis {
+        let mut axis = Axis {
             name: name.into(),
             size: section
                 .count("size", 1..=most_rows)?
@@ -108,7 +109,11 @@ fn listed_axes(grid: &Section, most_rows: usize) -> Checked<Vec<Axis>> {
             boundary: section.choice("boundary", BOUNDARIES)?.unwrap_or(Boundary::Periodic),
             start: section.number("start", Takes::Finite)?.unwrap_or(0.0),
             spacing: section.number("spacing", Takes::Positive)?.unwrap_or(1.0),
+            is_longitude: section.flag("longitude")?,
         };
+        if !section.has("longitude") {
+            axis.is_longitude = is_longitude(name) && (axis.size - 1) as f64 * axis.spacing < 360.5;
+        }
         let end = axis.coordinate(axis.size as f64);
         if !end.is_finite() || axis.spacing < 1e-12 * end.abs().max(axis.start.abs()) {
             return Err(section.must_be("spacing", "a length that gives distinct, finite coordinates from `start`"));

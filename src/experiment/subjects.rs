@@ -6,9 +6,11 @@ use super::fault::Checked;
 use super::model::{Built, MAX_NAMES};
 use super::section::Section;
 use super::side_table::Context;
+use super::totals::{self, Rule};
 use super::{events, inputs};
 use crate::model::Model;
-use crate::observations::{self, MAX_SUBJECTS, Table, TableSpec, TimeAxis};
+use crate::observations::{self, MAX_SUBJECTS, Table, TableSpec, TimeAxis, Unused, find_subject, subject_key};
+use crate::ranks::Ranks;
 
 /// The most events, times the state's variables.
 const MAX_JUMP_VALUES: usize = 10_000_000;
@@ -60,7 +62,7 @@ impl Subjects {
         axis: &TimeAxis,
     ) -> Checked<Self> {
         let column = spec.subject.as_deref().unwrap_or("subject");
-        let spec = TableSpec { subject: Some(column.into()), ..spec.clone() };
+        let spec = TableSpec { subject: Some(column.into()), keep: [&spec.keep[..], &listed].concat(), ..spec.clone() };
         let file = spec.file.display();
         let each =
             observations::read_each(&spec, one, axis).map_err(|error| section.fault("file", error.to_string()))?;
@@ -73,6 +75,12 @@ impl Subjects {
         let each = each.into_iter().map(|(name, table)| Some((name?, table))).collect::<Option<Vec<_>>>();
         let mut each = each.ok_or_else(lacking)?;
         if !listed.is_empty() {
+            let own: Vec<String> = each.iter().map(|(name, _)| name.clone()).collect();
+            for (name, _) in &mut each {
+                if let Some(n) = find_subject(name, &own, &listed) {
+                    name.clone_from(&listed[n]);
+                }
+            }
             if let Some((name, _)) = each.iter().find(|(name, _)| !listed.contains(name)) {
                 return section.refuse("file", format!("{file} has the subject `{name}`; add it to `model.subjects`"));
             }
@@ -98,13 +106,14 @@ impl Subjects {
         built: &mut Built,
         axis: &TimeAxis,
         notices: &mut Vec<String>,
+        unused: &mut Vec<Unused>,
     ) -> Checked<Model> {
         let mut each = vec![built.model.clone(); self.names.len().max(1)];
-        self.reset_at_own_times(&mut each);
+        root.among_ranks(self.reset_at_own_times(&mut each, totals::rule(root)?, axis, notices))?;
         let mut spellings = HashMap::new();
-        let alike = self.names.iter().find_map(|name| Some((spellings.insert(name.to_lowercase(), name)?, name)));
+        let alike = self.names.iter().find_map(|name| Some((spellings.insert(subject_key(name), name)?, name)));
         notices.extend(alike.map(|(a, b)| format!("`{a}` and `{b}` are taken as two subjects")));
-        let mut context = Context { root, axis, subjects: &self.names, notices };
+        let mut context = Context { root, axis, subjects: &self.names, notices, unused };
         inputs::read(&mut context, &mut each)?;
         events::read(&mut context, &mut built.scope, &mut each)?;
         each.iter_mut().for_each(|own| own.arrays = built.scope.arrays());
@@ -118,15 +127,33 @@ impl Subjects {
     }
 
     /// Where subjects are read at different times, a reading of one must not empty another's accumulators.
-    fn reset_at_own_times(&self, each: &mut [Model]) {
-        let times: Vec<Vec<f64>> =
-            self.tables.iter().map(|own| (0..own.len()).map(|n| own.time(n)).collect()).collect();
-        let Some(reset) = each[0].timetable.reset.filter(|_| times.iter().any(|own| *own != times[0])) else { return };
-        let last = times.iter().flatten().copied().reduce(f64::max);
-        for (model, times) in each.iter_mut().zip(times) {
-            model.timetable.events.extend(times.into_iter().map(|time| (time, reset)));
-            model.timetable.resets_from = last;
+    fn reset_at_own_times(
+        &self,
+        each: &mut [Model],
+        rule: Rule,
+        axis: &TimeAxis,
+        notices: &mut Vec<String>,
+    ) -> crate::error::Result<()> {
+        if each[0].timetable.reset.is_none() {
+            return Ok(());
         }
+        for (model, table) in each.iter_mut().zip(&self.tables) {
+            let new = totals::plan(model, table, rule, axis.origin(), &Ranks::default())?;
+            let new: Vec<String> = new.into_iter().filter(|notice| !notices.contains(notice)).collect();
+            notices.extend(new);
+        }
+        let times: Vec<Vec<f64>> = self.tables.iter().map(totals::times).collect();
+        if times.iter().all(|own| *own == times[0]) && each.iter().all(|own| own.timetable.partial_resets.is_empty()) {
+            return Ok(());
+        }
+        let last = times.iter().flatten().copied().reduce(f64::max);
+        for (Model { timetable, .. }, times) in each.iter_mut().zip(times) {
+            let resets: Vec<_> =
+                times.into_iter().filter_map(|time| Some((time, timetable.reset_after(time)?))).collect();
+            timetable.events.extend(resets);
+            timetable.resets_from = last;
+        }
+        Ok(())
     }
 }
 

@@ -234,18 +234,22 @@ impl Engine {
 
     /// The error that ends a run in this cycle.
     pub fn diverged(&self, cycle: &Cycle, cause: impl Into<String>) -> Error {
-        Error::Diverged { cycle: cycle.number, time: self.problem.axis.label(cycle.observed.time), cause: cause.into() }
+        let cause = if self.problem.model.has_rates() { cause.into() } else { cause.into().replace(SHORTER, "") };
+        Error::Diverged { cycle: cycle.number, time: self.problem.axis.label(cycle.observed.time), cause }
     }
 }
 
 /// Whom [`overflow`] names when no member survives a forecast.
 pub const EVERYONE: &str = "every particle or member that was tried";
 
+/// The part of [`overflow`]'s advice that does nothing for a map.
+const SHORTER: &str = "a smaller `model.dt`, ";
+
 /// The likely cause when a forecast is not finite for `whom`.
 pub fn overflow(whom: &str) -> String {
     format!(
         "the model overflowed, or left a function's domain, for {whom}. \
-        Try a smaller `model.dt`, narrower priors, or `min` and `max` on the states and parameters"
+        Try {SHORTER}narrower priors, or `min` and `max` on the states and parameters"
     )
 }
 

@@ -87,6 +87,8 @@ pub struct Problem {
     pub parameters: Vec<ParameterPrior>,
     pub axis: TimeAxis,
     pub settings: Settings,
+    /// Reasons in the readings themselves not to trust the results.
+    pub doubts: Vec<String>,
 }
 
 impl Problem {

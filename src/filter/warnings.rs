@@ -30,8 +30,9 @@ pub fn of_cycle(
     }
     let time = || engine.problem.axis.label(cycle.observed.time);
     let overflow = (analysis.overflowed > 0).then(|| {
+        let cure = if engine.problem.model.has_rates() { "A smaller `model.dt` or narrower" } else { "Narrower" };
         format!(
-            "At time {} the model overflowed for {} particles, which were given weight zero. A smaller `model.dt` or narrower priors would avoid it.",
+            "At time {} the model overflowed for {} particles, which were given weight zero. {cure} priors would avoid it.",
             time(),
             analysis.overflowed
         )

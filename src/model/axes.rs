@@ -41,6 +41,8 @@ pub struct Axis {
     /// Cell n lies at `start + n * spacing`, and `spacing` is above 0.
     pub start: f64,
     pub spacing: f64,
+    /// Whether it is in degrees east, so that coordinates 360 apart are one place.
+    pub is_longitude: bool,
 }
 
 impl Axis {
@@ -49,7 +51,7 @@ impl Axis {
 
     /// The axis that a field's `size` stands for.
     pub fn index(size: usize, boundary: Boundary) -> Self {
-        Self { name: Self::INDEX.into(), size, boundary, start: 0.0, spacing: 1.0 }
+        Self { name: Self::INDEX.into(), size, boundary, start: 0.0, spacing: 1.0, is_longitude: false }
     }
 
     /// Where a cell lies, or a place between cells.

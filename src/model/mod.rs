@@ -268,6 +268,11 @@ impl Model {
         self.variables.iter().any(|v| v.update == Update::Map)
     }
 
+    /// Whether a shorter `dt` is the same model, more finely stepped.
+    pub fn has_rates(&self) -> bool {
+        self.variables.iter().any(|v| v.update == Update::Rate)
+    }
+
     pub fn has_noise(&self) -> bool {
         (0..self.variables.len()).any(|v| self.noise.constant(v) != Some(0.0))
     }

@@ -99,7 +99,7 @@ impl Model {
         for a in channel.placing_axes() {
             let axis = &self.axes[a];
             let last = (axis.size - 1) as f64;
-            let index = (coordinates[a] - axis.start) / axis.spacing;
+            let index = (self.on_grid(a, coordinates[a]) - axis.start) / axis.spacing;
             let index = match index {
                 _ if self.wraps(a) && index.is_finite() => index.rem_euclid(axis.size as f64),
                 _ if (-AT_AN_END..=last + AT_AN_END).contains(&index) => index.clamp(0.0, last),
@@ -110,6 +110,29 @@ impl Model {
             between[a] = index.fract().abs() as f32;
         }
         Place { site: self.shape().number(cell) as u32, between }
+    }
+
+    /// A coordinate along axis `a`. A longitude off the grid is turned by 360 degrees, if that puts it on.
+    pub fn on_grid(&self, a: usize, x: f64) -> f64 {
+        let axis = &self.axes[a];
+        let cells = axis.coordinate(-AT_AN_END)..=axis.coordinate((axis.size - 1) as f64 + AT_AN_END);
+        if !axis.is_longitude || cells.contains(&x) || self.circles_globe(a) {
+            return x;
+        }
+        let turned = x - 360.0 * ((x - cells.start()) / 360.0).floor();
+        if cells.contains(&turned) { turned } else { x }
+    }
+
+    /// Whether a coordinate is over a cell past an end of a periodic axis, other than one round the globe.
+    pub fn wraps_round(&self, a: usize, x: f64) -> bool {
+        let axis = &self.axes[a];
+        let near = axis.coordinate(-1.0)..=axis.coordinate(axis.size as f64);
+        !near.contains(&x) && self.wraps(a) && !self.circles_globe(a)
+    }
+
+    fn circles_globe(&self, a: usize) -> bool {
+        let axis = &self.axes[a];
+        (axis.size as f64 * axis.spacing - 360.0).abs() < 0.5 * axis.spacing && self.wraps(a)
     }
 
     /// Where a place is, in the units of each axis.

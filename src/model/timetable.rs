@@ -22,6 +22,8 @@ pub struct Timetable {
     pub reset: Option<u32>,
     /// Before this time the resets are among the events instead, since each subject has its own.
     pub resets_from: Option<f64>,
+    /// Reading times, in order, after which only some accumulators are emptied, by another jump, or none is.
+    pub partial_resets: Vec<(f64, Option<u32>)>,
     /// Times and jumps, in order of time.
     pub events: Vec<(f64, u32)>,
     /// The known inputs that do not come with the readings.
@@ -67,6 +69,14 @@ fn between<T>(entries: &[(f64, T)], from: f64, to: f64, dt: f64) -> &[(f64, T)] 
     &entries[first..end.max(first)]
 }
 
+impl Timetable {
+    /// The jump that follows the readings of a time.
+    pub fn reset_after(&self, time: f64) -> Option<u32> {
+        let found = self.partial_resets.binary_search_by(|own| own.0.total_cmp(&time));
+        found.map_or(self.reset, |n| self.partial_resets[n].1)
+    }
+}
+
 impl Model {
     /// Returns its position.
     pub fn add_jump(&mut self, jump: Program) -> u32 {
@@ -84,9 +94,9 @@ impl Model {
     /// The forecast from one reading time to the next, in at least one leg. It is the `first` if it
     /// starts from the prior. An event at a reading's time comes after that reading.
     pub fn legs(&self, origin: f64, from: f64, to: f64, first: bool, given: &[f64]) -> Vec<Leg> {
-        let Timetable { start, reset, resets_from, events, series, .. } = &self.timetable;
+        let Timetable { start, resets_from, events, series, .. } = &self.timetable;
         let resets = to > from && resets_from.is_none_or(|since| from >= since - slack(since, self.dt));
-        let opening = if first { *start } else { reset.filter(|_| resets) };
+        let opening = if first { *start } else { self.timetable.reset_after(from).filter(|_| resets) };
         let mut stops = vec![(from, opening)];
         stops.extend(between(events, from, to, self.dt).iter().map(|&(time, jump)| (time.max(from), Some(jump))));
         let points = series.iter().flat_map(|series| between(&series.points, from, to, self.dt));

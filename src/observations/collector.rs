@@ -4,6 +4,7 @@
 
 use std::collections::HashSet;
 
+use super::inputs::describes_readings;
 use super::names::listed;
 use super::packed::Entry;
 use super::table::{Run, Table, Tally};
@@ -50,6 +51,10 @@ pub struct Collector<'a> {
     portion: Portion,
     /// For each slot, whether each rank is handed other values of it, and not all of them.
     dealt: Vec<bool>,
+    /// For each input, whether each row has a value of its own.
+    own_inputs: Vec<bool>,
+    /// For each axis, a longitude that was turned onto the grid, and a coordinate that was wrapped round it.
+    strays: [[Option<f64>; 2]; AXES],
     time: f64,
     scratch: Vec<f64>,
 }
@@ -68,6 +73,8 @@ impl<'a> Collector<'a> {
             beside: spec.beside,
             portion: spec.portion.clone(),
             dealt: vec![false; slot_names(model).count()],
+            own_inputs: vec![false; model.inputs.len()],
+            strays: Default::default(),
             time: f64::NAN,
             scratch: Vec::new(),
         }
@@ -92,6 +99,13 @@ impl<'a> Collector<'a> {
         self.dealt[slot] = true;
     }
 
+    /// Records that a slot has a cell in every row, and no rows of its own.
+    pub fn in_every_row(&mut self, slot: usize) {
+        if let Some(input) = slot.checked_sub(self.model.channels.len()) {
+            self.own_inputs[input] = describes_readings(self.model, input);
+        }
+    }
+
     pub fn rows(&self) -> u64 {
         self.table.rows
     }
@@ -99,7 +113,7 @@ impl<'a> Collector<'a> {
     /// Starts a row.
     pub fn row(&mut self, time: f64) -> Result<(), String> {
         self.table.rows += 1;
-        if time == self.time {
+        if time == self.time && !self.own_inputs.contains(&true) {
             return Ok(());
         }
         let origin = self.axis.origin();
@@ -146,8 +160,9 @@ impl<'a> Collector<'a> {
     }
 
     /// The place that a reading's coordinates or its index stand for. Those that are blank are NaN.
-    pub fn place(&self, slot: usize, index: f64, coordinates: [f64; AXES]) -> Result<Place, String> {
-        let name = || slot_names(self.model).nth(slot).unwrap_or_default();
+    pub fn place(&mut self, slot: usize, index: f64, coordinates: [f64; AXES]) -> Result<Place, String> {
+        let model = self.model;
+        let name = || slot_names(model).nth(slot).unwrap_or_default();
         if coordinates.iter().all(|&x| self.is_missing(x)) || slot >= self.model.channels.len() {
             return self.site(slot, index);
         } else if !is_indexed(self.model, slot) {
@@ -168,6 +183,14 @@ impl<'a> Collector<'a> {
                  column in `observations.ignore`",
                 name()
             ));
+        }
+        for a in model.channels[slot].placing_axes() {
+            let x = coordinates[a];
+            if model.on_grid(a, x) != x {
+                self.strays[a][0].get_or_insert(x);
+            } else if model.wraps_round(a, x) {
+                self.strays[a][1].get_or_insert(x);
+            }
         }
         Ok(place)
     }
@@ -227,12 +250,19 @@ impl<'a> Collector<'a> {
         u32::try_from(self.table.entries.position()).map(drop).map_err(|_| TOO_MANY.into())
     }
 
-    pub fn finish(mut self) -> Result<Table, String> {
+    /// The rows are one `subject`'s, if the table has subjects.
+    pub fn finish(mut self, subject: Option<&str>) -> Result<Table, String> {
+        let whose = subject.map(|name| format!(" for `{name}`")).unwrap_or_default();
         if self.table.runs.is_empty() {
             return Err("the table has no rows of data".into());
         }
         self.table.entries.end_run();
         self.sort();
+        if self.own_inputs.contains(&true) {
+            self.table.part_rows(&self.own_inputs, self.model, self.axis);
+        }
+        self.table.settle_inputs(&self.own_inputs, self.model, self.axis, &whose)?;
+        self.table.tell_of_borrowed(&self.own_inputs, self.model, self.axis, &whose);
         if !self.beside {
             self.check_times()?;
             self.check_repeats()?;
@@ -240,10 +270,11 @@ impl<'a> Collector<'a> {
         self.pool().map_err(|error| error.to_string())?;
         for (name, tally) in slot_names(self.model).zip(&self.tallies) {
             if tally.count == 0 && !self.beside {
-                self.table.notices.push(format!("`{name}` has no readings"));
+                self.table.notices.push(format!("`{name}` has no readings{whose}"));
             }
         }
         self.tell_of_outside();
+        self.tell_of_strays();
         if let Some(value) = self.sentinel.filter(|&value| self.tallies.iter().any(|tally| tally.min == value)) {
             self.notice(format!(
                 "{value} is read as a number; if it marks a missing reading, set `observations.missing = [{value}]`"
@@ -251,14 +282,7 @@ impl<'a> Collector<'a> {
         }
         self.table.inputs = self.tallies.split_off(self.model.channels.len());
         self.table.channels = self.tallies;
-        let first = self.table.batch(0);
-        match self.model.inputs.iter().zip(first.inputs).find(|(_, value)| value.is_nan()) {
-            Some((name, _)) => Err(format!(
-                "the input `{name}` needs a value at the table's first time, {}",
-                self.axis.label(first.time)
-            )),
-            None => Ok(self.table),
-        }
+        Ok(self.table)
     }
 
     /// Takes in what the other ranks have found of the channels, as far as the notices need it.
@@ -271,7 +295,32 @@ impl<'a> Collector<'a> {
             (tally.count, tally.min, *outside) = ranks.reduce((tally.count, tally.min, *outside), merge)?;
         }
         self.sentinel = ranks.reduce(self.sentinel, |first, next| *first = next.or(*first))?;
+        self.strays = ranks.reduce(self.strays, |all, more| {
+            all.as_flattened_mut()
+                .iter_mut()
+                .zip(more.as_flattened())
+                .for_each(|(first, next)| *first = first.or(*next));
+        })?;
         Ok(())
+    }
+
+    fn tell_of_strays(&mut self) {
+        for (a, (axis, [turned, wrapped])) in self.model.axes.iter().zip(self.strays).enumerate() {
+            let name = &axis.name;
+            self.table.notices.extend(turned.map(|x| {
+                format!(
+                    "longitudes such as {x} are moved by 360 degrees onto the grid, to {}; to take them as they \
+                     stand, set `grid.{name}.longitude = false`",
+                    self.model.on_grid(a, x) as f32
+                )
+            }));
+            self.table.notices.extend(wrapped.map(|x| {
+                format!(
+                    "readings such as that at `{name}` = {x} lie off the grid, and wrap round its periodic axis; to \
+                     leave them out, give `grid.{name}` another `boundary`"
+                )
+            }));
+        }
     }
 
     fn tell_of_outside(&mut self) {
@@ -330,18 +379,17 @@ impl<'a> Collector<'a> {
         Ok(())
     }
 
-    /// Finds what is given twice for one time: a notice for readings, and an error for inputs that differ.
+    /// Tells of readings that are given twice for one time.
     fn check_repeats(&mut self) -> Result<(), String> {
         let Self { model, axis, table, portion, .. } = self;
         let own_site = |place: Place| place.site.saturating_sub(portion.sites.start as u32);
         // A bit for each site of each slot, grown as sites are met.
         let mut seen: Vec<Vec<u64>> = vec![Vec::new(); self.tallies.len()];
-        let mut inputs = vec![f64::NAN; model.inputs.len()];
         let mut repeats = 0_u64;
         let mut first = None;
         for n in 0..table.len() {
             let mut between = HashSet::new();
-            for Entry { slot, place, value, .. } in table.entries_of(n) {
+            for Entry { slot, place, .. } in table.entries_of(n) {
                 let site = own_site(place);
                 let words = &mut seen[slot as usize];
                 let word = site as usize / 64;
@@ -354,16 +402,8 @@ impl<'a> Collector<'a> {
                     false => words[word] & bit != 0,
                 };
                 words[word] |= if place.is_between() { 0 } else { bit };
-                match (slot as usize).checked_sub(model.channels.len()) {
-                    Some(input) if again && inputs[input] != value => {
-                        let name = &model.inputs[input];
-                        let time = axis.label(table.time(n));
-                        let other = inputs[input];
-                        return Err(format!("the input `{name}` is both {other} and {value} at time {time}; keep one"));
-                    }
-                    Some(input) => inputs[input] = value,
-                    None if again => (repeats, first) = (repeats + 1, first.or(Some((n, slot)))),
-                    None => {}
+                if again && (slot as usize) < model.channels.len() {
+                    (repeats, first) = (repeats + 1, first.or(Some((n, slot))));
                 }
             }
             table.entries_of(n).for_each(|entry| seen[entry.slot as usize][own_site(entry.place) as usize / 64] = 0);

@@ -70,7 +70,7 @@ impl Spelled {
             (&text[..=t], &text[t + 2..])
         } else if let Some(colon) = text.find(':') {
             text.split_at(text[..colon].trim_end_matches(|c: char| c.is_ascii_digit()).len())
-        } else if matches!(text.len(), 12 | 14) && bytes.iter().all(u8::is_ascii_digit) {
+        } else if matches!(text.len(), 10 | 12 | 14) && bytes.iter().all(u8::is_ascii_digit) {
             text.split_at(8)
         } else {
             return Some(Self { day: parse_day(text)?, clock: SignedDuration::ZERO, offset: None });
@@ -166,6 +166,8 @@ fn parse_day(mut text: &str) -> Option<Day> {
     let mut parts = [Week; 4];
     let mut count = 0;
     let signed = text.starts_with('-');
+    // 2024.061 is a year with a fraction.
+    let may_be_ordinal = !text.contains(['.', ',']);
     loop {
         text = text.trim_start_matches(|c: char| c.is_whitespace() || "-/.,_–年月日".contains(c));
         let letters = text.find(|c: char| !c.is_alphabetic()).unwrap_or(text.len());
@@ -201,6 +203,9 @@ fn parse_day(mut text: &str) -> Option<Day> {
         | [Number((d, ..=2)), Month(m), Number((y, 4))]
         | [Month(m), Number((d, ..=2)), Number((y, 4))] => date(y, m, d),
         [Number((y, 4)), Number((m, 2)) | Month(m)] | [Number((m, ..=2)) | Month(m), Number((y, 4))] => date(y, m, 1),
+        [Number((y, 4)), Number((d, 3))] if may_be_ordinal => {
+            date(y, 1, 1).and_then(|first| first.with().day_of_year(d as i16).build().ok())
+        }
         [Number((y, 4)), Quarter, Number((q, 1))] | [Quarter, Number((q, 1)), Number((y, 4))] => date(y, 3 * q - 2, 1),
         [Number((y, 4)), Week, Number((w, ..=2))] => week(y, w, 1),
         [Number((y, 4)), Week, Number((w, 2)), Number((d, 1))] => week(y, w, d),
@@ -228,6 +233,7 @@ mod tests {
     fn spellings_of_one_day() {
         let all = "1978-01-22|1978/1/22|1978.01.22|19780122|22/01/1978|1/22/1978|22.1.1978|1/22/78|22-Jan-78|22JAN1978|\
                    January 22nd, 1978|Sun, 22 Jan 1978|22. Januar 1978|22 janv. 1978|1978年1月22日|1978-W03-7|\
+                   1978-022|1978012200|\
                    1978-01-21 24:00|1/22/1978 12:00 AM";
         for text in all.split('|') {
             assert_eq!(utc(text).as_deref(), Some("1978-01-22T00:00:00"), "{text}");
@@ -250,7 +256,7 @@ mod tests {
     #[test]
     fn what_is_no_date_or_could_be_two() {
         let all = "1978-02-30|1978-13-01|03/04/1978|22 Jan|Jan 78|1978|28512|1978-01-22 25:00|1978-01-22 10:61|\
-                   1978-01-22 10:30 CST|1978-01-22 10:30.5|22 jui 1978|1978-01-22 13:00 am|12:30|";
+                   1978-01-22 10:30 CST|1978-01-22 10:30.5|1978-366|1978.022|22 jui 1978|1978-01-22 13:00 am|12:30|";
         for text in all.split('|') {
             assert_eq!(utc(text), None, "{text}");
         }

@@ -10,6 +10,7 @@ mod clock;
 mod collector;
 mod date;
 mod encoding;
+mod inputs;
 mod limits;
 pub mod names;
 mod packed;
@@ -23,6 +24,7 @@ mod table;
 mod tests;
 mod text;
 mod time;
+mod unused;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -33,10 +35,11 @@ pub use builder::BatchBuilder;
 pub use portion::Portion;
 use source::{Format, Source};
 pub use spec::TableSpec;
-pub use subjects::{MAX_SUBJECTS, read_each, subject_name};
+pub use subjects::{MAX_SUBJECTS, find_subject, read_each, subject_key, subject_name};
 pub use table::{Table, Tally};
 pub use text::PlainTable;
 pub use time::TimeAxis;
+pub use unused::Unused;
 
 use crate::error::{Error, Result};
 use crate::model::Model;

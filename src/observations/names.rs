@@ -49,6 +49,27 @@ impl Names {
     }
 }
 
+const LATITUDES: [&str; 2] = ["lat", "latitude"];
+const LONGITUDES: [&str; 4] = ["lon", "longitude", "long", "lng"];
+
+pub fn is_latitude(name: &str) -> bool {
+    Names::new(LATITUDES).find(name).is_some()
+}
+
+pub fn is_longitude(name: &str) -> bool {
+    Names::new(LONGITUDES).find(name).is_some()
+}
+
+/// The usual names of the same coordinate, its own among them.
+pub fn synonyms(name: &str) -> impl Iterator<Item = &'static str> + use<> {
+    let kin: &[&str] = match name {
+        _ if is_latitude(name) => &LATITUDES,
+        _ if is_longitude(name) => &LONGITUDES,
+        _ => &[],
+    };
+    kin.iter().copied()
+}
+
 /// Without the apostrophe that keeps a spreadsheet from running a cell as a formula.
 pub fn unguarded(cell: &str) -> &str {
     cell.strip_prefix('\'').unwrap_or(cell)

@@ -1,7 +1,7 @@
 //! Bytes that can be read more than once, and the format that their start shows.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Cursor, Read, Seek};
+use std::io::{self, BufRead, BufReader, Cursor, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -23,6 +23,8 @@ pub enum Format {
     NetCdf,
     Npy,
 }
+
+pub const HDF5_SIGNATURE: [u8; 8] = *b"\x89HDF\r\n\x1a\n";
 
 /// Formats that are known and not read: how they begin, and what to do.
 const REFUSED: [(&[u8], &str); 6] = [
@@ -92,7 +94,21 @@ impl Source {
             [b'P', b'K', 3, 4, ..] => Format::Workbook,
             [b'C', b'D', b'F', 1 | 2 | 5, ..] | [0x89, b'H', b'D', b'F', ..] => Format::NetCdf,
             [0x93, b'N', b'U', b'M', b'P', b'Y', ..] => Format::Npy,
+            _ if self.has_user_block()? => Format::NetCdf,
             _ => Format::Text,
         })
+    }
+
+    /// Whether HDF5 begins after a block of its writer's own, of 512 bytes or a higher power of two.
+    fn has_user_block(&self) -> Result<bool, String> {
+        let mut stream = self.open()?;
+        let mut signature = [0; HDF5_SIGNATURE.len()];
+        for at in (9..63).map(|power| 1 << power).take_while(|at| at + HDF5_SIGNATURE.len() as u64 <= self.bytes()) {
+            stream.seek(SeekFrom::Start(at)).and_then(|_| stream.read_exact(&mut signature)).map_err(unreadable)?;
+            if signature == HDF5_SIGNATURE {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 }

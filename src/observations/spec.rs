@@ -33,7 +33,11 @@ pub struct TableSpec {
     /// The column that says whose each row is. Only one subject's rows are read: those of `only`, or else of the first.
     pub subject: Option<String>,
     pub only: Option<String>,
-    /// Whether it holds events or inputs, beside the readings. It may then start early, and have any other columns.
+    /// Subjects whose names, such as `Total`, would be taken for the labels of summaries.
+    pub keep: Vec<String>,
+    /// Whether it must have no time column. Its rows are then all at the start.
+    pub timeless: bool,
+    /// Whether it holds events or inputs, beside the readings. It may then start early.
     pub beside: bool,
     pub portion: Portion,
 }
@@ -52,6 +56,7 @@ impl TableSpec {
         "missing",
         "ignore",
         "subject",
+        "keep",
     ];
 
     pub(super) fn time_column(&self) -> &str {
@@ -109,6 +114,7 @@ impl TableSpec {
                 self.missing = words(value).ok_or_else(|| takes(r#"words or numbers, as in ["absent", -999]"#))?
             }
             "ignore" => self.ignore = words(value).ok_or_else(|| takes(r#"names, as in ["deaths", "notes"]"#))?,
+            "keep" => self.keep = words(value).ok_or_else(|| takes(r#"subjects' names, as in ["Total"]"#))?,
             _ => return Err(format!("`observations.{key}` is not a known key")),
         }
         Ok(())

@@ -1,5 +1,7 @@
 //! A table of several subjects: read once for each, and then merged.
 
+use std::collections::HashMap;
+
 use unicode_normalization::UnicodeNormalization;
 
 use super::packed::Entry;
@@ -12,10 +14,33 @@ use crate::model::Model;
 
 /// The most subjects in a table.
 pub const MAX_SUBJECTS: usize = 1000;
+/// The most notices of one kind, over all subjects.
+const MOST_ALIKE: usize = 10;
 
 /// A subject's name in one spelling, whatever spaces it has and however its accents are encoded.
 pub fn subject_name(text: &str) -> String {
     text.split_whitespace().collect::<Vec<_>>().join(" ").nfc().collect()
+}
+
+/// What spellings of one name have in common: `Ann` and `ann`, or `1`, `1.0` and `001`.
+pub fn subject_key(name: &str) -> String {
+    let whole =
+        name.split_once(['.', ',']).filter(|(_, rest)| matches!(*rest, "0" | "00")).map_or(name, |parts| parts.0);
+    let is_whole = !whole.is_empty() && whole.bytes().all(|byte| byte.is_ascii_digit());
+    if is_whole { format!("0{}", whole.trim_start_matches('0')) } else { name.to_lowercase() }
+}
+
+/// Where `name`, which is one of `own`, is among another list's `names`. Another spelling will do, if neither list has
+/// a second.
+pub fn find_subject(name: &str, own: &[String], names: &[String]) -> Option<usize> {
+    names.iter().position(|other| other == name).or_else(|| {
+        let key = subject_key(name);
+        let alike = |list: &[String]| (0..list.len()).filter(|&n| subject_key(&list[n]) == key).collect::<Vec<_>>();
+        match (alike(own).len(), &alike(names)[..]) {
+            (1, &[only]) => Some(only),
+            _ => None,
+        }
+    })
 }
 
 /// Each subject's rows, in the order in which they first come, for the model of one. The name is
@@ -51,29 +76,43 @@ impl Table {
             };
             Entry { slot, ..entry }
         };
-        let mut whole = Self { form: each[0].form.clone(), ..Self::default() };
+        let mut whole = Self { form: each[0].form.clone(), unused: each[0].unused.clone(), ..Self::default() };
         let mut batches = Vec::new();
+        let mut kinds = HashMap::<String, usize>::new();
         for (subject, own) in each.iter().enumerate() {
             batches.extend((0..own.len()).map(|n| (own.time(n), subject, n)));
             whole.rows += own.rows;
+            whole.lacks_limits |= own.lacks_limits;
+            whole.first_inputs.extend_from_slice(&own.first_inputs);
             whole.channels.extend_from_slice(&own.channels);
             whole.inputs.extend_from_slice(&own.inputs);
-            let new: Vec<String> =
-                own.notices.iter().filter(|&notice| !whole.notices.contains(notice)).cloned().collect();
-            whole.notices.extend(new);
+            for notice in &own.notices {
+                // Notices of one kind differ only in their numbers and names, and a few subjects' are enough.
+                let kind = notice.split('`').step_by(2).flat_map(str::chars).filter(|c| c.is_alphabetic()).collect();
+                let count = kinds.entry(kind).or_default();
+                if !whole.notices.contains(notice) && (subject == 0 || *count < MOST_ALIKE) {
+                    *count += 1;
+                    whole.notices.push(notice.clone());
+                }
+            }
         }
         batches.sort_by(|a, b| a.0.total_cmp(&b.0));
         for same in batches.chunk_by(|a, b| same_time(a.0, b.0, b.0)) {
-            whole.runs.push(Run { time: same[0].0, position: whole.entries.position() as u32 });
-            // An input's first value also stands for the time before it.
-            for (subject, own) in each.iter().enumerate().filter(|_| whole.runs.len() == 1) {
-                let first_inputs = own.entries_of(0).filter(|entry| entry.slot >= channels);
-                first_inputs.for_each(|entry| whole.entries.push(moved(subject, entry)));
-            }
+            // A subject's second batch of one time goes with the others' second.
+            let mut rounds: Vec<Vec<(usize, usize)>> = Vec::new();
+            let mut counts = HashMap::new();
             for &(_, subject, n) in same {
-                each[subject].entries_of(n).for_each(|entry| whole.entries.push(moved(subject, entry)));
+                let round: usize = *counts.entry(subject).and_modify(|count| *count += 1).or_default();
+                rounds.resize(rounds.len().max(round + 1), Vec::new());
+                rounds[round].push((subject, n));
             }
-            whole.entries.end_run();
+            for round in rounds {
+                whole.runs.push(Run { time: same[0].0, position: whole.entries.position() as u32 });
+                for (subject, n) in round {
+                    each[subject].entries_of(n).for_each(|entry| whole.entries.push(moved(subject, entry)));
+                }
+                whole.entries.end_run();
+            }
         }
         whole
     }

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use super::Batch;
 use super::packed::{Entry, Packed};
+use super::{Batch, Unused};
 use crate::model::Reading;
 
 /// Neighbouring rows that share a time. A narrow table has one for each row, so it is kept to 12 bytes.
@@ -25,7 +25,7 @@ pub struct Tally {
     pub max: f64,
 }
 
-/// A table's readings, as batches in order of time. There is at least one.
+/// A table's readings, as batches in order of time. There is at least one, and several may share a time.
 #[derive(Clone, Debug, Default)]
 pub struct Table {
     pub(super) entries: Packed,
@@ -43,10 +43,15 @@ pub struct Table {
     pub inputs: Vec<Tally>,
     /// The names in the subjects' column, if the first subject was read.
     pub(super) subjects: Vec<String>,
+    /// Each input's first value, which also stands for the time before it.
+    pub(super) first_inputs: Vec<f64>,
+    pub unused: Unused,
+    /// Whether readings were left out that may have been below a limit of detection.
+    pub lacks_limits: bool,
 }
 
 impl Table {
-    /// The number of distinct times.
+    /// The number of batches.
     pub fn len(&self) -> usize {
         if self.starts.is_empty() { self.runs.len() } else { self.starts.len() }
     }
@@ -56,7 +61,8 @@ impl Table {
     }
 
     pub fn batch(&self, n: usize) -> Batch {
-        let mut batch = Batch { time: self.time(n), readings: Vec::new(), inputs: vec![f64::NAN; self.inputs.len()] };
+        let inputs = if n == 0 { self.first_inputs.clone() } else { vec![f64::NAN; self.inputs.len()] };
+        let mut batch = Batch { time: self.time(n), readings: Vec::new(), inputs };
         for Entry { slot, place, value, sd, censoring } in self.entries_of(n) {
             match (slot as usize).checked_sub(self.channels.len()) {
                 None => batch.readings.push(Reading { censoring, ..Reading::placed(slot, place, value, sd) }),
@@ -64,6 +70,11 @@ impl Table {
             }
         }
         batch
+    }
+
+    /// For each value of a batch, its position among the channels and then the inputs.
+    pub fn slots(&self, n: usize) -> impl Iterator<Item = usize> + '_ {
+        self.entries_of(n).map(|entry| entry.slot as usize)
     }
 
     /// What the user should know about how the file was read.
@@ -85,8 +96,7 @@ impl Table {
     }
 
     pub(super) fn name_in_notices(&mut self, file: &Path) {
-        let name = Path::new(file.file_name().unwrap_or(file.as_os_str())).display();
-        self.notices.iter_mut().for_each(|notice| *notice = format!("{name}: {notice}"));
+        self.notices.iter_mut().for_each(|notice| *notice = named_after(file, notice));
     }
 
     fn runs_of(&self, n: usize) -> &[Run] {
@@ -95,4 +105,8 @@ impl Table {
         }
         &self.runs[self.starts[n] as usize..self.starts.get(n + 1).map_or(self.runs.len(), |&next| next as usize)]
     }
+}
+
+pub(super) fn named_after(file: &Path, notice: &str) -> String {
+    format!("{}: {notice}", Path::new(file.file_name().unwrap_or(file.as_os_str())).display())
 }

@@ -103,6 +103,11 @@ impl TimeAxis {
         }
     }
 
+    /// Whether text is spelled as a date, though it may also be arithmetic, as 2024-01-31 is.
+    pub fn is_date(text: &str) -> bool {
+        Spelled::parse(text).is_some()
+    }
+
     /// The model time of a date. One with no offset from UTC has the start's, and a start with none is in UTC.
     pub(super) fn time_of(&self, stamp: Stamp) -> Result<f64, String> {
         let &Self::Dates { start, unit_seconds } = self else {

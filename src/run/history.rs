@@ -38,7 +38,7 @@ impl History {
     }
 
     pub fn audit(&self) -> Audit<'_> {
-        Audit { stretches: &self.0, found: vec![0; self.0.len()], first: f64::INFINITY }
+        Audit { stretches: &self.0, found: vec![0; self.0.len()], first: f64::INFINITY, latest: None }
     }
 }
 
@@ -58,11 +58,13 @@ pub struct Audit<'a> {
     stretches: &'a [Stretch],
     found: Vec<u64>,
     first: f64,
+    latest: Option<f64>,
 }
 
 impl Audit<'_> {
     pub fn add(&mut self, batch: &Batch, ranks: &Ranks) -> Result<()> {
         self.first = self.first.min(batch.time);
+        self.latest = Some(batch.time);
         if let Some(found) = self.found.get_mut(self.stretches.partition_point(|stretch| stretch.last < batch.time)) {
             *found = found.wrapping_add(digest(batch, ranks)?);
         }
@@ -72,6 +74,12 @@ impl Audit<'_> {
     /// Whether any earlier batch was seen.
     pub fn overlaps(&self) -> bool {
         self.first.is_finite()
+    }
+
+    /// Whether the last stretch has been found whole. Any more batches of its last time are then new.
+    pub fn is_complete(&self) -> bool {
+        self.latest == self.stretches.last().map(|last| last.last)
+            && self.stretches.last().map(|last| last.digest) == self.found.last().copied()
     }
 
     /// Where the first difference is. A table may leave out its oldest rows, or all the earlier ones.

@@ -59,6 +59,8 @@ impl Identity {
             (["events"], _) => return,
             (["inputs", _, key], _) if *key != "interpolate" => return,
             (["observations", key], _) if TableSpec::KEYS.contains(key) => return,
+            // These too say how a table is read.
+            (["observations", "reset_at"] | ["grid", _, "longitude"], _) => return,
             // Its values stand for it.
             (["model", "constants", _, "values" | "file" | "variable"], _) => return,
             (["model", "equations"], Value::String(text)) => return self.add_equations(text),

@@ -92,7 +92,10 @@ impl Found {
         let mut truths = Truths::default();
         let mut remaining = source.len() as u64;
         let mut next = source.next()?;
-        while let Some(earlier) = next.take_if(|arrival| latest.is_some() && arrival.batch.time <= filter.time()) {
+        // Several batches may share the checkpoint's time, and the run may have stopped between them.
+        while let Some(earlier) =
+            next.take_if(|arrival| latest.is_some() && arrival.batch.time <= filter.time() && !audit.is_complete())
+        {
             audit.add(&earlier.batch, folder.ranks())?;
             truths.hold(&earlier, filter.held_cycles());
             drop(earlier);

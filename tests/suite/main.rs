@@ -31,6 +31,7 @@ mod steps;
 mod stiffness;
 mod subjects;
 mod survival;
+mod tables;
 mod timetable;
 mod trust;
 mod tutorial;

@@ -133,7 +133,10 @@ fn ward() -> Sandbox {
 fn events_and_inputs_come_from_tables_beside_the_experiment() {
     let sandbox = ward();
     let notices = sandbox.run("run ward/e.toml --out out").succeeds().stderr;
-    assert!(notices.contains("blank `pills` (1 in all)") && !notices.contains("nurse"), "{notices}");
+    assert!(
+        notices.contains("blank `pills` (1 in all)") && notices.contains("ignored the column `nurse`"),
+        "{notices}"
+    );
     let means: Vec<f64> = sandbox.rows("out/state.csv").iter().map(|row| number(&row[3])).collect();
     let doses = [(1.0, 7.0), (3.0, 3.0)];
     let expected = [dosed(2.0, &doses), 1.0, dosed(4.0, &doses), 3.5];

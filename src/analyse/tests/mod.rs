@@ -4,6 +4,7 @@ mod cycles;
 mod expressions;
 mod files;
 mod planes;
+mod reading;
 
 use rand::RngExt;
 use rand_distr::StandardNormal;

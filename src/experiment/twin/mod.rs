@@ -114,7 +114,7 @@ impl Twin {
             whole.clone()
         } else {
             let mut own = Built::read(root, built.coded, &changed, &share.ranks, &mut Vec::new())?;
-            Arc::new(subjects.model(root, &mut own, axis, &mut Vec::new())?)
+            Arc::new(subjects.model(root, &mut own, axis, &mut Vec::new(), &mut Vec::new())?)
         };
         if twin.has("guess") && !subjects.names.is_empty() {
             return twin.refuse("guess", "subjects share one prior, so they take no guess; remove it");

@@ -183,8 +183,8 @@ impl Simulation {
         if state.iter().all(|x| x.is_finite()) {
             return Ok(state);
         }
-        Err(self
-            .failed(end, "its truth overflowed; try a smaller `model.dt`, or check `twin.parameters` and `twin.start`"))
+        let shorter = if self.twin.model.has_rates() { "try a smaller `model.dt`, or " } else { "" };
+        Err(self.failed(end, &format!("its truth overflowed; {shorter}check `twin.parameters` and `twin.start`")))
     }
 
     fn failed(&self, time: f64, cause: &str) -> Error {

@@ -112,7 +112,7 @@ impl Filter {
             }
         }
         let reasons = [self.watch.fit.misfit(problem), self.watch.fit.habit_of_losses(), noisy_means(&noisy)];
-        let found_now = reasons.iter().flatten().map(|reason| doubt(reason));
+        let found_now = problem.doubts.iter().chain(reasons.iter().flatten()).map(|reason| doubt(reason));
         Diagnosis {
             doubts: self.engine.doubts.sentences().chain(found_now).collect(),
             unmoved: found.unmoved().map(|n| names[n].clone()).collect(),

@@ -17,36 +17,47 @@ pub enum Clock {
 }
 
 impl Clock {
-    pub fn of(variable: &NcVariable, axis: &TimeAxis) -> Result<Self, String> {
+    /// With a notice, where the times are not plainly in the model's unit.
+    pub fn of(variable: &NcVariable, axis: &TimeAxis) -> Result<(Self, Option<String>), String> {
         let units = text(variable, "units").unwrap_or_default();
-        let refuse = |why: &str| format!("the units of {} are {}: {why}", quoted(&variable.name), quoted(&units));
-        let Some((unit, date)) = units.split_once(" since ") else {
-            return match (axis, unit_seconds(&units), axis.unit()) {
-                (TimeAxis::Dates { .. }, ..) => {
-                    Err(refuse("`time.start` is a date, so they must be like \"days since 2024-01-31\""))
+        let about = |why: &str| format!("the units of {} are {}: {why}", quoted(&variable.name), quoted(&units));
+        let is_dated = matches!(axis, TimeAxis::Dates { .. });
+        // On an axis of numbers, only CF's own spelling is refused as dates. Any other counts from the model's 0.
+        let Some((unit, date)) = since(&units).filter(|_| is_dated || units.contains(" since ")) else {
+            if is_dated {
+                return Err(about("`time.start` is a date, so they must be like \"days since 2024-01-31\""));
+            }
+            let theirs = seconds_in(since(&units).map_or(&units, |parts| parts.0)).ok();
+            let factor = theirs.zip(axis.unit()).map(|(theirs, ours)| theirs / ours);
+            let notice = match factor {
+                Some(_) if unit_seconds(&units).is_ok() => None,
+                Some(_) => Some("they are converted to `time.unit`; without that key they are taken as they stand"),
+                None if theirs.is_some() => {
+                    Some("they are taken as model time; set `time.unit` to have them converted")
                 }
-                (_, Ok(theirs), Some(ours)) => Ok(Self::Scaled(theirs / ours)),
-                _ => Ok(Self::Scaled(1.0)),
+                None if ["", "1"].contains(&&*units) || axis.unit().is_none() => None,
+                None => Some("that is no unit of time that is known, so they are taken as model time"),
             };
+            return Ok((Self::Scaled(factor.unwrap_or(1.0)), notice.map(about)));
         };
-        let seconds = if unit == "nanoseconds" { 1e-9 } else { unit_seconds(unit).map_err(|why| refuse(&why))? };
+        let seconds = seconds_in(unit).map_err(|why| about(&why))?;
         if is_calendar_unit(seconds) {
-            return Err(refuse("months and years have no agreed length in NetCDF; save the times in days"));
+            return Err(about("months and years have no agreed length in NetCDF; save the times in days"));
         }
-        let origin = origin(date).ok_or_else(|| refuse("the date is not like 2024-01-31 06:00:00"))?;
+        let origin = origin(date).ok_or_else(|| about("the date is not like 2024-01-31 06:00:00"))?;
         match text(variable, "calendar").map(|name| name.to_lowercase()).as_deref().unwrap_or("standard") {
             "proleptic_gregorian" => {}
             "standard" | "gregorian" if origin.local.year() > 1582 => {}
             "standard" | "gregorian" => {
-                return Err(refuse("that date is in the Julian calendar; count the times from a date after 1582"));
+                return Err(about("that date is in the Julian calendar; count the times from a date after 1582"));
             }
             other => {
                 let why =
                     format!("the calendar {} is not the real one; convert it, or save plain numbers", quoted(other));
-                return Err(refuse(&why));
+                return Err(about(&why));
             }
         }
-        Ok(Self::Since(seconds, origin))
+        Ok((Self::Since(seconds, origin), None))
     }
 
     pub fn time(&self, value: f64, axis: &TimeAxis) -> Result<f64, String> {
@@ -61,6 +72,20 @@ impl Clock {
             }
         }
     }
+}
+
+/// The unit and the date of "hours since 1990-01-01", in any letter case and with any of UDUNITS' words for "since".
+pub fn since(units: &str) -> Option<(&str, &str)> {
+    let (unit, rest) = units.trim().split_once(char::is_whitespace)?;
+    let (word, date) = rest.trim_start().split_once(char::is_whitespace)?;
+    let is_since = word.eq_ignore_ascii_case("since")
+        || (["after", "from", "ref", "@"].contains(&&*word.to_lowercase()) && seconds_in(unit).is_ok());
+    is_since.then_some((unit, date.trim_start()))
+}
+
+fn seconds_in(unit: &str) -> Result<f64, String> {
+    let is_nano = ["ns", "nsec", "nanosecond", "nanoseconds"].iter().any(|name| name.eq_ignore_ascii_case(unit));
+    if is_nano { Ok(1e-9) } else { unit_seconds(unit) }
 }
 
 /// The date after "since", in the loose forms that UDUNITS allows: `1900-1-1 0:0:0.0 0:00`, `2024-01-31 6`.

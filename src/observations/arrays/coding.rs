@@ -6,19 +6,22 @@ use super::array::{Kind, Scalar};
 
 /// The most numbers taken from one attribute.
 const MAX_NUMBERS: usize = 64;
+const ANY: (f64, f64) = (f64::NEG_INFINITY, f64::INFINITY);
 
 #[derive(Clone, Debug)]
 pub struct Coding {
     /// Stored numbers that stand for a missing one, as does all that is outside `valid`.
     pub fills: Vec<f64>,
     pub valid: (f64, f64),
+    /// A valid range that was given in the unpacked units, as stored numbers. It limits only what is written.
+    pub bounds: (f64, f64),
     pub scale: f64,
     pub offset: f64,
 }
 
 impl Default for Coding {
     fn default() -> Self {
-        Self { fills: Vec::new(), valid: (f64::NEG_INFINITY, f64::INFINITY), scale: 1.0, offset: 0.0 }
+        Self { fills: Vec::new(), valid: ANY, bounds: ANY, scale: 1.0, offset: 0.0 }
     }
 }
 
@@ -28,6 +31,7 @@ impl Coding {
         let kind = match (stored.kind, text(variable, "_Unsigned").map(|text| text.to_lowercase()).as_deref()) {
             (Kind::Signed, Some("true")) => Kind::Unsigned,
             (Kind::Unsigned, Some("false")) => Kind::Signed,
+            (Kind::Signed, None) if stored.bytes == 1 && has_unsigned_range(variable) => Kind::Unsigned,
             (kind, _) => kind,
         };
         let span = 256_f64.powi(stored.bytes as i32);
@@ -39,23 +43,20 @@ impl Coding {
             _ => x,
         };
         let first = |name| numbers(variable, name).first().copied();
-        let fill = first("_FillValue").or(unwritten(stored));
+        // In a byte any value may be data, and so may the default of another type than is meant.
+        let fill = first("_FillValue").or((stored.bytes > 1 && kind == stored.kind).then(|| unwritten(stored)));
         let fills = fill.into_iter().chain(numbers(variable, "missing_value")).map(as_data).collect();
 
-        // Floats beside packed integers are in the unpacked units. netCDF4 and xarray pass them over.
-        let packed = kind != Kind::Float && first("scale_factor").or(first("add_offset")).is_some();
-        let limits = |name| match variable.attribute(name).map(|attribute| &attribute.value) {
-            Some(NcAttrValue::Floats(_) | NcAttrValue::Doubles(_)) if packed => Vec::new(),
-            _ => numbers(variable, name).into_iter().map(as_data).collect(),
-        };
-        let limit = |name, otherwise| limits(name).first().copied().unwrap_or(otherwise);
-        let valid = match limits("valid_range")[..] {
-            [min, max] => (min, max),
-            _ => (limit("valid_min", f64::NEG_INFINITY), limit("valid_max", f64::INFINITY)),
-        };
+        // netCDF4 and xarray mask nothing by a range in the unpacked units.
+        let is_unpacked = |name: &str| kind != Kind::Float && in_unpacked_units(variable, name);
+        let (min, max) = range(variable, |name| !is_unpacked(name));
+        let valid = (as_data(min), as_data(max));
         let scale = first("scale_factor").unwrap_or(1.0);
         let offset = first("add_offset").unwrap_or(0.0);
-        (Scalar { kind, ..stored }, Self { fills, valid, scale, offset })
+        let [a, b] = <[f64; 2]>::from(range(variable, is_unpacked)).map(|x| (x - offset) / scale);
+        // The slack forgives a limit in single precision that is meant to be a stored number.
+        let bounds = ((a.min(b) - 0.01).ceil(), (a.max(b) + 0.01).floor());
+        (Scalar { kind, ..stored }, Self { fills, valid, bounds, scale, offset })
     }
 
     /// The value of a stored number; NaN if it is missing.
@@ -65,11 +66,13 @@ impl Coding {
     }
 
     /// The nearest number to store for a value that does not read back as missing, and whether the value was in range.
-    pub fn stored(&self, value: f64, scalar: Scalar) -> (f64, bool) {
+    /// It takes the place of the number `before`. Bounds that this was already past are not meant as such.
+    pub fn stored(&self, value: f64, before: f64, scalar: Scalar) -> (f64, bool) {
         let exact = (value - self.offset) / self.scale;
         let near = if scalar.kind == Kind::Float { exact } else { exact.round() };
         let (least, greatest) = scalar.range();
-        let [low, high] = [least.max(self.valid.0), greatest.min(self.valid.1)];
+        let bounds = if (self.bounds.0..=self.bounds.1).contains(&before) { self.bounds } else { ANY };
+        let [low, high] = [least.max(self.valid.0).max(bounds.0), greatest.min(self.valid.1).min(bounds.1)];
         let within = near.max(low).min(high);
         let mut stored =
             if scalar.kind == Kind::Float && scalar.bytes == 4 { f64::from(within as f32) } else { within };
@@ -96,14 +99,45 @@ pub fn stored_as(variable: &NcVariable) -> Option<Scalar> {
     Some(Scalar { kind, bytes: variable.dtype.size().ok()?, big_endian: cfg!(target_endian = "big") })
 }
 
-/// What the NetCDF library leaves where nothing was written. In a byte, any value may be data.
-fn unwritten(stored: Scalar) -> Option<f64> {
+pub fn is_packed(variable: &NcVariable) -> bool {
+    ["scale_factor", "add_offset"].iter().any(|name| !numbers(variable, name).is_empty())
+}
+
+/// Whether an attribute of a variable of integers is in the units of its values: floats beside packed integers are.
+fn in_unpacked_units(variable: &NcVariable, name: &str) -> bool {
+    let value = variable.attribute(name).map(|attribute| &attribute.value);
+    is_packed(variable) && matches!(value, Some(NcAttrValue::Floats(_) | NcAttrValue::Doubles(_)))
+}
+
+/// The valid range as it is written, from those of its attributes that count.
+fn range(variable: &NcVariable, counts: impl Fn(&str) -> bool) -> (f64, f64) {
+    let limits = |name| if counts(name) { numbers(variable, name) } else { Vec::new() };
+    let limit = |name, otherwise| limits(name).first().copied().unwrap_or(otherwise);
+    match limits("valid_range")[..] {
+        [min, max] => (min, max),
+        _ => (limit("valid_min", ANY.0), limit("valid_max", ANY.1)),
+    }
+}
+
+/// The NetCDF guide's way to mark bytes as unsigned: a range such as 0 to 255, which in bytes reads 0 to -1.
+fn has_unsigned_range(variable: &NcVariable) -> bool {
+    let (min, max) = range(variable, |name| !in_unpacked_units(variable, name));
+    min >= 0.0 && (max < 0.0 || (128.0..=255.0).contains(&max))
+}
+
+/// The stored number that stands where nothing was written.
+pub fn fill(variable: &NcVariable, stored: Scalar) -> f64 {
+    numbers(variable, "_FillValue").first().copied().unwrap_or(unwritten(stored))
+}
+
+/// The NetCDF library's own.
+fn unwritten(stored: Scalar) -> f64 {
     let span = 256_f64.powi(stored.bytes as i32);
-    (stored.bytes > 1).then_some(match stored.kind {
+    match stored.kind {
         Kind::Float => 9.969_209_968_386_869e36,
         Kind::Signed => 1.0 - span / 2.0,
         Kind::Unsigned => span - 1.0,
-    })
+    }
 }
 
 /// A variable's attribute, if it is text.
@@ -130,7 +164,7 @@ mod tests {
             [(3.3, 3.5, true), (99.5, 100.0, true), (-1e9, -16283.5, false), (1e9, 16483.5, false)]
         {
             let mut bytes = [0; 4];
-            let (stored, fitted) = coding.stored(value, short);
+            let (stored, fitted) = coding.stored(value, 0.0, short);
             short.set(&mut bytes, 1, stored);
             assert_eq!((coding.value(short.get(&bytes, 1)), fitted), (back, fits));
         }

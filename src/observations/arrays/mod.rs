@@ -4,6 +4,7 @@ mod array;
 mod cf_time;
 mod coding;
 mod data;
+mod hdf5;
 mod netcdf;
 mod npy;
 mod series;
@@ -13,15 +14,17 @@ use std::sync::Arc;
 
 pub use array::{Array, Kind, Scalar};
 use cf_time::Clock;
-pub use coding::{Coding, stored_as, text};
+pub use cf_time::since;
+pub use coding::{Coding, is_packed, stored_as, text};
 pub use netcdf::{Dataset, NetCdf, array_of};
+use netcdf_reader::NcVariable;
 pub use npy::write as npy_bytes;
 use series::Series;
 
 use super::collector::{Collector, cells, slot_names};
 use super::names::{Names, listed, nearest, quoted};
 use super::source::Source;
-use super::{Table, TableSpec, TimeAxis};
+use super::{Table, TableSpec, TimeAxis, Unused};
 use crate::model::Model;
 
 /// A matrix with a row for each time: the model time, then each channel's readings, then each input.
@@ -37,6 +40,7 @@ pub fn read_npy(source: &Source, spec: &TableSpec, model: &Model, axis: &TimeAxi
         let span = if count(slot) == 1 { width.to_string() } else { format!("{width} to {}", width + count(slot) - 1) };
         parts.push(format!("{span} `{name}`"));
         collector.source(slot, format!("column {span}"));
+        collector.in_every_row(slot);
         slots.push((width, spec.portion.indices(model, slot)));
         width += count(slot);
     }
@@ -66,14 +70,15 @@ pub fn read_npy(source: &Source, spec: &TableSpec, model: &Model, axis: &TimeAxi
             }
         }
     }
-    collector.finish()
+    collector.finish(None)
 }
 
 /// A variable for each channel and input, along the time's dimension and, for a field, its cells or stations.
 pub fn read_netcdf(source: &Source, spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Table, String> {
     let mut variables = Variables::open(source, !spec.portion.ranks.is_alone())?;
+    variables.ignored = Names::new(spec.ignore.iter().map(String::as_str));
     let (n, times) = variables.require(spec.time_column(), "the time, which `observations.time` names")?;
-    let clock = Clock::of(&variables.file.root.variables[n], axis)?;
+    let (clock, notice) = Clock::of(&variables.file.root.variables[n], axis)?;
     let time_name = quoted(&variables.names[n]);
     let along = match &times.axes[..] {
         [] => None,
@@ -82,6 +87,7 @@ pub fn read_netcdf(source: &Source, spec: &TableSpec, model: &Model, axis: &Time
     };
     let mut collector = Collector::new(spec, model, axis);
     collector.form(format!("NetCDF, times in variable {time_name}"));
+    variables.notices.extend(notice);
     let mut series = Vec::new();
     for (slot, name) in slot_names(model).enumerate() {
         series.push(Series::find(&mut variables, model, slot, name, along)?);
@@ -89,17 +95,10 @@ pub fn read_netcdf(source: &Source, spec: &TableSpec, model: &Model, axis: &Time
             collector.deal(slot);
         }
         collector.source(slot, format!("variable {}", series[slot].name));
+        collector.in_every_row(slot);
     }
-    let ignored = Names::new(spec.ignore.iter().map(String::as_str));
-    let mut unused = variables.unused();
-    unused.retain(|name| ignored.find(name).is_none());
-    if !unused.is_empty() {
-        collector.notice(format!(
-            "ignored the variable{} {}",
-            if unused.len() > 1 { "s" } else { "" },
-            listed(&unused)
-        ));
-    }
+    variables.notices.dedup();
+    variables.notices.drain(..).for_each(|notice| collector.notice(notice));
     for (t, value) in times.times(0..times.count())?.into_iter().enumerate() {
         let time = clock.time(value, axis);
         time.and_then(|time| collector.row(time)).map_err(|why| format!("variable {time_name} at [{t}]: {why}"))?;
@@ -110,7 +109,8 @@ pub fn read_netcdf(source: &Source, spec: &TableSpec, model: &Model, axis: &Time
             }
         }
     }
-    collector.finish()
+    let unused = Unused::new(spec, None, "variable", variables.unused());
+    Ok(Table { unused, ..collector.finish(None)? })
 }
 
 /// A NetCDF file's variables by name, and which of them were used.
@@ -121,14 +121,23 @@ struct Variables {
     names: Vec<String>,
     lookup: Names,
     used: Vec<bool>,
+    ignored: Names,
+    notices: Vec<String>,
 }
 
 impl Variables {
     fn open(source: &Source, paged: bool) -> Result<Self, String> {
-        let file = Arc::new(NetCdf::open(source)?);
+        let file = Arc::new(NetCdf::open(source, paged)?);
         let names: Vec<String> = file.root.variables.iter().map(|variable| variable.name.clone()).collect();
         let used = file.root.variables.iter().map(|variable| variable.is_coordinate_variable()).collect();
-        Ok(Self { lookup: Names::new(names.iter().map(String::as_str)), file, paged, names, used })
+        let lookup = Names::new(names.iter().map(String::as_str));
+        Ok(Self { lookup, file, paged, names, used, ignored: Names::new([]), notices: Vec::new() })
+    }
+
+    /// The variable of that name, unless `observations.ignore` lists it.
+    fn heeded(&self, name: &str) -> Option<&NcVariable> {
+        let (n, _) = self.lookup.find(name).filter(|_| self.ignored.find(name).is_none())?;
+        Some(&self.file.root.variables[n])
     }
 
     fn take(&mut self, name: &str) -> Result<Option<(usize, Array)>, String> {
@@ -140,13 +149,17 @@ impl Variables {
 
     fn require(&mut self, name: &str, what: &str) -> Result<(usize, Array), String> {
         self.take(name)?.ok_or_else(|| {
-            let all = listed(&self.names);
+            let all = if self.names.is_empty() { "none".into() } else { listed(&self.names) };
             let near = nearest(name, &self.names);
-            format!("there is no variable `{name}` for {what}; the variables are {all}.{near}")
+            let groups =
+                if self.file.root.groups.is_empty() { "" } else { " Groups are read only if the root has no data." };
+            format!("there is no variable `{name}` for {what}; the variables are {all}.{near}{groups}")
         })
     }
 
-    fn unused(&self) -> Vec<&str> {
-        self.names.iter().zip(&self.used).filter(|(_, used)| !**used).map(|(name, _)| name.as_str()).collect()
+    fn unused(&self) -> Vec<String> {
+        let unused =
+            self.names.iter().zip(&self.used).filter(|(name, used)| !**used && self.ignored.find(name).is_none());
+        unused.map(|(name, _)| name.clone()).collect()
     }
 }

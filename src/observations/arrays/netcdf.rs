@@ -4,28 +4,38 @@
 //! anything is allocated for it.
 
 use std::cmp::Ordering;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 
+use hdf5_reader::Hdf5File;
 use netcdf_reader::classic::ClassicFile;
 use netcdf_reader::classic::data::NcReadType;
-use netcdf_reader::{FileStorage, NcFile, NcGroup, NcSliceInfo, NcSliceInfoElem, NcType, NcVariable};
+use netcdf_reader::{BytesStorage, DynStorage, FileStorage, NcFile, NcGroup, NcMetadataMode, NcOpenOptions};
+use netcdf_reader::{NcSliceInfo, NcSliceInfoElem, NcType, NcVariable};
 
 use super::array::{Array, Kind, Scalar, size};
-use super::coding::{Coding, stored_as};
+use super::coding::{Coding, fill, stored_as};
 use super::data::Data;
+use super::hdf5;
 use crate::observations::names::quoted;
-use crate::observations::source::{Format, Source};
+use crate::observations::source::{Format, HDF5_SIGNATURE, Source};
 use crate::observations::{in_file, limits};
 
 const DAMAGED: &str = "the NetCDF file is damaged, or was cut short";
 
+/// The bytes of inflated chunks that are kept, unless a file needs more.
+const CHUNK_CACHE: usize = 64 << 20;
+
 pub struct NetCdf {
     file: NcFile,
     pub root: NcGroup,
+    /// Where in the file each of the root's variables is.
+    paths: HashMap<String, String>,
+    /// The lengths of those that stop short of an unlimited dimension's end.
+    written: HashMap<String, Vec<u64>>,
 }
 
 /// Variables as NetCDF describes them, in a file or in memory.
@@ -50,28 +60,70 @@ impl NetCdf {
     pub fn at(path: &Path) -> crate::error::Result<Self> {
         let open = |source: Source| match (&source, source.format()) {
             (Source::Memory(_), _) => Err("this is a stream, and must be a file".into()),
-            (_, Ok(Format::NetCdf)) => Self::open(&source),
+            (_, Ok(Format::NetCdf)) => Self::open(&source, false),
             _ => Err("this is not a NetCDF file, or it was cut short".into()),
         };
         in_file(path, Source::at(path, if path.is_file() { u64::MAX } else { limits::TEXT_BYTES }).and_then(open))
     }
 
-    pub fn open(source: &Source) -> Result<Self, String> {
+    /// Its variables are read one after another, or else in pages `by_turns`.
+    pub fn open(source: &Source, by_turns: bool) -> Result<Self, String> {
         require_length(source, hdf5_length(&source.head(64)?).unwrap_or(0))?;
-        let file = guarded(|| match source {
-            Source::File { path, .. } => NcFile::from_storage(Arc::new(FileStorage::open(path)?)),
-            Source::Memory(bytes) => NcFile::from_shared_bytes(bytes.clone()),
+        let storage: DynStorage = match source {
+            Source::File { path, .. } => Arc::new(guarded(|| Ok(FileStorage::open(path)?))?),
+            Source::Memory(bytes) => Arc::new(BytesStorage::from_shared(bytes.clone())),
+        };
+        let parse = |metadata_mode, chunk_cache_bytes| {
+            let options = NcOpenOptions { metadata_mode, chunk_cache_bytes, ..NcOpenOptions::default() };
+            let file = guarded(|| NcFile::from_storage_with_options(storage.clone(), options))?;
+            guarded(|| file.root_group().cloned()).map(|root| (file, root))
+        };
+        let mut mode = NcMetadataMode::Strict;
+        let (file, mut root) = parse(mode, CHUNK_CACHE).or_else(|why| {
+            mode = NcMetadataMode::Lossy;
+            if why.contains("invalid string data") { parse(mode, CHUNK_CACHE) } else { Err(why) }
         })?;
-        let root = guarded(|| file.root_group().cloned())?;
         let names: HashSet<&String> = root.dimensions.iter().map(|dimension| &dimension.name).collect();
         if names.len() < root.dimensions.len() {
             return Err(format!("{DAMAGED}: two dimensions have one name"));
         }
-        let opened = Self { file, root };
+        let paths = if file.as_classic().is_some() { HashMap::new() } else { hdf5::name_variables(&mut root)? };
+        let mut opened = Self { file, root, paths, written: HashMap::new() };
         if opened.is_classic() {
             require_length(source, opened.classic_length().ok_or(DAMAGED)?)?;
+            return Ok(opened);
+        }
+        let cache = guarded(|| opened.look_beneath(&storage, mode == NcMetadataMode::Lossy, by_turns))?;
+        if cache > CHUNK_CACHE as u64 {
+            opened.file = parse(mode, cache.min(limits::ARRAY_BYTES) as usize)?.0;
         }
         Ok(opened)
+    }
+
+    /// Opens the HDF5 of a file that needs it. Returns the size of a cache with which no chunk is inflated twice.
+    fn look_beneath(&mut self, storage: &DynStorage, lacks_text: bool, by_turns: bool) -> netcdf_reader::Result<u64> {
+        let bytes = |variable: &NcVariable| size(variable.shape(), stored_as(variable)?);
+        let is_short = |variable: &NcVariable| bytes(variable).is_some_and(|bytes| variable._data_size < bytes);
+        let together = |a: u64, b: u64| if by_turns { a.saturating_add(b) } else { a.max(b) };
+        let is_large = self.root.variables.iter().filter_map(bytes).fold(0, together) > CHUNK_CACHE as u64;
+        if !(lacks_text || is_large || self.root.variables.iter().any(is_short)) {
+            return Ok(0);
+        }
+        let file = Hdf5File::from_storage(storage.clone())?;
+        if lacks_text {
+            hdf5::restore_text(&file, &mut self.root, &self.paths)?;
+        }
+        let mut cache = 0;
+        for variable in &self.root.variables {
+            let Some(stored) = stored_as(variable) else { continue };
+            let dataset = file.dataset(&self.paths[&variable.name])?;
+            if is_short(variable) {
+                self.written.insert(variable.name.clone(), dataset.shape().to_vec());
+            }
+            let chunk = dataset.chunks().unwrap_or_default();
+            cache = together(cache, hdf5::working_set(dataset.shape(), &chunk, stored.bytes as u64));
+        }
+        Ok(cache)
     }
 
     pub fn is_classic(&self) -> bool {
@@ -101,11 +153,27 @@ impl NetCdf {
     /// The bytes of the values at some positions of a variable that is `stored` so. They pass through f64.
     pub fn part(&self, variable: &NcVariable, stored: Scalar, positions: Range<usize>) -> Result<Vec<u8>, String> {
         let boxes = boxes(variable.shape(), positions.start as u64..positions.end as u64);
-        Ok(boxes.map(|part| self.slab(variable, stored, &part)).collect::<Result<Vec<_>, _>>()?.concat())
+        let mut bytes = boxes.map(|part| self.slab(variable, stored, &part)).collect::<Result<Vec<_>, _>>()?.concat();
+        self.fill_unwritten(variable, stored, positions.start, &mut bytes);
+        Ok(bytes)
+    }
+
+    /// The crate reads zeros past the end of a variable that was defined without filling. `bytes` begin at `first`.
+    fn fill_unwritten(&self, variable: &NcVariable, stored: Scalar, first: usize, bytes: &mut [u8]) {
+        let Some(written) = self.written.get(&variable.name) else { return };
+        let shape = variable.shape();
+        let fill = fill(variable, stored);
+        for n in (0..bytes.len() / stored.bytes).filter(|n| hdf5::is_unwritten((first + n) as u64, &shape, written)) {
+            stored.set(bytes, n, fill);
+        }
+    }
+
+    fn path<'a>(&'a self, variable: &'a NcVariable) -> &'a str {
+        self.paths.get(&variable.name).unwrap_or(&variable.name)
     }
 
     fn slab(&self, variable: &NcVariable, stored: Scalar, part: &NcSliceInfo) -> Result<Vec<u8>, String> {
-        let values = guarded(|| self.file.read_variable_slice_as_f64(&variable.name, part));
+        let values = guarded(|| self.file.read_variable_slice_as_f64(self.path(variable), part));
         let values = values.map_err(|why| format!("the variable {}: {why}", quoted(&variable.name)))?;
         let mut bytes = vec![0; values.len() * stored.bytes];
         values.iter().enumerate().for_each(|(n, &x)| stored.set(&mut bytes, n, x));
@@ -118,9 +186,9 @@ impl NetCdf {
         let what = format!("the text of {}", quoted(&variable.name));
         limits::within(&what, count, limits::TEXT_BYTES)?;
         if variable.dtype == NcType::Char {
-            return Ok((guarded(|| self.file.read_variable_raw_bytes(&variable.name))?, 1));
+            return Ok((guarded(|| self.file.read_variable_raw_bytes(self.path(variable)))?, 1));
         }
-        let strings = guarded(|| self.file.read_variable_as_strings(&variable.name))?;
+        let strings = guarded(|| self.file.read_variable_as_strings(self.path(variable)))?;
         let length = strings.iter().map(String::len).max().unwrap_or(0).max(1);
         limits::within(&what, count * length as u64, limits::TEXT_BYTES)?;
         Ok((strings.iter().flat_map(|text| text.bytes().chain(std::iter::repeat(0)).take(length)).collect(), length))
@@ -136,9 +204,10 @@ impl NetCdf {
         let read = || match self.file.as_classic() {
             _ if bytes == 0 => Ok(()),
             Some(file) => classic_reader(stored)(file, &variable.name, &mut data),
-            None => self.file.read_variable_native_bytes_into(&variable.name, &mut data),
+            None => self.file.read_variable_native_bytes_into(self.path(variable), &mut data),
         };
         guarded(read).map_err(|why| format!("{what}: {why}"))?;
+        self.fill_unwritten(variable, stored, 0, &mut data);
         Ok(data)
     }
 }
@@ -226,7 +295,7 @@ fn require_length(source: &Source, needed: u64) -> Result<(), String> {
 
 /// The length that an HDF5 superblock gives its file: the third address in it.
 fn hdf5_length(head: &[u8]) -> Option<u64> {
-    let (width, first) = match *head.strip_prefix(b"\x89HDF\r\n\x1a\n")? {
+    let (width, first) = match *head.strip_prefix(&HDF5_SIGNATURE)? {
         [0, _, _, _, _, width, ..] => (width, 24),
         [1, _, _, _, _, width, ..] => (width, 28),
         [2 | 3, width, ..] => (width, 12),

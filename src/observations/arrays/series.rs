@@ -7,7 +7,7 @@ use super::array::{Array, Axis};
 use crate::model::{self, AXES, Model, Place, Shape};
 use crate::observations::Portion;
 use crate::observations::collector::{Collector, cells, is_indexed, named_axes};
-use crate::observations::names::{Names, listed, quoted};
+use crate::observations::names::{Names, listed, quoted, synonyms};
 
 /// An array with its strides along the time, and along each of the series' other dimensions.
 struct Strided {
@@ -118,15 +118,48 @@ impl Companions<'_> {
         Ok(None)
     }
 
+    /// The name under which each axis has a variable of coordinates, its own or a synonym, if they all have one.
+    fn coordinate_names(&self, model: &Model, slot: usize) -> Option<Vec<String>> {
+        let is_shared = |name: &str| Some(name) == self.time || self.others.iter().any(|own| own.name == name);
+        let fits = |name: &str| {
+            let variable = self.from.heeded(&format!("{}_{name}", self.name)).or_else(|| self.from.heeded(name));
+            variable.is_some_and(|own| own.dimensions.iter().all(|d| d.size == 1 || is_shared(&d.name)))
+        };
+        let name = |(_, axis): (usize, &model::Axis)| {
+            let synonym = || synonyms(&axis.name).find(|name| fits(name)).map(String::from);
+            if fits(&axis.name) { Some(axis.name.clone()) } else { synonym() }
+        };
+        named_axes(model, slot).map(name).collect::<Option<Vec<_>>>().filter(|names| !names.is_empty())
+    }
+
     fn placing(&mut self, model: &Model, slot: usize) -> Result<Placing, String> {
-        if let Some(indices) = self.take("index")? {
+        let variables = self.coordinate_names(model, slot);
+        // pandas numbers the rows of a table in a dimension `index`.
+        let numbers_rows = variables.is_some()
+            && self.from.heeded(&format!("{}_index", self.name)).is_none()
+            && self
+                .from
+                .lookup
+                .find("index")
+                .is_some_and(|(n, _)| self.from.file.root.variables[n].is_coordinate_variable());
+        if !numbers_rows && let Some(indices) = self.take("index")? {
             return Ok(Placing::Indices(indices));
+        }
+        let is_loose =
+            |names: &Vec<String>| names.iter().zip(named_axes(model, slot)).any(|(name, own)| *name != own.1.name);
+        let variables = variables.filter(|names| numbers_rows || is_loose(names));
+        if let Some(names) = &variables {
+            let passed_over = if numbers_rows { ", and not by the dimension `index`" } else { "" };
+            self.from.notices.push(format!(
+                "readings are placed by {}{passed_over}; to pass those over, list them in `observations.ignore`",
+                listed(names)
+            ));
         }
         let dimensions = Names::new(self.others.iter().map(|axis| axis.name.as_str()));
         let mut coordinates = Vec::new();
         let mut lacking = Vec::new();
-        for (a, axis) in named_axes(model, slot) {
-            match (self.take(&axis.name)?, dimensions.find(&axis.name)) {
+        for (n, (a, axis)) in named_axes(model, slot).enumerate() {
+            match (self.take(variables.as_ref().map_or(&axis.name, |names| &names[n]))?, dimensions.find(&axis.name)) {
                 (Some(variable), _) => coordinates.push((a, Coordinate::of(variable)?)),
                 (None, Some((d, _))) if self.others[d].length == axis.size => {
                     coordinates.push((a, Coordinate::Dimension(d, axis.clone())));

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::super::CellArray;
+use super::super::arrays::{NetCdf, stored_as, text};
 use super::*;
 
 fn path(name: &str) -> PathBuf {
@@ -45,6 +46,30 @@ fn netcdf_is_decoded_as_netcdf4_and_xarray_do() {
     let hours = format!("{SCALARS}time = {{ start = '2024-01-02', unit = 'hour' }}");
     // Times in f32, a packed variable with a range in floats, and unsigned shorts with a fill.
     assert_eq!(batches(&hours, "", fixture("quirks.nc")), "0.25: 0[0]=200 1[0]=40000 | 0.75: 0[0]=300.5");
+}
+
+#[test]
+fn unsigned_numbers_and_loosely_spelled_units() {
+    let values = |first, second| format!("{first}: 0[0]=5 1[0]=1 | {second}: 0[0]=200 1[0]=32769");
+    assert_eq!(batches(&dated(), "", fixture("bytes.nc")), values(1.0, 1.5));
+    assert_eq!(batches(&format!("{SCALARS}time.unit = 'day'"), "", fixture("bytes.nc")), values(1.0, 1.5));
+    assert_eq!(batches(&format!("{SCALARS}time.unit = 's'"), "time = 'ticks'", fixture("bytes.nc")), values(1.0, 3.0));
+    let table = attempt(SCALARS, "", fixture("bytes.nc")).unwrap();
+    assert!(table.time(0) == 24.0 && table.notices()[0].contains("taken as model time"));
+}
+
+#[test]
+fn netcdf4_is_read_as_the_c_library_shows_it() {
+    let expected = "1: 0[0]=4 1[0]=6 | 2: 0[0]=5 1[0]=7 | 3: 1[0]=8";
+    assert_eq!(batches(SCALARS, "", fixture("quirks4.nc")), expected);
+    assert_eq!(batches(SCALARS, "", [vec![b'#'; 1024], fixture("quirks4.nc")].concat()), expected);
+    let file = NetCdf::at(&path("quirks4.nc")).unwrap();
+    let a = file.root.variable("a").unwrap();
+    assert_eq!(text(a, "units").unwrap(), "°C");
+    let stored = stored_as(a).unwrap();
+    assert_eq!(file.part(a, stored, 1..3).unwrap(), file.bytes(a, stored).unwrap()[4..]);
+    assert_eq!(batches(SCALARS, "", fixture("groups4.nc")), "1: 0[0]=2 1[0]=3");
+    refused(SCALARS, "", fixture("clash4.nc"), &["groups `north`, `south`", "`a`"]);
 }
 
 #[test]

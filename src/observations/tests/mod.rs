@@ -38,7 +38,9 @@ fn attempt(experiment: &str, keys: &str, contents: impl AsRef<[u8]>) -> Result<T
     for (key, value) in keys.parse::<toml::Table>().unwrap() {
         spec.set(&key, &value).unwrap();
     }
-    read(&spec, &problem.model, &problem.axis)
+    let mut table = read(&spec, &problem.model, &problem.axis)?;
+    table.add_notices(table.unused.notice());
+    Ok(table)
 }
 
 /// The batches of a table, in the form of [`CLEAN`].

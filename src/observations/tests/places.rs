@@ -51,3 +51,46 @@ fn netcdf_images_and_stations() {
     assert_eq!(batches(&turned, "", fixture("unnamed.nc")), "1: 0[0]=1 0[1]=2 0[3]=4 0[4]=5 0[5]=6");
     refused(&turned, "", fixture("image.nc"), &["`x`", "u_index"]);
 }
+
+/// The cells of [`PLANE`], on the globe.
+fn region() -> String {
+    PLANE.replace("grid.x", "grid.lon").replace("grid.y", "grid.lat").replace(r#"["x", "y"]"#, r#"["lon", "lat"]"#)
+}
+
+#[test]
+fn angles_and_the_names_of_their_columns_are_read_as_charts_write_them() {
+    let west = region().replace("start = 10", "start = -14");
+    for place in ["-12,0.1", "12W,0.1N", "12.0°W,0.1° n", "W 12,N0°6′", "-12°,0°05'60\"N", "348E,0.1"] {
+        let table = format!("time,channel,Longitude,latitude (deg),value\n1,u,{place},7");
+        match place.contains("60") {
+            true => refused(&west, "", table, &["line 2", "under 60"]),
+            false => assert_eq!(batches(&west, "", table), "1: 0[3]=7"),
+        }
+    }
+    assert_eq!(batches(&west, "", "time;channel;lon;lat;value\n1;u;12,000W;0,1N;7"), "1: 0[3]=7");
+    refused(&west, "", "time,channel,lon,lat,value\n1,u,0.1N,12W,7", &["`0.1N`", "swapped"]);
+    refused(&west, "", "time,channel,lon,lat,value\n1,u,-12W,0,7", &["both a sign"]);
+}
+
+#[test]
+fn longitudes_are_turned_onto_a_regional_grid() {
+    let table = "time,channel,lon,lat,value\n1,u,-348,0,7";
+    for experiment in [region(), region().replace("reflect", "periodic").replace("size = 3", "size = 7")] {
+        assert_eq!(batches(&experiment, "", table), "1: 0[2]=7");
+        assert!(attempt(&experiment, "", table).unwrap().notices()[0].contains("grid.lon.longitude = false"));
+    }
+    let plain = region().replace("\"reflect\"", "\"periodic\", longitude = false").replace("size = 3", "size = 7");
+    assert_eq!(batches(&plain, "", table), "1: 0[6]=7");
+    assert!(attempt(&plain, "", table).unwrap().notices()[0].contains("`lon` = -348 lie off the grid"));
+    let globe = region().replace("reflect", "periodic").replace("size = 3", "size = 180");
+    assert_eq!(batches(&globe, "", table), "1: 0[2]=7");
+    assert!(attempt(&globe, "", table).unwrap().notices().is_empty());
+}
+
+#[test]
+fn netcdf_coordinates_win_over_row_numbers_and_order() {
+    assert_eq!(batches(PLANE, "", fixture("rows.nc")), "1: 0[0]=2 0[5]=1");
+    assert_eq!(batches(PLANE, "ignore = 'x'", fixture("rows.nc")), "1: 0[0]=1 0[1]=2");
+    assert!(batches(&region(), "", fixture("globe.nc")).starts_with("1: 0[0]=5 0[1]=6 0[2]=3"));
+    assert!(batches(&region(), "ignore = 'longitude'", fixture("globe.nc")).starts_with("1: 0[0]=1 0[1]=2"));
+}

@@ -6,6 +6,7 @@ fn a_bad_cell_is_named_with_its_line_and_column() {
     for (rows, words) in [
         ("1,2,3\n\n# note\n2,about 4,3", &["line 5", "column `a`", "`about 4`"][..]),
         ("1,2,#DIV/0!", &["line 2", "column `b`", "`#DIV/0!`"]),
+        ("1,2,BLQ", &["line 2", "column `b`", "`<0.5`"]),
         ("1,2,inf", &["line 2", "column `b`", "`inf`"]),
         ("1,2,1e999", &["line 2", "column `b`", "not finite"]),
         ("1,\"1\"2,3", &["line 2", "column `a`"]),

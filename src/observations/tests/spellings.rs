@@ -62,6 +62,7 @@ fn spellings_of_dates_give_the_clean_result() {
         ["02/03/2024", "03/03/2024", "13/03/2024"],
         ["3/2/24", "3/3/24", "3/13/24"],
         ["2.3.2024 0:00", "3.3.2024 0:00", "13.3.2024 0:00"],
+        ["2024030200", "2024-063", "2024-073T00:00"],
         ["20240302", "3-Mar-24", "Wednesday, March 13, 2024"],
         ["2024-03-02T05:30+05:30", "2024-03-02 19:00:00-05:00", "2024-03-12 20:00 EDT"],
     ] {
@@ -125,7 +126,8 @@ fn known_inputs_come_from_a_column_or_a_channel() {
         assert_eq!(batches(&experiment, "", text), "0: in=4 | 1: 0[0]=2 in=NaN");
     }
     refused(&experiment, "", "time,a,b,rian\n1,2,3,4\n", &["input", "`rain`", "Did you mean `rian`"]);
-    refused(&experiment, "", "time,a,b,rain\n2,2,3,4\n1,2,3,\n", &["`rain`", "first time, 1"]);
+    assert_eq!(batches(&experiment, "", "time,a,b,rain\n2,,,4\n3,,,5\n1,,,\n"), "1: in=4 | 2: in=4 | 3: in=5");
+    refused(&experiment, "", "time,a,b,rain\n1,2,3,\n", &["`rain` has no value"]);
     refused(&experiment, "", "time,a,b,rain\n1,2,,4\n1,,3,5\n", &["`rain`", "both 4 and 5"]);
 }
 
@@ -141,6 +143,9 @@ fn each_doubt_gets_one_notice() {
         ("time,a,b\n1,2,3\n2,3\n3,4\n", "line 3 (and 1 more) has fewer cells"),
         ("time,a,b\n1,2,3\n#2,3,4\n", "line 3 was skipped as a comment"),
         ("time,a,b\n1,2,3\nMean,2,3\n", "line 3 was skipped"),
+        ("site,time,a,b\nP,1,2,3\nTotal catch,,2,3\n", "line 3 was skipped"),
+        ("time,a,b\n-,mg,mg\n1,2,3\n", "line 2 was skipped"),
+        ("time,a,b\n1,2,3\n2,nd,3\n", "line 3 has `ND`"),
         ("time,a,b,\n1,2,3,4\n", "line 2 has a value in a column with no name"),
         ("time,a,b\n1,2,3\n2,2,3\n1,2,3\n", "`a` is read more than once at time 1"),
         ("time,a,b\n1,-999,3\n", "observations.missing = [-999]"),

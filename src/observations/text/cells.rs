@@ -3,9 +3,10 @@
 //! A cell that could be two things is settled by the rest of the table, or refused.
 
 use super::Text;
+use super::degrees::Degrees;
 use super::header::Header;
 use super::number::{self, Number};
-use super::rows::{Row, TYPED};
+use super::rows::TYPED;
 use crate::model::Censoring;
 use crate::observations::clock::parse_elapsed;
 use crate::observations::collector::Collector;
@@ -69,13 +70,31 @@ impl<'a> Cells<'a> {
             return Ok(f64::NAN);
         }
         let number = number::parse(cell).ok_or_else(|| {
+            let advice = match number::is_undetected(cell) {
+                true => "write the limit that the reading is below, as in `<0.5`",
+                false => "correct it",
+            };
             format!(
-                "{} is not a number; correct it, or if the reading is missing leave it blank or list it in \
+                "{} is not a number; {advice}, or if the reading is missing leave it blank or list it in \
                  `observations.missing`",
                 shown(cell)
             )
         })?;
         self.settle(number, cell, line)
+    }
+
+    /// A number of the column `name`, which may be an angle such as `48.21W`.
+    pub fn coordinate(&mut self, name: &str, cell: &str, line: u64) -> Result<f64, String> {
+        self.number(cell, line).or_else(|why| {
+            let angle = Degrees::parse(cell).ok_or(why)?;
+            let numbers: Vec<f64> = angle.parts.iter().map(|part| self.number(part, line)).collect::<Result<_, _>>()?;
+            angle.value(name, &numbers).map_err(|why| format!("{} {why}", shown(cell)))
+        })
+    }
+
+    /// Whether a missing reading may be one below a limit of detection, and no key says that it is not.
+    pub fn may_be_undetected(&self, cell: &str) -> bool {
+        number::may_be_undetected(cell) && !self.spec.missing.iter().any(|word| number::may_be_undetected(word))
     }
 
     /// A reading, which is censored if it is written as `<0.5` or `>200`.
@@ -125,23 +144,11 @@ impl<'a> Cells<'a> {
         }
     }
 
-    /// Calls `visit` on each row of data until it returns something.
-    fn survey<T>(&self, mut visit: impl FnMut(&Row) -> Option<T>) -> Result<Option<T>, String> {
-        let mut rows = self.header.body(self.text)?;
-        let mut row = Row::default();
-        while rows.next(&mut row)? {
-            if let Some(found) = (!row.is_comment).then(|| visit(&row)).flatten() {
-                return Ok(Some(found));
-            }
-        }
-        Ok(None)
-    }
-
     /// The decimal mark of a table in which `cell`, such as 1,234, is the first number with any mark.
     fn find_decimal(&mut self, cell: &str, line: u64, point: f64, comma: f64) -> Result<(u8, String), String> {
         let layout = &self.header.layout;
-        let time = matches!(self.axis, TimeAxis::Numeric { .. }).then_some(&layout.time);
-        let shown_by = self.survey(|row| {
+        let time = layout.time.as_ref().filter(|_| matches!(self.axis, TimeAxis::Numeric { .. }));
+        let shown_by = self.header.survey(self.text, |row| {
             layout.numeric.iter().chain(time).find_map(|&column| match number::in_reading(row.cell(column))? {
                 Number::With(mark, _) => {
                     Some((mark, format!("{} on line {} shows", shown(row.cell(column)), row.line)))
@@ -249,8 +256,8 @@ impl<'a> Cells<'a> {
         if spelled.readings(orders, year).1.is_some() {
             let time = self.header.layout.time;
             let mut left = (self.orders, self.orders_line);
-            self.survey(|row| {
-                let narrowed = Spelled::parse(unguarded(row.cell(time)))?.narrow(left.0, year)?;
+            self.header.survey(self.text, |row| {
+                let narrowed = Spelled::parse(unguarded(row.cell(time?)))?.narrow(left.0, year)?;
                 left = if narrowed == left.0 { left } else { (narrowed, row.line) };
                 (narrowed.each().count() == 1).then_some(())
             })?;

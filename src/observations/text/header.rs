@@ -79,6 +79,18 @@ impl Header {
         }
     }
 
+    /// Calls `visit` on each row of data until it returns something.
+    pub fn survey<T>(&self, text: &Text, mut visit: impl FnMut(&Row) -> Option<T>) -> Result<Option<T>, String> {
+        let mut rows = self.body(text)?;
+        let mut row = Row::default();
+        while rows.next(&mut row)? {
+            if let Some(found) = (!row.is_comment).then(|| visit(&row)).flatten() {
+                return Ok(Some(found));
+            }
+        }
+        Ok(None)
+    }
+
     /// The rows below the header.
     pub fn body(&self, text: &Text) -> Result<Rows, String> {
         let mut rows = Rows::open(text, self.delimiter)?;

@@ -7,7 +7,7 @@ use super::subjects::suspects;
 use crate::model::{AXES, Axis, Model};
 use crate::observations::TableSpec;
 use crate::observations::collector::{is_indexed, slot_names};
-use crate::observations::names::{Fit, Names, listed, nearest, quoted};
+use crate::observations::names::{Fit, Names, listed, nearest, quoted, synonyms};
 
 /// A column of one channel's readings, or of one input.
 pub struct Column {
@@ -30,7 +30,8 @@ pub struct Long {
 
 pub struct Layout {
     pub names: Vec<String>,
-    pub time: usize,
+    /// `None` in a [timeless](TableSpec::timeless) table.
+    pub time: Option<usize>,
     pub clock: Option<usize>,
     pub subject: Option<usize>,
     /// Unused columns that may name a subject, and whether each surely does.
@@ -39,6 +40,8 @@ pub struct Layout {
     pub columns: Vec<Column>,
     /// The columns, other than the time, that hold numbers.
     pub numeric: Vec<usize>,
+    /// Those that are neither read nor listed in `ignore`.
+    pub unused: Vec<String>,
     pub notices: Vec<String>,
 }
 
@@ -85,13 +88,18 @@ impl<'a> Wanted<'a> {
         roles.len()
     }
 
-    /// The columns that are named after the grid's axes.
-    fn coordinates(&self, picker: &mut Picker) -> Result<[Option<usize>; AXES], String> {
+    /// The columns that are named after the grid's axes. Unless rows `have_index`, a synonym will do.
+    fn coordinates(&self, picker: &mut Picker, have_index: bool) -> Result<[Option<usize>; AXES], String> {
         let named = picker.matches(&Names::new(self.model.axes.iter().map(|axis| axis.name.as_str())));
         let mut columns = [None; AXES];
         for (a, axis) in self.model.axes.iter().enumerate() {
             if axis.name != Axis::INDEX && self.ignored.find(&axis.name).is_none() {
                 columns[a] = picker.take(&named, a)?;
+                for synonym in synonyms(&axis.name).filter(|name| !have_index && self.ignored.find(name).is_none()) {
+                    if columns[a].is_none() {
+                        columns[a] = picker.take(&picker.matches(&Names::new([synonym])), 0)?;
+                    }
+                }
             }
         }
         Ok(columns)
@@ -101,14 +109,15 @@ impl<'a> Wanted<'a> {
         let names: Vec<String> = header.cells().map(|name| name.trim_start_matches(TYPED).to_owned()).collect();
         let mut picker = Picker { names: &names, used: vec![false; names.len()], notices: Vec::new() };
         let own = picker.matches(&self.all);
-        let time = picker.take(&own, 0)?.ok_or_else(|| {
+        let time = picker.take(&own, 0)?;
+        if time.is_some() == self.spec.timeless {
             let hint = picker.lacks(self.spec.time_column(), "the time");
             let likely =
                 |name: &&String| ["date", "time", "day", "year"].iter().any(|w| name.to_lowercase().contains(w));
             let example =
                 names.iter().find(likely).map(|name| format!(", as in {}", quoted(&format!("time = \"{name}\""))));
-            format!("{hint} `observations.time` names the time column{}.", example.unwrap_or_default())
-        })?;
+            return Err(format!("{hint} `observations.time` names the time column{}.", example.unwrap_or_default()));
+        }
         let clock = match &self.spec.clock {
             Some(name) => Some(picker.take(&own, 1)?.ok_or_else(|| picker.lacks(name, "`observations.clock`"))?),
             None => None,
@@ -121,8 +130,9 @@ impl<'a> Wanted<'a> {
             picker.used[value] = true;
             let index = picker.take(&fixed, 2)?;
             let sd = picker.take(&fixed, 3)?;
-            let coordinates = self.coordinates(&mut picker)?;
-            let is_spare = coordinates.iter().any(Option::is_some) && self.ignored.find(LONG[2]).is_some();
+            let is_ignored = self.ignored.find(LONG[2]).is_some();
+            let coordinates = self.coordinates(&mut picker, index.is_some() && !is_ignored)?;
+            let is_spare = coordinates.iter().any(Option::is_some) && is_ignored;
             long = Some(Long { channel, value, index: index.filter(|_| !is_spare), coordinates, sd });
         }
 
@@ -167,17 +177,14 @@ impl<'a> Wanted<'a> {
             columns.iter().flat_map(|column| [Some(column.at), column.sd]).flatten().collect();
         numeric.extend(long.iter().flat_map(|long| [Some(long.value), long.index, long.sd]).flatten());
         numeric.extend(long.iter().flat_map(|long| long.coordinates).flatten());
-        let mut unused = picker.unused();
-        unused.retain(|name| self.ignored.find(name).is_none());
+        let unused = picker.unused().into_iter().filter(|name| self.ignored.find(name).is_none());
+        let unused = unused.map(String::from).collect();
         let spare = |&(at, name): &(usize, &str)| !picker.used[at] && self.ignored.find(name).is_none();
         let mut suspects = suspects(names.iter().map(String::as_str).enumerate().filter(spare));
         // A field's table has its own uses for a column such as `site`.
         suspects.retain(|&(_, certain)| certain || !self.model.has_fields());
-        let mut notices = picker.notices;
-        if !unused.is_empty() && !self.spec.beside {
-            notices.push(format!("ignored the column{} {}", if unused.len() > 1 { "s" } else { "" }, listed(&unused)));
-        }
-        Ok(Layout { names, time, clock, subject, suspects, long, columns, numeric, notices })
+        let notices = picker.notices;
+        Ok(Layout { names, time, clock, subject, suspects, long, columns, numeric, unused, notices })
     }
 }
 

@@ -1,6 +1,8 @@
 //! Wide and long tables in delimited text, read a row at a time.
 
+mod asides;
 mod cells;
+mod degrees;
 mod header;
 mod layout;
 mod number;

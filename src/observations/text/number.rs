@@ -1,5 +1,6 @@
 //! The ways people spell a number, and a missing one.
 
+use super::degrees::Degrees;
 use super::rows::TYPED;
 use crate::model::Censoring;
 use crate::observations::names::unguarded;
@@ -14,6 +15,17 @@ pub fn is_missing(cell: &str) -> bool {
     !cell.ends_with(|c: char| c.is_ascii_digit()) && MISSING.iter().any(|word| word.eq_ignore_ascii_case(cell))
 }
 
+/// `ND` is "no data" to some, and "not detected" to a laboratory.
+pub fn may_be_undetected(cell: &str) -> bool {
+    unguarded(cell).eq_ignore_ascii_case("nd")
+}
+
+/// Whether a cell is one of a laboratory's other words for a reading below its limit.
+pub fn is_undetected(cell: &str) -> bool {
+    let words = ["n.d.", "bdl", "blq", "bql", "bld", "bloq", "lod", "loq", "lloq", "not detected", "trace"];
+    words.iter().any(|word| word.eq_ignore_ascii_case(unguarded(cell)))
+}
+
 /// A censored reading's side, whether it takes in the limit itself, and the limit's text.
 pub fn limit(cell: &str) -> Option<(Censoring, bool, &str)> {
     let cell = unguarded(cell);
@@ -25,9 +37,9 @@ pub fn limit(cell: &str) -> Option<(Censoring, bool, &str)> {
     Some((censoring, inclusive, rest.strip_prefix('=').unwrap_or(rest).trim_start()))
 }
 
-/// The number in a reading, censored or not.
+/// The number in a reading, censored or not, or the last in an angle.
 pub fn in_reading(cell: &str) -> Option<Number> {
-    parse(limit(cell).map_or(cell, |(_, _, limit)| limit))
+    parse(limit(cell).map_or(cell, |(_, _, limit)| limit)).or_else(|| parse(Degrees::parse(cell)?.parts.last()?))
 }
 
 /// What a cell's text is as a number.

@@ -4,38 +4,26 @@ use std::collections::HashMap;
 
 use encoding_rs::Encoding;
 
+use super::asides::{self, Oddities, Oddity};
 use super::cells::{Cells, shown};
 use super::header::{DELIMITERS, Header};
 use super::layout::{Layout, Long, Wanted};
 use super::rows::{Row, TYPED};
-use super::subjects::Subjects;
+use super::subjects::{Subjects, Whose};
 use super::{Text, number};
 use crate::model::{AXES, Censoring, Model, Place};
 use crate::observations::collector::{Collector, is_indexed, slot_names};
 use crate::observations::names::{listed, nearest, quoted};
-use crate::observations::{Table, TableSpec, TimeAxis};
+use crate::observations::{Table, TableSpec, TimeAxis, Unused};
 
-/// Rows that are read on, and told of in a notice.
-#[derive(Clone, Copy)]
-enum Oddity {
-    Note,
-    Comment,
-    Short,
-    Unnamed,
-}
-
-const ODDITIES: [&str; 4] = [
-    "was skipped, as it holds units, totals or a note",
-    "was skipped as a comment, though it has a row's cells",
-    "has fewer cells than the header, and the rest are taken as missing",
-    "has a value in a column with no name, which is ignored",
-];
-
-const SUMMARIES: [&str; 9] = ["total", "totals", "grand total", "sum", "mean", "average", "median", "min", "max"];
+const UNDETECTED: &str = ": write the limit of detection in its place, as in `<0.5`. If it means \"no data\", set \
+                          `observations.missing = [\"ND\"]`";
 
 pub struct Reader<'a> {
     text: &'a Text,
     model: &'a Model,
+    axis: &'a TimeAxis,
+    spec: &'a TableSpec,
     wanted: &'a Wanted<'a>,
     header: &'a Header,
     cells: Cells<'a>,
@@ -46,8 +34,7 @@ pub struct Reader<'a> {
     last_channel: (String, Option<usize>),
     /// The slot of each spelling in the channel column; `None` for one that is ignored.
     channels: HashMap<String, Option<usize>>,
-    /// How often each oddity was met, and first on which line.
-    oddities: [(u64, u64); ODDITIES.len()],
+    oddities: Oddities,
 }
 
 impl<'a> Reader<'a> {
@@ -59,28 +46,27 @@ impl<'a> Reader<'a> {
         model: &'a Model,
         axis: &'a TimeAxis,
     ) -> Self {
+        let mut collector = Collector::new(spec, model, axis);
+        header.layout.columns.iter().for_each(|column| collector.in_every_row(column.slot));
         Self {
             text,
             model,
+            axis,
+            spec,
             wanted,
             header,
             cells: Cells::new(text, header, spec, axis),
-            collector: Collector::new(spec, model, axis),
-            subjects: Subjects::new(spec, &header.layout),
+            collector,
+            subjects: Subjects::new(spec, text, header),
             last_time: (String::new(), f64::NAN),
             last_channel: (String::new(), None),
             channels: HashMap::new(),
-            oddities: [(0, 0); ODDITIES.len()],
+            oddities: Oddities::default(),
         }
     }
 
     fn layout(&self) -> &'a Layout {
         &self.header.layout
-    }
-
-    fn note(&mut self, oddity: Oddity, row: &Row) {
-        let (count, first) = &mut self.oddities[oddity as usize];
-        (*count, *first) = (*count + 1, if *count == 0 { row.line } else { *first });
     }
 
     /// Says where a refusal is.
@@ -94,17 +80,22 @@ impl<'a> Reader<'a> {
         self.at(row, column, number)
     }
 
-    fn reading(&mut self, row: &Row, column: usize) -> Result<(Censoring, f64), String> {
-        let reading = self.cells.reading(row.cell(column), row.line);
-        self.at(row, column, reading)
+    fn reading(&mut self, row: &Row, column: usize, slot: usize) -> Result<(Censoring, f64), String> {
+        let cell = row.cell(column);
+        let reading = self.cells.reading(cell, row.line);
+        let reading = self.at(row, column, reading)?;
+        let is_measured = || slot < self.model.channels.len() && !self.spec.beside;
+        if reading.1.is_nan() && self.cells.may_be_undetected(cell) && is_measured() {
+            self.oddities.note(Oddity::Undetected, row);
+        }
+        Ok(reading)
     }
 
     pub fn row(&mut self, row: &Row) -> Result<(), String> {
         let layout = self.layout();
         if row.is_comment {
-            let has_number = |&column: &usize| number::parse(row.cell(column)).is_some();
-            if row.width() >= layout.names.len() && layout.numeric.iter().any(has_number) {
-                self.note(Oddity::Comment, row);
+            if asides::is_switched_off(row, layout.names.len()) {
+                self.oddities.note(Oddity::Comment, row);
             }
             return Ok(());
         }
@@ -113,15 +104,21 @@ impl<'a> Reader<'a> {
         if !matches!(time, Ok(None)) {
             self.check_width(row)?;
         }
-        let Some(time) = self.at(row, layout.time, time)? else { return Ok(()) };
-        if !self.subjects.wants(row, time)? {
-            return Ok(());
+        let time_column = layout.time.unwrap_or(0);
+        let Some(time) = self.at(row, time_column, time)? else { return Ok(()) };
+        match self.subjects.whose(row, time)? {
+            Whose::Wanted => {}
+            Whose::Other => return Ok(()),
+            Whose::Summary => {
+                self.oddities.note(Oddity::Summary, row);
+                return Ok(());
+            }
         }
         let begun = self.collector.row(time);
-        self.at(row, layout.time, begun)?;
+        self.at(row, time_column, begun)?;
         for column in &layout.columns {
             let site = self.at(&self.header.row, column.at, self.collector.site(column.slot, column.index))?;
-            let value = self.reading(row, column.at)?;
+            let value = self.reading(row, column.at, column.slot)?;
             self.add(row, column.at, (column.slot, site), value, column.sd)?;
         }
         layout.long.as_ref().map_or(Ok(()), |long| self.long_row(row, long))
@@ -145,16 +142,19 @@ impl<'a> Reader<'a> {
         let slot = self.slot(row.cell(long.channel), row.cell(long.value));
         let Some(slot) = self.at(row, long.channel, slot)? else { return Ok(()) };
         let index = self.number(row, long.index)?;
-        let value = self.reading(row, long.value)?;
+        let value = self.reading(row, long.value, slot)?;
         let mut coordinates = [f64::NAN; AXES];
         for (coordinate, &column) in coordinates.iter_mut().zip(&long.coordinates) {
-            *coordinate = self.number(row, column)?;
+            let Some(column) = column else { continue };
+            let number = self.cells.coordinate(&self.layout().names[column], row.cell(column), row.line);
+            *coordinate = self.at(row, column, number)?;
         }
         let column = long.index.or(long.coordinates.into_iter().flatten().next()).unwrap_or(long.channel);
         let place = match index.is_nan() && self.collector.is_missing(value.1) {
-            true => Place::at(0),
-            false => self.at(row, column, self.collector.place(slot, index, coordinates))?,
+            true => Ok(Place::at(0)),
+            false => self.collector.place(slot, index, coordinates),
         };
+        let place = self.at(row, column, place)?;
         self.add(row, long.value, (slot, place), value, long.sd)
     }
 
@@ -193,8 +193,9 @@ impl<'a> Reader<'a> {
     /// The row's time, or `None` for a row that holds no data.
     fn time(&mut self, row: &Row) -> Result<Option<f64>, String> {
         let layout = self.layout();
-        let joined = layout.clock.map(|clock| format!("{} {}", row.cell(layout.time), row.cell(clock)));
-        let cell = joined.as_deref().map_or(row.cell(layout.time), str::trim);
+        let day = layout.time.map_or("", |column| row.cell(column));
+        let joined = layout.clock.map(|clock| format!("{day} {}", row.cell(clock)));
+        let cell = joined.as_deref().map_or(day, str::trim);
         if !cell.is_empty() && cell == self.last_time.0 {
             return Ok(Some(self.last_time.1));
         } else if let Some(time) = self.cells.time(cell, row.line)? {
@@ -204,25 +205,34 @@ impl<'a> Reader<'a> {
         }
         let values = || layout.numeric.iter().map(|&column| row.cell(column));
         let blank = values().all(|value| self.cells.is_missing(value));
-        if (blank && self.cells.is_missing(cell)) || row.cells().eq(self.header.row.cells()) {
+        let is_missing = self.cells.is_missing(cell);
+        if (blank && is_missing) || row.cells().eq(self.header.row.cells()) {
             return Ok(None);
         }
         let is_word = !cell.trim_start_matches(TYPED).starts_with(|c: char| c.is_numeric() || c == '-');
         let units = self.collector.rows() == 0 && values().all(|value| number::in_reading(value).is_none());
-        let summary = SUMMARIES.contains(&cell.trim_end_matches(':').to_lowercase().as_str());
-        if is_word && (blank || units || summary) {
-            self.note(Oddity::Note, row);
+        let summary = if is_missing { layout.time.is_some() && self.is_labelled(row) } else { asides::is_label(cell) };
+        if (is_word || is_missing) && (blank || units || summary) {
+            self.oddities.note(Oddity::Note, row);
             Ok(None)
-        } else if self.cells.is_missing(cell) {
+        } else if layout.time.is_none() {
+            Ok(Some(self.axis.origin()))
+        } else if is_missing {
             Err("the row has readings and no time; fill it in, or remove the row".into())
         } else {
             Err(self.cells.not_a_time(cell))
         }
     }
 
+    /// Whether a cell says that the row sums up others. A channel may be called `total`, and a subject `Max`.
+    fn is_labelled(&self, row: &Row) -> bool {
+        let is_known = |cell: &str| self.wanted.slots.find(cell).is_some() || self.subjects.has(cell);
+        asides::labels(row).any(|cell| !is_known(cell))
+    }
+
     fn check_width(&mut self, row: &Row) -> Result<(), String> {
         let names = &self.layout().names;
-        let named = names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
+        let named = asides::named(names);
         let stray = (named..row.width()).rev().find(|&column| !row.cell(column).is_empty());
         let in_sheet = self.text.sheet.is_some();
         let advice = match self.header.delimiter {
@@ -236,11 +246,7 @@ impl<'a> Reader<'a> {
                 "name each column, or remove the extra cells"
             }
             _ => {
-                if stray.is_some() {
-                    self.note(Oddity::Unnamed, row);
-                } else if row.width() < named && !in_sheet {
-                    self.note(Oddity::Short, row);
-                }
+                self.oddities.note_width(row, named, in_sheet);
                 return Ok(());
             }
         };
@@ -262,7 +268,9 @@ impl<'a> Reader<'a> {
             (sheet, _) => collector.form(format!("sheet {}", quoted(sheet.as_deref().unwrap_or_default()))),
         }
         collector.form(format!("header on {line} {}", header.row.line));
-        collector.form(format!("times in column {}", shown(&layout.names[layout.time])));
+        if let Some(time) = layout.time {
+            collector.form(format!("times in column {}", shown(&layout.names[time])));
+        }
         let mut counts = vec![0; slot_names(model).count()];
         layout.columns.iter().for_each(|column| counts[column.slot] += 1);
         for (slot, &count) in counts.iter().enumerate() {
@@ -272,11 +280,16 @@ impl<'a> Reader<'a> {
             collector.source(column.slot, format!("column {}", quoted(&layout.names[column.at])));
         }
         layout.notices.iter().for_each(|notice| collector.notice(notice.clone()));
-        for ((count, first), what) in self.oddities.into_iter().zip(ODDITIES).filter(|((count, _), _)| *count > 0) {
-            let more = if count > 1 { format!(" (and {} more)", count - 1) } else { String::new() };
-            collector.notice(format!("{line} {first}{more} {what}"));
+        for notice in self.oddities.notices(self.text.sheet.is_some(), UNDETECTED) {
+            collector.notice(notice);
         }
         self.cells.describe(&mut collector);
-        Ok(Table { subjects: self.subjects.names, ..collector.finish()? })
+        let table = collector.finish(self.subjects.wanted())?;
+        Ok(Table {
+            subjects: self.subjects.names,
+            unused: Unused::new(self.spec, self.text.sheet.clone(), "column", layout.unused.clone()),
+            lacks_limits: self.oddities.has(Oddity::Undetected),
+            ..table
+        })
     }
 }

@@ -2,8 +2,10 @@
 
 use std::collections::HashMap;
 
+use super::header::Header;
 use super::layout::Layout;
 use super::rows::{Row, TYPED};
+use super::{Text, asides};
 use crate::observations::TableSpec;
 use crate::observations::names::{Names, quoted, unguarded};
 use crate::observations::subjects::{MAX_SUBJECTS, subject_name};
@@ -37,34 +39,87 @@ struct Seen {
     recurs: bool,
 }
 
+#[derive(Clone, Copy)]
+pub enum Whose {
+    /// Of the subject that is being read: `spec.only`, or else the first.
+    Wanted,
+    Other,
+    /// Of no subject: it sums up the others, as rows labelled `Mean` do.
+    Summary,
+}
+
 pub struct Subjects<'a> {
     spec: &'a TableSpec,
+    text: &'a Text,
+    header: &'a Header,
     layout: &'a Layout,
     /// In the order in which they first come.
     pub names: Vec<String>,
-    /// The last row's cell, which its neighbours often share, and the name in it.
-    last: (String, String),
+    /// The last row's cell, which its neighbours often share, and whose it was.
+    last: Option<(String, Whose)>,
+    /// Whether the table has both summaries and subjects, once that has been looked for.
+    is_summed_up: Option<bool>,
     seen: Vec<Seen>,
 }
 
 impl<'a> Subjects<'a> {
-    pub fn new(spec: &'a TableSpec, layout: &'a Layout) -> Self {
+    pub fn new(spec: &'a TableSpec, text: &'a Text, header: &'a Header) -> Self {
+        let layout = &header.layout;
         Self {
             spec,
+            text,
+            header,
             layout,
             names: Vec::new(),
-            last: Default::default(),
+            last: None,
+            is_summed_up: None,
             seen: vec![Seen::default(); layout.suspects.len()],
         }
     }
 
-    /// Whether the row is of the subject that is being read: `spec.only`, or else the first.
-    pub fn wants(&mut self, row: &Row, time: f64) -> Result<bool, String> {
-        let Some(column) = self.layout.subject else { return self.watch(row, time).map(|()| true) };
-        if self.last.0 != label(row, column) {
-            self.last = (label(row, column).into(), subject_name(label(row, column)));
+    /// The subject that is being read, if the table has subjects.
+    pub fn wanted(&self) -> Option<&str> {
+        self.spec.only.as_ref().or(self.names.first()).map(String::as_str)
+    }
+
+    /// Whether a cell names a subject that has been met, or that is to be kept.
+    pub fn has(&self, cell: &str) -> bool {
+        self.names.iter().chain(&self.spec.keep).chain(&self.spec.only).any(|name| name == cell)
+    }
+
+    pub fn whose(&mut self, row: &Row, time: f64) -> Result<Whose, String> {
+        let Some(column) = self.layout.subject else { return self.watch(row, time).map(|()| Whose::Wanted) };
+        if let Some((_, whose)) = self.last.as_ref().filter(|last| last.0 == label(row, column)) {
+            return Ok(*whose);
         }
-        let name = &self.last.1;
+        let name = subject_name(label(row, column));
+        let whose = match self.sums_up(&name, column)? {
+            true => Whose::Summary,
+            false if self.wants(&name, row, column)? => Whose::Wanted,
+            false => Whose::Other,
+        };
+        self.last = Some((label(row, column).into(), whose));
+        Ok(whose)
+    }
+
+    /// `Max` is a name, unless the table also has a `Mean` or the like. So is `Total`, where there is no other.
+    fn sums_up(&mut self, name: &str, column: usize) -> Result<bool, String> {
+        if !asides::is_label(name) || self.spec.keep.iter().any(|kept| kept == name) {
+            return Ok(false);
+        } else if self.is_summed_up.is_none() {
+            let [mut summaries, mut subjects] = [false; 2];
+            let both = self.header.survey(self.text, |row| {
+                let name = label(row, column);
+                summaries |= asides::is_summary(name);
+                subjects |= !(name.is_empty() || asides::is_label(name));
+                (summaries && subjects).then_some(())
+            })?;
+            self.is_summed_up = Some(both.is_some());
+        }
+        Ok(self.is_summed_up == Some(true))
+    }
+
+    fn wants(&mut self, name: &str, row: &Row, column: usize) -> Result<bool, String> {
         if let Some(only) = &self.spec.only {
             return Ok(name == only);
         }
@@ -80,9 +135,9 @@ impl<'a> Subjects<'a> {
             if !why.is_empty() {
                 return Err(self.at(row, column, &why));
             }
-            self.names.push(name.clone());
+            self.names.push(name.into());
         }
-        Ok(*name == self.names[0])
+        Ok(name == self.names[0])
     }
 
     fn watch(&mut self, row: &Row, time: f64) -> Result<(), String> {

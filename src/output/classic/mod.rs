@@ -1,6 +1,7 @@
 //! The classic NetCDF formats as they are written: a header, the fixed variables and then the records, all big-endian.
 
 mod convert;
+mod ranges;
 #[cfg(test)]
 pub mod tests;
 
@@ -13,6 +14,7 @@ use std::os::unix::fs::FileExt;
 pub use convert::convert;
 use netcdf_reader::classic::data::compute_record_stride;
 use netcdf_reader::{NcAttrValue, NcAttribute, NcDimension, NcGroup, NcType, NcVariable};
+pub use ranges::{has_range, refresh_ranges};
 
 /// The format's tags for its lists.
 const DIMENSIONS: u32 = 10;
