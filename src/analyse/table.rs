@@ -9,7 +9,7 @@ use super::layout::Layout;
 use crate::analysis::readings::{Fate, Quantity, Readings, Tap};
 use crate::error::{Error, Result};
 use crate::geometry::place::Place;
-use crate::observations::names::{Fit, Names, listed, quoted, synonyms, unguarded};
+use crate::observations::names::{Fit, Names, listed, quoted, synonyms, unconverted, unguarded};
 use crate::observations::{PlainTable, in_file, read_plain};
 use crate::output::tables::cell;
 
@@ -163,7 +163,10 @@ impl Table {
             let taps = if place.is_some() { &taps[..] } else { &[] };
             parsed.readings.push(quantity, value, sd, place.unwrap_or(Place::EVERYWHERE), taps);
         }
-        parsed.notices = table.notices();
+        let has_unit =
+            |&at: &usize| is_read(at) && wanted.find(&table.columns[at]).is_some_and(|own| own.1 == Fit::WithUnit);
+        parsed.notices.extend((0..table.columns.len()).filter(has_unit).map(|at| unconverted(&table.columns[at])));
+        parsed.notices.extend(table.notices());
         Ok(parsed)
     }
 

@@ -65,7 +65,9 @@ impl Table {
                 let Some(input) = (entry.slot as usize).checked_sub(model.channels.len()) else { continue };
                 let (before, other) = std::mem::replace(&mut latest[input], (time, entry.value));
                 if !own[input] && same_time(before, time, time) && other != entry.value {
-                    let (name, value, time) = (&model.inputs[input], entry.value, axis.label(time));
+                    let name = &model.inputs[input];
+                    let value = entry.value;
+                    let time = axis.label(time);
                     return Err(format!(
                         "the input `{name}` is both {other} and {value} at time {time}{whose}; keep one"
                     ));
@@ -97,7 +99,8 @@ impl Table {
                     count(model.channels.len() + input) < needed
                 };
                 let Some(n) = (0..self.len()).find(lacks) else { continue };
-                let (name, time) = (&model.inputs[input], axis.label(self.time(n)));
+                let name = &model.inputs[input];
+                let time = axis.label(self.time(n));
                 self.notices.push(format!(
                     "a reading of `{}` has no `{name}`, first at time {time}{whose}, and takes that of another row",
                     channel.name

@@ -70,6 +70,11 @@ pub fn synonyms(name: &str) -> impl Iterator<Item = &'static str> + use<> {
     kin.iter().copied()
 }
 
+/// The notice of a column that was found [without its unit](Fit::WithUnit).
+pub fn unconverted(column: &str) -> String {
+    format!("the column {} is read as it stands; no unit is converted", quoted(column))
+}
+
 /// Without the apostrophe that keeps a spreadsheet from running a cell as a formula.
 pub fn unguarded(cell: &str) -> &str {
     cell.strip_prefix('\'').unwrap_or(cell)

@@ -78,8 +78,8 @@ impl Audit<'_> {
 
     /// Whether the last stretch has been found whole. Any more batches of its last time are then new.
     pub fn is_complete(&self) -> bool {
-        self.latest == self.stretches.last().map(|last| last.last)
-            && self.stretches.last().map(|last| last.digest) == self.found.last().copied()
+        let last = self.stretches.last().zip(self.found.last());
+        last.is_some_and(|(stretch, &found)| self.latest == Some(stretch.last) && stretch.digest == found)
     }
 
     /// Where the first difference is. A table may leave out its oldest rows, or all the earlier ones.

@@ -17,11 +17,16 @@ fn units_totals_and_angles_change_nothing_and_are_told_of() {
     };
     let clean = analysed("variable,lat,lon,value,sd\nu,1,0.5,2,1\nu,0,2,1,1\n");
     let (u, warnings) = analysed(
-        "latitude,longitude,variable,value,sd\ndeg,deg,-,K,K\n1°N,0°30′E,u,2,1\n#1,1,u,9,1\n0N,2E,u,1,1\n\
+        "latitude,longitude,variable,value (K),sd\ndeg,deg,-,K,K\n1°N,0°30′E,u,2,1\n#1,1,u,9,1\n0N,2E,u,1,1\n\
          1,1,u,ND,1\nTotal,,,3,\n,,Mean,1.5,1\n",
     );
     assert_eq!(u, clean.0);
-    for words in ["line 2 (and 2 more) was skipped", "line 4 was skipped as a comment", "line 6 has `ND`"] {
+    for words in [
+        "line 2 (and 2 more) was skipped",
+        "line 4 was skipped as a comment",
+        "line 6 has `ND`",
+        "no unit is converted",
+    ] {
         assert!(warnings.contains(words) && !clean.1.contains("line"), "{words}: {warnings}");
     }
     let misspelt = "variable,lat,lon,value,sd,kind\nu,0,0,1,1,mean\ntotal rain,0,0,1,1,mean\n";

@@ -87,7 +87,7 @@ impl NetCdf {
         if names.len() < root.dimensions.len() {
             return Err(format!("{DAMAGED}: two dimensions have one name"));
         }
-        let paths = if file.as_classic().is_some() { HashMap::new() } else { hdf5::name_variables(&mut root)? };
+        let paths = if file.as_classic().is_some() { unpad_names(&mut root) } else { hdf5::name_variables(&mut root)? };
         let mut opened = Self { file, root, paths, written: HashMap::new() };
         if opened.is_classic() {
             require_length(source, opened.classic_length().ok_or(DAMAGED)?)?;
@@ -203,13 +203,22 @@ impl NetCdf {
         let mut data = data.map_err(|()| format!("there is not enough memory for {what}, of {} MiB", bytes >> 20))?;
         let read = || match self.file.as_classic() {
             _ if bytes == 0 => Ok(()),
-            Some(file) => classic_reader(stored)(file, &variable.name, &mut data),
+            Some(file) => classic_reader(stored)(file, self.path(variable), &mut data),
             None => self.file.read_variable_native_bytes_into(self.path(variable), &mut data),
         };
         guarded(read).map_err(|why| format!("{what}: {why}"))?;
         self.fill_unwritten(variable, stored, 0, &mut data);
         Ok(data)
     }
+}
+
+/// An early C library left zeros after a name that it shortened. Returns the stored name of each such variable.
+fn unpad_names(root: &mut NcGroup) -> HashMap<String, String> {
+    let unpad = |variable: &mut NcVariable| {
+        let name = variable.name.split_once('\0')?.0.to_owned();
+        Some((name.clone(), std::mem::replace(&mut variable.name, name)))
+    };
+    root.variables.iter_mut().filter_map(unpad).collect()
 }
 
 /// A variable from its bytes in this machine's order.
@@ -281,6 +290,10 @@ fn guarded<T>(call: impl FnOnce() -> netcdf_reader::Result<T>) -> Result<T, Stri
         cause if cause.contains("unsupported filter") => format!(
             "its compression is not one that is read ({cause}); save it with zlib, or convert it with `nccopy -d 4`"
         ),
+        cause if cause.contains("unsupported encoding") => format!(
+            "it uses a part of HDF5 that is not read ({}); copy the variables that are needed with `nccopy -V`",
+            cause.escape_debug()
+        ),
         cause => format!("{DAMAGED} ({})", cause.escape_debug()),
     })
 }
@@ -309,6 +322,16 @@ fn hdf5_length(head: &[u8]) -> Option<u64> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_chunk_larger_than_the_usual_cache_is_inflated_once() {
+        let bytes = include_bytes!("../../../tests/fixtures/tables/one-chunk4.nc");
+        let file = Arc::new(NetCdf::open(&Source::Memory(bytes[..].into()), true).unwrap());
+        let array = file.read_paged(file.root.variable("u").unwrap()).unwrap();
+        assert!(array.count() * 8 > CHUNK_CACHE);
+        assert_eq!([0, 100_000, array.count() - 1].map(|n| array.get(n).unwrap()), [0.0, 0.0, 7.0]);
+        assert_eq!(file.file.chunk_cache_stats().unwrap().misses, 1);
+    }
 
     #[test]
     fn boxes_cover_their_positions_in_order() {

@@ -73,6 +73,14 @@ fn netcdf4_is_read_as_the_c_library_shows_it() {
 }
 
 #[test]
+fn a_name_ends_at_its_first_zero() {
+    let mut bytes = fixture("field.nc");
+    let at = bytes.windows(5).position(|bytes| bytes == b"\0\0\0\x01u").unwrap();
+    bytes[at + 3] = 3;
+    assert_eq!(batches(FIELD, "", bytes), CELLS);
+}
+
+#[test]
 fn a_streamed_file_has_as_many_records_as_it_holds() {
     let mut bytes = fixture("records.nc");
     bytes[4..8].fill(0xff);

@@ -143,7 +143,7 @@ fn each_doubt_gets_one_notice() {
         ("time,a,b\n1,2,3\n2,3\n3,4\n", "line 3 (and 1 more) has fewer cells"),
         ("time,a,b\n1,2,3\n#2,3,4\n", "line 3 was skipped as a comment"),
         ("time,a,b\n1,2,3\nMean,2,3\n", "line 3 was skipped"),
-        ("site,time,a,b\nP,1,2,3\nTotal catch,,2,3\n", "line 3 was skipped"),
+        ("time,a,b\n1,2,3\n,Total catch,3\n", "line 3 was skipped"),
         ("time,a,b\n-,mg,mg\n1,2,3\n", "line 2 was skipped"),
         ("time,a,b\n1,2,3\n2,nd,3\n", "line 3 has `ND`"),
         ("time,a,b,\n1,2,3,4\n", "line 2 has a value in a column with no name"),

@@ -7,7 +7,7 @@ use super::subjects::suspects;
 use crate::model::{AXES, Axis, Model};
 use crate::observations::TableSpec;
 use crate::observations::collector::{is_indexed, slot_names};
-use crate::observations::names::{Fit, Names, listed, nearest, quoted, synonyms};
+use crate::observations::names::{Fit, Names, listed, nearest, quoted, synonyms, unconverted};
 
 /// A column of one channel's readings, or of one input.
 pub struct Column {
@@ -88,14 +88,14 @@ impl<'a> Wanted<'a> {
         roles.len()
     }
 
-    /// The columns that are named after the grid's axes. Unless rows `have_index`, a synonym will do.
-    fn coordinates(&self, picker: &mut Picker, have_index: bool) -> Result<[Option<usize>; AXES], String> {
+    /// The columns that are named after the grid's axes. Where they are `needed`, a synonym will do.
+    fn coordinates(&self, picker: &mut Picker, needed: bool) -> Result<[Option<usize>; AXES], String> {
         let named = picker.matches(&Names::new(self.model.axes.iter().map(|axis| axis.name.as_str())));
         let mut columns = [None; AXES];
         for (a, axis) in self.model.axes.iter().enumerate() {
             if axis.name != Axis::INDEX && self.ignored.find(&axis.name).is_none() {
                 columns[a] = picker.take(&named, a)?;
-                for synonym in synonyms(&axis.name).filter(|name| !have_index && self.ignored.find(name).is_none()) {
+                for synonym in synonyms(&axis.name).filter(|name| needed && self.ignored.find(name).is_none()) {
                     if columns[a].is_none() {
                         columns[a] = picker.take(&picker.matches(&Names::new([synonym])), 0)?;
                     }
@@ -131,7 +131,8 @@ impl<'a> Wanted<'a> {
             let index = picker.take(&fixed, 2)?;
             let sd = picker.take(&fixed, 3)?;
             let is_ignored = self.ignored.find(LONG[2]).is_some();
-            let coordinates = self.coordinates(&mut picker, index.is_some() && !is_ignored)?;
+            let reads_field = (0..self.model.channels.len()).any(|slot| is_indexed(self.model, slot));
+            let coordinates = self.coordinates(&mut picker, reads_field && (index.is_none() || is_ignored))?;
             let is_spare = coordinates.iter().any(Option::is_some) && is_ignored;
             long = Some(Long { channel, value, index: index.filter(|_| !is_spare), coordinates, sd });
         }
@@ -227,8 +228,7 @@ impl<'a> Picker<'a> {
         let Some(at) = self.best(matches, n)?.filter(|&at| !self.used[at]) else { return Ok(None) };
         self.used[at] = true;
         if matches[&n][0].0 == Fit::WithUnit {
-            self.notices
-                .push(format!("the column {} is read as it stands; no unit is converted", quoted(&self.names[at])));
+            self.notices.push(unconverted(&self.names[at]));
         }
         Ok(Some(at))
     }

@@ -45,13 +45,17 @@ impl Text {
         Header::find(self, if self.sheet.is_some() { Some(b'\t') } else { spec.delimiter }, wanted)
     }
 
-    /// A refusal in a workbook's own terms.
     fn locate(&self, why: String) -> String {
-        match (&self.sheet, why.strip_prefix("line ")) {
-            (None, _) => why,
-            (Some(sheet), Some(rest)) => format!("sheet {}, row {rest}", quoted(sheet)),
-            (Some(sheet), None) => format!("sheet {}: {why}", quoted(sheet)),
-        }
+        locate(self.sheet.as_deref(), why)
+    }
+}
+
+/// A refusal in a workbook's own terms.
+fn locate(sheet: Option<&str>, why: String) -> String {
+    match (sheet, why.strip_prefix("line ")) {
+        (None, _) => why,
+        (Some(sheet), Some(rest)) => format!("sheet {}, row {rest}", quoted(sheet)),
+        (Some(sheet), None) => format!("sheet {}: {why}", quoted(sheet)),
     }
 }
 

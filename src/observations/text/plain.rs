@@ -2,13 +2,13 @@
 
 use std::cell::{OnceCell, RefCell};
 
-use super::Text;
 use super::asides::{self, Oddities, Oddity};
 use super::cells::shown;
 use super::degrees::Degrees;
 use super::header::DELIMITERS;
 use super::number::{self, Number};
 use super::rows::{Row, Rows, TYPED};
+use super::{Text, locate};
 use crate::observations::limits;
 use crate::observations::names::{Names, listed, quoted};
 
@@ -16,7 +16,7 @@ pub struct PlainTable {
     pub columns: Vec<String>,
     rows: Vec<Row>,
     delimiter: u8,
-    in_sheet: bool,
+    sheet: Option<String>,
     /// The decimal mark, if a number in the table shows it.
     mark: Option<u8>,
     oddities: RefCell<Oddities>,
@@ -41,7 +41,7 @@ impl PlainTable {
                 let has = |n: &usize| row.cells().any(|cell| wanted.find(cell).is_some_and(|found| found.0 == *n));
                 let count = (0..needed.len()).filter(has).count();
                 if count == needed.len() {
-                    return Self::below(&row, rows, delimiter, in_sheet).map_err(|why| text.locate(why));
+                    return Self::below(&row, rows, delimiter, text.sheet.clone()).map_err(|why| text.locate(why));
                 } else if (count, row.width()) > (nearest.0, nearest.1.width()) {
                     nearest = (count, row.clone());
                 }
@@ -52,7 +52,8 @@ impl PlainTable {
         Err(text.locate(format!("the table needs the columns {}, and {found}", listed(needed))))
     }
 
-    fn below(header: &Row, mut rest: Rows, delimiter: u8, in_sheet: bool) -> Result<Self, String> {
+    fn below(header: &Row, mut rest: Rows, delimiter: u8, sheet: Option<String>) -> Result<Self, String> {
+        let in_sheet = sheet.is_some();
         let columns: Vec<String> = header.cells().map(|cell| cell.replace(TYPED, "")).collect();
         let repeated =
             (0..columns.len().min(1000)).find(|&n| !columns[n].is_empty() && columns[..n].contains(&columns[n]));
@@ -83,7 +84,7 @@ impl PlainTable {
         }
         let shows = |cell| if let Some(Number::With(mark, _)) = number::parse(cell) { Some(mark) } else { None };
         let mark = rows.iter().flat_map(Row::cells).find_map(shows);
-        Ok(Self { columns, rows, delimiter, in_sheet, mark, oddities: oddities.into(), thousands: OnceCell::new() })
+        Ok(Self { columns, rows, delimiter, sheet, mark, oddities: oddities.into(), thousands: OnceCell::new() })
     }
 
     pub fn rows(&self) -> usize {
@@ -136,7 +137,7 @@ impl PlainTable {
 
     fn settle(&self, row: usize, column: usize, cell: &str) -> Result<f64, String> {
         let plainly_point =
-            !self.in_sheet && (self.delimiter == b',' || (self.delimiter != b';' && cell.contains('.')));
+            self.sheet.is_none() && (self.delimiter == b',' || (self.delimiter != b';' && cell.contains('.')));
         let why = match (number::parse(cell), self.mark.or(plainly_point.then_some(b'.'))) {
             _ if number::is_missing(cell) => return Ok(f64::NAN),
             (Some(Number::Plain(x)), _) => return Ok(x),
@@ -158,14 +159,17 @@ impl PlainTable {
     /// What the user should know about the rows and cells that were read so far.
     pub fn notices(&self) -> Vec<String> {
         let undetected = ": give a value, such as half the limit, with an sd to match. If not, leave the cell blank";
-        let mut notices = self.oddities.borrow().notices(self.in_sheet, undetected);
+        let mut notices = self.oddities.borrow().notices(self.sheet.is_some(), undetected);
         notices.extend(self.thousands.get().cloned());
         notices
     }
 
     /// A refusal with its place.
     pub fn at(&self, row: usize, column: usize, why: &str) -> String {
-        format!("line {}, column {}: {why}", self.rows[row].line, quoted(&self.columns[column]))
+        locate(
+            self.sheet.as_deref(),
+            format!("line {}, column {}: {why}", self.rows[row].line, quoted(&self.columns[column])),
+        )
     }
 }
 

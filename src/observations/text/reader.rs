@@ -210,7 +210,10 @@ impl<'a> Reader<'a> {
             return Ok(None);
         }
         let is_word = !cell.trim_start_matches(TYPED).starts_with(|c: char| c.is_numeric() || c == '-');
-        let units = self.collector.rows() == 0 && values().all(|value| number::in_reading(value).is_none());
+        let is_somebodys =
+            layout.time.is_none() && layout.subject.is_some_and(|at| !self.cells.is_missing(row.cell(at)));
+        let units =
+            self.collector.rows() == 0 && !is_somebodys && values().all(|value| number::in_reading(value).is_none());
         let summary = if is_missing { layout.time.is_some() && self.is_labelled(row) } else { asides::is_label(cell) };
         if (is_word || is_missing) && (blank || units || summary) {
             self.oddities.note(Oddity::Note, row);
