@@ -100,7 +100,10 @@ impl Found {
         // A twin is simulated again up to the checkpoint, which may take long.
         let mut arrive = || exit.open_during(Standing::default(), || source.next());
         let mut next = arrive()?;
-        while let Some(earlier) = next.take_if(|arrival| latest.is_some() && arrival.batch.time <= filter.time()) {
+        // Several batches may share the checkpoint's time, and the run may have stopped between them.
+        while let Some(earlier) =
+            next.take_if(|arrival| latest.is_some() && arrival.batch.time <= filter.time() && !audit.is_complete())
+        {
             audit.add(&earlier.batch, folder.ranks())?;
             truths.hold(&earlier, filter.held_cycles());
             drop(earlier);
