@@ -10,18 +10,28 @@ use crate::geometry::place::on_sphere;
 use crate::observations::arrays::{Dataset, Kind, is_packed, since, stored_as, text};
 use crate::observations::names::{listed, quoted};
 
+/// A node at a corner of a periodic grid's halo is there four times.
+const MOST_REPEATS: usize = 4;
+
 /// Whether a variable is a latitude or a longitude: its units are `degrees_north`, `degreeE` or the like.
 fn horizontal(variable: &NcVariable) -> Option<Role> {
     let units = text(variable, "units")?.to_lowercase();
     let name = text(variable, "standard_name").unwrap_or_default();
-    match (units.strip_prefix("degree")?.trim_start_matches(['s', '_', ' ']), name.as_str()) {
+    let direction = if is_in_radians(variable) { "" } else { units.strip_prefix("degree")? };
+    match (direction.trim_start_matches(['s', '_', ' ']), name.as_str()) {
         ("north" | "n", _) | ("", "latitude") => Some(Role::Latitude),
         ("east" | "e", _) | ("", "longitude") => Some(Role::Longitude),
         _ => None,
     }
 }
 
-fn is_time(variable: &NcVariable) -> bool {
+/// A grid whose own axes are in radians stays flat, since its half-width is in those units.
+fn is_in_radians(variable: &NcVariable) -> bool {
+    let units = text(variable, "units").unwrap_or_default().to_lowercase();
+    ["rad", "radian", "radians"].contains(&units.as_str()) && !variable.is_coordinate_variable()
+}
+
+pub fn is_time(variable: &NcVariable) -> bool {
     text(variable, "units").is_some_and(|units| since(&units).is_some()) || variable.name.eq_ignore_ascii_case("time")
 }
 
@@ -85,22 +95,56 @@ impl<'a> Survey<'a> {
             self.coordinates.insert(coordinate.name.clone());
         }
         let array = self.file.read(coordinate)?;
-        // Those of the first member, should each have its own.
         let spread = |positions: Vec<usize>, d: &&NcDimension| {
             let stride = array.stride(Some(&d.name));
             positions.iter().flat_map(|at| (0..d.size as usize).map(move |n| at + n * stride)).collect()
         };
-        dimensions.iter().fold(vec![0], spread).into_iter().map(|at| array.get(at)).collect()
+        let positions: Vec<usize> = dimensions.iter().fold(vec![0], spread);
+        let of_member = |member: usize| {
+            let first = if member > 0 { member * array.stride(self.member) } else { 0 };
+            positions.iter().map(|at| array.get(first + at)).collect::<Result<Vec<f64>, _>>()
+        };
+        let values = of_member(0)?;
+        let own = coordinate.dimensions.iter().find(|d| Some(d.name.as_str()) == self.member);
+        // Levels may move a little from member to member, and the first member's stand for all.
+        for member in 1..own.filter(|_| horizontal(coordinate).is_some()).map_or(0, |d| d.size as usize) {
+            if of_member(member)?.into_iter().zip(&values).any(|(own, &first)| differ(own, first)) {
+                let name = quoted(&coordinate.name);
+                return Err(format!("{name} differs between members 0 and {member}; the members must share one grid"));
+            }
+        }
+        let unit = if horizontal(coordinate).is_some() { angle_unit(coordinate) } else { 1.0 };
+        Ok(values.into_iter().map(|value| unit * value).collect())
+    }
+
+    /// Whether a variable lies on a staggered twin of another's grid, without a latitude and longitude of its own.
+    pub fn is_unplaced(&self, variable: &NcVariable, placed: &NcVariable) -> bool {
+        let coordinates = [Role::Latitude, Role::Longitude].into_iter().filter_map(|role| self.find(placed, role));
+        let mut across: Vec<&NcDimension> = coordinates.flat_map(|coordinate| self.dimensions(coordinate)).collect();
+        across.sort_by_key(|d| &d.name);
+        across.dedup_by_key(|d| &d.name);
+        let is_level = |d: &NcDimension| {
+            self.coordinate(variable, &d.name).is_some_and(is_vertical)
+                || (self.dimensions(placed).iter().any(|own| own.name == d.name)
+                    && across.iter().all(|own| own.name != d.name))
+        };
+        let is_across = |d: &&&NcDimension| !is_level(d) && across.iter().any(|own| own.size.abs_diff(d.size) <= 1);
+        self.horizontal_rank(variable) < self.horizontal_rank(placed)
+            && across.len() == 2
+            && self.dimensions(variable).iter().filter(is_across).count() >= 2
     }
 
     /// `horizontal_rank` is the greatest among the ensemble's variables. Above 0, the ensemble is on the sphere.
     pub fn grid(&mut self, variable: &NcVariable, horizontal_rank: usize) -> Result<Grid, String> {
         let mut stride = 1;
-        let mut grid = Grid { axes: Vec::new(), mesh: None, fixed: None };
+        let mut grid = Grid { axes: Vec::new(), mesh: None, fixed: None, angle_unit: 1.0 };
         for dimension in self.dimensions(variable).into_iter().rev() {
             let name = dimension.name.clone();
             let values = (0..dimension.size).map(|n| n as f64).collect();
-            grid.axes.insert(0, Axis { dimension: name.clone(), name, values, stride, role: Role::Other });
+            grid.axes.insert(
+                0,
+                Axis { dimension: name.clone(), name, values, stride, role: Role::Other, has_layers: false },
+            );
             stride *= dimension.size as usize;
         }
         // A zonal mean beside whole fields is near everything.
@@ -113,6 +157,7 @@ impl<'a> Survey<'a> {
             if let Some(coordinate) = coordinate {
                 axis.name.clone_from(&coordinate.name);
                 axis.values = self.values(coordinate)?;
+                axis.has_layers = has_layers(coordinate);
             }
             let timelike = coordinate.is_some_and(is_time) || axis.dimension.eq_ignore_ascii_case("time");
             if !timelike && (horizontal_rank == 0 || coordinate.and_then(horizontal).is_none()) {
@@ -146,6 +191,7 @@ impl<'a> Survey<'a> {
     fn put_on_sphere(&mut self, variable: &NcVariable, grid: &mut Grid) -> Result<(), String> {
         let roles = [Role::Latitude, Role::Longitude];
         let found = roles.map(|role| self.find(variable, role));
+        grid.angle_unit = found.into_iter().flatten().next().map_or(1.0, angle_unit);
         let position = |d: &NcDimension| grid.axes.iter().position(|axis| axis.dimension == d.name);
         let along = found.map(|c| c.iter().flat_map(|c| self.dimensions(c)).filter_map(position).collect::<Vec<_>>());
         if let ([Some(north), Some(east)], true) = (found, along[0] == along[1] && along[0].len() <= 2) {
@@ -154,7 +200,12 @@ impl<'a> Survey<'a> {
                 [rows, columns] => [extent(rows), extent(columns)],
                 _ => [(1, 1), extent(along[0][0])],
             };
-            let points = self.values(north)?.into_iter().zip(self.values(east)?).map(|(a, b)| on_sphere(a, b));
+            let angles: Vec<(f64, f64)> = self.values(north)?.into_iter().zip(self.values(east)?).collect();
+            // Halos may repeat a node. Many at 0°N 0°E are land that no processor wrote.
+            let has_blanks = angles.iter().filter(|&&angles| angles == (0.0, 0.0)).count() > MOST_REPEATS;
+            let point =
+                |(a, b): (f64, f64)| if has_blanks && (a, b) == (0.0, 0.0) { [f64::NAN; 3] } else { on_sphere(a, b) };
+            let points = angles.into_iter().map(point);
             grid.mesh = Some(Mesh::new([north.name.clone(), east.name.clone()], axes, points));
             along[0].iter().for_each(|&n| grid.axes[n].role = Role::Mesh);
             return Ok(());
@@ -208,6 +259,23 @@ impl<'a> Survey<'a> {
 
 fn is_vertical(coordinate: &NcVariable) -> bool {
     coordinate.attribute("positive").is_some() || text(coordinate, "axis").is_some_and(|axis| axis == "Z")
+}
+
+/// Pressure levels are no layers, and 0 is no surface there.
+fn has_layers(coordinate: &NcVariable) -> bool {
+    let units = text(coordinate, "units").unwrap_or_default().to_lowercase();
+    let is_pressure = ["pa", "hpa", "mb", "mbar", "millibar", "millibars"].contains(&units.as_str());
+    (is_vertical(coordinate) || coordinate.name.eq_ignore_ascii_case("depth")) && !is_pressure
+}
+
+/// In degrees.
+fn angle_unit(coordinate: &NcVariable) -> f64 {
+    if is_in_radians(coordinate) { 1_f64.to_degrees() } else { 1.0 }
+}
+
+/// Whether two values of a coordinate differ. One may be in single precision and the other in double.
+pub fn differ(a: f64, b: f64) -> bool {
+    a.is_nan() != b.is_nan() || (a - b).abs() > 2e-7 * a.abs()
 }
 
 /// Longitudes without their jump at the date line or at Greenwich.

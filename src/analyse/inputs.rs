@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 
 use netcdf_reader::NcVariable;
 
+use super::conventions::differ;
+use super::doubts::Times;
 use super::layout::{Layout, check_members};
 use crate::error::{Error, Result};
 use crate::observations::arrays::{NetCdf, stored_as};
@@ -22,7 +24,8 @@ pub struct Input {
 pub fn open(paths: &[PathBuf], member: Option<&str>) -> Result<(Layout, Vec<Input>)> {
     let names = output_names(paths)?;
     let first = NetCdf::at(&paths[0])?;
-    let layout = in_file(&paths[0], Layout::survey(&first, member, paths.len()))?;
+    let mut times = Times::default();
+    let mut layout = in_file(&paths[0], Layout::survey(&first, member, paths.len()))?;
     let mut inputs = Vec::new();
     let mut members = 0_usize;
     for (path, name) in paths.iter().zip(names) {
@@ -32,6 +35,7 @@ pub fn open(paths: &[PathBuf], member: Option<&str>) -> Result<(Layout, Vec<Inpu
         let checked = checked.and_then(|()| layout.coordinates.iter().try_for_each(|name| alike.values(name)));
         let differs = |why| format!("{why} in {}; the members must share one grid", paths[0].display());
         in_file(path, checked.map_err(differs))?;
+        times.note(path, &file);
         members = members.saturating_add(layout.members(&file.root));
         inputs.push(Input {
             path: path.clone(),
@@ -41,6 +45,7 @@ pub fn open(paths: &[PathBuf], member: Option<&str>) -> Result<(Layout, Vec<Inpu
         });
     }
     in_file(&paths[0], check_members(members))?;
+    layout.doubts.extend(times.doubt());
     Ok((layout, inputs))
 }
 
@@ -87,8 +92,6 @@ impl Alike<'_> {
         let [own, first] = self.shape(name)?;
         let own = self.file.read(own)?;
         let first = self.first.read(first)?;
-        // One file may have in single precision what another has in double.
-        let differ = |a: f64, b: f64| a.is_nan() != b.is_nan() || (a - b).abs() > 2e-7 * a.abs();
         for n in 0..own.count().min(first.count()) {
             let [own, first] = [own.get(n)?, first.get(n)?];
             if differ(own, first) {

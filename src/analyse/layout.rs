@@ -27,6 +27,10 @@ pub struct Layout {
     pub member: Option<String>,
     /// The names of the coordinates that were read.
     pub coordinates: Vec<String>,
+    /// The variables that are left as they are, since nothing says where their cells lie.
+    pub unplaced: Vec<String>,
+    /// What the files give reason to doubt.
+    pub doubts: Vec<String>,
 }
 
 impl Layout {
@@ -49,6 +53,9 @@ impl Layout {
         }
         let mut survey = Survey::new(file, member);
         let horizontal_rank = found.iter().map(|variable| survey.horizontal_rank(variable)).max().unwrap_or(0);
+        let placed = found.iter().copied().max_by_key(|v| (survey.horizontal_rank(v), v.ndim()));
+        let is_unplaced = |v: &mut &NcVariable| placed.is_some_and(|placed| survey.is_unplaced(v, placed));
+        let unplaced = found.extract_if(.., is_unplaced).map(|v| v.name.clone()).collect();
         // Those with the most axes settle which way each dimension points.
         let mut by_rank = found.clone();
         by_rank.sort_by_key(|variable| std::cmp::Reverse(variable.ndim()));
@@ -74,6 +81,8 @@ impl Layout {
             runs: found.iter().map(run).collect(),
             member: member.map(String::from),
             coordinates,
+            unplaced,
+            doubts: Vec::new(),
         })
     }
 
@@ -88,6 +97,9 @@ impl Layout {
 
     /// The refusal of a name that is none of the variables'.
     pub fn lacks(&self, name: &str) -> String {
+        if self.unplaced.iter().any(|own| own == name) {
+            return format!("{} has no latitude and longitude of its own; give it both, as variables", quoted(name));
+        }
         let names = self.names();
         format!("the members have no variable {}, only {}.{}", quoted(name), listed(&names), nearest(name, &names))
     }

@@ -83,15 +83,19 @@ impl<'a> Ensemble<'a> {
         self.add(name, dimensions, NcType::Double, values.len(), Bytes::Copied(bytemuck::cast_slice(values).to_vec()))
     }
 
-    /// Gives a variable or a coordinate an attribute, such as `units`. A number is given as its text.
+    /// Gives a variable or a coordinate an attribute, such as `units`. Numbers are given as their text, with commas
+    /// between several.
     pub fn set_attribute(&mut self, name: &str, attribute: &str, text: &str) -> Result<&mut Self> {
         let position = self.position(name)?;
         let variable = &mut self.root.variables[position];
-        let is_numeric = ["_FillValue", "missing_value", "valid_min", "valid_max", "scale_factor", "add_offset"];
-        let value = match text.parse::<f64>() {
+        let is_numeric =
+            ["_FillValue", "missing_value", "valid_min", "valid_max", "valid_range", "scale_factor", "add_offset"];
+        let value = match text.split(',').map(|number| number.trim().parse()).collect::<Result<Vec<f64>, _>>() {
             _ if !is_numeric.contains(&attribute) => NcAttrValue::Chars(text.into()),
-            Ok(number) if variable.dtype == NcType::Float => NcAttrValue::Floats(vec![number as f32]),
-            Ok(number) => NcAttrValue::Doubles(vec![number]),
+            Ok(numbers) if variable.dtype == NcType::Float => {
+                NcAttrValue::Floats(numbers.into_iter().map(|number| number as f32).collect())
+            }
+            Ok(numbers) => NcAttrValue::Doubles(numbers),
             Err(_) => return Err(Error::Input(format!("the `{attribute}` of {} must be a number", quoted(name)))),
         };
         variable.attributes.retain(|own| own.name != attribute);

@@ -6,6 +6,7 @@
 
 mod codec;
 mod conventions;
+mod doubts;
 mod drafts;
 mod expression;
 mod inputs;

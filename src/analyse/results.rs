@@ -61,11 +61,12 @@ impl<'a> Prepared<'a> {
 
     /// Updates the members. The summary lacks its files and its time. Pictures are drawn only `for_report`.
     pub fn analyse(self, members: &dyn Members, for_report: bool) -> Result<Analysed> {
-        let Self { layout: Layout { variables, units, .. }, settings, mut table, options, ranks } = self;
+        let Self { layout, settings, mut table, options, ranks } = self;
+        let Layout { variables, units, .. } = &layout;
         let values = members.count() * variables.iter().map(|variable| variable.grid.cells()).sum::<usize>();
         let (kernels, notice) = Kernels::open(options.backend, values, ranks.node().rank)?;
         let progress = &options.progress;
-        let analysis = Analysis { variables: &variables, members, settings, kernels: &kernels, ranks, progress };
+        let analysis = Analysis { variables, members, settings, kernels: &kernels, ranks, progress };
         let mut views = Vec::new();
         let watch = |readings: &Readings| {
             let mut fields: Vec<usize> = (0..variables.len()).filter(|&n| !variables[n].is_parameter()).collect();
@@ -84,7 +85,10 @@ impl<'a> Prepared<'a> {
         views.truncate(MOST_VIEWS);
         views.sort_by_key(|view| view.0);
         let pictures = views.into_iter().map(|(n, view)| view.picture(&outcome.updated[n])).collect();
+        let read: Vec<usize> = table.readings.quantities.iter().flat_map(|own| own.variables.clone()).collect();
+        let doubts = super::doubts::of_analysis(&layout, &outcome, &read);
         let mut summary = summarise(&analysis, &table, outcome);
+        summary.warnings.extend(doubts);
         summary.warnings.extend(notice.map(|notice| notice + "."));
         Ok(Analysed { summary, table, pictures })
     }
@@ -115,7 +119,8 @@ fn summarise(analysis: &Analysis, table: &Table, outcome: Outcome) -> AnalysisSu
     let finite = |width: f64| Some(width).filter(|width| width.is_finite());
     let [least, median, greatest] = outcome.half_widths.map(finite);
     let left_out = REASONS.into_iter().map(|(fate, key, _)| (fate, key, readings.with(fate).count()));
-    let left_out = left_out.filter(|&(fate, _, count)| fate != Fate::Undefined || count > 0);
+    let left_out =
+        left_out.filter(|&(fate, _, count)| !matches!(fate, Fate::Undefined | Fate::MissingCode) || count > 0);
     let info = analysis.kernels.info();
     AnalysisSummary {
         format: 1,

@@ -16,8 +16,9 @@ use crate::output::tables::cell;
 const NEEDED: [&str; 3] = ["variable", "value", "sd"];
 
 /// Each reason to leave a reading out: its key in the summary, and how a warning puts it.
-pub const REASONS: [(Fate, &str, &str); 5] = [
+pub const REASONS: [(Fate, &str, &str); 6] = [
     (Fate::Missing, "missing", ""),
+    (Fate::MissingCode, "missing_code", "as codes for a missing value"),
     (Fate::Outside, "outside", "as outside the grid"),
     (Fate::Masked, "masked", "as on masked cells"),
     (Fate::Undefined, "undefined", "as the expression has no value in some member"),

@@ -184,6 +184,8 @@ impl Tile {
 pub struct Totals {
     pub cells: u64,
     pub partly_masked: u64,
+    /// Those that are 0 in every member.
+    pub zeros: u64,
     /// Values that were cut to what can be stored.
     pub cut: u64,
     /// The prior's mean and variance, the posterior's, and the squared increment.
@@ -194,6 +196,7 @@ pub struct Totals {
 #[derive(Clone, Default)]
 pub struct TileTotals {
     cells: Lanes,
+    zeros: Lanes,
     sums: [Lanes; 5],
 }
 
@@ -208,18 +211,22 @@ impl TileTotals {
             *sums = lanes(|n| sums[n] + if counts[n] > 0.0 { terms[n] } else { 0.0 });
         }
         self.cells = lanes(|n| self.cells[n] + counts[n]);
+        let is_zero = |n: usize| prior.mean[n].abs() + prior.variance[n] == 0.0;
+        self.zeros = lanes(|n| self.zeros[n] + if is_zero(n) { counts[n] } else { 0.0 });
     }
 }
 
 impl Totals {
     pub(super) fn add(&mut self, tile: &TileTotals) {
         self.cells += tile.cells.iter().sum::<f64>() as u64;
+        self.zeros += tile.zeros.iter().sum::<f64>() as u64;
         self.sums.iter_mut().zip(&tile.sums).for_each(|(sum, lanes)| sum.add(lanes.iter().sum()));
     }
 
     pub(super) fn merge(&mut self, more: &Self) {
         self.cells += more.cells;
         self.partly_masked += more.partly_masked;
+        self.zeros += more.zeros;
         self.cut += more.cut;
         ExactSum::merge_each(&mut self.sums, &more.sums);
     }

@@ -73,6 +73,7 @@ pub struct Outcome {
     pub levels: f64,
     /// How many readings went through the sweep.
     pub swept: usize,
+    pub repeats: usize,
     pub learned: Learned,
 }
 
@@ -106,7 +107,8 @@ impl Analysis<'_> {
         drop(plans);
         drop(rows);
         readings.posterior = predictions::posterior(self, readings, &order)?;
+        let repeats = readings.repeats(&order);
         let (half_widths, innovations) = (fit.half_widths, screened.innovations);
-        Ok(Outcome { updated, inflation: inflation.factors, innovations, half_widths, levels, swept, learned })
+        Ok(Outcome { updated, inflation: inflation.factors, innovations, half_widths, levels, swept, repeats, learned })
     }
 }

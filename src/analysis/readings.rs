@@ -7,6 +7,8 @@ use crate::geometry::place::Place;
 pub enum Fate {
     Used,
     Missing,
+    /// Its value is one that instruments write for none, and is far from the members.
+    MissingCode,
     Outside,
     Masked,
     /// Its formula has no value in some member.
@@ -108,6 +110,13 @@ impl Readings {
     /// The share of its prediction's variance that a reading would remove by itself.
     pub fn gain(&self, n: usize) -> f64 {
         (self.prior[n][1] / self.prior[n][1].hypot(self.sd[n])).powi(2)
+    }
+
+    /// How many of those that are used say just what the one before them in the [`order`](Self::order) says.
+    pub fn repeats(&self, order: &[usize]) -> usize {
+        let said = |n: usize| (self.value[n], self.quantity[n], self.taps(n)[0].cell, self.place[n].bits());
+        let is_repeat = |pair: &&[usize]| self.fate[pair[1]] == Fate::Used && said(pair[0]) == said(pair[1]);
+        order.windows(2).filter(is_repeat).count()
     }
 
     /// Those on a grid, column by column, in an order that the table's has no part in.

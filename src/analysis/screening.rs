@@ -78,6 +78,12 @@ pub fn screen(analysis: &Analysis, readings: &mut Readings, order: &[usize], inf
     }
     let mut innovations = Vec::new();
     for (mut own, misses) in by_quantity.into_iter().zip(misses) {
+        // These go first: they may be most of the readings, and would widen the limit for gross errors.
+        let is_code = |n: &mut usize| {
+            readings.miss(*n).abs() > analysis.settings.gross_error && is_missing_code(readings.value[*n])
+        };
+        let codes: Vec<usize> = own.extract_if(.., is_code).collect();
+        codes.into_iter().for_each(|n| readings.fate[n] = Fate::MissingCode);
         leave_out_gross_errors(readings, &own, analysis.settings.gross_error);
         own.retain(|&n| readings.fate[n] == Fate::Used);
         innovations.push((!own.is_empty()).then(|| Innovations::of(readings, &own, &ranks, misses)));
@@ -123,6 +129,12 @@ fn compare(
         group.found.push(Found::Predicted { mean, variance, rank });
     }
     Ok(group)
+}
+
+/// Three nines or more and no other digit, as in −999 and 9999.9, or a NetCDF fill value.
+fn is_missing_code(value: f64) -> bool {
+    let digits = (value as f32).abs().to_string().replace('.', "");
+    value.abs() >= 1e20 || (digits.len() >= 3 && digits.bytes().all(|digit| digit == b'9'))
 }
 
 /// When most of a quantity's readings miss, it is the ensemble that is wrong. The limit then widens with their

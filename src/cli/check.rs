@@ -28,7 +28,7 @@ pub struct Arguments {
 pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
     let experiment = arguments.experiment.load()?;
     let (problem, mut source) = experiment.open(&Options::default())?;
-    let table = if let Source::Table(table, _) = &source { Some(table) } else { None };
+    let table = if let Source::Table(table, _) = &source { Some(&**table) } else { None };
     let sections = [
         experiment.title().to_owned(),
         terminal::table(&overview(&experiment, &problem, table, source.len()), 2),

@@ -179,7 +179,7 @@ impl Experiment {
         crate::filter::memory::check(self.problem(), options)?;
         let mut problem = self.parts.problem.clone();
         let source = match (&self.parts.table, &self.parts.twin) {
-            (Some(spec), _) => Source::Table(self.parts.readings(spec, &mut problem)?, 0),
+            (Some(spec), _) => Source::Table(Box::new(self.parts.readings(spec, &mut problem)?), 0),
             (None, Some(twin)) => {
                 Source::Twin(Box::new(twin::Simulation::start(twin.clone(), &mut problem, options, streams)?))
             }

@@ -20,7 +20,7 @@ pub struct Arrival {
 
 pub enum Source {
     /// With the number of batches given out.
-    Table(Table, usize),
+    Table(Box<Table>, usize),
     Twin(Box<Simulation>),
 }
 

@@ -1,5 +1,7 @@
 //! A variable's cells: where each lies, and which of them make the value at a reading.
 
+use smallvec::SmallVec;
+
 use super::mesh::Mesh;
 use super::place::{Place, on_sphere, squared_distance};
 
@@ -32,6 +34,8 @@ pub struct Axis {
     pub values: Vec<f64>,
     pub stride: usize,
     pub role: Role,
+    /// Whether its cells are layers, of which the first may begin at the surface.
+    pub has_layers: bool,
 }
 
 /// Cells are numbered as the file has them, with the last axis fastest. Axes of one cell are left out.
@@ -40,6 +44,8 @@ pub struct Grid {
     pub mesh: Option<Mesh>,
     /// On a regular grid of the sphere, the latitude and the longitude that hold where no axis gives one.
     pub fixed: Option<[f64; 2]>,
+    /// The degrees in one unit of the latitudes and longitudes that place a reading.
+    pub angle_unit: f64,
 }
 
 impl Grid {
@@ -142,6 +148,11 @@ impl Grid {
 
     /// The place of a reading and the cells that it is interpolated from, unless it is outside the grid.
     pub fn locate(&self, coordinates: &[f64]) -> Option<(Place, Weights)> {
+        let roles = self.plain_axes().map(|axis| axis.role).chain(std::iter::repeat(Role::Mesh));
+        let is_angle = |role| matches!(role, Role::Latitude | Role::Longitude | Role::Mesh);
+        let scaled =
+            coordinates.iter().zip(roles).map(|(x, role)| if is_angle(role) { x * self.angle_unit } else { *x });
+        let coordinates = &scaled.collect::<SmallVec<[f64; 6]>>()[..];
         let given = |role| self.plain_axes().zip(coordinates).find(|(axis, _)| axis.role == role);
         let polar = given(Role::Latitude).zip(given(Role::Longitude)).and_then(|(a, b)| across_pole(a, b));
         let horizontal = |axis: &Axis| matches!(axis.role, Role::Latitude | Role::Longitude);
@@ -205,7 +216,7 @@ impl Axis {
     /// The one or two positions around a value of the coordinate.
     pub fn bracket(&self, value: f64) -> Option<Weights> {
         if self.role != Role::Longitude {
-            return self.between(value);
+            return self.between(value).or_else(|| self.in_top_layer(value));
         }
         let last = self.values.len() - 1;
         let (west, east) = if self.values[0] < self.values[last] { (0, last) } else { (last, 0) };
@@ -217,6 +228,16 @@ impl Axis {
             return Some(vec![(east, 1.0 - share), (west, share)]);
         }
         self.between(self.values[west] + along).or_else(|| self.between(self.values[west] + along - 360.0))
+    }
+
+    /// A layer's coordinate is its middle, so the one that is half a step or less from 0 reaches up to the surface.
+    fn in_top_layer(&self, value: f64) -> Option<Weights> {
+        let last = self.values.len() - 1;
+        let holds = |&[top, next]: &[usize; 2]| {
+            let [top, next] = [self.values[top], self.values[next]];
+            (0.0..=1.0).contains(&(value / top)) && top.abs() <= (0.5 + SLACK) * (next - top).abs()
+        };
+        [[0, 1], [last, last - 1]].into_iter().find(holds).filter(|_| self.has_layers).map(|[top, _]| vec![(top, 1.0)])
     }
 
     fn between(&self, value: f64) -> Option<Weights> {

@@ -9,6 +9,9 @@ use crate::linear::dot;
 
 /// How many quadrilaterals from its nearest node a reading is looked for. Skewed cells need more than one.
 const SEARCH: i64 = 3;
+/// A reading further than so many spacings from every node of an unstructured mesh is in a hole, such as an island.
+/// Spectral elements of up to eight nodes a side need 2.5.
+const WIDEST_GAP: f64 = 2.5;
 const NEWTON_STEPS: usize = 12;
 
 pub struct Mesh {
@@ -57,7 +60,11 @@ impl Mesh {
         let (_, spacing) = tree.nearest(&self.points[nearest], 1e-6)?;
         let on_node = (distance <= spacing).then(|| vec![(self.cell(node), 1.0)]);
         if self.axes[0].0 == 1 {
-            return on_node;
+            // Where nodes are uneven, a gap may be wider than those beside it. Inside one, another node faces the nearest.
+            let faces = |other: usize| dot(&self.towards(node, point), &self.towards([0, other], point)) < 0.0;
+            let is_in_gap =
+                || distance <= WIDEST_GAP * spacing && tree.within(point, 2.0 * distance).into_iter().any(faces);
+            return on_node.or_else(|| is_in_gap().then(|| vec![(self.cell(node), 1.0)]));
         }
         let offsets = (-SEARCH..SEARCH).flat_map(|down| (-SEARCH..SEARCH).map(move |along| [down, along]));
         let found = offsets.filter_map(|offset| self.inside(node, offset, point)).min_by(|a, b| a.0.total_cmp(&b.0));
@@ -68,6 +75,10 @@ impl Mesh {
         })
     }
 
+    fn towards(&self, node: [usize; 2], from: &Point) -> Point {
+        [0, 1, 2].map(|n| self.at(node)[n] - from[n])
+    }
+
     /// Where an edge of the mesh is folded on to itself, as a tripolar grid's last row is: between the nearest node
     /// and the nearest of the `others` that faces it.
     fn across_fold(
@@ -76,7 +87,7 @@ impl Mesh {
         others: impl Iterator<Item = [usize; 2]>,
         point: &Point,
     ) -> Option<Weights> {
-        let towards = |node| [0, 1, 2].map(|n| self.at(node)[n] - point[n]);
+        let towards = |node| self.towards(node, point);
         let distance = |node| squared_distance(&self.at(node), point).sqrt();
         let is_apart = |other: &[usize; 2]| (0..2).any(|axis| other[axis].abs_diff(node[axis]) > SEARCH as usize);
         let facing = others.filter(is_apart).filter(|&other| dot(&towards(node), &towards(other)) < 0.0);

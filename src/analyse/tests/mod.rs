@@ -1,6 +1,7 @@
 //! Analyses against the Kalman filter's formulas, exact posteriors, and fields that are known everywhere.
 
 mod cycles;
+mod doubts;
 mod expressions;
 mod files;
 mod planes;
