@@ -208,3 +208,15 @@ fn a_job_is_refused_or_else_fits_under_a_limit_on_its_memory() {
     let least = (20..400).step_by(4).find(|mib| !is_refused(mib)).unwrap();
     assert!(least > 20 && sandbox.read("out/summary.json").contains("complete"), "{least} MiB");
 }
+
+#[test]
+fn a_list_of_format_1_says_what_may_be_removed() {
+    let sandbox = Sandbox::new();
+    sandbox.with_members(2);
+    fs::create_dir_all(sandbox.path("out/nest")).unwrap();
+    sandbox.write("out/.unifilter.files", include_str!("../fixtures/register-1.json"));
+    let names = ["out/nest/old.nc", "out/older.nc.partial", "out/mine.nc"];
+    names.iter().for_each(|name| sandbox.write(name, "CDF"));
+    sandbox.run("analyse 1.nc 2.nc --obs gauges.csv --out out --overwrite").succeeds();
+    assert_eq!(names.map(|name| sandbox.path(name).exists()), [false, false, true]);
+}
