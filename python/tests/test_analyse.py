@@ -73,8 +73,9 @@ def test_netcdf4_comes_back_whole(tmp_path, monkeypatch):
 
 def test_each_flag_is_an_argument_and_no_file_is_made(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "none"))
-    with pytest.warns(unifilter.FilterWarning, match="too narrow"):
+    with pytest.warns(unifilter.FilterWarning, match="too narrow|more than once") as caught:
         first = unifilter.analyse(ensemble(), READINGS.loc[[0] * 40].assign(value=290.0), out=tmp_path / "first")
+    assert len(caught) == 2
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "first/ensemble.nc").heat.variable, first.ensemble.heat.variable)
     by_result = unifilter.analyse(ensemble(), READINGS, previous=first, backend="cpu")
     by_folder = unifilter.analyse(ensemble(), READINGS, previous=tmp_path / "first", backend="cpu")
@@ -109,6 +110,8 @@ def test_ctrl_c_stops_it(tmp_path):
     rng = np.random.default_rng(1)
     prior = xr.Dataset({"u": (("member", "x"), rng.standard_normal((400, 20_000), np.float32))})
     table = pd.DataFrame({"variable": "u", "x": range(20_000), "value": 0, "sd": 1})
+    # A shell starts a background job with the signal ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(1, signal.raise_signal, [signal.SIGINT])
     timer.start()
     with pytest.raises(KeyboardInterrupt):

@@ -119,6 +119,8 @@ impl Table {
         // Each quantity's number, by its name and by every spelling of it.
         let mut known = HashMap::<String, usize>::new();
         let mut taps = Vec::new();
+        // How many coordinates are given to readings whose variables do not have them, and where the first is.
+        let mut unused = (0, None);
         for row in 0..table.rows() {
             let name = unguarded(table.text(row, named));
             let quantities = &mut parsed.readings.quantities;
@@ -161,12 +163,21 @@ impl Table {
                 place = place.zip(own).map(|(place, own)| place.or(own));
                 taps.extend(cells.into_iter().flatten().map(|(cell, weight)| Tap { variable, cell, weight }));
             }
+            for (&(_, at), _) in columns.iter().zip(&parsed.coordinates[start..]).filter(|(_, x)| x.is_nan()) {
+                if table.coordinate(row, at).is_ok_and(|x| !x.is_nan()) {
+                    unused = (unused.0 + 1, unused.1.or(Some((row, at))));
+                }
+            }
             let taps = if place.is_some() { &taps[..] } else { &[] };
             parsed.readings.push(quantity, value, sd, place.unwrap_or(Place::EVERYWHERE), taps);
         }
         let has_unit =
             |&at: &usize| is_read(at) && wanted.find(&table.columns[at]).is_some_and(|own| own.1 == Fit::WithUnit);
         parsed.notices.extend((0..table.columns.len()).filter(has_unit).map(|at| unconverted(&table.columns[at])));
+        if let (count, Some((row, at))) = unused {
+            let why = format!("this is ignored, since its variable has no such coordinate ({count} such cells in all)");
+            parsed.notices.push(table.at(row, at, &why));
+        }
         parsed.notices.extend(table.notices());
         Ok(parsed)
     }

@@ -210,3 +210,12 @@ fn a_member_of_another_time_is_named() {
     let stale = warnings([6.0, 0.0, 6.0]);
     assert!(stale.contains("not of one time") && stale.contains("b.nc, and 6 in 2 of the 3"), "{stale}");
 }
+
+#[test]
+fn a_coordinate_that_a_variable_lacks_is_told_of() {
+    let of = |row: &str| {
+        let fields: [Coordinate; 2] = [("t", &["x"], &[5.0; 2], ""), ("rate", &[], &[1.5], "")];
+        analysed(&[("x", 2)], &[], &fields, &format!("variable,x,value,sd\nt,1,5,1\n{row}\n"), UNTAPERED).unwrap()
+    };
+    assert!(of("rate,1,2,1").warns("no such coordinate (1 such") && of("rate,,2,1").summary.warnings.is_empty());
+}
