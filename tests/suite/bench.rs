@@ -32,7 +32,7 @@ fn a_cycles_stages_add_up_and_a_plane_stays_on_the_device() {
         if result["backend"] == "gpu" {
             let traffic = |key: &str| result["traffic"][key].as_f64().unwrap();
             assert!(traffic("waits") <= 2.0 && traffic("bytes_read_back") < 2000.0, "{result}");
-            assert!(traffic("dispatches") <= 999.0 && traffic("workgroups") > traffic("dispatches"), "{result}");
+            assert!((60.0..=75.0).contains(&traffic("dispatches")) && traffic("workgroups") >= 600.0, "{result}");
         }
     }
 }
