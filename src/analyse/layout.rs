@@ -52,8 +52,8 @@ impl Layout {
             );
         }
         let mut survey = Survey::new(file, member);
-        let horizontal_rank = found.iter().map(|variable| survey.horizontal_rank(variable)).max().unwrap_or(0);
         let placed = found.iter().copied().max_by_key(|v| (survey.horizontal_rank(v), v.ndim()));
+        let horizontal_rank = placed.map_or(0, |placed| survey.horizontal_rank(placed));
         let is_unplaced = |v: &mut &NcVariable| placed.is_some_and(|placed| survey.is_unplaced(v, placed));
         let unplaced = found.extract_if(.., is_unplaced).map(|v| v.name.clone()).collect();
         // Those with the most axes settle which way each dimension points.

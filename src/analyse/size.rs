@@ -1,15 +1,12 @@
 //! What an analysis needs of the machine's memory, known before a member is read.
 
+use crate::analysis::{FITTED_MEMBERS, PIECE_VALUES};
 use crate::error::Result;
 use crate::ranks::Ranks;
 use crate::ranks::room::{Room, threads_of};
 
-/// The half-width is fitted on a second copy of so many members' predictions.
-const FITTED_MEMBERS: usize = 128;
 /// For each reading: its place among the stations, its moments and its row of `readings.csv`.
 const BYTES_A_READING: f64 = 256.0;
-/// The most values of the ensemble that a thread holds.
-const VALUES_A_THREAD: f64 = 8_388_608.0;
 
 pub struct Size {
     pub members: usize,
@@ -21,8 +18,9 @@ impl Size {
     /// Of one rank. Each holds at least its share of the predictions.
     fn bytes(&self, threads: usize, ranks: usize) -> u64 {
         let Self { members, cells, readings } = *self;
+        // The half-width is fitted on a second copy of some members' predictions.
         let predictions = 8.0 * readings as f64 * (members + members.min(FITTED_MEMBERS)) as f64 / ranks as f64;
-        let pieces = 4.0 * (threads as f64 * VALUES_A_THREAD).min(members as f64 * cells as f64);
+        let pieces = 4.0 * (threads as f64 * PIECE_VALUES[1] as f64).min(members as f64 * cells as f64);
         (predictions + pieces + BYTES_A_READING * readings as f64) as u64
     }
 

@@ -33,7 +33,8 @@ use plan::Plans;
 use predictions::Rows;
 pub use progress::Progress;
 use readings::Readings;
-pub use update::Updated;
+pub use update::{PIECE_VALUES, Updated};
+pub use widths::FITTED_MEMBERS;
 
 use crate::backend::blocks::Kernels;
 use crate::error::Result;

@@ -25,7 +25,7 @@ use crate::observations::names::quoted;
 
 /// The values of all members that a thread holds at a time: an eighth of its part, within these bounds. Small pieces
 /// make short reads and writes.
-const PIECE_VALUES: [usize; 2] = [1 << 22, 1 << 23];
+pub const PIECE_VALUES: [usize; 2] = [1 << 22, 1 << 23];
 
 /// What became of a variable.
 #[derive(Clone, Default, Serialize, Deserialize)]

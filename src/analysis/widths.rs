@@ -22,7 +22,7 @@ use crate::linear::dot;
 
 const PROBES: usize = 128;
 /// The most members that the fit takes, since a probe costs their cube.
-const MOST_MEMBERS: usize = 128;
+pub const FITTED_MEMBERS: usize = 128;
 /// Beyond those, C is taken to grow as this power of the members. On a random plane the fitted C grows as their square
 /// at 16 and as their first power at 128, and this continues that fall.
 const GROWTH: f64 = 0.625;
@@ -73,7 +73,7 @@ pub fn fit(analysis: &Analysis, stations: &Stations, rows: &Rows, widening: f64,
     let fits_levels = settings.levels.is_none() && deepest > 1 && settings.half_width != Some(f64::INFINITY);
     let half_width = settings.half_width.unwrap_or(f64::INFINITY);
     let mut localization = Localization::fixed(stations.sphere, half_width, settings.levels.unwrap_or(f64::INFINITY));
-    let members = rows.members.min(MOST_MEMBERS);
+    let members = rows.members.min(FITTED_MEMBERS);
     let is_open = !stations.chosen.is_empty() && (settings.half_width.is_none() || fits_levels);
     let probes = if is_open { probes(analysis, stations, members)? } else { Vec::new() };
     if probes.is_empty() {

@@ -42,7 +42,7 @@ impl Run {
             let options = Options { backend, threads, ..Options::default() };
             // Both read the twin that the CPU makes.
             let (problem, mut source) = experiment.open(&Options { backend: BackendKind::Cpu, ..options })?;
-            let mut filter = Filter::start_within(problem, &options, |backend| backend)?;
+            let mut filter = Filter::start(problem, &options)?;
             let mut last = None;
             for _ in 0..CYCLES {
                 last = source.next()?.map(|arrival| filter.assimilate(&arrival.batch)).transpose()?;

@@ -10,7 +10,7 @@ use crate::linear::dot;
 /// How many quadrilaterals from its nearest node a reading is looked for. Skewed cells need more than one.
 const SEARCH: i64 = 3;
 /// A reading further than so many spacings from every node of an unstructured mesh is in a hole, such as an island.
-/// Spectral elements of up to eight nodes a side need 2.5.
+/// It is a choice, with room for the uneven nodes of spectral elements, and is not fitted.
 const WIDEST_GAP: f64 = 2.5;
 const NEWTON_STEPS: usize = 12;
 

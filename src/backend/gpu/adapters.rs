@@ -29,11 +29,12 @@ pub fn adapters(backends: Backends) -> Vec<wgpu::Adapter> {
         ..wgpu::InstanceDescriptor::new_without_display_handle()
     });
     let mut adapters = pollster::block_on(instance.enumerate_adapters(backends));
-    let cards: Vec<Card> = adapters.iter().map(|adapter| Card::of(&adapter.get_info())).collect();
     for (vendor, variable) in VISIBILITY {
         let Ok(list) = std::env::var(variable) else { continue };
+        let cards: Vec<Card> = adapters.iter().map(|adapter| Card::of(&adapter.get_info())).collect();
         let hidden = hidden(&cards, vendor, &list);
-        adapters.retain(|adapter| !hidden.contains(&&Card::of(&adapter.get_info())));
+        let is_visible = |(adapter, card)| (!hidden.contains(&card)).then_some(adapter);
+        adapters = adapters.into_iter().zip(&cards).filter_map(is_visible).collect();
     }
     adapters.retain(|adapter| {
         let limits = adapter.limits();
