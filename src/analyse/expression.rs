@@ -63,5 +63,5 @@ pub fn compile(text: &str, layout: &Layout) -> Result<Quantity, String> {
     }
     let is_linear = operator.gradient.has_fixed_slopes();
     let formula = Box::new(Expression { gradient: operator.gradient, is_linear, operands: operands.clone() });
-    Ok(Quantity { name: text.into(), variables: operands, formula: Some(formula) })
+    Ok(Quantity::new(text.into(), operands, Some(formula)))
 }

@@ -67,11 +67,7 @@ impl Layout {
                 entry.insert(Arc::new(survey.grid(variable, horizontal_rank)?));
             }
         }
-        let variable = |v: &&NcVariable| Variable {
-            name: v.name.clone(),
-            grid: grids[&kind(v)].clone(),
-            bounds: [f64::NEG_INFINITY, f64::INFINITY],
-        };
+        let variable = |v: &&NcVariable| Variable::new(v.name.clone(), grids[&kind(v)].clone());
         let run = |v: &&NcVariable| v.shape()[position(v).map_or(0, |n| n + 1)..].iter().product::<u64>() as usize;
         let mut coordinates: Vec<String> = survey.coordinates.into_iter().collect();
         coordinates.sort();

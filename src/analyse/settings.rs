@@ -8,9 +8,6 @@ use crate::observations::names::quoted;
 const KEYS: [&str; 4] =
     ["filter.localization", "filter.vertical_localization", "filter.inflation", "filter.gross_error"];
 
-/// A reading is left out if it is further than this many sds from the members' prediction.
-const GROSS_ERROR: f64 = 5.0;
-
 struct Keys<'a> {
     settings: Settings,
     layout: &'a mut Layout,
@@ -18,7 +15,7 @@ struct Keys<'a> {
 
 /// Gives the variables their bounds, and returns the other settings.
 pub fn read(pairs: &[(String, String)], layout: &mut Layout) -> Result<Settings> {
-    let settings = Settings { half_width: None, levels: None, inflation: None, gross_error: GROSS_ERROR };
+    let settings = Settings::default();
     let mut keys = Keys { settings, layout };
     pairs.iter().try_for_each(|(key, value)| keys.set(key, value)).map_err(Error::Input)?;
     match keys.layout.variables.iter().find(|variable| variable.bounds[0] > variable.bounds[1]) {

@@ -161,7 +161,7 @@ impl Table {
                 let given: Vec<f64> = grid.coordinates().map(&mut coordinate).collect::<Result<_, _>>()?;
                 let (own, cells) = given.iter().all(|x| x.is_finite()).then(|| grid.locate(&given)).flatten().unzip();
                 place = place.zip(own).map(|(place, own)| place.or(own));
-                taps.extend(cells.into_iter().flatten().map(|(cell, weight)| Tap { variable, cell, weight }));
+                taps.extend(cells.into_iter().flatten().map(|(cell, weight)| Tap::new(variable, cell, weight)));
             }
             for (&(_, at), _) in columns.iter().zip(&parsed.coordinates[start..]).filter(|(_, x)| x.is_nan()) {
                 if table.coordinate(row, at).is_ok_and(|x| !x.is_nan()) {
@@ -231,7 +231,7 @@ impl Table {
 
 /// A variable by its exact name, or else an expression, or else a variable by a looser spelling.
 fn quantity(text: &str, variables: &Names, layout: &Layout) -> Result<Quantity, String> {
-    let plain = |n: usize| Quantity { name: layout.variables[n].name.clone(), variables: vec![n], formula: None };
+    let plain = |n: usize| Quantity::new(layout.variables[n].name.clone(), vec![n], None);
     let is_expression = text.contains(['+', '-', '*', '/', '^', '(']);
     match variables.find(text) {
         Some((n, fit)) if fit == Fit::Exact || !is_expression => Ok(plain(n)),

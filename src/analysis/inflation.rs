@@ -43,7 +43,9 @@ impl Inflation {
         let log = |name: &String| previous.inflation.get(name).map_or(0.0, |t| t.clamp(RANGE[0], RANGE[1]));
         let logs: Vec<f64> = analysis.variables.iter().map(|variable| log(&variable.name)).collect();
         let set = analysis.settings.inflation;
-        let factors = logs.iter().map(|t| set.unwrap_or((t.max(0.0) / 2.0).exp())).collect();
+        // The passes after the first have no new forecast to inflate.
+        let factor = |t: &f64| if analysis.settings.pass.0 > 1 { 1.0 } else { set.unwrap_or((t.max(0.0) / 2.0).exp()) };
+        let factors = logs.iter().map(factor).collect();
         // All the variables of a column share one transform, so the widening is pooled over those that are read.
         let read = |variable: &usize| readings.quantities.iter().any(|quantity| quantity.variables.contains(variable));
         let below: Vec<f64> = (0..logs.len()).filter(read).map(|variable| logs[variable].min(0.0)).collect();
@@ -73,7 +75,8 @@ impl Inflation {
         let mut learned = BTreeMap::new();
         for (n, (variable, t)) in analysis.variables.iter().zip(&self.logs).enumerate() {
             let step = step(&|read| read.contains(&n)).or_else(|| step(&|_| !variable.is_parameter()));
-            let step = step.filter(|step| step.is_finite() && !self.is_set).unwrap_or(0.0);
+            let step =
+                step.filter(|step| step.is_finite() && !self.is_set && analysis.settings.pass.0 == 1).unwrap_or(0.0);
             learned.insert(variable.name.clone(), (t + RATE * step).clamp(RANGE[0], RANGE[1]));
         }
         learned

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::passes::Passes;
+
 pub const FORMAT: u32 = 1;
 
 /// What a series of analyses has learned: its inflation and its half-widths. The default is that of a first analysis.
@@ -14,16 +16,13 @@ pub struct Learned {
     pub(crate) inflation: BTreeMap<String, f64>,
     /// For each log₂ C of `Localization` that was tried, the share by which its error was above the least.
     pub(crate) widths: BTreeMap<i32, f64>,
+    /// Only after a pass of an iterative smoother.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) passes: Option<Passes>,
 }
 
 impl Default for Learned {
     fn default() -> Self {
-        Self::new(BTreeMap::new(), BTreeMap::new())
-    }
-}
-
-impl Learned {
-    pub(super) fn new(inflation: BTreeMap<String, f64>, widths: BTreeMap<i32, f64>) -> Self {
-        Self { format: FORMAT, inflation, widths }
+        Self { format: FORMAT, inflation: BTreeMap::new(), widths: BTreeMap::new(), passes: None }
     }
 }

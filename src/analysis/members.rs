@@ -11,9 +11,17 @@ pub struct Variable {
     pub grid: Arc<Grid>,
     /// The least and the greatest value that an update may give.
     pub bounds: [f64; 2],
+    /// Without this it is only read, and never written.
+    pub update: bool,
+    /// Of an angle: the step after which it comes round. A cell's members must then be on one branch.
+    pub period: Option<f64>,
 }
 
 impl Variable {
+    pub fn new(name: String, grid: Arc<Grid>) -> Self {
+        Self { name, grid, bounds: [f64::NEG_INFINITY, f64::INFINITY], update: true, period: None }
+    }
+
     pub fn is_parameter(&self) -> bool {
         self.grid.axes.is_empty()
     }
@@ -46,7 +54,7 @@ pub trait Members: Sync {
     /// Gives `into` the type and the length that it needs.
     fn read(&self, stage: Stage, variable: usize, spans: &[Range<usize>], into: &mut Values) -> Result<()>;
 
-    /// Is called once for every cell. Returns how many values were beyond what can be stored, and were cut.
+    /// Is called once for every cell that is updated. Returns how many values were beyond what can be stored, and were cut.
     fn write(&self, variable: usize, spans: &[Range<usize>], values: &Values) -> Result<u64>;
 }
 

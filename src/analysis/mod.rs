@@ -2,18 +2,21 @@
 //! and no file.
 //!
 //! 1. [`predictions`] interpolates the [`members`] to the [`readings`], and [`screening`] checks them there.
+//!    [`passes`] may take only a share of them, and [`correlated`] errors are made independent.
 //! 2. [`widths`] fits the [`localization`], whose half-width follows the density of the readings.
 //! 3. A [`plan`] gives each reading to the serial [`sweep`] or to the ensemble transforms at [`nodes`].
 //! 4. [`update`] streams the [`cells`] through the kernels of `backend::blocks`.
 //! 5. [`inflation`] learns from the [`innovations`], for the next analysis.
 
 mod cells;
+mod correlated;
 mod inflation;
 pub mod innovations;
 pub mod learned;
 mod localization;
 pub mod members;
 mod nodes;
+mod passes;
 mod plan;
 mod predictions;
 mod progress;
@@ -29,6 +32,7 @@ use inflation::Inflation;
 use innovations::Innovations;
 use learned::Learned;
 use members::{Members, Variable};
+use passes::Passes;
 use plan::Plans;
 use predictions::Rows;
 pub use progress::Progress;
@@ -50,6 +54,14 @@ pub struct Settings {
     pub inflation: Option<f64>,
     /// A reading is left out if it is further than this many sds from the members' prediction.
     pub gross_error: f64,
+    /// This is pass K of N over the same readings. From the second on, what was learned must be the pass before's.
+    pub pass: (usize, usize),
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { half_width: None, levels: None, inflation: None, gross_error: 5.0, pass: (1, 1) }
+    }
 }
 
 pub struct Analysis<'a> {
@@ -94,22 +106,49 @@ impl Analysis<'_> {
         let inflation = Inflation::new(self, readings, previous);
         let order = readings.order(self.variables);
         let screened = screening::screen(self, readings, &order, &inflation.factors)?;
-        let mut rows = Rows::predicted(self, readings, &order, &inflation.factors, screened.rows);
-        let stations = localization::Stations::new(readings, &order, self.is_on_sphere());
+        let learned_inflation = inflation.learn(self, readings, &order);
+        let passes = match self.settings.pass {
+            (_, 1) => None,
+            (1, of) => Some(Passes::first(of, readings)),
+            _ => previous.passes.map(Passes::next),
+        };
+        readings.share = passes.map(|passes| passes.share);
+        let known = if passes.is_none() { screened.rows } else { Vec::new() };
+        let (updated, swept, fit) = self.update(readings, &order, known, &inflation, previous, &watch(readings))?;
+        readings.posterior = predictions::posterior(self, readings, &order)?;
+        Ok(Outcome {
+            updated,
+            inflation: inflation.factors,
+            innovations: screened.innovations,
+            half_widths: fit.half_widths,
+            levels: fit.localization.levels,
+            swept,
+            repeats: readings.repeats(&order),
+            learned: Learned { inflation: learned_inflation, widths: fit.curve, passes, ..Learned::default() },
+        })
+    }
+
+    /// Takes in the screened readings, whose first rows are `known`. Returns how many were swept, too.
+    fn update(
+        &self,
+        readings: &Readings,
+        order: &[usize],
+        known: Vec<Vec<f64>>,
+        inflation: &Inflation,
+        previous: &Learned,
+        watched: &[Vec<usize>],
+    ) -> Result<(Vec<Updated>, usize, widths::Fit)> {
+        let stations = localization::Stations::new(readings, order, self.is_on_sphere());
+        let predicted = Rows::predicted(self, readings, order, &inflation.factors, known);
+        let mut rows = match correlated::whitening(&stations) {
+            Some(terms) => predicted.combined(terms),
+            None => predicted,
+        };
         let fit = widths::fit(self, &stations, &rows, inflation.fitted_widening, &previous.widths)?;
         if !self.ranks.is_alone() {
             rows.forget();
         }
-        let plans = Plans::new(self, &stations, &rows, &fit.localization, &inflation)?;
-        let updated = update::update(self, &plans, &inflation, &watch(readings))?;
-        let swept = plans.swept();
-        let learned = Learned::new(inflation.learn(self, readings, &order), fit.curve);
-        let levels = fit.localization.levels;
-        drop(plans);
-        drop(rows);
-        readings.posterior = predictions::posterior(self, readings, &order)?;
-        let repeats = readings.repeats(&order);
-        let (half_widths, innovations) = (fit.half_widths, screened.innovations);
-        Ok(Outcome { updated, inflation: inflation.factors, innovations, half_widths, levels, swept, repeats, learned })
+        let plans = Plans::new(self, &stations, &rows, &fit.localization, inflation)?;
+        Ok((update::update(self, &plans, inflation, watched)?, plans.swept(), fit))
     }
 }

@@ -57,7 +57,7 @@ impl<'a> Plans<'a> {
         inflation: &Inflation,
     ) -> Result<Self> {
         let plan = |placeless: bool, localization: Localization| {
-            let grids = analysis.variables.iter().map(|variable| &*variable.grid);
+            let grids = analysis.variables.iter().filter(|variable| variable.update).map(|variable| &*variable.grid);
             let grids: Vec<&Grid> = grids.filter(|grid| is_placeless(grid) == placeless).collect();
             (!grids.is_empty())
                 .then(|| Plan::new(analysis, &grids, stations, rows, localization, inflation))
@@ -127,7 +127,7 @@ impl<'a> Plan<'a> {
     ) -> Result<Self> {
         let costs = Costs::of(grids, all, &localization, rows.members as f64);
         let sweeps_all = costs.lattices > DEAR.max(ADVANTAGE * costs.sweep);
-        let is_curved = |&station: &usize| all.readings.quantity_of(all.order[station]).curve().is_some();
+        let is_curved = |&station: &usize| all.readings.curve(all.order[station]).is_some();
         let pairs = all.chosen.iter().filter(|station| is_curved(station)).count() * all.chosen.len();
         let flows = localization.ladder[0].is_finite() || pairs <= MOST_PAIRS;
         let is_swept = |station: &usize| sweeps_all || (flows && is_curved(station));

@@ -21,7 +21,7 @@ pub const GROUP: usize = 1024;
 const LEAST_WEIGHT: f64 = 0.499;
 
 /// For each reading, the members' values of each operand in turn, with their anomalies times the `inflation`.
-/// It is empty for one on the mask.
+/// It is empty for one on the mask. For one that came with its predictions, it holds those.
 pub fn operands(
     analysis: &Analysis,
     readings: &Readings,
@@ -32,7 +32,12 @@ pub fn operands(
     analysis.progress.check()?;
     let members = analysis.members.count();
     let variables = |n: usize| &readings.quantity_of(n).variables;
-    let mut found: Vec<Vec<f64>> = which.iter().map(|&n| vec![0.0; variables(n).len() * members]).collect();
+    let blank = |&n: &usize| match readings.given(n) {
+        Some(given) => inflated(given, inflation.map_or(1.0, |factors| common_factor(analysis, variables(n), factors))),
+        None => vec![0.0; variables(n).len() * members],
+    };
+    let mut found: Vec<Vec<f64>> = which.iter().map(blank).collect();
+    let mut weights = vec![0.0; members];
     let mut wanted: Vec<_> = which.iter().flat_map(|&n| readings.taps(n)).map(|tap| (tap.variable, tap.cell)).collect();
     wanted.sort_unstable();
     wanted.dedup();
@@ -41,21 +46,47 @@ pub fn operands(
         let cells: Vec<usize> = wanted.iter().map(|want| want.1).collect();
         let values = gather(analysis.members, stage, variable, &cells)?;
         let is_masked: Vec<bool> = values.chunks(members).map(|cell| dot(cell, cell).is_nan()).collect();
-        for (&n, operands) in which.iter().zip(&mut found).filter(|(_, operands)| !operands.is_empty()) {
+        let period = analysis.variables[variable].period;
+        let is_open = |(n, operands): &(&usize, &mut Vec<f64>)| !operands.is_empty() && readings.given(**n).is_none();
+        for (&n, operands) in which.iter().zip(&mut found).filter(is_open) {
             let Some(position) = variables(n).iter().position(|&own| own == variable) else { continue };
             let operand = &mut operands[position * members..][..members];
+            // An angle is taken on the branch of its reading, or else of its first cell.
+            let mut branch =
+                Some(readings.value[n]).filter(|y| readings.quantity_of(n).formula.is_none() && !y.is_nan());
             let mut weight = 0.0;
+            weights.fill(0.0);
             for tap in readings.taps(n).iter().filter(|tap| tap.variable == variable) {
                 let at = cells.partition_point(|&cell| cell < tap.cell);
-                if !is_masked[at] {
-                    operand.iter_mut().zip(&values[at * members..]).for_each(|(sum, x)| *sum += tap.weight * x);
-                    weight += tap.weight;
+                if is_masked[at] {
+                    continue;
                 }
+                let cell = &values[at * members..][..members];
+                let turns = period.map_or(0.0, |period| {
+                    let mean = cell.iter().sum::<f64>() / members as f64;
+                    let turns = period * ((branch.unwrap_or(mean) - mean) / period).round();
+                    branch = Some(mean + turns).filter(|_| weight == 0.0).or(branch);
+                    turns
+                });
+                match tap.factors {
+                    None => operand.iter_mut().zip(cell).for_each(|(sum, x)| *sum += tap.weight * (x + turns)),
+                    Some(start) => {
+                        for (j, &factor) in readings.factors[start..][..members].iter().enumerate() {
+                            operand[j] += tap.weight * f64::from(factor) * (cell[j] + turns);
+                            weights[j] += tap.weight * f64::from(factor);
+                        }
+                    }
+                }
+                weight += tap.weight;
+            }
+            let moves = weights.iter().any(|&own| own > 0.0);
+            if moves {
+                operand.iter_mut().zip(&weights).for_each(|(sum, own)| *sum *= weight / own);
             }
             let [mean, _] = centre(operand);
             let factor = inflation.map_or(1.0, |factors| factors[variable]);
             operand.iter_mut().for_each(|x| *x = (mean + factor * *x) * (1.0 / weight));
-            if weight < LEAST_WEIGHT {
+            if weight < LEAST_WEIGHT || mean.is_nan() {
                 operands.clear();
             }
         }
@@ -63,11 +94,28 @@ pub fn operands(
     Ok(found)
 }
 
+/// The mean inflation of a reading's variables, or of all that are updated if it names none.
+fn common_factor(analysis: &Analysis, own: &[usize], factors: &[f64]) -> f64 {
+    let counts = |n: &usize| own.contains(n) || (own.is_empty() && analysis.variables[*n].update);
+    let factors: Vec<f64> = (0..factors.len()).filter(counts).map(|n| factors[n]).collect();
+    factors.iter().sum::<f64>() / factors.len() as f64
+}
+
+fn inflated(values: &[f64], factor: f64) -> Vec<f64> {
+    let mut values = values.to_vec();
+    let [mean, _] = centre(&mut values);
+    values.iter_mut().for_each(|x| *x = mean + factor * *x);
+    values
+}
+
 /// Each member's prediction of a reading, from its [`operands`].
 pub fn predict(readings: &Readings, n: usize, operands: Vec<f64>, members: usize) -> Result<Vec<f64>, Fate> {
-    let Some(formula) = readings.quantity_of(n).formula.as_ref().filter(|_| !operands.is_empty()) else {
-        return if operands.is_empty() { Err(Fate::Masked) } else { Ok(operands) };
-    };
+    if operands.is_empty() {
+        return Err(Fate::Masked);
+    } else if readings.given(n).is_some() {
+        return Some(operands).filter(|given| given.iter().all(|x| x.is_finite())).ok_or(Fate::Undefined);
+    }
+    let Some(formula) = &readings.quantity_of(n).formula else { return Ok(operands) };
     let mut own = Vec::new();
     let member = |j: usize| {
         own.clear();
@@ -92,13 +140,14 @@ pub fn of_all<T: Message>(analysis: &Analysis, groups: Vec<Vec<T>>) -> Result<Ve
     analysis.ranks.concat(groups.into_iter().flatten().collect())
 }
 
-/// The mean and the sd of each reading's predictions after the update; NaN where there are none.
+/// The mean and the sd of each reading's predictions after the update; NaN where there are none, or only the
+/// simulator could make them.
 pub fn posterior(analysis: &Analysis, readings: &Readings, order: &[usize]) -> Result<Vec<[f64; 2]>> {
     let groups = own_groups(analysis, order.len(), |stations| {
         let which = &order[stations];
         let of = |(&n, operands)| match predict(readings, n, operands, analysis.members.count()) {
-            Ok(mut values) => centre(&mut values),
-            Err(_) => [f64::NAN; 2],
+            Ok(mut values) if readings.given(n).is_none() => centre(&mut values),
+            _ => [f64::NAN; 2],
         };
         Ok(which.iter().zip(operands(analysis, readings, which, Stage::Posterior, None)?).map(of).collect())
     })?;
@@ -165,6 +214,25 @@ impl<'a> Rows<'a> {
             Ok(rows)
         };
         Self { members, groups: self.groups.iter().map(|_| OnceLock::new()).collect(), source: Box::new(source) }
+    }
+
+    /// Each station's row as a weighted sum of others, or as it is if it has no such `terms`.
+    pub fn combined(self, terms: Vec<Vec<(usize, f64)>>) -> Self {
+        let members = self.members;
+        let groups = self.groups.iter().map(|_| OnceLock::new()).collect();
+        let source = move |group: usize| {
+            let mut rows = self.group(group)?.to_vec();
+            let own = rows.chunks_mut(members + 2).zip(&terms[group * GROUP..]);
+            for (row, terms) in own.filter(|(_, terms)| !terms.is_empty()) {
+                row.fill(0.0);
+                for &(station, weight) in terms {
+                    row.iter_mut().zip(self.get(station)?).for_each(|(sum, x)| *sum += weight * x);
+                }
+                row[members + 1] = dot(&row[..members], &row[..members]);
+            }
+            Ok(rows)
+        };
+        Self { members, groups, source: Box::new(source) }
     }
 
     /// Drops what was predicted so far.

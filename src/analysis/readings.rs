@@ -9,6 +9,13 @@ pub enum Fate {
     Missing,
     /// Its value is one that instruments write for none, and is far from the members.
     MissingCode,
+    /// Its file's own quality control rejects it.
+    Flagged,
+    /// An earlier row says just the same.
+    Duplicate,
+    /// The members have nothing that it could measure.
+    Unknown,
+    OutOfWindow,
     Outside,
     Masked,
     /// Its formula has no value in some member.
@@ -31,12 +38,13 @@ pub struct Quantity {
     pub variables: Vec<usize>,
     /// Without one, it is its one variable.
     pub formula: Option<Box<dyn Formula>>,
+    /// The errors of its readings correlate as exp(−r² / 2ℓ²), with this ℓ.
+    pub error_length: Option<f64>,
 }
 
 impl Quantity {
-    /// The formula, if it is a curved function of one variable. The score flow takes such a reading.
-    pub fn curve(&self) -> Option<&dyn Formula> {
-        self.formula.as_deref().filter(|formula| self.variables.len() == 1 && !formula.is_linear())
+    pub fn new(name: String, variables: Vec<usize>, formula: Option<Box<dyn Formula>>) -> Self {
+        Self { name, variables, formula, error_length: None }
     }
 }
 
@@ -46,6 +54,14 @@ pub struct Tap {
     pub variable: usize,
     pub cell: usize,
     pub weight: f64,
+    /// Where the members' levels differ: the start of a factor on the weight for each, among [`Readings::factors`].
+    pub factors: Option<usize>,
+}
+
+impl Tap {
+    pub fn new(variable: usize, cell: usize, weight: f64) -> Self {
+        Self { variable, cell, weight, factors: None }
+    }
 }
 
 #[derive(Default)]
@@ -59,6 +75,11 @@ pub struct Readings {
     /// The mean and the sd of the members' predictions; NaN where there are none.
     pub prior: Vec<[f64; 2]>,
     pub posterior: Vec<[f64; 2]>,
+    pub factors: Vec<f32>,
+    /// If not empty, the members' own predictions of each reading in turn. Those of a reading with taps are NaN.
+    pub given: Vec<f64>,
+    /// The share of the likelihood that is taken, unless it is all of it.
+    pub share: Option<f64>,
     /// Where each reading's taps end.
     ends: Vec<usize>,
     taps: Vec<Tap>,
@@ -93,13 +114,30 @@ impl Readings {
         &self.quantities[self.quantity[n]]
     }
 
+    /// The members' own predictions of a reading, if it came with them.
+    pub fn given(&self, n: usize) -> Option<&[f64]> {
+        let members = self.given.len() / self.count();
+        Some(&self.given[n * members..][..members]).filter(|own| own.first().is_some_and(|first| !first.is_nan()))
+    }
+
+    /// The formula, if the score flow can take the reading: a curved function of one variable, with an error of its own.
+    pub fn curve(&self, n: usize) -> Option<&dyn Formula> {
+        let quantity = self.quantity_of(n);
+        let can_flow = quantity.variables.len() == 1 && quantity.error_length.is_none() && self.given(n).is_none();
+        quantity.formula.as_deref().filter(|formula| can_flow && !formula.is_linear())
+    }
+
     pub fn with(&self, fate: Fate) -> impl Iterator<Item = usize> {
         (0..self.count()).filter(move |&n| self.fate[n] == fate)
     }
 
+    fn tempered_sd(&self, n: usize) -> f64 {
+        self.share.map_or(self.sd[n], |share| self.sd[n] / share.sqrt())
+    }
+
     /// The variance of a reading's noise. It is held to 10⁻¹⁰ of the members', which leaves f64 six digits.
     pub fn noise_variance(&self, n: usize, prior_variance: f64) -> f64 {
-        self.sd[n].powi(2).max(1e-10 * prior_variance).max(f64::MIN_POSITIVE)
+        self.tempered_sd(n).powi(2).max(1e-10 * prior_variance).max(f64::MIN_POSITIVE)
     }
 
     /// How far a reading is from the prior, in sds of that miss.
@@ -109,23 +147,36 @@ impl Readings {
 
     /// The share of its prediction's variance that a reading would remove by itself.
     pub fn gain(&self, n: usize) -> f64 {
-        (self.prior[n][1] / self.prior[n][1].hypot(self.sd[n])).powi(2)
+        (self.prior[n][1] / self.prior[n][1].hypot(self.tempered_sd(n))).powi(2)
     }
 
     /// How many of those that are used say just what the one before them in the [`order`](Self::order) says.
     pub fn repeats(&self, order: &[usize]) -> usize {
-        let said = |n: usize| (self.value[n], self.quantity[n], self.taps(n)[0].cell, self.place[n].bits());
+        let said = |n: usize| (self.value[n], self.quantity[n], self.source(n), self.place[n].bits());
         let is_repeat = |pair: &&[usize]| self.fate[pair[1]] == Fate::Used && said(pair[0]) == said(pair[1]);
         order.windows(2).filter(is_repeat).count()
     }
 
-    /// Those on a grid, column by column, in an order that the table's has no part in.
+    /// Tells apart readings that are predicted differently.
+    fn source(&self, n: usize) -> [u64; 2] {
+        match (self.taps(n), self.given(n)) {
+            ([tap, ..], _) => [tap.cell as u64, tap.weight.to_bits()],
+            (_, Some(&[first, second, ..])) => [first, second].map(f64::to_bits),
+            _ => [0; 2],
+        }
+    }
+
+    /// Those that can be predicted, column by column, in an order that the table's has no part in.
     pub fn order(&self, variables: &[Variable]) -> Vec<usize> {
         let columns: Vec<usize> = variables.iter().map(|variable| variable.grid.columns()).collect();
-        let key = |n: usize| self.taps(n).first().map(|tap| ((tap.variable, tap.cell % columns[tap.variable]), n));
+        let key = |n: usize| match self.taps(n).first() {
+            Some(tap) => Some(((tap.variable, tap.cell % columns[tap.variable]), n)),
+            None => self.given(n).map(|_| ((usize::MAX, 0), n)),
+        };
         let rest = |n: usize| {
-            let numbers = [self.value[n], self.sd[n], self.taps(n)[0].weight].map(f64::to_bits);
-            (self.taps(n)[0].cell, self.place[n].bits(), numbers, &self.quantity_of(n).name)
+            let cell = self.taps(n).first().map(|tap| tap.cell);
+            let numbers = [self.value[n], self.sd[n]].map(f64::to_bits);
+            (cell, self.place[n].bits(), numbers, self.source(n), &self.quantity_of(n).name, self.fate[n] as u8)
         };
         let mut order: Vec<_> = (0..self.count()).filter_map(key).collect();
         order.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| rest(a.1).cmp(&rest(b.1))));

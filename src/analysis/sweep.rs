@@ -48,7 +48,7 @@ impl<'a> Sweep<'a> {
         let needed = 24 * members as u64 * chosen.len() as u64;
         Room::now(0, analysis.ranks).check_readings(members, chosen.len(), needed)?;
         // A curved reading moves its variable, whose row then stands in for its own.
-        let curve = |station: usize| readings.quantity_of(order[station]).curve();
+        let curve = |station: usize| readings.curve(order[station]);
         let curved: Vec<usize> = chosen.iter().copied().filter(|&station| curve(station).is_some()).collect();
         let mut variables = Vec::new();
         for group in curved.chunks(GROUP) {

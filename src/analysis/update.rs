@@ -45,12 +45,14 @@ fn merge(all: &mut [Updated], more: Vec<Updated>) {
 pub fn update(analysis: &Analysis, plans: &Plans, inflation: &Inflation, watch: &[Vec<usize>]) -> Result<Vec<Updated>> {
     let Analysis { variables, ranks, .. } = *analysis;
     let mut updated = vec![Updated::default(); variables.len()];
-    analysis.progress.begin(variables.iter().map(|variable| variable.grid.cells()).sum::<usize>() / ranks.count());
+    let cells = variables.iter().filter(|variable| variable.update).map(|variable| variable.grid.cells());
+    analysis.progress.begin(cells.sum::<usize>() / ranks.count());
     let threads = if analysis.kernels.is_device() { 1 } else { rayon::current_num_threads() };
     for (plan, placeless) in [(&plans.fields, false), (&plans.placeless, true)] {
         let Some(plan) = plan else { continue };
         let swept = plan.rows_after_sweep(plans.rows);
-        let own = (0..variables.len()).filter(|&n| is_placeless(&variables[n].grid) == placeless);
+        let own =
+            (0..variables.len()).filter(|&n| variables[n].update && is_placeless(&variables[n].grid) == placeless);
         for (grid, stacks) in families(variables, own, plan.localization.levels.is_finite()) {
             let transforms = Transforms {
                 all: plan.all,

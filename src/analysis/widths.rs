@@ -151,7 +151,9 @@ fn ladder(analysis: &Analysis, stations: &Stations, probes: &[Probe]) -> Vec<f64
 fn probes(analysis: &Analysis, stations: &Stations, members: usize) -> Result<Vec<Probe>> {
     /// Most of a grid may be masked, so cells are drawn again up to so many times.
     const ROUNDS: usize = 6;
-    let is_field = |(_, variable): &(usize, &Variable)| variable.grid.axes.iter().any(|axis| axis.is_in_space());
+    let is_field = |(_, variable): &(usize, &Variable)| {
+        variable.update && variable.grid.axes.iter().any(|axis| axis.is_in_space())
+    };
     let fields: Vec<_> = analysis.variables.iter().enumerate().filter(is_field).collect();
     let fields: Vec<_> = scattered(fields.len(), PROBES / 4).map(|n| fields[n]).collect();
     let wanted = PROBES.div_ceil(fields.len().max(1));
@@ -159,7 +161,7 @@ fn probes(analysis: &Analysis, stations: &Stations, members: usize) -> Result<Ve
     let mut probes = Vec::new();
     for (n, Variable { grid, .. }) in fields {
         let on_grid = |station: &usize| {
-            let tap = stations.readings.taps(stations.order[*station])[0];
+            let tap = stations.readings.taps(stations.order[*station]).first()?;
             Some(tap.cell).filter(|_| tap.variable == n)
         };
         let read: Vec<usize> = stations.chosen.iter().filter_map(on_grid).collect();

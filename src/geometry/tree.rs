@@ -49,6 +49,25 @@ impl Tree {
         best.map(|(n, squared)| (n, squared.sqrt()))
     }
 
+    /// The numbers of up to `count` points within `radius` that are `wanted`, from the nearest on.
+    pub fn several_nearest(
+        &self,
+        centre: &Point,
+        count: usize,
+        radius: f64,
+        wanted: impl Fn(usize) -> bool,
+    ) -> Vec<usize> {
+        let mut best: Vec<(f64, usize)> = Vec::with_capacity(count + 1);
+        self.search(centre, radius * radius, |n, squared| {
+            if wanted(n) {
+                best.insert(best.partition_point(|&other| other < (squared, n)), (squared, n));
+                best.truncate(count);
+            }
+            best.get(count - 1).map_or(radius * radius, |furthest| furthest.0)
+        });
+        best.into_iter().map(|found| found.1).collect()
+    }
+
     /// Every point's number, so that each new one falls into the widest gap that those before it leave.
     pub fn coarse_to_fine(&self) -> Vec<usize> {
         // Neighbours in `points` are neighbours in space, and reversing the bits of a count halves its gaps.
