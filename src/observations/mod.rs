@@ -14,6 +14,8 @@ mod inputs;
 mod limits;
 pub mod names;
 mod packed;
+#[allow(dead_code)]
+mod points;
 mod portion;
 mod sheet;
 mod source;
@@ -32,6 +34,8 @@ use std::sync::Arc;
 pub use arrays::state::CellArray;
 pub use batch::Batch;
 pub use builder::BatchBuilder;
+#[allow(unused_imports)]
+pub use points::{Points, Predicted, read_points, read_predicted, standard_names};
 pub use portion::Portion;
 use source::{Format, Source};
 pub use spec::TableSpec;
