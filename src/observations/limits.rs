@@ -11,6 +11,8 @@ pub fn file_bytes(ranks: &Ranks) -> u64 {
 pub const ARRAY_BYTES: u64 = 2 << 30;
 /// The table of `analyse`, which is held whole.
 pub const PLAIN_TABLE_BYTES: u64 = 128 << 20;
+/// The readings in a file of points. docs/readings.md states this one.
+pub const POINTS: usize = 20_000_000;
 /// An experiment file.
 pub const TEXT_BYTES: u64 = 32 << 20;
 /// One row of a text table.

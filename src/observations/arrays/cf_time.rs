@@ -74,6 +74,25 @@ impl Clock {
     }
 }
 
+/// The seconds in a time variable's unit, and the seconds from 1970 UTC to its origin.
+pub fn unix_clock(variable: &NcVariable) -> Result<(f64, f64), String> {
+    let axis = TimeAxis::new(Some(&"1970-01-01".into()), Some("second"))?;
+    let is_dated = text(variable, "units").is_some_and(|units| since(&units).is_some());
+    match is_dated.then(|| Clock::of(variable, &axis)).transpose()? {
+        Some((Clock::Since(seconds, origin), _)) => Ok((seconds, from_1970(origin))),
+        _ => Err(format!("give {} units like \"seconds since 1970-01-01\"", quoted(&variable.name))),
+    }
+}
+
+/// The seconds from 1970 to a date with its year first, which is in UTC unless it has an offset.
+pub fn unix_time(date: &str) -> Option<f64> {
+    origin(date).map(from_1970)
+}
+
+fn from_1970(stamp: Stamp) -> f64 {
+    stamp.at_offset(0).duration_since(jiff::civil::date(1970, 1, 1).into()).as_secs_f64()
+}
+
 /// The unit and the date of "hours since 1990-01-01", in any letter case and with any of UDUNITS' words for "since".
 pub fn since(units: &str) -> Option<(&str, &str)> {
     let (unit, rest) = units.trim().split_once(char::is_whitespace)?;

@@ -14,11 +14,11 @@ use std::sync::Arc;
 
 pub use array::{Array, Kind, Scalar};
 use cf_time::Clock;
-pub use cf_time::since;
+pub use cf_time::{since, unix_clock, unix_time};
 pub use coding::{Coding, is_packed, stored_as, text};
 pub use netcdf::{Dataset, NetCdf, array_of};
 use netcdf_reader::NcVariable;
-pub use npy::write as npy_bytes;
+pub use npy::{read as npy_array, write as npy_bytes};
 use series::Series;
 
 use super::collector::{Collector, cells, slot_names};

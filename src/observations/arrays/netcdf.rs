@@ -68,6 +68,11 @@ impl NetCdf {
 
     /// Its variables are read one after another, or else in pages `by_turns`.
     pub fn open(source: &Source, by_turns: bool) -> Result<Self, String> {
+        Self::open_after(source, by_turns, |_| ())
+    }
+
+    /// The same, once `arrange` has chosen the variables of a NetCDF-4 file's root. Their names are their paths.
+    pub fn open_after(source: &Source, by_turns: bool, arrange: fn(&mut NcGroup)) -> Result<Self, String> {
         require_length(source, hdf5_length(&source.head(64)?).unwrap_or(0))?;
         let storage: DynStorage = match source {
             Source::File { path, .. } => Arc::new(guarded(|| Ok(FileStorage::open(path)?))?),
@@ -87,6 +92,7 @@ impl NetCdf {
         if names.len() < root.dimensions.len() {
             return Err(format!("{DAMAGED}: two dimensions have one name"));
         }
+        arrange(&mut root);
         let paths = if file.as_classic().is_some() { unpad_names(&mut root) } else { hdf5::name_variables(&mut root)? };
         let mut opened = Self { file, root, paths, written: HashMap::new() };
         if opened.is_classic() {

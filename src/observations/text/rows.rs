@@ -76,13 +76,20 @@ impl Rows {
 
     /// Replaces `row` with the next one that is not blank. False when there are no more.
     pub fn next(&mut self, row: &mut Row) -> Result<bool, String> {
-        while self.lines.next(&mut self.line)? {
-            self.split(row).map_err(|why| format!("line {}: {why}", row.line))?;
+        while self.next_or_blank(row)? {
             if row.cells().any(|cell| !cell.is_empty()) {
                 return Ok(true);
             }
         }
         Ok(false)
+    }
+
+    /// The same, but it may be blank.
+    pub fn next_or_blank(&mut self, row: &mut Row) -> Result<bool, String> {
+        if !self.lines.next(&mut self.line)? {
+            return Ok(false);
+        }
+        self.split(row).map(|()| true).map_err(|why| format!("line {}: {why}", row.line))
     }
 
     fn split(&mut self, row: &mut Row) -> Result<(), String> {

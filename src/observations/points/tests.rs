@@ -1,0 +1,1 @@
+//! Files of each format, against the readings that they hold.
