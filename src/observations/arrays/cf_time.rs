@@ -76,12 +76,19 @@ impl Clock {
 
 /// The seconds in a time variable's unit, and the seconds from 1970 UTC to its origin.
 pub fn unix_clock(variable: &NcVariable) -> Result<(f64, f64), String> {
-    let axis = TimeAxis::new(Some(&"1970-01-01".into()), Some("second"))?;
-    let is_dated = text(variable, "units").is_some_and(|units| since(&units).is_some());
-    match is_dated.then(|| Clock::of(variable, &axis)).transpose()? {
-        Some((Clock::Since(seconds, origin), _)) => Ok((seconds, from_1970(origin))),
-        _ => Err(format!("give {} units like \"seconds since 1970-01-01\"", quoted(&variable.name))),
+    let units = text(variable, "units").unwrap_or_default();
+    let about = |why: &str| format!("the units of {} are {}: {why}", quoted(&variable.name), quoted(&units));
+    let parts = since(&units).and_then(|(unit, date)| Some((seconds_in(unit).ok()?, origin(date)?)));
+    let parts = parts.filter(|&(seconds, _)| !is_calendar_unit(seconds));
+    let (seconds, origin) = parts.ok_or_else(|| about("they must be like \"days since 2024-01-31\""))?;
+    match text(variable, "calendar").map(|name| name.to_lowercase()).as_deref().unwrap_or("standard") {
+        "proleptic_gregorian" => {}
+        "standard" | "gregorian" if origin.local.year() > 1582 => {}
+        // NCEI's templates say `julian`, whose leap years are the real ones from 1901 to 2099.
+        "julian" if origin.local.year() > 1900 => {}
+        _ => return Err(about("count the times in the real calendar, from a date after 1582")),
     }
+    Ok((seconds, from_1970(origin)))
 }
 
 /// The seconds from 1970 to a date with its year first, which is in UTC unless it has an offset.

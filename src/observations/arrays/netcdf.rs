@@ -186,18 +186,23 @@ impl NetCdf {
         Ok(bytes)
     }
 
-    /// The text of a NetCDF-4 variable, and the length to which each of its strings is padded.
+    /// The text of a variable, and the length to which each of its strings is padded.
     pub fn characters(&self, variable: &NcVariable) -> Result<(Vec<u8>, usize), String> {
         let count = variable.num_elements().unwrap_or(u64::MAX);
         let what = format!("the text of {}", quoted(&variable.name));
         limits::within(&what, count, limits::TEXT_BYTES)?;
-        if variable.dtype == NcType::Char {
+        if self.is_classic() {
+            // The crate gives a classic file's characters only as strings along the last dimension.
+            let strings = guarded(|| self.file.read_variable_as_strings(self.path(variable)))?;
+            let length = variable.dimensions.last().map_or(1, |dimension| dimension.size as usize);
+            return Ok((padded(&strings, length), 1));
+        } else if variable.dtype == NcType::Char {
             return Ok((guarded(|| self.file.read_variable_raw_bytes(self.path(variable)))?, 1));
         }
         let strings = guarded(|| self.file.read_variable_as_strings(self.path(variable)))?;
         let length = strings.iter().map(String::len).max().unwrap_or(0).max(1);
         limits::within(&what, count * length as u64, limits::TEXT_BYTES)?;
-        Ok((strings.iter().flat_map(|text| text.bytes().chain(std::iter::repeat(0)).take(length)).collect(), length))
+        Ok((padded(&strings, length), length))
     }
 
     /// The bytes of a variable that is `stored` so, in this machine's order.
@@ -216,6 +221,10 @@ impl NetCdf {
         self.fill_unwritten(variable, stored, 0, &mut data);
         Ok(data)
     }
+}
+
+fn padded(strings: &[String], length: usize) -> Vec<u8> {
+    strings.iter().flat_map(|text| text.bytes().chain(std::iter::repeat(0)).take(length)).collect()
 }
 
 /// An early C library left zeros after a name that it shortened. Returns the stored name of each such variable.

@@ -73,7 +73,9 @@ fn is_quantity(variable: &NcVariable) -> bool {
     let is_measured =
         !standard.is_empty() || (variable.attribute("units").is_some() && !variable.dimensions.is_empty());
     // A standard name with a modifier, such as `standard_error`, describes another variable.
-    let describes = standard.contains(' ') || STRUCTURAL.iter().any(|name| variable.attribute(name).is_some());
+    let describes = standard.contains(' ')
+        || standard.ends_with("_id")
+        || STRUCTURAL.iter().any(|name| variable.attribute(name).is_some());
     let is_place = Role::of(variable).is_some_and(|role| role != Role::Pressure || is_axis(variable));
     is_numeric(variable) && is_measured && !describes && !is_place && !variable.is_coordinate_variable()
 }
@@ -193,11 +195,12 @@ impl<'a> Cf<'a> {
             return Err("some values have no `variable`; give each one".into());
         }
         let Column { values, sd, mut flagged } = self.column(samples, samples.variable, true)?;
-        let mut places = self.places(samples, true);
+        let places = self.places(samples, true);
         let mut coordinates = self.locate(samples, &places, &mut flagged)?;
         for (name, variable) in ["level", "x"].into_iter().filter_map(|name| Some((name, self.find(name)?))) {
-            coordinates.push((name, samples.of(variable)?));
-            places.retain(|own| own.1.name != variable.name);
+            if places.iter().all(|own| own.1.name != variable.name) {
+                coordinates.push((name, samples.of(variable)?));
+            }
         }
         let serving = self.serving();
         let is_unread = |own: &&NcVariable| {

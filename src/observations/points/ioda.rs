@@ -152,6 +152,9 @@ impl<'a> Ioda<'a> {
         let name = parts(samples.variable).1;
         let channel = match &samples.variable.dimensions[..] {
             [] | [_] => return Ok(vec![name.into()]),
+            [_, other] if other.size == 1 && !other.name.to_lowercase().contains("chan") => {
+                return Ok(vec![name.into()]);
+            }
             [_, channel] => channel,
             _ => {
                 return Err(format!(

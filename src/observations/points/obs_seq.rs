@@ -166,7 +166,7 @@ impl Header {
             return Err(format!("`num_copies` and `num_qc` must be from 0 to {MOST}; write the file again"));
         }
         let count = text.pair("num_obs:", "max_num_obs:")?[0].max(0) as usize;
-        // A name may be blank, so these lines are taken as they come, up to the first that is in view.
+        // A name may be blank, so no line is passed over here.
         let mut names = Vec::new();
         while !text.ended && !text.line().starts_with("first:") && names.len() < copies + flags {
             names.push(text.line().split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase());
@@ -244,10 +244,9 @@ impl<'a> Reader<'a> {
         text.pass("`obdef`", |line| line == "obdef")?;
         let count = match text.line() {
             "loc1d" => 1,
-            "loc2s" => 2,
             "loc3d" => 4,
             other if other.starts_with("loc") => {
-                let why = "is not read, as `loc1d`, `loc2s` and `loc3d` are; give these readings as a table";
+                let why = "is not read, as `loc1d` and `loc3d` are; give these readings as a table";
                 return Err(text.at(&format!("the kind of place {} {why}", quoted(other))));
             }
             _ => return Err(text.expected("the kind of place")),
@@ -275,7 +274,7 @@ impl<'a> Reader<'a> {
 
     fn place(&mut self, in_sea: bool) -> Result<(), String> {
         let points = &mut self.points;
-        let [longitude, latitude, ref vertical @ ..] = self.numbers[..] else {
+        let [longitude, latitude, z, kind] = self.numbers[..] else {
             points.place_last("x", &self.numbers);
             return Ok(());
         };
@@ -285,12 +284,10 @@ impl<'a> Reader<'a> {
         }
         points.place_last("latitude", &[latitude.to_degrees().clamp(-90.0, 90.0)]);
         points.place_last("longitude", &[longitude.to_degrees()]);
-        let &[z, kind] = vertical else { return Ok(()) };
         match kind {
-            // At no height in particular, or on the surface, whose own height z is.
-            -2.0 => {}
+            // On the surface, whose own height z is, or at no height in particular.
             -1.0 if in_sea => points.place_last("depth", &[0.0]),
-            -1.0 => {}
+            -2.0 | -1.0 => {}
             1.0 => points.place_last("level", &[z - 1.0]),
             2.0 => points.place_last("pressure", &[z / 100.0]),
             // DART's ocean models give a depth as a height, some with each sign.

@@ -148,6 +148,7 @@ impl Shape {
         let Self { readings, members } = self;
         let most = 2 * (readings + 1) * (members + 1) + (1 << 20);
         let mut matrix = Matrix::read(text, most, &self.misfit("the table is far too large"))?;
+        require_order(matrix.header.as_deref().unwrap_or_default())?;
         let width = matrix.width;
         let tops = margin(matrix.header.is_none().then(|| matrix.values.iter().take(matrix.filled_width.min(width))));
         drop_blank_rows(&mut matrix, readings + usize::from(tops.contains(&1)));
@@ -184,6 +185,24 @@ impl Shape {
     }
 }
 
+fn stem(name: &str) -> &str {
+    name.trim_end_matches(|c: char| c.is_ascii_digit())
+}
+
+/// Columns are taken in their order, so numbered ones that are out of order leave a doubt.
+fn require_order(header: &[String]) -> Result<(), String> {
+    let number = |name: &str| name[stem(name).len()..].parse::<u64>().ok();
+    let goes_back = |a: &str, b: &str| stem(a) == stem(b) && number(b).is_some() && number(a) >= number(b);
+    match header.windows(2).find(|pair| goes_back(&pair[0], &pair[1])) {
+        Some([a, b]) => Err(format!(
+            "the column {} comes before {}; put the columns in the order of the members, and number them so",
+            quoted(a),
+            quoted(b)
+        )),
+        _ => Ok(()),
+    }
+}
+
 /// Whether a first row or column of numbers may be labels (1), may be data (0), or both.
 ///
 /// It may be labels if it counts up by one from 0 or 1, perhaps after a corner. It must be if that corner is blank, or
@@ -205,9 +224,8 @@ fn margin<'a>(line: Option<impl Iterator<Item = &'a f64>>) -> &'static [usize] {
 
 fn left_margin(matrix: &Matrix, top: usize) -> &'static [usize] {
     let column = || matrix.values.iter().step_by(matrix.width.max(1)).skip(top);
-    let stem = |name: &str| name.replace(|c: char| c.is_ascii_digit(), "");
     let is_named_apart = match &matrix.header {
-        Some([first, second]) => stem(first) != stem(second),
+        Some(header) => stem(&header[0]) != stem(&header[1]),
         None => top == 1 && matrix.values[0].is_nan(),
     };
     let are_integers = column().all(|x| x.fract() == 0.0);

@@ -8,14 +8,15 @@ use super::rows::{Row, Rows};
 
 /// The rows that are looked at for the delimiter and the decimal mark.
 const SURVEYED: usize = 50;
+const NO_NUMBER: &str = "is not a number; correct it, or leave it blank if it is missing";
 
 #[derive(Default)]
 pub struct Matrix {
     pub width: usize,
     /// Row by row, the first column too. NaN for a missing number and for a label.
     pub values: Vec<f64>,
-    /// The first two cells of a header of words.
-    pub header: Option<[String; 2]>,
+    /// A header of words, which has two cells or more.
+    pub header: Option<Vec<String>>,
     /// The first word in the first column, with its line.
     pub label: Option<(String, u64)>,
     /// The rows that have nothing but delimiters.
@@ -44,12 +45,13 @@ impl Matrix {
         while rows.next_or_blank(&mut row)? {
             let line = row.line;
             // A title or a note has one cell.
-            if row.is_comment || (row.width() <= 1 && number::parse(row.cell(0)).is_none()) {
+            let is_note = row.width() <= 1 && number::parse(row.cell(0)).is_none();
+            if row.is_comment || is_note || row.cell(0).starts_with("sep=") {
                 continue;
             }
             let filled = (0..row.width()).rfind(|&n| !row.cell(n).is_empty()).map_or(0, |n| n + 1);
             if !has_numbers && is_header(&row) {
-                let header = Some([0, 1].map(|n| row.cell(n).to_owned()));
+                let header = Some(row.cells().map(String::from).collect());
                 let width = if in_sheet { row.width() } else { 0 };
                 matrix = Self { header, width, filled_width: filled, ..Self::default() };
                 continue;
@@ -83,7 +85,11 @@ impl Matrix {
                 matrix.values.push(x);
             }
         }
-        Ok(matrix)
+        let has_fractions = || matrix.values.iter().step_by(matrix.width).any(|x| x.fract().abs() > 0.0);
+        match &matrix.label {
+            Some((word, line)) if has_fractions() => Err(format!("line {line}, column 1: {} {NO_NUMBER}", shown(word))),
+            _ => Ok(matrix),
+        }
     }
 
     fn widen(&mut self, width: usize) {
@@ -141,6 +147,6 @@ fn settle(cell: &str, delimiter: u8, mark: &mut Option<u8>) -> Result<f64, &'sta
             None => Err("could be a fraction or thousands; write it with one more decimal"),
         },
         None if number::is_missing(cell) => Ok(f64::NAN),
-        None => Err("is not a number; correct it, or leave it blank if it is missing"),
+        None => Err(NO_NUMBER),
     }
 }
