@@ -44,7 +44,9 @@ mod output;
 mod ranks;
 mod run;
 
-pub use analyse::{AnalyseOptions, Analysed, AnalysisSummary, Change, Ensemble, ReadingTable, analyse};
+pub use analyse::{
+    AnalyseOptions, Analysed, AnalysisSummary, Change, Ensemble, Predictions, ReadingTable, Understood, analyse,
+};
 pub use analysis::Progress;
 pub use analysis::innovations::Innovations;
 pub use analysis::learned::Learned;

@@ -7,15 +7,28 @@ use std::time::Duration;
 use pyo3::buffer::PyBuffer;
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
-use unifilter::{AnalyseOptions, Ensemble, Learned, Progress, ReadingTable};
+use unifilter::{AnalyseOptions, Ensemble, Learned, Predictions, Progress, ReadingTable};
 
 use crate::errors::{exception, warn};
 use crate::filter::backend_named;
 
 const LISTEN_EVERY: Duration = Duration::from_millis(50);
 
-/// The members' dimension, the keys to set, whether to overwrite, the threads, the backend and the earlier analysis.
-type Options = (Option<String>, Vec<(String, String)>, bool, usize, String, Option<Given>);
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+pub struct Options<'py> {
+    member_dim: Option<String>,
+    config: Option<PathBuf>,
+    settings: Vec<(String, String)>,
+    overwrite: bool,
+    threads: usize,
+    backend: String,
+    previous: Option<Given>,
+    /// A path, or else an array of doubles.
+    predicted: Option<Bound<'py, PyAny>>,
+    iteration: Option<(usize, usize)>,
+    check: bool,
+}
 
 /// A name, its dimensions, its attributes and its values.
 type Array<'py> = (String, Vec<String>, Vec<(String, String)>, Bound<'py, PyAny>);
@@ -55,34 +68,50 @@ pub fn analyse(
     py: Python<'_>,
     dimensions: Vec<(String, usize)>,
     arrays: Vec<Array>,
-    table: Given,
+    table: Option<Given>,
     out: Option<PathBuf>,
     given: Options,
 ) -> PyResult<(String, String)> {
+    let is_check = given.check;
     let options = options(given)?;
-    let table = match table {
+    let table = table.map(|table| match table {
         Given::Contents(bytes) => ReadingTable::bytes(bytes),
         Given::Path(path) => ReadingTable::file(path),
-    };
+    });
     let mut copies = arrays.iter().map(|array| Values::of(&array.3)).collect::<PyResult<Vec<_>>>()?;
     let mut ensemble = ensemble(&dimensions, &arrays, &mut copies).map_err(exception)?;
-    let analysed = interruptible(py, &options.progress, || ensemble.analyse(&table, out.as_deref(), &options))?;
+    let (Some(table), false) = (&table, is_check) else {
+        let understood = interruptible(py, &options.progress, || ensemble.check(table.as_ref(), &options))?;
+        let understood = understood.map_err(exception)?;
+        warn(py, understood.warnings())?;
+        return Ok((understood.to_json().to_string(), understood.readings_csv()));
+    };
+    let analysed = interruptible(py, &options.progress, || ensemble.analyse(table, out.as_deref(), &options))?;
     let analysed = analysed.map_err(exception)?;
     copies.into_iter().try_for_each(|values| values.give_back(py))?;
     warn(py, &analysed.summary.warnings)?;
     Ok((analysed.summary.to_json().to_string(), analysed.readings_csv()))
 }
 
-fn options((member_dim, settings, overwrite, threads, backend, previous): Options) -> PyResult<AnalyseOptions> {
+fn options(given: Options) -> PyResult<AnalyseOptions> {
     let mut options = AnalyseOptions::default();
-    (options.member_dim, options.settings, options.overwrite, options.threads) =
-        (member_dim, settings, overwrite, threads);
-    options.backend = backend_named(&backend)?;
+    options.member_dim = given.member_dim;
+    options.config = given.config;
+    options.settings = given.settings;
+    options.overwrite = given.overwrite;
+    options.threads = given.threads;
+    options.iteration = given.iteration;
+    options.backend = backend_named(&given.backend)?;
+    let predictions = |predicted: Bound<PyAny>| match PyBuffer::<f64>::get(&predicted) {
+        Ok(buffer) => buffer.to_vec(predicted.py()).map(|values| Predictions::Values(values.into())),
+        Err(_) => predicted.extract().map(Predictions::File),
+    };
+    options.predicted = given.predicted.map(predictions).transpose()?;
     let learned = |previous| match previous {
         Given::Contents(json) => Learned::from_summary(&String::from_utf8_lossy(&json)),
         Given::Path(folder) => Learned::read(&folder),
     };
-    options.previous = previous.map(learned).transpose().map_err(exception)?;
+    options.previous = given.previous.map(learned).transpose().map_err(exception)?;
     Ok(options)
 }
 

@@ -4,6 +4,7 @@ from ._analyse import Analysis, analyse
 from ._errors import DeviceError, DivergenceError, FilterWarning, InputError, UnifilterError, WriteError
 from ._experiment import Experiment
 from ._filter import Filter
+from ._iterate import iterate
 from ._model import Model, Step
 from ._native import VERSION as __version__
 from ._results import Belief, Diagnosis, Estimate, Forecast, Moments, Particles, Result, Smoothed
@@ -31,5 +32,6 @@ __all__ = [
     "WriteError",
     "__version__",
     "analyse",
+    "iterate",
     "run",
 ]

@@ -3,24 +3,23 @@
 import io
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from . import _native
+from ._dataset import described, numbered_times, present_values
 from ._errors import InputError
 from ._experiment import Path, _csv
 
 if TYPE_CHECKING:
+    import numpy.typing as npt
     import pandas as pd
     import xarray as xr
 
-_EPOCH = "1970-01-01"
-_WORDS = ["units", "standard_name", "axis", "positive", "bounds"]
-_FILLS = ["_FillValue", "missing_value"]
-_RANGE = ["valid_min", "valid_max", "scale_factor", "add_offset"]
+_MEMBER_DIMENSIONS = ["member", "realization", "ensemble", "number"]
 
 
 @dataclass(frozen=True)
@@ -34,11 +33,15 @@ class Analysis:
 
 def analyse(
     ensemble: "xr.Dataset",
-    observations: "pd.DataFrame | Path",
+    observations: "pd.DataFrame | Path | None" = None,
     *,
     member_dim: str | None = None,
+    config: Path | None = None,
     overrides: Mapping[str, Any] | None = None,
     previous: "Analysis | Path | None" = None,
+    predicted: "npt.ArrayLike | Path | None" = None,
+    iteration: tuple[int, int] | None = None,
+    check: bool = False,
     backend: str = "auto",
     threads: int = 0,
     out: Path | None = None,
@@ -46,72 +49,86 @@ def analyse(
 ) -> Analysis:
     """Updates an ensemble by a table of readings, as `unifilter analyse` does. The Dataset given is not changed.
 
-    The table has the columns `variable`, `value`, `sd`, and one for each coordinate. `overrides` sets keys as `--set`
-    does. `previous` is the analysis before, or its folder: its inflation and half-widths go on. With `out`, that
-    folder gets `ensemble.nc`, the readings, the summary and the report.
+    The table has the columns `variable`, `value`, `sd`, and one for each coordinate. `config` is a file of keys, and
+    `overrides` sets keys as `--set` does. `previous` is the analysis before, or its folder: its inflation and
+    half-widths go on. `predicted` has the members' own predictions, of shape (readings, members). `iteration` is
+    (K, N) for pass K of N. With `check`, nothing is updated, and the summary says what was understood. With `out`,
+    that folder gets `ensemble.nc`, the readings, the summary and the report.
     """
     import pandas as pd
     import xarray as xr
 
     if not isinstance(ensemble, xr.Dataset):
         raise InputError(f"`ensemble` must be an xarray Dataset, not {type(ensemble).__name__}")
-    settings = [(key, str(value)) for key, value in (overrides or {}).items() if value is not None]
-    if isinstance(observations, pd.DataFrame):
-        dates = observations.select_dtypes("datetime")
-        observations = observations.assign(**{str(key): _seconds(dates[key].to_numpy()) for key in dates})
-    table = observations if isinstance(observations, str | os.PathLike) else _csv(observations)
+    if observations is None and not check:
+        raise InputError("`observations` must be a table, or the path of one")
     if not isinstance(previous, Analysis | str | os.PathLike | None):
         raise InputError(f"`previous` must be what `analyse` returned, or a folder, not {type(previous).__name__}")
-    earlier = json.dumps(previous.summary).encode() if isinstance(previous, Analysis) else previous
-
-    data = {key: array for key, array in ensemble.data_vars.items() if array.dtype.kind == "f" and array.size}
-    coordinates = {key: own for array in data.values() for key, own in array.coords.items() if own.dtype.kind in "fiuM"}
-    arrays = {key: _plain(array, key in data) for key, array in (data | coordinates).items()}
+    member = member_dimension(ensemble, member_dim)
+    if isinstance(observations, pd.DataFrame):
+        observations = numbered_times(observations)
+    options = {
+        "member_dim": member_dim,
+        "config": config,
+        "settings": list(_settings(overrides or {})),
+        "overwrite": overwrite,
+        "threads": threads,
+        "backend": backend,
+        "previous": json.dumps(previous.summary).encode() if isinstance(previous, Analysis) else previous,
+        "predicted": _predictions(predicted, member, ensemble.sizes.get(member)),
+        "iteration": _pass(iteration),
+        "check": check,
+    }
+    table = observations if isinstance(observations, str | os.PathLike | None) else _csv(observations)
+    arrays = described(ensemble, member)
     dimensions = [(str(key), size) for key, size in ensemble.sizes.items() if size]
-    options = (member_dim, settings, overwrite, threads, backend, earlier)
     text, rows = _native.analyse(dimensions, list(arrays.values()), table, out, options)
     summary = json.loads(text)
-    changed = [key for key in data if str(key) in summary["variables"] or str(key) in summary["parameters"]]
-    updated = {key: data[key].variable.copy(data=np.reshape(arrays[key][3], data[key].shape)) for key in changed}
+    changed = [key for key in arrays if not check and str(key) in summary["variables"] | summary["parameters"]]
+    updated = {
+        key: ensemble[key].variable.copy(data=np.reshape(arrays[key][3], ensemble[key].shape)) for key in changed
+    }
     for variable in updated.values():
-        if "actual_range" in variable.attrs and (values := _values(variable)).size:
+        if "actual_range" in variable.attrs and (values := present_values(variable)).size:
             variable.attrs["actual_range"] = np.array([values.min(), values.max()])
     readings = pd.read_csv(io.StringIO(rows), dtype={"variable": str, "reason": str})
     return Analysis(ensemble.assign(updated), readings, summary)
 
 
-def _values(variable: "xr.Variable") -> Any:
-    """Those that are not missing."""
-    values = variable.to_numpy()
-    fills = [fill for key in variable.attrs.keys() & _FILLS for fill in np.ravel(variable.attrs[key])]
-    return values[np.isfinite(values) & ~np.isin(values, np.array(fills, values.dtype))]
+def member_dimension(ensemble: "xr.Dataset", asked: str | None) -> str | None:
+    usual = (str(key) for name in _MEMBER_DIMENSIONS for key in ensemble.sizes if str(key).lower() == name)
+    return asked or next(usual, None)
 
 
-def _seconds(dates: "np.ndarray[Any, Any]") -> Any:
-    return (dates - np.datetime64(_EPOCH)) / np.timedelta64(1, "s")
+def _settings(keys: Mapping[str, Any], before: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in keys.items():
+        if isinstance(value, Mapping):
+            yield from _settings(value, f"{before}{key}.")
+        elif isinstance(value, list | tuple):
+            yield before + key, json.dumps([str(item) for item in value], ensure_ascii=False)
+        elif value is not None:
+            yield before + key, str(value)
 
 
-def _is_bound(key: str, limit: Any, values: "np.ndarray[Any, Any]") -> bool:
-    if key not in ("valid_min", "valid_max") or limit.dtype.kind != "f" or values.dtype.kind != "f":
-        return False
-    return not np.any(values < limit if key == "valid_min" else values > limit)
+def _pass(iteration: Any) -> tuple[int, int] | None:
+    match iteration:
+        case None:
+            return None
+        case (int() | np.integer() as number, int() | np.integer() as passes) if 0 < number <= passes < 2**31:
+            return int(number), int(passes)
+    raise InputError(f"`iteration` must be a pair such as (2, 6), for pass 2 of 6, not {iteration!r}")
 
 
-def _plain(array: "xr.DataArray", is_data: bool) -> tuple[str, list[str], list[tuple[str, str]], Any]:
-    """Its name, its dimensions, the attributes that the analysis reads, and a flat copy of its values as floats."""
-    values = array.to_numpy()
-    attributes = {key: str(array.attrs[key]) for key in _WORDS if key in array.attrs}
-    # The valid range of a packed variable is in the packed units, unless it is in floats and holds the values.
-    is_unpacked = {"scale_factor", "add_offset"} & array.encoding.keys()
-    numbers = dict(zip(["valid_min", "valid_max"], np.ravel(array.attrs.get("valid_range", [])), strict=False))
-    for key, given in (array.attrs | numbers).items():
-        if key in _RANGE and np.size(given) and (not is_unpacked or _is_bound(key, np.ravel(given)[0], values)):
-            attributes[key] = str(np.ravel(given)[0].item())
-    if values.dtype.kind == "M":
-        values, attributes = _seconds(values), {"units": f"seconds since {_EPOCH}"}
-    if is_data:
-        attributes["coordinates"] = " ".join(str(key) for key in array.coords if key not in array.dims)
-    flat = np.array(values, np.float32 if values.dtype == np.float32 else np.float64, order="C").reshape(-1)
-    for key in array.attrs.keys() & _FILLS:
-        flat[np.isin(flat, np.array(array.attrs[key], flat.dtype))] = np.nan
-    return str(array.name), [str(key) for key in array.dims], [pair for pair in attributes.items() if pair[1]], flat
+def _predictions(predicted: Any, member: str | None, members: int | None) -> Any:
+    """A path as it is, and anything else as a flat array with the members fastest."""
+    if isinstance(predicted, str | os.PathLike | None):
+        return predicted
+    if member in getattr(predicted, "dims", ()):
+        predicted = predicted.transpose(..., member)
+    try:
+        values = np.ma.filled(np.ma.asarray(predicted, np.float64), np.nan)
+    except (TypeError, ValueError) as cause:
+        raise InputError(f"`predicted` must be an array of numbers ({cause})") from None
+    if values.ndim != 2 or members not in (None, values.shape[1]):
+        raise InputError(f"`predicted` has the shape {values.shape}, and must be (readings, {members} members)")
+    return np.ascontiguousarray(values).reshape(-1)

@@ -71,8 +71,8 @@ def run(
 def analyse(
     dimensions: list[tuple[str, int]],
     arrays: list[tuple[str, list[str], list[tuple[str, str]], object]],
-    table: _Path | bytes,
+    table: _Path | bytes | None,
     out: _Path | None,
-    given: tuple[str | None, list[tuple[str, str]], bool, int, str, _Path | bytes | None],
+    given: dict[str, object],
 ) -> tuple[str, str]: ...
 def command_line(arguments: list[str]) -> int: ...

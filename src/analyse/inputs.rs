@@ -5,9 +5,11 @@ use std::path::{Path, PathBuf};
 
 use netcdf_reader::NcVariable;
 
-use super::conventions::differ;
-use super::doubts::Times;
+use super::doubts::Stamps;
+use super::horizontal::differ;
+use super::keys::Keys;
 use super::layout::{Layout, check_members};
+use super::source::{Member, Shelf, Source};
 use crate::error::{Error, Result};
 use crate::observations::arrays::{NetCdf, stored_as};
 use crate::observations::in_file;
@@ -21,11 +23,51 @@ pub struct Input {
     pub members: usize,
 }
 
-pub fn open(paths: &[PathBuf], member: Option<&str>) -> Result<(Layout, Vec<Input>)> {
+/// The members of some files, along a dimension of theirs.
+pub struct Files<'a>(pub &'a [Input], pub Option<String>);
+
+impl Files<'_> {
+    /// A member's file, and its number there.
+    fn find(&self, mut member: usize) -> (&Input, usize) {
+        let mut inputs = self.0;
+        while member >= inputs[0].members {
+            member -= inputs[0].members;
+            inputs = &inputs[1..];
+        }
+        (&inputs[0], member)
+    }
+}
+
+impl Shelf for Files<'_> {
+    fn count(&self) -> usize {
+        self.0.iter().map(|input| input.members).sum()
+    }
+
+    fn name(&self, member: usize) -> String {
+        match self.find(member) {
+            (input, _) if input.members == 1 => input.path.display().to_string(),
+            (input, index) => format!("{}, member {index}", input.path.display()),
+        }
+    }
+
+    fn open(&self, member: usize, work: &mut dyn FnMut(Member) -> Result<(), String>) -> Result<()> {
+        let (input, index) = self.find(member);
+        in_file(&input.path, work(Member { source: &NetCdf::at(&input.path)?, dimension: self.1.as_deref(), index }))
+    }
+}
+
+/// The layout of the first of so many `files`, which has this `name`, with the grid's own files beside it.
+pub fn survey(first: &dyn Source, name: &Path, member: Option<&str>, files: usize, keys: &Keys) -> Result<Layout> {
+    let grids = keys.grid_files.iter().map(|path| NetCdf::at(path)).collect::<Result<Vec<_>>>()?;
+    let grids: Vec<&dyn Source> = grids.iter().map(|grid| grid as _).collect();
+    in_file(name, Layout::survey(first, &grids, member, files, keys))
+}
+
+pub fn open(paths: &[PathBuf], member: Option<&str>, keys: &Keys) -> Result<(Layout, Vec<Input>)> {
     let names = output_names(paths)?;
     let first = NetCdf::at(&paths[0])?;
-    let mut times = Times::default();
-    let mut layout = in_file(&paths[0], Layout::survey(&first, member, paths.len()))?;
+    let mut times = Stamps::default();
+    let mut layout = survey(&first, &paths[0], member, paths.len(), keys)?;
     let mut inputs = Vec::new();
     let mut members = 0_usize;
     for (path, name) in paths.iter().zip(names) {
@@ -35,7 +77,7 @@ pub fn open(paths: &[PathBuf], member: Option<&str>) -> Result<(Layout, Vec<Inpu
         let checked = checked.and_then(|()| layout.coordinates.iter().try_for_each(|name| alike.values(name)));
         let differs = |why| format!("{why} in {}; the members must share one grid", paths[0].display());
         in_file(path, checked.map_err(differs))?;
-        times.note(path, &file);
+        times.note(&path.display().to_string(), &file, &layout);
         members = members.saturating_add(layout.members(&file.root));
         inputs.push(Input {
             path: path.clone(),

@@ -1,19 +1,23 @@
 //! An ensemble in the caller's own arrays.
 
+use std::ops::Range;
 use std::path::Path;
 use std::sync::RwLock;
 use std::time::Instant;
 
 use netcdf_reader::{NcAttrValue, NcAttribute, NcDimension, NcGroup, NcType, NcVariable};
 
+use super::check::Understood;
 use super::codec::Codec;
+use super::doubts::Stamps;
+use super::keys::Keys;
 use super::layout::{Layout, check_members};
+use super::listing::ReadingTable;
 use super::results::{Analysed, Prepared, claim};
+use super::source::{Member, Shelf, Source};
 use super::store::{Holder, Medium, Store};
-use super::table::ReadingTable;
 use super::{AnalyseOptions, on_threads};
 use crate::error::{Error, Result};
-use crate::observations::arrays::{Array, Dataset, array_of};
 use crate::observations::in_file;
 use crate::observations::names::{listed, quoted};
 use crate::output::classic::{self, Header};
@@ -22,6 +26,8 @@ use crate::output::stream::{Draft, Stream};
 use crate::ranks::Ranks;
 
 const FILE: &str = "ensemble.nc";
+/// What messages call it.
+const NAME: &str = "ensemble";
 
 /// An ensemble that is analysed where it is, with no file. It is described as a NetCDF file would be: by named
 /// dimensions, arrays along them with the last fastest, and attributes. `docs/library.md` has an example.
@@ -44,13 +50,32 @@ impl Bytes<'_> {
     }
 }
 
-impl Dataset for Ensemble<'_> {
+impl Source for Ensemble<'_> {
     fn root(&self) -> &NcGroup {
         &self.root
     }
 
-    fn read(&self, variable: &NcVariable) -> Result<Array, String> {
-        array_of(variable, self.arrays[self.position(&variable.name).map_err(|why| why.to_string())?].get().to_vec())
+    fn numbers(&self, variable: &NcVariable, positions: Option<Range<usize>>) -> Result<Vec<u8>, String> {
+        let bytes = self.arrays[self.position(&variable.name).map_err(|why| why.to_string())?].get();
+        let size = if variable.dtype == NcType::Float { 4 } else { 8 };
+        Ok(positions.map_or(bytes, |positions| &bytes[size * positions.start..size * positions.end]).to_vec())
+    }
+}
+
+/// An ensemble's members, along this dimension.
+struct Held<'a>(&'a Ensemble<'a>, Option<String>);
+
+impl Shelf for Held<'_> {
+    fn count(&self) -> usize {
+        self.1.as_ref().and_then(|name| self.0.root.dimension(name)).map_or(1, |dimension| dimension.size as usize)
+    }
+
+    fn name(&self, member: usize) -> String {
+        format!("{NAME}, member {member}")
+    }
+
+    fn open(&self, index: usize, work: &mut dyn FnMut(Member) -> Result<(), String>) -> Result<()> {
+        in_file(Path::new(NAME), work(Member { source: self.0, dimension: self.1.as_deref(), index }))
     }
 }
 
@@ -126,6 +151,23 @@ impl<'a> Ensemble<'a> {
         Ok(self)
     }
 
+    fn survey(&self, keys: &Keys, options: &AnalyseOptions) -> Result<(Layout, Held<'_>)> {
+        let mut layout = super::inputs::survey(self, Path::new(NAME), options.member_dim.as_deref(), 1, keys)?;
+        let held = Held(self, layout.member.clone());
+        in_file(Path::new(NAME), check_members(held.count()))?;
+        let mut times = Stamps::default();
+        times.note(NAME, self, &layout);
+        layout.doubts.extend(times.doubt());
+        Ok((layout, held))
+    }
+
+    /// A dry run, as `analyse --check`. Nothing is changed.
+    pub fn check(&self, table: Option<&ReadingTable>, options: &AnalyseOptions) -> Result<Understood> {
+        let keys = Keys::of(options)?;
+        let (layout, held) = self.survey(&keys, options)?;
+        on_threads(options.threads, || Understood::of(&layout, &keys, table, &held, options))
+    }
+
     /// Updates the arrays as [`analyse`](crate::analyse) would their file. With `out`, that folder gets them as
     /// `ensemble.nc`, beside the readings, the summary and the report.
     ///
@@ -133,13 +175,12 @@ impl<'a> Ensemble<'a> {
     pub fn analyse(&mut self, table: &ReadingTable, out: Option<&Path>, options: &AnalyseOptions) -> Result<Analysed> {
         let began = Instant::now();
         let ranks = Ranks::default();
-        let name = Path::new("ensemble");
-        let layout = in_file(name, Layout::survey(self, options.member_dim.as_deref(), 1))?;
-        let members = layout.members(&self.root);
-        in_file(name, check_members(members))?;
-        let prepared = Prepared::new(layout, table, options, &ranks)?;
-        prepared.check_memory(members)?;
-        let inputs = Vec::from_iter(table.contents.is_none().then(|| table.path.clone()));
+        let keys = Keys::of(options)?;
+        let (layout, held) = self.survey(&keys, options)?;
+        let members = held.count();
+        let prepared = on_threads(options.threads, || Prepared::new(layout, keys, table, &held, options, &ranks))?;
+        let mut inputs = prepared.inputs();
+        inputs.extend(table.contents.is_none().then(|| table.path.clone()));
         let take = |out| Folder::take(claim(out, &inputs, options.overwrite).writing([FILE]), &ranks);
         let folder = out.map(take).transpose()?;
 

@@ -1,39 +1,63 @@
 //! Brings another program's ensemble to the [`analysis`](crate::analysis), from NetCDF files or from [`memory`].
 //!
-//! The CF [`conventions`] give the [`layout`] of the [`inputs`], and the [`table`]'s readings are placed on it. The
-//! [`store`] reads the members and writes the [`drafts`] of their new files. [`results`] runs the analysis and saves
-//! what it finds.
+//! - **The members.** The [`survey`] of the [`inputs`] gives their [`layout`]. It goes by the user's [`keys`], the
+//!   [`layouts`] of known models and the [`conventions`], which all describe places, levels and masks as [`field`]s.
+//! - **The readings.** The [`table`] takes them from a [`listing`], and [`placing`] and [`soundings`] find their cells.
+//! - **The values.** The [`store`] reads the members, and writes the [`drafts`] of their new files.
+//!
+//! [`results`] runs the analysis and saves what it finds, and [`check`] only tells what was understood.
 
+mod adapted;
+mod catalogue;
+mod check;
 mod codec;
+mod columns;
 mod conventions;
 mod doubts;
 mod drafts;
 mod expression;
+mod field;
+mod horizontal;
 mod inputs;
+mod inspection;
+mod keys;
 mod layout;
+mod layouts;
+mod levels;
+mod listing;
 mod meanwhile;
 mod memory;
+mod placing;
 mod previous;
+mod quantities;
 mod results;
-mod settings;
 mod size;
+mod soundings;
+mod source;
 mod store;
 mod summary;
+mod survey;
 mod table;
 #[cfg(test)]
 mod tests;
+mod times;
+mod units;
+mod vertical;
 mod views;
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
+pub use check::Understood;
 use drafts::Drafts;
+use inputs::Files;
+use keys::Keys;
+pub use listing::{Predictions, ReadingTable};
 pub(crate) use meanwhile::meanwhile;
 pub use memory::Ensemble;
 pub use results::Analysed;
 use results::Prepared;
 pub use summary::{AnalysisSummary, Change};
-pub use table::ReadingTable;
 
 use crate::analysis::Progress;
 use crate::analysis::learned::Learned;
@@ -48,7 +72,9 @@ use crate::ranks::Ranks;
 pub struct AnalyseOptions {
     /// The members' dimension, unless it is `member`, `realization`, `ensemble` or `number`.
     pub member_dim: Option<String>,
-    /// Keys and values, as `--set` takes them.
+    /// A TOML file of keys.
+    pub config: Option<PathBuf>,
+    /// Keys and values, as `--set` takes them. They replace the file's.
     pub settings: Vec<(String, String)>,
     /// Whether to replace the results of an earlier analysis.
     pub overwrite: bool,
@@ -58,6 +84,10 @@ pub struct AnalyseOptions {
     pub backend: BackendKind,
     /// What the analysis before this one learned.
     pub previous: Option<Learned>,
+    /// The members' own predictions of the readings.
+    pub predicted: Option<Predictions>,
+    /// This is pass K of N over the same readings. From the second on, `previous` is the pass before.
+    pub iteration: Option<(usize, usize)>,
     /// Keep a clone of it, to watch the analysis from another thread or to stop it.
     pub progress: Progress,
 }
@@ -79,11 +109,14 @@ pub(crate) fn analyse_on(
     options: &AnalyseOptions,
 ) -> Result<AnalysisSummary> {
     let began = Instant::now();
-    let (layout, inputs) = inputs::open(files, options.member_dim.as_deref())?;
-    let prepared = Prepared::new(layout, &ReadingTable::file(table), options, ranks)?;
+    let keys = Keys::of(options)?;
+    let (layout, inputs) = inputs::open(files, options.member_dim.as_deref(), &keys)?;
+    let shelf = Files(&inputs, layout.member.clone());
+    let prepare = || Prepared::new(layout, keys, &ReadingTable::file(table), &shelf, options, ranks);
+    let prepared = on_threads(ranks.threads(options.threads), prepare)?;
     let names: Vec<String> = inputs.iter().map(|input| input.name.to_string_lossy().into()).collect();
-    prepared.check_memory(inputs.iter().map(|input| input.members).sum())?;
-    let read: Vec<PathBuf> = files.iter().cloned().chain([table].into_iter().chain(previous).map(Into::into)).collect();
+    let mut read = [files, &prepared.inputs()].concat();
+    read.extend([table].into_iter().chain(previous).map(PathBuf::from));
     let claim = results::claim(out, &read, options.overwrite);
     let folder = Folder::take(Drafts::add_to(claim, &inputs), ranks)?;
     on_threads(ranks.threads(options.threads), || {
@@ -99,6 +132,16 @@ pub(crate) fn analyse_on(
         drafts.sync_all()?;
         analysed.save(&folder, || drafts.publish())?;
         Ok(analysed.summary)
+    })
+}
+
+/// A dry run of [`analyse`], which writes nothing.
+pub(crate) fn check(files: &[PathBuf], table: Option<&Path>, options: &AnalyseOptions) -> Result<Understood> {
+    let keys = Keys::of(options)?;
+    let (layout, inputs) = inputs::open(files, options.member_dim.as_deref(), &keys)?;
+    let shelf = Files(&inputs, layout.member.clone());
+    on_threads(options.threads, || {
+        Understood::of(&layout, &keys, table.map(ReadingTable::file).as_ref(), &shelf, options)
     })
 }
 

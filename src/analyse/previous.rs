@@ -4,6 +4,7 @@ use std::path::Path;
 
 use serde_json::Value;
 
+use super::AnalyseOptions;
 use crate::analysis::learned::{FORMAT, Learned};
 use crate::error::{Error, Result};
 use crate::observations::in_file;
@@ -24,6 +25,26 @@ impl Learned {
     pub fn from_summary(json: &str) -> Result<Self> {
         in_file(Path::new("previous"), parse(json.as_bytes()))
     }
+}
+
+/// Which pass this is, of how many. Each but the first needs the one before it.
+pub fn check_pass(options: &AnalyseOptions) -> Result<(usize, usize)> {
+    /// Each pass costs a run of every member, and the method's gain ends long before this.
+    const MOST_PASSES: usize = 100;
+    let (pass, of) = options.iteration.unwrap_or((1, 1));
+    let before = options.previous.as_ref().and_then(|learned| learned.passes);
+    let refusal = match before.map(|before| (before.done, before.of)) {
+        _ if pass == 0 || pass > of || of > MOST_PASSES => {
+            format!("cannot be: it is pass K of N, from 1 to N, and N is at most {MOST_PASSES}")
+        }
+        _ if pass == 1 => return Ok((pass, of)),
+        Some(done) if done == (pass - 1, of) && before.is_some_and(|before| before.is_sound()) => {
+            return Ok((pass, of));
+        }
+        Some((done, all)) => format!("needs pass {}/{of} as `--previous`, and that is pass {done}/{all}", pass - 1),
+        None => format!("needs pass {}/{of} as `--previous`; name its folder", pass - 1),
+    };
+    Err(Error::Input(format!("`--iteration {pass}/{of}` {refusal}")))
 }
 
 fn parse(json: &[u8]) -> Result<Learned, String> {

@@ -4,15 +4,20 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use super::AnalyseOptions;
+use super::adapted::Adapted;
+use super::inspection::inspect;
+use super::keys::Keys;
 use super::layout::Layout;
+use super::listing::{Predictions, ReadingTable};
 use super::size::Size;
+use super::source::Shelf;
 use super::summary::{AnalysisSummary, Change};
-use super::table::{REASONS, ReadingTable, Table};
+use super::table::{REASONS, Table};
 use super::views::View;
 use crate::analysis::innovations::Innovations;
 use crate::analysis::members::Members;
 use crate::analysis::readings::{Fate, Readings};
-use crate::analysis::{Analysis, Outcome, Settings, Totals};
+use crate::analysis::{Analysis, Outcome, Totals};
 use crate::backend::blocks::Kernels;
 use crate::error::Result;
 use crate::observations::names::quoted;
@@ -34,47 +39,64 @@ pub struct Analysed {
 /// All that is checked before anything is written.
 pub struct Prepared<'a> {
     pub layout: Layout,
-    settings: Settings,
+    keys: Keys,
     table: Table,
+    /// The members', as a message gives them.
+    names: Vec<String>,
     options: &'a AnalyseOptions,
     ranks: &'a Ranks,
 }
 
 impl<'a> Prepared<'a> {
+    /// Reads the table, and refuses an analysis that cannot fit.
     pub fn new(
-        mut layout: Layout,
+        layout: Layout,
+        keys: Keys,
         table: &ReadingTable,
+        shelf: &dyn Shelf,
         options: &'a AnalyseOptions,
         ranks: &'a Ranks,
     ) -> Result<Self> {
-        let settings = super::settings::read(&options.settings, &mut layout)?;
-        let table = Table::read(table, &layout)?;
-        Ok(Self { layout, settings, table, options, ranks })
+        let table = Table::read(table, &layout, &keys, shelf, options, ranks)?;
+        let cells = layout.variables.iter().map(|variable| variable.grid.cells()).sum();
+        let size = Size { members: shelf.count(), cells, readings: table.readings.count() };
+        size.check(ranks.threads(options.threads), ranks)?;
+        Ok(Self {
+            layout,
+            keys,
+            table,
+            names: (0..shelf.count()).map(|member| shelf.name(member)).collect(),
+            options,
+            ranks,
+        })
     }
 
-    /// Refuses an analysis of so many members if it cannot fit.
-    pub fn check_memory(&self, members: usize) -> Result<()> {
-        let cells = self.layout.variables.iter().map(|variable| variable.grid.cells()).sum();
-        let threads = self.ranks.threads(self.options.threads);
-        Size { members, cells, readings: self.table.readings.count() }.check(threads, self.ranks)
+    /// The files that it reads, beside the members' and the table.
+    pub fn inputs(&self) -> Vec<PathBuf> {
+        let predicted = if let Some(Predictions::File(path)) = &self.options.predicted { Some(path) } else { None };
+        self.keys.grid_files.iter().chain(&self.options.config).chain(predicted).cloned().collect()
     }
 
     /// Updates the members. The summary lacks its files and its time. Pictures are drawn only `for_report`.
-    pub fn analyse(self, members: &dyn Members, for_report: bool) -> Result<Analysed> {
-        let Self { layout, settings, mut table, options, ranks } = self;
-        let Layout { variables, units, .. } = &layout;
+    pub fn analyse(self, stored: &dyn Members, for_report: bool) -> Result<Analysed> {
+        let Self { mut layout, keys, mut table, names, options, ranks } = self;
+        let read = table.readings.variables();
+        let inspection = inspect(stored, &mut layout, &read, &names, keys.trusts_members)?;
+        let members = &Adapted { stored, layout: &layout, branches: &inspection.branches };
+        let Layout { variables, details, .. } = &layout;
         let values = members.count() * variables.iter().map(|variable| variable.grid.cells()).sum::<usize>();
         let (kernels, notice) = Kernels::open(options.backend, values, ranks.node().rank)?;
         let progress = &options.progress;
-        let analysis = Analysis { variables, members, settings, kernels: &kernels, ranks, progress };
+        let analysis = Analysis { variables, members, settings: keys.filter, kernels: &kernels, ranks, progress };
         let mut views = Vec::new();
         let watch = |readings: &Readings| {
-            let mut fields: Vec<usize> = (0..variables.len()).filter(|&n| !variables[n].is_parameter()).collect();
+            let mut fields: Vec<usize> =
+                (0..variables.len()).filter(|&n| variables[n].update && !variables[n].is_parameter()).collect();
             // Those that are read come first. The others may be the same in every member, as a depth map is.
-            fields.sort_by_key(|n| !readings.quantities.iter().any(|quantity| quantity.variables.contains(n)));
+            fields.sort_by_key(|n| !read.contains(n));
             let mut cells = vec![Vec::new(); variables.len()];
             for n in fields.into_iter().take(if for_report { 2 * MOST_VIEWS } else { 0 }) {
-                let view = View::new(n, &variables[n], &units[n], readings);
+                let view = View::new(n, &variables[n], &details[n].units, readings);
                 cells[n] = view.watched();
                 views.push((n, view));
             }
@@ -85,10 +107,10 @@ impl<'a> Prepared<'a> {
         views.truncate(MOST_VIEWS);
         views.sort_by_key(|view| view.0);
         let pictures = views.into_iter().map(|(n, view)| view.picture(&outcome.updated[n])).collect();
-        let read: Vec<usize> = table.readings.quantities.iter().flat_map(|own| own.variables.clone()).collect();
         let doubts = super::doubts::of_analysis(&layout, &outcome, &read);
         let mut summary = summarise(&analysis, &table, outcome);
-        summary.warnings.extend(doubts);
+        summary.layout = layout.model;
+        summary.warnings.extend(inspection.warnings.iter().cloned().chain(doubts));
         summary.warnings.extend(notice.map(|notice| notice + "."));
         Ok(Analysed { summary, table, pictures })
     }
@@ -108,10 +130,14 @@ fn summarise(analysis: &Analysis, table: &Table, outcome: Outcome) -> AnalysisSu
     warnings.extend(innovations.iter().filter(|(_, own)| own.too_narrow).map(|(name, own)| too_narrow(name, own)));
     let [mut variables, mut parameters] = [BTreeMap::new(), BTreeMap::new()];
     for ((variable, updated), inflation) in analysis.variables.iter().zip(&outcome.updated).zip(outcome.inflation) {
-        warnings.extend(troubles(&variable.name, &updated.totals, innovations.contains_key(&variable.name)));
+        warnings.extend(troubles(
+            &variable.name,
+            &updated.totals,
+            variable.update && innovations.contains_key(&variable.name),
+        ));
         if varies(&updated.totals) {
             let kind = if variable.is_parameter() { &mut parameters } else { &mut variables };
-            kind.insert(variable.name.clone(), Change::of(&updated.totals, inflation));
+            kind.insert(variable.name.clone(), Change::of(&updated.totals, inflation, variable.bounds));
         }
     }
     let used = readings.with(Fate::Used).count();
@@ -119,11 +145,13 @@ fn summarise(analysis: &Analysis, table: &Table, outcome: Outcome) -> AnalysisSu
     let finite = |width: f64| Some(width).filter(|width| width.is_finite());
     let [least, median, greatest] = outcome.half_widths.map(finite);
     let left_out = REASONS.into_iter().map(|(fate, key, _)| (fate, key, readings.with(fate).count()));
-    let left_out =
-        left_out.filter(|&(fate, _, count)| !matches!(fate, Fate::Undefined | Fate::MissingCode) || count > 0);
+    let left_out = left_out.filter(|&(fate, _, count)| {
+        matches!(fate, Fate::Missing | Fate::Outside | Fate::Masked | Fate::GrossError) || count > 0
+    });
     let info = analysis.kernels.info();
     AnalysisSummary {
         format: 1,
+        layout: None,
         members: analysis.members.count(),
         readings: readings.count(),
         used,

@@ -14,6 +14,8 @@ use crate::analysis::learned::Learned;
 pub struct AnalysisSummary {
     /// The version of this layout.
     pub format: u32,
+    /// The model whose layout the files were found to have.
+    pub layout: Option<&'static str>,
     /// The ensemble's size.
     pub members: usize,
     /// The table's rows of readings.
@@ -72,6 +74,12 @@ pub struct Change {
     pub increment: f64,
     /// The factor on the anomalies before, set or learned.
     pub inflation: f64,
+    /// The least value that the update could give, if it has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub min: Option<f64>,
+    /// The greatest.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max: Option<f64>,
 }
 
 impl AnalysisSummary {
@@ -82,9 +90,10 @@ impl AnalysisSummary {
 }
 
 impl Change {
-    pub(super) fn of(totals: &Totals, inflation: f64) -> Self {
+    pub(super) fn of(totals: &Totals, inflation: f64, bounds: [f64; 2]) -> Self {
+        let [min, max] = bounds.map(|bound| Some(bound).filter(|bound| bound.is_finite()));
         let [prior_mean, prior_variance, mean, variance, squared_increment] = totals.means();
         let [prior_sd, sd, increment] = [prior_variance, variance, squared_increment].map(f64::sqrt);
-        Self { cells: totals.cells, prior_mean, prior_sd, mean, sd, increment, inflation }
+        Self { cells: totals.cells, prior_mean, prior_sd, mean, sd, increment, inflation, min, max }
     }
 }

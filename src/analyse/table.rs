@@ -1,70 +1,44 @@
-//! The table of readings, as it comes in and as it goes out.
+//! The readings, as they come in and as they go out.
 
-use std::collections::HashMap;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::collections::{HashMap, HashSet};
 
-use super::expression;
+use super::AnalyseOptions;
+use super::keys::{Keys, matches, ruling};
 use super::layout::Layout;
-use crate::analysis::readings::{Fate, Quantity, Readings, Tap};
-use crate::error::{Error, Result};
+use super::listing::{Listing, ReadingTable};
+use super::placing::{Placer, Row};
+use super::quantities::Quantities;
+use super::source::Shelf;
+use crate::analysis::readings::{Fate, Quantity, Readings};
+use crate::error::Result;
 use crate::geometry::place::Place;
-use crate::observations::names::{Fit, Names, listed, quoted, synonyms, unconverted, unguarded};
-use crate::observations::{PlainTable, in_file, read_plain};
+use crate::observations::in_file;
+use crate::observations::names::{listed, nearest, quoted};
 use crate::output::tables::cell;
+use crate::ranks::Ranks;
 
-const NEEDED: [&str; 3] = ["variable", "value", "sd"];
-
-/// Each reason to leave a reading out: its key in the summary, and how a warning puts it.
-pub const REASONS: [(Fate, &str, &str); 6] = [
+/// Each reason to leave a reading out: its key in the summary, and how a warning puts it, if one does.
+pub const REASONS: [(Fate, &str, &str); 10] = [
     (Fate::Missing, "missing", ""),
     (Fate::MissingCode, "missing_code", "as codes for a missing value"),
+    (Fate::Flagged, "flagged", ""),
+    (Fate::Duplicate, "duplicate", "as repeats of an earlier row (`observations.repeats = \"keep\"` counts each)"),
+    (Fate::Unknown, "unknown", "as the members have no such quantity (`observations.NAME.of` gives its expression)"),
+    (Fate::OutOfWindow, "out_of_window", ""),
     (Fate::Outside, "outside", "as outside the grid"),
     (Fate::Masked, "masked", "as on masked cells"),
     (Fate::Undefined, "undefined", "as the expression has no value in some member"),
     (Fate::GrossError, "gross_error", "for a gross error (`filter.gross_error` sets the limit)"),
 ];
 
-/// Readings with the columns `variable`, `value` and `sd`, and one for each coordinate.
-#[derive(Clone, Debug)]
-pub struct ReadingTable {
-    pub(super) path: PathBuf,
-    pub(super) contents: Option<Arc<[u8]>>,
-}
+/// What a reading is called that came with its predictions and names nothing.
+const UNNAMED: &str = "predicted";
 
-impl ReadingTable {
-    /// Delimited text or a workbook.
-    pub fn file(path: impl AsRef<Path>) -> Self {
-        Self { path: path.as_ref().into(), contents: None }
-    }
-
-    /// What such a file would hold. Errors call it `observations`.
-    pub fn bytes(contents: impl AsRef<[u8]>) -> Self {
-        Self { path: "observations".into(), contents: Some(contents.as_ref().into()) }
-    }
-
-    /// Each reading's variable, and the other columns by name. NaN is a blank cell.
-    pub fn columns(variables: &[&str], columns: &[(&str, &[f64])]) -> Result<Self> {
-        if let Some((name, values)) = columns.iter().find(|column| column.1.len() != variables.len()) {
-            let counts = format!("{} values for {} readings", values.len(), variables.len());
-            return Err(Error::Input(format!("the column {} has {counts}; give one for each", quoted(name))));
-        }
-        let mut text = header(["variable"].into_iter().chain(columns.iter().map(|column| column.0)));
-        for (n, variable) in variables.iter().enumerate() {
-            // The quotes keep a name that starts like a comment from being taken for one.
-            text += &format!("\"'{}\"", variable.replace('"', "\"\""));
-            push_numbers(&mut text, columns.iter().map(|column| column.1[n]));
-            text.push('\n');
-        }
-        Ok(Self::bytes(text))
-    }
-}
-
-fn header<'a>(names: impl Iterator<Item = &'a str>) -> String {
+pub fn header<'a>(names: impl Iterator<Item = &'a str>) -> String {
     names.map(cell).collect::<Vec<_>>().join(",") + "\n"
 }
 
-fn push_numbers(text: &mut String, numbers: impl Iterator<Item = f64>) {
+pub fn push_numbers(text: &mut String, numbers: impl Iterator<Item = f64>) {
     let mut digits = zmij::Buffer::new();
     for number in numbers {
         text.push(',');
@@ -72,6 +46,7 @@ fn push_numbers(text: &mut String, numbers: impl Iterator<Item = f64>) {
     }
 }
 
+#[derive(Default)]
 pub struct Table {
     /// In the table's order.
     pub readings: Readings,
@@ -82,104 +57,181 @@ pub struct Table {
     notices: Vec<String>,
 }
 
+/// The rows that are readings, each with the number of its quantity; and why a quantity stands for no variable.
+struct Named {
+    rows: Vec<(usize, usize)>,
+    mistakes: HashMap<usize, String>,
+}
+
 impl Table {
-    pub fn read(table: &ReadingTable, layout: &Layout) -> Result<Self> {
-        in_file(&table.path, Self::parse(&read_plain(&table.path, table.contents.clone(), &NEEDED)?, layout))
+    pub fn read(
+        table: &ReadingTable,
+        layout: &Layout,
+        keys: &Keys,
+        shelf: &dyn Shelf,
+        options: &AnalyseOptions,
+        ranks: &Ranks,
+    ) -> Result<Self> {
+        let mut listing = Listing::open(table, options.predicted.is_some())?;
+        let mut parsed = Self::default();
+        let named = in_file(&table.path, parsed.name(&listing, layout, keys))?;
+        let members = shelf.count();
+        let given = match (&options.predicted, listing.take_predicted()) {
+            (Some(predicted), _) => predicted.read(named.rows.len(), members)?,
+            (None, Some(own)) if own.members == members => own.values,
+            (None, Some(own)) => {
+                let why = format!(
+                    "it has the predictions of {} members, and the ensemble has {members}; name the same members",
+                    own.members
+                );
+                return in_file(&table.path, Err(why));
+            }
+            (None, None) => Vec::new(),
+        };
+        let mut placer = in_file(&table.path, Placer::new(&listing, layout, keys))?;
+        in_file(&table.path, parsed.place(&listing, &named, given, &mut placer, keys))?;
+        super::soundings::resolve(&placer.soundings, &mut parsed.readings, layout, shelf, ranks, &options.progress)?;
+        parsed.tell(&listing, &placer, layout);
+        Ok(parsed)
     }
 
-    fn parse(table: &PlainTable, layout: &Layout) -> Result<Self, String> {
-        let mut coordinates: Vec<&str> = Vec::new();
-        for name in layout.variables.iter().flat_map(|variable| variable.grid.coordinates()) {
-            coordinates.extend(Some(name).filter(|name| !coordinates.contains(name)));
-        }
-        let wanted = Names::new(NEEDED.into_iter().chain(coordinates.iter().copied()));
-        let column = |name: &str| {
-            let own = wanted.find(name)?.0;
-            let fits = table.columns.iter().zip(0..).filter_map(|(name, at)| Some((wanted.find(name)?, at)));
-            fits.filter(|((n, _), _)| *n == own).min().map(|(_, at)| at)
-        };
-        let [named, value_at, sd_at] = NEEDED.map(|name| column(name).unwrap_or(0));
-        let by_synonym = |name: &str| {
-            let kin = Names::new(synonyms(name));
-            table.columns.iter().position(|own| kin.find(own).is_some() && wanted.find(own).is_none())
-        };
-        let placed = |name| Some((name, column(name).or_else(|| by_synonym(name))?));
-        let columns: Vec<(&str, usize)> = coordinates.iter().copied().filter_map(placed).collect();
-        let is_read = |at: usize| [named, value_at, sd_at].contains(&at) || columns.iter().any(|c| c.1 == at);
-        let others = table.columns.iter().enumerate().filter(|&(at, name)| !is_read(at) && !name.is_empty());
-        let mut parsed = Self {
-            readings: Readings::default(),
-            names: columns.iter().map(|column| column.0.into()).collect(),
-            coordinates: vec![],
-            ignored: others.map(|(_, name)| name.clone()).collect(),
-            notices: Vec::new(),
-        };
-
-        let variables = Names::new(layout.names());
+    fn name(&mut self, listing: &Listing, layout: &Layout, keys: &Keys) -> Result<Named, String> {
+        let finder = Quantities::new(layout, keys);
+        let quantities = &mut self.readings.quantities;
+        let mut named = Named { rows: Vec::with_capacity(listing.rows()), mistakes: HashMap::new() };
         // Each quantity's number, by its name and by every spelling of it.
         let mut known = HashMap::<String, usize>::new();
-        let mut taps = Vec::new();
+        for row in 0..listing.rows() {
+            let name = listing.name(row);
+            let number = match known.get(name) {
+                Some(number) if named.mistakes.contains_key(number) && listing.skips(row) => continue,
+                Some(&number) => number,
+                None => {
+                    let quantity = match finder.find(name) {
+                        Ok(quantity) => quantity,
+                        Err(_) if listing.skips(row) => continue,
+                        Err(why) if ruling(&keys.of, name, "of").is_some() => return Err(why),
+                        Err(why) => {
+                            named.mistakes.insert(quantities.len(), why);
+                            Quantity::new(if name.is_empty() { UNNAMED } else { name }.into(), Vec::new(), None)
+                        }
+                    };
+                    let number = if quantity.variables.is_empty() {
+                        quantities.len()
+                    } else {
+                        *known.entry(quantity.name.clone()).or_insert(quantities.len())
+                    };
+                    let error_length = ruling(&keys.errors, &quantity.name, "error_length").map(|rule| rule.value);
+                    quantities.extend((number == quantities.len()).then_some(Quantity { error_length, ..quantity }));
+                    *known.entry(name.into()).or_insert(number)
+                }
+            };
+            named.rows.push((row, number));
+        }
+        // One file of keys may serve days with other readings, so a name that is not read is no error.
+        let names: Vec<&str> = quantities.iter().map(|quantity| &*quantity.name).collect();
+        for rule in keys.errors.iter().filter(|rule| !names.iter().any(|name| matches(&rule.names, name))) {
+            let key = quoted(&format!("observations.{}.{}", rule.names, rule.property));
+            self.notices.push(
+                format!("no reading has the name in {key}.{}", nearest(&rule.names, &names))
+                    .trim_end_matches(['.', '?'])
+                    .into(),
+            );
+        }
+        Ok(named)
+    }
+
+    fn place(
+        &mut self,
+        listing: &Listing,
+        named: &Named,
+        mut given: Vec<f64>,
+        placer: &mut Placer,
+        keys: &Keys,
+    ) -> Result<(), String> {
+        let members = given.len() / named.rows.len().max(1);
+        let sds: Vec<_> = self
+            .readings
+            .quantities
+            .iter()
+            .map(|own| ruling(&keys.errors, &own.name, "sd").map(|rule| rule.value))
+            .collect();
+        let mut seen = HashSet::with_capacity(named.rows.len());
         // How many coordinates are given to readings whose variables do not have them, and where the first is.
         let mut unused = (0, None);
-        for row in 0..table.rows() {
-            let name = unguarded(table.text(row, named));
-            let quantities = &mut parsed.readings.quantities;
-            if !known.contains_key(name) {
-                let quantity = match quantity(name, &variables, layout) {
-                    Ok(quantity) => quantity,
-                    Err(_) if table.skips(row, named, &[value_at, sd_at]) => continue,
-                    Err(why) => return Err(table.at(row, named, &why)),
-                };
-                let number = *known.entry(quantity.name.clone()).or_insert(quantities.len());
-                quantities.extend((number == quantities.len()).then_some(quantity));
-                known.insert(name.into(), number);
-            }
-            let quantity = known[name];
-            let value = table.reading(row, value_at)?;
-            let sd = table.number(row, sd_at)?;
-            if value.is_infinite() {
-                return Err(table.at(row, value_at, "the value is not finite; leave it blank if it is missing"));
-            } else if !(value.is_nan() || (sd > 0.0 && sd.is_finite())) {
-                return Err(table.at(row, sd_at, "every reading needs an sd above 0"));
-            }
-            let start = parsed.coordinates.len();
-            parsed.coordinates.resize(start + columns.len(), f64::NAN);
-            let written = &mut parsed.coordinates[start..];
-            let mut coordinate = |wanted: &str| {
-                let needs = || format!("a reading of {} needs its {}", quoted(name), quoted(wanted));
-                let n = columns.iter().position(|found| found.0 == wanted).ok_or_else(|| {
-                    table.at(row, named, &format!("{}; add that column to {}", needs(), listed(&table.columns)))
-                })?;
-                written[n] = table.coordinate(row, columns[n].1)?;
-                let given = written[n].is_finite() || value.is_nan();
-                if given { Ok(written[n]) } else { Err(table.at(row, columns[n].1, &needs())) }
+        for (reading, &(row, quantity)) in named.rows.iter().enumerate() {
+            let own = &mut given[reading * members..][..members];
+            let is_given = own.iter().any(|x| !x.is_nan());
+            // A prediction that one member lacks leaves the reading undefined.
+            own.iter_mut().filter(|x| is_given && x.is_nan()).for_each(|x| *x = f64::INFINITY);
+            let is_unknown = match named.mistakes.get(&quantity).filter(|_| !is_given) {
+                Some(why) if listing.is_table() => return Err(listing.at(row, None, why)),
+                mistake => mistake.is_some(),
             };
-            let mut place = Some(Place::EVERYWHERE);
-            taps.clear();
-            for &variable in &quantities[quantity].variables {
-                let grid = &layout.variables[variable].grid;
-                let given: Vec<f64> = grid.coordinates().map(&mut coordinate).collect::<Result<_, _>>()?;
-                let (own, cells) = given.iter().all(|x| x.is_finite()).then(|| grid.locate(&given)).flatten().unzip();
-                place = place.zip(own).map(|(place, own)| place.or(own));
-                taps.extend(cells.into_iter().flatten().map(|(cell, weight)| Tap::new(variable, cell, weight)));
-            }
-            for (&(_, at), _) in columns.iter().zip(&parsed.coordinates[start..]).filter(|(_, x)| x.is_nan()) {
-                if table.coordinate(row, at).is_ok_and(|x| !x.is_nan()) {
+            let [value, sd] = listing.reading(row, sds[quantity].or(is_unknown.then_some(1.0)))?;
+            let variables = &self.readings.quantities[quantity].variables;
+            let must_be_whole = listing.is_table() && !value.is_nan();
+            let place = placer.place(Row { row, reading, variables, is_given, must_be_whole })?;
+            for &(at, _) in &placer.columns.read {
+                self.coordinates.push(placer.cells[at]);
+                if placer.cells[at].is_nan()
+                    && listing.is_table()
+                    && listing.coordinate(row, at).is_ok_and(|x| !x.is_nan())
+                {
                     unused = (unused.0 + 1, unused.1.or(Some((row, at))));
                 }
             }
-            let taps = if place.is_some() { &taps[..] } else { &[] };
-            parsed.readings.push(quantity, value, sd, place.unwrap_or(Place::EVERYWHERE), taps);
+            // Replicates of a parameter may well be equal.
+            let has_place = place.is_ok_and(|place| place.point.iter().any(|x| !x.is_nan()));
+            let fate = match place {
+                _ if value.is_nan() => Fate::Missing,
+                _ if listing.is_flagged(row) => Fate::Flagged,
+                _ if is_unknown => Fate::Unknown,
+                Err(fate) => fate,
+                Ok(_)
+                    if has_place
+                        && !keys.keeps_repeats
+                        && !seen.insert((listing.fingerprint(row), own.first().map(|x| x.to_bits()))) =>
+                {
+                    Fate::Duplicate
+                }
+                Ok(_) => Fate::Used,
+            };
+            self.readings.push(quantity, value, sd, place.unwrap_or(Place::EVERYWHERE), &placer.taps);
+            self.readings.fate[reading] = fate;
         }
-        let has_unit =
-            |&at: &usize| is_read(at) && wanted.find(&table.columns[at]).is_some_and(|own| own.1 == Fit::WithUnit);
-        parsed.notices.extend((0..table.columns.len()).filter(has_unit).map(|at| unconverted(&table.columns[at])));
+        self.readings.given = given;
         if let (count, Some((row, at))) = unused {
             let why = format!("this is ignored, since its variable has no such coordinate ({count} such cells in all)");
-            parsed.notices.push(table.at(row, at, &why));
+            self.notices.push(listing.at(row, Some(at), &why));
         }
-        parsed.notices.extend(table.notices());
-        Ok(parsed)
+        Ok(())
+    }
+
+    /// Notes what the user should know of how the readings were read.
+    fn tell(&mut self, listing: &Listing, placer: &Placer, layout: &Layout) {
+        let read = &placer.columns.read;
+        self.names = read.iter().map(|column| column.1.clone()).collect();
+        let is_ignored =
+            |at: usize| listing.is_table() && !listing.is_needed(at) && read.iter().all(|column| column.0 != at);
+        let others = listing.columns().iter().enumerate().filter(|&(at, name)| is_ignored(at) && !name.is_empty());
+        self.ignored = others.map(|(_, name)| name.clone()).collect();
+        self.notices.extend(placer.columns.notices.iter().cloned());
+        if placer.late > 0 {
+            self.notices.push(format!(
+                "{} readings are over 12 hours from the members' time, and are taken as if at that time; `observations.window` leaves such out",
+                placer.late
+            ));
+        }
+        if placer.placeless > 0
+            && layout.variables.iter().any(|variable| variable.update && variable.grid.columns() > 1)
+        {
+            self.notices.push(format!(
+                "{} predicted readings have no place, and so act on every cell without a taper",
+                placer.placeless
+            ));
+        }
+        self.notices.extend(listing.notices());
     }
 
     fn coordinates(&self, n: usize) -> &[f64] {
@@ -199,7 +251,7 @@ impl Table {
             let first = readings.with(fate).take(3).map(describe).collect::<Vec<_>>().join("; ");
             let more = if count > 3 { "; readings.csv has the rest" } else { "" };
             let readings = if count == 1 { "reading is" } else { "readings are" };
-            (count > 0 && fate != Fate::Missing).then(|| format!("{count} {readings} left out, {why}: {first}{more}."))
+            (count > 0 && !why.is_empty()).then(|| format!("{count} {readings} left out, {why}: {first}{more}."))
         };
         let ignored = || format!("These columns of the table are ignored: {}.", listed(&self.ignored));
         let notices = self.notices.iter().map(|notice| format!("In the table, {notice}."));
@@ -226,18 +278,5 @@ impl Table {
             }
         }
         text
-    }
-}
-
-/// A variable by its exact name, or else an expression, or else a variable by a looser spelling.
-fn quantity(text: &str, variables: &Names, layout: &Layout) -> Result<Quantity, String> {
-    let plain = |n: usize| Quantity::new(layout.variables[n].name.clone(), vec![n], None);
-    let is_expression = text.contains(['+', '-', '*', '/', '^', '(']);
-    match variables.find(text) {
-        Some((n, fit)) if fit == Fit::Exact || !is_expression => Ok(plain(n)),
-        Some((n, _)) => Ok(expression::compile(text, layout).unwrap_or_else(|_| plain(n))),
-        None if !is_expression => Err(layout.lacks(text)),
-        None => expression::compile(text, layout)
-            .map_err(|why| format!("{} is neither a variable nor an expression in them: {why}", quoted(text))),
     }
 }

@@ -34,6 +34,7 @@ use learned::Learned;
 use members::{Members, Variable};
 use passes::Passes;
 use plan::Plans;
+pub use predictions::LEAST_WEIGHT;
 use predictions::Rows;
 pub use progress::Progress;
 use readings::Readings;

@@ -40,6 +40,11 @@ impl Passes {
         Self { done: 1, of, share: 1.0 / total(range[0]), growth: range[0] }
     }
 
+    /// Whether the next share is one at all, as it is unless the file was changed.
+    pub fn is_sound(self) -> bool {
+        self.share > 0.0 && self.growth >= 1.0 && self.share * self.growth < 1.0
+    }
+
     pub fn next(self) -> Self {
         Self { done: self.done + 1, share: self.share * self.growth, ..self }
     }

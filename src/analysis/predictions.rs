@@ -18,7 +18,7 @@ use crate::ranks::Message;
 pub const GROUP: usize = 1024;
 
 /// A reading with less than this share of its weight on cells that are not masked is on the mask.
-const LEAST_WEIGHT: f64 = 0.499;
+pub const LEAST_WEIGHT: f64 = 0.499;
 
 /// For each reading, the members' values of each operand in turn, with their anomalies times the `inflation`.
 /// It is empty for one on the mask. For one that came with its predictions, it holds those.

@@ -102,6 +102,27 @@ impl Readings {
         self.ends.push(self.taps.len());
     }
 
+    /// Lets `change` give each reading another place and other taps, or a reason why it has none.
+    pub fn move_taps(&mut self, mut change: impl FnMut(usize, &mut Place, &mut Vec<Tap>) -> Result<(), Fate>) {
+        let old = std::mem::take(&mut self.taps);
+        let (mut start, mut own) = (0, Vec::new());
+        for (n, end) in self.ends.iter_mut().enumerate() {
+            own.extend(&old[start..*end]);
+            if let Err(fate) = change(n, &mut self.place[n], &mut own) {
+                self.fate[n] = if self.fate[n] == Fate::Used { fate } else { self.fate[n] };
+                own.clear();
+            }
+            self.taps.append(&mut own);
+            start = std::mem::replace(end, self.taps.len());
+        }
+    }
+
+    /// Those that are read, each once.
+    pub fn variables(&self) -> Vec<usize> {
+        let all = self.quantities.iter().flat_map(|quantity| quantity.variables.iter().copied());
+        all.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+    }
+
     pub fn count(&self) -> usize {
         self.ends.len()
     }

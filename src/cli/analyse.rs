@@ -9,7 +9,7 @@ use indicatif::ProgressBar;
 use super::arguments::key_and_value;
 use super::signals::Signals;
 use super::terminal::{self, number};
-use crate::analyse::{AnalyseOptions, AnalysisSummary, Change, analyse_on, meanwhile};
+use crate::analyse::{AnalyseOptions, AnalysisSummary, Change, Predictions, analyse_on, check, meanwhile};
 use crate::analysis::Progress;
 use crate::analysis::learned::Learned;
 use crate::backend::BackendKind;
@@ -21,7 +21,8 @@ const EXAMPLES: &str = "\
 Examples:
   unifilter analyse ensemble.nc --obs buoys.csv --out analysis
   unifilter analyse member-*.nc --obs buoys.csv --out analysis --set state.salinity.min=0
-  unifilter analyse member-*.nc --obs tuesday.csv --out tuesday --previous monday";
+  unifilter analyse member-*.nc --obs tuesday.csv --out tuesday --previous monday
+  unifilter analyse restart-*.nc --obs floats.csv --set grid.file=mesh_mask.nc --check";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -29,12 +30,24 @@ pub struct Arguments {
     /// One NetCDF file with a member dimension, or one for each member
     #[arg(required = true, value_name = "ENSEMBLE", value_hint = ValueHint::FilePath)]
     files: Vec<PathBuf>,
-    /// The readings: columns variable, value, sd, and one for each coordinate
-    #[arg(long, value_name = "TABLE", value_hint = ValueHint::FilePath)]
-    obs: PathBuf,
+    /// The readings: columns variable, value, sd, and one for each coordinate; or IODA, obs_seq or CF points
+    #[arg(long, value_name = "TABLE", value_hint = ValueHint::FilePath, required_unless_present = "check")]
+    obs: Option<PathBuf>,
     /// The folder for the updated files, readings.csv, summary.json and report.html
-    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
-    out: PathBuf,
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath, required_unless_present = "check")]
+    out: Option<PathBuf>,
+    /// Only tell what is understood: the grids, what would be updated, and where the readings fall
+    #[arg(long)]
+    check: bool,
+    /// A TOML file of the keys that --set takes
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    config: Option<PathBuf>,
+    /// Each member's own prediction of each reading: .npy, NetCDF or a table, of shape (readings, members)
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    predicted: Option<PathBuf>,
+    /// Pass K of N over the same readings, with the simulator run between them; from the second on, give --previous
+    #[arg(long, value_name = "K/N", value_parser = pass)]
+    iteration: Option<(usize, usize)>,
     /// The members' dimension [default: member, realization, ensemble or number]
     #[arg(long, value_name = "NAME")]
     member_dim: Option<String>,
@@ -58,15 +71,42 @@ pub struct Arguments {
     json: bool,
 }
 
+fn pass(text: &str) -> Result<(usize, usize), &'static str> {
+    let numbers = text.split_once('/').and_then(|(pass, of)| pass.trim().parse().ok().zip(of.trim().parse().ok()));
+    numbers.ok_or("give this pass and the number of all, as in 2/6")
+}
+
+impl Arguments {
+    fn options(&self) -> Result<AnalyseOptions> {
+        Ok(AnalyseOptions {
+            member_dim: self.member_dim.clone(),
+            config: self.config.clone(),
+            settings: self.settings.clone(),
+            overwrite: self.overwrite,
+            threads: self.threads.map_or(0, usize::from),
+            backend: self.backend,
+            previous: self.previous.as_deref().map(Learned::read).transpose()?,
+            predicted: self.predicted.clone().map(Predictions::File),
+            iteration: self.iteration,
+            progress: Progress::default(),
+        })
+    }
+}
+
 pub fn execute(arguments: Arguments, ranks: &Ranks) -> anyhow::Result<()> {
-    let Arguments { files, obs, out, member_dim, settings, previous, backend, overwrite, threads, json } = arguments;
+    let Arguments { files, json, .. } = &arguments;
+    let (Some(obs), Some(out), false) = (&arguments.obs, &arguments.out, arguments.check) else {
+        let understood = ranks.together(|| check(files, arguments.obs.as_deref(), &arguments.options()?))?;
+        if ranks.leads() {
+            understood.warnings().iter().for_each(terminal::warn);
+            terminal::print(if *json { format!("{:#}", understood.to_json()) } else { understood.to_string() })?;
+        }
+        return Ok(());
+    };
     let summary = ranks.together(|| {
-        let earlier = previous.as_ref().map(|folder| folder.join(SUMMARY));
-        let previous = previous.as_deref().map(Learned::read).transpose()?;
-        let threads = threads.map_or(0, usize::from);
-        let progress = Progress::default();
-        let options = AnalyseOptions { member_dim, settings, overwrite, threads, backend, previous, progress };
-        let work = || analyse_on(ranks, &files, &obs, earlier.as_deref(), &out, &options);
+        let earlier = arguments.previous.as_ref().map(|folder| folder.join(SUMMARY));
+        let options = arguments.options()?;
+        let work = || analyse_on(ranks, files, obs, earlier.as_deref(), out, &options);
         watched(&options.progress, ranks.leads(), work)
     })?;
     if !ranks.leads() {

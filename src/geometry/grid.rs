@@ -1,9 +1,7 @@
 //! A variable's cells: where each lies, and which of them make the value at a reading.
 
-use smallvec::SmallVec;
-
 use super::mesh::Mesh;
-use super::place::{Place, on_sphere, squared_distance};
+use super::place::{Place, Point, on_sphere, squared_distance};
 
 /// A reading this share of a cell beyond a grid's edge is on the edge: coordinates are rounded when typed.
 pub const SLACK: f64 = 0.01;
@@ -39,13 +37,17 @@ pub struct Axis {
 }
 
 /// Cells are numbered as the file has them, with the last axis fastest. Axes of one cell are left out.
+#[derive(Default)]
 pub struct Grid {
     pub axes: Vec<Axis>,
     pub mesh: Option<Mesh>,
     /// On a regular grid of the sphere, the latitude and the longitude that hold where no axis gives one.
     pub fixed: Option<[f64; 2]>,
-    /// The degrees in one unit of the latitudes and longitudes that place a reading.
-    pub angle_unit: f64,
+    /// For a mesh that moves, as a storm's nest does: the axis of time, and the mesh at each time.
+    pub moving: Option<(usize, Vec<Mesh>)>,
+    /// Where its levels lie among those that the vertical taper counts, unless they are those. A field at the surface
+    /// has one such number and no axis of levels.
+    pub level_numbers: Vec<f64>,
 }
 
 impl Grid {
@@ -55,7 +57,8 @@ impl Grid {
 
     /// The axes from the first that has a direction in space. Those before it stack layers of the same points.
     fn column_axes(&self) -> &[Axis] {
-        &self.axes[self.axes.iter().take_while(|axis| !axis.is_in_space()).count()..]
+        let layered = self.axes.iter().take_while(|axis| !axis.is_in_space()).count();
+        &self.axes[self.moving.as_ref().map_or(layered, |moving| moving.0.min(layered))..]
     }
 
     /// The cells of a layer. Cell number `layer · columns + column` lies at its column's point.
@@ -94,9 +97,32 @@ impl Grid {
         spacings
     }
 
-    /// NaN if it has no levels.
+    /// NaN if it is near all levels.
     pub fn level(&self, cell: usize) -> f64 {
-        self.axis(Role::Level).map_or(f64::NAN, |axis| axis.index(cell) as f64)
+        self.level_at(self.axis(Role::Level).map_or(f64::NAN, |axis| axis.index(cell) as f64))
+    }
+
+    fn level_at(&self, position: f64) -> f64 {
+        match self.level_numbers[..] {
+            [] => position,
+            [surface] => surface,
+            ref numbers => interpolated(numbers, position),
+        }
+    }
+
+    /// A place with no coordinate but that of a position along one axis.
+    pub fn place_along(&self, axis: usize, position: f64) -> Place {
+        let mut place = Place::EVERYWHERE;
+        match self.axes[axis].role {
+            Role::Space(n) => place.point[n] = self.axes[axis].value_at(position),
+            Role::Level => place.level = self.level_at(position),
+            _ => {}
+        }
+        place
+    }
+
+    fn mesh_at(&self, cell: usize) -> Option<&Mesh> {
+        self.moving.as_ref().map(|(time, meshes)| &meshes[self.axes[*time].index(cell)]).or(self.mesh.as_ref())
     }
 
     pub fn levels(&self) -> usize {
@@ -126,7 +152,7 @@ impl Grid {
     pub fn place(&self, cell: usize) -> Place {
         let coordinates = self.plain_axes().map(|axis| axis.values[axis.index(cell)]);
         let mut place = self.place_at(coordinates, self.level(cell));
-        if let Some(mesh) = &self.mesh {
+        if let Some(mesh) = self.mesh_at(cell) {
             place.point = mesh.point(cell);
         }
         place
@@ -146,13 +172,16 @@ impl Grid {
         Place { point: if self.fixed.is_some() { on_sphere(latitude, longitude) } else { point }, level }
     }
 
+    /// The point at a reading's coordinates, on the grid or off it.
+    pub fn point_at(&self, coordinates: &[f64]) -> Point {
+        match (&self.mesh, coordinates) {
+            (Some(_), &[.., latitude, longitude]) => on_sphere(latitude, longitude),
+            _ => self.place_at(coordinates.iter().copied(), f64::NAN).point,
+        }
+    }
+
     /// The place of a reading and the cells that it is interpolated from, unless it is outside the grid.
     pub fn locate(&self, coordinates: &[f64]) -> Option<(Place, Weights)> {
-        let roles = self.plain_axes().map(|axis| axis.role).chain(std::iter::repeat(Role::Mesh));
-        let is_angle = |role| matches!(role, Role::Latitude | Role::Longitude | Role::Mesh);
-        let scaled =
-            coordinates.iter().zip(roles).map(|(x, role)| if is_angle(role) { x * self.angle_unit } else { *x });
-        let coordinates = &scaled.collect::<SmallVec<[f64; 6]>>()[..];
         let given = |role| self.plain_axes().zip(coordinates).find(|(axis, _)| axis.role == role);
         let polar = given(Role::Latitude).zip(given(Role::Longitude)).and_then(|(a, b)| across_pole(a, b));
         let horizontal = |axis: &Axis| matches!(axis.role, Role::Latitude | Role::Longitude);
@@ -167,10 +196,18 @@ impl Grid {
             }
             cells = product(&cells, &along, axis.stride);
         }
-        let mut place = self.place_at(coordinates.iter().copied(), level);
-        if let (Some(mesh), &[.., latitude, longitude]) = (&self.mesh, coordinates) {
-            place.point = on_sphere(latitude, longitude);
-            cells = product(&cells, &mesh.locate(&place.point).filter(|_| latitude.abs() <= 90.0)?, 1);
+        let place = Place { point: self.point_at(coordinates), level: self.level_at(level) };
+        if let (Some(mesh), &[.., latitude, _]) = (&self.mesh, coordinates) {
+            let around = |mesh: &Mesh| mesh.locate(&place.point).filter(|_| latitude.abs() <= 90.0);
+            cells = match self.moving {
+                None => product(&cells, &around(mesh)?, 1),
+                Some(_) => {
+                    let each = cells.iter().filter(|tap| tap.1 > 0.0);
+                    each.map(|&tap| Some(product(&vec![tap], &around(self.mesh_at(tap.0)?)?, 1)))
+                        .collect::<Option<Vec<_>>>()?
+                        .concat()
+                }
+            };
         }
         cells.retain(|&(_, weight)| weight > 0.0);
         Some((place, cells))
@@ -183,7 +220,14 @@ pub fn scattered(length: usize, count: usize) -> impl Iterator<Item = usize> {
     (0..count.min(length)).map(move |n| if length <= count { n } else { golden(n) })
 }
 
-fn product(cells: &Weights, along: &Weights, stride: usize) -> Weights {
+/// Linearly between a list's values, and beyond its ends.
+fn interpolated(values: &[f64], position: f64) -> f64 {
+    let low = (position as usize).min(values.len() - 2);
+    let share = position - low as f64;
+    (1.0 - share) * values[low] + share * values[low + 1]
+}
+
+pub fn product(cells: &Weights, along: &Weights, stride: usize) -> Weights {
     let with = |&(cell, a): &(usize, f64)| along.iter().map(move |&(index, b)| (cell + index * stride, a * b));
     cells.iter().flat_map(with).collect()
 }
@@ -211,6 +255,11 @@ impl Axis {
 
     pub fn index(&self, cell: usize) -> usize {
         cell / self.stride % self.values.len()
+    }
+
+    /// Its coordinate at a position with a fraction.
+    pub fn value_at(&self, position: f64) -> f64 {
+        interpolated(&self.values, position)
     }
 
     /// The one or two positions around a value of the coordinate.

@@ -1,10 +1,11 @@
 //! Curvilinear and unstructured grids, whose every node has a latitude and a longitude of its own.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use super::grid::{SLACK, Weights};
-use super::place::{Point, RADIUS, squared_distance};
+use super::place::{Point, squared_distance};
 use super::tree::Tree;
+use super::triangles::{Elements, delaunay, on_tangent};
 use crate::linear::dot;
 
 /// How many quadrilaterals from its nearest node a reading is looked for. Skewed cells need more than one.
@@ -12,6 +13,8 @@ const SEARCH: i64 = 3;
 /// A reading further than so many spacings from every node of an unstructured mesh is in a hole, such as an island.
 /// It is a choice, with room for the uneven nodes of spectral elements, and is not fitted.
 const WIDEST_GAP: f64 = 2.5;
+/// The nodes among which a triangle is looked for. On an even mesh they are the two rings around it.
+const NEAR: usize = 12;
 const NEWTON_STEPS: usize = 12;
 
 pub struct Mesh {
@@ -22,13 +25,20 @@ pub struct Mesh {
     axes: [(usize, usize); 2],
     /// Row by row. A node without coordinates is infinitely far away.
     points: Vec<Point>,
+    /// Of an unstructured mesh, if its file has them.
+    faces: Option<Arc<Elements>>,
     tree: OnceLock<Tree>,
 }
 
 impl Mesh {
-    pub fn new(names: [String; 2], axes: [(usize, usize); 2], points: impl Iterator<Item = Point>) -> Self {
+    pub fn new(
+        names: [String; 2],
+        axes: [(usize, usize); 2],
+        points: impl Iterator<Item = Point>,
+        faces: Option<Arc<Elements>>,
+    ) -> Self {
         let points = points.map(|point| if point.iter().all(|x| x.is_finite()) { point } else { [f64::INFINITY; 3] });
-        Self { names, axes, points: points.collect(), tree: OnceLock::new() }
+        Self { names, axes, points: points.collect(), faces, tree: OnceLock::new() }
     }
 
     pub fn point(&self, cell: usize) -> Point {
@@ -52,7 +62,7 @@ impl Mesh {
         (self.axes[0].0 == 1 && point[0].is_finite()).then(|| Some(self.tree().nearest(point, 1e-6)?.1))?
     }
 
-    /// The cells around a point: a quadrilateral's four, or on an unstructured mesh the nearest.
+    /// The cells around a point: a quadrilateral's four, or on an unstructured mesh a triangle's three.
     pub fn locate(&self, point: &Point) -> Option<Weights> {
         let tree = self.tree();
         let (nearest, distance) = tree.nearest(point, 0.0)?;
@@ -60,11 +70,21 @@ impl Mesh {
         let (_, spacing) = tree.nearest(&self.points[nearest], 1e-6)?;
         let on_node = (distance <= spacing).then(|| vec![(self.cell(node), 1.0)]);
         if self.axes[0].0 == 1 {
+            let near = |count: usize| tree.several_nearest(point, count, f64::INFINITY, |_| true);
+            let cells = |nodes: Weights| nodes.into_iter().map(|(n, weight)| (self.cell([0, n]), weight)).collect();
+            if let Some(faces) = &self.faces {
+                // Beside a fine part of the mesh, a large face's corners are far from the nearest nodes.
+                return [NEAR, 8 * NEAR]
+                    .into_iter()
+                    .find_map(|count| faces.locate(&self.points, &near(count), point))
+                    .map(cells);
+            }
             // Where nodes are uneven, a gap may be wider than those beside it. Inside one, another node faces the nearest.
             let faces = |other: usize| dot(&self.towards(node, point), &self.towards([0, other], point)) < 0.0;
             let is_in_gap =
                 || distance <= WIDEST_GAP * spacing && tree.within(point, 2.0 * distance).into_iter().any(faces);
-            return on_node.or_else(|| is_in_gap().then(|| vec![(self.cell(node), 1.0)]));
+            let nearest = on_node.or_else(|| is_in_gap().then(|| vec![(self.cell(node), 1.0)]))?;
+            return Some(delaunay(&self.points, &near(NEAR), point).map_or(nearest, cells));
         }
         let offsets = (-SEARCH..SEARCH).flat_map(|down| (-SEARCH..SEARCH).map(move |along| [down, along]));
         let found = offsets.filter_map(|offset| self.inside(node, offset, point)).min_by(|a, b| a.0.total_cmp(&b.0));
@@ -120,13 +140,7 @@ impl Mesh {
         let corner =
             |down, along| Some([self.step(node, 0, offset[0] + down)?, self.step(node, 1, offset[1] + along)?]);
         let corners = [corner(0, 0)?, corner(0, 1)?, corner(1, 0)?, corner(1, 1)?];
-        // The corners as seen from the Earth's centre on the plane that touches it at the point, which is the origin.
-        let project = |corner: [usize; 2]| {
-            let corner = self.at(corner);
-            let height = dot(&corner, point) / (RADIUS * RADIUS);
-            [0, 1, 2].map(|n| if height > 0.0 { corner[n] / height - point[n] } else { f64::NAN })
-        };
-        let projected = corners.map(project);
+        let projected = corners.map(|corner| on_tangent(&self.at(corner), point));
         let blend = |weights: [f64; 4]| [0, 1, 2].map(|n| (0..4).map(|c| weights[c] * projected[c][n]).sum::<f64>());
         let weights = |s: f64, t: f64| [(1.0 - s) * (1.0 - t), (1.0 - s) * t, s * (1.0 - t), s * t];
         let [mut s, mut t] = [0.5, 0.5];

@@ -6,3 +6,4 @@ pub mod mesh;
 pub mod place;
 pub mod taper;
 pub mod tree;
+pub mod triangles;

@@ -10,7 +10,7 @@ pub type Point = [f64; 3];
 #[derive(Clone, Copy, Debug)]
 pub struct Place {
     pub point: Point,
-    /// Counted in levels.
+    /// Counted in levels, of one set for all grids.
     pub level: f64,
 }
 
@@ -40,6 +40,11 @@ pub fn on_sphere(latitude: f64, longitude: f64) -> Point {
     let (north, across) = latitude.to_radians().sin_cos();
     let (east, ahead) = longitude.to_radians().sin_cos();
     [RADIUS * across * ahead, RADIUS * across * east, RADIUS * north]
+}
+
+/// The latitude and the longitude, in degrees, that a point has from the centre.
+pub fn angles(&[x, y, z]: &Point) -> [f64; 2] {
+    [z.atan2(x.hypot(y)), y.atan2(x)].map(f64::to_degrees)
 }
 
 /// The squared length of the straight line between two points.

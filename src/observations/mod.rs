@@ -6,6 +6,7 @@
 pub mod arrays;
 mod batch;
 mod builder;
+pub mod calendar;
 mod clock;
 mod collector;
 mod date;

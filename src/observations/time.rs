@@ -176,7 +176,7 @@ fn finite(text: &str) -> Option<f64> {
 }
 
 /// A date that stands alone, with no column to tell the order of its parts.
-fn unambiguous(text: &str, near_year: Option<i16>) -> Result<Stamp, String> {
+pub(super) fn unambiguous(text: &str, near_year: Option<i16>) -> Result<Stamp, String> {
     let spelled = Spelled::parse(text).filter(|spelled| near_year.is_some() || !spelled.has_short_year());
     match spelled.map(|spelled| spelled.readings(Orders::ALL, near_year.unwrap_or(0))) {
         Some((Some(stamp), None)) => Ok(stamp),

@@ -1,70 +1,12 @@
 //! Files and readings that could mislead: each gives the right value, or a message that names the cause.
 
+use super::three::*;
 use super::*;
-
-type Coordinate<'a> = (&'a str, &'a [&'a str], &'a [f64], &'a str);
-
-const NORTH: &str = "units=degrees_north";
-const EAST: &str = "units=degrees_east";
-const PLANE: [Coordinate; 2] = [("lat", &["lat"], &[0.0, 1.0], NORTH), ("lon", &["lon"], &[0.0, 1.0, 2.0], EAST)];
-
-struct Found {
-    /// Each field's mean at each cell.
-    means: Vec<Vec<f64>>,
-    summary: AnalysisSummary,
-}
-
-impl Found {
-    fn warns(&self, words: &str) -> bool {
-        self.summary.warnings.iter().any(|warning| warning.contains(words))
-    }
-}
-
-/// Three members, which are a field's values less 1, plus 0 and plus 1, except where those are 0. A reading with an
-/// sd of 1 then moves all the cells halfway. Attributes are given as `name=text`, with spaces between them.
-fn analysed(
-    sizes: &[(&str, usize)],
-    coordinates: &[Coordinate],
-    fields: &[Coordinate],
-    table: &str,
-    settings: &str,
-) -> Result<Found> {
-    let shifted =
-        |values: &[f64], by: f64| values.iter().map(|&x| if x == 0.0 { x } else { x + by }).collect::<Vec<_>>();
-    let mut arrays: Vec<Vec<f64>> =
-        fields.iter().map(|field| [-1.0, 0.0, 1.0].map(|by| shifted(field.2, by)).concat()).collect();
-    let summary = {
-        let mut ensemble = Ensemble::new(&[&[("member", 3)], sizes].concat())?;
-        for &(name, along, values, _) in coordinates {
-            ensemble.add_coordinate(name, along, values)?;
-        }
-        for (&(name, along, ..), array) in fields.iter().zip(&mut arrays) {
-            ensemble.add_f64(name, &[&["member"], along].concat(), array)?;
-        }
-        for &(name, .., attributes) in coordinates.iter().chain(fields) {
-            for (attribute, text) in attributes.split_whitespace().filter_map(|pair| pair.split_once('=')) {
-                ensemble.set_attribute(name, attribute, text)?;
-            }
-        }
-        let options = options(&format!("filter.inflation=1 {settings}"));
-        ensemble.analyse(&ReadingTable::bytes(table), None, &options)?.summary
-    };
-    let means =
-        |array: &Vec<f64>| (0..array.len() / 3).map(|n| of_members(&cell(array, array.len() / 3, n))[0]).collect();
-    Ok(Found { means: arrays.iter().map(means).collect(), summary })
-}
-
-const UNTAPERED: &str = "filter.localization=none";
 
 fn on_plane(values: &[f64], attributes: &str, rows: &str) -> Found {
     let table = format!("variable,lat,lon,value,sd\n{rows}");
     analysed(&[("lat", 2), ("lon", 3)], &PLANE, &[("t", &["lat", "lon"], values, attributes)], &table, UNTAPERED)
         .unwrap()
-}
-
-#[track_caller]
-fn assert_near(found: f64, expected: f64) {
-    assert!((found - expected).abs() < 1e-6, "{found} is not {expected}");
 }
 
 #[test]
@@ -78,10 +20,9 @@ fn missing_codes_are_left_out_even_if_they_are_most_of_the_readings() {
 }
 
 #[test]
-fn repeats_angles_and_unmarked_land_are_told_of() {
+fn angles_and_unmarked_land_are_told_of() {
     let plain = on_plane(&[50.0; 6], "units=K", "t,0,0,52,1\nt,0,0,51,1\nt,0,1,52,1\n");
     assert_eq!(plain.summary.warnings, [""; 0]);
-    assert!(on_plane(&[50.0; 6], "", "t,0,0,52,1\nt,1,1,50,1\nt,0,0,52,1\n").warns("(1 in all)"));
     assert!(on_plane(&[50.0; 6], "units=degree", "t,0,0,52,1\n").warns("is an angle"));
     let coast = [50.0, 50.0, 0.0, 50.0, 50.0, 0.0];
     assert!(on_plane(&coast, "", "t,0,1.1,50,1\n").warns("2 cells of `t` are 0"));
@@ -140,10 +81,10 @@ fn a_mesh_may_be_in_radians_and_have_uneven_gaps() {
         ("b", &["node"], &east, "units=radian standard_name=longitude"),
     ];
     let values: Vec<f64> = (0..16).map(|n| f64::from(10 + n)).collect();
-    // The first is in the wide gap, nearest to node 5, and the second as far outside.
+    // The first is in the wide gap, 7/15 of the way from node 5 to node 10, and the second as far outside.
     let table = "variable,a,b,value,sd\nt,0.024,0.024,17,1\nt,0.07,0.05,25,1\n";
     let found = analysed(&[("node", 16)], &mesh, &[("t", &["node"], &values, "")], table, UNTAPERED).unwrap();
-    assert_near(found.means[0][5], 16.0);
+    assert!((found.priors[0][0] - (15.0 + 5.0 * 7.0 / 15.0)).abs() < 0.01, "{:?}", found.priors);
     assert!(found.summary.sphere && found.summary.left_out["outside"] == 1);
 }
 

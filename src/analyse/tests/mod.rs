@@ -4,8 +4,13 @@ mod cycles;
 mod doubts;
 mod expressions;
 mod files;
+mod layouts;
+mod levels;
+mod passes;
 mod planes;
+mod quality;
 mod reading;
+mod three;
 
 use rand::RngExt;
 use rand_distr::StandardNormal;

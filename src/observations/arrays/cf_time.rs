@@ -109,13 +109,13 @@ pub fn since(units: &str) -> Option<(&str, &str)> {
     is_since.then_some((unit, date.trim_start()))
 }
 
-fn seconds_in(unit: &str) -> Result<f64, String> {
+pub fn seconds_in(unit: &str) -> Result<f64, String> {
     let is_nano = ["ns", "nsec", "nanosecond", "nanoseconds"].iter().any(|name| name.eq_ignore_ascii_case(unit));
     if is_nano { Ok(1e-9) } else { unit_seconds(unit) }
 }
 
 /// The date after "since", in the loose forms that UDUNITS allows: `1900-1-1 0:0:0.0 0:00`, `2024-01-31 6`.
-fn origin(date: &str) -> Option<Stamp> {
+pub fn origin(date: &str) -> Option<Stamp> {
     let date = date.trim();
     let (day, rest) = date.split_at(date.find(|c: char| !c.is_ascii_digit() && c != '-').unwrap_or(date.len()));
     let rest = rest.trim_start_matches([' ', 'T', 't']);

@@ -14,9 +14,9 @@ use std::sync::Arc;
 
 pub use array::{Array, Kind, Scalar};
 use cf_time::Clock;
-pub use cf_time::{since, unix_clock, unix_time};
+pub use cf_time::{origin, seconds_in, since, unix_clock, unix_time};
 pub use coding::{Coding, is_packed, stored_as, text};
-pub use netcdf::{Dataset, NetCdf, array_of};
+pub use netcdf::NetCdf;
 use netcdf_reader::NcVariable;
 pub use npy::{read as npy_array, write as npy_bytes};
 use series::Series;

@@ -38,23 +38,6 @@ pub struct NetCdf {
     written: HashMap<String, Vec<u64>>,
 }
 
-/// Variables as NetCDF describes them, in a file or in memory.
-pub trait Dataset {
-    fn root(&self) -> &NcGroup;
-
-    fn read(&self, variable: &NcVariable) -> Result<Array, String>;
-}
-
-impl Dataset for NetCdf {
-    fn root(&self) -> &NcGroup {
-        &self.root
-    }
-
-    fn read(&self, variable: &NcVariable) -> Result<Array, String> {
-        self.read(variable)
-    }
-}
-
 impl NetCdf {
     /// A file of any size, to be read in parts.
     pub fn at(path: &Path) -> crate::error::Result<Self> {
@@ -234,11 +217,6 @@ fn unpad_names(root: &mut NcGroup) -> HashMap<String, String> {
         Some((name.clone(), std::mem::replace(&mut variable.name, name)))
     };
     root.variables.iter_mut().filter_map(unpad).collect()
-}
-
-/// A variable from its bytes in this machine's order.
-pub fn array_of(variable: &NcVariable, bytes: Vec<u8>) -> Result<Array, String> {
-    array(variable, |_| Ok(Data::Whole(bytes)))
 }
 
 fn array(variable: &NcVariable, data: impl FnOnce(Scalar) -> Result<Data, String>) -> Result<Array, String> {
