@@ -124,12 +124,12 @@ impl<'a> Catalogue<'a> {
             let all = &self.first.source.root().dimensions;
             all.iter().any(|dimension| self.base(&dimension.name).0 == self.base(name).0)
         };
-        for (n, (name, length)) in own.iter().enumerate().rev().filter(|(_, own)| !is_of_members && !in_members(&own.0))
-        {
-            let is_free = |axis: usize| found.iter().flatten().all(|link| link.0 != axis);
-            let axis =
-                (0..target.len()).rfind(|&axis| target[axis].1 == *length && is_free(axis) && *name != target[axis].0);
-            found[n] = axis.map(|axis| (axis, 0.0));
+        for (n, (name, length)) in own.iter().enumerate().rev() {
+            if found[n].is_none() && !is_of_members && !in_members(name) {
+                let is_free = |axis: usize| found.iter().flatten().all(|link| link.0 != axis);
+                let axis = (0..target.len()).rfind(|&axis| target[axis].1 == *length && is_free(axis));
+                found[n] = axis.map(|axis| (axis, 0.0));
+            }
         }
         let link = |(n, found): (usize, Option<(usize, f64)>)| {
             let stride = own[n + 1..].iter().map(|dimension| dimension.1).product();

@@ -85,9 +85,6 @@ impl Times {
 
     /// As a message gives one.
     pub fn label(&self, time: f64) -> String {
-        match jiff::Timestamp::from_second(time as i64) {
-            Ok(stamp) if self.is_spelled => stamp.to_string(),
-            _ => time.to_string(),
-        }
+        self.clock.and_then(|clock| clock.date(time)).map_or_else(|| time.to_string(), |date| date.to_string())
     }
 }

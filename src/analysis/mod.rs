@@ -39,6 +39,7 @@ use predictions::Rows;
 pub use progress::Progress;
 use readings::Readings;
 pub use update::{PIECE_VALUES, Updated};
+use widths::Curve;
 pub use widths::FITTED_MEMBERS;
 
 use crate::backend::blocks::Kernels;
@@ -115,8 +116,12 @@ impl Analysis<'_> {
         };
         readings.share = passes.map(|passes| passes.share);
         let known = if passes.is_none() { screened.rows } else { Vec::new() };
-        let (updated, swept, fit) = self.update(readings, &order, known, &inflation, previous, &watch(readings))?;
+        // The passes after the first meet another ensemble than the forecasts, on which the half-widths were learned.
+        let is_forecast = self.settings.pass.0 == 1;
+        let earlier = if is_forecast { &previous.widths } else { &Curve::new() };
+        let (updated, swept, fit) = self.update(readings, &order, known, &inflation, earlier, &watch(readings))?;
         readings.posterior = predictions::posterior(self, readings, &order)?;
+        let widths = if is_forecast { fit.curve } else { previous.widths.clone() };
         Ok(Outcome {
             updated,
             inflation: inflation.factors,
@@ -125,7 +130,7 @@ impl Analysis<'_> {
             levels: fit.localization.levels,
             swept,
             repeats: readings.repeats(&order),
-            learned: Learned { inflation: learned_inflation, widths: fit.curve, passes, ..Learned::default() },
+            learned: Learned { inflation: learned_inflation, widths, passes, ..Learned::default() },
         })
     }
 
@@ -136,7 +141,7 @@ impl Analysis<'_> {
         order: &[usize],
         known: Vec<Vec<f64>>,
         inflation: &Inflation,
-        previous: &Learned,
+        earlier: &Curve,
         watched: &[Vec<usize>],
     ) -> Result<(Vec<Updated>, usize, widths::Fit)> {
         let stations = localization::Stations::new(readings, order, self.is_on_sphere());
@@ -145,7 +150,7 @@ impl Analysis<'_> {
             Some(terms) => predicted.combined(terms),
             None => predicted,
         };
-        let fit = widths::fit(self, &stations, &rows, inflation.fitted_widening, &previous.widths)?;
+        let fit = widths::fit(self, &stations, &rows, inflation.fitted_widening, earlier)?;
         if !self.ranks.is_alone() {
             rows.forget();
         }

@@ -2,16 +2,12 @@
 //! Emerick and Reynolds 2013).
 //!
 //! A pass takes a share of the likelihood, by dividing the errors' variances by it, and the shares sum to 1. They grow
-//! geometrically (Rafiee and Reynolds 2017), from one so small that the first pass moves little.
+//! geometrically (Rafiee and Reynolds 2017), from one that leaves the readings on average as uncertain as the members.
 
 use serde::{Deserialize, Serialize};
 
 use super::readings::{Fate, Readings};
 use crate::ranks::ExactSum;
-
-/// The first pass leaves the readings, on average, this ratio of the members' variance to their own. It is fitted on
-/// an aquifer read at 64 wells.
-const FIRST_SHARPNESS: f64 = 0.25;
 
 /// How far a series of passes is.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -31,11 +27,11 @@ impl Passes {
         let mean =
             ExactSum::of(readings.with(Fate::Used).map(sharpness)).value() / readings.with(Fate::Used).count() as f64;
         let total = |growth: f64| (0..of).fold(0.0, |sum, _| 1.0 + growth * sum);
-        // The growth at which the first share, 1 / total, is as wanted; or 1, if equal shares are smaller than that.
-        let mut range = [1.0, (mean / FIRST_SHARPNESS).max(1.0)];
+        // The growth at which the first share, 1 / total, is 1 / mean; or 1, if equal shares are smaller than that.
+        let mut range = [1.0, mean.max(1.0)];
         for _ in 0..60 {
             let middle = (range[0] * range[1]).sqrt();
-            range[usize::from(total(middle) > mean / FIRST_SHARPNESS)] = middle;
+            range[usize::from(total(middle) > mean)] = middle;
         }
         Self { done: 1, of, share: 1.0 / total(range[0]), growth: range[0] }
     }

@@ -87,6 +87,13 @@ impl Clock {
         Some((self.calendar.seconds(stamp)? - self.origin) / self.seconds)
     }
 
+    /// The date that a number stands for, to the second, in the real calendar.
+    pub fn date(&self, count: f64) -> Option<jiff::Timestamp> {
+        let seconds = self.absolute(count) - Self::seconds_since_1970(self.calendar).origin;
+        let is_real = self.calendar == Calendar::Gregorian || (self.calendar == Calendar::Standard && seconds > -1e10);
+        jiff::Timestamp::from_second(seconds.round() as i64).ok().filter(|_| is_real)
+    }
+
     /// What a number stands for, as seconds that clocks of one calendar agree on.
     pub fn absolute(&self, count: f64) -> f64 {
         self.origin + count * self.seconds

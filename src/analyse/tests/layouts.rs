@@ -1,7 +1,6 @@
 //! Files laid out as known models write them, and meshes. Each field is linear in its true place.
 
 use super::three::*;
-use super::*;
 use crate::output::classic::tests::{Doubles, write_doubles};
 
 /// A function of the indices, over a shape.
