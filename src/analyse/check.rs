@@ -118,11 +118,10 @@ fn describe(layout: &Layout, n: usize) -> OfGrid {
         _ if grid.columns() > 1 => "flat",
         _ => "without a place",
     };
-    let levels = details.verticals.iter().map(|own| {
-        let known = || own.typical.iter().copied().filter(|x| x.is_finite());
-        let [from, to] = [known().next(), known().next_back()].map(|x| x.unwrap_or(f64::NAN));
-        format!("{} from {}, typically {from:.1} to {to:.1} {}", own.measure.name(), own.text, own.measure.unit())
-    });
+    let levels = details
+        .verticals
+        .iter()
+        .map(|own| format!("{} from {}, typically {}", own.measure.name(), own.text, own.span()));
     OfGrid {
         dimensions: grid.axes.iter().map(|axis| (axis.dimension.clone(), axis.values.len())).collect(),
         kind,
@@ -177,7 +176,12 @@ impl Display for Understood {
         for grid in &self.grids {
             let dimensions: Vec<String> =
                 grid.dimensions.iter().map(|(name, length)| format!("{name} {length}")).collect();
-            lines.extend([String::new(), format!("({}): {}", dimensions.join(", "), grid.kind)]);
+            let heading = if dimensions.is_empty() {
+                "Single numbers".into()
+            } else {
+                format!("({}): {}", dimensions.join(", "), grid.kind)
+            };
+            lines.extend([String::new(), heading]);
             let mut add =
                 |label: &str, text: String| lines.extend((!text.is_empty()).then(|| format!("  {label:<12} {text}")));
             add("placed by", grid.placed_by.clone());

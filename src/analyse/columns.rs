@@ -128,7 +128,9 @@ impl Search<'_> {
 
     /// A column of depths, heights or pressures, by that name or by the `own` one of the files' coordinate.
     fn sounding(&mut self, measure: Measure, own: Option<&str>) -> Option<Column> {
-        let at = self.named(&[measure.name()]).or_else(|| self.named(&[own?]))?;
+        let at = self
+            .named(&[measure.name(), if measure == Measure::Height { "altitude" } else { measure.name() }])
+            .or_else(|| self.named(&[own?]))?;
         let factor = self.units(at).and_then(|units| measure.in_unit(units));
         self.converted.extend(factor.map(|_| at));
         let is_usual =
@@ -181,11 +183,12 @@ impl Search<'_> {
                 nodes.iter().for_each(|&(n, at)| self.note(at, &grid.axes[n].dimension));
             }
         }
-        // Each measure is held against the vertical of its own kind before one that it has to be converted to.
+        // Each measure is held against the vertical of its own kind before one that it has to be converted to. A
+        // sonde has both a pressure and a height, and measures the first.
         let mut pairs: Vec<(Measure, usize)> =
             Measure::ALL.into_iter().flat_map(|own| (0..verticals.len()).map(move |n| (own, n))).collect();
         pairs.retain(|&(own, n)| own.convert(0.0, verticals[n].measure, 0.0).is_some());
-        pairs.sort_by_key(|&(own, n)| own != verticals[n].measure);
+        pairs.sort_by_key(|&(own, n)| (own != verticals[n].measure, own != Measure::Pressure));
         let sounding = |(measure, n): (Measure, usize)| {
             let is_own = verticals[n].measure == measure && grid.axes.iter().all(|axis| axis.name != verticals[n].text);
             let own = Some(&*verticals[n].text)

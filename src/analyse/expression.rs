@@ -6,9 +6,13 @@ use crate::analysis::readings::Formula;
 use crate::model::language::{Meaning, Scope};
 use crate::model::program::{Leaf, Program};
 use crate::model::{AXES, Shape, Variable};
+use crate::observations::names::{nearest, quoted};
 
 /// What a variable `t` is called while it is compiled, since the language keeps that name for the time.
 const T: &str = "t_variable";
+
+/// The words that need no declaration, beside the functions.
+const OF_LANGUAGE: [&str; 5] = ["pi", "π", "and", "or", "not"];
 
 pub struct Expression {
     value: Program,
@@ -30,8 +34,15 @@ impl Expression {
     pub fn compile(text: &str, names: &[&str]) -> Result<Self, String> {
         let words = words(text);
         let spelled = |word: &str| if word == "t" { T } else { word }.to_owned();
-        if words.iter().any(|word| word == "t") && !names.contains(&"t") {
-            return Err("there is no variable `t`".into());
+        let is_unknown = |&(n, word): &(usize, &String)| {
+            let is_called = words[n + 1..].iter().find(|next| !next.trim().is_empty()).is_some_and(|next| next == "(");
+            word.starts_with(char::is_alphabetic)
+                && !is_called
+                && !names.contains(&&**word)
+                && !OF_LANGUAGE.contains(&&**word)
+        };
+        if let Some((_, word)) = words.iter().enumerate().find(is_unknown) {
+            return Err(format!("there is no variable {}.{}", quoted(word), nearest(word, names)));
         }
         let scalar = |(row, name): (usize, &&str)| Variable::new(&spelled(name), Shape([1; AXES]), [None; AXES], row);
         let variables: Vec<Variable> = names.iter().enumerate().map(scalar).collect();

@@ -4,6 +4,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::source::Shelf;
 use super::table::{header, push_numbers};
 use super::units::Measure;
 use crate::error::{Error, Result};
@@ -60,9 +61,11 @@ pub enum Predictions {
 }
 
 impl Predictions {
-    pub(super) fn read(&self, readings: usize, members: usize) -> Result<Vec<f64>> {
+    pub(super) fn read(&self, readings: usize, shelf: &dyn Shelf) -> Result<Vec<f64>> {
+        let members = shelf.count();
+        let files = || (0..members).map(|member| shelf.name(member)).collect::<Vec<_>>();
         match self {
-            Self::File(path) => Ok(read_predicted(path, readings, members)?.values),
+            Self::File(path) => Ok(read_predicted(path, readings, &files())?.values),
             Self::Values(values) if values.len() == readings * members => Ok(values.to_vec()),
             Self::Values(values) => Err(Error::Input(format!(
                 "`predicted` has {} values, and must have the shape ({readings}, {members}) of the readings and the members",

@@ -8,6 +8,7 @@
 //! [`results`] runs the analysis and saves what it finds, and [`check`] only tells what was understood.
 
 mod adapted;
+mod broken;
 mod catalogue;
 mod check;
 mod codec;

@@ -221,6 +221,8 @@ impl<'a> Placer<'a> {
             let Coordinate { role, axis, .. } = self.columns.access[variable].coordinates[n];
             for k in 0..self.columns.access[variable].soundings.len() {
                 let (column, measure, vertical) = self.columns.access[variable].soundings[k];
+                // One that is not needed is still no stray cell.
+                let _ = self.cell(row, column.at);
                 if let Some(axis) =
                     axis.filter(|&axis| found.coordinates[n].is_nan() && axis == verticals[vertical].axis)
                     && let Some(value) = measure.convert(

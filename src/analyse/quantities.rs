@@ -35,9 +35,16 @@ impl<'a> Quantities<'a> {
                     .map(called)
                     .map_err(|why| format!("in {}, {why}", quoted(&format!("observations.{}.of", rule.names))))
             }
+            None if name.is_empty() => {
+                Err("it names no variable; name one, or give its predictions with `--predicted`".into())
+            }
             None => self.spelled(name).or_else(|why| {
-                let mut standard = std::iter::once(name).filter(|name| !name.is_empty()).chain(standard_names(name));
-                standard.find_map(by_standard_name).map(called).ok_or(why)
+                let standard = || std::iter::once(name).chain(standard_names(name));
+                let known = standard().find_map(|own| ruling(&self.layout.model_keys.of, own, "of")?.value.first());
+                let why = known.map_or(why, |text| {
+                    format!("{} is `{text}` in this layout, and the members lack a part of that", quoted(name))
+                });
+                standard().find_map(by_standard_name).map(called).ok_or(why)
             }),
         }
     }

@@ -13,7 +13,7 @@ use crate::analysis::readings::{Fate, Quantity, Readings};
 use crate::error::Result;
 use crate::geometry::place::Place;
 use crate::observations::in_file;
-use crate::observations::names::{listed, nearest, quoted};
+use crate::observations::names::{listed, quoted};
 use crate::output::tables::cell;
 use crate::ranks::Ranks;
 
@@ -27,7 +27,7 @@ pub const REASONS: [(Fate, &str, &str); 10] = [
     (Fate::OutOfWindow, "out_of_window", ""),
     (Fate::Outside, "outside", "as outside the grid"),
     (Fate::Masked, "masked", "as on masked cells"),
-    (Fate::Undefined, "undefined", "as the expression has no value in some member"),
+    (Fate::Undefined, "undefined", "as some member has no finite prediction of it"),
     (Fate::GrossError, "gross_error", "for a gross error (`filter.gross_error` sets the limit)"),
 ];
 
@@ -77,7 +77,7 @@ impl Table {
         let named = in_file(&table.path, parsed.name(&listing, layout, keys))?;
         let members = shelf.count();
         let given = match (&options.predicted, listing.take_predicted()) {
-            (Some(predicted), _) => predicted.read(named.rows.len(), members)?,
+            (Some(predicted), _) => predicted.read(named.rows.len(), shelf)?,
             (None, Some(own)) if own.members == members => own.values,
             (None, Some(own)) => {
                 let why = format!(
@@ -132,11 +132,7 @@ impl Table {
         let names: Vec<&str> = quantities.iter().map(|quantity| &*quantity.name).collect();
         for rule in keys.errors.iter().filter(|rule| !names.iter().any(|name| matches(&rule.names, name))) {
             let key = quoted(&format!("observations.{}.{}", rule.names, rule.property));
-            self.notices.push(
-                format!("no reading has the name in {key}.{}", nearest(&rule.names, &names))
-                    .trim_end_matches(['.', '?'])
-                    .into(),
-            );
+            self.notices.push(format!("no reading has the name in {key}; they are of {}", listed(&names)));
         }
         Ok(named)
     }
@@ -219,7 +215,7 @@ impl Table {
         self.notices.extend(placer.columns.notices.iter().cloned());
         if placer.late > 0 {
             self.notices.push(format!(
-                "{} readings are over 12 hours from the members' time, and are taken as if at that time; `observations.window` leaves such out",
+                "some readings ({} in all) are over 12 hours from the members' time, and are taken as if at that time; `observations.window` leaves such out",
                 placer.late
             ));
         }
@@ -227,11 +223,26 @@ impl Table {
             && layout.variables.iter().any(|variable| variable.update && variable.grid.columns() > 1)
         {
             self.notices.push(format!(
-                "{} predicted readings have no place, and so act on every cell without a taper",
+                "some predicted readings ({} in all) have no place, and so act on every cell without a taper",
                 placer.placeless
             ));
         }
+        self.notices.extend(self.beyond_levels(placer, layout));
         self.notices.extend(listing.notices());
+    }
+
+    /// If most of the readings that are placed by their levels lie outside, their units are likely wrong.
+    fn beyond_levels(&self, placer: &Placer, layout: &Layout) -> Option<String> {
+        let outside = || placer.soundings.iter().filter(|own| self.readings.fate[own.reading] == Fate::Outside);
+        let first = outside().next().filter(|_| 2 * outside().count() > placer.soundings.len())?;
+        let vertical = &layout.details[first.variables[0]].verticals[first.vertical];
+        let (measure, unit) = (vertical.measure.name(), vertical.measure.unit());
+        Some(format!(
+            "most readings are beyond the levels, which are typically at {}: one has a {measure} of {} {unit}. A header \
+             can give other units, as in `pressure (Pa)`",
+            vertical.span(),
+            first.value as f32
+        ))
     }
 
     fn coordinates(&self, n: usize) -> &[f64] {

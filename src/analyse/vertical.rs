@@ -92,6 +92,13 @@ impl Vertical {
         if rises != is_air { 0 } else { self.typical.len() - 1 }
     }
 
+    /// Its typical first and last level, in words.
+    pub fn span(&self) -> String {
+        let known = || self.typical.iter().copied().filter(|x| x.is_finite());
+        let [from, to] = [known().next(), known().next_back()].map(|x| x.unwrap_or(f64::NAN));
+        format!("{from:.1} to {to:.1} {}", self.measure.unit())
+    }
+
     /// The column through a weighted mean of some cells.
     pub fn column(&self, cells: &[(usize, f64)]) -> Line {
         self.field.line(cells, self.axis)

@@ -112,7 +112,7 @@ impl Analysis<'_> {
         let passes = match self.settings.pass {
             (_, 1) => None,
             (1, of) => Some(Passes::first(of, readings)),
-            _ => previous.passes.map(Passes::next),
+            _ => previous.passes.map(|before| before.next(readings)).transpose()?,
         };
         readings.share = passes.map(|passes| passes.share);
         let known = if passes.is_none() { screened.rows } else { Vec::new() };

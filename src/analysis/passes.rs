@@ -7,6 +7,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::readings::{Fate, Readings};
+use crate::error::{Error, Result};
 use crate::ranks::ExactSum;
 
 /// How far a series of passes is.
@@ -17,6 +18,8 @@ pub struct Passes {
     /// The last one's share, and the factor by which the next is larger.
     pub share: f64,
     pub growth: f64,
+    /// The sum of the readings, and that of the means and the sds of the members' predictions.
+    pub sums: [f64; 2],
 }
 
 impl Passes {
@@ -33,7 +36,7 @@ impl Passes {
             let middle = (range[0] * range[1]).sqrt();
             range[usize::from(total(middle) > mean)] = middle;
         }
-        Self { done: 1, of, share: 1.0 / total(range[0]), growth: range[0] }
+        Self { done: 1, of, share: 1.0 / total(range[0]), growth: range[0], sums: sums(readings) }
     }
 
     /// Whether the next share is one at all, as it is unless the file was changed.
@@ -41,7 +44,26 @@ impl Passes {
         self.share > 0.0 && self.growth >= 1.0 && self.share * self.growth < 1.0
     }
 
-    pub fn next(self) -> Self {
-        Self { done: self.done + 1, share: self.share * self.growth, ..self }
+    /// The next, unless it has other readings, or the very same members.
+    pub fn next(self, readings: &Readings) -> Result<Self> {
+        let sums = sums(readings);
+        let is_same = |n: usize| (sums[n] - self.sums[n]).abs() <= 1e-12 * sums[n].abs();
+        let refusal = match [is_same(0), is_same(1)] {
+            [true, false] => return Ok(Self { done: self.done + 1, share: self.share * self.growth, sums, ..self }),
+            [false, _] => "has other readings than the pass before; give every pass the same",
+            [true, true] => {
+                "has the same predictions as the pass before; run the simulator on the members that it wrote"
+            }
+        };
+        Err(Error::Input(format!("pass {}/{} {refusal}", self.done + 1, self.of)))
     }
+}
+
+fn sums(readings: &Readings) -> [f64; 2] {
+    // The sds count too, so that a pass which leaves the mean where it was still shows.
+    let predictions = readings.prior.iter().map(|[mean, sd]| mean + sd);
+    [
+        ExactSum::of(readings.value.iter().copied().filter(|x| x.is_finite())).value(),
+        ExactSum::of(predictions.filter(|x| x.is_finite())).value(),
+    ]
 }

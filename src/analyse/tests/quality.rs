@@ -17,6 +17,7 @@ fn a_broken_member_is_named_before_anything_changes() {
     assert!(of(&|_, x| x - 273.15, "").contains("member 7: `u` is about 1"));
     assert!(of(&|n, x| if n < 100 { x } else { 0.0 }, "").contains("member 7: `u` is 0"));
     assert!(of(&|n, x| if n < 100 { x } else { f64::NAN }, "").contains("member 7: `u` is missing"));
+    assert!(of(&|n, _| sound[n], "").contains("copies of each other: ensemble, member 0, and ensemble, member 7"));
     assert_eq!(of(&|_, x| x - 273.15, "filter.check_members=false"), "");
 }
 
@@ -25,8 +26,13 @@ fn skewed_ensembles_and_control_runs_are_not_refused() {
     for (seed, members) in (0..60).zip([3, 5, 8, 20].into_iter().cycle()) {
         let [shared, own] = [normals(members, seed), normals(members * 20, 100 + seed)];
         let z = |n: usize| shared[n / 20] + 0.1 * own[n];
-        let kinds: [&dyn Fn(usize) -> f64; 4] =
-            [&|n| (3.0 * z(n)).exp(), &|n| z(n).max(0.0), &|n| if n < 20 { 0.0 } else { own[n] }, &|n| 1e3 + z(n)];
+        let kinds: [&dyn Fn(usize) -> f64; 5] = [
+            &|n| (3.0 * z(n)).exp(),
+            &|n| z(n).max(0.0),
+            &|n| if n < 20 { 0.0 } else { own[n] },
+            &|n| 1e3 + z(n),
+            &|n| (n as f64 % 20.0 / 4.0 - 2.0 + z(n)).clamp(0.0, 1.0),
+        ];
         for kind in kinds {
             let mut u: Vec<f64> = (0..members * 20).map(kind).collect();
             in_memory(&mut u, &[("x", 20)], "variable,x,value,sd\nu,1,1,1\n", &options("filter.localization=3"))

@@ -18,7 +18,9 @@ const MEMBERS: &str = "member members mem realization realizations realisation e
 const READINGS: &str = "reading readings obs observation observations nobs location locations nlocs";
 
 /// A matrix of shape (readings, members), from .npy, NetCDF or a table, or the one in an IODA or obs_seq file.
-pub fn read_predicted(path: &Path, readings: usize, members: usize) -> crate::error::Result<Predicted> {
+/// `files` has each member's own.
+pub fn read_predicted(path: &Path, readings: usize, files: &[String]) -> crate::error::Result<Predicted> {
+    let members = files.len();
     let shape = Shape { readings, members };
     let read = || {
         require_room(readings, members)?;
@@ -29,10 +31,10 @@ pub fn read_predicted(path: &Path, readings: usize, members: usize) -> crate::er
                 file if ioda::is_ioda(&file) => shape.of_points(ioda::read(&file)?.predicted)?,
                 file => shape.of_netcdf(&file)?,
             },
-            Format::Workbook => sheet::first(&source, |text| shape.of_table(text))?,
+            Format::Workbook => sheet::first(&source, |text| shape.of_table(text, files))?,
             Format::Text => match obs_seq::read(&source)? {
                 Some(points) => shape.of_points(points.predicted)?,
-                None => shape.of_table(&Text::plain(source, None))?,
+                None => shape.of_table(&Text::plain(source, None), files)?,
             },
         };
         if let Some(n) = values.iter().position(|x| x.is_infinite()) {
@@ -144,10 +146,19 @@ impl Shape {
         self.gather(strides, |n| array.get(n))
     }
 
-    fn of_table(self, text: &Text) -> Result<Vec<f64>, String> {
+    fn of_table(self, text: &Text, files: &[String]) -> Result<Vec<f64>, String> {
         let Self { readings, members } = self;
         let most = 2 * (readings + 1) * (members + 1) + (1 << 20);
         let mut matrix = Matrix::read(text, most, &self.misfit("the table is far too large"))?;
+        if let Some(columns) = matrix.header.as_deref().and_then(|header| by_file(header, files)) {
+            drop_blank_rows(&mut matrix, readings);
+            if matrix.rows() != readings {
+                return Err(self.misfit(&format!("the table has {} rows", matrix.rows())));
+            }
+            let of_row =
+                |row: &[f64]| columns.iter().map(|&at| row.get(at).copied().unwrap_or(f64::NAN)).collect::<Vec<_>>();
+            return Ok(matrix.values.chunks(matrix.width.max(1)).flat_map(of_row).collect());
+        }
         require_order(matrix.header.as_deref().unwrap_or_default())?;
         let width = matrix.width;
         let tops = margin(matrix.header.is_none().then(|| matrix.values.iter().take(matrix.filled_width.min(width))));
@@ -183,6 +194,16 @@ impl Shape {
         };
         Err(self.misfit(&format!("the table has {rows} rows and {columns} columns of numbers{header}{labels}")))
     }
+}
+
+/// Each member's column, if the header names all their files, with or without their endings.
+fn by_file(header: &[String], files: &[String]) -> Option<Vec<usize>> {
+    let column = |file: &String| {
+        let names = [Path::new(file).into(), Path::new(file).with_extension("")];
+        header.iter().position(|own| !own.is_empty() && names.iter().any(|name| name.ends_with(own)))
+    };
+    let columns: Vec<usize> = files.iter().map(column).collect::<Option<_>>()?;
+    (0..columns.len()).all(|n| !columns[..n].contains(&columns[n])).then_some(columns)
 }
 
 fn stem(name: &str) -> &str {

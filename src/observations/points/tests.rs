@@ -254,7 +254,8 @@ fn predicted(contents: impl AsRef<[u8]>, readings: usize, members: usize) -> Res
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("data");
     std::fs::write(&path, contents).unwrap();
-    read_predicted(&path, readings, members).map(|own| format!("{:?}", own.values))
+    read_predicted(&path, readings, &(0..members).map(|n| format!("run/f{n}.nc")).collect::<Vec<_>>())
+        .map(|own| format!("{:?}", own.values))
 }
 
 #[test]
