@@ -4,18 +4,19 @@ use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use netcdf_reader::NcVariable;
+use netcdf_reader::{NcDimension, NcVariable};
 
 use super::keys::matches;
 use super::source::{Dimension, Member, Source, dimensions};
 use crate::observations::arrays::stored_as;
+use crate::observations::names::quoted;
 
 pub struct Catalogue<'a> {
     pub first: Member<'a>,
     grids: &'a [&'a dyn Source],
     /// For a dimension, the one that it lies along, and by how many cells it is shifted.
     relations: HashMap<String, (String, f64)>,
-    loaded: RefCell<HashMap<String, Arc<[f64]>>>,
+    loaded: RefCell<HashMap<*const NcVariable, Arc<[f64]>>>,
     /// The members' own coordinates that were read, which the other files must share.
     pub coordinates: RefCell<BTreeSet<String>>,
 }
@@ -61,10 +62,36 @@ impl<'a> Catalogue<'a> {
         self.entries().find(|entry| entry.variable.name == name && stored_as(entry.variable).is_some())
     }
 
-    /// Whether a variable or a dimension has one of some [names](matches).
-    pub fn has(&self, names: &str) -> bool {
+    /// The variables that have one of some [names](matches), or a dimension that has.
+    pub fn holders(&self, names: &str) -> impl Iterator<Item = Entry<'a>> {
         let is_named = |v: &NcVariable| matches(names, &v.name) || v.dimensions.iter().any(|d| matches(names, &d.name));
-        self.entries().any(|entry| is_named(entry.variable))
+        self.entries().filter(move |entry| is_named(entry.variable))
+    }
+
+    /// The number of a grid file of which nothing was read, and what tells it from the members.
+    pub fn idle_file(&self) -> Option<(usize, String)> {
+        let is_read = |variable: &NcVariable| self.loaded.borrow().contains_key(&std::ptr::from_ref(variable));
+        let n = self.grids.iter().position(|grid| !grid.root().variables.iter().any(is_read))?;
+        let differs = |own: &NcDimension| {
+            let other = self
+                .first
+                .source
+                .root()
+                .dimension(&own.name)
+                .filter(|other| other.size != own.size && !own.is_unlimited)?;
+            Some(format!("its {} has {} cells, and the members' has {}", quoted(&own.name), own.size, other.size))
+        };
+        let is_copy = |v: &NcVariable| {
+            self.first
+                .source
+                .root()
+                .variable(&v.name)
+                .is_some_and(|own| own.shape().ends_with(&v.shape()) && is_read(own))
+        };
+        match self.grids[n].root().dimensions.iter().find_map(differs) {
+            None if self.grids[n].root().variables.iter().any(is_copy) => None,
+            why => Some((n, why.unwrap_or("it has no coordinate or mask that is known and fits them".into()))),
+        }
     }
 
     pub fn dimensions(&self, variable: &NcVariable) -> Vec<Dimension> {
@@ -78,7 +105,7 @@ impl<'a> Catalogue<'a> {
 
     /// Those of the first member. They are read once.
     pub fn values(&self, entry: Entry) -> Result<Arc<[f64]>, String> {
-        let key = format!("{:p}", entry.variable);
+        let key = std::ptr::from_ref(entry.variable);
         if let Some(values) = self.loaded.borrow().get(&key) {
             return Ok(values.clone());
         }

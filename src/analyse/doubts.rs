@@ -63,7 +63,7 @@ pub fn of_layout(layout: &Layout, read: &[usize]) -> Vec<String> {
             "These are left as they are, since they have no latitude and longitude of their own: {}. {advice}.",
             listed(&unplaced)
         ));
-    } else if !layout.absent.is_empty() {
+    } else if !layout.absent.is_empty() || layout.idle_file.is_some() {
         doubts.push(format!("Places or masks may be wrong: {}.", layout.how_to_place()));
     }
     doubts.extend(flat_globe(&layout.variables));

@@ -45,6 +45,8 @@ pub struct Layout {
     pub unplaced: Vec<(String, bool)>,
     /// What the layout expects, and no file has.
     pub absent: Vec<String>,
+    /// Why a grid file is of no use.
+    pub idle_file: Option<String>,
     /// What the files give reason to doubt.
     pub doubts: Vec<String>,
 }
@@ -83,7 +85,7 @@ impl Layout {
 
         let first = Member { source: file, dimension: member, index: 0 };
         let mut catalogue = Catalogue::new(first, grids);
-        let (model, model_keys) = layouts::choose(keys.layout.as_deref(), |names| catalogue.has(names))?.unzip();
+        let (model, model_keys) = layouts::choose(keys.layout.as_deref(), &catalogue)?.unzip();
         let model_keys = model_keys.unwrap_or_default();
         // A layout's relations and SGRID's may run opposite ways, so they are not mixed.
         let known = if model_keys.dimensions.is_empty() {
@@ -153,6 +155,10 @@ impl Layout {
             });
             layout.runs.push(own.shape()[position(own).map_or(0, |n| n + 1)..].iter().product::<u64>() as usize);
         }
+        if let Some((n, why)) = catalogue.idle_file() {
+            let file = keys.grid_files[n].display();
+            layout.idle_file = Some(format!("`grid.file` is {file}, and {why}; name the members' own grid"));
+        }
         layout.check_names(keys)?;
         let named: Vec<String> =
             catalogue.entries().flat_map(|entry| named_in(entry.variable, "coordinates")).collect();
@@ -161,8 +167,12 @@ impl Layout {
         };
         let coordinates = catalogue.entries().map(|entry| entry.variable).filter(is_coordinate);
         layout.coordinate_units = coordinates.map(|v| (v.name.clone(), text(v, "units").unwrap_or_default())).collect();
-        layout.absent =
-            both.iter().flat_map(|keys| &keys.expects).filter(|names| !catalogue.has(names)).cloned().collect();
+        layout.absent = both
+            .iter()
+            .flat_map(|keys| &keys.expects)
+            .filter(|names| catalogue.holders(names).next().is_none())
+            .cloned()
+            .collect();
         layout.coordinates = catalogue.coordinates.take().into_iter().collect();
         Ok(Self { model_keys, ..layout })
     }
@@ -203,6 +213,9 @@ impl Layout {
     }
 
     pub fn how_to_place(&self) -> String {
+        if let Some(idle) = &self.idle_file {
+            return idle.clone();
+        }
         match self.model.filter(|_| !self.absent.is_empty()) {
             Some(model) => format!(
                 "{model}'s layout needs {}; name the file of its grid or mesh in `grid.file`",

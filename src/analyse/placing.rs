@@ -5,7 +5,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::columns::{Access, Columns, Coordinate};
-use super::keys::Keys;
+use super::keys::{Keys, matches};
 use super::layout::Layout;
 use super::listing::{Listing, Time};
 use super::soundings::Sounding;
@@ -29,7 +29,7 @@ pub struct Placer<'a> {
     /// The row at hand: what was read from each column, and its time in the members' units.
     pub cells: Vec<f64>,
     time: f64,
-    is_date: bool,
+    pub is_date: bool,
     pub taps: Vec<Tap>,
     pub soundings: Vec<Sounding>,
     /// How many readings are taken as if at the members' time, though far from it; and how many are given no place.
@@ -302,8 +302,11 @@ impl<'a> Placer<'a> {
     fn refusal(&self, row: usize, variable: usize, own: &Coordinate) -> String {
         let layout = self.layout;
         let verticals = layout.details[variable].verticals.iter().filter(|vertical| Some(vertical.axis) == own.axis);
-        let mut names: Vec<String> =
-            verticals.map(|vertical| vertical.measure.name()).chain([&*own.name]).map(quoted).collect();
+        let mut names: Vec<String> = verticals
+            .map(|vertical| vertical.measure.name())
+            .chain([if own.is_time { "time" } else { &own.name }])
+            .map(quoted)
+            .collect();
         names.dedup();
         let needs = format!("a reading of {} needs its {}", quoted(self.listing.name(row)), names.join(" or "));
         if let Some(&at) = self.columns_of(&self.columns.access[variable], own).first() {
@@ -312,13 +315,34 @@ impl<'a> Placer<'a> {
         let has = |names: &[&str]| {
             self.listing.columns().iter().any(|own| names.iter().any(|name| own.to_lowercase().starts_with(name)))
         };
-        let advice = match own.role {
-            Role::Space(_) if has(&["lat"]) => format!(". The members have no latitude and longitude. {}", layout.how_to_place()),
-            Role::Level if has(&["depth", "height", "pressure"]) => {
-                ". To place it as the table does, set `state.NAME.depth`, `.height` or `.pressure`, or name the file with the levels in `grid.file`".into()
+        let name = quoted(self.listing.name(row));
+        let otherwise = format!("{needs}; add that column to {}", listed(self.listing.columns()));
+        let why = match own.role {
+            Role::Space(_) if has(&["lat"]) => {
+                format!("{name} has no latitude and longitude. {}. Without them, {otherwise}", layout.how_to_place())
             }
-            _ => String::new(),
+            Role::Level if has(&["depth", "height", "pressure"]) => {
+                let of_model = layout
+                    .model_keys
+                    .describing
+                    .iter()
+                    .filter(|rule| ["depth", "height", "pressure", "thickness"].contains(&rule.property));
+                let wanted: Vec<&str> = of_model
+                    .filter(|rule| matches(&rule.names, &layout.variables[variable].name))
+                    .filter_map(|rule| Some(&**rule.value.first()?))
+                    .collect();
+                let hint = if wanted.is_empty() {
+                    String::new()
+                } else {
+                    format!(" (the layout's are `{}`)", wanted.join("`, `"))
+                };
+                format!(
+                    "the levels of {name} are not known in the table's terms. Name the file with them in `grid.file`, or set \
+                     `state.NAME.depth`, `.height` or `.pressure`{hint}. Without them, {otherwise}"
+                )
+            }
+            _ => otherwise,
         };
-        self.listing.at(row, None, &format!("{needs}; add that column to {}{advice}", listed(self.listing.columns())))
+        self.listing.at(row, None, &why)
     }
 }

@@ -1,6 +1,6 @@
 //! The readings, as they come in and as they go out.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::AnalyseOptions;
 use super::keys::{Keys, matches, ruling};
@@ -12,6 +12,7 @@ use super::source::Shelf;
 use crate::analysis::readings::{Fate, Quantity, Readings};
 use crate::error::Result;
 use crate::geometry::place::Place;
+use crate::observations::calendar::Clock;
 use crate::observations::in_file;
 use crate::observations::names::{listed, quoted};
 use crate::output::tables::cell;
@@ -53,6 +54,9 @@ pub struct Table {
     /// The coordinates that it has, and each reading's; NaN where its variable has no such coordinate.
     names: Vec<String>,
     coordinates: Vec<f64>,
+    /// The position of the time among those, if it is given as dates, and what its numbers count.
+    dates: Option<(usize, Clock)>,
+    is_table: bool,
     ignored: Vec<String>,
     notices: Vec<String>,
 }
@@ -80,11 +84,9 @@ impl Table {
             (Some(predicted), _) => predicted.read(named.rows.len(), shelf)?,
             (None, Some(own)) if own.members == members => own.values,
             (None, Some(own)) => {
-                let why = format!(
-                    "it has the predictions of {} members, and the ensemble has {members}; name the same members",
-                    own.members
-                );
-                return in_file(&table.path, Err(why));
+                let counts = format!("are of {} members, and the ensemble has {members}", own.members);
+                parsed.notices.push(format!("the file's own predictions are passed over: they {counts}"));
+                Vec::new()
             }
             (None, None) => Vec::new(),
         };
@@ -207,6 +209,9 @@ impl Table {
     /// Notes what the user should know of how the readings were read.
     fn tell(&mut self, listing: &Listing, placer: &Placer, layout: &Layout) {
         let read = &placer.columns.read;
+        let time = read.iter().position(|column| Some(column.0) == placer.columns.time && placer.is_date);
+        self.dates = time.zip(layout.times.as_ref().and_then(|times| times.clock));
+        self.is_table = listing.is_table();
         self.names = read.iter().map(|column| column.1.clone()).collect();
         let is_ignored =
             |at: usize| listing.is_table() && !listing.is_needed(at) && read.iter().all(|column| column.0 != at);
@@ -249,23 +254,36 @@ impl Table {
         &self.coordinates[n * self.names.len()..][..self.names.len()]
     }
 
+    /// A coordinate as a date, if it was given as one and the calendar is the real one.
+    fn date(&self, position: usize, x: f64) -> Option<jiff::Timestamp> {
+        self.dates.filter(|dates| dates.0 == position && x.is_finite())?.1.date(x)
+    }
+
     /// Names the columns that are ignored, says how many readings are left out and why, and names the first few.
     pub fn warnings(&self) -> Vec<String> {
         let readings = &self.readings;
         let describe = |n: usize| {
-            let given = self.names.iter().zip(self.coordinates(n)).filter(|(_, x)| !x.is_nan());
-            let place: String = given.map(|(name, x)| format!(", {} {x}", quoted(name))).collect();
+            let given = self.coordinates(n).iter().enumerate().filter(|(_, x)| !x.is_nan());
+            let shown = |k: usize, x: f64| self.date(k, x).map_or_else(|| x.to_string(), |date| date.to_string());
+            let place: String = given.map(|(k, &x)| format!(", {} {}", quoted(&self.names[k]), shown(k, x))).collect();
             format!("{} = {}{place}", quoted(&readings.quantity_of(n).name), readings.value[n] as f32)
         };
         let warning = |(fate, _, why): (Fate, &str, &str)| {
             let count = readings.with(fate).count();
-            let first = readings.with(fate).take(3).map(describe).collect::<Vec<_>>().join("; ");
-            let more = if count > 3 { "; readings.csv has the rest" } else { "" };
+            let names = || readings.with(fate).map(|n| &readings.quantity_of(n).name).collect::<BTreeSet<_>>();
+            let first = match fate {
+                Fate::Unknown => listed(&Vec::from_iter(names())),
+                _ => readings.with(fate).take(3).map(describe).collect::<Vec<_>>().join("; "),
+            };
+            let more = if count > 3 && fate != Fate::Unknown { "; readings.csv has the rest" } else { "" };
             let readings = if count == 1 { "reading is" } else { "readings are" };
             (count > 0 && !why.is_empty()).then(|| format!("{count} {readings} left out, {why}: {first}{more}."))
         };
         let ignored = || format!("These columns of the table are ignored: {}.", listed(&self.ignored));
-        let notices = self.notices.iter().map(|notice| format!("In the table, {notice}."));
+        let notices = self
+            .notices
+            .iter()
+            .map(|notice| format!("In the {}, {notice}.", if self.is_table { "table" } else { "readings" }));
         (!self.ignored.is_empty())
             .then(ignored)
             .into_iter()
@@ -282,7 +300,13 @@ impl Table {
         for n in 0..readings.count() {
             text += &cell(&readings.quantity_of(n).name);
             let results = [[readings.value[n], readings.sd[n]], readings.prior[n], readings.posterior[n]];
-            push_numbers(&mut text, self.coordinates(n).iter().chain(results.as_flattened()).copied());
+            for (k, &x) in self.coordinates(n).iter().enumerate() {
+                match self.date(k, x) {
+                    Some(date) => text += &format!(",{date}"),
+                    None => push_numbers(&mut text, std::iter::once(x)),
+                }
+            }
+            push_numbers(&mut text, results.into_iter().flatten());
             match REASONS.iter().find(|reason| reason.0 == readings.fate[n]) {
                 Some((_, key, _)) => text += &format!(",false,{}\n", key.replace('_', " ")),
                 None => text += ",true,\n",

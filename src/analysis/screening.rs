@@ -18,6 +18,9 @@ use crate::error::Result;
 const MEDIAN_SIZE: f64 = 0.6745;
 /// A quantity needs so many readings for their median miss to mean anything.
 const FEWEST_FOR_MEDIAN: usize = 5;
+/// The most by which the limit for gross errors widens. A miss of a hundred sds is one of units, or a code. It is a
+/// choice, and is not fitted: a filter that has lost the truth of Lorenz-96 misses by about five.
+const MOST_WIDENING: f64 = 20.0;
 /// The places in a table of normal draws at which a reading's noise may start. It is prime.
 const NOISE_STARTS: usize = 8191;
 
@@ -131,10 +134,11 @@ fn compare(
     Ok(group)
 }
 
-/// Three nines or more and no other digit, as in −999 and 9999.9, or a NetCDF fill value.
+/// Three nines or more and no other digit, as in −999 and 9999.9, or a fill value of NetCDF's or DART's.
 fn is_missing_code(value: f64) -> bool {
     let digits = (value as f32).abs().to_string().replace('.', "");
-    value.abs() >= 1e20 || (digits.len() >= 3 && digits.bytes().all(|digit| digit == b'9'))
+    let is_fill = value.abs() >= 1e20 || [32767.0, 32768.0, 65535.0, 2147483647.0, 888888.0].contains(&value.abs());
+    is_fill || (digits.len() >= 3 && digits.bytes().all(|digit| digit == b'9'))
 }
 
 /// When most of a quantity's readings miss, it is the ensemble that is wrong. The limit then widens with their
@@ -145,7 +149,7 @@ fn leave_out_gross_errors(readings: &mut Readings, own: &[usize], limit: f64) {
         ..FEWEST_FOR_MEDIAN => 1.0,
         count => *misses.clone().select_nth_unstable_by(count / 2, f64::total_cmp).1 / MEDIAN_SIZE,
     };
-    for (&n, _) in own.iter().zip(misses).filter(|(_, miss)| *miss > limit * usual.max(1.0)) {
+    for (&n, _) in own.iter().zip(misses).filter(|(_, miss)| *miss > limit * usual.clamp(1.0, MOST_WIDENING)) {
         readings.fate[n] = Fate::GrossError;
     }
 }

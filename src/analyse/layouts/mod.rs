@@ -1,5 +1,6 @@
 //! The layouts of well-known models, each in the keys that a user could write.
 
+use super::catalogue::Catalogue;
 use super::keys::Keys;
 use crate::error::suggestion;
 use crate::observations::names::{listed, quoted};
@@ -16,11 +17,13 @@ const LAYOUTS: [(&str, &str); 8] = [
 ];
 
 /// The layout that is `asked` for, or else the first for which the files have a name like each of its `grid.known_by`.
-pub fn choose(asked: Option<&str>, has: impl Fn(&str) -> bool) -> Result<Option<(&'static str, Keys)>, String> {
+/// The members must have one of them, lest another model's grid file mislead.
+pub fn choose(asked: Option<&str>, catalogue: &Catalogue) -> Result<Option<(&'static str, Keys)>, String> {
     for (name, text) in LAYOUTS {
         let keys = Keys::parse(text)?;
-        if asked.map_or_else(|| keys.known_by.iter().all(|names| has(names)), |asked| asked.eq_ignore_ascii_case(name))
-        {
+        let is_known = keys.known_by.iter().all(|names| catalogue.holders(names).next().is_some())
+            && keys.known_by.iter().any(|names| catalogue.holders(names).any(|entry| entry.is_of_members));
+        if asked.map_or(is_known, |asked| asked.eq_ignore_ascii_case(name)) {
             return Ok(Some((name, keys)));
         }
     }

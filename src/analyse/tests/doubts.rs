@@ -15,6 +15,11 @@ fn missing_codes_are_left_out_even_if_they_are_most_of_the_readings() {
     let found = on_plane(&[50.0; 6], "", rows);
     assert_near(found.means[0][0], 51.0);
     assert!(found.summary.left_out["missing_code"] == 4 && found.warns("codes for a missing value"));
+    // Any other value that far off is in other units, however many readings have it.
+    let rows = "t,0,0,282,1\nt,0,1,7,1\nt,0,2,8,1\nt,1,0,6,1\nt,1,1,0,1\nt,1,2,-888888,1\n";
+    let found = on_plane(&[280.0; 6], "", rows);
+    assert_near(found.means[0][0], 281.0);
+    assert_eq!([found.summary.left_out["gross_error"], found.summary.left_out["missing_code"]], [4, 1]);
     // A pressure may be 999.
     assert_near(on_plane(&[1001.0; 6], "", "t,0,0,999,1\n").means[0][0], 1000.0);
 }

@@ -137,6 +137,9 @@ fn nemo_and_mom6_take_their_masks_from_a_file_with_other_names() {
         "Temp,1,2.2,5,0,1e6\nu,1,0.25,7,0,1e6\n",
     );
     assert_priors(&mom6, &[22.0, 12.25]);
+    let keys = format!("grid.file={}", folder.path().join("grid.nc").display());
+    let other = analysed(&[("x", 5)], &[], &[("t", &["x"], &[2.0; 5], "")], "variable,x,value,sd\nt,0,2,1\n", &keys);
+    assert!(other.unwrap().warns("its `x` has 4 cells, and the members' has 5"));
 }
 
 /// The latitudes and the longitudes of four rows of four nodes, every other one shifted.

@@ -267,6 +267,7 @@ fn predictions_are_read_with_or_without_their_labels() {
         "1.5 2\nnan nan\n5 6.25e0\n",
         "# made today\n1,5;2\nNA;NA\n5;6,25\n;\n",
         "m1,m2\n1.5,2\n,\n5,6.25\n",
+        "f1.nc,f0\n2,1.5\n,\n6.25,5\n",
         "0,1\n1.5,2\n,\n5,6.25\n",
         ",0,1\n0,1.5,2\n1,,\n2,5,6.25\n",
         ",0,1\n4,1.5,2\n9,,\n7,5,6.25\n",
