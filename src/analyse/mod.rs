@@ -121,16 +121,11 @@ pub(crate) fn analyse_on(
     let claim = results::claim(out, &read, options.overwrite);
     let folder = Folder::take(Drafts::add_to(claim, &inputs), ranks)?;
     on_threads(ranks.threads(options.threads), || {
-        let (drafts, store) = Drafts::create(&inputs, &prepared.layout, out, ranks)?;
+        let (drafts, store) = Drafts::create(&inputs, &prepared.layout, out, ranks, &options.progress)?;
         let mut analysed = drafts.fill(|| prepared.analyse(&store, true))?;
         analysed.summary.files = names;
+        analysed.summary.warnings.extend(drafts.finish()?);
         analysed.summary.seconds = began.elapsed().as_secs_f64();
-        analysed.summary.warnings.extend(drafts.converted.as_ref().map(|format| {
-            format!(
-                "NetCDF-4 is written back in the classic format {format}, uncompressed. `nccopy -k nc4` converts it."
-            )
-        }));
-        drafts.sync_all()?;
         analysed.save(&folder, || drafts.publish())?;
         Ok(analysed.summary)
     })

@@ -1,4 +1,4 @@
-//! The members' values as bytes, in classic NetCDF files or in the caller's arrays.
+//! The members' values as bytes, in files or in the caller's arrays.
 
 use std::fs::{File, OpenOptions};
 use std::ops::Range;
@@ -11,7 +11,7 @@ use crate::analysis::members::{Members, Stage, Values};
 use crate::backend::blocks::Real;
 use crate::error::Result;
 use crate::observations::in_file;
-use crate::output::classic::Extent;
+use crate::output::extent::{Extent, unreadable};
 use crate::output::stream::cannot_write;
 
 /// The most values in one read or write. They stay in a core's cache.
@@ -20,11 +20,8 @@ const TRANSFER: usize = 1 << 15;
 const GAP: usize = 1 << 11;
 
 pub enum Medium<'a> {
-    File {
-        prior: PathBuf,
-        posterior: PathBuf,
-        extent: Extent,
-    },
+    /// The two may be one, if nothing reads the prior once it is replaced.
+    File { prior: (PathBuf, Extent), posterior: (PathBuf, Extent) },
     /// It is updated in place.
     Memory(RwLock<&'a mut [u8]>),
 }
@@ -60,19 +57,17 @@ impl<'b> Medium<'b> {
     fn open(&self, stage: Stage) -> Result<Open<'_, 'b>> {
         match self {
             Self::Memory(bytes) => Ok(Open::Memory(bytes)),
-            Self::File { prior, extent, .. } if stage == Stage::Prior => {
-                Ok(Open::File(in_file(prior, File::open(prior).map_err(unreadable))?, prior, extent))
-            }
-            Self::File { posterior, extent, .. } => {
-                let file = OpenOptions::new().read(true).write(true).open(posterior);
-                Ok(Open::File(file.map_err(cannot_write(posterior))?, posterior, extent))
+            Self::File { prior, posterior } => {
+                let (path, extent) = if stage == Stage::Prior { prior } else { posterior };
+                Ok(Open::File(in_file(path, File::open(path).map_err(unreadable))?, path, extent))
             }
         }
     }
-}
 
-fn unreadable(cause: std::io::Error) -> String {
-    format!("the file changed or was lost while it was read ({cause})")
+    fn open_to_write(&self) -> Result<Open<'_, 'b>> {
+        let Self::File { posterior: (path, extent), .. } = self else { return self.open(Stage::Posterior) };
+        Ok(Open::File(OpenOptions::new().write(true).open(path).map_err(cannot_write(path))?, path, extent))
+    }
 }
 
 impl Open<'_, '_> {
@@ -182,7 +177,7 @@ impl<'a> Store<'a> {
     fn write_as<T: Real>(&self, variable: usize, spans: &[Range<usize>], values: &[T]) -> Result<u64> {
         let mut bytes = Vec::new();
         let mut cut = 0;
-        let open = |medium| Ok((medium, Medium::open(medium, Stage::Posterior)?, None));
+        let open = |medium| Ok((medium, Medium::open_to_write(medium)?, None));
         self.batches(variable, spans, 0, open, |codec, (medium, to, prior), covered, batch| {
             let size = codec.scalar.bytes;
             bytes.resize(covered.len() * size, 0);

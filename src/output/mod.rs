@@ -2,8 +2,11 @@
 
 pub mod checkpoint;
 pub mod classic;
+pub mod extent;
 pub mod folder;
+pub mod hdf5;
 pub mod netcdf;
+pub mod ranges;
 pub mod report;
 pub mod stream;
 mod summary;

@@ -4,6 +4,7 @@ mod cycles;
 mod doubts;
 mod expressions;
 mod files;
+mod formats;
 mod layouts;
 mod levels;
 mod passes;

@@ -3,7 +3,9 @@
 use std::collections::HashMap;
 
 use encoding_rs::WINDOWS_1252;
+use hdf5_reader::messages::HdfMessage;
 use hdf5_reader::messages::datatype::Datatype;
+use hdf5_reader::messages::layout::{ChunkIndexing, DataLayout};
 use hdf5_reader::{Attribute, Hdf5File};
 use netcdf_reader::{NcAttrValue, NcAttribute, NcGroup, NcVariable};
 
@@ -75,6 +77,22 @@ pub fn restore_text(
         variable.attributes.extend(file.dataset(&paths[&variable.name])?.attributes().into_iter().filter_map(legacy));
     }
     Ok(())
+}
+
+/// Whether the crate would put a dataset's chunks in the wrong places. It numbers those of a fixed array, or of no
+/// index, by the dataset's shape, where HDF5 goes by its largest shape. netCDF-C writes no such dataset.
+pub fn is_misread(file: &Hdf5File, path: &str) -> hdf5_reader::error::Result<bool> {
+    let dataset = file.dataset(path)?;
+    let (Some(chunk), Some(most)) = (dataset.chunks(), dataset.max_dims()) else { return Ok(false) };
+    let counts =
+        |shape: &[u64]| Vec::from_iter(shape.iter().zip(&chunk).skip(1).map(|(n, &own)| n.div_ceil(own.max(1).into())));
+    let is_numbered = |message: &HdfMessage| {
+        let HdfMessage::DataLayout(message) = message else { return false };
+        let DataLayout::Chunked { chunk_indexing, .. } = &message.layout else { return false };
+        matches!(chunk_indexing, Some(ChunkIndexing::Implicit | ChunkIndexing::FixedArray { .. }))
+    };
+    Ok(counts(most) != counts(dataset.shape())
+        && file.get_or_parse_header(dataset.address())?.messages.iter().any(is_numbered))
 }
 
 /// The bytes of the chunks that a pass through a variable, in order, comes back to.

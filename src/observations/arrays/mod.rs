@@ -16,7 +16,7 @@ pub use array::{Array, Kind, Scalar};
 use cf_time::Clock;
 pub use cf_time::{origin, seconds_in, since, unix_clock, unix_time};
 pub use coding::{Coding, is_packed, stored_as, text};
-pub use netcdf::NetCdf;
+pub use netcdf::{NetCdf, guarded};
 use netcdf_reader::NcVariable;
 pub use npy::{read as npy_array, write as npy_bytes};
 use series::Series;

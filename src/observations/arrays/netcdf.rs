@@ -31,6 +31,8 @@ const CHUNK_CACHE: usize = 64 << 20;
 
 pub struct NetCdf {
     file: NcFile,
+    /// Beneath a NetCDF-4 file.
+    pub hdf5: Option<Hdf5File>,
     pub root: NcGroup,
     /// Where in the file each of the root's variables is.
     paths: HashMap<String, String>,
@@ -77,20 +79,22 @@ impl NetCdf {
         }
         arrange(&mut root);
         let paths = if file.as_classic().is_some() { unpad_names(&mut root) } else { hdf5::name_variables(&mut root)? };
-        let mut opened = Self { file, root, paths, written: HashMap::new() };
+        let mut opened = Self { file, hdf5: None, root, paths, written: HashMap::new() };
         if opened.is_classic() {
             require_length(source, opened.classic_length().ok_or(DAMAGED)?)?;
             return Ok(opened);
         }
-        let cache = guarded(|| opened.look_beneath(&storage, mode == NcMetadataMode::Lossy, by_turns))?;
+        let beneath = guarded(|| Ok(Hdf5File::from_storage(storage.clone())?))?;
+        let cache = guarded(|| opened.look_beneath(&beneath, mode == NcMetadataMode::Lossy, by_turns))?;
+        opened.hdf5 = Some(beneath);
         if cache > CHUNK_CACHE as u64 {
             opened.file = parse(mode, cache.min(limits::ARRAY_BYTES) as usize)?.0;
         }
         Ok(opened)
     }
 
-    /// Opens the HDF5 of a file that needs it. Returns the size of a cache with which no chunk is inflated twice.
-    fn look_beneath(&mut self, storage: &DynStorage, lacks_text: bool, by_turns: bool) -> netcdf_reader::Result<u64> {
+    /// Reads the HDF5 of a file that needs it. Returns the size of a cache with which no chunk is inflated twice.
+    fn look_beneath(&mut self, file: &Hdf5File, lacks_text: bool, by_turns: bool) -> netcdf_reader::Result<u64> {
         let bytes = |variable: &NcVariable| size(variable.shape(), stored_as(variable)?);
         let is_short = |variable: &NcVariable| bytes(variable).is_some_and(|bytes| variable._data_size < bytes);
         let together = |a: u64, b: u64| if by_turns { a.saturating_add(b) } else { a.max(b) };
@@ -98,9 +102,8 @@ impl NetCdf {
         if !(lacks_text || is_large || self.root.variables.iter().any(is_short)) {
             return Ok(0);
         }
-        let file = Hdf5File::from_storage(storage.clone())?;
         if lacks_text {
-            hdf5::restore_text(&file, &mut self.root, &self.paths)?;
+            hdf5::restore_text(file, &mut self.root, &self.paths)?;
         }
         let mut cache = 0;
         for variable in &self.root.variables {
@@ -141,6 +144,7 @@ impl NetCdf {
 
     /// The bytes of the values at some positions of a variable that is `stored` so. They pass through f64.
     pub fn part(&self, variable: &NcVariable, stored: Scalar, positions: Range<usize>) -> Result<Vec<u8>, String> {
+        self.check_layout(variable)?;
         let boxes = boxes(variable.shape(), positions.start as u64..positions.end as u64);
         let mut bytes = boxes.map(|part| self.slab(variable, stored, &part)).collect::<Result<Vec<_>, _>>()?.concat();
         self.fill_unwritten(variable, stored, positions.start, &mut bytes);
@@ -157,8 +161,20 @@ impl NetCdf {
         }
     }
 
-    fn path<'a>(&'a self, variable: &'a NcVariable) -> &'a str {
+    /// Of a variable within the file.
+    pub fn path<'a>(&'a self, variable: &'a NcVariable) -> &'a str {
         self.paths.get(&variable.name).unwrap_or(&variable.name)
+    }
+
+    fn check_layout(&self, variable: &NcVariable) -> Result<(), String> {
+        match &self.hdf5 {
+            Some(file) if guarded(|| Ok(hdf5::is_misread(file, self.path(variable))?))? => Err(format!(
+                "the variable {} has room to grow up to a limit, in a layout of HDF5 that is not read; copy the file \
+                 with `nccopy`",
+                quoted(&variable.name)
+            )),
+            _ => Ok(()),
+        }
     }
 
     fn slab(&self, variable: &NcVariable, stored: Scalar, part: &NcSliceInfo) -> Result<Vec<u8>, String> {
@@ -193,6 +209,7 @@ impl NetCdf {
         let what = format!("the variable {}", quoted(&variable.name));
         let bytes = size(variable.shape(), stored).unwrap_or(u64::MAX);
         limits::within(&what, bytes, limits::ARRAY_BYTES)?;
+        self.check_layout(variable)?;
         let data = bytemuck::allocation::try_zeroed_vec(bytes as usize);
         let mut data = data.map_err(|()| format!("there is not enough memory for {what}, of {} MiB", bytes >> 20))?;
         let read = || match self.file.as_classic() {
@@ -277,7 +294,7 @@ fn classic_reader(stored: Scalar) -> fn(&ClassicFile, &str, &mut [u8]) -> netcdf
 }
 
 /// Words the crate's failures. A panic in it is one more sign of a damaged file.
-fn guarded<T>(call: impl FnOnce() -> netcdf_reader::Result<T>) -> Result<T, String> {
+pub fn guarded<T>(call: impl FnOnce() -> netcdf_reader::Result<T>) -> Result<T, String> {
     let result = catch_unwind(AssertUnwindSafe(call)).map_err(|_| DAMAGED)?;
     result.map_err(|error| match error.to_string() {
         cause if cause.contains("unsupported filter") => format!(

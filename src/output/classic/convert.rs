@@ -1,4 +1,4 @@
-//! Copies a NetCDF-4 file in a classic format, a slab at a time.
+//! Copies a NetCDF-4 file that cannot be patched in a classic format, a slab at a time.
 
 use std::fs::File;
 use std::io::Write;
@@ -7,6 +7,7 @@ use std::path::Path;
 use netcdf_reader::{NcAttrValue, NcAttribute, NcDimension, NcGroup, NcType, NcVariable};
 
 use super::{Extent, Header, variable};
+use crate::analysis::Progress;
 use crate::error::Result;
 use crate::observations::arrays::{NetCdf, stored_as};
 use crate::observations::in_file;
@@ -18,12 +19,11 @@ const SLAB_VALUES: usize = 1 << 22;
 /// The largest variable, in bytes.
 const LARGEST: u64 = 1 << 38;
 
-/// Returns the name of the copy's format.
-pub fn convert(from: &Path, to: &Path) -> Result<&'static str> {
-    let source = NetCdf::at(from)?;
+/// `source` is the file `from`, and `why` the reason. Returns the name of the copy's format.
+pub fn convert(source: &NetCdf, from: &Path, to: &Path, why: &str, progress: &Progress) -> Result<&'static str> {
     let failed = cannot_write(to);
     let mut file = File::create(to).map_err(&failed)?;
-    let mut group = in_file(from, flattened(&source))?;
+    let mut group = in_file(from, flattened(source, why))?;
     let header = Header::new(&mut group);
     file.write_all(&header.bytes).and_then(|()| file.set_len(header.length)).map_err(&failed)?;
     for (old, new) in source.root.variables.iter().zip(&group.variables).filter(|(old, _)| !old.shape().contains(&0)) {
@@ -37,6 +37,7 @@ pub fn convert(from: &Path, to: &Path) -> Result<&'static str> {
         let whole = old.ndim() == 0 || matches!(old.dtype, NcType::Int64 | NcType::UInt64);
         let count = old.shape().iter().product::<u64>() as usize;
         for first in (0..count).step_by(if whole { count } else { SLAB_VALUES }) {
+            progress.check()?;
             let part = first..count.min(first + SLAB_VALUES);
             let mut bytes =
                 in_file(from, if whole { source.bytes(old, scalar) } else { source.part(old, scalar, part) })?;
@@ -50,11 +51,12 @@ pub fn convert(from: &Path, to: &Path) -> Result<&'static str> {
 }
 
 /// A NetCDF-4 file's contents in the classic model: one unlimited dimension at most, and characters for strings.
-fn flattened(source: &NetCdf) -> Result<NcGroup, String> {
+fn flattened(source: &NetCdf, reason: &str) -> Result<NcGroup, String> {
     let root = &source.root;
     let refuse = |what: &str, name: &str, why: &str| {
         format!(
-            "the {what} {} {why}, which the classic NetCDF that is written cannot hold; save the file without it",
+            "it cannot be written back as NetCDF-4 ({reason}), nor as classic NetCDF (the {what} {} {why}); rewrite it \
+             with `nccopy -d 4`",
             quoted(name)
         )
     };

@@ -5,16 +5,12 @@ mod ranges;
 #[cfg(test)]
 pub mod tests;
 
-use std::fs::File;
-use std::io;
-use std::ops::Range;
-#[cfg(unix)]
-use std::os::unix::fs::FileExt;
-
 pub use convert::convert;
 use netcdf_reader::classic::data::compute_record_stride;
 use netcdf_reader::{NcAttrValue, NcAttribute, NcDimension, NcGroup, NcType, NcVariable};
-pub use ranges::{has_range, refresh_ranges};
+pub use ranges::set_ranges;
+
+pub use super::extent::Extent;
 
 /// The format's tags for its lists.
 const DIMENSIONS: u32 = 10;
@@ -133,6 +129,10 @@ fn records(group: &NcGroup) -> u64 {
     group.dimensions.iter().find(|dimension| dimension.is_unlimited).map_or(0, |dimension| dimension.size)
 }
 
+pub fn big_endian_bytes(value: &NcAttrValue) -> Vec<u8> {
+    encoded(value).2
+}
+
 /// An attribute's type code, count and bytes. Several strings become lines of one text.
 fn encoded(value: &NcAttrValue) -> (u32, usize, Vec<u8>) {
     fn numbers<T: Copy, const N: usize>(code: u32, values: &[T], bytes: fn(T) -> [u8; N]) -> (u32, usize, Vec<u8>) {
@@ -154,56 +154,3 @@ fn encoded(value: &NcAttrValue) -> (u32, usize, Vec<u8>) {
         NcAttrValue::UInt64s(values) => numbers(11, values, u64::to_be_bytes),
     }
 }
-
-/// Where a variable's bytes are in a file: in parts of `record` bytes that are `step` apart.
-pub struct Extent {
-    begin: u64,
-    record: u64,
-    step: u64,
-}
-
-impl Extent {
-    pub fn of(group: &NcGroup, variable: &NcVariable) -> Self {
-        let step = compute_record_stride(&group.variables).unwrap_or(0);
-        let apart = variable.is_record_var && step > variable.record_size;
-        Self { begin: variable.data_offset, record: if apart { variable.record_size } else { u64::MAX }, step }
-    }
-
-    /// The bytes of the file that hold `length` bytes of the variable, from its byte `at` on.
-    pub fn ranges(&self, mut at: u64, length: u64) -> impl Iterator<Item = Range<u64>> {
-        let end = at + length;
-        std::iter::from_fn(move || {
-            let start = self.begin + at / self.record * self.step + at % self.record;
-            let count = (self.record - at % self.record).min(end - at);
-            at += count;
-            (count > 0).then_some(start..start + count)
-        })
-    }
-
-    pub fn read(&self, file: &File, at: u64, mut bytes: &mut [u8]) -> io::Result<()> {
-        self.ranges(at, bytes.len() as u64).try_for_each(|Range { start, end }| {
-            file.read_exact_at(bytes.split_off_mut(..(end - start) as usize).unwrap_or_default(), start)
-        })
-    }
-
-    pub fn write(&self, file: &File, at: u64, mut bytes: &[u8]) -> io::Result<()> {
-        self.ranges(at, bytes.len() as u64).try_for_each(|Range { start, end }| {
-            file.write_all_at(bytes.split_off(..(end - start) as usize).unwrap_or_default(), start)
-        })
-    }
-}
-
-/// What Unix does in one call.
-#[cfg(not(unix))]
-trait FileExt: io::Read + io::Write + io::Seek + Sized {
-    fn read_exact_at(mut self, bytes: &mut [u8], at: u64) -> io::Result<()> {
-        self.seek(io::SeekFrom::Start(at)).and_then(|_| self.read_exact(bytes))
-    }
-
-    fn write_all_at(mut self, bytes: &[u8], at: u64) -> io::Result<()> {
-        self.seek(io::SeekFrom::Start(at)).and_then(|_| self.write_all(bytes))
-    }
-}
-
-#[cfg(not(unix))]
-impl FileExt for &File {}

@@ -1,7 +1,7 @@
 //! Writes small files for the tests of what reads them.
 
+use std::fs::File;
 use std::io::Write;
-
 use std::path::Path;
 
 use super::*;
