@@ -59,8 +59,8 @@ pub use error::{Error, Result};
 pub use experiment::fuzzing;
 pub use experiment::{Draft, Experiment};
 pub use filter::{
-    ChannelForecast, Diagnosis, Estimate, Filter, Forecast, Health, Options, ParameterEstimate, Smoothed, Smoothing,
-    StateVariable,
+    ChannelForecast, Derived, Diagnosis, Estimate, Filter, Forecast, Health, Options, ParameterEstimate, Smoothed,
+    Smoothing, StateVariable,
 };
 pub use model::{Dynamics, Step};
 pub use observations::{Batch, BatchBuilder};

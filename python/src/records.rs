@@ -2,7 +2,7 @@
 
 use pyo3::prelude::*;
 use pyo3::types::PyByteArray;
-use unifilter::{Estimate, Filter, Forecast, Smoothed};
+use unifilter::{Estimate, Filter, Forecast, ParameterEstimate, Smoothed};
 
 /// Reaches Python as a `bytearray`, which numpy takes over without a copy.
 #[derive(Default)]
@@ -27,6 +27,8 @@ pub struct Records {
     state: Numbers,
     /// Each parameter's mean, sd and quantiles.
     parameters: Numbers,
+    /// Each derived quantity's name, whether it reads the state, and its numbers as in `parameters`.
+    derived: Vec<(String, bool, Numbers)>,
     /// The number of readings, their log likelihood, the innovation and the effective share.
     health: Numbers,
     /// A forecast's channels: each one's name, whether it has an index, and its numbers as in `state`.
@@ -34,9 +36,21 @@ pub struct Records {
 }
 
 impl Records {
+    fn push_derived(&mut self, beliefs: &[ParameterEstimate], of_state: bool) {
+        for belief in beliefs {
+            let place = self.derived.iter().position(|own| own.0 == belief.name).unwrap_or(self.derived.len());
+            if place == self.derived.len() {
+                self.derived.push((belief.name.clone(), of_state, Numbers::default()));
+            }
+            self.derived[place].2.0.extend([belief.mean, belief.sd, belief.q05, belief.q95]);
+        }
+    }
+
     pub fn push_estimate(&mut self, estimate: &Estimate) {
         self.push_state(estimate.time, &estimate.mean, &estimate.sd);
         self.parameters.0.extend(estimate.parameters.iter().flat_map(|p| [p.mean, p.sd, p.q05, p.q95]));
+        self.push_derived(&estimate.derived.of_parameters, false);
+        self.push_derived(&estimate.derived.of_state, true);
         self.health.0.extend([estimate.readings as f64, estimate.log_likelihood]);
         self.health
             .0
@@ -46,6 +60,7 @@ impl Records {
     pub fn push_forecast(&mut self, forecast: &Forecast) {
         self.times.0.push(forecast.time);
         self.state.0.extend([&forecast.mean, &forecast.sd, &forecast.q05, &forecast.q95].into_iter().flatten());
+        self.push_derived(&forecast.derived, true);
         if self.channels.is_empty() {
             self.channels.extend(forecast.readings.iter().map(|c| (c.name.clone(), c.is_field, Numbers::default())));
         }
@@ -61,6 +76,7 @@ impl Records {
 
     pub fn push_smoothed(&mut self, smoothed: &Smoothed) {
         self.push_state(smoothed.time, &smoothed.mean, &smoothed.sd);
+        self.push_derived(&smoothed.derived, true);
     }
 
     pub fn forget_states(&mut self) {

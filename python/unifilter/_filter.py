@@ -92,7 +92,9 @@ class Filter:
         )
         parameters = _results.parameters(self._layout, records)
         count, log_likelihood, innovation, effective_share = np.frombuffer(records["health"]).tolist()
+        derived = _results.derived(records, of_state=False)
         return Estimate(
+            derived={name: Belief(*arrays[:, 0].tolist()) for name, arrays in derived.items()},
             time=_results.times(self._experiment, records)[0],
             state={} if lean else _results.one_state(self._layout, records),
             parameters={name: Belief(*arrays[:, 0].tolist()) for name, arrays in parameters.items()},

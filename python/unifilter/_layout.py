@@ -20,7 +20,7 @@ class Layout:
         self.places = {name: slice(first, first + math.prod(shape)) for name, first, _, shape in variables}
         self.dims = {name: tuple(dims) for name, _, dims, _ in variables}
         self.shapes = {name: tuple(shape) for name, _, _, shape in variables}
-        self.rows = max(place.stop for place in self.places.values())
+        self.rows = max((place.stop for place in self.places.values()), default=0)
 
     def ordered(self, array: Any) -> Any:
         """An array of cells in the grid's order, if it names its axes after those of a field."""

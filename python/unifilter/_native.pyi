@@ -14,6 +14,7 @@ class Records(TypedDict):
     times: bytearray
     state: bytearray
     parameters: bytearray
+    derived: list[tuple[str, bool, bytearray]]
     health: bytearray
     channels: list[tuple[str, bool, bytearray]]
 

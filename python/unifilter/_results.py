@@ -88,6 +88,8 @@ class Estimate:
     """The root mean square of their quantile residuals: near 1 when all is well, NaN without readings."""
     effective_share: float
     """The particles' effective sample size as a share of their number; NaN without particles."""
+    derived: dict[str, Belief[float]] = field(default_factory=dict)
+    """The quantities of `[derived]` that the parameters decide. The others are in `state`."""
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,7 @@ class Result:
     smoothed: Smoothed | None = field(default=None, repr=False)
     posterior: dict[str, Array] = field(default_factory=dict, repr=False)
     """Equally weighted draws of each parameter, of shape (1, draws): one chain, as ArviZ takes it."""
+    derived: dict[str, Belief[Array]] = field(default_factory=dict, repr=False)
 
 
 def times(experiment: Experiment, records: _native.Records) -> Times:
@@ -125,7 +128,11 @@ def _in_utc(label: str) -> datetime.datetime:
 
 def states(layout: Layout, records: _native.Records, statistics: int) -> dict[str, Array]:
     """Each variable's array: by statistic, then time, then cell."""
-    return layout.split(np.frombuffer(records["state"]).reshape(-1, statistics, layout.rows).swapaxes(0, 1))
+    flat = np.frombuffer(records["state"])
+    count = len(flat) // (statistics * layout.rows) if layout.rows else len(np.frombuffer(records["times"]))
+    variables = layout.split(flat.reshape(count, statistics, layout.rows).swapaxes(0, 1))
+    quantities = derived(records, of_state=True)
+    return variables | {name: array[:statistics, array.shape[1] - count :] for name, array in quantities.items()}
 
 
 def parameters(layout: Layout, records: _native.Records) -> dict[str, Array]:
@@ -133,6 +140,13 @@ def parameters(layout: Layout, records: _native.Records) -> dict[str, Array]:
     flat = np.frombuffer(records["parameters"])
     columns = flat.reshape(len(np.frombuffer(records["times"])), len(layout.parameters), 4).transpose(1, 2, 0)
     return dict(zip(layout.parameters, columns, strict=True))
+
+
+def derived(records: _native.Records, *, of_state: bool) -> dict[str, Array]:
+    """The array of each derived quantity of one kind, if every time has it: by statistic, then time."""
+    count = len(np.frombuffer(records["times"]))
+    arrays = {name: np.frombuffer(flat).reshape(-1, 4).T for name, kind, flat in records["derived"] if kind == of_state}
+    return {name: array for name, array in arrays.items() if array.shape[1] == count}
 
 
 def forecast(experiment: Experiment, records: _native.Records) -> Forecast:

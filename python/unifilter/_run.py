@@ -69,5 +69,6 @@ def run(
         particles=_results.particles(layout, outcome["particles"]),
         forecast=None if forecast is None else _results.forecast(experiment, outcome["forecast"]),
         smoothed=None if smooth is None else _results.smoothed(experiment, outcome["smoothed"]),
+        derived={name: Belief(*arrays) for name, arrays in _results.derived(records, of_state=False).items()},
         posterior=_results.posterior(layout, outcome["draws"]),
     )

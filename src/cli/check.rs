@@ -4,6 +4,7 @@ use super::arguments::ExperimentArguments;
 use super::terminal::{self, number};
 use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Experiment, Source};
+use crate::filter::prior::Family;
 use crate::filter::trial;
 use crate::filter::{Options, ParameterPrior, Problem, memory, sizes, support};
 use crate::model::{Anchor, Axis, Boundary, Distribution, Integrator, Leg, Scale, Series, Timetable, Update};
@@ -136,16 +137,28 @@ fn variables(problem: &Problem) -> Vec<Vec<String>> {
 }
 
 fn parameters(problem: &Problem) -> Vec<Vec<String>> {
-    let row = |(name, p): (&String, &ParameterPrior)| {
-        let prior = match p.scale {
-            _ if p.is_uniform() => "uniform".into(),
-            Scale::Linear => format!("normal, mean {}, sd {}", short(p.mean), short(p.sd)),
-            Scale::Log => format!("log-normal, median {}, log_sd {}", short(p.natural(p.mean)), short(p.sd)),
-            Scale::Logit => format!("logit-normal, median {}, logit_sd {}", short(p.natural(p.mean)), short(p.sd)),
+    let row = |(n, (name, p)): (usize, (&String, &ParameterPrior))| {
+        let keys =
+            |keys: &[(&str, f64)]| keys.iter().map(|(key, x)| format!(", {key} {}", short(*x))).collect::<String>();
+        let centre = p.natural(p.mean);
+        let prior = match (problem.joint.conditional(n), p.family.map(|own| own.0), p.scale) {
+            (Some(conditional), ..) => format!("{}, given other parameters", conditional.form.name),
+            (_, Some(Family::Gamma { shape, rate }), _) => {
+                format!("gamma{}", keys(&[("shape", shape), ("rate", rate)]))
+            }
+            (_, Some(Family::Beta { a, b }), _) => format!("beta{}", keys(&[("a", a), ("b", b)])),
+            (_, Some(Family::Student { location, scale, df }), _) => {
+                format!("student{}", keys(&[("location", location), ("scale", scale), ("df", df)]))
+            }
+            (.., Scale::Log) if p.is_uniform() => "log-uniform".into(),
+            (.., Scale::Linear) if p.is_uniform() => "uniform".into(),
+            (.., Scale::Linear) => format!("normal{}", keys(&[("mean", centre), ("sd", p.sd)])),
+            (.., Scale::Log) => format!("log-normal{}", keys(&[("median", centre), ("log_sd", p.sd)])),
+            (.., Scale::Logit) => format!("logit-normal{}", keys(&[("median", centre), ("logit_sd", p.sd)])),
         };
         vec![name.clone(), prior, short(p.drift), short(p.natural(p.min)), short(p.natural(p.max))]
     };
-    let rows = problem.model.parameters.iter().zip(&problem.parameters).map(row);
+    let rows = problem.model.parameters.iter().zip(&problem.parameters).enumerate().map(row);
     headed(&["parameter", "prior", "drift", "min", "max"], rows)
 }
 

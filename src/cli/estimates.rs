@@ -25,10 +25,15 @@ pub fn describe(summary: &Summary, out: Option<&Path>) -> String {
         });
         parts.push(short_table(header, rows));
     }
-    if let Some(time) = &summary.time {
+    if !summary.derived.is_empty() {
+        let header = ["derived", "mean", "sd", "5%", "95%"].map(String::from).into();
+        let rows = summary.derived.iter().map(|(name, p)| row(name.clone(), [p.mean, p.sd, p.q05, p.q95]));
+        parts.push(short_table(header, rows));
+    }
+    if let Some(time) = summary.time.as_ref().filter(|_| !summary.state.is_empty()) {
         parts.push(state_table(format!("state at {time}"), &summary.state));
     }
-    if let Some(forecast) = &summary.forecast {
+    if let Some(forecast) = summary.forecast.as_ref().filter(|forecast| !forecast.state.is_empty()) {
         parts.push(state_table(format!("forecast for {}", forecast.time), &forecast.state));
     }
     let error = |of: &str, rmse: Option<f64>, spread: Option<f64>| {

@@ -3,6 +3,7 @@
 mod access;
 mod arrays;
 mod channels;
+mod derived;
 mod document;
 mod draft;
 mod events;
@@ -56,6 +57,7 @@ const KEYS: &[&str] = &[
     "grid",
     "state",
     "parameters",
+    "derived",
     "inputs",
     "events",
     "time",
@@ -290,6 +292,7 @@ impl Parts {
             sd,
             starts_at_zero: Vec::new(),
             parameters,
+            joint: Arc::new(built.joint),
             axis,
             settings,
             doubts: Vec::new(),

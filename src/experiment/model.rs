@@ -4,16 +4,17 @@ use std::collections::{BTreeSet, HashSet};
 
 use super::fault::Checked;
 use super::section::{Section, Takes};
-use super::{arrays, channels, inputs, parameters};
+use super::{arrays, channels, derived, inputs, parameters};
 use crate::error::suggestion;
 use crate::filter::ParameterPrior;
+use crate::filter::prior::JointPrior;
 use crate::model::builtin::{self, Builtin};
 use crate::model::language::{Change, MAX_SUMS, Meaning, Scope};
 use crate::model::program::{Leaf, NodeId, Program};
 use crate::model::{AXES, Axis, Channel, Integrator, Model, Shape, Timetable, Update, Variable};
 use crate::ranks::Ranks;
 
-const KEYS: &[&str] = &["builtin", "equations", "constants", "inputs", "integrator", "dt", "subjects"];
+const KEYS: &[&str] = &["builtin", "equations", "constants", "inputs", "integrator", "dt", "subjects", "require"];
 
 /// The most state values for each rank, and in all: rows and sites are counted in 31 bits.
 const ROWS_A_RANK: usize = 100_000_000;
@@ -31,6 +32,7 @@ pub fn most_rows(ranks: &Ranks) -> usize {
 pub struct Built {
     pub model: Model,
     pub parameters: Vec<ParameterPrior>,
+    pub joint: JointPrior,
     pub scope: Scope,
     builtin: Option<&'static Builtin>,
     pub coded: bool,
@@ -68,11 +70,12 @@ impl Built {
             let meaning = if variable.is_field() { Meaning::Field(n) } else { Meaning::Scalar(n) };
             scope.declare(&variable.name, meaning).map_err(|message| state.fault(&variable.name, message))?;
         }
-        let parameters = declare_coefficients(root, builtin, &axes, changed, &mut scope, ranks, notices)?;
-        let priors = parameters::priors(root, &parameters)?;
-        scope.scales = priors.iter().map(|prior| prior.scale).collect();
+        let unknowns = declare_coefficients(root, builtin, &axes, changed, &mut scope, ranks, notices)?;
+        scope.scales = unknowns.iter().map(|unknown| unknown.scale).collect();
         let inputs = inputs::declare(root, &mut scope)?;
         let equations = equations(&section, builtin, &mut scope)?.unwrap_or_else(|| vec![None; variables.len()]);
+
+        let (priors, joint) = parameters::priors(&section, &unknowns, &mut scope, notices)?;
 
         let mut noise = Vec::new();
         for (variable, equation) in variables.iter_mut().zip(&equations) {
@@ -96,6 +99,7 @@ impl Built {
         }
         let integrators = [("rk4", Integrator::Rk4), ("euler", Integrator::Euler)];
         let channels = channels::read(root, Shape::of(&axes), &variables, &inputs, &mut scope)?;
+        let (reported, quantities) = derived::read(root, &mut scope)?;
         let mut outputs: Vec<_> = equations.iter().map(|equation| equation.map(|equation| equation.1)).collect();
         let (derived_axes, derived) = scope.derived();
         for own in derived_axes {
@@ -107,7 +111,7 @@ impl Built {
             subjects: Vec::new(),
             sites: Shape::of(&axes).cells(),
             axes,
-            sums: scope.sums(outputs.iter().flatten().copied()),
+            sums: scope.sums(outputs.iter().flatten().copied().chain(quantities)),
             dynamics: scope.program(outputs),
             noise: scope.program(noise),
             derived,
@@ -122,8 +126,9 @@ impl Built {
             integrator: section.choice("integrator", &integrators)?.unwrap_or(Integrator::Rk4),
             dt: given_dt.unwrap_or(if stepped { 1.0 } else { DEFAULT_DT }),
             channels,
+            reported,
             variables,
-            parameters,
+            parameters: unknowns.into_iter().map(|unknown| unknown.name).collect(),
             inputs,
         };
         (model.draws, model.cell_draws) = scope.draws(&model.couplings());
@@ -132,7 +137,7 @@ impl Built {
             notices.extend(default_boundaries(root, &model)?);
         }
         model.timetable.reset = reset(&state, &mut scope)?.map(|jump| model.add_jump(jump));
-        Ok(Self { model, parameters: priors, scope, builtin, coded })
+        Ok(Self { model, parameters: priors, joint, scope, builtin, coded })
     }
 
     /// Once every expression is compiled: finds the names that have no effect.
@@ -156,8 +161,8 @@ impl Built {
         notices.extend(idle.map(|name| format!("nothing uses the constant `{name}`.{}", suggestion(name, used()))));
         let Model { jumps, channels, parameters, .. } = whole;
         let programs = whole.forecast_programs().chain(jumps).chain(channels.iter().flat_map(Channel::programs));
-        let read: HashSet<Leaf> = programs.flat_map(|program| program.leaves()).collect();
-        let unused = (0..).zip(parameters).filter(|&(n, _)| !self.coded && !read.contains(&Leaf::Parameter(n)));
+        let read: HashSet<usize> = programs.flat_map(Program::parameters).chain(self.joint.parents()).collect();
+        let unused = (0..).zip(parameters).filter(|&(n, _)| !self.coded && !read.contains(&n));
         notices.extend(
             unused.map(|(_, name)| format!("nothing uses the parameter `{name}`, so no reading can inform it")),
         );
@@ -228,16 +233,16 @@ pub fn limit_names(section: &Section) -> Checked<()> {
     section.refuse(extra, format!("`{}` is past the limit of {MAX_NAMES} names in this table", section.dotted(extra)))
 }
 
-/// Declares the constants and the parameters, and returns the names of those that are unknown.
-fn declare_coefficients(
-    root: &Section,
+/// Declares the constants and the parameters, and returns those that are unknown.
+fn declare_coefficients<'a>(
+    root: &Section<'a>,
     builtin: Option<&Builtin>,
     axes: &[Axis],
     changed: &[(&str, f64)],
     scope: &mut Scope,
     ranks: &Ranks,
     notices: &mut Vec<String>,
-) -> Checked<Vec<String>> {
+) -> Checked<Vec<parameters::Unknown<'a>>> {
     let constants = root.section("model")?.section("constants")?;
     let parameters = root.section("parameters")?;
     limit_names(&parameters)?;
@@ -255,9 +260,7 @@ fn declare_coefficients(
         if constants.has(name) {
             notices.push(format!("`{name}` is in `model.constants`, so it is known and not estimated"));
         } else {
-            let meaning = Meaning::Parameter(unknown.len() as u32);
-            scope.declare(name, meaning).map_err(|message| parameters.fault(name, message))?;
-            unknown.push(name.to_owned());
+            parameters::declare(&parameters, name, scope, &mut unknown)?;
         }
     }
     let inputs = root.section("model")?.get("inputs").and_then(|inputs| inputs.as_array());

@@ -76,7 +76,16 @@ impl Filter {
     /// Equally weighted draws from the parameters' posterior, in random order: for each parameter,
     /// as many values as there are particles. A particle may be drawn more than once.
     pub fn draws(&self) -> Vec<Vec<f64>> {
-        let particles = self.particles();
+        self.drawn(self.particles())
+    }
+
+    /// For each quantity of `[derived]` that the parameters decide, its name and its value in each of [`draws`](Self::draws).
+    pub fn derived_draws(&self) -> Vec<(String, Vec<f64>)> {
+        let names = self.problem().model.reported.of_parameters.names.iter().cloned();
+        names.zip(self.drawn(&self.derived_values(&self.belief.particles))).collect()
+    }
+
+    fn drawn(&self, particles: &super::Particles) -> Vec<Vec<f64>> {
         if particles.values.is_empty() {
             return Vec::new();
         }

@@ -66,7 +66,8 @@ pub struct Analysis {
     pub lost: bool,
 }
 
-/// The mean and sd of each of this process's rows at one cycle.
+/// The mean and sd of each of this process's rows at one cycle. Those of the derived quantities that read the state
+/// may follow.
 #[derive(Clone)]
 pub struct Marginals {
     pub mean: Vec<f64>,
@@ -184,7 +185,7 @@ impl Engine {
     }
 
     pub fn prior_particles(&self, count: usize) -> Particles {
-        Particles::from_prior(&self.problem.parameters, count, &mut self.key(Purpose::Parameters, 0).rng())
+        self.problem.prior_draws(count, &mut self.key(Purpose::Parameters, 0).rng())
     }
 
     /// What `propagate` needs for a cycle's forecast, with process noise on the first `noisy_columns`.

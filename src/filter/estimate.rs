@@ -35,7 +35,7 @@ pub struct Health {
     pub(crate) sampling_error: Option<f64>,
 }
 
-/// The analysis after one batch of readings. Every number in it is finite.
+/// The analysis after one batch of readings. Every number in it is finite, but see [`Derived`](super::Derived).
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Estimate {
@@ -52,6 +52,8 @@ pub struct Estimate {
     pub spread: f64,
     /// The unknown parameters, as declared.
     pub parameters: Vec<ParameterEstimate>,
+    /// The quantities of `[derived]`.
+    pub derived: super::Derived,
     /// How many readings were used.
     pub readings: usize,
     /// Their log density given all earlier readings.
@@ -88,6 +90,8 @@ pub struct Forecast {
     pub q05: Vec<f64>,
     /// Their upper ends.
     pub q95: Vec<f64>,
+    /// The quantities of `[derived]` that read the state, an input or the time.
+    pub derived: Vec<ParameterEstimate>,
     /// The channels, as declared, but for those that have no `sd` of their own or over 100,000 cells.
     pub readings: Vec<ChannelForecast>,
 }

@@ -1,9 +1,9 @@
 //! Carries the belief past the last reading.
 
-use super::Filter;
 use super::engine::{Cycle, overflow};
 use super::estimate::{Forecast, describe};
 use super::forecast_readings::{self, Members};
+use super::{Filter, derived};
 use crate::backend::kernels::Observed;
 use crate::backend::legs::Run;
 use crate::backend::random::Purpose;
@@ -63,6 +63,7 @@ impl Filter {
             let inputs = &engine.problem.model.inputs_at(time, &self.inputs);
             let members = Members { states: x, parameters: &particles, time, inputs };
             forecast.readings = forecast_readings::forecast(engine, &members, &mut rng)?;
+            forecast.derived = derived::of_members(engine, &members, &mut Vec::new())?;
             if !each(forecast)? {
                 break;
             }

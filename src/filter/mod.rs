@@ -2,6 +2,7 @@
 
 mod access;
 mod archive;
+mod derived;
 mod dither;
 mod engine;
 mod estimate;
@@ -13,7 +14,7 @@ pub mod memory;
 mod methods;
 mod paper;
 mod particles;
-mod prior;
+pub mod prior;
 mod problem;
 mod residuals;
 mod routine;
@@ -35,6 +36,7 @@ use std::sync::OnceLock;
 
 pub use access::StateVariable;
 pub use archive::{Kept, Saved, misfit, pieces};
+pub use derived::Derived;
 use engine::{Belief, Cycle, Engine, Method, Started, overflow};
 pub use estimate::{ChannelForecast, Estimate, Forecast, Health, ParameterEstimate};
 use intake::Intake;
@@ -232,6 +234,7 @@ impl Filter {
             sd,
             spread: survey.spread,
             parameters,
+            derived: self.derived()?,
             readings: readings.count(),
             log_likelihood: analysis.log_likelihood,
             health: Health { innovation, ..analysis.health },

@@ -25,10 +25,16 @@ pub fn mirrors(count: usize, members: usize, rng: &mut impl Rng) -> Vec<f64> {
 }
 
 impl ParameterPrior {
-    /// A draw from the normal cut at the bounds, by rejection (Robert 1995).
+    /// A draw. That of a normal which is cut at the bounds is by rejection (Robert 1995).
     pub fn draw(&self, rng: &mut impl Rng) -> f64 {
         if self.sd == 0.0 || self.min == self.max {
             return self.mean.clamp(self.min, self.max);
+        }
+        if let Some((family, _)) = self.family {
+            // Bounds that few draws fall within are met by the quantile function.
+            let is_within = |x: &f64| x.abs() < 1e150 && (self.min..=self.max).contains(x);
+            let drawn = (0..40).map(|_| family.draw(self.scale, rng)).find(is_within);
+            return drawn.unwrap_or_else(|| family.quantile(rng.random(), [self.min, self.max], self.scale));
         }
         let low = (self.min - self.mean) / self.sd;
         let high = (self.max - self.mean) / self.sd;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::prior::ParameterPrior;
+use super::prior::{JointPrior, ParameterPrior};
 use super::smoothing::Smoothing;
 use crate::backend::{Precision, Share};
 use crate::error::Result;
@@ -85,6 +85,7 @@ pub struct Problem {
     pub starts_at_zero: Vec<bool>,
     /// In the order of `model.parameters`.
     pub parameters: Vec<ParameterPrior>,
+    pub joint: Arc<JointPrior>,
     pub axis: TimeAxis,
     pub settings: Settings,
     /// Reasons in the readings themselves not to trust the results.

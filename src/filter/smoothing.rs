@@ -5,8 +5,11 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 
 use super::engine::{Marginals, overflow};
-use super::{Filter, memory};
+use super::{Filter, ParameterEstimate, memory};
 use crate::error::{Error, Result};
+
+/// Φ⁻¹(0.95).
+const Z95: f64 = 1.644_853_626_951_472_2;
 
 /// How many later readings each cycle's smoothed state uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,6 +62,9 @@ pub struct Smoothed {
     pub mean: Vec<f64>,
     /// Its standard deviation, with what the parameters' uncertainty adds.
     pub sd: Vec<f64>,
+    /// The quantities of `[derived]` that read the state, an input or the time, with the interval that a normal would
+    /// have. Only the nested form has them for past cycles.
+    pub derived: Vec<ParameterEstimate>,
 }
 
 impl Filter {
@@ -125,16 +131,31 @@ impl Filter {
             states = self.method.smoothed(&mut self.engine, &self.belief, past)?;
         }
         if cycles.contains(&self.cycle) {
-            let (mean, sd) = self.state()?;
+            let (mut mean, mut sd) = self.state()?;
+            let derived = self.derived()?.of_state;
+            for (rows, statistic) in [(&mut mean, 0), (&mut sd, 1)] {
+                rows.resize(self.problem().rows(), 0.0);
+                rows.extend(derived.iter().map(|belief| [belief.mean, belief.sd][statistic]));
+            }
             states.push(Marginals { mean, sd });
         }
         let describe = |(cycle, Marginals { mean, sd }): (u64, Marginals)| {
+            let names = &self.problem().model.reported.of_state.names;
+            let moments = mean.iter().zip(&sd).skip(self.problem().rows());
+            let belief = |(name, (&mean, &sd)): (&String, (&f64, &f64))| ParameterEstimate {
+                name: name.clone(),
+                mean,
+                sd,
+                q05: mean - Z95 * sd,
+                q95: mean + Z95 * sd,
+            };
+            let derived = names.iter().zip(moments).map(belief).collect();
             let [mean, sd] = self.declared([mean, sd]);
             let time = self.held_times[(cycle - self.oldest_held()) as usize];
             if !mean.iter().chain(&sd).all(|x| x.is_finite()) {
                 return Err(Error::Diverged { cycle, time: self.format_time(time), cause: overflow("the smoother") });
             }
-            Ok(Smoothed { cycle, time, mean, sd })
+            Ok(Smoothed { cycle, time, mean, sd, derived })
         };
         cycles.zip(states).map(describe).collect()
     }

@@ -1,9 +1,12 @@
 //! Which methods take which readings and models. One that cannot take a feature refuses it by name.
 
 use super::problem::{MethodKind, Problem};
+use super::{ParameterPrior, united};
 use crate::error::{Error, Result};
 use crate::model::program::Leaf;
-use crate::model::{Channel, Distribution};
+use crate::model::{Channel, Distribution, Scale};
+
+const MOST_DERIVED_ROWS: usize = 1_000_000;
 
 /// What goes beyond normal readings of a model with normal noise.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,8 +44,52 @@ fn takes(problem: &Problem, method: MethodKind, feature: Feature) -> bool {
     }
 }
 
+/// What a problem has that only the nested form of `united` can take, as a message calls it.
+pub fn needs_nested(problem: &Problem) -> Option<String> {
+    let Problem { model, parameters, joint, .. } = problem;
+    // The other forms describe their draws by a covariance, which such tails may not have.
+    let has_long_tails = |prior: &ParameterPrior| {
+        prior.family.is_some() && prior.scale == Scale::Linear && !(prior.max - prior.min).is_finite()
+    };
+    let named = |n: usize, what: &str| format!("{what}, as that of `{}` does", model.parameters[n]);
+    let conditional = (0..parameters.len()).find(|&n| joint.conditional(n).is_some());
+    conditional
+        .map(|n| named(n, "a prior that depends on other parameters"))
+        .or_else(|| (!joint.is_independent()).then(|| "`model.require`".into()))
+        .or_else(|| {
+            Some(named(parameters.iter().position(has_long_tails)?, "a prior that has long tails and no `min = 0`"))
+        })
+}
+
+/// Refuses what the form that would run cannot take.
+fn check_form(problem: &Problem) -> Result<()> {
+    let Problem { model, settings, .. } = problem;
+    let is_united = settings.method == MethodKind::United;
+    if let Some(what) = needs_nested(problem).filter(|_| !(is_united && united::is_nested(problem))) {
+        let why = match () {
+            () if model.has_fields() => format!("no method can take {what} in a model with a field"),
+            () if problem.code.is_some() => format!("no method can take {what} in a model that is given as code"),
+            () if is_united => format!("no method can take {what} in a model with so many linked variables"),
+            () => {
+                format!("the method `{}` cannot take {what}; set `filter.method = \"united\"`", settings.method.name())
+            }
+        };
+        return Err(Error::Input(why));
+    }
+    // The local form's direct filter starts from a normal prior.
+    match problem.parameters.iter().position(|prior| prior.family.is_some()) {
+        Some(n) if is_united && united::is_local(problem) => Err(Error::Input(format!(
+            "for this model `united` cannot take the prior of `{}`; make it normal, log-normal, logit-normal, uniform \
+             or log-uniform, or set `filter.method = \"letkf\"`",
+            model.parameters[n]
+        ))),
+        _ => Ok(()),
+    }
+}
+
 /// Refuses a problem with a feature that its method cannot take.
 pub fn check(problem: &Problem) -> Result<()> {
+    check_form(problem)?;
     let model = &problem.model;
     for Channel { name, likelihood, .. } in &model.channels {
         let distribution = likelihood.distribution;
@@ -69,6 +116,14 @@ pub fn check(problem: &Problem) -> Result<()> {
     }
     if !model.derived.outputs.is_empty() {
         need(problem, Feature::Derived, "a channel that reads a sum, an array constant or cells that lie far apart")?;
+    }
+    // Their members come to the host whole.
+    let is_large = problem.share.is_split() || model.rows() > MOST_DERIVED_ROWS;
+    if let Some(name) = model.reported.of_state.names.first().filter(|_| is_large) {
+        return Err(Error::Input(format!(
+            "`derived.{name}` reads the state, which is possible only in one process and for up to \
+             {MOST_DERIVED_ROWS} state values; remove it"
+        )));
     }
     if model.timetable.start.is_some() {
         need(problem, Feature::EstimatedStart, "a start that depends on parameters")?;

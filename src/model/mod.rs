@@ -15,6 +15,7 @@ pub mod language;
 mod likelihood;
 mod place;
 pub mod program;
+mod quantities;
 mod reading;
 pub mod rounding;
 mod scale;
@@ -36,6 +37,7 @@ pub use dynamics::{Dynamics, Step};
 pub use likelihood::{Distribution, Likelihood};
 pub use place::Place;
 use program::{Leaf, Program, Tap};
+pub use quantities::{Quantities, Reported};
 pub use reading::{Censoring, Reading};
 pub use scale::Scale;
 pub use sums::Sum;
@@ -183,6 +185,7 @@ pub struct Model {
     /// The longest step.
     pub dt: f64,
     pub channels: Vec<Channel>,
+    pub reported: Reported,
     /// For each variable, whether f32 backends dither its steps: see [`increments`]. Empty for none.
     pub dithered: Vec<bool>,
     /// If it is some slabs of another: see [`Model::cut`].

@@ -236,6 +236,11 @@ impl Program {
         })
     }
 
+    /// The positions of the parameters that it reads.
+    pub fn parameters(&self) -> impl Iterator<Item = usize> + '_ {
+        self.leaves().filter_map(|leaf| if let Leaf::Parameter(n) = leaf { Some(n as usize) } else { None })
+    }
+
     pub fn taps(&self) -> impl Iterator<Item = Tap> + '_ {
         self.leaves().filter_map(|leaf| match leaf {
             Leaf::State(tap) => Some(tap),

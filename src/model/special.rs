@@ -120,6 +120,12 @@ pub fn incomplete_beta(a: f64, b: f64, x: f64) -> Tails {
     if x < (a + 1.0) / (a + b + 2.0) { lower(a, b, x) } else { lower(b, a, 1.0 - x).swapped() }
 }
 
+/// Those of Student's t at z.
+pub fn student_tails(z: f64, df: f64) -> Tails {
+    let far = Tails::of_lower(incomplete_beta(df / 2.0, 0.5, df / (df + z * z)).lower / 2.0);
+    if z < 0.0 { far } else { far.swapped() }
+}
+
 /// first + a₁/(b₁ + a₂/(b₂ + …)) by Lentz's method, where `term(k)` is (aₖ, bₖ).
 fn continued_fraction(first: f64, term: impl Fn(f64) -> (f64, f64)) -> f64 {
     let off_zero = |x: f64| if x == 0.0 { 1e-300 } else { x };

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::language::Graph;
 use super::program::{Leaf, NodeId, Program, Tap};
-use super::{Channel, Likelihood, Model, Series, Timetable, Variable};
+use super::{Channel, Likelihood, Model, Quantities, Reported, Series, Timetable, Variable};
 
 /// Jumps that happen together, in order: each is a subject, and a position in its jumps.
 type Together = Vec<(usize, u32)>;
@@ -33,6 +33,11 @@ impl Model {
             inputs.extend(own.inputs.iter().map(|name| named(name, s)));
             series.extend(own.timetable.series.iter().map(|own| Series { name: named(&own.name, s), ..own.clone() }));
         }
+        let Quantities { names: quantities, program } = &one.reported.of_state;
+        let of_state = Quantities {
+            names: (0..each.len()).flat_map(|s| quantities.iter().map(move |name| named(name, s))).collect(),
+            program: subjects.joined(0..each.len(), program),
+        };
         let (jumps, timetable) = subjects.timetable();
         Self {
             subjects: names.to_vec(),
@@ -45,6 +50,7 @@ impl Model {
             jumps,
             timetable: Timetable { series, ..timetable },
             channels,
+            reported: Reported { of_state, ..one.reported.clone() },
             ..one.clone()
         }
     }

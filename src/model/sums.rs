@@ -88,6 +88,26 @@ impl Model {
         &self,
         program: &Program,
         leaves: impl Fn(usize) -> L,
+        each: impl FnMut([usize; AXES], &mut dyn Iterator<Item = f64>),
+    ) {
+        self.at_some_sites(program, self.sites, leaves, each);
+    }
+
+    /// Adds the outputs of a program that is the same at every site to `values`.
+    pub fn at_first_site<L: Fn(Leaf) -> f64>(
+        &self,
+        program: &Program,
+        leaves: impl Fn(usize) -> L,
+        values: &mut Vec<f64>,
+    ) {
+        self.at_some_sites(program, 1, leaves, |_, outputs| values.extend(outputs));
+    }
+
+    fn at_some_sites<L: Fn(Leaf) -> f64>(
+        &self,
+        program: &Program,
+        sites: usize,
+        leaves: impl Fn(usize) -> L,
         mut each: impl FnMut([usize; AXES], &mut dyn Iterator<Item = f64>),
     ) {
         let shape = self.shape();
@@ -111,7 +131,7 @@ impl Model {
             }
             totals.insert(n, values);
         }
-        for site in 0..self.sites {
+        for site in 0..sites {
             let cell = shape.cell(site);
             let others = leaves(site);
             each(cell, &mut program.evaluate(&mut scratch, |which| leaf(&totals, cell, &others, which)));

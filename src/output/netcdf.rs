@@ -9,7 +9,7 @@ use super::classic::{Header, variable};
 use super::stream::Stream;
 use crate::error::Result;
 use crate::filter::{ParameterEstimate, Problem};
-use crate::model::Axis;
+use crate::model::{Axis, Reported};
 use crate::observations::TimeAxis;
 
 /// The suffix of each statistic's variable, and its description. A state has the first two.
@@ -49,7 +49,9 @@ fn contents(problem: &Problem, title: &str) -> NcGroup {
     let mut variables: Vec<_> = model.axes.iter().map(coordinate).collect();
     variables.push(variable("time", NcType::Double, vec![time.clone()], clock));
     let states = model.declared().iter().map(|v| (&v.name, v.dims(&model.axes), &STATISTICS[..2]));
-    for (name, dims, statistics) in states.chain(model.parameters.iter().map(|name| (name, vec![], &STATISTICS[..]))) {
+    let Reported { of_parameters, of_state } = &model.reported;
+    let scalars = model.parameters.iter().chain(&of_parameters.names).chain(&of_state.names);
+    for (name, dims, statistics) in states.chain(scalars.map(|name| (name, vec![], &STATISTICS[..]))) {
         variables.extend(statistics.iter().map(|(suffix, description)| {
             let attributes = texts(&[("long_name", &format!("posterior {description} of {name}"))]);
             variable(&format!("{name}_{suffix}"), NcType::Double, with_time(dims.clone()), attributes)
@@ -74,7 +76,7 @@ pub fn begin(stream: &mut Stream, problem: &Problem, title: &str) -> Result<()> 
     Ok(())
 }
 
-/// Adds the record of one time.
+/// Adds the record of one time. The derived quantities follow the parameters.
 pub fn append(
     stream: &mut Stream,
     problem: &Problem,

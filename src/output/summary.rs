@@ -45,7 +45,10 @@ pub struct Summary {
     /// The unknown parameters at the last cycle.
     #[serde(serialize_with = "by_name")]
     pub parameters: Vec<(String, ParameterSummary)>,
-    /// Those whose posterior is still their prior.
+    /// The quantities of `[derived]` that the parameters decide. The others are in [`state`](Self::state).
+    #[serde(serialize_with = "by_name", skip_serializing_if = "Vec::is_empty")]
+    pub derived: Vec<(String, ParameterSummary)>,
+    /// Those parameters whose posterior is still their prior.
     pub unmoved: Vec<String>,
     /// The pairs of them of which the readings fix only a combination.
     pub confounded: Vec<[String; 2]>,

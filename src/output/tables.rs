@@ -70,6 +70,18 @@ pub fn state_rows(stream: &mut Stream, problem: &Problem, time: &str, columns: &
     Ok(())
 }
 
+/// Adds a row as [`state_rows`] does for each derived quantity, with so many of its mean, sd, q05 and q95.
+pub fn derived_rows(stream: &mut Stream, time: &str, derived: &[ParameterEstimate], statistics: usize) -> Result<()> {
+    derived.iter().try_for_each(|ParameterEstimate { name, mean, sd, q05, q95 }| {
+        indexed_row(
+            stream,
+            &format!("{time},{},", cell(name)),
+            None,
+            [*mean, *sd, *q05, *q95].into_iter().take(statistics),
+        )
+    })
+}
+
 pub fn reading_rows(stream: &mut Stream, time: &str, channels: &[ChannelForecast]) -> Result<()> {
     for ChannelForecast { name, is_field, mean, sd, q05, q95, .. } in channels {
         let leading = format!("{time},{},", cell(name));

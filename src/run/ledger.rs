@@ -6,7 +6,7 @@ use super::horizon::Pace;
 use super::score::Score;
 use crate::backend::BackendKind;
 use crate::error::Result;
-use crate::filter::{Diagnosis, Estimate, Filter, ParameterEstimate, Particles, Problem};
+use crate::filter::{Derived, Diagnosis, Estimate, Filter, ParameterEstimate, Particles, Problem};
 use crate::model::Variable;
 use crate::output::report::Known;
 use crate::output::{ParameterSummary, Seconds, Status, Summary, VariableSummary};
@@ -36,6 +36,7 @@ pub struct Latest {
     pub mean: Vec<f64>,
     pub sd: Vec<f64>,
     pub parameters: Vec<ParameterEstimate>,
+    pub derived: Derived,
     pub particles: Particles,
 }
 
@@ -74,7 +75,14 @@ impl Ledger {
             let mc_error = diagnosis.monte_carlo_error.get(n).map(|share| share * p.sd);
             (p.name.clone(), ParameterSummary { mean: p.mean, sd: p.sd, q05: p.q05, q95: p.q95, mc_error, rmse })
         };
+        let largest_error = diagnosis.monte_carlo_error.iter().copied().reduce(f64::max);
+        let quantity = |&ParameterEstimate { ref name, mean, sd, q05, q95 }| {
+            let mc_error = largest_error.map(|share| share * sd);
+            (name.clone(), ParameterSummary { mean, sd, q05, q95, mc_error, rmse: None })
+        };
+        let derived = latest.iter().flat_map(|latest| &latest.derived.of_parameters);
         Summary {
+            derived: derived.filter(|belief| belief.mean.is_finite()).map(quantity).collect(),
             format: 1,
             title: title.into(),
             status: Status::Complete,
@@ -114,11 +122,19 @@ impl Ledger {
     }
 }
 
-pub fn variables(problem: &Problem, mean: &[f64], sd: &[f64]) -> Result<Vec<(String, VariableSummary)>> {
+/// The state's variables, and then the `derived` quantities that read it.
+pub fn variables(
+    problem: &Problem,
+    mean: &[f64],
+    sd: &[f64],
+    derived: &[ParameterEstimate],
+) -> Result<Vec<(String, VariableSummary)>> {
     let Problem { model, share, .. } = problem;
     let means = share.sums(model, |v, row| mean[row] / v.size as f64)?;
     let sds = share.lengths(model, |v, row| sd[row] / (v.size as f64).sqrt())?;
     let describe =
         |((v, mean), sd): ((&Variable, f64), f64)| (v.name.clone(), VariableSummary { size: v.size, mean, sd });
-    Ok(model.declared().iter().zip(means).zip(sds).map(describe).collect())
+    let derived = derived.iter().filter(|belief| belief.mean.is_finite());
+    let derived = derived.map(|own| (own.name.clone(), VariableSummary { size: 1, mean: own.mean, sd: own.sd }));
+    Ok(model.declared().iter().zip(means).zip(sds).map(describe).chain(derived).collect())
 }

@@ -146,9 +146,9 @@ impl Recorder {
         estimate: &Estimate,
         known: Option<Known>,
     ) -> Result<()> {
-        let Estimate { time, mean, sd, parameters, .. } = estimate;
+        let Estimate { time, mean, sd, parameters, derived, .. } = estimate;
         for (name, stream) in self.growing.iter_mut().filter(|(name, _)| *name != folder::SMOOTHED) {
-            append(name, stream, problem, *time, [mean, sd], parameters)?;
+            append(name, stream, problem, *time, [mean, sd], parameters, [&derived.of_parameters, &derived.of_state])?;
         }
         self.manifest.history.record(batch, self.folder.ranks())?;
         self.report.record(problem, sample, estimate, known)
@@ -158,7 +158,15 @@ impl Recorder {
     /// which later readings will still change.
     pub fn record_smoothed(&mut self, problem: &Problem, smoothed: &Smoothed) -> Result<()> {
         if let Some((name, stream)) = self.growing.iter_mut().find(|(name, _)| *name == folder::SMOOTHED) {
-            append(name, stream, problem, smoothed.time, [&smoothed.mean, &smoothed.sd], &[])?;
+            append(
+                name,
+                stream,
+                problem,
+                smoothed.time,
+                [&smoothed.mean, &smoothed.sd],
+                &[],
+                [&[], &smoothed.derived],
+            )?;
         }
         self.report.record_smoothed(problem, smoothed)
     }
@@ -213,7 +221,8 @@ impl Recorder {
             Draft::write(&self.folder.file(name), self.folder.ranks(), |stream| {
                 begin(name, stream, problem, title)?;
                 latest.map_or(Ok(()), |last| {
-                    append(name, stream, problem, last.time, [&last.mean, &last.sd], &last.parameters)
+                    let derived = [&last.derived.of_parameters[..], &last.derived.of_state];
+                    append(name, stream, problem, last.time, [&last.mean, &last.sd], &last.parameters, derived)
                 })
             })?
             .publish()
@@ -238,10 +247,11 @@ impl Recorder {
         let mut channels = create(folder::READINGS_FORECAST, tables::READINGS_FORECAST_HEADER)?;
         make(&mut |forecast| {
             self.report.record_forecast(problem, forecast)?;
-            let Forecast { time, mean, sd, q05, q95, readings } = forecast;
+            let Forecast { time, mean, sd, q05, q95, derived, readings } = forecast;
             if all || times.last() == Some(time) {
                 let time = problem.axis.label(*time);
                 tables::state_rows(&mut states, problem, &time, &[mean, sd, q05, q95])?;
+                tables::derived_rows(&mut states, &time, derived, 4)?;
                 tables::reading_rows(&mut channels, &time, readings)?;
             }
             states.commit(1)?;
@@ -257,7 +267,9 @@ impl Recorder {
         if names.is_empty() {
             return Ok(());
         }
-        self.folder.replace(folder::POSTERIOR, |stream| tables::wide(stream, names, &filter.draws()))
+        let (names, draws): (Vec<_>, Vec<_>) =
+            names.iter().cloned().zip(filter.draws()).chain(filter.derived_draws()).unzip();
+        self.folder.replace(folder::POSTERIOR, |stream| tables::wide(stream, &names, &draws))
     }
 
     pub fn write_report(&self, problem: &Problem, summary: &Summary, particles: &Particles) -> Result<()> {
@@ -285,11 +297,20 @@ fn append(
     time: f64,
     state: [&[f64]; 2],
     parameters: &[ParameterEstimate],
+    [of_parameters, of_state]: [&[ParameterEstimate]; 2],
 ) -> Result<()> {
+    let label = &problem.axis.label(time);
     match name {
-        folder::NETCDF => return netcdf::append(stream, problem, time, state, parameters),
-        folder::STATE | folder::SMOOTHED => tables::state_rows(stream, problem, &problem.axis.label(time), &state)?,
-        _ => tables::parameter_rows(stream, &problem.axis.label(time), parameters)?,
+        folder::NETCDF => {
+            return netcdf::append(stream, problem, time, state, &[parameters, of_parameters, of_state].concat());
+        }
+        folder::STATE | folder::SMOOTHED => {
+            tables::state_rows(stream, problem, label, &state)?;
+            tables::derived_rows(stream, label, of_state, 2)?;
+        }
+        _ => {
+            [parameters, of_parameters].iter().try_for_each(|beliefs| tables::parameter_rows(stream, label, beliefs))?
+        }
     }
     stream.commit(1).map(drop)
 }

@@ -91,7 +91,7 @@ impl Found {
             filter.restore(snapshot, [mean.clone(), sd.clone()])?;
             let particles = filter.particles().clone();
             let parameters = particles.estimates(filter.parameter_names());
-            latest = Some(Latest { time: filter.time(), mean, sd, parameters, particles });
+            latest = Some(Latest { time: filter.time(), mean, sd, parameters, derived: filter.derived()?, particles });
         }
 
         let mut audit = manifest.history.audit();

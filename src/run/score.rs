@@ -108,6 +108,7 @@ mod tests {
             sd: vec![2.0 * error; 2],
             spread: 2.0 * error,
             parameters: vec![ParameterEstimate { name: "a".into(), mean: error, sd: 0.0, q05: 0.0, q95: 0.0 }],
+            derived: Default::default(),
             readings: 0,
             log_likelihood: 0.0,
             health: Health::default(),

@@ -26,6 +26,7 @@ const LAST_STATE: &str =
     "Only the last state is written, since all would be huge; `output.state = \"all\"` keeps them.";
 const NO_SMOOTHED_ROWS: &str =
     "smoothed.csv has the rows of state.csv, so it holds no past time; `output.state = \"all\"` keeps them.";
+const UNSMOOTHED: &str = "Derived quantities are not smoothed for this model: only the nested form can do that.";
 const LAST_FORECAST: &str =
     "Only the forecast's end is written, since all its times would be huge; `output.state = \"all\"` keeps them.";
 
@@ -228,7 +229,8 @@ impl<'a> Session<'a> {
     fn prepare_exit(&mut self) -> Result<()> {
         let Some(recorder) = &self.recorder else { return Ok(()) };
         let latest = self.latest.as_ref();
-        let describe = |last: &Latest| ledger::variables(self.filter.problem(), &last.mean, &last.sd);
+        let describe =
+            |last: &Latest| ledger::variables(self.filter.problem(), &last.mean, &last.sd, &last.derived.of_state);
         let state = latest.map_or(Ok(Vec::new()), describe)?;
         let title = self.experiment.title();
         let mut summary = self.ledger.summary(title, &self.filter, latest, state, &self.notices, Diagnosis::default());
@@ -258,7 +260,7 @@ impl<'a> Session<'a> {
             .iter()
             .try_for_each(|recorder| recorder.write_last_state(problem, self.experiment.title(), last))?;
         fetched?;
-        last.map_or(Ok(Vec::new()), |last| ledger::variables(problem, &last.mean, &last.sd))
+        last.map_or(Ok(Vec::new()), |last| ledger::variables(problem, &last.mean, &last.sd, &last.derived.of_state))
     }
 
     fn cycles(&mut self) -> Result<()> {
@@ -309,8 +311,8 @@ impl<'a> Session<'a> {
         self.ledger.record(&estimate, known, gap);
         self.observer.warn(&estimate.warnings);
         self.observer.tell(Event::Cycle { filter: &self.filter, estimate: &estimate });
-        let Estimate { time, mean, sd, parameters, .. } = estimate;
-        self.latest = Some(Latest { time, mean, sd, parameters, particles: self.filter.particles().clone() });
+        let Estimate { time, mean, sd, parameters, derived, .. } = estimate;
+        self.latest = Some(Latest { time, mean, sd, parameters, derived, particles: self.filter.particles().clone() });
         self.truths.hold(&arrival, self.filter.held_cycles());
         self.smooth(Filter::newly_smoothed)?;
         self.in_step = true;
@@ -332,6 +334,13 @@ impl<'a> Session<'a> {
         let begun = Instant::now();
         let states = self.long(|own| take(&mut own.filter))?;
         self.ledger.seconds.filter += begun.elapsed().as_secs_f64();
+        let derived = self.filter.problem().model.reported.of_state.names.len();
+        if states.iter().any(|smoothed| smoothed.derived.len() < derived)
+            && !self.notices.iter().any(|own| own == UNSMOOTHED)
+        {
+            self.notices.push(UNSMOOTHED.into());
+            self.observer.warn(&[UNSMOOTHED.into()]);
+        }
         for smoothed in &states {
             if let Some(recorder) = &mut self.recorder {
                 recorder.record_smoothed(self.filter.problem(), smoothed)?;
@@ -346,6 +355,7 @@ impl<'a> Session<'a> {
     fn diagnose(&mut self) -> Diagnosis {
         let diagnosis = self.filter.diagnose();
         let mut warnings = diagnosis.warnings();
+        warnings.extend(self.latest.iter().flat_map(|latest| &latest.derived.warnings).cloned());
         warnings.retain(|warning| !self.ledger.warnings.contains(warning));
         self.observer.warn(&warnings);
         self.ledger.warnings.extend(warnings);
@@ -395,7 +405,7 @@ impl<'a> Session<'a> {
                 write(&forecast)?;
                 self.observer.tell(Event::Forecast(&forecast));
                 if times.last() == Some(&forecast.time) {
-                    let state = ledger::variables(problem, &forecast.mean, &forecast.sd)?;
+                    let state = ledger::variables(problem, &forecast.mean, &forecast.sd, &forecast.derived)?;
                     end = Some(ForecastSummary { time: problem.axis.label(forecast.time), state });
                 }
                 Ok(!self.observer.stops(self.ranks)?)

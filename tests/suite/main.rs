@@ -21,6 +21,7 @@ mod layers;
 mod library;
 mod nested;
 mod nested_readings;
+mod priors;
 mod ranks;
 mod release;
 mod results;

@@ -17,6 +17,7 @@ use super::section::{Section, Takes};
 use super::subjects::Subjects;
 use super::{parameters, state};
 use crate::backend::Share;
+use crate::filter::prior::Domain;
 use crate::model::correlation::Correlation;
 use crate::model::program::Program;
 use crate::model::{AXES, Anchor, Axis, MAX_STEPS, Model, NOWHERE};
@@ -162,6 +163,13 @@ fn names(names: &[String]) -> Vec<&str> {
     names.iter().map(String::as_str).collect()
 }
 
+/// The parameters' names, with one for all the elements of a vector.
+fn parameter_keys(model: &Model) -> Vec<&str> {
+    let mut keys: Vec<&str> = model.parameters.iter().map(|name| parameters::split_name(name).0).collect();
+    keys.dedup();
+    keys
+}
+
 /// A length of time that takes no more steps of `dt` than a forecast may.
 fn span(twin: &Section, key: &str, axis: &TimeAxis, dt: f64) -> Checked<Option<f64>> {
     match twin.span(key, axis)? {
@@ -175,12 +183,13 @@ type Constants<'a> = Vec<(&'a str, f64)>;
 /// The true values of the unknown parameters, and the constants that differ in the truth.
 fn true_values<'a>(root: &Section<'a>, twin: &Section, model: &Model) -> Checked<(Vec<f64>, Constants<'a>)> {
     let constants = root.section("model")?.section("constants")?;
-    let known: Vec<&str> = names(&model.parameters).into_iter().chain(constants.keys()).collect();
+    let known: Vec<&str> = parameter_keys(model).into_iter().chain(constants.keys()).collect();
     let truths = twin.section_of("parameters", &known)?;
-    let value = |(name, &scale): (&String, _)| {
-        parameters::value(&truths, name, scale)?.ok_or_else(|| truths.must_be(name, parameters::range(scale)))
+    let value = |(n, &scale): (usize, _)| {
+        let lacking = || truths.must_be(parameters::split_name(&model.parameters[n]).0, Domain::Of(scale).words());
+        parameters::value(&truths, &model.parameters, n, scale)?.ok_or_else(lacking)
     };
-    let values = model.parameters.iter().zip(&model.scales).map(value).collect::<Checked<_>>()?;
+    let values = model.scales.iter().enumerate().map(value).collect::<Checked<_>>()?;
     let mut changed = Vec::new();
     for name in constants.keys().filter(|name| truths.has(name)) {
         let given = constants.number(name, Takes::Finite)?;
@@ -271,10 +280,10 @@ fn events(twin: &Section, model: &Model) -> Checked<Vec<Event>> {
     let event = |section: &Section| {
         let cycle =
             section.count("cycle", 1..=MAX_CYCLES)?.ok_or_else(|| section.must_be("cycle", "a number from 1 on"))?;
-        let changes = section.section_of("parameters", &names(&model.parameters))?;
+        let changes = section.section_of("parameters", &parameter_keys(model))?;
         let mut parameters = Vec::new();
-        for (n, name) in model.parameters.iter().enumerate() {
-            parameters.extend(parameters::value(&changes, name, model.scales[n])?.map(|value| (n, value)));
+        for (n, &scale) in model.scales.iter().enumerate() {
+            parameters.extend(parameters::value(&changes, &model.parameters, n, scale)?.map(|value| (n, value)));
         }
         Ok(Event { cycle, kick: section.number("kick", Takes::AtLeast(0.0))?.unwrap_or(0.0), parameters })
     };

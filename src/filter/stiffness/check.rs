@@ -154,7 +154,7 @@ impl<'a> Check<'a> {
     }
 
     fn prior(&self) -> Particles {
-        Particles::from_prior(&self.problem.parameters, DRAWS, &mut Key::new(0, Purpose::Parameters, 0).rng())
+        self.problem.prior_draws(DRAWS, &mut Key::new(0, Purpose::Parameters, 0).rng())
     }
 
     /// Each draw's parameters.

@@ -3,6 +3,7 @@
 use rand::Rng;
 
 use crate::filter::particles::resample;
+use crate::filter::prior::JointPrior;
 use crate::filter::{ParameterPrior, Particles};
 
 /// The draws from the prior and from the posterior that are compared.
@@ -40,11 +41,17 @@ pub struct Comparison(Vec<Parameter>);
 
 impl Comparison {
     /// The priors drift for the time `elapsed`, as they would with no readings.
-    pub fn new(priors: &[ParameterPrior], elapsed: f64, particles: &Particles, rng: &mut impl Rng) -> Self {
+    pub fn new(
+        priors: &[ParameterPrior],
+        joint: &JointPrior,
+        elapsed: f64,
+        particles: &Particles,
+        rng: &mut impl Rng,
+    ) -> Self {
         if priors.is_empty() {
             return Self(Vec::new());
         }
-        let mut prior = Particles::from_prior(priors, DRAWS, rng);
+        let mut prior = joint.draw(priors, DRAWS, rng);
         prior.drift(priors, elapsed, rng);
         let posterior = particles.select(&resample(&particles.weights, DRAWS, rng));
         let distinct = distinct(&posterior);
@@ -126,7 +133,7 @@ mod tests {
         let (a, b) = particles.values.split_at(40_000);
         let log_weights: Vec<f64> = a.iter().zip(b).map(|(&a, &b)| -((f(a, b) - 1.0) / 0.05).powi(2) / 2.0).collect();
         particles.weights = crate::filter::particles::normalise(&log_weights).unwrap().0;
-        let found = Comparison::new(&priors, 1.0, &particles, &mut rng);
+        let found = Comparison::new(&priors, &JointPrior::default(), 1.0, &particles, &mut rng);
         (found.unmoved().collect(), found.confounded())
     }
 

@@ -95,7 +95,7 @@ impl Filter {
         let particles = &self.belief.particles;
         let mut rng = self.engine.key(Purpose::Diagnosis, self.cycle).rng();
         let elapsed = self.time - problem.axis.origin();
-        let found = identification::Comparison::new(&problem.parameters, elapsed, particles, &mut rng);
+        let found = identification::Comparison::new(&problem.parameters, &problem.joint, elapsed, particles, &mut rng);
 
         let own = self.method.monte_carlo_error(&self.belief);
         let mut errors = own.unwrap_or_else(|| self.watch.monte_carlo.of_particles(names.len(), &particles.weights));

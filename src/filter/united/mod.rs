@@ -55,6 +55,11 @@ pub fn is_nested(problem: &Problem) -> bool {
     nested::suits(problem)
 }
 
+/// Whether it takes the local form.
+pub fn is_local(problem: &Problem) -> bool {
+    joint::sizes(problem).is_none() && !nested::suits(problem)
+}
+
 pub fn sizes(problem: &Problem) -> Sizes {
     if nested::suits(problem) {
         return nested::sizes(problem);

@@ -6,7 +6,7 @@ use super::syntax::{self, Equation, Expression, Place, brackets};
 use super::{Mistake, Parsed, refuse};
 use crate::error::suggestion;
 use crate::model::program::{Binary, Leaf, NodeId, Program, Tap};
-use crate::model::{AXES, Update};
+use crate::model::{AXES, NOWHERE, Update};
 
 const SCALAR: &str = "a scalar's equations cannot read a field or `i` as they stand; take a `sum(…)` or a `mean(…)`";
 const NO_SUMS: &str = "only equations and channels can read a sum over a field, or a field at a fixed index";
@@ -164,6 +164,38 @@ impl Scope {
         let allowed = "a start can use only constants, parameters, inputs, `t` and a field's `i`";
         value.forbid(&[Use::State, Use::Draw], allowed)?;
         Ok((value.node, [Use::Parameter, Use::Input].iter().any(|kind| value.uses.contains_key(kind))))
+    }
+
+    /// A key of a prior, or `model.require`.
+    pub fn of_parameters(&mut self, text: &str) -> Parsed<Program> {
+        let value = self.local(&syntax::expression(text)?, NOWHERE)?;
+        value.forbid(
+            &[Use::State, Use::Input, Use::Time, Use::Draw],
+            "only constants and parameters can be used here",
+        )?;
+        Ok(self.graph.program(&[value.node]))
+    }
+
+    /// A quantity of `[derived]`, and whether it varies with more than the parameters. Later ones can use its name.
+    pub fn quantity(&mut self, name: &str, text: &str) -> Parsed<(NodeId, bool)> {
+        let expression = syntax::expression(text)?;
+        let frame = self.frame(&expression, Frame::default(), &[])?;
+        let value = self.lower(&expression, &frame, Place::Plain)?;
+        let axes: [Use; AXES] = std::array::from_fn(Use::Axis);
+        value.forbid(&axes, "a derived quantity is one number; take a `sum(…)`, a `mean(…)` or a fixed index")?;
+        value.forbid(&[Use::Draw], NO_DRAWS)?;
+        let whole = 0..text.len();
+        match self.names.get(name) {
+            // This is how a helper is reported.
+            Some(&Meaning::Helper(n)) if self.helpers[n as usize].node == value.node => {}
+            _ => {
+                let meaning = Meaning::Helper(self.helpers.len() as u32);
+                self.declare(name, meaning).map_err(|message| Mistake { span: whole, message })?;
+                self.helpers.push(value.clone());
+            }
+        }
+        let varies = self.graph.verbatim(&[value.node]).leaves().any(|leaf| !matches!(leaf, Leaf::Parameter(_)));
+        Ok((value.node, varies))
     }
 
     /// What an event adds or sets. With `columns`, each name that is not declared is listed there, and is

@@ -21,6 +21,7 @@ mod syntax;
 mod tests;
 pub mod time;
 mod tokens;
+mod vectors;
 
 pub use compile::Change;
 pub use graph::Graph;

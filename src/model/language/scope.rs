@@ -7,6 +7,7 @@ use super::frame::{Binding, Frame};
 use super::graph::Graph;
 use super::sums::Sums;
 use super::syntax::{self, Expression, Place, Term, brackets};
+use super::vectors::Counters;
 use super::{MAX_DRAWS, MAX_NODES, Parsed, Span, functions, is_name, refuse};
 use crate::error::suggestion;
 use crate::model::program::{Binary, Leaf, NodeId, Program, Tap, Unary};
@@ -19,6 +20,8 @@ pub enum Meaning {
     Scalar(u32),
     Field(u32),
     Parameter(u32),
+    /// Several parameters: the first, and how many.
+    Vector(u32, u32),
     Input(u32),
     /// An interpolated input: the positions of a and b, where it is a + b·t.
     Line(u32, u32),
@@ -31,7 +34,7 @@ impl Meaning {
         match self {
             Self::Constant(_) => "a constant",
             Self::Scalar(_) | Self::Field(_) => "a state variable",
-            Self::Parameter(_) => "a parameter",
+            Self::Parameter(_) | Self::Vector(..) => "a parameter",
             Self::Input(_) | Self::Line(..) => "an input",
             Self::Helper(_) => "a helper",
             Self::Array(_) => "an array constant",
@@ -92,6 +95,7 @@ pub struct Scope {
     pub(super) boundaries: Vec<[Option<Boundary>; AXES]>,
     pub(super) arrays: Arrays,
     pub(super) sums: Sums,
+    pub(super) counters: Counters,
     /// That of each parameter, where any is not linear.
     pub scales: Vec<Scale>,
     /// How many standard normals the expressions so far take, and which of them anew in each cell.
@@ -170,11 +174,15 @@ impl Scope {
                 Term::Name { name, ref indices } if indices.is_empty() => {
                     self.name(name, frame, place, span, &mut value)?
                 }
-                Term::Name { name, ref indices } => {
-                    let meaning = self.meaning(name, span)?;
-                    let indices = self.indices(name, meaning, indices, frame, span)?;
-                    self.read(meaning, &indices, span, &mut value)?
-                }
+                Term::Name { name, ref indices } => match self.meaning(name, span)? {
+                    Meaning::Vector(first, size) => {
+                        self.element((name, first, size), indices, frame, span, &mut value)?
+                    }
+                    meaning => {
+                        let indices = self.indices(name, meaning, indices, frame, span)?;
+                        self.read(meaning, &indices, span, &mut value)?
+                    }
+                },
                 Term::Sum { mean, ref term, along } => self.sum(term, mean, along, frame, span, &mut value)?,
                 Term::Negate(a) => self.graph.unary(Unary::Neg, nodes[a]),
                 Term::Binary(op, a, b) => self.binary(op, nodes[a], nodes[b], span)?,
@@ -227,6 +235,9 @@ impl Scope {
 
     /// A name without an index.
     fn name(&mut self, name: &str, frame: &Frame, place: Place, span: &Span, value: &mut Value) -> Parsed<NodeId> {
+        if let Some(n) = syntax::letter(name).and_then(|letter| self.counters.letters[letter]) {
+            return Ok(self.graph.constant(n.into()));
+        }
         if let Some(letter) = self.letter(name, place) {
             return match frame.binding(letter) {
                 _ if place == Place::Index => Ok(self.graph.leaf(Leaf::Site(letter))),
@@ -261,6 +272,9 @@ impl Scope {
                 value.note(Use::Parameter, span);
                 return Ok(self.parameter(n));
             }
+            (Some(Meaning::Vector(first, size)), _) => {
+                return self.element((name, first, size), &[], frame, span, value);
+            }
             (Some(Meaning::Line(a, b)), _) => {
                 value.note(Use::Input, span);
                 let [a, b, t] = [Leaf::Input(a), Leaf::Input(b), Leaf::Time].map(|leaf| self.graph.leaf(leaf));
@@ -282,7 +296,7 @@ impl Scope {
     }
 
     /// A parameter on its own scale.
-    fn parameter(&mut self, n: u32) -> NodeId {
+    pub(super) fn parameter(&mut self, n: u32) -> NodeId {
         let graph = &mut self.graph;
         let sampled = graph.leaf(Leaf::Parameter(n));
         match self.scales.get(n as usize).copied().unwrap_or_default() {

@@ -60,9 +60,10 @@ impl Scope {
         span: &Span,
         value: &mut Value,
     ) -> Parsed<NodeId> {
-        let (total, count) = match along {
-            None => self.total(term, span)?,
-            Some(letter) => self.along(term, letter, outer, span)?,
+        let (total, count) = match (along, self.summed_vector(term, along)) {
+            (_, Some(size)) => (self.over_vector(term, along, size, outer)?, size as usize),
+            (None, _) => self.total(term, span)?,
+            (Some(letter), _) => self.along(term, letter, outer, span)?,
         };
         total.uses.keys().for_each(|&kind| value.note(kind, span));
         Ok(if mean { self.graph.with(Binary::Div, total.node, count as f64) } else { total.node })

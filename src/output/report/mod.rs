@@ -7,6 +7,7 @@ mod analysis;
 mod channels;
 mod chart;
 mod comparison;
+mod derived;
 mod fields;
 mod gauge;
 mod health;
@@ -50,6 +51,8 @@ pub struct Report {
     times: Option<[f64; 2]>,
     gauges: gauge::Gauges,
     parameters: parameters::Parameters,
+    #[serde(default)]
+    derived: derived::Derived,
     states: states::States,
     channels: channels::Channels,
     fields: fields::Fields,
@@ -108,6 +111,7 @@ impl Report {
         Self {
             times: None,
             parameters: parameters::Parameters::new(problem),
+            derived: derived::Derived::new(problem),
             states: states::States::new(model),
             channels: channels::Channels::new(model, &gauges),
             fields: fields::Fields::new(model),
@@ -162,6 +166,7 @@ impl Report {
         self.maps.record(&cycle, sample, &problem.share.ranks)?;
         self.times = Some([self.times.map_or(estimate.time, |times| times[0]), estimate.time]);
         self.parameters.record(&cycle);
+        self.derived.record(estimate);
         self.states.record(&cycle);
         self.channels.record(&cycle);
         self.fields.record(&cycle);
@@ -169,10 +174,15 @@ impl Report {
         Ok(())
     }
 
-    pub fn record_smoothed(&mut self, problem: &Problem, Smoothed { time, mean, sd, .. }: &Smoothed) -> Result<()> {
+    pub fn record_smoothed(
+        &mut self,
+        problem: &Problem,
+        Smoothed { time, mean, sd, derived, .. }: &Smoothed,
+    ) -> Result<()> {
         let none = Batch::default();
         let sample = self.sample(problem, &none, false)?;
         let smoothed = &State::new(&sample, *time, mean, sd)?;
+        self.derived.record_smoothed(*time, derived);
         self.states.record_smoothed(&problem.model, smoothed);
         self.maps.record_smoothed(&problem.model, smoothed);
         self.fields.record_smoothed(&problem.model, smoothed);
@@ -180,11 +190,12 @@ impl Report {
     }
 
     pub fn record_forecast(&mut self, problem: &Problem, forecast: &Forecast) -> Result<()> {
-        let Forecast { time, mean, sd, q05, q95, readings } = forecast;
+        let Forecast { time, mean, sd, q05, q95, derived, readings } = forecast;
         let none = Batch::default();
         let sample = self.sample(problem, &none, false)?;
         let state = State::new(&sample, *time, mean, sd)?;
         let outlook = Outlook { state, interval: [sample.column(q05)?, sample.column(q95)?], readings };
+        self.derived.record_forecast(*time, derived);
         self.states.record_forecast(&problem.model, &self.gauges, &outlook);
         self.channels.record_forecast(&problem.model, &outlook);
         self.maps.record_forecast(&problem.model, &outlook.state);
@@ -217,6 +228,7 @@ impl Report {
             return page.finish();
         }
         self.parameters.render(&mut page, problem, |name| summary["parameters"][name]["mc_error"].as_f64());
+        self.derived.render(&mut page, problem);
         self.maps.render(&mut page, problem);
         self.fields.render(&mut page, problem);
         self.states.render(&mut page, problem);

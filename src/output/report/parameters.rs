@@ -55,9 +55,9 @@ impl Parameters {
     }
 
     fn outcomes<'a>(&'a self, problem: &'a Problem) -> impl Iterator<Item = Outcome<'a>> {
-        self.0.iter().zip(&problem.model.parameters).zip(&problem.parameters).filter_map(|((own, name), &given)| {
+        let priors = problem.parameters.iter().zip(Prior::all(problem, MOST));
+        self.0.iter().zip(&problem.model.parameters).zip(priors).filter_map(|((own, name), (given, prior))| {
             let last = *own.track.estimates.last()?;
-            let prior = Prior::new(given);
             Some(Outcome { name, track: &own.track, last, sd: own.sd, prior, drifts: given.drift > 0.0 })
         })
     }

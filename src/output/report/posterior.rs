@@ -23,6 +23,7 @@ pub fn render(page: &mut Page, problem: &Problem, particles: &Particles, truth: 
          than either. Dashed lines mark a twin's truth.",
     );
     let drawn = draws(&particles.weights);
+    let priors = Prior::all(problem, MOST);
     let means = particles.mean();
     let covariance = |a: usize, b: usize| -> f64 {
         let products = rows[a].iter().zip(rows[b]).map(|(x, y)| (x - means[a]) * (y - means[b]));
@@ -34,7 +35,7 @@ pub fn render(page: &mut Page, problem: &Problem, particles: &Particles, truth: 
     let cell = |y: usize, x: usize| {
         if x == y {
             let range = span(drawn.iter().map(|&k| rows[x][k]));
-            let prior = Prior::new(problem.parameters[x]);
+            let prior = &priors[x];
             let curve = (0..=60).map(|n| range[0] + (range[1] - range[0]) * f64::from(n) / 60.0);
             let outline = histogram(rows[x], &particles.weights, range);
             chart(&names[x], "", x)

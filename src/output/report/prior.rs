@@ -1,6 +1,7 @@
 //! A parameter's prior, as the page draws it.
 
-use crate::filter::{ParameterEstimate, ParameterPrior, Particles};
+use crate::backend::random::{Key, Purpose};
+use crate::filter::{ParameterEstimate, ParameterPrior, Particles, Problem};
 
 const GRID: usize = 4000;
 
@@ -11,10 +12,35 @@ pub struct Prior {
     pub moments: ParameterEstimate,
     /// The same on the scale that it is sampled on.
     sampled: ParameterEstimate,
+    /// In order, if it is tied to other parameters. They then stand for its density.
+    draws: Vec<f64>,
 }
 
 impl Prior {
-    pub fn new(given: ParameterPrior) -> Self {
+    /// The marginal priors of the first `most` parameters.
+    pub fn all(problem: &Problem, most: usize) -> Vec<Self> {
+        let mut drawn = None;
+        let marginal = |(n, &given): (usize, &ParameterPrior)| {
+            let is_tied = problem.joint.touches(n);
+            if !is_tied && given.family.is_none() {
+                return Self::new(given);
+            }
+            let all =
+                drawn.get_or_insert_with(|| problem.prior_draws(GRID, &mut Key::new(0, Purpose::Parameters, 0).rng()));
+            let mut draws = all.values[n * GRID..][..GRID].to_vec();
+            draws.sort_by(f64::total_cmp);
+            let prior = Self::of_points(given, &Particles::even(draws.clone(), GRID));
+            if is_tied { Self { draws, ..prior } } else { prior }
+        };
+        problem.parameters.iter().enumerate().take(most).map(marginal).collect()
+    }
+
+    fn of_points(given: ParameterPrior, points: &Particles) -> Self {
+        let moments = |points: &Particles| points.estimates(&[String::new()]).remove(0);
+        Self { given, moments: moments(&points.natural(&[given.scale])), sampled: moments(points), draws: Vec::new() }
+    }
+
+    fn new(given: ParameterPrior) -> Self {
         let mode = given.mean.clamp(given.min, given.max);
         // Far in the tail the density falls off within a fraction of an sd.
         let reach = 6.0 * given.sd / ((mode - given.mean).abs() / given.sd / 2.0).max(1.0);
@@ -26,8 +52,7 @@ impl Prior {
             values.iter().map(|&x| (given.log_density(x) - given.log_density(mode)).exp()).collect();
         let total: f64 = heights.iter().sum();
         let grid = Particles { values, weights: heights.iter().map(|height| height / total).collect() };
-        let moments = |grid: &Particles| grid.estimates(&[String::new()]).remove(0);
-        Self { given, moments: moments(&grid.natural(&[given.scale])), sampled: moments(&grid) }
+        Self::of_points(given, &grid)
     }
 
     /// How many sds a value lies from the mean, on the scale that it is sampled on; 0 without a spread.
@@ -39,7 +64,16 @@ impl Prior {
     pub fn density(&self, x: f64) -> f64 {
         let scale = self.given.scale;
         let sampled = scale.sampled(x);
-        if sampled.is_finite() { self.given.log_density(sampled).exp() / scale.slope(x) } else { 0.0 }
+        if !sampled.is_finite() {
+            return 0.0;
+        }
+        if self.draws.is_empty() {
+            return self.given.log_density(sampled).exp() / scale.slope(x);
+        }
+        // The share of the draws in a window of a tenth of the 90% interval.
+        let width = (self.sampled.q95 - self.sampled.q05) / 10.0;
+        let [below, upto] = [-0.5, 0.5].map(|side| self.draws.partition_point(|&draw| draw < sampled + side * width));
+        (upto - below) as f64 / (GRID as f64 * width.max(f64::MIN_POSITIVE) * scale.slope(x))
     }
 }
 

@@ -28,7 +28,7 @@ use crate::error::Result;
 use crate::filter::archive::Archive;
 use crate::filter::engine::{Analysis, Belief, Cycle, EVERYONE, Engine, Marginals, Method, Started, overflow};
 use crate::filter::particles::{effective_share, resample};
-use crate::filter::{Health, Particles, Problem, Sizes};
+use crate::filter::{Health, Particles, Problem, Sizes, support};
 use choice::Kind;
 use course::{Course, NextAudit};
 use fallback::Fallback;
@@ -65,7 +65,8 @@ pub fn suits(problem: &Problem) -> bool {
     let is_plain = model.draws == 0 && model.channels.iter().all(|channel| channel.likelihood.is_plain());
     let has_static = system.sources.iter().any(|source| matches!(source, Source::Unknown(_)));
     let is_kalman = system.is_always_exact() && settings.members.is_none();
-    system.largest_part() <= MOST_LINKED && (!is_plain || (settings.inflation.is_none() && (has_static || is_kalman)))
+    let is_needed = !is_plain || support::needs_nested(problem).is_some();
+    system.largest_part() <= MOST_LINKED && (is_needed || (settings.inflation.is_none() && (has_static || is_kalman)))
 }
 
 fn first_inner(problem: &Problem) -> Inner {
@@ -75,7 +76,8 @@ fn first_inner(problem: &Problem) -> Inner {
 /// The joint form's sizes, if it stands by: for a curved model of few variables, with normal noise.
 fn fallback_sizes(problem: &Problem) -> Option<Sizes> {
     let sizes = joint::sizes(problem).filter(|_| problem.model.rows() <= MOST_LINKED && problem.model.draws == 0)?;
-    (!System::new(problem, Variant::default()).is_always_exact()).then_some(sizes)
+    let can_stand_by = support::needs_nested(problem).is_none();
+    (can_stand_by && !System::new(problem, Variant::default()).is_always_exact()).then_some(sizes)
 }
 
 pub fn sizes(problem: &Problem) -> Sizes {

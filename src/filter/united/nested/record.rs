@@ -78,6 +78,13 @@ impl Record {
         self.cycles[cycle][0]..self.cycles[cycle][1]
     }
 
+    /// A call that has a cycle's time and known inputs.
+    pub fn moment(&self, cycle: usize) -> Call {
+        let has_inputs = |call: &&Call| self.actions[call.routine as usize] != Action::DRIFT;
+        let latest = self.calls[..self.cycles[cycle][1]].iter().rfind(has_inputs).unwrap_or(&Self::START);
+        Call { time: self.times[cycle], ..*latest }
+    }
+
     /// Drops every cycle, for good.
     pub fn forget(&mut self) {
         self.calls.truncate(1);

@@ -113,7 +113,6 @@ impl Sampler {
     ) -> Result<f64> {
         let system = self.inner.system.clone();
         let priors = &system.unknowns;
-        let log_prior = |x: &[f64]| priors.iter().zip(x).map(|(prior, &x)| prior.log_density(x)).sum::<f64>();
         let [count, width] = self.shape();
         let mut rng = replayer.rng();
         // Of each proposal within the bounds: its particle, its memory, and its log ratio but for the likelihood.
@@ -123,10 +122,10 @@ impl Sampler {
         for (moved, proposal) in halves(count).into_iter().zip(proposals) {
             for k in moved {
                 let mut x = column(&self.particles, k);
-                let old_prior = log_prior(&x);
+                let old_prior = system.log_prior(&x);
                 let choice = tally.pick(&mut rng);
                 let [old_density, new_density] = proposal.shake(&mut x, MEMORIES[choice], &mut rng);
-                let log_ratio = log_prior(&x) - old_prior + old_density - new_density;
+                let log_ratio = system.log_prior(&x) - old_prior + old_density - new_density;
                 tried[choice] += 1.0;
                 if log_ratio.is_finite() {
                     moves.push((k, choice, log_ratio));
@@ -171,7 +170,7 @@ impl Sampler {
             for log_ratio in &mut log_ratios {
                 let mut x = start.clone();
                 let [_, log_density] = proposal.shake(&mut x, 0.0, &mut rng);
-                *log_ratio = priors.iter().zip(&x).map(|(prior, &x)| prior.log_density(x)).sum::<f64>() - log_density;
+                *log_ratio = system.log_prior(&x) - log_density;
                 drawn.extend(x);
             }
         }
@@ -201,8 +200,10 @@ impl Sampler {
         for k in 0..count {
             let mut x = column(&self.particles, k);
             proposal.shake(&mut x, MEMORIES[3], &mut rng);
-            let rows = self.particles.values.chunks_mut(count).zip(priors);
-            rows.zip(x).for_each(|((row, prior), x)| row[k] = prior.reflect(x));
+            x.iter_mut().zip(priors).for_each(|(x, prior)| *x = prior.reflect(*x));
+            if system.log_prior(&x).is_finite() {
+                self.particles.values.chunks_mut(count).zip(x).for_each(|(row, x)| row[k] = x);
+            }
         }
         self.faults.push(Fault::Unrecorded);
     }

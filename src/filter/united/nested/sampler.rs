@@ -95,7 +95,7 @@ impl Sampler {
     /// `shape` is the number of particles, and of each one's members.
     pub fn at_prior(replayer: &mut Replayer, mut inner: Inner, shape: [usize; 2]) -> Result<Self> {
         let [count, width] = shape;
-        let particles = Particles::from_prior(&inner.system.unknowns, count, &mut replayer.rng());
+        let particles = inner.system.prior_draws(count, &mut replayer.rng());
         let mut lanes = Lanes::zeros(count, width, inner.layout.slots());
         replayer.run(&mut inner, &particles.values, &mut lanes, 0..1)?;
         let filters = Filters { lanes, ..Filters::default() };

@@ -15,11 +15,18 @@ use crate::backend::random::Key;
 use crate::backend::replay::{BLOCK, Lanes, Replay, Routine};
 use crate::error::Result;
 use crate::filter::{Particles, Problem};
+use crate::model::program::Leaf;
 
 /// The particles that are smoothed, at most.
 const PARTICLES: usize = 512;
 /// Their particle filters have this many members, at most.
 const MEMBERS: usize = 256;
+
+/// The draws of the state from which a derived quantity is smoothed.
+const DRAWS: usize = 4096;
+
+/// Takes one of a group's cycles, and its filters there once they are smoothed.
+type Derive<'a> = &'a mut dyn FnMut(usize, &Lanes);
 
 /// Filters that also remember how they came to be where they are: a normal one keeps a copy of its
 /// state from before each cycle, and a particle filter each member's parent.
@@ -67,7 +74,7 @@ impl Smoother {
         choice::Kind::of(&self.inner) == choice::Kind::of(inner)
     }
 
-    /// The first `size` variables at some cycles, counted from 0, given the whole record. With `keep`,
+    /// The first `size` variables and the derived quantities at some cycles, counted from 0, given the whole record. With `keep`,
     /// the filters are kept for the next call. They depend on the record and the particles alone,
     /// so a resumed run builds the same ones.
     pub fn smooth(
@@ -90,6 +97,8 @@ impl Smoother {
 
         let (weights, _) = sampler.posterior();
         let mut marginals = vec![vec![Marginal::default(); on.size]; cycles.len()];
+        let derived = self.inner.system.quantities.outputs.len();
+        let mut quantities = vec![vec![Marginal::default(); derived]; cycles.len()];
         for (n, picked) in picked.chunks(BLOCK).enumerate() {
             let mut particles = sampler.particles.select(picked);
             let mut group = std::mem::take(&mut self.groups[n]);
@@ -97,15 +106,55 @@ impl Smoother {
             let alive = group.history.back().map(|lanes| self.inner.log_likelihoods(lanes)).unwrap_or_default();
             let weight = |(&k, log): (&u32, f64)| if log.is_finite() { weights[k as usize] } else { 0.0 };
             particles.weights = picked.iter().zip(alive).map(weight).collect();
+            let (record, key) = (on.record, on.key.child(u64::MAX).child(n as u64));
+            let mut derive = |at: usize, smoothed: &Lanes| {
+                let cycle = cycles.start + at;
+                if let Some(quantities) = quantities.get_mut(at) {
+                    let draws = DRAWS.div_ceil(picks);
+                    self.derive(smoothed, &particles, (record, cycle), draws, key.child(cycle as u64), quantities);
+                }
+            };
+            let derive = (derived > 0).then_some(&mut derive as Derive);
             match &self.backward {
-                Some(routine) => self.pass_back(on.backend, routine, &group, &particles, &mut marginals)?,
-                None => self.trace_back(&group, &particles, &mut marginals),
+                Some(routine) => self.pass_back(on.backend, routine, &group, &particles, &mut marginals, derive)?,
+                None => self.trace_back(&group, &particles, &mut marginals, derive),
             }
             if keep {
                 self.groups[n] = group;
             }
         }
+        marginals.iter_mut().zip(quantities).for_each(|(state, quantities)| state.extend(quantities));
         Ok(marginals)
+    }
+
+    /// Adds so many draws of the derived quantities from each smoothed filter.
+    fn derive(
+        &self,
+        smoothed: &Lanes,
+        particles: &Particles,
+        (record, cycle): (&Record, usize),
+        draws: usize,
+        key: Key,
+        quantities: &mut [Marginal],
+    ) {
+        let count = particles.count();
+        let chosen: Vec<u32> = (0..count * draws).map(|n| (n / draws) as u32).collect();
+        let states = self.inner.draws(smoothed, &chosen, &mut key.rng());
+        let moment = record.moment(cycle);
+        let mut scratch = Vec::new();
+        for (n, &k) in chosen.iter().enumerate() {
+            let leaf = |leaf| match leaf {
+                Leaf::State(tap) => states[tap.variable as usize * chosen.len() + n],
+                Leaf::Parameter(p) => particles.values[p as usize * count + k as usize],
+                // No call so far has needed the inputs.
+                Leaf::Input(_) if record.inputs.is_empty() => f64::NAN,
+                given => moment.given(given, 0, &record.inputs),
+            };
+            let values = self.inner.system.quantities.evaluate(&mut scratch, leaf);
+            for (marginal, value) in quantities.iter_mut().zip(values).filter(|(_, value)| value.abs() < 1e150) {
+                marginal.add(particles.weights[k as usize], [value, 0.0]);
+            }
+        }
     }
 
     /// Takes a group to the end of the record, and keeps its cycles from `first` on.
@@ -153,6 +202,7 @@ impl Smoother {
         group: &Group,
         particles: &Particles,
         marginals: &mut [Vec<Marginal>],
+        mut derive: Option<Derive>,
     ) -> Result<()> {
         let slots = self.inner.layout.slots();
         let mut pair = Lanes::zeros(particles.count(), 1, 2 * slots);
@@ -168,6 +218,12 @@ impl Smoother {
                     marginal.add(weight, self.inner.moments(&pair, k, v, slots));
                 }
             }
+            if let Some(derive) = &mut derive {
+                derive(
+                    n,
+                    &Lanes { blocks: pair.blocks[slots..].to_vec(), ..Lanes::zeros(particles.count(), 1, slots) },
+                );
+            }
             if n > 0 {
                 pair.blocks[..slots].copy_from_slice(&filtered.blocks);
                 backend.replay(&mut pair, &step)?;
@@ -177,9 +233,17 @@ impl Smoother {
     }
 
     /// Hands each member's last weight down to its ancestors.
-    fn trace_back(&self, group: &Group, particles: &Particles, marginals: &mut [Vec<Marginal>]) {
+    fn trace_back(
+        &self,
+        group: &Group,
+        particles: &Particles,
+        marginals: &mut [Vec<Marginal>],
+        derive: Option<Derive>,
+    ) {
         let Inner { system, layout, .. } = &self.inner;
         let Some(last) = group.history.back() else { return };
+        // The members of each cycle, with the weights that they inherit.
+        let mut smoothed = if derive.is_some() { group.history.clone() } else { VecDeque::new() };
         for (part, slots) in layout.parts.iter().enumerate() {
             let mut descent: Vec<(usize, f64)> = Vec::new();
             for (k, weight) in particles.weights.iter().enumerate() {
@@ -197,6 +261,10 @@ impl Smoother {
                         });
                     }
                 }
+                if let Some(own) = smoothed.get_mut(n) {
+                    (0..own.filters * own.width).for_each(|lane| own.set(lane, slots.start, f64::NEG_INFINITY));
+                    descent.iter().for_each(|&(lane, weight)| own.set(lane, slots.start, weight.ln()));
+                }
                 if part > 0 {
                     descent.iter_mut().for_each(|member| member.0 = lanes.at(member.0, layout.extras[part]) as usize);
                     // Resampling keeps the order, so the members with one parent are next to each other.
@@ -206,6 +274,9 @@ impl Smoother {
                     });
                 }
             }
+        }
+        if let Some(derive) = derive {
+            smoothed.iter().enumerate().for_each(|(n, lanes)| derive(n, lanes));
         }
     }
 }

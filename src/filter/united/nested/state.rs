@@ -36,7 +36,7 @@ impl Marginal {
 
 pub fn marginals(variables: &[Marginal]) -> Marginals {
     let sd = variables.iter().map(|v| (v.squares / v.weight).abs().sqrt()).collect();
-    Marginals { mean: variables.iter().map(|v| v.mean).collect(), sd }
+    Marginals { mean: variables.iter().map(|v| if v.weight > 0.0 { v.mean } else { f64::NAN }).collect(), sd }
 }
 
 impl Sampler {

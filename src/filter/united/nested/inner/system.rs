@@ -3,8 +3,13 @@
 //! The state is the model's variables, and then the parameters that drift, whose first values are
 //! unknowns. A map's draws are numbered after the state, as variables that are standard normal.
 
+use std::sync::Arc;
+
+use rand::Rng;
+
 use crate::backend::replay::Call;
-use crate::filter::{ParameterPrior, Problem};
+use crate::filter::prior::JointPrior;
+use crate::filter::{ParameterPrior, Particles, Problem};
 use crate::model::algebra::{Algebra, Term};
 use crate::model::program::{Binary, Leaf, Node, Program, Ternary, Unary};
 use crate::model::{Censoring, Channel, Distribution, Integrator, Reading, Update};
@@ -99,6 +104,10 @@ pub struct Variant {
 pub struct System {
     pub variant: Variant,
     pub unknowns: Vec<ParameterPrior>,
+    /// Each parameter's prior, and then each sampled start's, with the value of one that is no unknown.
+    priors: Vec<ParameterPrior>,
+    pinned: Vec<Option<f64>>,
+    joint: Arc<JointPrior>,
     /// The variables whose starting values are the last unknowns, and their prior sds.
     pub starts: Vec<(usize, f64)>,
     pub sources: Vec<Source>,
@@ -107,6 +116,8 @@ pub struct System {
     pub transitions: Vec<Transition>,
     /// For each channel, its distribution and a program of `of`, the scale and the shape.
     pub channels: Vec<(Distribution, Program)>,
+    /// The derived quantities that read the state.
+    pub quantities: Program,
     /// The first has the variables that the unknowns alone decide.
     pub parts: Vec<Part>,
     /// For each variable and draw, its part and its place there. A part's draws follow its variables.
@@ -130,13 +141,11 @@ impl System {
 
         let mut start = Vec::new();
         let mut drift = Vec::new();
+        let mut pinned = Vec::new();
         for prior in &problem.parameters {
-            let pinned = prior.sd == 0.0 || prior.min == prior.max;
-            let source = if pinned {
-                Source::Pinned(prior.mean.clamp(prior.min, prior.max))
-            } else {
-                Source::Unknown(new_unknown(&mut unknowns, *prior))
-            };
+            let value = (prior.sd == 0.0 || prior.min == prior.max).then(|| prior.mean.clamp(prior.min, prior.max));
+            let source = value.map_or_else(|| Source::Unknown(new_unknown(&mut unknowns, *prior)), Source::Pinned);
+            pinned.push(value);
             if prior.drift == 0.0 || prior.min == prior.max {
                 sources.push(source);
                 continue;
@@ -153,7 +162,7 @@ impl System {
                 false => (v, algebra.number(mean), algebra.number(sd)),
             });
         }
-        let starts =
+        let starts: Vec<_> =
             problem.sd.iter().copied().enumerate().filter(|start| variant.unknown_start && start.1 > 0.0).collect();
         let size = bounds.len();
         let mut mark = Vec::new();
@@ -189,8 +198,42 @@ impl System {
             (likelihood.distribution, algebra.program(&[single(&channel.operator), scale, shape]))
         };
         let channels: Vec<_> = model.channels.iter().map(channel).collect();
+        let quantities = algebra.program(&terms.of(&model.reported.of_state.program, &state, time));
         let (parts, homes) = super::parts::split(bounds.len(), model.draws, &transitions, &channels);
-        Self { variant, unknowns, starts, sources, bounds, transitions, channels, parts, homes }
+        let priors = [&problem.parameters, &unknowns[unknowns.len() - starts.len()..]].concat();
+        pinned.resize(priors.len(), None);
+        let joint = problem.joint.clone();
+        Self {
+            variant,
+            unknowns,
+            priors,
+            pinned,
+            joint,
+            starts,
+            sources,
+            bounds,
+            transitions,
+            channels,
+            quantities,
+            parts,
+            homes,
+        }
+    }
+
+    /// Draws of the unknowns from their prior.
+    pub fn prior_draws(&self, count: usize, rng: &mut impl Rng) -> Particles {
+        let all = self.joint.draw(&self.priors, count, rng);
+        let rows = all.rows().zip(&self.pinned).filter(|(_, pinned)| pinned.is_none());
+        Particles::even(rows.flat_map(|(row, _)| row).copied().collect(), count)
+    }
+
+    pub fn log_prior(&self, unknowns: &[f64]) -> f64 {
+        if self.joint.is_independent() {
+            return self.unknowns.iter().zip(unknowns).map(|(prior, &x)| prior.log_density(x)).sum();
+        }
+        let mut unknowns = unknowns.iter().copied();
+        let all: Vec<f64> = self.pinned.iter().filter_map(|pinned| pinned.or_else(|| unknowns.next())).collect();
+        self.joint.log_density(&self.priors, &all)
     }
 
     /// Whether the unknowns alone decide the state.

@@ -1,16 +1,26 @@
 //! A parameter's prior, and the state's given the parameters.
 
+mod family;
+mod form;
+mod joint;
+
 use std::borrow::Cow;
 
 use super::Problem;
 use crate::backend::leaves;
 use crate::model::special::{ln_normal_cdf, ln_normal_density, normal_cdf, normal_quantile};
 use crate::model::{Scale, Variable};
+pub use family::Family;
+pub use form::{BadKey, Conditional, Domain, Form, Key};
+pub use joint::{JointPrior, LEAST_SHARE, Rejection};
+
+/// A normal's probability below −1, 0 and 1 sds.
+const CENTRAL: [f64; 3] = [0.1587, 0.5, 0.8413];
 
 /// A normal this many times as wide as its bounds is flat between them, to a part in 10⁷.
 const FLAT: f64 = 1e3;
 
-/// A normal prior cut at its bounds, which are infinite where there are none. All of it is on the sampled scale.
+/// A prior cut at its bounds, which are infinite where there are none. All of it is on the sampled scale.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ParameterPrior {
     pub mean: f64,
@@ -21,11 +31,14 @@ pub struct ParameterPrior {
     /// The sd of its random walk per square root of time.
     pub drift: f64,
     pub scale: Scale,
+    /// Its family unless that is normal, and the log of the mass that the bounds leave of it. `mean` and `sd` are
+    /// then its median and half of its central 68%.
+    pub family: Option<(Family, f64)>,
 }
 
 impl ParameterPrior {
     pub fn normal(mean: f64, sd: f64) -> Self {
-        Self { mean, sd, min: f64::NEG_INFINITY, max: f64::INFINITY, drift: 0.0, scale: Scale::Linear }
+        Self { mean, sd, min: f64::NEG_INFINITY, max: f64::INFINITY, drift: 0.0, scale: Scale::Linear, family: None }
     }
 
     /// That of a field's cell, which is cut at the field's bounds.
@@ -35,6 +48,13 @@ impl ParameterPrior {
 
     pub fn uniform(min: f64, max: f64) -> Self {
         Self { min, max, ..Self::normal(min.midpoint(max), FLAT * (max - min)) }
+    }
+
+    /// With a family's `mean` and `sd` filled in.
+    pub fn centred(self) -> Self {
+        let Some((family, _)) = self.family else { return self };
+        let [low, mean, high] = CENTRAL.map(|share| family.quantile(share, [self.min, self.max], self.scale));
+        Self { mean, sd: ((high - low) / 2.0).max(f64::MIN_POSITIVE), ..self }
     }
 
     pub fn is_uniform(&self) -> bool {
@@ -71,6 +91,9 @@ impl ParameterPrior {
         if !(self.min..=self.max).contains(&x) {
             return f64::NEG_INFINITY;
         }
+        if let Some((family, ln_mass)) = self.family {
+            return family.log_density(x, self.scale) - ln_mass;
+        }
         let standard = |x: f64| (x - self.mean) / self.sd;
         // Mirrored into the lower tail, where Φ keeps its digits.
         let low = standard(self.min).min(-standard(self.max));
@@ -81,6 +104,11 @@ impl ParameterPrior {
 }
 
 impl Problem {
+    /// Equally weighted draws from the parameters' joint prior.
+    pub fn prior_draws(&self, count: usize, rng: &mut impl rand::Rng) -> super::Particles {
+        self.joint.draw(&self.parameters, count, rng)
+    }
+
     /// The mean and the sd of each row at the start, under these sampled parameters and the inputs `given` first.
     pub fn start_given(&self, parameters: &[f64], given: &[f64]) -> (Cow<'_, [f64]>, Cow<'_, [f64]>) {
         let Some(jump) = self.model.timetable.start else { return (Cow::from(&self.mean), Cow::from(&self.sd)) };
@@ -114,6 +142,38 @@ mod tests {
             let below: f64 =
                 (0..10_000).map(|n| prior.log_density(end - (f64::from(n) + 0.5) * width).exp() * width).sum();
             assert!((below - normal_cdf(1.0)).abs() < 1e-5, "{prior:?}: {below}");
+        }
+    }
+
+    #[test]
+    fn each_family_is_drawn_as_its_density_says_however_it_is_cut() {
+        let far = f64::INFINITY;
+        let cases: [(&str, &[f64]); 9] = [
+            ("exponential", &[3.0, -far, far]),
+            ("gamma", &[0.01, 0.01, -far, far]),
+            ("gamma", &[4.0, 2.0, 30.0, far]),
+            ("beta", &[0.1, 0.3, -far, far]),
+            ("beta", &[20.0, 3.0, 0.1, 0.3]),
+            ("cauchy", &[0.0, 2.5, 0.0, far]),
+            ("cauchy", &[1.0, 2.5, -far, 3.0]),
+            ("student", &[2.0, 0.5, 3.0, -far, far]),
+            ("student", &[-9.0, 0.5, 7.0, 0.0, far]),
+        ];
+        let mut rng = crate::backend::random::Key::new(1, crate::backend::random::Purpose::Parameters, 0).rng();
+        for (name, keys) in cases {
+            let form = *Form::ALL.iter().find(|form| form.name == name).unwrap();
+            let scale = form.scale(keys[keys.len() - 2]);
+            let conditional =
+                Conditional { form, scale, drift: 0.0, keys: keys.iter().map(|&x| Key::Number(x)).collect() };
+            let prior = conditional.given(&[]).ok().unwrap();
+            let mut draws: Vec<f64> = (0..4000).map(|_| prior.draw(&mut rng)).collect();
+            draws.sort_by(f64::total_cmp);
+            for [low, high] in [[200, 1000], [1000, 3000], [3000, 3800]] {
+                let width = (draws[high] - draws[low]) / 2000.0;
+                let point = |n: i32| draws[low] + (f64::from(n) + 0.5) * width;
+                let mass: f64 = (0..2000).map(|n| prior.log_density(point(n)).exp() * width).sum();
+                assert!((mass - (high - low) as f64 / 4000.0).abs() < 0.025, "{name} {keys:?}: {mass} from {low}");
+            }
         }
     }
 
