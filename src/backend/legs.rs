@@ -53,7 +53,13 @@ pub fn walk(backend: &mut dyn Backend, model: &Model, code: Option<&dyn Dynamics
 }
 
 /// Jumps are rare beside steps, so the host works them out, from the variables that they touch.
-fn jump(backend: &mut dyn Backend, model: &Model, program: &Program, x: Buffer, run: &Propagate) -> Result<()> {
+pub(super) fn jump(
+    backend: &mut dyn Backend,
+    model: &Model,
+    program: &Program,
+    x: Buffer,
+    run: &Propagate,
+) -> Result<()> {
     let itself = |v: usize| Node::Leaf(Leaf::State(Tap::here(v as u32)));
     let mut changed: Vec<usize> =
         (0..model.variables.len()).filter(|&v| program.nodes[program.outputs[v] as usize] != itself(v)).collect();

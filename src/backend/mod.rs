@@ -16,6 +16,7 @@ mod readings;
 mod reference;
 pub mod replay;
 pub mod share;
+pub mod solver;
 mod split;
 mod stored;
 pub mod sweep;

@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::random::Key;
+use crate::model::algebra::{Algebra, Term};
 use crate::model::program::{Leaf, Program};
 
 /// Lanes are stored, and worked on, this many at a time.
@@ -24,12 +25,57 @@ pub struct Routine {
     pub id: u64,
     pub program: Program,
     pub targets: Vec<u32>,
+    /// If there are any, a call runs these in place of the program. They need filters of one lane, and draw nothing.
+    pub phases: Vec<Phase>,
+    /// The slots that they have beyond a lane's own, for the length of a call.
+    pub spare: usize,
 }
+
+#[derive(Debug)]
+pub struct Phase {
+    pub routine: Routine,
+    pub repeat: Repeat,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Repeat {
+    Once,
+    /// As often as the call says.
+    Counted,
+    /// While this slot is above 0. A run must change nothing that matters in a lane where it is not.
+    While(u32),
+}
+
+/// An interval under error control takes about the work of so many fixed steps: ten attempts of twice the cost.
+const CONTROLLED_STEPS: u32 = 20;
 
 impl Routine {
     pub fn new(program: Program, targets: Vec<u32>) -> Self {
         static MADE: AtomicU64 = AtomicU64::new(0);
-        Self { id: MADE.fetch_add(1, Ordering::Relaxed), program, targets }
+        Self { id: MADE.fetch_add(1, Ordering::Relaxed), program, targets, phases: Vec::new(), spare: 0 }
+    }
+
+    /// The routine that gives these slots these values.
+    pub fn storing(algebra: &Algebra, stores: &[(usize, Term)]) -> Self {
+        let changed = stores.iter().filter(|(slot, value)| !value.is(algebra.state(*slot)));
+        let (targets, values): (Vec<u32>, Vec<Term>) = changed.map(|&(slot, value)| (slot as u32, value)).unzip();
+        Self::new(algebra.program(&values), targets)
+    }
+
+    pub fn in_phases(self, phases: Vec<Phase>, spare: usize) -> Self {
+        Self { phases, spare, ..self }
+    }
+
+    /// What a call runs, in order.
+    pub fn parts(&self) -> impl Iterator<Item = (&Self, Repeat)> {
+        let itself = self.phases.is_empty().then_some((self, Repeat::Counted));
+        itself.into_iter().chain(self.phases.iter().map(|phase| (&phase.routine, phase.repeat)))
+    }
+
+    /// Roughly the operations that a call takes in one lane.
+    pub fn work(&self, call: &Call) -> f64 {
+        let is_counted = self.parts().any(|(_, repeat)| repeat == Repeat::Counted);
+        f64::from(if is_counted { call.count } else { CONTROLLED_STEPS }) * (self.program.nodes.len() + 20) as f64
     }
 }
 
@@ -53,8 +99,10 @@ impl Call {
     pub const DT: Leaf = Leaf::Input(0);
     pub const VALUE: Leaf = Leaf::Input(1);
     pub const SD: Leaf = Leaf::Input(2);
+    /// `count` times `dt`. Only phases read it.
+    pub const SPAN: Leaf = Leaf::Input(3);
     /// The model's input n is `Leaf::Input(FIRST_INPUT + n)`.
-    pub const FIRST_INPUT: u32 = 3;
+    pub const FIRST_INPUT: u32 = 4;
 
     /// The value in run `k` of a leaf that is the same for every filter.
     pub fn given(&self, leaf: Leaf, k: u32, inputs: &[f64]) -> f64 {
@@ -62,6 +110,7 @@ impl Call {
             Self::DT => self.dt,
             Self::VALUE => self.value,
             Self::SD => self.sd,
+            Self::SPAN => f64::from(self.count) * self.dt,
             Leaf::Input(n) => inputs[(self.inputs + n - Self::FIRST_INPUT) as usize],
             _ => self.time + f64::from(k) * self.dt,
         }

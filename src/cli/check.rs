@@ -50,12 +50,15 @@ fn overview(experiment: &Experiment, problem: &Problem, table: Option<&Table>, c
     let Problem { model, axis, settings, .. } = problem;
     let stepping = match model.integrator {
         _ if model.variables.iter().all(|v| v.update == Update::Map) => "a map",
+        _ if crate::filter::controls_error(problem) => "error control",
         Integrator::Euler => "euler",
         Integrator::Rk4 => "rk4",
     };
     let values = count(model.declared_rows(), "state value");
     let unknown = count(model.parameters.len(), "unknown parameter");
-    let mut lines = vec![("model", format!("{values}, {unknown}; {stepping} with dt = {}", model.dt))];
+    let is_free = stepping == "error control" && model.solver.is_some_and(|solver| !solver.is_capped);
+    let step = if is_free { String::new() } else { format!(" with dt = {}", model.dt) };
+    let mut lines = vec![("model", format!("{values}, {unknown}; {stepping}{step}"))];
     let start = format!("the prior holds at {}", axis.label(axis.origin()));
     match experiment.table().zip(table) {
         Some((spec, table)) => {
@@ -168,10 +171,7 @@ fn channels(problem: &Problem, table: Option<&Table>) -> Vec<Vec<String>> {
         let mut read: Vec<&str> = channel
             .programs()
             .flat_map(|program| program.taps())
-            .flat_map(|tap| match (tap.variable as usize).checked_sub(model.declared().len()) {
-                Some(n) => model.outline(&model.derived.select(&[n])).taps().collect(),
-                None => vec![tap],
-            })
+            .flat_map(|tap| model.behind(tap))
             .map(|tap| &*model.variables[tap.variable as usize].name)
             .collect();
         read.sort_unstable();

@@ -15,6 +15,8 @@ pub mod fuzzing;
 #[cfg(test)]
 mod grid_tests;
 mod inputs;
+mod integrator;
+mod memory;
 mod model;
 mod parameters;
 mod priors;
@@ -279,8 +281,14 @@ impl Parts {
         let twin =
             root.has("twin").then(|| Twin::read(&root, &mut built, &subjects, &model, &share, &axis)).transpose()?;
         built.check_names_are_used(&root, &model, &mut notices)?;
-        let [mean, sd] =
-            [mean, sd].map(|rows| if subjects.names.len() > 1 { rows.repeat(subjects.names.len()) } else { rows });
+        let of_all = |mut rows: Vec<f64>| {
+            // The hidden variables of all the subjects come last, and start from 0.
+            rows = rows[..built.model.declared_rows()].repeat(subjects.names.len());
+            rows.resize(model.rows(), 0.0);
+            rows
+        };
+        let [mean, sd] = [mean, sd].map(|rows| if subjects.names.len() > 1 { of_all(rows) } else { rows });
+        let default_step = built.default_step(&root)?;
         let parameters = built.parameters;
         let input_names =
             model.inputs.iter().chain(model.timetable.series.iter().map(|own| &own.name)).cloned().collect();
@@ -298,6 +306,7 @@ impl Parts {
             doubts: Vec::new(),
         };
         root.among_ranks(problem.set_mean(mean).and_then(|()| problem.dither_small_steps()))?;
+        notices.extend(default_step.filter(|_| !crate::filter::controls_error(&problem)));
         notices.extend(unused::settings(document, &problem));
         Ok(Self {
             title,

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashSet};
 
 use super::fault::Checked;
 use super::section::{Section, Takes};
-use super::{arrays, channels, derived, inputs, parameters};
+use super::{arrays, channels, derived, inputs, integrator, memory, parameters};
 use crate::error::suggestion;
 use crate::filter::ParameterPrior;
 use crate::filter::prior::JointPrior;
@@ -14,7 +14,8 @@ use crate::model::program::{Leaf, NodeId, Program};
 use crate::model::{AXES, Axis, Channel, Integrator, Model, Shape, Timetable, Update, Variable};
 use crate::ranks::Ranks;
 
-const KEYS: &[&str] = &["builtin", "equations", "constants", "inputs", "integrator", "dt", "subjects", "require"];
+const KEYS: &[&str] =
+    &["builtin", "equations", "constants", "inputs", "integrator", "dt", "subjects", "require", "tolerance"];
 
 /// The most state values for each rank, and in all: rows and sites are counted in 31 bits.
 const ROWS_A_RANK: usize = 100_000_000;
@@ -50,8 +51,10 @@ impl Built {
         let section = root.section_of("model", KEYS)?;
         let state = root.section("state")?;
         let builtin = section.choice("builtin", &builtin::ALL.each_ref().map(|builtin| (builtin.name, builtin)))?;
+        let read_as: Vec<String> =
+            root.section("observations")?.section("channels")?.keys().map(String::from).collect();
         match (builtin, section.has("equations"), coded) {
-            (None, false, false) => {
+            (None, false, false) if state.keys().next().is_some() || read_as.is_empty() => {
                 return section.refuse("builtin", "there is no model; give `model.builtin` or `model.equations`");
             }
             (Some(_), true, _) => {
@@ -62,10 +65,12 @@ impl Built {
             }
             _ => {}
         }
-        let (axes, mut variables) = super::state::read(root, builtin, most_rows(ranks), notices)?;
+        let (axes, mut variables) =
+            super::state::read(root, builtin, coded || read_as.is_empty(), most_rows(ranks), notices)?;
         let given_dt = section.number("dt", Takes::Positive)?.or(builtin.map(|builtin| builtin.dt));
 
         let mut scope = Scope::new(&axes, &variables, given_dt);
+        scope.open_memory(read_as, coded);
         for (n, variable) in (0..).zip(&variables) {
             let meaning = if variable.is_field() { Meaning::Field(n) } else { Meaning::Scalar(n) };
             scope.declare(&variable.name, meaning).map_err(|message| state.fault(&variable.name, message))?;
@@ -93,14 +98,13 @@ impl Built {
             }
             noise.push(state.section(name)?.compile("noise", |text| scope.noise(text, variable.axes()))?);
         }
-        let stepped = coded || variables.iter().any(|v| v.update == Update::Map);
-        if given_dt.is_none() && !stepped {
-            notices.push(format!("`model.dt` is left out, so steps are at most {DEFAULT_DT} long"));
-        }
-        let integrators = [("rk4", Integrator::Rk4), ("euler", Integrator::Euler)];
+        let stepped = coded || variables.is_empty() || variables.iter().any(|v| v.update == Update::Map);
         let channels = channels::read(root, Shape::of(&axes), &variables, &inputs, &mut scope)?;
         let (reported, quantities) = derived::read(root, &mut scope)?;
         let mut outputs: Vec<_> = equations.iter().map(|equation| equation.map(|equation| equation.1)).collect();
+        let (memory, hidden) = memory::read(root, &mut variables, &mut scope, notices)?;
+        outputs.extend(hidden.into_iter().map(Some));
+        noise.resize(outputs.len(), None);
         let (derived_axes, derived) = scope.derived();
         for own in derived_axes {
             outputs.push(Some(scope.held(variables.len())));
@@ -115,6 +119,7 @@ impl Built {
             dynamics: scope.program(outputs),
             noise: scope.program(noise),
             derived,
+            memory,
             arrays: scope.arrays(),
             draws: 0,
             cell_draws: Default::default(),
@@ -123,7 +128,8 @@ impl Built {
             cut: None,
             timetable: Timetable::default(),
             scales: scope.scales.clone(),
-            integrator: section.choice("integrator", &integrators)?.unwrap_or(Integrator::Rk4),
+            integrator: Integrator::Rk4,
+            solver: None,
             dt: given_dt.unwrap_or(if stepped { 1.0 } else { DEFAULT_DT }),
             channels,
             reported,
@@ -132,12 +138,20 @@ impl Built {
             inputs,
         };
         (model.draws, model.cell_draws) = scope.draws(&model.couplings());
+        integrator::read(&section, &mut model, builtin.is_some(), coded, notices)?;
         check_size(&section, &model, most_rows(ranks))?;
         if builtin.is_none() {
             notices.extend(default_boundaries(root, &model)?);
         }
         model.timetable.reset = reset(&state, &mut scope)?.map(|jump| model.add_jump(jump));
         Ok(Self { model, parameters: priors, joint, scope, builtin, coded })
+    }
+
+    /// The notice for fixed steps of a length that nothing gives.
+    pub fn default_step(&self, root: &Section) -> Checked<Option<String>> {
+        let is_given = root.section("model")?.has("dt") || self.builtin.is_some();
+        let is_default = !is_given && !self.coded && !self.model.has_maps();
+        Ok(is_default.then(|| format!("`model.dt` is left out, so steps are at most {DEFAULT_DT} long")))
     }
 
     /// Once every expression is compiled: finds the names that have no effect.

@@ -131,9 +131,8 @@ pub fn state(
     // A forecast sets the derived variables, even one of no steps.
     means.resize(rows, 0.0);
     sds.resize(rows, 0.0);
-    if !changes.is_empty() {
-        built.model.timetable.start = Some(built.model.add_jump(scope.jump(&changes)));
-    }
+    built.model.timetable.start = scope.start_jump(&changes).map(|jump| built.model.add_jump(jump));
+    built.model.timetable.recall = scope.start_jump(&[]).map(|jump| built.model.add_jump(jump));
     Ok((means, sds))
 }
 

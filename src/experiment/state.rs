@@ -16,7 +16,7 @@ use crate::observations::names::is_longitude;
 
 const AXIS_KEYS: &[&str] = &["size", "boundary", "start", "spacing", "longitude"];
 const STATE_KEYS: &[&str] =
-    &["mean", "sd", "noise", "min", "max", "size", "dims", "boundary", "length", "noise_length", "reset"];
+    &["mean", "sd", "noise", "min", "max", "size", "dims", "boundary", "length", "noise_length", "reset", "history"];
 const BOUNDARIES: &[(&str, Boundary)] =
     &[("periodic", Boundary::Periodic), ("zero", Boundary::Zero), ("reflect", Boundary::Reflect)];
 
@@ -27,11 +27,12 @@ const TAKEN: &[&str] = &["t", "i", "j", "k", "time", "channel", Axis::INDEX, "va
 pub fn read(
     root: &Section,
     builtin: Option<&Builtin>,
+    needs_variable: bool,
     most_rows: usize,
     notices: &mut Vec<String>,
 ) -> Checked<(Vec<Axis>, Vec<Variable>)> {
     let state = root.section("state")?;
-    check_names(&state, builtin)?;
+    check_names(&state, builtin, needs_variable)?;
     let mut listed = listed_axes(&root.section("grid")?, most_rows)?;
     let mut each: Vec<Vec<usize>> = Vec::new();
     for name in state.keys() {
@@ -80,12 +81,12 @@ fn default_boundary(builtin: Option<&Builtin>) -> Boundary {
     builtin.and_then(|builtin| builtin.field).map_or(Boundary::Periodic, |field| field.0)
 }
 
-fn check_names(state: &Section, builtin: Option<&Builtin>) -> Checked<()> {
+fn check_names(state: &Section, builtin: Option<&Builtin>, needs_variable: bool) -> Checked<()> {
     limit_names(state)?;
     if let Some(builtin) = builtin {
         state.only(builtin.states)?;
     }
-    let lacking = builtin.map_or(Some("x").filter(|_| state.keys().next().is_none()), |builtin| {
+    let lacking = builtin.map_or(Some("x").filter(|_| needs_variable && state.keys().next().is_none()), |builtin| {
         builtin.states.iter().copied().find(|name| !state.has(name))
     });
     lacking.map_or(Ok(()), |name| {

@@ -105,11 +105,7 @@ fn marks(model: &Model, table: &Table, total: usize) -> Vec<u8> {
 }
 
 fn reads(model: &Model, channel: &Channel, variable: usize) -> bool {
-    let is_it = |tap: Tap| tap.variable as usize == variable;
-    channel.all_taps().into_iter().any(|tap| match (tap.variable as usize).checked_sub(model.declared().len()) {
-        Some(derived) => model.outline(&model.derived.select(&[derived])).taps().any(is_it),
-        None => is_it(tap),
-    })
+    channel.all_taps().into_iter().flat_map(|tap| model.behind(tap)).any(|tap| tap.variable as usize == variable)
 }
 
 /// The time between readings, if every gap is a whole number of it.

@@ -13,6 +13,7 @@ use super::trust::Doubts;
 use crate::backend::kernels::{Draw, Observed, Weigh};
 use crate::backend::legs::{self, Run};
 use crate::backend::random::{Key, Purpose};
+use crate::backend::solver::Walker;
 use crate::backend::{Backend, Buffer, Precision, Vector};
 use crate::error::{Error, Result};
 use crate::model::{Leg, Model, Steps};
@@ -88,6 +89,11 @@ pub trait Method: Send {
         Err(Error::Input(format!("`{}` cannot smooth", engine.problem.settings.method.name())))
     }
 
+    /// Whether it now integrates under error control of its own accord.
+    fn controls_error(&self) -> bool {
+        false
+    }
+
     /// That of each parameter's mean, in posterior sds: 1 / √n for n independent particles. With
     /// `None` it is estimated from the weights and the renewals.
     fn monte_carlo_error(&self, _: &Belief) -> Option<Vec<f64>> {
@@ -130,12 +136,21 @@ pub struct Engine {
     pub seed: u64,
     pub doubts: Doubts,
     prior_sd: OnceCell<Vector>,
+    walker: OnceCell<Option<Walker>>,
 }
 
 impl Engine {
     pub fn new(backend: Box<dyn Backend>, problem: Problem, seed: u64) -> Self {
         let own = problem.share.cut(&problem.model);
-        Self { backend, problem, own, seed, doubts: Doubts::default(), prior_sd: OnceCell::new() }
+        Self {
+            backend,
+            problem,
+            own,
+            seed,
+            doubts: Doubts::default(),
+            prior_sd: OnceCell::new(),
+            walker: OnceCell::new(),
+        }
     }
 
     /// The sd of the state's prior, which is sent to the backend once.
@@ -196,13 +211,23 @@ impl Engine {
 
     /// Walks a forecast's legs, for a model given as code too.
     pub fn propagate(&mut self, x: Buffer, run: &Run) -> Result<()> {
-        legs::walk(self.backend.as_mut(), &self.own, self.problem.code.as_deref(), x, run)
+        self.walk(x, run, false)
+    }
+
+    /// The same, under error control if that is `wanted` or named.
+    pub fn walk(&mut self, x: Buffer, run: &Run, wanted: bool) -> Result<()> {
+        let controlled = wanted || self.own.is_always_solved();
+        match controlled.then(|| self.walker.get_or_init(|| Walker::new(&self.own))) {
+            Some(Some(walker)) => walker.walk(self.backend.as_mut(), &self.own, x, run),
+            _ => legs::walk(self.backend.as_mut(), &self.own, self.problem.code.as_deref(), x, run),
+        }
     }
 
     /// `Backend::weigh`. Over several legs or ranks, or for a model given as code, the particles take turns in `scratch`.
     pub fn weigh(&mut self, run: &Run, aim: Aim, scratch: Buffer) -> Result<Vec<f64>> {
         let Aim { start, target, precision, particles } = aim;
-        if let Some(run) = run.single().filter(|_| self.problem.code.is_none() && !self.problem.share.is_split()) {
+        let is_kernel = self.problem.code.is_none() && !self.own.is_always_solved();
+        if let Some(run) = run.single().filter(|_| is_kernel && !self.problem.share.is_split()) {
             return self.backend.weigh(&Weigh { start, target, precision, particles, run });
         }
         let model = self.own.clone();

@@ -32,6 +32,7 @@ impl Filter {
                 "a forecast needs the known inputs: give the filter a batch with them first".into(),
             ));
         }
+        forecast_readings::check(&self.problem().model)?;
         let key = self.engine.key(Purpose::Forecast, self.cycle);
         let (x, mut particles) = self.method.sample(&mut self.engine, &self.belief, key)?;
         let mut now = self.time;
@@ -45,7 +46,8 @@ impl Filter {
             let key = key.child(n);
             let mut rng = key.rng();
             particles.drift(&engine.problem.parameters, time - now, &mut rng);
-            engine.propagate(x, &Run { legs, parameters: &particles.values, noisy_columns: x.columns, key })?;
+            let run = Run { legs, parameters: &particles.values, noisy_columns: x.columns, key };
+            engine.walk(x, &run, self.method.controls_error())?;
             let mut forecast = Forecast { time, ..Forecast::default() };
             let chunk = (CHUNK / x.columns).max(1);
             for first in (0..rows).step_by(chunk) {
@@ -63,6 +65,7 @@ impl Filter {
             let inputs = &engine.problem.model.inputs_at(time, &self.inputs);
             let members = Members { states: x, parameters: &particles, time, inputs };
             forecast.readings = forecast_readings::forecast(engine, &members, &mut rng)?;
+            forecast_readings::remember(engine, &members, &mut rng)?;
             forecast.derived = derived::of_members(engine, &members, &mut Vec::new())?;
             if !each(forecast)? {
                 break;

@@ -6,9 +6,9 @@ use super::engine::Engine;
 use super::estimate::{ChannelForecast, describe};
 use super::particles::Particles;
 use crate::backend::{Buffer, leaves};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::model::program::{Leaf, Program};
-use crate::model::{Anchor, Channel, Model};
+use crate::model::{Anchor, Channel, Distribution, Model};
 
 /// A channel is forecast at so many cells at most.
 pub const MOST_CELLS: usize = 100_000;
@@ -39,6 +39,9 @@ pub fn obstacle(channel: &Channel) -> Option<String> {
     if channel.lacks_sd() {
         return Some("it has no `sd` of its own; give it one, which a long table's `sd` still overrides".into());
     }
+    if channel.likelihood.distribution == Distribution::Written {
+        return Some("readings cannot be drawn from a `log_density`".into());
+    }
     (sites(channel).len() > MOST_CELLS).then(|| format!("it has over {MOST_CELLS} cells"))
 }
 
@@ -55,6 +58,39 @@ pub fn forecast(engine: &mut Engine, members: &Members, rng: &mut impl Rng) -> R
         Ok(forecast)
     };
     channels.map(of_channel).collect()
+}
+
+/// Draws a reading for each member of each channel that `last` asks for, and keeps it in that member.
+pub fn remember(engine: &mut Engine, members: &Members, rng: &mut impl Rng) -> Result<()> {
+    let model = engine.problem.model.clone();
+    let mut scratch = Vec::new();
+    // All are drawn before any is kept, since one channel may read another's last.
+    let mut drawn = Vec::new();
+    for own in &model.memory.readings {
+        let channel = &model.channels[own.channel];
+        let sensor = Sensor::new(engine, &model, channel, members, &[0])?;
+        let reading = |member| {
+            let [of, scale, shape] = sensor.arguments(0, member, &mut scratch);
+            let y = channel.likelihood.distribution.sample(of, scale, shape, rng);
+            if channel.log_transform { y.exp() } else { y }
+        };
+        drawn.push((0..members.states.columns).map(reading).collect::<Vec<f64>>());
+    }
+    for (own, mut newer) in model.memory.readings.iter().zip(drawn) {
+        for &row in &own.variables {
+            let older = engine.backend.read(members.states, row..row + 1)?;
+            engine.backend.write(members.states, row, &std::mem::replace(&mut newer, older))?;
+        }
+    }
+    Ok(())
+}
+
+/// Refuses a forecast that needs simulated readings which cannot be drawn.
+pub fn check(model: &Model) -> Result<()> {
+    let mut remembered = model.memory.readings.iter().map(|own| &model.channels[own.channel]);
+    remembered.find_map(|channel| Some((&channel.name, obstacle(channel)?))).map_or(Ok(()), |(name, why)| {
+        Err(Error::Input(format!("a forecast has to simulate `last({name})`, and cannot: {why}")))
+    })
 }
 
 /// A channel at some sites, with the members' values of the rows that it reads there.

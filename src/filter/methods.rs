@@ -62,6 +62,12 @@ pub fn parallel_values(problem: &Problem) -> usize {
     if is_parallel { sizes.rows * sizes.columns } else { 0 }
 }
 
+/// Whether a run starts with steps under error control.
+pub fn controls_error(problem: &Problem) -> bool {
+    problem.model.is_always_solved()
+        || (problem.settings.method == MethodKind::United && united::controls_error(problem))
+}
+
 pub fn start(engine: &mut Engine) -> Result<Started> {
     match engine.problem.settings.method {
         MethodKind::United => united::start(engine),

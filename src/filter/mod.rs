@@ -40,7 +40,7 @@ pub use derived::Derived;
 use engine::{Belief, Cycle, Engine, Method, Started, overflow};
 pub use estimate::{ChannelForecast, Estimate, Forecast, Health, ParameterEstimate};
 use intake::Intake;
-pub use methods::{Sizes, sizes};
+pub use methods::{Sizes, controls_error, sizes};
 pub use paper::schedule::authors as authors_schedule;
 pub use particles::Particles;
 pub use prior::ParameterPrior;
@@ -55,7 +55,7 @@ pub use trust::Diagnosis;
 use crate::backend::kernels::Observed;
 use crate::backend::{self, Backend, BackendKind, Info, Precision, Request};
 use crate::error::{Error, Result};
-use crate::model::{MAX_STEPS, Scale, Steps};
+use crate::model::{Distribution, MAX_STEPS, Scale, Steps};
 use crate::observations::Batch;
 
 /// Where and with which random numbers a filter runs, and whether it smooths.
@@ -222,6 +222,7 @@ impl Filter {
         warnings.extend(self.engine.doubts.sentences().skip(doubts_before));
         let innovation = (misses.count > 0).then(|| (misses.squares / misses.count as f64).sqrt());
         self.cycle = cycle.number;
+        self.watch.stride.record(legs);
         self.time = batch.time;
         self.inputs = inputs;
         self.state = Some(survey.state);
@@ -242,7 +243,13 @@ impl Filter {
             residuals: analysis.innovations,
             forecast: survey.forecast,
         };
-        let listed = readings.iter().take(estimate.residuals.len()).map(|reading| reading.channel).collect();
+        let model = &self.engine.problem.model;
+        let has_residual = |&n: &u32| model.channels[n as usize].likelihood.distribution != Distribution::Written;
+        let listed = readings.iter().map(|reading| reading.channel).filter(has_residual);
+        let listed = listed.take(estimate.residuals.len()).collect();
+        if let Some(State::Host(state)) = &self.state {
+            self.watch.delays.record(model, state);
+        }
         let channels =
             if estimate.residuals.is_empty() { listed } else { self.problem().share.ranks.concat(listed)? };
         self.watch.fit.record(&self.engine.problem, &estimate, &channels, analysis.lost);
@@ -258,6 +265,11 @@ impl Filter {
 
     pub(crate) fn problem(&self) -> &Problem {
         &self.engine.problem
+    }
+
+    /// The latest values of the inputs that come with the readings.
+    pub(crate) fn inputs(&self) -> &[f64] {
+        &self.inputs
     }
 
     pub(crate) fn traffic(&self) -> backend::traffic::Traffic {

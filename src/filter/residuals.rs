@@ -60,7 +60,7 @@ mod tests {
     #[test]
     fn an_honest_forecasts_residuals_are_standard_normal() {
         let mut rng = Key::new(1, Purpose::Diagnosis, 0).rng();
-        for distribution in Distribution::ALL {
+        for &distribution in Distribution::ALL.iter().filter(|&&own| own != Distribution::Written) {
             let members = [(0.7, [0.2, 0.5, 4.0]), (0.3, [0.8, 1.0, 4.0])];
             for limits in [-1e9..1e9, 1.0..2.0] {
                 let mut residual = || {

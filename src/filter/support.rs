@@ -30,8 +30,9 @@ fn takes(problem: &Problem, method: MethodKind, feature: Feature) -> bool {
     match (method, feature) {
         // The nested form, and the joint one.
         (MethodKind::United, Distribution(_) | ModelledNoise | Censoring) if !fields => true,
-        // The local form.
-        (MethodKind::United, Distribution(_) | ModelledNoise | Censoring) => true,
+        // The local form, whose innovations come from a reading's tails.
+        (MethodKind::United, Distribution(own)) => own.has_tails(),
+        (MethodKind::United, ModelledNoise | Censoring) => true,
         // The taper cuts the correlations that a draw shared by all cells makes, and the parameters would be too sure.
         (MethodKind::United, Draws) => {
             !fields || problem.parameters.is_empty() || problem.model.cell_draws.len() == problem.model.draws
@@ -53,8 +54,14 @@ pub fn needs_nested(problem: &Problem) -> Option<String> {
     };
     let named = |n: usize, what: &str| format!("{what}, as that of `{}` does", model.parameters[n]);
     let conditional = (0..parameters.len()).find(|&n| joint.conditional(n).is_some());
+    let of_channel = |Channel { name, likelihood, .. }: &Channel| match likelihood.distribution {
+        Distribution::Written => Some(format!("the `log_density` of `{name}`")),
+        _ => likelihood.is_exact().then(|| format!("an `sd` of 0, as `{name}` has")),
+    };
     conditional
         .map(|n| named(n, "a prior that depends on other parameters"))
+        .or_else(|| model.channels.iter().find_map(of_channel))
+        .or_else(|| (!model.memory.readings.is_empty()).then(|| "`last`".into()))
         .or_else(|| (!joint.is_independent()).then(|| "`model.require`".into()))
         .or_else(|| {
             Some(named(parameters.iter().position(has_long_tails)?, "a prior that has long tails and no `min = 0`"))
@@ -69,12 +76,18 @@ fn check_form(problem: &Problem) -> Result<()> {
         let why = match () {
             () if model.has_fields() => format!("no method can take {what} in a model with a field"),
             () if problem.code.is_some() => format!("no method can take {what} in a model that is given as code"),
+            () if is_united && model.is_always_solved() => {
+                format!("no method can take {what} under error control, with a drift or so many uncertain starts")
+            }
             () if is_united => format!("no method can take {what} in a model with so many linked variables"),
             () => {
                 format!("the method `{}` cannot take {what}; set `filter.method = \"united\"`", settings.method.name())
             }
         };
         return Err(Error::Input(why));
+    }
+    if model.channels.iter().any(|channel| channel.likelihood.is_exact()) {
+        united::nested_obstacle(problem).map_or(Ok(()), |why| Err(Error::Input(why)))?;
     }
     // The local form's direct filter starts from a normal prior.
     match problem.parameters.iter().position(|prior| prior.family.is_some()) {
@@ -126,7 +139,7 @@ pub fn check(problem: &Problem) -> Result<()> {
         )));
     }
     if model.timetable.start.is_some() {
-        need(problem, Feature::EstimatedStart, "a start that depends on parameters")?;
+        need(problem, Feature::EstimatedStart, "a `lag`, or a start that depends on parameters")?;
     }
     Ok(())
 }

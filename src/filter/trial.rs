@@ -22,6 +22,9 @@ struct Outcome {
 
 /// A warning if draws from the prior blow up over `legs`, which says whether a shorter step mends it.
 pub fn instability(problem: &Problem, legs: &[Leg]) -> Result<Option<String>> {
+    if super::controls_error(problem) {
+        return Ok(None);
+    }
     let model = &problem.model;
     let rows = problem.model.rows();
     let draws = (1_000_000 / rows).clamp(1, 64);

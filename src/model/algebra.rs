@@ -198,3 +198,44 @@ operator!(Add, add);
 operator!(Sub, sub);
 operator!(Mul, mul);
 operator!(Div, div);
+
+/// Special functions, from the operations that every backend has.
+impl Term<'_> {
+    /// ln Γ(x) for x above 0, to 1e-8, by Stirling's series at w = x + 6. Its factors are over w, so as not to overflow.
+    pub fn ln_gamma(self) -> Self {
+        let w = self + 6.0;
+        let over = 1.0 / w;
+        let r = over.square();
+        let series = (1.0 / 12.0 - r * (1.0 / 360.0 - r * (1.0 / 1260.0))) * over;
+        let factors = (1..6).fold(self * over, |product, n| product * ((self + f64::from(n)) * over));
+        (w - 6.5) * w.ln() - w + 0.5 * std::f64::consts::TAU.ln() + series - factors.ln()
+    }
+
+    /// ln Φ(−a) for a ≥ 0, to 1e-7: it is −a²/2 + ln t + a polynomial fitted in t = 1 / (1 + a/3).
+    pub fn ln_normal_tail(self) -> Self {
+        const FIT: [f64; 11] = [
+            -2.017_550_879_827,
+            1.000_013_282_584,
+            0.388_395_231_432_8,
+            0.118_061_209_584_4,
+            -0.100_338_784_261_1,
+            0.055_909_152_752_26,
+            -0.439_131_090_283_1,
+            0.233_555_312_406_3,
+            0.322_658_618_368_4,
+            -0.350_315_161_393,
+            0.095_596_000_645_33,
+        ];
+        let t = 3.0 / (self + 3.0);
+        FIT.iter().rev().fold(self.algebra.number(0.0), |sum, &term| sum * t + term) + t.ln() - 0.5 * self.square()
+    }
+
+    /// To 1e-7: within ±½ by Maclaurin's series, and beyond from the normal's tail.
+    pub fn erf(self) -> Self {
+        let near = self.clamp(-0.5, 0.5);
+        let deeper = |rest, n: i32| 1.0 / f64::from(2 * n + 1) - rest * near.square() * (1.0 / f64::from(n + 1));
+        let series = (0..8).rev().fold(self.algebra.number(0.0), deeper) * near * std::f64::consts::FRAC_2_SQRT_PI;
+        let far = 1.0 - 2.0 * (self.abs() * std::f64::consts::SQRT_2).ln_normal_tail().exp();
+        (0.5 - self.abs()).choose(series, self.choose(far, -far))
+    }
+}

@@ -1,7 +1,8 @@
 //! A channel: what one kind of reading measures, and how noisily.
 
+use super::likelihood::Support;
 use super::program::{Leaf, Program, Tap};
-use super::{AXES, Censoring, Distribution, Likelihood, Model, Reading, Shape};
+use super::{AXES, Censoring, Likelihood, Model, Reading, Shape};
 
 /// Where a channel's readings sit on the model's sites.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,10 +66,10 @@ impl Channel {
 
     /// Whether each reading must bring an sd of its own.
     pub fn lacks_sd(&self) -> bool {
-        self.sd.is_none() && self.likelihood.scale.is_none() && !self.likelihood.distribution.is_count()
+        self.sd.is_none() && self.likelihood.scale.is_none() && self.likelihood.distribution.takes_sd()
     }
 
-    /// g, the scale and the shape, as a [`Distribution`] takes them. The scale is NaN unless the likelihood has one.
+    /// g, the scale and the shape, as a [`Distribution`](super::Distribution) takes them. The scale is NaN unless the likelihood has one.
     pub fn arguments(&self, scratch: &mut Vec<f64>, leaf: impl Fn(Leaf) -> f64) -> [f64; 3] {
         let programs = [Some(&self.operator), self.likelihood.scale.as_ref(), self.likelihood.shape.as_ref()];
         programs.map(|program| program.and_then(|program| program.evaluate(scratch, &leaf).next()).unwrap_or(f64::NAN))
@@ -98,6 +99,18 @@ impl Channel {
         let value = if self.log_transform { raw.value.ln() } else { raw.value };
         if self.likelihood.distribution.is_count() {
             self.check_count(&raw)?;
+        }
+        let distribution = self.likelihood.distribution;
+        if distribution.support() == Support::Positive && value <= 0.0 {
+            let law = distribution.name();
+            return Err(format!(
+                "`{name}` is {law}, and {value} is not above 0; correct it, or write a limit as in `<0.5`"
+            ));
+        }
+        if raw.censoring != Censoring::None && (!distribution.has_tails() || self.likelihood.is_exact()) {
+            return Err(format!(
+                "the readings of `{name}` cannot be censored, as its noise is written; give the value"
+            ));
         }
         let sd = match &self.sd {
             None if !self.lacks_sd() && raw.sd.is_nan() => return Ok(Reading { value, ..raw }),
@@ -149,7 +162,7 @@ impl Channel {
             Censoring::Below => 0.0,
             Censoring::Above => reading.value.floor() + 1.0,
         };
-        match trials.filter(|_| self.likelihood.distribution == Distribution::Binomial) {
+        match trials.filter(|_| self.likelihood.distribution.support() == Support::Successes) {
             Some(trials) if least > trials.round() => Err(format!(
                 "`{}` counts at least {least} of {trials} trials; correct the reading or `trials`",
                 self.name
@@ -164,7 +177,7 @@ impl Model {
     pub fn check_trials(&self, readings: &[Reading], time: f64, inputs: &[f64]) -> Result<(), String> {
         let mut scratch = Vec::new();
         for (n, channel) in
-            (0..).zip(&self.channels).filter(|(_, c)| c.likelihood.distribution == Distribution::Binomial)
+            (0..).zip(&self.channels).filter(|(_, c)| c.likelihood.distribution.support() == Support::Successes)
         {
             let is_known =
                 |trials: &&Program| !trials.leaves().any(|l| matches!(l, Leaf::State(_) | Leaf::Parameter(_)));

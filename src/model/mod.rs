@@ -12,13 +12,15 @@ pub mod draws;
 mod dynamics;
 pub mod increments;
 pub mod language;
-mod likelihood;
+pub mod likelihood;
+mod memory;
 mod place;
 pub mod program;
 mod quantities;
 mod reading;
 pub mod rounding;
 mod scale;
+mod solver;
 pub mod special;
 mod subjects;
 mod sums;
@@ -35,11 +37,13 @@ pub use columns::{Columns, Places};
 use correlation::Correlation;
 pub use dynamics::{Dynamics, Step};
 pub use likelihood::{Distribution, Likelihood};
+pub use memory::{Memory, Remembered, WINDOW_TERMS};
 pub use place::Place;
 use program::{Leaf, Program, Tap};
 pub use quantities::{Quantities, Reported};
 pub use reading::{Censoring, Reading};
 pub use scale::Scale;
+pub use solver::{MOST_SOLVED, Scheme, Solver};
 pub use sums::Sum;
 pub use timetable::{Leg, Series, Timetable};
 
@@ -171,6 +175,8 @@ pub struct Model {
     /// One output for each *derived* variable. Those come last, and are no part of the results: each holds a
     /// sum or an array for channels to read. The dynamics hold them still, and a forecast ends by setting them.
     pub derived: Program,
+    /// The variables for `lag` and `last`. They are no part of the results either, and a model has only one of the kinds.
+    pub memory: Memory,
     /// What `Leaf::Sum` and `Leaf::Array` count. Some may be unused.
     pub sums: Vec<Sum>,
     pub arrays: Vec<Array>,
@@ -181,7 +187,9 @@ pub struct Model {
     /// Each has one output for each variable, its new value. They draw nothing, and their taps have offset 0.
     pub jumps: Vec<Program>,
     pub timetable: Timetable,
+    /// That of fixed steps.
     pub integrator: Integrator,
+    pub solver: Option<Solver>,
     /// The longest step.
     pub dt: f64,
     pub channels: Vec<Channel>,
@@ -206,13 +214,22 @@ impl Model {
         self.variables.last().map_or(0, |v| v.rows().end)
     }
 
+    /// Whether a channel reads a variable that is no part of the results.
     pub fn reads_derived(&self, channel: &Channel) -> bool {
         channel.all_taps().iter().any(|tap| tap.variable as usize >= self.declared().len())
     }
 
-    /// The variables of the experiment: all but the derived ones.
+    /// The state values that a tap stands for: itself, or those that its derived variable is worked out from.
+    pub fn behind(&self, tap: Tap) -> Vec<Tap> {
+        match (tap.variable as usize).checked_sub(self.declared().len()).filter(|&n| n < self.derived.outputs.len()) {
+            Some(n) => self.outline(&self.derived.select(&[n])).taps().collect(),
+            None => vec![tap],
+        }
+    }
+
+    /// The variables of the experiment: all but the derived and the hidden ones.
     pub fn declared(&self) -> &[Variable] {
-        &self.variables[..self.variables.len() - self.derived.outputs.len()]
+        &self.variables[..self.variables.len() - self.derived.outputs.len() - self.memory.variables]
     }
 
     /// Their rows, which are the ones that results have.
@@ -280,6 +297,22 @@ impl Model {
 
     pub fn has_noise(&self) -> bool {
         (0..self.variables.len()).any(|v| self.noise.constant(v) != Some(0.0))
+    }
+
+    /// Why its error cannot be controlled, if it cannot: this follows "the model".
+    pub fn obstacle_to_solver(&self) -> Option<&'static str> {
+        match () {
+            () if self.has_fields() => Some("has a field"),
+            () if !self.has_rates() => Some("has no rate"),
+            () if self.has_maps() => Some("has a map"),
+            () if self.has_noise() => Some("has noise"),
+            () => (self.variables.len() > MOST_SOLVED * self.subjects.len().max(1)).then_some("has more"),
+        }
+    }
+
+    /// Whether every forecast is under error control, because `model.integrator` says so.
+    pub fn is_always_solved(&self) -> bool {
+        self.solver.is_some_and(|solver| solver.is_named)
     }
 
     /// Parameters on their own scales, as programs take them.

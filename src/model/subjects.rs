@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::language::Graph;
 use super::program::{Leaf, NodeId, Program, Tap};
-use super::{Channel, Likelihood, Model, Quantities, Reported, Series, Timetable, Variable};
+use super::{Channel, Likelihood, Memory, Model, Quantities, Remembered, Reported, Series, Timetable, Variable};
 
 /// Jumps that happen together, in order: each is a subject, and a position in its jumps.
 type Together = Vec<(usize, u32)>;
@@ -25,7 +25,7 @@ impl Model {
         for (s, own) in each.iter().enumerate() {
             let variable = |v: &Variable| Variable {
                 name: named(&v.name, s),
-                first_row: s * one.rows() + v.first_row,
+                first_row: subjects.position(s, v.first_row),
                 ..v.clone()
             };
             variables.extend(own.variables.iter().map(variable));
@@ -33,6 +33,7 @@ impl Model {
             inputs.extend(own.inputs.iter().map(|name| named(name, s)));
             series.extend(own.timetable.series.iter().map(|own| Series { name: named(&own.name, s), ..own.clone() }));
         }
+        variables.sort_by_key(|v| v.first_row);
         let Quantities { names: quantities, program } = &one.reported.of_state;
         let of_state = Quantities {
             names: (0..each.len()).flat_map(|s| quantities.iter().map(move |name| named(name, s))).collect(),
@@ -43,10 +44,10 @@ impl Model {
             subjects: names.to_vec(),
             variables,
             inputs,
-            dynamics: subjects.joined(0..each.len(), &one.dynamics),
-            noise: subjects.joined(0..each.len(), &one.noise),
+            dynamics: subjects.by_variable(&one.dynamics),
+            noise: subjects.by_variable(&one.noise),
+            memory: subjects.memory(),
             draws: one.draws * each.len(),
-            dithered: one.dithered.repeat(each.len()),
             jumps,
             timetable: Timetable { series, ..timetable },
             channels,
@@ -65,8 +66,42 @@ impl Model {
 }
 
 impl Subjects<'_> {
+    /// That of a subject's variable in the whole model, where all the hidden ones come last.
+    fn position(&self, subject: usize, variable: usize) -> usize {
+        let declared = self.0[0].declared().len();
+        match variable.checked_sub(declared) {
+            None => subject * declared + variable,
+            Some(hidden) => self.0.len() * declared + subject * self.0[0].memory.variables + hidden,
+        }
+    }
+
     fn tap(&self, subject: usize, tap: Tap) -> Tap {
-        Tap { variable: (subject * self.0[0].variables.len()) as u32 + tap.variable, ..tap }
+        Tap { variable: self.position(subject, tap.variable as usize) as u32, ..tap }
+    }
+
+    /// The whole model's form of a program with an output for each variable.
+    fn by_variable(&self, program: &Program) -> Program {
+        let mut whole = self.joined(0..self.0.len(), program);
+        let size = program.outputs.len();
+        for (n, output) in whole.outputs.clone().into_iter().enumerate() {
+            whole.outputs[self.position(n / size, n % size)] = output;
+        }
+        whole
+    }
+
+    fn memory(&self) -> Memory {
+        let Model { memory, channels, .. } = &self.0[0];
+        let mut whole = Memory { variables: memory.variables * self.0.len(), ..Memory::default() };
+        for s in 0..self.0.len() {
+            whole.readings.extend(memory.readings.iter().map(|own| Remembered {
+                channel: s * channels.len() + own.channel,
+                variables: own.variables.iter().map(|&v| self.position(s, v)).collect(),
+            }));
+            whole
+                .windows
+                .extend(memory.windows.iter().map(|own| self.position(s, own.start)..self.position(s, own.end)));
+        }
+        whole
     }
 
     /// A subject's own leaf in the whole model.
@@ -124,6 +159,7 @@ impl Subjects<'_> {
         let one = &self.0[0].timetable;
         let mut of_all = |jump: Option<u32>| jump.map(|jump| position((0..self.0.len()).map(|s| (s, jump)).collect()));
         let start = of_all(one.start);
+        let recall = of_all(one.recall);
         let reset = of_all(one.reset);
         let mut all: Vec<(f64, (usize, u32))> = Vec::new();
         for (s, own) in self.0.iter().enumerate() {
@@ -132,7 +168,7 @@ impl Subjects<'_> {
         all.sort_by(|a, b| a.0.total_cmp(&b.0));
         let event = |same: &[(f64, (usize, u32))]| (same[0].0, position(same.iter().map(|event| event.1).collect()));
         let events = all.chunk_by(|a, b| a.0 == b.0).map(event).collect();
-        (jumps, Timetable { start, reset, resets_from: one.resets_from, events, ..Timetable::default() })
+        (jumps, Timetable { start, recall, reset, resets_from: one.resets_from, events, ..Timetable::default() })
     }
 
     fn composed(&self, together: &Together) -> Program {
@@ -145,7 +181,7 @@ impl Subjects<'_> {
                 Leaf::State(tap) => state[tap.variable as usize],
                 other => graph.leaf(other),
             });
-            state[s * size..][..size].copy_from_slice(&new);
+            new.into_iter().enumerate().for_each(|(v, node)| state[self.position(s, v)] = node);
         }
         graph.program(&state)
     }

@@ -18,6 +18,8 @@ pub struct Leg {
 pub struct Timetable {
     /// The jump that turns the prior's draws into a start that depends on the parameters.
     pub start: Option<u32>,
+    /// The part of that which starts the hidden variables, for a state that is already drawn.
+    pub recall: Option<u32>,
     /// The jump that empties the accumulators after each reading time.
     pub reset: Option<u32>,
     /// Before this time the resets are among the events instead, since each subject has its own.

@@ -6,6 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
 use crate::filter::Problem;
+use crate::model::Series;
+
+/// The most inputs that a warning names.
+const NAMED: usize = 8;
 
 /// The most times in a forecast.
 const MOST: f64 = 1000.0;
@@ -19,6 +23,7 @@ const GAPS: usize = 15;
 /// The length of `--forecast`, in model time.
 pub fn span(text: &str, problem: &Problem) -> Result<f64> {
     let refuse = |why: String| Error::Input(format!("cannot forecast for `{text}`: {why}"));
+    crate::filter::forecast_readings::check(&problem.model)?;
     match problem.axis.span(text).map_err(refuse)? {
         span if span / problem.model.dt > MAX_STEPS => {
             Err(refuse(format!("that is over {MAX_STEPS} steps of {}; shorten it", problem.model.dt)))
@@ -26,6 +31,25 @@ pub fn span(text: &str, problem: &Problem) -> Result<f64> {
         span if span > 0.0 => Ok(span),
         _ => Err(refuse("give a length of time above 0".into())),
     }
+}
+
+/// What to tell the user if a forecast up to `end` holds inputs fixed that have varied. `ranges` has the least and the
+/// greatest value of those that come with the readings, where that is known.
+pub fn held_inputs(Problem { model, .. }: &Problem, ranges: &[[f64; 2]], end: f64) -> Option<String> {
+    let given = model.inputs.iter().enumerate().filter(|&(n, _)| ranges.get(n).is_none_or(|range| range[0] < range[1]));
+    let ends_early = |Series { points, .. }: &&Series| {
+        points[points.len() - 1].0 < end && points.iter().any(|point| point.1 != points[0].1)
+    };
+    let names = given.map(|own| own.1).chain(model.timetable.series.iter().filter(ends_early).map(|own| &own.name));
+    let names: Vec<String> = names.map(|name| format!("`{name}`")).collect();
+    let more = if names.len() > NAMED { " and others" } else { "" };
+    (!names.is_empty()).then(|| {
+        format!(
+            "The forecast holds inputs that have varied at their last values: {}{more}. Give later values in \
+             `[inputs]`, or write `last(y)` where an input is a channel's earlier reading.",
+            names[..names.len().min(NAMED)].join(", ")
+        )
+    })
 }
 
 /// The latest gaps between readings.

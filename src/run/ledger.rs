@@ -21,6 +21,8 @@ pub struct Ledger {
     pub score: Score,
     pub smoothed: Score,
     pub pace: Pace,
+    /// For each input that comes with the readings, its least and its greatest value. Older checkpoints have none.
+    pub input_ranges: Vec<[f64; 2]>,
     /// Of the events and inputs before the last checkpoint.
     pub timetable_digest: u32,
     /// Those of the cycles. The notices of the set-up are found anew each time.
@@ -41,8 +43,8 @@ pub struct Latest {
 }
 
 impl Latest {
-    pub fn has_state(&self) -> bool {
-        !self.mean.is_empty()
+    pub fn has_state(&self, problem: &Problem) -> bool {
+        !self.mean.is_empty() || problem.model.declared().is_empty()
     }
 }
 
@@ -55,6 +57,14 @@ impl Ledger {
         self.score.record(estimate, known);
         self.pace.record(gap);
         self.warnings.extend_from_slice(&estimate.warnings);
+    }
+
+    /// Notes the inputs that hold after a cycle, before it is recorded.
+    pub fn record_inputs(&mut self, inputs: &[f64]) {
+        if self.cycles == 0 {
+            self.input_ranges = inputs.iter().map(|&x| [x, x]).collect();
+        }
+        self.input_ranges.iter_mut().zip(inputs).for_each(|(range, &x)| *range = [range[0].min(x), range[1].max(x)]);
     }
 
     /// The summary of a complete run with no forecast.

@@ -255,7 +255,7 @@ impl<'a> Session<'a> {
     fn write_last_state(&mut self) -> Result<Vec<(String, VariableSummary)>> {
         let fetched = self.together(Self::fetch_state);
         let problem = self.filter.problem();
-        let last = self.latest.as_ref().filter(|latest| fetched.is_ok() && latest.has_state());
+        let last = self.latest.as_ref().filter(|latest| fetched.is_ok() && latest.has_state(problem));
         self.recorder
             .iter()
             .try_for_each(|recorder| recorder.write_last_state(problem, self.experiment.title(), last))?;
@@ -308,6 +308,7 @@ impl<'a> Session<'a> {
             recorder.record(problem, batch, sample, &estimate, known)?;
         }
         estimate.keep_rows(if lean { 0 } else { problem.declared_rows() });
+        self.ledger.record_inputs(self.filter.inputs());
         self.ledger.record(&estimate, known, gap);
         self.observer.warn(&estimate.warnings);
         self.observer.tell(Event::Cycle { filter: &self.filter, estimate: &estimate });
@@ -321,8 +322,10 @@ impl<'a> Session<'a> {
 
     /// Brings the last cycle's state to the host, unless the filter has gone past it.
     fn fetch_state(&mut self) -> Result<()> {
-        if let Some(latest) =
-            self.latest.as_mut().filter(|latest| !latest.has_state() && latest.time == self.filter.time())
+        if let Some(latest) = self
+            .latest
+            .as_mut()
+            .filter(|latest| !latest.has_state(self.filter.problem()) && latest.time == self.filter.time())
         {
             (latest.mean, latest.sd) = self.filter.state()?;
         }
@@ -389,6 +392,9 @@ impl<'a> Session<'a> {
         }
         let times = self.ledger.pace.times(self.filter.time(), span);
         let problem = self.experiment.problem();
+        let held = horizon::held_inputs(problem, &self.ledger.input_ranges, self.filter.time() + span);
+        self.observer.warn(held.as_slice());
+        self.notices.extend(held);
         if self.recorder.is_some() {
             let left_out = problem.model.channels.iter().find_map(|channel| {
                 let why = forecast_readings::obstacle(channel)?;

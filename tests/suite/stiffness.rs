@@ -70,7 +70,7 @@ fn a_step_too_long_for_a_stiff_rate_is_reported_with_one_that_works() {
 fn only_a_posterior_that_the_step_holds_back_is_reported() {
     // x lags behind t by 1 / rate.
     let lagging = r#"
-        model = { equations = "dx/dt = rate * (t - x)", dt = 0.1 }
+        model = { equations = "dx/dt = rate * (t - x)", integrator = "rk4", dt = 0.1 }
         state.x = { mean = 0, sd = 0.1, min = 0 }
         parameters.rate = { mean = 10, sd = 20, min = 0 }
         observations.channels.y = { of = "x", sd = 0.002 }
@@ -101,7 +101,7 @@ fn a_first_guess_that_the_readings_put_right_raises_no_alarm() {
 #[test]
 fn a_state_that_is_stiff_only_at_the_start_is_reported() {
     let pairing = r#"
-        model = { equations = "dx/dt = -rate * x^2", dt = 0.25 }
+        model = { equations = "dx/dt = -rate * x^2", integrator = "rk4", dt = 0.25 }
         state.x = { mean = 100, sd = 1, min = 0 }
         parameters.rate = { mean = 1, sd = 0.2, min = 0 }
         observations.channels.y = { of = "x", sd = 0.02 }

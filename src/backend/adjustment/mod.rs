@@ -16,7 +16,7 @@ use super::random::{Key, Purpose};
 use crate::model::algebra::{Algebra, Term};
 use crate::model::program::{Leaf, Program, Tap};
 use crate::model::{Censoring, Channel, Distribution, Reading};
-use density::{Observation, Prediction};
+use density::{LEAST_MEAN, Observation, Prediction};
 use quadrature::Posterior;
 
 /// The program's inputs, which it reads as `Leaf::Draw`. Its parameters are the members'.
@@ -196,13 +196,15 @@ impl<'a> Step<'a> {
             of: if self.adjustment.measured.is_some() { at(&self.channel.operator) } else { measured },
             scale: likelihood.scale.as_ref().map_or(self.given(input::SD), at),
             shape: likelihood.shape.as_ref().map_or(self.algebra.number(1.0), at),
+            least: LEAST_MEAN,
         }
     }
 
     fn posterior(&self) -> Posterior<'a> {
         let observation = &self.observation;
         let distribution = observation.distribution;
-        let is_straight = self.channel.is_linear() && self.channel.likelihood.scale.is_none();
+        let is_straight =
+            self.channel.is_linear() && self.channel.likelihood.scale.is_none() && distribution.takes_sd();
         let search = quadrature::Search {
             steps: match distribution.is_count() {
                 _ if self.channel.taps.is_empty() && self.adjustment.measured.is_some() => 0,
@@ -212,7 +214,7 @@ impl<'a> Step<'a> {
             },
             long_tails: distribution == Distribution::Student || !observation.side.is_zero(),
         };
-        let miss = |s| observation.rough_miss(self.prediction(s));
+        let miss = |s| distribution.rough_miss(observation.value, self.prediction(s));
         quadrature::posterior(self.algebra, search, miss, |s| observation.log_density(self.prediction(s)))
     }
 

@@ -70,7 +70,7 @@ pub struct Gpu {
     /// For the forecast of a whole grid in half precision.
     widened: Vec<DeviceMatrix>,
     routines: replay::Compiled,
-    /// Takes the replay kernel of a model without fields, if the device has no f64.
+    /// Takes the replay kernel of a model without fields, if the device has no f64 or the error is controlled.
     stand_in: Option<Cpu>,
 }
 
@@ -258,6 +258,10 @@ impl Backend for Gpu {
     }
 
     fn replay(&mut self, lanes: &mut Lanes, replay: &Replay) -> Result<()> {
+        // A shader's loops must be bounded, and those of error control are not.
+        if self.stand_in.is_none() && replay.routines.iter().any(|routine| !routine.phases.is_empty()) {
+            self.stand_in = Some(Cpu::new(self.model.clone(), 0)?);
+        }
         match &mut self.stand_in {
             Some(cpu) => cpu.replay(lanes, replay),
             None => replay::replay(&mut self.queue, &mut self.routines, lanes, replay),

@@ -1,6 +1,6 @@
 //! Runs many small filters over a record of readings.
 
-use crate::backend::replay::{Call, Lanes, RESAMPLE_BELOW, Replay};
+use crate::backend::replay::{Call, Lanes, RESAMPLE_BELOW, Repeat, Replay};
 use crate::model::program::Leaf;
 
 pub fn replay(lanes: &mut Lanes, replay: &Replay) {
@@ -20,20 +20,29 @@ pub fn replay(lanes: &mut Lanes, replay: &Replay) {
 }
 
 fn call_routine(lanes: &mut Lanes, replay: &Replay, call: &Call, first_run: usize, lane: usize) {
-    let routine = &replay.routines[call.routine as usize];
-    let mut values = Vec::with_capacity(routine.program.nodes.len());
-    for k in 0..call.count {
-        let leaf = |leaf| match leaf {
-            Leaf::State(tap) => lanes.at(lane, tap.variable as usize),
-            Leaf::Parameter(p) => replay.parameters[p as usize * lanes.filters + lane / lanes.width],
-            Leaf::Draw(n) => replay.key.normal(first_run + k as usize, lane, n),
-            given => call.given(given, k, replay.inputs),
-        };
-        let results: Vec<f64> = routine.program.evaluate(&mut values, leaf).collect();
-        for (&slot, value) in routine.targets.iter().zip(results) {
-            lanes.set(lane, slot as usize, value);
+    let whole = &replay.routines[call.routine as usize];
+    let mut slots: Vec<f64> = (0..lanes.slots).map(|slot| lanes.at(lane, slot)).collect();
+    slots.resize(lanes.slots + whole.spare, 0.0);
+    let mut values = Vec::new();
+    for (routine, repeat) in whole.parts() {
+        for n in 0.. {
+            let k = match repeat {
+                Repeat::Counted if n < call.count => n,
+                Repeat::Once if n == 0 => 0,
+                Repeat::While(slot) if slots[slot as usize] > 0.0 => 0,
+                _ => break,
+            };
+            let leaf = |leaf| match leaf {
+                Leaf::State(tap) => slots[tap.variable as usize],
+                Leaf::Parameter(p) => replay.parameters[p as usize * lanes.filters + lane / lanes.width],
+                Leaf::Draw(n) => replay.key.normal(first_run + k as usize, lane, n),
+                given => call.given(given, k, replay.inputs),
+            };
+            let results: Vec<f64> = routine.program.evaluate(&mut values, leaf).collect();
+            routine.targets.iter().zip(results).for_each(|(&slot, value)| slots[slot as usize] = value);
         }
     }
+    (0..lanes.slots).for_each(|slot| lanes.set(lane, slot, slots[slot]));
 }
 
 /// Systematic resampling: lane j copies the first lane whose cumulative weight is over (j + offset) / N.

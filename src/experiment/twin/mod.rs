@@ -20,7 +20,7 @@ use crate::backend::Share;
 use crate::filter::prior::Domain;
 use crate::model::correlation::Correlation;
 use crate::model::program::Program;
-use crate::model::{AXES, Anchor, Axis, MAX_STEPS, Model, NOWHERE};
+use crate::model::{AXES, Anchor, Axis, Distribution, MAX_STEPS, Model, NOWHERE};
 use crate::observations::TimeAxis;
 pub use simulation::Simulation;
 pub use units::Streams;
@@ -133,6 +133,11 @@ impl Twin {
         if let Some(channel) = model.channels.iter().find(|channel| channel.lacks_sd()) {
             let section = root.section("observations")?.section("channels")?.section(&channel.name)?;
             return Err(section.must_be("sd", "the noise that the twin adds to its readings"));
+        }
+        if let Some(channel) = model.channels.iter().find(|own| own.likelihood.distribution == Distribution::Written) {
+            let section = root.section("observations")?.section("channels")?.section(&channel.name)?;
+            return section
+                .refuse("log_density", "a twin cannot draw readings from a `log_density`; name a `distribution`");
         }
         let inputs = twin.section_of("inputs", &names(&model.inputs))?;
         let input = |name: &String| {

@@ -67,7 +67,7 @@ impl Simulation {
         let (span, dt) = twin.spin_up;
         let steps = Model { dt, ..Model::clone(model) }.steps(origin - span, origin - span, origin);
         let inputs = model.inputs_at(origin - span, &inputs);
-        let state = simulation.run(&[Leg { jump: None, steps, inputs }], None, origin)?;
+        let state = simulation.run(&[Leg { jump: model.timetable.recall, steps, inputs }], None, origin)?;
         if twin.starts.iter().any(|start| start.guess.is_some()) {
             simulation.guess(state, key.child(1), problem)?;
         }
@@ -124,7 +124,9 @@ impl Simulation {
         }
 
         let inputs = twin.inputs_at(time);
-        let readings = self.hand_over(self.read(&state, time, &inputs)?)?.into_iter().collect();
+        let readings = self.hand_over(self.read(&state, time, &inputs)?)?;
+        self.truth.iter_mut().try_for_each(|truth| truth.remember(&mut state, &readings))?;
+        let readings = readings.into_iter().collect();
         let mut state = self.simulated.hand_over(&self.filtered, &twin.model, state)?;
         state.truncate(self.filtered.rows(twin.model.declared()));
         let truth = Truth { state, parameters: self.parameters.clone() };

@@ -9,14 +9,18 @@ use super::Twin;
 use super::units::Draws;
 use crate::backend::legs::{self, Run};
 use crate::backend::random::Key;
+use crate::backend::solver::Walker;
 use crate::backend::{self, Backend, BackendKind, Buffer, Precision, Request, Share};
 use crate::error::Result;
 use crate::filter::ParameterPrior;
 use crate::model::correlation::Correlation;
-use crate::model::{Dynamics, Model, Variable};
+use crate::model::{Dynamics, Model, Reading, Variable};
 
 /// A truth with more rows than this runs on the tuned CPU backend, in f32.
 const MAX_REFERENCE_ROWS: usize = 2000;
+
+/// The relative error that fixed steps may have over an interval: with a `dt` that is given, and without.
+const AGREEMENT: [f64; 2] = [1e-2, 1e-4];
 
 pub struct TrueState {
     twin: Arc<Twin>,
@@ -25,6 +29,7 @@ pub struct TrueState {
     /// The model of this rank's.
     own: Arc<Model>,
     backend: Box<dyn Backend>,
+    walker: Option<Walker>,
     /// In one column.
     x: Buffer,
 }
@@ -38,7 +43,7 @@ impl TrueState {
             backend::open(&Request { share: share.clone(), threads, ..Request::new(kind, model.clone()) })?;
         let own = share.cut(model);
         let x = backend.allocate(own.rows(), 1, Precision::F32)?;
-        let mut truth = Self { twin: twin.clone(), share, own, backend, x };
+        let mut truth = Self { twin: twin.clone(), share, walker: Walker::new(&own), own, backend, x };
 
         let mut state = vec![0.0; x.rows];
         let mut draws = Draws::new(&truth.share, model, key);
@@ -66,8 +71,41 @@ impl TrueState {
 
     /// Moves it along some legs, and returns it.
     pub fn walk(&mut self, code: Option<&dyn Dynamics>, run: &Run) -> Result<Vec<f64>> {
-        legs::walk(self.backend.as_mut(), &self.own, code, self.x, run)?;
-        self.backend.read(self.x, 0..self.x.rows)
+        let Self { backend, own, walker, x, .. } = self;
+        let (x, rows) = (*x, 0..x.rows);
+        let Some((walker, solver)) = walker.as_ref().zip(own.solver) else {
+            legs::walk(backend.as_mut(), own, code, x, run)?;
+            return backend.read(x, rows);
+        };
+        let start = backend.read(x, rows.clone())?;
+        walker.walk(backend.as_mut(), own, x, run)?;
+        let controlled = backend.read(x, rows.clone())?;
+        if solver.is_named {
+            return Ok(controlled);
+        }
+        // Fixed steps stand where they are right, so that a twin is the model that an ensemble runs.
+        backend.write(x, 0, &start)?;
+        legs::walk(backend.as_mut(), own, code, x, run)?;
+        let fixed = backend.read(x, rows.clone())?;
+        let share = if solver.is_capped { AGREEMENT[0] } else { AGREEMENT[1] };
+        // Chaos may part the two over a spin-up, which has no noisy column.
+        let share = if run.noisy_columns == 0 { f64::MAX } else { share };
+        let declared = 0..own.declared_rows();
+        let agrees =
+            |row: usize| (fixed[row] - controlled[row]).abs() <= share * start[row].abs().max(controlled[row].abs());
+        let is_right = fixed.iter().all(|x| x.is_finite()) && declared.into_iter().all(agrees);
+        let kept = if is_right { fixed } else { controlled };
+        backend.write(x, 0, &kept).map(|()| kept)
+    }
+
+    /// Keeps the readings that `last` asks for, in it and in a copy of it.
+    pub fn remember(&mut self, state: &mut [f64], readings: &[Reading]) -> Result<()> {
+        let remembered = &self.twin.model.memory.readings;
+        for own in remembered {
+            let of_channel = readings.iter().filter(|reading| reading.channel as usize == own.channel);
+            of_channel.for_each(|reading| own.push(state, reading.value));
+        }
+        if remembered.is_empty() { Ok(()) } else { self.backend.write(self.x, 0, state) }
     }
 
     /// Adds the errors of the first guess to a copy of it.

@@ -22,6 +22,10 @@ const PATCHES: usize = 4;
 const DRAWS: usize = 20;
 /// So many of them may be far out, and count for nothing.
 const FAR_OUT: usize = 2;
+/// A posterior leans on the limit if this share of so many draws would be unstable under a step this many times as long.
+const LEANING_SHARE: f64 = 0.02;
+const LEANING_DRAWS: usize = 200;
+const NEAR_LIMIT: f64 = 1.4;
 /// The parameters have this many steps to leave an unstable first guess.
 const GRACE: f64 = 7.5;
 /// The most steps that a draw without fields is run for: in a check, and in the search for a better step.
@@ -112,12 +116,12 @@ impl<'a> Check<'a> {
 
     /// From the patches' means and sds, now and at the prior.
     fn advice(&self, state: &[Vec<f64>; 2], prior: &[Vec<f64>; 2], particles: &Particles) -> Option<String> {
-        let Problem { model, axis, .. } = self.problem;
+        let model = &self.problem.model;
         let dt = self.leg.steps.dt;
         let draws = self.draws(particles);
         let (local, mode) = self.fastest_patch(state, prior, &draws)?;
         // Past this size a step no longer tells a fast decay from a faster one.
-        let (accurate, blurred) = if model.integrator == Integrator::Rk4 { (1.0, 1.1) } else { (0.5, 0.8) };
+        let blurred = if model.integrator == Integrator::Rk4 { 1.1 } else { 0.8 };
         let may_be_cut_off =
             !model.has_fields() && !model.parameters.is_empty() && self.cycle >= 4 && self.cycle.is_power_of_two();
         if !(mode.is_unstable(model.integrator) || (may_be_cut_off && mode.size() > blurred)) {
@@ -137,20 +141,49 @@ impl<'a> Check<'a> {
         } else {
             return None;
         };
+        Some(self.explain(why, &local, &draws))
+    }
+
+    /// What to tell the user, if some of the posterior is all but unstable and some of the prior is. The likelihood is
+    /// then cut off beside the posterior, and nothing tells what lies beyond. With cycle 0, the state is the prior's.
+    pub fn leaning(&self, state: &[Vec<f64>; 2], particles: &Particles) -> Option<String> {
+        let Problem { model, mean, sd, .. } = self.problem;
+        let [mean, sd] = if self.cycle == 0 || state[0].len() < mean.len() { [mean, sd] } else { state.each_ref() };
+        let size = |row: usize| sd[row].max(self.problem.sd[row]).max(self.problem.mean[row].abs());
+        let scales = (0..mean.len()).map(size).map(|size| if size > 0.0 { size } else { 1.0 }).collect();
+        let local = Local { corner: [0; AXES], mean, sd, scales };
+        let share = |particles: &Particles, factor: f64| {
+            let modes = self.modes(&local, &self.some_draws(particles, LEANING_DRAWS), self.leg.steps.dt, STEPS[0]);
+            modes.iter().filter(|mode| mode.times(factor).is_unstable(model.integrator)).count() as f64
+                / modes.len() as f64
+        };
+        let prior = self.problem.prior_draws(LEANING_DRAWS, &mut Key::new(0, Purpose::Parameters, 0).rng());
+        let why = "the posterior reaches the fastest rate that such steps can follow, and is cut off there";
+        (share(particles, NEAR_LIMIT) >= LEANING_SHARE && share(&prior, 1.0) > 0.0)
+            .then(|| self.explain(why, &local, &self.draws(particles)))
+    }
+
+    fn explain(&self, why: &str, local: &Local, draws: &[Vec<f64>]) -> String {
+        let Problem { model, axis, .. } = self.problem;
+        let dt = self.leg.steps.dt;
+        let accurate = if model.integrator == Integrator::Rk4 { 1.0 } else { 0.5 };
         // A new run starts from the prior again.
+        let prior = self.draws(&self.prior());
         let works = |&dt: &f64| {
             let too_fast =
-                |draws| self.modes(&local, draws, dt, STEPS[1]).iter().filter(|m| m.size() > accurate).count();
-            too_fast(&draws) <= FAR_OUT && too_fast(&prior) <= FAR_OUT
+                |draws| self.modes(local, draws, dt, STEPS[1]).iter().filter(|m| m.size() > accurate).count();
+            too_fast(draws) <= FAR_OUT && too_fast(&prior) <= FAR_OUT
         };
         let cure = match shorter(dt).find(works) {
             Some(dt) => format!("Set `model.dt = {dt:?}`."),
             None => "No shorter step would do: check the equations and the priors.".into(),
         };
         let time = axis.label(self.leg.steps.start);
-        Some(format!(
-            "`model.dt` is too long for this stiff model: from time {time} {why}, so the results are wrong. {cure}"
-        ))
+        let control =
+            model.obstacle_to_solver().map_or(" `model.integrator = \"adaptive\"` chooses the steps itself.", |_| "");
+        format!(
+            "`model.dt` is too long for this stiff model: from time {time} {why}, so the results are wrong. {cure}{control}"
+        )
     }
 
     fn prior(&self) -> Particles {
@@ -159,11 +192,15 @@ impl<'a> Check<'a> {
 
     /// Each draw's parameters.
     fn draws(&self, particles: &Particles) -> Vec<Vec<f64>> {
+        self.some_draws(particles, DRAWS)
+    }
+
+    fn some_draws(&self, particles: &Particles, draws: usize) -> Vec<Vec<f64>> {
         let count = particles.weights.len();
         if self.problem.parameters.is_empty() || count == 0 {
-            return vec![self.problem.parameters.iter().map(|prior| prior.mean).collect(); DRAWS];
+            return vec![self.problem.parameters.iter().map(|prior| prior.mean).collect(); draws];
         }
-        let chosen = resample(&particles.weights, DRAWS, &mut Key::new(0, Purpose::Parameters, 1).rng());
+        let chosen = resample(&particles.weights, draws, &mut Key::new(0, Purpose::Parameters, 1).rng());
         chosen.into_iter().map(|k| particles.values.chunks(count).map(|row| row[k as usize]).collect()).collect()
     }
 

@@ -8,12 +8,13 @@ mod check;
 mod patch;
 
 use check::Check;
+use serde::{Deserialize, Serialize};
 
 use super::Filter;
 use super::engine::{Cycle, Engine};
-use super::state::Survey;
+use super::state::{State, Survey};
 use crate::error::{Error, Result};
-use crate::model::Leg;
+use crate::model::{Leg, Steps};
 
 /// A forecast whose residuals have this root mean square is looked into.
 const SURPRISE: f64 = 4.0;
@@ -21,11 +22,53 @@ const SURPRISE: f64 = 4.0;
 /// The kind of doubt.
 const STIFF: &str = "stiff";
 
+/// The longest steps so far. A checkpoint stores them.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Stride {
+    dt: f64,
+    count: u32,
+}
+
+impl Stride {
+    pub fn record(&mut self, legs: &[Leg]) {
+        for Steps { dt, count, .. } in legs.iter().map(|leg| leg.steps) {
+            if count > 0 && dt > self.dt {
+                *self = Self { dt, count };
+            }
+        }
+    }
+}
+
 impl Filter {
+    fn has_fixed_steps(&self) -> bool {
+        !self.method.controls_error() && !self.problem().model.is_always_solved()
+    }
+
+    /// Why not to trust the parameters of a model without fields, if their posterior ends where the steps turn unstable.
+    pub(super) fn leaning(&self) -> Option<String> {
+        let problem = self.problem();
+        let Some(State::Host(state)) = &self.state else { return None };
+        if !self.has_fixed_steps()
+            || self.engine.doubts.has(STIFF)
+            || problem.model.has_fields()
+            || problem.parameters.is_empty()
+        {
+            return None;
+        }
+        let Stride { dt, count } = self.watch.stride;
+        [(problem.axis.origin(), 0), (self.time, self.cycle)].into_iter().find_map(|(start, cycle)| {
+            let inputs = problem.model.inputs_at(start, &self.inputs);
+            let legs = [Leg { jump: None, steps: Steps { start, dt, count }, inputs }];
+            Check::new(problem, cycle, &legs)?.leaning(state, &self.belief.particles)
+        })
+    }
+
     /// Before the prior takes its first step.
     pub(super) fn check_first_step(&mut self, legs: &[Leg]) -> Result<()> {
         let problem = &self.engine.problem;
-        let check = (self.time == problem.axis.origin()).then(|| Check::new(problem, 0, legs)).flatten();
+        let check = (self.time == problem.axis.origin() && self.has_fixed_steps())
+            .then(|| Check::new(problem, 0, legs))
+            .flatten();
         let advice = check.filter(|check| !check.is_early()).map(|check| check.advice_at_prior()).transpose()?;
         if let Some(advice) = advice.flatten() {
             self.engine.doubt(STIFF, || advice);
@@ -42,7 +85,7 @@ impl Filter {
             (false, false) | (true, true) => 16,
             (true, false) => 1024,
         };
-        let due = cycle.number.is_power_of_two() || cycle.number.is_multiple_of(period);
+        let due = self.has_fixed_steps() && (cycle.number.is_power_of_two() || cycle.number.is_multiple_of(period));
         let Engine { problem, backend, doubts, .. } = &mut self.engine;
         let check = (due && !doubts.has(STIFF)).then(|| Check::new(problem, cycle.number, cycle.legs)).flatten();
         if let Some(check) = check.filter(|check| !check.is_early())
@@ -55,6 +98,9 @@ impl Filter {
 
     /// Puts the step in the place of a divergence's likely causes, if it is the cause.
     pub(super) fn blame_step(&mut self, mut error: Error, legs: &[Leg]) -> Error {
+        if !self.has_fixed_steps() {
+            return error;
+        }
         let Error::Diverged { cause, .. } = &mut error else { return error };
         let Engine { problem, backend, .. } = &mut self.engine;
         let before = self.state.as_ref().zip(Check::new(problem, self.cycle, legs));

@@ -23,6 +23,11 @@ impl Mode {
         if self.real > self.imaginary.abs() { 0.0 } else { self.real.hypot(self.imaginary) }
     }
 
+    /// That of a step so many times as long.
+    pub fn times(self, factor: f64) -> Self {
+        Self { real: factor * self.real, imaginary: factor * self.imaginary }
+    }
+
     /// Whether a step makes the mode grow faster than the equations do. A step multiplies it by the first terms of
     /// exp(z). Euler's slow gain on any oscillation is not stiffness.
     pub fn is_unstable(self, integrator: Integrator) -> bool {

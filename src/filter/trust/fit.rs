@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 use super::listed;
 use crate::filter::estimate::Estimate;
 use crate::filter::problem::Problem;
-use crate::model::Distribution;
 
 /// The residuals' root mean square from which intervals are too narrow to use.
 const MOST_MISFIT: f64 = 1.5;
@@ -99,12 +98,7 @@ impl Fit {
 
         let size = if size < 1e4 { format!("{size:.1}") } else { format!("{size:.0e}") };
         let distribution = channels[astray.first().copied().unwrap_or(0)].likelihood.distribution;
-        let remedy = match distribution {
-            Distribution::Normal => " or a channel's `sd`, or make it `student` if a few readings are wild",
-            Distribution::Student => " or a channel's `sd`",
-            Distribution::Poisson | Distribution::Binomial => ", or make the counts `negative-binomial`",
-            Distribution::NegativeBinomial => ", or lower a channel's `dispersion`",
-        };
+        let remedy = distribution.description().remedy;
         Some(format!(
             "{which} miss their forecasts by {size} times what the filter expects, so its intervals are too narrow. \
              Check the model, the priors and the readings; then raise a variable's `noise`{remedy}."

@@ -1,5 +1,6 @@
 //! Whether a filter's results can be trusted, and what they leave open.
 
+mod delays;
 mod fit;
 mod identification;
 mod monte_carlo;
@@ -82,6 +83,8 @@ fn doubt(reason: &str) -> String {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Watch {
+    pub(super) delays: delays::Delays,
+    pub(super) stride: super::stiffness::Stride,
     pub(super) fit: fit::Fit,
     pub(super) monte_carlo: monte_carlo::Errors,
 }
@@ -111,7 +114,13 @@ impl Filter {
                 noisy.push(names[n].clone());
             }
         }
-        let reasons = [self.watch.fit.misfit(problem), self.watch.fit.habit_of_losses(), noisy_means(&noisy)];
+        let reasons = [
+            self.leaning(),
+            self.watch.fit.misfit(problem),
+            self.watch.fit.habit_of_losses(),
+            noisy_means(&noisy),
+            self.watch.delays.unresolved(&problem.model, self.cycle),
+        ];
         let found_now = problem.doubts.iter().chain(reasons.iter().flatten()).map(|reason| doubt(reason));
         Diagnosis {
             doubts: self.engine.doubts.sentences().chain(found_now).collect(),

@@ -44,6 +44,7 @@ use crate::backend::kernels::{Draw, Mix};
 use crate::backend::random::Purpose;
 use crate::error::Result;
 use crate::model::Model;
+pub use nested::obstacle as nested_obstacle;
 
 /// Whether the local form's readings leave all the scalars of a model where they are.
 pub fn spares_scalars(model: &Model) -> bool {
@@ -53,6 +54,11 @@ pub fn spares_scalars(model: &Model) -> bool {
 /// Whether the problem takes the nested form, whose filters are kept on the host.
 pub fn is_nested(problem: &Problem) -> bool {
     nested::suits(problem)
+}
+
+/// Whether it takes the nested form, and that has error control.
+pub fn controls_error(problem: &Problem) -> bool {
+    nested::controls_error(problem) && nested::suits(problem)
 }
 
 /// Whether it takes the local form.

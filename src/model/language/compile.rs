@@ -27,6 +27,7 @@ impl Scope {
         let (helpers, updates): (Vec<_>, Vec<_>) =
             syntax::equations(text)?.into_iter().partition(|equation| equation.update.is_none());
         let variables = updates.iter().map(|equation| self.variable(equation)).collect::<Parsed<Vec<_>>>()?;
+        self.hidden.is_continuous = !updates.is_empty() && updates.iter().all(|own| own.update == Some(Update::Rate));
         self.define(&helpers)?;
         let mut found = vec![None; self.boundaries.len()];
         for (equation, variable) in updates.iter().zip(variables) {
@@ -231,15 +232,20 @@ impl Scope {
 
     /// A jump's program. Each variable that it names goes from x to shift + factor·x, and the rest stay.
     pub fn jump(&mut self, changes: &[Change]) -> Program {
+        let outputs = self.jumped(changes);
+        self.graph.program(&outputs)
+    }
+
+    pub(super) fn jumped(&mut self, changes: &[Change]) -> Vec<NodeId> {
+        let variables = self.next_hidden() + self.sums.derived.len();
         let graph = &mut self.graph;
         let own = |variable| graph.leaf(Leaf::State(Tap::here(variable)));
-        let variables = self.boundaries.len() + self.sums.derived.len();
         let mut outputs: Vec<NodeId> = (0..variables as u32).map(own).collect();
         for &Change { variable, shift, factor } in changes {
             let kept = graph.binary(Binary::Mul, factor, outputs[variable]);
             outputs[variable] = graph.binary(Binary::Add, shift, kept);
         }
-        graph.program(&outputs)
+        outputs
     }
 
     /// A variable's own value, which as a map holds it still.

@@ -4,6 +4,7 @@ use super::scope::{Meaning, Scope, Use, Value};
 use super::syntax::{Relation, brackets};
 use super::{Parsed, Span, refuse};
 use crate::error::suggestion;
+use crate::model::algebra::Algebra;
 use crate::model::program::{Binary, Leaf, NodeId, Ternary, Unary};
 
 const UNARY: [(&str, Unary); 12] = [
@@ -22,7 +23,11 @@ const UNARY: [(&str, Unary); 12] = [
 ];
 
 /// The other functions, each with how it is called.
-const OTHERS: [(&str, &str); 13] = [
+const OTHERS: [(&str, &str); 17] = [
+    ("lgamma", "one argument, as in `lgamma(x)`"),
+    ("erf", "one argument, as in `erf(x)`"),
+    ("lag", "a variable or a helper and a delay, as in `lag(x, 14)`"),
+    ("last", "a channel, as in `last(y)`, or `last(y, 2)` for the reading before that"),
     ("round", "one argument, as in `round(x)`"),
     ("min", "two arguments, as in `min(a, b)`"),
     ("max", "two arguments, as in `max(a, b)`"),
@@ -89,6 +94,7 @@ impl Scope {
                 let op = if name == "min" { Binary::Min } else { Binary::Max };
                 arguments[1..].iter().try_fold(first, |a, &b| self.binary(op, a, b, span))
             }
+            ("lgamma" | "erf", &[x]) => self.special(name == "erf", x, span),
             ("pow", &[a, b]) => self.binary(Binary::Pow, a, b, span),
             ("mod", &[x, period]) => {
                 let ratio = self.binary(Binary::Div, x, period, span)?;
@@ -104,6 +110,21 @@ impl Scope {
             }
             _ => self.misused(name, span),
         }
+    }
+
+    /// `erf` or `lgamma`, written out in the operations that every backend has.
+    fn special(&mut self, is_erf: bool, x: NodeId, span: &Span) -> Parsed<NodeId> {
+        match self.graph.number(x) {
+            Some(x) if is_erf => return Ok(self.graph.constant(libm::erf(x))),
+            Some(x) if x > 0.0 && x < 1e300 => return Ok(self.graph.constant(libm::lgamma(x))),
+            Some(_) => return refuse(span, "`lgamma` takes a number above 0"),
+            None => {}
+        }
+        let algebra = Algebra::default();
+        let argument = algebra.state(0);
+        // The logarithm makes that of a negative number NaN.
+        let result = if is_erf { argument.erf() } else { argument.choose(argument.ln_gamma(), -argument.ln()) };
+        Ok(self.graph.inline(&algebra.program(&[result]), |_, _| x)[0])
     }
 
     /// Each call takes a standard normal of its own, so two that are written alike are independent.
@@ -134,7 +155,7 @@ impl Scope {
     }
 
     /// The mistake of a call that no function takes.
-    fn misused<T>(&self, name: &str, span: &Span) -> Parsed<T> {
+    pub(super) fn misused<T>(&self, name: &str, span: &Span) -> Parsed<T> {
         let one = UNARY.iter().any(|f| f.0 == name).then_some("one argument, and a decimal number is written as `0.5`");
         let usage = one.or(OTHERS.iter().find(|f| f.0 == name).map(|f| f.1));
         let message = match (self.names.get(name), usage) {

@@ -11,6 +11,7 @@ mod functions;
 mod gradient;
 mod graph;
 mod index;
+mod memory;
 #[cfg(test)]
 pub mod random;
 mod reading;
@@ -25,6 +26,7 @@ mod vectors;
 
 pub use compile::Change;
 pub use graph::Graph;
+pub use memory::Past;
 pub use reading::{Operator, Part};
 pub use scope::{Meaning, Scope};
 pub use syntax::brackets;

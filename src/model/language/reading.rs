@@ -48,9 +48,20 @@ impl Scope {
             return refuse(&whole, format!("an `sd` that reads the model cannot use the reading too; {advice}"));
         }
         match self.constant(&part) {
-            Some(sd) if sd <= 0.0 => refuse(&whole, format!("a reading's sd must be above 0, and this is {sd}")),
+            Some(sd) if sd < 0.0 => {
+                refuse(&whole, format!("a reading's sd must be above 0, or 0 if it is exact, and this is {sd}"))
+            }
             _ => Ok(part),
         }
+    }
+
+    /// A channel's `log_density`.
+    pub fn density_part(&mut self, text: &str) -> Parsed<Part> {
+        let part = self.any_part(text, None, Place::Reading)?;
+        if !self.graph.verbatim(&[part.value.node]).leaves().any(|leaf| leaf == Leaf::Reading) {
+            return refuse(&(0..text.len()), "this does not depend on the reading, which is `value`");
+        }
+        Ok(part)
     }
 
     fn any_part(&mut self, text: &str, of: Option<&Part>, place: Place) -> Parsed<Part> {

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use super::arrays::Arrays;
 use super::frame::{Binding, Frame};
 use super::graph::Graph;
+use super::memory::Hidden;
 use super::sums::Sums;
 use super::syntax::{self, Expression, Place, Term, brackets};
 use super::vectors::Counters;
@@ -96,13 +97,16 @@ pub struct Scope {
     pub(super) arrays: Arrays,
     pub(super) sums: Sums,
     pub(super) counters: Counters,
+    pub(super) hidden: Hidden,
+    /// Those of each state variable.
+    pub(super) bounds: Vec<(f64, f64)>,
     /// That of each parameter, where any is not linear.
     pub scales: Vec<Scale>,
     /// How many standard normals the expressions so far take, and which of them anew in each cell.
     pub(super) draws: u32,
     pub(super) cell_draws: BTreeMap<u32, CellDraw>,
     /// `model.dt`, if it is given.
-    dt: Option<f64>,
+    pub(super) dt: Option<f64>,
     mentioned: HashSet<String>,
 }
 
@@ -110,7 +114,8 @@ impl Scope {
     /// For a model with this grid and these variables, whose names are still to be declared.
     pub fn new(axes: &[Axis], variables: &[Variable], dt: Option<f64>) -> Self {
         let boundaries = variables.iter().map(|variable| variable.boundaries).collect();
-        Self { axes: axes.to_vec(), boundaries, dt, ..Self::default() }
+        let bounds = variables.iter().map(|variable| (variable.min, variable.max)).collect();
+        Self { axes: axes.to_vec(), boundaries, bounds, dt, ..Self::default() }
     }
 
     pub fn axes(&self) -> &[Axis] {
@@ -184,6 +189,7 @@ impl Scope {
                     }
                 },
                 Term::Sum { mean, ref term, along } => self.sum(term, mean, along, frame, span, &mut value)?,
+                Term::Recall(name, ref arguments) => self.recall(name, arguments, span, &mut value)?,
                 Term::Negate(a) => self.graph.unary(Unary::Neg, nodes[a]),
                 Term::Binary(op, a, b) => self.binary(op, nodes[a], nodes[b], span)?,
                 Term::Relation(relation, a, b) => self.relation(relation, nodes[a], nodes[b]),
@@ -327,7 +333,7 @@ impl Scope {
             _ if syntax::letter(name).is_some() && !self.axes.is_empty() => {
                 format!("`{name}` is no index here, nor a declared name; to run over an axis, write `sum(…, {name})`")
             }
-            "value" => "`value` is the reading, and only a channel's `sd` can use it".into(),
+            "value" => "`value` is the reading, and only a channel's `sd` or `log_density` can use it".into(),
             "e" => "unknown name `e`. For a power of Euler's number, write `exp(…)`".into(),
             "time" => "unknown name `time`. The time is `t`".into(),
             _ if functions::names().any(|f| f == name) => format!("`{name}` is a function; write `{name}(…)`"),

@@ -136,7 +136,7 @@ impl Scope {
     pub(super) fn varies(&self, leaf: Leaf, axis: usize) -> bool {
         match leaf {
             Leaf::Site(own) => own == axis,
-            Leaf::State(tap) => self.boundaries[tap.variable as usize][axis].is_some(),
+            Leaf::State(tap) => self.boundaries.get(tap.variable as usize).is_some_and(|own| own[axis].is_some()),
             Leaf::Draw(n) => self.cell_draws.get(&n).is_some_and(|draw| draw.axes[axis]),
             Leaf::Array(n) => self.arrays.varies(n, axis),
             Leaf::Sum(n) => self.sums.all[n as usize].axes[axis],

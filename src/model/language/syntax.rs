@@ -20,6 +20,8 @@ pub enum Term<'a> {
         term: Expression<'a>,
         along: Option<usize>,
     },
+    /// `lag` or `last`, whose arguments are not read as they stand now.
+    Recall(&'a str, Vec<Expression<'a>>),
     Call(&'a str, Vec<usize>),
     Negate(usize),
     Binary(Binary, usize, usize),
@@ -91,6 +93,8 @@ pub fn names<'a>(expression: &Expression<'a>) -> Vec<(&'a str, Span)> {
     let of_term = |(term, span): &(Term<'a>, Span)| match term {
         Term::Name { name, indices } => indices.iter().flat_map(names).chain([(*name, span.clone())]).collect(),
         Term::Sum { term, .. } => names(term),
+        // A channel's name is none of the model's.
+        Term::Recall(name, arguments) => arguments.iter().skip(usize::from(*name == "last")).flat_map(names).collect(),
         _ => Vec::new(),
     };
     expression.iter().flat_map(of_term).collect()
@@ -332,10 +336,14 @@ impl<'a> Parser<'a> {
                         let sum = self.summed(name, &open)?;
                         return Ok(self.push(sum, self.since(span.start)));
                     }
+                    if name == "lag" || name == "last" {
+                        let arguments = self.list(')', &open)?;
+                        return Ok(self.push(Term::Recall(name, arguments), self.since(span.start)));
+                    }
                     let arguments = self.arguments(&open)?;
                     return Ok(self.push(Term::Call(name, arguments), self.since(span.start)));
                 }
-                let indices = if self.eat(Token::Symbol('[')) { self.indices(&open)? } else { Vec::new() };
+                let indices = if self.eat(Token::Symbol('[')) { self.list(']', &open)? } else { Vec::new() };
                 Ok(self.push(Term::Name { name, indices }, self.since(span.start)))
             }
             Token::Symbol('[') => refuse(&span, "square brackets hold an index; group with `(` and `)`"),
@@ -358,12 +366,12 @@ impl<'a> Parser<'a> {
         Ok(std::mem::replace(&mut self.terms, outer))
     }
 
-    fn indices(&mut self, open: &Span) -> Parsed<Vec<Expression<'a>>> {
-        let mut indices = vec![self.inner()?];
+    fn list(&mut self, close: char, open: &Span) -> Parsed<Vec<Expression<'a>>> {
+        let mut items = vec![self.inner()?];
         while self.eat(Token::Symbol(',')) {
-            indices.push(self.inner()?);
+            items.push(self.inner()?);
         }
-        self.close(']', open).map(|()| indices)
+        self.close(close, open).map(|()| items)
     }
 
     fn summed(&mut self, name: &str, open: &Span) -> Parsed<Term<'a>> {

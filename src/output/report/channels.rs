@@ -8,7 +8,7 @@ use super::track::{Point, Track};
 use super::{Column, Cycle, Outlook};
 use crate::backend::leaves;
 use crate::filter::Problem;
-use crate::model::program::Program;
+use crate::model::program::{Program, Tap};
 use crate::model::{Anchor, Channel, Model};
 use crate::observations::Batch;
 
@@ -138,6 +138,12 @@ impl Channels {
             let own = sensor.readings(model, batch).filter(|reading| reading.0 == site);
             let track = &mut sensor.track;
             own.for_each(|reading| track.read(batch.time, reading.1));
+            // By now `last` holds this time's readings, so the operator would be that of the next.
+            let is_kept =
+                |tap: Tap| model.memory.readings.iter().any(|own| own.variables.contains(&(tap.variable as usize)));
+            if channel.operator.taps().any(is_kept) {
+                continue;
+            }
             let operator = Operator { model, channel, site, time: batch.time, inputs: &self.inputs };
             let interval = |variable, row| cycle.point(batch.time, variable, row).2;
             let truth = truth.filter(|_| !model.reads_derived(channel));

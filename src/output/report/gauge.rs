@@ -2,8 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::model::likelihood::Support;
 use crate::model::program::{Leaf, Node, Unary};
-use crate::model::{Anchor, Channel, Distribution, Model, Reading};
+use crate::model::{Anchor, Channel, Model, Reading};
 use crate::observations::Batch;
 
 /// How a channel's operator is undone. Only those that keep noise in proportion are: the inverse
@@ -20,7 +21,7 @@ impl Inverse {
     fn of(channel: &Channel) -> Option<Self> {
         let operator = &channel.operator;
         // A binomial's operator is a probability, and its readings are counts.
-        let is_share = channel.likelihood.distribution == Distribution::Binomial;
+        let is_share = channel.likelihood.distribution.support() == Support::Successes;
         if is_share || channel.taps.len() != 1 || operator.leaves().any(|leaf| !matches!(leaf, Leaf::State(_))) {
             return None;
         }

@@ -35,6 +35,7 @@ fn record(report: &mut Report, problem: &Problem, cycles: std::ops::Range<usize>
             q95: 0.5 + 1.6 / time,
         };
         let mut estimate = Estimate {
+            derived: Default::default(),
             spread: 1.0,
             cycle: n as u64 + 1,
             time,
@@ -97,7 +98,10 @@ fn the_largest_pages_stay_under_five_megabytes() {
     for n in 0..1024 {
         let mean: Vec<f64> = (0..problem.model.rows()).map(|row| noise(row, n)).collect();
         report
-            .record_smoothed(&problem, &Smoothed { cycle: n as u64 + 1, time: n as f64 + 1.0, sd: mean.clone(), mean })
+            .record_smoothed(
+                &problem,
+                &Smoothed { derived: Vec::new(), cycle: n as u64 + 1, time: n as f64 + 1.0, sd: mean.clone(), mean },
+            )
             .unwrap();
     }
     let html = render(&report, &problem);
@@ -121,8 +125,15 @@ fn a_report_that_was_stored_goes_on_as_an_unbroken_one() {
     record(&mut whole, &problem, 0..700, |_| {});
     record(&mut first, &problem, 0..333, |_| {});
     let ones = vec![1.0; problem.model.rows()];
-    let forecast =
-        Forecast { time: 400.0, mean: ones.clone(), sd: ones.clone(), q05: ones.clone(), q95: ones, readings: vec![] };
+    let forecast = Forecast {
+        derived: Vec::new(),
+        time: 400.0,
+        mean: ones.clone(),
+        sd: ones.clone(),
+        q05: ones.clone(),
+        q95: ones,
+        readings: vec![],
+    };
     first.record_forecast(&problem, &forecast).unwrap();
     assert!(render(&first, &problem).contains("line forecast"));
     let mut resumed: Report = serde_json::from_slice(&serde_json::to_vec(&first).unwrap()).unwrap();

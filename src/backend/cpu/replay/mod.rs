@@ -15,7 +15,7 @@ use super::normals::{Cells, count_from, normals};
 use super::simd::simd;
 use super::workers::Workers;
 use crate::backend::random::Key;
-use crate::backend::replay::{BLOCK, Block, Call, Lanes, Replay};
+use crate::backend::replay::{BLOCK, Block, Lanes, Repeat, Replay};
 use crate::model::program::Leaf;
 use code::Code;
 use interpret::interpret;
@@ -32,8 +32,8 @@ pub struct Compiled(HashMap<u64, Code>);
 struct Plan<'a> {
     level: Level,
     replay: &'a Replay<'a>,
-    /// For each routine that is called, its code and the first of its kept registers.
-    codes: Vec<Option<(&'a Code, usize)>>,
+    /// For each routine that is called, and each of its parts: the code, and the first of its kept registers.
+    codes: Vec<Vec<(&'a Code, usize, Repeat)>>,
     /// The registers that come before a tile's slots.
     registers: usize,
     filters: usize,
@@ -52,15 +52,18 @@ pub fn replay(workers: &Workers, compiled: &mut Compiled, lanes: &mut Lanes, rep
     let mut runs = vec![0; replay.routines.len()];
     replay.calls.iter().for_each(|call| runs[call.routine as usize] += call.count.max(1) as usize);
     let called = || replay.routines.iter().zip(&runs).enumerate().filter(|(_, (_, runs))| **runs > 0);
-    for (_, (routine, _)) in called() {
+    let parts =
+        || called().flat_map(|(n, (whole, &runs))| whole.parts().map(move |(part, repeat)| (n, part, repeat, runs)));
+    for (_, routine, ..) in parts() {
         compiled.0.entry(routine.id).or_insert_with(|| Code::compile(routine));
     }
-    let mut registers = called().map(|(_, (routine, _))| compiled.0[&routine.id].scratch).max().unwrap_or(0);
-    let mut codes = vec![None; runs.len()];
+    let mut registers = parts().map(|(_, routine, ..)| compiled.0[&routine.id].scratch).max().unwrap_or(0);
+    let spare = called().map(|(_, (routine, _))| routine.spare).max().unwrap_or(0);
+    let mut codes = vec![Vec::new(); runs.len()];
     let mut instructions = 0;
-    for (n, (routine, runs)) in called() {
+    for (n, routine, repeat, runs) in parts() {
         let code = &compiled.0[&routine.id];
-        codes[n] = Some((code, registers));
+        codes[n].push((code, registers, repeat));
         registers += code.kept;
         instructions += runs * code.for_each_block.len();
     }
@@ -70,12 +73,16 @@ pub fn replay(workers: &Workers, compiled: &mut Compiled, lanes: &mut Lanes, rep
     let mut moments = lanes.moments.chunks_mut(slots);
     let tiles = lanes.blocks.chunks_mut(width.div_ceil(BLOCK) * slots).map(|blocks| (blocks, moments.next()));
     workers.each(work, tiles.enumerate(), Workspace::default, |space, (tile, (blocks, moments))| {
-        space.memory.resize((registers + blocks.len()) * BLOCK + 7, 0.0);
+        space.memory.resize((registers + blocks.len() + spare) * BLOCK + 7, 0.0);
         let skipped = space.memory.as_ptr().align_offset(64).min(7);
         let file = space.memory[skipped..].as_chunks_mut().0;
-        file[registers..].copy_from_slice(blocks);
+        file[registers..][..blocks.len()].copy_from_slice(blocks);
+        if spare > 0 {
+            // Lanes past the last filter must not keep a loop going, so they are given no weight.
+            file[registers][(filters - tile * BLOCK).min(BLOCK)..].fill(f64::NEG_INFINITY);
+        }
         plan.run(file, &mut space.weights, tile);
-        blocks.copy_from_slice(&file[registers..]);
+        blocks.copy_from_slice(&file[registers..][..blocks.len()]);
         if let Some(moments) = moments {
             for part in replay.parts {
                 space.weights.weigh(plan.level, blocks, slots, part);
@@ -99,7 +106,7 @@ impl Plan<'_> {
             to.fill(own[own.len() - 1]);
             to[..own.len()].copy_from_slice(own);
         };
-        for &(code, kept) in self.codes.iter().flatten() {
+        for &(code, kept, _) in self.codes.iter().flatten() {
             interpret(self.level, &code.for_each_filter, registers, [0, kept, 0], &mut parameter);
         }
         let mut draws = Draws::new(self.level, self.replay.key);
@@ -112,18 +119,38 @@ impl Plan<'_> {
                     weights.resample(lanes, self.slots, part, self.replay.offset(run, tile, n));
                 }
             }
-            for k in 0..call.count {
-                self.run_once(registers, &mut draws, tile, call, k, run);
-                run += 1;
+            for &(code, kept, repeat) in &self.codes[call.routine as usize] {
+                let give = |registers: &mut [Block], k: u32| {
+                    let mut given = |leaf: Leaf, to: &mut Block| to.fill(call.given(leaf, k, self.replay.inputs));
+                    interpret(self.level, &code.for_each_run, registers, [0, kept, 0], &mut given);
+                };
+                for n in 0.. {
+                    match repeat {
+                        Repeat::Counted if n < call.count => give(registers, n),
+                        Repeat::Once if n == 0 => give(registers, 0),
+                        Repeat::While(slot) if registers[self.registers + slot as usize].iter().any(|&x| x > 0.0) => {
+                            if n == 0 {
+                                give(registers, 0);
+                            }
+                        }
+                        _ => break,
+                    }
+                    self.run_once(registers, &mut draws, tile, (code, kept), run + n as usize);
+                }
             }
+            run += call.count as usize;
         }
     }
 
-    /// Run `k` of a call, which is run `run` of the replay.
-    fn run_once(&self, registers: &mut [Block], draws: &mut Draws, tile: usize, call: &Call, k: u32, run: usize) {
-        let Some((code, kept)) = self.codes[call.routine as usize] else { return };
-        let mut given = |leaf: Leaf, to: &mut Block| to.fill(call.given(leaf, k, self.replay.inputs));
-        interpret(self.level, &code.for_each_run, registers, [0, kept, 0], &mut given);
+    /// Run `run` of the replay, once what the call gives is in the registers.
+    fn run_once(
+        &self,
+        registers: &mut [Block],
+        draws: &mut Draws,
+        tile: usize,
+        (code, kept): (&Code, usize),
+        run: usize,
+    ) {
         let blocks = self.width.div_ceil(BLOCK);
         for block in 0..blocks {
             let starts = [0, kept, self.registers + block * self.slots];

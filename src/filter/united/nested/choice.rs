@@ -29,7 +29,8 @@ impl Kind {
     pub fn first(problem: &Problem, system: &System) -> Self {
         let starts = problem.sd.iter().filter(|&&sd| sd > 0.0).count();
         let can_sample_start = (1..=MOST_STARTS).contains(&starts)
-            && !system.is_always_exact()
+            && system.exact_channels().next().is_none()
+            && (!system.is_always_exact() || problem.model.is_always_solved())
             && System::new(problem, Variant { unknown_start: true, marked: false }).is_deterministic();
         match () {
             () if can_sample_start => Self::Trajectory,

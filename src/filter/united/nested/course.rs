@@ -74,6 +74,7 @@ impl Course<'_> {
         record.is_whole
             && record.cycles() >= self.next_audit.cycle
             && !system.needs_particles()
+            && system.exact_channels().next().is_none()
             && !record.actions.iter().all(|&action| system.is_exact(action))
     }
 
@@ -134,8 +135,8 @@ impl Course<'_> {
     /// The inner filter, and the numbers of particles and members, with which to start again.
     fn remedy(&mut self, setback: Setback) -> Option<(Inner, [usize; 2])> {
         let present = &self.sampler.inner;
-        let is_random = !present.system.is_deterministic();
-        if !self.replayer.record.is_whole || !is_random || setback == Setback::Wild {
+        let takes_particles = !present.system.is_deterministic() && present.system.exact_channels().next().is_none();
+        if !self.replayer.record.is_whole || !takes_particles || setback == Setback::Wild {
             return None;
         }
         let mut inner = Kind::Particle.inner(self.problem);

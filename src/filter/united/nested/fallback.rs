@@ -72,6 +72,10 @@ impl Method for Fallback {
         self.active().smoothed(engine, belief, cycles)
     }
 
+    fn controls_error(&self) -> bool {
+        !self.is_joint && self.nested.controls_error()
+    }
+
     fn monte_carlo_error(&self, belief: &Belief) -> Option<Vec<f64>> {
         self.nested.monte_carlo_error(belief).filter(|_| !self.is_joint)
     }

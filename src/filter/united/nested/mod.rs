@@ -65,8 +65,29 @@ pub fn suits(problem: &Problem) -> bool {
     let is_plain = model.draws == 0 && model.channels.iter().all(|channel| channel.likelihood.is_plain());
     let has_static = system.sources.iter().any(|source| matches!(source, Source::Unknown(_)));
     let is_kalman = system.is_always_exact() && settings.members.is_none();
+    if model.is_always_solved() && !controls_error(problem) {
+        return false;
+    }
     let is_needed = !is_plain || support::needs_nested(problem).is_some();
     system.largest_part() <= MOST_LINKED && (is_needed || (settings.inflation.is_none() && (has_static || is_kalman)))
+}
+
+/// Whether the form, if it runs, starts under error control.
+pub fn controls_error(problem: &Problem) -> bool {
+    problem.model.solver.is_some() && first_inner(problem).system.solver().is_some()
+}
+
+/// Why the form cannot take a problem's exact readings, if it cannot.
+pub fn obstacle(problem: &Problem) -> Option<String> {
+    let system = System::new(problem, Variant::default());
+    let why = |channel: u32| match () {
+        () if system.part_of(channel) == 0 => Some("the parameters alone decide what it reads"),
+        () if !system.is_linear(&system.channels[channel as usize].1) => Some("its `of` is not linear in the state"),
+        () => system.needs_particles().then_some("the model needs a particle filter"),
+    };
+    let (channel, why) = system.exact_channels().find_map(|channel| Some((channel, why(channel)?)))?;
+    let name = &problem.model.channels[channel as usize].name;
+    Some(format!("the readings of `{name}` cannot be exact, since {why}; give it an `sd` above 0"))
 }
 
 fn first_inner(problem: &Problem) -> Inner {
@@ -109,6 +130,9 @@ pub fn start(engine: &mut Engine, sizes: Sizes, mut notices: Vec<String>) -> Res
     }
     let record = Record::new();
     let inner = first_inner(&engine.problem);
+    if inner.system.exact_channels().next().is_some() && !inner.system.is_always_exact() {
+        notices.push(UNAUDITED.into());
+    }
     let shape = choice::shape(&engine.problem, &inner);
     let key = engine.key(Purpose::Parameters, 0);
     let sampler = Sampler::at_prior(&mut Replayer::new(engine.backend.as_mut(), &record, key), inner, shape)?;
@@ -214,6 +238,10 @@ impl Method for Nested {
             .collect())
     }
 
+    fn controls_error(&self) -> bool {
+        self.sampler.inner.system.solver().is_some()
+    }
+
     fn monte_carlo_error(&self, _: &Belief) -> Option<Vec<f64>> {
         // A drifting parameter of a single filter is drawn many times over.
         let error = if self.sampler.inner.system.unknowns.is_empty() {
@@ -236,6 +264,9 @@ impl Method for Nested {
         self.sampler.archive(archive, &self.problem)
     }
 }
+
+const UNAUDITED: &str = "The model is curved and has exact readings, so no particle filter can check its normal filter. \
+    That is right only where the state's uncertainty between readings is near normal.";
 
 const IMPOSSIBLE: &str = "the readings have no probability under any parameters or state that were tried. \
     Look for a count above 0 where the model's mean is 0, a count above its trials, or an `sd` that is not above 0";

@@ -118,6 +118,12 @@ impl Record {
             let call = Call { time: cycle.observed.time, value: reading.value, sd, ..Self::START };
             self.call(Action::Read(read), call, cycle.observed.inputs);
         }
+        for (n, own) in problem.model.memory.readings.iter().enumerate() {
+            for reading in cycle.observed.readings.iter().filter(|reading| reading.channel as usize == own.channel) {
+                let call = Call { time: cycle.observed.time, value: reading.value, ..Self::START };
+                self.call(Action::keep(&problem.model, n), call, cycle.observed.inputs);
+            }
+        }
         self.cycles.push([readings, self.calls.len()]);
         self.times.push(cycle.observed.time);
     }

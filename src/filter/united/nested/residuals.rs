@@ -7,8 +7,8 @@ use super::record::Record;
 use super::sampler::Sampler;
 use crate::filter::particles::resample;
 use crate::filter::residuals;
-use crate::model::Reading;
 use crate::model::program::Leaf;
+use crate::model::{Distribution, Reading};
 
 const DRAWS: usize = 256;
 /// Tails are costly, so they are taken at every so many draws.
@@ -30,6 +30,9 @@ pub fn of_forecast(sampler: &Sampler, record: &Record, rng: &mut impl Rng) -> Ve
     for call in calls {
         let Action::Read(read) = record.actions[call.routine as usize] else { continue };
         let (distribution, program) = &sampler.inner.system.channels[read.channel as usize];
+        if *distribution == Distribution::Written {
+            continue;
+        }
         let mut predictions = Vec::with_capacity(DRAWS);
         for (n, &k) in chosen.iter().enumerate() {
             let leaf = |leaf| match leaf {

@@ -1,6 +1,6 @@
 //! The routines of a normal filter: Kalman's where the model is linear, and else one that matches moments.
 
-use super::density::Prediction;
+use super::density::log_density;
 use super::layout::{Layout, OVERFLOW};
 use super::normal::{Normal, TermMatrix, symmetric};
 use super::particle::{self, Stores};
@@ -8,6 +8,7 @@ use super::quadrature;
 use super::system::{Read, System, Transition};
 use crate::backend::replay::Call;
 use crate::model::algebra::{Algebra, Term};
+use crate::model::likelihood::Prediction;
 
 pub fn transition<'a>(algebra: &'a Algebra, system: &'a System, layout: &'a Layout, whole: &Transition) -> Stores<'a> {
     let mut stores = Vec::new();
@@ -60,8 +61,8 @@ pub fn read<'a>(algebra: &'a Algebra, system: &'a System, layout: &'a Layout, re
     // Along a single variable, quadrature follows a curved operator exactly.
     let curve = !system.is_linear(program) && system.uncertain(program).len() == 1;
     let update = if system.is_normal(read) && !curve { kalman_update } else { quadrature::update };
-    let log_density = update(&mut belief, read);
-    weighed(&belief, log_density)
+    let log_factor = update(&mut belief, read);
+    weighed(&belief, log_factor)
 }
 
 /// Returns the reading's log density.
@@ -76,9 +77,15 @@ fn kalman_update<'a>(belief: &mut Normal<'a>, read: Read) -> Term<'a> {
     let innovation = algebra.leaf(Call::VALUE) - image.mean[0];
     let gain: Vec<Term> = image.cross[0].iter().map(|&cross| cross / explained).collect();
     belief.condition(&gain, &image.cross[0], explained / total * innovation, noise / total);
-    // An sd that is not above 0 makes no density.
-    let scale = scale.choose(total.sqrt(), algebra.number(0.0));
-    Prediction { of: image.mean[0], scale, shape: scale }.log_density(*distribution, read)
+    let zero = algebra.number(0.0);
+    let density = |sd: Term<'a>| log_density(*distribution, read, Prediction::new(&[image.mean[0], sd, zero]));
+    if scale.is_zero() {
+        // An exact reading of what is already known is either certain or impossible.
+        let mismatch = innovation.abs() - 1e-9 * image.mean[0].abs();
+        return (explained - 1e-200).choose(density(total.sqrt()), mismatch.choose(zero.ln(), zero));
+    }
+    // Any other sd that is not above 0 makes no density.
+    density(scale.choose(total.sqrt(), zero))
 }
 
 /// The belief's stores, and one that adds to its log weight.

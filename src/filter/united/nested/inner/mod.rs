@@ -10,10 +10,11 @@ mod parts;
 mod quadrature;
 mod system;
 
-use crate::model::algebra::{Algebra, Term};
 use std::sync::Arc;
 
 use crate::backend::replay::{Call, Lanes, Routine};
+use crate::backend::solver::Equations;
+use crate::model::algebra::Algebra;
 pub use layout::Layout;
 pub use system::{Action, Read, Source, System, Variant};
 
@@ -54,20 +55,26 @@ impl Inner {
                 (Action::Read(read), true) => particle::read(&algebra, system, layout, read),
                 (Action::Read(read), false) => kalman::read(&algebra, system, layout, read),
             };
-            self.routines.push(routine(&algebra, &stores));
+            let plain = Routine::storing(&algebra, &stores);
+            self.routines.push(match system.solver().filter(|_| action == Action::STEP) {
+                Some(solver) => {
+                    let slots = [layout.weight(0), layout.slots()];
+                    Equations::new(&system.model, solver, &system.rates, &layout.variables, slots).routine(plain)
+                }
+                None => plain,
+            });
         }
     }
 
     /// See [`kalman::backward`].
     pub fn backward(&self) -> Routine {
         let algebra = Algebra::default();
-        routine(&algebra, &kalman::backward(&algebra, &self.system, &self.layout))
+        Routine::storing(&algebra, &kalman::backward(&algebra, &self.system, &self.layout))
     }
 
     /// Roughly the operations that these calls take in one lane.
     pub fn work(&self, calls: &[Call]) -> f64 {
-        let nodes = |call: &Call| self.routines[call.routine as usize].program.nodes.len() + 20;
-        calls.iter().map(|call| f64::from(call.count) * nodes(call) as f64).sum()
+        calls.iter().map(|call| self.routines[call.routine as usize].work(call)).sum()
     }
 
     /// The log density of all that each filter has read; −∞ for one that overflowed.
@@ -87,11 +94,4 @@ impl Inner {
             _ => moments,
         }
     }
-}
-
-/// The routine that gives these slots these values.
-fn routine(algebra: &Algebra, stores: &[(usize, Term)]) -> Routine {
-    let changed = stores.iter().filter(|(slot, value)| !value.is(algebra.state(*slot)));
-    let (targets, values): (Vec<u32>, Vec<Term>) = changed.map(|&(slot, value)| (slot as u32, value)).unzip();
-    Routine::new(algebra.program(&values), targets)
 }

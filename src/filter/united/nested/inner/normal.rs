@@ -1,6 +1,5 @@
 //! A normal belief about one part, as terms, and what a function does to it.
 
-use super::density::ln_normal_tail;
 use super::layout::Layout;
 use super::particle::Stores;
 use super::system::System;
@@ -191,7 +190,7 @@ impl<'a> Normal<'a> {
         let sd = self.covariance[i][i].at_least(f64::MIN_POSITIVE).sqrt();
         let inside = side * (self.mean[i] - bound);
         let a = (inside.abs() / sd).clamp(0.0, 9.0);
-        let tail = ln_normal_tail(a).exp();
+        let tail = a.ln_normal_tail().exp();
         let density = (-0.5 * a.square()).exp() / std::f64::consts::TAU.sqrt();
         // The first two moments of the part of a standard normal beyond a, measured from a.
         let first = density - a * tail;

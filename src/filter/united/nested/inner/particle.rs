@@ -1,9 +1,10 @@
 //! The routines of a bootstrap particle filter. They also serve the certain part of a normal filter.
 
-use super::density::Prediction;
+use super::density::log_density;
 use super::layout::{Layout, OVERFLOW};
 use super::system::{Edge, Read, System, Transition};
 use crate::model::algebra::{Algebra, Term};
+use crate::model::likelihood::Prediction;
 use crate::model::program::Leaf;
 
 /// New values for slots.
@@ -45,5 +46,5 @@ pub fn read<'a>(algebra: &'a Algebra, system: &System, layout: &Layout, read: Re
     let (distribution, program) = &system.channels[read.channel as usize];
     let prediction = Prediction::new(&algebra.at(program, |v| algebra.state(layout.variables[v])));
     let weight = layout.weight(system.part_of(read.channel));
-    vec![(weight, algebra.state(weight) + prediction.log_density(*distribution, read))]
+    vec![(weight, algebra.state(weight) + log_density(*distribution, read, prediction))]
 }

@@ -6,10 +6,11 @@
 use crate::model::algebra::Term;
 use std::f64::consts::TAU;
 
-use super::density::Prediction;
+use super::density::log_density;
 use super::normal::Normal;
 use super::system::Read;
 use crate::backend::replay::Call;
+use crate::model::likelihood::{Prediction, Support};
 use crate::model::{Censoring, Distribution};
 
 /// The longest step towards the peak, in prior sds.
@@ -80,35 +81,18 @@ fn direction<'a>(belief: &Normal<'a>, read: Read) -> Vec<Term<'a>> {
 }
 
 impl<'a> Line<'a, '_> {
-    fn prediction(&self, s: Term<'a>) -> Prediction<'a> {
+    fn prediction(&self, s: Term<'a>) -> Prediction<Term<'a>> {
         let belief = self.belief;
         let program = &belief.system.channels[self.read.channel as usize].1;
         Prediction::new(&belief.algebra.at(program, |v| belief.bounded(v, belief.moved(v, &self.direction, s))))
     }
 
     fn log_posterior(&self, s: Term<'a>) -> Term<'a> {
-        self.prediction(s).log_density(self.distribution, self.read) - 0.5 * s.square()
+        log_density(self.distribution, self.read, self.prediction(s)) - 0.5 * s.square()
     }
 
-    /// The reading's miss at s in sds, on a scale where it is roughly normal: logs for counts, log-odds for shares.
     fn miss(&self, s: Term<'a>) -> Term<'a> {
-        let prediction = self.prediction(s);
-        let Prediction { of, scale, shape } = prediction;
-        let y = s.algebra.leaf(Call::VALUE);
-        let count = y + 0.5;
-        let log_miss = (count / (of.at_least(0.0) + 0.5)).ln();
-        match self.distribution {
-            Distribution::Normal | Distribution::Student => (y - of) / scale,
-            Distribution::Poisson => log_miss * count.sqrt(),
-            Distribution::NegativeBinomial => log_miss * (1.0 / (1.0 / count + 1.0 / shape).sqrt()),
-            Distribution::Binomial => {
-                let trials = prediction.trials();
-                let failures = (trials - y).at_least(0.0) + 0.5;
-                let expected = trials * of.clamp(0.0, 1.0);
-                let odds_ratio = count * (trials - expected + 0.5) / (failures * (expected + 0.5));
-                odds_ratio.ln() * (1.0 / (1.0 / count + 1.0 / failures).sqrt())
-            }
-        }
+        self.distribution.rough_miss(s.algebra.leaf(Call::VALUE), self.prediction(s))
     }
 
     /// Where the posterior of s peaks and how wide it is there, by Gauss-Newton steps on the miss.
@@ -117,8 +101,8 @@ impl<'a> Line<'a, '_> {
         let zero = algebra.number(0.0);
         let one = algebra.number(1.0);
         let system = self.belief.system;
-        let straight =
-            !self.distribution.is_count() && system.is_linear(&system.channels[self.read.channel as usize].1);
+        let straight = self.distribution.support() == Support::Line
+            && system.is_linear(&system.channels[self.read.channel as usize].1);
         let steps = if straight {
             1
         } else if self.distribution.is_count() {

@@ -12,7 +12,7 @@ use crate::filter::prior::JointPrior;
 use crate::filter::{ParameterPrior, Particles, Problem};
 use crate::model::algebra::{Algebra, Term};
 use crate::model::program::{Binary, Leaf, Node, Program, Ternary, Unary};
-use crate::model::{Censoring, Channel, Distribution, Integrator, Reading, Update};
+use crate::model::{Censoring, Channel, Distribution, Integrator, Model, Reading, Solver, Update};
 
 /// What a call does to a filter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -31,6 +31,11 @@ impl Action {
 
     pub fn jump(n: u32) -> Self {
         Self::Move(4 + n)
+    }
+
+    /// Keeps a reading of the nth channel that `last` asks for. These follow the jumps.
+    pub fn keep(model: &Model, n: usize) -> Self {
+        Self::jump((model.jumps.len() + n) as u32)
     }
 
     pub fn as_jump(self) -> Option<u32> {
@@ -55,6 +60,7 @@ impl Read {
         let terms = match reading.censoring {
             Censoring::None => 0,
             _ if distribution.is_count() => ((2.0 * reading.value.sqrt()) as u32).clamp(8, 256).next_power_of_two(),
+            _ if distribution == Distribution::Gamma => 48,
             _ => 12,
         };
         Self { channel: reading.channel, censoring: reading.censoring, terms }
@@ -102,6 +108,9 @@ pub struct Variant {
 }
 
 pub struct System {
+    pub model: Arc<Model>,
+    /// Its dynamics, for its solver.
+    pub rates: Program,
     pub variant: Variant,
     pub unknowns: Vec<ParameterPrior>,
     /// Each parameter's prior, and then each sampled start's, with the value of one that is no unknown.
@@ -190,6 +199,13 @@ impl System {
             let changes = jumped(jump).map(|(v, next)| (v, next, zero));
             transitions.push(Transition::new(&algebra, changes.collect(), Edge::Clamp));
         }
+        for own in &model.memory.readings {
+            let value = algebra.leaf(Call::VALUE);
+            let reading = if model.channels[own.channel].log_transform { value.exp() } else { value };
+            let newer = [reading].into_iter().chain(own.variables.iter().map(|&v| state[v]));
+            let changes = own.variables.iter().zip(newer).map(|(&v, next)| (v, next, zero));
+            transitions.push(Transition::new(&algebra, changes.collect(), Edge::Clamp));
+        }
         let channel = |channel: &Channel| {
             let likelihood = &channel.likelihood;
             let single = |program: &Program| terms.of(program, &state, time)[0];
@@ -199,11 +215,14 @@ impl System {
         };
         let channels: Vec<_> = model.channels.iter().map(channel).collect();
         let quantities = algebra.program(&terms.of(&model.reported.of_state.program, &state, time));
+        let rates = algebra.program(&terms.of(&model.dynamics, &state, time));
         let (parts, homes) = super::parts::split(bounds.len(), model.draws, &transitions, &channels);
         let priors = [&problem.parameters, &unknowns[unknowns.len() - starts.len()..]].concat();
         pinned.resize(priors.len(), None);
         let joint = problem.joint.clone();
         Self {
+            model: model.clone(),
+            rates,
             variant,
             unknowns,
             priors,
@@ -239,6 +258,11 @@ impl System {
     /// Whether the unknowns alone decide the state.
     pub fn is_deterministic(&self) -> bool {
         self.parts.len() == 1
+    }
+
+    /// What controls the error of its steps. A normal filter needs them as a formula, so there they are fixed.
+    pub fn solver(&self) -> Option<Solver> {
+        self.model.solver.filter(|_| self.is_deterministic())
     }
 
     /// The most variables that are uncertain and linked.
@@ -304,15 +328,23 @@ impl System {
         moves.chain((0..self.channels.len() as u32).map(read)).all(|action| self.is_exact(action))
     }
 
+    /// The channels whose readings have no noise. No particle filter can take those.
+    pub fn exact_channels(&self) -> impl Iterator<Item = u32> {
+        let is_exact =
+            |(own, program): &(Distribution, Program)| *own == Distribution::Normal && program.constant(1) == Some(0.0);
+        (0..).zip(&self.channels).filter(move |(_, channel)| is_exact(channel)).map(|(n, _)| n)
+    }
+
     /// Whether a normal filter cannot even come close: the state jumps by counts, or a reading's
-    /// centre and its spread tell of different variables.
+    /// centre and its spread tell of different variables, or nothing is known of its density's shape.
     pub fn needs_particles(&self) -> bool {
         let draws_counts = |node: &Node| {
             matches!(node, Node::Binary(Binary::Poisson | Binary::Gamma, ..) | Node::Ternary(Ternary::Binomial, ..))
         };
-        let reads_two_ways = |(_, program): &(Distribution, Program)| {
+        let reads_two_ways = |(distribution, program): &(Distribution, Program)| {
             let centre = self.uncertain(&program.select(&[0]));
-            !centre.is_empty() && self.uncertain(program).len() > centre.len()
+            (!centre.is_empty() || *distribution == Distribution::Written)
+                && self.uncertain(program).len() > centre.len()
         };
         self.transitions.iter().any(|transition| transition.next.nodes.iter().any(draws_counts))
             || self.channels.iter().any(reads_two_ways)
