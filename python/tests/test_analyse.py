@@ -73,8 +73,11 @@ def test_netcdf4_comes_back_whole(tmp_path, monkeypatch):
 
 def test_each_flag_is_an_argument_and_no_file_is_made(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "none"))
+    keep = {"observations.repeats": "keep"}
     with pytest.warns(unifilter.FilterWarning, match="too narrow|more than once") as caught:
-        first = unifilter.analyse(ensemble(), READINGS.loc[[0] * 40].assign(value=290.0), out=tmp_path / "first")
+        first = unifilter.analyse(
+            ensemble(), READINGS.loc[[0] * 40].assign(value=290.0), overrides=keep, out=tmp_path / "first"
+        )
     assert len(caught) == 2
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "first/ensemble.nc").heat.variable, first.ensemble.heat.variable)
     by_result = unifilter.analyse(ensemble(), READINGS, previous=first, backend="cpu")
@@ -104,6 +107,66 @@ def test_every_missing_value_is_masked():
     marked.heat.attrs["missing_value"] = [-999, -888]
     prior.heat[:, 2, 5] = np.nan
     xr.testing.assert_equal(*(unifilter.analyse(each, READINGS).ensemble for each in (marked, prior)))
+
+
+def test_each_variable_keeps_its_own_coordinates_and_integers_mask():
+    north, east = np.indices((3, 4)).astype(float)
+    places = {
+        "TLAT": (("y", "x"), north, {"units": "degrees_north"}),
+        "TLONG": (("y", "x"), east, {"units": "degrees_east"}),
+        "ULAT": (("y", "x"), north + 0.5, {"units": "degrees_north"}),
+        "ULONG": (("y", "x"), east + 0.5, {"units": "degrees_east"}),
+    }
+    members = np.array([-1.0, 0, 1])[:, None, None]
+    along = ("member", "y", "x")
+    prior = xr.Dataset({"T": (along, members + east), "U": (along, members + east + 0.5)}, places)
+    prior["KMT"] = (along, np.broadcast_to(east < 3, (3, 3, 4)).astype("i4"))
+    prior.T.encoding["coordinates"], prior.U.encoding["coordinates"] = "TLONG TLAT", "ULONG ULAT"
+    table = pd.DataFrame(
+        {"variable": ["T", "U", "T"], "latitude": 1, "longitude": [1.2, 1.2, 2.9], "value": 1, "sd": 1}
+    )
+    with pytest.warns(unifilter.FilterWarning, match="masked"):
+        result = unifilter.analyse(prior, table, overrides={"state": {"T": {"mask": "KMT"}}, "filter.update": ["U"]})
+    np.testing.assert_allclose(result.readings.prior, [1.2, 1.2, np.nan], atol=1e-3)
+    assert list(result.summary["variables"]) == ["U"]
+    assert unifilter.analyse(prior, check=True).summary["grids"][1]["placed_by"] == "`ULAT` and `ULONG`"
+
+
+@pytest.mark.parametrize("kind", ["dates", "cftime", "lengths"])
+def test_a_reading_falls_between_two_times(kind):
+    if kind == "lengths":
+        times = pd.to_timedelta([0, 24, 6], "h")
+    else:
+        times = xr.date_range("2001-02-28", periods=5, freq="6h", calendar="noleap" if kind == "cftime" else "standard")
+        times = times[[0, 4, 1]]
+    prior = xr.Dataset({"u": (("member", "step"), [[0.0, 8], [2, 10]])}, {"step": times[:2]})
+    table = pd.DataFrame({"variable": "u", "step": times[2:], "value": 3, "sd": 1})
+    assert unifilter.analyse(prior, table).readings.prior[0] == pytest.approx(3)
+
+
+def test_a_curved_simulator_is_fitted_in_passes():
+    rng = np.random.default_rng(1)
+    times = np.arange(1.0, 6)
+    prior = xr.Dataset({"rate": ("member", rng.normal(0.5, 0.25, 200))})
+    table = pd.DataFrame({"value": np.exp(-0.2 * times), "sd": 0.01})
+    rates = np.linspace(0, 1, 5001)
+    misses = (np.exp(-np.outer(rates, times)) - table.value.to_numpy()) / 0.01
+    weights = np.exp(-0.5 * (misses**2).sum(1) - 0.5 * ((rates - 0.5) / 0.25) ** 2)
+    mean = np.average(rates, weights=weights)
+    sd = np.average((rates - mean) ** 2, weights=weights) ** 0.5
+
+    def as_field(member):
+        return xr.Dataset({"left": ("t", np.exp(-float(member.rate) * times))}, {"t": times})
+
+    for simulator, readings in [
+        (lambda member: as_field(member).left.to_numpy(), table),
+        (as_field, table.assign(variable="left", t=times)),
+    ]:
+        rate = unifilter.iterate(simulator, prior, readings, passes=8).ensemble.rate
+        assert abs(rate.mean() - mean) < 0.5 * sd
+        assert rate.std(ddof=1) == pytest.approx(sd, rel=0.2)
+    with pytest.raises(unifilter.InputError, match="shape"):
+        unifilter.analyse(prior, table, predicted=np.ones((200, 5)))
 
 
 def test_ctrl_c_stops_it(tmp_path):

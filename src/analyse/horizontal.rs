@@ -93,7 +93,7 @@ impl<'a, 'b> Finder<'a, 'b> {
         for pair in fitting {
             // Some files have a coordinate that was never filled in.
             let is_blank = |angle: &Angle| {
-                let values = angle.recipe.only().map(|entry| self.catalogue.values(entry)).transpose()?;
+                let values = angle.recipe.operands[0].map(|entry| self.catalogue.values(entry)).transpose()?;
                 Ok::<_, String>(values.is_some_and(|values| values.len() > 1 && values.iter().all(|&x| x == values[0])))
             };
             if !(is_blank(&pair[0])? && is_blank(&pair[1])?) {
@@ -194,10 +194,13 @@ impl<'a, 'b> Finder<'a, 'b> {
         points: &[Point],
         grid: &mut Grid,
     ) -> Option<()> {
+        if points.len() != axes.iter().map(|&n| grid.axes[n].values.len()).product() {
+            return None;
+        }
         let first = (grid.axes[axes[0]].dimension.clone(), grid.axes[axes[0]].values.len());
-        let is_timed = first.0.eq_ignore_ascii_case("time")
+        let is_timed = super::times::is_called_time(&first.0)
             || coordinate(self.catalogue, variable, &first).is_some_and(|own| is_time(own.variable));
-        let (time, axes) = axes.split_at(usize::from(axes.len() == 3 || (axes.len() == 2 && is_timed)));
+        let (time, axes) = axes.split_at(usize::from(axes.len() > 1 && is_timed));
         let extent = |n: usize| (grid.axes[n].values.len(), grid.axes[n].stride);
         let extents = match *axes {
             [rows, columns] => [extent(rows), extent(columns)],

@@ -110,6 +110,8 @@ impl<'a> Prepared<'a> {
         let doubts = super::doubts::of_analysis(&layout, &outcome, &read);
         let mut summary = summarise(&analysis, &table, outcome);
         summary.layout = layout.model;
+        let spared = variables.iter().filter(|variable| !variable.update).map(|variable| &variable.name);
+        summary.not_updated = spared.chain(layout.unplaced.iter().map(|own| &own.0)).cloned().collect();
         summary.warnings.extend(inspection.warnings.iter().cloned().chain(doubts));
         summary.warnings.extend(notice.map(|notice| notice + "."));
         Ok(Analysed { summary, table, pictures })
@@ -152,6 +154,7 @@ fn summarise(analysis: &Analysis, table: &Table, outcome: Outcome) -> AnalysisSu
     AnalysisSummary {
         format: 1,
         layout: None,
+        not_updated: Vec::new(),
         members: analysis.members.count(),
         readings: readings.count(),
         used,

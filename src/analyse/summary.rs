@@ -38,6 +38,8 @@ pub struct AnalysisSummary {
     pub variables: BTreeMap<String, Change>,
     /// Each parameter that does.
     pub parameters: BTreeMap<String, Change>,
+    /// The variables that are not updated, by the layout or by the keys, or since they cannot be placed.
+    pub not_updated: Vec<String>,
     /// Each variable or expression that is read.
     pub innovations: BTreeMap<String, Innovations>,
     /// What the next analysis of a series goes on from.

@@ -39,6 +39,8 @@ pub struct Survey<'a, 'b> {
     /// Off the sphere, which coordinate of a point each dimension has been given.
     spaces: HashMap<String, usize>,
     recipes: HashMap<&'b str, Result<Recipe<'a>, String>>,
+    /// With whether each is 1 on the sea.
+    sea_masks: Vec<(Entry<'a>, bool)>,
 }
 
 fn key(rule: &Rule<Vec<String>>) -> String {
@@ -63,7 +65,13 @@ impl<'a, 'b> Survey<'a, 'b> {
                 ));
             }
         }
-        Ok(Self { finder: Finder::new(catalogue, &connectivity.concat())?, keys, spaces: HashMap::new(), recipes })
+        Ok(Self {
+            finder: Finder::new(catalogue, &connectivity.concat())?,
+            keys,
+            spaces: HashMap::new(),
+            sea_masks: conventions::sea_masks(catalogue),
+            recipes,
+        })
     }
 
     fn catalogue(&self) -> &'b Catalogue<'a> {
@@ -266,17 +274,21 @@ impl<'a, 'b> Survey<'a, 'b> {
 
     fn bind_mask(&self, recipe: &Recipe, variable: &NcVariable, grid: &Grid) -> Result<Option<Field>, String> {
         let level = grid.axes.iter().position(|axis| axis.role == Role::Level);
-        let field = recipe.bind(self.catalogue(), &self.catalogue().dimensions(variable), level, level.is_none())?;
-        // One that misses a direction of the map is another grid's.
-        let mut across = grid.axes.iter().enumerate().filter(|(_, axis)| axis.role == Role::Mesh);
-        Ok(field.filter(|field| across.all(|(n, _)| field.varies_along(n))))
+        let target = self.catalogue().dimensions(variable);
+        if let own @ Some(_) = recipe.bind(self.catalogue(), &target, level, false)? {
+            return Ok(own);
+        }
+        // A field without levels is masked where a whole column is. A mask that misses an axis is another grid's.
+        let is_whole =
+            |field: &Field| grid.axes.iter().enumerate().all(|(n, axis)| !axis.is_in_space() || field.varies_along(n));
+        Ok(recipe.bind(self.catalogue(), &target, level, level.is_none())?.filter(is_whole))
     }
 
     /// CF's mask of the sea counts for a variable that has one filler on all the land. The air's variables do not.
     pub fn sea_mask(&self, variable: &NcVariable, grid: &Grid) -> Result<Option<Mask>, String> {
         let catalogue = self.catalogue();
         let is_unset = ruling(&self.keys[0].describing, &variable.name, "mask").is_none();
-        for (entry, is_sea) in conventions::sea_masks(catalogue).into_iter().filter(|_| is_unset) {
+        for (entry, is_sea) in self.sea_masks.iter().copied().filter(|_| is_unset) {
             let recipe = Recipe::bare(entry);
             let Some(field) = self.bind_mask(&recipe, variable, grid)? else { continue };
             let is_live: Arc<[bool]> = field.holds().into_iter().map(|holds| holds == is_sea).collect();

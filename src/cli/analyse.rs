@@ -14,6 +14,7 @@ use crate::analysis::Progress;
 use crate::analysis::learned::Learned;
 use crate::backend::BackendKind;
 use crate::error::Result;
+use crate::observations::names::listed;
 use crate::output::folder::SUMMARY;
 use crate::ranks::Ranks;
 
@@ -152,5 +153,9 @@ fn describe(summary: &AnalysisSummary) -> String {
     let mut rows =
         vec![["", "mean before", "sd before", "mean after", "sd after", "increment"].map(String::from).to_vec()];
     rows.extend(summary.parameters.iter().chain(&summary.variables).map(row));
-    format!("{members} members, {used} of {readings} readings used, {taper}{levels}\n\n{}", terminal::table(&rows, 1))
+    let layout = summary.layout.map_or(String::new(), |model| format!(" in {model}'s layout"));
+    let spared = Some(listed(&summary.not_updated)).filter(|names| !names.is_empty());
+    let spared = spared.map_or(String::new(), |names| format!("\n\nNot updated: {names}"));
+    let table = terminal::table(&rows, 1);
+    format!("{members} members{layout}, {used} of {readings} readings used, {taper}{levels}\n\n{table}{spared}")
 }
