@@ -132,6 +132,12 @@ impl Alike<'_> {
 
     fn values(&self, name: &str) -> Result<(), String> {
         let [own, first] = self.shape(name)?;
+        if own.dtype == first.dtype
+            && own.attributes == first.attributes
+            && self.file.numbers(own, None)? == self.first.numbers(first, None)?
+        {
+            return Ok(());
+        }
         let own = self.file.read(own)?;
         let first = self.first.read(first)?;
         for n in 0..own.count().min(first.count()) {

@@ -104,7 +104,8 @@ impl<'a> Placer<'a> {
         for &variable in if row.variables.is_empty() && row.is_given { &anchor } else { row.variables } {
             let grid = &self.layout.variables[variable].grid;
             let Found { mut coordinates, sounding } = self.coordinates(row, variable)?;
-            let mut own = Place { point: grid.point_at(&coordinates), level: f64::NAN };
+            // A reading that came with its predictions may lie off the grid, and may lack coordinates.
+            let off_grid = row.is_given.then(|| Place { point: grid.point_at(&coordinates), level: f64::NAN });
             let mut lacks_level = false;
             if row.is_given {
                 for (x, own) in
@@ -116,12 +117,11 @@ impl<'a> Placer<'a> {
             }
             let located = coordinates.iter().all(|x| x.is_finite()).then(|| grid.locate(&coordinates)).flatten();
             let Some((found, cells)) = located else {
-                place = place.filter(|_| row.is_given).map(|place| place.or(own));
+                place = place.zip(off_grid).map(|(place, own)| place.or(own));
                 continue;
             };
-            if !(lacks_level || sounding.is_some()) {
-                own.level = found.level;
-            }
+            let level = if lacks_level || sounding.is_some() { f64::NAN } else { found.level };
+            let mut own = Place { level, ..off_grid.unwrap_or(found) };
             if !row.is_given {
                 self.taps.extend(cells.iter().map(|&(cell, weight)| Tap::new(variable, cell, weight)));
             }
@@ -267,6 +267,9 @@ impl<'a> Placer<'a> {
     /// Gives a reading the latitude and the longitude of a mesh's node, if it is placed by the node's numbers.
     fn by_nodes(&mut self, row: usize, variable: usize, coordinates: &mut [f64]) -> Result<(), String> {
         let grid = &self.layout.variables[variable].grid;
+        if self.columns.access[variable].nodes.is_empty() {
+            return Ok(());
+        }
         let mut cells = vec![(0, 1.0)];
         for (axis, at) in self.columns.access[variable].nodes.clone() {
             let index = self.cell(row, at)?;
@@ -275,7 +278,7 @@ impl<'a> Placer<'a> {
             }
             cells = product(&cells, &grid.axes[axis].bracket(index).unwrap_or_default(), grid.axes[axis].stride);
         }
-        if let ([.., north, east], false) = (coordinates, self.columns.access[variable].nodes.is_empty()) {
+        if let [.., north, east] = coordinates {
             let point = [0, 1, 2].map(|n| cells.iter().map(|&(cell, weight)| weight * grid.place(cell).point[n]).sum());
             // No mesh has this latitude.
             [*north, *east] = if cells.is_empty() { [180.0, 0.0] } else { angles(&point) };

@@ -67,6 +67,13 @@ impl Mesh {
         let tree = self.tree();
         let (nearest, distance) = tree.nearest(point, 0.0)?;
         let node = [nearest / self.axes[1].0, nearest % self.axes[1].0];
+        // Nearly always it is well inside one of the four quadrilaterals at that node.
+        let mut beside = [[0, 0], [-1, 0], [0, -1], [-1, -1]].into_iter().filter(|_| self.axes[0].0 > 1);
+        if let Some((_, cells)) =
+            beside.find_map(|offset| self.inside(node, offset, point).filter(|found| found.0 <= 0.5 + 1e-9))
+        {
+            return Some(cells);
+        }
         let (_, spacing) = tree.nearest(&self.points[nearest], 1e-6)?;
         let on_node = (distance <= spacing).then(|| vec![(self.cell(node), 1.0)]);
         if self.axes[0].0 == 1 {

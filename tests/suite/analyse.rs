@@ -37,13 +37,21 @@ fn dart_s_readings_are_named_by_a_key_and_keep_their_flags() {
     let sandbox = Sandbox::new();
     sandbox.with_members(1);
     let reading = |n: i32, kind: i32, flag: i32| {
-        format!("OBS {n}\n0.5\n{flag}\n{} {} -1\nobdef\nloc1d\n{n}.5\nkind\n{kind}\n0 0\n0.25\n", if n > 1 { n - 1 } else { -1 }, if n < 3 { n + 1 } else { -1 })
+        format!(
+            "OBS {n}\n0.5\n{flag}\n{} {} -1\nobdef\nloc1d\n{n}.5\nkind\n{kind}\n0 0\n0.25\n",
+            if n > 1 { n - 1 } else { -1 },
+            if n < 3 { n + 1 } else { -1 }
+        )
     };
     let header = "obs_sequence\nobs_type_definitions\n2\n1 GAUGE\n2 RADAR\nnum_copies: 1 num_qc: 1\nnum_obs: 3 max_num_obs: 3\n\
                   observations\nQuality Control\nfirst: 1 last: 3\n";
     sandbox.write("obs_seq.out", [header.into(), reading(1, 1, 0), reading(2, 1, 9), reading(3, 2, 0)].concat());
-    let summary = sandbox.run("analyse 1.nc --obs obs_seq.out --out dart --set observations.GAUGE.of=2*u --json").json();
-    assert!(summary["used"] == 1 && summary["left_out"]["flagged"] == 1 && summary["left_out"]["unknown"] == 1, "{summary}");
+    let summary =
+        sandbox.run("analyse 1.nc --obs obs_seq.out --out dart --set observations.GAUGE.of=2*u --json").json();
+    assert!(
+        summary["used"] == 1 && summary["left_out"]["flagged"] == 1 && summary["left_out"]["unknown"] == 1,
+        "{summary}"
+    );
     sandbox.write("same.csv", "variable,x,value,sd\n2*u,1.5,0.5,0.5\n");
     sandbox.run("analyse 1.nc --obs same.csv --out table").succeeds();
     sandbox.assert_same("dart", "table", &["1.nc"]);
