@@ -11,7 +11,7 @@ use super::keys::Keys;
 use super::layout::{Layout, check_members};
 use super::source::{Member, Shelf, Source};
 use crate::error::{Error, Result};
-use crate::observations::arrays::{NetCdf, stored_as};
+use crate::observations::arrays::{NetCdf, is_packed, stored_as};
 use crate::observations::in_file;
 use crate::observations::names::quoted;
 
@@ -133,7 +133,7 @@ impl Alike<'_> {
     fn values(&self, name: &str) -> Result<(), String> {
         let [own, first] = self.shape(name)?;
         if own.dtype == first.dtype
-            && own.attributes == first.attributes
+            && !(is_packed(own) || is_packed(first))
             && self.file.numbers(own, None)? == self.first.numbers(first, None)?
         {
             return Ok(());

@@ -141,7 +141,8 @@ impl<'a> Placer<'a> {
                     }),
                 }
             }
-            place = place.map(|place| place.or(own));
+            // Of an expression's variables, one with levels says where it is, and not one at the surface.
+            place = place.map(|place| if grid.levels() > 1 { own.or(place) } else { place.or(own) });
         }
         let is_nowhere = place.is_some_and(|place| place.point.iter().all(|x| x.is_nan()));
         self.placeless += usize::from(row.is_given && is_nowhere && row.variables.is_empty());

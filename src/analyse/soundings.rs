@@ -98,7 +98,7 @@ pub fn resolve(
             };
             let grid = &layout.variables[sounding.variables[0]].grid;
             let axis = layout.details[sounding.variables[0]].verticals[sounding.vertical].axis;
-            *place = place.or(grid.place_along(axis, *mean));
+            *place = grid.place_along(axis, *mean).or(*place);
             for tap in taps.extract_if(.., |tap| sounding.variables.contains(&tap.variable)).collect::<Vec<_>>() {
                 let at = |&(level, weight, factors): &(usize, f64, _)| Tap {
                     cell: tap.cell + level * grid.axes[axis].stride,

@@ -140,6 +140,7 @@ fn the_vertical_taper_compares_all_levels_in_metres() {
     };
     for (row, expected) in [
         ("t,55", [1.0, 0.0, 1.0, 0.0, 0.0]),
+        ("2 * nitrate - height + 7,55", [1.0, 0.0, 1.0, 0.0, 0.0]),
         ("t,5", [0.0, 1.0, 0.0, 0.0, 1.0]),
         ("nitrate,55", [3.5, 0.0, 3.5, 0.0, 0.0]),
     ] {
