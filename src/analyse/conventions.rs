@@ -123,6 +123,16 @@ pub fn coordinate<'a>(catalogue: &Catalogue<'a>, variable: &NcVariable, along: &
     find(&along.0).or_else(|| named_in(variable, "coordinates").iter().find_map(|name| find(name)))
 }
 
+/// The units of each variable that is a coordinate.
+pub fn coordinate_units(catalogue: &Catalogue) -> HashMap<String, String> {
+    let named: HashSet<String> =
+        catalogue.entries().flat_map(|entry| named_in(entry.variable, "coordinates")).collect();
+    let is_coordinate =
+        |v: &&NcVariable| v.is_coordinate_variable() || named.contains(&v.name) || horizontal(v).is_some();
+    let coordinates = catalogue.entries().map(|entry| entry.variable).filter(is_coordinate);
+    coordinates.map(|v| (v.name.clone(), text(v, "units").unwrap_or_default())).collect()
+}
+
 /// What may give a variable's levels in metres or as pressures, the best first.
 pub fn verticals<'a>(catalogue: &Catalogue<'a>, variable: &NcVariable) -> Vec<(Measure, Recipe<'a>)> {
     let named = named_in(variable, "coordinates");

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use netcdf_reader::{NcGroup, NcVariable};
 
 use super::catalogue::Catalogue;
-use super::conventions::{self, data_variables, named_in};
+use super::conventions::{self, data_variables};
 use super::keys::{Keys, matches, ruling};
 use super::source::{Member, Source};
 use super::survey::{Mask, Survey};
@@ -98,40 +98,11 @@ impl Layout {
         let updates = updates(&found, both);
         let mut survey = Survey::new(&catalogue, both)?;
 
-        // Variables of one kind share a grid. Those with the most axes settle which way each dimension points.
-        let kinds: Vec<_> = found.iter().map(|variable| survey.kind(variable)).collect();
-        let kind_of: Vec<usize> =
-            (0..found.len()).map(|n| kinds.iter().position(|kind| *kind == kinds[n]).unwrap_or(n)).collect();
-        let mut firsts: Vec<usize> = (0..found.len()).filter(|&n| kind_of[n] == n).collect();
-        firsts.sort_by_key(|&n| std::cmp::Reverse(found[n].ndim()));
-        let horizontals = firsts.iter().map(|&n| survey.horizontal(found[n])).collect::<Result<Vec<_>, _>>()?;
-        let fullest = (0..firsts.len()).min_by_key(|&k| std::cmp::Reverse(horizontals[k].rank())).unwrap_or(0);
-        let mut grids = Vec::new();
-        for (&n, own) in firsts.iter().zip(&horizontals) {
-            if survey.is_unplaced(found[n], own.rank(), found[firsts[fullest]], &horizontals[fullest]) {
-                continue;
-            }
-            match survey.grid(found[n], own, horizontals[fullest].rank()) {
-                Ok((grid, verticals)) => grids.push((n, grid, verticals, own.describe())),
-                Err(why) if (0..found.len()).any(|other| kind_of[other] == n && updates[other]) => return Err(why),
-                Err(_) => {}
-            }
-        }
-        levels::compare(&catalogue, &mut grids.iter_mut().map(|own| (&mut own.1, &own.2[..])).collect::<Vec<_>>());
-        let mut shared = HashMap::new();
-        for (n, grid, verticals, placed_by) in grids {
-            let details = Details {
-                placed_by,
-                verticals: verticals.into(),
-                mask: survey.mask(found[n], &grid)?,
-                ..Details::default()
-            };
-            shared.insert(n, (Arc::new(grid), details));
-        }
+        let shared = share_grids(&mut survey, &found, &updates)?;
 
         let mut layout = Self { model, member: member.map(String::from), times: Times::of(first)?, ..Self::default() };
         for (n, &own) in found.iter().enumerate() {
-            let Some((grid, details)) = shared.get(&kind_of[n]) else {
+            let Some((grid, details)) = &shared[n] else {
                 layout.unplaced.push((own.name.clone(), updates[n]));
                 continue;
             };
@@ -160,13 +131,7 @@ impl Layout {
             layout.idle_file = Some(format!("`grid.file` is {file}, and {why}; name the members' own grid"));
         }
         layout.check_names(keys)?;
-        let named: Vec<String> =
-            catalogue.entries().flat_map(|entry| named_in(entry.variable, "coordinates")).collect();
-        let is_coordinate = |v: &&NcVariable| {
-            v.is_coordinate_variable() || named.contains(&v.name) || conventions::horizontal(v).is_some()
-        };
-        let coordinates = catalogue.entries().map(|entry| entry.variable).filter(is_coordinate);
-        layout.coordinate_units = coordinates.map(|v| (v.name.clone(), text(v, "units").unwrap_or_default())).collect();
+        layout.coordinate_units = conventions::coordinate_units(&catalogue);
         layout.absent = both
             .iter()
             .flat_map(|keys| &keys.expects)
@@ -228,6 +193,44 @@ impl Layout {
             }
         }
     }
+}
+
+/// A grid, and what is known of all the variables on it.
+type Shared = (Arc<Grid>, Details);
+
+/// Each variable's, unless it cannot be placed. Variables of one kind share one.
+fn share_grids(survey: &mut Survey, found: &[&NcVariable], updates: &[bool]) -> Result<Vec<Option<Shared>>, String> {
+    let kinds: Vec<_> = found.iter().map(|variable| survey.kind(variable)).collect();
+    let kind_of: Vec<usize> =
+        (0..found.len()).map(|n| kinds.iter().position(|kind| *kind == kinds[n]).unwrap_or(n)).collect();
+    let mut firsts: Vec<usize> = (0..found.len()).filter(|&n| kind_of[n] == n).collect();
+    // Those with the most axes settle which way each dimension points.
+    firsts.sort_by_key(|&n| std::cmp::Reverse(found[n].ndim()));
+    let horizontals = firsts.iter().map(|&n| survey.horizontal(found[n])).collect::<Result<Vec<_>, _>>()?;
+    let fullest = (0..firsts.len()).min_by_key(|&k| std::cmp::Reverse(horizontals[k].rank())).unwrap_or(0);
+    let mut grids = Vec::new();
+    for (&n, own) in firsts.iter().zip(&horizontals) {
+        if survey.is_unplaced(found[n], own.rank(), found[firsts[fullest]], &horizontals[fullest]) {
+            continue;
+        }
+        match survey.grid(found[n], own, horizontals[fullest].rank()) {
+            Ok((grid, verticals)) => grids.push((n, grid, verticals, own.describe())),
+            Err(why) if (0..found.len()).any(|other| kind_of[other] == n && updates[other]) => return Err(why),
+            Err(_) => {}
+        }
+    }
+    levels::compare(survey.catalogue(), &mut grids.iter_mut().map(|own| (&mut own.1, &own.2[..])).collect::<Vec<_>>());
+    let mut shared = HashMap::new();
+    for (n, grid, verticals, placed_by) in grids {
+        let details = Details {
+            placed_by,
+            verticals: verticals.into(),
+            mask: survey.mask(found[n], &grid)?,
+            ..Details::default()
+        };
+        shared.insert(n, (Arc::new(grid), details));
+    }
+    Ok(kind_of.iter().map(|first| shared.get(first).cloned()).collect())
 }
 
 fn check_sizes(found: &[&NcVariable]) -> Result<(), String> {

@@ -2,7 +2,7 @@
 //!
 //! - **The members.** The [`survey`] of the [`inputs`] gives their [`layout`]. It goes by the user's [`keys`], the
 //!   [`layouts`] of known models and the [`conventions`], which all describe places, levels and masks as [`field`]s.
-//! - **The readings.** The [`table`] takes them from a [`listing`], and [`placing`] and [`soundings`] find their cells.
+//! - **The readings.** The [`intake`] makes a [`table`] of a [`listing`]; [`placing`] and [`soundings`] find the cells.
 //! - **The values.** The [`store`] reads the members, and writes the [`drafts`] of their new files.
 //!
 //! [`results`] runs the analysis and saves what it finds, and [`check`] only tells what was understood.
@@ -14,6 +14,7 @@ mod check;
 mod codec;
 mod columns;
 mod conventions;
+mod coordinates;
 mod doubts;
 mod drafts;
 mod expression;
@@ -21,6 +22,7 @@ mod field;
 mod horizontal;
 mod inputs;
 mod inspection;
+mod intake;
 mod keys;
 mod layout;
 mod layouts;
@@ -45,6 +47,7 @@ mod times;
 mod units;
 mod vertical;
 mod views;
+mod window;
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;

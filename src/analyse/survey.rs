@@ -74,7 +74,7 @@ impl<'a, 'b> Survey<'a, 'b> {
         })
     }
 
-    fn catalogue(&self) -> &'b Catalogue<'a> {
+    pub fn catalogue(&self) -> &'b Catalogue<'a> {
         self.finder.catalogue
     }
 

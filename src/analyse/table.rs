@@ -1,22 +1,11 @@
-//! The readings, as they come in and as they go out.
+//! The readings as the user gets them back: in `readings.csv`, and in warnings.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::BTreeSet;
 
-use super::AnalyseOptions;
-use super::keys::{Keys, matches, ruling};
-use super::layout::Layout;
-use super::listing::{Listing, ReadingTable};
-use super::placing::{Placer, Row};
-use super::quantities::Quantities;
-use super::source::Shelf;
-use crate::analysis::readings::{Fate, Quantity, Readings};
-use crate::error::Result;
-use crate::geometry::place::Place;
+use crate::analysis::readings::{Fate, Readings};
 use crate::observations::calendar::Clock;
-use crate::observations::in_file;
 use crate::observations::names::{listed, quoted};
 use crate::output::tables::cell;
-use crate::ranks::Ranks;
 
 /// Each reason to leave a reading out: its key in the summary, and how a warning puts it, if one does.
 pub const REASONS: [(Fate, &str, &str); 10] = [
@@ -31,9 +20,6 @@ pub const REASONS: [(Fate, &str, &str); 10] = [
     (Fate::Undefined, "undefined", "as some member has no finite prediction of it"),
     (Fate::GrossError, "gross_error", "for a gross error (`filter.gross_error` sets the limit)"),
 ];
-
-/// What a reading is called that came with its predictions and names nothing.
-const UNNAMED: &str = "predicted";
 
 pub fn header<'a>(names: impl Iterator<Item = &'a str>) -> String {
     names.map(cell).collect::<Vec<_>>().join(",") + "\n"
@@ -52,204 +38,16 @@ pub struct Table {
     /// In the table's order.
     pub readings: Readings,
     /// The coordinates that it has, and each reading's; NaN where its variable has no such coordinate.
-    names: Vec<String>,
-    coordinates: Vec<f64>,
+    pub names: Vec<String>,
+    pub coordinates: Vec<f64>,
     /// The position of the time among those, if it is given as dates, and what its numbers count.
-    dates: Option<(usize, Clock)>,
-    is_table: bool,
-    ignored: Vec<String>,
-    notices: Vec<String>,
-}
-
-/// The rows that are readings, each with the number of its quantity; and why a quantity stands for no variable.
-struct Named {
-    rows: Vec<(usize, usize)>,
-    mistakes: HashMap<usize, String>,
+    pub dates: Option<(usize, Clock)>,
+    pub is_table: bool,
+    pub ignored: Vec<String>,
+    pub notices: Vec<String>,
 }
 
 impl Table {
-    pub fn read(
-        table: &ReadingTable,
-        layout: &Layout,
-        keys: &Keys,
-        shelf: &dyn Shelf,
-        options: &AnalyseOptions,
-        ranks: &Ranks,
-    ) -> Result<Self> {
-        let mut listing = Listing::open(table, options.predicted.is_some())?;
-        let mut parsed = Self::default();
-        let named = in_file(&table.path, parsed.name(&listing, layout, keys))?;
-        let members = shelf.count();
-        let given = match (&options.predicted, listing.take_predicted()) {
-            (Some(predicted), _) => predicted.read(named.rows.len(), shelf)?,
-            (None, Some(own)) if own.members == members => own.values,
-            (None, Some(own)) => {
-                let counts = format!("are of {} members, and the ensemble has {members}", own.members);
-                parsed.notices.push(format!("the file's own predictions are passed over: they {counts}"));
-                Vec::new()
-            }
-            (None, None) => Vec::new(),
-        };
-        let mut placer = in_file(&table.path, Placer::new(&listing, layout, keys))?;
-        in_file(&table.path, parsed.place(&listing, &named, given, &mut placer, keys))?;
-        super::soundings::resolve(&placer.soundings, &mut parsed.readings, layout, shelf, ranks, &options.progress)?;
-        parsed.tell(&listing, &placer, layout);
-        Ok(parsed)
-    }
-
-    fn name(&mut self, listing: &Listing, layout: &Layout, keys: &Keys) -> Result<Named, String> {
-        let finder = Quantities::new(layout, keys);
-        let quantities = &mut self.readings.quantities;
-        let mut named = Named { rows: Vec::with_capacity(listing.rows()), mistakes: HashMap::new() };
-        // Each quantity's number, by its name and by every spelling of it.
-        let mut known = HashMap::<String, usize>::new();
-        for row in 0..listing.rows() {
-            let name = listing.name(row);
-            let number = match known.get(name) {
-                Some(number) if named.mistakes.contains_key(number) && listing.skips(row) => continue,
-                Some(&number) => number,
-                None => {
-                    let quantity = match finder.find(name) {
-                        Ok(quantity) => quantity,
-                        Err(_) if listing.skips(row) => continue,
-                        Err(why) if ruling(&keys.of, name, "of").is_some() => return Err(why),
-                        Err(why) => {
-                            named.mistakes.insert(quantities.len(), why);
-                            Quantity::new(if name.is_empty() { UNNAMED } else { name }.into(), Vec::new(), None)
-                        }
-                    };
-                    let number = if quantity.variables.is_empty() {
-                        quantities.len()
-                    } else {
-                        *known.entry(quantity.name.clone()).or_insert(quantities.len())
-                    };
-                    let error_length = ruling(&keys.errors, &quantity.name, "error_length").map(|rule| rule.value);
-                    quantities.extend((number == quantities.len()).then_some(Quantity { error_length, ..quantity }));
-                    *known.entry(name.into()).or_insert(number)
-                }
-            };
-            named.rows.push((row, number));
-        }
-        // One file of keys may serve days with other readings, so a name that is not read is no error.
-        let names: Vec<&str> = quantities.iter().map(|quantity| &*quantity.name).collect();
-        for rule in keys.errors.iter().filter(|rule| !names.iter().any(|name| matches(&rule.names, name))) {
-            let key = quoted(&format!("observations.{}.{}", rule.names, rule.property));
-            self.notices.push(format!("no reading has the name in {key}; they are of {}", listed(&names)));
-        }
-        Ok(named)
-    }
-
-    fn place(
-        &mut self,
-        listing: &Listing,
-        named: &Named,
-        mut given: Vec<f64>,
-        placer: &mut Placer,
-        keys: &Keys,
-    ) -> Result<(), String> {
-        let members = given.len() / named.rows.len().max(1);
-        let sds: Vec<_> = self
-            .readings
-            .quantities
-            .iter()
-            .map(|own| ruling(&keys.errors, &own.name, "sd").map(|rule| rule.value))
-            .collect();
-        let mut seen = HashSet::with_capacity(named.rows.len());
-        // How many coordinates are given to readings whose variables do not have them, and where the first is.
-        let mut unused = (0, None);
-        for (reading, &(row, quantity)) in named.rows.iter().enumerate() {
-            let own = &mut given[reading * members..][..members];
-            let is_given = own.iter().any(|x| !x.is_nan());
-            // A prediction that one member lacks leaves the reading undefined.
-            own.iter_mut().filter(|x| is_given && x.is_nan()).for_each(|x| *x = f64::INFINITY);
-            let is_unknown = match named.mistakes.get(&quantity).filter(|_| !is_given) {
-                Some(why) if listing.is_table() => return Err(listing.at(row, None, why)),
-                mistake => mistake.is_some(),
-            };
-            let [value, sd] = listing.reading(row, sds[quantity].or(is_unknown.then_some(1.0)))?;
-            let variables = &self.readings.quantities[quantity].variables;
-            let must_be_whole = listing.is_table() && !value.is_nan();
-            let place = placer.place(Row { row, reading, variables, is_given, must_be_whole })?;
-            for &(at, _) in &placer.columns.read {
-                self.coordinates.push(placer.cells[at]);
-                if placer.cells[at].is_nan()
-                    && listing.is_table()
-                    && listing.coordinate(row, at).is_ok_and(|x| !x.is_nan())
-                {
-                    unused = (unused.0 + 1, unused.1.or(Some((row, at))));
-                }
-            }
-            // Replicates of a parameter may well be equal.
-            let has_place = place.is_ok_and(|place| place.point.iter().any(|x| !x.is_nan()));
-            let fate = match place {
-                _ if value.is_nan() => Fate::Missing,
-                _ if listing.is_flagged(row) => Fate::Flagged,
-                _ if is_unknown => Fate::Unknown,
-                Err(fate) => fate,
-                Ok(_)
-                    if has_place
-                        && !keys.keeps_repeats
-                        && !seen.insert((listing.fingerprint(row), own.first().map(|x| x.to_bits()))) =>
-                {
-                    Fate::Duplicate
-                }
-                Ok(_) => Fate::Used,
-            };
-            self.readings.push(quantity, value, sd, place.unwrap_or(Place::EVERYWHERE), &placer.taps);
-            self.readings.fate[reading] = fate;
-        }
-        self.readings.given = given;
-        if let (count, Some((row, at))) = unused {
-            let why = format!("this is ignored, since its variable has no such coordinate ({count} such cells in all)");
-            self.notices.push(listing.at(row, Some(at), &why));
-        }
-        Ok(())
-    }
-
-    /// Notes what the user should know of how the readings were read.
-    fn tell(&mut self, listing: &Listing, placer: &Placer, layout: &Layout) {
-        let read = &placer.columns.read;
-        let time = read.iter().position(|column| Some(column.0) == placer.columns.time && placer.is_date);
-        self.dates = time.zip(layout.times.as_ref().and_then(|times| times.clock));
-        self.is_table = listing.is_table();
-        self.names = read.iter().map(|column| column.1.clone()).collect();
-        let is_ignored =
-            |at: usize| listing.is_table() && !listing.is_needed(at) && read.iter().all(|column| column.0 != at);
-        let others = listing.columns().iter().enumerate().filter(|&(at, name)| is_ignored(at) && !name.is_empty());
-        self.ignored = others.map(|(_, name)| name.clone()).collect();
-        self.notices.extend(placer.columns.notices.iter().cloned());
-        if placer.late > 0 {
-            self.notices.push(format!(
-                "some readings ({} in all) are over 12 hours from the members' time, and are taken as if at that time; `observations.window` leaves such out",
-                placer.late
-            ));
-        }
-        if placer.placeless > 0
-            && layout.variables.iter().any(|variable| variable.update && variable.grid.columns() > 1)
-        {
-            self.notices.push(format!(
-                "some predicted readings ({} in all) have no place, and so act on every cell without a taper",
-                placer.placeless
-            ));
-        }
-        self.notices.extend(self.beyond_levels(placer, layout));
-        self.notices.extend(listing.notices());
-    }
-
-    /// If most of the readings that are placed by their levels lie outside, their units are likely wrong.
-    fn beyond_levels(&self, placer: &Placer, layout: &Layout) -> Option<String> {
-        let outside = || placer.soundings.iter().filter(|own| self.readings.fate[own.reading] == Fate::Outside);
-        let first = outside().next().filter(|_| 2 * outside().count() > placer.soundings.len())?;
-        let vertical = &layout.details[first.variables[0]].verticals[first.vertical];
-        let (measure, unit) = (vertical.measure.name(), vertical.measure.unit());
-        Some(format!(
-            "most readings are beyond the levels, which are typically at {}: one has a {measure} of {} {unit}. A header \
-             can give other units, as in `pressure (Pa)`",
-            vertical.span(),
-            first.value as f32
-        ))
-    }
-
     fn coordinates(&self, n: usize) -> &[f64] {
         &self.coordinates[n * self.names.len()..][..self.names.len()]
     }
