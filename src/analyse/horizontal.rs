@@ -194,7 +194,7 @@ impl<'a, 'b> Finder<'a, 'b> {
         points: &[Point],
         grid: &mut Grid,
     ) -> Option<()> {
-        if points.len() != axes.iter().map(|&n| grid.axes[n].values.len()).product() {
+        if points.len() != axes.iter().map(|&n| grid.axes[n].values.len()).product::<usize>() {
             return None;
         }
         let first = (grid.axes[axes[0]].dimension.clone(), grid.axes[axes[0]].values.len());

@@ -14,6 +14,7 @@ use super::times::Times;
 use super::vertical::Vertical;
 use super::{layouts, levels};
 use crate::analysis::members::Variable;
+use crate::geometry::grid::Grid;
 use crate::observations::arrays::text;
 use crate::observations::names::{listed, nearest, quoted};
 
