@@ -143,10 +143,13 @@ pub struct Field {
     operands: Vec<Operand>,
 }
 
+/// Positions in an operand, with their weights.
+type Taps = SmallVec<[(usize, f64); 4]>;
+
 /// Where a field is wanted along one axis: for each operand, its positions and weights off that axis.
 pub struct Line {
     axis: usize,
-    taps: SmallVec<[SmallVec<[(usize, f64); 4]>; 4]>,
+    taps: SmallVec<[Taps; 4]>,
 }
 
 impl Link {
@@ -210,9 +213,9 @@ impl Field {
     /// Along an axis, through a weighted mean of some of the variable's cells.
     pub fn line(&self, cells: &[(usize, f64)], axis: usize) -> Line {
         let of = |operand: &Operand| {
-            let mut taps: SmallVec<[(usize, f64); 4]> = SmallVec::new();
+            let mut taps: Taps = SmallVec::new();
             for &(cell, weight) in cells {
-                let mut own: SmallVec<[(usize, f64); 4]> = smallvec![(0, weight)];
+                let mut own: Taps = smallvec![(0, weight)];
                 for link in operand.links.iter().filter(|link| link.axis != axis) {
                     let index = cell / self.stride(link.axis) % self.shape[link.axis];
                     let with = |(at, a): (usize, f64)| link.around(index).map(move |(step, b)| (at + step, a * b));
@@ -232,7 +235,7 @@ impl Field {
 
     /// At a position on a line. An operand's missing values leave their weight to the others.
     pub fn at(&self, line: &Line, index: usize) -> f64 {
-        let operand = |(operand, taps): (&Operand, &SmallVec<[(usize, f64); 4]>)| {
+        let operand = |(operand, taps): (&Operand, &Taps)| {
             let [mut sum, mut total] = [0.0; 2];
             let mut add = |step: usize, share: f64| {
                 for &(at, weight) in taps {

@@ -47,7 +47,7 @@ fn the_passes_of_a_linear_simulator_are_one_update() {
     let mut shares = Vec::new();
     for pass in 1..=4 {
         // The even readings come with their predictions, and the odd ones are interpolated.
-        let own = |n: usize| if n % 2 == 0 { cell(&u, CELLS, n) } else { vec![f64::NAN; MEMBERS] };
+        let own = |n: usize| if n.is_multiple_of(2) { cell(&u, CELLS, n) } else { vec![f64::NAN; MEMBERS] };
         options.predicted = Some(Predictions::Values((0..8).flat_map(own).collect()));
         options.iteration = Some((pass, 4));
         let learned =
