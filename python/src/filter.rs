@@ -4,6 +4,7 @@ use std::sync::Mutex;
 
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
+use pyo3::types::PyByteArray;
 use unifilter::{BackendKind, BatchBuilder, Error, Options};
 
 use crate::errors::{InputError, UnifilterError, exception, warn};
@@ -99,11 +100,42 @@ impl Filter {
 #[pymethods]
 impl Filter {
     #[new]
-    fn new(py: Python<'_>, experiment: &Experiment, engine: Engine) -> PyResult<Self> {
+    fn new(
+        py: Python<'_>,
+        experiment: &Experiment,
+        engine: Engine,
+        ensemble: Option<Vec<(String, PyBackedBytes)>>,
+    ) -> PyResult<Self> {
         let options = options(engine)?;
-        let filter = py.detach(|| unifilter::Filter::new(&experiment.0, &options)).map_err(exception)?;
+        let start = || {
+            let Some(ensemble) = ensemble else { return unifilter::Filter::new(&experiment.0, &options) };
+            let values: Vec<Vec<f64>> = ensemble.iter().map(|(_, bytes)| bytemuck::pod_collect_to_vec(bytes)).collect();
+            let named: Vec<_> =
+                ensemble.iter().zip(&values).map(|((name, _), values)| (&name[..], &values[..])).collect();
+            unifilter::Filter::with_ensemble(&experiment.0, &options, &named)
+        };
+        let filter = py.detach(start).map_err(exception)?;
         warn(py, &[experiment.0.notices(), filter.notices()].concat())?;
         Ok(Self(Mutex::new(Some(filter))))
+    }
+
+    #[staticmethod]
+    fn load(py: Python<'_>, experiment: &Experiment, engine: Engine, saved: &[u8]) -> PyResult<Self> {
+        let options = options(engine)?;
+        let filter = py.detach(|| unifilter::Filter::load(&experiment.0, &options, saved)).map_err(exception)?;
+        Ok(Self(Mutex::new(Some(filter))))
+    }
+
+    fn save(&self, py: Python<'_>) -> PyResult<Vec<u8>> {
+        self.with(py, false, unifilter::Filter::save)
+    }
+
+    fn ensemble<'py>(&self, py: Python<'py>) -> PyResult<Vec<(String, Bound<'py, PyByteArray>)>> {
+        let ensemble = self.with(py, false, unifilter::Filter::ensemble)?;
+        Ok(ensemble
+            .into_iter()
+            .map(|(name, values)| (name, PyByteArray::new(py, bytemuck::cast_slice(&values))))
+            .collect())
     }
 
     fn assimilate(

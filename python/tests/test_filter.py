@@ -1,4 +1,5 @@
 import datetime
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -126,3 +127,28 @@ def test_stations_are_keyed_by_their_coordinates():
     for readings, words in [({(1,): 2}, "each of"), ({(0, 1): 2, 3: 1}, "keys"), ({(0, 1): "<2"}, "censored")]:
         with pytest.raises(unifilter.InputError, match=words):
             unifilter.Filter(plane).assimilate(1, {"gauge": readings})
+
+
+def test_the_users_members_come_back_updated():
+    members = np.random.default_rng(0).normal(10, 2, (30, 5))
+    live = unifilter.Filter(FIELD, ensemble={"u": members})
+    np.testing.assert_allclose(live.ensemble()["u"], members, rtol=1e-6)
+    state = live.assimilate(1, {"y": np.full(5, 11.0)}).state["u"]
+    np.testing.assert_allclose(state.mean, 11, atol=0.01)
+    np.testing.assert_allclose(live.ensemble()["u"].std(0, ddof=1), state.sd, rtol=1e-3)
+    with pytest.raises(unifilter.InputError, match=r"shape \(5, 30\); give \(members, 5\)"):
+        unifilter.Filter(FIELD, ensemble={"u": members.T})
+
+
+def halve(step):
+    return {"u": step.state["u"] / 2}
+
+
+def test_a_pickled_filter_goes_on_as_the_live_one(walk, table):
+    coded = unifilter.Experiment(FIELD | {"model": {"dt": 1}}, model=halve)
+    for experiment, y in [(unifilter.Experiment(walk, table), 1.0), (coded, np.ones(5))]:
+        live = unifilter.Filter(experiment, seed=3, smooth=2)
+        live.assimilate(1, {"y": y})
+        copy = pickle.loads(pickle.dumps(live))
+        assert repr(copy.assimilate(2, {"y": y})) == repr(live.assimilate(2, {"y": y}))
+        assert repr(copy.smoothed()) == repr(live.smoothed())

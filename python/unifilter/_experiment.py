@@ -58,9 +58,22 @@ class Experiment:
             with contextlib.suppress(InputError):
                 orders += Layout(check(lambda array, _: np.ravel(array))).dims.values()
         self._native = check(lambda array, dims: _labelled.ordered(array, [dims, *orders]))
-        self._layout = Layout(self._native)
+        self._adopt(table, adapter)
+
+    def _adopt(self, table: bytes | None, adapter: Adapter | None) -> None:
+        self._table, self._adapter, self._layout = table, adapter, Layout(self._native)
         if adapter:
             adapter.layout = self._layout
+
+    def __getstate__(self) -> dict[str, Any]:
+        model = self._adapter.model if self._adapter else None
+        return {"text": self.to_toml(), "title": self.title, "table": self._table, "model": model}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        adapter = None if state["model"] is None else Adapter(state["model"])
+        title = [("title", _toml.value(state["title"]))]
+        self._native = _native.Experiment(None, state["text"], title, state["table"], adapter)
+        self._adopt(state["table"], adapter)
 
     @property
     def title(self) -> str:

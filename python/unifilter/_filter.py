@@ -29,12 +29,16 @@ def engine(backend: Backend, seed: int, threads: int, smooth: Smoothing) -> tupl
 
 
 class Filter:
-    """A running estimate of a model's state and parameters. It starts at the prior, and reads no table."""
+    """A running estimate of a model's state and parameters. It reads no table, and can be pickled.
+
+    It starts at the prior, or from the members in `ensemble`: for some variables, arrays of shape (members, ...).
+    """
 
     def __init__(
         self,
         experiment: Experiment | Source,
         *,
+        ensemble: Mapping[str, ArrayLike] | None = None,
         backend: Backend = "auto",
         seed: int = 1,
         threads: int = 0,
@@ -42,7 +46,19 @@ class Filter:
     ) -> None:
         self._experiment = experiment if isinstance(experiment, Experiment) else Experiment(experiment)
         self._layout = self._experiment._layout
-        self._native = _native.Filter(self._experiment._native, engine(backend, seed, threads, smooth))
+        self._engine = engine(backend, seed, threads, smooth)
+        if not (ensemble is None or hasattr(ensemble, "items")):
+            raise InputError(f"`ensemble` must be a dict from variables to arrays, not {type(ensemble).__name__}")
+        members = None if ensemble is None else [(name, self._members(name, own)) for name, own in ensemble.items()]
+        self._native = _native.Filter(self._experiment._native, self._engine, members)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"experiment": self._experiment, "engine": self._engine, "saved": self._native.save()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._experiment, self._engine = state["experiment"], state["engine"]
+        self._layout = self._experiment._layout
+        self._native = _native.Filter.load(self._experiment._native, self._engine, state["saved"])
 
     def assimilate(
         self,
@@ -113,6 +129,11 @@ class Filter:
         """The state after the last batch, or else its prior."""
         return _results.one_state(self._layout, self._native.state())
 
+    def ensemble(self) -> dict[str, Array]:
+        """Equally weighted members of the state now: for each variable, an array of shape (members, ...)."""
+        shapes = self._layout.shapes
+        return {name: np.frombuffer(values).reshape(-1, *shapes[name]) for name, values in self._native.ensemble()}
+
     def smoothed(self) -> Smoothed:
         """The cycles that the filter still holds: all with `smooth="all"`, and at least N + 1 with `smooth=N`."""
         return _results.smoothed(self._experiment, self._native.smoothed())
@@ -132,6 +153,16 @@ class Filter:
     def particles(self) -> Particles:
         """The parameters' joint posterior now."""
         return _results.particles(self._layout, self._native.particles())
+
+    def _members(self, name: str, given: Any) -> bytes:
+        dims = self._layout.dims.get(name, ())
+        if set(dims) <= set(getattr(given, "dims", [])) and dims:
+            given = given.transpose(..., *dims)
+        values, shape = _numbers(name, given), self._layout.shapes.get(name)
+        if shape is not None and (values.ndim == 0 or values.shape[1:] != shape):
+            wanted = ", ".join(["members", *map(str, shape)])
+            raise InputError(f"the members of `{name}` have shape {values.shape}; give ({wanted})")
+        return values.tobytes()
 
     def _pack(self, name: str, readings: Any, sd: Any) -> Packed:
         if hasattr(readings, "items"):

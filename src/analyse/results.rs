@@ -87,7 +87,8 @@ impl<'a> Prepared<'a> {
         let values = members.count() * variables.iter().map(|variable| variable.grid.cells()).sum::<usize>();
         let (kernels, notice) = Kernels::open(options.backend, values, ranks.node().rank)?;
         let progress = &options.progress;
-        let analysis = Analysis { variables, members, settings: keys.filter, kernels: &kernels, ranks, progress };
+        let analysis =
+            Analysis { variables, passengers: 0, members, settings: keys.filter, kernels: &kernels, ranks, progress };
         let mut views = Vec::new();
         let watch = |readings: &Readings| {
             let mut fields: Vec<usize> =

@@ -63,10 +63,11 @@ impl<'a> Stations<'a> {
             })
         };
         let (mut stations, mut values, mut count) = ([0; BATCH], [0.0; BATCH], 0);
-        self.tree.search(&place.point, reach * reach, |station, squared| {
+        let point = |station: usize| self.place(station).point;
+        self.tree.search_round(&place.point, reach, self.readings.periods, point, |station, squared| {
             (stations[count], values[count]) = (station, squared);
             count = (count + 1) % BATCH;
-            if count > 0 || flush(&stations, &mut values) { reach * reach } else { -1.0 }
+            count > 0 || flush(&stations, &mut values)
         });
         flush(&stations[..count], &mut values[..count]);
     }

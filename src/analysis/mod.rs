@@ -68,6 +68,8 @@ impl Default for Settings {
 
 pub struct Analysis<'a> {
     pub variables: &'a [Variable],
+    /// How many of the last variables only take the others' transforms, and have no say in what those are.
+    pub passengers: usize,
     pub members: &'a dyn Members,
     pub settings: Settings,
     pub kernels: &'a Kernels,
@@ -93,6 +95,11 @@ pub struct Outcome {
 }
 
 impl Analysis<'_> {
+    /// The variables that are no passengers.
+    fn drivers(&self) -> &[Variable] {
+        &self.variables[..self.variables.len() - self.passengers]
+    }
+
     pub fn is_on_sphere(&self) -> bool {
         self.variables.iter().any(|variable| variable.grid.is_on_sphere())
     }

@@ -57,7 +57,7 @@ impl<'a> Plans<'a> {
         inflation: &Inflation,
     ) -> Result<Self> {
         let plan = |placeless: bool, localization: Localization| {
-            let grids = analysis.variables.iter().filter(|variable| variable.update).map(|variable| &*variable.grid);
+            let grids = analysis.drivers().iter().filter(|variable| variable.update).map(|variable| &*variable.grid);
             let grids: Vec<&Grid> = grids.filter(|grid| is_placeless(grid) == placeless).collect();
             (!grids.is_empty())
                 .then(|| Plan::new(analysis, &grids, stations, rows, localization, inflation))

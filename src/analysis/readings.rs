@@ -80,6 +80,8 @@ pub struct Readings {
     pub given: Vec<f64>,
     /// The share of the likelihood that is taken, unless it is all of it.
     pub share: Option<f64>,
+    /// The length after which each coordinate of a point comes round again, if it does. Its values start at 0.
+    pub periods: [Option<f64>; 3],
     /// Where each reading's taps end.
     ends: Vec<usize>,
     taps: Vec<Tap>,

@@ -154,7 +154,7 @@ fn probes(analysis: &Analysis, stations: &Stations, members: usize) -> Result<Ve
     let is_field = |(_, variable): &(usize, &Variable)| {
         variable.update && variable.grid.axes.iter().any(|axis| axis.is_in_space())
     };
-    let fields: Vec<_> = analysis.variables.iter().enumerate().filter(is_field).collect();
+    let fields: Vec<_> = analysis.drivers().iter().enumerate().filter(is_field).collect();
     let fields: Vec<_> = scattered(fields.len(), PROBES / 4).map(|n| fields[n]).collect();
     let wanted = PROBES.div_ceil(fields.len().max(1));
     let mut rng = Key::new(0, Purpose::Prior, 1).rng();

@@ -67,7 +67,7 @@ impl<T> Pending<T> {
         Self(Arc::default())
     }
 
-    pub(super) fn ready(value: T) -> Self {
+    pub fn ready(value: T) -> Self {
         let pending = Self::new();
         pending.clone().fill(value);
         pending

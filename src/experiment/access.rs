@@ -2,7 +2,7 @@
 
 use super::Experiment;
 use crate::error::Result;
-use crate::filter::{Filter, Options, StateVariable};
+use crate::filter::{Filter, Loaded, Options, Problem, StateVariable};
 use crate::observations::TimeAxis;
 
 impl Experiment {
@@ -36,13 +36,34 @@ impl Experiment {
     pub fn format_time(&self, time: f64) -> String {
         self.problem().axis.label(time)
     }
+
+    /// What a filter that is fed by hand is told. A twin may draw its first guess.
+    fn to_filter(&self, options: &Options) -> Result<Problem> {
+        Ok(if self.is_twin() { self.open(options)?.0 } else { self.problem().clone() })
+    }
 }
 
 impl Filter {
     /// A filter at the experiment's prior, to be fed by hand. It reads no table.
     pub fn new(experiment: &Experiment, options: &Options) -> Result<Self> {
-        // A twin may draw the filter's first guess.
-        let problem = if experiment.is_twin() { experiment.open(options)?.0 } else { experiment.problem().clone() };
-        Self::start(problem, options)
+        Self::start(experiment.to_filter(options)?, options)
+    }
+
+    /// A filter that starts from the caller's own members, and has as many. Each variable that is named has its
+    /// values member by member, with a field's cells in order. Any other is drawn from its prior.
+    pub fn with_ensemble(experiment: &Experiment, options: &Options, ensemble: &[(&str, &[f64])]) -> Result<Self> {
+        let mut problem = experiment.to_filter(options)?;
+        problem.adopt(ensemble)?;
+        let mut filter = Self::start(problem, options)?;
+        filter.start_from(ensemble)?;
+        Ok(filter)
+    }
+
+    /// Goes on from the bytes that [`save`](Self::save) gave for the same experiment. The seed and the smoothing are
+    /// the saved ones, and the backend and the threads those of `options`.
+    pub fn load(experiment: &Experiment, options: &Options, bytes: &[u8]) -> Result<Self> {
+        let loaded = Loaded::new(bytes)?;
+        let options = &loaded.options(options)?;
+        loaded.start(experiment.to_filter(options)?, options)
     }
 }

@@ -16,7 +16,7 @@ use crate::backend::random::{Key, Purpose};
 use crate::backend::solver::Walker;
 use crate::backend::{Backend, Buffer, Precision, Vector};
 use crate::error::{Error, Result};
-use crate::model::{Leg, Model, Steps};
+use crate::model::{Leg, Model, Steps, Variable};
 use crate::ranks::ExactSum;
 
 /// About the most values of a correlated prior that the host holds at a time.
@@ -83,6 +83,16 @@ pub trait Method: Send {
     /// returns it with each column's parameters. The belief is left as it is.
     fn sample(&mut self, engine: &mut Engine, belief: &Belief, key: Key) -> Result<(Buffer, Particles)>;
 
+    /// The same draws, without any inflation that the next forecast would get.
+    fn members(&mut self, engine: &mut Engine, belief: &Belief, key: Key) -> Result<Buffer> {
+        Ok(self.sample(engine, belief, key)?.0)
+    }
+
+    /// The buffers whose members have draws of a variable.
+    fn holders(&self, belief: &Belief, _: &Variable) -> Vec<Buffer> {
+        vec![belief.ensemble]
+    }
+
     /// The state at each of some cycles before the last, given the readings so far. Under a lag of N
     /// they are among the N before it. Only a method that has `smoothing_bytes` is asked.
     fn smoothed(&mut self, engine: &mut Engine, _: &Belief, _: RangeInclusive<u64>) -> Result<Vec<Marginals>> {
@@ -134,6 +144,8 @@ pub struct Engine {
     /// The model of the rows that the backend has: the problem's, or on one of several ranks some slabs of it.
     pub own: Arc<Model>,
     pub seed: u64,
+    /// For work on the host; 0 for every core.
+    pub threads: usize,
     pub doubts: Doubts,
     prior_sd: OnceCell<Vector>,
     walker: OnceCell<Option<Walker>>,
@@ -149,6 +161,7 @@ impl Engine {
             seed,
             doubts: Doubts::default(),
             prior_sd: OnceCell::new(),
+            threads: 0,
             walker: OnceCell::new(),
         }
     }

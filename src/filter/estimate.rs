@@ -30,6 +30,8 @@ pub struct Health {
     /// The taper's half-width in the axes' units, if the method localises. Where it differs from axis
     /// to axis, this is the geometric mean.
     pub localization: Option<f64>,
+    /// How many members of a field overflowed in the forecast, and were replaced by copies of others.
+    pub replaced: usize,
     /// The squared error that the cycle's sampling noise adds to the parameters' means, in posterior
     /// variances, if the method knows it.
     pub(crate) sampling_error: Option<f64>,

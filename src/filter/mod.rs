@@ -10,6 +10,7 @@ mod forecast;
 pub mod forecast_readings;
 mod intake;
 mod kalman;
+mod members;
 pub mod memory;
 mod methods;
 mod paper;
@@ -18,6 +19,7 @@ pub mod prior;
 mod problem;
 mod residuals;
 mod routine;
+mod saved;
 mod smoothing;
 mod snapshot;
 pub mod splitting;
@@ -45,6 +47,7 @@ pub use paper::schedule::authors as authors_schedule;
 pub use particles::Particles;
 pub use prior::ParameterPrior;
 pub use problem::{MethodKind, Problem, Schedule, Settings};
+pub use saved::Loaded;
 pub use smoothing::{Smoothed, Smoothing};
 pub use snapshot::{Filed, Journal, SavedEnsemble, Snapshot};
 use state::State;
@@ -128,6 +131,7 @@ impl Filter {
         let in_f64 = (halves && options.backend == BackendKind::Reference)
             .then(|| "`filter.precision` does nothing here: the `reference` backend stores f64".to_owned());
         let mut engine = Engine::new(wrap(backend), problem, options.seed);
+        engine.threads = options.threads;
         let Started { method, belief, notices } = methods::start(&mut engine)?;
         Ok(Self {
             engine,
@@ -216,7 +220,7 @@ impl Filter {
         if !finite {
             return Err(self.blame_step(self.engine.diverged(&cycle, overflow("some members")), legs));
         }
-        self.check_step(&cycle, &survey, analysis.overflowed > 0 || analysis.lost)?;
+        self.check_step(&cycle, &survey, analysis.overflowed + analysis.health.replaced > 0 || analysis.lost)?;
         let mut warnings = warnings::of_cycle(&mut self.engine, &cycle, &analysis, &survey, &mut self.warned)?;
         warnings.extend(warnings::of_outside(&self.engine, batch.time, outside, &mut self.warned));
         warnings.extend(self.engine.doubts.sentences().skip(doubts_before));

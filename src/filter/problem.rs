@@ -68,6 +68,8 @@ pub struct Settings {
     /// Whether the run goes on from a checkpoint of format 1, and so keeps the form and the sizes
     /// that such runs had.
     pub began_in_format_1: bool,
+    /// Whether it starts from the user's members, which the nested form cannot.
+    pub has_own_members: bool,
 }
 
 #[derive(Clone)]

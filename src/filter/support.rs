@@ -76,6 +76,7 @@ fn check_form(problem: &Problem) -> Result<()> {
         let why = match () {
             () if model.has_fields() => format!("no method can take {what} in a model with a field"),
             () if problem.code.is_some() => format!("no method can take {what} in a model that is given as code"),
+            () if settings.has_own_members => format!("no method can take {what} beside an ensemble that is given"),
             () if is_united && model.is_always_solved() => {
                 format!("no method can take {what} under error control, with a drift or so many uncertain starts")
             }

@@ -29,8 +29,15 @@ pub fn of_cycle(
         engine.doubt("precision", || reason);
     }
     let time = || engine.problem.axis.label(cycle.observed.time);
+    let cure = if engine.problem.model.has_rates() { "A smaller `model.dt` or narrower" } else { "Narrower" };
+    let replaced = (analysis.health.replaced > 0).then(|| {
+        format!(
+            "At time {} the model overflowed for {} of the members, which copies of others replaced. {cure} priors would avoid it.",
+            time(),
+            analysis.health.replaced
+        )
+    });
     let overflow = (analysis.overflowed > 0).then(|| {
-        let cure = if engine.problem.model.has_rates() { "A smaller `model.dt` or narrower" } else { "Narrower" };
         format!(
             "At time {} the model overflowed for {} particles, which were given weight zero. {cure} priors would avoid it.",
             time(),
@@ -44,7 +51,8 @@ pub fn of_cycle(
         };
         format!("At time {} the readings were far from the forecast: the filter {sequel}", time())
     });
-    let found = [("overflow", overflow), ("lost", lost), ("outlier", outlier(engine, cycle, &survey.misses)?)];
+    let outlier = outlier(engine, cycle, &survey.misses)?;
+    let found = [("overflow", overflow), ("replaced", replaced), ("lost", lost), ("outlier", outlier)];
     Ok(found.into_iter().filter_map(|(kind, text)| unless_repeated(kind, text?, counts)).collect())
 }
 

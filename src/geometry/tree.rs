@@ -76,6 +76,54 @@ impl Tree {
         self.loose.iter().chain(positions.into_iter().map(|n| &self.points[n])).map(|point| point.1).collect()
     }
 
+    /// Shows `visit` the number and the squared distance of each point within `radius`, until it returns false. A
+    /// coordinate that has a period lies from 0 up to it, and is measured the shorter way round.
+    pub fn search_round(
+        &self,
+        centre: &Point,
+        radius: f64,
+        periods: [Option<f64>; 3],
+        point: impl Fn(usize) -> Point,
+        mut visit: impl FnMut(usize, f64) -> bool,
+    ) {
+        let mut images: SmallVec<[Point; 8]> = smallvec![*centre];
+        // Along an axis that the radius reaches half way round, two images may both find a point.
+        let mut halves = [f64::INFINITY; 3];
+        for (a, period) in periods.into_iter().enumerate().filter(|&(a, _)| !centre[a].is_nan()) {
+            let Some(period) = period else { continue };
+            let own = centre[a].rem_euclid(period);
+            images.iter_mut().for_each(|image| image[a] = own);
+            if own.min(period - own) <= radius {
+                for n in 0..images.len() {
+                    images.push(images[n]);
+                    images[n][a] = if 2.0 * own < period { own + period } else { own - period };
+                }
+            }
+            if 2.0 * radius >= period {
+                halves[a] = period / 2.0;
+            }
+        }
+        let may_repeat = halves.iter().any(|half| half.is_finite());
+        let mut goes_on = true;
+        for image in &images {
+            // A point up to half way round belongs to the centre itself, and any other to its image.
+            let is_further = |n: usize| {
+                let point = point(n);
+                (0..3).filter(|&a| halves[a].is_finite()).any(|a| {
+                    let own = centre[a].rem_euclid(2.0 * halves[a]);
+                    ((point[a] - own).abs() > halves[a]) == (image[a] == own) && !point[a].is_nan()
+                })
+            };
+            self.search(image, radius * radius, |n, squared| {
+                goes_on = (may_repeat && is_further(n)) || visit(n, squared);
+                if goes_on { radius * radius } else { -1.0 }
+            });
+            if !goes_on {
+                break;
+            }
+        }
+    }
+
     /// Shows `visit` the number and the squared distance of each point for which that is within the limit, roughly
     /// the nearest first. It returns the limit from then on, and a negative one ends the search.
     pub fn search(&self, centre: &Point, mut limit: f64, mut visit: impl FnMut(usize, f64) -> f64) {
@@ -142,6 +190,26 @@ mod tests {
 
     use super::*;
     use crate::backend::random::{Key, Purpose};
+
+    #[test]
+    fn round_periodic_axes_it_finds_each_point_once_at_its_shorter_distance() {
+        let points: Vec<Point> = (0..240).map(|n| [n % 8, n / 8 % 6, n / 48].map(f64::from)).collect();
+        let tree = Tree::new(points.iter().copied().zip(0..));
+        for centre in [[0.0, 0.0, 0.0], [4.0, 3.0, 2.0], [7.5, 0.25, 4.0], [-9.0, 13.0, 1.0]] {
+            let round = |gap: f64, period: f64| gap.rem_euclid(period).min((-gap).rem_euclid(period));
+            let squared = |[x, y, z]: Point| {
+                round(x - centre[0], 8.0).powi(2) + round(y - centre[1], 6.0).powi(2) + (z - centre[2]).powi(2)
+            };
+            for radius in [1.0, 3.0, 4.0, 7.0, f64::INFINITY] {
+                let mut found = Vec::new();
+                let note = |n, squared| (found.push((n, squared)), true).1;
+                tree.search_round(&centre, radius, [Some(8.0), Some(6.0), None], |n| points[n], note);
+                found.sort_by_key(|pair| pair.0);
+                let all = (0..240).map(|n| (n, squared(points[n])));
+                assert_eq!(found, all.filter(|pair| pair.1 <= radius * radius).collect::<Vec<_>>());
+            }
+        }
+    }
 
     #[test]
     fn it_finds_what_a_look_at_every_point_finds() {

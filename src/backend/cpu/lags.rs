@@ -52,7 +52,7 @@ impl Line {
     #[inline(always)]
     fn put<S: Simd>(&mut self, s: S, at: usize, members: &[f32]) {
         let squares = anomalies(s, members, &mut self.rows[at * self.stride..]).1.reduce_sum();
-        self.scales[at] = if squares > 0.0 { 1.0 / squares } else { 0.0 };
+        self.scales[at] = if squares >= f32::MIN_POSITIVE { 1.0 / squares } else { 0.0 };
     }
 
     /// Adds the squared correlations of one row with those after it, and counts them.

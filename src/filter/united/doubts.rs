@@ -2,13 +2,11 @@
 
 use super::gaussian::deviations;
 use super::local::Local;
-use super::localization::CHAOTIC_VOLUME;
 use super::misfit::SamplingError;
 use super::passes::Accepted;
 use super::roles;
 use super::scalars::MOST_SCALARS;
 use crate::filter::engine::{Cycle, Engine};
-use crate::model::Model;
 
 /// Probes are of no use if less of their slope than this is believed, once so many cycles have been seen.
 const LEAST_TRUST: f64 = 0.15;
@@ -21,19 +19,10 @@ const MOST_CORRECTION: f64 = 3.0;
 /// Scalars are far from normal if more of their variance than this keeps coming from curvature.
 const MOST_CURVATURE: f64 = 0.03;
 
-/// Beyond this [`Local::crowding`], the state's error is a fifth to a half more than its sd.
-const MOST_CROWDING: f64 = 0.8;
+/// A larger share of the members is more than lies outside a 90% interval.
+const MOST_REPLACED: f64 = 0.1;
 
 impl Local {
-    /// The logarithm of the state's squared error over the members' variance, as far as one sweep
-    /// causes it. A reading with the gain g takes the share g/(J − 1) of the variance from each cell
-    /// under its taper by chance, and adds as much to the error.
-    fn crowding(&self, model: &Model, pass: &Accepted) -> f64 {
-        let gains_nearby = (pass.swept.taper.volume() - 1.0) * pass.swept.totals.sums.gain / model.sites as f64;
-        let relief = if pass.sensitivity.may_be_chaotic { CHAOTIC_VOLUME } else { 1.0 };
-        2.0 * gains_nearby / (relief * (self.members - 1) as f64)
-    }
-
     /// After the posterior has taken in a pass.
     pub(super) fn doubt(&self, engine: &mut Engine, cycle: &Cycle, pass: &Accepted) {
         let model = engine.problem.model.clone();
@@ -50,11 +39,21 @@ impl Local {
         }
 
         let is_settled = cycle.number >= SETTLED_CYCLES && !pass.lost && model.axes.len() > 1;
-        if is_settled && self.crowding(&model, pass) > MOST_CROWDING {
+        if is_settled && pass.swept.transformed.is_none() && pass.swept.load.is_crowded() {
             engine.doubt("crowding", || {
                 format!(
                     "More readings lie near each cell than {members} members can tell apart, so the state's sd is too \
                      small. Raise `filter.members`."
+                )
+            });
+        }
+
+        let replaced = pass.strays.count();
+        if replaced as f64 > MOST_REPLACED * members as f64 {
+            engine.doubt("replaced", || {
+                format!(
+                    "The model overflowed for {replaced} of the {members} members in one forecast, and the rest may \
+                     not stand for them. Try a smaller `model.dt`, or `min` and `max` on the states."
                 )
             });
         }

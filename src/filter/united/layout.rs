@@ -1,7 +1,7 @@
 //! How many ensembles the local form runs, and what their columns are.
 
 use super::scalars::Scalars;
-use super::{probes, replicas, roles};
+use super::{probes, replicas, roles, transforms};
 use crate::filter::{Problem, Sizes};
 
 /// State values times members, up to which replicas get more members than usual.
@@ -38,13 +38,17 @@ impl Layout {
         let members = settings.members.unwrap_or(if self.spreading.is_empty() { usual } else { usual.max(for_spread) });
         let particles = if p == 0 { 0 } else { settings.particles.unwrap_or(1000) };
         let replicas = replicas::count(self.spreading.len());
-        Sizes {
+        let mut sizes = Sizes {
             members,
             particles,
             rows,
             columns: members + probes::count(p + self.scalars.modes()),
             buffers: 2 * replicas,
             host_bytes: 8 * (particles * (8 * p + 2 * replicas + 16)) as u64,
+        };
+        if transforms::suit(problem, &sizes) {
+            sizes.host_bytes += transforms::host_bytes(&sizes);
         }
+        sizes
     }
 }

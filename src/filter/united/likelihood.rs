@@ -173,7 +173,10 @@ impl Likelihood {
             let squares = residuals.iter().zip(etas).map(|(residual, eta)| residual * residual - padding * eta * eta);
             totals.iter_mut().zip(squares).for_each(|(sum, square)| *sum += square);
         }
-        totals.iter().map(|total| -total / 2.0).collect()
+        // The misfit is a sum of squares. Far out, an interpolated R can fall short of the padding, and the likelihood
+        // would then outgrow a log-normal prior.
+        let floored = |(&total, sums): (&f64, &Sums)| if total < sums.log_variance { sums.log_variance } else { total };
+        totals.iter().zip(&whole).map(|pair| -floored(pair) / 2.0).collect()
     }
 
     fn interpolate(&self, factored: &Factored, points: &[f64], count: usize) -> Interpolated {

@@ -15,6 +15,7 @@ use super::scalars::Scalars;
 use super::sensitivity::{Sensitivity, Stance};
 use super::smoother::Smoother;
 use super::space::Space;
+use super::transforms::{self, Transformed, Transforms};
 use super::{bounds, doubts, draw_prior, informed, roles, tangents};
 use crate::backend::evidence::Blocks;
 use crate::backend::kernels::Mix;
@@ -26,6 +27,7 @@ use crate::filter::engine::{Analysis, Belief, Cycle, Engine, Marginals, Method};
 use crate::filter::particles::{effective_share, resample};
 use crate::filter::state::Resident;
 use crate::filter::{Health, Particles, Sizes};
+use crate::model::Variable;
 use crate::ranks::ExactSum;
 
 pub struct Local {
@@ -37,6 +39,8 @@ pub struct Local {
     pub informed: Vec<f64>,
     pub learned: Learned,
     pub smoother: Option<Smoother>,
+    /// `None` if the problem does not suit them.
+    pub transforms: Option<Transforms>,
     /// Whether this cycle is likely to need several passes. It changes no result.
     pub searching: bool,
     /// For `sample`, once it needs a buffer without probes.
@@ -96,7 +100,9 @@ pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Beli
         correlations: Correlations::unknown(&problem.model),
     };
     let informed = informed::unknowns(problem).into_iter().take(problem.model.variables.len()).map(f64::from).collect();
-    let method = Local { members, forecasts, scalars, informed, learned, smoother, searching: true, draws: None };
+    let transforms = transforms::suit(problem, &sizes).then(Transforms::default);
+    let method =
+        Local { members, forecasts, scalars, informed, learned, smoother, transforms, searching: true, draws: None };
     Ok((Box::new(method), Belief { ensemble, particles }))
 }
 
@@ -109,7 +115,11 @@ impl Method for Local {
         let inflation = self.learn_inflation(engine, cycle, &pass, &moments.variance)?;
         self.learned.posterior.accept(&pass.likelihood, &pass.updated.errors, &next);
         self.doubt(engine, cycle, &pass);
-        let Accepted { sensitivity, swept, updated, overflowed, lost, .. } = pass;
+        let Accepted { sensitivity, swept, updated, overflowed, strays, lost, .. } = pass;
+        if let (Some(transforms), Some(transformed)) = (&mut self.transforms, swept.transformed) {
+            transforms.learned = transformed.learned;
+            transforms.are_on = swept.load.keeps_transforms();
+        }
         belief.particles = updated.particles;
         self.learned.sensitivity = sensitivity;
         self.learned.probe_steps = next.steps();
@@ -122,6 +132,7 @@ impl Method for Local {
             effective_share: (!model.parameters.is_empty()).then(|| effective_share(&belief.particles.weights)),
             localization: Some(swept.half_widths.distance(model))
                 .filter(|width| width.is_finite() && model.has_fields()),
+            replaced: strays.count(),
             ..Health::default()
         };
         Ok(Analysis {
@@ -137,26 +148,16 @@ impl Method for Local {
     }
 
     fn sample(&mut self, engine: &mut Engine, belief: &Belief, key: Key) -> Result<(Buffer, Particles)> {
-        self.adopt(engine, belief);
-        let members = self.members;
-        let mut rng = key.rng();
-        let mut x = self.forecasts[0];
-        if x.columns > members {
-            x = self.draws.map_or_else(|| engine.allocate(members), Ok)?;
-            self.draws = Some(x);
-        }
-        let drawn = match belief.particles.count() {
-            0 => Particles::even(Vec::new(), members),
-            _ => belief.particles.select(&resample(&belief.particles.weights, members, &mut rng)),
-        };
-        let mut points = self.probes().locate(&drawn.values, members);
-        points.extend(standard_rows(self.scalars.kept(), members, &mut rng));
-        let directions = self.learned.probe_steps.len() + self.scalars.modes();
-        points.resize(directions * members, 0.0);
-        let blend = &to_rows(&tangents::weights(&self.learned.probe_steps, &from_rows(&points, directions, members)));
-        let mix = Mix { members, inflation: Some(&self.learned.inflation), mirrors: &[], blend, clamp: true };
-        engine.backend.mix(belief.ensemble, x, &mix)?;
-        Ok((x, drawn))
+        self.draw(engine, belief, key, Some(self.learned.inflation.clone()))
+    }
+
+    fn members(&mut self, engine: &mut Engine, belief: &Belief, key: Key) -> Result<Buffer> {
+        Ok(self.draw(engine, belief, key, None)?.0)
+    }
+
+    /// None has those of a scalar that modes carry.
+    fn holders(&self, belief: &Belief, variable: &Variable) -> Vec<Buffer> {
+        if variable.is_field() || self.scalars.is_empty() { self.stored(belief) } else { Vec::new() }
     }
 
     fn monte_carlo_error(&self, belief: &Belief) -> Option<Vec<f64>> {
@@ -176,6 +177,9 @@ impl Method for Local {
         let learned = &mut self.learned;
         if let Some(smoother) = &mut self.smoother {
             smoother.archive(archive, &learned.posterior.likelihood.probes)?;
+        }
+        if let Some(transforms) = &mut self.transforms {
+            transforms.archive(archive)?;
         }
         for (n, &replica) in (1..).zip(&learned.replicas) {
             archive.buffer(&format!("replica_{n}"), replica)?;
@@ -203,6 +207,36 @@ impl Local {
         [&[belief.ensemble], &self.learned.replicas[..]].concat()
     }
 
+    /// Gives each member a draw of the parameters and the modes.
+    fn draw(
+        &mut self,
+        engine: &mut Engine,
+        belief: &Belief,
+        key: Key,
+        inflation: Option<Vector>,
+    ) -> Result<(Buffer, Particles)> {
+        self.adopt(engine, belief);
+        let members = self.members;
+        let mut rng = key.rng();
+        let mut x = self.forecasts[0];
+        if x.columns > members {
+            x = self.draws.map_or_else(|| engine.allocate(members), Ok)?;
+            self.draws = Some(x);
+        }
+        let drawn = match belief.particles.count() {
+            0 => Particles::even(Vec::new(), members),
+            _ => belief.particles.select(&resample(&belief.particles.weights, members, &mut rng)),
+        };
+        let mut points = self.probes().locate(&drawn.values, members);
+        points.extend(standard_rows(self.scalars.kept(), members, &mut rng));
+        let directions = self.learned.probe_steps.len() + self.scalars.modes();
+        points.resize(directions * members, 0.0);
+        let blend = &to_rows(&tangents::weights(&self.learned.probe_steps, &from_rows(&points, directions, members)));
+        let mix = Mix { members, inflation: inflation.as_ref(), mirrors: &[], blend, clamp: true };
+        engine.backend.mix(belief.ensemble, x, &mix)?;
+        Ok((x, drawn))
+    }
+
     /// After a checkpoint of format 1, its particles are the prior, and its members are at their mean.
     fn adopt(&mut self, engine: &mut Engine, belief: &Belief) {
         if self.learned.has_posterior == 0.0 && engine.problem.settings.began_in_format_1 {
@@ -222,6 +256,12 @@ impl Local {
         variance: &Vector,
     ) -> Result<Pending<Vec<ExactSum>>> {
         let swept = &pass.swept;
+        if let Some(Transformed { inflation, .. }) = &swept.transformed {
+            // The transforms inflate the forecast themselves.
+            self.learned.inflation = engine.filled(1.0)?;
+            let mean = ExactSum::of(inflation.iter().map(|factor| factor / inflation.len() as f64));
+            return Ok(Pending::ready(vec![mean]));
+        }
         let half_width = inflation::breadth(&engine.problem.model, swept.half_widths);
         let mut relaxation = Relaxation::new(half_width, self.members, self.learned.relaxation, &swept.totals.sums);
         // Inflation that answers to the innovations would take the place of a parameter that sets the spread.

@@ -30,8 +30,10 @@ mod smoother;
 mod space;
 mod stages;
 mod store;
+mod strays;
 mod tangents;
 mod tempering;
+mod transforms;
 mod weighed;
 
 use std::sync::LazyLock;
@@ -53,21 +55,21 @@ pub fn spares_scalars(model: &Model) -> bool {
 
 /// Whether the problem takes the nested form, whose filters are kept on the host.
 pub fn is_nested(problem: &Problem) -> bool {
-    nested::suits(problem)
+    !problem.settings.has_own_members && nested::suits(problem)
 }
 
 /// Whether it takes the nested form, and that has error control.
 pub fn controls_error(problem: &Problem) -> bool {
-    nested::controls_error(problem) && nested::suits(problem)
+    nested::controls_error(problem) && is_nested(problem)
 }
 
 /// Whether it takes the local form.
 pub fn is_local(problem: &Problem) -> bool {
-    joint::sizes(problem).is_none() && !nested::suits(problem)
+    joint::sizes(problem).is_none() && !is_nested(problem)
 }
 
 pub fn sizes(problem: &Problem) -> Sizes {
-    if nested::suits(problem) {
+    if is_nested(problem) {
         return nested::sizes(problem);
     }
     joint::sizes(problem).unwrap_or_else(|| layout::Layout::of(problem).sizes(problem))
@@ -75,7 +77,7 @@ pub fn sizes(problem: &Problem) -> Sizes {
 
 /// What the form holds of each past cycle to smooth it, if it can.
 pub fn smoothing_bytes(problem: &Problem) -> Option<u64> {
-    if nested::suits(problem) {
+    if is_nested(problem) {
         return Some(nested::smoothing_bytes(problem));
     }
     if problem.model.has_fields() {
@@ -91,7 +93,7 @@ pub fn start(engine: &mut Engine) -> Result<Started> {
     if engine.problem.settings.localization.is_some() && !engine.problem.model.has_fields() {
         notices.push("`filter.localization` is not used, since the model has no field: every reading updates every variable instead.".into());
     }
-    if nested::suits(&engine.problem) {
+    if is_nested(&engine.problem) {
         return nested::start(engine, sizes, notices);
     }
     if joint::sizes(&engine.problem).is_none() {

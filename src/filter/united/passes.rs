@@ -12,8 +12,10 @@ use super::recovery::Loss;
 use super::response::{Response, Stencil};
 use super::sensitivity::{Sensitivity, Stance};
 use super::stages::{Columns, Earlier, Swept, Taper};
+use super::strays::Strays;
 use super::tangents::Drift;
 use super::tempering::Updated;
+use super::transforms::Transforms;
 use crate::backend::random::Purpose;
 use crate::error::Result;
 use crate::filter::engine::{Belief, Cycle, EVERYONE, Engine, overflow};
@@ -50,6 +52,7 @@ pub struct Accepted {
     /// The summary of the updated particles.
     pub posterior: Gaussian,
     pub overflowed: usize,
+    pub strays: Strays,
     pub lost: bool,
 }
 
@@ -57,6 +60,8 @@ pub struct Accepted {
 enum Repeat {
     /// The forecast was not finite.
     Overflow,
+    /// The readings are too many for a sweep.
+    Crowded,
     /// The parameters are not settled, and the readings are far from the forecast.
     FarOff,
     /// The pass was rough, or this posterior is not where the probes were. The scalars' may not be either.
@@ -90,6 +95,8 @@ struct Search {
     blend: Vec<f64>,
     earlier: Earlier,
     recoveries: usize,
+    /// Whether a forecast has overflowed, so that the members of each are looked through.
+    seeks_strays: bool,
     overflowed: usize,
 }
 
@@ -99,6 +106,11 @@ impl Local {
         while search.pass <= MOST_PASSES {
             match self.pass(engine, belief, cycle, &mut search)? {
                 Ok(accepted) => return Ok(accepted),
+                Err(Repeat::Overflow) if !search.seeks_strays => {
+                    search.seeks_strays = true;
+                    continue;
+                }
+                Err(Repeat::Crowded) => self.transforms.iter_mut().for_each(|transforms| transforms.are_on = true),
                 Err(Repeat::Overflow) => self.retreat(engine, belief, cycle, &mut search)?,
                 Err(Repeat::FarOff) => search.go_rough(),
                 Err(Repeat::Moved { posterior, settled, scalars }) => search.follow(posterior, settled, scalars),
@@ -111,7 +123,7 @@ impl Local {
 
     /// The forecast, the sweep, and the direct filter.
     fn pass(
-        &self,
+        &mut self,
         engine: &mut Engine,
         belief: &Belief,
         cycle: &Cycle,
@@ -128,11 +140,25 @@ impl Local {
         if search.forecast_is_kept {
             engine.backend.copy(belief.ensemble, self.forecasts[0])?;
         }
+        let mut strays = Strays::default();
+        if search.seeks_strays {
+            let key = engine.key(Purpose::Recovery, cycle.number).child(1);
+            strays = Strays::find(engine, &self.forecasts, self.members, key)?;
+            self.forecasts.iter().try_for_each(|&x| strays.replace(engine, x))?;
+        }
 
         let Some(mut sweeps) = self.sweep_replicas(engine, cycle, &probes, &search.earlier, search.taper())? else {
             return Ok(Err(Repeat::Overflow));
         };
         search.last_finite = Some(probes.centre.clone());
+        let are_off = self.transforms.as_ref().is_some_and(|transforms| !transforms.are_on);
+        if are_off
+            && search.pass < MOST_PASSES
+            && sweeps[0].load.calls_for_transforms()
+            && Transforms::can_take(&cycle.observed)
+        {
+            return Ok(Err(Repeat::Crowded));
+        }
         search.sensitivity = self.learned.sensitivity.after(&probes, &sweeps[0].gram, sweeps[0].totals.sums.gain);
 
         let responses = self.responses(&engine.problem.model, &sweeps, &probes, search);
@@ -153,6 +179,7 @@ impl Local {
             stance: search.stance,
             updated,
             overflowed: search.overflowed,
+            strays,
             lost: search.recoveries > 0,
         };
         search.judge(engine, pass)
@@ -229,6 +256,7 @@ impl Search {
                 noise: None,
             },
             recoveries: 0,
+            seeks_strays: false,
             overflowed: 0,
         }
     }

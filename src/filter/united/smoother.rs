@@ -11,14 +11,16 @@ use std::sync::LazyLock;
 
 use super::probes::Probes;
 use super::retired::Retired;
+use super::strays::Strays;
+use super::transforms::Transforms;
 use crate::backend::formula::{Formula, Operand, Outputs};
 use crate::backend::kernels::Mix;
 use crate::backend::sweep::Sweep;
 use crate::backend::{Buffer, Precision, Vector};
 use crate::error::Result;
-use crate::filter::Particles;
 use crate::filter::archive::Archive;
 use crate::filter::engine::{Engine, Marginals};
+use crate::filter::{HalfWidths, Particles};
 
 /// The oldest age at first. It doubles while updates that old still do good.
 const FIRST_AGES: u64 = 16;
@@ -48,7 +50,10 @@ pub struct Smoother {
 /// What the cycle's pass did to the ensemble, in order, but for the inflation.
 pub struct Replay<'a> {
     pub before_forecast: Mix<'a>,
+    pub strays: &'a Strays,
     pub sweep: Sweep<'a>,
+    /// What the transforms were given, if they updated the members.
+    pub shape: Option<HalfWidths>,
     /// Σ g over the readings.
     pub gain: f64,
     pub after_sweep: Mix<'a>,
@@ -110,15 +115,19 @@ impl Smoother {
         self.layer(cycle) * self.forecast.rows..(self.layer(cycle) + 1) * self.forecast.rows
     }
 
-    pub fn update(&mut self, engine: &mut Engine, replay: &Replay) -> Result<()> {
+    pub fn update(&mut self, engine: &mut Engine, replay: &Replay, transforms: Option<&mut Transforms>) -> Result<()> {
         self.cycle += 1;
         let rows = self.forecast.rows;
         let members = replay.sweep.members;
         let stack = self.stack;
+        engine.backend.mix(stack, stack, &replay.before_forecast)?;
+        replay.strays.replace(engine, stack)?;
+        engine.backend.copy_rows(self.forecast, 0..rows, stack, 0)?;
+        match transforms.zip(replay.shape) {
+            Some((own, shape)) => own.analyse(engine, &replay.sweep.observed, stack, shape)?.0.store(engine, stack)?,
+            None => drop(engine.backend.sweep(stack, &replay.sweep)?),
+        }
         let backend = &mut engine.backend;
-        backend.mix(stack, stack, &replay.before_forecast)?;
-        backend.copy_rows(self.forecast, 0..rows, stack, 0)?;
-        backend.sweep(stack, &replay.sweep)?;
         backend.mix(stack, stack, &replay.after_sweep)?;
         backend.copy_rows(replay.analysis, 0..rows, stack, self.rows(self.cycle).start)?;
         let moments = backend.moments(stack, members, replay.loadings)?;

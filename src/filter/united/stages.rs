@@ -6,7 +6,9 @@ use super::probes::Probes;
 use super::recovery::Surprise;
 use super::response::Stencil;
 use super::tangents::{Drift, Start};
+use super::transforms::{Load, Transformed, Transforms};
 use crate::backend::evidence::{Sums, Totals};
+use crate::backend::formula::Operand;
 use crate::backend::kernels::{Draw, MIRRORS, Mix, Moments};
 use crate::backend::random::Purpose;
 use crate::backend::sweep::Sweep;
@@ -57,6 +59,9 @@ pub struct Swept {
     pub totals: Totals,
     pub near: Sums<Vector>,
     pub surprise: Surprise,
+    pub load: Load,
+    /// If ensemble transforms updated the members.
+    pub transformed: Option<Transformed>,
 }
 
 impl Local {
@@ -99,7 +104,7 @@ impl Local {
 
     /// Takes the readings into each replica's forecast. `None` if any was not finite.
     pub(super) fn sweep_replicas(
-        &self,
+        &mut self,
         engine: &mut Engine,
         cycle: &Cycle,
         probes: &Probes,
@@ -107,7 +112,7 @@ impl Local {
         mut taper: Taper,
     ) -> Result<Option<Vec<Swept>>> {
         let mut all = Vec::new();
-        for (replica, &x) in self.forecasts.iter().enumerate() {
+        for (replica, &x) in self.forecasts.clone().iter().enumerate() {
             let parameters = &probes.parameters(replica, self.members, x.columns);
             let Some(swept) = self.sweep(engine, cycle, x, parameters, earlier, taper)? else { return Ok(None) };
             if taper != Taper::Rough {
@@ -119,7 +124,7 @@ impl Local {
     }
 
     fn sweep(
-        &self,
+        &mut self,
         engine: &mut Engine,
         cycle: &Cycle,
         x: Buffer,
@@ -152,17 +157,37 @@ impl Local {
         if let Some(lags) = lags.take_if(|_| taper == Taper::Fresh) {
             correlations.learn(engine, lags)?;
         }
-        let half_widths =
+        let mut half_widths =
             fixed.unwrap_or_else(|| correlations.half_widths(model, members, self.learned.sensitivity.may_be_chaotic));
-        let taper = match set {
-            _ if taper == Taper::Rough => taper::Taper::point(),
+        let is_rough = taper == Taper::Rough;
+        let mut taper = match set {
+            _ if is_rough => taper::Taper::point(),
             Some(_) => half_widths.table(model),
             None => half_widths.table_without_rim(model),
         };
+        let volume = taper.volume();
+
+        let are_wanted = |own: &&mut Transforms| own.are_on && !is_rough && Transforms::can_take(&cycle.observed);
+        let (mut analysed, mut transformed) = (None, None);
+        if let Some(transforms) = self.transforms.as_mut().filter(are_wanted) {
+            if !engine.are_finite(magnitudes.clone())? {
+                return Ok(None);
+            }
+            let (fetched, found) = transforms.analyse(engine, &cycle.observed, x, half_widths)?;
+            // The evidence is that of the prior which the transforms had.
+            let inflation = Some(&engine.scaled(Operand::BySegment(&found.inflation), 1.0)?);
+            engine.backend.mix(x, x, &Mix { members, inflation, mirrors: &[], blend: &[], clamp: false })?;
+            half_widths = found.half_widths;
+            taper = half_widths.table_without_rim(model);
+            (analysed, transformed) = (Some(fetched), Some(found));
+        }
         let moves_scalars = self.scalars.is_empty();
         let swept = engine
             .backend
             .sweep(x, &Sweep { observed: cycle.observed, members, parameters, taper: &taper, moves_scalars })?;
+        if let Some(analysed) = analysed {
+            analysed.store(engine, x)?;
+        }
         let near = swept.evidence.near;
         let surprise = Surprise::new(engine, &earlier.surprise, &near)?;
 
@@ -176,7 +201,10 @@ impl Local {
         let totals = engine.backend.wait(swept.evidence.totals)?;
         // A probe or a replica may leave the domain of a channel's operator or sd.
         let is_defined = gram.iter().all(|sum| (sum + totals.log_density()).is_finite());
-        Ok(is_defined.then_some(Swept { forecast, half_widths, taper, correlations, gram, totals, near, surprise }))
+        let load = Load::new(model, members, self.learned.sensitivity.may_be_chaotic, volume, &totals.sums);
+        let swept =
+            Swept { forecast, half_widths, taper, correlations, gram, totals, near, surprise, load, transformed };
+        Ok(is_defined.then_some(swept))
     }
 
     /// Gives weight 0 to the particles under which the mean state overflows, and counts them.

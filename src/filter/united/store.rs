@@ -100,6 +100,8 @@ impl Local {
                 taper: &pass.swept.taper,
                 moves_scalars: self.scalars.is_empty(),
             },
+            strays: &pass.strays,
+            shape: pass.swept.transformed.as_ref().map(|transformed| transformed.shape),
             gain: pass.swept.totals.sums.gain,
             after_sweep: Mix { members, inflation: None, mirrors: &[], blend, clamp: true },
             analysis: ensemble,
@@ -107,7 +109,7 @@ impl Local {
             probes,
             particles: &pass.updated.particles,
         };
-        let updated = smoother.update(engine, &replay);
+        let updated = smoother.update(engine, &replay, self.transforms.as_mut());
         self.smoother = Some(smoother);
         updated
     }

@@ -59,6 +59,27 @@ fn a_ring_and_a_plane_give_the_same_bytes_with_smoothing_and_a_forecast() {
     }
 }
 
+/// Every cell is read, so that ensemble transforms take the readings.
+const DENSE: &str = r#"
+    model.equations = "next u[i, j] = 0.6 * u[i, j] + 0.3 * u[i-1, j]"
+    grid.x = { size = 67, boundary = "periodic" }
+    grid.y = { size = 11, boundary = "reflect" }
+    state.u = { dims = ["x", "y"], mean = 0, sd = 1, length = 2, noise = 0.3, noise_length = 2 }
+    observations.channels.y = { of = "u[i, j]", sd = 0.2 }
+    filter.members = 8
+    twin = { cycles = 3, interval = 1 }
+"#;
+
+#[test]
+fn so_do_dense_readings_in_a_run_that_is_resumed() {
+    let mut case = Case::of_text(DENSE, "");
+    case.options.filter.smooth = Some(Smoothing::Lag(1));
+    case.assert_splits(&[3]);
+    case.run_until(2, "pieces", 2).unwrap();
+    case.run(1, "pieces");
+    case.assert_same("1", "pieces");
+}
+
 #[test]
 fn so_do_other_models_and_methods() {
     Case::of_text(VOLUME, "").assert_splits(&[3]);

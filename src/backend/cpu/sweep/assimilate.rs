@@ -358,7 +358,8 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
         }
 
         let active = mask32x16::from_bitmask(s, if WIDTH == 1 { u64::MAX } else { batch.lanes.into() });
-        let spread = active & variance.simd_gt(zero);
+        // The reciprocal of a smaller variance overflows.
+        let spread = active & variance.simd_ge(f32::MIN_POSITIVE);
         let shrink = kept.sqrt() - 1.0;
         let weight = splat(s, 1.0) / (variance * (members - 1) as f32);
         let count = (columns * WIDTH).div_ceil(LANES);
