@@ -11,8 +11,11 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 import xarray as xr
+
+Floats = npt.NDArray[np.float64]
 
 HERE = Path(__file__).resolve().parent
 PEER = runpy.run_path(str(HERE / "enkfc_peer.py"))
@@ -23,14 +26,14 @@ FLOOR = 1000.0
 def bend(flat: Path, bent: Path) -> None:
     """Writes the same values and readings again, at places that are turned, bowed and stretched."""
 
-    def moved(north: xr.DataArray, east: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
+    def moved(north: Floats, east: Floats) -> tuple[Floats, Floats, Floats]:
         across = east - 72.8
         floor = FLOOR * (1 + 0.3 * np.sin(north / 2) * np.cos(across / 3))
         return 0.96 * north + 0.28 * across + 0.01 * across**2, 72.8 + 0.96 * across - 0.28 * north, floor
 
     for path in sorted(flat.glob("member-*.nc")):
         member = xr.load_dataset(path)
-        north, east, floor = (own.to_numpy() for own in moved(*xr.broadcast(member.lat, member.lon)))
+        north, east, floor = moved(*np.meshgrid(member.lat, member.lon, indexing="ij"))
         terms = {"standard_name": "ocean_sigma_coordinate", "formula_terms": "sigma: s eta: elevation depth: floor"}
         sigma = -member.z.to_numpy() / FLOOR
         member = member.drop_vars(["z", "lat", "lon"]).rename_dims(z="s", lat="y", lon="x")
@@ -41,7 +44,7 @@ def bend(flat: Path, bent: Path) -> None:
             lon=(("y", "x"), east.astype(np.float32), {"units": "degrees_east"}),
         ).to_netcdf(bent / path.name, format="NETCDF3_64BIT")
     table = pd.read_csv(flat / "readings.csv")
-    north, east, floor = (own.to_numpy() for own in moved(xr.DataArray(table.lat), xr.DataArray(table.lon)))
+    north, east, floor = moved(table.lat.to_numpy(), table.lon.to_numpy())
     depth = (table.z * floor / FLOOR).where(table.variable != "elevation")
     table.assign(lat=north, lon=east, depth=depth).drop(columns="z").to_csv(bent / "readings.csv", index=False)
 
