@@ -24,6 +24,9 @@ const STEPS: [f64; 2] = [-1.0, 3.0];
 const RANGE: [f64; 2] = [-0.075, 2.2];
 /// The widening that goes with a unit of t below 0.
 const NARROWING: f64 = 10.0;
+/// The share of the widening that a pass of an iterative smoother takes, since those of all its passes add up. It is
+/// fitted, on two aquifers.
+const IN_PASSES: f64 = 0.4;
 
 pub struct Inflation {
     logs: Vec<f64>,
@@ -51,7 +54,8 @@ impl Inflation {
         let below: Vec<f64> = (0..logs.len()).filter(read).map(|variable| logs[variable].min(0.0)).collect();
         let pooled = below.iter().sum::<f64>() / below.len().max(1) as f64;
         let fitted_widening = 1.0 + NARROWING * pooled / 2.0;
-        let widening = if set.is_some() { 0.0 } else { 1.0 + NARROWING * pooled };
+        let share = if analysis.settings.pass.1 > 1 { IN_PASSES } else { 1.0 };
+        let widening = if set.is_some() { 0.0 } else { share * (1.0 + NARROWING * pooled) };
         Self { logs, factors, widening, fitted_widening, is_set: set.is_some() }
     }
 

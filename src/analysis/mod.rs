@@ -153,8 +153,9 @@ impl Analysis<'_> {
     ) -> Result<(Vec<Updated>, usize, widths::Fit)> {
         let stations = localization::Stations::new(readings, order, self.is_on_sphere());
         let predicted = Rows::predicted(self, readings, order, &inflation.factors, known);
-        let mut rows = match correlated::whitening(&stations) {
-            Some(terms) => predicted.combined(terms),
+        let whitening = correlated::whitening(&stations);
+        let mut rows = match &whitening {
+            Some(whitening) => correlated::independent(&predicted, &stations, whitening),
             None => predicted,
         };
         let fit = widths::fit(self, &stations, &rows, inflation.fitted_widening, earlier)?;

@@ -160,6 +160,7 @@ impl<'a, R: Real> Nodes<'a, R> {
                 continue;
             }
             entry.insert(Arc::default());
+            let rows = rows.under(localization.taper(node.rung).half_width);
             let list = near(rows, localization.near(stations, &node.place, node.rung))?;
             if !list.is_empty() {
                 keys.push(node.key());

@@ -126,7 +126,9 @@ impl<'a> Plan<'a> {
         inflation: &Inflation,
     ) -> Result<Self> {
         let costs = Costs::of(grids, all, &localization, rows.members as f64);
-        let sweeps_all = costs.lattices > DEAR.max(ADVANTAGE * costs.sweep);
+        // Correlated errors are made independent for one taper, and a sweep's reading acts under many.
+        let are_independent = all.readings.quantities.iter().all(|quantity| quantity.error_length.is_none());
+        let sweeps_all = are_independent && costs.lattices > DEAR.max(ADVANTAGE * costs.sweep);
         let is_curved = |&station: &usize| all.readings.curve(all.order[station]).is_some();
         let pairs = all.chosen.iter().filter(|station| is_curved(station)).count() * all.chosen.len();
         let flows = localization.ladder[0].is_finite() || pairs <= MOST_PAIRS;

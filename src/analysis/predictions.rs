@@ -173,6 +173,8 @@ pub struct Rows<'a> {
     pub members: usize,
     groups: Vec<OnceLock<Vec<f64>>>,
     source: Source<'a>,
+    /// Where errors correlate: the rows for narrow tapers, by half-width from the widest down.
+    narrower: Vec<(f64, Rows<'a>)>,
 }
 
 impl<'a> Rows<'a> {
@@ -198,11 +200,11 @@ impl<'a> Rows<'a> {
         };
         let mut groups: Vec<_> = known.into_iter().map(OnceLock::from).collect();
         groups.resize_with(order.len().div_ceil(GROUP), OnceLock::new);
-        Self { members, groups, source: Box::new(source) }
+        Self { members, groups, source: Box::new(source), narrower: Vec::new() }
     }
 
     /// What `change` makes of each station's anomalies and innovation, for so many `members`.
-    pub fn changed(&'a self, members: usize, change: impl Fn(usize, &mut Vec<f64>) + Sync + 'a) -> Self {
+    pub fn changed(&'a self, members: usize, change: impl Fn(usize, &mut Vec<f64>) + Copy + Sync + 'a) -> Self {
         let source = move |group: usize| {
             let mut rows = Vec::new();
             for (station, row) in (group * GROUP..).zip(self.group(group)?.chunks(self.members + 2)) {
@@ -213,31 +215,45 @@ impl<'a> Rows<'a> {
             }
             Ok(rows)
         };
-        Self { members, groups: self.groups.iter().map(|_| OnceLock::new()).collect(), source: Box::new(source) }
+        let narrower = self.narrower.iter().map(|(half_width, rows)| (*half_width, rows.changed(members, change)));
+        self.derived(members, Box::new(source)).with_narrower(narrower.collect())
     }
 
     /// Each station's row as a weighted sum of others, or as it is if it has no such `terms`.
-    pub fn combined(self, terms: Vec<Vec<(usize, f64)>>) -> Self {
+    pub fn combined(&'a self, terms: impl Fn(usize) -> Vec<(usize, f64)> + Sync + 'a) -> Self {
         let members = self.members;
-        let groups = self.groups.iter().map(|_| OnceLock::new()).collect();
         let source = move |group: usize| {
             let mut rows = self.group(group)?.to_vec();
-            let own = rows.chunks_mut(members + 2).zip(&terms[group * GROUP..]);
+            let own = rows.chunks_mut(members + 2).zip((group * GROUP..).map(&terms));
             for (row, terms) in own.filter(|(_, terms)| !terms.is_empty()) {
                 row.fill(0.0);
-                for &(station, weight) in terms {
+                for (station, weight) in terms {
                     row.iter_mut().zip(self.get(station)?).for_each(|(sum, x)| *sum += weight * x);
                 }
                 row[members + 1] = dot(&row[..members], &row[..members]);
             }
             Ok(rows)
         };
-        Self { members, groups, source: Box::new(source) }
+        self.derived(members, Box::new(source))
+    }
+
+    fn derived(&self, members: usize, source: Source<'a>) -> Self {
+        Self { members, groups: self.groups.iter().map(|_| OnceLock::new()).collect(), source, narrower: Vec::new() }
+    }
+
+    pub fn with_narrower(self, narrower: Vec<(f64, Self)>) -> Self {
+        Self { narrower, ..self }
+    }
+
+    /// Those for a taper: of the narrowest half-width that is no narrower than its own, to within a tenth.
+    pub fn under(&self, half_width: f64) -> &Self {
+        self.narrower.iter().rfind(|own| 1.1 * own.0 >= half_width).map_or(self, |own| &own.1)
     }
 
     /// Drops what was predicted so far.
     pub fn forget(&mut self) {
         self.groups.iter_mut().for_each(|group| drop(group.take()));
+        self.narrower.iter_mut().for_each(|own| own.1.forget());
     }
 
     fn group(&self, group: usize) -> Result<&[f64]> {

@@ -276,6 +276,7 @@ impl Trial<'_> {
             if let Some(&error) = known.errors.get(&rung) {
                 return Ok(error);
             }
+            let rows = rows.under(localization.taper(rung).half_width);
             let node = near(rows, localization.near(stations, &probe.place, rung))?;
             Ok(*known.errors.entry(rung).or_insert(kept_variance(&probe.anomalies, node, *widening)?))
         };

@@ -54,6 +54,17 @@ fn with_every_cell_read_it_is_far_better_than_the_readings_and_honest() {
 }
 
 #[test]
+fn errors_that_correlate_far_leave_it_as_good_as_the_readings_and_honest() {
+    // Each reading has the same error, which is as likely as not.
+    let plane = Plane::new(32, 4.0);
+    let row = |(n, truth): (usize, &f64)| format!("u,{},{},{},0.3\n", n % 32, n / 32, truth + 0.3);
+    let table = format!("variable,x,y,value,sd\n{}", plane.truth.iter().enumerate().map(row).collect::<String>());
+    let [error, spread] =
+        score(&plane.analyse(&table, &options("observations.u.error_length=50")).0, &plane.truth, |_| true);
+    assert!(error < 0.36 && (spread / error - 1.0).abs() < 0.25, "{error} {spread}");
+}
+
+#[test]
 fn a_swath_narrows_the_taper_only_around_itself() {
     let plane = Plane::new(120, 7.0);
     let is_buoy = |n: usize| (n * n + 7 * n) % 211 == 6 || n.is_multiple_of(401);
