@@ -54,13 +54,18 @@ fn with_every_cell_read_it_is_far_better_than_the_readings_and_honest() {
 }
 
 #[test]
-fn errors_that_correlate_far_leave_it_as_good_as_the_readings_and_honest() {
-    // Each reading has the same error, which is as likely as not.
-    let plane = Plane::new(32, 4.0);
-    let row = |(n, truth): (usize, &f64)| format!("u,{},{},{},0.3\n", n % 32, n / 32, truth + 0.3);
-    let table = format!("variable,x,y,value,sd\n{}", plane.truth.iter().enumerate().map(row).collect::<String>());
-    let [error, spread] =
-        score(&plane.analyse(&table, &options("observations.u.error_length=50")).0, &plane.truth, |_| true);
+fn errors_that_correlate_far_leave_it_near_the_readings_and_honest() {
+    let plane = Plane::new(32, 3.0);
+    let mut squares = [0.0; 2];
+    for seed in 100..108 {
+        // Smoothing by a Gaussian gives a correlation √2 times as long.
+        let errors = field(32, 6.0, seed);
+        let row = |n: usize| format!("u,{},{},{},0.3\n", n / 32, n % 32, plane.truth[n] + 0.3 * errors[n]);
+        let table = format!("variable,y,x,value,sd\n{}", (0..errors.len()).map(row).collect::<String>());
+        let (u, _) = plane.analyse(&table, &options("observations.u.error_length=8.5"));
+        squares.iter_mut().zip(score(&u, &plane.truth, |_| true)).for_each(|(sum, own)| *sum += own * own / 8.0);
+    }
+    let [error, spread] = squares.map(f64::sqrt);
     assert!(error < 0.36 && (spread / error - 1.0).abs() < 0.25, "{error} {spread}");
 }
 
