@@ -2,10 +2,11 @@
 
 use super::conventions::is_in_degrees;
 use super::layout::Layout;
-use super::source::{Member, Source};
+use super::source::{Member, Source, member_axis};
 use super::times::Times;
 use crate::analysis::Outcome;
 use crate::analysis::members::Variable;
+use crate::analysis::readings::Readings;
 use crate::geometry::grid::{Axis, Role};
 use crate::observations::names::{is_latitude, is_longitude, listed, quoted};
 
@@ -25,7 +26,7 @@ impl Stamps {
         let Some(variable) = layout.times.as_ref().and_then(|times| source.root().variable(&times.name)) else {
             return;
         };
-        let has_own = variable.dimensions.iter().any(|own| Some(&*own.name) == dimension);
+        let has_own = member_axis(variable, dimension).is_some();
         self.variable.clone_from(&variable.name);
         for index in 0..if has_own { layout.members(source.root()) } else { 1 } {
             let Ok(Some(times)) = Times::of(Member { source, dimension, index }) else { continue };
@@ -82,8 +83,9 @@ pub fn of_layout(layout: &Layout, read: &[usize]) -> Vec<String> {
     doubts
 }
 
-pub fn of_analysis(layout: &Layout, outcome: &Outcome, read: &[usize]) -> Vec<String> {
-    let mut doubts = of_layout(layout, read);
+pub fn of_analysis(layout: &Layout, outcome: &Outcome, readings: &Readings) -> Vec<String> {
+    let read = readings.variables();
+    let mut doubts = of_layout(layout, &read);
     doubts.extend(several_sets_of_levels(&layout.variables).filter(|_| outcome.levels.is_finite()));
     for (n, ((variable, details), updated)) in
         layout.variables.iter().zip(&layout.details).zip(&outcome.updated).enumerate()
@@ -102,10 +104,10 @@ pub fn of_analysis(layout: &Layout, outcome: &Outcome, read: &[usize]) -> Vec<St
             ));
         }
     }
-    if outcome.repeats > 0 {
+    let repeats = readings.repeats(&outcome.order);
+    if repeats > 0 {
         doubts.push(format!(
-            "Some readings are given more than once; each repeat ({} in all) counts as a new measurement.",
-            outcome.repeats
+            "Some readings are given more than once; each repeat ({repeats} in all) counts as a new measurement."
         ));
     }
     doubts
@@ -133,11 +135,9 @@ fn several_sets_of_levels(variables: &[Variable]) -> Option<String> {
     let few = uncompared
         .flat_map(|variable| &variable.grid.axes)
         .find(|axis| axis.role == Role::Level && axis.values.len().abs_diff(many.values.len()) > 1)?;
-    Some(few).map(|few| {
-        format!(
-            "{} and {} are different sets of levels, and the vertical taper compares them by their numbers. Set `filter.vertical_localization` to `none`, or give both their depths, heights or pressures.",
-            quoted(&few.name),
-            quoted(&many.name)
-        )
-    })
+    Some(format!(
+        "{} and {} are different sets of levels, and the vertical taper compares them by their numbers. Set `filter.vertical_localization` to `none`, or give both their depths, heights or pressures.",
+        quoted(&few.name),
+        quoted(&many.name)
+    ))
 }

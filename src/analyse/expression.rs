@@ -1,10 +1,7 @@
 //! An expression of the model language in some variables of the files.
 
-use std::cell::RefCell;
-
-use crate::analysis::readings::Formula;
+use crate::analysis::formula::Formula;
 use crate::model::language::{Meaning, Scope};
-use crate::model::program::{Leaf, Program};
 use crate::model::{AXES, Shape, Variable};
 use crate::observations::names::{nearest, quoted};
 
@@ -14,13 +11,11 @@ const T: &str = "t_variable";
 /// The words that need no declaration, beside the functions.
 const OF_LANGUAGE: [&str; 5] = ["pi", "π", "and", "or", "not"];
 
+/// Its operands are the positions, among the names that it was compiled with, of those that it reads. They rise.
 pub struct Expression {
-    value: Program,
-    /// Its value, and its slope in each operand.
-    gradient: Program,
-    /// The positions, among the names that it was compiled with, of those that it reads. They rise.
-    pub operands: Vec<usize>,
-    is_linear: bool,
+    pub value: Formula,
+    /// With its slope in each operand too.
+    pub gradient: Formula,
 }
 
 /// The names and the numbers in a text, and each other sign by itself.
@@ -60,33 +55,9 @@ impl Expression {
         if operands.is_empty() {
             return Err("it reads no variable; name one".into());
         }
-        Ok(Self { value: gradient.select(&[0]), is_linear: gradient.has_fixed_slopes(), gradient, operands })
-    }
-
-    /// The first two outputs of one of its programs.
-    fn run(&self, program: &Program, operands: &[f64]) -> (f64, f64) {
-        thread_local!(static SCRATCH: RefCell<Vec<f64>> = RefCell::default());
-        let leaf = |leaf: Leaf| match leaf {
-            Leaf::State(tap) => operands[self.operands.partition_point(|&n| n < tap.variable as usize)],
-            _ => f64::NAN,
-        };
-        SCRATCH.with_borrow_mut(|scratch| {
-            let mut outputs = program.evaluate(scratch, leaf);
-            (outputs.next().unwrap_or(f64::NAN), outputs.next().unwrap_or(0.0))
+        Ok(Self {
+            value: Formula::new(gradient.select(&[0]), operands.clone()),
+            gradient: Formula::new(gradient, operands),
         })
-    }
-
-    pub fn value(&self, operands: &[f64]) -> f64 {
-        self.run(&self.value, operands).0
-    }
-}
-
-impl Formula for Expression {
-    fn evaluate(&self, operands: &[f64]) -> (f64, f64) {
-        self.run(&self.gradient, operands)
-    }
-
-    fn is_linear(&self) -> bool {
-        self.is_linear
     }
 }

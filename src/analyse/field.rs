@@ -10,7 +10,8 @@ use smallvec::{SmallVec, smallvec};
 use super::catalogue::{Catalogue, Entry, Link};
 use super::expression::{Expression, words};
 use super::keys::shifted;
-use super::source::{Dimension, Member};
+use super::source::{Dimension, Member, member_axis};
+use crate::analysis::formula::Formula;
 use crate::observations::names::quoted;
 
 /// In a mask, the number of a cell's level, from 0.
@@ -21,7 +22,7 @@ const LEVEL: &str = "level";
 pub struct Recipe<'a> {
     pub text: String,
     /// Without one, it is its one operand.
-    pub expression: Option<Arc<Expression>>,
+    pub expression: Option<Arc<Formula>>,
     /// `None` stands for the level's number.
     pub operands: Vec<Option<Entry<'a>>>,
     /// As in `@ x + 0.5`: the variable lies so far along a dimension from where the expression holds.
@@ -48,7 +49,7 @@ impl<'a> Recipe<'a> {
         names.retain(|name| name == LEVEL || term(name).is_some());
         names.sort();
         names.dedup();
-        let expression = Expression::compile(text, &names.iter().map(String::as_str).collect::<Vec<_>>())?;
+        let expression = Expression::compile(text, &names.iter().map(String::as_str).collect::<Vec<_>>())?.value;
         let operands = expression.operands.iter().map(|&n| term(&names[n])).collect();
         Ok(Self { text: text.into(), expression: Some(Arc::new(expression)), operands, shift: None })
     }
@@ -107,8 +108,7 @@ impl<'a> Recipe<'a> {
                 values = greatest_along(&values, &catalogue.dimensions(entry.variable), foreign);
             }
             // What has no more than levels, such as ROMS's stretching, is the same in every member's file.
-            let member = catalogue.first.dimension;
-            let has_members = entry.variable.dimensions.iter().any(|d| Some(d.name.as_str()) == member);
+            let has_members = member_axis(entry.variable, catalogue.first.dimension).is_some();
             let moves = entry.is_of_members && (has_members || links.iter().any(|link| Some(link.axis) != level));
             operands.push(Operand { values, links, moving: moves.then(|| entry.variable.name.clone()) });
         }
@@ -139,7 +139,7 @@ struct Operand {
 pub struct Field {
     /// Of the variable.
     shape: Vec<usize>,
-    expression: Option<Arc<Expression>>,
+    expression: Option<Arc<Formula>>,
     operands: Vec<Operand>,
 }
 
@@ -252,7 +252,7 @@ impl Field {
             if total > 0.0 { sum / total } else { f64::NAN }
         };
         let operands: SmallVec<[f64; 8]> = self.operands.iter().zip(&line.taps).map(operand).collect();
-        self.expression.as_ref().map_or(operands[0], |expression| expression.value(&operands))
+        self.expression.as_ref().map_or(operands[0], |expression| expression.evaluate(&operands).0)
     }
 
     /// Its values, and their links, along the axes on which it varies.

@@ -7,7 +7,7 @@ use netcdf_reader::NcVariable;
 use super::catalogue::{Catalogue, Entry, Link};
 use super::conventions::{coordinate, horizontal, is_time, named_in};
 use super::field::{Field, Recipe};
-use super::source::Dimension;
+use super::source::{Dimension, member_axis};
 use super::units::is_radian;
 use crate::geometry::grid::{Axis, Grid, Role};
 use crate::geometry::mesh::Mesh;
@@ -124,8 +124,8 @@ impl<'a, 'b> Finder<'a, 'b> {
         let catalogue = self.catalogue;
         for &entry in angle.recipe.operands.iter().flatten() {
             let first = catalogue.coordinate_values(entry)?;
-            let own = entry.variable.dimensions.iter().find(|d| Some(d.name.as_str()) == catalogue.first.dimension);
-            for member in 1..own.filter(|_| entry.is_of_members).map_or(0, |d| d.size as usize) {
+            let own = member_axis(entry.variable, catalogue.first.dimension).filter(|_| entry.is_of_members);
+            for member in 1..own.map_or(0, |axis| entry.variable.dimensions[axis].size as usize) {
                 if catalogue.values_of(entry, member)?.into_iter().zip(&*first).any(|(own, &first)| differ(own, first))
                 {
                     let name = quoted(&entry.variable.name);

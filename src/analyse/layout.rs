@@ -8,7 +8,7 @@ use netcdf_reader::{NcGroup, NcVariable};
 use super::catalogue::Catalogue;
 use super::conventions::{self, data_variables};
 use super::keys::{Keys, matches, ruling};
-use super::source::{Member, Source};
+use super::source::{Member, Source, member_axis};
 use super::survey::{Mask, Survey};
 use super::times::Times;
 use super::vertical::Vertical;
@@ -79,7 +79,7 @@ impl Layout {
         keys: &Keys,
     ) -> Result<Self, String> {
         let member = member_dimension(file.root(), asked, files)?;
-        let position = |v: &NcVariable| v.dimensions.iter().position(|d| Some(d.name.as_str()) == member);
+        let position = |v: &NcVariable| member_axis(v, member);
         let mut found: Vec<&NcVariable> = data_variables(file.root()).collect();
         found.retain(|v| (member.is_none() || position(v).is_some()) && !v.shape().contains(&0));
         check_sizes(&found)?;

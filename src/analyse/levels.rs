@@ -2,7 +2,7 @@
 
 use super::catalogue::Catalogue;
 use super::source::Dimension;
-use super::vertical::{Vertical, bracket};
+use super::vertical::Vertical;
 use crate::geometry::grid::{Grid, Role};
 
 fn levels_of(grid: &Grid) -> Option<Dimension> {
@@ -42,8 +42,7 @@ fn among(own: &Vertical, main: &Vertical) -> Option<Vec<f64>> {
     let mut last = 0.0;
     let number = |&value: &f64| {
         // A level that no sampled column reaches goes with the one before it.
-        let found = bracket(&|level| main.typical[level], main.typical.len(), main.measure, value, 0);
-        last = found.map_or(last, |(level, share)| level as f64 + share);
+        last = main.among_typical(value).map_or(last, |(level, share)| level as f64 + share);
         last
     };
     (own.measure == main.measure).then(|| own.typical.iter().map(number).collect())

@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use netcdf_reader::{NcAttrValue, NcAttribute, NcDimension, NcGroup, NcType, NcVariable};
 
+use super::AnalyseOptions;
 use super::check::Understood;
 use super::codec::Codec;
 use super::doubts::Stamps;
@@ -16,7 +17,6 @@ use super::listing::ReadingTable;
 use super::results::{Analysed, Prepared, claim};
 use super::source::{Member, Shelf, Source};
 use super::store::{Holder, Medium, Store};
-use super::{AnalyseOptions, on_threads};
 use crate::error::{Error, Result};
 use crate::observations::in_file;
 use crate::observations::names::{listed, quoted};
@@ -62,12 +62,16 @@ impl Source for Ensemble<'_> {
     }
 }
 
-/// An ensemble's members, along this dimension.
-struct Held<'a>(&'a Ensemble<'a>, Option<String>);
+/// An ensemble's members.
+struct Held<'a> {
+    source: &'a Ensemble<'a>,
+    dimension: Option<String>,
+    count: usize,
+}
 
 impl Shelf for Held<'_> {
     fn count(&self) -> usize {
-        self.1.as_ref().and_then(|name| self.0.root.dimension(name)).map_or(1, |dimension| dimension.size as usize)
+        self.count
     }
 
     fn name(&self, member: usize) -> String {
@@ -75,7 +79,7 @@ impl Shelf for Held<'_> {
     }
 
     fn open(&self, index: usize, work: &mut dyn FnMut(Member) -> Result<(), String>) -> Result<()> {
-        in_file(Path::new(NAME), work(Member { source: self.0, dimension: self.1.as_deref(), index }))
+        in_file(Path::new(NAME), work(Member { source: self.source, dimension: self.dimension.as_deref(), index }))
     }
 }
 
@@ -153,7 +157,7 @@ impl<'a> Ensemble<'a> {
 
     fn survey(&self, keys: &Keys, options: &AnalyseOptions) -> Result<(Layout, Held<'_>)> {
         let mut layout = super::inputs::survey(self, Path::new(NAME), options.member_dim.as_deref(), 1, keys)?;
-        let held = Held(self, layout.member.clone());
+        let held = Held { source: self, dimension: layout.member.clone(), count: layout.members(&self.root) };
         in_file(Path::new(NAME), check_members(held.count()))?;
         let mut times = Stamps::default();
         times.note(NAME, self, &layout);
@@ -165,7 +169,7 @@ impl<'a> Ensemble<'a> {
     pub fn check(&self, table: Option<&ReadingTable>, options: &AnalyseOptions) -> Result<Understood> {
         let keys = Keys::of(options)?;
         let (layout, held) = self.survey(&keys, options)?;
-        on_threads(options.threads, || Understood::of(&layout, &keys, table, &held, options))
+        Ranks::default().pool(options.threads)?.install(|| Understood::of(&layout, &keys, table, &held, options))
     }
 
     /// Updates the arrays as [`analyse`](crate::analyse) would their file. With `out`, that folder gets them as
@@ -178,7 +182,8 @@ impl<'a> Ensemble<'a> {
         let keys = Keys::of(options)?;
         let (layout, held) = self.survey(&keys, options)?;
         let members = held.count();
-        let prepared = on_threads(options.threads, || Prepared::new(layout, keys, table, &held, options, &ranks))?;
+        let pool = ranks.pool(options.threads)?;
+        let prepared = pool.install(|| Prepared::new(layout, keys, table, &held, options, &ranks))?;
         let mut inputs = prepared.inputs();
         inputs.extend(table.contents.is_none().then(|| table.path.clone()));
         let take = |out| Folder::take(claim(out, &inputs, options.overwrite).writing([FILE]), &ranks);
@@ -195,12 +200,12 @@ impl<'a> Ensemble<'a> {
             variables.extend(names.contains(&&*variable.name).then(|| (codec, Medium::Memory(RwLock::new(bytes)))));
         }
         let store = Store::new(vec![Holder { members, variables }], &prepared.layout);
-        let mut analysed = on_threads(options.threads, || prepared.analyse(&store, out.is_some()))?;
+        let mut analysed = pool.install(|| prepared.analyse(&store, out.is_some()))?;
         analysed.summary.seconds = began.elapsed().as_secs_f64();
         analysed.summary.files = vec![FILE.into()];
         if let Some(folder) = folder {
             let draft = Draft::write(&folder.file(FILE), &ranks, |stream| self.write(stream))?;
-            on_threads(options.threads, || analysed.save(&folder, || draft.publish()))?;
+            pool.install(|| analysed.save(&folder, || draft.publish()))?;
         }
         Ok(analysed)
     }

@@ -66,7 +66,7 @@ pub use summary::{AnalysisSummary, Change};
 use crate::analysis::Progress;
 use crate::analysis::learned::Learned;
 use crate::backend::BackendKind;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::output::folder::Folder;
 use crate::ranks::Ranks;
 
@@ -117,13 +117,14 @@ pub(crate) fn analyse_on(
     let (layout, inputs) = inputs::open(files, options.member_dim.as_deref(), &keys)?;
     let shelf = Files(&inputs, layout.member.clone());
     let prepare = || Prepared::new(layout, keys, &ReadingTable::file(table), &shelf, options, ranks);
-    let prepared = on_threads(ranks.threads(options.threads), prepare)?;
+    let pool = ranks.pool(options.threads)?;
+    let prepared = pool.install(prepare)?;
     let names: Vec<String> = inputs.iter().map(|input| input.name.to_string_lossy().into()).collect();
     let mut read = [files, &prepared.inputs()].concat();
     read.extend([table].into_iter().chain(previous).map(PathBuf::from));
     let claim = results::claim(out, &read, options.overwrite);
     let folder = Folder::take(Drafts::add_to(claim, &inputs), ranks)?;
-    on_threads(ranks.threads(options.threads), || {
+    pool.install(|| {
         let (drafts, store) = Drafts::create(&inputs, &prepared.layout, out, ranks, &options.progress)?;
         let mut analysed = drafts.fill(|| prepared.analyse(&store, true))?;
         analysed.summary.files = names;
@@ -139,12 +140,7 @@ pub(crate) fn check(files: &[PathBuf], table: Option<&Path>, options: &AnalyseOp
     let keys = Keys::of(options)?;
     let (layout, inputs) = inputs::open(files, options.member_dim.as_deref(), &keys)?;
     let shelf = Files(&inputs, layout.member.clone());
-    on_threads(options.threads, || {
-        Understood::of(&layout, &keys, table.map(ReadingTable::file).as_ref(), &shelf, options)
-    })
-}
-
-fn on_threads<T: Send>(threads: usize, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build();
-    pool.map_err(|cause| Error::Device(format!("cannot start the threads: {cause}")))?.install(work)
+    Ranks::default()
+        .pool(options.threads)?
+        .install(|| Understood::of(&layout, &keys, table.map(ReadingTable::file).as_ref(), &shelf, options))
 }

@@ -57,8 +57,8 @@ impl<'a> Quantities<'a> {
         if let Some((n, Fit::Exact)) = self.variables.find(text) {
             return Ok(self.plain(n));
         }
-        let expression = Expression::compile(text, &self.layout.names())?;
-        Ok(Quantity::new(text.into(), expression.operands.clone(), Some(Box::new(expression))))
+        let formula = Expression::compile(text, &self.layout.names())?.gradient;
+        Ok(Quantity::new(text.into(), formula.operands.clone(), Some(formula)))
     }
 
     /// A variable by its exact name, or else an expression, or else a variable by a looser spelling.

@@ -17,7 +17,7 @@ use super::views::View;
 use crate::analysis::innovations::Innovations;
 use crate::analysis::members::Members;
 use crate::analysis::readings::{Fate, Readings};
-use crate::analysis::{Analysis, Outcome, Totals};
+use crate::analysis::{Analysis, Outcome, Totals, posterior};
 use crate::backend::blocks::Kernels;
 use crate::error::Result;
 use crate::observations::names::quoted;
@@ -104,11 +104,12 @@ impl<'a> Prepared<'a> {
             cells
         };
         let outcome = analysis.run(&mut table.readings, &options.previous.clone().unwrap_or_default(), watch)?;
+        table.readings.posterior = posterior(&analysis, &table.readings, &outcome.order)?;
         views.retain(|(n, _)| varies(&outcome.updated[*n].totals));
         views.truncate(MOST_VIEWS);
         views.sort_by_key(|view| view.0);
         let pictures = views.into_iter().map(|(n, view)| view.picture(&outcome.updated[n])).collect();
-        let doubts = super::doubts::of_analysis(&layout, &outcome, &read);
+        let doubts = super::doubts::of_analysis(&layout, &outcome, &table.readings);
         let mut summary = summarise(&analysis, &table, outcome);
         summary.layout = layout.model;
         let spared = variables.iter().filter(|variable| !variable.update).map(|variable| &variable.name);

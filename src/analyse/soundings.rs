@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use super::field::Line;
 use super::layout::Layout;
 use super::source::Shelf;
-use super::vertical::{Vertical, bracket};
+use super::vertical::Vertical;
 use crate::analysis::Progress;
 use crate::analysis::readings::{Fate, Readings, Tap};
 use crate::error::Result;
@@ -59,11 +59,8 @@ pub fn resolve(
         let vertical = vertical(group[0]);
         let columns: Vec<Line> = group.par_iter().map(|&n| column(&soundings[n], vertical, layout)).collect();
         let each = || group.iter().map(|&n| soundings[n].value).zip(&columns);
-        let usual =
-            |value| bracket(&|level| vertical.typical[level], vertical.typical.len(), vertical.measure, value, 0);
-        let first: Vec<_> = each()
-            .map(|(value, column)| vertical.level_of(column, value, usual(value).map_or(0, |own| own.0) as f64))
-            .collect();
+        let usual = |value| vertical.among_typical(value).map_or(0.0, |own| own.0 as f64);
+        let first: Vec<_> = each().map(|(value, column)| vertical.level_of(column, value, usual(value))).collect();
         // It is empty for a member whose levels are the first's.
         let of_member = |member: usize| {
             progress.check()?;

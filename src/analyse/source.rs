@@ -48,6 +48,11 @@ pub fn dimensions(variable: &NcVariable, member: Option<&str>) -> Vec<Dimension>
     own.map(|d| (d.name.clone(), d.size as usize)).collect()
 }
 
+/// The position of the members' dimension among a variable's, if it has that.
+pub fn member_axis(variable: &NcVariable, member: Option<&str>) -> Option<usize> {
+    variable.dimensions.iter().position(|d| Some(d.name.as_str()) == member)
+}
+
 /// One of the members that a source holds along the `dimension`, or the only one.
 #[derive(Clone, Copy)]
 pub struct Member<'a> {
@@ -61,8 +66,7 @@ impl Member<'_> {
     pub fn values(&self, variable: &NcVariable) -> Result<Vec<f64>, String> {
         let codec = Codec::of(variable, cfg!(target_endian = "big")).ok_or_else(|| holds_no_numbers(variable))?;
         let shape = variable.shape();
-        let at = variable.dimensions.iter().position(|d| Some(d.name.as_str()) == self.dimension);
-        let bytes = match at.filter(|&at| shape[at] > 1) {
+        let bytes = match member_axis(variable, self.dimension).filter(|&at| shape[at] > 1) {
             None => self.source.numbers(variable, None)?,
             Some(at) => {
                 let run = shape[at + 1..].iter().product::<u64>() as usize;

@@ -99,6 +99,11 @@ impl Vertical {
         format!("{from:.1} to {to:.1} {}", self.measure.unit())
     }
 
+    /// Where a value lies among its typical levels, as [`bracket`] gives it.
+    pub fn among_typical(&self, value: f64) -> Option<(usize, f64)> {
+        bracket(&|level| self.typical[level], self.typical.len(), self.measure, value, 0)
+    }
+
     /// The column through a weighted mean of some cells.
     pub fn column(&self, cells: &[(usize, f64)]) -> Line {
         self.field.line(cells, self.axis)
@@ -123,7 +128,7 @@ impl Vertical {
 
 /// Of the levels of a profile, the first of the two around a value, or of the two at the end that it is beyond; and how
 /// far the value is from that towards the next. Pressures go by their logarithms.
-pub fn bracket(
+fn bracket(
     at: &dyn Fn(usize) -> f64,
     levels: usize,
     measure: Measure,

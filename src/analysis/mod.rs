@@ -10,6 +10,7 @@
 
 mod cells;
 mod correlated;
+pub mod formula;
 mod inflation;
 pub mod innovations;
 pub mod learned;
@@ -34,8 +35,8 @@ use learned::Learned;
 use members::{Members, Variable};
 use passes::Passes;
 use plan::Plans;
-pub use predictions::LEAST_WEIGHT;
 use predictions::Rows;
+pub use predictions::{LEAST_WEIGHT, posterior};
 pub use progress::Progress;
 use readings::Readings;
 pub use update::{PIECE_VALUES, Updated};
@@ -90,7 +91,8 @@ pub struct Outcome {
     pub levels: f64,
     /// How many readings went through the sweep.
     pub swept: usize,
-    pub repeats: usize,
+    /// The readings that could be predicted, in [their order](Readings::order).
+    pub order: Vec<usize>,
     pub learned: Learned,
 }
 
@@ -127,7 +129,6 @@ impl Analysis<'_> {
         let is_forecast = self.settings.pass.0 == 1;
         let earlier = if is_forecast { &previous.widths } else { &Curve::new() };
         let (updated, swept, fit) = self.update(readings, &order, known, &inflation, earlier, &watch(readings))?;
-        readings.posterior = predictions::posterior(self, readings, &order)?;
         let widths = if is_forecast { fit.curve } else { previous.widths.clone() };
         Ok(Outcome {
             updated,
@@ -136,7 +137,7 @@ impl Analysis<'_> {
             half_widths: fit.half_widths,
             levels: fit.localization.levels,
             swept,
-            repeats: readings.repeats(&order),
+            order,
             learned: Learned { inflation: learned_inflation, widths, passes, ..Learned::default() },
         })
     }

@@ -1,5 +1,6 @@
 //! Readings as columns: what each measures, where, and what became of it.
 
+use super::formula::Formula;
 use super::members::Variable;
 use crate::geometry::place::Place;
 
@@ -23,27 +24,19 @@ pub enum Fate {
     GrossError,
 }
 
-/// A function of some variables at one place.
-pub trait Formula: Send + Sync {
-    /// Its value, and its slope in the first operand.
-    fn evaluate(&self, operands: &[f64]) -> (f64, f64);
-
-    fn is_linear(&self) -> bool;
-}
-
 /// What some readings measure.
 pub struct Quantity {
     pub name: String,
     /// The operands.
     pub variables: Vec<usize>,
     /// Without one, it is its one variable.
-    pub formula: Option<Box<dyn Formula>>,
+    pub formula: Option<Formula>,
     /// The errors of its readings correlate as exp(−r² / 2ℓ²), with this ℓ.
     pub error_length: Option<f64>,
 }
 
 impl Quantity {
-    pub fn new(name: String, variables: Vec<usize>, formula: Option<Box<dyn Formula>>) -> Self {
+    pub fn new(name: String, variables: Vec<usize>, formula: Option<Formula>) -> Self {
         Self { name, variables, formula, error_length: None }
     }
 }
@@ -144,10 +137,10 @@ impl Readings {
     }
 
     /// The formula, if the score flow can take the reading: a curved function of one variable, with an error of its own.
-    pub fn curve(&self, n: usize) -> Option<&dyn Formula> {
+    pub fn curve(&self, n: usize) -> Option<&Formula> {
         let quantity = self.quantity_of(n);
         let can_flow = quantity.variables.len() == 1 && quantity.error_length.is_none() && self.given(n).is_none();
-        quantity.formula.as_deref().filter(|formula| can_flow && !formula.is_linear())
+        quantity.formula.as_ref().filter(|formula| can_flow && !formula.is_linear)
     }
 
     pub fn with(&self, fate: Fate) -> impl Iterator<Item = usize> {

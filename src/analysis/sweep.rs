@@ -6,10 +6,10 @@
 //! wrong, increments of all its neighbours on one side.
 
 use super::Analysis;
+use super::formula::Formula;
 use super::localization::{Localization, Stations};
 use super::members::{Stage, centre};
 use super::predictions::{GROUP, Rows, operands};
-use super::readings::Formula;
 use crate::backend::blocks::{Real, TILE, Term};
 use crate::backend::flow::Scalar;
 use crate::error::Result;
@@ -137,7 +137,7 @@ impl<'a> Sweep<'a> {
 }
 
 /// The increments that the score flow gives a variable's members, and the share of their variance that it removes.
-fn flow(scalar: &Scalar, anomalies: &[f64], formula: &dyn Formula) -> (Vec<f64>, f64) {
+fn flow(scalar: &Scalar, anomalies: &[f64], formula: &Formula) -> (Vec<f64>, f64) {
     let mut g = |x: f64| formula.evaluate(&[x]);
     let members: Vec<f64> = anomalies.iter().map(|anomaly| scalar.m + anomaly).collect();
     let fit = scalar.mode(&members, &mut g);

@@ -48,15 +48,16 @@ pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
 
 fn overview(experiment: &Experiment, problem: &Problem, table: Option<&Table>, cycles: usize) -> Vec<Vec<String>> {
     let Problem { model, axis, settings, .. } = problem;
+    let is_controlled = crate::filter::controls_error(problem);
     let stepping = match model.integrator {
         _ if model.variables.iter().all(|v| v.update == Update::Map) => "a map",
-        _ if crate::filter::controls_error(problem) => "error control",
+        _ if is_controlled => "error control",
         Integrator::Euler => "euler",
         Integrator::Rk4 => "rk4",
     };
     let values = count(model.declared_rows(), "state value");
     let unknown = count(model.parameters.len(), "unknown parameter");
-    let is_free = stepping == "error control" && model.solver.is_some_and(|solver| !solver.is_capped);
+    let is_free = is_controlled && model.solver.is_some_and(|solver| !solver.is_capped);
     let step = if is_free { String::new() } else { format!(" with dt = {}", model.dt) };
     let mut lines = vec![("model", format!("{values}, {unknown}; {stepping}{step}"))];
     let start = format!("the prior holds at {}", axis.label(axis.origin()));

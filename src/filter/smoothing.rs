@@ -7,9 +7,7 @@ use std::str::FromStr;
 use super::engine::{Marginals, overflow};
 use super::{Filter, ParameterEstimate, memory};
 use crate::error::{Error, Result};
-
-/// Φ⁻¹(0.95).
-const Z95: f64 = 1.644_853_626_951_472_2;
+use crate::model::special::Z90;
 
 /// How many later readings each cycle's smoothed state uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -146,8 +144,8 @@ impl Filter {
                 name: name.clone(),
                 mean,
                 sd,
-                q05: mean - Z95 * sd,
-                q95: mean + Z95 * sd,
+                q05: mean - Z90 * sd,
+                q95: mean + Z90 * sd,
             };
             let derived = names.iter().zip(moments).map(belief).collect();
             let [mean, sd] = self.declared([mean, sd]);

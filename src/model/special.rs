@@ -2,6 +2,9 @@
 
 use std::f64::consts::{FRAC_1_SQRT_2, TAU};
 
+/// A normal's central 90% lies within this many sds of its mean.
+pub const Z90: f64 = 1.644_853_626_951_472;
+
 /// Series and continued fractions stop at this relative change.
 const TOLERANCE: f64 = 1e-15;
 /// They need some √a terms, so this serves counts up to about 10¹⁰.
@@ -19,6 +22,11 @@ pub fn ln_rising(a: f64, n: f64) -> f64 {
     }
     // The difference of two of Stirling's series.
     (a - 0.5) * (n / a).ln_1p() + n * (a + n).ln() - n - n / (12.0 * a * (a + n))
+}
+
+/// ln B(a, b), which keeps its digits when one is far larger than the other.
+pub fn ln_beta(a: f64, b: f64) -> f64 {
+    ln_gamma(a.min(b)) - ln_rising(a.max(b), a.min(b))
 }
 
 /// Φ(z).
@@ -108,8 +116,7 @@ pub(super) fn upper_gamma_ratio(a: f64, x: f64) -> f64 {
 pub fn incomplete_beta(a: f64, b: f64, x: f64) -> Tails {
     // The continued fraction converges fast below the mean, and Iₓ(a, b) = 1 − I₁₋ₓ(b, a).
     let lower = |a: f64, b: f64, x: f64| {
-        let ln_beta = ln_gamma(a.min(b)) - ln_rising(a.max(b), a.min(b));
-        let front = (a * x.ln() + b * (-x).ln_1p() - ln_beta).exp() / a;
+        let front = (a * x.ln() + b * (-x).ln_1p() - ln_beta(a, b)).exp() / a;
         let term = |k: f64| {
             let m = (k / 2.0).floor();
             let factor = if k == 2.0 * m { m * (b - m) } else { -(a + m) * (a + b + m) };

@@ -15,7 +15,6 @@ mod inputs;
 mod limits;
 pub mod names;
 mod packed;
-#[allow(dead_code)]
 mod points;
 mod portion;
 mod sheet;
@@ -35,7 +34,6 @@ use std::sync::Arc;
 pub use arrays::state::CellArray;
 pub use batch::Batch;
 pub use builder::BatchBuilder;
-#[allow(unused_imports)]
 pub use points::{Points, Predicted, read_points, read_predicted, standard_names};
 pub use portion::Portion;
 use source::{Format, Source};

@@ -17,6 +17,7 @@ use std::sync::Arc;
 
 pub use exact::ExactSum;
 use post::{Failure, Kind, Post, Tree};
+use rayon::{ThreadPool, ThreadPoolBuilder};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -81,6 +82,12 @@ impl Ranks {
     pub fn threads(&self, asked: usize) -> usize {
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
         if asked > 0 || self.is_alone() { asked } else { (cores() / self.node.sharing_cores).max(1) }
+    }
+
+    /// A pool of so many [threads](Self::threads).
+    pub fn pool(&self, asked: usize) -> Result<ThreadPool> {
+        let pool = ThreadPoolBuilder::new().num_threads(self.threads(asked)).build();
+        pool.map_err(|cause| Error::Device(format!("cannot start the threads: {cause}")))
     }
 
     /// The first `count` ranks, if this is one of them.

@@ -1,6 +1,7 @@
 //! Random fields on a plane, whose truth is drawn as the members are.
 
 use super::*;
+use crate::error::Error;
 
 const MEMBERS: usize = 24;
 

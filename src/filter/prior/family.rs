@@ -3,7 +3,7 @@
 use rand::{Rng, RngExt};
 
 use crate::filter::particles::normal;
-use crate::model::special::{Tails, incomplete_beta, incomplete_gamma, ln_gamma, ln_rising, student_tails};
+use crate::model::special::{Tails, incomplete_beta, incomplete_gamma, ln_beta, ln_gamma, student_tails};
 use crate::model::{Distribution, Scale};
 
 /// Below exp(−this), the first term of an incomplete function's series is all of it.
@@ -80,10 +80,6 @@ impl Family {
 /// ln(1 + eˣ).
 fn softplus(x: f64) -> f64 {
     x.max(0.0) + (-x.abs()).exp().ln_1p()
-}
-
-fn ln_beta(a: f64, b: f64) -> f64 {
-    ln_gamma(a.min(b)) - ln_rising(a.max(b), a.min(b))
 }
 
 /// The log of a gamma draw of scale 1: G(a) is distributed as G(a + 1) U^(1/a).

@@ -28,7 +28,8 @@ use crate::error::Result;
 /// The readings of one file. Each vector but `names` and `notices` has an entry for each reading.
 #[derive(Debug, Default)]
 pub struct Points {
-    /// "IODA", "obs_seq" or "CF points".
+    /// "IODA", "obs_seq" or "CF points". The tests check which reader took a file.
+    #[cfg_attr(not(test), allow(dead_code))]
     pub format: &'static str,
     /// The distinct quantities, as the file names them.
     pub names: Vec<String>,

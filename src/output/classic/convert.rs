@@ -6,12 +6,13 @@ use std::path::Path;
 
 use netcdf_reader::{NcAttrValue, NcAttribute, NcDimension, NcGroup, NcType, NcVariable};
 
-use super::{Extent, Header, variable};
+use super::{Header, variable};
 use crate::analysis::Progress;
 use crate::error::Result;
 use crate::observations::arrays::{NetCdf, stored_as};
 use crate::observations::in_file;
 use crate::observations::names::quoted;
+use crate::output::extent::Extent;
 use crate::output::stream::cannot_write;
 
 /// The most values that are converted at a time.

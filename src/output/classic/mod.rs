@@ -10,8 +10,6 @@ use netcdf_reader::classic::data::compute_record_stride;
 use netcdf_reader::{NcAttrValue, NcAttribute, NcDimension, NcGroup, NcType, NcVariable};
 pub use ranges::set_ranges;
 
-pub use super::extent::Extent;
-
 /// The format's tags for its lists.
 const DIMENSIONS: u32 = 10;
 const VARIABLES: u32 = 11;

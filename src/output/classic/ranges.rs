@@ -6,7 +6,8 @@ use std::path::Path;
 
 use netcdf_reader::{NcAttrValue, NcAttribute, NcGroup};
 
-use super::{Extent, Header};
+use super::Header;
+use crate::output::extent::Extent;
 use crate::output::ranges::NAME;
 
 /// Each of the `ranges` has its variable's name, and the type of the old one.

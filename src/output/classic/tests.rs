@@ -5,6 +5,7 @@ use std::io::Write;
 use std::path::Path;
 
 use super::*;
+use crate::output::extent::Extent;
 
 /// A variable of doubles: its name, its dimensions, its units and its values.
 pub type Doubles<'a> = (&'a str, &'a [&'a str], &'a str, Vec<f64>);

@@ -6,7 +6,7 @@ use super::chart::{Chart, Ink, Shape, steps};
 use super::image::{Map, Palette};
 use super::page::{Figure, Page, Tone, count};
 use super::ticks::Scale;
-use super::track::Z90;
+use crate::model::special::Z90;
 
 /// A slice of a field, before and after.
 #[derive(Default)]

@@ -8,13 +8,11 @@ use super::series::{RECENT, Thinned, finite};
 use super::ticks::Scale;
 use crate::filter::ChannelForecast;
 use crate::model::Variable;
+use crate::model::special::Z90;
 use crate::observations::TimeAxis;
 
 /// About as many points as a chart is wide.
 const POINTS: usize = 512;
-
-/// A normal's central 90% lies within this many sds of its mean.
-pub const Z90: f64 = 1.644_853_626_951_472;
 
 /// An estimate at a time or a cell: the position, the mean, the ends of its 90% interval, and
 /// the truth.

@@ -11,7 +11,7 @@ mod readings;
 use std::sync::Arc;
 
 use members::Fetched;
-use rayon::{ThreadPool, ThreadPoolBuilder};
+use rayon::ThreadPool;
 
 use super::localization::CHAOTIC_VOLUME;
 use crate::analysis::learned::Learned;
@@ -216,7 +216,7 @@ impl Transforms {
 }
 
 fn workers(engine: &Engine) -> Result<(Kernels, ThreadPool)> {
-    let (kernels, _) = Kernels::open(engine.backend.info().kind, 0, engine.problem.share.ranks.node().rank)?;
-    let threads = ThreadPoolBuilder::new().num_threads(engine.problem.share.ranks.threads(engine.threads)).build();
-    Ok((kernels, threads.map_err(|cause| Error::Device(format!("cannot start the threads: {cause}")))?))
+    let ranks = &engine.problem.share.ranks;
+    let (kernels, _) = Kernels::open(engine.backend.info().kind, 0, ranks.node().rank)?;
+    Ok((kernels, ranks.pool(engine.threads)?))
 }

@@ -1,13 +1,12 @@
 //! A cycle's readings as the analysis takes them.
 
-use std::cell::RefCell;
-
 use super::Frame;
-use crate::analysis::readings::{Formula, Quantity, Readings, Tap};
+use crate::analysis::formula::Formula;
+use crate::analysis::readings::{Quantity, Readings, Tap};
 use crate::backend::kernels::Observed;
 use crate::error::Result;
 use crate::filter::engine::Engine;
-use crate::model::program::{Leaf, Program};
+use crate::model::program::Leaf;
 use crate::model::{AXES, Channel, Model, Reading};
 
 /// Whether a channel's readings are normal, and a function of the fields at their own place.
@@ -20,42 +19,13 @@ pub fn can_take(model: &Model, channel: &Channel) -> bool {
         && model.located(channel) == model.common_axes()
 }
 
-/// A channel's operator at one time.
-struct Operator {
-    gradient: Program,
-    variables: Vec<usize>,
-    time: f64,
-    inputs: Vec<f64>,
-}
-
-impl Formula for Operator {
-    fn evaluate(&self, operands: &[f64]) -> (f64, f64) {
-        thread_local!(static SCRATCH: RefCell<Vec<f64>> = RefCell::default());
-        let operand = |variable: u32| self.variables.iter().position(|&own| own == variable as usize);
-        let leaf = |leaf: Leaf| match leaf {
-            Leaf::State(tap) => operand(tap.variable).map_or(f64::NAN, |n| operands[n]),
-            Leaf::Input(n) => self.inputs[n as usize],
-            _ => self.time,
-        };
-        SCRATCH.with_borrow_mut(|scratch| {
-            let mut outputs = self.gradient.evaluate(scratch, leaf);
-            (outputs.next().unwrap_or(f64::NAN), outputs.next().unwrap_or(0.0))
-        })
-    }
-
-    fn is_linear(&self) -> bool {
-        self.gradient.has_fixed_slopes()
-    }
-}
-
 /// Those of all the ranks.
 pub fn gather(engine: &Engine, observed: &Observed, frame: &Frame) -> Result<Readings> {
     let model = &engine.problem.model;
     let quantity = |channel: &Channel| {
         let variables: Vec<usize> = channel.taps.iter().map(|tap| tap.variable as usize).collect();
-        let (gradient, time, inputs) = (channel.gradient.clone(), observed.time, observed.inputs.to_vec());
-        let operator = Operator { gradient, variables: variables.clone(), time, inputs };
-        Quantity::new(channel.name.clone(), variables, Some(Box::new(operator)))
+        let formula = Formula::new(channel.gradient.clone(), variables.clone()).at(observed.time, observed.inputs);
+        Quantity::new(channel.name.clone(), variables, Some(formula))
     };
     let mut readings = Readings::default();
     readings.quantities = model.channels.iter().map(quantity).collect();
