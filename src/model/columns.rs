@@ -1,5 +1,7 @@
 //! Readings as columns, so that a million of them take little more room than their values.
 
+use std::ops::Range;
+
 use super::{AXES, Censoring, Reading};
 
 /// Where some readings are. One cycle's are mostly the last one's.
@@ -29,6 +31,10 @@ impl<T: Copy + Default + PartialEq> Sparse<T> {
         self.0.get(n).copied().unwrap_or_default()
     }
 
+    fn part(&self, some: &Range<usize>) -> &[T] {
+        &self.0[some.start.min(self.0.len())..some.end.min(self.0.len())]
+    }
+
     /// No later entry is set yet.
     #[inline]
     fn set(&mut self, n: usize, entry: T) {
@@ -46,8 +52,25 @@ impl Places {
         places
     }
 
+    pub fn len(&self) -> usize {
+        self.sites.len()
+    }
+
+    /// Whether two of one length agree in a range.
+    pub fn agree(&self, other: &Self, some: Range<usize>) -> bool {
+        self.sites[some.clone()] == other.sites[some.clone()] && self.between.part(&some) == other.between.part(&some)
+    }
+
+    /// Whether no two are the same.
+    pub fn are_distinct(&self) -> bool {
+        let place = |n: usize| (self.sites[n], self.between.get(n));
+        let mut order: Vec<u32> = (0..self.len() as u32).collect();
+        order.sort_unstable_by_key(|&n| place(n as usize));
+        order.is_sorted_by(|&a, &b| place(a as usize) < place(b as usize))
+    }
+
     #[inline]
-    fn push(&mut self, reading: &Reading) {
+    pub fn push(&mut self, reading: &Reading) {
         self.between.set(self.sites.len(), reading.place().bits());
         self.sites.push([reading.channel, reading.site]);
     }
@@ -102,6 +125,14 @@ impl Columns {
         self.censoring.set(self.len(), reading.censoring);
         self.places.push(&reading);
         self.values.push(reading.value);
+    }
+
+    /// Adds readings with their channels' own sds, at some places from the `first` on.
+    pub fn extend(&mut self, places: &Places, first: usize, values: &[f64]) {
+        let between = places.between.0.iter().skip(first).take(values.len());
+        (self.len()..).zip(between).for_each(|(n, &bits)| self.places.between.set(n, bits));
+        self.places.sites.extend_from_slice(&places.sites[first..][..values.len()]);
+        self.values.extend_from_slice(values);
     }
 
     /// False if there is none.

@@ -3,14 +3,17 @@
 //! Errors say what is wrong, for the reader to say where.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
+use super::arrays::Array;
+use super::image::Image;
 use super::inputs::describes_readings;
 use super::names::listed;
 use super::packed::Entry;
 use super::table::{Run, Table, Tally};
 use super::time::same_time;
 use super::{Portion, TableSpec, TimeAxis};
-use crate::model::{AXES, Anchor, Axis, Censoring, MAX_STEPS, Model, Place, Reading};
+use crate::model::{AXES, Anchor, Axis, Censoring, MAX_STEPS, Model, Place, Places, Reading};
 
 /// Numbers that instruments write in place of a reading.
 const SENTINELS: [f64; 5] = [-999.0, -9999.0, -99999.0, -999.9, -9999.9];
@@ -250,6 +253,45 @@ impl<'a> Collector<'a> {
         u32::try_from(self.table.entries.position()).map(drop).map_err(|_| TOO_MANY.into())
     }
 
+    /// Whether any finite value is a good reading of a slot, and all are kept.
+    pub fn takes_images(&self, slot: usize) -> bool {
+        is_indexed(self.model, slot) && self.model.channels[slot].plain_sd().is_some() && self.portion.ranks.is_alone()
+    }
+
+    /// Whether a coordinate was moved onto the grid.
+    pub fn has_strays(&self) -> bool {
+        self.strays.as_flattened().iter().any(Option::is_some)
+    }
+
+    /// Keeps an [`Image`], and returns its number.
+    pub fn image(&mut self, slot: usize, values: Arc<Array>, places: Places) -> usize {
+        self.table.images.push(Arc::new(Image { slot, places, values, missing: self.missing.clone() }));
+        self.table.images.len() - 1
+    }
+
+    /// Adds a row of an image. False if a value is not finite, and then nothing is added.
+    pub fn row_of_image(&mut self, number: usize, row: usize) -> bool {
+        let image = &self.table.images[number];
+        let (mut count, mut min, mut max, mut sentinel) = (0, f64::INFINITY, f64::NEG_INFINITY, self.sentinel);
+        image.visit(row, |_, piece| {
+            count += piece.iter().filter(|x| !x.is_nan()).count() as u64;
+            let [low, high] = extremes(piece);
+            (min, max) = (min.min(low), max.max(high));
+            if low <= SENTINELS[0] {
+                sentinel = piece.iter().copied().rfind(|x| SENTINELS.contains(x)).or(sentinel);
+            }
+        });
+        if min == f64::NEG_INFINITY || max == f64::INFINITY {
+            return false;
+        }
+        let tally = &mut self.tallies[image.slot];
+        tally.count += count;
+        tally.missing += image.places.len() as u64 - count;
+        (tally.min, tally.max, self.sentinel) = (tally.min.min(min), tally.max.max(max), sentinel);
+        self.table.entries.push_row(number, row);
+        true
+    }
+
     /// The rows are one `subject`'s, if the table has subjects.
     pub fn finish(mut self, subject: Option<&str>) -> Result<Table, String> {
         let whose = subject.map(|name| format!(" for `{name}`")).unwrap_or_default();
@@ -389,7 +431,7 @@ impl<'a> Collector<'a> {
         let mut first = None;
         for n in 0..table.len() {
             let mut between = HashSet::new();
-            for Entry { slot, place, .. } in table.entries_of(n) {
+            for Entry { slot, place, .. } in table.repeatable(n) {
                 let site = own_site(place);
                 let words = &mut seen[slot as usize];
                 let word = site as usize / 64;
@@ -406,7 +448,7 @@ impl<'a> Collector<'a> {
                     (repeats, first) = (repeats + 1, first.or(Some((n, slot))));
                 }
             }
-            table.entries_of(n).for_each(|entry| seen[entry.slot as usize][own_site(entry.place) as usize / 64] = 0);
+            table.repeatable(n).for_each(|entry| seen[entry.slot as usize][own_site(entry.place) as usize / 64] = 0);
         }
         let all = portion.ranks.reduce((repeats, first), |(repeats, first), (more, next)| {
             *repeats += more;
@@ -421,6 +463,21 @@ impl<'a> Collector<'a> {
         }
         Ok(())
     }
+}
+
+/// The least and the greatest of some numbers, without those that are NaN. It works in lanes.
+fn extremes(values: &[f64]) -> [f64; 2] {
+    let [mut low, mut high] = [[f64::INFINITY; 8], [f64::NEG_INFINITY; 8]];
+    let mut take = |some: &[f64]| {
+        for ((low, high), &x) in low.iter_mut().zip(&mut high).zip(some) {
+            *low = if x < *low { x } else { *low };
+            *high = if x > *high { x } else { *high };
+        }
+    };
+    let (whole, rest) = values.as_chunks::<8>();
+    whole.iter().for_each(|some| take(some));
+    take(rest);
+    [low.into_iter().fold(f64::INFINITY, f64::min), high.into_iter().fold(f64::NEG_INFINITY, f64::max)]
 }
 
 const TOO_MANY: &str = "the readings pass the limit of 4 GiB; split the table by time, and use `--resume`";

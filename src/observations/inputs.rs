@@ -1,6 +1,7 @@
 //! The known inputs that come with the readings: which value goes with which reading.
 
 use super::TimeAxis;
+use super::packed::Item;
 use super::table::Table;
 use super::time::same_time;
 use crate::model::program::{Leaf, Program};
@@ -24,7 +25,8 @@ impl Table {
         let mut held = vec![f64::NAN; own.len()];
         let mut first = None;
         for (n, run) in self.runs.iter().enumerate() {
-            let given = self.entries.run(run.position as usize).filter_map(|entry| {
+            let given = self.entries.run(run.position as usize).filter_map(|item| {
+                let Item::Entry(entry) = item else { return None };
                 let input = (entry.slot as usize).checked_sub(model.channels.len())?;
                 own[input].then_some((input, entry.value))
             });
@@ -61,7 +63,8 @@ impl Table {
         let mut latest = vec![(f64::NAN, f64::NAN); own.len()];
         for n in 0..if own.is_empty() { 0 } else { self.len() } {
             let time = self.time(n);
-            for entry in self.entries_of(n) {
+            for item in self.items_of(n) {
+                let Item::Entry(entry) = item else { continue };
                 let Some(input) = (entry.slot as usize).checked_sub(model.channels.len()) else { continue };
                 let (before, other) = std::mem::replace(&mut latest[input], (time, entry.value));
                 if !own[input] && same_time(before, time, time) && other != entry.value {

@@ -11,6 +11,7 @@ mod clock;
 mod collector;
 mod date;
 mod encoding;
+mod image;
 mod inputs;
 mod limits;
 pub mod names;

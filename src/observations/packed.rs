@@ -2,7 +2,7 @@
 //!
 //! An entry is a head that names its slot and what follows, then its site and sd if it has them, and its value.
 //! A censored entry comes after a head of its own, and so does one between cells, with its shares of the way.
-//! A zero head ends a run of entries.
+//! A row of an [image](super::image) is a head and two numbers. A zero head ends a run of entries.
 
 use crate::model::{AXES, Censoring, Place};
 
@@ -18,16 +18,23 @@ pub struct Entry {
     pub censoring: Censoring,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Item {
+    Entry(Entry),
+    Row { image: usize, row: usize },
+}
+
 /// A number's lowest three bits are a place in this list, or one of the two codes after it.
 const SCALES: [f64; 6] = [1.0, 1e1, 1e2, 1e3, 1e4, 1e5];
 const SINGLE: u64 = 6;
 const DOUBLE: u64 = 7;
 
-/// The heads that mark the next entry as censored or between cells, and the first of all other heads.
+/// The heads that mark the next entry as censored or between cells, that of a row, and the first of all other heads.
 const BELOW: u64 = 1;
 const ABOVE: u64 = 2;
 const BETWEEN: u64 = 3;
-const FIRST_HEAD: u64 = 4;
+const ROW: u64 = 4;
+const FIRST_HEAD: u64 = 8;
 
 #[derive(Clone, Debug, Default)]
 pub struct Packed(Vec<u8>);
@@ -58,6 +65,10 @@ impl Packed {
             self.number(entry.sd);
         }
         self.number(entry.value);
+    }
+
+    pub fn push_row(&mut self, image: usize, row: usize) {
+        [ROW, image as u64, row as u64].into_iter().for_each(|n| self.whole(n));
     }
 
     pub fn end_run(&mut self) {
@@ -129,12 +140,14 @@ impl Run<'_> {
 }
 
 impl Iterator for Run<'_> {
-    type Item = Entry;
+    type Item = Item;
 
-    fn next(&mut self) -> Option<Entry> {
+    fn next(&mut self) -> Option<Item> {
         let mut between = [0.0; AXES];
         let mut head = self.whole()?;
-        if head == BETWEEN {
+        if head == ROW {
+            return Some(Item::Row { image: self.whole()? as usize, row: self.whole()? as usize });
+        } else if head == BETWEEN {
             for share in &mut between {
                 *share = f32::from_bits(self.whole()? as u32);
             }
@@ -148,7 +161,8 @@ impl Iterator for Run<'_> {
         let head = head.checked_sub(FIRST_HEAD)?;
         let site = if head & 2 == 0 { 0 } else { self.whole()? as u32 };
         let sd = if head & 1 == 0 { f64::NAN } else { self.number()? };
-        Some(Entry { slot: (head >> 2) as u32, place: Place { site, between }, value: self.number()?, sd, censoring })
+        let place = Place { site, between };
+        Some(Item::Entry(Entry { slot: (head >> 2) as u32, place, value: self.number()?, sd, censoring }))
     }
 }
 
@@ -170,7 +184,8 @@ mod tests {
         packed.end_run();
         packed.push(Entry { slot: 0, place: Place::at(0), value: 1.0, sd: 1.0, censoring: Censoring::None });
         assert_eq!(packed.run(0).count(), values.len());
-        for ((n, value), entry) in (0..).zip(values).zip(packed.run(0)) {
+        for ((n, value), item) in (0..).zip(values).zip(packed.run(0)) {
+            let Item::Entry(entry) = item else { panic!("{item:?}") };
             assert_eq!((entry.slot, entry.place, entry.value.to_bits()), (n, place(n), value.to_bits()));
             assert_eq!(entry.censoring, censoring(n));
             assert!(if n % 2 == 0 { entry.sd.is_nan() } else { entry.sd == value });

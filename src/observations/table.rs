@@ -1,8 +1,10 @@
 //! A table that has been read: its readings by time, and how its file was understood.
 
 use std::path::Path;
+use std::sync::Arc;
 
-use super::packed::{Entry, Packed};
+use super::image::Image;
+use super::packed::{Entry, Item, Packed};
 use super::{Batch, Unused};
 use crate::model::Reading;
 
@@ -29,6 +31,7 @@ pub struct Tally {
 #[derive(Clone, Debug, Default)]
 pub struct Table {
     pub(super) entries: Packed,
+    pub(super) images: Vec<Arc<Image>>,
     /// In order of time.
     pub(super) runs: Vec<Run>,
     /// The first run of each batch; empty when each run is a batch.
@@ -63,10 +66,15 @@ impl Table {
     pub fn batch(&self, n: usize) -> Batch {
         let inputs = if n == 0 { self.first_inputs.clone() } else { vec![f64::NAN; self.inputs.len()] };
         let mut batch = Batch { time: self.time(n), readings: Default::default(), inputs };
-        for Entry { slot, place, value, sd, censoring } in self.entries_of(n) {
-            match (slot as usize).checked_sub(self.channels.len()) {
-                None => batch.readings.push(Reading { censoring, ..Reading::placed(slot, place, value, sd) }),
-                Some(input) => batch.inputs[input] = value,
+        let values = self.channels.iter().map(|own| own.count).sum::<u64>();
+        batch.readings.reserve(values as usize / self.len());
+        for item in self.items_of(n) {
+            match item {
+                Item::Row { image, row } => self.images[image].add_to(row, &mut batch.readings),
+                Item::Entry(Entry { slot, place, value, sd, censoring }) if (slot as usize) < self.channels.len() => {
+                    batch.readings.push(Reading { censoring, ..Reading::placed(slot, place, value, sd) });
+                }
+                Item::Entry(input) => batch.inputs[input.slot as usize - self.channels.len()] = input.value,
             }
         }
         batch
@@ -88,11 +96,38 @@ impl Table {
 
     /// The memory that the table takes.
     pub fn bytes(&self) -> u64 {
-        (self.entries.position() + size_of_val(&self.runs[..]) + size_of_val(&self.starts[..])) as u64
+        let images: usize = self.images.iter().map(|image| image.bytes()).sum();
+        (self.entries.position() + images + size_of_val(&self.runs[..]) + size_of_val(&self.starts[..])) as u64
+    }
+
+    pub(super) fn items_of(&self, n: usize) -> impl Iterator<Item = Item> + '_ {
+        self.runs_of(n).iter().flat_map(|run| self.entries.run(run.position as usize))
     }
 
     pub(super) fn entries_of(&self, n: usize) -> impl Iterator<Item = Entry> + '_ {
-        self.runs_of(n).iter().flat_map(|run| self.entries.run(run.position as usize))
+        self.items_of(n).flat_map(|item| self.spelled_out(item))
+    }
+
+    /// The entries of a batch that may repeat another. Those of an image do not, unless rows share a time.
+    pub(super) fn repeatable(&self, n: usize) -> impl Iterator<Item = Entry> + '_ {
+        let has_rows = self.runs_of(n).len() > 1 || self.has_shared_times();
+        let may_repeat = move |item: &Item| has_rows || matches!(item, Item::Entry(_));
+        self.items_of(n).filter(may_repeat).flat_map(|item| self.spelled_out(item))
+    }
+
+    /// Whether several of the file's rows went into one run.
+    fn has_shared_times(&self) -> bool {
+        self.rows > self.runs.len() as u64
+    }
+
+    fn spelled_out(&self, item: Item) -> impl Iterator<Item = Entry> + use<> {
+        let (entry, row) = match item {
+            Item::Entry(entry) => (Some(entry), None),
+            Item::Row { image, row } => (None, Some(self.images[image].readings(row))),
+        };
+        let of_reading =
+            |r: Reading| Entry { slot: r.channel, place: r.place(), value: r.value, sd: r.sd, censoring: r.censoring };
+        entry.into_iter().chain(row.into_iter().flatten().map(of_reading))
     }
 
     pub(super) fn name_in_notices(&mut self, file: &Path) {

@@ -105,6 +105,19 @@ impl Array {
         Ok(self.coding.value(self.data.get(self.scalar, n)?))
     }
 
+    /// The same from a position on. They are NaN unless the array is held whole.
+    pub fn get_held(&self, first: usize, values: &mut [f64]) {
+        let Data::Whole(bytes) = &self.data else { return values.fill(f64::NAN) };
+        let bytes = &bytes[first * self.scalar.bytes..];
+        if let Scalar { kind: Kind::Float, bytes: 4, big_endian } = self.scalar {
+            let single = |own| if big_endian { f32::from_be_bytes(own) } else { f32::from_le_bytes(own) };
+            values.iter_mut().zip(bytes.as_chunks().0).for_each(|(value, &own)| *value = single(own).into());
+        } else {
+            values.iter_mut().enumerate().for_each(|(n, value)| *value = self.scalar.get(bytes, n));
+        }
+        self.coding.decode(values);
+    }
+
     /// Whether the numbers at `positions` were short decimals before they were stored in single precision.
     ///
     /// They were if those lie on a coarser grid than the stored numbers do: 0.1 is not 0.100000001, and

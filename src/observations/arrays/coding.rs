@@ -65,6 +65,15 @@ impl Coding {
         if missing { f64::NAN } else { stored * self.scale + self.offset }
     }
 
+    /// The same for many, in place.
+    pub fn decode(&self, numbers: &mut [f64]) {
+        let Self { valid: (low, high), scale, offset, .. } = *self;
+        for &fill in &self.fills {
+            numbers.iter_mut().for_each(|x| *x = if *x == fill { f64::NAN } else { *x });
+        }
+        numbers.iter_mut().for_each(|x| *x = if *x < low || *x > high { f64::NAN } else { *x * scale + offset });
+    }
+
     /// The nearest number to store for a value that does not read back as missing, and whether the value was in range.
     /// It takes the place of the number `before`. Bounds that this was already past are not meant as such.
     pub fn stored(&self, value: f64, before: f64, scalar: Scalar) -> (f64, bool) {

@@ -99,10 +99,18 @@ pub fn read_netcdf(source: &Source, spec: &TableSpec, model: &Model, axis: &Time
     }
     variables.notices.dedup();
     variables.notices.drain(..).for_each(|notice| collector.notice(notice));
+    let image = |(slot, series): (usize, &Series)| {
+        let (values, places) = series.as_image(Collector::new(spec, model, axis), slot)?;
+        Some(collector.image(slot, values, places))
+    };
+    let images: Vec<Option<usize>> = series.iter().enumerate().map(image).collect();
     for (t, value) in times.times(0..times.count())?.into_iter().enumerate() {
         let time = clock.time(value, axis);
         time.and_then(|time| collector.row(time)).map_err(|why| format!("variable {time_name} at [{t}]: {why}"))?;
         for (slot, series) in series.iter().enumerate() {
+            if images[slot].is_some_and(|image| collector.row_of_image(image, t)) {
+                continue;
+            }
             for cell in series.cells() {
                 let added = series.add(&mut collector, slot, t, cell);
                 added.map_err(|why| format!("variable {} at time index {t}, cell {cell}: {why}", series.name))?;

@@ -1,17 +1,18 @@
 //! One channel or input of a NetCDF file: an image of a field, a list of stations, or one number a time.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::Variables;
 use super::array::{Array, Axis};
-use crate::model::{self, AXES, Model, Place, Shape};
+use crate::model::{self, AXES, Model, Place, Places, Reading, Shape};
 use crate::observations::Portion;
 use crate::observations::collector::{Collector, cells, is_indexed, named_axes};
 use crate::observations::names::{Names, listed, quoted, synonyms};
 
 /// An array with its strides along the time, and along each of the series' other dimensions.
 struct Strided {
-    array: Array,
+    array: Arc<Array>,
     down: usize,
     along: [usize; AXES],
 }
@@ -19,7 +20,7 @@ struct Strided {
 impl Strided {
     fn new(array: Array, time: Option<&str>, others: &[Axis]) -> Self {
         let along = std::array::from_fn(|d| others.get(d).map_or(0, |axis| array.stride(Some(&axis.name))));
-        Self { down: array.stride(time), along, array }
+        Self { down: array.stride(time), along, array: array.into() }
     }
 
     fn position(&self, t: usize, cell: [usize; AXES]) -> usize {
@@ -262,21 +263,46 @@ impl Series {
         starts.flat_map(|start| self.runs.iter().flat_map(move |run| start + run.start..start + run.end))
     }
 
-    pub fn add(&self, collector: &mut Collector, slot: usize, t: usize, n: usize) -> Result<(), String> {
+    /// Its values and their places, if it has a row at each time and the places stay. `trial` is a collector for them
+    /// alone: what it would remark on or refuse is left to [`add`](Self::add), which asks only about what is not missing.
+    pub fn as_image(&self, mut trial: Collector, slot: usize) -> Option<(Arc<Array>, Places)> {
+        let stays = |coordinate: &Coordinate| !matches!(coordinate, Coordinate::Variable(own, ..) if own.down > 0);
+        let places_stay = match &self.placing {
+            Placing::InOrder => true,
+            Placing::Indices(indices) => indices.down == 0,
+            Placing::Coordinates(each) => each.iter().all(|(_, coordinate)| stays(coordinate)),
+        };
+        let has_rows = self.values.down == self.shape.cells() && self.values.array.data.is_whole();
+        if !(places_stay && has_rows && self.sds.is_none() && trial.takes_images(slot)) {
+            return None;
+        }
+        let mut places = Places::default();
+        for n in 0..self.shape.cells() {
+            let place = self.place(&mut trial, slot, 0, n).ok().filter(|place| place.site != Place::OUTSIDE.site)?;
+            places.push(&Reading::placed(slot as u32, place, 0.0, f64::NAN));
+        }
+        (!trial.has_strays() && places.are_distinct()).then(|| (self.values.array.clone(), places))
+    }
+
+    fn place(&self, collector: &mut Collector, slot: usize, t: usize, n: usize) -> Result<Place, String> {
         let cell = self.shape.cell(n);
-        let value = self.values.get(t, cell)?;
-        let place = match &self.placing {
-            _ if value.is_nan() => Place::at(0),
-            Placing::InOrder => collector.site(slot, n as f64)?,
-            Placing::Indices(indices) => collector.site(slot, indices.get(t, cell)?)?,
+        match &self.placing {
+            Placing::InOrder => collector.site(slot, n as f64),
+            Placing::Indices(indices) => collector.site(slot, indices.get(t, cell)?),
             Placing::Coordinates(each) => {
                 let mut coordinates = [f64::NAN; AXES];
                 for (a, coordinate) in each {
                     coordinates[*a] = coordinate.at(t, cell)?;
                 }
-                collector.place(slot, f64::NAN, coordinates)?
+                collector.place(slot, f64::NAN, coordinates)
             }
-        };
+        }
+    }
+
+    pub fn add(&self, collector: &mut Collector, slot: usize, t: usize, n: usize) -> Result<(), String> {
+        let cell = self.shape.cell(n);
+        let value = self.values.get(t, cell)?;
+        let place = if value.is_nan() { Place::at(0) } else { self.place(collector, slot, t, n)? };
         collector.value(slot, place, value, self.sds.as_ref().map_or(Ok(f64::NAN), |sds| sds.get(t, cell))?)
     }
 }
