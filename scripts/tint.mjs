@@ -24,18 +24,14 @@ const control = `@group(0) @binding(0) var<storage, read_write> n: u32;
   @compute @workgroup_size(2) fn main() { if n > 0u { workgroupBarrier(); } }`;
 if ((await faults(control)).length === 0) throw new Error("Tint took a barrier that some threads may skip");
 
-let [checked, skipped, failed] = [0, 0, 0];
+let [checked, failed] = [0, 0];
 for (const name of readdirSync(folder)) {
   const source = readFileSync(join(folder, name), "utf8");
-  // The standard has no f64, and asks for subgroups by a directive that wgpu does not take.
-  if (source.startsWith("enable wgpu_f64")) {
-    skipped++;
-    continue;
-  }
+  // The standard asks for subgroups by a directive that wgpu does not take.
   const found = await faults((source.includes("subgroupShuffle") ? "enable subgroups; " : "") + source);
   for (const { lineNum, message } of found) console.log(`${name}:${lineNum}: ${message}`);
   checked++;
   failed += Number(found.length > 0);
 }
-console.log(`${checked} shaders checked, ${failed} refused, ${skipped} in f64 left out`);
+console.log(`${checked} shaders checked, ${failed} refused`);
 process.exit(checked === 0 || failed > 0 ? 1 : 0);

@@ -37,7 +37,7 @@ fn rider_moments(reading: Reading, plan: Plan, tap: u32, first: f32, offset: f32
         let anomaly = (measured(reading, plan.measures_state, j) - first) - offset;
         sums += (state(reading, tap, j) - origin) * vec2(1.0, anomaly);
     }
-    return vec2(origin, 0.0) + group_sums(sums) / vec2(f32(MEMBERS), f32(MEMBERS - 1u));
+    return vec2(origin, 0.0) + crew_sums(sums) / vec2(f32(MEMBERS), f32(MEMBERS - 1u));
 }
 
 // As `assimilate`.
@@ -48,7 +48,7 @@ fn adjust(before: u32, n: u32, reading: Reading, plan: Plan) {
         let difference = measured(reading, plan.measures_state, j) - first;
         sums += vec2(difference, difference * difference);
     }
-    sums = group_sums(sums);
+    sums = crew_sums(sums);
     let offset = sums.x / f32(MEMBERS);
     let squares = max(sums.y - sums.x * offset, 0.0);
     var largest = 0.0;

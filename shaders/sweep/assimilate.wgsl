@@ -2,6 +2,14 @@
 //
 // The form of the sweep declares `state`, to read the ensemble, and `keep_effect`.
 
+// The threads that have a column, as a power of two. Sums among them need no barrier if they are one subgroup.
+const CREW = min(GROUP, 2u << firstLeadingBit(max(COLUMNS, 2u) - 1u));
+
+// Only the crew gets them.
+fn crew_sums(x: vec2<f32>) -> vec2<f32> {
+    return reduced(x, CREW, SUM);
+}
+
 // What a reading does to one column.
 struct Effect {
     increment: f32,
@@ -27,7 +35,7 @@ fn likeliest(prior: Prior, first: f32, offset: f32) -> Visit {
         let cost = visit(prior, (x - first) - offset, pointwise(prior.reading, x, 0u)).cost;
         best = select(best, vec2(cost, f32(j)), cost < best.x);
     }
-    let x = state(prior.reading, 0u, u32(reduced(best, GROUP, LEAST).y));
+    let x = state(prior.reading, 0u, u32(reduced(best, CREW, LEAST).y));
     return visit(prior, (x - first) - offset, pointwise(prior.reading, x, 0u));
 }
 
@@ -45,7 +53,7 @@ fn assimilate(before: u32, n: u32, reading: Reading) {
         let difference = measured(reading, curved, j) - first;
         sums += vec2(difference, difference * difference);
     }
-    sums = group_sums(sums);
+    sums = crew_sums(sums);
     let offset = sums.x / f32(MEMBERS);
     let squares = sums.y - sums.x * offset;
 

@@ -13,7 +13,7 @@ struct Args {
     // channel is located.
     geometry: u32,
     first_rows: u32,
-    // How many rows a reading moves, or for `sweep/spread.wgsl` how many bundles a run does.
+    // How many rows a reading moves, or for `sweep/spread.wgsl` how many a run does.
     rows: u32,
     // Unless NONE, the rows follow one another in `a` from here, and have no taper.
     everywhere_at: u32,
@@ -166,10 +166,10 @@ fn located(row: u32) -> Located {
     return Located(row, strides, vec3((row - SCALARS) / ROWS_OF_SITE) / max(strides, vec3(1u)) % grid_shape);
 }
 
-// The weight at any row, in a reading's footprint for that row's variable.
+// The weight at any row, in a reading's footprint on all the axes.
 fn taper_in(box: Footprint, at: Located) -> f32 {
     let steps = at.cell + select(vec3(0u), grid_shape, at.cell < box.first) - box.first;
-    return select(weight_at(box, select(vec3(0u), steps, at.strides > vec3(0u))), 0.0, at.row < FIXED_SCALARS);
+    return select(weight_at(box, select(box.low, steps, at.strides > vec3(0u))), 0.0, at.row < FIXED_SCALARS);
 }
 
 // The nth row that a reading moves. Scalars are near everything, unless they are FIXED_SCALARS.

@@ -4,6 +4,11 @@
 // For each reading, a thread for each member works out its increment. Then a team for each row
 // nearby regresses the row on the measured variable.
 
+// Each row is kept as quads of columns, STRIDE apart.
+var<workgroup> held: array<vec4<f32>, HELD_ROWS * STRIDE>;
+// Each column's increment and regressor.
+var<workgroup> effects: array<vec2<f32>, COLUMNS>;
+
 // The tile's first site.
 var<private> tile_origin: i32;
 // Which of the held rows the present reading's taps read, or NONE.
@@ -28,16 +33,46 @@ fn corner_value(k: u32, column: u32) -> f32 {
     if tap_rows[k] == NONE {
         return 0.0;
     }
-    return held_value(tap_rows[k], column);
+    return held[tap_rows[k] * STRIDE + column / 4u][column % 4u];
 }
 
 fn keep_effect(column: u32, effect: Effect) {
     effects[column] = vec2(effect.increment, effect.regressor);
 }
 
-fn held_neighbour(reading: Reading, n: u32, end: u32) -> Neighbour {
-    let near = neighbour(reading, n);
-    return Neighbour(counted_from(tile_origin, near.row), near.taper, near.exists & (n < end));
+// x ← x + taper · (x · regressors) · increments, with a team for each row x nearby. The regressors sum to 0, so
+// any member serves as the mean.
+fn regress(reading: Reading) {
+    var increments: Part;
+    var regressors: Part;
+    for (var k = 0u; k < QUADS_OF_LANE; k++) {
+        let j = columns_of(own_quad(k));
+        let four = transpose(mat4x2(effects[j.x], effects[j.y], effects[j.z], effects[j.w]));
+        increments[k] = four[0];
+        regressors[k] = four[1];
+    }
+    for (var top = 0u; top < args.rows; top += GROUP / TEAM) {
+        let near = neighbour(reading, top + place / TEAM);
+        let exists = near.exists & (top + place / TEAM < args.rows);
+        let at = counted_from(tile_origin, near.row) * STRIDE;
+        var x: Part;
+        if exists {
+            for (var k = 0u; k < QUADS_OF_LANE; k++) {
+                x[k] = held[at + own_quad(k)];
+            }
+        }
+        let first = first_column(&x);
+        var products = vec4(0.0);
+        for (var k = 0u; k < QUADS_OF_LANE; k++) {
+            products += select(vec4(0.0), (x[k] - first) * regressors[k], are_members(k));
+        }
+        let slope = near.taper * team_sum(dot(products, vec4(1.0)));
+        for (var k = 0u; k < QUADS_OF_LANE; k++) {
+            if exists & is_own_quad(k) {
+                held[at + own_quad(k)] = x[k] + slope * increments[k];
+            }
+        }
+    }
 }
 
 fn load(rows: u32) {
@@ -69,13 +104,15 @@ fn main(id: Invocation, group: Workgroup) {
 
     load(rows);
     workgroupBarrier();
+    // Each reading is fetched a turn ahead, so that no turn waits for the memory.
+    var next = nth_reading(position(run, 0u));
     for (var k = 0u; k < run.count; k++) {
-        let n = position(run, k);
-        let reading = nth_reading(n);
+        let reading = next;
+        next = nth_reading(position(run, min(k + 1u, run.count - 1u)));
         locate_taps(reading);
-        take(run.before + k, n, reading);
+        take(run.before + k, position(run, k), reading);
         workgroupBarrier();
-        regress(reading, 0u, args.rows);
+        regress(reading);
         workgroupBarrier();
     }
     store(rows);

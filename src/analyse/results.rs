@@ -85,7 +85,7 @@ impl<'a> Prepared<'a> {
         let members = &Adapted { stored, layout: &layout, branches: &inspection.branches };
         let Layout { variables, details, .. } = &layout;
         let values = members.count() * variables.iter().map(|variable| variable.grid.cells()).sum::<usize>();
-        let (kernels, notice) = Kernels::open(options.backend, values, ranks.node().rank)?;
+        let kernels = Kernels::open(options.backend, values, ranks.node().rank)?;
         let progress = &options.progress;
         let analysis =
             Analysis { variables, passengers: 0, members, settings: keys.filter, kernels: &kernels, ranks, progress };
@@ -115,7 +115,6 @@ impl<'a> Prepared<'a> {
         let spared = variables.iter().filter(|variable| !variable.update).map(|variable| &variable.name);
         summary.not_updated = spared.chain(layout.unplaced.iter().map(|own| &own.0)).cloned().collect();
         summary.warnings.extend(inspection.warnings.iter().cloned().chain(doubts));
-        summary.warnings.extend(notice.map(|notice| notice + "."));
         Ok(Analysed { summary, table, pictures })
     }
 }

@@ -116,26 +116,22 @@ impl Kernels {
         Self::Cpu(cpu::blocks::Isa::best())
     }
 
-    /// For an ensemble of so many `values`, with the reason if `Auto` passes over a GPU. `device` counts the GPUs.
-    pub fn open(kind: BackendKind, values: usize, device: usize) -> Result<(Self, Option<String>)> {
+    /// For an ensemble of so many `values`. `device` counts the GPUs.
+    ///
+    /// `Auto` takes no GPU: the members would go there and back, and on an H100 that was slower than the CPU.
+    pub fn open(kind: BackendKind, values: usize, device: usize) -> Result<Self> {
         /// So few values take the reference a few milliseconds.
         const FEW: usize = 20_000;
         #[cfg(feature = "gpu")]
-        if kind == BackendKind::Gpu || (kind == BackendKind::Auto && values >= super::GPU_ELEMENTS) {
-            match GpuBlocks::open(kind == BackendKind::Gpu, device) {
-                Ok(Some(gpu)) => return Ok((Self::Gpu(Box::new(gpu)), None)),
-                Err(Error::Device(cause)) if kind == BackendKind::Auto => {
-                    return Ok((Self::cpu(), Some(super::choice::passed_over(&cause))));
-                }
-                other => drop(other?),
-            }
+        if kind == BackendKind::Gpu {
+            return Ok(Self::Gpu(Box::new(GpuBlocks::open(device)?)));
         }
         _ = device;
         match kind {
             BackendKind::Gpu => Err(super::choice::no_gpu()),
-            BackendKind::Reference => Ok((Self::Reference, None)),
-            BackendKind::Auto if values <= FEW => Ok((Self::Reference, None)),
-            BackendKind::Auto | BackendKind::Cpu => Ok((Self::cpu(), None)),
+            BackendKind::Reference => Ok(Self::Reference),
+            BackendKind::Auto if values <= FEW => Ok(Self::Reference),
+            BackendKind::Auto | BackendKind::Cpu => Ok(Self::cpu()),
         }
     }
 

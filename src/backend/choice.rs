@@ -8,14 +8,15 @@ use super::split::Split;
 use super::{Backend, BackendKind, Request};
 use crate::error::{Error, Result};
 
-/// The values that can be worked on at once from which `Auto` looks for a GPU. With fewer, a cycle
-/// on the CPU is over in the time of a few round trips to a device.
+/// The values that can be worked on at once from which `Auto` looks for a GPU. A cycle on an H100 takes a
+/// millisecond at least, as 16 cores do for 200,000 values, and its shaders take about a second to compile.
 #[cfg(feature = "gpu")]
 pub const GPU_ELEMENTS: usize = 1_000_000;
 
 /// The most bytes that a GPU's scratch and staging buffers take, beside an ensemble of so many.
 pub fn scratch_bytes(kind: BackendKind, ensemble_bytes: u64) -> u64 {
     /// Three windows, the kernels' work, the uploads and the read-back, of 32 MiB each; and 64 MiB of staging.
+    /// A card's windows are larger, but are in its own memory.
     const MOST: u64 = 256 << 20;
     if kind == BackendKind::Gpu { ensemble_bytes.saturating_mul(8).min(MOST) } else { 0 }
 }
@@ -55,7 +56,7 @@ pub fn choose(request: &Request) -> Result<Chosen> {
 }
 
 #[cfg(feature = "gpu")]
-pub fn passed_over(cause: &str) -> String {
+fn passed_over(cause: &str) -> String {
     format!("`--backend auto` runs on the CPU in place of the GPU: {cause}")
 }
 

@@ -35,9 +35,10 @@ use crate::ranks::ExactSum;
 #[cfg(feature = "gpu")]
 pub use choice::GPU_ELEMENTS;
 pub use choice::{Chosen, choose, open, scratch_bytes};
+pub use cpu::workers::Workers;
 use formula::{Map, Mapped};
 use kernels::{Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh};
-pub use readings::{Layout, ReadingSet};
+pub use readings::{Layout, ReadingSet, Renewal};
 pub use reference::flow;
 pub use reference::{Innovations, leaves, leaves_at};
 use replay::{Lanes, Replay};
@@ -127,6 +128,10 @@ pub trait Backend: Send {
     fn traffic(&self) -> Traffic {
         Traffic::default()
     }
+    /// Its threads on the host, which the filter may use too.
+    fn workers(&self) -> &Workers {
+        Workers::alone()
+    }
 
     /// A matrix of zeros, which lives as long as the backend.
     fn allocate(&mut self, rows: usize, columns: usize, precision: Precision) -> Result<Buffer>;
@@ -192,12 +197,8 @@ pub trait Backend: Send {
     /// The squared length of each column's map.
     fn distances(&mut self, x: Buffer, map: &Affine) -> Result<Vec<f64>>;
 
-    /// Takes many small filters through some calls, in f64. It blocks, and uses no buffer.
+    /// Takes many small filters through some calls, in f64 and on the host. It uses no buffer.
     fn replay(&mut self, lanes: &mut Lanes, replay: &Replay) -> Result<()>;
-    /// Whether `replay` falls back on the CPU, as it does for a device with no f64.
-    fn replays_on_host(&self) -> bool {
-        false
-    }
 }
 
 impl dyn Backend + '_ {

@@ -1,7 +1,7 @@
 //! The readings of one time, and what a backend keeps of them.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use serde::{Deserialize, Serialize};
 
@@ -18,11 +18,20 @@ use crate::ranks::Ranks;
 /// alone, such as which readings fall in which tile, is then worked out and uploaded once.
 #[derive(Default)]
 pub struct ReadingSet {
-    readings: Vec<Reading>,
+    /// Those of a renewal are written out only if they are asked for, which a device does not do.
+    readings: OnceLock<Vec<Reading>>,
+    renewal: Option<(Renewal, Mutex<Vec<Reading>>)>,
     layout: Layout,
     census: Census,
     #[cfg_attr(not(feature = "gpu"), allow(dead_code))]
-    values: Cache,
+    on_device: Cache,
+}
+
+/// New values for the last readings, and the sds that they keep.
+pub struct Renewal {
+    pub values: Vec<f64>,
+    #[cfg_attr(not(feature = "gpu"), allow(dead_code))]
+    pub sds: Arc<[f32]>,
 }
 
 /// What holds of the readings of all the ranks, so that each takes its own in the same way.
@@ -48,6 +57,14 @@ struct Shared {
 }
 
 impl Layout {
+    fn of(places: Places) -> Self {
+        Self(Arc::new(Shared { places, derived: Default::default() }))
+    }
+
+    fn census(&self) -> Census {
+        Census { count: self.0.places.len(), between: self.0.places.lie_between(), ..Census::default() }
+    }
+
     pub fn is(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
     }
@@ -70,25 +87,63 @@ impl ReadingSet {
     /// Takes over `last` if these readings are at the same places, and otherwise replaces it.
     pub fn new(readings: Vec<Reading>, last: &mut Layout) -> Self {
         if !last.0.places.are_those_of(&readings) {
-            *last = Layout(Arc::new(Shared { places: Places::of(&readings), derived: Default::default() }));
+            *last = Layout::of(Places::of(&readings));
         }
         let mut censored = Vec::new();
         for reading in readings.iter().filter(|reading| reading.censoring != Censoring::None) {
             censored.extend((!censored.contains(&reading.channel)).then_some(reading.channel));
         }
-        let mut set = Self::again(readings, last);
-        set.census.censored = censored;
-        set
+        let census = Census { censored, ..last.census() };
+        Self { readings: readings.into(), layout: last.clone(), census, ..Self::default() }
     }
 
-    /// For readings that are known to be at the `last` places, and not censored.
-    pub fn again(readings: Vec<Reading>, last: &Layout) -> Self {
-        let census = Census { count: readings.len(), between: last.0.places.lie_between(), ..Census::default() };
-        Self { readings, layout: last.clone(), census, values: Cache::default() }
+    /// The same, for readings that are known to be at these `places`, and not censored.
+    pub fn plain(readings: Vec<Reading>, places: &Places, last: &mut Layout) -> Self {
+        if last.0.places != *places {
+            *last = Layout::of(places.clone());
+        }
+        Self { readings: readings.into(), layout: last.clone(), census: last.census(), ..Self::default() }
     }
 
-    pub fn into_readings(self) -> Vec<Reading> {
-        self.readings
+    /// The last readings with new values. They are at the `last` places, and none is censored.
+    pub fn again(readings: Vec<Reading>, renewal: Renewal, last: &Layout) -> Self {
+        Self {
+            renewal: Some((renewal, readings.into())),
+            layout: last.clone(),
+            census: last.census(),
+            ..Self::default()
+        }
+    }
+
+    /// What the next set can use again: the readings, whose values may be old ones, and room for values.
+    pub fn into_room(self) -> (Vec<Reading>, Vec<f64>) {
+        let take = |(renewal, old): (Renewal, Mutex<_>)| (old.into_inner().unwrap_or_default(), renewal.values);
+        let (old, values) = self.renewal.map(take).unwrap_or_default();
+        (self.readings.into_inner().unwrap_or(old), values)
+    }
+
+    pub fn len(&self) -> usize {
+        self.renewal.as_ref().map_or_else(|| self[..].len(), |(renewal, _)| renewal.values.len())
+    }
+
+    /// One of them, without writing out the rest.
+    pub fn nth(&self, n: usize) -> Option<Reading> {
+        match self.renewal.as_ref().filter(|_| self.readings.get().is_none()) {
+            Some((renewal, old)) => Some(Reading { value: *renewal.values.get(n)?, ..*old.lock().ok()?.get(n)? }),
+            None => self.get(n).copied(),
+        }
+    }
+
+    /// The value and the sd of some.
+    #[cfg(feature = "gpu")]
+    pub(super) fn narrow(&self, some: Range<usize>, to: &mut [[f32; 2]]) {
+        match &self.renewal {
+            Some((Renewal { values, sds }, _)) => {
+                let both = values[some.clone()].iter().zip(&sds[some]);
+                to.iter_mut().zip(both).for_each(|(to, (&value, &sd))| *to = [value as f32, sd]);
+            }
+            None => to.iter_mut().zip(&self[some]).for_each(|(to, own)| *to = [own.value as f32, own.sd as f32]),
+        }
     }
 
     /// As one rank's part of them all.
@@ -164,8 +219,8 @@ impl ReadingSet {
 
     /// For a device's copy of the values and sds, which all the passes of a cycle share.
     #[cfg(feature = "gpu")]
-    pub(super) fn values(&self) -> &Cache {
-        &self.values
+    pub(super) fn on_device(&self) -> &Cache {
+        &self.on_device
     }
 }
 
@@ -178,7 +233,12 @@ impl From<Vec<Reading>> for ReadingSet {
 impl std::ops::Deref for ReadingSet {
     type Target = [Reading];
     fn deref(&self) -> &[Reading] {
-        &self.readings
+        self.readings.get_or_init(|| {
+            let Some((renewal, old)) = &self.renewal else { return Vec::new() };
+            let mut readings = std::mem::take(&mut *old.lock().unwrap_or_else(PoisonError::into_inner));
+            readings.iter_mut().zip(&renewal.values).for_each(|(reading, &value)| reading.value = value);
+            readings
+        })
     }
 }
 
@@ -186,7 +246,7 @@ impl<'a> IntoIterator for &'a ReadingSet {
     type Item = &'a Reading;
     type IntoIter = std::slice::Iter<'a, Reading>;
     fn into_iter(self) -> Self::IntoIter {
-        self.readings.iter()
+        self.iter()
     }
 }
 

@@ -30,7 +30,6 @@ pub const RUNS: &[Run] = &[
     },
     Run { name: "the paired score", example: "lorenz96-sakov", keys: &[("filter.method", "ensf")] },
     Run { name: "the paper's method", example: "paper-sir", keys: &[("filter.method", "united-paper")] },
-    Run { name: "a small model, in f64", example: "seir", keys: &[("filter.particles", "500")] },
 ];
 
 impl Run {

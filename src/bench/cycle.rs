@@ -1,5 +1,7 @@
 //! Times whole cycles of the default filter on a twin experiment: forecast, analysis and host code.
 
+use std::collections::VecDeque;
+
 use super::device::Timing;
 use super::profile::{Ledger, Profiled};
 use super::{CycleTraffic, Entrant, Figures, Settings, Size, Work};
@@ -11,6 +13,9 @@ use crate::run::rms;
 
 /// The first cycles find the truth from afar, and take several passes each. They are not timed.
 const SETTLING: usize = 10;
+
+/// About the most readings that are made before they are needed.
+const READINGS_AHEAD: usize = 20_000_000;
 
 /// The example that is run, and the keys that give it its size.
 fn experiment(work: Work, d: usize) -> (&'static str, Vec<(&'static str, usize)>) {
@@ -36,10 +41,12 @@ pub fn measure(work: Work, size: Size, entrant: &Entrant, settings: &Settings) -
     let (example, mut keys) = experiment(work, size.d);
     // The plane's unread field takes longer to find.
     let settling = if work == Work::CyclePlane { 4 * SETTLING } else { SETTLING };
-    keys.extend([("filter.members", size.members), ("twin.cycles", settling + 2 * Settings::MOST_REPEATS)]);
+    keys.extend([("filter.members", size.members), ("twin.cycles", settling + 4 * Settings::MOST_REPEATS)]);
     let mut overrides: Vec<_> = keys.into_iter().map(|(key, value)| (key.to_owned(), value.to_string())).collect();
     overrides
         .push(("filter.precision".into(), if settings.precision == Precision::F16 { "f16" } else { "f32" }.into()));
+    // Somewhere on a long ring, the paper's steps of Euler would overflow.
+    overrides.extend((example == "paper-lorenz96").then(|| ("model.integrator".into(), "rk4".into())));
     let options = Options { backend, threads: settings.threads, ..Options::default() };
     let (problem, mut source) = Draft::load_with(example, &overrides, None)?.check()?.open(&options)?;
     let ledger = Ledger::default();
@@ -62,11 +69,17 @@ pub fn measure(work: Work, size: Size, entrant: &Entrant, settings: &Settings) -
         )));
     }
 
-    // The state stays on the backend, as it does in a run that writes none.
+    // The state stays on the backend, as it does in a run that writes none. Some batches are made ahead, since a GPU
+    // slows its clock while it waits for the twin.
+    let ahead = (READINGS_AHEAD / size.d).clamp(3, 50);
+    let mut batches = VecDeque::new();
     let start = filter.traffic();
     let mut repeat = |filter: &mut Filter| {
         settings.repeat(|| {
-            let batch = next()?.batch;
+            if batches.is_empty() {
+                batches = (0..ahead).map(|_| Ok(next()?.batch)).collect::<Result<_>>()?;
+            }
+            let batch = batches.pop_front().unwrap_or_default();
             Timing::of(|| filter.step(&batch).map(drop))
         })
     };

@@ -8,8 +8,6 @@ mod kernel;
 mod profile;
 mod transform;
 
-use std::time::Instant;
-
 use clap::ValueEnum;
 use serde::Serialize;
 
@@ -159,10 +157,9 @@ impl Settings {
 
     /// At least three timings, fastest first.
     fn repeat(&self, mut time: impl FnMut() -> Result<Timing>) -> Result<Vec<Timing>> {
-        let start = Instant::now();
-        let mut timings = Vec::new();
-        while timings.len() < 3 || (timings.len() < Self::MOST_REPEATS && start.elapsed().as_secs_f64() < self.seconds)
-        {
+        let mut timings: Vec<Timing> = Vec::new();
+        let spent = |timings: &[Timing]| timings.iter().map(|timing| timing.wall).sum::<f64>();
+        while timings.len() < 3 || (timings.len() < Self::MOST_REPEATS && spent(&timings) < self.seconds) {
             timings.push(time()?);
         }
         timings.sort_by(|a, b| a.wall.total_cmp(&b.wall));

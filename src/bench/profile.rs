@@ -14,7 +14,7 @@ use crate::backend::kernels::{
 use crate::backend::replay::{Lanes, Replay};
 use crate::backend::sweep::{self, Lags, Sweep, Swept};
 use crate::backend::traffic::Traffic;
-use crate::backend::{Backend, Buffer, Info, Innovations, Pending, Precision, Stored, Vector, pass_on};
+use crate::backend::{Backend, Buffer, Info, Innovations, Pending, Precision, Stored, Vector, Workers, pass_on};
 use crate::error::Result;
 use crate::model::{Integrator, Model};
 use crate::ranks::ExactSum;
@@ -105,6 +105,10 @@ impl Backend for Profiled {
 
     fn traffic(&self) -> Traffic {
         self.inner.traffic()
+    }
+
+    fn workers(&self) -> &Workers {
+        self.inner.workers()
     }
 
     fn map(&mut self, map: &Map) -> Result<Mapped> {

@@ -19,7 +19,7 @@ const BLENDED: usize = 4;
 const BLOCK: usize = 1 << 24;
 
 pub fn measure(size: Size, kind: BackendKind, settings: &Settings) -> Result<Figures> {
-    let (kernels, _) = Kernels::open(kind, 0, 0)?;
+    let kernels = Kernels::open(kind, 0, 0)?;
     let small = Case::new(Size { d: 2 * TILE * LAYERS, members: size.members.min(50) });
     let results = |kernels: &Kernels| {
         let each = [Action::Transform, Action::Replay].map(|action| small.run(kernels, action));

@@ -8,10 +8,7 @@ use crate::backend::sweep;
 use crate::error::Result;
 use crate::model::AXES;
 
-/// In cells.
-const USUAL_HALF_WIDTH: f64 = 10.0;
-
-/// With fewer tiles than this, a sweep leaves most of a GPU idle.
+/// With fewer tiles than this, a sweep along one axis leaves most of a GPU idle.
 const FEWEST_TILES: usize = 128;
 
 /// The sizes that a method settles on.
@@ -49,10 +46,12 @@ pub fn parallel_values(problem: &Problem) -> usize {
     let is_parallel = match settings.method {
         _ if problem.code.is_some() => false,
         MethodKind::AugEnkf | MethodKind::Letkf => false,
+        // On several axes, even one tile's readings move enough rows at once.
+        MethodKind::United if model.axes.len() > 1 => true,
         MethodKind::United if model.has_fields() => {
-            // A taper that is learned is taken to be narrow on one axis, and of a usual width on several.
-            let learned = HalfWidths([if model.axes.len() > 1 { USUAL_HALF_WIDTH } else { 0.0 }; AXES]);
-            let widths = settings.localization.map_or(learned, |distance| HalfWidths::of(model, distance));
+            // A taper that is learned is taken to be narrow.
+            let widths =
+                settings.localization.map_or(HalfWidths([0.0; AXES]), |distance| HalfWidths::of(model, distance));
             sweep::tiles(model, widths.reach(model)).pieces() >= FEWEST_TILES
         }
         MethodKind::United => !united::is_nested(problem),

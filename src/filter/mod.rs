@@ -201,7 +201,7 @@ impl Filter {
         let observed =
             Observed { readings: &readings, time: batch.time, inputs: &model.inputs_at(batch.time, &inputs) };
         let refuse = |what| Error::Input(format!("at time {}: {what}", axis.label(batch.time)));
-        self.engine.own.check_trials(&readings, batch.time, observed.inputs).map_err(refuse)?;
+        self.engine.own.check_trials(|| &readings, batch.time, observed.inputs).map_err(refuse)?;
         let span = batch.time - self.time;
         let cycle = Cycle { number: self.cycle + 1, legs, steps, span, inputs: &legs[0].inputs, observed };
 
@@ -249,7 +249,7 @@ impl Filter {
         };
         let model = &self.engine.problem.model;
         let has_residual = |&n: &u32| model.channels[n as usize].likelihood.distribution != Distribution::Written;
-        let listed = readings.iter().map(|reading| reading.channel).filter(has_residual);
+        let listed = (0..readings.len()).filter_map(|n| Some(readings.nth(n)?.channel)).filter(has_residual);
         let listed = listed.take(estimate.residuals.len()).collect();
         if let Some(State::Host(state)) = &self.state {
             self.watch.delays.record(model, state);
@@ -258,7 +258,7 @@ impl Filter {
             if estimate.residuals.is_empty() { listed } else { self.problem().share.ranks.concat(listed)? };
         self.watch.fit.record(&self.engine.problem, &estimate, &channels, analysis.lost);
         self.watch.monte_carlo.record(&self.engine.problem, &estimate, &self.belief.particles.weights, span);
-        self.last.readings = readings.into_readings();
+        (self.last.readings, self.last.values) = readings.into_room();
         Ok(estimate)
     }
 

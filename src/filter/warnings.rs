@@ -77,7 +77,7 @@ fn outlier(engine: &Engine, cycle: &Cycle, misses: &Misses) -> Result<Option<Str
     let ranks = &engine.problem.share.ranks;
     let [before, _] = ranks.before(cycle.observed.readings.len())?;
     let in_whole = |own: Reading| Reading { site: engine.own.whole_site(own.site as usize) as u32, ..own };
-    let own = n.checked_sub(before).and_then(|n| cycle.observed.readings.get(n)).copied().map(in_whole);
+    let own = n.checked_sub(before).and_then(|n| cycle.observed.readings.nth(n)).map(in_whole);
     let Some(reading) = ranks.concat(Vec::from_iter(own))?.pop() else { return Ok(None) };
     let channel = &engine.problem.model.channels[reading.channel as usize];
     let model = &engine.problem.model;

@@ -174,7 +174,12 @@ impl Channel {
 
 impl Model {
     /// Refuses a binomial reading that trials which come from the inputs rule out.
-    pub fn check_trials(&self, readings: &[Reading], time: f64, inputs: &[f64]) -> Result<(), String> {
+    pub fn check_trials<'a>(
+        &self,
+        readings: impl Fn() -> &'a [Reading],
+        time: f64,
+        inputs: &[f64],
+    ) -> Result<(), String> {
         let mut scratch = Vec::new();
         for (n, channel) in
             (0..).zip(&self.channels).filter(|(_, c)| c.likelihood.distribution.support() == Support::Successes)
@@ -182,7 +187,7 @@ impl Model {
             let is_known =
                 |trials: &&Program| !trials.leaves().any(|l| matches!(l, Leaf::State(_) | Leaf::Parameter(_)));
             let Some(trials) = channel.likelihood.shape.as_ref().filter(is_known) else { continue };
-            for reading in readings.iter().filter(|reading| reading.channel == n) {
+            for reading in readings().iter().filter(|reading| reading.channel == n) {
                 let leaf = |leaf| match leaf {
                     Leaf::Input(input) => inputs[input as usize],
                     Leaf::Site(axis) => self.indices(reading.place())[axis],

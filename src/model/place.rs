@@ -50,6 +50,9 @@ impl Place {
         if (0..AXES).any(|a| is_next(a) && self.between[a] == 0.0) {
             return None;
         }
+        if !self.is_between() {
+            return Some((self.site as usize, 1.0));
+        }
         let mut cell = grid.cell(self.site as usize);
         let mut weight = 1.0;
         for (a, share) in self.between.map(f64::from).into_iter().enumerate() {

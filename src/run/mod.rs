@@ -1,5 +1,6 @@
 //! A whole experiment: readings from their source, through the filter, to the results.
 
+mod arrivals;
 mod exit;
 mod files;
 mod history;

@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, ErrorKind, Seek, SeekFrom};
 use std::path::Path;
 
+use super::arrivals::Arrivals;
 use super::exit::{Exit, Standing};
 use super::files;
 use super::history::timetable_digest;
@@ -13,7 +14,7 @@ use super::ledger::{Latest, Ledger};
 use super::recorder::Manifest;
 use super::truths::Truths;
 use crate::error::{Error, Result};
-use crate::experiment::{Arrival, Source, Streams};
+use crate::experiment::{Arrival, Streams};
 use crate::filter::{Filter, Problem, Saved};
 use crate::output::checkpoint::{self, Checkpoint};
 use crate::output::folder::{self, Claim, Folder};
@@ -78,7 +79,7 @@ impl Found {
     }
 
     /// Puts the filter at the checkpoint, and the source just after it.
-    pub fn resume(self, filter: &mut Filter, source: &mut Source, exit: &Exit) -> Result<Resumed> {
+    pub fn resume(self, filter: &mut Filter, source: &mut Arrivals, batches: u64, exit: &Exit) -> Result<Resumed> {
         let Self { folder, checkpoint: Checkpoint { ledger: (mut manifest, ledger), report, filter: saved }, fallback } =
             self;
         let refuse = |why: String| Error::Input(format!("cannot resume {}: {why}", folder.path().display()));
@@ -96,7 +97,7 @@ impl Found {
 
         let mut audit = manifest.history.audit();
         let mut truths = Truths::default();
-        let mut remaining = source.len() as u64;
+        let mut remaining = batches;
         // A twin is simulated again up to the checkpoint, which may take long.
         let mut arrive = || exit.open_during(Standing::default(), || source.next());
         let mut next = arrive()?;

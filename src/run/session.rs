@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::arrivals::Arrivals;
 use super::exit::{Exit, Standing};
 use super::history::timetable_digest;
 use super::identity::Identity;
@@ -14,8 +15,9 @@ use super::recorder::{self, Manifest, Recorder};
 use super::resume::Found;
 use super::truths::Truths;
 use super::{Event, RunOptions, files, horizon, score};
+use crate::backend::BackendKind;
 use crate::error::{Error, Result};
-use crate::experiment::{Arrival, Experiment, Source, StateOutput, Streams};
+use crate::experiment::{Arrival, Experiment, StateOutput, Streams};
 use crate::filter::{Diagnosis, Estimate, Filter, Forecast, Options, Smoothed, Wanted, forecast_readings, memory};
 use crate::output::folder::Folder;
 use crate::output::report::{Report, Sample};
@@ -40,7 +42,7 @@ pub struct Session<'a> {
     /// The time that the last cycle took, and the model time that it covered.
     last_cycle: (Duration, f64),
     filter: Filter,
-    source: Source,
+    source: Arrivals,
     /// An arrival that was taken from the source and not yet used.
     next: Option<Arrival>,
     /// The cycles there will be in all.
@@ -96,6 +98,9 @@ impl<'a> Session<'a> {
                 backend.device
             )
         }));
+        let cycles = source.len() as u64;
+        // Ranks must pass their messages in order, and a model's code expects one caller.
+        let works_ahead = backend.kind == BackendKind::Gpu && ranks.is_alone() && filter.problem().code.is_none();
         let mut session = Self {
             experiment,
             ranks,
@@ -104,8 +109,8 @@ impl<'a> Session<'a> {
             at_checkpoint: None,
             last_cycle: Default::default(),
             filter,
-            cycles: source.len() as u64,
-            source,
+            cycles,
+            source: if works_ahead { Arrivals::ahead(source)? } else { Arrivals::InTurn(source) },
             next: None,
             ledger: Ledger::default(),
             latest: None,
@@ -155,7 +160,7 @@ impl<'a> Session<'a> {
     }
 
     fn resume(&mut self, found: Found) -> Result<(Folder, Manifest, Report)> {
-        let resumed = found.resume(&mut self.filter, &mut self.source, self.exit)?;
+        let resumed = found.resume(&mut self.filter, &mut self.source, self.cycles, self.exit)?;
         self.observer.warn(&resumed.remarks);
         self.notices.extend(resumed.notices);
         self.cycles = resumed.ledger.cycles + resumed.remaining;

@@ -27,7 +27,7 @@ mod tape;
 #[cfg(test)]
 pub mod tests;
 mod transpose;
-mod workers;
+pub(super) mod workers;
 mod yardsticks;
 
 use std::cell::OnceCell;
@@ -105,6 +105,10 @@ impl Cpu {
 }
 
 impl Backend for Cpu {
+    fn workers(&self) -> &Workers {
+        &self.workers
+    }
+
     fn info(&self) -> Info {
         let threads = self.workers.threads;
         let device =

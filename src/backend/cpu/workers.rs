@@ -3,8 +3,8 @@
 //! Results never depend on the number of threads: a kernel cuts its work by the problem's size
 //! alone, and adds up the pieces in order.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use fearless_simd::Level;
@@ -37,6 +37,13 @@ impl Workers {
         let pool =
             pool.map_err(|e| Error::Device(format!("cannot start {threads} threads: {e}. Lower `--threads`")))?;
         Ok(Self { level, threads, pool, spare: Mutex::default() })
+    }
+
+    /// The calling thread and no other.
+    pub fn alone() -> &'static Self {
+        static ALONE: LazyLock<Workers> =
+            LazyLock::new(|| Workers { level: Level::new(), threads: 1, pool: None, spare: Mutex::default() });
+        &ALONE
     }
 
     /// Scratch of any length and contents.
@@ -79,6 +86,16 @@ impl Workers {
         let mut results: Vec<Option<R>> = (0..count).map(|_| None).collect();
         self.each(work, results.iter_mut().enumerate(), workspace, |space, (n, result)| *result = Some(job(space, n)));
         results.into_iter().flatten().collect()
+    }
+
+    /// Has `fill` work on each piece of some items, given where that starts. Returns whether it said yes to them all.
+    /// It is for light work, of a few nanoseconds an item.
+    pub fn fill<T: Send>(&self, items: &mut [T], fill: impl Fn(usize, &mut [T]) -> bool + Sync) -> bool {
+        const PIECE: usize = 1 << 14;
+        let all = AtomicBool::new(true);
+        let job = |(): &mut (), (n, piece)| _ = all.fetch_and(fill(n * PIECE, piece), Ordering::Relaxed);
+        self.each(items.len(), items.chunks_mut(PIECE).enumerate(), || (), job);
+        all.into_inner()
     }
 
     fn together(&self, threads: usize, worker: &(dyn Fn() + Sync)) {

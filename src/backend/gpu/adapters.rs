@@ -40,9 +40,16 @@ pub fn adapters(backends: Backends) -> Vec<wgpu::Adapter> {
         let limits = adapter.limits();
         limits.max_storage_buffers_per_shader_stage >= STORAGE_BINDINGS && limits.max_compute_workgroup_size_x >= 256
     });
+    adapters.retain(|adapter| !is_old_opengl(&adapter.get_info()));
     let order = [DeviceType::DiscreteGpu, DeviceType::IntegratedGpu, DeviceType::VirtualGpu, DeviceType::Other];
     adapters.sort_by_key(|a| order.iter().position(|&kind| kind == a.get_info().device_type).unwrap_or(order.len()));
     adapters
+}
+
+/// NVIDIA's driver gives wgpu a context of OpenGL 3.3, with the limits of compute shaders and no language for them.
+fn is_old_opengl(info: &wgpu::AdapterInfo) -> bool {
+    let version = info.driver_info.get(..3).and_then(|digits| digits.parse::<f64>().ok());
+    info.backend == wgpu::Backend::Gl && version.is_some_and(|version| version < 4.3)
 }
 
 /// A graphics card, whichever driver offers it.
@@ -125,6 +132,17 @@ mod tests {
         let kinds = ["card by Vulkan", "built-in by Vulkan", "card by Vulkan", "card by GL"];
         assert_eq!([0, 1, 2, 3].map(|rank| nth_like_the_first(&kinds, rank)), [0, 2, 0, 2].map(Some));
         assert_eq!(nth_like_the_first::<&str>(&[], 1), None);
+    }
+
+    #[test]
+    fn opengl_needs_a_version_with_compute_shaders() {
+        let is_old = |backend, version: &str| {
+            let usual = wgpu::AdapterInfo::new(DeviceType::Other, backend);
+            is_old_opengl(&wgpu::AdapterInfo { driver_info: version.into(), ..usual })
+        };
+        let versions = ["3.3.0 NVIDIA 580.178.04", "4.5 (Core Profile) Mesa 22.3.6", "OpenGL ES 3.2 Mesa 22.3.6"];
+        assert_eq!(versions.map(|version| is_old(wgpu::Backend::Gl, version)), [true, false, false]);
+        assert!(!is_old(wgpu::Backend::Vulkan, "2.0.279"));
     }
 
     #[test]

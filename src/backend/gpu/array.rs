@@ -10,7 +10,7 @@ use wgpu::Buffer;
 
 use super::device::lock;
 use super::matrix::cut;
-use super::queue::{Queue, STORAGE, Slot, floats, roomy, widen};
+use super::queue::{CHUNK_WORDS, Queue, STORAGE, Slot, floats, roomy, widen};
 use super::shader::{args, shader};
 use crate::backend::{Pending, Vector};
 use crate::error::Result;
@@ -55,10 +55,27 @@ impl Array {
 
     pub fn of(q: &mut Queue, words: &[u32]) -> Result<Self> {
         let array = Self::new(q, words.len())?;
-        for part in cut(0..words.len(), q.tuning.window) {
-            q.upload(&words[part.clone()], &array.buffer, part.start)?;
-        }
+        q.upload(words, &array.buffer, 0)?;
         Ok(array)
+    }
+
+    /// Of `count` items of `width` words, which `make` appends a range at a time. So they never leave the cache.
+    pub fn made(
+        q: &mut Queue,
+        count: usize,
+        width: usize,
+        make: impl Fn(Range<usize>, &mut Vec<u32>) + Sync,
+    ) -> Result<Self> {
+        let array = Self::new(q, count * width)?;
+        let pieces: Vec<_> = cut(0..count, (CHUNK_WORDS / width).max(1)).collect();
+        let workers = q.workers.clone();
+        let q = Mutex::new(q);
+        let uploads = workers.map(count * width, pieces.len(), Vec::new, |words, n| {
+            words.clear();
+            make(pieces[n].clone(), words);
+            lock(&q).upload(words, &array.buffer, pieces[n].start * width)
+        });
+        uploads.into_iter().collect::<Result<()>>().map(|()| array)
     }
 
     pub fn into_vector(self, q: &Queue, length: usize) -> Result<Vector> {

@@ -12,6 +12,7 @@ use super::shader::{Shader, args, shader};
 use super::tuning::ITERATIONS;
 use crate::backend::Info;
 use crate::backend::blocks::{Action, Apply, Near, Real, Solve, TILE, information, root_steps};
+use crate::backend::choice::no_gpu;
 use crate::error::Result;
 
 /// The matrices that a node needs while it is solved.
@@ -65,10 +66,9 @@ fn joined(lists: Vec<Vec<u32>>) -> Vec<u32> {
 }
 
 impl GpuBlocks {
-    /// `None` if there is no adapter of the kind.
-    pub fn open(software_too: bool, number: usize) -> Result<Option<Self>> {
-        let queue = Device::shared(software_too, number)?.map(|device| Queue::new(device.clone(), device.tuning()));
-        Ok(queue.transpose()?.map(|queue| Self(Mutex::new(queue))))
+    pub fn open(number: usize) -> Result<Self> {
+        let device = Device::shared(true, number)?.ok_or_else(no_gpu)?;
+        Ok(Self(Queue::new(device.clone(), device.tuning())?.into()))
     }
 
     pub fn info(&self) -> Info {

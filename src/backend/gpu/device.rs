@@ -67,7 +67,7 @@ impl Device {
         if !is_wanted(&adapter.get_info()) {
             return Ok(None);
         }
-        let features = adapter.features() & (Features::SUBGROUP | Features::TIMESTAMP_QUERY | Features::SHADER_F64);
+        let features = adapter.features() & (Features::SUBGROUP | Features::TIMESTAMP_QUERY);
         *shared = Some(Self::open(adapter, features, adapter.limits(), fault)?);
         Ok(shared.clone())
     }
@@ -136,7 +136,7 @@ impl Device {
     pub fn tuning(&self) -> Tuning {
         let sizes = [self.info.subgroup_min_size, self.info.subgroup_max_size];
         let subgroups = self.gpu.features().contains(Features::SUBGROUP).then_some(sizes);
-        Tuning::new(&self.gpu.limits(), is_software(&self.info), subgroups)
+        Tuning::new(&self.gpu.limits(), self.info.device_type, subgroups)
     }
 
     /// An error if the device has failed.
@@ -182,7 +182,14 @@ impl Device {
         let wgsl = wgpu::ShaderSource::Wgsl(wgsl);
         // A shader that the driver refuses ends its own run, and no other on the device.
         let scopes = [wgpu::ErrorFilter::Validation, wgpu::ErrorFilter::Internal].map(|f| self.gpu.push_error_scope(f));
-        let module = self.gpu.create_shader_module(wgpu::ShaderModuleDescriptor { label, source: wgsl });
+        // wgpu would give every loop a counter, after which no driver unrolls it or keeps its arrays in registers. On an
+        // H100 that doubles the sweep's time.
+        let checks = wgpu::ShaderRuntimeChecks { force_loop_bounding: false, ..wgpu::ShaderRuntimeChecks::checked() };
+        // SAFETY: this compiles code at run time, which must have no endless loop. Every loop in `shaders/` counts up to
+        // a bound that it does not change, and the code that is written from a model has none.
+        let module = unsafe {
+            self.gpu.create_shader_module_trusted(wgpu::ShaderModuleDescriptor { label, source: wgsl }, checks)
+        };
         let pipeline = self.gpu.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
             label,
             layout: Some(&self.layout),

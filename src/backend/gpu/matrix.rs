@@ -12,8 +12,8 @@ use super::shader::{args, shader};
 use crate::backend::{Precision, Stored};
 use crate::error::Result;
 
-/// The most rows in a chunk, which bounds the arrays of a number a row that go with it.
-const CHUNK_ROWS: usize = 1 << 18;
+/// A chunk has at most this share of a window in rows, which bounds the arrays of a number a row that go with it.
+const WORDS_OF_ROW: usize = 32;
 
 args!(PackArgs { at: u32, packed_at: u32, rows: u32, columns: u32 });
 
@@ -60,7 +60,8 @@ impl DeviceMatrix {
         let mut x = Self { rows, columns, packed, window, shard_rows: 0, chunk_rows: 0, shards: Vec::new() };
         let fitting = tuning.shard / x.stride().max(1);
         x.shard_rows = if rows <= fitting { rows.next_power_of_two() } else { power_of_two_within(fitting) };
-        x.chunk_rows = power_of_two_within(window / columns.max(1)).min(CHUNK_ROWS).min(x.shard_rows);
+        let most_rows = tuning.window.max(1 << 23) / WORDS_OF_ROW;
+        x.chunk_rows = power_of_two_within((window / columns.max(1)).min(most_rows)).min(x.shard_rows);
         for shard in cut(0..rows, x.shard_rows) {
             x.shards.push(q.allocate(shard.len() * x.stride(), (rows - shard.end) * x.stride(), STORAGE)?);
         }

@@ -92,7 +92,7 @@ impl Gpu {
                 Result::<f64>::Ok(best.min(timing.device.unwrap_or(timing.wall)))
             })
         };
-        let threads = 32 * tuning.threads();
+        let threads = if tuning.software { 1 << 13 } else { 1 << 21 };
         let rounds = 8192;
         let flops = (threads * rounds * 2 * 8) as f64 / seconds(true, threads, rounds)?;
         let bytes = (2 * 4 * words) as f64 / seconds(false, words / 16, 16)?;

@@ -25,7 +25,6 @@ mod moments;
 mod propagate;
 mod queue;
 mod readings;
-mod replay;
 mod reverse_step;
 mod score;
 mod self_test;
@@ -48,7 +47,7 @@ use super::kernels::{
 use super::replay::{Lanes, Replay};
 use super::sweep::{Lags, Stage, Sweep, Swept};
 use super::traffic::Traffic;
-use super::{Backend, Buffer, Info, Innovations, Pending, Precision, Request, Stored, Vector};
+use super::{Backend, Buffer, Info, Innovations, Pending, Precision, Request, Stored, Vector, Workers};
 use crate::error::{Error, Result};
 use crate::model::Model;
 use crate::ranks::ExactSum;
@@ -69,9 +68,9 @@ pub struct Gpu {
     matrices: Vec<DeviceMatrix>,
     /// For the forecast of a whole grid in half precision.
     widened: Vec<DeviceMatrix>,
-    routines: replay::Compiled,
-    /// Takes the replay kernel of a model without fields, if the device has no f64 or the error is controlled.
-    stand_in: Option<Cpu>,
+    /// Takes the replay kernel, once that is called. Its filters go to the host and back between calls, and so a
+    /// shader of it was no faster at any size on an H100.
+    host: Option<Cpu>,
 }
 
 impl Gpu {
@@ -87,18 +86,16 @@ impl Gpu {
 
     fn on_shared(request: &Request, software_too: bool) -> Result<Option<Self>> {
         let device = Device::shared(software_too, request.device)?;
-        device.map(|device| Self::on(device.clone(), device.tuning(), request.model.clone())).transpose()
+        device.map(|device| Self::on(device.clone(), device.tuning(), request)).transpose()
     }
 
-    fn on(device: Arc<Device>, tuning: Tuning, model: Arc<Model>) -> Result<Self> {
-        let model = emit::with_whole_indices(model);
+    fn on(device: Arc<Device>, tuning: Tuning, request: &Request) -> Result<Self> {
+        let model = emit::with_whole_indices(request.model.clone());
         let equations = Equations::new(&model);
         let operators = Operators::new(&model);
-        let lacks_f64 = !device.gpu.features().contains(wgpu::Features::SHADER_F64);
-        let stand_in = (lacks_f64 && !model.has_fields()).then(|| Cpu::new(model.clone(), 0)).transpose()?;
-        let queue = Queue::new(device, tuning)?;
-        let routines = replay::Compiled::default();
-        Ok(Self { queue, model, equations, operators, matrices: Vec::new(), widened: Vec::new(), routines, stand_in })
+        let mut queue = Queue::new(device, tuning)?;
+        queue.workers = Workers::new(Workers::alone().level, request.threads)?.into();
+        Ok(Self { queue, model, equations, operators, matrices: Vec::new(), widened: Vec::new(), host: None })
     }
 
     fn reverse(&mut self, z: Buffer, denoised: Buffer, diffusion: &Diffusion, steps: Range<usize>) -> Result<()> {
@@ -124,6 +121,10 @@ impl Backend for Gpu {
 
     fn traffic(&self) -> Traffic {
         self.queue.traffic()
+    }
+
+    fn workers(&self) -> &Workers {
+        &self.queue.workers
     }
 
     fn allocate(&mut self, rows: usize, columns: usize, precision: Precision) -> Result<Buffer> {
@@ -258,17 +259,10 @@ impl Backend for Gpu {
     }
 
     fn replay(&mut self, lanes: &mut Lanes, replay: &Replay) -> Result<()> {
-        // A shader's loops must be bounded, and those of error control are not.
-        if self.stand_in.is_none() && replay.routines.iter().any(|routine| !routine.phases.is_empty()) {
-            self.stand_in = Some(Cpu::new(self.model.clone(), 0)?);
-        }
-        match &mut self.stand_in {
-            Some(cpu) => cpu.replay(lanes, replay),
-            None => replay::replay(&mut self.queue, &mut self.routines, lanes, replay),
-        }
-    }
-
-    fn replays_on_host(&self) -> bool {
-        self.stand_in.is_some()
+        let host = match &mut self.host {
+            Some(host) => host,
+            none => none.insert(Cpu::new(self.model.clone(), self.queue.workers.threads)?),
+        };
+        host.replay(lanes, replay)
     }
 }

@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::sync::Arc;
 
 use super::array::Array;
-use super::queue::Queue;
+use super::queue::{CHUNK_WORDS, Queue};
 use super::shader::NONE;
 use super::window::{Window, fields};
 use crate::backend::ReadingSet;
@@ -44,13 +44,8 @@ impl Format {
 impl Readings {
     pub fn of(q: &mut Queue, model: &Model, set: &ReadingSet) -> Result<Self> {
         let format = Format::of(model, set);
-        let places = cached(q, set, ("places", model.variables.len()), |q| Array::of(q, &places(model, set, format)))?;
-        let values = set.values().get(q.id, || {
-            let value = |reading: &Reading| [reading.value, reading.sd].map(|x| (x as f32).to_bits());
-            let censored = if set.censored_channels().is_empty() { &[] } else { &set[..] };
-            let sides = censored.iter().map(|reading| [(side(reading) as f32).to_bits(), 0]);
-            Array::of(q, set.iter().map(value).chain(sides).collect::<Vec<_>>().as_flattened())
-        })?;
+        let places = cached(q, set, ("places", model.variables.len()), |q| places(q, model, set, format))?;
+        let values = set.on_device().get(q.id, || values(q, set))?;
         let fields = fields(model);
         let constants = [
             ("HEAD_WORDS", format.head),
@@ -86,7 +81,22 @@ pub fn first_rows(model: &Model, window: &Window) -> Vec<u32> {
     in_order_of_site(model).into_iter().map(|v| window.first_rows[v] as u32).collect()
 }
 
-fn places(model: &Model, readings: &[Reading], format: Format) -> Vec<u32> {
+fn values(q: &mut Queue, set: &ReadingSet) -> Result<Array> {
+    // What is recorded can run while the host is at this.
+    if set.len() > CHUNK_WORDS {
+        q.submit()?;
+    }
+    let count = set.len();
+    let sides = if set.censored_channels().is_empty() { 0 } else { count };
+    Array::made(q, count + sides, 2, |items, words| {
+        let [own, beyond] = [items.start.min(count)..items.end.min(count), items.start.max(count)..items.end];
+        words.resize(2 * own.len(), 0);
+        set.narrow(own, bytemuck::cast_slice_mut(words));
+        words.extend(beyond.flat_map(|n| [(side(&set[n - count]) as f32).to_bits(), 0]));
+    })
+}
+
+fn places(q: &mut Queue, model: &Model, readings: &[Reading], format: Format) -> Result<Array> {
     let words = format.head + format.taps * format.corners;
     let grid = model.shape();
     let fields = fields(model);
@@ -94,8 +104,7 @@ fn places(model: &Model, readings: &[Reading], format: Format) -> Vec<u32> {
     in_order_of_site(model).into_iter().enumerate().for_each(|(row, v)| at_site_0[v] = row);
 
     let taps: Vec<_> = model.channels.iter().map(Channel::all_taps).collect();
-    let mut places = vec![NONE; words * readings.len()];
-    for (place, reading) in places.chunks_exact_mut(words).zip(readings) {
+    let fill = |place: &mut [u32], reading: &Reading| {
         place[0] = reading.channel;
         place[1] = reading.site;
         let (head, rows) = place.split_at_mut(format.head);
@@ -111,6 +120,9 @@ fn places(model: &Model, readings: &[Reading], format: Format) -> Vec<u32> {
                 }
             }
         }
-    }
-    places
+    };
+    Array::made(q, readings.len(), words, |items, places| {
+        places.resize(words * items.len(), NONE);
+        places.chunks_exact_mut(words).zip(&readings[items]).for_each(|(place, reading)| fill(place, reading));
+    })
 }

@@ -74,7 +74,6 @@ pub struct Shader<'a> {
     pub effort: usize,
     pub readings: Option<&'a Readings>,
     pub lists: Option<&'a wgpu::Buffer>,
-    uses_f64: bool,
     files: &'static [&'static str],
     generated: Vec<&'a str>,
 }
@@ -82,15 +81,7 @@ pub struct Shader<'a> {
 impl<'a> Shader<'a> {
     pub fn new(name: &'static str, files: &'static [&'static str]) -> Self {
         let variant = Variant { name, group: GROUP, team: None, constants: Vec::new(), own_code: String::new() };
-        Self {
-            variant,
-            effort: USUAL_EFFORT,
-            readings: None,
-            lists: None,
-            uses_f64: false,
-            files,
-            generated: Vec::new(),
-        }
+        Self { variant, effort: USUAL_EFFORT, readings: None, lists: None, files, generated: Vec::new() }
     }
 
     /// Adds code that was written from the model.
@@ -133,12 +124,6 @@ impl<'a> Shader<'a> {
         self
     }
 
-    /// Only for a device that has `SHADER_F64`.
-    pub fn in_f64(mut self) -> Self {
-        self.uses_f64 = true;
-        self
-    }
-
     pub fn effort(mut self, iterations: usize) -> Self {
         self.effort = iterations;
         self
@@ -167,8 +152,7 @@ impl<'a> Shader<'a> {
 
     pub fn source(&self, subgroup: usize) -> String {
         let Variant { group, team, constants, own_code, .. } = &self.variant;
-        let directive = if self.uses_f64 { "enable wgpu_f64;\n" } else { "" };
-        let mut source = format!("{directive}const GROUP = {group}u;\n");
+        let mut source = format!("const GROUP = {group}u;\n");
         for (name, value) in constants {
             let _ = match value {
                 Constant::Flag(flag) => writeln!(source, "const {name} = {flag};"),

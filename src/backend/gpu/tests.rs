@@ -10,6 +10,7 @@ use super::device::Device;
 pub use super::fault::Fault;
 use super::queue::Queue;
 use super::{Gpu, Tuning};
+use crate::backend::{BackendKind, Request};
 use crate::error::{Error, Result};
 use crate::model::Model;
 
@@ -47,7 +48,7 @@ fn plain(backends: Backends, fault: Option<Fault>) -> Result<Arc<Device>> {
 impl Setup {
     pub fn open(self, model: &Arc<Model>) -> Result<Gpu> {
         let (device, tuning) = self.device()?;
-        Gpu::on(device, tuning, model.clone())
+        Gpu::on(device, tuning, &Request::new(BackendKind::Gpu, model.clone()))
     }
 
     /// Where work is sharded, nodes are solved a few at a time.
@@ -84,7 +85,7 @@ impl Gpu {
     /// On a device that no other test shares.
     pub fn alone(model: &Arc<Model>, fault: Option<Fault>) -> Result<Self> {
         let device = plain(adapters::drivers(), fault)?;
-        Self::on(device.clone(), device.tuning(), model.clone())
+        Self::on(device.clone(), device.tuning(), &Request::new(BackendKind::Gpu, model.clone()))
     }
 
     pub fn lose_device(&self) {
@@ -103,7 +104,7 @@ impl Gpu {
 #[test]
 fn a_workgroup_fills_the_lanes_that_a_device_really_has() {
     let sizes = |reported| {
-        let tuning = Tuning::new(&wgpu::Limits::default(), false, reported);
+        let tuning = Tuning::new(&wgpu::Limits::default(), wgpu::DeviceType::IntegratedGpu, reported);
         [tuning.subgroup, tuning.lanes]
     };
     let reported = [Some([4, 64]), Some([8, 8]), Some([8, 32]), Some([64, 64]), None];

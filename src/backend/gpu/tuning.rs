@@ -1,5 +1,7 @@
 //! How work is cut up for a device.
 
+use wgpu::DeviceType;
+
 use crate::model::program::{Binary, Node, Program, Ternary};
 
 /// The threads of most workgroups.
@@ -11,9 +13,6 @@ pub const LARGEST_GROUP: usize = 256;
 /// The most loop iterations that a thread makes in one dispatch. Mesa's software driver silently
 /// ends a shader's loops after 65,535 in all, and a GPU's watchdog ends a long dispatch.
 pub const ITERATIONS: usize = 30_000;
-
-/// The most loop iterations of all the threads of a submission: well under a second on a small GPU.
-pub const MOST_WORK: usize = 1 << 29;
 
 /// The most cells times steps in one dispatch: well under a second on a small GPU.
 pub const CELL_STEPS: usize = 1 << 28;
@@ -32,14 +31,16 @@ pub struct Tuning {
     pub binding: usize,
     /// The most words in a shard.
     pub shard: usize,
-    /// The words of a matrix that a kernel takes at a time. It is the same on every device, so
-    /// that sums are taken in one order however the matrix is sharded.
+    /// The words of a matrix that a kernel takes at a time. It does not follow from the shards,
+    /// so that sums are taken in one order however the matrix is sharded.
     pub window: usize,
+    /// The most loop iterations of all the threads of a submission: well under a second on a small GPU of its kind.
+    pub most_work: usize,
 }
 
 impl Tuning {
     /// `subgroups` are the least and the greatest size that the driver reports, if shaders can use them.
-    pub fn new(limits: &wgpu::Limits, software: bool, subgroups: Option<[u32; 2]>) -> Self {
+    pub fn new(limits: &wgpu::Limits, kind: DeviceType, subgroups: Option<[u32; 2]>) -> Self {
         // Shaders index by signed 32-bit numbers, and some drivers by signed 32-bit byte offsets.
         let bytes = limits.max_storage_buffer_binding_size.min(limits.max_buffer_size).min(1 << 30);
         let binding = bytes as usize / 4;
@@ -47,12 +48,16 @@ impl Tuning {
         let subgroup = subgroups.map_or(1, |[least, _]| least.max(1)) as usize;
         // Metal reports 4 to 64 for every device, and Apple's have 32. So have most others.
         let lanes = subgroups.map_or(32, |[least, greatest]| greatest.min(32).max(least).max(1)) as usize;
-        Self { software, subgroup, lanes, workgroup_memory, binding, shard: binding, window: 1 << 23 }
+        // Larger windows save the copies of halos, and take more memory. A card with its own has enough.
+        let window = if kind == DeviceType::DiscreteGpu { (binding / 8).clamp(1 << 23, 1 << 25) } else { 1 << 23 };
+        let most_work = if kind == DeviceType::DiscreteGpu { 1 << 31 } else { 1 << 29 };
+        let software = kind == DeviceType::Cpu;
+        Self { software, subgroup, lanes, workgroup_memory, binding, shard: binding, window, most_work }
     }
 
-    /// The threads that keep the device busy.
+    /// The threads that keep the device busy. An H100 runs 270,000 at once.
     pub fn threads(&self) -> usize {
-        if self.software { 256 } else { 1 << 16 }
+        if self.software { 256 } else { 1 << 19 }
     }
 
     /// How many threads share a row of this many columns, if each value takes `passes` loop

@@ -263,7 +263,9 @@ fn a_lost_device_is_an_error() {
     let x = ensemble(&mut b, 5, 3, 0.0, 1.0).unwrap();
     b.read(x, 0..5).unwrap();
     b.lose_device();
-    for error in [b.read(x, 0..5).map(drop), b.finish(), b.allocate(5, 3, Precision::F32).map(drop)] {
+    for error in
+        [b.write(x, 0, &[0.0; 3]), b.read(x, 0..5).map(drop), b.finish(), b.allocate(5, 3, Precision::F32).map(drop)]
+    {
         assert!(matches!(&error, Err(Error::Device(text)) if text.contains("--backend cpu")), "{error:?}");
     }
 }
@@ -289,10 +291,6 @@ fn translate(source: &str, host: &[(&str, usize)]) {
     let info = validator.validate(&module).unwrap();
     let spirv = spv::Options { lang_version: (1, 3), ..Default::default() };
     assert!(!spv::write_vec(&module, &info, &spirv, None).unwrap().is_empty());
-    // Only Vulkan devices offer f64, and the others leave such kernels to the CPU.
-    if source.contains("array<f64>") {
-        return;
-    }
     let metal = msl::Options { lang_version: (2, 1), ..Default::default() };
     let (_, translated) = msl::write_string(&module, &info, &metal, &Default::default()).unwrap();
     assert!(translated.entry_point_names[0].is_ok());
@@ -329,7 +327,6 @@ fn every_shader_translates_to_spirv_msl_and_hlsl() {
     let steps = Steps { start: 0.0, dt: 0.01, count: 1 };
     b.propagate(x, &Propagate { steps, first_step: 0, parameters: &[], inputs: &[], noisy_columns: 3, key: key(1) })
         .unwrap();
-    super::replay::particle_filters(&mut b).unwrap();
     let peak = b.peak().unwrap();
     assert!(peak.flops.is_normal() && peak.bytes.is_normal(), "{peak:?}");
     crate::backend::gpu::tests::self_test(&mut b).unwrap();
@@ -340,6 +337,12 @@ fn every_shader_translates_to_spirv_msl_and_hlsl() {
     for members in [MEMBERS, 2000] {
         super::sweep::sweep_at_stations(&mut b, &plane, members).unwrap();
     }
+    shaders.extend(b.log().shaders);
+
+    let near = super::grids::near_plane([(5, "reflect"), (9, "periodic")]);
+    let Some(mut b) = gpu(Setup::Hardware, &near) else { return };
+    let x = ensemble(&mut b, near.rows(), 4, 1.0, 0.1).unwrap();
+    b.propagate(x, &super::propagate::run(&[1.0; 4], 1, 4)).unwrap();
     shaders.extend(b.log().shaders);
 
     let coupled = super::grids::coupled([(4, "periodic"), (7, "zero"), (3, "reflect")]);

@@ -49,6 +49,28 @@ fn planes(target: Target) {
     check(target, &plane([(67, "reflect"), (131, "periodic")]), &[(3, 2)]);
 }
 
+/// Its equations read only the next cells, so a GPU takes squares of it through whole steps.
+#[cfg(feature = "gpu")]
+pub(super) fn near_plane(axes: [(usize, &str); 2]) -> Arc<Model> {
+    let equations = "du[i, j]/dt = u[i-1, j+1] - depth[i, j] * u[i+1, j] + p * v[i, j-1] * sin(y + t) + w[i+1] * cos(i)
+        dv[i, j]/dt = u[i-1, j-1] - v[i+1, j+1] * u[i, j] + v[i-1, j]
+        next w[i] = 0.9 * w[i-1] + 0.1 * normal()";
+    let states = [
+        ("u", "dims = ['x', 'y'], noise = 0.2, noise_length = 1"),
+        ("w", "dims = ['x']"),
+        ("v", "dims = ['x', 'y'], boundary = 'reflect', min = 0.8, noise = 0.1"),
+    ];
+    on_grid(&axes, equations, &states, &format!("model.constants.depth = {}", numbers(axes[0].0 * axes[1].0)))
+}
+
+#[cfg(feature = "gpu")]
+#[test]
+fn squares_of_planes() {
+    let target = Target::Gpu(Setup::Hardware);
+    check(target, &near_plane([(49, "periodic"), (27, "zero")]), &[(5, 3)]);
+    check(target, &near_plane([(1, "zero"), (3, "periodic")]), &[(1, 2)]);
+}
+
 fn volumes(target: Target) {
     let equations = "du[i, j, k]/dt = u[i-1, j, k+1] - p * u[i+1, j-2, k] + u[i, j+1, k-1] * z - j * u[i, j, k]";
     let states = [("u", "dims = ['x', 'y', 'z'], noise = 0.3")];

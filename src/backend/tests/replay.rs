@@ -88,7 +88,7 @@ fn calls_run_in_order(target: Target) {
 }
 
 /// Two random walks, one of counts. A reading of each weighs its own part, and kills the lanes below 0.
-pub fn particle_filters(backend: &mut dyn Backend) -> Result<Outputs> {
+fn particle_filters(backend: &mut dyn Backend) -> Result<Outputs> {
     let mut graph = Graph::default();
     let [x, count] = [1, 3].map(|n| slot(&mut graph, n));
     let [spread, first, second, third] =

@@ -3,6 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use rayon::ThreadPool;
+use rayon::prelude::*;
+
 use super::Twin;
 use super::readings::{self, Scene};
 use super::truth::TrueState;
@@ -14,7 +17,7 @@ use crate::backend::share::{Transfer, Way};
 use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Truth};
 use crate::filter::{Options, Problem};
-use crate::model::{Channel, Dynamics, Leg, Model, Reading, Steps};
+use crate::model::{Channel, Columns, Dynamics, Leg, Model, Reading, Steps};
 use crate::observations::{Batch, TimeAxis};
 
 pub struct Simulation {
@@ -27,6 +30,8 @@ pub struct Simulation {
     filtered: Share,
     /// `None` on a rank that simulates none.
     truth: Option<TrueState>,
+    /// They read the units, if there are several.
+    threads: Option<ThreadPool>,
     /// On their own scales.
     parameters: Vec<f64>,
     /// How many cycles are done.
@@ -53,12 +58,14 @@ impl Simulation {
         }
         let start = [filtered.hand_over(&simulated, model, means)?, filtered.hand_over(&simulated, model, sds)?];
         let draw = |share| TrueState::draw(twin.clone(), share, start, key.child(0), options.threads);
+        let threads = simulated.units().nth(1).map(|_| filtered.ranks.pool(options.threads)).transpose()?;
         let mut simulation = Self {
             twin: twin.clone(),
             code: problem.code.clone(),
             axis: problem.axis.clone(),
             seed: options.seed,
             truth: simulated.among_holders().map(draw).transpose()?,
+            threads,
             simulated,
             filtered,
             parameters: twin.parameters.clone(),
@@ -124,9 +131,11 @@ impl Simulation {
         }
 
         let inputs = twin.inputs_at(time);
-        let readings = self.hand_over(self.read(&state, time, &inputs)?)?;
-        self.truth.iter_mut().try_for_each(|truth| truth.remember(&mut state, &readings))?;
-        let readings = readings.into_iter().collect();
+        let parts = self.hand_over(self.read(&state, time, &inputs)?)?;
+        self.truth.iter_mut().try_for_each(|truth| truth.remember(&mut state, &parts))?;
+        let mut readings = Columns::default();
+        readings.reserve(parts.iter().map(Vec::len).sum());
+        parts.iter().flatten().for_each(|&reading| readings.push(reading));
         let mut state = self.simulated.hand_over(&self.filtered, &twin.model, state)?;
         state.truncate(self.filtered.rows(twin.model.declared()));
         let truth = Truth { state, parameters: self.parameters.clone() };
@@ -152,12 +161,18 @@ impl Simulation {
             inputs: &whole.inputs_at(time, inputs),
         };
         let keys = [self.cycle as u64 + 1, 0].map(|cycle| Key::new(self.seed, Purpose::TwinReadings, cycle));
-        let take = |unit| readings::take(&self.twin, &scene, &unit, keys).map_err(|cause| self.failed(time, &cause));
-        Unit::all(share).map(take).collect()
+        let twin = &*self.twin;
+        let take = |unit: &Unit| readings::take(twin, &scene, unit, keys);
+        let units: Vec<Unit> = Unit::all(share).collect();
+        let taken: Vec<_> = match &self.threads {
+            Some(threads) => threads.install(|| units.par_iter().map(take).collect()),
+            None => units.iter().map(take).collect(),
+        };
+        taken.into_iter().map(|own| own.map_err(|cause| self.failed(time, &cause))).collect()
     }
 
-    /// Passes the units' readings on to the ranks that filter their slabs.
-    fn hand_over(&self, mut units: Vec<Vec<Reading>>) -> Result<Vec<Reading>> {
+    /// Passes the units' readings on to the ranks that filter their slabs. Those get them in parts.
+    fn hand_over(&self, mut units: Vec<Vec<Reading>>) -> Result<Vec<Vec<Reading>>> {
         let Self { simulated, filtered, twin, .. } = self;
         let before = |readings: &[Reading], slab: usize| {
             let site = (simulated.own().start + slab) * twin.model.slab_sites();
@@ -171,8 +186,7 @@ impl Simulation {
         let pack = |part: &Transfer| Ok(units.iter_mut().map(|own| take(own, &part.owned)).collect::<Vec<_>>());
         let moves = simulated.moves(filtered);
         let parts = simulated.exchange(&moves, Way::ToHolders, pack)?;
-        let mut parts: Vec<Vec<Reading>> = parts.into_iter().flat_map(|(_, parts)| parts).collect();
-        Ok(if parts.len() == 1 { parts.remove(0) } else { parts.concat() })
+        Ok(parts.into_iter().flat_map(|(_, parts)| parts).collect())
     }
 
     /// Moves the truth on to time `end`, with process noise if there is a key for it, and returns it.

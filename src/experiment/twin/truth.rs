@@ -99,10 +99,10 @@ impl TrueState {
     }
 
     /// Keeps the readings that `last` asks for, in it and in a copy of it.
-    pub fn remember(&mut self, state: &mut [f64], readings: &[Reading]) -> Result<()> {
+    pub fn remember(&mut self, state: &mut [f64], readings: &[Vec<Reading>]) -> Result<()> {
         let remembered = &self.twin.model.memory.readings;
         for own in remembered {
-            let of_channel = readings.iter().filter(|reading| reading.channel as usize == own.channel);
+            let of_channel = readings.iter().flatten().filter(|reading| reading.channel as usize == own.channel);
             of_channel.for_each(|reading| own.push(state, reading.value));
         }
         if remembered.is_empty() { Ok(()) } else { self.backend.write(self.x, 0, state) }

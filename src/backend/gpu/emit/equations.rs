@@ -34,6 +34,8 @@ pub struct Equations {
     /// What `local.wgsl` needs besides, and what the stencil's own shader does.
     pub local: String,
     pub stencil_code: String,
+    /// What `tiled.wgsl` needs, if it can take the model.
+    pub tiled_code: Option<String>,
     /// Unless the model is a line. `sums_code` is then what `sums.wgsl` and `derived.wgsl` need.
     pub layout: Option<Layout>,
     pub sums_code: String,
@@ -89,6 +91,8 @@ impl Equations {
             Stencil::Narrow => writer.stream(reach),
             Stencil::Wide => writer.staged(),
         };
+        let tiled_code = (stages > 1 && grid::suits_squares(model))
+            .then(|| writer.rates("e: Entry, at: u32", "e.site", &|tap| grid::tapped_in_square(model, tap)));
         let cells = writer.constants(stages) + &writer.memory() + &writer.arithmetic() + &writer.draws();
         let cells = cells + &layout.as_ref().map(|layout| layout.functions(model)).unwrap_or_default();
         let sums_code = layout.as_ref().map(|layout| writer.sums(layout)).unwrap_or_default();
@@ -101,6 +105,7 @@ impl Equations {
             cells,
             local,
             stencil_code,
+            tiled_code,
             layout,
             sums_code,
             model: stepped,

@@ -6,7 +6,7 @@ use std::fmt::Write;
 use super::joined;
 use crate::backend::Vector;
 use crate::model::program::{Leaf, Node, Program, Tap};
-use crate::model::{AXES, Boundary, CellDraw, Model, Shape};
+use crate::model::{AXES, Boundary, CellDraw, Model, Shape, Variable};
 
 /// What a forecast keeps in `work`: the tables, and after them rows that have a value for each column.
 pub struct Layout {
@@ -139,10 +139,39 @@ pub(super) fn tapped(model: &Model, tap: Tap) -> String {
             moved(format!("index_{a}(place.site)"), offset[a], variable.boundaries[a], sizes[a])
         }),
     };
-    let ends = (0..AXES).filter(|&a| tap.offset[a] != 0 && variable.boundaries[a] == Some(Boundary::Zero));
-    ends.fold(format!("current({} + {cell})", variable.first_row), |value, a| {
-        format!("select(0f, {value}, u32(index_{a}(place.site) + {}) < {}u)", tap.offset[a], sizes[a])
+    within_zeros(model, tap, "place.site", format!("current({} + {cell})", variable.first_row))
+}
+
+/// A tap's value, or 0 if from this site it lies beyond a boundary of zeros.
+fn within_zeros(model: &Model, tap: Tap, site: &str, value: String) -> String {
+    let Variable { shape, boundaries, .. } = &model.variables[tap.variable as usize];
+    let ends = (0..AXES).filter(|&a| tap.offset[a] != 0 && boundaries[a] == Some(Boundary::Zero));
+    ends.fold(value, |value, a| {
+        format!("select(0f, {value}, u32(index_{a}({site}) + {}) < {}u)", tap.offset[a], shape.0[a])
     })
+}
+
+/// Whether a model is a plane whose equations read no further than the next cells.
+pub(super) fn suits_squares(model: &Model) -> bool {
+    let is_near = |tap: Tap| tap.offset.iter().all(|offset| offset.abs() <= 1);
+    model.axes.len() == 2 && model.dynamics.taps().all(is_near) && model.sums_of(&model.dynamics).is_empty()
+}
+
+/// What a tap reads in `shaders/propagate/tiled.wgsl`, where every axis wraps round.
+pub(super) fn tapped_in_square(model: &Model, tap: Tap) -> String {
+    let Variable { shape, boundaries, .. } = &model.variables[tap.variable as usize];
+    let step = |a: usize| match boundaries[a].filter(|_| tap.offset[a] != 0) {
+        None => "0".into(),
+        Some(Boundary::Reflect) => {
+            let index = format!("index_{a}(e.site)");
+            format!("{} - {index}", moved(index.clone(), tap.offset[a], boundaries[a], shape.0[a]))
+        }
+        Some(Boundary::Periodic | Boundary::Zero) => tap.offset[a].to_string(),
+    };
+    match tap.offset {
+        [0, 0, 0] => format!("e.now[{}]", tap.variable),
+        _ => within_zeros(model, tap, "e.site", format!("nearby({}u, at, {}, {})", tap.variable, step(0), step(1))),
+    }
 }
 
 /// `Model::whole_site`.

@@ -1,6 +1,7 @@
 //! Runs the model forward, and weighs particles by where it takes them: a line a window of sites at a time,
 //! and any other grid [`Whole`].
 
+mod squares;
 mod whole;
 
 use std::ops::Range;
@@ -13,7 +14,7 @@ use super::matrix::{DeviceMatrix, cut};
 use super::queue::{Queue, Slot, floats};
 use super::shader::{Shader, args, shader};
 use super::sum::{Terms, Total};
-use super::tuning::{ITERATIONS, MOST_WORK};
+use super::tuning::ITERATIONS;
 use super::window::{self, Window, positions};
 use crate::backend::kernels::{Propagate, Weigh};
 use crate::error::Result;
@@ -57,6 +58,7 @@ args!(PropagateArgs {
 
 pub fn propagate(q: &mut Queue, model: &Model, equations: &Equations, x: &DeviceMatrix, run: &Propagate) -> Result<()> {
     let count = run.steps.count as usize;
+    let most_work = q.tuning.most_work;
     let room = positions(model, x.window, x.columns);
     // Halos are exchanged once they have used up an eighth of a window.
     let at_a_time = match equations.reach.total() {
@@ -66,8 +68,15 @@ pub fn propagate(q: &mut Queue, model: &Model, equations: &Equations, x: &Device
     let parameters = floats(run.parameters);
     for steps in at_least_one(cut(run.first_step as usize..count, at_a_time)) {
         window::update(q, model, x, equations.reach.times(steps.len()), |q, window, loaded| {
-            let integration =
-                Integration { model, equations, run, window, columns: 0..x.columns, parameters: &parameters };
+            let integration = Integration {
+                model,
+                equations,
+                run,
+                window,
+                columns: 0..x.columns,
+                parameters: &parameters,
+                most_work,
+            };
             integration.integrate(q, steps.clone(), Ends::DeviceMatrix(loaded))
         })?;
     }
@@ -80,6 +89,7 @@ pub fn weigh(q: &mut Queue, model: &Model, equations: &Equations, weigh: &Weigh)
     let run = &weigh.run;
     let count = weigh.run.steps.count as usize;
     let reach = equations.reach.times(count);
+    let most_work = q.tuning.most_work;
     // As many particles at a time as leave the halos a small part of a window.
     let shortest = model.sites.min(8 * reach.total().max(128));
     let width = (q.tuning.window / (shortest * model.variables.len())).clamp(1, weigh.particles.max(1));
@@ -87,8 +97,15 @@ pub fn weigh(q: &mut Queue, model: &Model, equations: &Equations, weigh: &Weigh)
     for columns in cut(0..weigh.particles, width) {
         let parameters = floats(run.parameters.chunks(weigh.particles).flat_map(|row| &row[columns.clone()]));
         for window in &Window::cover(model, positions(model, q.tuning.window, width), reach) {
-            let integration =
-                Integration { model, equations, run, window, columns: columns.clone(), parameters: &parameters };
+            let integration = Integration {
+                model,
+                equations,
+                run,
+                window,
+                columns: columns.clone(),
+                parameters: &parameters,
+                most_work,
+            };
             integration.integrate(q, 0..count, Ends::Misfits(weigh, &misfits))?;
         }
     }
@@ -153,6 +170,7 @@ struct Integration<'a> {
     window: &'a Window<'a>,
     columns: Range<usize>,
     parameters: &'a [u32],
+    most_work: usize,
 }
 
 impl Integration<'_> {
@@ -179,7 +197,7 @@ impl Integration<'_> {
             _ if steps.is_empty() => vec![Pass::Bounds],
             Stencil::None => {
                 let threads = self.window.span.div_ceil(strip) * self.columns.len();
-                let together = ITERATIONS.min(MOST_WORK / threads.max(1)) / self.effort_of_step(strip);
+                let together = ITERATIONS.min(self.most_work / threads.max(1)) / self.effort_of_step(strip);
                 cut(steps, together.max(1)).map(Pass::Local).collect()
             }
             Stencil::Narrow => steps.map(Pass::Stream).collect(),

@@ -14,6 +14,7 @@ use super::super::queue::{Queue, Slot, floats};
 use super::super::shader::{Shader, args, shader};
 use super::super::sum::{Terms, Total};
 use super::super::tuning::ITERATIONS;
+use super::squares::Squares;
 use super::{Pass, PropagateArgs};
 use crate::backend::Precision;
 use crate::backend::kernels::{Propagate, Weigh};
@@ -107,9 +108,10 @@ impl Whole<'_> {
         columns.div_ceil(columns.div_ceil(fitting).max(1)).max(1)
     }
 
-    /// The sites that a thread takes.
+    /// The sites that a thread takes. With a long strip, a GPU's neighbouring threads would read far apart.
     fn strip(self, q: &Queue, columns: usize) -> usize {
-        (self.model.sites * columns / q.tuning.threads()).min(ITERATIONS / self.effort()).clamp(1, 16)
+        let longest = if q.tuning.software { 16 } else { 2 };
+        (self.model.sites * columns / q.tuning.threads()).min(ITERATIONS / self.effort()).clamp(1, longest)
     }
 
     /// The loop iterations of any pass at one site. Finding a site's neighbours counts as three.
@@ -147,6 +149,7 @@ struct Turn<'a> {
     run: &'a Propagate<'a>,
     columns: Range<usize>,
     parameters: Vec<u32>,
+    squares: Option<Squares<'a>>,
     /// Those that hold throughout.
     args: PropagateArgs,
     /// The state, where a pass puts the next one, and the stages' planes.
@@ -175,7 +178,8 @@ impl<'a> Turn<'a> {
         if layout.tables.len() > 0 {
             array::gather(q, &layout.tables, 0..layout.tables.len(), &work, tables)?;
         }
-        let planes = if equations.stages > 1 { 3 * plane } else { 1 };
+        let squares = Squares::new(model, equations, &q.tuning, columns.len());
+        let planes = if equations.stages > 1 && squares.is_none() { 3 * plane } else { 1 };
         let buffers = [q.reserve(Slot::A, plane)?, q.reserve(Slot::B, plane)?, q.reserve(Slot::C, planes)?];
         let args = PropagateArgs {
             sites: model.sites as i32,
@@ -192,7 +196,7 @@ impl<'a> Turn<'a> {
             ..Zeroable::zeroed()
         };
         let parameters = floats(run.parameters.chunks(all).flat_map(|row| &row[columns.clone()]));
-        Ok(Self { whole, run, columns, parameters, args, buffers, first_row, scratch: [first, second] })
+        Ok(Self { whole, run, columns, parameters, squares, args, buffers, first_row, scratch: [first, second] })
     }
 
     /// Takes its columns from a matrix, or puts them `back`. Only all the columns of a packed one can be taken.
@@ -250,10 +254,9 @@ impl<'a> Turn<'a> {
                 self.correlate(q, variable, step)?;
             }
             let args = self.step_args(q, step)?;
-            for stage in 0..equations.stages as u32 {
-                let args = PropagateArgs { stage, ..args };
-                self.add_up(q, &model.dynamics, args)?;
-                self.sites(q, &equations.shader(&Pass::Stage(step, stage as usize), false, false), args)?;
+            match &self.squares {
+                Some(Squares { shader, threads }) => q.dispatch(shader, &args, &self.buffers.each_ref(), *threads)?,
+                None => self.stages(q, step, args)?,
             }
             self.buffers.swap(0, 1);
         }
@@ -265,6 +268,16 @@ impl<'a> Turn<'a> {
         let shader =
             shader!("shared/math", "shared/random", "propagate/cells", "propagate/planes", "propagate/derived");
         self.cells(q, &equations.with_sums(shader, args.stage), args)
+    }
+
+    /// A step, with a pass for each stage.
+    fn stages(&self, q: &mut Queue, step: usize, args: PropagateArgs) -> Result<()> {
+        let Whole { model, equations, .. } = self.whole;
+        (0..equations.stages).try_for_each(|stage| {
+            let args = PropagateArgs { stage: stage as u32, ..args };
+            self.add_up(q, &model.dynamics, args)?;
+            self.sites(q, &equations.shader(&Pass::Stage(step, stage), false, false), args)
+        })
     }
 
     /// Works out the sums that a program reads.

@@ -15,20 +15,21 @@ use super::array::Spare;
 use super::bounded_loop;
 use super::device::Device;
 use super::shader::{ARGS_BYTES, Args, Shader, Variant, args, shader};
-use super::tuning::{MOST_WORK, Tuning};
+use super::tuning::Tuning;
+use crate::backend::Workers;
 use crate::backend::traffic::Traffic;
 use crate::error::Result;
 pub use memory::{STORAGE, Slot, roomy};
 use readback::Receiver;
+pub use submission::CHUNK_WORDS;
 use submission::{Dispatch, Pass, Submitter, Transfer};
 
 /// The bytes of arguments in one submission, and their alignment, which is the most a device asks.
 const ARGS_CAPACITY: usize = 1 << 17;
 const ARGS_ALIGNMENT: usize = 256;
 
-/// Commands are submitted before their estimated work passes this, to keep clear of a driver's time
+/// Commands are submitted before their estimated work passes `Tuning::most_work`, to keep clear of a driver's time
 /// limit. The unit is one loop iteration of every lane of a small GPU.
-const SUBMISSION_WORK: usize = MOST_WORK / SMALL_GPU_LANES;
 const SMALL_GPU_LANES: usize = 2048;
 /// What a dispatch costs besides, in that unit.
 const DISPATCH_WORK: usize = 16;
@@ -54,6 +55,8 @@ pub struct Queue {
     pub id: u64,
     pub device: Arc<Device>,
     pub tuning: Tuning,
+    /// They prepare large uploads.
+    pub workers: Arc<Workers>,
     submitter: Submitter,
     /// What is recorded and not yet submitted, and its estimated work.
     passes: Vec<Pass>,
@@ -99,6 +102,7 @@ impl Queue {
             unused: [make(1, STORAGE)?, make(1, STORAGE)?, make(1, STORAGE)?],
             tally: Tally { raised: make(1, STORAGE)?, relayed: make(1, STORAGE)?, expected: 0 },
             submitter: Submitter::new(device.clone()),
+            workers: Workers::new(Workers::alone().level, 1)?.into(),
             device,
             tuning,
             passes: Vec::new(),
@@ -140,11 +144,16 @@ impl Queue {
         }))
     }
 
-    /// Copies words from the host. Like `stage`, it ends the life of what was staged.
+    /// Copies words from the host.
     pub fn upload(&mut self, words: &[u32], to: &Buffer, to_at: usize) -> Result<()> {
-        let [at] = self.stage([words])?;
-        let data = self.slots[&Slot::Data].clone();
-        self.copy(&data, at as usize..at as usize + words.len(), to, to_at)
+        for (n, part) in words.chunks(CHUNK_WORDS).enumerate() {
+            if self.submitter.is_loaded() {
+                self.submit()?;
+            }
+            let (chunk, at) = self.submitter.load(part)?;
+            self.copy(&chunk, at..at + part.len(), to, to_at + n * CHUNK_WORDS)?;
+        }
+        Ok(())
     }
 
     pub fn copy(&mut self, from: &Buffer, words: Range<usize>, to: &Buffer, to_at: usize) -> Result<()> {
@@ -166,7 +175,7 @@ impl Queue {
             bounded_loop(shader.effort, "operations and draws in one pass")?;
         }
         let work = DISPATCH_WORK + shader.effort * shader.threads(jobs).div_ceil(SMALL_GPU_LANES);
-        if self.args.len() >= ARGS_CAPACITY || self.work + work > SUBMISSION_WORK {
+        if self.args.len() >= ARGS_CAPACITY || self.work + work > self.tuning.most_work / SMALL_GPU_LANES {
             self.submit()?;
         }
         self.work += work;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use wgpu::Buffer;
+use wgpu::util::StagingBelt;
 
 use crate::backend::gpu::device::Device;
 use crate::backend::traffic::Traffic;
@@ -16,6 +17,9 @@ const AXIS_GROUPS: usize = 65_535;
 /// Beyond these the host waits for the device, since each upload holds a staging buffer until it has run.
 const MOST_STAGING_BYTES: u64 = 64 << 20;
 const MOST_IN_FLIGHT: usize = 64;
+
+/// Large uploads go through mapped buffers of this size, which are used again. A driver is slow to make new ones.
+pub const CHUNK_WORDS: usize = 1 << 17;
 
 pub struct Dispatch {
     pub pipeline: wgpu::ComputePipeline,
@@ -45,6 +49,9 @@ pub type Upload<'a> = (&'a Buffer, u64, &'a [u8]);
 
 pub struct Submitter {
     device: Arc<Device>,
+    belt: StagingBelt,
+    /// The bytes that it holds for the next submission.
+    loaded: u64,
     /// Oldest first, each with the bytes of its staging buffers.
     in_flight: VecDeque<(wgpu::SubmissionIndex, u64)>,
     pub traffic: Traffic,
@@ -54,16 +61,33 @@ pub struct Submitter {
 
 impl Submitter {
     pub fn new(device: Arc<Device>) -> Self {
-        Self { device, in_flight: VecDeque::new(), traffic: Traffic::default(), peak_staging: 0 }
+        let belt = StagingBelt::new(device.gpu.clone(), 4 * CHUNK_WORDS as u64);
+        Self { device, belt, loaded: 0, in_flight: VecDeque::new(), traffic: Traffic::default(), peak_staging: 0 }
     }
 
     fn staging(&self) -> u64 {
         self.in_flight.iter().map(|(_, bytes)| bytes).sum()
     }
 
+    /// Puts up to [`CHUNK_WORDS`] where the next submission can copy them from: in a buffer, from some word on.
+    pub fn load(&mut self, words: &[u32]) -> Result<(Buffer, usize)> {
+        self.device.check()?;
+        let size = wgpu::BufferSize::new(4 * words.len() as u64).unwrap_or(wgpu::BufferSize::MIN);
+        let place = self.belt.allocate(size, wgpu::BufferSize::MIN);
+        let mut view = place.get_mapped_range_mut().map_err(|cause| self.device.fail(cause))?;
+        view.copy_from_slice(bytemuck::cast_slice(words));
+        self.loaded += size.get();
+        Ok((place.buffer().clone(), place.offset() as usize / 4))
+    }
+
+    /// Whether what is loaded should be on its way before there is more.
+    pub fn is_loaded(&self) -> bool {
+        self.loaded >= MOST_STAGING_BYTES / 4
+    }
+
     /// Blocks only if too much is in flight already.
     pub fn submit(&mut self, uploads: &[Upload], passes: &[Pass]) -> Result<()> {
-        let bytes: u64 = uploads.iter().map(|(_, _, bytes)| bytes.len() as u64).sum();
+        let bytes = std::mem::take(&mut self.loaded) + uploads.iter().map(|(_, _, own)| own.len() as u64).sum::<u64>();
         while !self.in_flight.is_empty()
             && (self.staging() + bytes > MOST_STAGING_BYTES || self.in_flight.len() >= MOST_IN_FLIGHT)
         {
@@ -77,6 +101,7 @@ impl Submitter {
         let mut encoder = device.gpu.create_command_encoder(&Default::default());
         let dropped = usize::from(device.drops_next_submission());
         passes.iter().skip(dropped).for_each(|pass| pass.encode(&mut encoder));
+        self.belt.finish_and_recall_on_submit(&encoder);
         let commands = encoder.finish();
         // A driver may hold the host here until earlier work has run.
         let start = Instant::now();

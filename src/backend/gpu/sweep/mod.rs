@@ -17,7 +17,6 @@ use super::queue::{Queue, Slot, floats};
 use super::readings::{Format, Readings, cached, first_rows};
 use super::shader::{NONE, Shader, args, shader};
 use super::sum::{BLOCK, Terms, Total};
-use super::tuning::MOST_WORK;
 use super::window::{Window, fields, positions, sites_spanned};
 use crate::backend::adjustment::{residuals_key, treatments};
 use crate::backend::grid::Halo;
@@ -25,7 +24,7 @@ use crate::backend::sweep::{FLOW_STEPS, MODE_STEPS, MODE_STRIDE, Stage, Sweep};
 use crate::error::Result;
 use crate::model::{AXES, Anchor, Model};
 use schedule::{Batch, Limits, RUN_WORDS, Schedule, Wave};
-use shape::{Held, Shape, Sizes};
+use shape::{Held, Shape, Sizes, Tile};
 
 args!(SweepArgs {
     sites: i32,
@@ -47,9 +46,6 @@ args!(SweepArgs {
     count: u32,
     effects_at: u32,
 });
-
-/// The rows that a team of `shaders/sweep/spread.wgsl` takes.
-const BUNDLE: usize = 4;
 
 args!(GramArgs { to_at: u32, rows: u32, width: u32 });
 
@@ -176,13 +172,13 @@ fn limits(q: &Queue, model: &Model, x: &DeviceMatrix, sizes: Sizes, shape: &Shap
         Some(_) => model.sites,
         None => positions(model, x.window, x.columns).saturating_sub(2 * sizes.halo).max(sizes.halo).max(1),
     };
-    let effects = if shape.held.as_ref().is_some_and(|held| held.is_tile) { 0 } else { 2 * x.columns };
+    let effects = if shape.passes_effects() { 2 * x.columns } else { 0 };
     let words_of_reading = 1 + sizes.probes + sizes.probes.pow(2).div_ceil(BLOCK) + effects;
     let (run_readings, run_cells) = shape.longest_run();
     Limits {
         run_readings,
         run_cells,
-        batch_readings: (q.tuning.window / words_of_reading).min(MOST_WORK / shape.work_of_reading()),
+        batch_readings: (q.tuning.window / words_of_reading).min(q.tuning.most_work / shape.work_of_reading()),
         batch_sites,
     }
 }
@@ -201,7 +197,7 @@ impl Sweeper<'_> {
             rows: batch.readings.div_ceil(BLOCK),
             width: sizes.probes.pow(2),
         };
-        let effects = if held.is_some_and(|held| held.is_tile) { 0 } else { 2 * x.columns * batch.readings };
+        let effects = if batch.everywhere || self.shape.passes_effects() { 2 * x.columns * batch.readings } else { 0 };
         q.reserve(Slot::Work, gram.end() + effects)?;
         let [taper, geometry, first_rows, parameters, given, adjustments_given, residuals_key] = q.stage([
             &self.taper,
@@ -249,27 +245,28 @@ impl Sweeper<'_> {
     }
 
     fn hold(&self, q: &mut Queue, held: &Held, wave: &Wave, args: SweepArgs, x: &Buffer) -> Result<()> {
-        let shader = match held.is_tile {
-            true => assimilating!("sweep/quads", "sweep/held", "sweep/tile"),
-            false => assimilating!("sweep/quads", "sweep/held", "sweep/foresee"),
+        let shader = match held.tile {
+            Some(Tile { rows, stride }) => {
+                assimilating!("sweep/quads", "sweep/tile").count("HELD_ROWS", rows).count("STRIDE", stride)
+            }
+            None => assimilating!("sweep/quads", "sweep/carried", "sweep/foresee"),
         };
-        let shader = shader.count("HELD_ROWS", held.rows).count("STRIDE", held.stride);
-        let shader = shader.group(self.shape.group).team(held.team).effort(wave.longest * held.effort);
+        let shader = self.with_rows(shader, held).effort(wave.longest * held.effort);
         let teams = wave.runs * shader.jobs_per_group();
         self.dispatch(q, self.with_channels(shader), args, x, teams)?;
-        if held.is_tile { Ok(()) } else { self.spread(q, held, wave, args, x) }
+        if held.tile.is_some() { Ok(()) } else { self.spread(q, held, wave, args, x) }
     }
 
     /// Every run gets the threads for the largest box that any has, in as many dispatches as keep each short.
     fn spread(&self, q: &mut Queue, held: &Held, wave: &Wave, args: SweepArgs, x: &Buffer) -> Result<()> {
         let shader =
-            shader!("shared/readings", "shared/cells", "sweep/rows", "sweep/quads", "sweep/spread").team(held.team);
-        let shader = shader.effort((wave.longest + 1) * BUNDLE * held.row_effort);
+            shader!("shared/readings", "shared/cells", "sweep/rows", "sweep/quads", "sweep/carried", "sweep/spread");
+        let shader = self.with_rows(shader, held).effort((wave.longest + 1) * held.row_effort);
         let side = |a: usize| (self.footprint[a] + self.schedule.widest[a]).min(self.model.shape().0[a]);
         let cells: usize = (0..AXES).map(side).product();
-        let rows = Sizes { footprint: cells.div_ceil(BUNDLE), ..self.sizes }.rows_moved();
+        let rows = Sizes { footprint: cells, ..self.sizes }.rows_moved();
         let teams = rows.next_multiple_of(shader.jobs_per_group());
-        let together = (MOST_WORK / (shader.threads(teams) * shader.effort).max(1)).max(1);
+        let together = (q.tuning.most_work / (shader.threads(teams) * shader.effort).max(1)).max(1);
         for first in (0..wave.runs).step_by(together) {
             let count = together.min(wave.runs - first);
             let runs = (wave.at + first * RUN_WORDS) as u32;
@@ -297,6 +294,16 @@ impl Sweeper<'_> {
             self.x.keep(q, &rows, &view)?;
         }
         Ok(())
+    }
+
+    /// Gives a shader what it needs to hold rows.
+    fn with_rows<'s>(&self, shader: Shader<'s>, held: &Held) -> Shader<'s> {
+        let quads = match self.x.columns % 4 {
+            0 => include_str!("../../../../shaders/sweep/aligned.wgsl"),
+            _ => include_str!("../../../../shaders/sweep/ragged.wgsl"),
+        };
+        let shader = if held.tile.is_some() { shader } else { shader.count("RUN_READINGS", held.run_readings) };
+        shader.with(quads).group(held.group).team(held.team)
     }
 
     /// Gives a shader what it needs to work out readings' effects.

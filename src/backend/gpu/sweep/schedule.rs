@@ -99,16 +99,26 @@ impl Run {
 fn runs(model: &Model, sweep: &Sweep, rounds: &Rounds, tiles: &[Range<usize>], limits: Limits) -> Vec<Run> {
     let has_fields = model.has_fields();
     let grid = model.shape();
-    let mut runs: Vec<Run> = Vec::new();
-    for (tile, n) in tiles.iter().enumerate().flat_map(|(tile, own)| own.clone().map(move |n| (tile, n))) {
+    let alone = |tile: usize, n: usize| {
         let reading = &sweep.observed.readings[rounds.position(n)];
         let site = reading.site as usize;
         let everywhere = has_fields && sweep.moves_everything(model, reading);
         let cell = grid.cell(site);
-        let alone = Run { tile, readings: n..n + 1, sites: site..site + 1, low: cell, high: cell, everywhere };
-        match runs.last_mut().and_then(|last| Some((last.joined(&alone, limits)?, last))) {
-            Some((joined, last)) => *last = joined,
-            None => runs.push(alone),
+        Run { tile, readings: n..n + 1, sites: site..site + 1, low: cell, high: cell, everywhere }
+    };
+    let mut runs: Vec<Run> = Vec::new();
+    for (tile, own) in tiles.iter().enumerate() {
+        // On one axis the readings are in order of site, so the first and the last show whether all make one run.
+        let ends = (rounds.order.is_none() && own.len() > 1).then(|| [own.start, own.end - 1].map(|n| alone(tile, n)));
+        if let Some(whole) = ends.and_then(|[first, last]| first.joined(&last, limits)) {
+            runs.push(whole);
+            continue;
+        }
+        for next in own.clone().map(|n| alone(tile, n)) {
+            match runs.last_mut().and_then(|last| Some((last.joined(&next, limits)?, last))) {
+                Some((joined, last)) => *last = joined,
+                None => runs.push(next),
+            }
         }
     }
     runs

@@ -9,14 +9,11 @@ use crate::error::Result;
 const MEMBERS_OF_THREAD: usize = 4;
 const QUADS_OF_THREAD: usize = 8;
 
-/// The same where a thread has several rows in its registers.
-const QUADS_OF_BUNDLED_ROW: usize = 4;
-
 /// The words of workgroup memory to choose from. With less, more workgroups run at once.
 const BUDGETS: [usize; 3] = [2048, 4096, 8192];
 
-/// The most readings of a run, where a workgroup holds only the rows that they read.
-const FORESEEN_READINGS: usize = 32;
+/// Of `Footprint` in `shaders/sweep/rows.wgsl`.
+const FOOTPRINT_WORDS: usize = 16;
 
 /// The sizes of one sweep.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -50,16 +47,15 @@ pub struct Shape {
     pub group: usize,
     /// Their loop iterations in `shaders/sweep/assimilate.wgsl`.
     pub assimilation_effort: usize,
-    /// `None` if the rows that two readings read do not fit in workgroup memory.
+    /// `None` if a workgroup cannot hold the rows that two readings read.
     pub held: Option<Held>,
 }
 
-/// The terms of `shaders/sweep/held.wgsl`.
+/// Rows that a workgroup holds through a run of readings.
 pub struct Held {
-    /// Whether they are all the rows that a run touches, as on one axis they can be, or only those that it reads.
-    pub is_tile: bool,
-    pub rows: usize,
-    pub stride: usize,
+    /// `None` if they are only those that the run reads, which teams carry in their registers.
+    pub tile: Option<Tile>,
+    pub group: usize,
     /// The threads that share a row, and the loop iterations of each to regress it.
     pub team: usize,
     pub row_effort: usize,
@@ -68,6 +64,13 @@ pub struct Held {
     pub run_cells: usize,
     /// A thread's loop iterations for each reading.
     pub effort: usize,
+}
+
+/// All the rows that a run touches, in workgroup memory. On one axis they may fit.
+pub struct Tile {
+    pub rows: usize,
+    /// In quads.
+    pub stride: usize,
 }
 
 impl Sizes {
@@ -93,20 +96,24 @@ impl Shape {
         bounded_loop(assimilation_effort, "members")?;
 
         let mut tile = None;
-        let budgets = BUDGETS.into_iter().filter(|&budget| budget <= tuning.workgroup_memory);
-        for budget in budgets.clone().filter(|_| sizes.axes <= 1) {
+        for budget in BUDGETS.into_iter().filter(|&budget| budget <= tuning.workgroup_memory && sizes.axes <= 1) {
             tile = Held::tile(budget, sizes, group, assimilation_effort);
             if tile.as_ref().is_some_and(|tile| tile.run_cells >= sizes.tile_sites) {
                 break;
             }
         }
-        let held = tile.or_else(|| Held::foreseen(budgets.max()?, sizes, group, assimilation_effort));
+        let held = tile.or_else(|| Held::carried(tuning, sizes, assimilation_effort));
         Ok(Self { group, assimilation_effort, held })
     }
 
     /// The loop iterations of all the threads that take a reading in one dispatch.
     pub fn work_of_reading(&self) -> usize {
-        self.group * self.held.as_ref().map_or(self.assimilation_effort, |held| held.effort)
+        self.held.as_ref().map_or(self.group * self.assimilation_effort, |held| held.group * held.effort)
+    }
+
+    /// Whether a run's effects go from one dispatch to another.
+    pub fn passes_effects(&self) -> bool {
+        self.held.as_ref().is_none_or(|held| held.tile.is_none())
     }
 
     /// The most readings of a run, and the most cells that they may span along an axis.
@@ -116,39 +123,44 @@ impl Shape {
 }
 
 impl Held {
-    /// As many rows as fit, with so many words beside each, for no run yet.
-    fn within(budget: usize, sizes: Sizes, group: usize, quads_of_thread: usize, beside: usize) -> Option<Self> {
+    /// For no run yet.
+    fn new(sizes: Sizes, group: usize) -> Self {
         let quads = sizes.columns().div_ceil(4);
-        let team = quads.div_ceil(quads_of_thread).next_power_of_two().min(group);
-        // An odd stride puts neighbouring rows in different banks of the memory.
-        let stride = quads | 1;
-        // Beside the rows there are the increments, the regressors and the reductions' exchange.
-        let rows = budget.checked_sub(8 * quads + 2 * group)? / (4 * stride + beside);
+        let team = quads.div_ceil(QUADS_OF_THREAD).next_power_of_two().min(group);
         let row_effort = 3 * quads.div_ceil(team) + 4;
-        Some(Self { is_tile: true, rows, stride, team, row_effort, run_readings: 0, run_cells: 0, effort: 0 })
+        Self { tile: None, group, team, row_effort, run_readings: 0, run_cells: 0, effort: 0 }
     }
 
     /// For readings that each move so many rows.
-    fn effort(&self, rows: usize, sizes: Sizes, group: usize, assimilation_effort: usize) -> usize {
-        sizes.taps + assimilation_effort + (rows.div_ceil(group / self.team) + 2) * self.row_effort
+    fn effort(&self, rows: usize, sizes: Sizes, assimilation_effort: usize) -> usize {
+        sizes.taps + assimilation_effort + (rows.div_ceil(self.group / self.team) + 2) * self.row_effort
     }
 
     fn tile(budget: usize, sizes: Sizes, group: usize, assimilation_effort: usize) -> Option<Self> {
-        let held = Self::within(budget, sizes, group, QUADS_OF_THREAD, 0)?;
-        let held_sites = held.rows.checked_sub(sizes.scalars)?.checked_div(sizes.fields).unwrap_or(1);
+        let held = Self::new(sizes, group);
+        let quads = sizes.columns().div_ceil(4);
+        // An odd stride puts neighbouring rows in different banks of the memory.
+        let stride = quads | 1;
+        // Beside the rows there are the increments, the regressors and the reductions' exchange.
+        let rows = budget.checked_sub(8 * quads + 2 * group)? / (4 * stride);
+        let held_sites = rows.checked_sub(sizes.scalars)?.checked_div(sizes.fields).unwrap_or(1);
         let run_cells = if held_sites >= sizes.sites { sizes.sites } else { held_sites.saturating_sub(2 * sizes.halo) };
-        let effort = held.effort(sizes.rows_moved(), sizes, group, assimilation_effort);
-        (run_cells > 0).then_some(Self { run_readings: (ITERATIONS / effort).max(1), run_cells, effort, ..held })
+        let effort = held.effort(sizes.rows_moved(), sizes, assimilation_effort);
+        let run_readings = (ITERATIONS / effort).max(1);
+        (run_cells > 0).then_some(Self { tile: Some(Tile { rows, stride }), run_readings, run_cells, effort, ..held })
     }
 
-    fn foreseen(budget: usize, sizes: Sizes, group: usize, assimilation_effort: usize) -> Option<Self> {
-        let held = Self::within(budget, sizes, group, QUADS_OF_BUNDLED_ROW, 1)?;
+    /// A team has one row. Workgroup memory has the effects of all a run's readings, or one reading's rows.
+    fn carried(tuning: &Tuning, sizes: Sizes, assimilation_effort: usize) -> Option<Self> {
+        let held = Self::new(sizes, if tuning.software { LARGEST_GROUP / 2 } else { LARGEST_GROUP });
         let read = sizes.taps.max(1) * sizes.corners;
-        let fitting = (held.rows / read).min(FORESEEN_READINGS);
-        let effort = held.effort(fitting * read, sizes, group, assimilation_effort);
+        let row_words = sizes.columns().next_multiple_of(4);
+        let room = tuning.workgroup_memory.min(BUDGETS[2]) - 2 * held.group;
+        let beside_rows = room.checked_sub((2 + read) * row_words)? / FOOTPRINT_WORDS;
+        let fitting = (held.group / held.team / read).min(room / (2 * row_words + FOOTPRINT_WORDS)).min(beside_rows);
+        let effort = held.effort(1, sizes, assimilation_effort);
         let run_readings = fitting.min(ITERATIONS / effort);
         let run_cells = PATCH_SIDES[sizes.axes.max(1) - 1];
-        let rows = run_readings * read;
-        (run_readings > 1).then_some(Self { is_tile: false, rows, run_readings, run_cells, effort, ..held })
+        (run_readings > 1).then_some(Self { run_readings, run_cells, effort, ..held })
     }
 }

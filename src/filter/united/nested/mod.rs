@@ -22,6 +22,7 @@ mod state;
 use std::ops::RangeInclusive;
 
 use super::joint;
+use crate::backend::BackendKind;
 use crate::backend::random::{Key, Purpose};
 use crate::backend::{Buffer, Precision};
 use crate::error::Result;
@@ -123,10 +124,8 @@ pub fn sizes(problem: &Problem) -> Sizes {
 }
 
 pub fn start(engine: &mut Engine, sizes: Sizes, mut notices: Vec<String>) -> Result<Started> {
-    if engine.backend.replays_on_host() {
-        notices.push(
-            "This GPU has no double precision, which models without fields need, so the CPU filters this one.".into(),
-        );
+    if engine.backend.info().kind == BackendKind::Gpu {
+        notices.push("A GPU would not make a model this small any faster, so the CPU filters it.".into());
     }
     let record = Record::new();
     let inner = first_inner(&engine.problem);

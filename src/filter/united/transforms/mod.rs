@@ -17,10 +17,10 @@ use super::localization::CHAOTIC_VOLUME;
 use crate::analysis::learned::Learned;
 use crate::analysis::members::Variable;
 use crate::analysis::{Analysis, Progress, Settings};
-use crate::backend::Buffer;
 use crate::backend::blocks::Kernels;
 use crate::backend::evidence::Sums;
 use crate::backend::kernels::Observed;
+use crate::backend::{BackendKind, Buffer};
 use crate::error::{Error, Result};
 use crate::filter::archive::{Archive, misfit};
 use crate::filter::engine::Engine;
@@ -216,7 +216,8 @@ impl Transforms {
 }
 
 fn workers(engine: &Engine) -> Result<(Kernels, ThreadPool)> {
-    let ranks = &engine.problem.share.ranks;
-    let (kernels, _) = Kernels::open(engine.backend.info().kind, 0, ranks.node().rank)?;
-    Ok((kernels, ranks.pool(engine.threads)?))
+    // The members are on the host by now, and are analysed faster there than a device could send them back.
+    let kind =
+        if engine.backend.info().kind == BackendKind::Reference { BackendKind::Reference } else { BackendKind::Cpu };
+    Ok((Kernels::open(kind, 0, 0)?, engine.problem.share.ranks.pool(engine.threads)?))
 }
