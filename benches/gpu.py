@@ -37,7 +37,7 @@ CYCLES = [
     ("cycle-plane", "524288x32"),
 ]
 RING = 1_000_000
-RING_CYCLES = 40
+RING_CYCLES = (20, 80)
 TABLE = f"""
 model = {{ builtin = "lorenz96", constants = {{ lambda = 1, gamma = 1, F = 8 }}, dt = 0.05 }}
 state.x = {{ size = {RING}, mean.file = "start.npy", sd = 0.1 }}
@@ -82,28 +82,38 @@ def lorenz96(x: Floats, steps: int) -> Floats:
     return x
 
 
-def write_table(folder: Path) -> Path:
+def write_table(folder: Path, count: int) -> Path:
     """The truth repeats itself round the ring, which makes it quickly. The readings' noise does not."""
     rng = np.random.default_rng(1)
     truths = [lorenz96(rng.normal(0, 3, RING // 100), 200)]
-    for _ in range(RING_CYCLES):
+    for _ in range(count):
         truths.append(lorenz96(truths[-1], 1))
     start, *later = np.tile(truths, 100).astype(np.float32)
     np.save(folder / "start.npy", start)
-    readings = later + rng.standard_normal((RING_CYCLES, RING), np.float32)
-    times = (0.05 * np.arange(1, RING_CYCLES + 1)).round(2)
+    readings = later + rng.standard_normal((count, RING), np.float32)
+    times = (0.05 * np.arange(1, count + 1)).round(2)
     xr.Dataset({"direct": (("time", "cell"), readings)}, {"time": times}).to_netcdf(folder / "readings.nc")
     (folder / "table.toml").write_text(TABLE)
     return folder / "table.toml"
 
 
 def runs(program: Path, folder: Path) -> None:
-    twin = ["lorenz96-sakov", "--set", f"state.x.size={RING}", "--set", f"twin.cycles={RING_CYCLES}"]
-    for case, words in [("twin", twin), ("table", [str(write_table(folder))])]:
-        results = [call(program, "run", *words, *flags) for flags in SIDES.values()]
-        each_cycle = [(wall - summary["seconds"]["setup"]) / RING_CYCLES for summary, wall in results]
-        report(f"{case}, a cycle", each_cycle, f"; on the GPU {results[0][0]['seconds']}")
-        report(f"{case}, the command", [wall for _, wall in results])
+    """The difference between a long run and a short one leaves out the start and the end."""
+
+    def twin(count: int) -> list[object]:
+        return ["lorenz96-sakov", "--set", f"state.x.size={RING}", "--set", f"twin.cycles={count}"]
+
+    def table(count: int) -> list[object]:
+        return [write_table(folder, count)]
+
+    # The driver keeps the shaders that it has compiled.
+    call(program, "run", *twin(RING_CYCLES[0]), *SIDES["GPU"])
+    for case in twin, table:
+        walls = []
+        for words in map(case, RING_CYCLES):
+            walls.append(np.array([call(program, "run", *words, *flags)[1] for flags in SIDES.values()]))
+        report(f"{case.__name__}, {RING_CYCLES[1]} cycles", list(walls[1]))
+        report(f"{case.__name__}, one more cycle", list((walls[1] - walls[0]) / (RING_CYCLES[1] - RING_CYCLES[0])))
 
 
 def analyse(program: Path, folder: Path) -> None:

@@ -123,7 +123,12 @@ impl ReadingSet {
     }
 
     pub fn len(&self) -> usize {
-        self.renewal.as_ref().map_or_else(|| self[..].len(), |(renewal, _)| renewal.values.len())
+        self.places().len()
+    }
+
+    /// A fifth as large as the readings, and there without their being written out.
+    pub fn places(&self) -> &Places {
+        &self.layout.0.places
     }
 
     /// One of them, without writing out the rest.
@@ -190,7 +195,7 @@ impl ReadingSet {
         let simple: Vec<bool> = model.channels.iter().map(is_simple).collect();
         let are_simple = || match &self.census.read {
             Some(channels) => channels.iter().all(|&n| simple[n as usize]),
-            None => self.iter().all(|reading| simple[reading.channel as usize]),
+            None => self.places().blanks().all(|reading| simple[reading.channel as usize]),
         };
         !self.lie_between() && (!simple.contains(&false) || are_simple())
     }
@@ -207,7 +212,7 @@ impl ReadingSet {
     pub fn order_by<K: Ord>(&self, model: &Model, piece: impl Fn(&Reading) -> K) -> Option<Vec<u32>> {
         (model.axes.len() > 1).then(|| {
             let mut order: Vec<u32> = (0..self.len() as u32).collect();
-            order.sort_by_cached_key(|&n| piece(&self[n as usize]));
+            order.sort_by_cached_key(|&n| piece(&self.places().blank(n as usize)));
             order
         })
     }

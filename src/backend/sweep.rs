@@ -148,6 +148,7 @@ impl Sweep<'_> {
     pub fn rounds(&self, model: &Model, stage: Option<&Stage>) -> Result<Arc<Rounds>> {
         let readings = self.observed.readings;
         let tiles = self.tiles(model);
+        let places = readings.places();
         let owner = |reading: &Reading| tiles.owner(model.whole_site(reading.site as usize));
         let key = tiles.counts().iter().fold(0_u64, |key, &count| key.rotate_left(21) ^ count as u64);
         let all = readings.layout().get(key, || {
@@ -155,15 +156,15 @@ impl Sweep<'_> {
             let mut rounds = Rounds { order: order.map(Arc::from), tiles: vec![Vec::new(); tiles.colours()] };
             let mut start = 0;
             while start < readings.len() {
-                let first = &readings[rounds.position(start)];
+                let first = &places.blank(rounds.position(start));
                 let tile = owner(first);
                 let end = start
                     + match &rounds.order {
-                        Some(order) => order[start..].partition_point(|&n| owner(&readings[n as usize]) == tile),
+                        Some(order) => order[start..].partition_point(|&n| owner(&places.blank(n as usize)) == tile),
                         None => {
                             let site = first.site as usize;
                             let end = site + tiles.piece(tile)[0].own.end - model.whole_site(site);
-                            readings[start..].iter().take_while(|reading| (reading.site as usize) < end).count()
+                            (start..places.len()).take_while(|&n| (places.blank(n).site as usize) < end).count()
                         }
                     };
                 rounds.tiles[tiles.colour(tile)].push(start..end);
@@ -173,7 +174,7 @@ impl Sweep<'_> {
         })?;
         let Some(stage) = stage else { return Ok(all) };
         let across = tiles.pieces() / tiles.counts()[0];
-        let is_taken = |tile: &&Range<usize>| stage.has(owner(&readings[all.position(tile.start)]) / across);
+        let is_taken = |tile: &&Range<usize>| stage.has(owner(&places.blank(all.position(tile.start))) / across);
         let taken = all.tiles.iter().map(|round| round.iter().filter(is_taken).cloned().collect());
         Ok(Arc::new(Rounds { order: all.order.clone(), tiles: taken.collect() }))
     }

@@ -249,7 +249,7 @@ impl Filter {
         };
         let model = &self.engine.problem.model;
         let has_residual = |&n: &u32| model.channels[n as usize].likelihood.distribution != Distribution::Written;
-        let listed = (0..readings.len()).filter_map(|n| Some(readings.nth(n)?.channel)).filter(has_residual);
+        let listed = readings.places().blanks().map(|reading| reading.channel).filter(has_residual);
         let listed = listed.take(estimate.residuals.len()).collect();
         if let Some(State::Host(state)) = &self.state {
             self.watch.delays.record(model, state);

@@ -2,14 +2,14 @@
 
 use std::ops::Range;
 
-use super::{AXES, Censoring, Reading};
+use super::{AXES, Censoring, Place, Reading};
 
 /// Where some readings are. One cycle's are mostly the last one's.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Places {
     /// Each reading's channel and site.
     sites: Vec<[u32; 2]>,
-    /// Each one's [`Place::bits`](super::Place::bits).
+    /// Each one's [`Place::bits`].
     between: Sparse<[u32; AXES]>,
 }
 
@@ -54,6 +54,17 @@ impl Places {
 
     pub fn len(&self) -> usize {
         self.sites.len()
+    }
+
+    /// A reading at the nth, with no value and no sd.
+    #[inline]
+    pub fn blank(&self, n: usize) -> Reading {
+        let [channel, site] = self.sites[n];
+        Reading::placed(channel, Place { site, between: self.between.get(n).map(f32::from_bits) }, f64::NAN, f64::NAN)
+    }
+
+    pub fn blanks(&self) -> impl Iterator<Item = Reading> {
+        (0..self.len()).map(|n| self.blank(n))
     }
 
     /// Whether two of one length agree in a range.
@@ -104,10 +115,8 @@ impl Columns {
 
     #[inline]
     pub fn get(&self, n: usize) -> Reading {
-        let [channel, site] = self.places.sites[n];
-        let between = self.places.between.get(n).map(f32::from_bits);
         let sd = self.sds.get(n).unwrap_or(f64::NAN);
-        Reading { channel, site, between, value: self.values[n], sd, censoring: self.censoring.get(n) }
+        Reading { value: self.values[n], sd, censoring: self.censoring.get(n), ..self.places.blank(n) }
     }
 
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = Reading> + Clone {

@@ -43,7 +43,7 @@ impl ByBlock {
             if is_nowhere { 0 } else { 1 + blocks.of_site(reading.site) }
         };
         let mut lists = vec![0; count + 1];
-        set.iter().for_each(|reading| lists[list(reading)] += 1);
+        set.places().blanks().for_each(|reading| lists[list(&reading)] += 1);
         let fullest = lists[1..].iter().copied().max().unwrap_or(0) as usize;
         (1..=count).for_each(|block| lists[block] += lists[block - 1]);
         lists.extend(set.order_by(model, list).into_iter().flatten());

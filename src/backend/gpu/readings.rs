@@ -11,7 +11,7 @@ use super::window::{Window, fields};
 use crate::backend::ReadingSet;
 use crate::backend::adjustment::side;
 use crate::error::Result;
-use crate::model::{AXES, Channel, Model, Reading};
+use crate::model::{AXES, Channel, Model, Places, Reading};
 
 /// The places are uploaded when they change, and the values once a cycle.
 pub struct Readings {
@@ -44,7 +44,7 @@ impl Format {
 impl Readings {
     pub fn of(q: &mut Queue, model: &Model, set: &ReadingSet) -> Result<Self> {
         let format = Format::of(model, set);
-        let places = cached(q, set, ("places", model.variables.len()), |q| places(q, model, set, format))?;
+        let places = cached(q, set, ("places", model.variables.len()), |q| places(q, model, set.places(), format))?;
         let values = set.on_device().get(q.id, || values(q, set))?;
         let fields = fields(model);
         let constants = [
@@ -96,7 +96,7 @@ fn values(q: &mut Queue, set: &ReadingSet) -> Result<Array> {
     })
 }
 
-fn places(q: &mut Queue, model: &Model, readings: &[Reading], format: Format) -> Result<Array> {
+fn places(q: &mut Queue, model: &Model, readings: &Places, format: Format) -> Result<Array> {
     let words = format.head + format.taps * format.corners;
     let grid = model.shape();
     let fields = fields(model);
@@ -123,6 +123,6 @@ fn places(q: &mut Queue, model: &Model, readings: &[Reading], format: Format) ->
     };
     Array::made(q, readings.len(), words, |items, places| {
         places.resize(words * items.len(), NONE);
-        places.chunks_exact_mut(words).zip(&readings[items]).for_each(|(place, reading)| fill(place, reading));
+        places.chunks_exact_mut(words).zip(items).for_each(|(place, n)| fill(place, &readings.blank(n)));
     })
 }

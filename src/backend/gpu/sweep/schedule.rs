@@ -100,7 +100,7 @@ fn runs(model: &Model, sweep: &Sweep, rounds: &Rounds, tiles: &[Range<usize>], l
     let has_fields = model.has_fields();
     let grid = model.shape();
     let alone = |tile: usize, n: usize| {
-        let reading = &sweep.observed.readings[rounds.position(n)];
+        let reading = &sweep.observed.readings.places().blank(rounds.position(n));
         let site = reading.site as usize;
         let everywhere = has_fields && sweep.moves_everything(model, reading);
         let cell = grid.cell(site);
