@@ -1,9 +1,10 @@
 """Times a GPU beside the CPU of the same machine, on one thread and on all. It needs numpy, pandas, xarray and scipy.
 
-    python benches/gpu.py [--unifilter PATH] [cycles] [runs] [analyse]
+    python benches/gpu.py [--unifilter PATH] [cycles] [runs] [analyse] [pytorch]
 
 `cycles` are those of `unifilter bench`. `runs` are whole commands, on a twin and on a NetCDF table of a million
-readings a cycle. `analyse` takes the ocean of `enkfc_peer.py` from files to files.
+readings a cycle. `analyse` takes the ocean of `enkfc_peer.py` from files to files. `pytorch` needs that with
+CUDA, and times the paired score filter on the same card.
 """
 
 import argparse
@@ -12,7 +13,6 @@ import shutil
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -128,10 +128,36 @@ def analyse(program: Path, folder: Path) -> None:
         report(f"ocean of side {side}, {members} members", seconds)
 
 
+def pytorch(program: Path, _: Path) -> None:
+    """Our time is of whole cycles of `ensf`, and PyTorch's of its pseudo-steps alone, which all cost the same."""
+    import peers
+    import torch
+
+    keys = [f"state.x.size={RING}", "twin.cycles=50", "filter.schedule=authors", "filter.pseudo_steps=200"]
+    words = [program, "run", "lorenz96-arctan", "--method", "ensf", *(f"--set={key}" for key in keys), *SIDES["GPU"]]
+    ours = min(call(*words)[0]["seconds"]["filter"] for _ in range(2)) / 50 / 200
+    members = 3 * torch.randn(20, RING, device="cuda")
+    given = (torch.randn_like(members), members, torch.atan(members[0]), 0.05, list(peers.schedule(200))[:10])
+    forms = {
+        "plain": peers.paired_plain,
+        "in place": peers.paired_in_place,
+        "compiled": torch.compile(peers.paired_plain),
+    }
+    for name, form in forms.items():
+        timings = []
+        for _turn in range(20):
+            start = time.perf_counter()
+            form(*given)
+            torch.cuda.synchronize()
+            timings.append((time.perf_counter() - start) / 10)
+        peer = min(timings)
+        print(f"a pseudo-step: {1e6 * ours:.0f} µs, and {1e6 * peer:.0f} in PyTorch, {name} ({peer / ours:.1f})")
+
+
 def main() -> None:
-    parts: dict[str, Callable[[Path, Path], None]] = {"cycles": cycles, "runs": runs, "analyse": analyse}
+    parts = {part.__name__: part for part in (cycles, runs, analyse, pytorch)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("parts", nargs="*", default=["cycles", "runs", "analyse"])
     parser.add_argument("--unifilter", type=Path, default=HERE.parent / "target/release/unifilter")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):

@@ -43,7 +43,7 @@ def paired_plain(z: Tensor, members: Tensor, readings: Tensor, sd: float, steps:
 
 def paired_in_place(z: Tensor, members: Tensor, readings: Tensor, sd: float, steps: Sequence[PseudoStep]) -> Tensor:
     """The same with no allocation in the loop, and as few passes over memory as eager operators allow."""
-    z, score, spare, one = z.clone(), torch.empty_like(z), torch.empty_like(z), torch.ones(())
+    z, score, spare, one = z.clone(), torch.empty_like(z), torch.empty_like(z), z.new_ones(())
     for s in steps:
         # The score is built up times beta2.
         torch.atan(z, out=spare).sub_(readings)

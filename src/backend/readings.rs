@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use serde::{Deserialize, Serialize};
 
+use super::Workers;
 use super::vector::Cache;
 use crate::error::Result;
 use crate::model::program::Leaf;
@@ -131,6 +132,19 @@ impl ReadingSet {
         &self.layout.0.places
     }
 
+    /// All of them. The `workers` share the writing, if that is still to do.
+    pub(super) fn written_out(&self, workers: &Workers) -> &[Reading] {
+        self.readings.get_or_init(|| {
+            let Some((renewal, old)) = &self.renewal else { return Vec::new() };
+            let mut readings = std::mem::take(&mut *old.lock().unwrap_or_else(PoisonError::into_inner));
+            workers.fill(&mut readings, |first, piece| {
+                piece.iter_mut().zip(&renewal.values[first..]).for_each(|(reading, &value)| reading.value = value);
+                true
+            });
+            readings
+        })
+    }
+
     /// One of them, without writing out the rest.
     pub fn nth(&self, n: usize) -> Option<Reading> {
         match self.renewal.as_ref().filter(|_| self.readings.get().is_none()) {
@@ -238,12 +252,7 @@ impl From<Vec<Reading>> for ReadingSet {
 impl std::ops::Deref for ReadingSet {
     type Target = [Reading];
     fn deref(&self) -> &[Reading] {
-        self.readings.get_or_init(|| {
-            let Some((renewal, old)) = &self.renewal else { return Vec::new() };
-            let mut readings = std::mem::take(&mut *old.lock().unwrap_or_else(PoisonError::into_inner));
-            readings.iter_mut().zip(&renewal.values).for_each(|(reading, &value)| reading.value = value);
-            readings
-        })
+        self.written_out(Workers::alone())
     }
 }
 

@@ -96,9 +96,10 @@ pub fn sweep(
     let rounds = sweep.rounds(model, stage)?;
     let mut in_order = rounds.order.as_ref().map(|_| Innovations::zeros(count));
     let treated = channels.iter().zip(&model.channels).zip(treatments(&model.channels, readings));
+    let written = readings.written_out(workers);
     let ordered: Cow<[Reading]> = match &rounds.order {
-        Some(order) => order.iter().map(|&n| readings[n as usize]).collect(),
-        None => Cow::Borrowed(readings),
+        Some(order) => order.iter().map(|&n| written[n as usize]).collect(),
+        None => Cow::Borrowed(written),
     };
     let plan = Plan {
         level: workers.level,
