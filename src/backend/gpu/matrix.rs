@@ -9,6 +9,7 @@ use wgpu::Buffer;
 
 use super::queue::{Queue, STORAGE, Slot, floats, widen};
 use super::shader::{args, shader};
+use super::tuning::SMALL_WINDOW;
 use crate::backend::{Precision, Stored};
 use crate::error::Result;
 
@@ -55,12 +56,12 @@ impl DeviceMatrix {
         let packed = precision == Precision::F16;
         let tuning = q.tuning;
         // Widened rows must not take back the memory that half precision saves.
-        let window =
-            if packed { (rows * columns / 32).clamp(tuning.window / 64, tuning.window) } else { tuning.window };
+        let least = tuning.window.min(SMALL_WINDOW) / 64;
+        let window = if packed { (rows * columns / 32).clamp(least, tuning.window) } else { tuning.window };
         let mut x = Self { rows, columns, packed, window, shard_rows: 0, chunk_rows: 0, shards: Vec::new() };
         let fitting = tuning.shard / x.stride().max(1);
         x.shard_rows = if rows <= fitting { rows.next_power_of_two() } else { power_of_two_within(fitting) };
-        let most_rows = tuning.window.max(1 << 23) / WORDS_OF_ROW;
+        let most_rows = tuning.window.max(SMALL_WINDOW) / WORDS_OF_ROW;
         x.chunk_rows = power_of_two_within((window / columns.max(1)).min(most_rows)).min(x.shard_rows);
         for shard in cut(0..rows, x.shard_rows) {
             x.shards.push(q.allocate(shard.len() * x.stride(), (rows - shard.end) * x.stride(), STORAGE)?);

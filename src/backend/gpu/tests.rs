@@ -82,10 +82,11 @@ pub fn self_test(gpu: &mut Gpu) -> Result<()> {
 }
 
 impl Gpu {
-    /// On a device that no other test shares.
+    /// On a device that no other test shares, with submissions of one length whatever its kind.
     pub fn alone(model: &Arc<Model>, fault: Option<Fault>) -> Result<Self> {
         let device = plain(adapters::drivers(), fault)?;
-        Self::on(device.clone(), device.tuning(), &Request::new(BackendKind::Gpu, model.clone()))
+        let tuning = Tuning { most_work: super::tuning::SMALL_WORK, ..device.tuning() };
+        Self::on(device, tuning, &Request::new(BackendKind::Gpu, model.clone()))
     }
 
     pub fn lose_device(&self) {

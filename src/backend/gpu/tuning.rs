@@ -17,6 +17,10 @@ pub const ITERATIONS: usize = 30_000;
 /// The most cells times steps in one dispatch: well under a second on a small GPU.
 pub const CELL_STEPS: usize = 1 << 28;
 
+/// [`Tuning::window`] and [`Tuning::most_work`] of a device that is not a card of its own.
+pub const SMALL_WINDOW: usize = 1 << 23;
+pub const SMALL_WORK: usize = 1 << 29;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Tuning {
     /// Whether to shape the work for a CPU, where barriers are dear and coalescing gains nothing.
@@ -48,9 +52,10 @@ impl Tuning {
         let subgroup = subgroups.map_or(1, |[least, _]| least.max(1)) as usize;
         // Metal reports 4 to 64 for every device, and Apple's have 32. So have most others.
         let lanes = subgroups.map_or(32, |[least, greatest]| greatest.min(32).max(least).max(1)) as usize;
-        // Larger windows save the copies of halos, and take more memory. A card with its own has enough.
-        let window = if kind == DeviceType::DiscreteGpu { (binding / 8).clamp(1 << 23, 1 << 25) } else { 1 << 23 };
-        let most_work = if kind == DeviceType::DiscreteGpu { 1 << 31 } else { 1 << 29 };
+        // A card has the memory for larger windows, which save the copies of halos, and is at least four times as fast.
+        let times = if kind == DeviceType::DiscreteGpu { 4 } else { 1 };
+        let window = (binding / 8).clamp(SMALL_WINDOW, times * SMALL_WINDOW);
+        let most_work = times * SMALL_WORK;
         let software = kind == DeviceType::Cpu;
         Self { software, subgroup, lanes, workgroup_memory, binding, shard: binding, window, most_work }
     }
