@@ -15,8 +15,8 @@ const BAND: usize = 8 << 10;
 /// The most from the first stage to the last, unless a single step has more.
 const LENGTH: usize = 32 << 10;
 
-/// The most in a grid whose arrays stay in the last cache anyway.
-const CACHED: usize = 256 << 10;
+/// The most in a grid whose arrays stay in a second cache of 1 MiB anyway.
+const CACHED: usize = 64 << 10;
 
 /// Positions are in an array of the tile. Ranges meet on quarters of a block, past which a tape does not run.
 #[derive(Clone)]
