@@ -56,13 +56,13 @@ def call(*words: object) -> tuple[Any, float]:
 
 
 def report(case: str, seconds: list[float], more: str = "") -> None:
-    each = [f"{side} {1e3 * own:.4g} ms ({own / seconds[0]:.1f})" for side, own in zip(SIDES, seconds, strict=True)]
+    each = [f"{side} {1e3 * own:.1f} ms ({own / seconds[0]:.1f})" for side, own in zip(SIDES, seconds, strict=True)]
     print(f"{case}: {', '.join(each)}{more}", flush=True)
 
 
 def cycles(program: Path, _: Path) -> None:
     for kernel, size in CYCLES:
-        bench = [program, "bench", "--kernels", kernel, "--sizes", size, "--seconds", 0.2]
+        bench = [program, "bench", "--kernels", kernel, "--sizes", size, "--seconds", 0, "--repeats", 15]
         results = [call(*bench, *flags)[0]["results"][0] for flags in SIDES.values()]
         traffic = results[0]["traffic"]
         more = f"; host {1e3 * traffic['host_seconds']:.2f} ms, {traffic['dispatches']:.0f} dispatches"

@@ -34,20 +34,19 @@ class Unifilter:
         """A command's JSON, with the process's peak memory as `gibibytes`."""
         # Lets the peers' threads stop spinning.
         time.sleep(0.3)
-        environment = os.environ | {"LP_NUM_THREADS": str(self.threads)}
         words = [self.binary, *line.split(), "--threads", str(self.threads), "--json"]
         with tempfile.NamedTemporaryFile("r") as peak:
             # A child of this process would start with PyTorch's memory counted against it.
             timed = ["/usr/bin/time", "--format=%M", f"--output={peak.name}", *words]
-            done = subprocess.run(timed, capture_output=True, text=True, env=environment, check=False)
+            done = subprocess.run(timed, capture_output=True, text=True, check=False)
             if done.returncode != 0:
                 raise SystemExit(f"{' '.join(words)} failed:\n{done.stderr}")
             return {**json.loads(done.stdout), "gibibytes": int(peak.read()) / 2**20}
 
-    def run(self, example: str, backend: str = "cpu", seed: int = 1, keys: str = "") -> dict[str, Any]:
+    def run(self, example: str, seed: int = 1, keys: str = "") -> dict[str, Any]:
         """A run's summary, with the mean seconds of a cycle as `cycle`."""
         settings = " ".join(f"--set {key}" for key in keys.split())
-        summary = self.call(f"run {example} --backend {backend} --seed {seed} {settings}")
+        summary = self.call(f"run {example} --backend cpu --seed {seed} {settings}")
         return summary | {"cycle": summary["seconds"]["filter"] / summary["cycles"]}
 
 
@@ -82,13 +81,12 @@ def pseudo_step_seconds(d: int) -> dict[str, float]:
 
 def paired(ours: Unifilter) -> None:
     """Our time is that of a whole `ensf` cycle, forecast included; PyTorch's is of its pseudo-steps alone."""
-    for backend in "cpu", "gpu":
-        for d, cycles in (10_000, 20), (1_000_000, 1):
-            keys = f"state.x.size={d} twin.cycles={cycles} filter.method=ensf filter.schedule=authors"
-            step = ours.run("lorenz96-arctan", backend, keys=f"{keys} filter.pseudo_steps=200")["cycle"] / 200
-            for form, peer in pseudo_step_seconds(d).items():
-                figures = f"{20e-6 * d / step:.0f} against {20e-6 * d / peer:.0f} M element-steps/s"
-                show(f"`ensf` on `{backend}`, d = {d:,}; {form} PyTorch", figures, peer / step)
+    for d, cycles in (10_000, 20), (1_000_000, 1):
+        keys = f"state.x.size={d} twin.cycles={cycles} filter.method=ensf filter.schedule=authors"
+        step = ours.run("lorenz96-arctan", keys=f"{keys} filter.pseudo_steps=200")["cycle"] / 200
+        for form, peer in pseudo_step_seconds(d).items():
+            figures = f"{20e-6 * d / step:.0f} against {20e-6 * d / peer:.0f} M element-steps/s"
+            show(f"`ensf`, d = {d:,}; {form} PyTorch", figures, peer / step)
 
 
 def score(ours: Unifilter) -> None:

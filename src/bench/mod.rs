@@ -77,8 +77,9 @@ pub struct Size {
 pub struct Settings {
     pub threads: usize,
     pub precision: Precision,
-    /// How long each measurement is repeated for.
+    /// How long each measurement is repeated for, and how often at least.
     pub seconds: f64,
+    pub repeats: usize,
 }
 
 /// A backend that can be measured.
@@ -153,13 +154,13 @@ pub struct Measurement {
 }
 
 impl Settings {
-    const MOST_REPEATS: usize = 1000;
+    pub const MOST_REPEATS: usize = 1000;
 
-    /// At least three timings, fastest first.
+    /// Fastest first.
     fn repeat(&self, mut time: impl FnMut() -> Result<Timing>) -> Result<Vec<Timing>> {
         let mut timings: Vec<Timing> = Vec::new();
         let spent = |timings: &[Timing]| timings.iter().map(|timing| timing.wall).sum::<f64>();
-        while timings.len() < 3 || (timings.len() < Self::MOST_REPEATS && spent(&timings) < self.seconds) {
+        while timings.len() < self.repeats || (timings.len() < Self::MOST_REPEATS && spent(&timings) < self.seconds) {
             timings.push(time()?);
         }
         timings.sort_by(|a, b| a.wall.total_cmp(&b.wall));

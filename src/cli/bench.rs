@@ -24,9 +24,12 @@ pub struct Arguments {
     /// CPU threads [default: every core]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(0..=4096))]
     threads: Option<u16>,
-    /// How long to repeat each measurement for; it runs at least three times
+    /// How long to repeat each measurement for
     #[arg(long, default_value_t = 0.1, value_parser = seconds)]
     seconds: f64,
+    /// How often to repeat it at least; with --seconds 0, every backend is timed on the same cycles
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=Settings::MOST_REPEATS as i64))]
+    repeats: u16,
     /// Print the figures as JSON
     #[arg(long)]
     json: bool,
@@ -48,8 +51,8 @@ fn seconds(text: &str) -> Result<f64, &'static str> {
 
 pub fn execute(arguments: &Arguments) -> anyhow::Result<()> {
     let precision = if arguments.precision == "f16" { Precision::F16 } else { Precision::F32 };
-    let settings =
-        Settings { threads: arguments.threads.map_or(0, usize::from), precision, seconds: arguments.seconds };
+    let threads = arguments.threads.map_or(0, usize::from);
+    let settings = Settings { threads, precision, seconds: arguments.seconds, repeats: arguments.repeats.into() };
     let entrants = entrants(arguments.backend.as_deref(), &settings)?;
     let devices: Vec<&Description> = entrants.iter().map(|entrant| &entrant.description).collect();
     let kernels = if arguments.kernels.is_empty() { Work::usual() } else { arguments.kernels.clone() };

@@ -23,7 +23,7 @@ pub fn execute(arguments: &Arguments) -> Result<()> {
 fn check() -> Result<()> {
     let [system, processor] = [std::env::consts::OS, std::env::consts::ARCH];
     terminal::print(format_args!("\nunifilter {} on {system} {processor}\n", env!("CARGO_PKG_VERSION")))?;
-    let settings = Settings { threads: 0, precision: Precision::F32, seconds: 0.05 };
+    let settings = Settings { threads: 0, precision: Precision::F32, seconds: 0.05, repeats: 3 };
     let mut entrants = match bench::entrants(Some("gpu"), &settings) {
         Ok(entrants) => entrants,
         Err(error) => {

@@ -197,7 +197,8 @@ mod tests {
         const EDGE: usize = 1 << 17;
         let mut filter = ring(2 * EDGE, Options { threads: 3, ..Options::default() }).unwrap();
         let usual: Vec<(usize, f64)> = (0..EDGE + 100).map(|n| (n, n as f64)).collect();
-        let changes: [fn(&mut [(usize, f64)]); 3] =
+        type Change = fn(&mut [(usize, f64)]);
+        let changes: [Change; 3] =
             [|all| all.swap(EDGE - 1, EDGE), |all| all[EDGE].1 = f64::NAN, |all| all[EDGE + 99].0 += 1];
         for change in changes {
             let mut changed = usual.clone();

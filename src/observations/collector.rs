@@ -6,7 +6,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::arrays::Array;
-use super::image::Image;
+use super::image::{Image, Survey};
 use super::inputs::describes_readings;
 use super::names::listed;
 use super::packed::Entry;
@@ -272,22 +272,14 @@ impl<'a> Collector<'a> {
     /// Adds a row of an image. False if a value is not finite, and then nothing is added.
     pub fn row_of_image(&mut self, number: usize, row: usize) -> bool {
         let image = &self.table.images[number];
-        let (mut count, mut min, mut max, mut sentinel) = (0, f64::INFINITY, f64::NEG_INFINITY, self.sentinel);
-        image.visit(row, |_, piece| {
-            count += piece.iter().filter(|x| !x.is_nan()).count() as u64;
-            let [low, high] = extremes(piece);
-            (min, max) = (min.min(low), max.max(high));
-            if low <= SENTINELS[0] {
-                sentinel = piece.iter().copied().rfind(|x| SENTINELS.contains(x)).or(sentinel);
-            }
-        });
+        let Survey { count, min, max, sentinel } = image.survey(row, &SENTINELS);
         if min == f64::NEG_INFINITY || max == f64::INFINITY {
             return false;
         }
         let tally = &mut self.tallies[image.slot];
         tally.count += count;
         tally.missing += image.places.len() as u64 - count;
-        (tally.min, tally.max, self.sentinel) = (tally.min.min(min), tally.max.max(max), sentinel);
+        (tally.min, tally.max, self.sentinel) = (tally.min.min(min), tally.max.max(max), sentinel.or(self.sentinel));
         self.table.entries.push_row(number, row);
         true
     }
@@ -463,21 +455,6 @@ impl<'a> Collector<'a> {
         }
         Ok(())
     }
-}
-
-/// The least and the greatest of some numbers, without those that are NaN. It works in lanes.
-fn extremes(values: &[f64]) -> [f64; 2] {
-    let [mut low, mut high] = [[f64::INFINITY; 8], [f64::NEG_INFINITY; 8]];
-    let mut take = |some: &[f64]| {
-        for ((low, high), &x) in low.iter_mut().zip(&mut high).zip(some) {
-            *low = if x < *low { x } else { *low };
-            *high = if x > *high { x } else { *high };
-        }
-    };
-    let (whole, rest) = values.as_chunks::<8>();
-    whole.iter().for_each(|some| take(some));
-    take(rest);
-    [low.into_iter().fold(f64::INFINITY, f64::min), high.into_iter().fold(f64::NEG_INFINITY, f64::max)]
 }
 
 const TOO_MANY: &str = "the readings pass the limit of 4 GiB; split the table by time, and use `--resume`";

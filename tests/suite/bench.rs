@@ -56,3 +56,14 @@ fn bad_sizes_are_refused() {
         Sandbox::new().run(&format!("bench --sizes {size}")).fails(2, &["10000x20"]);
     }
 }
+
+#[test]
+fn repeats_say_which_cycles_are_timed() {
+    let sent = |repeats: u32| {
+        let line = format!("bench --kernels cycle-ring --sizes 300x10 --seconds 0 --repeats {repeats} --json");
+        Sandbox::new().run(&line).json()["results"][1]["traffic"]["dispatches"].as_f64()
+    };
+    // Correlations are measured in some cycles only, so the mean count depends on how many are timed.
+    assert!(sent(1).is_none_or(|once| Some(once) != sent(20)));
+    Sandbox::new().run("bench --repeats 0").fails(2, &["--repeats"]);
+}

@@ -139,6 +139,11 @@ fn every_kernel_agrees(setup: Setup) {
 #[test]
 fn without_subgroups_within_default_limits() {
     every_kernel_agrees(Setup::Plain);
+    let target = Target::Gpu(Setup::Plain);
+    let axes = [(5, "reflect"), (9, "periodic")];
+    let plane = stations::shared(&axes);
+    target.agrees(&plane, 3e-4, |b| super::sweep::sweep_at_stations(b, &plane, 70));
+    super::propagate::check(target, &super::grids::near_plane(axes), &[(3, 2)]);
 }
 
 #[test]
