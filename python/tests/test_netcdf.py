@@ -63,7 +63,7 @@ def test_whole_rows_are_read_as_single_values_are(change, encoding, remark, tmp_
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 summary = unifilter.run({**PLANE, "observations": observations}).summary
-            outcomes.append(str({key: summary[key] for key in ["readings", "log_likelihood", "state", "warnings"]}))
+            outcomes.append(str({key: summary[key] for key in ["observations", "log_likelihood", "state", "warnings"]}))
         except ValueError as error:
             outcomes.append(str(error))
     assert outcomes[0] == outcomes[1]
