@@ -20,7 +20,7 @@ def test_the_results_open_in_xarray(time, tmp_path):
 
 PLANE = {
     "model": {"equations": "next u[i, j] = u[i, j]", "dt": 1},
-    "grid": {"x": {"size": 70}, "y": {"size": 40, "boundary": "periodic"}},
+    "grid": {"x": {"size": 70, "boundary": "zero"}, "y": {"size": 40, "boundary": "periodic"}},
     "state": {"u": {"dims": ["x", "y"], "mean": 0, "sd": 1}},
     "filter": {"members": 4, "localization": 1},
 }
