@@ -47,6 +47,7 @@ impl Filter {
         let before = self.last.layout.clone();
         let readings = match share.sites(model).start as u32 {
             0 if are_plain => ReadingSet::plain(readings, batch.readings.places(), &mut self.last.layout),
+            0 => ReadingSet::new(readings, &mut self.last.layout),
             first => {
                 readings.iter_mut().for_each(|reading| reading.site -= first);
                 ReadingSet::new(readings, &mut self.last.layout)
@@ -61,6 +62,9 @@ impl Filter {
 
     /// The rule on a large grid: each reading needs no more than its sd, and comes after the one before. False if not.
     fn resolve_plain(&self, batch: &Columns, readings: &mut Vec<Reading>) -> bool {
+        if batch.bare_values().is_none() {
+            return false;
+        }
         let model = &self.engine.problem.model;
         let plain_sds = plain_sds(model);
         let turn = |reading: Reading| (reading.site, reading.channel);
@@ -75,7 +79,7 @@ impl Filter {
             })
         };
         readings.resize(batch.len(), Reading::new(0, 0, 0.0, 0.0));
-        batch.bare_values().is_some() && self.engine.backend.workers().fill(readings, resolve)
+        self.engine.backend.workers().fill(readings, resolve)
     }
 
     /// Leaves the readings that are there, in order. Returns how many more lie outside the grid.

@@ -68,7 +68,7 @@ fn joined(lists: Vec<Vec<u32>>) -> Vec<u32> {
 impl GpuBlocks {
     pub fn open(number: usize) -> Result<Self> {
         let device = Device::shared(true, number)?.ok_or_else(no_gpu)?;
-        Ok(Self(Queue::new(device.clone(), device.tuning())?.into()))
+        Ok(Self(Queue::new(device.clone(), device.tuning(), 1)?.into()))
     }
 
     pub fn info(&self) -> Info {

@@ -119,7 +119,7 @@ impl Device {
         let submissions = AtomicU64::new(0);
         let device =
             Arc::new(Self { gpu, queue, info, bindings, layout, zeros, pipelines, failure, fault, submissions });
-        self_test::run(&mut Queue::new(device.clone(), device.tuning())?)?;
+        self_test::run(&mut Queue::new(device.clone(), device.tuning(), 1)?)?;
         Ok(device)
     }
 

@@ -93,8 +93,7 @@ impl Gpu {
         let model = emit::with_whole_indices(request.model.clone());
         let equations = Equations::new(&model);
         let operators = Operators::new(&model);
-        let mut queue = Queue::new(device, tuning)?;
-        queue.workers = Workers::new(Workers::alone().level, request.threads)?.into();
+        let queue = Queue::new(device, tuning, request.threads)?;
         Ok(Self { queue, model, equations, operators, matrices: Vec::new(), widened: Vec::new(), host: None })
     }
 

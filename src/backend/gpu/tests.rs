@@ -54,7 +54,7 @@ impl Setup {
     /// Where work is sharded, nodes are solved a few at a time.
     pub fn blocks(self) -> Result<GpuBlocks> {
         let (device, tuning) = self.device()?;
-        Ok(GpuBlocks(Queue::new(device, tuning)?.into()))
+        Ok(GpuBlocks(Queue::new(device, tuning, 1)?.into()))
     }
 
     fn device(self) -> Result<(Arc<Device>, Tuning)> {

@@ -22,7 +22,9 @@ use super::kernels::{
 use super::replay::{Lanes, Replay};
 use super::sweep::{Lags, Stage, Sweep, Swept};
 use super::traffic::Traffic;
-use super::{Backend, Buffer, Info, Innovations, Pending, Precision, Request, Share, Stored, Vector, cpu, pass_on};
+use super::{
+    Backend, Buffer, Info, Innovations, Pending, Precision, Request, Share, Stored, Vector, Workers, cpu, pass_on,
+};
 use crate::error::{Error, Result};
 use crate::model::Model;
 use crate::ranks::ExactSum;
@@ -92,6 +94,10 @@ impl Backend for Split {
 
     fn traffic(&self) -> Traffic {
         self.inner.traffic()
+    }
+
+    fn workers(&self) -> &Workers {
+        self.inner.workers()
     }
 
     fn allocate(&mut self, rows: usize, columns: usize, precision: Precision) -> Result<Buffer> {

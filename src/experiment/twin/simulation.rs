@@ -3,9 +3,6 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use rayon::ThreadPool;
-use rayon::prelude::*;
-
 use super::Twin;
 use super::readings::{self, Scene};
 use super::truth::TrueState;
@@ -30,8 +27,6 @@ pub struct Simulation {
     filtered: Share,
     /// `None` on a rank that simulates none.
     truth: Option<TrueState>,
-    /// They read the units, if there are several.
-    threads: Option<ThreadPool>,
     /// On their own scales.
     parameters: Vec<f64>,
     /// How many cycles are done.
@@ -58,14 +53,12 @@ impl Simulation {
         }
         let start = [filtered.hand_over(&simulated, model, means)?, filtered.hand_over(&simulated, model, sds)?];
         let draw = |share| TrueState::draw(twin.clone(), share, start, key.child(0), options.threads);
-        let threads = simulated.units().nth(1).map(|_| filtered.ranks.pool(options.threads)).transpose()?;
         let mut simulation = Self {
             twin: twin.clone(),
             code: problem.code.clone(),
             axis: problem.axis.clone(),
             seed: options.seed,
             truth: simulated.among_holders().map(draw).transpose()?,
-            threads,
             simulated,
             filtered,
             parameters: twin.parameters.clone(),
@@ -145,7 +138,7 @@ impl Simulation {
 
     /// The readings in each unit that this rank simulates.
     fn read(&self, state: &[f64], time: f64, inputs: &[f64]) -> Result<Vec<Vec<Reading>>> {
-        let Some(TrueState { share, .. }) = &self.truth else { return Ok(Vec::new()) };
+        let Some(truth @ TrueState { share, .. }) = &self.truth else { return Ok(Vec::new()) };
         let whole = &self.twin.model;
         let reaches = whole.channels.iter().flat_map(Channel::programs).map(|program| program.reach(0));
         // A station reads the next cell too.
@@ -162,12 +155,10 @@ impl Simulation {
         };
         let keys = [self.cycle as u64 + 1, 0].map(|cycle| Key::new(self.seed, Purpose::TwinReadings, cycle));
         let twin = &*self.twin;
-        let take = |unit: &Unit| readings::take(twin, &scene, unit, keys);
         let units: Vec<Unit> = Unit::all(share).collect();
-        let taken: Vec<_> = match &self.threads {
-            Some(threads) => threads.install(|| units.par_iter().map(take).collect()),
-            None => units.iter().map(take).collect(),
-        };
+        let take = |(): &mut (), n: usize| readings::take(twin, &scene, &units[n], keys);
+        // Each unit is large enough to repay a thread.
+        let taken = truth.workers().map(usize::MAX, units.len(), || (), take);
         taken.into_iter().map(|own| own.map_err(|cause| self.failed(time, &cause))).collect()
     }
 

@@ -10,7 +10,7 @@ use super::units::Draws;
 use crate::backend::legs::{self, Run};
 use crate::backend::random::Key;
 use crate::backend::solver::Walker;
-use crate::backend::{self, Backend, BackendKind, Buffer, Precision, Request, Share};
+use crate::backend::{self, Backend, BackendKind, Buffer, Precision, Request, Share, Workers};
 use crate::error::Result;
 use crate::filter::ParameterPrior;
 use crate::model::correlation::Correlation;
@@ -61,6 +61,10 @@ impl TrueState {
         }
         truth.backend.write(x, 0, &state)?;
         Ok(truth)
+    }
+
+    pub fn workers(&self) -> &Workers {
+        self.backend.workers()
     }
 
     /// A standard normal for each of the rank's cells of a field that is correlated.

@@ -58,7 +58,6 @@ args!(PropagateArgs {
 
 pub fn propagate(q: &mut Queue, model: &Model, equations: &Equations, x: &DeviceMatrix, run: &Propagate) -> Result<()> {
     let count = run.steps.count as usize;
-    let most_work = q.tuning.most_work;
     let room = positions(model, x.window, x.columns);
     // Halos are exchanged once they have used up an eighth of a window.
     let at_a_time = match equations.reach.total() {
@@ -68,15 +67,8 @@ pub fn propagate(q: &mut Queue, model: &Model, equations: &Equations, x: &Device
     let parameters = floats(run.parameters);
     for steps in at_least_one(cut(run.first_step as usize..count, at_a_time)) {
         window::update(q, model, x, equations.reach.times(steps.len()), |q, window, loaded| {
-            let integration = Integration {
-                model,
-                equations,
-                run,
-                window,
-                columns: 0..x.columns,
-                parameters: &parameters,
-                most_work,
-            };
+            let integration =
+                Integration { model, equations, run, window, columns: 0..x.columns, parameters: &parameters };
             integration.integrate(q, steps.clone(), Ends::DeviceMatrix(loaded))
         })?;
     }
@@ -89,7 +81,6 @@ pub fn weigh(q: &mut Queue, model: &Model, equations: &Equations, weigh: &Weigh)
     let run = &weigh.run;
     let count = weigh.run.steps.count as usize;
     let reach = equations.reach.times(count);
-    let most_work = q.tuning.most_work;
     // As many particles at a time as leave the halos a small part of a window.
     let shortest = model.sites.min(8 * reach.total().max(128));
     let width = (q.tuning.window / (shortest * model.variables.len())).clamp(1, weigh.particles.max(1));
@@ -97,15 +88,8 @@ pub fn weigh(q: &mut Queue, model: &Model, equations: &Equations, weigh: &Weigh)
     for columns in cut(0..weigh.particles, width) {
         let parameters = floats(run.parameters.chunks(weigh.particles).flat_map(|row| &row[columns.clone()]));
         for window in &Window::cover(model, positions(model, q.tuning.window, width), reach) {
-            let integration = Integration {
-                model,
-                equations,
-                run,
-                window,
-                columns: columns.clone(),
-                parameters: &parameters,
-                most_work,
-            };
+            let integration =
+                Integration { model, equations, run, window, columns: columns.clone(), parameters: &parameters };
             integration.integrate(q, 0..count, Ends::Misfits(weigh, &misfits))?;
         }
     }
@@ -170,7 +154,6 @@ struct Integration<'a> {
     window: &'a Window<'a>,
     columns: Range<usize>,
     parameters: &'a [u32],
-    most_work: usize,
 }
 
 impl Integration<'_> {
@@ -192,12 +175,12 @@ impl Integration<'_> {
         (strip + before_the_first) * stages * effort
     }
 
-    fn passes(&self, steps: Range<usize>, strip: usize, weighing: bool) -> Vec<Pass> {
+    fn passes(&self, q: &Queue, steps: Range<usize>, strip: usize, weighing: bool) -> Vec<Pass> {
         match self.equations.stencil {
             _ if steps.is_empty() => vec![Pass::Bounds],
             Stencil::None => {
                 let threads = self.window.span.div_ceil(strip) * self.columns.len();
-                let together = ITERATIONS.min(self.most_work / threads.max(1)) / self.effort_of_step(strip);
+                let together = ITERATIONS.min(q.tuning.most_work / threads.max(1)) / self.effort_of_step(strip);
                 cut(steps, together.max(1)).map(Pass::Local).collect()
             }
             Stencil::Narrow => steps.map(Pass::Stream).collect(),
@@ -218,7 +201,7 @@ impl Integration<'_> {
         let own = window.own_positions();
         let misfits = Terms { at: 0, rows: own.len().div_ceil(strip), width: columns };
         let weighing = matches!(ends, Ends::Misfits(..));
-        let fused = weighing && steps.len() <= STAGED_STEPS && self.passes(steps.clone(), strip, true).len() == 1;
+        let fused = weighing && steps.len() <= STAGED_STEPS && self.passes(q, steps.clone(), strip, true).len() == 1;
         let stored = if fused { 1 } else { plane };
         // In `work`, the start and the target follow the misfits.
         let start = misfits.end();
@@ -240,7 +223,7 @@ impl Integration<'_> {
             let given = self.equations.given(run, part.clone());
             let given_of_step = given.len() / part.len().max(1);
             let [key, parameters, given, weights] = q.stage([&run.key.0, self.parameters, &given, &weights])?;
-            let passes = self.passes(part.clone(), strip, weighing);
+            let passes = self.passes(q, part.clone(), strip, weighing);
             for (n, pass) in passes.iter().enumerate() {
                 let first = part_number + n == 0;
                 let last = part_number + 1 == parts.len() && n + 1 == passes.len();

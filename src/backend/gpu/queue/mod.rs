@@ -91,7 +91,8 @@ pub fn widen(words: &[u32]) -> impl Iterator<Item = f64> {
 }
 
 impl Queue {
-    pub fn new(device: Arc<Device>, tuning: Tuning) -> Result<Self> {
+    /// `threads` are the host's, 0 for every core.
+    pub fn new(device: Arc<Device>, tuning: Tuning, threads: usize) -> Result<Self> {
         let make = |words, usage| device.buffer(words, usage).ok_or_else(|| device.fail("it ran out of memory"));
         static QUEUES: AtomicU64 = AtomicU64::new(0);
         let mut queue = Self {
@@ -102,7 +103,7 @@ impl Queue {
             unused: [make(1, STORAGE)?, make(1, STORAGE)?, make(1, STORAGE)?],
             tally: Tally { raised: make(1, STORAGE)?, relayed: make(1, STORAGE)?, expected: 0 },
             submitter: Submitter::new(device.clone()),
-            workers: Workers::new(Workers::alone().level, 1)?.into(),
+            workers: Workers::new(Workers::alone().level, threads)?.into(),
             device,
             tuning,
             passes: Vec::new(),
