@@ -23,8 +23,8 @@ TUNING_SEED, TUNING_SEEDS = 1001, 2
 # The best few settings run on more seeds, since one that often loses the truth can be lucky twice.
 FINALISTS, FINAL_SEEDS = 3, 8
 # None leaves it to the method, whose default rises while the readings miss.
-INFLATIONS = (None, 1.0, 1.01, 1.02, 1.04, 1.07, 1.1, 1.2, 1.4)
-HALF_WIDTHS = (2.0, 4.0, 7.0, 14.0, math.inf)
+INFLATIONS = (None, 1.0, 1.01, 1.02, 1.04, 1.07, 1.1, 1.14, 1.2, 1.4)
+HALF_WIDTHS = (2.0, 4.0, 7.0, 10.0, 14.0, 28.0, math.inf)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from . import cases, honesty
+from . import cases, fields, honesty
 from .cases import AUTHORS, RIVAL, UNITED
 from .lab import TUNING_SEED, TUNING_SEEDS, Case, Lab, Standing, each, error, figure
 from .plots import Panel, errors_over_time
@@ -158,6 +158,7 @@ def precision(lab: Lab) -> dict[str, str]:
 
 
 SECTIONS: dict[str, Callable[[Lab], dict[str, str]]] = {
+    "fields": fields.fields,
     "calibration": honesty.calibration,
     "monte-carlo": honesty.monte_carlo,
     "smoothing": honesty.smoothing,

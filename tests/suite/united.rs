@@ -170,6 +170,25 @@ fn fifty_members_find_the_parameters_with_an_honest_spread() {
     }
 }
 
+/// A LETKF that is tuned against the truth has 0.386 with the first forcing.
+#[test]
+fn a_wrong_model_ends_with_a_spread_near_its_error() {
+    for (forcing, error) in [(7.0, 1.1 * 0.386), (5.5, 0.6)] {
+        let wrong = format!("--set model.constants.F={forcing} --set twin.parameters.F=8 --set twin.cycles=400");
+        let method = united(&format!("lorenz96-sakov {wrong} --repeats 5"));
+        assert_within(&method, "/state_rmse/median", 0.0, error);
+        assert_within(&method, "/spread_over_error", 0.8, 1.25);
+    }
+}
+
+#[test]
+fn a_large_turbulent_plane_is_not_said_to_be_lost() {
+    let large = "--set grid.x.size=160 --set grid.y.size=160 --set twin.sites.station.stations=2500";
+    let method = united(&format!("ginzburg-landau {large} --set twin.cycles=24 --set twin.spin_up=40 --repeats 1"));
+    assert_eq!(method["runs"][0]["warnings"], serde_json::json!([]));
+    assert_within(&method, "/spread_over_error", 0.8, 1.25);
+}
+
 #[test]
 fn a_kicked_truth_is_noticed_and_found_again() {
     let method = united("lorenz96-kicked --repeats 5");

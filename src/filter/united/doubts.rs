@@ -8,19 +8,22 @@ use super::roles;
 use super::scalars::MOST_SCALARS;
 use crate::filter::engine::{Cycle, Engine};
 
-/// Probes are of no use if less of their slope than this is believed, once so many cycles have been seen.
-const LEAST_TRUST: f64 = 0.15;
-const SETTLED_CYCLES: u64 = 10;
+/// Where a doubt begins. Each is a judgement, checked for false alarms by the calibration of `docs/accuracy.md`.
+struct Constants {
+    /// The cycles that a filter is given to settle.
+    cycles: u64,
+    /// Probes are of no use if less of their slope than this is believed.
+    trust: f64,
+    /// The correction for the members' sampling error is good to about a third. From this many posterior
+    /// sds, what it leaves may be as large as the sd.
+    correction: f64,
+    /// Scalars are far from normal if more of their variance than this keeps coming from curvature.
+    curvature: f64,
+    /// A larger share of the members is more than lies outside a 90% interval.
+    replaced: f64,
+}
 
-/// The correction for the members' sampling error is good to about a third. From this many posterior
-/// sds, what it leaves may be as large as the sd.
-const MOST_CORRECTION: f64 = 3.0;
-
-/// Scalars are far from normal if more of their variance than this keeps coming from curvature.
-const MOST_CURVATURE: f64 = 0.03;
-
-/// A larger share of the members is more than lies outside a 90% interval.
-const MOST_REPLACED: f64 = 0.1;
+const LIMITS: Constants = Constants { cycles: 10, trust: 0.15, correction: 3.0, curvature: 0.03, replaced: 0.1 };
 
 impl Local {
     /// After the posterior has taken in a pass.
@@ -28,7 +31,7 @@ impl Local {
         let model = engine.problem.model.clone();
         let members = self.members;
         let trust = pass.sensitivity.trust(&pass.likelihood.probes);
-        if let Some(i) = trust.iter().position(|&trust| trust < LEAST_TRUST && cycle.number >= SETTLED_CYCLES) {
+        if let Some(i) = trust.iter().position(|&trust| trust < LIMITS.trust && cycle.number >= LIMITS.cycles) {
             engine.doubt("chaos", || {
                 format!(
                     "Between two readings the model is too chaotic to show how it depends on `{}`, so the readings \
@@ -38,7 +41,7 @@ impl Local {
             });
         }
 
-        let is_settled = cycle.number >= SETTLED_CYCLES && !pass.lost && model.axes.len() > 1;
+        let is_settled = cycle.number >= LIMITS.cycles && !pass.lost && model.axes.len() > 1;
         if is_settled && pass.swept.transformed.is_none() && pass.swept.load.is_crowded() {
             engine.doubt("crowding", || {
                 format!(
@@ -49,7 +52,7 @@ impl Local {
         }
 
         let replaced = pass.strays.count();
-        if replaced as f64 > MOST_REPLACED * members as f64 {
+        if replaced as f64 > LIMITS.replaced * members as f64 {
             engine.doubt("replaced", || {
                 format!(
                     "The model overflowed for {replaced} of the {members} members in one forecast, and the rest may \
@@ -62,7 +65,7 @@ impl Local {
         let sds = deviations(&pass.posterior.covariance);
         let correction =
             |&i: &usize| error * self.learned.posterior.likelihood.log_variance_change(i, sds[i]).abs() / 2.0;
-        if let Some(&i) = self.probes().space.spreading.iter().find(|i| correction(i) > MOST_CORRECTION) {
+        if let Some(&i) = self.probes().space.spreading.iter().find(|i| correction(i) > LIMITS.correction) {
             engine.doubt("spread", || {
                 format!(
                     "The readings fix `{}` more finely than {members} members can show its effect on the spread, so \
@@ -72,7 +75,7 @@ impl Local {
             });
         }
 
-        if self.learned.curvature > MOST_CURVATURE && !trust.is_empty() && pass.sensitivity.may_be_chaotic {
+        if self.learned.curvature > LIMITS.curvature && !trust.is_empty() && pass.sensitivity.may_be_chaotic {
             engine.doubt("curvature", || {
                 "The readings leave the scalars so uncertain that their equations are far from linear, which misleads \
                  the parameters. Give more readings of the scalars, or readings at shorter intervals."

@@ -1,7 +1,14 @@
-//! Inflation for the local analysis: each row gets back a share of the variance that it just lost.
+//! Adaptive relaxation to the prior's variance: each row gets back a share s of the variance that it just lost, so a
+//! row that no reading moved is not inflated.
 //!
-//! The share has a base that follows from the sampling error, a part learned slowly from all the
-//! innovations, and a part that answers at once to those nearby.
+//! If the members' variance is short by the share λ, a reading with the gain g has E z² = 1 + gλ. The log likelihood
+//! of λ then has the slope Σ g(z² − 1)/2 and the information Σ g²/2 (Anderson 2009), and under a normal prior
+//!
+//! ```text
+//! λ = Σ g(z² − 1) / (Σ g² + 2 / prior variance)
+//! ```
+//!
+//! A row's s is a running value plus the λ of the readings nearby. The running value follows the λ of all of them.
 
 use std::sync::LazyLock;
 
@@ -10,38 +17,43 @@ use crate::backend::evidence::Sums;
 use crate::backend::formula::{Formula, Operand, Outputs};
 use crate::error::Result;
 use crate::filter::engine::Engine;
-use crate::filter::taper::HalfWidths;
 use crate::filter::vectors::Results;
-use crate::model::Model;
 
-/// The base, per site of half-width and over J − 1. A wide taper lets in more chance correlations.
-const BASE: f64 = 0.35;
-/// How fast the learned part moves, and how much of it is kept in each cycle.
-const LEARNING_RATE: f64 = 0.02;
-const MEMORY: f64 = 0.995;
-/// How strongly the share answers to the innovations nearby.
-const RESPONSE: f64 = 0.5;
-/// Information that the innovations must outweigh before they are believed.
-const DOUBT: f64 = 4.0;
-/// The most by which a variance is multiplied.
-const MOST: f64 = 4.0;
-
-/// The share of the lost variance that is given back.
-pub struct Relaxation {
-    pub base: f64,
-    pub learned: f64,
-    /// The factor on the shortfall nearby.
-    pub response: f64,
+/// Fitted on the study of `docs/accuracy.md`, without the models that it keeps apart. Halving or doubling one moves
+/// no error there by 2%, except that a wrong model needs `most` over 1. With 8 members, twice `sampling` costs 10%.
+struct Constants {
+    /// The least running value, times J − 1. The gain's sampling error costs a variance of order 1/(J − 1) twice: the
+    /// members lose it, and their mean's error gains it (Sacher and Bartello 2008).
+    sampling: f64,
+    /// Of λ, in one cycle and at one place.
+    prior_variance: f64,
+    /// The share of a cycle's λ that the running value takes.
+    rate: f64,
+    /// The λ that a model which is not linear may show before the running value rises. Its misses have long tails
+    /// even if it is right, and a spread that matched their mean square would be too wide nearly everywhere. The
+    /// allowance fades as s nears 1, where the model's own error is the likelier cause.
+    allowance: f64,
+    /// The largest s. Above 1 a variance ends a little wider than it was before the analysis, as a wrong model needs.
+    most: f64,
 }
 
-/// It never makes a variance larger than it was before the analysis. What an uninformed variable
-/// lost was chance, and all comes back.
+const INFLATION: Constants = Constants { sampling: 2.0, prior_variance: 0.5, rate: 0.1, allowance: 0.4, most: 1.3 };
+
+pub struct Relaxation {
+    least: f64,
+    /// The running value, less the least.
+    pub learned: f64,
+    /// Whether it answers to the innovations.
+    adapts: bool,
+}
+
+/// What an uninformed variable lost was chance, and all comes back.
 static RELAXED: LazyLock<Formula> = LazyLock::new(|| {
-    Formula::new(|[before, after, score, information, informed, usual, response, weight]| {
-        let shortfall = score / (information + DOUBT);
-        let share = (usual + response * shortfall).max(0.0).min(1.0);
+    Formula::new(|[before, after, score, information, informed, running, adapts, weight]| {
+        let shortfall = score / (information + 2.0 / INFLATION.prior_variance);
+        let share = (running + adapts * shortfall).max(0.0).min(INFLATION.most);
         let kept = after.min(before - after).if_positive(after / before, 1.0);
-        let factor = informed.if_positive(1.0 + share * (1.0 - kept), 1.0 / kept).min(MOST).sqrt();
+        let factor = informed.if_positive(1.0 + share * (1.0 - kept), 1.0 / kept).sqrt();
         Outputs { stored: vec![factor], summed: vec![weight * factor] }
     })
 });
@@ -53,19 +65,20 @@ static FIXED: LazyLock<Formula> = LazyLock::new(|| {
     })
 });
 
-/// The half-width on one axis that would let in as many chance correlations as these do.
-pub fn breadth(model: &Model, widths: HalfWidths) -> f64 {
-    let each: Vec<f64> = widths.0.iter().zip(model.shape().0).map(|(width, size)| width.min(size as f64)).collect();
-    if model.axes.len() <= 1 { each[0] } else { each.iter().product::<f64>().powf(1.0 / model.axes.len() as f64) }
-}
-
 impl Relaxation {
+    /// That for the sampling error alone.
+    pub fn least(members: usize) -> Self {
+        Self { least: (INFLATION.sampling / (members - 1) as f64).min(1.0), learned: 0.0, adapts: false }
+    }
+
     /// `learned` is the last cycle's, and `all` sums this cycle's innovations.
-    pub fn new(half_width: f64, members: usize, learned: f64, all: &Sums) -> Self {
-        let base = (BASE * half_width / (members - 1) as f64).min(1.0);
-        let shortfall = all.score / (all.information + DOUBT);
-        let learned = learned * MEMORY + LEARNING_RATE * shortfall.clamp(-1.0, 1.0);
-        Self { base, learned: learned.clamp(-base / 2.0, 1.0), response: RESPONSE }
+    pub fn adapted(members: usize, learned: f64, all: &Sums, is_linear: bool) -> Self {
+        let least = Self::least(members).least;
+        let allowed = if is_linear { 0.0 } else { INFLATION.allowance * (1.0 - least - learned) };
+        let shortfall = (all.score - allowed * all.information) / (all.information + 2.0 / INFLATION.prior_variance);
+        // A variance can be too wide only by all of it. The same bound above keeps one bad cycle from lingering.
+        let learned = learned + INFLATION.rate * shortfall.min(1.0);
+        Self { least, learned: learned.min(INFLATION.most - least).max(0.0), adapts: true }
     }
 
     /// Each row's factor, from its variance before and after the analysis, and the parts of their
@@ -83,8 +96,8 @@ impl Relaxation {
             Operand::ByBlock(&near.score),
             Operand::ByBlock(&near.information),
             Operand::BySegment(informed),
-            Operand::Same(self.base + self.learned),
-            Operand::Same(self.response),
+            Operand::Same(self.least + self.learned),
+            Operand::Same(f64::from(self.adapts)),
             Operand::Same(1.0 / engine.problem.model.rows() as f64),
         ];
         engine.map_rows(&RELAXED, &operands)

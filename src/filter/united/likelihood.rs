@@ -21,7 +21,7 @@ const LEAST_VARIANCE: f64 = 0.05;
 const PADDING: f64 = 0.1;
 /// A pivot under this share of its diagonal element is f32's rounding.
 const LEAST_PIVOT: f64 = 1e-7;
-/// κ in [`Likelihood::power`]. On the plume's parameters it is 0.25, 0.55 and 0.65.
+/// κ in [`Likelihood::power`]. It is fitted on the plume, whose parameters have 0.25, 0.55 and 0.65.
 const BIAS: f64 = 0.7;
 
 #[derive(Clone)]
@@ -145,8 +145,8 @@ impl Likelihood {
 
     /// The power of it that is believed, once the `later` readings are in too.
     ///
-    /// The gains of a finite ensemble are not the best, and wrong parameters can make up for some of
-    /// that. With the share ε of sampling error in each of N readings, this moves the likelihood's
+    /// The gains of a finite ensemble are not the best, mostly since its taper cuts the increments short, and wrong
+    /// parameters can make up for some of that, as more diffusion does by spreading them. With the share ε of sampling error in each of N readings, this moves the likelihood's
     /// peak by about b = κ·ε·√N sds. The power 1 / (1 + b²) adds b² to its variance.
     pub fn power(&self, later: Option<&Self>) -> f64 {
         let sum = |part: fn(&Self) -> f64| part(self) + later.map_or(0.0, part);

@@ -262,12 +262,13 @@ impl Local {
             let mean = ExactSum::of(inflation.iter().map(|factor| factor / inflation.len() as f64));
             return Ok(Pending::ready(vec![mean]));
         }
-        let half_width = inflation::breadth(&engine.problem.model, swept.half_widths);
-        let mut relaxation = Relaxation::new(half_width, self.members, self.learned.relaxation, &swept.totals.sums);
         // Inflation that answers to the innovations would take the place of a parameter that sets the spread.
-        if !self.learned.replicas.is_empty() {
-            relaxation = Relaxation { learned: 0.0, response: 0.0, ..relaxation };
-        }
+        let relaxation = if self.learned.replicas.is_empty() {
+            let is_linear = !pass.sensitivity.may_be_chaotic;
+            Relaxation::adapted(self.members, self.learned.relaxation, &swept.totals.sums, is_linear)
+        } else {
+            Relaxation::least(self.members)
+        };
         let ([factors], mean) = match engine.problem.settings.inflation {
             None => relaxation.factors(engine, &self.informed, &swept.near, [&swept.forecast.variance, variance])?,
             Some(_) if cycle.observed.readings.count() == 0 => inflation::fixed(engine, &self.informed, 1.0)?,

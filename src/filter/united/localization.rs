@@ -10,17 +10,25 @@ use crate::model::{AXES, Model};
 
 /// The longest distance looked at, on one, two and three axes.
 const MOST_LAGS: [usize; AXES] = [64, 64, 16];
-/// Enough sites to average over in one cycle.
-const SAMPLE_SITES: usize = 256;
-/// The weight that earlier cycles keep in each new one.
-const MEMORY: f64 = 0.95;
-/// The weight from which one more cycle changes little.
-const SETTLED: f64 = 3.0;
-/// The most cycles from one measurement to the next, on average. Those between would say much the same.
-const LONGEST_PAUSE: u64 = 8;
-/// What a distance must be worth to count, so that the noise of far ones does not add up.
-const LEAST_WORTH: f64 = 0.05;
-/// The half-width, in correlation lengths, of the taper whose integral is that length; and the widest.
+
+/// Fitted on the built-in examples. Halving or doubling one moves no error in the study of `docs/accuracy.md` by 2%.
+struct Constants {
+    /// Enough sites to average over in one cycle.
+    sites: usize,
+    /// The weight that earlier cycles keep in each new one.
+    memory: f64,
+    /// The weight from which one more cycle changes little.
+    settled: f64,
+    /// The most cycles from one measurement to the next, on average. Those between would say much the same.
+    longest_pause: u64,
+    /// What a distance must be worth to count, so that the noise of far ones does not add up.
+    least_worth: f64,
+}
+
+const SAMPLING: Constants = Constants { sites: 256, memory: 0.95, settled: 3.0, longest_pause: 8, least_worth: 0.05 };
+
+/// The half-width, in correlation lengths, of the taper whose integral is that length: 1/0.70, from Gaspari and
+/// Cohn's function. And the widest, which is fitted on Lorenz-96.
 const MATCHED_WIDTH: f64 = 1.4;
 const WIDEST: f64 = 2.5;
 /// By how much chaos multiplies the cells under the best taper. It draws the members into the few
@@ -45,7 +53,7 @@ fn stride(model: &Model) -> usize {
     let euclid = |&(a, b): &(usize, usize)| (b > 0).then(|| (b, a % b));
     let is_coprime =
         |&stride: &usize| std::iter::successors(Some((model.sites, stride)), euclid).last() == Some((1, 0));
-    (model.sites.div_ceil(SAMPLE_SITES)..).find(|stride| model.axes.len() <= 1 || is_coprime(stride)).unwrap_or(1)
+    (model.sites.div_ceil(SAMPLING.sites)..).find(|stride| model.axes.len() <= 1 || is_coprime(stride)).unwrap_or(1)
 }
 
 /// A taper also cuts into the true correlations near its centre, which matters more as chance matters
@@ -67,12 +75,12 @@ impl Correlations {
     }
 
     pub fn is_settled(&self) -> bool {
-        self.0[0] >= SETTLED
+        self.0[0] >= SAMPLING.settled
     }
 
     /// The cycles that a measurement stands for: half as many as are behind the present means.
     fn pause(&self) -> u64 {
-        ((self.0[0] / 2.0) as u64).clamp(1, LONGEST_PAUSE)
+        ((self.0[0] / 2.0) as u64).clamp(1, SAMPLING.longest_pause)
     }
 
     /// Multiples of the golden ratio keep step with no period that the readings may have.
@@ -91,8 +99,8 @@ impl Correlations {
     /// Waits for what was measured, and adds it.
     pub fn learn(&mut self, engine: &mut Engine, measured: Measured) -> Result<()> {
         let found = measured.0.into_iter().map(|axis| engine.backend.wait(axis)).collect::<Result<Vec<_>>>()?;
-        let kept = MEMORY.powi(self.pause() as i32);
-        let added = (1.0 - kept) / (1.0 - MEMORY);
+        let kept = SAMPLING.memory.powi(self.pause() as i32);
+        let added = (1.0 - kept) / (1.0 - SAMPLING.memory);
         let (weight, means) = self.0.split_at_mut(1);
         if found.iter().any(|axis| axis[0] > 0.0) && found.iter().flatten().all(|r| r.is_finite()) {
             weight[0] = weight[0] * kept + added;
@@ -110,7 +118,7 @@ impl Correlations {
         let mut rest = &self.0[1..];
         HalfWidths(counts(model).map(|count| {
             let lengths = rest.split_off(..count).unwrap_or_default().iter().scan(0.5, |length, &squared| {
-                *length += if squared > 0.0 { 1.0 - chance / squared } else { 0.0 } - LEAST_WORTH;
+                *length += if squared > 0.0 { 1.0 - chance / squared } else { 0.0 } - SAMPLING.least_worth;
                 Some(*length)
             });
             width_per_length * lengths.fold(0.5, f64::max)

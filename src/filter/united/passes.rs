@@ -21,20 +21,31 @@ use crate::error::Result;
 use crate::filter::engine::{Belief, Cycle, EVERYONE, Engine, overflow};
 use crate::model::Model;
 
-/// The passes after which the parameters are taken as they are, and the most in all.
-const SEARCH_PASSES: usize = 12;
-const MOST_PASSES: usize = 16;
-/// How often noise is added in one cycle.
-const MOST_RECOVERIES: usize = 2;
-/// The mean of z² − 1 above which the forecast is too far off for its correlations to be trusted.
-const FAR_OFF: f64 = 2.0;
-/// The members run again at the scalars' posterior if that takes more than this off their Σ z², or
-/// more than the second a reading, since the innovations steer the inflation. And how often they do.
-const SCALARS_MISFIT: f64 = 9.0;
-const SCALARS_MISFIT_EACH: f64 = 0.02;
-const MOST_REFITS: usize = 4;
-/// The scalars were lost if the square of their update, in the prior's sds, exceeds this.
-const SCALARS_LOST: f64 = 60.0;
+/// Fitted on the built-in examples. Only a first guess that is far off in a chaotic model tells of their values.
+struct Constants {
+    /// The passes after which the parameters are taken as they are, and the most in all.
+    searches: usize,
+    most: usize,
+    /// The mean of z² − 1 above which the forecast is too far off for its correlations to be trusted.
+    far_off: f64,
+    /// The members run again at the scalars' posterior if that takes more than this off their Σ z², or
+    /// more than the second a reading, since the innovations steer the inflation. And how often they do.
+    scalars_misfit: f64,
+    scalars_misfit_each: f64,
+    refits: usize,
+    /// The scalars were lost if the square of their update, in the prior's sds, exceeds this.
+    scalars_lost: f64,
+}
+
+const PASSES: Constants = Constants {
+    searches: 12,
+    most: 16,
+    far_off: 2.0,
+    scalars_misfit: 9.0,
+    scalars_misfit_each: 0.02,
+    refits: 4,
+    scalars_lost: 60.0,
+};
 
 /// The pass that stands. Its analyses are in the forecast buffers.
 pub struct Accepted {
@@ -94,7 +105,8 @@ struct Search {
     /// That which started the latest forecast's columns.
     blend: Vec<f64>,
     earlier: Earlier,
-    recoveries: usize,
+    /// Whether the truth was lost over much of the field.
+    is_lost: bool,
     /// Whether a forecast has overflowed, so that the members of each are looked through.
     seeks_strays: bool,
     overflowed: usize,
@@ -103,7 +115,7 @@ struct Search {
 impl Local {
     pub(super) fn passes(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Accepted> {
         let mut search = Search::new(self, engine, belief, cycle);
-        while search.pass <= MOST_PASSES {
+        while search.pass <= PASSES.most {
             match self.pass(engine, belief, cycle, &mut search)? {
                 Ok(accepted) => return Ok(accepted),
                 Err(Repeat::Overflow) if !search.seeks_strays => {
@@ -153,7 +165,7 @@ impl Local {
         search.last_finite = Some(probes.centre.clone());
         let are_off = self.transforms.as_ref().is_some_and(|transforms| !transforms.are_on);
         if are_off
-            && search.pass < MOST_PASSES
+            && search.pass < PASSES.most
             && sweeps[0].load.calls_for_transforms()
             && Transforms::can_take(&cycle.observed)
         {
@@ -180,7 +192,7 @@ impl Local {
             updated,
             overflowed: search.overflowed,
             strays,
-            lost: search.recoveries > 0,
+            lost: search.is_lost,
         };
         search.judge(engine, pass)
     }
@@ -217,9 +229,9 @@ impl Local {
     fn recover(&self, engine: &mut Engine, loss: &Loss, swept: &Swept, search: &mut Search) -> Result<()> {
         let Earlier { correlations, surprise, noise } = &mut search.earlier;
         *surprise = loss.clear(engine, surprise)?;
-        *noise = Some(loss.raise_noise(engine, &self.informed, &swept.near, &swept.forecast, noise.as_ref())?);
+        *noise = Some(loss.noise(engine, &self.informed, &swept.near, &swept.forecast)?);
         correlations.forget(loss.share);
-        search.recoveries += 1;
+        search.is_lost = loss.is_general;
         Ok(())
     }
 }
@@ -255,7 +267,7 @@ impl Search {
                 surprise: learned.surprise.clone(),
                 noise: None,
             },
-            recoveries: 0,
+            is_lost: false,
             seeks_strays: false,
             overflowed: 0,
         }
@@ -272,14 +284,15 @@ impl Search {
     /// Accepts a pass, or says why not.
     fn judge(&self, engine: &mut Engine, mut pass: Accepted) -> Result<Result<Accepted, Repeat>> {
         let probes = &pass.likelihood.probes;
-        let searches = self.pass < SEARCH_PASSES;
+        let searches = self.pass < PASSES.searches;
         let settled = !(self.learns && searches) || self.sensitivity.covers(probes, &pass.posterior, self.stance);
         let all = pass.swept.totals.sums;
         let modes = pass.responses[0].modes(&probes.locate(&pass.posterior.mean, 1), &self.stencil);
-        if searches && self.refits < MOST_REFITS && modes.misfit > SCALARS_MISFIT.min(SCALARS_MISFIT_EACH * all.count) {
+        let misfit_allowed = PASSES.scalars_misfit.min(PASSES.scalars_misfit_each * all.count);
+        if searches && self.refits < PASSES.refits && modes.misfit > misfit_allowed {
             return Ok(Err(Repeat::Moved { posterior: pass.posterior, settled, scalars: Some(modes.posterior) }));
         }
-        if !settled && !self.rough && !self.was_far_off && all.excess > FAR_OFF * all.count {
+        if !settled && !self.rough && !self.was_far_off && all.excess > PASSES.far_off * all.count {
             return Ok(Err(Repeat::FarOff));
         }
         if self.rough || !settled {
@@ -288,13 +301,13 @@ impl Search {
 
         if let Some(loss) = pass.swept.surprise.loss(engine)? {
             let adapts = engine.problem.settings.inflation.is_none();
-            if adapts && self.recoveries < MOST_RECOVERIES && self.pass < MOST_PASSES {
+            if adapts && self.earlier.noise.is_none() && self.pass < PASSES.most {
                 return Ok(Err(Repeat::Lost(loss, Box::new(pass.swept))));
             }
             pass.swept.surprise.sums = loss.clear(engine, &pass.swept.surprise.sums)?;
-            pass.lost = true;
+            pass.lost |= loss.is_general;
         }
-        pass.lost |= modes.surprise > SCALARS_LOST;
+        pass.lost |= modes.surprise > PASSES.scalars_lost;
         Ok(Ok(pass))
     }
 

@@ -12,14 +12,22 @@ use crate::error::Result;
 use crate::filter::engine::Engine;
 use crate::ranks::ExactSum;
 
-/// What each reading takes off the sum, so that it stays near 0 while the misses are as predicted.
-const SLACK: f64 = 0.6;
-/// The sum at which a lone block is lost. More blocks give chance more tries, and need more.
-const ALARM: f64 = 32.0;
-const ALARM_PER_LOG_BLOCK: f64 = 5.0;
-/// The lower sum that will do once a tenth of the blocks are lost.
-const GENERAL_ALARM: f64 = 15.0;
-/// The most noise that is added, as a multiple of the ensemble's variance.
+/// Fitted on the study of `docs/accuracy.md` and on `lorenz96-kicked`. Half the slack or the alarm gives false alarms,
+/// and twice either costs 15 to 20% after a kick.
+struct Constants {
+    /// What each reading takes off the sum, so that it stays near 0 while the misses are as predicted.
+    slack: f64,
+    /// The loss is general if this share of the blocks reach the alarm. Every block over the margin is then lost.
+    general: f64,
+    alarm: f64,
+    margin: f64,
+    /// Otherwise a block needs this much more for each unit of ln(blocks), since each gives chance another try.
+    per_log_block: f64,
+}
+
+const CUSUM: Constants = Constants { slack: 0.6, general: 0.3, alarm: 40.0, margin: 5.0, per_log_block: 15.0 };
+
+/// The most by which the joint form widens its cloud, as a multiple of its variance.
 const MOST_MISSING: f64 = 100.0;
 
 /// The multiple of the ensemble's variance that, if added, would explain the misses.
@@ -30,28 +38,28 @@ pub fn missing_variance(sums: &Sums) -> f64 {
 /// Each block's sum after this cycle's readings.
 pub struct Surprise {
     pub sums: Vector,
-    /// How many reach the alarm, and the general alarm.
+    /// How many reach the lone alarm, the alarm and the margin.
     counts: Pending<Vec<ExactSum>>,
 }
 
 static SURPRISE: LazyLock<Formula> = LazyLock::new(|| {
-    Formula::new(|[before, excess, count, alarm]| {
-        let sum = (before + excess - SLACK * count).max(0.0);
-        let reaches = [alarm - sum, GENERAL_ALARM - sum].map(|room| room.if_positive(0.0, 1.0));
+    Formula::new(|[before, excess, count, lone]| {
+        let sum = (before + excess - CUSUM.slack * count).max(0.0);
+        let reaches = [lone - sum, CUSUM.alarm - sum, CUSUM.margin - sum].map(|room| room.if_positive(0.0, 1.0));
         Outputs { stored: vec![sum], summed: reaches.into() }
     })
 });
 
-fn alarm(blocks: usize) -> f64 {
-    ALARM + ALARM_PER_LOG_BLOCK * (blocks as f64).ln()
+fn lone_alarm(blocks: usize) -> f64 {
+    CUSUM.alarm + CUSUM.per_log_block * (blocks as f64).ln()
 }
 
 impl Surprise {
     pub fn new(engine: &mut Engine, before: &Vector, near: &Sums<Vector>) -> Result<Self> {
-        let alarm = Operand::Same(alarm(Blocks::of(&engine.problem.model).count()));
+        let lone = Operand::Same(lone_alarm(Blocks::of(&engine.problem.model).count()));
         let own = before.len();
         let [before, excess, count] = [before, &near.excess, &near.count].map(Operand::Each);
-        let ([sums], counts) = engine.map(&SURPRISE, &[own], &[before, excess, count, alarm])?;
+        let ([sums], counts) = engine.map(&SURPRISE, &[own], &[before, excess, count, lone])?;
         Ok(Self { sums, counts })
     }
 
@@ -59,9 +67,9 @@ impl Surprise {
     pub fn loss(&self, engine: &mut Engine) -> Result<Option<Loss>> {
         let blocks = Blocks::of(&engine.problem.model).count();
         let counts = engine.backend.wait_for_sums(self.counts.clone())?;
-        let is_general = 10.0 * counts[0] >= blocks as f64;
-        let (limit, lost) = if is_general { (GENERAL_ALARM, counts[1]) } else { (alarm(blocks), counts[0]) };
-        Ok((lost > 0.0).then(|| Loss { sums: self.sums.clone(), limit, share: lost / blocks as f64 }))
+        let is_general = counts[1] >= CUSUM.general * blocks as f64;
+        let (limit, lost) = if is_general { (CUSUM.margin, counts[2]) } else { (lone_alarm(blocks), counts[0]) };
+        Ok((lost > 0.0).then(|| Loss { sums: self.sums.clone(), limit, share: lost / blocks as f64, is_general }))
     }
 }
 
@@ -71,6 +79,8 @@ pub struct Loss {
     limit: f64,
     /// Their share of all blocks.
     pub share: f64,
+    /// Whether much of the field is lost. On a large one, some place or other often is.
+    pub is_general: bool,
 }
 
 static CLEARED: LazyLock<Formula> = LazyLock::new(|| {
@@ -86,9 +96,9 @@ static DEVIATIONS: LazyLock<Formula> = LazyLock::new(|| {
 });
 
 static NOISE: LazyLock<Formula> = LazyLock::new(|| {
-    Formula::new(|[noise, variance, prior_sd, sum, excess, gain, limit, relief, informed]| {
-        let missing = (excess / gain.max(1e-9)).max(0.0).min(MOST_MISSING);
-        let wanted = (noise * noise + (limit - sum).if_positive(0.0, missing) * variance).sqrt();
+    Formula::new(|[variance, prior_sd, sum, excess, gain, limit, relief, informed]| {
+        let missing = (excess / gain.max(1e-9)).max(0.0);
+        let wanted = ((limit - sum).if_positive(0.0, missing) * variance).sqrt();
         Outputs { stored: vec![informed * wanted.min(prior_sd.max(relief / 2.0))], summed: vec![] }
     })
 });
@@ -101,21 +111,19 @@ impl Loss {
         Ok(cleared)
     }
 
-    /// The sd of each row's noise, raised in the lost blocks to what would explain the misses.
+    /// The sd of the noise that would explain the misses, for each row of the lost blocks.
     /// Where an operator levels off no noise would, so it stops at the larger of the prior's sd and
     /// half the field's variation in space.
-    pub fn raise_noise(
+    pub fn noise(
         &self,
         engine: &mut Engine,
         informed: &[f64],
         near: &Sums<Vector>,
         forecast: &Moments,
-        noise: Option<&Vector>,
     ) -> Result<Vector> {
         let relief = relief(engine, &forecast.mean)?;
         let prior_sd = engine.prior_sd();
         let operands = [
-            noise.map_or(Operand::Same(0.0), Operand::Each),
             Operand::Each(&forecast.variance),
             Operand::Each(&prior_sd),
             Operand::ByBlock(&self.sums),
@@ -125,8 +133,8 @@ impl Loss {
             Operand::BySegment(&relief),
             Operand::BySegment(informed),
         ];
-        let ([raised], _) = engine.map_rows(&NOISE, &operands)?;
-        Ok(raised)
+        let ([sds], _) = engine.map_rows(&NOISE, &operands)?;
+        Ok(sds)
     }
 }
 

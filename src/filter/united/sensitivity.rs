@@ -15,24 +15,41 @@ use crate::filter::archive::Archive;
 
 /// The least step, as a share of the parameter, that f32 arithmetic resolves well.
 const FINEST_STEP: f64 = 1e-4;
-/// How far a wide probe shifts the predicted readings, in sds of the members.
-const WIDE_SHIFT: f64 = 1.5;
-/// The weight that earlier cycles keep in each new one.
-const MEMORY: f64 = 0.9;
-/// The squared slope that chaos adds, over the squared bend that it adds. It is 1/3 if the three
-/// probes stray independently, and more if they part along one direction.
-const FALSE_SLOPE: f64 = 0.75;
-/// A shift of under this many sds of the members is too small to judge a bend by.
-const LEAST_SHIFT: f64 = 0.1;
-/// Bend over shift: probes are straight below the first, and narrow ones are taken for chaotic above the second.
-const STRAIGHT: f64 = 0.03;
-const BENT: f64 = 0.15;
-/// Probes are narrow within this share of the prior's width.
-const NARROW: f64 = 0.125;
-/// A replica's step is this many sds at least. Its square is at least the second times the sd and
-/// the parameter's size, which keeps the quadratic's error to a small share of the sd.
-const REPLICA_SDS: f64 = 1.5;
-const REPLICA_SQUARE: f64 = 0.16;
+
+/// Fitted on the built-in examples. Halving or doubling one changes only runs whose readings are far apart for their
+/// chaos, and those by as much as another seed does.
+struct Constants {
+    /// How far a wide probe shifts the predicted readings, in sds of the members.
+    wide_shift: f64,
+    /// The weight that earlier cycles keep in each new one.
+    memory: f64,
+    /// The squared slope that chaos adds, over the squared bend that it adds. It is 1/3 if the three
+    /// probes stray independently, and more if they part along one direction.
+    false_slope: f64,
+    /// A shift of under this many sds of the members is too small to judge a bend by.
+    least_shift: f64,
+    /// Bend over shift: probes are straight below the first, and narrow ones are taken for chaotic above the second.
+    straight: f64,
+    bent: f64,
+    /// Probes are narrow within this share of the prior's width.
+    narrow: f64,
+    /// A replica's step is this many sds at least. Its square is at least the second times the sd and
+    /// the parameter's size, which keeps the quadratic's error to a small share of the sd.
+    replica_sds: f64,
+    replica_square: f64,
+}
+
+const STEPS: Constants = Constants {
+    wide_shift: 1.5,
+    memory: 0.9,
+    false_slope: 0.75,
+    least_shift: 0.1,
+    straight: 0.03,
+    bent: 0.15,
+    narrow: 0.125,
+    replica_sds: 1.5,
+    replica_square: 0.16,
+};
 
 /// Sums over recent readings, in units of their predicted variance.
 #[derive(Clone)]
@@ -79,18 +96,18 @@ impl Sensitivity {
 
     /// With one more sweep, from its Gram matrix and its sum of gains.
     pub fn after(&self, probes: &Probes, gram: &[f64], gain: f64) -> Self {
-        let mut next = Self { spread: MEMORY * self.spread + gain, ..self.clone() };
+        let mut next = Self { spread: STEPS.memory * self.spread + gain, ..self.clone() };
         let size = gram.len().isqrt();
         for (i, step) in probes.steps().into_iter().enumerate() {
             let product = |a: usize, b: usize| gram[(1 + 2 * i + a) * size + 1 + 2 * i + b];
             let square = |[a, b]: [f64; 2]| a * a * product(0, 0) + 2.0 * a * b * product(0, 1) + b * b * product(1, 1);
             let [shift, curvature] = probes.parabola(i).map(square);
             let bend = curvature * step * step;
-            next.shifts[i] = MEMORY * self.shifts[i] + shift;
-            next.bends[i] = MEMORY * self.bends[i] + bend;
-            next.straight[i] = bend <= STRAIGHT.powi(2) * shift;
-            let is_narrow = step < NARROW * probes.space.priors[i].spread();
-            if self.may_be_chaotic && is_narrow && bend > BENT.powi(2) * shift {
+            next.shifts[i] = STEPS.memory * self.shifts[i] + shift;
+            next.bends[i] = STEPS.memory * self.bends[i] + bend;
+            next.straight[i] = bend <= STEPS.straight.powi(2) * shift;
+            let is_narrow = step < STEPS.narrow * probes.space.priors[i].spread();
+            if self.may_be_chaotic && is_narrow && bend > STEPS.bent.powi(2) * shift {
                 next.wide[i] = 1.0;
             }
         }
@@ -101,7 +118,7 @@ impl Sensitivity {
     pub fn trust(&self, probes: &Probes) -> Vec<f64> {
         let trust = |(i, step): (usize, f64)| {
             let false_share =
-                FALSE_SLOPE * self.bends[i] / (self.shifts[i] + self.spread * (LEAST_SHIFT / step).powi(2));
+                STEPS.false_slope * self.bends[i] / (self.shifts[i] + self.spread * (STEPS.least_shift / step).powi(2));
             if self.wide[i] > 0.0 && false_share > 0.0 { (1.0 - false_share).max(0.0) } else { 1.0 }
         };
         probes.steps().into_iter().enumerate().map(trust).collect()
@@ -111,7 +128,7 @@ impl Sensitivity {
     fn least_steps(space: &Space, belief: &Gaussian, stance: Stance) -> Vec<f64> {
         let step = |(i, sd): (usize, f64)| {
             let wanted = match space.spreading.contains(&i) {
-                true => (REPLICA_SDS * sd).max((REPLICA_SQUARE * sd * space.size(&belief.mean, i)).sqrt()),
+                true => (STEPS.replica_sds * sd).max((STEPS.replica_square * sd * space.size(&belief.mean, i)).sqrt()),
                 false => stance.widening() * sd,
             };
             wanted.min(space.priors[i].spread().max(sd)).max(FINEST_STEP * belief.mean[i].abs())
@@ -129,7 +146,7 @@ impl Sensitivity {
         for (i, (prior, centre)) in space.priors.iter().zip(&belief.mean).enumerate() {
             if self.wide[i] > 0.0 && self.shifts[i] > 0.0 && !space.spreading.contains(&i) {
                 let room = prior.spread().min((centre - prior.min) / 2.0).min((prior.max - centre) / 2.0);
-                let wide = (WIDE_SHIFT * (self.spread / self.shifts[i]).sqrt()).min(room);
+                let wide = (STEPS.wide_shift * (self.spread / self.shifts[i]).sqrt()).min(room);
                 steps[i] = steps[i].max(stance.boldness * wide);
             }
         }
