@@ -24,6 +24,7 @@ FITTED = [
     (Case("plume", cases.KNOWN_PLUME.settings, "A plume, 40 stations"), 32),
     (Case("plume", (*cases.KNOWN_PLUME.settings, "twin.parameters.east=1.5"), "The plume, in a wrong wind"), 32),
     (Case("ginzburg-landau", (), "Ginzburg-Landau, one field read"), 32),
+    (Case("ginzburg-landau", ("model.constants.c=-0.85", "twin.parameters.c=-1"), "The same, wrongly dispersive"), 32),
     (model("volume", "A tracer in a volume"), 32),
 ]
 # No constant may be chosen by looking at these.

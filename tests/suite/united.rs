@@ -184,9 +184,9 @@ fn a_wrong_model_ends_with_a_spread_near_its_error() {
 #[test]
 fn a_large_turbulent_plane_is_not_said_to_be_lost() {
     let large = "--set grid.x.size=160 --set grid.y.size=160 --set twin.sites.station.stations=2500";
-    let method = united(&format!("ginzburg-landau {large} --set twin.cycles=24 --set twin.spin_up=40 --repeats 1"));
+    let method = united(&format!("ginzburg-landau {large} --set twin.cycles=40 --repeats 1"));
     assert_eq!(method["runs"][0]["warnings"], serde_json::json!([]));
-    assert_within(&method, "/spread_over_error", 0.8, 1.25);
+    assert_within(&method, "/state_coverage", 0.85, 0.97);
 }
 
 #[test]

@@ -20,7 +20,7 @@ use crate::filter::engine::Engine;
 use crate::filter::vectors::Results;
 
 /// Fitted on the study of `docs/accuracy.md`, without the models that it keeps apart. Halving or doubling one moves
-/// no error there by 2%, except that a wrong model needs `most` over 1. With 8 members, twice `sampling` costs 10%.
+/// no error there by 3%, except that a wrong model needs `most` over 2. With 8 members, twice `sampling` costs 10%.
 struct Constants {
     /// The least running value, times J − 1. The gain's sampling error costs a variance of order 1/(J − 1) twice: the
     /// members lose it, and their mean's error gains it (Sacher and Bartello 2008).
@@ -33,11 +33,12 @@ struct Constants {
     /// even if it is right, and a spread that matched their mean square would be too wide nearly everywhere. The
     /// allowance fades as s nears 1, where the model's own error is the likelier cause.
     allowance: f64,
-    /// The largest s. Above 1 a variance ends a little wider than it was before the analysis, as a wrong model needs.
+    /// The largest s, at which a variance may be quadrupled. Above 1 it can end wider than it was before the analysis,
+    /// as a wrong model needs.
     most: f64,
 }
 
-const INFLATION: Constants = Constants { sampling: 2.0, prior_variance: 0.5, rate: 0.1, allowance: 0.4, most: 1.3 };
+const INFLATION: Constants = Constants { sampling: 2.0, prior_variance: 0.5, rate: 0.1, allowance: 0.4, most: 3.0 };
 
 pub struct Relaxation {
     least: f64,
@@ -74,7 +75,7 @@ impl Relaxation {
     /// `learned` is the last cycle's, and `all` sums this cycle's innovations.
     pub fn adapted(members: usize, learned: f64, all: &Sums, is_linear: bool) -> Self {
         let least = Self::least(members).least;
-        let allowed = if is_linear { 0.0 } else { INFLATION.allowance * (1.0 - least - learned) };
+        let allowed = if is_linear { 0.0 } else { INFLATION.allowance * (1.0 - least - learned).max(0.0) };
         let shortfall = (all.score - allowed * all.information) / (all.information + 2.0 / INFLATION.prior_variance);
         // A variance can be too wide only by all of it. The same bound above keeps one bad cycle from lingering.
         let learned = learned + INFLATION.rate * shortfall.min(1.0);
