@@ -182,6 +182,16 @@ fn a_wrong_model_ends_with_a_spread_near_its_error() {
 }
 
 #[test]
+fn an_unread_variable_of_a_wrong_model_is_doubted() {
+    let known = "--set model.constants.a=1 --set state.u.noise=0 --set state.v.noise=0 --set filter.members=24";
+    let run =
+        |b: f64| Sandbox::new().run(&format!("run reaction-diffusion {known} --set model.constants.b={b} --json"));
+    assert_eq!(run(2.6).json()["trusted"], true);
+    let doubts = run(2.4).json()["doubts"].to_string();
+    assert!(doubts.contains("`v` is never read"), "{doubts}");
+}
+
+#[test]
 fn a_large_turbulent_plane_is_not_said_to_be_lost() {
     let large = "--set grid.x.size=160 --set grid.y.size=160 --set twin.sites.station.stations=2500";
     let method = united(&format!("ginzburg-landau {large} --set twin.cycles=40 --repeats 1"));

@@ -21,9 +21,12 @@ struct Constants {
     curvature: f64,
     /// A larger share of the members is more than lies outside a 90% interval.
     replaced: f64,
+    /// The learned relaxation that shows a wrong model. In the study, right ones stay under 0.8.
+    relaxation: f64,
 }
 
-const LIMITS: Constants = Constants { cycles: 10, trust: 0.15, correction: 3.0, curvature: 0.03, replaced: 0.1 };
+const LIMITS: Constants =
+    Constants { cycles: 10, trust: 0.15, correction: 3.0, curvature: 0.03, replaced: 0.1, relaxation: 1.5 };
 
 impl Local {
     /// After the posterior has taken in a pass.
@@ -47,6 +50,20 @@ impl Local {
                 format!(
                     "More readings lie near each cell than {members} members can tell apart, so the state's sd is too \
                      small. Raise `filter.members`."
+                )
+            });
+        }
+
+        // The innovations set the spread of what is read. Any other variable may be biased to make up for the model.
+        let is_read = |v: usize| model.channels.iter().flat_map(|own| &own.taps).any(|tap| tap.variable as usize == v);
+        let mut unread = (0..model.declared().len()).filter(|&v| self.informed[v] > 0.0 && !is_read(v));
+        if let Some(v) = (self.learned.relaxation > LIMITS.relaxation).then(|| unread.next()).flatten() {
+            engine.doubt("unread", || {
+                format!(
+                    "The forecasts keep missing by far more than the model allows. The spread has been widened to fit \
+                     the readings, but `{}` is never read, and may be much further off than its sd. Check the \
+                     equations, raise a variable's `noise`, or make a doubtful constant a parameter.",
+                    model.variables[v].name
                 )
             });
         }
