@@ -9,6 +9,7 @@ the equations of Tulloch and Smith (2009). Every cell is read each 12 hours. It 
 
 import argparse
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,10 @@ CYCLES = 30
 HOUR, DAY = 3600.0, 86400.0
 INTERVAL, DT = 12 * HOUR, HOUR / 3
 # Each with its expression and the sd of its noise.
-OPERATORS = {"direct": ("{}", np.asarray, 1.0), "arctan": ("atan({})", np.arctan, 0.01)}
+OPERATORS: dict[str, tuple[str, Callable[[Floats], Floats], float]] = {
+    "direct": ("{}", np.asarray, 1.0),
+    "arctan": ("atan({})", np.arctan, 0.01),
+}
 
 
 class Eady:

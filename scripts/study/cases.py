@@ -18,7 +18,8 @@ LORENZ96, SPARSE = Case("paper-lorenz96"), Case("lorenz96-sparse")
 WITH_PARAMETERS = [LORENZ96, FOKKER_PLANCK[0], SIR[0], SIR[2], SPARSE]
 ARCTAN, KICKED = Case("lorenz96-arctan"), Case("lorenz96-kicked")
 SAKOV, LORENZ63 = Case("lorenz96-sakov"), Case("lorenz63")
-PLUME, TIDES, LANDAU = Case("plume"), Case("shallow-water"), Case("ginzburg-landau")
+PLUME, TIDES = Case("plume"), Case("shallow-water")
+FEW_TIDES = Case("shallow-water", ("filter.members=48",))
 KNOWN_PLUME = Case(
     "plume", ("model.constants.east=1", "model.constants.north=0.5", "model.constants.diffusion=0.2"), "wind known"
 )

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from . import cases
-from .lab import Case, Lab, Standing, each, error, figure
+from .lab import Case, Lab, each, error, figure
 from .text import number, ratio, settings, table
 
 MODELS = Path(__file__).parent / "models"
@@ -35,19 +35,22 @@ KEPT_APART = [
 ]
 
 
-def warned(standing: Standing) -> str:
-    return str(sum(bool(run.get("warnings")) for run in standing["runs"]))
+HEADS = ["members", "`united`", "spread / error", "runs that warn"]
+HEADS += ["tuned `letkf`", "spread / error", "its settings", "`united` / tuned"]
+
+
+def beside_letkf(lab: Lab, case: Case, members: int) -> list[str]:
+    """The cells under `HEADS`."""
+    tuned = lab.run(case, lab.tune(case, f"letkf:members={members}", local=case.example != "lorenz63"), SEEDS)
+    ours = lab.run(case, f"united:members={members}", SEEDS)
+    pairs = [[number(error(own)), ratio(figure(own, "spread_over_error"))] for own in (ours, tuned)]
+    warned = sum(bool(run.get("warnings")) for run in ours["runs"])
+    return [str(members), *pairs[0], str(warned), *pairs[1], settings(tuned), ratio(error(ours) / error(tuned))]
 
 
 def fields(lab: Lab) -> dict[str, str]:
     def row(entry: tuple[Case, int]) -> list[str]:
-        case, members = entry
-        tuned = lab.run(case, lab.tune(case, f"letkf:members={members}"), SEEDS)
-        ours = lab.run(case, f"united:members={members}", SEEDS)
-        pairs = [[number(error(own)), ratio(figure(own, "spread_over_error"))] for own in (ours, tuned)]
-        factor = ratio(error(ours) / error(tuned))
-        return [case.note, str(members), *pairs[0], warned(ours), *pairs[1], settings(tuned), factor]
+        return [entry[0].note, *beside_letkf(lab, *entry)]
 
-    heads = ["model", "members", "`united`", "spread / error", "runs that warn"]
-    heads += ["tuned `letkf`", "spread / error", "its settings", "`united` / tuned"]
+    heads = ["model", *HEADS]
     return {"fitted": table(heads, each(row, FITTED)), "kept_apart": table(heads, each(row, KEPT_APART))}

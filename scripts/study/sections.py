@@ -4,12 +4,9 @@ from collections.abc import Callable
 
 from . import cases, fields, honesty
 from .cases import AUTHORS, RIVAL, UNITED
-from .lab import TUNING_SEED, TUNING_SEEDS, Case, Lab, Standing, each, error, figure
+from .lab import Case, Lab, Standing, each, error, figure
 from .plots import Panel, errors_over_time
-from .text import listed, method, number, parameter_errors, percent, ratio, results, settings, table, worst
-
-# Errors this close count as level: the medians of 20 seeds are no surer.
-LEVEL = 1.03
+from .text import method, number, parameter_errors, percent, ratio, results, table
 
 
 def paper(lab: Lab) -> dict[str, str]:
@@ -42,7 +39,6 @@ def paper(lab: Lab) -> dict[str, str]:
         "paper_wins": f"{wins} of the {len(rival['runs'])}",
         "paper_state_factor": ratio(error(theirs) / error(rival)),
         "paper_parameter_factors": f"{number(min(factors), 2)} to {number(max(factors), 2)}",
-        "paper_cases_won": f"{sum(error(found[c][1]) < error(found[c][2]) for c in all_cases)} of the {len(all_cases)}",
     }
 
 
@@ -73,23 +69,14 @@ def benchmarks(lab: Lab) -> dict[str, str]:
 
 
 def planes(lab: Lab) -> dict[str, str]:
-    def field(case: Case) -> list[Standing]:
-        fixed = [f"united:inflation={factor}:localization={width}" for factor in (1, 1.03) for width in (6, 9, 11, 14)]
-        tuned = min(fixed, key=lambda name: error(lab.run(case, name, TUNING_SEEDS, TUNING_SEED)))
-        return [lab.run(case, name, seeds=10) for name in (tuned, "united")][::-1]
-
     def row(case: Case) -> list[str]:
         standing = lab.run(case, "united")
         held = ", ".join(f"{name} {percent(figure(p, 'coverage'))}" for name, p in standing["parameters"].items())
         state = [number(error(standing)), percent(figure(standing, "state_coverage"))]
         return [case.name, str(standing["members"]), *state, held]
 
-    known = [cases.KNOWN_PLUME, cases.LANDAU]
     heads = ["case", "members", "state error", "state in 90%", "parameters in 90%"]
-    return {
-        "planes": results((case.name, standings) for case, standings in zip(known, each(field, known), strict=True)),
-        "plane_parameters": table(heads, each(row, [cases.PLUME, cases.TIDES])),
-    }
+    return {"plane_parameters": table(heads, each(row, [cases.PLUME, cases.FEW_TIDES, cases.TIDES]))}
 
 
 def published(lab: Lab) -> dict[str, str]:
@@ -108,26 +95,10 @@ def published(lab: Lab) -> dict[str, str]:
 
 
 def variants(lab: Lab) -> dict[str, str]:
-    def field(variant: tuple[Case, int]) -> list[Standing]:
-        case, members = variant
-        letkf = f"letkf:members={members}"
-        names = [f"united:members={members}", lab.tune(case, letkf, local=case.example != "lorenz63"), letkf]
-        return [lab.run(case, name, seeds=10) for name in names]
+    def row(variant: tuple[Case, int]) -> list[str]:
+        return [variant[0].name, *fields.beside_letkf(lab, *variant)]
 
-    rows, factors = [], {}
-    for (case, _), (ours, tuned, plain) in zip(cases.VARIANTS, each(field, cases.VARIANTS), strict=True):
-        factors[case.name] = error(ours) / error(tuned)
-        row = [case.name, number(error(ours)), worst(ours), ratio(figure(ours, "spread_over_error"))]
-        row += [number(error(tuned)), worst(tuned), settings(tuned), ratio(factors[case.name]), number(error(plain))]
-        rows.append(row)
-    heads = ["case", "`united`", "worst", "spread / error", "tuned `letkf`", "worst", "its settings"]
-    behind = [name for name, factor in factors.items() if factor > LEVEL]
-    ahead = sum(factor < 1 / LEVEL for factor in factors.values())
-    return {
-        "variants": table([*heads, "`united` / tuned", "default `letkf`"], rows),
-        "variants_score": f"ahead in {ahead}, level in {len(rows) - ahead - len(behind)} and behind in {len(behind)}",
-        "variants_behind": listed(behind),
-    }
+    return {"variants": table(["case", *fields.HEADS], each(row, cases.VARIANTS))}
 
 
 def batch(lab: Lab) -> dict[str, str]:
@@ -142,11 +113,9 @@ def batch(lab: Lab) -> dict[str, str]:
 
 
 def precision(lab: Lab) -> dict[str, str]:
-    def row(entry: tuple[Case, str]) -> list[str]:
+    def change(entry: tuple[Case, str]) -> float:
         case, name = entry
-        single, half = lab.run(case, name), lab.run(case, f"{name}:precision=f16")
-        change = f"{error(half) / error(single) - 1:+.2%}"
-        return [case.name, method(single), number(error(single)), number(error(half)), change]
+        return abs(error(lab.run(case, f"{name}:precision=f16")) / error(lab.run(case, name)) - 1)
 
     entries = [(case, UNITED) for case in (cases.LORENZ96, cases.FOKKER_PLANCK[0], cases.SPARSE)]
     entries += [
@@ -154,7 +123,7 @@ def precision(lab: Lab) -> dict[str, str]:
         (cases.ARCTAN, "united:members=20"),
         (cases.ARCTAN, AUTHORS),
     ]
-    return {"precision": table(["case", "method", "f32", "f16", "change"], each(row, entries))}
+    return {"precision": f"{max(each(change, entries)):.1%}"}
 
 
 SECTIONS: dict[str, Callable[[Lab], dict[str, str]]] = {

@@ -25,10 +25,6 @@ def table(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join("| " + " | ".join(row) + " |" for row in [heads, ["---"] * len(heads), *rows])
 
 
-def listed(items: Iterable[str]) -> str:
-    return "; ".join(items) or "none"
-
-
 def settings(standing: Standing) -> str:
     """What was set beside the method and its members."""
     pairs = [part.split("=") for part in standing["label"].split(":")[1:]]

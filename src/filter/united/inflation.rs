@@ -38,7 +38,7 @@ struct Constants {
     most: f64,
 }
 
-const INFLATION: Constants = Constants { sampling: 2.0, prior_variance: 0.5, rate: 0.1, allowance: 0.4, most: 3.0 };
+const INFLATION: Constants = Constants { sampling: 2.0, prior_variance: 1.0, rate: 0.07, allowance: 0.4, most: 3.0 };
 
 pub struct Relaxation {
     least: f64,
