@@ -2,8 +2,8 @@
 
 use super::layout::Layout;
 use super::listing::{Listing, NEEDED, best_column};
-use super::units::{Measure, in_header, is_radian};
 use crate::geometry::grid::Role;
+use crate::geometry::units::{Measure, in_header, is_radian};
 use crate::observations::names::{Names, synonyms, unconverted};
 
 #[derive(Clone, Copy)]

@@ -8,8 +8,8 @@ use super::catalogue::{Catalogue, Entry};
 use super::expression::words;
 use super::field::Recipe;
 use super::keys::matches;
-use super::units::{Measure, is_radian};
 use crate::geometry::grid::Role;
+use crate::geometry::units::{Measure, is_radian};
 use crate::observations::arrays::{Kind, is_packed, since, stored_as, text};
 
 /// CF's appendix D, by the start of the standard name and a term that tells its forms apart.

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use super::source::Shelf;
 use super::table::{header, push_numbers};
-use super::units::Measure;
 use crate::error::{Error, Result};
+use crate::geometry::units::Measure;
 use crate::observations::calendar::{Stamp, date_of};
 use crate::observations::names::{Names, quoted, unguarded};
 use crate::observations::{PlainTable, Points, Predicted, read_plain, read_points, read_predicted};

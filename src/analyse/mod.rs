@@ -44,7 +44,6 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod times;
-mod units;
 mod vertical;
 mod views;
 mod window;

@@ -11,9 +11,9 @@ use super::field::{Field, Recipe};
 use super::horizontal::{Finder, Horizontal};
 use super::keys::{Keys, Rule, ruling};
 use super::source::Dimension;
-use super::units::Measure;
 use super::vertical::Vertical;
 use crate::geometry::grid::{Axis, Grid, Role};
+use crate::geometry::units::Measure;
 use crate::observations::arrays::text;
 use crate::observations::names::{listed, quoted};
 

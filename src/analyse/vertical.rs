@@ -2,8 +2,8 @@
 
 use super::field::{Field, Line};
 use super::source::Member;
-use super::units::Measure;
 use crate::geometry::grid::{Grid, SLACK, scattered};
+use crate::geometry::units::Measure;
 
 /// The columns over which a typical profile is taken.
 const COLUMNS: usize = 64;

@@ -7,3 +7,4 @@ pub mod place;
 pub mod taper;
 pub mod tree;
 pub mod triangles;
+pub mod units;

@@ -97,8 +97,8 @@ fn depths_may_be_a_field_or_sums_of_thicknesses() {
             3000.0,
         ),
         (("dz", CUBE, &thickness, ""), "state.t.thickness=dz", "depth (km)", 0.03),
-        // By Saunders's formula at the equator.
-        (("dz", CUBE, &thickness, ""), "state.*.thickness=dz", "pressure (dbar)", 30.1807),
+        // By the UNESCO formula at the equator.
+        (("dz", CUBE, &thickness, ""), "state.*.thickness=dz", "pressure (dbar)", 30.1679),
     ];
     for (coordinate, keys, column, at) in cases {
         let found = read(&[coordinate], &[("t", CUBE, &t, "")], column, &[at, 0.0], keys);

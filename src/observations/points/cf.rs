@@ -6,10 +6,11 @@ use std::collections::{HashMap, HashSet};
 
 use netcdf_reader::NcVariable;
 
-use super::places::{Role, lower, sea_depth};
+use super::places::{Role, lower};
 use super::quantities::{has, is_of_sea, standard_names};
 use super::samples::{Link, Samples, is_numeric, is_text};
 use super::{Points, flags, require_room};
+use crate::geometry::units::sea_depth;
 use crate::observations::arrays::{NetCdf, text};
 use crate::observations::names::{listed, quoted};
 

@@ -37,20 +37,24 @@ impl Measure {
         }
     }
 
-    /// A value of this measure as another, if it can be. A pressure is the sea's, and becomes a depth by the formula of
-    /// Saunders (1981).
+    /// A value of this measure as another, if it can be. A pressure is the sea's.
     pub fn convert(self, value: f64, to: Self, latitude: f64) -> Option<f64> {
         match (self, to) {
             _ if self == to => Some(value),
             (Self::Depth, Self::Height) | (Self::Height, Self::Depth) => Some(-value),
-            (Self::Pressure, Self::Depth) => {
-                let decibars = value / 100.0;
-                let gravity = (5.92 + 5.25 * latitude.to_radians().sin().powi(2)) * 1e-3;
-                Some((1.0 - gravity - 2.21e-6 * decibars) * decibars)
-            }
+            (Self::Pressure, Self::Depth) => Some(sea_depth(value, latitude)),
             _ => None,
         }
     }
+}
+
+/// The depth in m at a pressure of the sea in hPa, in a standard ocean (Fofonoff and Millard 1983, UNESCO technical
+/// papers in marine science 44).
+pub fn sea_depth(pressure: f64, latitude: f64) -> f64 {
+    let p = pressure / 100.0;
+    let x = latitude.to_radians().sin().powi(2);
+    let gravity = 9.780_318 * (1.0 + (5.2788e-3 + 2.36e-5 * x) * x) + 1.092e-6 * p;
+    (((-1.82e-15 * p + 2.279e-10) * p - 2.2512e-5) * p + 9.726_59) * p / gravity
 }
 
 pub fn is_radian(unit: &str) -> bool {
