@@ -131,6 +131,11 @@ pub fn run(experiment: &Experiment, options: &Options, standing: &mut Standing) 
         last = Some((estimate.parameters, arrival.truth));
     }
 
+    // The doubts go first, since the tables show only a run's first warning.
+    let doubts = filter.diagnose().doubts;
+    figures.warnings.retain(|warning| !doubts.contains(warning));
+    figures.warnings.splice(..0, doubts);
+
     let (parameters, truth) = last.unwrap_or_default();
     for (n, p) in parameters.into_iter().enumerate() {
         let truth = truth.as_ref().map(|truth| truth.parameters[n]);

@@ -18,6 +18,15 @@ fn each_run_is_the_one_that_run_makes() {
 }
 
 #[test]
+fn a_run_that_cannot_be_trusted_says_so_here_too() {
+    let line = "shallow-water --set filter.members=24 --set twin.cycles=20 --seed 1 --json";
+    let doubts = &Sandbox::new().run(&format!("run {line}")).json()["doubts"];
+    let compared = Sandbox::new().run(&format!("compare {line} --methods united --repeats 1")).json();
+    assert!(doubts.to_string().contains("Another seed"), "{doubts}");
+    assert_eq!(compared["methods"][0]["runs"][0]["warnings"][0], doubts[0]);
+}
+
+#[test]
 fn an_exact_filter_is_scored_as_calibrated() {
     let sandbox = Sandbox::new();
     sandbox.write(
