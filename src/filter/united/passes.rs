@@ -105,7 +105,7 @@ struct Search {
     /// That which started the latest forecast's columns.
     blend: Vec<f64>,
     earlier: Earlier,
-    /// Whether the truth was lost over much of the field.
+    /// Whether noise was added over much of the field. A small loss that noise mends is not reported.
     is_lost: bool,
     /// Whether a forecast has overflowed, so that the members of each are looked through.
     seeks_strays: bool,
@@ -305,7 +305,7 @@ impl Search {
                 return Ok(Err(Repeat::Lost(loss, Box::new(pass.swept))));
             }
             pass.swept.surprise.sums = loss.clear(engine, &pass.swept.surprise.sums)?;
-            pass.lost |= loss.is_general;
+            pass.lost = true;
         }
         pass.lost |= modes.surprise > PASSES.scalars_lost;
         Ok(Ok(pass))

@@ -27,7 +27,7 @@ struct Constants {
 
 const CUSUM: Constants = Constants { slack: 0.6, general: 0.3, alarm: 40.0, margin: 5.0, per_log_block: 15.0 };
 
-/// The most by which the joint form widens its cloud, as a multiple of its variance.
+/// The most noise that is added, as a multiple of the ensemble's variance.
 const MOST_MISSING: f64 = 100.0;
 
 /// The multiple of the ensemble's variance that, if added, would explain the misses.
@@ -97,7 +97,7 @@ static DEVIATIONS: LazyLock<Formula> = LazyLock::new(|| {
 
 static NOISE: LazyLock<Formula> = LazyLock::new(|| {
     Formula::new(|[variance, prior_sd, sum, excess, gain, limit, relief, informed]| {
-        let missing = (excess / gain.max(1e-9)).max(0.0);
+        let missing = (excess / gain.max(1e-9)).max(0.0).min(MOST_MISSING);
         let wanted = ((limit - sum).if_positive(0.0, missing) * variance).sqrt();
         Outputs { stored: vec![informed * wanted.min(prior_sd.max(relief / 2.0))], summed: vec![] }
     })
