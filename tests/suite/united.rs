@@ -192,6 +192,27 @@ fn an_unread_variable_of_a_wrong_model_is_doubted() {
 }
 
 #[test]
+fn a_region_in_which_the_model_is_wrong_is_doubted_and_leaves_the_rest_alone() {
+    let sandbox = Sandbox::new();
+    sandbox.write(
+        "ring.toml",
+        r#"model.equations = "dx[i]/dt = (x[i+1] - x[i-2]) * x[i-1] - x[i] + 8 + extra * (i < 100)"
+        model.constants.extra = 0
+        model.dt = 0.05
+        state.x = { size = 1000, sd = 0.1, boundary = "periodic" }
+        observations.channels.y = { of = "x[i]", sd = 1 }
+        twin = { cycles = 300, interval = 0.05, start.x.mean = 8, spin_up = 10, guess.x = 0 }
+        filter.members = 20"#,
+    );
+    let run = |extra: u32| sandbox.run(&format!("run ring.toml --set twin.parameters.extra={extra} --json")).json();
+    let [right, wrong] = [0, 3].map(run);
+    assert_eq!(right["warnings"], serde_json::json!([]));
+    assert!(wrong["doubts"].to_string().contains("In part of the grid"), "{wrong}");
+    // With nine tenths of the cells at their usual 0.2, and the rest under the readings' own 1.
+    assert_within(&wrong, "/state_rmse", 0.2, (0.9 * 0.04 + 0.1_f64).sqrt());
+}
+
+#[test]
 fn a_large_turbulent_plane_is_not_said_to_be_lost() {
     let large = "--set grid.x.size=160 --set grid.y.size=160 --set twin.sites.station.stations=2500";
     let method = united(&format!("ginzburg-landau {large} --set twin.cycles=40 --repeats 1"));

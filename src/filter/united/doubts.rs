@@ -6,6 +6,7 @@ use super::misfit::SamplingError;
 use super::passes::Accepted;
 use super::roles;
 use super::scalars::MOST_SCALARS;
+use crate::error::Result;
 use crate::filter::engine::{Cycle, Engine};
 
 /// Where a doubt begins. Each is a judgement, checked for false alarms by the calibration of `docs/accuracy.md`.
@@ -23,14 +24,23 @@ struct Constants {
     replaced: f64,
     /// The learned relaxation that shows a wrong model. In the study, right ones stay under 0.8.
     relaxation: f64,
+    /// The share of the blocks that may misfit by chance.
+    misfit: f64,
 }
 
-const LIMITS: Constants =
-    Constants { cycles: 10, trust: 0.15, correction: 3.0, curvature: 0.03, replaced: 0.1, relaxation: 1.5 };
+const LIMITS: Constants = Constants {
+    cycles: 10,
+    trust: 0.15,
+    correction: 3.0,
+    curvature: 0.03,
+    replaced: 0.1,
+    relaxation: 1.5,
+    misfit: 0.01,
+};
 
 impl Local {
     /// After the posterior has taken in a pass.
-    pub(super) fn doubt(&self, engine: &mut Engine, cycle: &Cycle, pass: &Accepted) {
+    pub(super) fn doubt(&self, engine: &mut Engine, cycle: &Cycle, pass: &Accepted) -> Result<()> {
         let model = engine.problem.model.clone();
         let members = self.members;
         let trust = pass.sensitivity.trust(&pass.likelihood.probes);
@@ -65,6 +75,16 @@ impl Local {
                      equations, raise a variable's `noise`, or make a doubtful constant a parameter.",
                     model.variables[v].name
                 )
+            });
+        }
+
+        // One half-width serves the whole grid, and is too wide for a region in which the model is wrong.
+        let adapts = self.learned.replicas.is_empty() && engine.problem.settings.inflation.is_none();
+        if adapts && pass.swept.transformed.is_none() && pass.swept.surprise.misfit(engine)? >= LIMITS.misfit {
+            engine.doubt("region", || {
+                "In part of the grid the forecasts keep missing by far more than the model allows, and the sd there may \
+                 be half of the error. Check the equations and the readings, or raise a variable's `noise`."
+                    .into()
             });
         }
 
@@ -111,6 +131,7 @@ impl Local {
                 )
             });
         }
+        Ok(())
     }
 }
 

@@ -8,13 +8,14 @@
 //! λ = Σ g(z² − 1) / (Σ g² + 2 / prior variance)
 //! ```
 //!
-//! A row's s is a running value plus the λ of the readings nearby. The running value follows the λ of all of them.
+//! A row's s is a running value plus the λ of the readings nearby. The running value follows the λ of all of them,
+//! and a block whose own λ stays far above that adds to it.
 
 use std::sync::LazyLock;
 
 use crate::backend::Vector;
 use crate::backend::evidence::Sums;
-use crate::backend::formula::{Formula, Operand, Outputs};
+use crate::backend::formula::{Formula, Operand, Outputs, Term};
 use crate::error::Result;
 use crate::filter::engine::Engine;
 use crate::filter::vectors::Results;
@@ -31,7 +32,8 @@ struct Constants {
     rate: f64,
     /// The λ that a model which is not linear may show before the running value rises. Its misses have long tails
     /// even if it is right, and a spread that matched their mean square would be too wide nearly everywhere. The
-    /// allowance fades as s nears 1, where the model's own error is the likelier cause.
+    /// allowance fades as s nears 1, where the model's own error is the likelier cause. A block's few readings are
+    /// noisy, so it always has the whole allowance.
     allowance: f64,
     /// The largest s, at which a variance may be quadrupled. Above 1 it can end wider than it was before the analysis,
     /// as a wrong model needs.
@@ -50,9 +52,9 @@ pub struct Relaxation {
 
 /// What an uninformed variable lost was chance, and all comes back.
 static RELAXED: LazyLock<Formula> = LazyLock::new(|| {
-    Formula::new(|[before, after, score, information, informed, running, adapts, weight]| {
+    Formula::new(|[before, after, score, information, informed, running, added, adapts, weight]| {
         let shortfall = score / (information + 2.0 / INFLATION.prior_variance);
-        let share = (running + adapts * shortfall).max(0.0).min(INFLATION.most);
+        let share = (running + adapts * (added + shortfall)).max(0.0).min(INFLATION.most);
         let kept = after.min(before - after).if_positive(after / before, 1.0);
         let factor = informed.if_positive(1.0 + share * (1.0 - kept), 1.0 / kept).sqrt();
         Outputs { stored: vec![factor], summed: vec![weight * factor] }
@@ -65,6 +67,12 @@ static FIXED: LazyLock<Formula> = LazyLock::new(|| {
         Outputs { stored: vec![factor], summed: vec![weight * factor] }
     })
 });
+
+/// What a block adds to the running value, after one more cycle of the readings near it.
+pub fn added<'f>(before: Term<'f>, score: Term<'f>, information: Term<'f>) -> Term<'f> {
+    let shortfall = (score - INFLATION.allowance * information) / (information + 2.0 / INFLATION.prior_variance);
+    (before + INFLATION.rate * shortfall.min(1.0)).max(0.0).min(INFLATION.most)
+}
 
 impl Relaxation {
     /// That for the sampling error alone.
@@ -83,12 +91,13 @@ impl Relaxation {
     }
 
     /// Each row's factor, from its variance before and after the analysis, and the parts of their
-    /// mean. `informed` has 1 or 0 for each variable.
+    /// mean. `informed` has 1 or 0 for each variable, and `added` is by block.
     pub fn factors(
         &self,
         engine: &mut Engine,
         informed: &[f64],
         near: &Sums<Vector>,
+        added: &Vector,
         [before, after]: [&Vector; 2],
     ) -> Result<Results<1>> {
         let operands = [
@@ -98,6 +107,7 @@ impl Relaxation {
             Operand::ByBlock(&near.information),
             Operand::BySegment(informed),
             Operand::Same(self.least + self.learned),
+            Operand::ByBlock(added),
             Operand::Same(f64::from(self.adapts)),
             Operand::Same(1.0 / engine.problem.model.rows() as f64),
         ];

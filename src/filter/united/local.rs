@@ -11,13 +11,13 @@ use super::layout::Layout;
 use super::localization::Correlations;
 use super::passes::Accepted;
 use super::probes::Probes;
+use super::recovery::Record;
 use super::scalars::Scalars;
 use super::sensitivity::{Sensitivity, Stance};
 use super::smoother::Smoother;
 use super::space::Space;
 use super::transforms::{self, Transformed, Transforms};
 use super::{bounds, doubts, draw_prior, informed, roles, tangents};
-use crate::backend::evidence::Blocks;
 use crate::backend::kernels::Mix;
 use crate::backend::random::Key;
 use crate::backend::{Buffer, Pending, Vector};
@@ -64,8 +64,7 @@ pub struct Learned {
     pub inflation: Vector,
     /// [`Relaxation::learned`].
     pub relaxation: f64,
-    /// Each block's running sum of surprise.
-    pub surprise: Vector,
+    pub record: Record,
     pub correlations: Correlations,
 }
 
@@ -96,7 +95,7 @@ pub fn start(engine: &mut Engine, sizes: Sizes) -> Result<(Box<dyn Method>, Beli
         probe_steps: vec![0.0; problem.parameters.len()],
         inflation,
         relaxation: 0.0,
-        surprise: vec![0.0; Blocks::of(&engine.own).count()].into(),
+        record: Record::blank(engine),
         correlations: Correlations::unknown(&problem.model),
     };
     let informed = informed::unknowns(problem).into_iter().take(problem.model.variables.len()).map(f64::from).collect();
@@ -114,7 +113,7 @@ impl Method for Local {
         let moments = self.store(engine, belief, cycle, &pass, &next)?;
         let inflation = self.learn_inflation(engine, cycle, &pass, &moments.variance)?;
         self.learned.posterior.accept(&pass.likelihood, &pass.updated.errors, &next);
-        self.doubt(engine, cycle, &pass);
+        self.doubt(engine, cycle, &pass)?;
         let Accepted { sensitivity, swept, updated, overflowed, strays, lost, .. } = pass;
         if let (Some(transforms), Some(transformed)) = (&mut self.transforms, swept.transformed) {
             transforms.learned = transformed.learned;
@@ -123,7 +122,7 @@ impl Method for Local {
         belief.particles = updated.particles;
         self.learned.sensitivity = sensitivity;
         self.learned.probe_steps = next.steps();
-        self.learned.surprise = swept.surprise.sums;
+        self.learned.record = swept.surprise.record;
         self.learned.correlations = swept.correlations;
         self.searching = lost;
 
@@ -191,7 +190,8 @@ impl Method for Local {
         archive.fixed("probe_steps", &mut learned.probe_steps)?;
         archive.vector("inflation", &mut learned.inflation)?;
         archive.number("relaxation", &mut learned.relaxation)?;
-        archive.blocks("surprise", &mut learned.surprise)?;
+        archive.blocks("surprise", &mut learned.record.sums)?;
+        archive.blocks("block_relaxation", &mut learned.record.added)?;
         archive.fixed("correlations", &mut learned.correlations.0)
     }
 }
@@ -270,7 +270,10 @@ impl Local {
             Relaxation::least(self.members)
         };
         let ([factors], mean) = match engine.problem.settings.inflation {
-            None => relaxation.factors(engine, &self.informed, &swept.near, [&swept.forecast.variance, variance])?,
+            None => {
+                let variances = [&swept.forecast.variance, variance];
+                relaxation.factors(engine, &self.informed, &swept.near, &swept.surprise.record.added, variances)?
+            }
             Some(_) if cycle.observed.readings.count() == 0 => inflation::fixed(engine, &self.informed, 1.0)?,
             Some(factor) => inflation::fixed(engine, &self.informed, factor)?,
         };

@@ -227,8 +227,8 @@ impl Local {
 
     /// Gives the next pass noise where the truth was lost, and doubts what was learned there.
     fn recover(&self, engine: &mut Engine, loss: &Loss, swept: &Swept, search: &mut Search) -> Result<()> {
-        let Earlier { correlations, surprise, noise } = &mut search.earlier;
-        *surprise = loss.clear(engine, surprise)?;
+        let Earlier { correlations, record, noise } = &mut search.earlier;
+        record.sums = loss.clear(engine, &record.sums)?;
         *noise = Some(loss.noise(engine, &self.informed, &swept.near, &swept.forecast)?);
         correlations.forget(loss.share);
         search.is_lost = loss.is_general;
@@ -264,7 +264,7 @@ impl Search {
             blend: Vec::new(),
             earlier: Earlier {
                 correlations: learned.correlations.clone(),
-                surprise: learned.surprise.clone(),
+                record: learned.record.clone(),
                 noise: None,
             },
             is_lost: false,
@@ -304,7 +304,8 @@ impl Search {
             if adapts && self.earlier.noise.is_none() && self.pass < PASSES.most {
                 return Ok(Err(Repeat::Lost(loss, Box::new(pass.swept))));
             }
-            pass.swept.surprise.sums = loss.clear(engine, &pass.swept.surprise.sums)?;
+            let sums = &mut pass.swept.surprise.record.sums;
+            *sums = loss.clear(engine, sums)?;
             pass.lost = true;
         }
         pass.lost |= modes.surprise > PASSES.scalars_lost;

@@ -1,9 +1,11 @@
 //! Notices where the local analysis has lost the truth, and how much noise would find it again.
 //!
-//! Each block keeps a running sum of its readings' surprise (Page's CUSUM test).
+//! Each block keeps a running sum of its readings' surprise (Page's CUSUM test). What it adds to the inflation is
+//! worked out beside that, so that a device needs no further dispatch or wait for it.
 
 use std::sync::LazyLock;
 
+use super::inflation;
 use crate::backend::evidence::{Blocks, Sums};
 use crate::backend::formula::{Formula, Operand, Outputs};
 use crate::backend::kernels::Moments;
@@ -23,9 +25,12 @@ struct Constants {
     margin: f64,
     /// Otherwise a block needs this much more for each unit of ln(blocks), since each gives chance another try.
     per_log_block: f64,
+    /// A block misfits once it adds this much to the inflation. Those of right models have stayed under 1.4.
+    misfit: f64,
 }
 
-const CUSUM: Constants = Constants { slack: 0.6, general: 0.3, alarm: 40.0, margin: 5.0, per_log_block: 15.0 };
+const CUSUM: Constants =
+    Constants { slack: 0.6, general: 0.3, alarm: 40.0, margin: 5.0, per_log_block: 15.0, misfit: 1.5 };
 
 /// The most noise that is added, as a multiple of the ensemble's variance.
 const MOST_MISSING: f64 = 100.0;
@@ -35,18 +40,27 @@ pub fn missing_variance(sums: &Sums) -> f64 {
     (sums.whole_excess / sums.gain.max(1e-9)).clamp(0.0, MOST_MISSING)
 }
 
-/// Each block's sum after this cycle's readings.
-pub struct Surprise {
+/// What each block remembers of the readings near it.
+#[derive(Clone)]
+pub struct Record {
     pub sums: Vector,
-    /// How many reach the lone alarm, the alarm and the margin.
+    /// [`inflation::added`].
+    pub added: Vector,
+}
+
+/// The record after this cycle's readings.
+pub struct Surprise {
+    pub record: Record,
+    /// How many blocks reach the lone alarm, the alarm and the margin, and how many misfit.
     counts: Pending<Vec<ExactSum>>,
 }
 
 static SURPRISE: LazyLock<Formula> = LazyLock::new(|| {
-    Formula::new(|[before, excess, count, lone]| {
-        let sum = (before + excess - CUSUM.slack * count).max(0.0);
-        let reaches = [lone - sum, CUSUM.alarm - sum, CUSUM.margin - sum].map(|room| room.if_positive(0.0, 1.0));
-        Outputs { stored: vec![sum], summed: reaches.into() }
+    Formula::new(|[sum, added, excess, count, score, information, lone]| {
+        let sum = (sum + excess - CUSUM.slack * count).max(0.0);
+        let added = inflation::added(added, score, information);
+        let rooms = [lone - sum, CUSUM.alarm - sum, CUSUM.margin - sum, CUSUM.misfit - added];
+        Outputs { stored: vec![sum, added], summed: rooms.map(|room| room.if_positive(0.0, 1.0)).into() }
     })
 });
 
@@ -54,13 +68,25 @@ fn lone_alarm(blocks: usize) -> f64 {
     CUSUM.alarm + CUSUM.per_log_block * (blocks as f64).ln()
 }
 
+impl Record {
+    pub fn blank(engine: &Engine) -> Self {
+        let zeros: Vector = vec![0.0; Blocks::of(&engine.own).count()].into();
+        Self { sums: zeros.clone(), added: zeros }
+    }
+}
+
 impl Surprise {
-    pub fn new(engine: &mut Engine, before: &Vector, near: &Sums<Vector>) -> Result<Self> {
-        let lone = Operand::Same(lone_alarm(Blocks::of(&engine.problem.model).count()));
-        let own = before.len();
-        let [before, excess, count] = [before, &near.excess, &near.count].map(Operand::Each);
-        let ([sums], counts) = engine.map(&SURPRISE, &[own], &[before, excess, count, lone])?;
-        Ok(Self { sums, counts })
+    pub fn new(engine: &mut Engine, before: &Record, near: &Sums<Vector>) -> Result<Self> {
+        let each = [&before.sums, &before.added, &near.excess, &near.count, &near.score, &near.information];
+        let mut operands = Vec::from(each.map(Operand::Each));
+        operands.push(Operand::Same(lone_alarm(Blocks::of(&engine.problem.model).count())));
+        let ([sums, added], counts) = engine.map(&SURPRISE, &[before.sums.len()], &operands)?;
+        Ok(Self { record: Record { sums, added }, counts })
+    }
+
+    /// The share of the blocks that misfit.
+    pub fn misfit(&self, engine: &mut Engine) -> Result<f64> {
+        Ok(engine.backend.wait_for_sums(self.counts.clone())?[3] / Blocks::of(&engine.problem.model).count() as f64)
     }
 
     /// `None` if no block is lost.
@@ -69,7 +95,12 @@ impl Surprise {
         let counts = engine.backend.wait_for_sums(self.counts.clone())?;
         let is_general = counts[1] >= CUSUM.general * blocks as f64;
         let (limit, lost) = if is_general { (CUSUM.margin, counts[2]) } else { (lone_alarm(blocks), counts[0]) };
-        Ok((lost > 0.0).then(|| Loss { sums: self.sums.clone(), limit, share: lost / blocks as f64, is_general }))
+        Ok((lost > 0.0).then(|| Loss {
+            sums: self.record.sums.clone(),
+            limit,
+            share: lost / blocks as f64,
+            is_general,
+        }))
     }
 }
 

@@ -3,7 +3,7 @@
 use super::local::Local;
 use super::localization::Correlations;
 use super::probes::Probes;
-use super::recovery::Surprise;
+use super::recovery::{Record, Surprise};
 use super::response::Stencil;
 use super::tangents::{Drift, Start};
 use super::transforms::{Load, Transformed, Transforms};
@@ -22,7 +22,7 @@ use crate::filter::taper::HalfWidths;
 /// What a sweep takes from the earlier cycles, and the earlier passes of this one.
 pub struct Earlier {
     pub correlations: Correlations,
-    pub surprise: Vector,
+    pub record: Record,
     /// The sd of the noise that is added to each row of the forecast, once the truth is lost.
     pub noise: Option<Vector>,
 }
@@ -189,7 +189,7 @@ impl Local {
             analysed.store(engine, x)?;
         }
         let near = swept.evidence.near;
-        let surprise = Surprise::new(engine, &earlier.surprise, &near)?;
+        let surprise = Surprise::new(engine, &earlier.record, &near)?;
 
         if !engine.are_finite(magnitudes)? {
             return Ok(None);
