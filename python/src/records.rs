@@ -81,6 +81,7 @@ impl Records {
 
     pub fn forget_states(&mut self) {
         self.state.0.clear();
+        self.derived.retain(|(_, of_state, _)| !of_state);
     }
 }
 

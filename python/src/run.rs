@@ -60,6 +60,8 @@ impl Observer {
             }
             Event::Warning(text) => Python::attach(|py| warn(py, &[text]))?,
             Event::Cycle { filter, estimate, .. } => {
+                // A large population has only its last state.
+                self.all_states = if estimate.mean.len() < self.rows as usize { Some(false) } else { self.all_states };
                 if self.all_states == Some(false) {
                     outcome.estimates.forget_states();
                 }
@@ -90,20 +92,20 @@ impl Observer {
     }
 }
 
-/// `folder` is `out`, `resume` and `overwrite`. Ctrl-C stops the run at a checkpoint, then raises.
+/// `folder` is `out`, `resume`, `overwrite` and `draws`. Ctrl-C stops the run at a checkpoint, then raises.
 #[pyfunction]
 pub fn run(
     py: Python<'_>,
     experiment: &Experiment,
     engine: Engine,
-    folder: (Option<PathBuf>, bool, bool),
+    folder: (Option<PathBuf>, bool, bool, Option<usize>),
     forecast: Option<String>,
     all_states: Option<bool>,
 ) -> PyResult<Outcome> {
     let mut settings = RunOptions::default();
     settings.filter = options(engine)?;
     settings.forecast = forecast;
-    (settings.out, settings.resume, settings.overwrite) = folder;
+    (settings.out, settings.resume, settings.overwrite, settings.draws) = folder;
     let rows = experiment.0.variables().last().map_or(0, |variable| variable.range.end as u64);
     let mut observer = Observer { outcome: Outcome::default(), all_states, rows, cycles: 0, listened: Instant::now() };
     let mut raised = Ok(());

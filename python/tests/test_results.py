@@ -69,3 +69,17 @@ def test_an_untrusted_run_warns(walk, table):
         summary = unifilter.run(walk, table).summary
     assert not summary["trusted"]
     assert summary["doubts"][0] in [str(warning.message) for warning in caught]
+
+
+def test_joint_draws_come_in_the_groups_of_arviz(walk, table, tmp_path):
+    unifilter.run(walk, table, draws=800, forecast=2, out=tmp_path)
+    tree = unifilter.to_arviz(tmp_path)
+    mean, sd = exact_smoother(table.y.to_numpy())
+    paths = tree["posterior"]["x"]
+    assert paths.dims == ("chain", "draw", "time")
+    assert np.allclose(paths.mean(["chain", "draw"])[:-2], mean, atol=0.15 * sd.max())
+    assert tree["log_likelihood"]["readings"].shape == (1, 800, len(table))
+    assert tree["predictions"]["y_reading"].shape == (1, 800, 2)
+    assert np.array_equal(tree["observed_data"]["readings"], table.y)
+    with pytest.raises(unifilter.InputError, match="does not exist"):
+        unifilter.to_arviz(tmp_path / "elsewhere")

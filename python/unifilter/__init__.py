@@ -1,6 +1,7 @@
 """Estimates a dynamical model's hidden state and its parameters together, online."""
 
 from ._analyse import Analysis, analyse
+from ._arviz import to_arviz
 from ._errors import DeviceError, DivergenceError, FilterWarning, InputError, UnifilterError, WriteError
 from ._experiment import Experiment
 from ._filter import Filter
@@ -34,4 +35,5 @@ __all__ = [
     "analyse",
     "iterate",
     "run",
+    "to_arviz",
 ]

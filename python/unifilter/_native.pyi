@@ -69,7 +69,7 @@ class Filter:
 def run(
     experiment: Experiment,
     engine: _Engine,
-    folder: tuple[_Path | None, bool, bool],
+    folder: tuple[_Path | None, bool, bool, int | None],
     forecast: str | None,
     all_states: bool | None,
 ) -> Outcome: ...

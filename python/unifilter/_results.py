@@ -131,8 +131,9 @@ def states(layout: Layout, records: _native.Records, statistics: int) -> dict[st
     flat = np.frombuffer(records["state"])
     count = len(flat) // (statistics * layout.rows) if layout.rows else len(np.frombuffer(records["times"]))
     variables = layout.split(flat.reshape(count, statistics, layout.rows).swapaxes(0, 1))
-    quantities = derived(records, of_state=True)
-    return variables | {name: array[:statistics, array.shape[1] - count :] for name, array in quantities.items()}
+    return variables | {
+        name: array[:statistics] for name, array in derived(records, of_state=True, count=count).items()
+    }
 
 
 def parameters(layout: Layout, records: _native.Records) -> dict[str, Array]:
@@ -142,9 +143,9 @@ def parameters(layout: Layout, records: _native.Records) -> dict[str, Array]:
     return dict(zip(layout.parameters, columns, strict=True))
 
 
-def derived(records: _native.Records, *, of_state: bool) -> dict[str, Array]:
-    """The array of each derived quantity of one kind, if every time has it: by statistic, then time."""
-    count = len(np.frombuffer(records["times"]))
+def derived(records: _native.Records, *, of_state: bool, count: int | None = None) -> dict[str, Array]:
+    """Each derived quantity of one kind that all the times, or `count` of them, have: by statistic, then time."""
+    count = len(np.frombuffer(records["times"])) if count is None else count
     arrays = {name: np.frombuffer(flat).reshape(-1, 4).T for name, kind, flat in records["derived"] if kind == of_state}
     return {name: array for name, array in arrays.items() if array.shape[1] == count}
 

@@ -31,13 +31,15 @@ def run(
     out: Path | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    draws: int | None = None,
 ) -> Result:
     """Runs an experiment on its table or twin, as `unifilter run` does.
 
     The first four arguments are those of `Experiment`. `forecast` is how far to go past the last reading: model time,
     or with dates a span such as "2 weeks". `smooth` is "all", or the number of later cycles that each smoothed state
     uses. Files are written only with `out`; `resume` goes on from that folder's checkpoint and returns the new cycles
-    alone. Ctrl-C stops the run after a cycle, and leaves `out` ready to resume.
+    alone. Ctrl-C stops the run after a cycle, and leaves `out` ready to resume. `draws` writes so many joint draws to
+    `out`, which `to_arviz` reads.
     """
     if method is not None:
         overrides = {**(overrides or {}), "filter.method": method}
@@ -45,13 +47,15 @@ def run(
         experiment = Experiment(experiment, observations, model=model, overrides=overrides)
     elif observations is not None or model is not None or overrides:
         raise InputError("an `Experiment` is fixed; give it the observations, model and overrides when you make it")
+    if draws is not None and draws < 1:
+        raise InputError(f"cannot make {draws} draws: give 1 or more")
     if isinstance(forecast, datetime.timedelta):
         forecast = f"{forecast.total_seconds()} seconds"
     kept = tomllib.loads(experiment.to_toml()).get("output", {}).get("state")
     outcome = _native.run(
         experiment._native,
         engine(backend, seed, threads, smooth),
-        (out, resume, overwrite),
+        (out, resume, overwrite, draws),
         None if forecast is None else str(forecast),
         None if kept is None else kept == "all",
     )

@@ -42,7 +42,7 @@ pub fn walk(backend: &mut dyn Backend, model: &Model, code: Option<&dyn Dynamics
     for (n, leg) in run.legs.iter().enumerate() {
         let steps = run.leg(n);
         if let Some(number) = leg.jump {
-            jump(backend, model, &model.jumps[number as usize], x, &steps)?;
+            jump(backend, model, &model.jump(number), x, &steps)?;
         }
         match code {
             Some(code) => step_code(backend, model, code, x, &steps)?,

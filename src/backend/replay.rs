@@ -180,6 +180,13 @@ impl Lanes {
         self.blocks[lane / BLOCK * self.slots + slot][lane % BLOCK] = value;
     }
 
+    /// A slot in every lane.
+    pub fn row(&self, slot: usize) -> Vec<f64> {
+        let mut row = self.blocks[slot..].iter().step_by(self.slots).copied().collect::<Vec<Block>>().into_flattened();
+        row.truncate(self.filters * self.width);
+        row
+    }
+
     /// A slot's mean and variance over a filter's lanes.
     #[inline]
     pub fn moments(&self, filter: usize, slot: usize) -> [f64; 2] {

@@ -49,6 +49,9 @@ pub struct Arguments {
     /// Also estimate each past state from later readings: all of them, or those of the N cycles after it
     #[arg(long, value_name = "all|N", allow_negative_numbers = true)]
     smooth: Option<Smoothing>,
+    /// Write N joint draws of the parameters, the smoothed path and the forecast to paths.nc
+    #[arg(long, value_name = "N")]
+    draws: Option<usize>,
     /// The time between checkpoints; 0 for every cycle [default: a tenth of the time run so far]
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     checkpoint_every: Option<Duration>,
@@ -79,6 +82,7 @@ impl Arguments {
             resume: self.resume.is_some(),
             overwrite: self.overwrite,
             forecast: self.forecast.clone(),
+            draws: self.draws,
             checkpoint_every: self.checkpoint_every,
             lean: true,
         })

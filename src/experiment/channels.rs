@@ -1,14 +1,14 @@
 //! Reads `[observations.channels]`.
 
 use super::fault::Checked;
-use super::model::limit_names;
+use super::model::{MAX_NAMES, limit_names};
 use super::section::Section;
 use crate::model::language::{Operator, Part, Scope};
 use crate::model::likelihood::Support;
 use crate::model::{Channel, Distribution, Likelihood, Shape, Variable};
 
 const KEYS: &[&str] =
-    &["of", "sd", "distribution", "df", "dispersion", "trials", "shape", "log_density", "transform", "before"];
+    &["of", "sd", "distribution", "df", "dispersion", "trials", "shape", "log_density", "transform", "before", "cmt"];
 
 pub fn read(
     root: &Section,
@@ -26,6 +26,13 @@ pub fn read(
         channel(&channels.section_of(name, KEYS)?, name, grid, variables, scope)
     };
     channels.keys().map(read).collect()
+}
+
+/// For each channel, the compartment whose rows of a NONMEM table it reads, if it names one.
+pub fn compartments(root: &Section) -> Checked<Vec<Option<f64>>> {
+    let channels = root.section("observations")?.section("channels")?;
+    let of = |name| Ok(channels.section(name)?.count("cmt", 1..=MAX_NAMES)?.map(|number| number as f64));
+    channels.keys().map(of).collect()
 }
 
 fn channel(section: &Section, name: &str, grid: Shape, variables: &[Variable], scope: &mut Scope) -> Checked<Channel> {
@@ -99,7 +106,7 @@ fn keys(distribution: Distribution) -> [Option<&'static str>; 2] {
 /// Refuses the keys that belong to another distribution.
 fn distribution(section: &Section) -> Checked<Distribution> {
     if section.has("log_density") {
-        let other = section.keys().find(|key| !["log_density", "transform", "before"].contains(key));
+        let other = section.keys().find(|key| !["log_density", "transform", "before", "cmt"].contains(key));
         let refuse = |key| section.refuse(key, format!("`log_density` says all about the readings; remove `{key}`"));
         return other.map_or(Ok(Distribution::Written), refuse);
     }

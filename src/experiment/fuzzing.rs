@@ -59,8 +59,11 @@ fn walk(model: &Model, origin: f64, times: impl IntoIterator<Item = f64>) {
     let mut from = origin;
     for (n, to) in times.into_iter().enumerate() {
         for leg in model.legs(origin, from, to, n == 0, &given) {
-            assert!(leg.jump.is_none_or(|jump| model.jumps[jump as usize].outputs.len() == model.variables.len()));
-            assert_eq!(leg.inputs.len(), given.len() + 2 * model.timetable.series.len());
+            assert!(leg.jump.is_none_or(|jump| model.jump(jump).outputs.len() == model.variables.len()));
+            assert_eq!(
+                leg.inputs.len(),
+                given.len() + 2 * model.timetable.series.len() + model.timetable.infusions.len()
+            );
         }
         from = to;
     }

@@ -3,7 +3,7 @@
 use super::fault::Checked;
 use super::model::{MAX_NAMES, limit_names};
 use super::section::{Section, Takes};
-use super::side_table::{Context, Rows};
+use super::side_table::{Context, Kind, Rows};
 use crate::model::language::{Meaning, Scope};
 use crate::model::{Model, Series};
 use crate::observations::TableSpec;
@@ -80,9 +80,9 @@ pub fn read(context: &mut Context, each: &mut [Model]) -> Checked<()> {
 /// A table with no times will do where it has one value for each subject, as one of weights or ages has.
 fn from_table(context: &mut Context, section: &Section, name: &str, one: &Model) -> Checked<Vec<Rows>> {
     let column = [section.text("column")?.unwrap_or(name).into()];
-    context.rows(section, &column, one, false).or_else(|fault| {
+    context.rows(section, &column, one, Kind::Timed).or_else(|fault| {
         let is_constant = |rows: &Rows| rows.iter().all(|row| *row == rows[0]);
-        let timeless = (!section.has("time")).then(|| context.rows(section, &column, one, true));
+        let timeless = (!section.has("time")).then(|| context.rows(section, &column, one, Kind::Timeless));
         match timeless {
             Some(Ok(each)) if each.iter().all(is_constant) => Ok(each),
             // Where there is no time column, the second attempt has got further.

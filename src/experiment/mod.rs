@@ -5,6 +5,7 @@ mod arrays;
 mod channels;
 mod derived;
 mod document;
+mod doses;
 mod draft;
 mod events;
 pub mod examples;
@@ -160,6 +161,11 @@ impl Experiment {
         &self.parts.array_constants
     }
 
+    /// Those of the table, if it has several subjects.
+    pub(crate) fn rows_of_subjects(&self) -> Option<u64> {
+        self.parts.subjects_table.as_ref().map(|table| table.rows)
+    }
+
     pub(crate) fn output_state(&self) -> Option<StateOutput> {
         self.parts.output_state
     }
@@ -197,7 +203,7 @@ impl Experiment {
         if let (Source::Table(table, _), true) = (&source, problem.model.has_maps()) {
             let times = (0..table.len()).map(|n| table.time(n));
             let shortfall = rounding::shortfall(times, problem.axis.origin(), problem.model.dt);
-            Arc::make_mut(&mut problem.model).timetable.shortfall = Some(shortfall);
+            Arc::make_mut(&mut problem.model).set_shortfall(shortfall);
         }
         Ok((problem, source))
     }
@@ -259,7 +265,9 @@ impl Parts {
         let mut built = model::Built::read(&root, code.is_some(), &[], ranks, &mut notices)?;
         let share = Share::new(ranks, &built.model);
         let portion = Portion { ranks: ranks.clone(), sites: share.sites(&built.model) };
-        let table = settings::table(&root, document.held_table.clone())?.map(|spec| TableSpec { portion, ..spec });
+        let compartments = channels::compartments(&root)?;
+        let table = settings::table(&root, document.held_table.clone())?;
+        let table = table.map(|spec| TableSpec { portion, compartments, ..spec });
         if table.is_some() && root.has("twin") {
             return root.refuse("twin", "readings come from `observations.file` or from a `[twin]`; remove one");
         }
@@ -305,7 +313,14 @@ impl Parts {
             settings,
             doubts: Vec::new(),
         };
-        root.among_ranks(problem.set_mean(mean).and_then(|()| problem.dither_small_steps()))?;
+        root.among_ranks(problem.set_mean(mean))?;
+        let subjects_table = subjects.table();
+        let of_table = subjects.usual_times().zip(subjects_table.as_ref().map(Table::len));
+        if let Some((own, all)) = of_table.or(twin.as_ref().map(|twin| (twin.cycles, twin.cycles))) {
+            problem.weigh_records(own, all);
+        }
+        problem.settle_subjects().map_err(|why| subjects.fault(&root, why))?;
+        root.among_ranks(problem.dither_small_steps())?;
         notices.extend(default_step.filter(|_| !crate::filter::controls_error(&problem)));
         notices.extend(unused::settings(document, &problem));
         Ok(Self {
@@ -313,7 +328,7 @@ impl Parts {
             problem,
             input_names,
             table,
-            subjects_table: subjects.table(),
+            subjects_table,
             unused,
             reset_at: totals::rule(&root)?,
             twin: twin.map(Arc::new),

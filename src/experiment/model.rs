@@ -113,6 +113,7 @@ impl Built {
         }
         let mut model = Model {
             subjects: Vec::new(),
+            population: None,
             sites: Shape::of(&axes).cells(),
             axes,
             sums: scope.sums(outputs.iter().flatten().copied().chain(quantities)),
@@ -173,8 +174,9 @@ impl Built {
         };
         let idle = constants.keys().filter(|name| !self.scope.mentions(name));
         notices.extend(idle.map(|name| format!("nothing uses the constant `{name}`.{}", suggestion(name, used()))));
-        let Model { jumps, channels, parameters, .. } = whole;
-        let programs = whole.forecast_programs().chain(jumps).chain(channels.iter().flat_map(Channel::programs));
+        let one = whole.population.as_ref().map_or(whole, |population| &population.common);
+        let Model { jumps, channels, parameters, .. } = one;
+        let programs = one.forecast_programs().chain(jumps).chain(channels.iter().flat_map(Channel::programs));
         let read: HashSet<usize> = programs.flat_map(Program::parameters).chain(self.joint.parents()).collect();
         let unused = (0..).zip(parameters).filter(|&(n, _)| !self.coded && !read.contains(&n));
         notices.extend(

@@ -45,6 +45,7 @@ pub fn filter(root: &Section) -> Checked<Settings> {
     Ok(Settings {
         smoothing: None,
         began_in_format_1: false,
+        keeps_subjects_together: false,
         has_own_members: false,
         method: filter.choice("method", &MethodKind::ALL.map(|method| (method.name(), method)))?.unwrap_or_default(),
         members: filter.count("members", 2..=MAX_SAMPLES)?,

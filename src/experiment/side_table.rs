@@ -5,7 +5,7 @@ use super::section::{Section, time_value};
 use crate::model::program::{Node, Program};
 use crate::model::{Anchor, Censoring, Channel, Likelihood, Model};
 use crate::observations::names::listed;
-use crate::observations::{self, Table, TableSpec, TimeAxis, Unused, find_subject};
+use crate::observations::{self, DOSE_COLUMNS, Table, TableSpec, TimeAxis, Unused, match_subjects};
 
 /// What the readers of events and inputs share.
 pub struct Context<'a> {
@@ -19,11 +19,24 @@ pub struct Context<'a> {
 /// Times in order, each with a value of every column.
 pub type Rows = Vec<(f64, Vec<f64>)>;
 
+/// Which rows of a table are wanted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Timed,
+    /// The table must have no time column.
+    Timeless,
+    /// NONMEM's doses, with the [`DOSE_COLUMNS`] after the others.
+    Doses,
+}
+
 impl Context<'_> {
     /// The rows of each subject, or just one list without subjects. A table with no subjects' column is everyone's.
     /// A row that is blank in all of `columns` is left out.
-    pub fn rows(&mut self, section: &Section, columns: &[String], one: &Model, timeless: bool) -> Checked<Vec<Rows>> {
-        let spec = TableSpec { timeless, ..self.spec(section)? };
+    pub fn rows(&mut self, section: &Section, columns: &[String], one: &Model, kind: Kind) -> Checked<Vec<Rows>> {
+        let spec = TableSpec { timeless: kind == Kind::Timeless, doses: kind == Kind::Doses, ..self.spec(section)? };
+        let given = columns.len();
+        let further = DOSE_COLUMNS.iter().filter(|_| spec.doses).map(|name| format!("{name} of a dose"));
+        let columns: &Vec<String> = &columns.iter().cloned().chain(further).collect();
         let file = spec.file.display();
         // The readers' advice names the keys of `[observations]`, and these are the section's own.
         let own_keys = |text: &str| text.replace("`observations.", &format!("`{}", section.dotted("")));
@@ -34,9 +47,11 @@ impl Context<'_> {
         let mut each = vec![Rows::new(); self.subjects.len().max(1)];
         let names: Vec<String> = tables.iter().filter_map(|(name, _)| name.clone()).collect();
         let mut strangers = Vec::new();
+        let mut places = match_subjects(&names, self.subjects).into_iter();
         for (name, table) in &tables {
-            let rows = self.complete(table, columns).map_err(|why| section.fault("file", format!("{file}: {why}")))?;
-            match name.as_ref().map(|name| (name, find_subject(name, &names, self.subjects))) {
+            let rows =
+                self.complete(table, columns, given).map_err(|why| section.fault("file", format!("{file}: {why}")))?;
+            match name.as_ref().zip(places.next()) {
                 None if section.has("subject") => {
                     return Err(section.must_be("subject", &format!("a column of {file}")));
                 }
@@ -47,7 +62,8 @@ impl Context<'_> {
         }
         if let Some(name) = strangers.first() {
             // Beside a subject that the table lacks, it may be a misspelling.
-            if let Some(lacking) = self.subjects.iter().find(|own| find_subject(own, self.subjects, &names).is_none()) {
+            if let Some(lacking) = match_subjects(self.subjects, &names).iter().position(Option::is_none) {
+                let lacking = &self.subjects[lacking];
                 self.notices.push(format!("{file} has no row of the subject `{lacking}`"));
             }
             if strangers.len() == names.len() {
@@ -90,7 +106,8 @@ impl Context<'_> {
         Ok(spec)
     }
 
-    fn complete(&self, table: &Table, columns: &[String]) -> Result<Rows, String> {
+    /// Columns after the `given` ones are 0 where the table lacks them.
+    fn complete(&self, table: &Table, columns: &[String], given: usize) -> Result<Rows, String> {
         let mut rows = Rows::new();
         for batch in (0..table.len()).map(|n| table.batch(n)) {
             let time = || self.axis.label(batch.time);
@@ -106,6 +123,7 @@ impl Context<'_> {
                 values[reading.channel as usize].push(reading.value);
             }
             let count = values.iter().map(Vec::len).max().unwrap_or(1);
+            values[given..].iter_mut().for_each(|own| own.resize(count, 0.0));
             if let Some(short) = values.iter().position(|own| own.len() < count) {
                 return Err(format!(
                     "`{}` is blank at time {}, and other columns are not; fill it in",

@@ -1,18 +1,20 @@
 //! Finds an experiment's subjects, and makes one model of them all.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
-use super::fault::Checked;
-use super::model::{Built, MAX_NAMES};
+use super::fault::{Checked, Fault};
+use super::model::Built;
 use super::section::Section;
 use super::side_table::Context;
 use super::totals::{self, Rule};
 use super::{events, inputs};
 use crate::model::Model;
-use crate::observations::{self, MAX_SUBJECTS, Table, TableSpec, TimeAxis, Unused, find_subject, subject_key};
+use crate::observations::{self, MAX_SUBJECTS, Table, TableSpec, TimeAxis, Unused, match_subjects, subject_key};
 use crate::ranks::Ranks;
 
-/// The most events, times the state's variables.
+/// The most variables, channels or inputs over all the subjects.
+const MOST_NAMES: usize = 200_000;
+/// The most events, times the variables of one subject.
 const MAX_JUMP_VALUES: usize = 10_000_000;
 
 /// Without subjects, both lists are empty.
@@ -36,22 +38,31 @@ impl Subjects {
         if built.model.has_fields() || built.coded {
             return section.refuse(key, "subjects need a model that is written as equations and has no fields");
         }
-        let subjects = match table {
-            Some(spec) => Self::in_table(&readings, spec, listed, &built.model, axis)?,
+        match table {
+            Some(spec) => Self::in_table(&readings, spec, listed, &built.model, axis),
             None if listed.is_empty() && root.has("twin") => {
-                return Err(model.must_be("subjects", "their names, or how many the twin has"));
+                Err(model.must_be("subjects", "their names, or how many the twin has"))
             }
-            None => Self { names: listed, tables: Vec::new() },
-        };
-        let Model { variables, channels, inputs, .. } = &built.model;
-        let count = subjects.names.len();
-        let most = MAX_NAMES / variables.len().max(channels.len()).max(inputs.len());
+            None => Ok(Self { names: listed, tables: Vec::new() }),
+        }
+        .and_then(|subjects| subjects.within_limit(section, key, &built.model))
+    }
+
+    fn within_limit(self, section: &Section, key: &str, one: &Model) -> Checked<Self> {
+        let count = self.names.len();
+        let most = MOST_NAMES / one.variables.len().max(one.channels.len()).max(one.inputs.len()).max(1);
         if count > most {
-            let limit = format!("{MAX_NAMES} variables, channels or inputs in all");
+            let limit = format!("{MOST_NAMES} variables, channels or inputs in all");
             return section
                 .refuse(key, format!("{count} subjects pass the limit of {limit}; this model can have {most}"));
         }
-        Ok(subjects)
+        Ok(self)
+    }
+
+    /// A refusal at the key that gives the subjects.
+    pub fn fault(&self, root: &Section, why: String) -> Fault {
+        let (table, key) = if self.tables.is_empty() { ("model", "subjects") } else { ("observations", "subject") };
+        root.section(table).map_or_else(|fault| fault, |section| section.fault(key, why))
     }
 
     fn in_table(
@@ -76,22 +87,25 @@ impl Subjects {
         let mut each = each.ok_or_else(lacking)?;
         if !listed.is_empty() {
             let own: Vec<String> = each.iter().map(|(name, _)| name.clone()).collect();
-            for (name, _) in &mut each {
-                if let Some(n) = find_subject(name, &own, &listed) {
-                    name.clone_from(&listed[n]);
-                }
+            let mut tables = vec![None; listed.len()];
+            for ((name, table), place) in each.into_iter().zip(match_subjects(&own, &listed)) {
+                let stranger = || format!("{file} has the subject `{name}`; add it to `model.subjects`");
+                tables[place.ok_or_else(|| section.fault("file", stranger()))?] = Some(table);
             }
-            if let Some((name, _)) = each.iter().find(|(name, _)| !listed.contains(name)) {
-                return section.refuse("file", format!("{file} has the subject `{name}`; add it to `model.subjects`"));
-            }
-            if let Some(name) = listed.iter().find(|&name| each.iter().all(|own| own.0 != *name)) {
-                return section
-                    .refuse("file", format!("{file} has no row of `{name}`; remove it from `model.subjects`"));
-            }
-            each.sort_by_key(|(name, _)| listed.iter().position(|other| other == name));
+            let found = |(name, table): (String, Option<Table>)| {
+                let lacking = format!("{file} has no row of `{name}`; remove it from `model.subjects`");
+                Ok((name, table.ok_or_else(|| section.fault("file", lacking))?))
+            };
+            each = listed.into_iter().zip(tables).map(found).collect::<Checked<_>>()?;
         }
         let (names, tables) = each.into_iter().unzip();
         Ok(Self { names, tables })
+    }
+
+    /// At about how many times a subject is read, if they come from a table.
+    pub fn usual_times(&self) -> Option<usize> {
+        let times = |table: &Table| table.len().min(table.channels.iter().map(|own| own.count as usize).sum());
+        self.tables.iter().map(times).sum::<usize>().checked_div(self.tables.len())
     }
 
     /// The readings of them all, if they come from a table.
@@ -116,14 +130,17 @@ impl Subjects {
         let mut context = Context { root, axis, subjects: &self.names, notices, unused };
         inputs::read(&mut context, &mut each)?;
         events::read(&mut context, &mut built.scope, &mut each)?;
+        if built.coded && !each[0].timetable.infusions.is_empty() {
+            return root.refuse("events", "a `RATE` needs a model that is written as equations; make it an input");
+        }
         each.iter_mut().for_each(|own| own.arrays = built.scope.arrays());
         let events: usize = each.iter().map(|own| own.timetable.events.len()).sum();
-        let most = MAX_JUMP_VALUES / (each.len() * built.model.variables.len());
+        let most = MAX_JUMP_VALUES / built.model.variables.len().max(1);
         if events > most {
             return root
                 .refuse("events", format!("there are {events} events and resets, and this model can have {most}"));
         }
-        Ok(if self.names.is_empty() { each.remove(0) } else { Model::side_by_side(&self.names, &each) })
+        Ok(if self.names.is_empty() { each.remove(0) } else { Model::side_by_side(&self.names, each) })
     }
 
     /// Where subjects are read at different times, a reading of one must not empty another's accumulators.
@@ -164,10 +181,9 @@ fn listed(model: &Section) -> Checked<Vec<String>> {
         return Ok((1..=count).map(|n| n.to_string()).collect());
     }
     let names = model.names("subjects")?;
-    let fit = |(n, name): (usize, &String)| {
-        !name.is_empty() && !name.contains(char::is_control) && !names[..n].contains(name)
-    };
-    if (1..=MAX_SUBJECTS).contains(&names.len()) && names.iter().enumerate().all(fit) {
+    let mut seen = HashSet::new();
+    let fit = |name: &String| !name.is_empty() && !name.contains(char::is_control) && seen.insert(name.clone());
+    if (1..=MAX_SUBJECTS).contains(&names.len()) && names.iter().all(fit) {
         return Ok(names);
     }
     Err(model.must_be("subjects", &format!("a count, or from 1 to {MAX_SUBJECTS} different names")))

@@ -187,6 +187,7 @@ fn overrides_reach_every_setting() {
     let expected = Settings {
         smoothing: None,
         began_in_format_1: false,
+        keeps_subjects_together: false,
         has_own_members: false,
         method: MethodKind::Ensf,
         members: Some(20),

@@ -2,7 +2,7 @@
 
 use super::engine::Engine;
 use super::forecast_readings::Members;
-use super::{Filter, ParameterEstimate, Particles};
+use super::{Filter, ParameterEstimate, Particles, Wanted};
 use crate::backend::leaves;
 use crate::backend::legs::transposed;
 use crate::backend::random::Purpose;
@@ -26,11 +26,19 @@ pub struct Derived {
 impl Filter {
     /// After the last batch.
     pub(crate) fn derived(&mut self) -> Result<Derived> {
+        let reads_state = !self.problem().model.reported.of_state.names.is_empty();
+        let of_subjects = if reads_state { self.method.by_subject(&mut self.engine, Wanted::All)? } else { None };
+        self.derived_beside(of_subjects.map(|own| own.derived))
+    }
+
+    /// The same, with those that read the state if they are at hand.
+    pub(super) fn derived_beside(&mut self, of_state: Option<Derived>) -> Result<Derived> {
         let model = self.problem().model.clone();
-        let mut derived = Derived::default();
+        let is_whole = of_state.is_some();
+        let mut derived = of_state.unwrap_or_default();
         let values = self.derived_values(&self.belief.particles);
         derived.of_parameters = describe(&model.reported.of_parameters.names, &values, &mut derived.warnings);
-        if !model.reported.of_state.names.is_empty() {
+        if !is_whole && !model.reported.of_state.names.is_empty() {
             let key = self.engine.key(Purpose::Draws, self.cycle).child(1);
             let (states, parameters) = &self.method.sample(&mut self.engine, &self.belief, key)?;
             let inputs = &model.inputs_at(self.time, &self.inputs);
@@ -66,6 +74,12 @@ pub fn of_members(
     members: &Members,
     warnings: &mut Vec<String>,
 ) -> Result<Vec<ParameterEstimate>> {
+    let draws = Particles::even(values_of_members(engine, members)?, members.states.columns);
+    Ok(describe(&engine.problem.model.reported.of_state.names, &draws, warnings))
+}
+
+/// A row for each of them, with its value in each member.
+pub fn values_of_members(engine: &mut Engine, members: &Members) -> Result<Vec<f64>> {
     let Members { states, parameters, time, inputs } = *members;
     let model = &engine.problem.model;
     let quantities = &model.reported.of_state;
@@ -83,10 +97,10 @@ pub fn of_members(
             &mut values,
         );
     }
-    Ok(describe(&quantities.names, &Particles::even(transposed(&values, quantities.names.len()), count), warnings))
+    Ok(transposed(&values, quantities.names.len()))
 }
 
-fn describe(names: &[String], draws: &Particles, warnings: &mut Vec<String>) -> Vec<ParameterEstimate> {
+pub fn describe(names: &[String], draws: &Particles, warnings: &mut Vec<String>) -> Vec<ParameterEstimate> {
     let one = |(name, row): (&String, &[f64])| {
         // The square of a larger number, which the variance needs, is not finite either.
         let kept = row.iter().zip(&draws.weights).filter(|(x, weight)| x.abs() < 1e150 && **weight > 0.0);

@@ -5,10 +5,13 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::archive::Archive;
+use super::derived::Derived;
 use super::estimate::Health;
 use super::particles::Particles;
+use super::paths::Past;
 use super::problem::Problem;
-use super::state::Resident;
+use super::state::{Resident, Wanted};
+use super::stiffness::Specimen;
 use super::trust::Doubts;
 use crate::backend::kernels::{Draw, Observed, Weigh};
 use crate::backend::legs::{self, Run};
@@ -75,9 +78,35 @@ pub struct Marginals {
     pub sd: Vec<f64>,
 }
 
+/// The state of the subjects that are wanted.
+pub struct BySubject {
+    /// The mean and the sd of the wanted rows.
+    pub wanted: [Vec<f64>; 2],
+    /// The root mean square of those subjects' sds; not finite if any mean or sd is not.
+    pub spread: f64,
+    /// Their quantities that read the state.
+    pub derived: Derived,
+}
+
 /// A filtering method.
 pub trait Method: Send {
     fn cycle(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Analysis>;
+
+    /// The state after the last cycle, from a method that filters subjects one at a time. Its cycles have no legs, have
+    /// only the inputs that come with the readings, and give no state.
+    fn by_subject(&mut self, _: &mut Engine, _: Wanted) -> Result<Option<BySubject>> {
+        Ok(None)
+    }
+
+    /// From such a method: the subject on which the length of fixed steps is judged.
+    fn specimen(&self) -> Option<Arc<Specimen>> {
+        None
+    }
+
+    /// A reason not to trust the results that later readings may remove.
+    fn doubt(&self) -> Option<String> {
+        None
+    }
 
     /// Puts equally weighted draws of the state in a scratch buffer, one in every column, and
     /// returns it with each column's parameters. The belief is left as it is.
@@ -108,6 +137,16 @@ pub trait Method: Send {
     /// `None` it is estimated from the weights and the renewals.
     fn monte_carlo_error(&self, _: &Belief) -> Option<Vec<f64>> {
         None
+    }
+
+    /// The Monte Carlo error of the log evidence so far, if the method knows it.
+    fn evidence_error(&self) -> Option<f64> {
+        None
+    }
+
+    /// So many joint draws of the parameters and of the state at every cycle, if the method can make them.
+    fn paths(&mut self, _: &mut Engine, _draws: usize, _: Key) -> Result<Option<Past>> {
+        Ok(None)
     }
 
     /// The members and the particles now in use, if the method changes them as it goes.

@@ -66,6 +66,7 @@ pub struct Estimate {
     pub warnings: Vec<String>,
     /// Each reading's quantile residual, unless they are many and stay on the backend.
     pub(crate) residuals: Vec<f32>,
+    pub(crate) residual_channels: Vec<u32>,
     /// On several axes, for the report's maps: the rows of `mean` before the readings.
     pub(crate) forecast: Vec<f64>,
 }

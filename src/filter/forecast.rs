@@ -3,11 +3,13 @@
 use super::engine::{Cycle, overflow};
 use super::estimate::{Forecast, describe};
 use super::forecast_readings::{self, Members};
-use super::{Filter, derived};
+use super::{Filter, Particles, derived};
+use crate::backend::Buffer;
 use crate::backend::kernels::Observed;
 use crate::backend::legs::Run;
-use crate::backend::random::Purpose;
+use crate::backend::random::{Key, Purpose};
 use crate::error::{Error, Result};
+use crate::model::Leg;
 
 /// Values read back at a time, so that the host never holds a large ensemble whole.
 const CHUNK: usize = 1 << 20;
@@ -19,6 +21,24 @@ impl Filter {
     /// The filter itself stays where it is.
     pub fn forecast(&mut self, times: &[f64], mut each: impl FnMut(Forecast) -> Result<()>) -> Result<()> {
         self.forecast_while(times, |forecast| each(forecast).map(|()| true))
+    }
+
+    /// Takes some members from one time to the next. Returns the legs, and the random numbers for what follows.
+    pub(super) fn leap(
+        &mut self,
+        x: Buffer,
+        particles: &mut Particles,
+        [from, to]: [f64; 2],
+        from_prior: bool,
+        key: Key,
+    ) -> Result<(Vec<Leg>, impl rand::Rng + use<>)> {
+        let problem = &self.engine.problem;
+        let legs = problem.model.legs(problem.axis.origin(), from, to, from_prior, &self.inputs);
+        let mut rng = key.rng();
+        particles.drift(&problem.parameters, to - from, &mut rng);
+        let run = Run { legs: &legs, parameters: &particles.values, noisy_columns: x.columns, key };
+        self.engine.walk(x, &run, self.method.controls_error())?;
+        Ok((legs, rng))
     }
 
     /// [`forecast`](Self::forecast), for as long as `each` returns true.
@@ -39,15 +59,9 @@ impl Filter {
         let rows = self.engine.problem.declared_rows();
         for (n, &time) in (1..).zip(times) {
             let steps = self.steps(now, time)?;
+            let (legs, mut rng) = self.leap(x, &mut particles, [now, time], self.cycle == 0 && n == 1, key.child(n))?;
+            let (legs, inputs) = (&legs, &legs[0].inputs);
             let engine = &mut self.engine;
-            let from_prior = self.cycle == 0 && n == 1;
-            let legs = &engine.problem.model.legs(engine.problem.axis.origin(), now, time, from_prior, &self.inputs);
-            let inputs = &legs[0].inputs;
-            let key = key.child(n);
-            let mut rng = key.rng();
-            particles.drift(&engine.problem.parameters, time - now, &mut rng);
-            let run = Run { legs, parameters: &particles.values, noisy_columns: x.columns, key };
-            engine.walk(x, &run, self.method.controls_error())?;
             let mut forecast = Forecast { time, ..Forecast::default() };
             let chunk = (CHUNK / x.columns).max(1);
             for first in (0..rows).step_by(chunk) {

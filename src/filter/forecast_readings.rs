@@ -63,23 +63,31 @@ pub fn forecast(engine: &mut Engine, members: &Members, rng: &mut impl Rng) -> R
 /// Draws a reading for each member of each channel that `last` asks for, and keeps it in that member.
 pub fn remember(engine: &mut Engine, members: &Members, rng: &mut impl Rng) -> Result<()> {
     let model = engine.problem.model.clone();
-    let mut scratch = Vec::new();
     // All are drawn before any is kept, since one channel may read another's last.
-    let mut drawn = Vec::new();
-    for own in &model.memory.readings {
-        let channel = &model.channels[own.channel];
-        let sensor = Sensor::new(engine, &model, channel, members, &[0])?;
-        let reading = |member| {
-            let [of, scale, shape] = sensor.arguments(0, member, &mut scratch);
-            let y = channel.likelihood.distribution.sample(of, scale, shape, rng);
-            if channel.log_transform { y.exp() } else { y }
-        };
-        drawn.push((0..members.states.columns).map(reading).collect::<Vec<f64>>());
-    }
-    for (own, mut newer) in model.memory.readings.iter().zip(drawn) {
+    let drawn = model.memory.readings.iter().map(|own| draw(engine, &model.channels[own.channel], members, rng));
+    let drawn: Vec<_> = drawn.collect::<Result<_>>()?;
+    keep(engine, members.states, drawn.into_iter())
+}
+
+/// A reading for each member, of a channel that reads no field.
+pub fn draw(engine: &mut Engine, channel: &Channel, members: &Members, rng: &mut impl Rng) -> Result<Vec<f64>> {
+    let model = engine.problem.model.clone();
+    let sensor = Sensor::new(engine, &model, channel, members, &[0])?;
+    let mut scratch = Vec::new();
+    let reading = |member| {
+        let [of, scale, shape] = sensor.arguments(0, member, &mut scratch);
+        let y = channel.likelihood.distribution.sample(of, scale, shape, rng);
+        if channel.log_transform { y.exp() } else { y }
+    };
+    Ok((0..members.states.columns).map(reading).collect())
+}
+
+/// Keeps the members' readings of each channel that `last` asks for.
+pub fn keep(engine: &mut Engine, x: Buffer, readings: impl Iterator<Item = Vec<f64>>) -> Result<()> {
+    for (own, mut newer) in engine.problem.model.memory.readings.iter().zip(readings) {
         for &row in &own.variables {
-            let older = engine.backend.read(members.states, row..row + 1)?;
-            engine.backend.write(members.states, row, &std::mem::replace(&mut newer, older))?;
+            let older = engine.backend.read(x, row..row + 1)?;
+            engine.backend.write(x, row, &std::mem::replace(&mut newer, older))?;
         }
     }
     Ok(())

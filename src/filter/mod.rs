@@ -15,6 +15,7 @@ pub mod memory;
 mod methods;
 mod paper;
 mod particles;
+pub mod paths;
 pub mod prior;
 mod problem;
 mod residuals;
@@ -25,6 +26,7 @@ mod snapshot;
 pub mod splitting;
 mod state;
 mod stiffness;
+mod subjects;
 pub mod support;
 mod taper;
 pub mod trial;
@@ -39,7 +41,7 @@ use std::sync::OnceLock;
 pub use access::StateVariable;
 pub use archive::{Kept, Saved, misfit, pieces};
 pub use derived::Derived;
-use engine::{Belief, Cycle, Engine, Method, Started, overflow};
+use engine::{Belief, BySubject, Cycle, Engine, Method, Started, overflow};
 pub use estimate::{ChannelForecast, Estimate, Forecast, Health, ParameterEstimate};
 use intake::Intake;
 pub use methods::{Sizes, controls_error, sizes};
@@ -50,8 +52,9 @@ pub use problem::{MethodKind, Problem, Schedule, Settings};
 pub use saved::Loaded;
 pub use smoothing::{Smoothed, Smoothing};
 pub use snapshot::{Filed, Journal, SavedEnsemble, Snapshot};
-use state::State;
 pub use state::Wanted;
+use state::{State, Survey};
+use stiffness::Specimen;
 pub use taper::HalfWidths;
 pub use trust::Diagnosis;
 
@@ -101,6 +104,7 @@ pub struct Filter {
     last: routine::Last,
     /// After the last cycle that went well.
     state: Option<State>,
+    is_population: bool,
     options: Options,
 }
 
@@ -117,7 +121,9 @@ impl Filter {
         wrap: impl FnOnce(Box<dyn Backend>) -> Box<dyn Backend>,
     ) -> Result<Self> {
         problem.settings.smoothing = options.smooth;
+        problem.settle_subjects().map_err(Error::Input)?;
         support::check(&problem)?;
+        let is_population = problem.is_population();
         memory::check(&problem, options)?;
         let longest_lag = options.smooth.map_or(Ok(0), |_| memory::longest_lag(&problem, options))?;
         let elements = methods::parallel_values(&problem);
@@ -148,6 +154,7 @@ impl Filter {
             inputs,
             last: routine::Last::default(),
             state: None,
+            is_population,
             options: *options,
         })
     }
@@ -164,12 +171,18 @@ impl Filter {
     /// [`assimilate`](Self::assimilate), with the estimate's `mean` and `sd` left empty. The state
     /// then stays on the backend, until [`state`](Self::state) asks for it.
     pub fn step(&mut self, batch: &Batch) -> Result<Estimate> {
-        self.advance(batch, Wanted::Rows(&[]))
+        let estimate = self.advance(batch, Wanted::Rows(&[]))?;
+        Ok(if self.is_population { Estimate { derived: self.derived()?, ..estimate } } else { estimate })
     }
 
     /// The state's mean and sd after the last batch, ordered as in [`Estimate::mean`]. Before the
     /// first batch they are the prior's, at the parameters' centres where the start depends on them.
     pub fn state(&mut self) -> Result<(Vec<f64>, Vec<f64>)> {
+        if self.cycle > 0
+            && let Some(subjects) = self.method.by_subject(&mut self.engine, Wanted::All)?
+        {
+            return Ok(self.declared(subjects.wanted).into());
+        }
         let Engine { backend, problem, .. } = &mut self.engine;
         let all = match &self.state {
             Some(state) => state.fetch(backend.as_mut(), Wanted::All)?,
@@ -188,22 +201,38 @@ impl Filter {
         both
     }
 
-    /// One cycle. The estimate's `mean` and `sd` hold the wanted rows, derived ones too.
+    /// One cycle. The estimate's `mean` and `sd` hold the wanted rows, derived ones too. Of a population, its
+    /// `spread` and its derived quantities are those of these rows' subjects.
     pub(crate) fn advance(&mut self, batch: &Batch, wanted: Wanted) -> Result<Estimate> {
         self.check_room_to_smooth()?;
         let steps = self.steps(self.time, batch.time)?;
         let Intake { readings, outside, ln_jacobian } = self.take_in(batch)?;
         let inputs = self.inputs_from(batch)?;
         // An input's first value also stands for the time before it.
-        let before = if self.cycle == 0 { &inputs } else { &self.inputs };
+        let before = &if self.cycle == 0 { inputs.clone() } else { self.inputs.clone() };
         let Problem { model, axis, .. } = &self.engine.problem;
-        let legs = &model.legs(axis.origin(), self.time, batch.time, self.cycle == 0, before);
-        let observed =
-            Observed { readings: &readings, time: batch.time, inputs: &model.inputs_at(batch.time, &inputs) };
+        let (legs, at_readings) = &match self.is_population {
+            true => (Vec::new(), inputs.clone()),
+            false => (
+                model.legs(axis.origin(), self.time, batch.time, self.cycle == 0, before),
+                model.inputs_at(batch.time, &inputs),
+            ),
+        };
+        let observed = Observed { readings: &readings, time: batch.time, inputs: at_readings };
         let refuse = |what| Error::Input(format!("at time {}: {what}", axis.label(batch.time)));
-        self.engine.own.check_trials(|| &readings, batch.time, observed.inputs).map_err(refuse)?;
+        self.engine
+            .own
+            .check_trials(|| &readings, batch.time, || model.inputs_at(batch.time, &inputs))
+            .map_err(refuse)?;
         let span = batch.time - self.time;
-        let cycle = Cycle { number: self.cycle + 1, legs, steps, span, inputs: &legs[0].inputs, observed };
+        let cycle = Cycle {
+            number: self.cycle + 1,
+            legs,
+            steps,
+            span,
+            inputs: legs.first().map_or(before, |leg| &leg.inputs),
+            observed,
+        };
 
         let doubts_before = self.engine.doubts.sentences().len();
         self.check_first_step(legs)?;
@@ -211,7 +240,12 @@ impl Filter {
         let mut analysis = analysis.map_err(|error| self.blame_step(error, legs))?;
         analysis.log_likelihood += ln_jacobian;
         self.natural.take();
-        let survey = state::survey(&mut self.engine, &mut analysis, cycle.span, wanted)?;
+        let (survey, of_state) = match self.method.by_subject(&mut self.engine, wanted)? {
+            Some(BySubject { wanted, spread, derived }) => {
+                (Survey::of_subjects(wanted, spread, &analysis), Some(derived))
+            }
+            None => (state::survey(&mut self.engine, &mut analysis, cycle.span, wanted)?, None),
+        };
         let parameters = self.particles().estimates(&self.engine.problem.model.parameters);
         let misses = survey.misses;
         let finite = survey.spread.is_finite()
@@ -226,37 +260,41 @@ impl Filter {
         warnings.extend(self.engine.doubts.sentences().skip(doubts_before));
         let innovation = (misses.count > 0).then(|| (misses.squares / misses.count as f64).sqrt());
         self.cycle = cycle.number;
-        self.watch.stride.record(legs);
         self.time = batch.time;
         self.inputs = inputs;
-        self.state = Some(survey.state);
+        self.state = survey.state;
         self.hold_time();
         let [mean, sd] = survey.wanted;
-        let estimate = Estimate {
+        let mut estimate = Estimate {
             cycle: self.cycle,
             time: self.time,
             mean,
             sd,
             spread: survey.spread,
             parameters,
-            derived: self.derived()?,
+            derived: self.derived_beside(of_state)?,
             readings: readings.count(),
             log_likelihood: analysis.log_likelihood,
             health: Health { innovation, ..analysis.health },
             warnings,
             residuals: analysis.innovations,
+            residual_channels: Vec::new(),
             forecast: survey.forecast,
         };
         let model = &self.engine.problem.model;
         let has_residual = |&n: &u32| model.channels[n as usize].likelihood.distribution != Distribution::Written;
         let listed = readings.places().blanks().map(|reading| reading.channel).filter(has_residual);
         let listed = listed.take(estimate.residuals.len()).collect();
-        if let Some(State::Host(state)) = &self.state {
-            self.watch.delays.record(model, state);
+        match (&self.state, self.method.specimen().as_deref()) {
+            (Some(State::Host(state)), _) => self.watch.delays.record(model, state),
+            (_, Some(Specimen { problem, state: State::Host(state), .. })) => {
+                self.watch.delays.record(&problem.model, state)
+            }
+            _ => {}
         }
-        let channels =
+        estimate.residual_channels =
             if estimate.residuals.is_empty() { listed } else { self.problem().share.ranks.concat(listed)? };
-        self.watch.fit.record(&self.engine.problem, &estimate, &channels, analysis.lost);
+        self.watch.fit.record(&self.engine.problem, &estimate, analysis.lost);
         self.watch.monte_carlo.record(&self.engine.problem, &estimate, &self.belief.particles.weights, span);
         (self.last.readings, self.last.values) = readings.into_room();
         Ok(estimate)

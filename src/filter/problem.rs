@@ -70,6 +70,8 @@ pub struct Settings {
     pub began_in_format_1: bool,
     /// Whether it starts from the user's members, which the nested form cannot.
     pub has_own_members: bool,
+    /// Whether the subjects are filtered as one model in any case: their records are long, or a checkpoint has them so.
+    pub keeps_subjects_together: bool,
 }
 
 #[derive(Clone)]

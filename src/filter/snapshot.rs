@@ -10,9 +10,9 @@ use super::particles::Particles;
 use super::state::State;
 use super::trust::{Doubts, Watch};
 use super::warnings::Counts;
-use super::{Filter, sizes, splitting};
+use super::{Filter, sizes, splitting, united};
 use crate::backend::{Buffer, Stored};
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// With the problem and the seed, all that decides the later cycles. It has this process's rows.
 pub struct Snapshot<Ensemble, Array> {
@@ -80,6 +80,9 @@ impl Filter {
     pub(crate) fn restore(&mut self, snapshot: Filed, state: [Vec<f64>; 2]) -> Result<()> {
         if snapshot.began_in_format_1 {
             self.take_first_forms()?;
+        } else if self.is_population != snapshot.memory.contains_key(united::POPULATION_MARK) {
+            self.engine.problem.settings.keeps_subjects_together = self.is_population;
+            *self = Self::start(self.problem().clone(), &self.options)?;
         }
         let x = self.belief.ensemble;
         let parameters = self.parameter_names().len();
@@ -110,6 +113,7 @@ impl Filter {
     fn take_first_forms(&mut self) -> Result<()> {
         let before = sizes(self.problem());
         self.engine.problem.settings.began_in_format_1 = true;
+        self.engine.problem.settle_subjects().map_err(Error::Input)?;
         let problem = self.problem();
         if problem.share.is_split() && problem.model.variables.iter().any(|v| !v.is_field()) {
             return Err(splitting::refusal("scalars beside a field in a run that began in checkpoint format 1"));

@@ -60,7 +60,8 @@ impl State {
 
 /// What the host learns of a cycle's analysis.
 pub struct Survey {
-    pub state: State,
+    /// `None` for a population, whose subjects are described when they are wanted.
+    pub state: Option<State>,
     /// The mean and sd of the wanted rows.
     pub wanted: [Vec<f64>; 2],
     /// On several axes, their mean before the readings.
@@ -70,6 +71,19 @@ pub struct Survey {
     /// A variable that should have spread and has less than f32 can show, with its level there.
     pub coarse: Option<(usize, f64)>,
     pub misses: Misses,
+}
+
+impl Survey {
+    pub fn of_subjects(wanted: [Vec<f64>; 2], spread: f64, analysis: &Analysis) -> Self {
+        Self {
+            state: None,
+            wanted,
+            forecast: Vec::new(),
+            spread,
+            coarse: None,
+            misses: Misses::of(&analysis.innovations),
+        }
+    }
 }
 
 static SURVEY: LazyLock<Formula> = LazyLock::new(|| {
@@ -128,5 +142,5 @@ pub fn survey(engine: &mut Engine, analysis: &mut Analysis, span: f64, wanted: W
         mean_variance += if mean.is_finite() { variance } else { f64::NAN };
         coarse = coarse.or((count > 0.0).then(|| (v, level / count)));
     }
-    Ok(Survey { state, wanted, forecast, spread: mean_variance.sqrt(), coarse, misses })
+    Ok(Survey { state: Some(state), wanted, forecast, spread: mean_variance.sqrt(), coarse, misses })
 }

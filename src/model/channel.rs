@@ -178,23 +178,28 @@ impl Model {
         &self,
         readings: impl Fn() -> &'a [Reading],
         time: f64,
-        inputs: &[f64],
+        inputs: impl Fn() -> Vec<f64>,
     ) -> Result<(), String> {
+        let has_trials = |channel: &Channel| channel.likelihood.distribution.support() == Support::Successes;
+        // The subjects' channels are all alike.
+        if !self.population.as_ref().map_or(self, |own| &own.common).channels.iter().any(has_trials) {
+            return Ok(());
+        }
+        let is_known = |trials: &&Program| !trials.leaves().any(|l| matches!(l, Leaf::State(_) | Leaf::Parameter(_)));
+        let inputs = inputs();
         let mut scratch = Vec::new();
-        for (n, channel) in
-            (0..).zip(&self.channels).filter(|(_, c)| c.likelihood.distribution.support() == Support::Successes)
-        {
-            let is_known =
-                |trials: &&Program| !trials.leaves().any(|l| matches!(l, Leaf::State(_) | Leaf::Parameter(_)));
-            let Some(trials) = channel.likelihood.shape.as_ref().filter(is_known) else { continue };
-            for reading in readings().iter().filter(|reading| reading.channel == n) {
-                let leaf = |leaf| match leaf {
-                    Leaf::Input(input) => inputs[input as usize],
-                    Leaf::Site(axis) => self.indices(reading.place())[axis],
-                    _ => time,
-                };
-                channel.check_trials(reading, trials.evaluate(&mut scratch, leaf).next())?;
-            }
+        for reading in readings() {
+            let channel = &self.channels[reading.channel as usize];
+            let Some(trials) = channel.likelihood.shape.as_ref().filter(|own| has_trials(channel) && is_known(own))
+            else {
+                continue;
+            };
+            let leaf = |leaf| match leaf {
+                Leaf::Input(input) => inputs[input as usize],
+                Leaf::Site(axis) => self.indices(reading.place())[axis],
+                _ => time,
+            };
+            channel.check_trials(reading, trials.evaluate(&mut scratch, leaf).next())?;
         }
         Ok(())
     }

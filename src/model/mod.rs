@@ -15,6 +15,7 @@ pub mod language;
 pub mod likelihood;
 mod memory;
 mod place;
+mod population;
 pub mod program;
 mod quantities;
 mod reading;
@@ -39,6 +40,7 @@ pub use dynamics::{Dynamics, Step};
 pub use likelihood::{Distribution, Likelihood};
 pub use memory::{Memory, Remembered, WINDOW_TERMS};
 pub use place::Place;
+pub use population::Population;
 use program::{Leaf, Program, Tap};
 pub use quantities::{Quantities, Reported};
 pub use reading::{Censoring, Reading};
@@ -157,6 +159,7 @@ pub struct Model {
     pub variables: Vec<Variable>,
     /// Their names, if the model is of several: see [`Model::side_by_side`].
     pub subjects: Vec<String>,
+    pub population: Option<Arc<Population>>,
     /// The grid: every axis that some field lies on. A *site* is one of its cells.
     pub axes: Vec<Axis>,
     /// How many there are; 1 when there is no field.
@@ -185,6 +188,7 @@ pub struct Model {
     /// Those that are drawn anew in each cell. The rest are the same in all.
     pub cell_draws: BTreeMap<u32, CellDraw>,
     /// Each has one output for each variable, its new value. They draw nothing, and their taps have offset 0.
+    /// A model of subjects may lack those of its events: see [`Model::jump`].
     pub jumps: Vec<Program>,
     pub timetable: Timetable,
     /// That of fixed steps.
@@ -263,7 +267,7 @@ impl Model {
     }
 
     pub fn has_fields(&self) -> bool {
-        self.variables.iter().any(Variable::is_field)
+        self.population.is_none() && self.variables.iter().any(Variable::is_field)
     }
 
     #[inline]
@@ -356,6 +360,13 @@ impl Model {
             }
         }
         Some(variable.row(cell))
+    }
+
+    /// Sets [`Timetable::shortfall`], for each subject too.
+    pub fn set_shortfall(&mut self, shortfall: f64) {
+        self.timetable.shortfall = Some(shortfall);
+        let each = self.population.iter_mut().flat_map(|population| &mut Arc::make_mut(population).each);
+        each.for_each(|own| own.set_shortfall(shortfall));
     }
 
     /// The steps from `from` to `to`. Rates are shortened evenly to land on `to`. A model with a

@@ -197,6 +197,18 @@ impl Program {
         !self.outputs[1..].iter().any(|&id| varies[id as usize])
     }
 
+    /// Whether the outputs are linear in the leaves that are `asked` about.
+    pub fn is_linear_in(&self, asked: impl Fn(Leaf) -> bool) -> bool {
+        let varying = self.reading(asked);
+        let varies = |id: NodeId| varying[id as usize];
+        self.nodes.iter().zip(&varying).all(|(node, &varying)| match *node {
+            Node::Leaf(_) | Node::Unary(Unary::Neg, _) | Node::Binary(Binary::Add | Binary::Sub, ..) => true,
+            Node::Binary(Binary::Mul, a, b) => !(varies(a) && varies(b)),
+            Node::Binary(Binary::Div, _, test) | Node::Ternary(Ternary::If, test, ..) => !varies(test),
+            _ => !varying,
+        })
+    }
+
     /// For each node, whether it depends on a leaf of the kind asked for.
     pub fn reading(&self, asked: impl Fn(Leaf) -> bool) -> Vec<bool> {
         let mut reads: Vec<bool> = Vec::with_capacity(self.nodes.len());

@@ -1,21 +1,25 @@
 //! Several subjects as one model: each has its own state, channels, inputs and events, and all share the parameters.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use super::language::Graph;
 use super::program::{Leaf, NodeId, Program, Tap};
-use super::{Channel, Likelihood, Memory, Model, Quantities, Remembered, Reported, Series, Timetable, Variable};
+use super::{
+    Channel, Likelihood, Memory, Model, Population, Quantities, Remembered, Reported, Series, Timetable, Variable,
+};
 
 /// Jumps that happen together, in order: each is a subject, and a position in its jumps.
-type Together = Vec<(usize, u32)>;
+pub(super) type Together = Vec<(usize, u32)>;
 
 /// The subjects' own models. They have no fields, and differ only in their jumps and timetables.
-struct Subjects<'a>(&'a [Model]);
+pub(super) struct Subjects<'a>(pub &'a [Model]);
 
 impl Model {
     /// One model of the subjects `names`, whose own are `each`. Its lists run through the subjects, then their own.
-    pub fn side_by_side(names: &[String], each: &[Model]) -> Self {
-        let subjects = Subjects(each);
+    pub fn side_by_side(names: &[String], each: Vec<Model>) -> Self {
+        let subjects = Subjects(&each);
         let one = &each[0];
         let named = |name: &str, subject: usize| format!("{name}[{}]", names[subject]);
         let mut variables = Vec::new();
@@ -39,8 +43,11 @@ impl Model {
             names: (0..each.len()).flat_map(|s| quantities.iter().map(move |name| named(name, s))).collect(),
             program: subjects.joined(0..each.len(), program),
         };
-        let (jumps, timetable) = subjects.timetable();
-        Self {
+        let infusions = each.iter().flat_map(|own| own.timetable.infusions.iter().cloned()).collect();
+        let (together, timetable) = subjects.timetable();
+        let of_all = [timetable.start, timetable.recall, timetable.reset].into_iter().flatten().max();
+        let jumps = together[..of_all.map_or(0, |last| last as usize + 1)].iter().map(|own| subjects.composed(own));
+        let whole = Self {
             subjects: names.to_vec(),
             variables,
             inputs,
@@ -48,12 +55,29 @@ impl Model {
             noise: subjects.by_variable(&one.noise),
             memory: subjects.memory(),
             draws: one.draws * each.len(),
-            jumps,
-            timetable: Timetable { series, ..timetable },
+            jumps: jumps.collect(),
+            timetable: Timetable { series, infusions, ..timetable },
             channels,
             reported: Reported { of_state, ..one.reported.clone() },
             ..one.clone()
+        };
+        Self { population: Some(Arc::new(Population::new(each, together))), ..whole }
+    }
+
+    /// A subject's event is a jump of the whole state. To hold them all would take the square of the subjects, so one
+    /// is made when it is asked for.
+    pub fn jump(&self, n: u32) -> Cow<'_, Program> {
+        match &self.population {
+            Some(own) if n as usize >= self.jumps.len() => {
+                Cow::Owned(Subjects(&own.each).composed(&own.together[n as usize]))
+            }
+            _ => Cow::Borrowed(&self.jumps[n as usize]),
         }
+    }
+
+    /// Those that are not in `jumps`.
+    pub fn unmade_jumps(&self) -> std::ops::Range<u32> {
+        self.jumps.len() as u32..self.population.as_ref().map_or(0, |own| own.together.len() as u32)
     }
 
     /// Of entry `n` in a list of `count` names, such as the channels': its subject, and its name in the experiment.
@@ -67,7 +91,7 @@ impl Model {
 
 impl Subjects<'_> {
     /// That of a subject's variable in the whole model, where all the hidden ones come last.
-    fn position(&self, subject: usize, variable: usize) -> usize {
+    pub fn position(&self, subject: usize, variable: usize) -> usize {
         let declared = self.0[0].declared().len();
         match variable.checked_sub(declared) {
             None => subject * declared + variable,
@@ -111,11 +135,15 @@ impl Subjects<'_> {
             Leaf::State(tap) => Leaf::State(self.tap(subject, tap)),
             Leaf::Draw(n) => Leaf::Draw((subject * one.draws) as u32 + n),
             Leaf::Input(n) => {
-                // The inputs come in three blocks: see `Model::inputs_at`.
+                // The inputs come in four blocks: see `Model::inputs_at`.
                 let n = n as usize;
                 let given = one.inputs.len();
                 let series = one.timetable.series.len();
-                let (first, size) = if n < given { (0, given) } else { (n - (n - given) % series, series) };
+                let (first, size) = match n.checked_sub(given) {
+                    None => (0, given),
+                    Some(later) if later < 2 * series => (n - later % series, series),
+                    Some(_) => (given + 2 * series, one.timetable.infusions.len()),
+                };
                 Leaf::Input((first * self.0.len() + subject * size + n - first) as u32)
             }
             shared => shared,
@@ -147,12 +175,12 @@ impl Subjects<'_> {
     }
 
     /// The whole model's jumps and timetable, without its series. What happens at one time is one jump.
-    fn timetable(&self) -> (Vec<Program>, Timetable) {
+    fn timetable(&self) -> (Vec<Together>, Timetable) {
         let mut jumps = Vec::new();
         let mut known = HashMap::new();
         let mut position = |together: Together| {
             *known.entry(together).or_insert_with_key(|together| {
-                jumps.push(self.composed(together));
+                jumps.push(together.clone());
                 jumps.len() as u32 - 1
             })
         };

@@ -30,6 +30,8 @@ pub struct Timetable {
     pub events: Vec<(f64, u32)>,
     /// The known inputs that do not come with the readings.
     pub series: Vec<Series>,
+    /// The rates of infusions, which the dynamics read as held inputs.
+    pub infusions: Vec<Series>,
     /// The most by which a table's times were rounded down from a map's steps. Without a table, each time is judged
     /// by itself.
     pub shortfall: Option<f64>,
@@ -80,6 +82,11 @@ impl Timetable {
 }
 
 impl Model {
+    /// A time by which a reading can follow an event, and not be taken to be at its time.
+    pub fn moment(&self, time: f64) -> f64 {
+        10f64.powf((2.0 * slack(time, self.dt)).log10().ceil())
+    }
+
     /// Returns its position.
     pub fn add_jump(&mut self, jump: Program) -> u32 {
         self.jumps.push(jump);
@@ -87,21 +94,26 @@ impl Model {
     }
 
     /// The values of `Leaf::Input` from `time` on: those `given` with the readings, then each
-    /// series' a, then each one's b, where the series is a + b·t.
+    /// series' a, then each one's b, where the series is a + b·t, and then the infusions' rates.
     pub fn inputs_at(&self, time: f64, given: &[f64]) -> Vec<f64> {
-        let lines = self.timetable.series.iter().map(|series| series.line(time + slack(time, self.dt)));
-        given.iter().copied().chain(lines.clone().map(|line| line[0])).chain(lines.map(|line| line[1])).collect()
+        let Timetable { series, infusions, .. } = &self.timetable;
+        let line = |series: &Series| series.line(time + slack(time, self.dt));
+        let mut inputs = given.to_vec();
+        for (block, term) in [(series, 0), (series, 1), (infusions, 0)] {
+            inputs.extend(block.iter().map(|own| line(own)[term]));
+        }
+        inputs
     }
 
     /// The forecast from one reading time to the next, in at least one leg. It is the `first` if it
     /// starts from the prior. An event at a reading's time comes after that reading.
     pub fn legs(&self, origin: f64, from: f64, to: f64, first: bool, given: &[f64]) -> Vec<Leg> {
-        let Timetable { start, resets_from, events, series, .. } = &self.timetable;
+        let Timetable { start, resets_from, events, series, infusions, .. } = &self.timetable;
         let resets = to > from && resets_from.is_none_or(|since| from >= since - slack(since, self.dt));
         let opening = if first { *start } else { self.timetable.reset_after(from).filter(|_| resets) };
         let mut stops = vec![(from, opening)];
         stops.extend(between(events, from, to, self.dt).iter().map(|&(time, jump)| (time.max(from), Some(jump))));
-        let points = series.iter().flat_map(|series| between(&series.points, from, to, self.dt));
+        let points = series.iter().chain(infusions).flat_map(|series| between(&series.points, from, to, self.dt));
         stops.extend(points.map(|point| (point.0.max(from), None)));
         stops.sort_by(|a, b| a.0.total_cmp(&b.0));
         // Of two stops at one time, one without a jump is not needed.

@@ -39,9 +39,9 @@ pub use points::{Points, Predicted, read_points, read_predicted, standard_names}
 pub use portion::Portion;
 use source::{Format, Source};
 pub use spec::TableSpec;
-pub use subjects::{MAX_SUBJECTS, find_subject, read_each, subject_key, subject_name};
+pub use subjects::{MAX_SUBJECTS, match_subjects, subject_key, subject_name};
 pub use table::{Table, Tally};
-pub use text::PlainTable;
+pub use text::{AMOUNT, DOSE_COLUMNS, PlainTable};
 pub use time::TimeAxis;
 pub use unused::Unused;
 
@@ -50,6 +50,12 @@ use crate::model::Model;
 
 /// Reads and checks a whole table of readings. Its format is found from its first bytes.
 pub fn read(spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Table> {
+    Ok(read_each(spec, model, axis)?.swap_remove(0).1)
+}
+
+/// Each subject's rows, in the order in which they first come, for the model of one. There is one table, with no
+/// name, if the file lacks the column `spec.subject`.
+pub fn read_each(spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Vec<(Option<String>, Table)>> {
     let read = || {
         let source = match &spec.contents {
             Some(bytes) => Source::Memory(bytes.clone()),
@@ -58,13 +64,13 @@ pub fn read(spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Table> {
         match source.format()? {
             Format::Text => text::read(&text::Text::plain(source, spec.encoding), spec, model, axis),
             Format::Workbook => text::read(&sheet::choose(&source, spec, model)?, spec, model, axis),
-            Format::NetCdf => arrays::read_netcdf(&source, spec, model, axis),
-            Format::Npy => arrays::read_npy(&source, spec, model, axis),
+            Format::NetCdf => Ok(vec![(None, arrays::read_netcdf(&source, spec, model, axis)?)]),
+            Format::Npy => Ok(vec![(None, arrays::read_npy(&source, spec, model, axis)?)]),
         }
     };
-    let mut table = in_file(&spec.file, read())?;
-    table.name_in_notices(&spec.file);
-    Ok(table)
+    let mut tables = in_file(&spec.file, read())?;
+    tables.iter_mut().for_each(|(_, table)| table.name_in_notices(&spec.file));
+    Ok(tables)
 }
 
 /// A table of text, or the first sheet of a workbook, that has the `needed` columns. With its `contents`, the path

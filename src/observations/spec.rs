@@ -30,15 +30,19 @@ pub struct TableSpec {
     pub missing: Vec<String>,
     /// Columns, and channels of a long table, to pass over without a word.
     pub ignore: Vec<String>,
-    /// The column that says whose each row is. Only one subject's rows are read: those of `only`, or else of the first.
+    /// The column that says whose each row is.
     pub subject: Option<String>,
-    pub only: Option<String>,
     /// Subjects whose names, such as `Total`, would be taken for the labels of summaries.
     pub keep: Vec<String>,
     /// Whether it must have no time column. Its rows are then all at the start.
     pub timeless: bool,
     /// Whether it holds events or inputs, beside the readings. It may then start early.
     pub beside: bool,
+    /// For each channel, the compartment whose rows of NONMEM's `DV` it reads, if it names one.
+    pub compartments: Vec<Option<f64>>,
+    /// Whether only the doses of a NONMEM table are read. The last channels are then its
+    /// [`DOSE_COLUMNS`](super::DOSE_COLUMNS).
+    pub doses: bool,
     pub portion: Portion,
 }
 

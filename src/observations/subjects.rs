@@ -1,19 +1,15 @@
-//! A table of several subjects: read once for each, and then merged.
+//! A table of several subjects: their names, and their own tables as one.
 
 use std::collections::HashMap;
 
 use unicode_normalization::UnicodeNormalization;
 
 use super::packed::Entry;
-use super::source::Source;
 use super::table::{Run, Table};
 use super::time::same_time;
-use super::{TableSpec, TimeAxis, in_file, limits, read};
-use crate::error::Result;
-use crate::model::Model;
 
 /// The most subjects in a table.
-pub const MAX_SUBJECTS: usize = 1000;
+pub const MAX_SUBJECTS: usize = 10_000;
 /// The most notices of one kind, over all subjects.
 const MOST_ALIKE: usize = 10;
 
@@ -30,42 +26,25 @@ pub fn subject_key(name: &str) -> String {
     if is_whole { format!("0{}", whole.trim_start_matches('0')) } else { name.to_lowercase() }
 }
 
-/// Where `name`, which is one of `own`, is among another list's `names`. Another spelling will do, if neither list has
-/// a second.
-pub fn find_subject(name: &str, own: &[String], names: &[String]) -> Option<usize> {
-    names.iter().position(|other| other == name).or_else(|| {
+/// Where each of `own` is among another list's `names`. Another spelling will do, if neither list has a second.
+pub fn match_subjects(own: &[String], names: &[String]) -> Vec<Option<usize>> {
+    let by_key = |list: &[String]| {
+        let mut places = HashMap::<String, Vec<usize>>::new();
+        list.iter().enumerate().for_each(|(n, name)| places.entry(subject_key(name)).or_default().push(n));
+        places
+    };
+    let [ours, theirs] = [own, names].map(by_key);
+    let place = |name: &String| {
         let key = subject_key(name);
-        let alike = |list: &[String]| (0..list.len()).filter(|&n| subject_key(&list[n]) == key).collect::<Vec<_>>();
-        match (alike(own).len(), &alike(names)[..]) {
-            (1, &[only]) => Some(only),
-            _ => None,
-        }
-    })
-}
-
-/// Each subject's rows, in the order in which they first come, for the model of one. The name is
-/// `None` if the table lacks the column `spec.subject`.
-pub fn read_each(spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Vec<(Option<String>, Table)>> {
-    let mut spec = spec.clone();
-    // A pipe can be read only once.
-    if spec.contents.is_none()
-        && let Source::Memory(bytes) =
-            in_file(&spec.file, Source::at(&spec.file, limits::file_bytes(&spec.portion.ranks)))?
-    {
-        spec.contents = Some(bytes);
-    }
-    let first = read(&spec, model, axis)?;
-    let mut names = first.subjects.clone().into_iter();
-    let mut tables = vec![(names.next(), first)];
-    for name in names {
-        spec.only = Some(name.clone());
-        tables.push((Some(name), read(&spec, model, axis)?));
-    }
-    Ok(tables)
+        let alike = theirs.get(&key)?;
+        let is_only = alike.len() == 1 && ours[&key].len() == 1;
+        alike.iter().copied().find(|&n| is_only || names[n] == *name)
+    };
+    own.iter().map(place).collect()
 }
 
 impl Table {
-    /// The subjects' own tables as one, for [`Model::side_by_side`].
+    /// The subjects' own tables as one, for [`Model::side_by_side`](crate::model::Model::side_by_side).
     pub fn side_by_side(each: &[Table]) -> Self {
         let channels = each[0].channels.len() as u32;
         let inputs = each[0].inputs.len() as u32;

@@ -44,8 +44,6 @@ pub struct Table {
     /// In the model's order.
     pub channels: Vec<Tally>,
     pub inputs: Vec<Tally>,
-    /// The names in the subjects' column, if the first subject was read.
-    pub(super) subjects: Vec<String>,
     /// Each input's first value, which also stands for the time before it.
     pub(super) first_inputs: Vec<f64>,
     pub unused: Unused,

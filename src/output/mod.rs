@@ -6,6 +6,7 @@ pub mod extent;
 pub mod folder;
 pub mod hdf5;
 pub mod netcdf;
+pub mod paths;
 pub mod ranges;
 pub mod report;
 pub mod stream;

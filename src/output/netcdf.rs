@@ -16,10 +16,29 @@ use crate::observations::TimeAxis;
 const STATISTICS: [(&str, &str); 4] =
     [("mean", "mean"), ("sd", "standard deviation"), ("q05", "5% quantile"), ("q95", "95% quantile")];
 
-fn texts(pairs: &[(&str, &str)]) -> Vec<NcAttribute> {
+pub fn texts(pairs: &[(&str, &str)]) -> Vec<NcAttribute> {
     let attribute =
         |&(name, text): &(&str, &str)| NcAttribute { name: name.into(), value: NcAttrValue::Chars(text.into()) };
     pairs.iter().map(attribute).collect()
+}
+
+/// The attributes of a variable of times.
+pub fn clock(problem: &Problem) -> Vec<NcAttribute> {
+    let mut clock = texts(&[("long_name", "time"), ("axis", "T")]);
+    if let Some((start, _)) = problem.axis.calendar() {
+        // In days, an hour would not read back exactly.
+        let units = format!("seconds since {} {}", start.date(), start.time());
+        clock.extend(texts(&[("standard_name", "time"), ("units", &units), ("calendar", "proleptic_gregorian")]));
+    } else {
+        // CF has no unit for a time without a date, and readers would turn `days` into spans of time.
+        clock.extend(texts(&[("units", "1")]));
+    }
+    clock
+}
+
+/// A model time in those units.
+pub fn on_clock(problem: &Problem, time: f64) -> f64 {
+    if matches!(problem.axis, TimeAxis::Dates { .. }) { problem.axis.seconds(time) } else { time }
 }
 
 /// A file with no records yet. Its variables are in the order of their data.
@@ -30,15 +49,6 @@ fn contents(problem: &Problem, title: &str) -> NcGroup {
     let with_time =
         |dims: Vec<&Axis>| [time.clone()].into_iter().chain(dims.into_iter().map(dimension)).collect::<Vec<_>>();
     let dimensions = with_time(model.axes.iter().collect());
-    let mut clock = texts(&[("long_name", "time"), ("axis", "T")]);
-    if let Some((start, _)) = problem.axis.calendar() {
-        // In days, an hour would not read back exactly.
-        let units = format!("seconds since {} {}", start.date(), start.time());
-        clock.extend(texts(&[("standard_name", "time"), ("units", &units), ("calendar", "proleptic_gregorian")]));
-    } else {
-        // CF has no unit for a time without a date, and readers would turn `days` into spans of time.
-        clock.extend(texts(&[("units", "1")]));
-    }
     let coordinate = |axis: &Axis| {
         let (kind, description) = match axis.name.as_str() {
             Axis::INDEX => (NcType::Int, "cell of the field, from 0"),
@@ -47,7 +57,7 @@ fn contents(problem: &Problem, title: &str) -> NcGroup {
         variable(&axis.name, kind, vec![dimension(axis)], texts(&[("long_name", description)]))
     };
     let mut variables: Vec<_> = model.axes.iter().map(coordinate).collect();
-    variables.push(variable("time", NcType::Double, vec![time.clone()], clock));
+    variables.push(variable("time", NcType::Double, vec![time.clone()], clock(problem)));
     let states = model.declared().iter().map(|v| (&v.name, v.dims(&model.axes), &STATISTICS[..2]));
     let Reported { of_parameters, of_state } = &model.reported;
     let scalars = model.parameters.iter().chain(&of_parameters.names).chain(&of_state.names);
@@ -84,8 +94,7 @@ pub fn append(
     [mean, sd]: [&[f64]; 2],
     parameters: &[ParameterEstimate],
 ) -> Result<()> {
-    let time = if matches!(problem.axis, TimeAxis::Dates { .. }) { problem.axis.seconds(time) } else { time };
-    numbers(stream, &[time])?;
+    numbers(stream, &[on_clock(problem, time)])?;
     for (variable, rows) in problem.share.variables(problem.model.declared()) {
         for values in [mean, sd] {
             stream.add_shares(variable.is_field(), |stream| numbers(stream, &values[rows.clone()]))?;

@@ -69,6 +69,9 @@ pub struct Summary {
     pub smoothed_spread: Option<f64>,
     /// The sum of the one-step predictive log densities.
     pub log_likelihood: f64,
+    /// Its Monte Carlo error: its estimated sd over the filter's seeds. Only the nested form knows it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub log_likelihood_error: Option<f64>,
     /// The end of the forecast, if one was made.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub forecast: Option<ForecastSummary>,

@@ -22,6 +22,7 @@ pub fn claim(experiment: &Experiment, options: &RunOptions, out: &Path) -> Claim
     if !problem.parameters.is_empty() {
         names.push(folder::POSTERIOR);
     }
+    names.extend(options.draws.map(|_| folder::PATHS));
     claim.writing(names).writing(held_table(experiment).map(|(name, _)| name))
 }
 

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
+use crate::filter::Problem;
 use crate::model::{Model, Reading};
 use crate::observations::{Batch, TimeAxis};
 use crate::ranks::Ranks;
@@ -95,7 +96,16 @@ impl Audit<'_> {
 }
 
 /// A digest of the events and the inputs' own values before a time; 0 if there are none.
-pub fn timetable_digest(model: &Model, until: f64) -> u32 {
+pub fn timetable_digest(problem: &Problem, until: f64) -> u32 {
+    match problem.model.population.as_ref().filter(|_| problem.is_population()) {
+        Some(subjects) => {
+            subjects.each.iter().fold(0, |sum, own| sum.wrapping_mul(31).wrapping_add(digest_of(own, until)))
+        }
+        None => digest_of(&problem.model, until),
+    }
+}
+
+fn digest_of(model: &Model, until: f64) -> u32 {
     let mut sum = crc32fast::Hasher::new();
     let mut scratch = Vec::new();
     for &(time, jump) in model.timetable.events.iter().take_while(|event| event.0 < until) {
@@ -103,7 +113,7 @@ pub fn timetable_digest(model: &Model, until: f64) -> u32 {
         let outputs = model.jumps[jump as usize].evaluate(&mut scratch, |_| 0.75);
         outputs.map(|x| f64::from(x as f32)).chain([time]).for_each(|x| sum.update(&x.to_le_bytes()));
     }
-    for series in &model.timetable.series {
+    for series in model.timetable.series.iter().chain(&model.timetable.infusions) {
         let past = series.points.iter().take_while(|point| point.0 < until);
         past.flat_map(|&point| <[f64; 2]>::from(point)).for_each(|x| sum.update(&x.to_le_bytes()));
     }

@@ -121,6 +121,7 @@ impl Ledger {
             smoothed_rmse: self.smoothed.state_rmse(),
             smoothed_spread: self.smoothed.state_spread(),
             log_likelihood: self.log_likelihood,
+            log_likelihood_error: diagnosis.log_likelihood_error,
             forecast: None,
             seconds: self.seconds,
             bytes_read_back: self.bytes_read_back,

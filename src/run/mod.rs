@@ -44,10 +44,13 @@ pub struct RunOptions {
     pub overwrite: bool,
     /// How far to forecast past the last reading: model time such as `"14"`, or with dates `"2 weeks"`.
     pub forecast: Option<String>,
+    /// How many joint draws of the parameters, the path and the forecast to write to `paths.nc` in `out`.
+    pub draws: Option<usize>,
     /// The time between checkpoints. By default a tenth of the time run so far, from 1 s to 5 minutes.
     pub checkpoint_every: Option<Duration>,
     /// Whether the observer can do without each cycle's `mean` and `sd`, which may then be empty.
-    /// A state that is neither written nor scored then stays on the backend.
+    /// A state that is neither written nor scored then stays on the backend. With over 1,000 variables of
+    /// subjects, and unless all states are written, only the last cycle has them in any case.
     pub lean: bool,
 }
 

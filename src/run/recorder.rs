@@ -13,19 +13,27 @@ use super::identity::Identity;
 use super::ledger::{Latest, Ledger};
 use crate::error::Result;
 use crate::experiment::{Experiment, StateOutput, Streams};
+use crate::filter::paths::Paths;
 use crate::filter::{Estimate, Filter, Forecast, Options, ParameterEstimate, Particles, Problem, Smoothed};
 use crate::observations::Batch;
 use crate::output::folder::{self, Folder};
 use crate::output::report::{Known, Report, Sample};
 use crate::output::stream::{Draft, Extent, Stream};
-use crate::output::{Summary, checkpoint, netcdf, tables};
+use crate::output::{Summary, checkpoint, netcdf, paths, tables};
 
 /// With more rows than this, some 250 MB, a table of states holds only its last time unless told otherwise.
 const HUGE: u64 = 5_000_000;
 
+/// So it does if subjects times times pass the first of these, and the second times the rows of their table. Each
+/// subject at all the others' times would take the square of their number.
+const SPARSE: [u64; 2] = [100_000, 10];
+
 /// The states to write of `times` times.
 pub fn state_output(experiment: &Experiment, times: u64) -> StateOutput {
-    experiment.output_state().unwrap_or(if is_huge(experiment, times) { StateOutput::Last } else { StateOutput::All })
+    let at_others_times = times.saturating_mul(experiment.model().subjects.len() as u64);
+    let is_sparse = experiment.rows_of_subjects().is_some_and(|rows| at_others_times > SPARSE[0].max(SPARSE[1] * rows));
+    let usual = if is_huge(experiment, times) || is_sparse { StateOutput::Last } else { StateOutput::All };
+    experiment.output_state().unwrap_or(usual)
 }
 
 /// Whether only the last of a forecast's `times` times is written.
@@ -270,6 +278,10 @@ impl Recorder {
         let (names, draws): (Vec<_>, Vec<_>) =
             names.iter().cloned().zip(filter.draws()).chain(filter.derived_draws()).unzip();
         self.folder.replace(folder::POSTERIOR, |stream| tables::wide(stream, &names, &draws))
+    }
+
+    pub fn write_paths(&self, problem: &Problem, title: &str, draws: &Paths) -> Result<()> {
+        self.folder.replace(folder::PATHS, |stream| paths::write(stream, problem, title, draws))
     }
 
     pub fn write_report(&self, problem: &Problem, summary: &Summary, particles: &Particles) -> Result<()> {

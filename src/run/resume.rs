@@ -119,7 +119,7 @@ impl Found {
                  The results keep them as they were; run again from the start to use them."
             ));
         }
-        if latest.is_some() && ledger.timetable_digest != timetable_digest(&filter.problem().model, filter.time()) {
+        if latest.is_some() && ledger.timetable_digest != timetable_digest(filter.problem(), filter.time()) {
             notices.push(format!(
                 "Events or known inputs before the checkpoint, at time {when}, were changed, added or removed. \
                  The results keep them as they were; run again from the start to use them."

@@ -114,6 +114,7 @@ mod tests {
             health: Health::default(),
             warnings: vec![],
             forecast: Vec::new(),
+            residual_channels: Vec::new(),
             residuals: vec![],
         }
     }

@@ -18,7 +18,9 @@ use super::{Event, RunOptions, files, horizon, score};
 use crate::backend::BackendKind;
 use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Experiment, StateOutput, Streams};
-use crate::filter::{Diagnosis, Estimate, Filter, Forecast, Options, Smoothed, Wanted, forecast_readings, memory};
+use crate::filter::{
+    Diagnosis, Estimate, Filter, Forecast, Options, Smoothed, Wanted, forecast_readings, memory, paths,
+};
 use crate::output::folder::Folder;
 use crate::output::report::{Report, Sample};
 use crate::output::{ForecastSummary, Status, Summary, VariableSummary};
@@ -29,6 +31,8 @@ const LAST_STATE: &str =
 const NO_SMOOTHED_ROWS: &str =
     "smoothed.csv has the rows of state.csv, so it holds no past time; `output.state = \"all\"` keeps them.";
 const UNSMOOTHED: &str = "Derived quantities are not smoothed for this model: only the nested form can do that.";
+const NO_PATHS: &str = "paths.nc is not written: the run no longer holds its readings, since it changed to the joint form \
+                        or had over a million. `--smooth all` gives each time's mean and sd.";
 const LAST_FORECAST: &str =
     "Only the forecast's end is written, since all its times would be huge; `output.state = \"all\"` keeps them.";
 
@@ -56,8 +60,11 @@ pub struct Session<'a> {
     in_step: bool,
     /// Whether the observer can do without each cycle's state.
     lean: bool,
+    /// Whether it must do with the last one, since the subjects are so many.
+    spares_states: bool,
     checkpoint_every: Option<Duration>,
     forecast_span: Option<f64>,
+    draws: Option<usize>,
     /// What earlier pieces of the run read back.
     bytes_before: u64,
 }
@@ -73,6 +80,9 @@ impl<'a> Session<'a> {
         let begun = Instant::now();
         let forecast_span =
             options.forecast.as_ref().map(|text| horizon::span(text, experiment.problem())).transpose()?;
+        if options.draws.is_some() && options.out.is_none() {
+            return Err(Error::Input("draws go to paths.nc in the results' folder; name one with `--out`".into()));
+        }
         let ranks = &experiment.problem().share.ranks;
         let claim = |path| files::claim(experiment, options, path);
         let found = match (&options.out, options.resume) {
@@ -88,6 +98,7 @@ impl<'a> Session<'a> {
         let (source, filter) = exit.open_during(Standing::default(), || -> Result<_> {
             let (problem, source) = experiment.open_with(&options.filter, streams)?;
             memory::check_smoothing(&problem, &options.filter, source.len() as u64)?;
+            options.draws.map_or(Ok(()), |draws| paths::check(&problem, draws, source.len() as u64))?;
             Ok((source, Filter::start(problem, &options.filter)?))
         })?;
         let mut notices = [experiment.notices(), source.notices(), filter.notices()].concat();
@@ -119,8 +130,11 @@ impl<'a> Session<'a> {
             recorder: None,
             in_step: true,
             lean: options.lean,
+            spares_states: experiment.problem().is_crowded()
+                && recorder::state_output(experiment, cycles) != StateOutput::All,
             checkpoint_every: options.checkpoint_every,
             forecast_span,
+            draws: options.draws,
             bytes_before: 0,
         };
         let opened = match (found, &options.out) {
@@ -195,6 +209,10 @@ impl<'a> Session<'a> {
         if let Some(span) = self.forecast_span.filter(|_| outcome.is_ok()) {
             self.at_checkpoint = None;
             outcome = self.together(|own| own.long(|own| own.forecast(span))).map(|end| forecast = end);
+        }
+        let is_whole = self.ledger.cycles == self.cycles && self.forecast_span.is_some() == forecast.is_some();
+        if let Some(draws) = self.draws.filter(|_| outcome.is_ok() && is_whole) {
+            outcome = self.long(|own| own.write_paths(draws));
         }
         outcome = outcome.and(self.together(|own| own.recorder.iter().try_for_each(Recorder::sync)));
 
@@ -297,7 +315,10 @@ impl<'a> Session<'a> {
         let batch = &arrival.batch;
         let gap = batch.time - self.filter.time();
         let recorder = self.recorder.as_ref();
-        let lean = self.lean && arrival.truth.is_none() && !recorder.is_some_and(Recorder::writes_every_state);
+        let is_last = self.ledger.cycles + 1 == self.cycles;
+        let lean = (self.lean || (self.spares_states && !is_last))
+            && arrival.truth.is_none()
+            && !recorder.is_some_and(Recorder::writes_every_state);
         let sample = recorder.map(|recorder| recorder.sample(self.filter.problem(), batch, lean)).transpose()?;
         let wanted = sample.as_ref().map_or(if lean { Wanted::Rows(&[]) } else { Wanted::All }, Sample::wanted);
         let begun = Instant::now();
@@ -333,6 +354,9 @@ impl<'a> Session<'a> {
             .filter(|latest| !latest.has_state(self.filter.problem()) && latest.time == self.filter.time())
         {
             (latest.mean, latest.sd) = self.filter.state()?;
+            if latest.derived.of_state.len() < self.filter.problem().model.reported.of_state.names.len() {
+                latest.derived = self.filter.derived()?;
+            }
         }
         Ok(())
     }
@@ -371,7 +395,7 @@ impl<'a> Session<'a> {
     }
 
     fn checkpoint(&mut self) -> Result<()> {
-        self.ledger.timetable_digest = timetable_digest(&self.filter.problem().model, self.filter.time());
+        self.ledger.timetable_digest = timetable_digest(self.filter.problem(), self.filter.time());
         if !self.in_step || self.recorder.as_ref().is_none_or(|recorder| recorder.has_saved(self.ledger.cycles)) {
             return Ok(());
         }
@@ -388,6 +412,17 @@ impl<'a> Session<'a> {
 
     fn count_bytes(&mut self) {
         self.ledger.bytes_read_back = self.bytes_before + self.filter.traffic().bytes_read_back;
+    }
+
+    fn write_paths(&mut self, draws: usize) -> Result<()> {
+        let times = self.forecast_span.map(|span| self.ledger.pace.times(self.filter.time(), span)).unwrap_or_default();
+        paths::check(self.filter.problem(), draws, self.cycles + times.len() as u64)?;
+        let Some(paths) = self.filter.paths(draws, &times)? else {
+            self.notices.push(NO_PATHS.into());
+            self.observer.warn(&[NO_PATHS.into()]);
+            return Ok(());
+        };
+        self.recorder.iter().try_for_each(|own| own.write_paths(self.filter.problem(), self.experiment.title(), &paths))
     }
 
     /// The forecast's end, or `None` if it was stopped before.

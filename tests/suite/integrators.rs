@@ -93,3 +93,21 @@ fn a_stiff_twin_and_an_ensemble_take_error_control_too() {
     sandbox.write("noisy.toml", DECAY);
     sandbox.run("run noisy.toml --set model.integrator=stiff").fails(2, &["has noise"]);
 }
+
+#[test]
+fn linear_compartments_have_their_exact_solution_however_stiff() {
+    let state = "gut = { mean = 1, sd = 0, min = 0 }, blood = { mean = 0, sd = 0, min = 0 }";
+    for fast in [0.7_f64, 3e5, 1e9] {
+        let model = format!("equations = 'dgut/dt = -{fast} * gut; dblood/dt = {fast} * gut - 0.2 * blood + 0.1'");
+        let exact = fast / (fast - 0.2) * ((-0.8_f64).exp() - (-4.0 * fast).exp()) + 0.5 * (1.0 - (-0.8_f64).exp());
+        for backend in backends() {
+            let found = solve(&model, state, backend, &[4.0])[0][1];
+            // The stiffest is past what squarings can keep, and goes to the stiff method.
+            assert!((found - exact).abs() < if fast < 1e6 { 1e-8 } else { 1e-5 }, "{fast}: {found}, not {exact}");
+        }
+    }
+    // A rate that presses a variable against its bound is not linear there.
+    let state = "x = { mean = 1, sd = 0, min = 0 }, total = { mean = 0, sd = 0 }";
+    let found = solve("equations = 'dx/dt = -1; dtotal/dt = x'", state, BackendKind::Cpu, &[3.0]);
+    assert!((found[0][1] - 0.5).abs() < 1e-4, "{found:?}");
+}

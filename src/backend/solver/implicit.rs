@@ -66,7 +66,7 @@ impl Equations<'_> {
     }
 
     /// The rates' derivatives by the variables, and in a last column by the time.
-    fn jacobian<'t>(&self, y: &[Term<'t>], time: Term<'t>) -> Vec<Row<'t>> {
+    pub(super) fn jacobian<'t>(&self, y: &[Term<'t>], time: Term<'t>) -> Vec<Row<'t>> {
         // Slots that no lane has stand for the variables and the time.
         let first = self.starts().end;
         let scratch = Algebra::default();

@@ -4,6 +4,7 @@
 //! in it. Nothing is kept between calls, so a filter's slots are the same as under fixed steps.
 
 mod explicit;
+mod exponential;
 mod implicit;
 mod walk;
 
@@ -52,6 +53,9 @@ enum Spare {
     /// Of the fixed steps: the least margin by which one passed, and NaN if one overflowed.
     Margin,
     Spoilt,
+    /// Of linear rates: above 0 if the exponential serves the lane, and the squarings that it still needs.
+    Mapped,
+    Squarings,
     /// From here on two for each variable: the rates at which an explicit step starts, and then the interval's start.
     Each,
 }
@@ -132,7 +136,13 @@ impl<'a> Equations<'a> {
         let until_done = |spare| Repeat::While(self.slot(spare) as u32);
         let implicit = phase(until_done(Spare::Implicit), &|algebra| self.implicit(algebra));
         let mut phases = vec![phase(Repeat::Once, &|algebra| self.begin(algebra))];
-        if self.solver.first == Scheme::Fixed {
+        let mut spare = Spare::Each as usize + 2 * self.moving.len();
+        if self.has_exponential() {
+            phases.push(phase(Repeat::Once, &|algebra| self.scale(algebra)));
+            phases.push(phase(until_done(Spare::Squarings), &|algebra| self.square(algebra)));
+            phases.push(phase(Repeat::Once, &|algebra| self.map(algebra)));
+            spare += self.map_slots();
+        } else if self.solver.first == Scheme::Fixed {
             phases.push(phase(Repeat::Counted, &|algebra| self.fixed(algebra)));
             phases.push(phase(Repeat::Once, &|algebra| self.judge_fixed(algebra)));
         }
@@ -144,7 +154,7 @@ impl<'a> Equations<'a> {
             phases.push(phase(until_done(Spare::Explicit), &|algebra| self.explicit(algebra, dearer)));
         }
         phases.extend([implicit, phase(Repeat::Once, &|algebra| self.end(algebra))]);
-        plain.in_phases(phases, Spare::Each as usize + 2 * self.moving.len())
+        plain.in_phases(phases, spare)
     }
 
     fn slot(&self, spare: Spare) -> usize {

@@ -30,7 +30,7 @@ impl Walker {
     pub fn walk(&self, backend: &mut dyn Backend, model: &Model, x: Buffer, run: &Run) -> Result<()> {
         for (n, leg) in run.legs.iter().enumerate() {
             if let Some(number) = leg.jump {
-                legs::jump(backend, model, &model.jumps[number as usize], x, &run.leg(n))?;
+                legs::jump(backend, model, &model.jump(number), x, &run.leg(n))?;
             }
             let mut rows = backend.read(x, 0..model.rows())?;
             let mut lanes = Lanes::zeros(x.columns, 1, 1 + model.rows());

@@ -44,7 +44,7 @@ const MAX_STATIONS: usize = 10_000_000;
 pub struct Twin {
     /// The filter's model, but for any constant to which `twin.parameters` gives another value.
     model: Arc<Model>,
-    cycles: usize,
+    pub cycles: usize,
     interval: f64,
     /// On their own scales.
     parameters: Vec<f64>,

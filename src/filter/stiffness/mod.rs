@@ -7,12 +7,14 @@
 mod check;
 mod patch;
 
+use std::sync::Arc;
+
 use check::Check;
 use serde::{Deserialize, Serialize};
 
-use super::Filter;
 use super::engine::{Cycle, Engine};
 use super::state::{State, Survey};
+use super::{Filter, Problem};
 use crate::error::{Error, Result};
 use crate::model::{Leg, Steps};
 
@@ -39,6 +41,13 @@ impl Stride {
     }
 }
 
+/// One subject of a population, after a forecast along these legs.
+pub struct Specimen {
+    pub problem: Arc<Problem>,
+    pub legs: Vec<Leg>,
+    pub state: State,
+}
+
 impl Filter {
     fn has_fixed_steps(&self) -> bool {
         !self.method.controls_error() && !self.problem().model.is_always_solved()
@@ -46,8 +55,10 @@ impl Filter {
 
     /// Why not to trust the parameters of a model without fields, if their posterior ends where the steps turn unstable.
     pub(super) fn leaning(&self) -> Option<String> {
-        let problem = self.problem();
-        let Some(State::Host(state)) = &self.state else { return None };
+        let specimen = self.method.specimen();
+        let problem = specimen.as_ref().map_or(self.problem(), |own| &own.problem);
+        let State::Host(state) = specimen.as_ref().map(|own| &own.state).or(self.state.as_ref())? else { return None };
+        let given = specimen.as_ref().map_or(&self.inputs, |own| &own.legs[0].inputs);
         if !self.has_fixed_steps()
             || self.engine.doubts.has(STIFF)
             || problem.model.has_fields()
@@ -57,7 +68,7 @@ impl Filter {
         }
         let Stride { dt, count } = self.watch.stride;
         [(problem.axis.origin(), 0), (self.time, self.cycle)].into_iter().find_map(|(start, cycle)| {
-            let inputs = problem.model.inputs_at(start, &self.inputs);
+            let inputs = problem.model.inputs_at(start, &given[..problem.model.inputs.len()]);
             let legs = [Leg { jump: None, steps: Steps { start, dt, count }, inputs }];
             Check::new(problem, cycle, &legs)?.leaning(state, &self.belief.particles)
         })
@@ -87,9 +98,16 @@ impl Filter {
         };
         let due = self.has_fixed_steps() && (cycle.number.is_power_of_two() || cycle.number.is_multiple_of(period));
         let Engine { problem, backend, doubts, .. } = &mut self.engine;
-        let check = (due && !doubts.has(STIFF)).then(|| Check::new(problem, cycle.number, cycle.legs)).flatten();
+        let specimen = self.method.specimen();
+        let (problem, legs, state) = match (&specimen, &survey.state) {
+            (Some(own), _) => (&*own.problem, &own.legs[..], &own.state),
+            (None, Some(state)) => (&*problem, cycle.legs, state),
+            (None, None) => return Ok(()),
+        };
+        self.watch.stride.record(legs);
+        let check = (due && !doubts.has(STIFF)).then(|| Check::new(problem, cycle.number, legs)).flatten();
         if let Some(check) = check.filter(|check| !check.is_early())
-            && let Some(advice) = check.advice_at(&survey.state, backend.as_mut(), &self.belief.particles)?
+            && let Some(advice) = check.advice_at(state, backend.as_mut(), &self.belief.particles)?
         {
             self.engine.doubt(STIFF, || advice);
         }

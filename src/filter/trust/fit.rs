@@ -63,8 +63,7 @@ pub struct Fit {
 }
 
 impl Fit {
-    /// `channels` has that of each residual.
-    pub fn record(&mut self, problem: &Problem, estimate: &Estimate, channels: &[u32], lost: bool) {
+    pub fn record(&mut self, problem: &Problem, estimate: &Estimate, lost: bool) {
         let [before, latest] = &mut self.later;
         if (estimate.cycle - 1).is_power_of_two() {
             *before = std::mem::take(latest);
@@ -75,7 +74,7 @@ impl Fit {
         latest.losses += u64::from(lost);
         latest.all = latest.all + own;
         latest.channels.resize(problem.model.channels.len(), Squares::default());
-        for (&channel, &residual) in channels.iter().zip(&estimate.residuals) {
+        for (&channel, &residual) in estimate.residual_channels.iter().zip(&estimate.residuals) {
             let sum = &mut latest.channels[channel as usize];
             *sum = *sum + Squares::of(1, residual.into());
         }

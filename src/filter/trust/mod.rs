@@ -28,6 +28,8 @@ pub struct Diagnosis {
     pub doubts: Vec<String>,
     /// For each parameter, by how much its mean would vary with the filter's seed, in posterior sds.
     pub monte_carlo_error: Vec<f64>,
+    /// The same for the sum of the cycles' log-likelihoods. Only the nested form knows it.
+    pub log_likelihood_error: Option<f64>,
     /// The parameters whose posterior is still their prior.
     pub unmoved: Vec<String>,
     /// The pairs of parameters of which the readings fix only a combination.
@@ -116,6 +118,7 @@ impl Filter {
         }
         let reasons = [
             self.leaning(),
+            self.method.doubt(),
             self.watch.fit.misfit(problem),
             self.watch.fit.habit_of_losses(),
             noisy_means(&noisy),
@@ -127,6 +130,7 @@ impl Filter {
             unmoved: found.unmoved().map(|n| names[n].clone()).collect(),
             confounded: found.confounded().iter().map(|pair| pair.map(|n| names[n].clone())).collect(),
             monte_carlo_error: errors,
+            log_likelihood_error: self.method.evidence_error(),
         }
     }
 }

@@ -47,6 +47,7 @@ use crate::backend::random::Purpose;
 use crate::error::Result;
 use crate::model::Model;
 pub use nested::obstacle as nested_obstacle;
+pub use nested::population::{MARK as POPULATION_MARK, suits as is_population};
 
 /// Whether the local form's readings leave all the scalars of a model where they are.
 pub fn spares_scalars(model: &Model) -> bool {

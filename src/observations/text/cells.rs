@@ -278,7 +278,7 @@ impl<'a> Cells<'a> {
     }
 
     /// Tells the collector what was found.
-    pub fn describe(self, collector: &mut Collector) {
+    pub fn describe(&self, collector: &mut Collector) {
         if let Some((mark, _)) = self.decimal {
             collector.form(format!("decimal {}", mark_name(mark)));
         }
@@ -289,7 +289,7 @@ impl<'a> Cells<'a> {
             collector
                 .notice("the times have offsets and `time.start` has none, so it and the results are in UTC".into());
         }
-        self.notices.into_iter().for_each(|notice| collector.notice(notice));
+        self.notices.iter().for_each(|notice| collector.notice(notice.clone()));
     }
 }
 

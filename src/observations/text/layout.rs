@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use super::nonmem::{DOSE_COLUMNS, MARKS, READING};
 use super::rows::{Row, TYPED};
 use super::subjects::suspects;
 use crate::model::{AXES, Axis, Model};
@@ -38,6 +39,10 @@ pub struct Layout {
     pub suspects: Vec<(usize, bool)>,
     pub long: Option<Long>,
     pub columns: Vec<Column>,
+    /// NONMEM's [`MARKS`] and its column of readings, and in a table of doses the [`DOSE_COLUMNS`].
+    pub marks: [Option<usize>; MARKS.len()],
+    pub dv: Option<usize>,
+    pub dose_columns: Vec<Option<usize>>,
     /// The columns, other than the time, that hold numbers.
     pub numeric: Vec<usize>,
     /// Those that are neither read nor listed in `ignore`.
@@ -65,8 +70,19 @@ impl<'a> Wanted<'a> {
             model,
             slots: Names::new(slot_names(model)),
             ignored: Names::new(spec.ignore.iter().map(String::as_str)),
-            all: Names::new(times.into_iter().chain(slot_names(model))),
+            all: Names::new(times.into_iter().chain(slot_names(model).take(Self::needed(spec, model)))),
         }
+    }
+
+    /// How many of the slots must have a column.
+    fn needed(spec: &TableSpec, model: &Model) -> usize {
+        slot_names(model).count() - if spec.doses { DOSE_COLUMNS.len() } else { 0 }
+    }
+
+    /// One of NONMEM's columns, whatever else reads it.
+    fn nonmem(&self, names: &[String], name: &str) -> Option<usize> {
+        let wanted = Names::new([name]);
+        names.iter().position(|own| wanted.find(own).is_some() && self.ignored.find(own).is_none())
     }
 
     /// The slot and index of a name such as `x[3]`.
@@ -146,9 +162,17 @@ impl<'a> Wanted<'a> {
                 }
             }
         }
-        for (slot, name) in slot_names(self.model).enumerate() {
+        let nonmem = |name| self.nonmem(&names, name).filter(|_| long.is_none());
+        let dv = nonmem(READING).filter(|_| !self.spec.beside);
+        for (slot, name) in slot_names(self.model).enumerate().take(Self::needed(self.spec, self.model)) {
             let channel = self.model.channels.get(slot);
-            if is_indexed(self.model, slot) && long.is_none() {
+            if let Some(Some(number)) = self.spec.compartments.get(slot) {
+                let whose = format!("the channel `{name}`, whose `cmt` is {number}");
+                nonmem(MARKS[3]).ok_or_else(|| picker.lacks(MARKS[3], &whose))?;
+                let at = dv.ok_or_else(|| picker.lacks(READING, &whose))?;
+                picker.used[at] = true;
+                columns.push(Column { at, slot, index: f64::NAN, sd: None });
+            } else if is_indexed(self.model, slot) && long.is_none() {
                 if !columns.iter().any(|column| column.slot == slot) {
                     return Err(format!(
                         "the channel `{name}` reads a field, so it needs a long table (time, channel, index, value) \
@@ -174,6 +198,14 @@ impl<'a> Wanted<'a> {
             columns.iter_mut().filter(|column| column.slot == slot).for_each(|column| column.sd = sd);
         }
 
+        let dv = dv.filter(|&at| columns.iter().any(|column| column.at == at));
+        let is_nonmem = self.spec.doses || dv.is_some();
+        // `AMT` and `CMT` mean nothing to readings in another column than `DV`.
+        let applies = [is_nonmem, is_nonmem || !self.spec.beside, !self.spec.beside, dv.is_some()];
+        let marks = std::array::from_fn(|n| nonmem(MARKS[n]).filter(|_| applies[n]));
+        let dose_columns: Vec<_> = DOSE_COLUMNS.iter().filter(|_| self.spec.doses).map(|name| nonmem(name)).collect();
+        marks[1..].iter().chain(&dose_columns).flatten().for_each(|&at| picker.used[at] = true);
+
         let mut numeric: Vec<usize> =
             columns.iter().flat_map(|column| [Some(column.at), column.sd]).flatten().collect();
         numeric.extend(long.iter().flat_map(|long| [Some(long.value), long.index, long.sd]).flatten());
@@ -185,7 +217,21 @@ impl<'a> Wanted<'a> {
         // A field's table has its own uses for a column such as `site`.
         suspects.retain(|&(_, certain)| certain || !self.model.has_fields());
         let notices = picker.notices;
-        Ok(Layout { names, time, clock, subject, suspects, long, columns, numeric, unused, notices })
+        Ok(Layout {
+            names,
+            time,
+            clock,
+            subject,
+            suspects,
+            long,
+            columns,
+            marks,
+            dv,
+            dose_columns,
+            numeric,
+            unused,
+            notices,
+        })
     }
 }
 

@@ -6,6 +6,7 @@ mod degrees;
 mod header;
 mod layout;
 mod matrix;
+mod nonmem;
 mod number;
 mod plain;
 mod reader;
@@ -16,6 +17,7 @@ use encoding_rs::Encoding;
 use header::Header;
 use layout::Wanted;
 pub use matrix::Matrix;
+pub use nonmem::{AMOUNT, DOSE_COLUMNS};
 pub use plain::PlainTable;
 use reader::Reader;
 use rows::Row;
@@ -61,7 +63,12 @@ fn locate(sheet: Option<&str>, why: String) -> String {
     }
 }
 
-pub fn read(text: &Text, spec: &TableSpec, model: &Model, axis: &TimeAxis) -> Result<Table, String> {
+pub fn read(
+    text: &Text,
+    spec: &TableSpec,
+    model: &Model,
+    axis: &TimeAxis,
+) -> Result<Vec<(Option<String>, Table)>, String> {
     let read = || {
         let wanted = Wanted::new(spec, model);
         let header = text.header(spec, &wanted)?;

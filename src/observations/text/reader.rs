@@ -8,6 +8,7 @@ use super::asides::{self, Oddities, Oddity};
 use super::cells::{Cells, shown};
 use super::header::{DELIMITERS, Header};
 use super::layout::{Layout, Long, Wanted};
+use super::nonmem::{Compartments, Course, Marks};
 use super::rows::{Row, TYPED};
 use super::subjects::{Subjects, Whose};
 use super::{Text, number};
@@ -27,7 +28,10 @@ pub struct Reader<'a> {
     wanted: &'a Wanted<'a>,
     header: &'a Header,
     cells: Cells<'a>,
-    collector: Collector<'a>,
+    /// For each subject, and the position of the one whose row is being read.
+    collectors: Vec<(Collector<'a>, Course)>,
+    current: usize,
+    compartments: Compartments,
     subjects: Subjects<'a>,
     /// Neighbouring rows often share these cells, which are then not read again.
     last_time: (String, f64),
@@ -46,9 +50,7 @@ impl<'a> Reader<'a> {
         model: &'a Model,
         axis: &'a TimeAxis,
     ) -> Self {
-        let mut collector = Collector::new(spec, model, axis);
-        header.layout.columns.iter().for_each(|column| collector.in_every_row(column.slot));
-        Self {
+        let mut reader = Self {
             text,
             model,
             axis,
@@ -56,13 +58,30 @@ impl<'a> Reader<'a> {
             wanted,
             header,
             cells: Cells::new(text, header, spec, axis),
-            collector,
+            collectors: Vec::new(),
+            current: 0,
+            compartments: Compartments::default(),
             subjects: Subjects::new(spec, text, header),
             last_time: (String::new(), f64::NAN),
             last_channel: (String::new(), None),
             channels: HashMap::new(),
             oddities: Oddities::default(),
+        };
+        reader.turn_to(0);
+        reader
+    }
+
+    fn turn_to(&mut self, subject: usize) {
+        if subject == self.collectors.len() {
+            let mut collector = Collector::new(self.spec, self.model, self.axis);
+            self.layout().columns.iter().for_each(|column| collector.in_every_row(column.slot));
+            self.collectors.push((collector, Course::default()));
         }
+        self.current = subject;
+    }
+
+    fn collector(&mut self) -> &mut Collector<'a> {
+        &mut self.collectors[self.current].0
     }
 
     fn layout(&self) -> &'a Layout {
@@ -107,21 +126,60 @@ impl<'a> Reader<'a> {
         let time_column = layout.time.unwrap_or(0);
         let Some(time) = self.at(row, time_column, time)? else { return Ok(()) };
         match self.subjects.whose(row, time)? {
-            Whose::Wanted => {}
-            Whose::Other => return Ok(()),
+            Whose::Subject(subject) => self.turn_to(subject),
             Whose::Summary => {
                 self.oddities.note(Oddity::Summary, row);
                 return Ok(());
             }
         }
-        let begun = self.collector.row(time);
+        let marks = self.marks(row)?;
+        let moment = if self.spec.beside || layout.marks == [None; 4] { 0.0 } else { self.model.moment(time) };
+        let time = self.collectors[self.current].1.time(marks, time, moment);
+        let begun = time.and_then(|time| self.collector().row(time));
         self.at(row, time_column, begun)?;
+        if self.spec.doses && layout.long.is_none() {
+            return if marks.is_event() { self.dose_row(row, marks) } else { Ok(()) };
+        }
         for column in &layout.columns {
-            let site = self.at(&self.header.row, column.at, self.collector.site(column.slot, column.index))?;
+            let site = self.collector().site(column.slot, column.index);
+            let site = self.at(&self.header.row, column.at, site)?;
+            let in_dv = layout.dv == Some(column.at);
+            if column.slot < self.model.channels.len() && !marks.has_reading(in_dv) {
+                continue;
+            }
             let value = self.reading(row, column.at, column.slot)?;
-            self.add(row, column.at, (column.slot, site), value, column.sd)?;
+            if let Some(at) = layout.marks[3].filter(|_| in_dv && !self.collector().is_missing(value.1)) {
+                let checked = self.compartments.check(self.spec, marks.compartment);
+                self.at(row, at, checked)?;
+            }
+            let compartment = self.spec.compartments.get(column.slot).copied().flatten();
+            if compartment.is_none_or(|own| own == marks.compartment) {
+                self.add(row, column.at, (column.slot, site), value, column.sd)?;
+            }
         }
         layout.long.as_ref().map_or(Ok(()), |long| self.long_row(row, long))
+    }
+
+    fn marks(&mut self, row: &Row) -> Result<Marks, String> {
+        let columns = self.layout().marks;
+        let [amount, evid, mdv, compartment] = columns.map(|column| self.number(row, column));
+        let marks = Marks { amount: amount?, evid: evid?, mdv: mdv?, compartment: compartment? };
+        marks.fault().map_or(Ok(marks), |(n, why)| self.at(row, columns[n].unwrap_or(0), Err(why.into())))
+    }
+
+    /// A blank is 0 in NONMEM's own columns, and in any column of a reset.
+    fn dose_row(&mut self, row: &Row, marks: Marks) -> Result<(), String> {
+        let Layout { columns, dose_columns, .. } = self.layout();
+        let cells = columns.iter().map(|column| Some(column.at)).chain(dose_columns.iter().copied());
+        for (slot, at) in cells.enumerate() {
+            let value = self.number(row, at)?;
+            let at = at.unwrap_or(0);
+            if value.is_nan() && slot < columns.len() && marks.evid != 3.0 {
+                return self.at(row, at, Err("the row is a dose, and this cell is blank; fill it in".into()));
+            }
+            self.add(row, at, (slot, Place::at(0)), (Censoring::None, if value.is_nan() { 0.0 } else { value }), None)?;
+        }
+        Ok(())
     }
 
     fn add(
@@ -132,9 +190,9 @@ impl<'a> Reader<'a> {
         value: (Censoring, f64),
         sd: Option<usize>,
     ) -> Result<(), String> {
-        let sd =
-            self.number(row, sd.filter(|_| to.0 < self.model.channels.len() && !self.collector.is_missing(value.1)))?;
-        let added = self.collector.bound(to.0, to.1, value, sd);
+        let is_read = to.0 < self.model.channels.len() && !self.collector().is_missing(value.1);
+        let sd = self.number(row, sd.filter(|_| is_read))?;
+        let added = self.collector().bound(to.0, to.1, value, sd);
         self.at(row, at, added)
     }
 
@@ -150,9 +208,9 @@ impl<'a> Reader<'a> {
             *coordinate = self.at(row, column, number)?;
         }
         let column = long.index.or(long.coordinates.into_iter().flatten().next()).unwrap_or(long.channel);
-        let place = match index.is_nan() && self.collector.is_missing(value.1) {
+        let place = match index.is_nan() && self.collector().is_missing(value.1) {
             true => Ok(Place::at(0)),
-            false => self.collector.place(slot, index, coordinates),
+            false => self.collector().place(slot, index, coordinates),
         };
         let place = self.at(row, column, place)?;
         self.add(row, long.value, (slot, place), value, long.sd)
@@ -212,8 +270,9 @@ impl<'a> Reader<'a> {
         let is_word = !cell.trim_start_matches(TYPED).starts_with(|c: char| c.is_numeric() || c == '-');
         let is_somebodys =
             layout.time.is_none() && layout.subject.is_some_and(|at| !self.cells.is_missing(row.cell(at)));
-        let units =
-            self.collector.rows() == 0 && !is_somebodys && values().all(|value| number::in_reading(value).is_none());
+        let units = self.collectors[0].0.rows() == 0
+            && !is_somebodys
+            && values().all(|value| number::in_reading(value).is_none());
         let summary = if is_missing { layout.time.is_some() && self.is_labelled(row) } else { asides::is_label(cell) };
         if (is_word || is_missing) && (blank || units || summary) {
             self.oddities.note(Oddity::Note, row);
@@ -261,8 +320,23 @@ impl<'a> Reader<'a> {
         ))
     }
 
-    pub fn finish(self, encoding: &'static Encoding) -> Result<Table, String> {
-        let Self { mut collector, header, model, .. } = self;
+    pub fn finish(mut self, encoding: &'static Encoding) -> Result<Vec<(Option<String>, Table)>, String> {
+        let mut names = std::mem::take(&mut self.subjects.names).into_iter();
+        let collectors = std::mem::take(&mut self.collectors);
+        let finish = |(collector, _)| {
+            let name = names.next();
+            self.table(collector, name.as_deref(), encoding).map(|table| (name, table))
+        };
+        collectors.into_iter().map(finish).collect()
+    }
+
+    fn table(
+        &self,
+        mut collector: Collector,
+        subject: Option<&str>,
+        encoding: &'static Encoding,
+    ) -> Result<Table, String> {
+        let Self { header, model, .. } = *self;
         let layout = &header.layout;
         let line = if self.text.sheet.is_some() { "row" } else { "line" };
         collector.form(if layout.long.is_some() { "long table" } else { "wide table" });
@@ -287,9 +361,8 @@ impl<'a> Reader<'a> {
             collector.notice(notice);
         }
         self.cells.describe(&mut collector);
-        let table = collector.finish(self.subjects.wanted())?;
+        let table = collector.finish(subject)?;
         Ok(Table {
-            subjects: self.subjects.names,
             unused: Unused::new(self.spec, self.text.sheet.clone(), "column", layout.unused.clone()),
             lacks_limits: self.oddities.has(Oddity::Undetected),
             ..table

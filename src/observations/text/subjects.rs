@@ -41,9 +41,8 @@ struct Seen {
 
 #[derive(Clone, Copy)]
 pub enum Whose {
-    /// Of the subject that is being read: `spec.only`, or else the first.
-    Wanted,
-    Other,
+    /// A position in [`Subjects::names`], or 0 in a table without subjects.
+    Subject(usize),
     /// Of no subject: it sums up the others, as rows labelled `Mean` do.
     Summary,
 }
@@ -55,6 +54,7 @@ pub struct Subjects<'a> {
     layout: &'a Layout,
     /// In the order in which they first come.
     pub names: Vec<String>,
+    places: HashMap<String, usize>,
     /// The last row's cell, which its neighbours often share, and whose it was.
     last: Option<(String, Whose)>,
     /// Whether the table has both summaries and subjects, once that has been looked for.
@@ -71,32 +71,27 @@ impl<'a> Subjects<'a> {
             header,
             layout,
             names: Vec::new(),
+            places: HashMap::new(),
             last: None,
             is_summed_up: None,
             seen: vec![Seen::default(); layout.suspects.len()],
         }
     }
 
-    /// The subject that is being read, if the table has subjects.
-    pub fn wanted(&self) -> Option<&str> {
-        self.spec.only.as_ref().or(self.names.first()).map(String::as_str)
-    }
-
     /// Whether a cell names a subject that has been met, or that is to be kept.
     pub fn has(&self, cell: &str) -> bool {
-        self.names.iter().chain(&self.spec.keep).chain(&self.spec.only).any(|name| name == cell)
+        self.places.contains_key(cell) || self.spec.keep.iter().any(|name| name == cell)
     }
 
     pub fn whose(&mut self, row: &Row, time: f64) -> Result<Whose, String> {
-        let Some(column) = self.layout.subject else { return self.watch(row, time).map(|()| Whose::Wanted) };
+        let Some(column) = self.layout.subject else { return self.watch(row, time).map(|()| Whose::Subject(0)) };
         if let Some((_, whose)) = self.last.as_ref().filter(|last| last.0 == label(row, column)) {
             return Ok(*whose);
         }
         let name = subject_name(label(row, column));
         let whose = match self.sums_up(&name, column)? {
             true => Whose::Summary,
-            false if self.wants(&name, row, column)? => Whose::Wanted,
-            false => Whose::Other,
+            false => Whose::Subject(self.place(name, row, column)?),
         };
         self.last = Some((label(row, column).into(), whose));
         Ok(whose)
@@ -119,25 +114,24 @@ impl<'a> Subjects<'a> {
         Ok(self.is_summed_up == Some(true))
     }
 
-    fn wants(&mut self, name: &str, row: &Row, column: usize) -> Result<bool, String> {
-        if let Some(only) = &self.spec.only {
-            return Ok(name == only);
+    fn place(&mut self, name: String, row: &Row, column: usize) -> Result<usize, String> {
+        if let Some(&place) = self.places.get(&name) {
+            return Ok(place);
         }
-        if !self.names.iter().rev().any(|known| known == name) {
-            let why = match name.chars().count() {
-                0 => "the row has no subject; fill it in".into(),
-                length if length > LONGEST || name.contains(char::is_control) => {
-                    format!("a subject's name is plain text of at most {LONGEST} characters")
-                }
-                _ if self.names.len() == MAX_SUBJECTS => format!("this is past the limit of {MAX_SUBJECTS} subjects"),
-                _ => String::new(),
-            };
-            if !why.is_empty() {
-                return Err(self.at(row, column, &why));
+        let why = match name.chars().count() {
+            0 => "the row has no subject; fill it in".into(),
+            length if length > LONGEST || name.contains(char::is_control) => {
+                format!("a subject's name is plain text of at most {LONGEST} characters")
             }
-            self.names.push(name.into());
+            _ if self.names.len() == MAX_SUBJECTS => format!("this is past the limit of {MAX_SUBJECTS} subjects"),
+            _ => String::new(),
+        };
+        if !why.is_empty() {
+            return Err(self.at(row, column, &why));
         }
-        Ok(name == self.names[0])
+        self.places.insert(name.clone(), self.names.len());
+        self.names.push(name);
+        Ok(self.names.len() - 1)
     }
 
     fn watch(&mut self, row: &Row, time: f64) -> Result<(), String> {

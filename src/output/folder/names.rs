@@ -23,6 +23,7 @@ pub const FORECAST: &str = "forecast.csv";
 pub const READINGS_FORECAST: &str = "forecast-readings.csv";
 pub const SMOOTHED: &str = "smoothed.csv";
 pub const POSTERIOR: &str = "posterior.csv";
+pub const PATHS: &str = "paths.nc";
 pub const REPORT: &str = "report.html";
 pub const READINGS: &str = "readings.csv";
 pub const COMPARISON: &str = "comparison.json";
@@ -61,7 +62,7 @@ impl Command {
             (Self::Run, CHECKPOINT | PREVIOUS_CHECKPOINT) => return checkpoint::MAGIC,
             (Self::Run, EXPERIMENT | OTHER_EXPERIMENT) => RESOLVED_MARK,
             (Self::Run, STATE | SMOOTHED) => tables::STATE_HEADER,
-            (Self::Run, NETCDF) => "CDF",
+            (Self::Run, NETCDF | PATHS) => "CDF",
             (Self::Run, PARAMETERS) => tables::PARAMETERS_HEADER,
             (Self::Run, FORECAST) => tables::FORECAST_HEADER,
             (Self::Run, READINGS_FORECAST) => tables::READINGS_FORECAST_HEADER,

@@ -59,8 +59,7 @@ struct Operator<'a> {
 impl Operator<'_> {
     fn at(&self, state: impl Fn(usize) -> f64, parameters: &[f64], scratch: &mut Vec<f64>) -> f64 {
         let Self { model, channel, site, time, .. } = *self;
-        let inputs = model.inputs_at(time, self.inputs);
-        let leaf = leaves(model, (site, time), &inputs, state, |p| model.scales[p].sampled(parameters[p]));
+        let leaf = leaves(model, (site, time), self.inputs, state, |p| model.scales[p].sampled(parameters[p]));
         let [of, _, shape] = channel.arguments(scratch, leaf);
         let value = channel.likelihood.distribution.mean_and_variance(of, 1.0, shape).0;
         if self.channel.log_transform { value.exp() } else { value }
@@ -131,6 +130,7 @@ impl Channels {
         for (last, parameter) in self.parameters.iter_mut().zip(&estimate.parameters) {
             *last = parameter.mean;
         }
+        let inputs = &model.inputs_at(batch.time, &self.inputs);
         for sensor in &mut self.sensors {
             sensor.site = sensor.site_after(model, batch);
             let Some(site) = sensor.site else { continue };
@@ -144,7 +144,7 @@ impl Channels {
             if channel.operator.taps().any(is_kept) {
                 continue;
             }
-            let operator = Operator { model, channel, site, time: batch.time, inputs: &self.inputs };
+            let operator = Operator { model, channel, site, time: batch.time, inputs };
             let interval = |variable, row| cycle.point(batch.time, variable, row).2;
             let truth = truth.filter(|_| !model.reads_derived(channel));
             if let Some(point) = operator.point(|row| state.mean[row], &self.parameters, interval, truth) {
@@ -154,6 +154,7 @@ impl Channels {
     }
 
     pub fn record_forecast(&mut self, model: &Model, forecast: &Outlook) {
+        let inputs = &model.inputs_at(forecast.state.time, &self.inputs);
         for Sensor { channel: n, site, track } in &mut self.sensors {
             let Some(site) = *site else { continue };
             let channel = &model.channels[*n];
@@ -163,7 +164,7 @@ impl Channels {
             if model.reads_derived(channel) {
                 continue;
             }
-            let operator = Operator { model, channel, site, time: forecast.state.time, inputs: &self.inputs };
+            let operator = Operator { model, channel, site, time: forecast.state.time, inputs };
             let interval = |_, row: usize| forecast.interval(row);
             if let Some(point) = operator.point(|row| forecast.state.mean[row], &self.parameters, interval, None) {
                 track.forecast.push(point);

@@ -127,12 +127,14 @@ impl Health {
         (total > 0).then(|| chart.figure())
     }
 
-    pub fn render(&self, page: &mut Page, axis: &TimeAxis) {
+    pub fn render(&self, page: &mut Page, axis: &TimeAxis, checks: impl Iterator<Item = Figure>) {
         page.section(
             "Health",
             "A residual is a reading's quantile in its forecast, as a normal score; for a count or a censored reading \
              the quantile is drawn within its range. When the uncertainty is honest they are standard normal, with a \
-             root mean square of 1. A twin's error should follow the spread. A long run's cycles are averaged in groups.",
+             root mean square of 1. A twin's error should follow the spread. A long run's cycles are averaged in groups. \
+             The calibration should follow the diagonal, and an autocorrelation be near 0: chance keeps 95% of their points \
+             in the grey bands.",
         );
         let chart = |title, detail, scale| Chart::new(title, detail, Scale::Time(axis), scale);
         let plain = |chart: Chart<'_>, points| chart.mark(Ink::Estimate, Shape::Line, "", points).unless_empty();
@@ -149,6 +151,6 @@ impl Health {
             plain(chart("Inflation", "factor on the spread", Scale::Linear), self.inflation.points(|x| x)),
             plain(chart("Localisation", "half-width", Scale::Linear), self.localization.points(|x| x)),
         ];
-        page.figures(figures.into_iter().flatten());
+        page.figures(figures.into_iter().flatten().chain(checks));
     }
 }

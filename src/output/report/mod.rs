@@ -6,6 +6,7 @@
 mod analysis;
 mod channels;
 mod chart;
+mod checks;
 mod comparison;
 mod derived;
 mod fields;
@@ -59,6 +60,8 @@ pub struct Report {
     #[serde(default)]
     maps: maps::Maps,
     health: health::Health,
+    #[serde(default)]
+    checks: checks::Checks,
 }
 
 /// What a twin knows of a cycle.
@@ -117,6 +120,7 @@ impl Report {
             fields: fields::Fields::new(model),
             maps: maps::Maps::new(model),
             health: health::Health::default(),
+            checks: checks::Checks::default(),
             gauges,
         }
     }
@@ -170,6 +174,7 @@ impl Report {
         self.states.record(&cycle);
         self.channels.record(&cycle);
         self.fields.record(&cycle);
+        self.checks.record(&problem.model, estimate);
         self.health.record(estimate, known.map(|known| known.error));
         Ok(())
     }
@@ -214,7 +219,12 @@ impl Report {
         let doubts: Vec<&str> = sentences("doubts").collect();
         doubts.iter().for_each(|doubt| page.notice(Tone::Failure, doubt));
         page.facts(self.facts(problem, summary));
-        let findings = [self.health.findings(problem.model.rows()), self.parameters.findings(problem)].concat();
+        let findings = [
+            self.health.findings(problem.model.rows()),
+            self.checks.findings(&problem.model),
+            self.parameters.findings(problem),
+        ]
+        .concat();
         if error.is_none() && doubts.is_empty() && findings.is_empty() {
             self.health.reassurance().iter().for_each(|text| page.notice(Tone::Good, text));
         }
@@ -237,7 +247,7 @@ impl Report {
         if error.is_none() {
             posterior::render(&mut page, problem, particles, |n| self.parameters.truth(n));
         }
-        self.health.render(&mut page, &problem.axis);
+        self.health.render(&mut page, &problem.axis, self.checks.figures(&problem.model));
         page.finish()
     }
 

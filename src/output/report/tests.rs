@@ -47,6 +47,7 @@ fn record(report: &mut Report, problem: &Problem, cycles: std::ops::Range<usize>
             health: Health { innovation: Some(1.0), effective_share: Some(0.7), ..Health::default() },
             warnings: Vec::new(),
             forecast: Vec::new(),
+            residual_channels: Vec::new(),
             residuals: vec![0.3; batch.readings.len()],
         };
         change(&mut estimate);

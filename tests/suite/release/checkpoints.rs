@@ -34,6 +34,7 @@ fn every_checkpoint_of_format_1_opens_and_goes_on_as_it_did() {
 #[test]
 fn so_does_every_one_of_format_2() {
     resume_each("../checkpoint-2");
+    resume_each("../checkpoint-2-subjects");
 }
 
 fn resume_each(folder: &str) {

@@ -76,6 +76,7 @@ fn run<S: Simd>(
             Operation::SubtractProduct(a, b, c) => set!(a, b, c => (-a).mul_add(b, c)),
             Operation::Unary(Unary::Neg, a) => set!(a => -a),
             Operation::Unary(Unary::Abs, a) => set!(a => a.abs()),
+            Operation::Unary(Unary::Floor, a) => set!(a => a.floor()),
             Operation::Unary(Unary::Sqrt, a) => set!(a => a.sqrt()),
             Operation::Unary(Unary::Exp, a) => set!(a => math::exp(a)),
             Operation::Unary(Unary::Log, a) => set!(a => math::log(a)),

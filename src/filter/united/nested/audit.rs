@@ -36,12 +36,19 @@ const MOST_LEVEL_ALONE: f64 = 0.3;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Tilt {
     level: f64,
+    /// The standard errors of the level, and of the slope along each whitened unknown, where they are applied.
+    pub errors: [f64; 2],
     reach: f64,
     origin: Vec<f64>,
     slope: Vec<f64>,
 }
 
 impl Tilt {
+    /// One that corrects the evidence alone.
+    pub fn of_level(level: f64, errors: [f64; 2]) -> Self {
+        Self { level, errors, ..Self::default() }
+    }
+
     /// The tilted weights, which sum to 1, and the log of what they summed to.
     pub fn apply(&self, particles: &Particles) -> (Vec<f64>, f64) {
         if self.slope.is_empty() {
@@ -62,6 +69,7 @@ impl Tilt {
 
     pub fn archive(&mut self, archive: &mut Archive) -> Result<()> {
         archive.number("tilt.level", &mut self.level)?;
+        archive.fixed("tilt.errors", &mut self.errors)?;
         archive.number("tilt.reach", &mut self.reach)?;
         archive.growing("tilt.origin", &mut self.origin)?;
         archive.growing("tilt.slope", &mut self.slope)?;
@@ -170,12 +178,13 @@ impl Regression {
 
     /// The length of the slope, which is 0 if chance can explain it, and the tilt by it.
     fn tilt(&self, level: f64) -> (f64, Tilt) {
+        let of_level = if level == 0.0 { 0.0 } else { self.error };
         let size = self.slope.len();
         let squared = dot(&self.slope, &self.slope);
         // About the 99.5% point of the length that noise alone gives.
         let by_chance = ((size as f64).sqrt() + 2.2) * self.error;
         let Some(normal) = self.normal.as_ref().filter(|_| squared > by_chance * by_chance) else {
-            return (0.0, Tilt { level, ..Tilt::default() });
+            return (0.0, Tilt::of_level(level, [of_level, 0.0]));
         };
         // James and Stein's shrinkage takes the noise out of its length.
         let share = 1.0 - size as f64 * self.error.powi(2) / squared;
@@ -192,6 +201,7 @@ impl Regression {
             length,
             Tilt {
                 level,
+                errors: [of_level, self.error],
                 reach: (3.0 * length).min(3.0),
                 origin: normal.mean.clone(),
                 slope: (0..size).map(along).collect(),

@@ -12,7 +12,7 @@ const MOST_STARTS: usize = 40;
 /// With no unknown, the members are shared among this many filters, so that threads can share them.
 const ISLANDS: usize = 16;
 /// Fewer particles than this cannot fit a proposal.
-const FEWEST_PARTICLES: usize = 16;
+pub const FEWEST_PARTICLES: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -69,7 +69,8 @@ pub fn shape(problem: &Problem, inner: &Inner) -> [usize; 2] {
         3..=20 => 1024,
         _ => 512,
     };
-    let count = settings.particles.unwrap_or(usize::max(usual, 64 * system.unknowns.len()));
+    let for_each_unknown = if inner.has_particles { 64 } else { 128 };
+    let count = settings.particles.unwrap_or(usize::max(usual, for_each_unknown * system.unknowns.len()));
     let count = count.max(settings.members.unwrap_or(0)).max(FEWEST_PARTICLES);
     [count, if inner.has_particles { BLOCK } else { 1 }]
 }

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use super::Nested;
-use super::record::Past;
+use super::record;
 use crate::backend::Buffer;
 use crate::backend::kernels::Observed;
 use crate::backend::random::Key;
@@ -11,6 +11,7 @@ use crate::error::Result;
 use crate::filter::Particles;
 use crate::filter::archive::Archive;
 use crate::filter::engine::{Analysis, Belief, Cycle, Engine, Marginals, Method};
+use crate::filter::paths::Past;
 use crate::filter::united::draw_prior;
 
 /// The two share the belief's ensemble, which has the joint form's shape.
@@ -34,7 +35,7 @@ impl Fallback {
         let mut before = origin;
         let mut log_evidence = 0.0;
         for number in 1..cycle.number {
-            let Past { time, legs, readings, inputs } =
+            let record::Past { time, legs, readings, inputs } =
                 &self.nested.record.past(number as usize - 1, cycle.inputs.len());
             let steps = engine.problem.model.steps(origin, before, *time);
             let observed = Observed { readings, time: *time, inputs };
@@ -78,6 +79,14 @@ impl Method for Fallback {
 
     fn monte_carlo_error(&self, belief: &Belief) -> Option<Vec<f64>> {
         self.nested.monte_carlo_error(belief).filter(|_| !self.is_joint)
+    }
+
+    fn evidence_error(&self) -> Option<f64> {
+        self.nested.evidence_error().filter(|_| !self.is_joint)
+    }
+
+    fn paths(&mut self, engine: &mut Engine, draws: usize, key: Key) -> Result<Option<Past>> {
+        self.active().paths(engine, draws, key)
     }
 
     fn sizes(&self, belief: &Belief) -> Option<[usize; 2]> {

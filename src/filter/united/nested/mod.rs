@@ -10,6 +10,8 @@ mod fault;
 mod inner;
 mod members;
 mod mixture;
+mod paths;
+pub mod population;
 mod proposal;
 mod record;
 mod renewal;
@@ -18,6 +20,7 @@ mod residuals;
 mod sampler;
 mod smoother;
 mod state;
+mod tally;
 
 use std::ops::RangeInclusive;
 
@@ -28,8 +31,9 @@ use crate::backend::{Buffer, Precision};
 use crate::error::Result;
 use crate::filter::archive::Archive;
 use crate::filter::engine::{Analysis, Belief, Cycle, EVERYONE, Engine, Marginals, Method, Started, overflow};
-use crate::filter::particles::{effective_share, resample};
-use crate::filter::{Health, Particles, Problem, Sizes, support};
+use crate::filter::particles::resample;
+use crate::filter::paths::{Past, picks};
+use crate::filter::{Particles, Problem, Sizes, support};
 use choice::Kind;
 use course::{Course, NextAudit};
 use fallback::Fallback;
@@ -61,6 +65,8 @@ pub fn suits(problem: &Problem) -> bool {
     let Problem { model, settings, .. } = problem;
     if model.has_fields() || problem.code.is_some() || settings.began_in_format_1 {
         return false;
+    } else if population::suits(problem) {
+        return true;
     }
     let system = System::new(problem, Variant::default());
     let is_plain = model.draws == 0 && model.channels.iter().all(|channel| channel.likelihood.is_plain());
@@ -75,11 +81,14 @@ pub fn suits(problem: &Problem) -> bool {
 
 /// Whether the form, if it runs, starts under error control.
 pub fn controls_error(problem: &Problem) -> bool {
-    problem.model.solver.is_some() && first_inner(problem).system.solver().is_some()
+    let alone = || first_inner(problem).system.solver().is_some();
+    problem.model.solver.is_some() && population::controls_error(problem).unwrap_or_else(alone)
 }
 
 /// Why the form cannot take a problem's exact readings, if it cannot.
 pub fn obstacle(problem: &Problem) -> Option<String> {
+    let one = population::of_one(problem);
+    let problem = one.as_ref().unwrap_or(problem);
     let system = System::new(problem, Variant::default());
     let why = |channel: u32| match () {
         () if system.part_of(channel) == 0 => Some("the parameters alone decide what it reads"),
@@ -103,6 +112,9 @@ fn fallback_sizes(problem: &Problem) -> Option<Sizes> {
 }
 
 pub fn sizes(problem: &Problem) -> Sizes {
+    if let Some(sizes) = population::sizes(problem) {
+        return sizes;
+    }
     let inner = first_inner(problem);
     let [count, width] = choice::shape(problem, &inner);
     let alone = Sizes {
@@ -126,6 +138,9 @@ pub fn sizes(problem: &Problem) -> Sizes {
 pub fn start(engine: &mut Engine, sizes: Sizes, mut notices: Vec<String>) -> Result<Started> {
     if engine.backend.info().kind == BackendKind::Gpu {
         notices.push("A GPU would not make a model this small any faster, so the CPU filters it.".into());
+    }
+    if let Some(started) = population::start(engine, sizes, &mut notices)? {
+        return Ok(started);
     }
     let record = Record::new();
     let inner = first_inner(&engine.problem);
@@ -174,7 +189,9 @@ impl Nested {
         let mut replayer = Replayer::new(engine.backend.as_mut(), &self.record, key);
 
         let overflowed = self.sampler.forecast(&mut replayer, latest)?;
-        let innovations = residuals::of_forecast(&self.sampler, &self.record, &mut replayer.rng());
+        let Sampler { inner, filters, .. } = &self.sampler;
+        let innovations =
+            residuals::of_forecast(inner, &filters.lanes, &self.sampler.survivors(), &self.record, &mut replayer.rng());
         let mut course =
             Course { problem, replayer, sampler: &mut self.sampler, next_audit: &mut self.next_audit, may_give_up };
         match course.update()? {
@@ -183,26 +200,13 @@ impl Nested {
             Some(_) if overflowed > 0 => return Err(engine.diverged(cycle, overflow(EVERYONE))),
             Some(_) => return Err(engine.diverged(cycle, IMPOSSIBLE)),
         }
-        for fault in std::mem::take(&mut self.sampler.faults) {
-            let time = engine.problem.axis.label(cycle.observed.time);
-            engine.doubt(fault.kind(), || fault.explain(&time));
-        }
-
-        let (weights, log_evidence) = self.sampler.posterior();
-        belief.particles = self.sampler.parameters(&weights, &mut key.rng());
-        let Marginals { mean, sd } = self.sampler.state(&weights, engine.problem.model.rows());
-        // An audit or a change of inner filter revises the evidence, and this cycle takes up the difference.
-        let log_likelihood = log_evidence - std::mem::replace(&mut self.reported, log_evidence);
-        let health = Health { effective_share: Some(effective_share(&weights)), ..Health::default() };
+        let Marginals { mean, sd } = self.sampler.state(&self.sampler.posterior().0, engine.problem.model.rows());
         Ok(Some(Analysis {
             mean,
             sd,
-            in_f64: true,
-            log_likelihood,
             innovations,
-            health,
             overflowed,
-            ..Analysis::default()
+            ..self.sampler.report(engine, belief, cycle, &mut self.reported)
         }))
     }
 }
@@ -246,9 +250,32 @@ impl Method for Nested {
         let error = if self.sampler.inner.system.unknowns.is_empty() {
             (state::LEAST_DRAWS as f64).powf(-0.5)
         } else {
-            self.sampler.squared_error().sqrt()
+            self.sampler.squared_error().sqrt().hypot(self.sampler.tilt.errors[1])
         };
         Some(vec![error; self.sampler.inner.system.sources.len()])
+    }
+
+    fn evidence_error(&self) -> Option<f64> {
+        Some(self.sampler.squared_evidence_error().sqrt().hypot(self.sampler.tilt.errors[0]))
+    }
+
+    fn paths(&mut self, engine: &mut Engine, draws: usize, key: Key) -> Result<Option<Past>> {
+        if !self.record.is_whole {
+            return Ok(None);
+        }
+        let picks = picks(&self.sampler.posterior().0, draws, key);
+        let Sampler { inner, particles, filters, .. } = &mut self.sampler;
+        let setting = &mut Setting {
+            backend: engine.backend.as_mut(),
+            record: &self.record,
+            key,
+            size: self.problem.model.rows(),
+        };
+        // A fresh particle filter is not weighed by its likelihood, so it has more members.
+        let width = filters.lanes.width * if inner.has_particles { 4 } else { 1 };
+        let past = paths::draw(setting, &self.problem, inner, &particles.select(&picks), width)?;
+        let parameters = self.sampler.parameter_rows(&picks, past.states.last().map_or(&[], Vec::as_slice));
+        Ok(Some(Past { parameters, ..past }))
     }
 
     fn sizes(&self, _: &Belief) -> Option<[usize; 2]> {

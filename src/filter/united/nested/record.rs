@@ -37,6 +37,8 @@ pub struct Record {
     times: Vec<f64>,
     /// False once the record has outgrown its cap. It then holds the latest cycle alone.
     pub is_whole: bool,
+    /// The length of `inputs` before the calls that are [aside](Self::aside), if there are any.
+    without_asides: Option<usize>,
 }
 
 impl Record {
@@ -58,6 +60,7 @@ impl Record {
             cycles: Vec::new(),
             times: Vec::new(),
             is_whole: true,
+            without_asides: None,
         }
     }
 
@@ -76,6 +79,19 @@ impl Record {
 
     pub fn readings(&self, cycle: usize) -> Range<usize> {
         self.cycles[cycle][0]..self.cycles[cycle][1]
+    }
+
+    /// Those of its forecast and its readings.
+    pub fn calls_of(&self, cycle: usize) -> &[Call] {
+        &self.calls[self.forecast(cycle).start..self.readings(cycle).end]
+    }
+
+    pub fn is_reading(&self, call: &Call) -> bool {
+        matches!(self.actions[call.routine as usize], Action::Read(_))
+    }
+
+    pub fn time(&self, cycle: usize) -> f64 {
+        self.times[cycle]
     }
 
     /// A call that has a cycle's time and known inputs.
@@ -99,15 +115,7 @@ impl Record {
         if cycle.span > 0.0 && problem.parameters.iter().any(|prior| prior.drift > 0.0) {
             self.call(Action::DRIFT, Call { dt: cycle.span, ..Self::START }, &[]);
         }
-        for leg in cycle.legs {
-            let at_start = Call { time: leg.steps.start, dt: leg.steps.dt, ..Self::START };
-            if let Some(jump) = leg.jump {
-                self.call(Action::jump(jump), at_start, &leg.inputs);
-            }
-            if leg.steps.count > 0 {
-                self.call(Action::STEP, Call { count: leg.steps.count, ..at_start }, &leg.inputs);
-            }
-        }
+        self.walk(cycle.legs);
         if let Some(call) = self.calls.get_mut(first) {
             call.resample = true;
         }
@@ -128,13 +136,37 @@ impl Record {
         self.times.push(cycle.observed.time);
     }
 
+    fn walk(&mut self, legs: &[Leg]) {
+        for leg in legs {
+            let at_start = Call { time: leg.steps.start, dt: leg.steps.dt, ..Self::START };
+            if let Some(jump) = leg.jump {
+                self.call(Action::jump(jump), at_start, &leg.inputs);
+            }
+            if leg.steps.count > 0 {
+                self.call(Action::STEP, Call { count: leg.steps.count, ..at_start }, &leg.inputs);
+            }
+        }
+    }
+
+    /// The calls of legs that are no part of the record. It holds their inputs until [`drop_asides`](Self::drop_asides).
+    pub fn aside(&mut self, legs: &[Leg]) -> Vec<Call> {
+        self.without_asides.get_or_insert(self.inputs.len());
+        let first = self.calls.len();
+        self.walk(legs);
+        self.calls.split_off(first)
+    }
+
+    pub fn drop_asides(&mut self) {
+        self.inputs.truncate(self.without_asides.take().unwrap_or(usize::MAX));
+    }
+
     /// A cycle as it was given, for a model with so many known inputs.
     pub fn past(&self, cycle: usize, inputs: usize) -> Past {
         let time = self.times[cycle];
         let mut legs = Vec::new();
         let mut readings = Vec::new();
         let mut latest = vec![0.0; inputs];
-        for call in &self.calls[self.forecast(cycle).start..self.readings(cycle).end] {
+        for call in self.calls_of(cycle) {
             let action = self.actions[call.routine as usize];
             if action == Action::DRIFT {
                 continue;

@@ -1,19 +1,20 @@
 //! Renews the particles: resampling, and then Metropolis moves that replay the whole record.
 
-use rand::{Rng, RngExt};
+use std::ops::Range;
+
+use rand::RngExt;
 
 use super::fault::Fault;
 use super::inner::Inner;
 use super::proposal::{Design, Proposal, column, halves};
 use super::replayer::Replayer;
 use super::sampler::{Filters, Sampler, Setback, Target};
+use super::tally::{MEMORIES, Tally};
 use crate::backend::legs::transposed;
 use crate::error::Result;
 use crate::filter::Particles;
 use crate::filter::particles::{effective_share, resample};
 
-/// How much of its place a proposal keeps: from an independent draw down to a small step.
-const MEMORIES: [f64; 6] = [0.0, 0.7, 0.92, 0.98, 0.997, 0.9997];
 /// Sweeps go on until the particles' correlation with where they started is under one of these:
 /// the first for which a sweep takes at most that many operations.
 const FORGOTTEN: [(f64, f64); 2] = [(0.1, 3e7), (0.3, 2e8)];
@@ -21,34 +22,18 @@ const BARELY_FORGOTTEN: f64 = 0.45;
 /// The most sweeps. Costly ones stop sooner, after about that many operations in all.
 const MOST_SWEEPS: (usize, f64) = (60, 1e10);
 const FEWEST_SWEEPS_ALLOWED: usize = 8;
+/// They also go on while the particles' [drift](Tally::drift) is over the first, which chance gives one time in 28. If it
+/// is over the second when they end, the particles have been left behind.
+const ADRIFT: [f64; 2] = [1.8, 5.0];
+/// What particles keep of a lag is a bias, which adds up over the renewals. So the correlation must then fall further, by
+/// this factor. Both this and 1.8 are fitted, on a dynamic factor model of 14 parameters.
+const AFTER_LAG: f64 = 0.2;
 /// Moves that leave this correlation have failed.
 const STUCK: f64 = 0.8;
 /// Chaos is looked for when a sweep removes less correlation than this over the number of unknowns.
 const LABOURED: f64 = 1.0;
 /// Fresh draws must have this effective share.
 const LEAST_FRESH_SHARE: f64 = 0.05;
-
-/// What moves of each memory have achieved: the correlation that they removed, and how many were tried.
-struct Tally([[f64; 2]; MEMORIES.len()]);
-
-impl Tally {
-    /// Starts with independent draws as the favourite.
-    fn new() -> Self {
-        Self(MEMORIES.map(|memory| [if memory == 0.0 { 5.0 } else { 1.0 - memory }, 10.0]))
-    }
-
-    /// Picks a memory, mostly the one that does best.
-    fn pick(&self, rng: &mut impl Rng) -> usize {
-        let merits = self.0.map(|[removed, tried]| (removed / tried).powi(3));
-        let total: f64 = merits.iter().sum();
-        let mut left = rng.random::<f64>() * 1.06;
-        let picked = merits.iter().position(|merit| {
-            left -= merit / total + 0.01;
-            left < 0.0
-        });
-        picked.unwrap_or(0)
-    }
-}
 
 impl Sampler {
     pub fn renew(&mut self, replayer: &mut Replayer, target: Target, may_give_up: bool) -> Result<Option<Setback>> {
@@ -76,9 +61,8 @@ impl Sampler {
         if system.unknowns.is_empty() {
             return Ok(0.0);
         }
-        let [count, width] = self.shape();
-        let work = (count * width) as f64
-            * self.inner.work(&replayer.record.calls[..replayer.record.readings(target.cycle).end]);
+        let count = self.particles.count();
+        let work = self.work(replayer.record, target);
         let enough = FORGOTTEN.iter().find(|level| work <= level.1).map_or(BARELY_FORGOTTEN, |level| level.0);
         let most = ((MOST_SWEEPS.1 / work) as usize).clamp(FEWEST_SWEEPS_ALLOWED, MOST_SWEEPS.0);
         let mut design = Design::default();
@@ -86,20 +70,37 @@ impl Sampler {
         let mut correlation = 1.0;
         let mut sweeps = 0_usize;
         let mut proposals = Vec::new();
-        while sweeps < most && correlation >= enough {
+        let (mut lags, mut has_lagged) = (false, false);
+        while sweeps < most && (correlation >= enough * if has_lagged { AFTER_LAG } else { 1.0 } || lags) {
             // The particles tell more of the posterior's shape as they spread.
             if sweeps == 0 || sweeps == 8 {
                 design = Design::choose(&system.unknowns, &self.particles);
             }
-            if sweeps == 0 || sweeps.is_power_of_two() {
-                let fit = |half| design.fit(&system.unknowns, &self.particles, half);
-                proposals = halves(count).into_iter().rev().map(fit).collect();
+            if sweeps == 0 || sweeps.is_power_of_two() || has_lagged {
+                let rng = &mut replayer.rng();
+                let fit = |(half, own): (usize, Range<usize>)| {
+                    let guides =
+                        tally.guides(half, self.particles.select(&own.map(|k| k as u32).collect::<Vec<_>>()), rng);
+                    design.fit(&system.unknowns, &guides, 0..guides.count())
+                };
+                proposals = halves(count).into_iter().enumerate().rev().map(fit).collect();
             }
             correlation *= self.sweep(replayer, target, &mut proposals, &mut tally)?;
             sweeps += 1;
+            lags = tally.drift() > ADRIFT[0];
+            has_lagged |= lags;
         }
         self.inherited_error *= correlation;
-        self.faults.extend((correlation > STUCK).then_some(Fault::Stuck));
+        // Particles that have lagged know the posterior no better than the importance sample that led them there.
+        self.inherited_error += tally.evidence().filter(|_| has_lagged).map_or(0.0, |[_, variance]| variance);
+        self.faults.extend((correlation > STUCK || tally.drift() > ADRIFT[1]).then_some(Fault::Stuck));
+        // The product of the cycles' evidences is low wherever the particles lagged, and its error does not show that.
+        if let Some([log_evidence, variance]) = tally.evidence()
+            && (variance < self.evidence_variance
+                || (log_evidence - self.log_evidence).powi(2) > 4.0 * (variance + self.evidence_variance))
+        {
+            (self.log_evidence, self.evidence_variance) = (log_evidence, variance);
+        }
         Ok(correlation.powf(1.0 / sweeps as f64))
     }
 
@@ -113,42 +114,42 @@ impl Sampler {
     ) -> Result<f64> {
         let system = self.inner.system.clone();
         let priors = &system.unknowns;
-        let [count, width] = self.shape();
+        let count = self.particles.count();
         let mut rng = replayer.rng();
-        // Of each proposal within the bounds: its particle, its memory, and its log ratio but for the likelihood.
+        // Of each proposal within the bounds: its half and its particle, and ln(prior / proposal) before and after.
         let mut moves = Vec::with_capacity(count);
         let mut proposed = Vec::with_capacity(self.particles.values.len());
-        let mut tried = [0.0; MEMORIES.len()];
-        for (moved, proposal) in halves(count).into_iter().zip(proposals) {
+        let choices = tally.pick(count, &mut rng);
+        for (half, (moved, proposal)) in halves(count).into_iter().zip(proposals).enumerate() {
             for k in moved {
                 let mut x = column(&self.particles, k);
                 let old_prior = system.log_prior(&x);
-                let choice = tally.pick(&mut rng);
-                let [old_density, new_density] = proposal.shake(&mut x, MEMORIES[choice], &mut rng);
-                let log_ratio = system.log_prior(&x) - old_prior + old_density - new_density;
-                tried[choice] += 1.0;
-                if log_ratio.is_finite() {
-                    moves.push((k, choice, log_ratio));
+                let [old_density, new_density] = proposal.shake(&mut x, MEMORIES[choices[k]], &mut rng);
+                let [old, new] = [old_prior - old_density, system.log_prior(&x) - new_density];
+                if (new - old).is_finite() {
+                    moves.push((half, k, old, new));
                     proposed.extend(x);
+                } else {
+                    tally.proposed(half, choices[k], &x, f64::NEG_INFINITY);
                 }
             }
         }
-        tally.0.iter_mut().zip(tried).for_each(|(entry, tried)| entry[1] += tried);
         if moves.is_empty() {
             return Ok(1.0);
         }
 
-        let unknowns = transposed(&proposed, priors.len());
-        let new = Filters::replay(replayer, &mut self.inner, &unknowns, [moves.len(), width], target.cycle)?;
+        let fresh = self.replay(replayer, Particles::even(transposed(&proposed, priors.len()), moves.len()), target)?;
         let mut removed = 0.0;
-        for (n, (&(k, choice, log_ratio), x)) in moves.iter().zip(proposed.chunks(priors.len())).enumerate() {
-            if rng.random::<f64>().ln() < log_ratio + new.tempered(n, target) - self.filters.tempered(k, target) {
+        for (n, (&(half, k, old, new), x)) in moves.iter().zip(proposed.chunks(priors.len())).enumerate() {
+            let [old, new] = [old + self.filters.tempered(k, target), new + fresh.tempered(n, target)];
+            tally.proposed(half, choices[k], x, new);
+            if rng.random::<f64>().ln() < new - old {
                 self.particles.values.chunks_mut(count).zip(x).for_each(|(row, &x)| row[k] = x);
-                self.filters.lanes.copy_filter(k, &new.lanes, n);
-                self.filters.before[k] = new.before[n];
-                self.filters.after[k] = new.after[n];
-                tally.0[choice][0] += 1.0 - MEMORIES[choice];
-                removed += 1.0 - MEMORIES[choice];
+                self.filters.lanes.copy_filter(k, &fresh.lanes, n);
+                self.filters.before[k] = fresh.before[n];
+                self.filters.after[k] = fresh.after[n];
+                tally.accepted(choices[k], new - old);
+                removed += 1.0 - MEMORIES[choices[k]];
             }
         }
         Ok(1.0 - removed / count as f64)

@@ -2,9 +2,10 @@
 
 use rand::{Rng, RngExt};
 
-use super::inner::Action;
+use super::inner::{Action, Inner};
 use super::record::Record;
-use super::sampler::Sampler;
+use crate::backend::replay::Lanes;
+use crate::filter::Particles;
 use crate::filter::particles::resample;
 use crate::filter::residuals;
 use crate::model::program::Leaf;
@@ -16,20 +17,27 @@ const TAIL_STRIDE: usize = 4;
 /// The draws cannot tell how far a reading lies beyond this many sds.
 const EDGE: f64 = 2.0;
 
-/// Randomised quantile residuals (Dunn and Smyth 1996) of the latest cycle's readings, before the update.
-pub fn of_forecast(sampler: &Sampler, record: &Record, rng: &mut impl Rng) -> Vec<f32> {
+/// Randomised quantile residuals (Dunn and Smyth 1996) of the latest cycle's readings, from the filters before
+/// the update and their weighted `unknowns`.
+pub fn of_forecast(
+    inner: &Inner,
+    lanes: &Lanes,
+    unknowns: &Particles,
+    record: &Record,
+    rng: &mut impl Rng,
+) -> Vec<f32> {
     let calls = &record.calls[record.readings(record.cycles() - 1)];
     if calls.is_empty() {
         return Vec::new();
     }
-    let chosen = resample(&sampler.forecast_weights(), DRAWS, rng);
-    let states = sampler.inner.draws(&sampler.filters.lanes, &chosen, rng);
-    let count = sampler.particles.count();
+    let chosen = resample(&unknowns.weights, DRAWS, rng);
+    let states = inner.draws(lanes, &chosen, rng);
+    let count = unknowns.count();
     let mut scratch = Vec::new();
     let mut residuals = Vec::with_capacity(calls.len());
     for call in calls {
         let Action::Read(read) = record.actions[call.routine as usize] else { continue };
-        let (distribution, program) = &sampler.inner.system.channels[read.channel as usize];
+        let (distribution, program) = &inner.system.channels[read.channel as usize];
         if *distribution == Distribution::Written {
             continue;
         }
@@ -37,7 +45,7 @@ pub fn of_forecast(sampler: &Sampler, record: &Record, rng: &mut impl Rng) -> Ve
         for (n, &k) in chosen.iter().enumerate() {
             let leaf = |leaf| match leaf {
                 Leaf::State(tap) => states[tap.variable as usize * DRAWS + n],
-                Leaf::Parameter(p) => sampler.particles.values[p as usize * count + k as usize],
+                Leaf::Parameter(p) => unknowns.values[p as usize * count + k as usize],
                 given => call.given(given, 0, &record.inputs),
             };
             let mut outputs = program.evaluate(&mut scratch, leaf);
@@ -49,7 +57,7 @@ pub fn of_forecast(sampler: &Sampler, record: &Record, rng: &mut impl Rng) -> Ve
         }
         let [mean, variance] = pooled(predictions.iter().map(|&(_, mean, variance)| [mean, variance]));
         let by_moments = (call.value - mean) / variance.sqrt();
-        let is_plain = sampler.inner.system.is_normal(read);
+        let is_plain = inner.system.is_normal(read);
         let residual = if is_plain {
             by_moments
         } else {

@@ -1,9 +1,13 @@
 //! Particles of the unknowns, each with a filter of the state (Chopin, Jacob and Papaspiliopoulos 2013).
 
+use rand::Rng;
+
 use super::audit::Tilt;
 use super::fault::Fault;
 use super::inner::Inner;
+use super::population::Cohort;
 use super::proposal::dealt;
+use super::record::Record;
 use super::replayer::Replayer;
 use crate::backend::replay::Lanes;
 use crate::error::Result;
@@ -78,11 +82,15 @@ impl Filters {
 }
 
 pub struct Sampler {
+    /// With a `cohort`, it only has the unknowns' priors.
     pub inner: Inner,
+    pub cohort: Option<Cohort>,
     pub particles: Particles,
     pub filters: Filters,
     /// Of all the readings so far.
     pub log_evidence: f64,
+    /// Its variance at the last renewal.
+    pub evidence_variance: f64,
     /// The variance of a mean, over the posterior's, that the particles keep from before their last renewal.
     pub inherited_error: f64,
     /// What corrects an approximate filter's weights for the report.
@@ -98,16 +106,44 @@ impl Sampler {
         let particles = inner.system.prior_draws(count, &mut replayer.rng());
         let mut lanes = Lanes::zeros(count, width, inner.layout.slots());
         replayer.run(&mut inner, &particles.values, &mut lanes, 0..1)?;
-        let filters = Filters { lanes, ..Filters::default() };
-        Ok(Self {
+        Ok(Self::new(inner, None, particles, Filters { lanes, ..Filters::default() }))
+    }
+
+    /// At the prior of a population, with so many particles.
+    pub fn of_cohort(inner: Inner, cohort: Cohort, count: usize, rng: &mut impl Rng) -> Self {
+        let particles = inner.system.prior_draws(count, rng);
+        let lanes = Lanes::zeros(count, 1, cohort.visits.len());
+        Self::new(inner, Some(cohort), particles, Filters { lanes, before: vec![0.0; count], after: vec![0.0; count] })
+    }
+
+    fn new(inner: Inner, cohort: Option<Cohort>, particles: Particles, filters: Filters) -> Self {
+        Self {
             inner,
+            cohort,
             particles,
             filters,
             log_evidence: 0.0,
+            evidence_variance: 0.0,
             inherited_error: 0.0,
             tilt: Tilt::default(),
             faults: Vec::new(),
-        })
+        }
+    }
+
+    /// Fresh filters for other values of the unknowns, up to a target's cycle.
+    pub fn replay(&mut self, replayer: &mut Replayer, unknowns: Particles, target: Target) -> Result<Filters> {
+        let shape = [unknowns.count(), self.filters.lanes.width];
+        match &mut self.cohort {
+            Some(cohort) => cohort.replay(replayer, unknowns, cohort.rung, target),
+            None => Filters::replay(replayer, &mut self.inner, &unknowns.values, shape, target.cycle),
+        }
+    }
+
+    /// Roughly the operations that this takes for all the particles.
+    pub fn work(&self, record: &Record, target: Target) -> f64 {
+        let [count, width] = self.shape();
+        let alone = || self.inner.work(&record.calls[..record.readings(target.cycle).end]);
+        (count * width) as f64 * self.cohort.as_ref().map_or_else(alone, |cohort| cohort.work(record))
     }
 
     /// The particles' weights and the log evidence, with the tilt.
@@ -133,19 +169,31 @@ impl Sampler {
             .count())
     }
 
-    /// The particles' weights, without those that overflowed in the forecast.
-    pub fn forecast_weights(&self) -> Vec<f64> {
+    /// The particles, with no weight for those that overflowed in the forecast.
+    pub fn survivors(&self) -> Particles {
         let alive = |(weight, log): (&f64, &f64)| if log.is_finite() { *weight } else { 0.0 };
         let weights: Vec<f64> = self.particles.weights.iter().zip(&self.filters.before).map(alive).collect();
         let total: f64 = weights.iter().sum();
-        weights.iter().map(|weight| weight / total.max(f64::MIN_POSITIVE)).collect()
+        let weights = weights.iter().map(|weight| weight / total.max(f64::MIN_POSITIVE)).collect();
+        Particles { values: self.particles.values.clone(), weights }
     }
 
     /// Takes in a cycle's readings, after its forecast. Unless it `may_give_up`, no model is [`Setback::Wild`].
     pub fn update(&mut self, replayer: &mut Replayer, cycle: usize, may_give_up: bool) -> Result<Option<Setback>> {
         let calls = replayer.record.readings(cycle);
         self.filters.after = replayer.run(&mut self.inner, &self.particles.values, &mut self.filters.lanes, calls)?;
-        let can_move = replayer.record.is_whole && !self.inner.system.unknowns.is_empty();
+        self.weigh(replayer, cycle, true, may_give_up)
+    }
+
+    /// Weighs the particles by what their filters have gained, in stages if it `may_temper`, and renews them if need be.
+    pub fn weigh(
+        &mut self,
+        replayer: &mut Replayer,
+        cycle: usize,
+        may_temper: bool,
+        may_give_up: bool,
+    ) -> Result<Option<Setback>> {
+        let can_move = may_temper && replayer.record.is_whole && !self.inner.system.unknowns.is_empty();
         let mut share = 0.0;
         for stage in 1.. {
             let left = 1.0 - share;
@@ -209,7 +257,15 @@ impl Sampler {
         self.inherited_error + self.particles.weights.iter().map(|weight| weight * weight).sum::<f64>()
     }
 
+    /// That of the log evidence. Since the last renewal it has been the mean of the weights, whose squared coefficient of
+    /// variation is 1 / share − 1.
+    pub fn squared_evidence_error(&self) -> f64 {
+        let of_a_mean = self.inherited_error + 1.0 / self.particles.count() as f64;
+        self.evidence_variance + (1.0 / effective_share(&self.particles.weights) - 1.0).max(0.0) * of_a_mean
+    }
+
     pub fn resample(&mut self, replayer: &mut Replayer) {
+        self.evidence_variance = self.squared_evidence_error();
         self.inherited_error = self.squared_error();
         let parents = resample(&self.particles.weights, self.particles.count(), &mut replayer.rng());
         let parents = dealt(&parents, &self.particles);
@@ -222,6 +278,7 @@ impl Sampler {
         let Some((weights, log_total)) = normalise(log_ratios) else { return false };
         self.log_evidence = log_total - (weights.len() as f64).ln();
         self.inherited_error = 0.0;
+        self.evidence_variance = 0.0;
         self.tilt = Tilt::default();
         self.particles.weights = weights;
         true

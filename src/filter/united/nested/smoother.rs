@@ -15,7 +15,6 @@ use crate::backend::random::Key;
 use crate::backend::replay::{BLOCK, Lanes, Replay, Routine};
 use crate::error::Result;
 use crate::filter::{Particles, Problem};
-use crate::model::program::Leaf;
 
 /// The particles that are smoothed, at most.
 const PARTICLES: usize = 512;
@@ -31,7 +30,7 @@ type Derive<'a> = &'a mut dyn FnMut(usize, &Lanes);
 /// Filters that also remember how they came to be where they are: a normal one keeps a copy of its
 /// state from before each cycle, and a particle filter each member's parent.
 pub struct Smoother {
-    inner: Inner,
+    pub inner: Inner,
     backward: Option<Routine>,
     /// The unknowns of the filters in `groups`.
     unknowns: Vec<f64>,
@@ -40,14 +39,17 @@ pub struct Smoother {
 
 /// Some filters, after each of their last few cycles.
 #[derive(Default)]
-struct Group {
-    history: VecDeque<Lanes>,
+pub struct Group {
+    pub history: VecDeque<Lanes>,
     /// The cycles that they have taken.
     cycles: usize,
 }
 
 /// The bytes that a past cycle takes, if all groups are kept.
 pub fn bytes_a_cycle(problem: &Problem) -> u64 {
+    if super::population::suits(problem) {
+        return 0;
+    }
     let system = System::new(problem, Variant::default());
     let kind = choice::Kind::first(problem, &system);
     let smoother = Smoother::new(problem, &kind.inner(problem));
@@ -115,9 +117,9 @@ impl Smoother {
                 }
             };
             let derive = (derived > 0).then_some(&mut derive as Derive);
-            match &self.backward {
-                Some(routine) => self.pass_back(on.backend, routine, &group, &particles, &mut marginals, derive)?,
-                None => self.trace_back(&group, &particles, &mut marginals, derive),
+            match self.inner.has_particles {
+                false => self.pass_back(on.backend, &group, &particles, &mut marginals, derive)?,
+                true => self.trace_back(&group, &particles, &mut marginals, derive),
             }
             if keep {
                 self.groups[n] = group;
@@ -140,25 +142,17 @@ impl Smoother {
         let count = particles.count();
         let chosen: Vec<u32> = (0..count * draws).map(|n| (n / draws) as u32).collect();
         let states = self.inner.draws(smoothed, &chosen, &mut key.rng());
-        let moment = record.moment(cycle);
-        let mut scratch = Vec::new();
-        for (n, &k) in chosen.iter().enumerate() {
-            let leaf = |leaf| match leaf {
-                Leaf::State(tap) => states[tap.variable as usize * chosen.len() + n],
-                Leaf::Parameter(p) => particles.values[p as usize * count + k as usize],
-                // No call so far has needed the inputs.
-                Leaf::Input(_) if record.inputs.is_empty() => f64::NAN,
-                given => moment.given(given, 0, &record.inputs),
-            };
-            let values = self.inner.system.quantities.evaluate(&mut scratch, leaf);
-            for (marginal, value) in quantities.iter_mut().zip(values).filter(|(_, value)| value.abs() < 1e150) {
+        let rows =
+            self.inner.system.quantities_of(&states, &particles.select(&chosen), record.moment(cycle), &record.inputs);
+        for (marginal, row) in quantities.iter_mut().zip(rows.chunks(chosen.len())) {
+            for (&value, &k) in row.iter().zip(&chosen).filter(|(value, _)| value.abs() < 1e150) {
                 marginal.add(particles.weights[k as usize], [value, 0.0]);
             }
         }
     }
 
     /// Takes a group to the end of the record, and keeps its cycles from `first` on.
-    fn advance(
+    pub fn advance(
         &mut self,
         on: &mut Setting,
         group: &mut Group,
@@ -174,7 +168,7 @@ impl Smoother {
         while group.cycles < record.cycles() {
             let cycle = group.cycles;
             let mut calls = if cycle == 0 { vec![Record::START, Record::MARK] } else { vec![Record::MARK] };
-            calls.extend(&record.calls[record.forecast(cycle).start..record.readings(cycle).end]);
+            calls.extend(record.calls_of(cycle));
             let fresh = || Lanes::zeros(particles.count(), width, self.inner.layout.slots());
             let mut lanes = group.history.back().cloned().unwrap_or_else(fresh);
             if self.inner.has_particles {
@@ -194,11 +188,19 @@ impl Smoother {
         Ok(())
     }
 
+    /// See [`Inner::backward`].
+    pub fn step_back(&self, backend: &mut dyn Backend, pair: &mut Lanes) -> Result<()> {
+        let routines = self.backward.as_slice();
+        backend.replay(
+            pair,
+            &Replay { routines, calls: &[Record::START], inputs: &[], parameters: &[], parts: &[], key: Key([0; 2]) },
+        )
+    }
+
     /// The Rauch-Tung-Striebel pass. `marginals` are for the group's first cycles.
     fn pass_back(
         &self,
         backend: &mut dyn Backend,
-        routine: &Routine,
         group: &Group,
         particles: &Particles,
         marginals: &mut [Vec<Marginal>],
@@ -206,9 +208,6 @@ impl Smoother {
     ) -> Result<()> {
         let slots = self.inner.layout.slots();
         let mut pair = Lanes::zeros(particles.count(), 1, 2 * slots);
-        let routines = std::slice::from_ref(routine);
-        let step =
-            Replay { routines, calls: &[Record::START], inputs: &[], parameters: &[], parts: &[], key: Key([0; 2]) };
         for (n, filtered) in group.history.iter().enumerate().rev() {
             if n + 1 == group.history.len() {
                 pair.blocks[slots..].copy_from_slice(&filtered.blocks);
@@ -226,7 +225,7 @@ impl Smoother {
             }
             if n > 0 {
                 pair.blocks[..slots].copy_from_slice(&filtered.blocks);
-                backend.replay(&mut pair, &step)?;
+                self.step_back(backend, &mut pair)?;
             }
         }
         Ok(())

@@ -5,11 +5,13 @@ use rand::Rng;
 use super::choice::Kind;
 use super::inner::Source;
 use super::sampler::{Filters, Sampler};
+use crate::backend::random::Purpose;
 use crate::backend::replay::{BLOCK, Lanes};
 use crate::error::Result;
 use crate::filter::archive::{Archive, misfit};
-use crate::filter::engine::Marginals;
-use crate::filter::{Particles, Problem};
+use crate::filter::engine::{Analysis, Belief, Cycle, Engine, Marginals};
+use crate::filter::particles::effective_share;
+use crate::filter::{Health, Particles, Problem};
 
 /// With no unknown there are few filters, and each gives many draws of a parameter that drifts.
 pub const LEAST_DRAWS: usize = 2048;
@@ -40,6 +42,23 @@ pub fn marginals(variables: &[Marginal]) -> Marginals {
 }
 
 impl Sampler {
+    /// Ends a cycle: raises its doubts, and hands over the parameters. `reported` is the evidence that earlier cycles gave.
+    pub fn report(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle, reported: &mut f64) -> Analysis {
+        for fault in std::mem::take(&mut self.faults) {
+            let time = engine.problem.axis.label(cycle.observed.time);
+            engine.doubt(fault.kind(), || fault.explain(&time));
+        }
+        let (weights, log_evidence) = self.posterior();
+        belief.particles = self.parameters(&weights, &mut engine.key(Purpose::Analysis, cycle.number).rng());
+        Analysis {
+            in_f64: true,
+            // An audit or a change of inner filter revises the evidence, and this cycle takes up the difference.
+            log_likelihood: log_evidence - std::mem::replace(reported, log_evidence),
+            health: Health { effective_share: Some(effective_share(&weights)), ..Health::default() },
+            ..Analysis::default()
+        }
+    }
+
     /// The first `size` variables, with what the unknowns' uncertainty adds.
     pub fn state(&self, weights: &[f64], size: usize) -> Marginals {
         let variable = |v: usize| {
@@ -93,8 +112,13 @@ impl Sampler {
         archive.growing("inner moments", &mut moments)?;
         archive.growing("unknowns", &mut self.particles.values)?;
         archive.growing("weights", &mut self.particles.weights)?;
+        let mut totals = std::mem::take(&mut self.filters.after);
+        if self.cohort.is_some() {
+            archive.fixed("log-likelihoods", &mut totals)?;
+        }
         self.tilt.archive(archive)?;
         archive.number("log evidence", &mut self.log_evidence)?;
+        archive.number("evidence variance", &mut self.evidence_variance)?;
         archive.number("inherited error", &mut self.inherited_error)?;
 
         let stored = *Kind::ALL.get(shape[0] as usize).ok_or_else(misfit)?;
@@ -104,14 +128,14 @@ impl Sampler {
         let lanes = Lanes {
             filters: self.particles.count(),
             width: shape[1] as usize,
-            slots: self.inner.layout.slots(),
+            slots: self.cohort.as_ref().map_or(self.inner.layout.slots(), |cohort| cohort.visits.len()),
             blocks: blocks.as_chunks().0.to_vec(),
             moments: moments.as_chunks().0.to_vec(),
         };
         let fits = lanes.blocks.len()
             == lanes.filters.saturating_mul(lanes.width).div_ceil(BLOCK).saturating_mul(lanes.slots)
             && self.particles.values.len() == lanes.filters * self.inner.system.unknowns.len();
-        self.filters = Filters { lanes, ..Filters::default() };
+        self.filters = Filters { lanes, before: Vec::new(), after: totals };
         if fits { Ok(()) } else { Err(misfit()) }
     }
 }

@@ -23,6 +23,8 @@ pub struct Inner {
     pub system: Arc<System>,
     pub layout: Layout,
     pub has_particles: bool,
+    /// Whether the last slot has the latest reading's [miss](particle::miss).
+    notes_misses: bool,
     /// One for each of the record's actions, as far as they have been asked for.
     pub routines: Vec<Routine>,
 }
@@ -30,13 +32,20 @@ pub struct Inner {
 impl Inner {
     pub fn normal(system: Arc<System>) -> Self {
         let layout = Layout::new(&system, |size| size * (size + 1) / 2);
-        Self { system, layout, has_particles: false, routines: Vec::new() }
+        Self { system, layout, has_particles: false, notes_misses: false, routines: Vec::new() }
+    }
+
+    /// For a system whose unknowns decide the state.
+    pub fn noting_misses(system: Arc<System>) -> Self {
+        let mut inner = Self { notes_misses: true, ..Self::normal(system) };
+        inner.layout.parts[0].end += 1;
+        inner
     }
 
     /// With `traced`, each uncertain part has a spare slot, which resampling carries along.
     pub fn particle(system: Arc<System>, traced: bool) -> Self {
         let layout = Layout::new(&system, |_| usize::from(traced));
-        Self { system, layout, has_particles: true, routines: Vec::new() }
+        Self { system, layout, has_particles: true, notes_misses: false, routines: Vec::new() }
     }
 
     /// Builds the routines of the actions that are new.
@@ -45,7 +54,7 @@ impl Inner {
             let algebra = Algebra::default();
             let system = &*self.system;
             let layout = &self.layout;
-            let stores = match (action, self.has_particles) {
+            let mut stores = match (action, self.has_particles) {
                 (Action::Move(n), true) => {
                     particle::transition(&algebra, system, layout, &system.transitions[n as usize])
                 }
@@ -55,6 +64,9 @@ impl Inner {
                 (Action::Read(read), true) => particle::read(&algebra, system, layout, read),
                 (Action::Read(read), false) => kalman::read(&algebra, system, layout, read),
             };
+            if let (Action::Read(read), true) = (action, self.notes_misses) {
+                stores.push((layout.slots() - 1, particle::miss(&algebra, system, layout, read)));
+            }
             let plain = Routine::storing(&algebra, &stores);
             self.routines.push(match system.solver().filter(|_| action == Action::STEP) {
                 Some(solver) => {

@@ -3,9 +3,11 @@
 use super::density::log_density;
 use super::layout::{Layout, OVERFLOW};
 use super::system::{Edge, Read, System, Transition};
+use crate::backend::replay::Call;
 use crate::model::algebra::{Algebra, Term};
 use crate::model::likelihood::Prediction;
 use crate::model::program::Leaf;
+use crate::model::{Censoring, Distribution};
 
 /// New values for slots.
 pub type Stores<'a> = Vec<(usize, Term<'a>)>;
@@ -47,4 +49,19 @@ pub fn read<'a>(algebra: &'a Algebra, system: &System, layout: &Layout, read: Re
     let prediction = Prediction::new(&algebra.at(program, |v| algebra.state(layout.variables[v])));
     let weight = layout.weight(system.part_of(read.channel));
     vec![(weight, algebra.state(weight) + log_density(*distribution, read, prediction))]
+}
+
+/// A reading's distance from its prediction, such that its log density falls about as half its square.
+pub fn miss<'a>(algebra: &'a Algebra, system: &System, layout: &Layout, read: Read) -> Term<'a> {
+    let (distribution, program) = &system.channels[read.channel as usize];
+    let prediction = Prediction::new(&algebra.at(program, |v| algebra.state(layout.variables[v])));
+    if read.censoring != Censoring::None {
+        return (-2.0 * log_density(*distribution, read, prediction)).positive_part().sqrt();
+    }
+    let miss = distribution.rough_miss(algebra.leaf(Call::VALUE), prediction);
+    if *distribution != Distribution::Student {
+        return miss;
+    }
+    let size = ((prediction.shape + 1.0) * (1.0 + miss.square() / prediction.shape).ln()).sqrt();
+    miss.choose(size, -size)
 }

@@ -11,7 +11,7 @@ use crate::backend::replay::Call;
 use crate::filter::prior::JointPrior;
 use crate::filter::{ParameterPrior, Particles, Problem};
 use crate::model::algebra::{Algebra, Term};
-use crate::model::program::{Binary, Leaf, Node, Program, Ternary, Unary};
+use crate::model::program::{Binary, Leaf, Node, Program, Ternary};
 use crate::model::{Censoring, Channel, Distribution, Integrator, Model, Reading, Solver, Update};
 
 /// What a call does to a filter.
@@ -255,6 +255,24 @@ impl System {
         self.joint.log_density(&self.priors, &all)
     }
 
+    /// A row for each derived quantity, from rows of draws of the `states` and their `unknowns`, at a call's `moment`.
+    pub fn quantities_of(&self, states: &[f64], unknowns: &Particles, moment: Call, inputs: &[f64]) -> Vec<f64> {
+        let count = unknowns.count();
+        let mut rows = vec![0.0; self.quantities.outputs.len() * count];
+        let mut scratch = Vec::new();
+        for k in 0..count {
+            let values = self.quantities.evaluate(&mut scratch, |leaf| match leaf {
+                Leaf::State(tap) => states[tap.variable as usize * count + k],
+                Leaf::Parameter(p) => unknowns.values[p as usize * count + k],
+                // No call so far has needed the inputs.
+                Leaf::Input(_) if inputs.is_empty() => f64::NAN,
+                given => moment.given(given, 0, inputs),
+            });
+            rows.chunks_mut(count).zip(values).for_each(|(row, value)| row[k] = value);
+        }
+        rows
+    }
+
     /// Whether the unknowns alone decide the state.
     pub fn is_deterministic(&self) -> bool {
         self.parts.len() == 1
@@ -282,19 +300,16 @@ impl System {
 
     /// For each node, whether it reads something uncertain.
     pub fn varying(&self, program: &Program) -> Vec<bool> {
-        program.reading(|leaf| matches!(leaf, Leaf::State(tap) if self.homes[tap.variable as usize].0 > 0))
+        program.reading(|leaf| self.is_uncertain(leaf))
+    }
+
+    fn is_uncertain(&self, leaf: Leaf) -> bool {
+        matches!(leaf, Leaf::State(tap) if self.homes[tap.variable as usize].0 > 0)
     }
 
     /// Whether the outputs are linear in all that is uncertain.
     pub fn is_linear(&self, program: &Program) -> bool {
-        let varying = self.varying(program);
-        let varies = |id: u32| varying[id as usize];
-        program.nodes.iter().zip(&varying).all(|(node, &varying)| match *node {
-            Node::Leaf(_) | Node::Unary(Unary::Neg, _) | Node::Binary(Binary::Add | Binary::Sub, ..) => true,
-            Node::Binary(Binary::Mul, a, b) => !(varies(a) && varies(b)),
-            Node::Binary(Binary::Div, _, test) | Node::Ternary(Ternary::If, test, ..) => !varies(test),
-            _ => !varying,
-        })
+        program.is_linear_in(|leaf| self.is_uncertain(leaf))
     }
 
     /// Whether a reading is normal, with an sd that the unknowns decide.
