@@ -8,8 +8,8 @@
 //! λ = Σ g(z² − 1) / (Σ g² + 2 / prior variance)
 //! ```
 //!
-//! A row's s is a running value plus the λ of the readings nearby. The running value follows the λ of all of them,
-//! and a block whose own λ stays far above that adds to it.
+//! A row's s is a running value, which follows the λ of all the readings. A block whose own λ stays far above that
+//! adds to it. Where the model is not linear, errors burst out at one place, so this cycle's λ nearby is added too.
 
 use std::sync::LazyLock;
 
@@ -48,13 +48,14 @@ pub struct Relaxation {
     pub learned: f64,
     /// Whether it answers to the innovations.
     adapts: bool,
+    is_linear: bool,
 }
 
 /// What an uninformed variable lost was chance, and all comes back.
 static RELAXED: LazyLock<Formula> = LazyLock::new(|| {
-    Formula::new(|[before, after, score, information, informed, running, added, adapts, weight]| {
+    Formula::new(|[before, after, score, information, informed, running, added, adapts, bursts, weight]| {
         let shortfall = score / (information + 2.0 / INFLATION.prior_variance);
-        let share = (running + adapts * (added + shortfall)).max(0.0).min(INFLATION.most);
+        let share = (running + adapts * (added + bursts * shortfall)).max(0.0).min(INFLATION.most);
         let kept = after.min(before - after).if_positive(after / before, 1.0);
         let factor = informed.if_positive(1.0 + share * (1.0 - kept), 1.0 / kept).sqrt();
         Outputs { stored: vec![factor], summed: vec![weight * factor] }
@@ -77,7 +78,12 @@ pub fn added<'f>(before: Term<'f>, score: Term<'f>, information: Term<'f>) -> Te
 impl Relaxation {
     /// That for the sampling error alone.
     pub fn least(members: usize) -> Self {
-        Self { least: (INFLATION.sampling / (members - 1) as f64).min(1.0), learned: 0.0, adapts: false }
+        Self {
+            least: (INFLATION.sampling / (members - 1) as f64).min(1.0),
+            learned: 0.0,
+            adapts: false,
+            is_linear: false,
+        }
     }
 
     /// `learned` is the last cycle's, and `all` sums this cycle's innovations.
@@ -87,7 +93,7 @@ impl Relaxation {
         let shortfall = (all.score - allowed * all.information) / (all.information + 2.0 / INFLATION.prior_variance);
         // A variance can be too wide only by all of it. The same bound above keeps one bad cycle from lingering.
         let learned = learned + INFLATION.rate * shortfall.min(1.0);
-        Self { least, learned: learned.min(INFLATION.most - least).max(0.0), adapts: true }
+        Self { least, learned: learned.min(INFLATION.most - least).max(0.0), adapts: true, is_linear }
     }
 
     /// Each row's factor, from its variance before and after the analysis, and the parts of their
@@ -109,6 +115,7 @@ impl Relaxation {
             Operand::Same(self.least + self.learned),
             Operand::ByBlock(added),
             Operand::Same(f64::from(self.adapts)),
+            Operand::Same(f64::from(!self.is_linear)),
             Operand::Same(1.0 / engine.problem.model.rows() as f64),
         ];
         engine.map_rows(&RELAXED, &operands)
