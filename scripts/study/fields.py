@@ -10,8 +10,8 @@ MODELS = Path(__file__).parent / "models"
 SEEDS = 10
 
 
-def model(name: str, note: str, *changes: str) -> Case:
-    return Case(str(MODELS / f"{name}.toml"), changes, note)
+def model(name: str, note: str) -> Case:
+    return Case(str(MODELS / f"{name}.toml"), (), note)
 
 
 # Each with its number of members. The field filter's constants are fitted on these.

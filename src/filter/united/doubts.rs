@@ -66,8 +66,9 @@ impl Local {
 
         // The innovations set the spread of what is read. Any other variable may be biased to make up for the model.
         let is_read = |v: usize| model.channels.iter().flat_map(|own| &own.taps).any(|tap| tap.variable as usize == v);
-        let mut unread = (0..model.declared().len()).filter(|&v| self.informed[v] > 0.0 && !is_read(v));
-        if let Some(v) = (self.learned.relaxation > LIMITS.relaxation).then(|| unread.next()).flatten() {
+        if self.learned.relaxation > LIMITS.relaxation
+            && let Some(v) = (0..model.declared().len()).find(|&v| self.informed[v] > 0.0 && !is_read(v))
+        {
             engine.doubt("unread", || {
                 format!(
                     "The forecasts keep missing by far more than the model allows. The spread has been widened to fit \

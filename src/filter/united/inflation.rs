@@ -20,8 +20,8 @@ use crate::error::Result;
 use crate::filter::engine::Engine;
 use crate::filter::vectors::Results;
 
-/// Fitted on the study of `docs/accuracy.md`, without the models that it keeps apart. Halving or doubling one moves
-/// no error there by 3%, except that a wrong model needs `most` over 2. With 8 members, twice `sampling` costs 10%.
+/// Fitted on the study of `docs/accuracy.md`, without the models that it keeps apart. The errors there depend little on
+/// them, except that a wrong model needs `most` over 2. With 8 members, twice `sampling` costs about 10%.
 struct Constants {
     /// The least running value, times J − 1. The gain's sampling error costs a variance of order 1/(J − 1) twice: the
     /// members lose it, and their mean's error gains it (Sacher and Bartello 2008).

@@ -250,13 +250,13 @@ impl Method for Nested {
         let error = if self.sampler.inner.system.unknowns.is_empty() {
             (state::LEAST_DRAWS as f64).powf(-0.5)
         } else {
-            self.sampler.squared_error().sqrt().hypot(self.sampler.tilt.errors[1])
+            self.sampler.mean_error()
         };
         Some(vec![error; self.sampler.inner.system.sources.len()])
     }
 
     fn evidence_error(&self) -> Option<f64> {
-        Some(self.sampler.squared_evidence_error().sqrt().hypot(self.sampler.tilt.errors[0]))
+        Some(self.sampler.evidence_error())
     }
 
     fn paths(&mut self, engine: &mut Engine, draws: usize, key: Key) -> Result<Option<Past>> {

@@ -264,6 +264,16 @@ impl Sampler {
         self.evidence_variance + (1.0 / effective_share(&self.particles.weights) - 1.0).max(0.0) * of_a_mean
     }
 
+    /// The Monte Carlo error of a mean in posterior sds, with the tilt's own.
+    pub fn mean_error(&self) -> f64 {
+        self.squared_error().sqrt().hypot(self.tilt.errors[1])
+    }
+
+    /// The same for the log evidence.
+    pub fn evidence_error(&self) -> f64 {
+        self.squared_evidence_error().sqrt().hypot(self.tilt.errors[0])
+    }
+
     pub fn resample(&mut self, replayer: &mut Replayer) {
         self.evidence_variance = self.squared_evidence_error();
         self.inherited_error = self.squared_error();

@@ -306,12 +306,12 @@ impl Method for Population {
     }
 
     fn monte_carlo_error(&self, _: &Belief) -> Option<Vec<f64>> {
-        let error = self.sampler.squared_error().sqrt().hypot(self.sampler.tilt.errors[1]);
+        let error = self.sampler.mean_error();
         Some(vec![error; self.one.parameters.len()])
     }
 
     fn evidence_error(&self) -> Option<f64> {
-        Some(self.sampler.squared_evidence_error().sqrt().hypot(self.sampler.tilt.errors[0]))
+        Some(self.sampler.evidence_error())
     }
 
     fn paths(&mut self, engine: &mut Engine, draws: usize, key: Key) -> Result<Option<Past>> {
