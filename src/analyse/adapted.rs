@@ -4,7 +4,7 @@ use std::f64::consts::TAU;
 use std::ops::Range;
 
 use super::layout::Layout;
-use crate::analysis::members::{Members, Stage, Values};
+use crate::analysis::members::{Members, Stage, Values, Written, with_vector};
 use crate::backend::blocks::Real;
 use crate::error::Result;
 
@@ -52,10 +52,8 @@ impl Members for Adapted<'_> {
 
     fn read(&self, stage: Stage, variable: usize, spans: &[Range<usize>], into: &mut Values) -> Result<()> {
         self.stored.read(stage, variable, spans, into)?;
-        match (&self.layout.details[variable].mask, &mut *into) {
-            (Some(mask), Values::Single(values)) => self.mask(&mask.is_live, spans, values),
-            (Some(mask), Values::Double(values)) => self.mask(&mask.is_live, spans, values),
-            (None, _) => {}
+        if let Some(mask) = &self.layout.details[variable].mask {
+            with_vector!(&mut *into, values => self.mask(&mask.is_live, spans, values));
         }
         let Some((_, period)) = self.period(variable) else { return Ok(()) };
         // In single precision, a turn there and back would round a value that no reading changes.
@@ -76,11 +74,12 @@ impl Members for Adapted<'_> {
         Ok(())
     }
 
-    fn write(&self, variable: usize, spans: &[Range<usize>], values: &Values) -> Result<u64> {
+    fn write(&self, variable: usize, spans: &[Range<usize>], values: &Values) -> Result<Written> {
         match (self.period(variable), values) {
             (Some((least, period)), Values::Double(values)) => {
                 let wrapped = values.iter().map(|x| x - period * ((x - least) / period).floor());
-                self.stored.write(variable, spans, &Values::Double(wrapped.collect()))
+                let written = self.stored.write(variable, spans, &Values::Double(wrapped.collect()))?;
+                Ok(Written { are_rounded: true, ..written })
             }
             _ => self.stored.write(variable, spans, values),
         }

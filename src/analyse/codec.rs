@@ -2,6 +2,7 @@
 
 use netcdf_reader::NcVariable;
 
+use crate::analysis::members::Written;
 use crate::backend::blocks::Real;
 use crate::backend::cpu::blocks::vectorised;
 use crate::observations::arrays::{Coding, Kind, Scalar, stored_as};
@@ -123,12 +124,11 @@ impl Codec {
         }
     }
 
-    /// Changes the prior's bytes, except where a value is masked or the same. Returns how many values were beyond what
-    /// can be stored, and were cut.
-    pub fn encode_over<T: Real>(&self, values: &[T], bytes: &mut [u8]) -> u64 {
+    /// Changes the prior's bytes, except where a value is masked or the same.
+    pub fn encode_over<T: Real>(&self, values: &[T], bytes: &mut [u8]) -> Written {
         /// Most of a run this long is either all masked or all plain values.
         const RUN: usize = 32;
-        let mut cut = 0;
+        let mut written = Written::default();
         let mut encoded = [0; 8 * RUN];
         for (values, bytes) in values.chunks(RUN).zip(bytes.chunks_mut(RUN * self.scalar.bytes)) {
             if self.encode(values, &mut encoded) {
@@ -139,10 +139,10 @@ impl Codec {
                 if !f64::is_nan(value) && value != self.value(bytes, n) {
                     let (stored, fits) = self.coding.stored(value, self.scalar.get(bytes, n), self.scalar);
                     self.scalar.set(bytes, n, stored);
-                    cut += u64::from(!fits);
+                    written += Written { cut: u64::from(!fits), are_rounded: value != self.value(bytes, n) };
                 }
             }
         }
-        cut
+        written
     }
 }

@@ -4,6 +4,7 @@
 
 use std::collections::BTreeSet;
 use std::fs::{File, OpenOptions};
+use std::panic::resume_unwind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -30,6 +31,9 @@ use crate::ranks::Ranks;
 
 /// Each round costs the system some work for every file, so they are few.
 const SYNC_PAUSE: Duration = Duration::from_secs(1);
+
+/// A disk is faster with several files in its queue.
+const SYNCS_AT_ONCE: usize = 4;
 
 const CHANGED: &str = "the file changed while it was read";
 
@@ -193,23 +197,27 @@ impl Drafts {
         Ok((Holder { members: layout.members(&source.root), variables }, ranged))
     }
 
-    fn sync(&self) -> Result<()> {
-        self.files.iter().try_for_each(|file| sync(&file.draft))
-    }
-
     /// Does the work that fills them, while another thread waits for the disk to take what is written so far.
     pub fn fill<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         // The system reports a failed write only once.
-        let (result, synced) = meanwhile(SYNC_PAUSE, || self.sync(), work);
+        let (result, synced) = meanwhile(SYNC_PAUSE, || sync_drafts(&self.files), work);
         synced.and(result)
     }
 
-    /// Completes them, and waits until they are on the disk. Returns the warnings.
+    /// Does some other work while the disk takes all that is written.
+    pub fn sync_beside<T>(&self, work: impl FnOnce() -> T) -> Result<T> {
+        std::thread::scope(|scope| {
+            let groups = self.files.chunks(self.files.len().div_ceil(SYNCS_AT_ONCE));
+            let syncs: Vec<_> = groups.map(|files| scope.spawn(|| sync_drafts(files))).collect();
+            let outcome = work();
+            let mut synced = syncs.into_iter().map(|sync| sync.join().unwrap_or_else(|panic| resume_unwind(panic)));
+            synced.try_for_each(|synced| synced).map(|()| outcome)
+        })
+    }
+
+    /// Completes them once each rank has synced its writes, and waits until they are on the disk. Returns the warnings.
     pub fn finish(&self) -> Result<Vec<String>> {
-        if !self.ranks.is_alone() {
-            self.sync()?;
-            self.ranks.meet()?;
-        }
+        self.ranks.meet()?;
         let complete = |n: usize, transfer: Transfer| {
             let warnings = self.complete(&self.files[n], transfer)?;
             sync(&self.files[n].draft).map(|()| warnings)
@@ -274,6 +282,10 @@ impl Drafts {
 
 fn scratch_of(name: &Path) -> PathBuf {
     Draft::path_of(name).with_extension("prior")
+}
+
+fn sync_drafts(files: &[Member]) -> Result<()> {
+    files.iter().try_for_each(|file| sync(&file.draft))
 }
 
 fn sync(path: &Path) -> Result<()> {

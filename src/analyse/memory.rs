@@ -205,7 +205,7 @@ impl<'a> Ensemble<'a> {
         analysed.summary.files = vec![FILE.into()];
         if let Some(folder) = folder {
             let draft = Draft::write(&folder.file(FILE), &ranks, |stream| self.write(stream))?;
-            pool.install(|| analysed.save(&folder, || draft.publish()))?;
+            pool.install(|| analysed.save(&folder, analysed.render(&ranks), || draft.publish()))?;
         }
         Ok(analysed)
     }

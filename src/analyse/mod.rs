@@ -126,10 +126,11 @@ pub(crate) fn analyse_on(
     pool.install(|| {
         let (drafts, store) = Drafts::create(&inputs, &prepared.layout, out, ranks, &options.progress)?;
         let mut analysed = drafts.fill(|| prepared.analyse(&store, true))?;
+        let rendered = drafts.sync_beside(|| analysed.render(ranks))?;
         analysed.summary.files = names;
         analysed.summary.warnings.extend(drafts.finish()?);
         analysed.summary.seconds = began.elapsed().as_secs_f64();
-        analysed.save(&folder, || drafts.publish())?;
+        analysed.save(&folder, rendered, || drafts.publish())?;
         Ok(analysed.summary)
     })
 }

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use rayon::prelude::*;
+
 use super::AnalyseOptions;
 use super::adapted::Adapted;
 use super::inspection::inspect;
@@ -17,12 +19,12 @@ use super::views::View;
 use crate::analysis::innovations::Innovations;
 use crate::analysis::members::Members;
 use crate::analysis::readings::{Fate, Readings};
-use crate::analysis::{Analysis, Outcome, Totals, posterior};
+use crate::analysis::{Analysis, Outcome, Totals};
 use crate::backend::blocks::Kernels;
 use crate::error::Result;
 use crate::observations::names::quoted;
 use crate::output::folder::{Claim, Command, Earlier, Folder, READINGS, REPORT, SUMMARY};
-use crate::output::report::{self, Picture};
+use crate::output::report::{self, Figure, Picture};
 use crate::ranks::Ranks;
 
 /// The most fields that the report draws.
@@ -35,6 +37,10 @@ pub struct Analysed {
     table: Table,
     pictures: Vec<Picture>,
 }
+
+/// The parts of the results that take time to write out: `readings.csv`, and each picture's figures.
+#[derive(Default)]
+pub struct Rendered(String, Vec<Vec<Figure>>);
 
 /// All that is checked before anything is written.
 pub struct Prepared<'a> {
@@ -104,7 +110,6 @@ impl<'a> Prepared<'a> {
             cells
         };
         let outcome = analysis.run(&mut table.readings, &options.previous.clone().unwrap_or_default(), watch)?;
-        table.readings.posterior = posterior(&analysis, &table.readings, &outcome.order)?;
         views.retain(|(n, _)| varies(&outcome.updated[*n].totals));
         views.truncate(MOST_VIEWS);
         views.sort_by_key(|view| view.0);
@@ -213,18 +218,30 @@ impl Analysed {
         self.table.csv()
     }
 
+    /// Only the leading rank has a use for it.
+    pub(super) fn render(&self, ranks: &Ranks) -> Rendered {
+        if !ranks.leads() {
+            return Rendered::default();
+        }
+        let (readings, figures) =
+            rayon::join(|| self.readings_csv(), || self.pictures.par_iter().map(Picture::figures).collect());
+        Rendered(readings, figures)
+    }
+
     /// Older results go first and the summary comes last, so that a kill leaves no mixture that looks whole.
-    pub(super) fn save(&mut self, folder: &Folder, publish_members: impl FnOnce() -> Result<()>) -> Result<()> {
+    pub(super) fn save(
+        &mut self,
+        folder: &Folder,
+        Rendered(readings, figures): Rendered,
+        publish_members: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
         self.summary.warnings.extend(folder.clear(&[])?);
         publish_members()?;
         let files = &self.summary.files;
         let json = self.summary.to_json();
         let others = if files.len() > 1 { format!(" and {} more", files.len() - 1) } else { String::new() };
-        let page = || report::analysis(&format!("Analysis of {}{others}", files[0]), &json, &self.pictures);
-        let (readings, page) =
-            if folder.ranks().leads() { rayon::join(|| self.readings_csv(), page) } else { Default::default() };
         folder.replace_text(READINGS, || readings)?;
-        folder.replace_text(REPORT, || page)?;
+        folder.replace_text(REPORT, || report::analysis(&format!("Analysis of {}{others}", files[0]), &json, figures))?;
         folder.seal(format!("{json:#}\n").as_bytes())
     }
 }

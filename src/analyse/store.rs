@@ -7,7 +7,7 @@ use std::sync::{PoisonError, RwLock};
 
 use super::codec::Codec;
 use super::layout::Layout;
-use crate::analysis::members::{Members, Stage, Values};
+use crate::analysis::members::{Members, Stage, Values, Written, with_vector};
 use crate::backend::blocks::Real;
 use crate::error::Result;
 use crate::observations::in_file;
@@ -174,12 +174,13 @@ impl<'a> Store<'a> {
         )
     }
 
-    fn write_as<T: Real>(&self, variable: usize, spans: &[Range<usize>], values: &[T]) -> Result<u64> {
+    fn write_as<T: Real>(&self, variable: usize, spans: &[Range<usize>], values: &[T]) -> Result<Written> {
         let mut bytes = Vec::new();
-        let mut cut = 0;
+        let mut written = Written::default();
         let open = |medium| Ok((medium, Medium::open_to_write(medium)?, None));
         self.batches(variable, spans, 0, open, |codec, (medium, to, prior), covered, batch| {
             let size = codec.scalar.bytes;
+            written.are_rounded |= size < size_of::<T>();
             bytes.resize(covered.len() * size, 0);
             let own = |segment: &Segment| {
                 let start = (segment.held - covered.start) * size;
@@ -191,15 +192,13 @@ impl<'a> Store<'a> {
                     None => prior.insert(medium.open(Stage::Prior)?),
                 };
                 prior.read(covered.start * size, &mut bytes)?;
-                cut += batch
-                    .iter()
-                    .map(own)
-                    .map(|(values, range)| codec.encode_over(values, &mut bytes[range]))
-                    .sum::<u64>();
+                for (values, range) in batch.iter().map(own) {
+                    written += codec.encode_over(values, &mut bytes[range]);
+                }
             }
             to.write(covered.start * size, &bytes)
         })?;
-        Ok(cut)
+        Ok(written)
     }
 }
 
@@ -214,16 +213,10 @@ impl Members for Store<'_> {
             (false, Values::Single(_)) => *into = Values::Double(Vec::new()),
             _ => {}
         }
-        match into {
-            Values::Single(values) => self.read_as(stage, variable, spans, values),
-            Values::Double(values) => self.read_as(stage, variable, spans, values),
-        }
+        with_vector!(into, values => self.read_as(stage, variable, spans, values))
     }
 
-    fn write(&self, variable: usize, spans: &[Range<usize>], values: &Values) -> Result<u64> {
-        match values {
-            Values::Single(values) => self.write_as(variable, spans, values),
-            Values::Double(values) => self.write_as(variable, spans, values),
-        }
+    fn write(&self, variable: usize, spans: &[Range<usize>], values: &Values) -> Result<Written> {
+        with_vector!(values, values => self.write_as(variable, spans, values))
     }
 }

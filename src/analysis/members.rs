@@ -47,6 +47,33 @@ impl Default for Values {
     }
 }
 
+/// Calls a generic function with the vector in some [`Values`].
+macro_rules! with_vector {
+    ($values:expr, $vector:ident => $body:expr) => {
+        match $values {
+            Values::Single($vector) => $body,
+            Values::Double($vector) => $body,
+        }
+    };
+}
+pub(crate) use with_vector;
+
+/// What became of some values as they were written.
+#[derive(Clone, Copy, Default)]
+pub struct Written {
+    /// How many were beyond what can be stored, and were cut.
+    pub cut: u64,
+    /// Whether any may read back as another number.
+    pub are_rounded: bool,
+}
+
+impl std::ops::AddAssign for Written {
+    fn add_assign(&mut self, more: Self) {
+        self.cut += more.cut;
+        self.are_rounded |= more.are_rounded;
+    }
+}
+
 /// Spans rise and do not overlap.
 pub trait Members: Sync {
     fn count(&self) -> usize;
@@ -54,8 +81,8 @@ pub trait Members: Sync {
     /// Gives `into` the type and the length that it needs.
     fn read(&self, stage: Stage, variable: usize, spans: &[Range<usize>], into: &mut Values) -> Result<()>;
 
-    /// Is called once for every cell that is updated. Returns how many values were beyond what can be stored, and were cut.
-    fn write(&self, variable: usize, spans: &[Range<usize>], values: &Values) -> Result<u64>;
+    /// Is called once for every cell that is updated.
+    fn write(&self, variable: usize, spans: &[Range<usize>], values: &Values) -> Result<Written>;
 }
 
 /// Cell by cell, the members' values. The cells must rise.
@@ -73,10 +100,7 @@ pub fn gather(members: &dyn Members, stage: Stage, variable: usize, cells: &[usi
     let spans: Vec<_> = cells.chunk_by(|a, b| a + 1 == *b).map(|run| run[0]..run[0] + run.len()).collect();
     let mut values = Values::default();
     members.read(stage, variable, &spans, &mut values)?;
-    Ok(match values {
-        Values::Single(values) => transposed(&values, &spans, members.count()),
-        Values::Double(values) => transposed(&values, &spans, members.count()),
-    })
+    Ok(with_vector!(values, values => transposed(&values, &spans, members.count())))
 }
 
 /// Turns values into anomalies, and returns their mean and variance.

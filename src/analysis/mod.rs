@@ -5,7 +5,7 @@
 //!    [`passes`] may take only a share of them, and [`correlated`] errors are made independent.
 //! 2. [`widths`] fits the [`localization`], whose half-width follows the density of the readings.
 //! 3. A [`plan`] gives each reading to the serial [`sweep`] or to the ensemble transforms at [`nodes`].
-//! 4. [`update`] streams the [`cells`] through the kernels of `backend::blocks`.
+//! 4. [`update`] streams the [`cells`] through the kernels of `backend::blocks`, and finds the readings' [`posterior`].
 //! 5. [`inflation`] learns from the [`innovations`], for the next analysis.
 
 mod cells;
@@ -19,6 +19,7 @@ pub mod members;
 mod nodes;
 mod passes;
 mod plan;
+mod posterior;
 mod predictions;
 mod progress;
 pub mod readings;
@@ -36,9 +37,10 @@ use members::{Members, Variable};
 use passes::Passes;
 use plan::Plans;
 use predictions::Rows;
-pub use predictions::{LEAST_WEIGHT, posterior};
+pub use predictions::LEAST_WEIGHT;
 pub use progress::Progress;
 use readings::Readings;
+use update::Found;
 pub use update::{PIECE_VALUES, Updated};
 use widths::Curve;
 pub use widths::FITTED_MEMBERS;
@@ -59,11 +61,13 @@ pub struct Settings {
     pub gross_error: f64,
     /// This is pass K of N over the same readings. From the second on, what was learned must be the pass before's.
     pub pass: (usize, usize),
+    /// Whether the readings get their [`posterior`](Readings::posterior).
+    pub predicts_again: bool,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { half_width: None, levels: None, inflation: None, gross_error: 5.0, pass: (1, 1) }
+        Self { half_width: None, levels: None, inflation: None, gross_error: 5.0, pass: (1, 1), predicts_again: true }
     }
 }
 
@@ -128,10 +132,13 @@ impl Analysis<'_> {
         // The passes after the first meet another ensemble than the forecasts, on which the half-widths were learned.
         let is_forecast = self.settings.pass.0 == 1;
         let earlier = if is_forecast { &previous.widths } else { &Curve::new() };
-        let (updated, swept, fit) = self.update(readings, &order, known, &inflation, earlier, &watch(readings))?;
+        let (found, swept, fit) = self.update(readings, &order, known, &inflation, earlier, &watch(readings))?;
+        if self.settings.predicts_again {
+            readings.posterior = posterior::complete(self, readings, &order, found.predicted)?;
+        }
         let widths = if is_forecast { fit.curve } else { previous.widths.clone() };
         Ok(Outcome {
-            updated,
+            updated: found.variables,
             inflation: inflation.factors,
             innovations: screened.innovations,
             half_widths: fit.half_widths,
@@ -151,7 +158,7 @@ impl Analysis<'_> {
         inflation: &Inflation,
         earlier: &Curve,
         watched: &[Vec<usize>],
-    ) -> Result<(Vec<Updated>, usize, widths::Fit)> {
+    ) -> Result<(Found, usize, widths::Fit)> {
         let stations = localization::Stations::new(readings, order, self.is_on_sphere());
         let predicted = Rows::predicted(self, readings, order, &inflation.factors, known);
         let whitening = correlated::whitening(&stations);

@@ -4,8 +4,9 @@
 //! widest rung. The corners of its cell where that half-width is allowed take their share of it, and what is left goes
 //! on to the next rung. So the analysis is continuous, and its nodes are as dense as its readings need.
 
-use std::collections::HashMap;
 use std::sync::Arc;
+
+use rustc_hash::FxHashMap as HashMap;
 
 use super::localization::{Localization, Stations};
 use super::predictions::Rows;
@@ -21,8 +22,8 @@ pub const KEPT_VALUES: usize = 1 << 22;
 /// The most nodes of which a thread remembers whether they are allowed.
 const KEPT_VERDICTS: usize = 1 << 16;
 
-/// A rung, and the bits of a place.
-type Key = (usize, [u64; 4]);
+/// The bits of a place, and a rung.
+type Key = ([u64; 4], usize);
 
 /// The transforms of one set of columns.
 pub struct Transforms<'a> {
@@ -40,11 +41,12 @@ pub struct Transforms<'a> {
 pub struct Node {
     rung: usize,
     place: Place,
+    key: Key,
 }
 
 impl Node {
-    fn key(&self) -> Key {
-        (self.rung, self.place.bits())
+    fn new(rung: usize, place: Place) -> Self {
+        Self { rung, place, key: (place.bits(), rung) }
     }
 }
 
@@ -87,15 +89,14 @@ impl<'a, R: Real> Nodes<'a, R> {
             Walk { lattice, cell: None, allowed: Vec::with_capacity(CORNERS) }
         };
         let walks = (0..localization.ladder.len()).map(walk).collect();
-        Self { transforms, walks, verdicts: HashMap::new(), solved: Default::default() }
+        Self { transforms, walks, verdicts: HashMap::default(), solved: Default::default() }
     }
 
     pub fn blend(&mut self, places: &[Place]) -> Blend {
         let &Transforms { all, stations, localization, first_lattice, .. } = self.transforms;
         let mut blend = Blend::new();
         let mut add = |node: &Node, column: usize, weight: f64| {
-            let key = node.key();
-            let at = blend.iter().rposition(|term| term.0.key() == key).unwrap_or_else(|| {
+            let at = blend.iter().rposition(|term| term.0.key == node.key).unwrap_or_else(|| {
                 blend.push((*node, [0.0; TILE]));
                 blend.len() - 1
             });
@@ -111,7 +112,7 @@ impl<'a, R: Real> Nodes<'a, R> {
             for (rung, walk) in self.walks.iter_mut().enumerate().rev() {
                 if rung < first_lattice {
                     let rung = (0..=rung).rfind(|&rung| localization.allows(all, place, rung)).unwrap_or(0);
-                    add(&Node { rung, place: *place }, column, left);
+                    add(&Node::new(rung, *place), column, left);
                     break;
                 }
                 let (cell, shares) = walk.lattice.locate(&position);
@@ -119,10 +120,10 @@ impl<'a, R: Real> Nodes<'a, R> {
                     if self.verdicts.len() > KEPT_VERDICTS {
                         self.verdicts.clear();
                     }
-                    let corners = cell.corners().map(|n| (n, Node { rung, place: walk.lattice.node(&cell, n) }));
+                    let corners = cell.corners().map(|n| (n, Node::new(rung, walk.lattice.node(&cell, n))));
                     walk.allowed.clear();
                     walk.allowed.extend(corners.filter(|(_, node)| {
-                        *self.verdicts.entry(node.key()).or_insert_with(|| localization.allows(all, &node.place, rung))
+                        *self.verdicts.entry(node.key).or_insert_with(|| localization.allows(all, &node.place, rung))
                     }));
                 }
                 let mut taken = 0.0;
@@ -147,14 +148,14 @@ impl<'a, R: Real> Nodes<'a, R> {
         let &Transforms { stations, rows, localization, widening, .. } = self.transforms;
         let members = rows.members;
         if self.solved[0].len() * members * members > KEPT_VALUES {
-            self.solved = [HashMap::new(), std::mem::take(&mut self.solved[0])];
+            self.solved = [HashMap::default(), std::mem::take(&mut self.solved[0])];
         }
         let [newer, older] = &mut self.solved;
         let nodes = || blends.iter().flatten().map(|term| &term.0);
         let mut keys = Vec::new();
         let mut lists = Vec::new();
         for node in nodes() {
-            let std::collections::hash_map::Entry::Vacant(entry) = newer.entry(node.key()) else { continue };
+            let std::collections::hash_map::Entry::Vacant(entry) = newer.entry(node.key) else { continue };
             if let Some(matrix) = older.remove(entry.key()) {
                 entry.insert(matrix);
                 continue;
@@ -163,13 +164,13 @@ impl<'a, R: Real> Nodes<'a, R> {
             let rows = rows.under(localization.taper(node.rung).half_width);
             let list = near(rows, localization.near(stations, &node.place, node.rung))?;
             if !list.is_empty() {
-                keys.push(node.key());
+                keys.push(node.key);
                 lists.push(list);
             }
         }
         let solved = kernels.solve::<R>(Solve { members, widening, root: true }, &lists)?;
         newer.extend(keys.into_iter().zip(solved.iter().map(|solved| increments(solved, members))));
-        Ok(nodes().map(|node| newer[&node.key()].clone()).collect())
+        Ok(nodes().map(|node| newer[&node.key].clone()).collect())
     }
 }
 

@@ -20,13 +20,22 @@ pub const GROUP: usize = 1024;
 /// A reading with less than this share of its weight on cells that are not masked is on the mask.
 pub const LEAST_WEIGHT: f64 = 0.499;
 
-/// For each reading, the members' values of each operand in turn, with their anomalies times the `inflation`.
+/// Gives the members' values in some rising cells of a variable, cell by cell.
+pub type Gather<'a> = &'a dyn Fn(usize, &[usize]) -> Result<Vec<f64>>;
+
+/// For each reading, the prior members' values of each operand in turn, with their anomalies times the `inflation`.
 /// It is empty for one on the mask. For one that came with its predictions, it holds those.
-pub fn operands(
+pub fn operands(analysis: &Analysis, readings: &Readings, which: &[usize], inflation: &[f64]) -> Result<Vec<Vec<f64>>> {
+    let prior = |variable, cells: &[usize]| gather(analysis.members, Stage::Prior, variable, cells);
+    interpolate(analysis, readings, which, &prior, Some(inflation))
+}
+
+/// As [`operands`], of any values.
+pub fn interpolate(
     analysis: &Analysis,
     readings: &Readings,
     which: &[usize],
-    stage: Stage,
+    gather: Gather,
     inflation: Option<&[f64]>,
 ) -> Result<Vec<Vec<f64>>> {
     analysis.progress.check()?;
@@ -44,7 +53,7 @@ pub fn operands(
     for wanted in wanted.chunk_by(|a, b| a.0 == b.0) {
         let variable = wanted[0].0;
         let cells: Vec<usize> = wanted.iter().map(|want| want.1).collect();
-        let values = gather(analysis.members, stage, variable, &cells)?;
+        let values = gather(variable, &cells)?;
         let is_masked: Vec<bool> = values.chunks(members).map(|cell| dot(cell, cell).is_nan()).collect();
         let period = analysis.variables[variable].period;
         let is_open = |(n, operands): &(&usize, &mut Vec<f64>)| !operands.is_empty() && readings.given(**n).is_none();
@@ -140,24 +149,6 @@ pub fn of_all<T: Message>(analysis: &Analysis, groups: Vec<Vec<T>>) -> Result<Ve
     analysis.ranks.concat(groups.into_iter().flatten().collect())
 }
 
-/// The mean and the sd of each reading's predictions after the update; NaN where there are none, or only the
-/// simulator could make them.
-pub fn posterior(analysis: &Analysis, readings: &Readings, order: &[usize]) -> Result<Vec<[f64; 2]>> {
-    let groups = own_groups(analysis, order.len(), |stations| {
-        let which = &order[stations];
-        let of = |(&n, operands)| match predict(readings, n, operands, analysis.members.count()) {
-            Ok(mut values) if readings.given(n).is_none() => centre(&mut values),
-            _ => [f64::NAN; 2],
-        };
-        Ok(which.iter().zip(operands(analysis, readings, which, Stage::Posterior, None)?).map(of).collect())
-    })?;
-    let mut moments = vec![[f64::NAN; 2]; readings.count()];
-    for (&n, [mean, variance]) in order.iter().zip(of_all(analysis, groups)?) {
-        moments[n] = [mean, variance.sqrt()];
-    }
-    Ok(moments)
-}
-
 /// Adds a reading's row as the kernels take it: the anomalies s and the innovation d over sd·√(J − 1), and |s|².
 pub fn push_row(rows: &mut Vec<f64>, readings: &Readings, n: usize, anomalies: &[f64], [mean, variance]: [f64; 2]) {
     let noise = readings.noise_variance(n, variance);
@@ -190,7 +181,7 @@ impl<'a> Rows<'a> {
         let source = move |group: usize| {
             let which = &order[group * GROUP..order.len().min((group + 1) * GROUP)];
             let mut rows = Vec::with_capacity(which.len() * (members + 2));
-            for (&n, operands) in which.iter().zip(operands(analysis, readings, which, Stage::Prior, Some(inflation))?)
+            for (&n, operands) in which.iter().zip(operands(analysis, readings, which, inflation)?)
             {
                 let mut values = predict(readings, n, operands, members).unwrap_or(vec![0.0; members]);
                 let moments = centre(&mut values);

@@ -1,5 +1,7 @@
 //! Readings as columns: what each measures, where, and what became of it.
 
+use rayon::prelude::*;
+
 use super::formula::Formula;
 use super::members::Variable;
 use crate::geometry::place::Place;
@@ -182,20 +184,24 @@ impl Readings {
         }
     }
 
+    /// The variable of its first tap, and that tap's column among so many `columns` of that variable. One without taps
+    /// comes after all others.
+    pub fn column(&self, n: usize, columns: impl Fn(usize) -> usize) -> (usize, usize) {
+        self.taps(n).first().map_or((usize::MAX, 0), |tap| (tap.variable, tap.cell % columns(tap.variable)))
+    }
+
     /// Those that can be predicted, column by column, in an order that the table's has no part in.
     pub fn order(&self, variables: &[Variable]) -> Vec<usize> {
         let columns: Vec<usize> = variables.iter().map(|variable| variable.grid.columns()).collect();
-        let key = |n: usize| match self.taps(n).first() {
-            Some(tap) => Some(((tap.variable, tap.cell % columns[tap.variable]), n)),
-            None => self.given(n).map(|_| ((usize::MAX, 0), n)),
-        };
+        let can_be_predicted = |&n: &usize| !self.taps(n).is_empty() || self.given(n).is_some();
+        let key = |n: usize| (self.column(n, |variable| columns[variable]), n);
         let rest = |n: usize| {
             let cell = self.taps(n).first().map(|tap| tap.cell);
             let numbers = [self.value[n], self.sd[n]].map(f64::to_bits);
             (cell, self.place[n].bits(), numbers, self.source(n), &self.quantity_of(n).name, self.fate[n] as u8)
         };
-        let mut order: Vec<_> = (0..self.count()).filter_map(key).collect();
-        order.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| rest(a.1).cmp(&rest(b.1))));
+        let mut order: Vec<_> = (0..self.count()).filter(can_be_predicted).map(key).collect();
+        order.par_sort_by(|a, b| a.0.cmp(&b.0).then_with(|| rest(a.1).cmp(&rest(b.1))));
         order.into_iter().map(|(_, n)| n).collect()
     }
 }

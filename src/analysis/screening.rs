@@ -8,7 +8,7 @@ use rand_distr::StandardNormal;
 
 use super::Analysis;
 use super::innovations::Innovations;
-use super::members::{Stage, centre};
+use super::members::centre;
 use super::predictions::{of_all, operands, own_groups, predict, push_row};
 use super::readings::{Fate, Readings};
 use crate::backend::random::{Key, Purpose};
@@ -105,7 +105,7 @@ fn compare(
     let members = analysis.members.count();
     let which = &order[stations.clone()];
     let mut group = Group { rows: Vec::with_capacity(which.len() * (members + 2)), ..Group::default() };
-    let all = operands(analysis, readings, which, Stage::Prior, Some(inflation))?;
+    let all = operands(analysis, readings, which, inflation)?;
     for ((station, &n), operands) in stations.zip(which).zip(all) {
         let mut anomalies = match predict(readings, n, operands, members) {
             Ok(values) => values,

@@ -8,7 +8,7 @@
 use super::Analysis;
 use super::formula::Formula;
 use super::localization::{Localization, Stations};
-use super::members::{Stage, centre};
+use super::members::centre;
 use super::predictions::{GROUP, Rows, operands};
 use crate::backend::blocks::{Real, TILE, Term};
 use crate::backend::flow::Scalar;
@@ -53,7 +53,7 @@ impl<'a> Sweep<'a> {
         let mut variables = Vec::new();
         for group in curved.chunks(GROUP) {
             let which: Vec<usize> = group.iter().map(|&station| order[station]).collect();
-            variables.extend(operands(analysis, readings, &which, Stage::Prior, Some(inflation))?);
+            variables.extend(operands(analysis, readings, &which, inflation)?);
         }
         let own = all.only(chosen);
         let sequence = own.tree.coarse_to_fine();

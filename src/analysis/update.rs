@@ -12,9 +12,10 @@ use serde::{Deserialize, Serialize};
 use super::Analysis;
 use super::cells::{Finish, Lanes, Moments, Prior, Tile, TileTotals, Totals};
 use super::inflation::Inflation;
-use super::members::{Stage, Values};
+use super::members::{Stage, Values, with_vector};
 use super::nodes::{KEPT_VALUES, Nodes, Transforms};
 use super::plan::{Plan, Plans, is_placeless};
+use super::posterior::{Piece, Predicted};
 use super::stacks::{Part, Stack, families};
 use crate::backend::blocks::{Action, Apply, Kernels, Real, TILE, Term, overflow};
 use crate::backend::cpu::blocks::vectorised;
@@ -25,7 +26,7 @@ use crate::observations::names::quoted;
 
 /// The values of all members that a thread holds at a time: an eighth of its part, within these bounds. Small pieces
 /// make short reads and writes.
-pub const PIECE_VALUES: [usize; 2] = [1 << 22, 1 << 23];
+pub const PIECE_VALUES: [usize; 2] = [1 << 22, 1 << 24];
 
 /// What became of a variable.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -35,16 +36,31 @@ pub struct Updated {
     pub watched: Vec<(usize, [[f64; 2]; 2])>,
 }
 
-fn merge(all: &mut [Updated], more: Vec<Updated>) {
-    for (all, more) in all.iter_mut().zip(more) {
-        all.totals.merge(&more.totals);
-        all.watched.extend(more.watched);
+/// What is found on the way through the cells.
+#[derive(Serialize, Deserialize)]
+pub struct Found {
+    pub variables: Vec<Updated>,
+    /// Some of the readings, as the updated members predict them.
+    pub predicted: Vec<Predicted>,
+}
+
+impl Found {
+    fn new(analysis: &Analysis) -> Self {
+        Self { variables: vec![Updated::default(); analysis.variables.len()], predicted: Vec::new() }
+    }
+
+    fn merge(&mut self, more: Self) {
+        for (all, more) in self.variables.iter_mut().zip(more.variables) {
+            all.totals.merge(&more.totals);
+            all.watched.extend(more.watched);
+        }
+        self.predicted.extend(more.predicted);
     }
 }
 
-pub fn update(analysis: &Analysis, plans: &Plans, inflation: &Inflation, watch: &[Vec<usize>]) -> Result<Vec<Updated>> {
+pub fn update(analysis: &Analysis, plans: &Plans, inflation: &Inflation, watch: &[Vec<usize>]) -> Result<Found> {
     let Analysis { variables, ranks, .. } = *analysis;
-    let mut updated = vec![Updated::default(); variables.len()];
+    let mut found = Found::new(analysis);
     let cells = variables.iter().filter(|variable| variable.update).map(|variable| variable.grid.cells());
     analysis.progress.begin(cells.sum::<usize>() / ranks.count());
     let threads = if analysis.kernels.is_device() { 1 } else { rayon::current_num_threads() };
@@ -70,17 +86,17 @@ pub fn update(analysis: &Analysis, plans: &Plans, inflation: &Inflation, watch: 
                 _ => Worker::<f32>::new(&job).run(edge(thread)..edge(thread + 1)),
             };
             let parts = (0..threads).into_par_iter().map(part).collect::<Result<Vec<_>>>()?;
-            parts.into_iter().for_each(|part| merge(&mut updated, part));
+            parts.into_iter().for_each(|part| found.merge(part));
         }
     }
-    let mut updated = ranks.reduce(updated, |all, more| merge(all, more))?;
-    for (variable, updated) in variables.iter().zip(&mut updated) {
+    let mut found = ranks.reduce(found, Found::merge)?;
+    for (variable, updated) in variables.iter().zip(&mut found.variables) {
         updated.watched.sort_unstable_by_key(|watched| watched.0);
         if !updated.totals.means().iter().all(|mean| mean.is_finite()) {
             return Err(overflow(&format!("the analysis of {}", quoted(&variable.name))));
         }
     }
-    Ok(updated)
+    Ok(found)
 }
 
 /// The variables that share a grid's columns, and how they are updated.
@@ -104,7 +120,7 @@ struct Worker<'a, R> {
     /// The block: z, and the prior, by tile and layer.
     z: Vec<R>,
     priors: Vec<Prior>,
-    updated: Vec<Updated>,
+    found: Found,
 }
 
 /// What is to become of the columns of a tile.
@@ -114,24 +130,14 @@ struct Fates {
     widening: Lanes,
 }
 
-/// Calls a generic function with the vector in some [`Values`].
-macro_rules! with_vector {
-    ($values:expr, $vector:ident => $body:expr) => {
-        match $values {
-            Values::Single($vector) => $body,
-            Values::Double($vector) => $body,
-        }
-    };
-}
-
 impl<'a, R: Real> Worker<'a, R> {
     fn new(job: &'a Job) -> Self {
-        let updated = vec![Updated::default(); job.analysis.variables.len()];
+        let found = Found::new(job.analysis);
         let nodes = Nodes::new(job.transforms);
-        Self { job, nodes, columns: 0..0, values: Vec::new(), z: Vec::new(), priors: Vec::new(), updated }
+        Self { job, nodes, columns: 0..0, values: Vec::new(), z: Vec::new(), priors: Vec::new(), found }
     }
 
-    fn run(mut self, columns: Range<usize>) -> Result<Vec<Updated>> {
+    fn run(mut self, columns: Range<usize>) -> Result<Found> {
         let deepest = self.job.stacks.iter().map(Stack::layers).max().unwrap_or(1);
         let column = deepest * self.job.analysis.members.count();
         let most = ((column * columns.len() / 8).clamp(PIECE_VALUES[0], PIECE_VALUES[1]) / column).max(1);
@@ -143,11 +149,11 @@ impl<'a, R: Real> Worker<'a, R> {
             let places: Vec<Place> = self.columns.clone().map(|column| self.job.grid.place(column)).collect();
             self.job.stacks.iter().try_for_each(|stack| self.piece(stack, &places))?;
         }
-        Ok(self.updated)
+        Ok(self.found)
     }
 
     fn piece(&mut self, stack: &Stack, places: &[Place]) -> Result<()> {
-        let Analysis { members, progress, .. } = *self.job.analysis;
+        let Job { analysis: analysis @ &Analysis { members, progress, .. }, plan, .. } = *self.job;
         let (all, Range { start, end }) = (self.job.grid.columns(), self.columns.clone());
         let spans = |part: &Part| part.layers.iter().map(|layer| layer * all + start..layer * all + end).collect();
         let spans: Vec<Vec<Range<usize>>> = stack.parts.iter().map(spans).collect();
@@ -162,8 +168,15 @@ impl<'a, R: Real> Worker<'a, R> {
             progress.check()?;
             done += self.block(stack, &places[done..], done)?;
         }
+        let mut are_rounded = false;
         for ((part, spans), values) in stack.parts.iter().zip(&spans).zip(&self.values) {
-            self.updated[part.variable].totals.cut += members.write(part.variable, spans, values)?;
+            let written = members.write(part.variable, spans, values)?;
+            self.found.variables[part.variable].totals.cut += written.cut;
+            are_rounded |= written.are_rounded;
+        }
+        if analysis.settings.predicts_again && !are_rounded {
+            let piece = Piece { stack, columns: start..end, all_columns: all, values: &self.values };
+            self.found.predicted.extend(piece.predict(analysis, plan.all.readings, plan.all.order)?);
         }
         progress.add(places.len() * stack.layers());
         Ok(())
@@ -229,7 +242,7 @@ impl<'a, R: Real> Worker<'a, R> {
                 let z = &mut self.z[(t * layers + position) * tile.members * TILE..][..tile.members * TILE];
                 let prior = &mut self.priors[t * layers + position];
                 let columns = TILE.min(self.columns.len() - first - t * TILE);
-                self.updated[stack.parts[p].variable].totals.partly_masked += with_vector!(&self.values[p], values => {
+                self.found.variables[stack.parts[p].variable].totals.partly_masked += with_vector!(&self.values[p], values => {
                     *prior = vectorised(#[inline(always)] || tile.standardise(values, z));
                     tile.partly_masked(values, prior, columns)
                 });
@@ -264,11 +277,11 @@ impl<'a, R: Real> Worker<'a, R> {
                 let start = first_cell + t * TILE;
                 while let Some((&cell, rest)) = watch.split_first().filter(|(cell, _)| **cell < start + fates.columns) {
                     let of = |moments: &Moments| [moments.mean[cell - start], moments.variance[cell - start].sqrt()];
-                    self.updated[variable].watched.push((cell, moments.each_ref().map(of)));
+                    self.found.variables[variable].watched.push((cell, moments.each_ref().map(of)));
                     watch = rest;
                 }
                 if n + 1 == own.len() {
-                    self.updated[variable].totals.add(&std::mem::take(totals));
+                    self.found.variables[variable].totals.add(&std::mem::take(totals));
                 }
             }
         }

@@ -6,6 +6,9 @@ use super::place::{Place, Point, on_sphere, squared_distance};
 /// A reading this share of a cell beyond a grid's edge is on the edge: coordinates are rounded when typed.
 pub const SLACK: f64 = 0.01;
 
+/// One this share of a cell from a cell's centre is on it but for rounding, and needs no neighbour.
+const ON_CELL: f64 = 1e-11;
+
 /// Cells, or positions along an axis, with weights that sum to 1.
 pub type Weights = Vec<(usize, f64)>;
 
@@ -296,7 +299,7 @@ impl Axis {
         let low = values.partition_point(|&x| if rising { x <= value } else { x >= value }).clamp(1, last) - 1;
         let share = (value - values[low]) / (values[low + 1] - values[low]);
         let inside = (-SLACK..=1.0 + SLACK).contains(&share);
-        let share = share.clamp(0.0, 1.0);
+        let share = if share < ON_CELL { 0.0 } else if share > 1.0 - ON_CELL { 1.0 } else { share };
         inside.then(|| vec![(low, 1.0 - share), (low + 1, share)])
     }
 }

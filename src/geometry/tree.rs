@@ -7,6 +7,9 @@ use super::place::{Point, squared_distance};
 /// So few points are looked through one by one.
 const LEAF: usize = 16;
 
+/// So many repay a thread, where the caller is in a pool.
+const SHARED: usize = 1 << 12;
+
 pub struct Tree {
     /// Each point with its number. The median of a range splits it, along the axis in `axes` at that position.
     points: Vec<(Point, usize)>,
@@ -179,8 +182,13 @@ fn split(points: &mut [(Point, usize)], axes: &mut [u8]) {
     points.select_nth_unstable_by(middle, |a, b| a.0[axis].total_cmp(&b.0[axis]));
     let (low, high) = points.split_at_mut(middle);
     let (low_axes, high_axes) = axes.split_at_mut(middle);
-    split(low, low_axes);
-    split(&mut high[1..], &mut high_axes[1..]);
+    let (mut low, mut high) = (|| split(low, low_axes), || split(&mut high[1..], &mut high_axes[1..]));
+    if middle >= SHARED && rayon::current_thread_index().is_some() {
+        rayon::join(low, high);
+    } else {
+        low();
+        high();
+    }
     axes[middle] = axis as u8;
 }
 

@@ -25,8 +25,8 @@ pub struct Picture {
     pub left_out: Vec<[f64; 2]>,
 }
 
-/// `summary` is that of `summary.json`.
-pub fn analysis(title: &str, summary: &Value, pictures: &[Picture]) -> String {
+/// `summary` is that of `summary.json`, and `pictures` has the [figures](Picture::figures) of each.
+pub fn analysis(title: &str, summary: &Value, pictures: Vec<Vec<Figure>>) -> String {
     let mut page = Page::new(title);
     let whole = |key: &str| count(summary[key].as_u64().unwrap_or(0));
     let width = |key: &str, unit: &str| summary[key].as_f64().map(|width| format!("{width}{unit}"));
@@ -54,10 +54,9 @@ pub fn analysis(title: &str, summary: &Value, pictures: &[Picture]) -> String {
         page.table(&["", "mean before", "sd before", "mean after", "sd after", "increment"], all.iter().map(row));
     }
     innovations(&mut page, &summary["innovations"]);
-    for picture in pictures {
-        page.figures(if picture.size[1] == 0 { picture.lines() } else { picture.maps() });
-    }
-    page.omitted(pictures.len(), summary["variables"].as_object().map_or(0, |all| all.len()), "fields");
+    let shown = pictures.len();
+    pictures.into_iter().for_each(|figures| page.figures(figures));
+    page.omitted(shown, summary["variables"].as_object().map_or(0, |all| all.len()), "fields");
     page.finish()
 }
 
@@ -108,6 +107,10 @@ fn short(number: &Value) -> String {
 }
 
 impl Picture {
+    pub fn figures(&self) -> Vec<Figure> {
+        if self.size[1] == 0 { self.lines() } else { self.maps() }
+    }
+
     fn chart(&self, what: &str) -> Chart<'static> {
         Chart::new(&format!("{}: {what}", self.name), &self.detail, Scale::Linear, Scale::Linear)
     }

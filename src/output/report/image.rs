@@ -60,10 +60,11 @@ impl Map {
         if values.is_empty() {
             return [-1.0, 1.0];
         }
-        values.sort_unstable_by(f32::total_cmp);
-        let beyond = (CLIPPED * values.len() as f64) as usize;
-        let ends = |skipped: usize| [values[skipped], values[values.len() - 1 - skipped]].map(f64::from);
-        let [low, high] = Some(ends(beyond)).filter(|[low, high]| low < high).unwrap_or(ends(0));
+        let (beyond, last) = ((CLIPPED * values.len() as f64) as usize, values.len() - 1);
+        let mut ends = |skipped: usize| {
+            [skipped, last - skipped].map(|rank| f64::from(*values.select_nth_unstable_by(rank, f32::total_cmp).1))
+        };
+        let [low, high] = Some(ends(beyond)).filter(|[low, high]| low < high).unwrap_or_else(|| ends(0));
         if self.palette == Palette::Signed { span([low, high, -low, -high]) } else { span([low, high]) }
     }
 

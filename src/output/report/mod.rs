@@ -31,6 +31,7 @@ use std::borrow::Cow;
 pub use analysis::{Picture, analysis};
 pub use comparison::comparison;
 use page::{Page, Tone, count};
+pub use page::Figure;
 pub use sample::Sample;
 use sample::{Column, State};
 use serde::{Deserialize, Serialize};

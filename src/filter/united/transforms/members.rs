@@ -3,13 +3,13 @@
 use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
-use crate::analysis::members::{Members, Stage, Values};
+use crate::analysis::members::{Members, Stage, Values, Written};
 use crate::backend::Buffer;
 use crate::error::Result;
 use crate::filter::engine::Engine;
 
 /// A variable's number, some of its cells, and their new values, member by member.
-type Written = (usize, Range<usize>, Vec<f64>);
+type Part = (usize, Range<usize>, Vec<f64>);
 
 /// The members of whole fields, on the host of every rank.
 pub struct Fetched {
@@ -17,7 +17,7 @@ pub struct Fetched {
     /// For each field, cell by cell.
     fields: Vec<Vec<f64>>,
     /// What this rank has updated.
-    written: Mutex<Vec<Written>>,
+    written: Mutex<Vec<Part>>,
 }
 
 impl Fetched {
@@ -62,7 +62,7 @@ impl Members for Fetched {
         Ok(())
     }
 
-    fn write(&self, variable: usize, spans: &[Range<usize>], values: &Values) -> Result<u64> {
+    fn write(&self, variable: usize, spans: &[Range<usize>], values: &Values) -> Result<Written> {
         let Values::Double(values) = values else { unreachable!("they are written back as they were read") };
         let mut rest = &values[..];
         let mut written = self.written.lock().unwrap_or_else(PoisonError::into_inner);
@@ -70,6 +70,6 @@ impl Members for Fetched {
             let own = rest.split_off(..span.len() * self.members).unwrap_or_default();
             written.push((variable, span.clone(), own.to_vec()));
         }
-        Ok(0)
+        Ok(Written::default())
     }
 }

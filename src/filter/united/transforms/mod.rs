@@ -187,7 +187,7 @@ impl Transforms {
             variables: &variables,
             passengers: variables.len() - model.variables.len(),
             members: &fetched,
-            settings: Settings { gross_error: f64::INFINITY, ..Settings::default() },
+            settings: Settings { gross_error: f64::INFINITY, predicts_again: false, ..Settings::default() },
             kernels,
             ranks: &share.ranks,
             progress: &Progress::default(),
