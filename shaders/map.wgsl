@@ -5,7 +5,7 @@ struct Args {
     // The first element's position in its segment, and the number of elements.
     first_site: u32,
     count: u32,
-    // In `data`: for each operand its value or where its block 0 would be, and then the constants.
+    // In `data`: for each operand its value, or where its block 0 would be.
     numbers: u32,
     // Where the terms of the sums go, a row for each element.
     terms_at: u32,

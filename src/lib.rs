@@ -35,19 +35,23 @@ mod cli;
 mod compare;
 mod error;
 mod experiment;
+mod files;
 mod filter;
 mod geometry;
 mod linear;
 mod model;
-mod observations;
+mod names;
+mod netcdf;
 mod output;
+mod progress;
 mod ranks;
+mod readings;
 mod run;
+mod share;
 
 pub use analyse::{
     AnalyseOptions, Analysed, AnalysisSummary, Change, Ensemble, Predictions, ReadingTable, Understood, analyse,
 };
-pub use analysis::Progress;
 pub use analysis::innovations::Innovations;
 pub use analysis::learned::Learned;
 pub use backend::BackendKind;
@@ -63,8 +67,9 @@ pub use filter::{
     Smoothing, StateVariable,
 };
 pub use model::{Dynamics, Step};
-pub use observations::{Batch, BatchBuilder};
 pub use output::{ForecastSummary, ParameterSummary, Seconds, Status, Summary, VariableSummary};
+pub use progress::Progress;
+pub use readings::{Batch, BatchBuilder};
 pub use run::{Event, RunOptions, run};
 
 #[cfg(doctest)]

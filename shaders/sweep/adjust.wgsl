@@ -1,5 +1,5 @@
 // What a reading that is censored or not normal does to the value that it measures: see
-// `backend::adjustment`. The host writes `adjusted`, `plan_of` and `rider_tap` from the channels.
+// `backend::adjustment`. The host writes `adjusted`, `plan_of` and `covariate_tap` from the channels.
 
 // How a channel's readings are taken.
 struct Plan {
@@ -7,7 +7,7 @@ struct Plan {
     // Whether the value that is measured is the first tap's, and not the operator's prediction.
     measures_state: bool,
     shifts_prediction: bool,
-    riders: u32,
+    covariates: u32,
 }
 
 struct Outcome {
@@ -22,7 +22,7 @@ struct Outcome {
 }
 
 // In the order of `backend::adjustment::input`.
-var<private> inputs: array<f32, FIRST_RIDER + 2u * RIDERS>;
+var<private> inputs: array<f32, FIRST_COVARIATE + 2u * COVARIATES>;
 
 fn probe_shift(reading: Reading, plan: Plan, q: u32) -> f32 {
     let of_state = plan.measures_state && !plan.shifts_prediction;
@@ -30,7 +30,7 @@ fn probe_shift(reading: Reading, plan: Plan, q: u32) -> f32 {
 }
 
 // A tap's mean, and its covariance with the measured value, whose mean is `first + offset`.
-fn rider_moments(reading: Reading, plan: Plan, tap: u32, first: f32, offset: f32) -> vec2<f32> {
+fn covariate_moments(reading: Reading, plan: Plan, tap: u32, first: f32, offset: f32) -> vec2<f32> {
     let origin = state(reading, tap, 0u);
     var sums = vec2(0.0);
     for (var j = place; j < MEMBERS; j += GROUP) {
@@ -65,10 +65,10 @@ fn adjust(before: u32, n: u32, reading: Reading, plan: Plan) {
     inputs[5] = squares / f32(MEMBERS - 1u);
     inputs[6] = measured(reading, plan.measures_state, min(MEMBERS, COLUMNS - 1u));
     inputs[7] = largest * largest;
-    for (var k = 0u; k < min(plan.riders, RIDERS); k++) {
-        let moments = rider_moments(reading, plan, rider_tap(reading.channel, k), first, offset);
-        inputs[FIRST_RIDER + 2u * k] = moments.x;
-        inputs[FIRST_RIDER + 2u * k + 1u] = moments.y;
+    for (var k = 0u; k < min(plan.covariates, COVARIATES); k++) {
+        let moments = covariate_moments(reading, plan, covariate_tap(reading.channel, k), first, offset);
+        inputs[FIRST_COVARIATE + 2u * k] = moments.x;
+        inputs[FIRST_COVARIATE + 2u * k + 1u] = moments.y;
     }
     let outcome = adjusted(reading, 0u);
 

@@ -8,8 +8,8 @@ use netcdf_reader::{NcDimension, NcVariable};
 
 use super::keys::matches;
 use super::source::{Dimension, Member, Source, dimensions};
-use crate::observations::arrays::stored_as;
-use crate::observations::names::quoted;
+use crate::files::coding::stored_as;
+use crate::names::quoted;
 
 pub struct Catalogue<'a> {
     pub first: Member<'a>,

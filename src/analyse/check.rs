@@ -14,7 +14,7 @@ use super::table::{REASONS, Table};
 use crate::analysis::readings::Fate;
 use crate::error::Result;
 use crate::geometry::grid::Role;
-use crate::observations::names::listed;
+use crate::names::listed;
 use crate::ranks::Ranks;
 
 /// What a dry run understood. It prints as `analyse --check` does.

@@ -5,7 +5,8 @@ use netcdf_reader::NcVariable;
 use crate::analysis::members::Written;
 use crate::backend::blocks::Real;
 use crate::backend::cpu::blocks::vectorised;
-use crate::observations::arrays::{Coding, Kind, Scalar, stored_as};
+use crate::files::array::{Kind, Scalar};
+use crate::files::coding::{Coding, stored_as};
 
 pub struct Codec {
     pub scalar: Scalar,

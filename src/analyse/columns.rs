@@ -4,7 +4,7 @@ use super::layout::Layout;
 use super::listing::{Listing, NEEDED, best_column};
 use crate::geometry::grid::Role;
 use crate::geometry::units::{Measure, in_header, is_radian};
-use crate::observations::names::{Names, synonyms, unconverted};
+use crate::names::{Names, synonyms, unconverted};
 
 #[derive(Clone, Copy)]
 pub struct Column {

@@ -8,9 +8,11 @@ use super::catalogue::{Catalogue, Entry};
 use super::expression::words;
 use super::field::Recipe;
 use super::keys::matches;
+use crate::files::array::Kind;
+use crate::files::coding::{is_packed, stored_as, text};
 use crate::geometry::grid::Role;
 use crate::geometry::units::{Measure, is_radian};
-use crate::observations::arrays::{Kind, is_packed, since, stored_as, text};
+use crate::readings::arrays::since;
 
 /// CF's appendix D, by the start of the standard name and a term that tells its forms apart.
 const FORMULAS: [(&str, &str, Measure, &str); 13] = [

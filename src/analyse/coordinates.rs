@@ -9,7 +9,7 @@ use super::listing::Listing;
 use super::window::{Moment, Window};
 use crate::geometry::grid::{Grid, Role, product};
 use crate::geometry::place::angles;
-use crate::observations::names::{listed, quoted};
+use crate::names::{listed, quoted};
 
 pub struct Reader<'a> {
     pub listing: &'a Listing,

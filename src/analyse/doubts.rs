@@ -8,7 +8,7 @@ use crate::analysis::Outcome;
 use crate::analysis::members::Variable;
 use crate::analysis::readings::Readings;
 use crate::geometry::grid::{Axis, Role};
-use crate::observations::names::{is_latitude, is_longitude, listed, quoted};
+use crate::names::{is_latitude, is_longitude, listed, quoted};
 
 /// A field whose mean is so many of its sds from 0 does not come to exactly 0 by itself, as rain or ice does.
 const FAR_FROM_ZERO: f64 = 10.0;

@@ -17,16 +17,15 @@ use super::inputs::Input;
 use super::layout::Layout;
 use super::meanwhile::meanwhile;
 use super::store::{Holder, Medium, Store};
-use crate::analysis::Progress;
 use crate::error::Result;
-use crate::observations::arrays::NetCdf;
-use crate::observations::in_file;
-use crate::observations::names::quoted;
-use crate::output::extent::{Extent, copy_around, unreadable};
+use crate::files::extent::{Extent, copy_around, unreadable};
+use crate::files::{cannot_write, in_file};
+use crate::names::quoted;
+use crate::netcdf::patch::{Original, Place, Transfer};
+use crate::netcdf::{NetCdf, classic, ranges};
 use crate::output::folder::Claim;
-use crate::output::hdf5::{Original, Place, Transfer};
-use crate::output::stream::{Draft, cannot_write};
-use crate::output::{classic, ranges};
+use crate::output::stream::Draft;
+use crate::progress::Progress;
 use crate::ranks::Ranks;
 
 /// Each round costs the system some work for every file, so they are few.

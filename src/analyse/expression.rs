@@ -3,7 +3,7 @@
 use crate::analysis::formula::Formula;
 use crate::model::language::{Meaning, Scope};
 use crate::model::{AXES, Shape, Variable};
-use crate::observations::names::{nearest, quoted};
+use crate::names::{nearest, quoted};
 
 /// What a variable `t` is called while it is compiled, since the language keeps that name for the time.
 const T: &str = "t_variable";

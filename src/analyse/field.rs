@@ -12,7 +12,7 @@ use super::expression::{Expression, words};
 use super::keys::shifted;
 use super::source::{Dimension, Member, member_axis};
 use crate::analysis::formula::Formula;
-use crate::observations::names::quoted;
+use crate::names::quoted;
 
 /// In a mask, the number of a cell's level, from 0.
 const LEVEL: &str = "level";

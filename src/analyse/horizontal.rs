@@ -8,14 +8,14 @@ use super::catalogue::{Catalogue, Entry, Link};
 use super::conventions::{coordinate, horizontal, is_time, named_in};
 use super::field::{Field, Recipe};
 use super::source::{Dimension, member_axis};
+use crate::files::coding::text;
 use crate::geometry::grid::{Axis, Grid, Role};
 use crate::geometry::mesh::Mesh;
 use crate::geometry::place::{Point, RADIUS, on_sphere};
 use crate::geometry::triangles::Elements;
 use crate::geometry::units::is_radian;
 use crate::linear::dot;
-use crate::observations::arrays::text;
-use crate::observations::names::quoted;
+use crate::names::quoted;
 
 /// A node at a corner of a periodic grid's halo is there four times.
 const MOST_REPEATS: usize = 4;

@@ -11,9 +11,10 @@ use super::keys::Keys;
 use super::layout::{Layout, check_members};
 use super::source::{Member, Shelf, Source};
 use crate::error::{Error, Result};
-use crate::observations::arrays::{NetCdf, is_packed, stored_as};
-use crate::observations::in_file;
-use crate::observations::names::quoted;
+use crate::files::coding::{is_packed, stored_as};
+use crate::files::in_file;
+use crate::names::quoted;
+use crate::netcdf::NetCdf;
 
 pub struct Input {
     pub path: PathBuf,

@@ -11,7 +11,7 @@ use super::broken::{FEWEST_CELLS, Finding};
 use super::layout::Layout;
 use crate::analysis::members::{Members, Stage, gather};
 use crate::error::{Error, Result};
-use crate::observations::names::quoted;
+use crate::names::quoted;
 
 /// The sample is so many evenly spaced runs of so many cells.
 const RUNS: [usize; 2] = [24, 48];

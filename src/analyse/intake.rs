@@ -12,9 +12,9 @@ use super::source::Shelf;
 use super::table::Table;
 use crate::analysis::readings::{Fate, Quantity};
 use crate::error::Result;
+use crate::files::in_file;
 use crate::geometry::place::Place;
-use crate::observations::in_file;
-use crate::observations::names::{listed, quoted};
+use crate::names::{listed, quoted};
 use crate::ranks::Ranks;
 
 /// What a reading is called that came with its predictions and names nothing.

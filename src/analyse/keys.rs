@@ -7,8 +7,9 @@ use toml::{Table, Value};
 use super::AnalyseOptions;
 use crate::analysis::Settings;
 use crate::error::{Error, Result, suggestion};
-use crate::observations::names::quoted;
-use crate::observations::{in_file, read_text};
+use crate::files::in_file;
+use crate::names::quoted;
+use crate::readings::read_text;
 
 const KEYS: [&str; 14] = [
     "filter.localization",

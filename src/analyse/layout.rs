@@ -14,9 +14,9 @@ use super::times::Times;
 use super::vertical::Vertical;
 use super::{layouts, levels};
 use crate::analysis::members::Variable;
+use crate::files::coding::text;
 use crate::geometry::grid::Grid;
-use crate::observations::arrays::text;
-use crate::observations::names::{listed, nearest, quoted};
+use crate::names::{listed, nearest, quoted};
 
 const MEMBER_DIMENSIONS: [&str; 4] = ["member", "realization", "ensemble", "number"];
 const MOST_MEMBERS: usize = 5000;

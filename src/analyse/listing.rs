@@ -8,9 +8,9 @@ use super::source::Shelf;
 use super::table::{header, push_numbers};
 use crate::error::{Error, Result};
 use crate::geometry::units::Measure;
-use crate::observations::calendar::{Stamp, date_of};
-use crate::observations::names::{Names, quoted, unguarded};
-use crate::observations::{PlainTable, Points, Predicted, read_plain, read_points, read_predicted};
+use crate::names::{Names, quoted, unguarded};
+use crate::readings::calendar::{Stamp, date_of};
+use crate::readings::{PlainTable, Points, Predicted, read_plain, read_points, read_predicted};
 
 pub const NEEDED: [&str; 3] = ["variable", "value", "sd"];
 

@@ -62,11 +62,11 @@ pub use results::Analysed;
 use results::Prepared;
 pub use summary::{AnalysisSummary, Change};
 
-use crate::analysis::Progress;
 use crate::analysis::learned::Learned;
 use crate::backend::BackendKind;
 use crate::error::Result;
 use crate::output::folder::Folder;
+use crate::progress::Progress;
 use crate::ranks::Ranks;
 
 /// How [`analyse`] and [`Ensemble::analyse`] work.

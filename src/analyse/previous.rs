@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::AnalyseOptions;
 use crate::analysis::learned::{FORMAT, Learned};
 use crate::error::{Error, Result};
-use crate::observations::in_file;
+use crate::files::in_file;
 use crate::output::folder::SUMMARY;
 
 impl Learned {

@@ -4,8 +4,8 @@ use super::expression::Expression;
 use super::keys::{Keys, ruling};
 use super::layout::Layout;
 use crate::analysis::readings::Quantity;
-use crate::observations::names::{Fit, Names, quoted};
-use crate::observations::standard_names;
+use crate::names::{Fit, Names, quoted};
+use crate::readings::standard_names;
 
 pub struct Quantities<'a> {
     layout: &'a Layout,

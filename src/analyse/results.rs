@@ -22,7 +22,7 @@ use crate::analysis::readings::{Fate, Readings};
 use crate::analysis::{Analysis, Outcome, Totals};
 use crate::backend::blocks::Kernels;
 use crate::error::Result;
-use crate::observations::names::quoted;
+use crate::names::quoted;
 use crate::output::folder::{Claim, Command, Earlier, Folder, READINGS, REPORT, SUMMARY};
 use crate::output::report::{self, Figure, Picture};
 use crate::ranks::Ranks;
@@ -241,7 +241,8 @@ impl Analysed {
         let json = self.summary.to_json();
         let others = if files.len() > 1 { format!(" and {} more", files.len() - 1) } else { String::new() };
         folder.replace_text(READINGS, || readings)?;
-        folder.replace_text(REPORT, || report::analysis(&format!("Analysis of {}{others}", files[0]), &json, figures))?;
+        folder
+            .replace_text(REPORT, || report::analysis(&format!("Analysis of {}{others}", files[0]), &json, figures))?;
         folder.seal(format!("{json:#}\n").as_bytes())
     }
 }

@@ -7,10 +7,10 @@ use super::field::Line;
 use super::layout::Layout;
 use super::source::Shelf;
 use super::vertical::Vertical;
-use crate::analysis::Progress;
 use crate::analysis::readings::{Fate, Readings, Tap};
 use crate::error::Result;
 use crate::geometry::grid::Weights;
+use crate::progress::Progress;
 use crate::ranks::Ranks;
 
 pub struct Sounding {

@@ -5,8 +5,9 @@ use std::ops::Range;
 use netcdf_reader::{NcGroup, NcVariable};
 
 use super::codec::Codec;
-use crate::observations::arrays::{NetCdf, stored_as};
-use crate::observations::names::quoted;
+use crate::files::coding::stored_as;
+use crate::names::quoted;
+use crate::netcdf::NetCdf;
 
 /// A name and a length.
 pub type Dimension = (String, usize);

@@ -10,9 +10,8 @@ use super::layout::Layout;
 use crate::analysis::members::{Members, Stage, Values, Written, with_vector};
 use crate::backend::blocks::Real;
 use crate::error::Result;
-use crate::observations::in_file;
-use crate::output::extent::{Extent, unreadable};
-use crate::output::stream::cannot_write;
+use crate::files::extent::{Extent, unreadable};
+use crate::files::{cannot_write, in_file};
 
 /// The most values in one read or write. They stay in a core's cache.
 const TRANSFER: usize = 1 << 15;

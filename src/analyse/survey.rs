@@ -12,10 +12,10 @@ use super::horizontal::{Finder, Horizontal};
 use super::keys::{Keys, Rule, ruling};
 use super::source::Dimension;
 use super::vertical::Vertical;
+use crate::files::coding::text;
 use crate::geometry::grid::{Axis, Grid, Role};
 use crate::geometry::units::Measure;
-use crate::observations::arrays::text;
-use crate::observations::names::{listed, quoted};
+use crate::names::{listed, quoted};
 
 /// The keys that give levels, and what each measures.
 const VERTICALS: [(&str, Option<Measure>); 4] = [

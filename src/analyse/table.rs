@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use crate::analysis::readings::{Fate, Readings};
-use crate::observations::calendar::Clock;
-use crate::observations::names::{listed, quoted};
+use crate::names::{listed, quoted};
 use crate::output::tables::cell;
+use crate::readings::calendar::Clock;
 
 /// Each reason to leave a reading out: its key in the summary, and how a warning puts it, if one does.
 pub const REASONS: [(Fate, &str, &str); 10] = [

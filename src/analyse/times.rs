@@ -4,8 +4,8 @@ use netcdf_reader::{NcType, NcVariable};
 
 use super::conventions::is_time;
 use super::source::{Member, dimensions};
-use crate::observations::arrays::text;
-use crate::observations::calendar::{Calendar, Clock, date_of};
+use crate::files::coding::text;
+use crate::readings::calendar::{Calendar, Clock, date_of};
 
 pub struct Times {
     /// The variable that holds them.

@@ -4,8 +4,8 @@ use super::keys::Keys;
 use super::listing::{Listing, Time};
 use super::times::Times;
 use crate::geometry::grid::Axis;
-use crate::observations::calendar::seconds_of;
-use crate::observations::names::quoted;
+use crate::names::quoted;
+use crate::readings::calendar::seconds_of;
 
 /// Without a window, a reading further than so many seconds from the members' time is told of.
 const LONG_AFTER: f64 = 12.0 * 3600.0;

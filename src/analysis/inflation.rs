@@ -1,5 +1,6 @@
-//! Inflation that learns from the innovations, one number t for each variable.
+//! Inflation that learns from the innovations. Every filter takes its evidence from [`shortfall`].
 //!
+//! An ensemble that comes from outside has one number t for each variable, since nothing else is kept between analyses.
 //! At t = 0 the spread is the error on a member that is left out, which is right when the truth is drawn as the
 //! members are. Above 0 the prior's variance is multiplied by eᵗ, for a model's own error. Below 0 the spread goes
 //! back towards the Kalman filter's: in a cycle the members are not independent draws, and leaving one out overstates
@@ -9,15 +10,17 @@
 //! quasi-geostrophic ocean.
 
 use std::collections::BTreeMap;
+use std::ops::{Add, Div};
 
 use super::Analysis;
 use super::learned::Learned;
 use super::readings::{Fate, Readings};
+use crate::backend::evidence::Sums;
 
 /// The share of a Fisher scoring step that one analysis takes.
 const RATE: f64 = 0.02;
-/// Added to the information, so that a few readings make a short step.
-const CAUTION: f64 = 2.0;
+/// Of one analysis's shortfall. It makes a few readings take a short step.
+const PRIOR_VARIANCE: f64 = 0.5;
 /// The bounds of a step. A variance can be too small by any factor, but too large only by all of it.
 const STEPS: [f64; 2] = [-1.0, 3.0];
 /// The bounds of t: a quarter of the widening, and three times the sd.
@@ -27,6 +30,22 @@ const NARROWING: f64 = 10.0;
 /// The share of the widening that a pass of an iterative smoother takes, since those of all its passes add up. It is
 /// fitted, on two aquifers.
 const IN_PASSES: f64 = 0.4;
+
+/// The share λ by which the members' variance is short, from the `score` Σ g(z² − 1) and the `information` Σ g².
+///
+/// A reading with the gain g and the miss z has E z² = 1 + gλ. The log likelihood of λ then has the slope
+/// Σ g(z² − 1)/2 and the information Σ g²/2 (Anderson 2009). This is one step of Fisher scoring under a normal prior.
+pub fn shortfall<T: Add<f64, Output = T> + Div<Output = T>>(score: T, information: T, prior_variance: f64) -> T {
+    score / (information + 2.0 / prior_variance)
+}
+
+/// The most noise that is added, as a multiple of the ensemble's variance.
+pub const MOST_MISSING: f64 = 100.0;
+
+/// The multiple of the ensemble's variance that, if added, would explain the misses.
+pub fn missing_variance(sums: &Sums) -> f64 {
+    (sums.whole_excess / sums.gain.max(1e-9)).clamp(0.0, MOST_MISSING)
+}
 
 pub struct Inflation {
     logs: Vec<f64>,
@@ -61,20 +80,19 @@ impl Inflation {
 
     /// Each variable's t for the next analysis.
     ///
-    /// With gain g and miss z, a reading's log likelihood has the slope g(z² − 1)/2 in t, and the information g²/2.
     /// A field that is not read follows all the readings. A parameter that is not read is never inflated.
     pub fn learn(&self, analysis: &Analysis, readings: &Readings, order: &[usize]) -> BTreeMap<String, f64> {
         let mut by_quantity = vec![[0.0; 2]; readings.quantities.len()];
         for &n in order.iter().filter(|&&n| readings.fate[n] == Fate::Used) {
             let gain = readings.gain(n);
-            let [slope, information] = &mut by_quantity[readings.quantity[n]];
-            *slope += gain * (readings.miss(n).powi(2) - 1.0) / 2.0;
-            *information += gain * gain / 2.0;
+            let [score, information] = &mut by_quantity[readings.quantity[n]];
+            *score += gain * (readings.miss(n).powi(2) - 1.0);
+            *information += gain * gain;
         }
         let step = |counts: &dyn Fn(&[usize]) -> bool| {
             let own = || readings.quantities.iter().zip(&by_quantity).filter(|pair| counts(&pair.0.variables));
-            let [slope, information] = [0, 1].map(|n| crate::ranks::ExactSum::of(own().map(|pair| pair.1[n])).value());
-            (information > 0.0).then(|| (slope / (information + CAUTION)).clamp(STEPS[0], STEPS[1]))
+            let [score, information] = [0, 1].map(|n| crate::ranks::ExactSum::of(own().map(|pair| pair.1[n])).value());
+            (information > 0.0).then(|| shortfall(score, information, PRIOR_VARIANCE).clamp(STEPS[0], STEPS[1]))
         };
         let mut learned = BTreeMap::new();
         for (n, (variable, t)) in analysis.variables.iter().zip(&self.logs).enumerate() {

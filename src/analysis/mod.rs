@@ -11,7 +11,7 @@
 mod cells;
 mod correlated;
 pub mod formula;
-mod inflation;
+pub mod inflation;
 pub mod innovations;
 pub mod learned;
 mod localization;
@@ -21,14 +21,14 @@ mod passes;
 mod plan;
 mod posterior;
 mod predictions;
-mod progress;
 pub mod readings;
 mod screening;
 mod stacks;
 mod sweep;
 mod update;
-mod widths;
+pub mod widths;
 
+use crate::progress::Progress;
 pub use cells::Totals;
 use inflation::Inflation;
 use innovations::Innovations;
@@ -36,14 +36,13 @@ use learned::Learned;
 use members::{Members, Variable};
 use passes::Passes;
 use plan::Plans;
-use predictions::Rows;
 pub use predictions::LEAST_WEIGHT;
-pub use progress::Progress;
+use predictions::Rows;
 use readings::Readings;
 use update::Found;
 pub use update::{PIECE_VALUES, Updated};
-use widths::Curve;
-pub use widths::FITTED_MEMBERS;
+pub use widths::left_out::FITTED_MEMBERS;
+use widths::left_out::{self, Curve, Fit};
 
 use crate::backend::blocks::Kernels;
 use crate::error::Result;
@@ -158,7 +157,7 @@ impl Analysis<'_> {
         inflation: &Inflation,
         earlier: &Curve,
         watched: &[Vec<usize>],
-    ) -> Result<(Found, usize, widths::Fit)> {
+    ) -> Result<(Found, usize, Fit)> {
         let stations = localization::Stations::new(readings, order, self.is_on_sphere());
         let predicted = Rows::predicted(self, readings, order, &inflation.factors, known);
         let whitening = correlated::whitening(&stations);
@@ -166,7 +165,7 @@ impl Analysis<'_> {
             Some(whitening) => correlated::independent(&predicted, &stations, whitening),
             None => predicted,
         };
-        let fit = widths::fit(self, &stations, &rows, inflation.fitted_widening, earlier)?;
+        let fit = left_out::fit(self, &stations, &rows, inflation.fitted_widening, earlier)?;
         if !self.ranks.is_alone() {
             rows.forget();
         }

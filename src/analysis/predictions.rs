@@ -181,8 +181,7 @@ impl<'a> Rows<'a> {
         let source = move |group: usize| {
             let which = &order[group * GROUP..order.len().min((group + 1) * GROUP)];
             let mut rows = Vec::with_capacity(which.len() * (members + 2));
-            for (&n, operands) in which.iter().zip(operands(analysis, readings, which, inflation)?)
-            {
+            for (&n, operands) in which.iter().zip(operands(analysis, readings, which, inflation)?) {
                 let mut values = predict(readings, n, operands, members).unwrap_or(vec![0.0; members]);
                 let moments = centre(&mut values);
                 push_row(&mut rows, readings, n, &values, moments);

@@ -71,17 +71,13 @@ impl<'a> Sweep<'a> {
             sweep.replay(&mut row, all.place(station));
             let [shift, variance] = centre(&mut row);
             let mean = before + shift;
-            let (increments, gain) = match curve(station) {
-                _ if !variance.is_normal() => (vec![0.0; members], 0.0),
-                Some(formula) => {
-                    let r = readings.noise_variance(n, readings.prior[n][1].powi(2));
-                    flow(&Scalar { m: mean, v: variance, y: value, r }, &row, formula)
-                }
-                None => {
-                    // A row is in units of sd·√(J − 1).
-                    let gain = variance / (variance + 1.0 / (members - 1) as f64);
-                    (row.iter().map(|a| ((1.0 - gain).sqrt() - 1.0) * a + gain * (value - mean)).collect(), gain)
-                }
+            // A row that is no variable's is in units of sd·√(J − 1).
+            let curved_noise = |_| readings.noise_variance(n, readings.prior[n][1].powi(2));
+            let r = curve(station).map_or(1.0 / (members - 1) as f64, curved_noise);
+            let scalar = Scalar { m: mean, v: variance, y: value, r };
+            let (increments, gain) = match variance.is_normal() {
+                true => assimilate(&scalar, &row, curve(station)),
+                false => (vec![0.0; members], 0.0),
             };
             let squares = variance * (members - 1) as f64;
             sweep.steps.extend(row.iter().map(|a| if variance.is_normal() { a / squares.sqrt() } else { 0.0 }));
@@ -136,15 +132,13 @@ impl<'a> Sweep<'a> {
     }
 }
 
-/// The increments that the score flow gives a variable's members, and the share of their variance that it removes.
-fn flow(scalar: &Scalar, anomalies: &[f64], formula: &Formula) -> (Vec<f64>, f64) {
-    let mut g = |x: f64| formula.evaluate(&[x]);
-    let members: Vec<f64> = anomalies.iter().map(|anomaly| scalar.m + anomaly).collect();
-    let fit = scalar.mode(&members, &mut g);
-    let kept = scalar.r / (scalar.v * fit.slope * fit.slope + scalar.r);
-    let sd = scalar.v.sqrt();
-    let increment = |(anomaly, x): (&f64, &f64)| {
-        fit.centre + sd * kept.sqrt() * scalar.flow(anomaly / sd, fit.centre, kept, &mut g) - x
+/// The increments of a row's members, and the share of their variance that those remove. Without a `curve`, the
+/// reading measures the row itself.
+fn assimilate(scalar: &Scalar, anomalies: &[f64], curve: Option<&Formula>) -> (Vec<f64>, f64) {
+    let mut g = |x: f64| curve.map_or((x, 1.0), |formula| formula.evaluate(&[x]));
+    let fit = match curve {
+        Some(_) => scalar.mode(&anomalies.iter().map(|anomaly| scalar.m + anomaly).collect::<Vec<_>>(), &mut g),
+        None => scalar.newton(scalar.m, g(scalar.m)),
     };
-    (anomalies.iter().zip(&members).map(increment).collect(), 1.0 - kept)
+    (scalar.increments(anomalies, &fit, curve.is_some().then_some(&mut g)), 1.0 - scalar.r / scalar.predicted(&fit))
 }

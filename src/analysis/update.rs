@@ -22,7 +22,7 @@ use crate::backend::cpu::blocks::vectorised;
 use crate::error::Result;
 use crate::geometry::grid::Grid;
 use crate::geometry::place::Place;
-use crate::observations::names::quoted;
+use crate::names::quoted;
 
 /// The values of all members that a thread holds at a time: an eighth of its part, within these bounds. Small pieces
 /// make short reads and writes.

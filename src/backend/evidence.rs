@@ -3,12 +3,7 @@
 //! A reading has an innovation of z predicted sds. A share g of its predicted variance, its gain,
 //! is the ensemble's, and the rest is noise. Its predicted density is φ(z) / scale.
 
-use super::grid::Grid;
 use super::{Pending, Vector};
-use crate::model::{AXES, Model, Shape};
-
-/// Cells along a block's side.
-pub const BLOCK: usize = 8;
 
 /// The most that one squared innovation counts for, so that a single wild reading steers nothing.
 pub const CAP: f64 = 12.0;
@@ -18,40 +13,6 @@ pub const OUTLIER: f32 = 8.0;
 
 /// Up to this many readings, the host gets each innovation as well as the sums.
 pub const LISTED: usize = 4096;
-
-/// The grid in boxes, cut along the axes that all fields have. The last on each takes what is left over.
-#[derive(Clone, Copy)]
-pub struct Blocks {
-    grid: Shape,
-    pub counts: Shape,
-    /// Whether the first and the last are neighbours.
-    pub wraps: [bool; AXES],
-}
-
-impl Blocks {
-    pub fn of(model: &Model) -> Self {
-        let grid = Grid::with_axes(model);
-        let counts = Shape(grid.axes.map(|axis| (axis.size / BLOCK).max(1))).only(model.common_axes());
-        Self { grid: grid.shape(), counts, wraps: std::array::from_fn(|a| grid.axes[a].periodic && counts.0[a] > 2) }
-    }
-
-    pub fn count(&self) -> usize {
-        self.counts.cells()
-    }
-
-    #[inline]
-    pub fn of_cell(&self, cell: [usize; AXES]) -> usize {
-        self.counts.number(std::array::from_fn(|a| (cell[a] / BLOCK).min(self.counts.0[a] - 1)))
-    }
-
-    #[inline]
-    pub fn of_site(&self, site: u32) -> usize {
-        match self.grid.0 {
-            [_, 1, 1] => (site as usize / BLOCK).min(self.counts.0[0] - 1),
-            _ => self.of_cell(self.grid.cell(site as usize)),
-        }
-    }
-}
 
 pub struct Evidence {
     /// For each block, over its own readings and those of the blocks that it touches. Readings that

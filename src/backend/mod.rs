@@ -1,6 +1,5 @@
 //! Where the ensemble lives and the heavy arithmetic runs: one trait of kernels, three backends.
 
-pub mod adjustment;
 pub mod blocks;
 mod choice;
 pub mod cpu;
@@ -8,19 +7,17 @@ pub mod evidence;
 pub mod formula;
 #[cfg(feature = "gpu")]
 pub mod gpu;
-pub mod grid;
 pub mod kernels;
 pub mod legs;
 pub mod random;
 mod readings;
 mod reference;
 pub mod replay;
-pub mod share;
 pub mod solver;
 mod split;
 mod stored;
 pub mod sweep;
-pub mod taper;
+pub mod tally;
 #[cfg(test)]
 pub mod tests;
 pub mod traffic;
@@ -32,6 +29,7 @@ use std::sync::Arc;
 use crate::error::{Error, Result};
 use crate::model::Model;
 use crate::ranks::ExactSum;
+use crate::share::Share;
 #[cfg(feature = "gpu")]
 pub use choice::GPU_ELEMENTS;
 pub use choice::{Chosen, choose, open, scratch_bytes};
@@ -39,12 +37,11 @@ pub use cpu::workers::Workers;
 use formula::{Map, Mapped};
 use kernels::{Affine, Covariance, Diffusion, Draw, Linearise, Linearised, Mix, Moments, Observed, Propagate, Weigh};
 pub use readings::{Layout, ReadingSet, Renewal};
-pub use reference::flow;
-pub use reference::{Innovations, leaves, leaves_at};
+pub use reference::{flow, leaves, leaves_at};
 use replay::{Lanes, Replay};
-pub use share::Share;
 pub use stored::Stored;
 use sweep::{Lags, Stage, Sweep, Swept};
+use tally::Innovations;
 use traffic::Traffic;
 pub use vector::{Pending, Vector};
 

@@ -62,6 +62,12 @@ impl Key {
     }
 }
 
+/// Its `uniform(site, channel)` places the innovation of a count or a censored reading within the
+/// probability that the reading covers.
+pub fn residuals_key(time: f64) -> Key {
+    Key::new(time.to_bits(), Purpose::Analysis, 0)
+}
+
 /// 23 bits and a half: exact in f32, and never 0 or 1.
 fn uniform(bits: u32) -> f64 {
     (f64::from(bits >> 9) + 0.5) / f64::from(1 << 23)

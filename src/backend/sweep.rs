@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use super::Pending;
 use super::evidence::Evidence;
-use super::grid::{Grid, Partition};
 use super::kernels::Observed;
-use super::taper::Taper;
 use crate::error::Result;
+use crate::geometry::regular::partition::Partition;
+use crate::geometry::regular::taper::Taper;
 use crate::model::{AXES, Anchor, Channel, Model, Reading};
 
 /// Midpoint steps of the probability flow.
@@ -139,7 +139,7 @@ impl Sweep<'_> {
     pub fn tiles(&self, model: &Model) -> Partition {
         let model = model.whole();
         if self.moves_scalars && model.variables.iter().any(|v| !v.is_field()) {
-            return Partition::new(Grid::with_axes(model), []);
+            return Partition::new(model.grid(), []);
         }
         tiles(model, self.reach(model))
     }
@@ -203,5 +203,5 @@ pub fn tiles(model: &Model, reach: [usize; AXES]) -> Partition {
 /// The same, if these axes may be cut.
 pub fn tiles_along(model: &Model, cut: [bool; AXES], reach: [usize; AXES]) -> Partition {
     let side = TILE_SIDES[model.axes.len().max(1) - 1];
-    Partition::coloured(Grid::with_axes(model), std::array::from_fn(|a| cut[a].then_some(reach[a])), side)
+    Partition::coloured(model.grid(), std::array::from_fn(|a| cut[a].then_some(reach[a])), side)
 }

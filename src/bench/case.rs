@@ -8,11 +8,12 @@ use super::{Size, Work};
 use crate::backend::kernels::{Diffusion, Draw, MIRRORS, Mix, Observed, Propagate, PseudoStep, Scheme, Weigh};
 use crate::backend::random::{Key, Purpose};
 use crate::backend::sweep::{Lags, Sweep};
-use crate::backend::taper::Taper;
 use crate::backend::{Backend, Buffer, Precision, ReadingSet, Vector};
 use crate::error::Result;
 use crate::experiment::Experiment;
-use crate::filter::{HalfWidths, authors_schedule};
+use crate::filter::authors_schedule;
+use crate::geometry::regular::half_widths::HalfWidths;
+use crate::geometry::regular::taper::Taper;
 use crate::model::{Model, Reading, Steps};
 
 /// One interval between readings.
@@ -85,7 +86,7 @@ impl Case {
         Ok(Self {
             readings: (0..d).map(reading).collect::<Vec<_>>().into(),
             sds: vec![sd; d].into(),
-            taper: HalfWidths::of(&model, HALF_WIDTH).table(&model),
+            taper: HalfWidths::of(&model.axes, HALF_WIDTH).table(model.grid()),
             mirrors: (0..MIRRORS).flat_map(mirror).collect(),
             work,
             size,

@@ -13,8 +13,9 @@ use crate::backend::kernels::{
 };
 use crate::backend::replay::{Lanes, Replay};
 use crate::backend::sweep::{self, Lags, Sweep, Swept};
+use crate::backend::tally::Innovations;
 use crate::backend::traffic::Traffic;
-use crate::backend::{Backend, Buffer, Info, Innovations, Pending, Precision, Stored, Vector, Workers, pass_on};
+use crate::backend::{Backend, Buffer, Info, Pending, Precision, Stored, Vector, Workers, pass_on};
 use crate::error::Result;
 use crate::model::{Integrator, Model};
 use crate::ranks::ExactSum;
@@ -114,8 +115,8 @@ impl Backend for Profiled {
     fn map(&mut self, map: &Map) -> Result<Mapped> {
         let length = map.segments.iter().sum::<usize>() as f64;
         let vectors =
-            map.operands.iter().filter(|own| matches!(own, Operand::Each(_))).count() + map.formula.stored.len();
-        let operations = map.formula.nodes.len() - map.operands.len();
+            map.operands.iter().filter(|own| matches!(own, Operand::Each(_))).count() + map.formula.stored().len();
+        let operations = map.formula.program.nodes.len() - map.formula.program.leaves().count();
         self.time("formulas", [operations as f64 * length, 8.0 * vectors as f64 * length], |inner| inner.map(map))
     }
 

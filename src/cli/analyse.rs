@@ -10,12 +10,12 @@ use super::arguments::key_and_value;
 use super::signals::Signals;
 use super::terminal::{self, number};
 use crate::analyse::{AnalyseOptions, AnalysisSummary, Change, Predictions, analyse_on, check, meanwhile};
-use crate::analysis::Progress;
 use crate::analysis::learned::Learned;
 use crate::backend::BackendKind;
 use crate::error::Result;
-use crate::observations::names::listed;
+use crate::names::listed;
 use crate::output::folder::SUMMARY;
+use crate::progress::Progress;
 use crate::ranks::Ranks;
 
 const EXAMPLES: &str = "\

@@ -5,11 +5,10 @@ use super::terminal::{self, number};
 use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Experiment, Source};
 use crate::filter::prior::Family;
-use crate::filter::trial;
-use crate::filter::{Options, ParameterPrior, Problem, memory, sizes, support};
+use crate::filter::{Options, ParameterPrior, Problem, memory, sizes, support, trial};
 use crate::model::{Anchor, Axis, Boundary, Distribution, Integrator, Leg, Scale, Series, Timetable, Update};
-use crate::observations::{Table, Tally};
 use crate::ranks::room;
+use crate::readings::{Table, Tally};
 
 const EXAMPLES: &str = "\
 Examples:

@@ -7,6 +7,7 @@ use clap::ValueHint;
 use super::terminal;
 use crate::error::{Error, suggestion};
 use crate::experiment::examples;
+use crate::files::cannot_write;
 use crate::output::{folder, stream};
 
 const EXAMPLES: &str = "\
@@ -34,7 +35,7 @@ pub fn execute(Arguments { example: name, dir, overwrite }: &Arguments) -> anyho
     })?;
     let files = || example.data.into_iter().chain([(folder::EXPERIMENT, example.toml)]);
     folder::refuse_files(dir, &files().map(|(name, _)| name.into()).filter(|_| !overwrite).collect(), "")?;
-    std::fs::create_dir_all(dir).map_err(stream::cannot_write(dir))?;
+    std::fs::create_dir_all(dir).map_err(cannot_write(dir))?;
     files().try_for_each(|(name, text)| stream::replace_text(&dir.join(name), text))?;
     let file = dir.join(folder::EXPERIMENT);
     Ok(terminal::print(format_args!("Wrote {0}. Edit it, and then: unifilter run {0}", file.display()))?)

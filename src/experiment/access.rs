@@ -3,7 +3,7 @@
 use super::Experiment;
 use crate::error::Result;
 use crate::filter::{Filter, Loaded, Options, Problem, StateVariable};
-use crate::observations::TimeAxis;
+use crate::readings::TimeAxis;
 
 impl Experiment {
     /// The state's variables, as declared: the layout of a member in [`Step::states`](crate::Step::states).

@@ -10,8 +10,8 @@ use super::section::{Section, as_number};
 use super::state::named_axes;
 use crate::model::language::{Meaning, Scope};
 use crate::model::{AXES, Axis, Values};
-use crate::observations::CellArray;
 use crate::ranks::Ranks;
+use crate::readings::CellArray;
 
 /// As in "48 by 32".
 fn shape(dims: &[&Axis]) -> String {

@@ -8,7 +8,7 @@ use toml::{Table, Value};
 use super::examples;
 use super::fault::syntax_error;
 use crate::error::{Error, Result, suggestion};
-use crate::observations::read_text;
+use crate::readings::read_text;
 
 /// The most bytes in an experiment file.
 const MAX_BYTES: u64 = 32 << 20;

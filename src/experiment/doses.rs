@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::side_table::Rows;
 use crate::model::Series;
-use crate::observations::DOSE_COLUMNS;
+use crate::readings::DOSE_COLUMNS;
 
 /// One dose, after `ADDL` has been spelled out.
 pub struct Dose {

@@ -9,7 +9,7 @@ use super::side_table::{Context, Kind, Rows};
 use crate::model::language::{Change, Graph, Scope};
 use crate::model::program::{Binary, Leaf, NodeId, Program};
 use crate::model::{Model, Update};
-use crate::observations::{AMOUNT, TableSpec, match_subjects};
+use crate::readings::{AMOUNT, TableSpec, match_subjects};
 
 /// Those that say when, in an event that has no table.
 const WHEN: &[&str] = &["at", "every", "count", "until", "subjects"];

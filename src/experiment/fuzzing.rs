@@ -7,7 +7,7 @@ use toml::Value;
 use super::{Experiment, Source};
 use crate::filter::Options;
 use crate::model::Model;
-use crate::observations::{self, Table, TableSpec, TimeAxis};
+use crate::readings::{self, Table, TableSpec, TimeAxis};
 
 /// The keys that take an expression, or a time.
 const EXPRESSIONS: [&str; 8] = [
@@ -79,7 +79,7 @@ pub fn table(bytes: &[u8]) {
     }
     for experiment in MODELS.iter() {
         let axis = &experiment.problem().axis;
-        if let Ok(table) = observations::read(&spec, experiment.model(), axis) {
+        if let Ok(table) = readings::read(&spec, experiment.model(), axis) {
             check(&table, experiment.model(), axis);
         }
     }

@@ -6,7 +6,7 @@ use super::section::{Section, Takes};
 use super::side_table::{Context, Kind, Rows};
 use crate::model::language::{Meaning, Scope};
 use crate::model::{Model, Series};
-use crate::observations::TableSpec;
+use crate::readings::TableSpec;
 
 const NO_TIME: &str = "names the time column";
 const KEYS: &[&str] = &["column", "interpolate", "times", "values"];

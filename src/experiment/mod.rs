@@ -37,12 +37,12 @@ mod unused;
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::backend::Share;
 use crate::error::{Error, Result};
 use crate::filter::{Options, Problem, Settings};
 use crate::model::{Dynamics, Model, Values, rounding};
-use crate::observations::{self, Portion, Table, TableSpec, Unused};
 use crate::ranks::Ranks;
+use crate::readings::{self, Portion, Table, TableSpec, Unused};
+use crate::share::Share;
 use document::Document;
 pub use draft::Draft;
 use fault::Checked;
@@ -226,7 +226,7 @@ impl Parts {
     /// Reads the table, and gives the problem what follows from it.
     fn readings(&self, spec: &TableSpec, problem: &mut Problem) -> Result<Table> {
         let Problem { model, axis, share, doubts, .. } = problem;
-        let mut table = self.subjects_table.clone().map_or_else(|| observations::read(spec, model, axis), Ok)?;
+        let mut table = self.subjects_table.clone().map_or_else(|| readings::read(spec, model, axis), Ok)?;
         let mut unused = self.unused.clone();
         table.unused.join(&mut unused);
         table.add_notices(unused.iter().filter_map(Unused::notice));

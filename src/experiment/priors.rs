@@ -6,10 +6,10 @@ use super::arrays;
 use super::fault::Checked;
 use super::model::Built;
 use super::section::{Section, Takes, as_number};
-use crate::backend::Share;
 use crate::model::Variable;
 use crate::model::language::{Change, Scope};
 use crate::model::program::NodeId;
+use crate::share::Share;
 
 const FORMS: &str = "a number, an array, an expression in quotes, or `{ file = \"….npy\" }`";
 

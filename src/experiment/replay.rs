@@ -3,9 +3,9 @@
 use toml::{Table, Value};
 
 use super::Experiment;
+use crate::files::npy;
 use crate::filter::Problem;
-use crate::observations::TableSpec;
-use crate::observations::arrays::npy_bytes;
+use crate::readings::TableSpec;
 
 /// A first guess with more values than this goes in a file of its own.
 const MAX_INLINE: usize = 1000;
@@ -23,7 +23,7 @@ impl Experiment {
             let values = &opened.mean[variable.rows()];
             let mean = if values.len() > MAX_INLINE {
                 let name = format!("guess-{n}.npy");
-                files.push((name.clone(), npy_bytes(&[values.len()], values)));
+                files.push((name.clone(), npy::write(&[values.len()], values)));
                 Table::from_iter([("file".into(), name.into())]).into()
             } else if variable.is_field() {
                 values.to_vec().into()

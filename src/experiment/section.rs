@@ -8,7 +8,7 @@ use super::fault::{Checked, Fault, Place};
 use crate::error::suggestion;
 use crate::model::NOWHERE;
 use crate::model::language::{Mistake, Scope};
-use crate::observations::{TimeAxis, subject_name};
+use crate::readings::{TimeAxis, subject_name};
 
 /// Which numbers a key takes.
 #[derive(Clone, Copy)]

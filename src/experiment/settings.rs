@@ -6,7 +6,7 @@ use super::fault::Checked;
 use super::section::{Section, Takes, time_value};
 use crate::backend::Precision;
 use crate::filter::{MethodKind, Schedule, Settings};
-use crate::observations::{TableSpec, TimeAxis};
+use crate::readings::{TableSpec, TimeAxis};
 
 const FILTER_KEYS: &[&str] = &[
     "method",

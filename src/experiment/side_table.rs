@@ -4,8 +4,8 @@ use super::fault::Checked;
 use super::section::{Section, time_value};
 use crate::model::program::{Node, Program};
 use crate::model::{Anchor, Censoring, Channel, Likelihood, Model};
-use crate::observations::names::listed;
-use crate::observations::{self, DOSE_COLUMNS, Table, TableSpec, TimeAxis, Unused, match_subjects};
+use crate::names::listed;
+use crate::readings::{self, DOSE_COLUMNS, Table, TableSpec, TimeAxis, Unused, match_subjects};
 
 /// What the readers of events and inputs share.
 pub struct Context<'a> {
@@ -42,7 +42,7 @@ impl Context<'_> {
         let own_keys = |text: &str| text.replace("`observations.", &format!("`{}", section.dotted("")));
         let channels = columns.iter().map(|name| column(name)).collect();
         let reader = Model { channels, inputs: Vec::new(), ..one.clone() };
-        let tables = observations::read_each(&spec, &reader, self.axis)
+        let tables = readings::read_each(&spec, &reader, self.axis)
             .map_err(|error| section.fault("file", own_keys(&error.to_string()).replace("the channel;", "it;")))?;
         let mut each = vec![Rows::new(); self.subjects.len().max(1)];
         let names: Vec<String> = tables.iter().filter_map(|(name, _)| name.clone()).collect();

@@ -2,7 +2,7 @@
 
 use super::twin::Simulation;
 use crate::error::Result;
-use crate::observations::{Batch, Table};
+use crate::readings::{Batch, Table};
 
 /// What a twin knows and a filter must not.
 #[derive(Clone, Debug, PartialEq)]

@@ -12,7 +12,7 @@ use crate::model::builtin::Builtin;
 use crate::model::correlation::{Correlation, LONGEST_AXIS};
 use crate::model::language::is_name;
 use crate::model::{AXES, Axis, Boundary, Shape, Variable};
-use crate::observations::names::is_longitude;
+use crate::names::is_longitude;
 
 const AXIS_KEYS: &[&str] = &["size", "boundary", "start", "spacing", "longitude"];
 const STATE_KEYS: &[&str] =

@@ -9,8 +9,8 @@ use super::side_table::Context;
 use super::totals::{self, Rule};
 use super::{events, inputs};
 use crate::model::Model;
-use crate::observations::{self, MAX_SUBJECTS, Table, TableSpec, TimeAxis, Unused, match_subjects, subject_key};
 use crate::ranks::Ranks;
+use crate::readings::{self, MAX_SUBJECTS, Table, TableSpec, TimeAxis, Unused, match_subjects, subject_key};
 
 /// The most variables, channels or inputs over all the subjects.
 const MOST_NAMES: usize = 200_000;
@@ -75,8 +75,7 @@ impl Subjects {
         let column = spec.subject.as_deref().unwrap_or("subject");
         let spec = TableSpec { subject: Some(column.into()), keep: [&spec.keep[..], &listed].concat(), ..spec.clone() };
         let file = spec.file.display();
-        let each =
-            observations::read_each(&spec, one, axis).map_err(|error| section.fault("file", error.to_string()))?;
+        let each = readings::read_each(&spec, one, axis).map_err(|error| section.fault("file", error.to_string()))?;
         let lacking = || {
             section.fault(
                 "subject",

@@ -11,8 +11,8 @@ use crate::error::Result;
 use crate::model::language::Graph;
 use crate::model::program::{Leaf, Program, Tap};
 use crate::model::{Channel, Model};
-use crate::observations::Table;
 use crate::ranks::Ranks;
+use crate::readings::Table;
 
 /// The share of their pace by which steady readings may be early or late, as those of months are.
 const LEEWAY: f64 = 0.1;

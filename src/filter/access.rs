@@ -9,7 +9,7 @@ use super::particles::resample;
 use crate::backend::random::Purpose;
 use crate::error::{Error, Result};
 use crate::model::{Model, Variable};
-use crate::observations::BatchBuilder;
+use crate::readings::BatchBuilder;
 
 /// A variable of the state.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -8,9 +8,9 @@ use std::ops::Range;
 
 use super::Problem;
 use super::engine::Engine;
-use crate::backend::share::Layout;
 use crate::backend::{Backend, Buffer, Stored, Vector};
 use crate::error::{Error, Result};
+use crate::share::Layout;
 
 /// About the most values of a buffer that the host holds at a time, to save or restore it.
 /// The unit tests' buffers are small, and must come in several pieces too.

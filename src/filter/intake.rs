@@ -5,8 +5,8 @@ use super::{Filter, Problem, support};
 use crate::backend::ReadingSet;
 use crate::error::{Error, Result};
 use crate::model::{Anchor, Censoring, Columns, Place, Reading};
-use crate::observations::Batch;
 use crate::ranks::ExactSum;
+use crate::readings::Batch;
 
 pub struct Intake {
     pub readings: ReadingSet,

@@ -5,7 +5,7 @@ use super::{Filter, Problem};
 use crate::backend::random::Purpose;
 use crate::error::{Error, Result};
 use crate::model::Variable;
-use crate::observations::names::{listed, quoted};
+use crate::names::{listed, quoted};
 
 /// Some variables by name, each with its values member by member.
 pub type Named<'a> = [(&'a str, &'a [f64])];

@@ -2,10 +2,10 @@
 
 use super::engine::{Engine, Started};
 use super::problem::{MethodKind, Problem};
-use super::taper::HalfWidths;
 use super::{kalman, paper, united};
 use crate::backend::sweep;
 use crate::error::Result;
+use crate::geometry::regular::half_widths::HalfWidths;
 use crate::model::AXES;
 
 /// With fewer tiles than this, a sweep along one axis leaves most of a GPU idle.
@@ -51,8 +51,8 @@ pub fn parallel_values(problem: &Problem) -> usize {
         MethodKind::United if model.has_fields() => {
             // A taper that is learned is taken to be narrow.
             let widths =
-                settings.localization.map_or(HalfWidths([0.0; AXES]), |distance| HalfWidths::of(model, distance));
-            sweep::tiles(model, widths.reach(model)).pieces() >= FEWEST_TILES
+                settings.localization.map_or(HalfWidths([0.0; AXES]), |distance| HalfWidths::of(&model.axes, distance));
+            sweep::tiles(model, widths.reach(model.grid())).pieces() >= FEWEST_TILES
         }
         MethodKind::United => !united::is_nested(problem),
         MethodKind::UnitedPaper | MethodKind::Ensf => true,

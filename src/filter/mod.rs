@@ -28,7 +28,6 @@ mod state;
 mod stiffness;
 mod subjects;
 pub mod support;
-mod taper;
 pub mod trial;
 mod trust;
 mod united;
@@ -55,14 +54,13 @@ pub use snapshot::{Filed, Journal, SavedEnsemble, Snapshot};
 pub use state::Wanted;
 use state::{State, Survey};
 use stiffness::Specimen;
-pub use taper::HalfWidths;
 pub use trust::Diagnosis;
 
 use crate::backend::kernels::Observed;
 use crate::backend::{self, Backend, BackendKind, Info, Precision, Request};
 use crate::error::{Error, Result};
 use crate::model::{Distribution, MAX_STEPS, Scale, Steps};
-use crate::observations::Batch;
+use crate::readings::Batch;
 
 /// Where and with which random numbers a filter runs, and whether it smooths.
 #[derive(Clone, Copy, Debug)]

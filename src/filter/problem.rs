@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use super::prior::{JointPrior, ParameterPrior};
 use super::smoothing::Smoothing;
-use crate::backend::{Precision, Share};
+use crate::backend::Precision;
 use crate::error::Result;
 use crate::model::{Dynamics, Model};
-use crate::observations::TimeAxis;
+use crate::readings::TimeAxis;
+use crate::share::Share;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum MethodKind {

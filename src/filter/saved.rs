@@ -11,9 +11,9 @@ use serde::{Deserialize, Serialize};
 use super::archive::{Kept, Saved, misfit};
 use super::warnings::Counts;
 use super::{Filter, Journal, Options, Particles, Problem, SavedEnsemble, Snapshot};
-use crate::backend::share::Layout;
 use crate::backend::{Buffer, Stored};
 use crate::error::{Error, Result};
+use crate::share::Layout;
 
 const MAGIC: &[u8; 8] = b"UNIFLIVE";
 const FORMAT: u32 = 1;

@@ -1,11 +1,11 @@
 //! Among how many ranks a problem is split. One that is large enough and cannot be is refused by name.
 
 use super::problem::{MethodKind, Settings};
-use super::taper::HalfWidths;
 use super::united;
-use crate::backend::evidence::BLOCK;
 use crate::backend::sweep;
 use crate::error::{Error, Result};
+use crate::geometry::regular::blocks::BLOCK;
+use crate::geometry::regular::half_widths::HalfWidths;
 use crate::model::{AXES, Anchor, Boundary, Channel, Model};
 
 /// The fewest sites that a rank has.
@@ -43,7 +43,7 @@ pub fn plan(model: &Model, settings: &Settings, offered: usize) -> Result<Plan> 
         return Err(refusal(&what));
     }
     let width = settings.localization.filter(|_| settings.method == MethodKind::United);
-    if width.is_some_and(|width| !is_cut(HalfWidths::of(model, width).reach(model))) {
+    if width.is_some_and(|width| !is_cut(HalfWidths::of(&model.axes, width).reach(model.grid()))) {
         return alone(&format!("`filter.localization` reaches over an eighth of `{}`", axis.name));
     }
     let ranks = offered.min(axis.size / BLOCK).min(model.sites / FEWEST_SITES).max(1);

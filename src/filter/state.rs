@@ -91,8 +91,8 @@ static SURVEY: LazyLock<Formula> = LazyLock::new(|| {
         let variance = variance + explained;
         let sd = variance.sqrt();
         let source = prior_sd.max(noise);
-        let too_fine = (FINEST_SPREAD * mean.abs() - sd.max(source)).if_positive(1.0, 0.0);
-        let coarse = source.if_positive(too_fine, 0.0);
+        let too_fine = (FINEST_SPREAD * mean.abs() - sd.max(source)).choose(1.0, 0.0);
+        let coarse = source.choose(too_fine, 0.0);
         Outputs { stored: vec![sd], summed: vec![share * variance, share * mean, coarse, coarse * mean] }
     })
 });

@@ -31,7 +31,7 @@ impl Engine {
         segments: &[usize],
         operands: &[Operand],
     ) -> Result<Results<N>> {
-        debug_assert_eq!(formula.stored.len(), N);
+        debug_assert_eq!(formula.stored().len(), N);
         let mapped = self.backend.map(&Map { formula, segments, operands })?;
         Ok((std::array::from_fn(|n| mapped.vectors[n].clone()), mapped.sums))
     }

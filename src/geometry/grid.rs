@@ -299,7 +299,13 @@ impl Axis {
         let low = values.partition_point(|&x| if rising { x <= value } else { x >= value }).clamp(1, last) - 1;
         let share = (value - values[low]) / (values[low + 1] - values[low]);
         let inside = (-SLACK..=1.0 + SLACK).contains(&share);
-        let share = if share < ON_CELL { 0.0 } else if share > 1.0 - ON_CELL { 1.0 } else { share };
+        let share = if share < ON_CELL {
+            0.0
+        } else if share > 1.0 - ON_CELL {
+            1.0
+        } else {
+            share
+        };
         inside.then(|| vec![(low, 1.0 - share), (low + 1, share)])
     }
 }

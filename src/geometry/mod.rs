@@ -4,6 +4,7 @@ pub mod grid;
 pub mod lattice;
 pub mod mesh;
 pub mod place;
+pub mod regular;
 pub mod taper;
 pub mod tree;
 pub mod triangles;

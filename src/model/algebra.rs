@@ -17,6 +17,23 @@ pub struct Term<'a> {
     id: NodeId,
 }
 
+/// A term, or a number.
+pub trait Argument<'a> {
+    fn term(self, algebra: &'a Algebra) -> Term<'a>;
+}
+
+impl<'a> Argument<'a> for Term<'a> {
+    fn term(self, _: &'a Algebra) -> Term<'a> {
+        self
+    }
+}
+
+impl<'a> Argument<'a> for f64 {
+    fn term(self, algebra: &'a Algebra) -> Term<'a> {
+        algebra.number(self)
+    }
+}
+
 impl Algebra {
     fn build(&self, node: impl FnOnce(&mut Graph) -> NodeId) -> Term<'_> {
         Term { algebra: self, id: node(&mut self.0.borrow_mut()) }
@@ -113,18 +130,18 @@ impl<'a> Term<'a> {
     }
 
     /// As `f64::max`, which drops a NaN.
-    pub fn max(self, other: Self) -> Self {
-        self.binary(Binary::Max, other)
+    pub fn max(self, other: impl Argument<'a>) -> Self {
+        self.binary(Binary::Max, other.term(self.algebra))
     }
 
-    pub fn min(self, other: Self) -> Self {
-        self.binary(Binary::Min, other)
+    pub fn min(self, other: impl Argument<'a>) -> Self {
+        self.binary(Binary::Min, other.term(self.algebra))
     }
 
     /// Infinite limits cost nothing. A NaN becomes a limit.
     pub fn clamp(self, low: f64, high: f64) -> Self {
-        let raised = if low.is_finite() { self.max(self.algebra.number(low)) } else { self };
-        if high.is_finite() { raised.min(self.algebra.number(high)) } else { raised }
+        let raised = if low.is_finite() { self.max(low) } else { self };
+        if high.is_finite() { raised.min(high) } else { raised }
     }
 
     pub fn at_least(self, low: f64) -> Self {
@@ -135,12 +152,13 @@ impl<'a> Term<'a> {
     pub fn positive_part(self) -> Self {
         match self.node() {
             Node::Unary(Unary::Exp, _) => self,
-            _ => (-self).choose(self.algebra.number(0.0), self),
+            _ => (-self).choose(0.0, self),
         }
     }
 
     /// `above` where this is above 0, and else `otherwise`.
-    pub fn choose(self, above: Self, otherwise: Self) -> Self {
+    pub fn choose(self, above: impl Argument<'a>, otherwise: impl Argument<'a>) -> Self {
+        let (above, otherwise) = (above.term(self.algebra), otherwise.term(self.algebra));
         self.algebra.build(|graph| graph.ternary(Ternary::If, self.id, above.id, otherwise.id))
     }
 

@@ -2,7 +2,6 @@
 
 pub mod algebra;
 mod array;
-mod axes;
 pub mod builtin;
 mod channel;
 mod columns;
@@ -31,15 +30,15 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+pub use crate::geometry::regular::axes::{AXES, Axis, Boundary, NOWHERE, Shape};
+pub use crate::geometry::regular::place::Place;
 pub use array::{Array, Values, Walk};
-pub use axes::{AXES, Axis, Boundary, NOWHERE, Shape};
 pub use channel::{Anchor, Channel};
 pub use columns::{Columns, Places};
 use correlation::Correlation;
 pub use dynamics::{Dynamics, Step};
 pub use likelihood::{Distribution, Likelihood};
 pub use memory::{Memory, Remembered, WINDOW_TERMS};
-pub use place::Place;
 pub use population::Population;
 use program::{Leaf, Program, Tap};
 pub use quantities::{Quantities, Reported};

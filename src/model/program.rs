@@ -153,6 +153,18 @@ impl Node {
         operands.into_iter().take(count)
     }
 
+    /// Its value, given those of the leaves and of the earlier nodes.
+    #[inline]
+    pub fn value(self, leaf: impl Fn(Leaf) -> f64, earlier: impl Fn(NodeId) -> f64) -> f64 {
+        match self {
+            Self::Constant(c) => c,
+            Self::Leaf(l) => leaf(l),
+            Self::Unary(op, a) => op.apply(earlier(a)),
+            Self::Binary(op, a, b) => op.apply(earlier(a), earlier(b)),
+            Self::Ternary(op, a, b, c) => op.apply(earlier(a), earlier(b), earlier(c)),
+        }
+    }
+
     /// The same operation on other operands.
     pub fn map(self, new: impl Fn(NodeId) -> NodeId) -> Self {
         match self {
@@ -180,13 +192,7 @@ impl Program {
     ) -> impl Iterator<Item = f64> + 'a {
         values.clear();
         for node in &self.nodes {
-            values.push(match *node {
-                Node::Constant(c) => c,
-                Node::Leaf(l) => leaf(l),
-                Node::Unary(op, a) => op.apply(values[a as usize]),
-                Node::Binary(op, a, b) => op.apply(values[a as usize], values[b as usize]),
-                Node::Ternary(op, a, b, c) => op.apply(values[a as usize], values[b as usize], values[c as usize]),
-            });
+            values.push(node.value(&leaf, |id| values[id as usize]));
         }
         self.outputs.iter().map(|&id| values[id as usize])
     }

@@ -2,13 +2,13 @@
 
 use netcdf_reader::{NcAttrValue, NcAttribute, NcDimension, NcGroup, NcType, NcVariable};
 
-use super::classic::{Header, variable};
-use super::netcdf::{clock, on_clock, texts};
+use super::state::{clock, on_clock, texts};
 use super::stream::Stream;
 use crate::error::Result;
 use crate::filter::Problem;
 use crate::filter::paths::{Paths, Pointwise};
 use crate::model::Censoring;
+use crate::netcdf::classic::{Header, variable};
 
 /// The version of the layout.
 const FORMAT: i32 = 1;

@@ -11,7 +11,8 @@ use std::path::{Path, PathBuf};
 use crc32fast::Hasher;
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Error, Result};
+use crate::error::Result;
+use crate::files::cannot_write;
 use crate::ranks::Ranks;
 
 /// The bytes gathered before a write.
@@ -66,11 +67,6 @@ fn crc_of(mut rest: impl Read) -> io::Result<u32> {
             Err(error) => return Err(error),
         }
     }
-}
-
-/// Turns what the operating system said of `path` into an error that names it.
-pub fn cannot_write(path: &Path) -> impl Fn(io::Error) -> Error {
-    move |cause| Error::Write { path: path.into(), cause }
 }
 
 /// Takes the next bytes of a file.
@@ -330,7 +326,7 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("summary");
         replace_text(&path, "old").unwrap();
-        let half_done = |stream: &mut Stream| stream.write(&[0; BUFFER]).and(Err(Error::Device("lost".into())));
+        let half_done = |stream: &mut Stream| stream.write(&[0; BUFFER]).and(Err(crate::Error::Device("lost".into())));
         assert!(replace(&path, half_done).is_err());
         assert_eq!(fs::read_to_string(&path).unwrap(), "old");
         assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);

@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use crate::error::Result;
 use crate::filter::Problem;
 use crate::model::{Model, Reading};
-use crate::observations::{Batch, TimeAxis};
 use crate::ranks::Ranks;
+use crate::readings::{Batch, TimeAxis};
 
 /// With more stretches than this, neighbours are merged.
 const MOST: usize = 256;

@@ -8,8 +8,8 @@ use toml::Value;
 use crate::error::Result;
 use crate::experiment::Experiment;
 use crate::filter::{Options, Problem};
-use crate::observations::TableSpec;
 use crate::ranks::Ranks;
+use crate::readings::TableSpec;
 
 /// An array longer than this is known by its checksum.
 const LONGEST_ARRAY: usize = 8;

@@ -15,11 +15,11 @@ use crate::error::Result;
 use crate::experiment::{Experiment, StateOutput, Streams};
 use crate::filter::paths::Paths;
 use crate::filter::{Estimate, Filter, Forecast, Options, ParameterEstimate, Particles, Problem, Smoothed};
-use crate::observations::Batch;
 use crate::output::folder::{self, Folder};
 use crate::output::report::{Known, Report, Sample};
 use crate::output::stream::{Draft, Extent, Stream};
-use crate::output::{Summary, checkpoint, netcdf, paths, tables};
+use crate::output::{Summary, checkpoint, paths, state, tables};
+use crate::readings::Batch;
 
 /// With more rows than this, some 250 MB, a table of states holds only its last time unless told otherwise.
 const HUGE: u64 = 5_000_000;
@@ -106,7 +106,7 @@ impl Recorder {
                     stream
                 }
             };
-            if name == folder::NETCDF { netcdf::commit(&mut stream, 0) } else { stream.commit(0).map(drop) }?;
+            if name == folder::NETCDF { state::commit(&mut stream, 0) } else { stream.commit(0).map(drop) }?;
             growing.push((name, stream));
         }
         let now = Instant::now();
@@ -296,7 +296,7 @@ impl Recorder {
 
 fn begin(name: &str, stream: &mut Stream, problem: &Problem, title: &str) -> Result<()> {
     match name {
-        folder::NETCDF => netcdf::begin(stream, problem, title),
+        folder::NETCDF => state::begin(stream, problem, title),
         folder::STATE | folder::SMOOTHED => stream.write(tables::STATE_HEADER.as_bytes()),
         _ => stream.write(tables::PARAMETERS_HEADER.as_bytes()),
     }
@@ -314,7 +314,7 @@ fn append(
     let label = &problem.axis.label(time);
     match name {
         folder::NETCDF => {
-            return netcdf::append(stream, problem, time, state, &[parameters, of_parameters, of_state].concat());
+            return state::append(stream, problem, time, state, &[parameters, of_parameters, of_state].concat());
         }
         folder::STATE | folder::SMOOTHED => {
             tables::state_rows(stream, problem, label, &state)?;

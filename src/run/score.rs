@@ -98,7 +98,7 @@ mod tests {
     use super::*;
     use crate::Experiment;
     use crate::filter::{Health, ParameterEstimate};
-    use crate::observations::Batch;
+    use crate::readings::Batch;
 
     fn off_by(error: f64) -> Estimate {
         Estimate {

@@ -5,11 +5,16 @@ use std::path::{Path, PathBuf};
 
 const LAYERS: &[&str] = &[
     "error",
+    "progress",
+    "names",
     "ranks",
     "linear",
+    "files",
+    "netcdf",
     "geometry",
     "model",
-    "observations",
+    "readings",
+    "share",
     "backend",
     "analysis",
     "filter",

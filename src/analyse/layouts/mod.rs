@@ -3,7 +3,7 @@
 use super::catalogue::Catalogue;
 use super::keys::Keys;
 use crate::error::suggestion;
-use crate::observations::names::{listed, quoted};
+use crate::names::{listed, quoted};
 
 const LAYOUTS: [(&str, &str); 8] = [
     ("WRF", include_str!("wrf.toml")),

@@ -147,7 +147,7 @@ fn a_member_of_another_time_is_named() {
         let members = ["a.nc", "b.nc", "c.nc"].map(path);
         for ((member, time), value) in members.iter().zip(times).zip([1.0, 2.0, 3.0]) {
             let variables = [("time", &["time"][..], "", vec![time]), ("t", &["time", "x"], "", vec![value; 2])];
-            crate::output::classic::tests::write_doubles(member, &[("time", 1), ("x", 2)], &variables);
+            crate::netcdf::classic::tests::write_doubles(member, &[("time", 1), ("x", 2)], &variables);
         }
         std::fs::write(path("t.csv"), "variable,x,value,sd\nt,0,2,1\n").unwrap();
         analyse(&members, &path("t.csv"), &path("out"), &options("")).unwrap().warnings.join("\n")

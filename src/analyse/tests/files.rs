@@ -4,8 +4,8 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::geometry::place::{Point, RADIUS, on_sphere, squared_distance};
-use crate::observations::arrays::NetCdf;
-use crate::output::classic::tests::{Doubles, write_doubles};
+use crate::netcdf::NetCdf;
+use crate::netcdf::classic::tests::{Doubles, write_doubles};
 use crate::output::folder::READINGS;
 use crate::ranks::tests::on_ranks;
 

@@ -5,7 +5,7 @@ use std::fs;
 use tempfile::TempDir;
 
 use super::*;
-use crate::observations::arrays::NetCdf;
+use crate::netcdf::NetCdf;
 use crate::ranks::tests::on_ranks;
 
 fn fixture(name: &str) -> PathBuf {

@@ -1,7 +1,7 @@
 //! Files laid out as known models write them, and meshes. Each field is linear in its true place.
 
 use super::three::*;
-use crate::output::classic::tests::{Doubles, write_doubles};
+use crate::netcdf::classic::tests::{Doubles, write_doubles};
 
 /// A function of the indices, over a shape.
 fn filled<const N: usize>(shape: [usize; N], of: impl Fn([f64; N]) -> f64) -> Vec<f64> {

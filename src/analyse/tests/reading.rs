@@ -5,8 +5,8 @@ use std::io::Write;
 use netcdf_reader::{NcAttrValue, NcAttribute, NcDimension, NcGroup, NcType};
 
 use super::*;
-use crate::observations::arrays::NetCdf;
-use crate::output::classic::{Header, variable};
+use crate::netcdf::NetCdf;
+use crate::netcdf::classic::{Header, variable};
 
 #[test]
 fn units_totals_and_angles_change_nothing_and_are_told_of() {

@@ -1,13 +1,16 @@
 //! A formula for each element of some vectors, in f64, a run of elements at a time.
 
 use std::cell::RefCell;
-use std::ops::Range;
+
+use fearless_simd::f64x8;
+use fearless_simd::prelude::*;
 
 use super::simd::simd;
 use super::workers::Workers;
-use crate::backend::evidence::{BLOCK, Blocks};
-use crate::backend::formula::{Map, Mapped, Node, Operand, Operation};
+use crate::backend::formula::{Map, Mapped, Operand, operand};
 use crate::backend::{Pending, Vector};
+use crate::geometry::regular::blocks::{BLOCK, Blocks};
+use crate::model::program::{Binary, Node, Ternary, Unary};
 use crate::model::{Model, Shape};
 use crate::ranks::ExactSum;
 
@@ -17,7 +20,19 @@ const RUN: usize = 128;
 /// The elements in a piece of work.
 const PIECE: usize = 1 << 13;
 
-type Run = [f64; RUN];
+const LANES: usize = 8;
+
+/// No vector of it straddles two cache lines.
+#[derive(Clone)]
+#[repr(align(64))]
+struct Run([f64; RUN]);
+
+impl Run {
+    #[inline(always)]
+    fn get<S: Simd>(&self, s: S, vector: usize) -> f64x8<S> {
+        f64x8::load_array_ref(s, &self.0.as_chunks::<LANES>().0[vector])
+    }
+}
 
 thread_local! {
     /// A run for each node. New ones would cost a small model as much as the formula.
@@ -38,7 +53,7 @@ struct Piece<'a> {
 pub fn map(workers: &Workers, model: &Model, map: &Map) -> Mapped {
     let formula = map.formula;
     let total: usize = map.segments.iter().sum();
-    let mut vectors: Vec<Vec<f64>> = formula.stored.iter().map(|_| vec![0.0; total]).collect();
+    let mut vectors: Vec<Vec<f64>> = formula.stored().iter().map(|_| vec![0.0; total]).collect();
     let mut rests: Vec<&mut [f64]> = vectors.iter_mut().map(Vec::as_mut_slice).collect();
     let mut pieces = Vec::new();
     let mut first = 0;
@@ -46,24 +61,24 @@ pub fn map(workers: &Workers, model: &Model, map: &Map) -> Mapped {
         for site in (0..size).step_by(PIECE) {
             let length = PIECE.min(size - site);
             let stored = rests.iter_mut().map(|rest| rest.split_off_mut(..length).unwrap_or_default()).collect();
-            let sums = vec![ExactSum::default(); formula.summed.len()];
+            let sums = vec![ExactSum::default(); formula.summed().len()];
             pieces.push(Piece { segment, site, first, length, stored, sums });
             first += length;
         }
     }
     workers.each(
-        total * formula.nodes.len() / 4,
+        total * formula.program.nodes.len() / 4,
         pieces.iter_mut(),
         || (),
         |(), piece| {
             RUNS.with_borrow_mut(|runs| {
-                runs.resize(runs.len().max(formula.nodes.len()), [0.0; RUN]);
-                simd!(workers.level, _s => piece.evaluate(model, map, runs));
+                runs.resize(runs.len().max(formula.program.nodes.len()), Run([0.0; RUN]));
+                simd!(workers.level, s => piece.evaluate(s, model, map, runs));
             });
         },
     );
 
-    let mut sums = vec![ExactSum::default(); map.segments.len() * formula.summed.len()];
+    let mut sums = vec![ExactSum::default(); map.segments.len() * formula.summed().len()];
     for piece in pieces {
         ExactSum::merge_each(&mut sums[piece.segment * piece.sums.len()..], &piece.sums);
     }
@@ -72,53 +87,74 @@ pub fn map(workers: &Workers, model: &Model, map: &Map) -> Mapped {
 
 impl Piece<'_> {
     #[inline(always)]
-    fn evaluate(&mut self, model: &Model, map: &Map, runs: &mut [Run]) {
+    fn evaluate<S: Simd>(&mut self, s: S, model: &Model, map: &Map, runs: &mut [Run]) {
         let mut blocks = None;
         for start in (0..self.length).step_by(RUN) {
             let length = RUN.min(self.length - start);
-            let elements = self.first + start..self.first + start + length;
-            for (n, &node) in map.formula.nodes.iter().enumerate() {
+            for (n, &node) in map.formula.program.nodes.iter().enumerate() {
                 let (done, rest) = runs.split_at_mut(n);
-                let to = &mut rest[0][..length.next_multiple_of(BLOCK)];
-                let values = |node: usize| self::values(map, done, node, elements.clone());
+                let to = &mut rest[0].0[..length.next_multiple_of(LANES)];
                 match node {
-                    Node::Operand(n) => match map.operands[n] {
+                    Node::Leaf(leaf) => match map.operands[operand(leaf)] {
+                        Operand::Each(vector) => copy(&vector.host()[self.first + start..][..length], to),
                         Operand::ByBlock(vector) => {
-                            let blocks = blocks.get_or_insert_with(|| Blocks::of(model));
+                            let blocks = blocks.get_or_insert_with(|| model.blocks());
                             let shape = model.variables[self.segment].shape;
                             by_block(blocks, vector.host(), shape, self.site + start, &mut to[..length]);
                         }
                         Operand::BySegment(values) if start == 0 => to.fill(values[self.segment]),
                         Operand::Same(value) if start == 0 => to.fill(value),
-                        Operand::Each(_) | Operand::BySegment(_) | Operand::Same(_) => {}
+                        Operand::BySegment(_) | Operand::Same(_) => {}
                     },
                     Node::Constant(value) if start == 0 => to.fill(value),
                     Node::Constant(_) => {}
-                    Node::Sqrt(a) => {
-                        for (to, a) in to.iter_mut().zip(values(a)) {
-                            *to = a.sqrt();
-                        }
-                    }
-                    Node::Binary(operation, a, b) => binary(operation, values(a), values(b), to),
-                    Node::Select(test, a, b) => select(values(test), values(a), values(b), to),
+                    _ => operate(s, node, done, to),
                 }
             }
-            for (to, &node) in self.stored.iter_mut().zip(&map.formula.stored) {
-                to[start..start + length].copy_from_slice(&values(map, runs, node, elements.clone())[..length]);
+            for (to, &node) in self.stored.iter_mut().zip(map.formula.stored()) {
+                copy(&runs[node as usize].0[..length], &mut to[start..]);
             }
-            for (total, &node) in self.sums.iter_mut().zip(&map.formula.summed) {
-                total.add_all(&values(map, runs, node, elements.clone())[..length]);
+            for (total, &node) in self.sums.iter_mut().zip(map.formula.summed()) {
+                total.add_all(&runs[node as usize].0[..length]);
             }
         }
     }
 }
 
-/// A node's values at some elements, and maybe more. A vector is read where it is.
+/// To the start of `to`. A whole run needs no call.
 #[inline(always)]
-fn values<'a>(map: &Map<'a>, runs: &'a [Run], node: usize, elements: Range<usize>) -> &'a [f64] {
-    match map.operands.get(node) {
-        Some(Operand::Each(vector)) => &vector.host()[elements],
-        _ => &runs[node],
+fn copy(from: &[f64], to: &mut [f64]) {
+    let ((whole, rest), (to_whole, to_rest)) = (from.as_chunks::<LANES>(), to[..from.len()].as_chunks_mut::<LANES>());
+    to_whole.iter_mut().zip(whole).take(RUN / LANES).for_each(|(to, from)| *to = *from);
+    if !rest.is_empty() {
+        to_rest.copy_from_slice(rest);
+    }
+}
+
+/// Works out a node from those that are `done`. Each of the usual operations has a loop of its own, in vectors.
+#[inline(always)]
+fn operate<S: Simd>(s: S, node: Node, done: &[Run], to: &mut [f64]) {
+    macro_rules! each {
+        ($($name:ident),* => $value:expr) => {{
+            $(let $name = &done[$name as usize];)*
+            for (vector, to) in (0..RUN / LANES).zip(to.as_chunks_mut::<LANES>().0) {
+                $(let $name = $name.get(s, vector);)*
+                $value.store_array(to);
+            }
+        }};
+    }
+    match node {
+        Node::Leaf(_) | Node::Constant(_) => {}
+        Node::Unary(Unary::Sqrt, a) => each!(a => a.sqrt()),
+        Node::Unary(Unary::Abs, a) => each!(a => a.abs()),
+        Node::Binary(Binary::Add, a, b) => each!(a, b => a + b),
+        Node::Binary(Binary::Sub, a, b) => each!(a, b => a - b),
+        Node::Binary(Binary::Mul, a, b) => each!(a, b => a * b),
+        Node::Binary(Binary::Div, a, b) => each!(a, b => a / b),
+        Node::Binary(Binary::Min, a, b) => each!(a, b => a.simd_lt(b).select(a, b)),
+        Node::Binary(Binary::Max, a, b) => each!(a, b => a.simd_gt(b).select(a, b)),
+        Node::Ternary(Ternary::If, test, a, b) => each!(test, a, b => test.simd_gt(0.0).select(a, b)),
+        _ => to.iter_mut().enumerate().for_each(|(n, to)| *to = node.value(|_| f64::NAN, |id| done[id as usize].0[n])),
     }
 }
 
@@ -140,28 +176,4 @@ fn by_block(blocks: &Blocks, values: &[f64], shape: Shape, mut first: usize, mut
         tail.fill(values[(next + whole.len()).min(last)]);
         whole.iter_mut().zip(next..).for_each(|(to, block)| *to = [values[block.min(last)]; BLOCK]);
     }
-}
-
-/// By bits, since a choice between two addresses would not be made in vectors.
-#[inline(always)]
-fn select(tests: &[f64], a: &[f64], b: &[f64], to: &mut [f64]) {
-    for (((to, &test), a), b) in to.iter_mut().zip(tests).zip(a).zip(b) {
-        let mask = u64::from(test > 0.0).wrapping_neg();
-        *to = f64::from_bits(a.to_bits() & mask | b.to_bits() & !mask);
-    }
-}
-
-/// Chooses the operation outside the loop, so that each has a loop of its own in vectors.
-#[inline(always)]
-fn binary(operation: Operation, a: &[f64], b: &[f64], to: &mut [f64]) {
-    macro_rules! each {
-        ($($name:ident),*) => {
-            match operation {
-                $(Operation::$name => for ((to, &a), &b) in to.iter_mut().zip(a).zip(b) {
-                    *to = Operation::$name.apply(a, b);
-                })*
-            }
-        };
-    }
-    each!(Add, Subtract, Multiply, Divide, Min, Max);
 }

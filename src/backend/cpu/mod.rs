@@ -42,7 +42,8 @@ use super::kernels::{
 };
 use super::replay::{Lanes, Replay};
 use super::sweep::{Lags, Stage, Sweep, Swept};
-use super::{Backend, BackendKind, Buffer, Info, Innovations, Pending, Precision, Stored, Vector, reference};
+use super::tally::Innovations;
+use super::{Backend, BackendKind, Buffer, Info, Pending, Precision, Stored, Vector, reference};
 use crate::error::{Error, Result};
 use crate::model::Model;
 use crate::ranks::ExactSum;

@@ -7,7 +7,7 @@ use super::queue::{Queue, Slot, widen};
 use super::readings::cached;
 use super::shader::{args, shader};
 use super::sum::Terms;
-use crate::backend::evidence::{Blocks, CAP, Evidence, LISTED, Misses, OUTLIER, Sums, Totals};
+use crate::backend::evidence::{CAP, Evidence, LISTED, Misses, OUTLIER, Sums, Totals};
 use crate::backend::sweep::Rounds;
 use crate::backend::{self, Pending, ReadingSet, Vector};
 use crate::error::Result;
@@ -36,7 +36,7 @@ struct ByBlock {
 
 impl ByBlock {
     fn new(q: &mut Queue, model: &Model, set: &ReadingSet) -> Result<Self> {
-        let blocks = Blocks::of(model);
+        let blocks = model.blocks();
         let count = blocks.count();
         let list = |reading: &Reading| {
             let is_nowhere = count > 1 && model.channels[reading.channel as usize].anchor == Anchor::Nowhere;
@@ -61,7 +61,7 @@ impl Innovations {
     }
 
     /// Copies those of the readings that some rounds take to the host.
-    pub fn fill_in(&self, q: &mut Queue, rounds: &Rounds, to: &mut backend::Innovations) -> Result<()> {
+    pub fn fill_in(&self, q: &mut Queue, rounds: &Rounds, to: &mut backend::tally::Innovations) -> Result<()> {
         let mut all: Vec<f32> = Vec::with_capacity(3 * self.count);
         for words in cut(0..3 * self.count, q.tuning.window) {
             q.download(&self.array.buffer, words, |words| all.extend_from_slice(bytemuck::cast_slice(words)))?;
@@ -73,7 +73,7 @@ impl Innovations {
     }
 
     fn near(&self, q: &mut Queue, model: &Model, set: &ReadingSet) -> Result<Sums<Vector>> {
-        let geometry = Blocks::of(model);
+        let geometry = model.blocks();
         let blocks = geometry.count();
         let layout = cached(q, set, (), |q| ByBlock::new(q, model, set))?;
         let touching = 3_usize.pow(model.axes.len().max(1) as u32);

@@ -6,9 +6,9 @@ use super::shader::{args, shader};
 use super::sum::{Terms, Total};
 use super::window::{Window, positions, sites_spanned};
 use crate::backend::Pending;
-use crate::backend::grid::Halo;
 use crate::backend::sweep::Lags;
 use crate::error::Result;
+use crate::geometry::regular::partition::Halo;
 use crate::model::Model;
 
 args!(LagsArgs {

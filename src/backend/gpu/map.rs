@@ -5,14 +5,16 @@ use std::fmt::Write;
 use std::ops::Range;
 
 use super::array::{Array, gather};
+use super::emit::operation;
 use super::matrix::cut;
 use super::queue::{Queue, Slot};
 use super::shader::{Shader, args, shader};
 use super::sum::{Terms, Total};
-use crate::backend::evidence::{BLOCK, Blocks};
-use crate::backend::formula::{Map, Mapped, Node, Operand, Operation};
+use crate::backend::formula::{Map, Mapped, Operand, operand};
 use crate::error::Result;
+use crate::geometry::regular::blocks::BLOCK;
 use crate::model::Model;
+use crate::model::program::Node;
 
 args!(MapArgs { first_site: u32, count: u32, numbers: u32, terms_at: u32, shapes: u32 });
 
@@ -26,10 +28,10 @@ struct Piece {
 pub fn map(q: &mut Queue, model: &Model, map: &Map) -> Result<Mapped> {
     let formula = map.formula;
     let length = map.segments.iter().sum();
-    let results = formula.stored.iter().map(|_| Array::new(q, length)).collect::<Result<Vec<_>>>()?;
-    let sums = Total::zeros(map.segments.len() * formula.summed.len());
-    let shader = shader!("shared/cells", "map").count("BLOCK", BLOCK).with_own(evaluate(map));
-    let longest = (q.tuning.window / (map.operands.len() + results.len() + formula.summed.len()).max(1)).max(1);
+    let results = formula.stored().iter().map(|_| Array::new(q, length)).collect::<Result<Vec<_>>>()?;
+    let sums = Total::zeros(map.segments.len() * formula.summed().len());
+    let shader = shader!("shared/cells", "shared/math", "map").count("BLOCK", BLOCK).with_own(evaluate(map));
+    let longest = (q.tuning.window / (map.operands.len() + results.len() + formula.summed().len()).max(1)).max(1);
 
     let mut first = 0;
     for (segment, &size) in map.segments.iter().enumerate() {
@@ -60,10 +62,10 @@ impl Piece {
     ) -> Result<()> {
         let count = self.sites.len();
         let results_at = vectors_among(map.operands) * count;
-        let terms = Terms { at: results_at + results.len() * count, rows: count, width: map.formula.summed.len() };
+        let terms = Terms { at: results_at + results.len() * count, rows: count, width: map.formula.summed().len() };
         // The blocks' values follow the terms: those of every block in the slabs that the piece meets.
         let by_block = map.operands.iter().filter(|operand| matches!(operand, Operand::ByBlock(_))).count();
-        let blocks = Blocks::of(model);
+        let blocks = model.blocks();
         let shape = if by_block > 0 { model.variables[self.segment].shape } else { model.shape() };
         let slab = |site: usize, rest: usize| blocks.of_cell([shape.cell(site)[0], rest, rest]);
         let met = slab(self.sites.start, 0)..slab(self.sites.end - 1, usize::MAX) + 1;
@@ -85,8 +87,6 @@ impl Piece {
                 Operand::Same(value) => bits(value),
             });
         }
-        let constant = |node: &Node| if let Node::Constant(value) = *node { Some(bits(value)) } else { None };
-        numbers.extend(map.formula.nodes.iter().filter_map(constant));
         let shapes = [shape.0, blocks.counts.0].map(|sizes| sizes.map(|size| size as u32));
         let [numbers, shapes] = q.stage([&numbers, shapes.as_flattened()])?;
         let first_site = self.sites.start as u32;
@@ -110,10 +110,10 @@ impl Piece {
 fn evaluate(map: &Map) -> String {
     let formula = map.formula;
     let mut text = "fn evaluate(n: u32) {\n".to_owned();
-    let mut numbers = map.operands.len();
-    for (id, &node) in formula.nodes.iter().enumerate() {
+    for (id, &node) in formula.program.nodes.iter().enumerate() {
         let value = match node {
-            Node::Operand(k) => {
+            Node::Leaf(leaf) => {
+                let k = operand(leaf);
                 let part = vectors_among(&map.operands[..k]);
                 match map.operands[k] {
                     Operand::Each(_) => format!("work[part({part}u) + n]"),
@@ -121,28 +121,15 @@ fn evaluate(map: &Map) -> String {
                     Operand::BySegment(_) | Operand::Same(_) => format!("number(args.numbers + {k}u)"),
                 }
             }
-            Node::Constant(_) => {
-                numbers += 1;
-                format!("number(args.numbers + {}u)", numbers - 1)
-            }
-            Node::Sqrt(a) => format!("sqrt(n{a})"),
-            Node::Select(test, a, b) => format!("select(n{b}, n{a}, n{test} > 0.0)"),
-            Node::Binary(operation, a, b) => match operation {
-                Operation::Add => format!("n{a} + n{b}"),
-                Operation::Subtract => format!("n{a} - n{b}"),
-                Operation::Multiply => format!("n{a} * n{b}"),
-                Operation::Divide => format!("n{a} / n{b}"),
-                Operation::Min => format!("min(n{a}, n{b})"),
-                Operation::Max => format!("max(n{a}, n{b})"),
-            },
+            _ => operation(node),
         };
         let _ = writeln!(text, "    let n{id} = {value};");
     }
-    for (k, id) in formula.stored.iter().enumerate() {
+    for (k, id) in formula.stored().iter().enumerate() {
         let _ = writeln!(text, "    work[part({}u) + n] = n{id};", vectors_among(map.operands) + k);
     }
-    for (k, id) in formula.summed.iter().enumerate() {
-        let _ = writeln!(text, "    work[args.terms_at + n * {}u + {k}u] = n{id};", formula.summed.len());
+    for (k, id) in formula.summed().iter().enumerate() {
+        let _ = writeln!(text, "    work[args.terms_at + n * {}u + {k}u] = n{id};", formula.summed().len());
     }
     text + "}\n"
 }

@@ -46,8 +46,9 @@ use super::kernels::{
 };
 use super::replay::{Lanes, Replay};
 use super::sweep::{Lags, Stage, Sweep, Swept};
+use super::tally::Innovations;
 use super::traffic::Traffic;
-use super::{Backend, Buffer, Info, Innovations, Pending, Precision, Request, Stored, Vector, Workers};
+use super::{Backend, Buffer, Info, Pending, Precision, Request, Stored, Vector, Workers};
 use crate::error::{Error, Result};
 use crate::model::Model;
 use crate::ranks::ExactSum;

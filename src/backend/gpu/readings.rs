@@ -9,8 +9,8 @@ use super::queue::{CHUNK_WORDS, Queue};
 use super::shader::NONE;
 use super::window::{Window, fields};
 use crate::backend::ReadingSet;
-use crate::backend::adjustment::side;
 use crate::error::Result;
+use crate::model::likelihood::adjustment::side;
 use crate::model::{AXES, Channel, Model, Places, Reading};
 
 /// The places are uploaded when they change, and the values once a cycle.

@@ -14,8 +14,8 @@ use super::array;
 use super::matrix::DeviceMatrix;
 use super::queue::{Queue, Slot};
 use crate::backend::Vector;
-use crate::backend::grid::{Grid, Halo, Partition};
 use crate::error::Result;
+use crate::geometry::regular::partition::{Halo, Partition};
 use crate::model::{AXES, Model};
 
 pub struct Window<'a> {
@@ -65,7 +65,7 @@ impl<'a> Window<'a> {
         let halos = halo.total();
         let count = sites.div_ceil(positions.saturating_sub(halos).max(1)).min(sites / (halos + 1));
         let count = if sites <= positions { 1 } else { count.max(1) };
-        let partition = Partition::new(Grid::of(model), [(count, halo)]);
+        let partition = Partition::new(model.line(), [(count, halo)]);
         let pieces = (0..partition.pieces()).map(|n| partition.piece(n));
         pieces.map(|[span, ..]| Self::new(model, span.own, halo)).collect()
     }

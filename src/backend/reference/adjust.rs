@@ -2,8 +2,9 @@
 
 use super::sweep::Moved;
 use super::{PlainMatrix, anomalies, dot, leaves_at, mean};
-use crate::backend::adjustment::{Adjustment, Outcome, residuals_key, side};
+use crate::backend::random::residuals_key;
 use crate::backend::sweep::Sweep;
+use crate::model::likelihood::adjustment::{Adjustment, Outcome, side};
 use crate::model::program::{Leaf, Tap};
 use crate::model::{Model, Reading};
 
@@ -37,7 +38,7 @@ pub fn adjust(model: &Model, x: &PlainMatrix, sweep: &Sweep, reading: &Reading, 
     inputs.extend(moments(members));
     inputs.push(probes.first().copied().unwrap_or(0.0));
     inputs.push(shifts.iter().map(|shift| shift * shift).fold(0.0, f64::max));
-    inputs.extend(adjustment.riders.iter().flat_map(|&tap| moments(&row(Some(tap))[..sweep.members])));
+    inputs.extend(adjustment.covariates.iter().flat_map(|&tap| moments(&row(Some(tap))[..sweep.members])));
     let mut scratch = Vec::new();
     let leaf = |leaf| if let Leaf::Draw(n) = leaf { inputs[n as usize] } else { column(0)(leaf) };
     let mut outputs = adjustment.program.evaluate(&mut scratch, leaf);

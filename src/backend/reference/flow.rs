@@ -20,6 +20,9 @@ pub struct Fit {
     pub miss: f64,
 }
 
+/// g and its slope at a point.
+pub type Curve<'a> = &'a mut dyn FnMut(f64) -> (f64, f64);
+
 impl Scalar {
     /// A Gauss-Newton step from x, given g and its slope there. Outside g's domain the reading
     /// says nothing.
@@ -57,11 +60,28 @@ impl Scalar {
         Fit { centre: x + (fit.centre - x).max(-stride).min(stride), ..fit }
     }
 
+    /// The variance of the reading's prediction, for the line of a fit.
+    pub fn predicted(&self, fit: &Fit) -> f64 {
+        self.v * fit.slope * fit.slope + self.r
+    }
+
+    /// What takes members with these `anomalies` to the posterior: the square-root filter's shift and shrinking, and
+    /// the flow if g is a `curve`.
+    pub fn increments(&self, anomalies: &[f64], fit: &Fit, mut curve: Option<Curve>) -> Vec<f64> {
+        let kept = self.r / self.predicted(fit);
+        let increment = |a: &f64| {
+            let z = a / self.v.sqrt();
+            let z = curve.as_mut().map_or(z, |g| self.flow(z, fit.centre, kept, g));
+            (fit.centre - self.m) + (self.v * kept).sqrt() * z - a
+        };
+        if self.v > 0.0 { anomalies.iter().map(increment).collect() } else { vec![0.0; anomalies.len()] }
+    }
+
     /// Carries a member's standard score along the reverse probability flow, from the prior at
     /// angle π/2 to the posterior at 0, with α = cos and β = sin. Its units are those of the fit
     /// at the mode, which keeps the share `kept` of the variance. The velocity is how far one
     /// Gauss-Newton step moves the denoised value from where a linear g would put it.
-    pub fn flow(&self, mut z: f64, centre: f64, kept: f64, g: &mut impl FnMut(f64) -> (f64, f64)) -> f64 {
+    fn flow(&self, mut z: f64, centre: f64, kept: f64, g: &mut impl FnMut(f64) -> (f64, f64)) -> f64 {
         let sd = (self.v * kept).sqrt();
         let mut velocity = |z: f64, angle: f64| {
             let alpha = angle.cos();

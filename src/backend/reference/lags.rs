@@ -1,14 +1,13 @@
 //! How correlation falls off with distance.
 
 use super::{PlainMatrix, anomalies, dot};
-use crate::backend::grid::Grid;
 use crate::backend::sweep::Lags;
 use crate::model::Model;
 
 pub fn lags(model: &Model, x: &PlainMatrix, lags: &Lags) -> Vec<f64> {
     let mut sums = vec![0.0; lags.count];
     let mut pairs = vec![0.0; lags.count];
-    let axis = Grid::with_axes(model).axes[lags.axis];
+    let axis = model.grid().axes[lags.axis];
     for v in model.declared().iter().filter(|v| v.axes()[lags.axis]) {
         let at = |cell| anomalies(&x[v.first_row + v.shape.number(cell)][..lags.members]);
         for cell in (0..v.size).step_by(lags.stride).map(|n| v.shape.cell(n)) {

@@ -1,9 +1,9 @@
 //! What the readings say of a forecast, from its mean and variance alone.
 
-use super::evidence::Innovations;
 use super::leaves_at;
 use crate::backend::Pending;
 use crate::backend::kernels::{Linearise, Linearised};
+use crate::backend::tally::Innovations;
 use crate::model::Model;
 
 pub fn linearise(model: &Model, given: &Linearise) -> Linearised {

@@ -3,11 +3,11 @@
 
 use super::adjust::adjust;
 use super::flow::Scalar;
-use super::{Innovations, PlainMatrix, anomalies, dot, leaves_at, mean};
-use crate::backend::adjustment::{Adjustment, treatments};
-use crate::backend::grid::Grid;
+use super::{PlainMatrix, anomalies, dot, leaves_at, mean};
 use crate::backend::sweep::{Stage, Sweep};
+use crate::backend::tally::Innovations;
 use crate::error::Result;
+use crate::model::likelihood::adjustment::{Adjustment, treatments};
 use crate::model::program::Leaf;
 use crate::model::{AXES, Model, Reading};
 use crate::ranks::ExactSum;
@@ -21,7 +21,7 @@ pub fn sweep(
 ) -> Result<Vec<ExactSum>> {
     let probes = x.columns - sweep.members;
     let mut gram = vec![ExactSum::default(); probes * probes];
-    let treated = model.channels.iter().zip(treatments(&model.channels, sweep.observed.readings));
+    let treated = model.channels.iter().zip(treatments(&model.channels, sweep.observed.readings.censored_channels()));
     let adjustments: Vec<_> = treated.map(|(channel, treatment)| Adjustment::new(channel, treatment)).collect();
     let located = sweep.located(model);
     let rounds = sweep.rounds(model, stage)?;
@@ -84,17 +84,11 @@ fn assimilate(model: &Model, x: &PlainMatrix, sweep: &Sweep, reading: &Reading) 
         (outputs.next().unwrap_or(f64::NAN), outputs.next().unwrap_or(f64::NAN))
     };
     let fit = if curved { scalar.mode(members, &mut g) } else { scalar.newton(m, (m, 1.0)) };
-    let s = scalar.v * fit.slope * fit.slope + scalar.r;
+    let s = scalar.predicted(&fit);
     let kept = scalar.r / s;
 
-    let mut increments = vec![0.0; x.columns];
-    if scalar.v > 0.0 {
-        for (increment, a) in increments.iter_mut().zip(&a) {
-            let z = a / scalar.v.sqrt();
-            let z = if curved { scalar.flow(z, fit.centre, kept, &mut g) } else { z };
-            *increment = (fit.centre - m) + (scalar.v * kept).sqrt() * z - a;
-        }
-    }
+    let mut increments = scalar.increments(&a, &fit, curved.then_some(&mut g));
+    increments.resize(x.columns, 0.0);
     let mut residuals = vec![fit.miss / s.sqrt()];
     for q in 1..probes.len() {
         increments[sweep.members + q] = -(1.0 - kept) * (probes[q] - probes[0]);
@@ -106,7 +100,7 @@ fn assimilate(model: &Model, x: &PlainMatrix, sweep: &Sweep, reading: &Reading) 
 
 /// The rows that a reading moves, each with its taper. Scalars are near everything.
 fn neighbours(model: &Model, sweep: &Sweep, reading: &Reading, located: [bool; AXES]) -> Vec<(usize, f64)> {
-    let footprint = sweep.taper.footprint(&Grid::with_axes(model), reading.place(), located);
+    let footprint = sweep.taper.footprint(&model.grid(), reading.place(), located);
     let mut rows = Vec::new();
     for v in model.variables.iter().filter(|v| v.is_field() || sweep.moves_scalars) {
         let own = footprint.on(v.axes());

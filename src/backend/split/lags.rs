@@ -3,7 +3,6 @@
 
 use super::Split;
 use crate::backend::cpu::{Pairs, pairs_in_lines};
-use crate::backend::grid::Grid;
 use crate::backend::sweep::Lags;
 use crate::backend::{Backend, Buffer, Precision};
 use crate::error::Result;
@@ -14,7 +13,7 @@ const GATHERED: usize = 4096;
 impl Split {
     pub(super) fn correlations(&mut self, x: Buffer, lags: &Lags) -> Result<Vec<f64>> {
         let Self { share, whole, .. } = &*self;
-        let axis = Grid::with_axes(whole).axes[lags.axis];
+        let axis = whole.grid().axes[lags.axis];
         let mut origins = Vec::new();
         // For each cell of this rank's that is paired: the origin, the distance, and its own row.
         let mut others = Vec::new();

@@ -21,13 +21,13 @@ use super::kernels::{
 };
 use super::replay::{Lanes, Replay};
 use super::sweep::{Lags, Stage, Sweep, Swept};
+use super::tally::Innovations;
 use super::traffic::Traffic;
-use super::{
-    Backend, Buffer, Info, Innovations, Pending, Precision, Request, Share, Stored, Vector, Workers, cpu, pass_on,
-};
+use super::{Backend, Buffer, Info, Pending, Precision, Request, Stored, Vector, Workers, cpu, pass_on};
 use crate::error::{Error, Result};
 use crate::model::Model;
 use crate::ranks::ExactSum;
+use crate::share::Share;
 use window::Windows;
 
 pub struct Split {
@@ -108,7 +108,7 @@ impl Backend for Split {
 
     fn map(&mut self, map: &Map) -> Result<Mapped> {
         let Mapped { vectors, sums } = self.inner.map(map)?;
-        let terms = map.formula.summed.len();
+        let terms = map.formula.summed().len();
         if terms == 0 {
             return Ok(Mapped { vectors, sums });
         }

@@ -3,11 +3,12 @@
 use super::Split;
 use super::window::{Purpose, export, import, readings_in};
 use crate::backend::kernels::{Diffusion, Linearise, Linearised, Observed};
-use crate::backend::reference::{Tally, misses};
-use crate::backend::share::Way;
+use crate::backend::reference::misses;
+use crate::backend::tally::Tally;
 use crate::backend::{Buffer, Layout, Pending, Vector};
 use crate::error::Result;
 use crate::model::Reading;
+use crate::share::Way;
 
 impl Split {
     fn with_halo(&mut self, vector: &Vector, halo: usize) -> Result<Vector> {

@@ -6,10 +6,10 @@ use std::ops::Range;
 use super::Split;
 use super::window::{Purpose, export, import};
 use crate::backend::kernels::Propagate;
-use crate::backend::share::Way;
 use crate::backend::{Buffer, Precision};
 use crate::error::Result;
 use crate::model::{Integrator, Model, Steps, Update};
+use crate::share::Way;
 
 /// A halo is at most this share of a rank's slabs, and so many, unless one step needs more.
 const SLABS_PER_HALO: usize = 16;

@@ -7,16 +7,17 @@ use serde::{Deserialize, Serialize};
 
 use super::Split;
 use super::window::{Purpose, Slabs, export, import, positions, readings_in};
-use crate::backend::evidence::{BLOCK, Blocks, Evidence};
-use crate::backend::grid::Partition;
+use crate::backend::evidence::Evidence;
 use crate::backend::kernels::Observed;
-use crate::backend::reference::{Tally, near};
-use crate::backend::share::{Way, Window};
 use crate::backend::sweep::{Sections, Stage, Sweep, Swept};
-use crate::backend::{Buffer, Innovations, Pending, Share};
+use crate::backend::tally::{Innovations, Tally, near};
+use crate::backend::{Buffer, Pending};
 use crate::error::Result;
+use crate::geometry::regular::blocks::BLOCK;
+use crate::geometry::regular::partition::Partition;
 use crate::model::Model;
 use crate::ranks::ExactSum;
+use crate::share::{Share, Way, Window};
 
 struct Bands<'a> {
     share: &'a Share,
@@ -90,7 +91,7 @@ impl Split {
 
         let (by_block, tally) = innovations.tally(&self.own, readings);
         let beyond = self.blocks_beyond(&by_block)?;
-        let blocks = Blocks::of(&self.own);
+        let blocks = self.own.blocks();
         let near = std::array::from_fn(|n| near(&blocks, &by_block[n], beyond.each_ref().map(|layer| &layer[n][..])));
         let merge = |(tally, gram): &mut (Tally, Vec<ExactSum>), (later, more): (Tally, Vec<ExactSum>)| {
             tally.merge(later);
@@ -168,11 +169,11 @@ impl Split {
     /// The sums of the layers of blocks just before and after this rank's, where there are any.
     fn blocks_beyond(&self, by_block: &[Vec<f64>; 6]) -> Result<[[Vec<f64>; 6]; 2]> {
         let Self { share, whole, .. } = self;
-        let wraps = Blocks::of(whole).wraps[0];
+        let wraps = whole.blocks().wraps[0];
         let slab = |n: isize| if wraps || (0..whole.slabs() as isize).contains(&n) { n..n + 1 } else { 0..0 };
         let windows = |rank| vec![slab(share.of(rank).start as isize - 1), slab(share.of(rank).end as isize)];
         let transfers = share.transfers(share.neighbours(whole, 1), windows);
-        let layers = Blocks::of(&self.own).counts.0[0];
+        let layers = self.own.blocks().counts.0[0];
         let parts = share.exchange(&transfers, Way::ToHolders, |part| {
             let layer = (part.owned.start / BLOCK).min(layers - 1);
             Ok(by_block.each_ref().map(|all| all[layer * all.len() / layers..][..all.len() / layers].to_vec()))

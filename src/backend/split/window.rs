@@ -5,10 +5,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Split;
-use crate::backend::share::{Transfer, Window};
-use crate::backend::{Backend, Buffer, Layout, Precision, ReadingSet, Request, Share, Stored, open};
+use crate::backend::{Backend, Buffer, Layout, Precision, ReadingSet, Request, Stored, open};
 use crate::error::Result;
 use crate::model::{Model, Reading};
+use crate::share::{Share, Transfer, Window};
 
 /// A window with more values is given up after each use. Opening it costs little beside its work.
 const MOST_KEPT: usize = 1 << 20;

@@ -4,7 +4,7 @@ use super::*;
 use crate::backend::evidence::Sums;
 use crate::backend::kernels::Observed;
 use crate::backend::sweep::{Lags, Sweep};
-use crate::backend::taper::Taper;
+use crate::geometry::regular::taper::Taper;
 use crate::model::Censoring;
 
 on_every_target!(

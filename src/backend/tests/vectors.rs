@@ -1,7 +1,6 @@
 //! The kernels that take vectors alone: `map`, `download` and `linearise`.
 
 use super::*;
-use crate::backend::evidence::Blocks;
 use crate::backend::formula::{Formula, Map, Operand, Outputs as Terms};
 use crate::backend::kernels::{Linearise, Observed};
 
@@ -9,7 +8,7 @@ on_every_target!(with teams: maps, linearises);
 
 fn maps(target: Target) {
     let formula = Formula::new(|[each, by_block, by_segment, same]| {
-        let a = (each - by_block).if_positive((each.abs() + 1.0).sqrt(), by_segment / same);
+        let a = (each - by_block).choose((each.abs() + 1.0).sqrt(), by_segment / same);
         let b = each.min(by_block).max(-0.5) * a;
         Terms { stored: vec![a, b], summed: vec![a, b * b] }
     });
@@ -19,7 +18,7 @@ fn maps(target: Target) {
     {
         let segments = &model.variables.iter().map(|v| v.size).collect::<Vec<_>>();
         let length = model.rows();
-        let blocks = Blocks::of(&model).count();
+        let blocks = model.blocks().count();
         target.agrees(&model, 1e-5, |b| {
             let each = &normals(1, length, 0.0, 1.0).into();
             let by_block = &normals(2, blocks, 0.0, 1.0).into();

@@ -16,12 +16,12 @@ use super::priors::Profile;
 use super::section::{Section, Takes};
 use super::subjects::Subjects;
 use super::{parameters, state};
-use crate::backend::Share;
 use crate::filter::prior::Domain;
 use crate::model::correlation::Correlation;
 use crate::model::program::Program;
 use crate::model::{AXES, Anchor, Axis, Distribution, MAX_STEPS, Model, NOWHERE};
-use crate::observations::TimeAxis;
+use crate::readings::TimeAxis;
+use crate::share::Share;
 pub use simulation::Simulation;
 pub use units::Streams;
 

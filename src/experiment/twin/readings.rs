@@ -137,6 +137,12 @@ fn choose_cells(
     readings: &mut Vec<Reading>,
 ) {
     let draws = plans.iter().any(|(_, plan)| matches!(plan, Sites::Drawn(_)));
+    let most = |(_, plan): &(u32, Sites)| match *plan {
+        Sites::Stride { stride, .. } => cells.len().div_ceil(stride),
+        Sites::Drawn(needed) => needed,
+        Sites::Stations { .. } => 0,
+    };
+    readings.reserve(plans.iter().map(most).sum());
     for cell in cells.clone() {
         // Each cell left takes one of as many tickets, of which each channel holds those it still needs.
         let mut ticket = if draws { rng.random_range(0..(cells.end - cell) as u32) as usize } else { 0 };

@@ -7,15 +7,14 @@ use super::Twin;
 use super::readings::{self, Scene};
 use super::truth::TrueState;
 use super::units::{Draws, Streams, Unit};
-use crate::backend::Share;
 use crate::backend::legs::Run;
 use crate::backend::random::{Key, Purpose};
-use crate::backend::share::{Transfer, Way};
 use crate::error::{Error, Result};
 use crate::experiment::{Arrival, Truth};
 use crate::filter::{Options, Problem};
 use crate::model::{Channel, Columns, Dynamics, Leg, Model, Reading, Steps};
-use crate::observations::{Batch, TimeAxis};
+use crate::readings::{Batch, TimeAxis};
+use crate::share::{Share, Transfer, Way};
 
 pub struct Simulation {
     twin: Arc<Twin>,

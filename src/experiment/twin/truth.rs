@@ -10,11 +10,12 @@ use super::units::Draws;
 use crate::backend::legs::{self, Run};
 use crate::backend::random::Key;
 use crate::backend::solver::Walker;
-use crate::backend::{self, Backend, BackendKind, Buffer, Precision, Request, Share, Workers};
+use crate::backend::{self, Backend, BackendKind, Buffer, Precision, Request, Workers};
 use crate::error::Result;
 use crate::filter::ParameterPrior;
 use crate::model::correlation::Correlation;
 use crate::model::{Dynamics, Model, Reading, Variable};
+use crate::share::Share;
 
 /// A truth with more rows than this runs on the tuned CPU backend, in f32.
 const MAX_REFERENCE_ROWS: usize = 2000;

@@ -6,10 +6,10 @@ use std::ops::Range;
 use rand::RngExt;
 use rand::rngs::Xoshiro256PlusPlus;
 
-use crate::backend::Share;
 use crate::backend::random::Key;
 use crate::model::{Model, Variable};
 use crate::ranks::Ranks;
+use crate::share::Share;
 
 /// The fewest sites in a unit, and the number of which its slabs are a multiple.
 const SITES: usize = 1 << 16;

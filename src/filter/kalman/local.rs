@@ -5,8 +5,8 @@ use std::ops::Range;
 use super::ensemble::Ensemble;
 use super::matrix::RowMajor;
 use super::transform::{Evidence, Transform};
-use crate::backend::grid::Grid;
-use crate::filter::taper::HalfWidths;
+use crate::geometry::regular::half_widths::HalfWidths;
+use crate::geometry::regular::partition::Grid;
 use crate::model::{AXES, Anchor, Model, Reading, Shape, Variable};
 
 /// Neighbouring sites share an update, up to this share of the half-width. The taper then errs by
@@ -99,7 +99,7 @@ impl<'a> Neighbourhood<'a> {
         let anchored = |r: &Reading| model.channels[r.channel as usize].anchor != Anchor::Nowhere;
         let start = |site| readings.partition_point(|r| !anchored(r) || (r.site as usize) < site);
         let starts = (0..=model.sites).map(start).collect();
-        Self { readings, grid: Grid::with_axes(model), cut, widths, located, loose, starts }
+        Self { readings, grid: model.grid(), cut, widths, located, loose, starts }
     }
 
     /// Each reading that counts at the middle of a box, with its taper.

@@ -10,11 +10,11 @@ use super::engine::{Analysis, Belief, Cycle, EVERYONE, Engine, Method, Started, 
 use super::methods::Sizes;
 use super::particles::Particles;
 use super::problem::{MethodKind, Problem};
-use super::taper::HalfWidths;
 use crate::backend::Buffer;
 use crate::backend::kernels::Mix;
 use crate::backend::random::{Key, Purpose};
 use crate::error::Result;
+use crate::geometry::regular::half_widths::HalfWidths;
 use crate::model::AXES;
 use ensemble::{Ensemble, predict, replace_overflowed};
 use matrix::RowMajor;
@@ -49,7 +49,7 @@ impl Kalman {
         let needs_taper = !stochastic || members < 2 * rows;
         let (members_per_cell, narrowest) = if stochastic { (5.0, 2.0) } else { (3.0, 5.0) };
         let usual_width = (members as f64 / members_per_cell).clamp(narrowest, 10.0);
-        let half_width = settings.localization.map(|distance| HalfWidths::of(model, distance));
+        let half_width = settings.localization.map(|distance| HalfWidths::of(&model.axes, distance));
         let half_width = half_width.or(needs_taper.then_some(HalfWidths([usual_width; AXES])));
         Self {
             stochastic,
@@ -113,7 +113,7 @@ impl Kalman {
         }
         analysis.innovations = innovations;
         analysis.health.inflation = Some(inflation);
-        analysis.health.localization = self.half_width.map(|widths| widths.distance(&problem.model));
+        analysis.health.localization = self.half_width.map(|widths| widths.distance(&problem.model.axes));
         Some(ensemble)
     }
 }

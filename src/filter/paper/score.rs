@@ -86,7 +86,7 @@ fn shift(engine: &mut Engine, x: Buffer, shift: &Vector, key: Key) -> Result<()>
 /// The shift and the factor that give a row a mean of 0 and a variance of 1.
 static STANDARD: LazyLock<Formula> = LazyLock::new(|| {
     Formula::new(|[mean, variance]| Outputs {
-        stored: vec![0.0 - mean, variance.if_positive(1.0 / variance.sqrt(), 1.0)],
+        stored: vec![0.0 - mean, variance.choose(1.0 / variance.sqrt(), 1.0)],
         summed: vec![],
     })
 });

@@ -1,9 +1,10 @@
 //! ε, the variance of the kernel round each member, chosen from how sharp the readings are.
 
-use crate::backend::{Share, Vector};
+use crate::backend::Vector;
 use crate::error::Result;
 use crate::filter::Problem;
 use crate::filter::engine::Engine;
+use crate::share::Share;
 
 /// The most readings from which it is chosen.
 const SAMPLE: usize = 500;

@@ -3,13 +3,13 @@
 use super::patch::{Cutout, Mode, Patch};
 use crate::backend::Backend;
 use crate::backend::random::{Key, Purpose};
-use crate::backend::share::Picks;
 use crate::error::Result;
 use crate::filter::particles::{Particles, normal, resample};
 use crate::filter::problem::Problem;
 use crate::filter::state::{State, Wanted};
 use crate::model::program::Leaf;
 use crate::model::{AXES, Integrator, Leg, Shape, Steps, Update};
+use crate::share::Picks;
 
 /// The cells along a patch, on a grid of one, two and three axes.
 const PATCH_SIDES: [usize; AXES] = [64, 10, 6];

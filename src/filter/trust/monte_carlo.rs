@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use crate::filter::estimate::Estimate;
 use crate::filter::particles::effective_share;
 use crate::filter::problem::{MethodKind, Problem};
-use crate::filter::{HalfWidths, sizes};
+use crate::filter::sizes;
+use crate::geometry::regular::half_widths::HalfWidths;
 use crate::model::AXES;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -59,7 +60,7 @@ impl Errors {
         }
         let axes = &problem.model.axes;
         let widest = axes.iter().map(|axis| axis.size).max().unwrap_or(1) as f64 / 2.0;
-        let spacing = HalfWidths([1.0; AXES]).distance(&problem.model);
+        let spacing = HalfWidths([1.0; AXES]).distance(&problem.model.axes);
         let half_width = self.half_width.map_or(widest, |width| (width / spacing).min(widest));
         let fields = if axes.len() > 1 { problem.model.declared().iter().filter(|v| v.is_field()).count() } else { 1 };
         fields as f64 * half_width / sizes(problem).members as f64

@@ -1,40 +1,10 @@
 //! `united`, the default method. `docs/method.md` explains it.
 
-mod backward;
-mod bounds;
-mod cloud;
-mod coefficients;
-mod direct;
-mod doubts;
+mod field;
 mod gaussian;
-mod inflation;
 mod informed;
 mod joint;
-mod layout;
-mod likelihood;
-mod local;
-mod localization;
-mod misfit;
-mod mixture;
 mod nested;
-mod passes;
-mod probes;
-mod recovery;
-mod replicas;
-mod response;
-mod retired;
-mod roles;
-mod scalars;
-mod sensitivity;
-mod smoother;
-mod space;
-mod stages;
-mod store;
-mod strays;
-mod tangents;
-mod tempering;
-mod transforms;
-mod weighed;
 
 use std::sync::LazyLock;
 
@@ -51,7 +21,7 @@ pub use nested::population::{MARK as POPULATION_MARK, suits as is_population};
 
 /// Whether the local form's readings leave all the scalars of a model where they are.
 pub fn spares_scalars(model: &Model) -> bool {
-    scalars::Scalars::stand_alone(model)
+    field::scalars::Scalars::stand_alone(model)
 }
 
 /// Whether the problem takes the nested form, whose filters are kept on the host.
@@ -73,7 +43,7 @@ pub fn sizes(problem: &Problem) -> Sizes {
     if is_nested(problem) {
         return nested::sizes(problem);
     }
-    joint::sizes(problem).unwrap_or_else(|| layout::Layout::of(problem).sizes(problem))
+    joint::sizes(problem).unwrap_or_else(|| field::layout::Layout::of(problem).sizes(problem))
 }
 
 /// What the form holds of each past cycle to smooth it, if it can.
@@ -82,10 +52,10 @@ pub fn smoothing_bytes(problem: &Problem) -> Option<u64> {
         return Some(nested::smoothing_bytes(problem));
     }
     if problem.model.has_fields() {
-        return Some(smoother::bytes(problem.model.rows(), sizes(problem).columns));
+        return Some(field::smoother::bytes(problem.model.rows(), sizes(problem).columns));
     }
     let unknowns = problem.model.rows() + problem.parameters.len();
-    joint::sizes(problem).map(|_| 8 * backward::Regression::size(unknowns) as u64)
+    joint::sizes(problem).map(|_| 8 * joint::backward::Regression::size(unknowns) as u64)
 }
 
 pub fn start(engine: &mut Engine) -> Result<Started> {
@@ -98,7 +68,7 @@ pub fn start(engine: &mut Engine) -> Result<Started> {
         return nested::start(engine, sizes, notices);
     }
     if joint::sizes(&engine.problem).is_none() {
-        let (method, belief) = local::start(engine, sizes)?;
+        let (method, belief) = field::start(engine, sizes)?;
         return Ok(Started { method, belief, notices });
     }
     let (method, belief) = joint::start(engine, sizes)?;
@@ -109,7 +79,7 @@ pub fn start(engine: &mut Engine) -> Result<Started> {
 /// The shift and the factor that take a row's mean and variance to the prior's.
 static CORRECTION: LazyLock<Formula> = LazyLock::new(|| {
     Formula::new(|[mean, variance, prior_mean, prior_sd]| Outputs {
-        stored: vec![prior_mean - mean, variance.if_positive(prior_sd / variance.sqrt(), 1.0)],
+        stored: vec![prior_mean - mean, variance.choose(prior_sd / variance.sqrt(), 1.0)],
         summed: vec![],
     })
 });

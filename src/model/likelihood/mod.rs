@@ -1,6 +1,7 @@
 //! How a channel's readings scatter about what the model predicts. Each likelihood is one [`Law`] in a file of its
 //! own, which the host, the nested form and a field's adjustment all use.
 
+pub mod adjustment;
 mod beta_binomial;
 mod binomial;
 mod gamma;

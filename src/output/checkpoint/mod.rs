@@ -18,8 +18,8 @@ pub use read::{Checkpoint, read};
 use serde::{Deserialize, Serialize};
 pub use write::write;
 
-use crate::backend::share::Layout;
 use crate::filter::{Journal, Problem};
+use crate::share::Layout;
 
 pub const MAGIC: &[u8; 8] = b"UNIFCKPT";
 const FORMAT: u32 = 2;

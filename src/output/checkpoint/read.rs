@@ -11,14 +11,14 @@ use bytemuck::Pod;
 use serde::de::DeserializeOwned;
 
 use super::{FORMAT, MAGIC, Numbers, Outline};
-use crate::backend::share::{Layout, Stretch};
-use crate::backend::{Buffer, Share, Stored};
+use crate::backend::{Buffer, Stored};
 use crate::error::{Error, Result};
 use crate::filter::{Filed, Particles, Problem, Saved, SavedEnsemble, Snapshot, misfit};
 use crate::model::Model;
 use crate::output::report::Report;
 use crate::output::stream::checksum;
 use crate::ranks::Ranks;
+use crate::share::{Layout, Share, Stretch};
 
 /// What a checkpoint holds.
 pub struct Checkpoint<Ledger> {

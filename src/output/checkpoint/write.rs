@@ -6,12 +6,12 @@ use bytemuck::Pod;
 use serde::Serialize;
 
 use super::{FORMAT, MAGIC, Numbers, Outline, state_layout};
-use crate::backend::share::{Layout, Stretch};
 use crate::backend::{Buffer, Stored};
 use crate::error::Result;
 use crate::filter::{Filter, Kept, Problem, Snapshot, pieces};
 use crate::output::report::Report;
 use crate::output::stream::{Sink, Stream};
+use crate::share::{Layout, Stretch};
 
 /// With a filter comes the state's mean and sd at its last cycle.
 pub fn write(

@@ -7,7 +7,8 @@ use super::claim::{Claim, Earlier};
 use super::names::*;
 use super::register::{Names, Register};
 use crate::error::Result;
-use crate::output::stream::{self, cannot_write};
+use crate::files::cannot_write;
+use crate::output::stream;
 
 /// What describes other files goes before them.
 const FIRST_TO_GO: [&str; 6] = [SUMMARY, COMPARISON, EXPERIMENT, REPORT, PREVIOUS_CHECKPOINT, CHECKPOINT];

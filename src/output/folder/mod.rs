@@ -17,8 +17,9 @@ pub use claim::{Claim, Earlier, refuse_files};
 pub use names::*;
 use register::Register;
 
-use super::stream::{self, Draft, Stream, cannot_write};
+use super::stream::{self, Draft, Stream};
 use crate::error::{Error, Result};
+use crate::files::cannot_write;
 use crate::ranks::Ranks;
 
 const LOCK: &str = ".unifilter.lock";

@@ -10,7 +10,7 @@ use crate::backend::leaves;
 use crate::filter::Problem;
 use crate::model::program::{Program, Tap};
 use crate::model::{Anchor, Channel, Model};
-use crate::observations::Batch;
+use crate::readings::Batch;
 
 const MOST: usize = 12;
 

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::model::likelihood::Support;
 use crate::model::program::{Leaf, Node, Unary};
 use crate::model::{Anchor, Channel, Model, Reading};
-use crate::observations::Batch;
+use crate::readings::Batch;
 
 /// How a channel's operator is undone. Only those that keep noise in proportion are: the inverse
 /// of `atan` would throw a noisy reading far off the chart.

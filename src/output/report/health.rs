@@ -9,7 +9,7 @@ use super::page::{Figure, Page, count};
 use super::series::Averaged;
 use super::ticks::{Scale, brief};
 use crate::filter::Estimate;
-use crate::observations::TimeAxis;
+use crate::readings::TimeAxis;
 
 /// A ratio that should be 1 is remarked on beyond this factor.
 const TOLERANCE: f64 = 1.5;

@@ -12,8 +12,8 @@ use super::{Column, Cycle, Sample, State};
 use crate::error::Result;
 use crate::filter::Problem;
 use crate::model::{AXES, Anchor, Channel, Model, Reading, Variable};
-use crate::observations::Batch;
 use crate::ranks::Ranks;
+use crate::readings::Batch;
 
 const MOST_FIELDS: usize = 3;
 /// The most cells along a map's side.

@@ -30,8 +30,8 @@ use std::borrow::Cow;
 
 pub use analysis::{Picture, analysis};
 pub use comparison::comparison;
-use page::{Page, Tone, count};
 pub use page::Figure;
+use page::{Page, Tone, count};
 pub use sample::Sample;
 use sample::{Column, State};
 use serde::{Deserialize, Serialize};
@@ -41,7 +41,7 @@ use track::Point;
 use crate::error::Result;
 use crate::filter::{ChannelForecast, Estimate, Forecast, Particles, Problem, Smoothed};
 use crate::model::{Model, Reading};
-use crate::observations::Batch;
+use crate::readings::Batch;
 
 const MOST_WARNINGS: usize = 30;
 

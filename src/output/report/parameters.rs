@@ -9,7 +9,7 @@ use super::prior::Prior;
 use super::ticks::{Scale, to_step};
 use super::track::{self, Point, Track};
 use crate::filter::Problem;
-use crate::observations::TimeAxis;
+use crate::readings::TimeAxis;
 
 const MOST: usize = 24;
 

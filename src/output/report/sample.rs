@@ -3,10 +3,10 @@
 use std::borrow::Cow;
 use std::ops::Index;
 
-use crate::backend::share::Picks;
 use crate::error::Result;
 use crate::filter::{Problem, Wanted};
-use crate::observations::Batch;
+use crate::readings::Batch;
+use crate::share::Picks;
 
 /// What a report takes of one time.
 pub struct Sample<'a> {

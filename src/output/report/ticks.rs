@@ -3,7 +3,7 @@
 use jiff::civil::DateTime;
 use jiff::{SignedDuration, Span};
 
-use crate::observations::TimeAxis;
+use crate::readings::TimeAxis;
 
 /// What the positions along an axis stand for.
 #[derive(Clone, Copy)]

@@ -9,7 +9,7 @@ use super::ticks::Scale;
 use crate::filter::ChannelForecast;
 use crate::model::Variable;
 use crate::model::special::Z90;
-use crate::observations::TimeAxis;
+use crate::readings::TimeAxis;
 
 /// About as many points as a chart is wide.
 const POINTS: usize = 512;

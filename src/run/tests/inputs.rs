@@ -1,7 +1,7 @@
 //! Each rank reads its share of the priors, the constants and the readings.
 
 use super::Case;
-use crate::output::classic::tests::write_doubles;
+use crate::netcdf::classic::tests::write_doubles;
 
 /// More cells than a page of a file has.
 const X: usize = 263;
@@ -38,7 +38,7 @@ fn images() -> Vec<f64> {
 }
 
 fn write_npy(case: &Case, name: &str, shape: &[usize], values: Vec<f64>) {
-    std::fs::write(case.path(name), crate::observations::arrays::npy_bytes(shape, &values)).unwrap();
+    std::fs::write(case.path(name), crate::files::npy::write(shape, &values)).unwrap();
 }
 
 fn case(readings: &str) -> Case {

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use super::super::simd::LANES;
 use super::stages::Stages;
-use crate::backend::grid::{Grid, Halo, Partition, Span};
+use crate::geometry::regular::partition::{Halo, Partition, Span};
 use crate::model::{Boundary, Model};
 
 /// The values of all variables in a tile, of which each has up to four arrays and its noise. They
@@ -63,7 +63,7 @@ impl Tiling {
         let width = if even < columns && widest >= LANES { even.next_multiple_of(LANES) } else { even };
         let strips = (sites / shortest.max(budget / width)).max(1);
         let margins = if strips == 1 { reach } else { halo };
-        let partition = Partition::new(Grid::of(model), [(strips, Halo { before: halo.0, after: halo.1 })]);
+        let partition = Partition::new(model.line(), [(strips, Halo { before: halo.0, after: halo.1 })]);
         Self { strips, width, height: sites.div_ceil(strips) + margins.0 + margins.1, partition, reach }
     }
 

@@ -7,7 +7,8 @@ use super::super::simd::{LANES, load, simd, splat, store, vectors};
 use super::super::tape::{Graph, Slot, Tape};
 use super::assimilate::{Assimilator, Batch, FRAMES, Row, lanes};
 use super::report::Report;
-use crate::backend::adjustment::{Adjustment, OUTPUTS, Outcome, input, residuals_key, side};
+use crate::backend::random::residuals_key;
+use crate::model::likelihood::adjustment::{Adjustment, OUTPUTS, Outcome, input, side};
 use crate::model::program::{Leaf, Tap};
 
 pub struct Adjuster {
@@ -91,20 +92,20 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
             store(variance, frame.array(input(input::VARIANCE)));
             store(origin + Self::column(s, &self.values, members.min(columns - 1)), frame.array(input(input::PROBE)));
             store(largest * largest, frame.array(input(input::SHIFT)));
-            for (n, &tap) in adjustment.riders.iter().enumerate() {
+            for (n, &tap) in adjustment.covariates.iter().enumerate() {
                 let [mut mean, mut covariance] = [zero; 2];
-                if let Some(rider) = row(tap) {
-                    let first = Self::column(s, rider.offsets, 0);
+                if let Some(covariate) = row(tap) {
+                    let first = Self::column(s, covariate.offsets, 0);
                     for at in vectors(members * WIDTH) {
-                        let difference = Self::within(members * WIDTH - at, load(s, &rider.offsets[at..]) - first, zero);
+                        let difference = Self::within(members * WIDTH - at, load(s, &covariate.offsets[at..]) - first, zero);
                         mean += difference;
                         covariance = difference.mul_add(load(s, &self.anomalies[at..]), covariance);
                     }
-                    mean = load(s, rider.origins) + first + Self::total(mean) / members as f32;
+                    mean = load(s, covariate.origins) + first + Self::total(mean) / members as f32;
                     covariance = Self::total(covariance) / (members - 1) as f32;
                 }
-                store(mean, frame.array(input(input::RIDERS + 2 * n)));
-                store(covariance, frame.array(input(input::RIDERS + 2 * n + 1)));
+                store(mean, frame.array(input(input::COVARIATES + 2 * n)));
+                store(covariance, frame.array(input(input::COVARIATES + 2 * n + 1)));
             }
             frame.run(LANES, 0);
             let mut outputs = [zero; OUTPUTS];

@@ -15,7 +15,7 @@ use super::Plan;
 use super::adjust::Adjuster;
 use super::flow::{self, Fitted, Flow, Given};
 use super::report::Report;
-use crate::backend::adjustment::{Adjustment, Treatment};
+use crate::model::likelihood::adjustment::{Adjustment, Treatment};
 use crate::model::program::{Leaf, Node, Program, Tap};
 use crate::model::{self, AXES};
 

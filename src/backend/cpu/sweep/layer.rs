@@ -10,7 +10,7 @@ use super::super::transpose::transpose_any;
 use super::backlog::{Backlog, DEPTH, Set};
 use super::patches::{LINE, Lines, Patches};
 use super::region::Region;
-use crate::backend::taper::{Footprint, Taper};
+use crate::geometry::regular::taper::{Footprint, Taper};
 use crate::model::{AXES, Shape, Variable};
 
 pub struct Layer {

@@ -8,7 +8,7 @@ use super::assimilate::Effects;
 use super::backlog::Backlog;
 use super::layer::Layer;
 use super::region::Region;
-use crate::backend::taper::Footprint;
+use crate::geometry::regular::taper::Footprint;
 use crate::model::Variable;
 
 pub struct Layers {

@@ -10,7 +10,7 @@ use super::assimilate::Effects;
 use super::blocks::Blocks;
 use super::region::Region;
 use super::{LONGEST_SHORT_ROW, Plan};
-use crate::backend::taper::{Footprint, Stretch};
+use crate::geometry::regular::taper::{Footprint, Stretch};
 
 pub struct Line {
     region: Region,

@@ -29,11 +29,11 @@ use fearless_simd::Level;
 
 use super::matrix::CpuMatrix;
 use super::workers::Workers;
-use crate::backend::adjustment::treatments;
-use crate::backend::grid::{Grid, Partition};
-use crate::backend::reference::Innovations;
 use crate::backend::sweep::{Sections, Stage, Sweep};
+use crate::backend::tally::Innovations;
 use crate::error::Result;
+use crate::geometry::regular::partition::{Grid, Partition};
+use crate::model::likelihood::adjustment::treatments;
 use crate::model::{AXES, Model, Reading};
 use crate::ranks::ExactSum;
 use adjust::Adjuster;
@@ -95,7 +95,7 @@ pub fn sweep(
 
     let rounds = sweep.rounds(model, stage)?;
     let mut in_order = rounds.order.as_ref().map(|_| Innovations::zeros(count));
-    let treated = channels.iter().zip(&model.channels).zip(treatments(&model.channels, readings));
+    let treated = channels.iter().zip(&model.channels).zip(treatments(&model.channels, readings.censored_channels()));
     let written = readings.written_out(workers);
     let ordered: Cow<[Reading]> = match &rounds.order {
         Some(order) => order.iter().map(|&n| written[n as usize]).collect(),
@@ -111,7 +111,7 @@ pub fn sweep(
         sweep,
         x: Shared::new(x, model.rows()),
         columns,
-        grid: Grid::with_axes(model),
+        grid: model.grid(),
         readings: &ordered,
         located: sweep.located(model),
         reach: sweep.reach(model),

@@ -8,7 +8,7 @@ use fearless_simd::prelude::*;
 use super::super::quads::joined;
 use super::super::simd::{LANES, V, several};
 use super::region::Region;
-use crate::backend::taper::{Footprint, Stretch, Taper};
+use crate::geometry::regular::taper::{Footprint, Stretch, Taper};
 use crate::model::{AXES, Shape};
 
 /// A patch is N lines of so many cells along the fastest axis, which may lie end to end.

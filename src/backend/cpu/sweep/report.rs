@@ -7,7 +7,7 @@ use fearless_simd::prelude::*;
 
 use super::super::simd::Lanes;
 use super::assimilate::{Batch, lanes};
-use crate::backend::reference::Innovations;
+use crate::backend::tally::Innovations;
 use crate::ranks::ExactSum;
 
 pub struct Report<'a> {

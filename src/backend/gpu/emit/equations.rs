@@ -5,8 +5,8 @@ use std::ops::Range;
 use super::grid::{self, Layout};
 use super::{Leaves, Split, joined, literal};
 use crate::backend::gpu::tuning::effort_of;
-use crate::backend::grid::Halo;
 use crate::backend::kernels::Propagate;
+use crate::geometry::regular::partition::Halo;
 use crate::model::program::{Program, Tap};
 use crate::model::{Boundary, Integrator, Model, Update, Variable};
 

@@ -70,7 +70,7 @@ impl Split {
         for (id, &node) in program.nodes.iter().enumerate() {
             let value = match (node, self.given.binary_search(&(id as NodeId))) {
                 (_, Ok(k)) => format!("number({} + {k}u)", leaves.given),
-                (Node::Constant(c), _) => literal(c).unwrap_or_else(|| "0f".into()),
+                (Node::Constant(_), _) => operation(node),
                 _ if !self.varies[id] => continue,
                 (Node::Leaf(Leaf::State(tap)), _) => (leaves.state)(tap),
                 (Node::Leaf(Leaf::Parameter(p)), _) => format!("parameter({p}u, column)"),
@@ -79,24 +79,33 @@ impl Split {
                 (Node::Leaf(Leaf::Draw(n)), _) => format!("draw_{n}({})", leaves.site),
                 (Node::Leaf(Leaf::Site(axis)), _) if leaves.site == READING => format!("index_along(reading, {axis}u)"),
                 (Node::Leaf(_), _) => format!("f32({})", leaves.site),
-                (Node::Unary(op, a), _) => format!("{}(n{a})", function(op)),
-                (Node::Binary(op, a, b), _) => match op {
-                    Binary::Add => format!("n{a} + n{b}"),
-                    Binary::Sub => format!("n{a} - n{b}"),
-                    Binary::Mul => format!("n{a} * n{b}"),
-                    Binary::Div => format!("n{a} / n{b}"),
-                    Binary::Pow => format!("power(n{a}, n{b})"),
-                    Binary::Min => format!("min(n{a}, n{b})"),
-                    Binary::Max => format!("max(n{a}, n{b})"),
-                    Binary::Poisson => format!("poisson(n{a}, n{b})"),
-                    Binary::Gamma => format!("gamma(n{a}, n{b})"),
-                },
-                (Node::Ternary(Ternary::If, a, b, c), _) => format!("select(n{c}, n{b}, n{a} > 0f)"),
-                (Node::Ternary(Ternary::Binomial, a, b, c), _) => format!("binomial(n{a}, n{b}, n{c})"),
+                _ => operation(node),
             };
             let _ = writeln!(text, "    let n{id} = {value};");
         }
         text
+    }
+}
+
+/// A node that is no leaf, where node k is in `nk`. A constant that f32 cannot hold is 0.
+pub fn operation(node: Node) -> String {
+    match node {
+        Node::Leaf(_) => unreachable!("each shader reads its leaves in its own way"),
+        Node::Constant(c) => literal(c).unwrap_or_else(|| "0f".into()),
+        Node::Unary(op, a) => format!("{}(n{a})", function(op)),
+        Node::Binary(op, a, b) => match op {
+            Binary::Add => format!("n{a} + n{b}"),
+            Binary::Sub => format!("n{a} - n{b}"),
+            Binary::Mul => format!("n{a} * n{b}"),
+            Binary::Div => format!("n{a} / n{b}"),
+            Binary::Pow => format!("power(n{a}, n{b})"),
+            Binary::Min => format!("min(n{a}, n{b})"),
+            Binary::Max => format!("max(n{a}, n{b})"),
+            Binary::Poisson => format!("poisson(n{a}, n{b})"),
+            Binary::Gamma => format!("gamma(n{a}, n{b})"),
+        },
+        Node::Ternary(Ternary::If, a, b, c) => format!("select(n{c}, n{b}, n{a} > 0f)"),
+        Node::Ternary(Ternary::Binomial, a, b, c) => format!("binomial(n{a}, n{b}, n{c})"),
     }
 }
 

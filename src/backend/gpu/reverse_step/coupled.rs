@@ -6,9 +6,9 @@ use crate::backend::gpu::queue::{Queue, Slot, floats};
 use crate::backend::gpu::readings::{Format, Readings, cached, first_rows, in_order_of_site};
 use crate::backend::gpu::shader::{args, shader};
 use crate::backend::gpu::window::{self, Window};
-use crate::backend::grid::Halo;
 use crate::backend::kernels::Scheme;
 use crate::error::Result;
+use crate::geometry::regular::partition::Halo;
 use crate::model::Reading;
 
 /// The most terms of one row's likelihood in one dispatch.

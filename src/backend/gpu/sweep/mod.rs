@@ -18,10 +18,11 @@ use super::readings::{Format, Readings, cached, first_rows};
 use super::shader::{NONE, Shader, args, shader};
 use super::sum::{BLOCK, Terms, Total};
 use super::window::{Window, fields, positions, sites_spanned};
-use crate::backend::adjustment::{residuals_key, treatments};
-use crate::backend::grid::Halo;
+use crate::backend::random::residuals_key;
 use crate::backend::sweep::{FLOW_STEPS, MODE_STEPS, MODE_STRIDE, Stage, Sweep};
 use crate::error::Result;
+use crate::geometry::regular::partition::Halo;
+use crate::model::likelihood::adjustment::treatments;
 use crate::model::{AXES, Anchor, Model};
 use schedule::{Batch, Limits, RUN_WORDS, Schedule, Wave};
 use shape::{Held, Shape, Sizes, Tile};
@@ -91,12 +92,12 @@ pub fn sweep(
     let set = sweep.observed.readings;
     let tiles = sweep.tiles(model);
     let footprint = footprint(model, sweep);
-    let each = treatments(&model.channels, set);
+    let each = treatments(&model.channels, set.censored_channels());
     let treatments = BuildHasherDefault::<DefaultHasher>::new().hash_one(&each);
     let adjustments = &*operators.adjustments.get(treatments, || Ok(Adjustments::new(model, &each)))?;
     let scalars = model.variables.len() - fields(model);
     let sizes = Sizes {
-        riders: adjustments.riders,
+        covariates: adjustments.covariates,
         adjustment_nodes: adjustments.nodes,
         members: sweep.members,
         probes: x.columns - sweep.members,
@@ -313,7 +314,7 @@ impl Sweeper<'_> {
             .with(&self.operators.curved)
             .with(&self.adjustments.code)
             .count("TREATMENTS", self.treatments as u32 as usize)
-            .count("RIDERS", self.sizes.riders)
+            .count("COVARIATES", self.sizes.covariates)
             .flag("ADJUSTS", self.sizes.adjustment_nodes > 0)
             .flag("CENSORED", !self.sweep.observed.readings.censored_channels().is_empty())
             .count("FLOW_STEPS", FLOW_STEPS)

@@ -37,8 +37,8 @@ pub struct Sizes {
     /// The farthest that a reading moves a row, and the farthest that it moves or reads one.
     pub reach: usize,
     pub halo: usize,
-    /// The most riders and nodes of an adjustment; no nodes if every reading is normal.
-    pub riders: usize,
+    /// The most covariates and nodes of an adjustment; no nodes if every reading is normal.
+    pub covariates: usize,
     pub adjustment_nodes: usize,
 }
 
@@ -89,7 +89,7 @@ impl Shape {
         let wanted = sizes.columns().div_ceil(MEMBERS_OF_THREAD).next_power_of_two();
         let group = wanted.max(tuning.lanes).min(LARGEST_GROUP);
         let reads = if sizes.corners > 1 { sizes.taps * sizes.corners } else { 1 };
-        let passes = (4 + FLOW_STEPS + 2 * sizes.riders) * reads;
+        let passes = (4 + FLOW_STEPS + 2 * sizes.covariates) * reads;
         let adjustment =
             if sizes.adjustment_nodes > 0 { sizes.probes + sizes.adjustment_nodes / NODES_OF_ITERATION } else { 0 };
         let assimilation_effort = (sizes.columns().div_ceil(group) + 1) * passes + MODE_STEPS + 1 + adjustment;

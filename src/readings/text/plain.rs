@@ -1,0 +1,179 @@
+//! A table that no experiment describes, known only by the names of some of its columns.
+
+use std::cell::{OnceCell, RefCell};
+
+use super::asides::{self, Oddities, Oddity};
+use super::cells::shown;
+use super::degrees::Degrees;
+use super::header::DELIMITERS;
+use super::number::{self, Number};
+use super::rows::{Row, Rows, TYPED};
+use super::{Text, locate};
+use crate::files::limits;
+use crate::names::{Names, listed, quoted};
+
+pub struct PlainTable {
+    pub columns: Vec<String>,
+    rows: Vec<Row>,
+    delimiter: u8,
+    sheet: Option<String>,
+    /// The decimal mark, if a number in the table shows it.
+    mark: Option<u8>,
+    oddities: RefCell<Oddities>,
+    /// The notice of the first number whose mark was taken to part thousands.
+    thousands: OnceCell<String>,
+}
+
+impl PlainTable {
+    /// The header is the first row that has all the `needed` names.
+    pub fn read(text: &Text, needed: &[&str]) -> Result<Self, String> {
+        let wanted = Names::new(needed.iter().copied());
+        let in_sheet = text.sheet.is_some();
+        let mut nearest = (0, Row::default());
+        for (delimiter, _) in DELIMITERS.into_iter().filter(|&(delimiter, _)| !in_sheet || delimiter == b'\t') {
+            let mut rows = Rows::open(text, delimiter)?;
+            let mut row = Row::default();
+            for _ in 0..limits::HEADER_ROWS {
+                // A quote may be unclosed only under the wrong delimiter.
+                if rows.next(&mut row) != Ok(true) {
+                    break;
+                }
+                let has = |n: &usize| row.cells().any(|cell| wanted.find(cell).is_some_and(|found| found.0 == *n));
+                let count = (0..needed.len()).filter(has).count();
+                if count == needed.len() {
+                    return Self::below(&row, rows, delimiter, text.sheet.clone()).map_err(|why| text.locate(why));
+                } else if (count, row.width()) > (nearest.0, nearest.1.width()) {
+                    nearest = (count, row.clone());
+                }
+            }
+        }
+        let found = listed(&nearest.1.cells().collect::<Vec<_>>());
+        let found = if found.is_empty() { "it is empty".into() } else { format!("it has {found}") };
+        Err(text.locate(format!("the table needs the columns {}, and {found}", listed(needed))))
+    }
+
+    fn below(header: &Row, mut rest: Rows, delimiter: u8, sheet: Option<String>) -> Result<Self, String> {
+        let in_sheet = sheet.is_some();
+        let columns: Vec<String> = header.cells().map(|cell| cell.replace(TYPED, "")).collect();
+        let repeated =
+            (0..columns.len().min(1000)).find(|&n| !columns[n].is_empty() && columns[..n].contains(&columns[n]));
+        if let Some(n) = repeated {
+            return Err(format!("line {}: there are two columns {}; keep one", header.line, quoted(&columns[n])));
+        }
+        let mut rows = Vec::new();
+        let mut row = Row::default();
+        let mut oddities = Oddities::default();
+        let named = asides::named(&columns);
+        while rest.next(&mut row)? {
+            let stray = row.cells().skip(columns.len()).any(|cell| !cell.is_empty());
+            if row.is_comment && asides::is_switched_off(&row, columns.len()) {
+                oddities.note(Oddity::Comment, &row);
+            }
+            if row.is_comment || row.cells().eq(header.cells()) {
+                continue;
+            } else if stray || (delimiter == b' ' && row.width() != columns.len()) {
+                let (line, cells, names) = (row.line, row.width(), columns.len());
+                return Err(format!(
+                    "line {line}: the row has {cells} cells and the header has {names}; give it as many"
+                ));
+            }
+            if row.width() != named && !is_note(&row) {
+                oddities.note_width(&row, named, in_sheet);
+            }
+            rows.push(row.clone());
+        }
+        let shows = |cell| if let Some(Number::With(mark, _)) = number::parse(cell) { Some(mark) } else { None };
+        let mark = rows.iter().flat_map(Row::cells).find_map(shows);
+        Ok(Self { columns, rows, delimiter, sheet, mark, oddities: oddities.into(), thousands: OnceCell::new() })
+    }
+
+    pub fn rows(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub fn text(&self, row: usize, column: usize) -> &str {
+        self.rows[row].cell(column).trim_start_matches(TYPED)
+    }
+
+    /// Passes over a row whose column `named` names nothing, if it holds a note, totals, or the `numeric` ones' units.
+    pub fn skips(&self, row: usize, named: usize, numeric: &[usize]) -> bool {
+        let own = &self.rows[row];
+        let values = || numeric.iter().map(|&column| own.cell(column));
+        let units = row == 0 && values().all(|cell| number::in_reading(cell).is_none());
+        let name = own.cell(named);
+        let sums_up = if name.is_empty() { asides::labels(own).next().is_some() } else { asides::is_label(name) };
+        let skips = is_note(own) || units || sums_up;
+        if skips {
+            self.oddities.borrow_mut().note(Oddity::Note, own);
+        }
+        skips
+    }
+
+    /// NaN for a missing one.
+    pub fn number(&self, row: usize, column: usize) -> Result<f64, String> {
+        self.settle(row, column, self.rows[row].cell(column))
+    }
+
+    /// The same, for a measured value.
+    pub fn reading(&self, row: usize, column: usize) -> Result<f64, String> {
+        let value = self.number(row, column)?;
+        if value.is_nan() && number::may_be_undetected(self.rows[row].cell(column)) {
+            self.oddities.borrow_mut().note(Oddity::Undetected, &self.rows[row]);
+        }
+        Ok(value)
+    }
+
+    /// The same, for what may be an angle such as `48.21W`.
+    pub fn coordinate(&self, row: usize, column: usize) -> Result<f64, String> {
+        self.number(row, column).or_else(|why| {
+            let cell = self.rows[row].cell(column);
+            let angle = Degrees::parse(cell).ok_or(why)?;
+            let numbers: Vec<f64> =
+                angle.parts.iter().map(|part| self.settle(row, column, part)).collect::<Result<_, _>>()?;
+            let value = angle.value(&self.columns[column], &numbers);
+            value.map_err(|why| self.at(row, column, &format!("{} {why}", shown(cell))))
+        })
+    }
+
+    fn settle(&self, row: usize, column: usize, cell: &str) -> Result<f64, String> {
+        let plainly_point =
+            self.sheet.is_none() && (self.delimiter == b',' || (self.delimiter != b';' && cell.contains('.')));
+        let why = match (number::parse(cell), self.mark.or(plainly_point.then_some(b'.'))) {
+            _ if number::is_missing(cell) => return Ok(f64::NAN),
+            (Some(Number::Plain(x)), _) => return Ok(x),
+            (Some(Number::Either(point, comma)), Some(mark)) => {
+                let (x, other) = if mark == b'.' { (point, comma) } else { (comma, point) };
+                if x.abs() > other.abs() {
+                    self.thousands.get_or_init(|| self.at(row, column, &format!("{} is read as {x}", shown(cell))));
+                }
+                return Ok(x);
+            }
+            (Some(Number::With(own, x)), mark) if mark == Some(own) => return Ok(x),
+            (Some(Number::With(..)), _) => "has another decimal mark than earlier numbers; write them one way",
+            (Some(Number::Either(..)), None) => "could be a fraction or thousands; write it with one more decimal",
+            (None, _) => "is not a number; correct it, or leave it blank if it is missing",
+        };
+        Err(self.at(row, column, &format!("{} {why}", shown(cell))))
+    }
+
+    /// What the user should know about the rows and cells that were read so far.
+    pub fn notices(&self) -> Vec<String> {
+        let undetected = ": give a value, such as half the limit, with an sd to match. If not, leave the cell blank";
+        let mut notices = self.oddities.borrow().notices(self.sheet.is_some(), undetected);
+        notices.extend(self.thousands.get().cloned());
+        notices
+    }
+
+    /// A refusal with its place.
+    pub fn at(&self, row: usize, column: usize, why: &str) -> String {
+        locate(
+            self.sheet.as_deref(),
+            format!("line {}, column {}: {why}", self.rows[row].line, quoted(&self.columns[column])),
+        )
+    }
+}
+
+/// Whether a row has nothing past its first cell, as a note below a table has.
+fn is_note(row: &Row) -> bool {
+    row.cells().skip(1).all(str::is_empty)
+}
