@@ -14,7 +14,12 @@ fn main(id: Invocation, group: Workgroup) {
     }
     let layers = 4u * quad + vec4(0u, 1u, 2u, 3u);
     let starts = (tile * args.layers + min(layers, vec4(args.layers - 1u))) * MEMBERS * TILE + column;
+    // The sums go on from the last dispatch's, so that where the rows are cut changes no bit.
+    let own = starts + j * TILE;
     var sums = vec4(0.0);
+    if args.first > 0u {
+        sums = vec4(work[own.x], work[own.y], work[own.z], work[own.w]);
+    }
     for (var k = args.first; k < args.last; k++) {
         var blend = 0.0;
         for (var term = lists[tile]; term < lists[tile + 1u]; term += TERM) {
@@ -24,7 +29,6 @@ fn main(id: Invocation, group: Workgroup) {
         sums += blend * vec4(a[at.x], a[at.y], a[at.z], a[at.w]);
     }
     for (var l = 0u; l < 4u && layers[l] < args.layers; l++) {
-        let at = starts[l] + j * TILE;
-        work[at] = sums[l] + select(work[at], a[at], args.first == 0u);
+        work[own[l]] = sums[l] + select(0.0, a[own[l]], args.last == MEMBERS);
     }
 }

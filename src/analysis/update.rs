@@ -63,7 +63,7 @@ pub fn update(analysis: &Analysis, plans: &Plans, inflation: &Inflation, watch: 
     let mut found = Found::new(analysis);
     let cells = variables.iter().filter(|variable| variable.update).map(|variable| variable.grid.cells());
     analysis.progress.begin(cells.sum::<usize>() / ranks.count());
-    let threads = if analysis.kernels.is_device() { 1 } else { rayon::current_num_threads() };
+    let threads = rayon::current_num_threads();
     for (plan, placeless) in [(&plans.fields, false), (&plans.placeless, true)] {
         let Some(plan) = plan else { continue };
         let swept = plan.rows_after_sweep(plans.rows);

@@ -144,14 +144,9 @@ impl Kernels {
         }
     }
 
-    /// Whether one thread can feed it all the work. Its blocks then stay large.
-    pub fn is_device(&self) -> bool {
-        !matches!(self, Self::Reference | Self::Cpu(_))
-    }
-
     /// The values that it likes in a block: what a core's cache holds, or what fills a device.
     pub fn block_values(&self) -> usize {
-        if self.is_device() { 1 << 24 } else { 1 << 16 }
+        if matches!(self, Self::Reference | Self::Cpu(_)) { 1 << 16 } else { 1 << 23 }
     }
 
     /// For each node, J rows of M or its root, and a row with the mean's weights KΣρsd.

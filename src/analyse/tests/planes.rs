@@ -128,8 +128,38 @@ fn backends_agree_to_rounding_and_threads_to_the_bit() {
             .map(|_| BackendKind::Gpu),
     );
     for backend in others {
-        let worst = on(backend, 2).iter().zip(&cpu).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max);
+        let own = on(backend, 2);
+        assert!(own == on(backend, 5), "{backend:?}");
+        let worst = own.iter().zip(&cpu).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max);
         assert!(worst < 1e-3, "{backend:?}: {worst}");
+    }
+}
+
+/// Each thread's columns are a piece, so with more threads more readings lie across two. An angle is rounded as it is
+/// stored.
+#[test]
+fn a_readings_posterior_is_what_the_stored_members_predict() {
+    let plane = Plane::new(30, 3.0);
+    let row = |n: usize| format!("u,{}.5,{},{},0.3\n", n / 30, n % 30, plane.truth[n]);
+    let table = format!("variable,y,x,value,sd\n{}", (0..870).map(row).collect::<String>());
+    for settings in ["", "state.u.period=1000", "state.u.min=-0.5"] {
+        let [one, several] = [1, 7].map(|threads| {
+            let mut u: Vec<f32> = plane.members.iter().map(|&x| x as f32).collect();
+            let mut ensemble = Ensemble::new(&[("member", MEMBERS), ("y", 30), ("x", 30)]).unwrap();
+            ensemble.add_f32("u", &["member", "y", "x"], &mut u).unwrap();
+            let options = AnalyseOptions { threads, backend: BackendKind::Cpu, ..options(settings) };
+            let csv = ensemble.analyse(&ReadingTable::bytes(&*table), None, &options).unwrap().readings_csv();
+            (csv, u.into_iter().map(f64::from).collect::<Vec<_>>())
+        });
+        assert!(one == several, "{settings}");
+        let (csv, u) = one;
+        for (n, line) in csv.lines().skip(1).enumerate() {
+            let between = cell(&u, 900, n).into_iter().zip(cell(&u, 900, n + 30)).map(|(a, b)| a.midpoint(b));
+            let stated = line.split(',').skip(7).map(|number| number.parse::<f64>().unwrap());
+            let expected = of_members(&between.collect::<Vec<_>>());
+            assert!(expected.into_iter().zip(stated).all(|(a, b)| (a - b).abs() < 1e-12), "{settings}: {line}");
+        }
+        assert_eq!(csv.lines().count(), 871);
     }
 }
 

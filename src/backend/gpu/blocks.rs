@@ -2,14 +2,14 @@
 
 use std::collections::HashMap;
 use std::mem::swap;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use super::array::Array;
 use super::device::{Device, lock};
 use super::matrix::cut;
 use super::queue::{Queue, Slot, floats};
 use super::shader::{Shader, args, shader};
-use super::tuning::ITERATIONS;
+use super::tuning::{ITERATIONS, Tuning};
 use crate::backend::Info;
 use crate::backend::blocks::{Action, Apply, Near, Real, Solve, TILE, information, root_steps};
 use crate::backend::choice::no_gpu;
@@ -36,7 +36,10 @@ args!(SquareArgs {
 });
 args!(TermArgs { tiles: u32, layers: u32, first: u32, last: u32 });
 
-pub struct GpuBlocks(pub Mutex<Queue>);
+/// The most queues. The threads share them, so that one copies its block while another's is on the device.
+const QUEUES: usize = 4;
+
+pub struct GpuBlocks(Vec<Mutex<Queue>>);
 
 /// Slices of the host, one after another, and each only once.
 #[derive(Default)]
@@ -68,15 +71,25 @@ fn joined(lists: Vec<Vec<u32>>) -> Vec<u32> {
 impl GpuBlocks {
     pub fn open(number: usize) -> Result<Self> {
         let device = Device::shared(true, number)?.ok_or_else(no_gpu)?;
-        Ok(Self(Queue::new(device.clone(), device.tuning(), 1)?.into()))
+        Self::on(&device, device.tuning())
+    }
+
+    pub fn on(device: &Arc<Device>, tuning: Tuning) -> Result<Self> {
+        let queue = |_| Ok(Queue::new(device.clone(), tuning, 1)?.into());
+        (0..QUEUES).map(queue).collect::<Result<_>>().map(Self)
+    }
+
+    /// The calling thread's.
+    pub fn queue(&self) -> MutexGuard<'_, Queue> {
+        lock(&self.0[rayon::current_thread_index().unwrap_or(0) % self.0.len()])
     }
 
     pub fn info(&self) -> Info {
-        lock(&self.0).device.describe()
+        self.queue().device.describe()
     }
 
     pub fn solve(&self, solve: Solve, nodes: &[&[Near]]) -> Result<Vec<Vec<f32>>> {
-        let q = &mut *lock(&self.0);
+        let q = &mut *self.queue();
         let most = (q.tuning.shard.min(1 << 25) / (SHEETS * (solve.members + 1) * solve.members)).max(1);
         let mut solved = Vec::with_capacity(nodes.len());
         for batch in cut(0..nodes.len(), nodes.len().div_ceil(nodes.len().div_ceil(most).max(1)).max(1)) {
@@ -99,7 +112,7 @@ impl GpuBlocks {
                 list.extend(term.weights.map(f32::to_bits));
             }
         }
-        let q = &mut *lock(&self.0);
+        let q = &mut *self.queue();
         let values = Array::of(q, bytemuck::cast_slice(block))?;
         let items = Array::of(q, &items.words)?;
         let lists = Array::of(q, &joined(lists))?;

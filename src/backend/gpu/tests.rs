@@ -8,7 +8,6 @@ use super::adapters;
 use super::blocks::GpuBlocks;
 use super::device::Device;
 pub use super::fault::Fault;
-use super::queue::Queue;
 use super::{Gpu, Tuning};
 use crate::backend::{BackendKind, Request};
 use crate::error::{Error, Result};
@@ -54,7 +53,7 @@ impl Setup {
     /// Where work is sharded, nodes are solved a few at a time.
     pub fn blocks(self) -> Result<GpuBlocks> {
         let (device, tuning) = self.device()?;
-        Ok(GpuBlocks(Queue::new(device, tuning, 1)?.into()))
+        GpuBlocks::on(&device, tuning)
     }
 
     fn device(self) -> Result<(Arc<Device>, Tuning)> {

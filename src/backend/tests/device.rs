@@ -363,7 +363,7 @@ fn every_shader_translates_to_spirv_msl_and_hlsl() {
     let Some(kernels) = super::blocks::kernels(super::Target::Gpu(Setup::Usual)) else { return };
     super::blocks::every_kernel(&kernels, 5);
     let crate::backend::blocks::Kernels::Gpu(blocks) = kernels else { panic!() };
-    shaders.extend(blocks.0.lock().unwrap().log.shaders.clone());
+    shaders.extend(blocks.queue().log.shaders.clone());
 
     shaders.iter().for_each(|(source, host)| translate(source, host));
     for file in files(&Path::new(env!("CARGO_MANIFEST_DIR")).join("shaders")) {
