@@ -5,6 +5,7 @@ mod gaussian;
 mod informed;
 mod joint;
 mod nested;
+mod tempering;
 
 use std::sync::LazyLock;
 

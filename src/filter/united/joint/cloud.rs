@@ -88,7 +88,7 @@ impl Cloud<'_> {
     }
 
     /// The weights times exp(−share·misfit / 2), normalised, and the logarithm of their sum.
-    pub fn reweigh(&self, misfits: &[f64], share: f64) -> Result<(Vec<f64>, f64)> {
+    fn reweigh(&self, misfits: &[f64], share: f64) -> Result<(Vec<f64>, f64)> {
         let each = self.particles.weights.iter().zip(misfits);
         normalise(&each.map(|(weight, misfit)| weight.ln() - share * misfit / 2.0).collect::<Vec<_>>())
             .ok_or_else(|| self.engine.diverged(self.cycle, overflow(EVERYONE)))

@@ -4,13 +4,13 @@ use super::cloud::Cloud;
 use crate::backend::leaves;
 use crate::backend::random::Key;
 use crate::error::Result;
-use crate::filter::particles::effective_share;
+use crate::filter::engine::{EVERYONE, overflow};
 use crate::filter::residuals;
+use crate::filter::united::tempering::{self, MOST_STAGES};
 use crate::model::Reading;
 
 /// The effective share that a stage may leave.
 const STAGE_LEAVES: f64 = 0.25;
-const MOST_STAGES: u64 = 60;
 
 impl Cloud<'_> {
     /// What each member predicts of a reading: `of`, the scale and the shape. `rows` has the members' unknowns.
@@ -44,27 +44,23 @@ impl Cloud<'_> {
         let mut rest = 1.0;
         for stage in 1..=MOST_STAGES {
             let rows = self.engine.backend.read(self.x, 0..self.unknowns)?;
-            let mut misfits = vec![0.0; self.x.columns];
+            let mut log_likelihoods = vec![0.0; self.x.columns];
             for reading in readings {
                 let distribution = self.engine.problem.model.channels[reading.channel as usize].likelihood.distribution;
-                for (misfit, [of, scale, shape]) in misfits.iter_mut().zip(self.predictions(&rows, reading)) {
-                    *misfit -= 2.0 * distribution.log_density(reading, of, scale, shape);
+                for (sum, [of, scale, shape]) in log_likelihoods.iter_mut().zip(self.predictions(&rows, reading)) {
+                    *sum += distribution.log_density(reading, of, scale, shape);
                 }
             }
-            let floor = STAGE_LEAVES.min(0.7 * effective_share(&self.reweigh(&misfits, 1e-300)?.0));
-            let mut share = rest;
-            let mut weighed = self.reweigh(&misfits, share)?;
-            while stage < MOST_STAGES && effective_share(&weighed.0) < floor {
-                share /= 2.0;
-                weighed = self.reweigh(&misfits, share)?;
-            }
-            self.particles.weights = weighed.0;
-            log_evidence += weighed.1;
-            rest -= share;
+            let least = if stage < MOST_STAGES { STAGE_LEAVES } else { 0.0 };
+            let taken = tempering::stage(&self.particles.weights, &log_likelihoods, rest, least);
+            let taken = taken.ok_or_else(|| self.engine.diverged(self.cycle, overflow(EVERYONE)))?;
+            self.particles.weights = taken.weights;
+            log_evidence += taken.log_evidence;
+            rest -= taken.power;
             if rest <= 0.0 {
                 break;
             }
-            self.assimilate(&[], true, key.child(stage))?;
+            self.assimilate(&[], true, key.child(stage as u64))?;
         }
         Ok(log_evidence)
     }

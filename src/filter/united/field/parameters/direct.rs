@@ -8,8 +8,8 @@ use faer::Scale;
 use rand::Rng;
 
 use super::likelihood::Likelihood;
+use super::moves::{Densities, RENEW_BELOW, Updated, temper};
 use super::probes::Probes;
-use super::tempering::{Densities, RENEW_BELOW, Updated, temper};
 use crate::error::Result;
 use crate::filter::archive::Archive;
 use crate::filter::particles::{effective_share, normal, normalise};

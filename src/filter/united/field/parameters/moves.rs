@@ -4,15 +4,15 @@
 use rand::{Rng, RngExt};
 
 use crate::filter::Particles;
-use crate::filter::particles::{effective_share, normal, normalise, resample};
+use crate::filter::particles::{effective_share, normal, resample};
 use crate::filter::united::gaussian::{Gaussian, Matrix, Root, deviations, map_rows};
+use crate::filter::united::tempering::{self, MOST_STAGES, Stage};
 use crate::linear::dot;
 
 /// The particles are renewed when their effective share falls under this.
 pub const RENEW_BELOW: f64 = 0.6;
-/// The share of the effective sample that a stage keeps.
-const KEPT_IN_A_STAGE: f64 = 0.5;
-const MOST_STAGES: usize = 200;
+/// The effective share that a stage leaves.
+const STAGE_LEAVES: f64 = 0.5;
 /// A stage ends once the average particle has made this many moves of each kind, or after so many tries.
 const MOVES: f64 = 1.2;
 const MOST_TRIES: usize = 12;
@@ -42,26 +42,15 @@ pub fn temper(start: Updated, densities: &dyn Fn(&[f64]) -> Densities, rng: &mut
     let mut lengths = vec![1.0; errors.len() + 1];
     let mut done = 0.0;
     for stage in 1..=MOST_STAGES {
-        let log_weights: Vec<f64> = particles.weights.iter().map(|w| w.ln()).collect();
-        let weigh =
-            |share: f64| normalise(&log_weights.iter().zip(&at.ratio).map(|(w, r)| w + share * r).collect::<Vec<_>>());
         let left = 1.0 - done;
-        let (mut weights, mut log_total) = weigh(left)?;
-        let mut share = left;
-        if effective_share(&weights) >= RENEW_BELOW {
-            return Some(Updated {
-                particles: Particles { weights, ..particles },
-                log_evidence: log_evidence + log_total,
-                errors,
-            });
+        let least = if stage < MOST_STAGES { STAGE_LEAVES } else { 0.0 };
+        let Stage { power, weights, log_evidence: gained } =
+            tempering::stage(&particles.weights, &at.ratio, left, least)?;
+        log_evidence += gained;
+        done += power;
+        if power == left && effective_share(&weights) >= RENEW_BELOW {
+            return Some(Updated { particles: Particles { weights, ..particles }, log_evidence, errors });
         }
-        let wanted = KEPT_IN_A_STAGE * effective_share(&weigh(0.0)?.0);
-        while stage < MOST_STAGES && effective_share(&weights) < wanted {
-            share *= if effective_share(&weights) < wanted / 4.0 { 0.25 } else { 0.75 };
-            (weights, log_total) = weigh(share)?;
-        }
-        log_evidence += log_total;
-        done += share;
 
         let parents = resample(&weights, count, rng);
         let select = |values: &[f64]| parents.iter().map(|&k| values[k as usize]).collect();
@@ -75,7 +64,7 @@ pub fn temper(start: Updated, densities: &dyn Fn(&[f64]) -> Densities, rng: &mut
         for (error, (before, after)) in errors.iter_mut().zip(resampled.rows().zip(particles.rows())) {
             *error = (*error + dot(&weights, &weights)) * squared_correlation(before, after);
         }
-        if share == left {
+        if power == left {
             break;
         }
     }
