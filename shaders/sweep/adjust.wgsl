@@ -1,5 +1,5 @@
 // What a reading that is censored or not normal does to the value that it measures: see
-// `backend::adjustment`. The host writes `adjusted`, `plan_of` and `covariate_tap` from the channels.
+// `likelihood::adjustment`. The host writes `adjusted`, `plan_of` and `covariate_tap` from the channels.
 
 // How a channel's readings are taken.
 struct Plan {
@@ -21,7 +21,7 @@ struct Outcome {
     response: f32,
 }
 
-// In the order of `backend::adjustment::input`.
+// In the order of `likelihood::adjustment::input`.
 var<private> inputs: array<f32, FIRST_COVARIATE + 2u * COVARIATES>;
 
 fn probe_shift(reading: Reading, plan: Plan, q: u32) -> f32 {

@@ -20,7 +20,7 @@ impl Clock {
     /// With a notice, where the times are not plainly in the model's unit.
     pub fn of(variable: &NcVariable, axis: &TimeAxis) -> Result<(Self, Option<String>), String> {
         let units = text(variable, "units").unwrap_or_default();
-        let about = |why: &str| format!("the units of {} are {}: {why}", quoted(&variable.name), quoted(&units));
+        let about = |why: &str| about(variable, why);
         let is_dated = matches!(axis, TimeAxis::Dates { .. });
         // On an axis of numbers, only CF's own spelling is refused as dates. Any other counts from the model's 0.
         let Some((unit, date)) = since(&units).filter(|_| is_dated || units.contains(" since ")) else {
@@ -40,23 +40,7 @@ impl Clock {
             };
             return Ok((Self::Scaled(factor.unwrap_or(1.0)), notice.map(about)));
         };
-        let seconds = seconds_in(unit).map_err(|why| about(&why))?;
-        if is_calendar_unit(seconds) {
-            return Err(about("months and years have no agreed length in NetCDF; save the times in days"));
-        }
-        let origin = origin(date).ok_or_else(|| about("the date is not like 2024-01-31 06:00:00"))?;
-        match text(variable, "calendar").map(|name| name.to_lowercase()).as_deref().unwrap_or("standard") {
-            "proleptic_gregorian" => {}
-            "standard" | "gregorian" if origin.local.year() > 1582 => {}
-            "standard" | "gregorian" => {
-                return Err(about("that date is in the Julian calendar; count the times from a date after 1582"));
-            }
-            other => {
-                let why =
-                    format!("the calendar {} is not the real one; convert it, or save plain numbers", quoted(other));
-                return Err(about(&why));
-            }
-        }
+        let (seconds, origin) = epoch(variable, unit, date).map_err(|why| about(&why))?;
         Ok((Self::Since(seconds, origin), None))
     }
 
@@ -77,18 +61,33 @@ impl Clock {
 /// The seconds in a time variable's unit, and the seconds from 1970 UTC to its origin.
 pub fn unix_clock(variable: &NcVariable) -> Result<(f64, f64), String> {
     let units = text(variable, "units").unwrap_or_default();
-    let about = |why: &str| format!("the units of {} are {}: {why}", quoted(&variable.name), quoted(&units));
-    let parts = since(&units).and_then(|(unit, date)| Some((seconds_in(unit).ok()?, origin(date)?)));
-    let parts = parts.filter(|&(seconds, _)| !is_calendar_unit(seconds));
-    let (seconds, origin) = parts.ok_or_else(|| about("they must be like \"days since 2024-01-31\""))?;
-    match text(variable, "calendar").map(|name| name.to_lowercase()).as_deref().unwrap_or("standard") {
-        "proleptic_gregorian" => {}
-        "standard" | "gregorian" if origin.local.year() > 1582 => {}
-        // NCEI's templates say `julian`, whose leap years are the real ones from 1901 to 2099.
-        "julian" if origin.local.year() > 1900 => {}
-        _ => return Err(about("count the times in the real calendar, from a date after 1582")),
+    let parts = since(&units).ok_or("they must be like \"days since 2024-01-31\"".into());
+    let epoch = parts.and_then(|(unit, date)| epoch(variable, unit, date));
+    epoch.map(|(seconds, origin)| (seconds, from_1970(origin))).map_err(|why| about(variable, &why))
+}
+
+/// The seconds in the unit of a variable's times, and the date that they count from. The calendar must be the real one.
+fn epoch(variable: &NcVariable, unit: &str, date: &str) -> Result<(f64, Stamp), String> {
+    let seconds = seconds_in(unit)?;
+    if is_calendar_unit(seconds) {
+        return Err("months and years have no agreed length in NetCDF; save the times in days".into());
     }
-    Ok((seconds, from_1970(origin)))
+    let origin = origin(date).ok_or("the date is not like 2024-01-31 06:00:00")?;
+    match text(variable, "calendar").map(|name| name.to_lowercase()).as_deref().unwrap_or("standard") {
+        "proleptic_gregorian" => Ok((seconds, origin)),
+        "standard" | "gregorian" if origin.local.year() > 1582 => Ok((seconds, origin)),
+        // NCEI's templates say `julian`, whose leap years are the real ones from 1901 to 2099.
+        "julian" if (1901..2100).contains(&origin.local.year()) => Ok((seconds, origin)),
+        "standard" | "gregorian" => {
+            Err("that date is in the Julian calendar; count the times from a date after 1582".into())
+        }
+        other => Err(format!("the calendar {} is not the real one; convert it, or save plain numbers", quoted(other))),
+    }
+}
+
+fn about(variable: &NcVariable, why: &str) -> String {
+    let units = text(variable, "units").unwrap_or_default();
+    format!("the units of {} are {}: {why}", quoted(&variable.name), quoted(&units))
 }
 
 /// The seconds from 1970 to a date with its year first, which is in UTC unless it has an offset.
