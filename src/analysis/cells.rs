@@ -5,13 +5,10 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::inflation::WELL_READ;
 use crate::backend::blocks::{Real, TILE};
 use crate::backend::cpu::blocks::prefetch;
 use crate::ranks::ExactSum;
-
-/// Learned inflation stays in a cell in full once the readings remove this share of its variance. Where they remove
-/// none, none of it stays, or it would grow from cycle to cycle unchecked. It is a choice, and is not fitted.
-const WELL_READ: f64 = 0.2;
 
 pub type Lanes = [f64; TILE];
 

@@ -173,7 +173,7 @@ fn fifty_members_find_the_parameters_with_an_honest_spread() {
 /// A LETKF that is tuned against the truth has 0.386 with the first forcing.
 #[test]
 fn a_wrong_model_ends_with_a_spread_near_its_error() {
-    for (forcing, error) in [(7.0, 1.1 * 0.386), (5.5, 0.6)] {
+    for (forcing, error) in [(7.0, 1.06 * 0.386), (7.7, 0.31), (5.5, 0.56)] {
         let wrong = format!("--set model.constants.F={forcing} --set twin.parameters.F=8 --set twin.cycles=400");
         let method = united(&format!("lorenz96-sakov {wrong} --repeats 5"));
         assert_within(&method, "/state_rmse/median", 0.0, error);

@@ -22,7 +22,7 @@ struct Constants {
     curvature: f64,
     /// A larger share of the members is more than lies outside a 90% interval.
     replaced: f64,
-    /// The learned relaxation that shows a wrong model. In the study, right ones stay under 0.8.
+    /// The learned relaxation that shows a wrong model. In the study, right ones stay under 0.6.
     relaxation: f64,
     /// The share of the blocks that may misfit by chance.
     misfit: f64,

@@ -293,7 +293,7 @@ impl Local {
             Some(_) if cycle.observed.readings.count() == 0 => inflation::fixed(engine, &self.informed, 1.0)?,
             Some(factor) => inflation::fixed(engine, &self.informed, factor)?,
         };
-        self.learned.relaxation = relaxation.learned;
+        self.learned.relaxation = relaxation.learned();
         self.learned.inflation = factors;
         Ok(mean)
     }
