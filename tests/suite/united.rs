@@ -170,11 +170,11 @@ fn fifty_members_find_the_parameters_with_an_honest_spread() {
     }
 }
 
-/// A LETKF that is tuned against the truth has 0.386 with the first forcing.
+/// A LETKF that is tuned against the truth has 0.386 with the first forcing. A slight fault takes longer to learn.
 #[test]
 fn a_wrong_model_ends_with_a_spread_near_its_error() {
-    for (forcing, error) in [(7.0, 1.06 * 0.386), (7.7, 0.31), (5.5, 0.56)] {
-        let wrong = format!("--set model.constants.F={forcing} --set twin.parameters.F=8 --set twin.cycles=400");
+    for (forcing, cycles, error) in [(7.0, 400, 1.06 * 0.386), (5.5, 400, 0.56), (7.7, 1000, 0.31)] {
+        let wrong = format!("--set model.constants.F={forcing} --set twin.parameters.F=8 --set twin.cycles={cycles}");
         let method = united(&format!("lorenz96-sakov {wrong} --repeats 5"));
         assert_within(&method, "/state_rmse/median", 0.0, error);
         assert_within(&method, "/spread_over_error", 0.8, 1.25);
