@@ -4,7 +4,10 @@
 mod accuracy;
 mod cohort;
 mod effects;
+mod lines;
+mod peaks;
 mod rule;
+mod search;
 mod states;
 mod visits;
 
@@ -83,7 +86,7 @@ fn inner(problem: &Problem) -> Option<(Problem, Inner)> {
         && (plain.is_deterministic() || !model.is_always_solved());
     let is_written = plain.channels.iter().any(|channel| channel.0 == Distribution::Written);
     let can_integrate = sampled.is_deterministic()
-        && (1..=effects::MOST_EFFECTS).contains(&effects)
+        && (1..=peaks::MOST_EFFECTS).contains(&effects)
         && !is_written
         && plain.exact_channels().next().is_none();
     let inner = match () {
