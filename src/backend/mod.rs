@@ -2,6 +2,7 @@
 
 pub mod adjustment;
 pub mod blocks;
+pub mod bridge;
 mod choice;
 pub mod cpu;
 pub mod evidence;
@@ -10,6 +11,7 @@ pub mod formula;
 pub mod gpu;
 pub mod grid;
 pub mod kernels;
+pub mod lattice;
 pub mod legs;
 pub mod random;
 mod readings;

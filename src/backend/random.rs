@@ -52,9 +52,14 @@ impl Key {
         uniform(pcg4d([row, column, self.0[0], self.0[1]])[0])
     }
 
+    /// The `n`th four random words of a cell.
+    pub fn words(self, row: u32, column: u32, n: u32) -> [u32; 4] {
+        pcg4d([row, column, self.0[0].wrapping_add(n), self.0[1]])
+    }
+
     /// The `n`th standard normal of a cell. One hash and two Box-Muller pairs give four in a row.
     pub fn normal(self, row: usize, column: usize, n: u32) -> f64 {
-        let bits = pcg4d([row as u32, column as u32, self.0[0].wrapping_add(n / 4), self.0[1]]);
+        let bits = self.words(row as u32, column as u32, n / 4);
         let pair = (n & 2) as usize;
         let radius = (-2.0 * uniform(bits[pair]).ln()).sqrt();
         let angle = std::f64::consts::TAU * (uniform(bits[pair + 1]) - 0.5);

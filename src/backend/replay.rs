@@ -25,7 +25,7 @@ pub struct Routine {
     pub id: u64,
     pub program: Program,
     pub targets: Vec<u32>,
-    /// If there are any, a call runs these in place of the program. They need filters of one lane, and draw nothing.
+    /// If there are any, a call runs these in place of the program. They need filters of one lane.
     pub phases: Vec<Phase>,
     /// The slots that they have beyond a lane's own, for the length of a call.
     pub spare: usize,
@@ -127,11 +127,39 @@ pub struct Replay<'a> {
     /// The slots of each independent part of a filter, which is weighed and resampled by itself.
     /// A part's first slot is its log weight. A lane in which that is not finite has no weight.
     pub parts: &'a [Range<usize>],
-    /// Counting the runs of all the calls from 0, run r of a lane draws `key.normal(r, lane, n)`.
+    /// Of the members' draws, which come from a [`Lattice`](super::lattice::Lattice). Filters of one lane draw nothing.
     pub key: Key,
+    /// If members are ranked by a slot, their first draws in each stint come from a [`Bridge`](super::bridge::Bridge).
+    pub ranked_by: Option<usize>,
+}
+
+/// Up to [`BLOCK`] runs of one routine in a row, with no resampling between them.
+pub struct Stint<'a> {
+    pub routine: usize,
+    /// Whether it starts with one.
+    pub resample: bool,
+    /// The runs' numbers in the replay, and for each its call and its number there.
+    pub numbers: Range<usize>,
+    pub runs: Vec<(&'a Call, u32)>,
 }
 
 impl Replay<'_> {
+    /// The calls, as particle filters make them.
+    pub fn each_stint(&self, mut job: impl FnMut(&Stint)) {
+        let mut stint = Stint { routine: 0, resample: false, numbers: 0..0, runs: Vec::with_capacity(BLOCK) };
+        for calls in self.calls.chunk_by(|earlier, call| call.routine == earlier.routine && !call.resample) {
+            let mut left = calls.iter().flat_map(|call| (0..call.count).map(move |k| (call, k))).peekable();
+            (stint.routine, stint.resample) = (calls[0].routine as usize, calls[0].resample);
+            while stint.resample || left.peek().is_some() {
+                stint.runs.clear();
+                stint.runs.extend(left.by_ref().take(BLOCK));
+                stint.numbers = stint.numbers.end..stint.numbers.end + stint.runs.len();
+                job(&stint);
+                stint.resample = false;
+            }
+        }
+    }
+
     /// The number of a part's resampling before run `run`.
     pub fn event(&self, run: usize, part: usize) -> u32 {
         (run * self.parts.len() + part) as u32

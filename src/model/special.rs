@@ -57,13 +57,18 @@ pub fn normal_quantile(p: f64) -> f64 {
     if p <= 0.0 {
         return f64::NEG_INFINITY;
     }
-    // Abramowitz and Stegun's 26.2.22 is within 0.003, and Newton's steps on ln Φ do the rest.
-    let t = (-2.0 * p.ln()).sqrt();
-    let rough = (2.30753 + 0.27061 * t) / (1.0 + t * (0.99229 + 0.04481 * t)) - t;
-    (0..3).fold(rough, |z, _| {
+    // Newton's steps on ln Φ.
+    (0..3).fold(rough_normal_quantile(p), |z, _| {
         let ln_cdf = ln_normal_cdf(z);
         z - (ln_cdf - p.ln()) * (ln_cdf - ln_normal_density(z)).exp()
     })
+}
+
+/// Within 0.003, for p between 0 and 1: Abramowitz and Stegun's 26.2.22.
+pub fn rough_normal_quantile(p: f64) -> f64 {
+    let t = (-2.0 * p.min(1.0 - p).ln()).sqrt();
+    let lower = (2.30753 + 0.27061 * t) / (1.0 + t * (0.99229 + 0.04481 * t)) - t;
+    if p > 0.5 { -lower } else { lower }
 }
 
 /// The probabilities on either side of a point. The smaller one keeps its digits.

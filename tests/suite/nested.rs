@@ -237,3 +237,46 @@ fn past_the_records_cap_a_renewal_is_approximate_and_says_so() {
     Posterior::of(cells(0.7, 0.9, 400).map(|(b, cell)| (vec![b], cell + ln_normal(b, 0.0, 1.0) + fit(b))))
         .assert_matches(&estimates);
 }
+
+/// The series with sharp readings, whose density is written out so that only particle filters can take them. Their
+/// replays soon grow costly, and from then on they are steered and renewed by fresh draws.
+const SHARP: &str = r#"model.equations = "next x = memory * x + b + 0.4 * normal()"
+    state.x = { mean = 0, sd = 1 }
+    parameters = { b = { mean = 0, sd = 1 }, memory = { mean = 0.5, sd = 0.2 } }
+    observations.channels.y = { log_density = "-0.5 * ((value - x) / 0.03)^2 - log(0.03 * sqrt(2 * pi))" }"#;
+
+/// With a jump of four sds, which few members would make by themselves.
+fn sharp_readings() -> Vec<f64> {
+    let mut readings = Autoregression { error: 0.03, ..SERIES }.simulate(90, 5);
+    readings[75] = 0.6 * readings[74] + 0.8 + 1.6;
+    readings
+}
+
+#[test]
+fn costly_particle_filters_have_the_exact_posterior() {
+    let readings = sharp_readings();
+    let point = |(memory, cell): (f64, f64)| {
+        let fit = parabola(Autoregression { memory, error: 0.03, ..SERIES }, &readings);
+        let prior = cell + ln_normal(memory, 0.5, 0.2);
+        cells(-1.0, 3.0, 200).map(move |(b, cell)| (vec![b, memory], prior + cell + ln_normal(b, 0.0, 1.0) + fit(b)))
+    };
+    let estimates = run(SHARP, BackendKind::Cpu, &readings);
+    Posterior::of(cells(-0.2, 1.2, 140).flat_map(point)).assert_matches(&estimates);
+    // Moves would have kept over half of the particles' weight.
+    assert!(estimates.iter().any(|estimate| estimate.health.effective_share < Some(0.3)));
+}
+
+#[test]
+fn steered_particle_filters_resume_byte_for_byte() {
+    let sandbox = Sandbox::new();
+    sandbox.write("model.toml", format!("{SHARP}\nobservations.file = 'y.csv'"));
+    let rows: Vec<String> = (1..).zip(sharp_readings()).map(|(time, y)| format!("{time},{y}\n")).collect();
+    let run = |count: usize, flags: &str| {
+        sandbox.write("y.csv", format!("time,y\n{}", rows[..count].concat()));
+        sandbox.run(&format!("run model.toml {flags}")).succeeds();
+    };
+    run(72, "--out out --threads 1");
+    run(78, "--resume out");
+    run(78, "--out whole");
+    sandbox.assert_same("whole", "out", &["state.csv", "parameters.csv"]);
+}

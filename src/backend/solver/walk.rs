@@ -45,7 +45,7 @@ impl Walker {
                 let Run { parameters, key, .. } = *run;
                 backend.replay(
                     &mut lanes,
-                    &Replay { routines, calls, inputs: &leg.inputs, parameters, parts: &[], key },
+                    &Replay { routines, calls, inputs: &leg.inputs, parameters, parts: &[], key, ranked_by: None },
                 )?;
             }
             (0..).map(place).zip(&mut rows).for_each(|((lane, v), value)| *value = lanes.at(lane, 1 + v));

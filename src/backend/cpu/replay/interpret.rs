@@ -5,7 +5,8 @@ use fearless_simd::prelude::*;
 
 use super::code::{Instruction, Operation, Register};
 use super::math::{self, D};
-use super::quantiles;
+use super::normals::Normals;
+use super::quantiles::{self, REACH};
 use crate::backend::cpu::simd::simd;
 use crate::backend::replay::{BLOCK, Block};
 use crate::model::program::{Binary, Leaf, Ternary, Unary};
@@ -31,15 +32,32 @@ macro_rules! across {
 }
 pub(super) use across;
 
-/// `starts` has the first register of each region, and `leaf` fills in the value of a leaf.
-pub fn interpret(
-    level: Level,
-    instructions: &[Instruction],
-    registers: &mut [Block],
-    starts: [usize; 3],
-    leaf: &mut dyn FnMut(Leaf, &mut Block),
-) {
-    simd!(level, s => run(s, instructions, registers, starts, leaf))
+/// Where instructions run.
+#[derive(Clone, Copy)]
+pub struct Span<'a> {
+    /// The first register of each region, for the first block.
+    pub starts: [usize; 3],
+    pub blocks: usize,
+    /// From one block's slots to the next one's.
+    pub stride: usize,
+    pub normals: &'a [Normals],
+}
+
+impl Span<'_> {
+    /// For instructions that read no slot.
+    pub fn kept(first: usize) -> Self {
+        Self { starts: [0, first, 0], blocks: 1, stride: 0, normals: &[] }
+    }
+}
+
+/// Fills in a leaf's value.
+pub type Leaves<'a> = &'a mut dyn FnMut(Leaf, &mut Block);
+
+pub fn interpret(level: Level, instructions: &[Instruction], registers: &mut [Block], span: Span, leaf: Leaves) {
+    let [scratch, kept, slots] = span.starts;
+    simd!(level, s => for block in 0..span.blocks {
+        run(s, instructions, registers, [scratch, kept, slots + block * span.stride], (span.normals, block), leaf);
+    })
 }
 
 #[inline(always)]
@@ -48,11 +66,12 @@ fn run<S: Simd>(
     instructions: &[Instruction],
     registers: &mut [Block],
     starts: [usize; 3],
-    leaf: &mut dyn FnMut(Leaf, &mut Block),
+    (normals, block): (&[Normals], usize),
+    leaf: Leaves,
 ) {
     let place = |register: Register| starts[register.region as usize] + register.index as usize;
-    for &(to, operation) in instructions {
-        let to = place(to);
+    for (to, operation) in instructions {
+        let to = place(*to);
         // Stores `$value`, in which each `$name` is a vector of the register of that name.
         macro_rules! set {
             ($($name:ident),+ => $value:expr) => {{
@@ -68,9 +87,16 @@ fn run<S: Simd>(
                 &registers[place($register)]
             };
         }
-        match operation {
+        match *operation {
+            Operation::Native(ref native) => native.run(registers, starts, to),
             Operation::Constant(value) => registers[to] = [value; BLOCK],
             Operation::Leaf(name) => leaf(name, &mut registers[to]),
+            Operation::Normal(n) => {
+                let values = normals[n].0[block];
+                for (to, value) in registers[to].iter_mut().zip(&values) {
+                    *to = f64::from(*value);
+                }
+            }
             Operation::Copy(a) => set!(a => a),
             Operation::AddProduct(a, b, c) => set!(a, b, c => a.mul_add(b, c)),
             Operation::SubtractProduct(a, b, c) => set!(a, b, c => (-a).mul_add(b, c)),
@@ -94,15 +120,28 @@ fn run<S: Simd>(
             Operation::Binary(Binary::Sub, a, b) => set!(a, b => a - b),
             Operation::Binary(Binary::Mul, a, b) => set!(a, b => a * b),
             Operation::Binary(Binary::Div, a, b) => set!(a, b => a / b),
-            Operation::Binary(Binary::Min, a, b) => set!(a, b => a.min_precise(b)),
-            Operation::Binary(Binary::Max, a, b) => set!(a, b => a.max_precise(b)),
+            // These settle a tie between 0 and −0 as the machine code does.
+            Operation::Binary(Binary::Min, a, b) => set!(a, b => (a.simd_lt(b) | b.is_nan()).select(a, b)),
+            Operation::Binary(Binary::Max, a, b) => set!(a, b => (a.simd_gt(b) | b.is_nan()).select(a, b)),
             Operation::Binary(Binary::Pow, a, b) if within(block!(a), 0.0, f64::INFINITY) => {
                 set!(a, b => math::exp(b * math::log(a)));
             }
             Operation::Binary(Binary::Poisson, a, b) => {
                 registers[to] = quantiles::poisson(s.level(), block!(a), block!(b))
             }
-            Operation::Binary(Binary::Gamma, a, b) => registers[to] = quantiles::gamma(s.level(), block!(a), block!(b)),
+            Operation::GammaTable(shape) => {
+                if quantiles::has_table(block!(shape)[0]) {
+                    registers[to] = quantiles::gamma_table(s.level(), block!(shape)[0]);
+                }
+            }
+            Operation::TabulatedGamma(table, shape, z)
+                if quantiles::has_table(block!(shape)[0]) && within(block!(z), -REACH, REACH) =>
+            {
+                registers[to] = quantiles::tabulated_gamma(s, block!(table), block!(z));
+            }
+            Operation::Binary(Binary::Gamma, a, b) | Operation::TabulatedGamma(_, a, b) => {
+                registers[to] = quantiles::gamma(s.level(), block!(a), block!(b));
+            }
             Operation::Binary(op, a, b) => {
                 registers[to] = one_by_one([block!(a), block!(b), block!(b)], &|[a, b, _]| op.apply(a, b));
             }

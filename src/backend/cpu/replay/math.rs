@@ -23,9 +23,13 @@ macro_rules! series {
             terms
         };
         let x = $x;
+        // Horner's rule on pairs of terms halves the wait for the result.
         let mut sum = D::splat(x.simd, TERMS[$terms - 1]);
-        for &term in TERMS[..$terms - 1].iter().rev() {
-            sum = sum.mul_add(x, term);
+        if $terms % 2 == 0 {
+            sum = sum.mul_add(x, TERMS[$terms - 2]);
+        }
+        for &[even, odd] in TERMS[..$terms - 1].as_chunks().0.iter().rev() {
+            sum = sum.mul_add(x * x, x.mul_add(odd, even));
         }
         sum
     }};

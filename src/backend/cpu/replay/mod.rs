@@ -4,29 +4,34 @@
 mod code;
 mod interpret;
 mod math;
+mod members;
+#[cfg_attr(not(target_arch = "x86_64"), path = "absent.rs")]
+mod native;
+mod normals;
 mod quantiles;
+mod resample;
 mod weights;
 
 use std::collections::HashMap;
 
 use fearless_simd::Level;
 
-use super::normals::{Cells, count_from, normals};
-use super::simd::simd;
 use super::workers::Workers;
-use crate::backend::random::Key;
-use crate::backend::replay::{BLOCK, Block, Lanes, Repeat, Replay};
+use crate::backend::replay::{BLOCK, Block, Lanes, Repeat, Replay, Routine};
 use crate::model::program::Leaf;
 use code::Code;
-use interpret::interpret;
-use weights::Weights;
+use interpret::{Span, interpret};
+use members::Members;
 
-/// About what one instruction takes on one block.
-const NANOSECONDS: usize = 8;
+/// About what one operation takes on one block.
+const NANOSECONDS: usize = 4;
 
-/// The routines compiled so far, by their ids.
+/// Making machine code takes about as long as interpreting a routine on so many blocks. Both give the same bits.
+const WORTH_MACHINE_CODE: usize = 2000;
+
+/// The routines compiled so far, by their ids and whether filters have members, with the blocks that each has run on.
 #[derive(Default)]
-pub struct Compiled(HashMap<u64, Code>);
+pub struct Compiled(HashMap<(u64, bool), (Code, usize)>);
 
 /// How every tile is run.
 struct Plan<'a> {
@@ -45,7 +50,7 @@ struct Plan<'a> {
 struct Workspace {
     /// Room for the registers, and for aligning them with cache lines.
     memory: Vec<f64>,
-    weights: Weights,
+    members: Members,
 }
 
 pub fn replay(workers: &Workers, compiled: &mut Compiled, lanes: &mut Lanes, replay: &Replay) {
@@ -54,22 +59,35 @@ pub fn replay(workers: &Workers, compiled: &mut Compiled, lanes: &mut Lanes, rep
     let called = || replay.routines.iter().zip(&runs).enumerate().filter(|(_, (_, runs))| **runs > 0);
     let parts =
         || called().flat_map(|(n, (whole, &runs))| whole.parts().map(move |(part, repeat)| (n, part, repeat, runs)));
-    for (_, routine, ..) in parts() {
-        compiled.0.entry(routine.id).or_insert_with(|| Code::compile(routine));
+    let Lanes { filters, width, slots, .. } = *lanes;
+    let all_blocks = lanes.blocks.len() / slots;
+    for (_, routine, _, runs) in parts() {
+        let entry = compiled.0.entry((routine.id, width > 1));
+        let (code, used) = entry.or_insert_with(|| (Code::compile(routine, width > 1), 0));
+        if *used < WORTH_MACHINE_CODE {
+            *used += runs * all_blocks;
+            if *used >= WORTH_MACHINE_CODE {
+                native::compile(workers.level, code);
+            }
+        }
     }
-    let mut registers = parts().map(|(_, routine, ..)| compiled.0[&routine.id].scratch).max().unwrap_or(0);
+    let code_of = |routine: &Routine| &compiled.0[&(routine.id, width > 1)].0;
+    let mut registers = parts().map(|(_, routine, ..)| code_of(routine).scratch).max().unwrap_or(0);
     let spare = called().map(|(_, (routine, _))| routine.spare).max().unwrap_or(0);
     let mut codes = vec![Vec::new(); runs.len()];
     let mut instructions = 0;
     for (n, routine, repeat, runs) in parts() {
-        let code = &compiled.0[&routine.id];
+        let code = code_of(routine);
         codes[n].push((code, registers, repeat));
         registers += code.kept;
-        instructions += runs * code.for_each_block.len();
+        instructions += runs * routine.program.nodes.len();
     }
-    let Lanes { filters, width, slots, .. } = *lanes;
     let plan = Plan { level: workers.level, replay, codes, registers, filters, width, slots };
-    let work = (instructions + slots) * (lanes.blocks.len() / slots) * NANOSECONDS;
+    let work = (instructions + slots) * all_blocks * NANOSECONDS;
+    // Many particle filters fill no cache, so a reading should not write all their slots back.
+    let mut is_changed = vec![replay.calls.iter().any(|call| call.resample); slots + spare];
+    parts().flat_map(|(_, routine, ..)| &routine.targets).for_each(|&slot| is_changed[slot as usize] = true);
+    let changed: Vec<usize> = (0..slots).filter(|&slot| is_changed[slot]).collect();
     let mut moments = lanes.moments.chunks_mut(slots);
     let tiles = lanes.blocks.chunks_mut(width.div_ceil(BLOCK) * slots).map(|blocks| (blocks, moments.next()));
     workers.each(work, tiles.enumerate(), Workspace::default, |space, (tile, (blocks, moments))| {
@@ -81,19 +99,28 @@ pub fn replay(workers: &Workers, compiled: &mut Compiled, lanes: &mut Lanes, rep
             // Lanes past the last filter must not keep a loop going, so they are given no weight.
             file[registers][(filters - tile * BLOCK).min(BLOCK)..].fill(f64::NEG_INFINITY);
         }
-        plan.run(file, &mut space.weights, tile);
-        blocks.copy_from_slice(&file[registers..][..blocks.len()]);
+        plan.start(file, tile);
+        if width > 1 {
+            space.members.run(&plan, file, tile);
+        } else {
+            plan.run(file);
+        }
+        let results = &file[registers..][..blocks.len()];
+        for (block, results) in blocks.chunks_mut(slots).zip(results.chunks(slots)) {
+            changed.iter().for_each(|&slot| block[slot] = results[slot]);
+        }
         if let Some(moments) = moments {
             for part in replay.parts {
-                space.weights.weigh(plan.level, blocks, slots, part);
-                space.weights.summarise(plan.level, blocks, part, moments);
+                space.members.weights.weigh(plan.level, results, slots, part);
+                space.members.weights.summarise(plan.level, results, part, moments);
             }
         }
     });
 }
 
 impl Plan<'_> {
-    fn run(&self, registers: &mut [Block], weights: &mut Weights, tile: usize) {
+    /// Works out what the parameters decide.
+    fn start(&self, registers: &mut [Block], tile: usize) {
         let mut parameter = |leaf: Leaf, to: &mut Block| {
             let Leaf::Parameter(p) = leaf else { return };
             let row = &self.replay.parameters[p as usize * self.filters..][..self.filters];
@@ -107,22 +134,17 @@ impl Plan<'_> {
             to[..own.len()].copy_from_slice(own);
         };
         for &(code, kept, _) in self.codes.iter().flatten() {
-            interpret(self.level, &code.for_each_filter, registers, [0, kept, 0], &mut parameter);
+            interpret(self.level, &code.for_each_filter, registers, Span::kept(kept), &mut parameter);
         }
-        let mut draws = Draws::new(self.level, self.replay.key);
-        let mut run = 0;
+    }
+
+    /// Takes a block of filters of one lane through the calls.
+    fn run(&self, registers: &mut [Block]) {
         for call in self.replay.calls {
-            if call.resample && self.width > 1 {
-                let lanes = &mut registers[self.registers..];
-                for (n, part) in self.replay.parts.iter().enumerate().filter(|(_, part)| part.len() > 1) {
-                    weights.weigh(self.level, lanes, self.slots, part);
-                    weights.resample(lanes, self.slots, part, self.replay.offset(run, tile, n));
-                }
-            }
             for &(code, kept, repeat) in &self.codes[call.routine as usize] {
                 let give = |registers: &mut [Block], k: u32| {
                     let mut given = |leaf: Leaf, to: &mut Block| to.fill(call.given(leaf, k, self.replay.inputs));
-                    interpret(self.level, &code.for_each_run, registers, [0, kept, 0], &mut given);
+                    interpret(self.level, &code.for_each_run, registers, Span::kept(kept), &mut given);
                 };
                 for n in 0.. {
                     match repeat {
@@ -135,61 +157,10 @@ impl Plan<'_> {
                         }
                         _ => break,
                     }
-                    self.run_once(registers, &mut draws, tile, (code, kept), run + n as usize);
+                    let span = Span { starts: [0, kept, self.registers], blocks: 1, stride: 0, normals: &[] };
+                    interpret(self.level, &code.for_each_block, registers, span, &mut |_, _| {});
                 }
             }
-            run += call.count as usize;
         }
-    }
-
-    /// Run `run` of the replay, once what the call gives is in the registers.
-    fn run_once(
-        &self,
-        registers: &mut [Block],
-        draws: &mut Draws,
-        tile: usize,
-        (code, kept): (&Code, usize),
-        run: usize,
-    ) {
-        let blocks = self.width.div_ceil(BLOCK);
-        for block in 0..blocks {
-            let starts = [0, kept, self.registers + block * self.slots];
-            let mut draw = |leaf: Leaf, to: &mut Block| {
-                if let Leaf::Draw(n) = leaf {
-                    draws.fill(to, run, tile * blocks + block, n);
-                }
-            };
-            interpret(self.level, &code.for_each_block, registers, starts, &mut draw);
-        }
-    }
-}
-
-/// Standard normals for a block of lanes. One hash gives four, so the last four are kept.
-struct Draws {
-    level: Level,
-    key: Key,
-    /// The run, the block and the number of the four that `values` holds.
-    held: Option<(usize, usize, u32)>,
-    values: [[f32; BLOCK]; 4],
-}
-
-impl Draws {
-    fn new(level: Level, key: Key) -> Self {
-        Self { level, key, held: None, values: [[0.0; BLOCK]; 4] }
-    }
-
-    fn fill(&mut self, to: &mut Block, run: usize, block: usize, n: u32) {
-        let wanted = Some((run, block, n / 4));
-        if std::mem::replace(&mut self.held, wanted) != wanted {
-            let mut columns = [0; BLOCK];
-            count_from(block * BLOCK, BLOCK, &mut columns);
-            let cells =
-                Cells { first_row: run, rows: &[0; BLOCK], columns: &columns, noisy_columns: u32::MAX as usize };
-            normals(self.level, self.key, cells, (n / 4, 4), self.values.as_flattened_mut(), BLOCK);
-        }
-        let values = &self.values[n as usize % 4];
-        simd!(self.level, _s => for lane in 0..BLOCK {
-            to[lane] = f64::from(values[lane]);
-        });
     }
 }

@@ -6,9 +6,15 @@ use fearless_simd::Level;
 use fearless_simd::prelude::*;
 
 use super::interpret::{VECTORS, across, vector};
-use super::math::{self, D};
-use crate::backend::cpu::simd::simd;
+use super::math::D;
+use super::quantiles::{N, narrow, widen};
+use super::resample::Resampler;
+use crate::backend::cpu::math::exp;
+use crate::backend::cpu::simd::{several, simd, splat};
 use crate::backend::replay::{BLOCK, Block, RESAMPLE_BELOW};
+
+/// A log weight this far under the largest counts as none, which keeps clear of f32's underflow.
+const FAINTEST: f32 = -80.0;
 
 /// The weights of one part of one filter, the largest being 1.
 #[derive(Default)]
@@ -18,8 +24,7 @@ pub struct Weights {
     top: f64,
     total: f64,
     squares: f64,
-    parents: Vec<u32>,
-    copies: Vec<f64>,
+    resampler: Resampler,
 }
 
 impl Weights {
@@ -44,8 +49,11 @@ impl Weights {
         let mut total = zero;
         let mut squares = zero;
         for block in lanes.chunks(slots) {
-            self.values.push(across!(s, log in &block[slot] => {
-                let weight = log.is_finite().select(math::exp(log - self.top), zero);
+            // A weight needs no more digits than f32 has.
+            let logs = narrow(s, &across!(s, log in &block[slot] => log.is_finite().select(log - self.top, none)));
+            let weights =
+                widen(several!(k => logs[k].simd_gt(FAINTEST).select(exp(logs[k].max(FAINTEST)), splat(s, 0.0))));
+            self.values.push(across!(s, weight in &weights => {
                 total += weight;
                 squares = weight.mul_add(weight, squares);
                 weight
@@ -64,34 +72,19 @@ impl Weights {
     }
 
     /// Systematic resampling, if the weights are uneven enough.
-    pub fn resample(&mut self, lanes: &mut [Block], slots: usize, part: &Range<usize>, offset: f64) {
+    pub fn resample(&mut self, level: Level, lanes: &mut [Block], slots: usize, part: &Range<usize>, offset: f64) {
         let count = self.count();
         if self.total * self.total >= RESAMPLE_BELOW * count as f64 * self.squares {
             return;
         }
-        // Each lane marks where the copies of later lanes start, so that no branch is mispredicted.
-        self.parents.clear();
-        self.parents.resize(count + 1, 0);
-        let scale = count as f64 / self.total;
-        let mut reached = 1.0 - offset;
-        for (next, weight) in (1..).zip(&self.values.as_flattened()[..count - 1]) {
-            reached += weight * scale;
-            self.parents[(reached as i32 as usize).min(count)] = next;
-        }
-        let mut parent = 0;
-        for mark in &mut self.parents {
-            parent = parent.max(*mark);
-            *mark = parent;
-        }
-        for slot in part.start + 1..part.end {
-            self.copies.clear();
-            lanes.chunks(slots).for_each(|block| self.copies.extend(&block[slot]));
-            for (block, parents) in lanes.chunks_mut(slots).zip(self.parents.as_chunks::<BLOCK>().0) {
-                block[slot].iter_mut().zip(parents).for_each(|(to, &parent)| *to = self.copies[parent as usize]);
-            }
-        }
         let log_mean = self.log_mean();
-        lanes.chunks_mut(slots).for_each(|block| block[part.start] = [log_mean; BLOCK]);
+        simd!(level, s => {
+            self.resampler.choose(s, &self.values, count as f64 / self.total, offset);
+            self.resampler.copy(s, lanes, slots, part.start + 1..part.end);
+            for block in lanes.chunks_mut(slots) {
+                block[part.start] = [log_mean; BLOCK];
+            }
+        });
     }
 
     /// Fills in the part's share of a filter's `moments`.

@@ -7,7 +7,7 @@ use super::super::simd::{LANES, V, splat};
 use crate::model::draws::{self, LARGE_SHAPE};
 
 /// A draw's error is that of its probability over the shape, so under this one it is made in f64.
-const TINY_SHAPE: f32 = 0.01;
+pub const TINY_SHAPE: f32 = 0.01;
 
 /// Of t = 1/(1 + x/2), for ln(erfc(x)/t) + x²: the fit in Numerical Recipes, good to 1.2e-7.
 const LN_ERFC: [f32; 10] = [
@@ -38,7 +38,7 @@ pub fn gamma<S: Simd>(shape: V<S>, z: V<S>) -> V<S> {
     let mut drawn = shape + root * z + (square - 1.0) * (1.0 / 3.0) + (third + fourth / root) / root;
     let is_small = shape.simd_lt(LARGE_SHAPE as f32) & shape.simd_gt(0.0);
     if is_small.any_true() {
-        drawn = is_small.select(small(is_small.select(shape.max(TINY_SHAPE), splat(s, 1.0)), z), drawn);
+        drawn = is_small.select(exp(ln_small(is_small.select(shape.max(TINY_SHAPE), splat(s, 1.0)), z)), drawn);
     }
     if (is_small & shape.simd_lt(TINY_SHAPE)).any_true() {
         drawn = V::load_array(s, tiny(shape.to_array(), z.to_array(), drawn.to_array()));
@@ -54,7 +54,7 @@ fn tiny(shapes: [f32; LANES], normals: [f32; LANES], others: [f32; LANES]) -> [f
 
 /// Newton's method in y = ln x, on the logarithm of the nearer tail.
 #[inline(always)]
-fn small<S: Simd>(a: V<S>, z: V<S>) -> V<S> {
+pub fn ln_small<S: Simd>(a: V<S>, z: V<S>) -> V<S> {
     let one = splat(z.simd, 1.0);
     let [ln_lower, ln_upper] = ln_tails(z);
     let ln_a = log(a);
@@ -78,7 +78,7 @@ fn small<S: Simd>(a: V<S>, z: V<S>) -> V<S> {
             break;
         }
     }
-    exp(y)
+    y
 }
 
 /// ln Φ(z) and ln Φ(−z).

@@ -212,8 +212,8 @@ fn draw<S: Simd>(s: S, code: Code, values: &mut [V<S>], probabilities: &[V<S>], 
         s,
         for ((value, &p), &z) in values.iter_mut().zip(probabilities).zip(normals) {
             *value = match code {
-                Code::Poisson => counts::poisson(*value, z),
-                Code::Binomial => counts::binomial(*value, p, z),
+                Code::Poisson => counts::poisson([*value], [z])[0],
+                Code::Binomial => counts::binomial([*value], [p], [z])[0],
                 _ => gamma::gamma(*value, z),
             };
         }

@@ -14,7 +14,7 @@ pub mod gamma;
 mod graph;
 mod interpret;
 #[cfg_attr(not(target_arch = "x86_64"), path = "native/absent.rs")]
-mod native;
+pub mod native;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -125,7 +125,7 @@ struct Instruction<T> {
 
 /// How the address of an array's block follows the position in the range.
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Walk {
+pub enum Walk {
     /// A quarter of a block serves every lane.
     Uniform,
     /// One block serves every position.

@@ -102,12 +102,12 @@ pub fn audit(
     let budget = CHEAP.max(2.0 * (filters * members) as f64 * sampler.inner.work(&record.calls));
     let affordable = members::rounded(budget / (2.0 * count as f64 * particle.work(&record.calls)));
     *width = affordable.min(*width);
-    let mut replicates = Replicates::run(sampler, replayer, particle, [count, *width], cycle)?;
+    let mut replicates = Replicates::run(&sampler.particles, replayer, particle, [count, *width], cycle)?;
     let wanted =
         members::rounded(*width as f64 * replicates.noise() / QUIET).min(affordable).min(MOST_MEMBERS.max(2 * members));
     if wanted >= 2 * *width {
         *width = wanted;
-        replicates = Replicates::run(sampler, replayer, particle, [count, wanted], cycle)?;
+        replicates = Replicates::run(&sampler.particles, replayer, particle, [count, wanted], cycle)?;
     }
     let noise = replicates.noise();
     let members = members::rounded(*width as f64 * noise / members::AIM);

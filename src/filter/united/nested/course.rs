@@ -83,7 +83,7 @@ impl Course<'_> {
         let record = self.replayer.record;
         let system = self.sampler.inner.system.clone();
         let had_particles = self.sampler.inner.has_particles;
-        let mut particle = Inner::particle(system.clone(), false);
+        let mut particle = self.sampler.inner.alike();
         let finding = audit(self.sampler, &mut self.replayer, &mut particle, &mut self.next_audit.width)?;
         let work = particle.work(&record.calls);
         let growth =
@@ -104,10 +104,13 @@ impl Course<'_> {
         // The margin favours the kind in use.
         let margin = if had_particles { 2.0 } else { 1.0 };
         let worth = (WORTH[0] * severity * severity).clamp(TRIFLING * f64::from(had_particles), WORTH[1]);
-        if members <= 2 * most && cost <= margin * worth {
+        let is_wild = self.may_give_up && severity > WILD.0.max((WILD.1 * record.cycles() as f64).sqrt());
+        // Particle filters are worth all that they can have if the answer would otherwise be in doubt.
+        let is_needed = !is_wild && severity > DOUBTFUL;
+        if members <= 2 * most && (is_needed || cost <= margin * worth) {
             return if had_particles { Ok(None) } else { self.change(particle, [count, width]) };
         }
-        if self.may_give_up && severity > WILD.0.max((WILD.1 * record.cycles() as f64).sqrt()) {
+        if is_wild {
             return Ok(Some(Setback::Wild));
         }
         let mut setback = None;
@@ -157,6 +160,7 @@ impl Course<'_> {
         self.sampler.filters = Default::default();
         *self.sampler = Sampler::at_prior(&mut self.replayer, inner, shape)?;
         for cycle in 0..self.replayer.record.cycles() {
+            self.sampler.steer_to(&mut self.replayer, cycle)?;
             self.sampler.forecast(&mut self.replayer, cycle)?;
             if let Some(setback) = self.sampler.update(&mut self.replayer, cycle, self.may_give_up)? {
                 return Ok(Some(setback));

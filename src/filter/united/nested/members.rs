@@ -1,11 +1,11 @@
 //! How many members an inner particle filter needs, and how many it can have.
 
-use super::fault::Fault;
 use super::inner::Inner;
 use super::replayer::Replayer;
 use super::sampler::Sampler;
 use crate::backend::replay::{BLOCK, Lanes};
 use crate::error::Result;
+use crate::filter::Particles;
 use crate::filter::particles::resample;
 
 /// The members grow when the variance of a log-likelihood's estimate passes this, to bring it to `AIM`.
@@ -16,10 +16,10 @@ const HOPELESS: f64 = 5.0;
 /// The values of the unknowns at which the variance is measured.
 const TRIALS: usize = 32;
 
-/// The most bytes in one set of particle filters. A renewal holds two sets.
+/// The most bytes in one set of particle filters. A renewal holds two sets, or a quarter more.
 pub const MOST_BYTES: usize = 200_000_000;
-/// Members stop growing where replaying the record for all particles takes this many operations.
-const MOST_WORK: f64 = 1e11;
+/// Members stop growing where replaying the record for all particles takes this many operations, about a minute.
+const MOST_WORK: f64 = 4e12;
 
 /// Two independent estimates of the log-likelihood, by particle filters, at some draws from the posterior.
 pub struct Replicates {
@@ -31,18 +31,18 @@ pub struct Replicates {
 impl Replicates {
     /// `shape` is the number of draws, and of members.
     pub fn run(
-        sampler: &Sampler,
+        particles: &Particles,
         replayer: &mut Replayer,
         inner: &mut Inner,
         shape: [usize; 2],
         cycle: usize,
     ) -> Result<Self> {
         let [count, width] = shape;
-        let chosen = resample(&sampler.particles.weights, count, &mut replayer.rng());
+        let chosen = resample(&particles.weights, count, &mut replayer.rng());
         let twice: Vec<u32> = chosen.iter().flat_map(|&k| [k, k]).collect();
         let mut lanes = Lanes::zeros(2 * count, width, inner.layout.slots());
         let calls = 0..replayer.record.readings(cycle).end;
-        let estimates = replayer.run(inner, &sampler.particles.select(&twice).values, &mut lanes, calls)?;
+        let estimates = replayer.run(inner, &particles.select(&twice).values, &mut lanes, calls)?;
         Ok(Self { chosen, pairs: estimates.as_chunks().0.to_vec() })
     }
 
@@ -65,18 +65,27 @@ pub fn most(replayer: &Replayer, inner: &mut Inner, count: usize) -> usize {
     (by_memory.min(by_work as usize) / BLOCK).max(1) * BLOCK
 }
 
+/// The members that particle filters should have at a renewal.
+#[derive(Default)]
+pub struct Members {
+    /// For fresh filters.
+    pub best: usize,
+    /// More, if the present ones are too noisy to keep, and can have them.
+    pub wanted: Option<usize>,
+    pub is_hopeless: bool,
+}
+
 impl Sampler {
-    /// More members, if the particle filters are too noisy and can have them.
-    pub fn wanted_width(&mut self, replayer: &mut Replayer, cycle: usize) -> Result<Option<usize>> {
+    /// For the posterior of these weighted `draws`.
+    pub fn members(&mut self, replayer: &mut Replayer, draws: &Particles, cycle: usize) -> Result<Members> {
         if !self.inner.has_particles {
-            return Ok(None);
+            return Ok(Members::default());
         }
         let [count, width] = self.shape();
-        let mut inner = Inner::particle(self.inner.system.clone(), false);
-        let noise = Replicates::run(self, replayer, &mut inner, [TRIALS.min(count), width], cycle)?.noise();
-        let wanted = rounded(width as f64 * noise / AIM).min(most(replayer, &mut inner, count));
-        let grows = noise > MOST_NOISE && 2 * wanted >= 3 * width;
-        self.faults.extend((!grows && noise > HOPELESS).then_some(Fault::Noisy));
-        Ok(grows.then_some(wanted))
+        let inner = &mut self.inner;
+        let noise = Replicates::run(draws, replayer, inner, [TRIALS.min(count), width], cycle)?.noise();
+        let best = rounded(width as f64 * noise / AIM).min(most(replayer, inner, count));
+        let grows = noise > MOST_NOISE && 2 * best >= 3 * width;
+        Ok(Members { best, wanted: grows.then_some(best), is_hopeless: !grows && noise > HOPELESS })
     }
 }

@@ -7,12 +7,14 @@ mod choice;
 mod course;
 mod fallback;
 mod fault;
+mod fresh;
 mod inner;
 mod members;
 mod mixture;
 mod paths;
 pub mod population;
 mod proposal;
+mod ranking;
 mod record;
 mod renewal;
 mod replayer;
@@ -20,6 +22,7 @@ mod residuals;
 mod sampler;
 mod smoother;
 mod state;
+mod steering;
 mod tally;
 
 use std::ops::RangeInclusive;
@@ -188,10 +191,14 @@ impl Nested {
         let problem = &engine.problem;
         let mut replayer = Replayer::new(engine.backend.as_mut(), &self.record, key);
 
+        let pilots = self.sampler.steer_to(&mut replayer, latest)?;
         let overflowed = self.sampler.forecast(&mut replayer, latest)?;
         let Sampler { inner, filters, .. } = &self.sampler;
-        let innovations =
-            residuals::of_forecast(inner, &filters.lanes, &self.sampler.survivors(), &self.record, &mut replayer.rng());
+        let (lanes, unknowns) = match &pilots {
+            Some(pilots) => (&pilots.lanes, pilots.unknowns.clone()),
+            None => (&filters.lanes, self.sampler.survivors()),
+        };
+        let innovations = residuals::of_forecast(inner, lanes, &unknowns, &self.record, &mut replayer.rng());
         let mut course =
             Course { problem, replayer, sampler: &mut self.sampler, next_audit: &mut self.next_audit, may_give_up };
         match course.update()? {
@@ -246,13 +253,10 @@ impl Method for Nested {
     }
 
     fn monte_carlo_error(&self, _: &Belief) -> Option<Vec<f64>> {
+        let system = &self.sampler.inner.system;
         // A drifting parameter of a single filter is drawn many times over.
-        let error = if self.sampler.inner.system.unknowns.is_empty() {
-            (state::LEAST_DRAWS as f64).powf(-0.5)
-        } else {
-            self.sampler.mean_error()
-        };
-        Some(vec![error; self.sampler.inner.system.sources.len()])
+        let of_draws = || vec![(state::LEAST_DRAWS as f64).powf(-0.5); system.sources.len()];
+        Some(if system.unknowns.is_empty() { of_draws() } else { self.sampler.mean_errors() })
     }
 
     fn evidence_error(&self) -> Option<f64> {

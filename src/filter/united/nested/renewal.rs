@@ -5,15 +5,13 @@ use std::ops::Range;
 use rand::RngExt;
 
 use super::fault::Fault;
-use super::inner::Inner;
 use super::proposal::{Design, Proposal, column, halves};
 use super::replayer::Replayer;
-use super::sampler::{Filters, Sampler, Setback, Target};
+use super::sampler::{Sampler, Setback, Target};
 use super::tally::{MEMORIES, Tally};
 use crate::backend::legs::transposed;
 use crate::error::Result;
 use crate::filter::Particles;
-use crate::filter::particles::{effective_share, resample};
 
 /// Sweeps go on until the particles' correlation with where they started is under one of these:
 /// the first for which a sweep takes at most that many operations.
@@ -32,21 +30,21 @@ const AFTER_LAG: f64 = 0.2;
 const STUCK: f64 = 0.8;
 /// Chaos is looked for when a sweep removes less correlation than this over the number of unknowns.
 const LABOURED: f64 = 1.0;
-/// Fresh draws must have this effective share.
-const LEAST_FRESH_SHARE: f64 = 0.05;
 
 impl Sampler {
     pub fn renew(&mut self, replayer: &mut Replayer, target: Target, may_give_up: bool) -> Result<Option<Setback>> {
-        self.resample(replayer);
         if !replayer.record.is_whole {
+            self.resample(replayer);
             self.jitter(replayer);
             return Ok(None);
         }
-        if let Some(width) = self.wanted_width(replayer, target.cycle)? {
-            let inner = Inner::particle(self.inner.system.clone(), false);
-            if !self.redraw(replayer, inner, [self.particles.count(), width], target)? {
-                return Ok(Some(Setback::Noisy(width)));
-            }
+        let members = self.members(replayer, &self.particles.clone(), target.cycle)?;
+        self.faults.extend(members.is_hopeless.then_some(Fault::Noisy));
+        self.resample(replayer);
+        if let Some(width) = members.wanted
+            && !self.redraw(replayer, self.inner.alike(), [self.particles.count(), width], target)?
+        {
+            return Ok(Some(Setback::Noisy(width)));
         }
         let removed = 1.0 - self.mix(replayer, target)?;
         let system = &self.inner.system;
@@ -145,47 +143,12 @@ impl Sampler {
             tally.proposed(half, choices[k], x, new);
             if rng.random::<f64>().ln() < new - old {
                 self.particles.values.chunks_mut(count).zip(x).for_each(|(row, &x)| row[k] = x);
-                self.filters.lanes.copy_filter(k, &fresh.lanes, n);
-                self.filters.before[k] = fresh.before[n];
-                self.filters.after[k] = fresh.after[n];
+                self.filters.copy(k, &fresh, n);
                 tally.accepted(choices[k], new - old);
                 removed += 1.0 - MEMORIES[choices[k]];
             }
         }
         Ok(1.0 - removed / count as f64)
-    }
-
-    /// Changes to other inner filters, by importance sampling from a mixture fitted to the present
-    /// particles, and resamples. Returns false, and is then of no more use, if the draws miss the target.
-    pub fn redraw(&mut self, replayer: &mut Replayer, inner: Inner, shape: [usize; 2], target: Target) -> Result<bool> {
-        let system = inner.system.clone();
-        let priors = &system.unknowns;
-        let count = shape[0];
-        let mut rng = replayer.rng();
-        let mut drawn = Vec::new();
-        let mut log_ratios = vec![0.0; count];
-        if !priors.is_empty() {
-            let even = self.particles.select(&resample(&self.particles.weights, self.particles.count(), &mut rng));
-            let mut proposal = Design::choose(priors, &even).fit(priors, &even, 0..even.count());
-            let start = column(&even, 0);
-            for log_ratio in &mut log_ratios {
-                let mut x = start.clone();
-                let [_, log_density] = proposal.shake(&mut x, 0.0, &mut rng);
-                *log_ratio = system.log_prior(&x) - log_density;
-                drawn.extend(x);
-            }
-        }
-        self.inner = inner;
-        self.particles = Particles::even(transposed(&drawn, priors.len()), count);
-        // The old filters go first, so that the two never share the memory.
-        self.filters = Filters::default();
-        self.filters = Filters::replay(replayer, &mut self.inner, &self.particles.values, shape, target.cycle)?;
-        log_ratios.iter_mut().enumerate().for_each(|(k, log_ratio)| *log_ratio += self.filters.tempered(k, target));
-        if !self.weigh_afresh(&log_ratios) || effective_share(&self.particles.weights) < LEAST_FRESH_SHARE {
-            return Ok(false);
-        }
-        self.resample(replayer);
-        Ok(true)
     }
 
     /// With no record to replay, copies are spread by small steps that keep the particles' mixture.

@@ -4,7 +4,8 @@ use rand::Rng;
 
 use super::audit::Tilt;
 use super::fault::Fault;
-use super::inner::Inner;
+use super::fresh;
+use super::inner::{Inner, Source};
 use super::population::Cohort;
 use super::proposal::dealt;
 use super::record::Record;
@@ -12,7 +13,8 @@ use super::replayer::Replayer;
 use crate::backend::replay::Lanes;
 use crate::error::Result;
 use crate::filter::Particles;
-use crate::filter::particles::{effective_share, normalise, resample};
+use crate::filter::particles::{effective_share, resample};
+use crate::linear::dot;
 
 /// The particles are renewed when their effective share falls under this.
 const RENEW_BELOW: f64 = 0.5;
@@ -44,7 +46,7 @@ pub struct Target {
 #[derive(Default)]
 pub struct Filters {
     pub lanes: Lanes,
-    /// Their log-likelihoods before the cycle's readings, and after them.
+    /// Their log-likelihoods before the cycle's readings, and after them. A steered forecast counts with the readings.
     pub before: Vec<f64>,
     pub after: Vec<f64>,
 }
@@ -61,8 +63,9 @@ impl Filters {
         let [count, width] = shape;
         let readings = replayer.record.readings(cycle);
         let mut lanes = Lanes::zeros(count, width, inner.layout.slots());
-        let before = replayer.run(inner, unknowns, &mut lanes, 0..readings.start)?;
-        let after = replayer.run(inner, unknowns, &mut lanes, readings)?;
+        let cut = if inner.steering.is_some() { replayer.record.forecast(cycle).start } else { readings.start };
+        let before = replayer.run(inner, unknowns, &mut lanes, 0..cut)?;
+        let after = replayer.run(inner, unknowns, &mut lanes, cut..readings.end)?;
         Ok(Self { lanes, before, after })
     }
 
@@ -73,6 +76,13 @@ impl Filters {
         } else {
             f64::NEG_INFINITY
         }
+    }
+
+    /// Makes filter `to` the same as one of `others`.
+    pub fn copy(&mut self, to: usize, others: &Self, from: usize) {
+        self.lanes.copy_filter(to, &others.lanes, from);
+        self.before[to] = others.before[from];
+        self.after[to] = others.after[from];
     }
 
     fn select(&self, parents: &[u32]) -> Self {
@@ -159,7 +169,11 @@ impl Sampler {
     /// Takes the filters to a cycle's time, and returns how many particles overflowed on the way.
     pub fn forecast(&mut self, replayer: &mut Replayer, cycle: usize) -> Result<usize> {
         let calls = replayer.record.forecast(cycle);
+        let earlier = self.inner.steering.is_some().then(|| self.inner.log_likelihoods(&self.filters.lanes));
         self.filters.before = replayer.run(&mut self.inner, &self.particles.values, &mut self.filters.lanes, calls)?;
+        for (before, earlier) in self.filters.before.iter_mut().zip(earlier.unwrap_or_default()) {
+            *before = if before.is_finite() { earlier } else { *before };
+        }
         Ok(self
             .filters
             .before
@@ -195,9 +209,18 @@ impl Sampler {
     ) -> Result<Option<Setback>> {
         let can_move = may_temper && replayer.record.is_whole && !self.inner.system.unknowns.is_empty();
         let mut share = 0.0;
+        if can_move && self.is_costly(replayer.record, Target { cycle, share }) {
+            // Fresh draws owe the old particles nothing but their proposal, so they need no stages.
+            let Some(step) = self.reweigh(1.0, fresh::LEAST_SHARE / 2.0) else { return Ok(Some(Setback::Extinct)) };
+            let is_enough = step == 1.0 && effective_share(&self.particles.weights) >= fresh::LEAST_SHARE;
+            if is_enough || self.refill(replayer, cycle)? {
+                return Ok(None);
+            }
+            share = step;
+        }
         for stage in 1.. {
             let left = 1.0 - share;
-            let Some(step) = self.reweigh(left, can_move && stage < MOST_STAGES) else {
+            let Some(step) = self.reweigh(left, if can_move && stage < MOST_STAGES { LEAST_SHARE } else { 0.0 }) else {
                 return Ok(Some(Setback::Extinct));
             };
             share = if step == left { 1.0 } else { share + step };
@@ -215,9 +238,9 @@ impl Sampler {
         Ok(None)
     }
 
-    /// Multiplies the weights by the cycle's likelihood to a power, which it returns: `most`, or if
-    /// `gently` one that leaves enough particles. `None` if no particle is left.
-    fn reweigh(&mut self, most: f64, gently: bool) -> Option<f64> {
+    /// Multiplies the weights by the cycle's likelihood to a power, which it returns: `most`, or
+    /// one that leaves the `least` effective share. `None` if no particle is left.
+    fn reweigh(&mut self, most: f64, least: f64) -> Option<f64> {
         let gains: Vec<f64> =
             self.filters.after.iter().zip(&self.filters.before).map(|(after, before)| after - before).collect();
         let alive =
@@ -233,9 +256,9 @@ impl Sampler {
         };
         let mut power = most;
         let mut result = weighed(most);
-        if gently && effective_share(&result.0) < LEAST_SHARE {
+        if effective_share(&result.0) < least {
             // No power brings back the particles that have no likelihood at all.
-            let wanted = LEAST_SHARE.min(0.7 * effective_share(&weighed(0.0).0));
+            let wanted = least.min(0.7 * effective_share(&weighed(0.0).0));
             if effective_share(&result.0) < wanted {
                 // Bisection on the log of the power, which a very sharp reading makes tiny.
                 let mut range = [-300.0, most.ln()];
@@ -264,9 +287,21 @@ impl Sampler {
         self.evidence_variance + (1.0 / effective_share(&self.particles.weights) - 1.0).max(0.0) * of_a_mean
     }
 
-    /// The Monte Carlo error of a mean in posterior sds, with the tilt's own.
-    pub fn mean_error(&self) -> f64 {
-        self.squared_error().sqrt().hypot(self.tilt.errors[1])
+    /// The Monte Carlo error of each parameter's mean in posterior sds, with the tilt's own. Weights leave a variance of
+    /// Σw²z², which is over Σw² for a parameter whose far values are the heavy ones.
+    pub fn mean_errors(&self) -> Vec<f64> {
+        let weights = &self.particles.weights;
+        let excess = |row: &[f64]| {
+            let mean = dot(weights, row);
+            let sum = |power| weights.iter().zip(row).map(|(w, x)| w.powi(power) * (x - mean).powi(2)).sum::<f64>();
+            (sum(2) / sum(1) / dot(weights, weights)).max(1.0)
+        };
+        let excesses: Vec<f64> = self.particles.rows().map(excess).collect();
+        let error = |source: &Source| {
+            let excess = if let Source::Unknown(n) = *source { excesses[n] } else { 1.0 };
+            (excess * self.squared_error()).sqrt().hypot(self.tilt.errors[1])
+        };
+        self.inner.system.sources.iter().map(error).collect()
     }
 
     /// The same for the log evidence.
@@ -281,16 +316,5 @@ impl Sampler {
         let parents = dealt(&parents, &self.particles);
         self.particles = self.particles.select(&parents);
         self.filters = self.filters.select(&parents);
-    }
-
-    /// Sets the weights, and the evidence with them, from the importance ratios of fresh draws.
-    pub fn weigh_afresh(&mut self, log_ratios: &[f64]) -> bool {
-        let Some((weights, log_total)) = normalise(log_ratios) else { return false };
-        self.log_evidence = log_total - (weights.len() as f64).ln();
-        self.inherited_error = 0.0;
-        self.evidence_variance = 0.0;
-        self.tilt = Tilt::default();
-        self.particles.weights = weights;
-        true
     }
 }

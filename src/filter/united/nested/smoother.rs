@@ -193,7 +193,15 @@ impl Smoother {
         let routines = self.backward.as_slice();
         backend.replay(
             pair,
-            &Replay { routines, calls: &[Record::START], inputs: &[], parameters: &[], parts: &[], key: Key([0; 2]) },
+            &Replay {
+                routines,
+                calls: &[Record::START],
+                inputs: &[],
+                parameters: &[],
+                parts: &[],
+                key: Key([0; 2]),
+                ranked_by: None,
+            },
         )
     }
 

@@ -116,6 +116,10 @@ impl Sampler {
         if self.cohort.is_some() {
             archive.fixed("log-likelihoods", &mut totals)?;
         }
+        let mut steering = self.inner.steering.clone().unwrap_or_default().into_flattened();
+        archive.growing("steering", &mut steering)?;
+        let mut ranked_by: Vec<f64> = self.inner.ranked_by.iter().map(|&slot| slot as f64).collect();
+        archive.growing("ranked by", &mut ranked_by)?;
         self.tilt.archive(archive)?;
         archive.number("log evidence", &mut self.log_evidence)?;
         archive.number("evidence variance", &mut self.evidence_variance)?;
@@ -125,6 +129,9 @@ impl Sampler {
         if stored != kind {
             self.inner = stored.inner(problem);
         }
+        self.inner.steer((stored == Kind::Particle && !steering.is_empty()).then(|| steering.as_chunks().0.to_vec()));
+        self.inner.ranked_by =
+            ranked_by.first().map(|&slot| slot as usize).filter(|&slot| slot < self.inner.layout.slots());
         let lanes = Lanes {
             filters: self.particles.count(),
             width: shape[1] as usize,

@@ -6,9 +6,9 @@
 //! For long runs the loop is encoded again with its addresses in it, which spares a load for each array.
 
 mod encode;
-mod formula;
+pub mod formula;
 mod functions;
-mod registers;
+pub mod registers;
 mod translate;
 
 use std::sync::OnceLock;
@@ -17,30 +17,46 @@ use fearless_simd::Level;
 use memmap2::{Mmap, MmapMut};
 
 use super::super::simd::{Aligned, LANES, is_wide};
-use super::{Pass, Tape};
+use super::{Pass, Tape, Walk};
 use registers::Schedule;
 
 /// A loop with more instructions than this has enough to overlap, and would crowd the code cache.
-const LONGEST: usize = 1000;
+pub const LONGEST: usize = 1000;
 
 /// What a loop is called with. Positions and lengths are in bytes.
 #[repr(C)]
-struct Call {
+pub struct Call {
     /// The arena, moved on by each kind of walk.
-    along: *mut f32,
-    around: *mut f32,
-    shifted: *mut f32,
+    pub along: *mut f32,
+    pub around: *mut f32,
+    pub shifted: *mut f32,
     /// The place of each of the tape's slots.
-    places: *const isize,
+    pub places: *const isize,
     /// The tape's scalars, and then the room for values that leave the registers.
-    scratch: *mut f32,
-    constants: *const f32,
+    pub scratch: *mut f32,
+    pub constants: *const f32,
     /// At least 1.
-    turns: usize,
+    pub turns: usize,
     /// What a turn adds to `around`, which goes back by `period` when it reaches `limit`.
-    advance: usize,
-    period: usize,
-    limit: usize,
+    pub advance: usize,
+    pub period: usize,
+    pub limit: usize,
+}
+
+/// What the encoder needs to know of a formula's operands.
+pub struct Operands {
+    /// Of each slot.
+    pub walks: Vec<Walk>,
+    pub scalars: usize,
+    /// Whether they are f64, for which only arithmetic and choices are encoded.
+    pub are_double: bool,
+}
+
+impl Operands {
+    fn of(tape: &Tape) -> Self {
+        let walks = tape.slots.iter().map(|slot| slot.walk()).collect();
+        Self { walks, scalars: tape.blocks.len(), are_double: false }
+    }
 }
 
 struct Loop {
@@ -72,11 +88,11 @@ pub struct Native {
 }
 
 impl Code {
-    fn new(tape: &Tape, schedules: &[Schedule], wide: bool, places: Option<&[isize]>) -> Option<Self> {
+    pub fn new(operands: &Operands, schedules: &[Schedule], wide: bool, places: Option<&[isize]>) -> Option<Self> {
         let mut all = Vec::new();
         let mut loops = Vec::new();
         for schedule in schedules {
-            let (code, entry) = encode::encode(tape, schedule, wide, places).ok()?;
+            let (code, entry) = encode::encode(operands, schedule, wide, places).ok()?;
             loops.push(Loop { lanes: lanes(schedule, wide), entry: all.len() + entry });
             all.extend(code);
             all.resize(all.len().next_multiple_of(64), 0xcc);
@@ -84,6 +100,19 @@ impl Code {
         let mut bytes = MmapMut::map_anon(all.len()).ok()?;
         bytes.copy_from_slice(&all);
         Some(Self { bytes: bytes.make_exec().ok()?, loops })
+    }
+
+    /// Runs the loop of the `n`th schedule.
+    ///
+    /// # Safety
+    /// The processor must have the instructions that it was encoded in, and all that `call` leads to must be the caller's.
+    #[inline(always)]
+    pub unsafe fn run(&self, n: usize, call: &Call) {
+        // SAFETY: `encode` made a function of this type there. It touches only what the caller vouches for.
+        unsafe {
+            let function: extern "sysv64" fn(&Call) = std::mem::transmute(self.bytes[self.loops[n].entry..].as_ptr());
+            function(call);
+        }
     }
 }
 
@@ -104,7 +133,7 @@ impl Native {
         if schedules.last().is_none_or(|last| lanes(last, wide) > LANES) {
             schedules.push(Schedule::new(&formula, 1));
         }
-        let general = Code::new(tape, &schedules, wide, None)?;
+        let general = Code::new(&Operands::of(tape), &schedules, wide, None)?;
         let mut constants = Aligned::new(formula.constants().len() * LANES);
         for (vector, &bits) in constants.chunks_mut(LANES).zip(formula.constants().iter()) {
             vector.fill(f32::from_bits(bits));
@@ -125,7 +154,7 @@ impl Native {
             // Copies no longer share the loads of addresses, so they are not worth many reloads of their own.
             let least = self.schedules.iter().map(Schedule::cost).fold(f64::INFINITY, f64::min);
             let first = self.schedules.iter().position(|schedule| schedule.cost() <= 1.1 * least).unwrap_or(0);
-            (places.to_vec(), Code::new(tape, &self.schedules[first..], self.wide, Some(places)))
+            (places.to_vec(), Code::new(&Operands::of(tape), &self.schedules[first..], self.wide, Some(places)))
         };
         self.fixed.iter().map(|layout| layout.get_or_init(encode)).find(|(own, _)| own == places)?.1.as_ref()
     }
@@ -143,7 +172,7 @@ impl Native {
     pub unsafe fn run(&self, code: &Code, arena: *mut f32, places: &[isize], scratch: usize, pass: &Pass) {
         let mut position = pass.range.start;
         let end = pass.range.start + pass.range.len().next_multiple_of(LANES);
-        for &Loop { lanes, entry } in &code.loops {
+        for (n, &Loop { lanes, .. }) in code.loops.iter().enumerate() {
             if end - position < lanes {
                 continue;
             }
@@ -164,12 +193,8 @@ impl Native {
                 period: pass.period * size_of::<f32>(),
                 limit,
             };
-            // SAFETY: `encode` made a function of this type there, from the instructions that the
-            // level's token proves. It touches only what this function's caller vouches for.
-            unsafe {
-                let function: extern "sysv64" fn(&Call) = std::mem::transmute(code.bytes[entry..].as_ptr());
-                function(&call);
-            }
+            // SAFETY: the level's token proved the instructions, and this function's caller vouches for the rest.
+            unsafe { code.run(n, &call) };
             position += turns * lanes;
         }
     }

@@ -14,7 +14,7 @@ pub fn transition<'a>(algebra: &'a Algebra, system: &'a System, layout: &'a Layo
     let mut stores = Vec::new();
     for part in 0..system.parts.len() {
         match whole.within(system, part) {
-            Some(own) if part == 0 => stores.extend(particle::transition(algebra, system, layout, &own)),
+            Some(own) if part == 0 => stores.extend(particle::transition(algebra, system, layout, &own, None)),
             Some(own) => stores.extend(forecast(Normal::load(algebra, system, layout, part, 0), &own)),
             None => {}
         }

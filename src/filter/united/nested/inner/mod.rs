@@ -27,12 +27,24 @@ pub struct Inner {
     notes_misses: bool,
     /// One for each of the record's actions, as far as they have been asked for.
     pub routines: Vec<Routine>,
+    /// If steps are steered: for each of the record's calls and each of a step's draws, a shift and a scale.
+    pub steering: Option<Vec<[f64; 2]>>,
+    /// The slot by which its members are ranked, if they are.
+    pub ranked_by: Option<usize>,
 }
 
 impl Inner {
     pub fn normal(system: Arc<System>) -> Self {
         let layout = Layout::new(&system, |size| size * (size + 1) / 2);
-        Self { system, layout, has_particles: false, notes_misses: false, routines: Vec::new() }
+        Self {
+            system,
+            layout,
+            has_particles: false,
+            notes_misses: false,
+            routines: Vec::new(),
+            steering: None,
+            ranked_by: None,
+        }
     }
 
     /// For a system whose unknowns decide the state.
@@ -45,7 +57,32 @@ impl Inner {
     /// With `traced`, each uncertain part has a spare slot, which resampling carries along.
     pub fn particle(system: Arc<System>, traced: bool) -> Self {
         let layout = Layout::new(&system, |_| usize::from(traced));
-        Self { system, layout, has_particles: true, notes_misses: false, routines: Vec::new() }
+        Self {
+            system,
+            layout,
+            has_particles: true,
+            notes_misses: false,
+            routines: Vec::new(),
+            steering: None,
+            ranked_by: None,
+        }
+    }
+
+    /// Of a particle filter.
+    pub fn steer(&mut self, steering: Option<Vec<[f64; 2]>>) {
+        if steering.is_some() != self.steering.is_some() {
+            self.routines.clear();
+        }
+        self.steering = steering;
+    }
+
+    /// A particle filter that is steered as this one is.
+    pub fn alike(&self) -> Self {
+        Self {
+            steering: self.steering.clone(),
+            ranked_by: self.ranked_by,
+            ..Self::particle(self.system.clone(), false)
+        }
     }
 
     /// Builds the routines of the actions that are new.
@@ -56,7 +93,9 @@ impl Inner {
             let layout = &self.layout;
             let mut stores = match (action, self.has_particles) {
                 (Action::Move(n), true) => {
-                    particle::transition(&algebra, system, layout, &system.transitions[n as usize])
+                    let is_steered = action == Action::STEP && self.steering.is_some();
+                    let steering = is_steered.then(|| Call::FIRST_INPUT + system.step_inputs());
+                    particle::transition(&algebra, system, layout, &system.transitions[n as usize], steering)
                 }
                 (Action::Move(n), false) => {
                     kalman::transition(&algebra, system, layout, &system.transitions[n as usize])

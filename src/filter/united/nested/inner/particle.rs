@@ -12,15 +12,24 @@ use crate::model::{Censoring, Distribution};
 /// New values for slots.
 pub type Stores<'a> = Vec<(usize, Term<'a>)>;
 
-/// Moves each lane by a draw from the transition.
-pub fn transition<'a>(algebra: &'a Algebra, system: &System, layout: &Layout, transition: &Transition) -> Stores<'a> {
+/// Moves each lane by a draw from the transition. If it is steered, each draw's shift and scale are the inputs from
+/// `steering` on.
+pub fn transition<'a>(
+    algebra: &'a Algebra,
+    system: &System,
+    layout: &Layout,
+    transition: &Transition,
+    steering: Option<u32>,
+) -> Stores<'a> {
     let size = system.bounds.len();
-    let draw = |n: usize| algebra.leaf(Leaf::Draw(n as u32));
+    let plain = |n: usize| algebra.leaf(Leaf::Draw(n as u32));
+    let steer = |n: usize| steering.map(|first| [0, 1].map(|k| algebra.leaf(Leaf::Input(first + 2 * n as u32 + k))));
+    let draw = |n: usize| steer(n).map_or(plain(n), |[shift, scale]| shift + scale * plain(n));
     let value = |v: usize| if v < size { algebra.state(layout.variables[v]) } else { draw(v - size) };
     let next = algebra.at(&transition.next, value);
     let noise = algebra.at(&transition.noise, value);
     let mut draws = system.homes.len() - size;
-    let mut sizes = vec![algebra.number(0.0); system.parts.len()];
+    let mut squares = vec![algebra.number(0.0); system.parts.len()];
     let mut stores = Vec::new();
     for ((&v, mut x), sd) in transition.changed.iter().zip(next).zip(noise) {
         if !sd.is_zero() {
@@ -28,7 +37,7 @@ pub fn transition<'a>(algebra: &'a Algebra, system: &System, layout: &Layout, tr
             draws += 1;
         }
         let part = system.homes[v].0;
-        sizes[part] = sizes[part] + x.abs();
+        squares[part] = squares[part] + x.square();
         let (min, max) = transition.bounds(system, v);
         if transition.edge == Edge::Reflect {
             x = if min.is_finite() { min + (x - min).abs() } else { x };
@@ -36,9 +45,15 @@ pub fn transition<'a>(algebra: &'a Algebra, system: &System, layout: &Layout, tr
         }
         stores.push((layout.variables[v], x.clamp(min, max)));
     }
+    let mut weights: Vec<Term> = (0..system.parts.len()).map(|part| algebra.state(layout.weight(part))).collect();
+    for (n, part) in system.step_draws().into_iter().enumerate() {
+        if let Some([_, scale]) = steer(n) {
+            weights[part] = weights[part] + scale.ln() + 0.5 * (plain(n).square() - draw(n).square());
+        }
+    }
     // A lane that overflows loses its weight, before a bound can hide it.
-    for (part, size) in sizes.into_iter().enumerate() {
-        stores.push((layout.weight(part), algebra.state(layout.weight(part)) + size.poison(OVERFLOW)));
+    for (part, (weight, squares)) in weights.into_iter().zip(squares).enumerate() {
+        stores.push((layout.weight(part), weight + squares.poison(OVERFLOW * OVERFLOW)));
     }
     stores
 }

@@ -273,6 +273,23 @@ impl System {
         rows
     }
 
+    fn step(&self) -> &Transition {
+        &self.transitions[2]
+    }
+
+    /// The part of each standard normal that a step takes: the map's draws, and then the variables' noise.
+    pub fn step_draws(&self) -> Vec<usize> {
+        let Transition { changed, noise, .. } = self.step();
+        let noisy = changed.iter().enumerate().filter(|&(n, _)| noise.constant(n) != Some(0.0)).map(|(_, &v)| v);
+        (self.bounds.len()..self.homes.len()).chain(noisy).map(|v| self.homes[v].0).collect()
+    }
+
+    /// How many of the model's known inputs a step needs, from the first.
+    pub fn step_inputs(&self) -> u32 {
+        let count = |leaf| if let Leaf::Input(n) = leaf { (n + 1).saturating_sub(Call::FIRST_INPUT) } else { 0 };
+        self.step().next.leaves().chain(self.step().noise.leaves()).map(count).max().unwrap_or(0)
+    }
+
     /// Whether the unknowns alone decide the state.
     pub fn is_deterministic(&self) -> bool {
         self.parts.len() == 1

@@ -309,8 +309,7 @@ impl Method for Population {
     }
 
     fn monte_carlo_error(&self, _: &Belief) -> Option<Vec<f64>> {
-        let error = self.sampler.mean_error();
-        Some(vec![error; self.one.parameters.len()])
+        Some(self.sampler.mean_errors())
     }
 
     fn evidence_error(&self) -> Option<f64> {

@@ -1,5 +1,6 @@
 //! A schedule as the bytes of a System V function that takes a [`Call`].
 
+mod double;
 mod far_sine;
 
 use std::mem::offset_of;
@@ -8,10 +9,10 @@ use iced_x86::Register::{R8, R9, R10, R11, R12, RAX, RBP, RBX, RCX, RDI, RDX, RS
 use iced_x86::{Code, Encoder, IcedError, Instruction, MemoryOperand, OpKind, Register as X86};
 
 use super::super::super::simd::LANES;
-use super::super::{Tape, Walk};
-use super::Call;
+use super::super::Walk;
 use super::formula::{Op, Source};
 use super::registers::{Place, Register, Schedule, Step};
+use super::{Call, Operands};
 
 // What the general registers hold. The first is the function's argument.
 const CALL: X86 = RDI;
@@ -33,8 +34,14 @@ const MERGE: u8 = 0xe4;
 type Encoded<T = ()> = Result<T, IcedError>;
 
 /// Returns the code, and where in it the function starts. Without the slots' `places` it reads them from the call's table.
-pub fn encode(tape: &Tape, schedule: &Schedule, wide: bool, places: Option<&[isize]>) -> Encoded<(Vec<u8>, usize)> {
-    let mut writer = Writer { tape, wide, places, encoder: Encoder::try_new(64)?, length: 0, addressed: Vec::new() };
+pub fn encode(
+    operands: &Operands,
+    schedule: &Schedule,
+    wide: bool,
+    places: Option<&[isize]>,
+) -> Encoded<(Vec<u8>, usize)> {
+    let mut writer =
+        Writer { operands, wide, places, encoder: Encoder::try_new(64)?, length: 0, addressed: Vec::new() };
     if schedule.body.iter().any(|step| matches!(step, Step::Compute { op: Op::FarSine { .. }, .. })) {
         writer.far_sine_routine()?;
     }
@@ -72,7 +79,7 @@ fn at(base: X86, bytes: usize) -> MemoryOperand {
 }
 
 struct Writer<'t> {
-    tape: &'t Tape,
+    operands: &'t Operands,
     wide: bool,
     places: Option<&'t [isize]>,
     encoder: Encoder,
@@ -103,7 +110,7 @@ impl Writer<'_> {
         for register in [ALONG, SHIFTED] {
             self.push(Instruction::with2(Code::Add_rm64_imm32, register, (copies * self.bytes()) as i32)?)?;
         }
-        if self.tape.slots.iter().any(|slot| slot.walk() == Walk::Around) {
+        if self.operands.walks.contains(&Walk::Around) {
             self.push(Instruction::with2(Code::Add_r64_rm64, AROUND, at(CALL, offset_of!(Call, advance)))?)?;
             self.push(Instruction::with2(Code::Mov_r64_rm64, RAX, AROUND)?)?;
             self.push(Instruction::with2(Code::Sub_r64_rm64, RAX, at(CALL, offset_of!(Call, period)))?)?;
@@ -115,7 +122,7 @@ impl Writer<'_> {
 
     /// The address of a slot's first vector in this turn, as a register and a displacement.
     fn address(&mut self, slot: usize) -> Encoded<(X86, isize)> {
-        let base = match self.tape.slots[slot].walk() {
+        let base = match self.operands.walks[slot] {
             Walk::Around => AROUND,
             Walk::Shifted => SHIFTED,
             _ => ALONG,
@@ -144,7 +151,7 @@ impl Writer<'_> {
 
     /// An instruction with these operands, and then a byte if it takes one.
     fn instruction(&mut self, code: Code, operands: &[Place], byte: Option<u8>) -> Encoded<Instruction> {
-        let mut instruction = Instruction::with(code);
+        let mut instruction = Instruction::with(if self.operands.are_double { double::of(code) } else { code });
         for (&place, n) in operands.iter().zip(0..) {
             let value = size_of::<f32>();
             let ((base, start), bytes) = match place {
@@ -156,7 +163,7 @@ impl Writer<'_> {
                 Place::Source(Source::Slot(slot), copy) => (self.address(slot)?, copy * self.bytes()),
                 Place::Source(Source::Constant(n), _) => ((CONSTANTS, 0), n * LANES * value),
                 Place::Source(Source::Scalar(n), _) => ((SCRATCH, 0), n * LANES * value),
-                Place::Spill(n) => ((SCRATCH, 0), (self.tape.blocks.len() + n) * LANES * value),
+                Place::Spill(n) => ((SCRATCH, 0), (self.operands.scalars + n) * LANES * value),
             };
             instruction.try_set_op_kind(n, OpKind::Memory)?;
             instruction.set_memory_base(base);
