@@ -1,6 +1,7 @@
 //! Where the ensemble lives and the heavy arithmetic runs: one trait of kernels, three backends.
 
 pub mod blocks;
+pub mod bridge;
 mod choice;
 pub mod cpu;
 pub mod evidence;
@@ -8,6 +9,7 @@ pub mod formula;
 #[cfg(feature = "gpu")]
 pub mod gpu;
 pub mod kernels;
+pub mod lattice;
 pub mod legs;
 pub mod random;
 mod readings;
