@@ -62,7 +62,7 @@ impl<'a> Catalogue<'a> {
         self.entries().find(|entry| entry.variable.name == name && stored_as(entry.variable).is_some())
     }
 
-    /// The variables that have one of some [names](matches), or a dimension that has.
+    /// The variables that have one of some [names](matches()), or a dimension that has.
     pub fn holders(&self, names: &str) -> impl Iterator<Item = Entry<'a>> {
         let is_named = |v: &NcVariable| matches(names, &v.name) || v.dimensions.iter().any(|d| matches(names, &d.name));
         self.entries().filter(move |entry| is_named(entry.variable))

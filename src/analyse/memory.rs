@@ -172,7 +172,7 @@ impl<'a> Ensemble<'a> {
         Ranks::default().pool(options.threads)?.install(|| Understood::of(&layout, &keys, table, &held, options))
     }
 
-    /// Updates the arrays as [`analyse`](crate::analyse) would their file. With `out`, that folder gets them as
+    /// Updates the arrays as [`analyse`](crate::analyse()) would their file. With `out`, that folder gets them as
     /// `ensemble.nc`, beside the readings, the summary and the report.
     ///
     /// Bad input is refused before anything changes. After another error, or a stop, some cells may be updated.

@@ -5,7 +5,7 @@
 //! - **The readings.** The [`intake`] makes a [`table`] of a [`listing`]; [`placing`] and [`soundings`] find the cells.
 //! - **The values.** The [`store`] reads the members, and writes the [`drafts`] of their new files.
 //!
-//! [`results`] runs the analysis and saves what it finds, and [`check`] only tells what was understood.
+//! [`results`] runs the analysis and saves what it finds, and [`mod@check`] only tells what was understood.
 
 mod adapted;
 mod broken;

@@ -1,7 +1,7 @@
 //! Tables in, batches of readings out.
 //!
-//! A [`source`] holds [`text`], a workbook (which [`sheet`] turns into text) or [`arrays`]. Each reader hands
-//! its readings to a [`collector`], which checks them and packs them into a [`Table`].
+//! A [`source`](crate::files::source) holds [`text`], a workbook (which [`sheet`] turns into text) or [`arrays`].
+//! Each reader hands its readings to a [`collector`], which checks them and packs them into a [`Table`].
 
 pub mod arrays;
 mod batch;
