@@ -4,7 +4,7 @@ use netcdf_reader::NcVariable;
 
 use super::quantities::has;
 use crate::files::coding::text;
-use crate::geometry::units::{Measure, is_radian};
+use crate::geometry::units::Measure;
 use crate::names::{is_latitude, is_longitude, quoted};
 use crate::readings::arrays::{since, unix_clock};
 
@@ -79,7 +79,8 @@ impl Role {
         };
         let (scale, offset) = match self {
             Self::Time => unix_clock(variable)?,
-            Self::Latitude | Self::Longitude if is_radian(&units) => (1_f64.to_degrees(), 0.0),
+            // Any ending, as with degrees: `radians_north`.
+            Self::Latitude | Self::Longitude if units.starts_with("rad") => (1_f64.to_degrees(), 0.0),
             Self::Latitude | Self::Longitude => known(or("deg").contains("deg").then_some(1.0), "degrees")?,
             Self::Depth | Self::Height => known(Measure::Depth.in_unit(or("m")), "m")?,
             Self::Pressure => known(Measure::Pressure.in_unit(or(usual_pressure)), "Pa or hPa")?,

@@ -231,6 +231,18 @@ fn argo_gives_its_adjusted_values_at_depths() {
 }
 
 #[test]
+fn a_place_may_be_in_radians_with_a_direction() {
+    use netcdf_reader::{NcAttrValue, NcAttribute, NcType};
+    for units in ["rad", "Radians", "radians_north"] {
+        let attribute = NcAttribute { name: "units".into(), value: NcAttrValue::Chars(units.into()) };
+        let variable = crate::netcdf::classic::variable("lat", NcType::Double, Vec::new(), vec![attribute]);
+        let mut values = [std::f64::consts::FRAC_PI_4];
+        places::Role::Latitude.convert(&variable, &mut values, "hpa").unwrap();
+        assert!((values[0] - 45.0).abs() < 1e-12, "{units}");
+    }
+}
+
+#[test]
 fn names_stand_for_standard_names() {
     for (names, standard) in [
         ("RADIOSONDE_TEMPERATURE airTemperature air_temperature", "air_temperature"),
