@@ -7,6 +7,7 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use super::lattice::uniform;
 use super::random::Key;
 use crate::model::algebra::{Algebra, Term};
 use crate::model::program::{Leaf, Program};
@@ -167,8 +168,7 @@ impl Replay<'_> {
 
     /// The uniform number of that systematic resampling in one filter.
     pub fn offset(&self, run: usize, filter: usize, part: usize) -> f64 {
-        let bits = self.key.child(u64::from(self.event(run, part)) << 32 | filter as u64).0[0];
-        (f64::from(bits) + 0.5) / 2f64.powi(32)
+        uniform(self.key.child(u64::from(self.event(run, part)) << 32 | filter as u64).0[0])
     }
 }
 

@@ -109,3 +109,10 @@ impl Gaussian {
         Self { mean, covariance }
     }
 }
+
+/// 0 if either has no spread, or is not finite.
+pub fn squared_correlation(a: &[f64], b: &[f64]) -> f64 {
+    let both = Gaussian::fit(&Particles::even([a, b].concat(), a.len())).covariance;
+    let squared = both[(0, 1)].powi(2) / (both[(0, 0)] * both[(1, 1)]);
+    if squared.is_finite() { squared } else { 0.0 }
+}

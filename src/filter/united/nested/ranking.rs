@@ -7,6 +7,7 @@ use super::replayer::Replayer;
 use crate::backend::replay::{Call, Lanes};
 use crate::error::Result;
 use crate::filter::Particles;
+use crate::filter::united::gaussian::squared_correlation;
 
 /// Adds to each slot's merit its squared correlation, within the filters, with a variable that a cycle reads.
 pub fn add_merits(
@@ -36,14 +37,8 @@ pub fn add_merits(
     let ends = lanes.row(inner.layout.variables[read]);
     for slot in system.parts[system.homes[read].0].variables.iter().map(|&v| inner.layout.variables[v]) {
         let starts = start.row(slot);
-        let each = starts.chunks(lanes.width).zip(ends.chunks(lanes.width)).map(squared_correlation);
-        merits[slot] += each.filter(|square| square.is_finite()).sum::<f64>();
+        let each = starts.chunks(lanes.width).zip(ends.chunks(lanes.width));
+        merits[slot] += each.map(|(starts, ends)| squared_correlation(starts, ends)).sum::<f64>();
     }
     Ok(())
-}
-
-fn squared_correlation((x, y): (&[f64], &[f64])) -> f64 {
-    let [x_mean, y_mean] = [x, y].map(|all| all.iter().sum::<f64>() / all.len() as f64);
-    let sum = |term: fn(f64, f64) -> f64| x.iter().zip(y).map(|(x, y)| term(x - x_mean, y - y_mean)).sum::<f64>();
-    sum(|x, y| x * y).powi(2) / (sum(|x, _| x * x) * sum(|_, y| y * y))
 }

@@ -5,7 +5,7 @@ use rand::{Rng, RngExt};
 
 use crate::filter::Particles;
 use crate::filter::particles::{effective_share, normal, resample};
-use crate::filter::united::gaussian::{Gaussian, Matrix, Root, deviations, map_rows};
+use crate::filter::united::gaussian::{Gaussian, Matrix, Root, deviations, map_rows, squared_correlation};
 use crate::filter::united::tempering::{self, MOST_STAGES, Stage};
 use crate::linear::dot;
 
@@ -130,11 +130,4 @@ impl Chains<'_> {
         }
         f64::from(accepted) / count as f64
     }
-}
-
-/// 0 if either has no spread.
-fn squared_correlation(a: &[f64], b: &[f64]) -> f64 {
-    let both = Gaussian::fit(&Particles::even([a, b].concat(), a.len())).covariance;
-    let squared = both[(0, 1)].powi(2) / (both[(0, 0)] * both[(1, 1)]);
-    if squared.is_finite() { squared } else { 0.0 }
 }

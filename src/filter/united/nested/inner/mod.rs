@@ -34,17 +34,21 @@ pub struct Inner {
 }
 
 impl Inner {
-    pub fn normal(system: Arc<System>) -> Self {
-        let layout = Layout::new(&system, |size| size * (size + 1) / 2);
+    fn new(system: Arc<System>, layout: Layout, has_particles: bool) -> Self {
         Self {
             system,
             layout,
-            has_particles: false,
+            has_particles,
             notes_misses: false,
             routines: Vec::new(),
             steering: None,
             ranked_by: None,
         }
+    }
+
+    pub fn normal(system: Arc<System>) -> Self {
+        let layout = Layout::new(&system, |size| size * (size + 1) / 2);
+        Self::new(system, layout, false)
     }
 
     /// For a system whose unknowns decide the state.
@@ -57,15 +61,7 @@ impl Inner {
     /// With `traced`, each uncertain part has a spare slot, which resampling carries along.
     pub fn particle(system: Arc<System>, traced: bool) -> Self {
         let layout = Layout::new(&system, |_| usize::from(traced));
-        Self {
-            system,
-            layout,
-            has_particles: true,
-            notes_misses: false,
-            routines: Vec::new(),
-            steering: None,
-            ranked_by: None,
-        }
+        Self::new(system, layout, true)
     }
 
     /// Of a particle filter.
