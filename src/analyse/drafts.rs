@@ -3,10 +3,8 @@
 //! Each file has one rank as its owner, in turn. That prepares the draft and completes it, and all of them fill it.
 
 use std::collections::BTreeSet;
-use std::fs::{File, OpenOptions};
-use std::panic::resume_unwind;
+use std::fs::File;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use netcdf_reader::NcVariable;
 use rayon::prelude::*;
@@ -15,8 +13,8 @@ use serde::{Deserialize, Serialize};
 use super::codec::Codec;
 use super::inputs::Input;
 use super::layout::Layout;
-use super::meanwhile::meanwhile;
 use super::store::{Holder, Medium, Store};
+use super::syncing::{sync, synced};
 use crate::error::Result;
 use crate::files::extent::{Extent, copy_around, unreadable};
 use crate::files::{cannot_write, in_file};
@@ -27,12 +25,6 @@ use crate::output::folder::Claim;
 use crate::output::stream::Draft;
 use crate::progress::Progress;
 use crate::ranks::Ranks;
-
-/// Each round costs the system some work for every file, so they are few.
-const SYNC_PAUSE: Duration = Duration::from_secs(1);
-
-/// A disk is faster with several files in its queue.
-const SYNCS_AT_ONCE: usize = 4;
 
 const CHANGED: &str = "the file changed while it was read";
 
@@ -196,22 +188,9 @@ impl Drafts {
         Ok((Holder { members: layout.members(&source.root), variables }, ranged))
     }
 
-    /// Does the work that fills them, while another thread waits for the disk to take what is written so far.
-    pub fn fill<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        // The system reports a failed write only once.
-        let (result, synced) = meanwhile(SYNC_PAUSE, || sync_drafts(&self.files), work);
-        synced.and(result)
-    }
-
-    /// Does some other work while the disk takes all that is written.
-    pub fn sync_beside<T>(&self, work: impl FnOnce() -> T) -> Result<T> {
-        std::thread::scope(|scope| {
-            let groups = self.files.chunks(self.files.len().div_ceil(SYNCS_AT_ONCE));
-            let syncs: Vec<_> = groups.map(|files| scope.spawn(|| sync_drafts(files))).collect();
-            let outcome = work();
-            let mut synced = syncs.into_iter().map(|sync| sync.join().unwrap_or_else(|panic| resume_unwind(panic)));
-            synced.try_for_each(|synced| synced).map(|()| outcome)
-        })
+    /// Does the work that fills them, and some more `after` it. They are then on the disk.
+    pub fn fill<T, U>(&self, work: impl FnOnce() -> Result<T>, after: impl FnOnce(T) -> U) -> Result<U> {
+        synced(&self.files.iter().map(|file| &*file.draft).collect::<Vec<_>>(), work, after)
     }
 
     /// Completes them once each rank has synced its writes, and waits until they are on the disk. Returns the warnings.
@@ -281,12 +260,4 @@ impl Drafts {
 
 fn scratch_of(name: &Path) -> PathBuf {
     Draft::path_of(name).with_extension("prior")
-}
-
-fn sync_drafts(files: &[Member]) -> Result<()> {
-    files.iter().try_for_each(|file| sync(&file.draft))
-}
-
-fn sync(path: &Path) -> Result<()> {
-    OpenOptions::new().write(true).open(path).and_then(|file| file.sync_data()).map_err(cannot_write(path))
 }

@@ -1,6 +1,9 @@
 //! Takes a listing's rows to readings: names each, places it, and leaves out those that cannot be used.
 
-use std::collections::{HashMap, HashSet};
+use std::ops::Range;
+
+use rayon::prelude::*;
+use rustc_hash::{FxHashMap as HashMap, FxHashSet as HashSet};
 
 use super::AnalyseOptions;
 use super::keys::{Keys, matches, ruling};
@@ -10,7 +13,7 @@ use super::placing::{Placer, Row};
 use super::quantities::Quantities;
 use super::source::Shelf;
 use super::table::Table;
-use crate::analysis::readings::{Fate, Quantity};
+use crate::analysis::readings::{Fate, Quantity, Readings};
 use crate::error::Result;
 use crate::files::in_file;
 use crate::geometry::place::Place;
@@ -26,6 +29,75 @@ struct Named {
     mistakes: HashMap<usize, String>,
 }
 
+/// The readings that a thread places at a time, and the runs of them that are held before they join the table.
+const RUN: usize = 2048;
+const RUNS: usize = 256;
+
+/// What is needed to place any run of the readings.
+struct Rows<'a, 'p> {
+    listing: &'a Listing,
+    named: &'a Named,
+    quantities: &'a [Quantity],
+    /// For each quantity, the sd of a reading that has none.
+    sds: Vec<Option<f64>>,
+    /// As [`Readings::given`].
+    given: &'a [f64],
+    placer: Placer<'p>,
+}
+
+/// A run of readings, of which some may be repeats.
+struct Run<'a> {
+    placer: Placer<'a>,
+    readings: Readings,
+    coordinates: Vec<f64>,
+    /// Each reading that is used and has a place, with what it says.
+    said: Vec<(usize, (u64, Option<u64>))>,
+    /// The row and the column of each coordinate that is given to a reading whose variable does not have it.
+    unused: Vec<(usize, usize)>,
+}
+
+impl<'p> Rows<'_, 'p> {
+    fn place(&self, readings: Range<usize>) -> Result<Run<'p>, String> {
+        let Self { listing, named, .. } = *self;
+        let members = self.given.len() / named.rows.len();
+        let (coordinates, said, unused) = Default::default();
+        let mut run = Run { placer: self.placer.clone(), readings: Readings::default(), coordinates, said, unused };
+        let placer = &mut run.placer;
+        for (n, reading) in readings.enumerate() {
+            let (row, quantity) = named.rows[reading];
+            let first_given = self.given[reading * members..][..members].first();
+            let is_given = first_given.is_some_and(|x| !x.is_nan());
+            let is_unknown = match named.mistakes.get(&quantity).filter(|_| !is_given) {
+                Some(why) if listing.is_table() => return Err(listing.at(row, None, why)),
+                mistake => mistake.is_some(),
+            };
+            let [value, sd] = listing.reading(row, self.sds[quantity].or(is_unknown.then_some(1.0)))?;
+            let variables = &self.quantities[quantity].variables;
+            let is_required = listing.is_table() && !value.is_nan();
+            let place = placer.place(Row { row, reading, variables, is_given, is_required })?;
+            for &(at, _) in &placer.columns.read {
+                run.coordinates.push(placer.cells[at]);
+                let is_typed = || listing.is_table() && listing.coordinate(row, at).is_ok_and(|x| !x.is_nan());
+                run.unused.extend((placer.cells[at].is_nan() && is_typed()).then_some((row, at)));
+            }
+            let fate = match place {
+                _ if value.is_nan() => Fate::Missing,
+                _ if listing.is_flagged(row) => Fate::Flagged,
+                _ if is_unknown => Fate::Unknown,
+                Err(fate) => fate,
+                Ok(_) => Fate::Used,
+            };
+            // Replicates of a parameter may well be equal.
+            if fate == Fate::Used && place.is_ok_and(|place| place.point.iter().any(|x| !x.is_nan())) {
+                run.said.push((reading, (listing.fingerprint(row), first_given.map(|x| x.to_bits()))));
+            }
+            run.readings.push(quantity, value, sd, place.unwrap_or(Place::EVERYWHERE), &placer.taps);
+            run.readings.fate[n] = fate;
+        }
+        Ok(run)
+    }
+}
+
 impl Table {
     pub fn read(
         table: &ReadingTable,
@@ -39,7 +111,7 @@ impl Table {
         let mut parsed = Self::default();
         let named = in_file(&table.path, parsed.name(&listing, layout, keys))?;
         let members = shelf.count();
-        let given = match (&options.predicted, listing.take_predicted()) {
+        let mut given = match (&options.predicted, listing.take_predicted()) {
             (Some(predicted), _) => predicted.read(named.rows.len(), shelf)?,
             (None, Some(own)) if own.members == members => own.values,
             (None, Some(own)) => {
@@ -49,8 +121,13 @@ impl Table {
             }
             (None, None) => Vec::new(),
         };
+        // A prediction that one member lacks leaves the reading undefined.
+        for own in given.chunks_mut(members).filter(|own| own.iter().any(|x| !x.is_nan())) {
+            own.iter_mut().filter(|x| x.is_nan()).for_each(|x| *x = f64::INFINITY);
+        }
         let mut placer = in_file(&table.path, Placer::new(&listing, layout, keys))?;
-        in_file(&table.path, parsed.place(&listing, &named, given, &mut placer, keys))?;
+        in_file(&table.path, parsed.place(&listing, &named, &given, &mut placer, keys))?;
+        parsed.readings.given = given;
         super::soundings::resolve(&placer.soundings, &mut parsed.readings, layout, shelf, ranks, &options.progress)?;
         parsed.tell(&listing, &placer, layout);
         Ok(parsed)
@@ -59,9 +136,9 @@ impl Table {
     fn name(&mut self, listing: &Listing, layout: &Layout, keys: &Keys) -> Result<Named, String> {
         let finder = Quantities::new(layout, keys);
         let quantities = &mut self.readings.quantities;
-        let mut named = Named { rows: Vec::with_capacity(listing.rows()), mistakes: HashMap::new() };
+        let mut named = Named { rows: Vec::with_capacity(listing.rows()), mistakes: HashMap::default() };
         // Each quantity's number, by its name and by every spelling of it.
-        let mut known = HashMap::<String, usize>::new();
+        let mut known = HashMap::<String, usize>::default();
         for row in 0..listing.rows() {
             let name = listing.name(row);
             let number = match known.get(name) {
@@ -102,62 +179,29 @@ impl Table {
         &mut self,
         listing: &Listing,
         named: &Named,
-        mut given: Vec<f64>,
+        given: &[f64],
         placer: &mut Placer,
         keys: &Keys,
     ) -> Result<(), String> {
-        let members = given.len() / named.rows.len().max(1);
-        let sds: Vec<_> = self
-            .readings
-            .quantities
-            .iter()
-            .map(|own| ruling(&keys.errors, &own.name, "sd").map(|rule| rule.value))
-            .collect();
-        let mut seen = HashSet::with_capacity(named.rows.len());
-        // How many coordinates are given to readings whose variables do not have them, and where the first is.
+        let quantities = std::mem::take(&mut self.readings.quantities);
+        let sds = quantities.iter().map(|own| ruling(&keys.errors, &own.name, "sd").map(|rule| rule.value)).collect();
+        let rows = Rows { listing, named, quantities: &quantities, sds, given, placer: placer.clone() };
+        let count = named.rows.len();
+        let runs: Vec<Range<usize>> = (0..count).step_by(RUN).map(|first| first..count.min(first + RUN)).collect();
+        let mut seen = HashSet::with_capacity_and_hasher(count, Default::default());
         let mut unused = (0, None);
-        for (reading, &(row, quantity)) in named.rows.iter().enumerate() {
-            let own = &mut given[reading * members..][..members];
-            let is_given = own.iter().any(|x| !x.is_nan());
-            // A prediction that one member lacks leaves the reading undefined.
-            own.iter_mut().filter(|x| is_given && x.is_nan()).for_each(|x| *x = f64::INFINITY);
-            let is_unknown = match named.mistakes.get(&quantity).filter(|_| !is_given) {
-                Some(why) if listing.is_table() => return Err(listing.at(row, None, why)),
-                mistake => mistake.is_some(),
-            };
-            let [value, sd] = listing.reading(row, sds[quantity].or(is_unknown.then_some(1.0)))?;
-            let variables = &self.readings.quantities[quantity].variables;
-            let is_required = listing.is_table() && !value.is_nan();
-            let place = placer.place(Row { row, reading, variables, is_given, is_required })?;
-            for &(at, _) in &placer.columns.read {
-                self.coordinates.push(placer.cells[at]);
-                if placer.cells[at].is_nan()
-                    && listing.is_table()
-                    && listing.coordinate(row, at).is_ok_and(|x| !x.is_nan())
-                {
-                    unused = (unused.0 + 1, unused.1.or(Some((row, at))));
-                }
+        for runs in runs.chunks(RUNS) {
+            for run in runs.par_iter().map(|run| rows.place(run.clone())).collect::<Vec<_>>() {
+                let run = run?;
+                placer.merge(run.placer);
+                self.readings.append(run.readings);
+                self.coordinates.extend(run.coordinates);
+                unused = (unused.0 + run.unused.len(), unused.1.or(run.unused.first().copied()));
+                let repeats = run.said.into_iter().filter(|own| !keys.keeps_repeats && !seen.insert(own.1));
+                repeats.for_each(|(reading, _)| self.readings.fate[reading] = Fate::Duplicate);
             }
-            // Replicates of a parameter may well be equal.
-            let has_place = place.is_ok_and(|place| place.point.iter().any(|x| !x.is_nan()));
-            let fate = match place {
-                _ if value.is_nan() => Fate::Missing,
-                _ if listing.is_flagged(row) => Fate::Flagged,
-                _ if is_unknown => Fate::Unknown,
-                Err(fate) => fate,
-                Ok(_)
-                    if has_place
-                        && !keys.keeps_repeats
-                        && !seen.insert((listing.fingerprint(row), own.first().map(|x| x.to_bits()))) =>
-                {
-                    Fate::Duplicate
-                }
-                Ok(_) => Fate::Used,
-            };
-            self.readings.push(quantity, value, sd, place.unwrap_or(Place::EVERYWHERE), &placer.taps);
-            self.readings.fate[reading] = fate;
         }
-        self.readings.given = given;
+        self.readings.quantities = quantities;
         if let (count, Some((row, at))) = unused {
             let why = format!("this is ignored, since its variable has no such coordinate ({count} such cells in all)");
             self.notices.push(listing.at(row, Some(at), &why));

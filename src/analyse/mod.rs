@@ -28,7 +28,6 @@ mod layout;
 mod layouts;
 mod levels;
 mod listing;
-mod meanwhile;
 mod memory;
 mod placing;
 mod previous;
@@ -40,6 +39,7 @@ mod source;
 mod store;
 mod summary;
 mod survey;
+mod syncing;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -56,7 +56,6 @@ use drafts::Drafts;
 use inputs::Files;
 use keys::Keys;
 pub use listing::{Predictions, ReadingTable};
-pub(crate) use meanwhile::meanwhile;
 pub use memory::Ensemble;
 pub use results::Analysed;
 use results::Prepared;
@@ -125,8 +124,8 @@ pub(crate) fn analyse_on(
     let folder = Folder::take(Drafts::add_to(claim, &inputs), ranks)?;
     pool.install(|| {
         let (drafts, store) = Drafts::create(&inputs, &prepared.layout, out, ranks, &options.progress)?;
-        let mut analysed = drafts.fill(|| prepared.analyse(&store, true))?;
-        let rendered = drafts.sync_beside(|| analysed.render(ranks))?;
+        let render = |analysed: Analysed| (analysed.render(ranks), analysed);
+        let (rendered, mut analysed) = drafts.fill(|| prepared.analyse(&store, true), render)?;
         analysed.summary.files = names;
         analysed.summary.warnings.extend(drafts.finish()?);
         analysed.summary.seconds = began.elapsed().as_secs_f64();

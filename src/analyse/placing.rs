@@ -13,10 +13,11 @@ use crate::analysis::readings::{Fate, Tap};
 use crate::geometry::grid::{Role, Weights};
 use crate::geometry::place::Place;
 
+#[derive(Clone)]
 pub struct Placer<'a> {
     listing: &'a Listing,
     layout: &'a Layout,
-    pub columns: Columns,
+    pub columns: Arc<Columns>,
     window: Option<Window<'a>>,
     /// The variable on whose grid a reading is placed that came with its predictions and names none.
     anchor: usize,
@@ -55,7 +56,7 @@ impl<'a> Placer<'a> {
             listing,
             layout,
             window: Window::new(layout.times.as_ref(), columns.time, keys)?,
-            columns,
+            columns: columns.into(),
             anchor: (0..layout.variables.len()).rev().max_by_key(fullness).unwrap_or(0),
             cells: vec![f64::NAN; listing.columns().len()],
             taps: Vec::new(),
@@ -64,6 +65,14 @@ impl<'a> Placer<'a> {
             late: 0,
             placeless: 0,
         })
+    }
+
+    /// Takes over what a clone has noted of later readings.
+    pub fn merge(&mut self, more: Self) {
+        self.soundings.extend(more.soundings);
+        self.has_dates |= more.has_dates;
+        self.late += more.late;
+        self.placeless += more.placeless;
     }
 
     /// Leaves the reading's [`taps`](Self::taps) and [`cells`](Self::cells). Returns its place, or why it has none.

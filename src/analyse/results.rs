@@ -101,20 +101,20 @@ impl<'a> Prepared<'a> {
                 (0..variables.len()).filter(|&n| variables[n].update && !variables[n].is_parameter()).collect();
             // Those that are read come first. The others may be the same in every member, as a depth map is.
             fields.sort_by_key(|n| !read.contains(n));
+            fields.truncate(if for_report { 2 * MOST_VIEWS } else { 0 });
+            views.par_extend(fields.par_iter().map(|&n| (n, View::new(n, &variables[n], &details[n].units, readings))));
             let mut cells = vec![Vec::new(); variables.len()];
-            for n in fields.into_iter().take(if for_report { 2 * MOST_VIEWS } else { 0 }) {
-                let view = View::new(n, &variables[n], &details[n].units, readings);
-                cells[n] = view.watched();
-                views.push((n, view));
-            }
+            views.iter().for_each(|(n, view)| cells[*n] = view.watched());
             cells
         };
         let outcome = analysis.run(&mut table.readings, &options.previous.clone().unwrap_or_default(), watch)?;
         views.retain(|(n, _)| varies(&outcome.updated[*n].totals));
         views.truncate(MOST_VIEWS);
         views.sort_by_key(|view| view.0);
-        let pictures = views.into_iter().map(|(n, view)| view.picture(&outcome.updated[n])).collect();
-        let doubts = super::doubts::of_analysis(&layout, &outcome, &table.readings);
+        let (pictures, doubts) = rayon::join(
+            || views.into_par_iter().map(|(n, view)| view.picture(&outcome.updated[n])).collect(),
+            || super::doubts::of_analysis(&layout, &outcome, &table.readings),
+        );
         let mut summary = summarise(&analysis, &table, outcome);
         summary.layout = layout.model;
         let spared = variables.iter().filter(|variable| !variable.update).map(|variable| &variable.name);

@@ -1,6 +1,6 @@
 //! What an analysis needs of the machine's memory, known before a member is read.
 
-use crate::analysis::{FITTED_MEMBERS, PIECE_VALUES};
+use crate::analysis::{FITTED_MEMBERS, piece_values};
 use crate::error::Result;
 use crate::ranks::Ranks;
 use crate::ranks::room::{Room, threads_of};
@@ -20,8 +20,8 @@ impl Size {
         let Self { members, cells, readings } = *self;
         // The half-width is fitted on a second copy of some members' predictions.
         let predictions = 8.0 * readings as f64 * (members + members.min(FITTED_MEMBERS)) as f64 / ranks as f64;
-        let pieces = 4.0 * (threads as f64 * PIECE_VALUES[1] as f64).min(members as f64 * cells as f64);
-        (predictions + pieces + BYTES_A_READING * readings as f64) as u64
+        let piece = 4.0 * (piece_values(threads)[1] as f64).min(members as f64 * cells as f64);
+        (predictions + piece + BYTES_A_READING * readings as f64) as u64
     }
 
     pub fn check(&self, threads: usize, ranks: &Ranks) -> Result<()> {

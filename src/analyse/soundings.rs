@@ -13,6 +13,7 @@ use crate::geometry::grid::Weights;
 use crate::progress::Progress;
 use crate::ranks::Ranks;
 
+#[derive(Clone)]
 pub struct Sounding {
     pub reading: usize,
     /// Its operands that share one grid.

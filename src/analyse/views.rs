@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use rayon::prelude::*;
+
 use crate::analysis::Updated;
 use crate::analysis::members::Variable;
 use crate::analysis::readings::{Fate, Readings};
@@ -69,7 +71,7 @@ impl View {
     /// Its cells, in order and each once.
     pub fn watched(&self) -> Vec<usize> {
         let mut cells = self.cells.clone();
-        cells.sort_unstable();
+        cells.par_sort_unstable();
         cells.dedup();
         cells
     }

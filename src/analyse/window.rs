@@ -10,6 +10,7 @@ use crate::readings::calendar::seconds_of;
 /// Without a window, a reading further than so many seconds from the members' time is told of.
 const LONG_AFTER: f64 = 12.0 * 3600.0;
 
+#[derive(Clone)]
 pub struct Window<'a> {
     times: &'a Times,
     /// The column of the readings' times.

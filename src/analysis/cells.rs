@@ -74,12 +74,13 @@ impl Prior {
     }
 }
 
-/// A tile of one layer among a piece's values: member j's are from `start + j·stride` on.
+/// A tile in the rows of a layer, which are its members.
 #[derive(Clone, Copy)]
 pub struct Tile {
-    pub start: usize,
-    pub stride: usize,
-    pub members: usize,
+    /// Its first.
+    pub column: usize,
+    /// How many values on the same tile is in the next layer.
+    pub ahead: usize,
 }
 
 /// What is to become of a tile.
@@ -96,37 +97,47 @@ pub struct Finish<'a> {
 }
 
 impl Tile {
-    /// There must be a whole tile of values after each start.
+    /// A ragged tile is filled with zeros.
     #[inline(always)]
-    fn member<T: Real>(self, values: &[T], j: usize) -> [T; TILE] {
-        let own = &values[self.start + j * self.stride..][..TILE];
-        lanes(|n| own[n])
+    fn load<T: Real>(self, row: &[T]) -> [T; TILE] {
+        let own = &row[self.column..];
+        own.first_chunk().copied().unwrap_or_else(|| lanes(|n| own.get(n).copied().unwrap_or(T::of(0.0))))
+    }
+
+    #[inline(always)]
+    fn store<T: Real>(self, values: [T; TILE], row: &mut [T]) {
+        let own = &mut row[self.column..];
+        match own.first_chunk_mut() {
+            Some(whole) => *whole = values,
+            None => own.iter_mut().zip(values).for_each(|(x, value)| *x = value),
+        }
     }
 
     /// The same member in the next layer. There are too many members for the processor to guess it.
     #[inline(always)]
-    fn ask_for_next<T: Real>(self, values: &[T], j: usize) {
-        let own = bytemuck::cast_slice(&values[self.start + j * self.stride..][..TILE]);
-        prefetch(own, (self.members * self.stride * size_of::<T>() / 4) as isize);
+    fn ask_for_next<T: Real>(self, row: &[T]) {
+        if let Some(own) = row[self.column..].first_chunk::<TILE>() {
+            prefetch(bytemuck::cast_slice(own), (self.ahead * size_of::<T>() / 4) as isize);
+        }
     }
 
     /// Fills z, with 0 where a cell is masked or has no spread.
     #[inline(always)]
-    pub fn standardise<T: Real, R: Real>(self, values: &[T], z: &mut [R]) -> Prior {
+    pub fn standardise<T: Real, R: Real>(self, rows: &[&mut [T]], z: &mut [R]) -> Prior {
         let zero = T::of(0.0);
-        let first = self.member(values, 0);
+        let first = self.load(rows[0]);
         let mut sum = [zero; TILE];
-        for j in 0..self.members {
-            let x = self.member(values, j);
-            self.ask_for_next(values, j);
+        for row in rows {
+            let x = self.load(row);
+            self.ask_for_next(row);
             sum = lanes(|n| sum[n] + T::of((x[n] - first[n]).into().abs()));
         }
         let sum: Lanes = cast(&sum);
         let inverse = lanes(|n| T::of(1.0 / sum[n]));
         let unit = lanes(|n| if inverse[n].into() < f64::INFINITY { sum[n] } else { 0.0 });
         let inverse = lanes(|n| if unit[n] > 0.0 { inverse[n] } else { zero });
-        for (j, z) in z.as_chunks_mut::<TILE>().0.iter_mut().enumerate() {
-            let x = self.member(values, j);
+        for (row, z) in rows.iter().zip(z.as_chunks_mut::<TILE>().0) {
+            let x = self.load(row);
             let scaled = lanes(|n| (x[n] - first[n]) * inverse[n]);
             *z = cast(&lanes(|n| if scaled[n] > T::of(-2.0) { scaled[n] } else { zero }));
         }
@@ -134,14 +145,20 @@ impl Tile {
     }
 
     /// How many of its first `columns` are masked in some members but not in all.
-    pub fn partly_masked<T: Real>(self, values: &[T], prior: &Prior, columns: usize) -> u64 {
-        let has_value = |n: usize| (0..self.members).any(|j| !values[self.start + j * self.stride + n].into().is_nan());
+    pub fn partly_masked<T: Real>(self, rows: &[&mut [T]], prior: &Prior, columns: usize) -> u64 {
+        let has_value = |n: usize| rows.iter().any(|row| !row[self.column + n].into().is_nan());
         (0..columns).filter(|&n| prior.origin[n].is_nan() && has_value(n)).count() as u64
     }
 
     /// Gives the columns that change their new values from z, which it spoils. Returns the moments of all.
     #[inline(always)]
-    pub fn restore<T: Real, R: Real>(self, values: &mut [T], prior: &Prior, z: &mut [R], finish: &Finish) -> Moments {
+    pub fn restore<T: Real, R: Real>(
+        self,
+        rows: &mut [&mut [T]],
+        prior: &Prior,
+        z: &mut [R],
+        finish: &Finish,
+    ) -> Moments {
         let &Finish { changes, widening, inflation, is_set, bounds } = finish;
         let own = Moments::of(z);
         // The share of the inflated prior's variance that is left.
@@ -159,18 +176,18 @@ impl Tile {
         let [centre, scale, new_centre]: [[R; TILE]; 3] = [cast(&own.mean), cast(&scale), cast(&mean)];
         let [origin, unit, takes]: [[T; TILE]; 3] = [cast(&prior.origin), cast(&prior.unit), cast(&takes)];
         let [low, high] = bounds.map(T::of);
-        for (j, z) in z.as_chunks::<TILE>().0.iter().enumerate() {
-            let old = self.member(values, j);
-            self.ask_for_next(values, j);
+        for (row, z) in rows.iter_mut().zip(z.as_chunks::<TILE>().0) {
+            let old = self.load(row);
+            self.ask_for_next(row);
             let z: [T; TILE] = cast(&lanes(|n| new_centre[n] + scale[n] * (z[n] - centre[n])));
             let x = lanes(|n| origin[n] + unit[n] * z[n]);
             let x = lanes(|n| if x[n] < low { low } else { x[n] });
             let x = lanes(|n| if x[n] > high { high } else { x[n] });
             let x = lanes(|n| if takes[n] > T::of(0.0) { x[n] } else { old[n] });
-            values[self.start + j * self.stride..][..TILE].copy_from_slice(&x);
+            self.store(x, row);
         }
         match bounds.iter().any(|bound| bound.is_finite()) {
-            true => self.standardise(values, z).moments(),
+            true => self.standardise(rows, z).moments(),
             false => prior.in_units(&Moments { mean, variance }),
         }
     }

@@ -36,9 +36,9 @@ pub enum Stage {
 }
 
 /// Some spans of cells: span by span, and within each member by member. A masked value is NaN.
-pub enum Values {
-    Single(Vec<f32>),
-    Double(Vec<f64>),
+pub enum Values<S = Vec<f32>, D = Vec<f64>> {
+    Single(S),
+    Double(D),
 }
 
 impl Default for Values {

@@ -5,7 +5,8 @@
 //!    [`passes`] may take only a share of them, and [`correlated`] errors are made independent.
 //! 2. [`widths`] fits the [`localization`], whose half-width follows the density of the readings.
 //! 3. A [`plan`] gives each reading to the serial [`sweep`] or to the ensemble transforms at [`nodes`].
-//! 4. [`update`] streams the [`cells`] through the kernels of `backend::blocks`, and finds the readings' [`posterior`].
+//! 4. [`update`] streams the [`cells`] through the kernels of `backend::blocks`, by [`piece`] and [`strip`], and finds
+//!    the readings' [`posterior`].
 //! 5. [`inflation`] learns from the [`innovations`], for the next analysis.
 
 mod cells;
@@ -18,12 +19,14 @@ mod localization;
 pub mod members;
 mod nodes;
 mod passes;
+mod piece;
 mod plan;
 mod posterior;
 mod predictions;
 pub mod readings;
 mod screening;
 mod stacks;
+mod strip;
 mod sweep;
 mod update;
 pub mod widths;
@@ -40,7 +43,7 @@ pub use predictions::LEAST_WEIGHT;
 use predictions::Rows;
 use readings::Readings;
 use update::Found;
-pub use update::{PIECE_VALUES, Updated};
+pub use update::{Updated, piece_values};
 pub use widths::left_out::FITTED_MEMBERS;
 use widths::left_out::{self, Curve, Fit};
 

@@ -4,23 +4,26 @@
 //! widest rung. The corners of its cell where that half-width is allowed take their share of it, and what is left goes
 //! on to the next rung. So the analysis is continuous, and its nodes are as dense as its readings need.
 
-use std::sync::Arc;
+use std::collections::hash_map::Entry;
+use std::sync::{PoisonError, RwLock};
 
+use rayon::prelude::*;
 use rustc_hash::FxHashMap as HashMap;
 
+use super::Analysis;
 use super::localization::{Localization, Stations};
 use super::predictions::Rows;
-use crate::backend::blocks::{Kernels, Near, Real, Solve, TILE};
+use crate::backend::blocks::{Near, Real, Solve, TILE, Term};
 use crate::error::Result;
-use crate::geometry::lattice::{CORNERS, Cell, Lattice, Position};
+use crate::geometry::lattice::{Cell, Lattice, Position};
 use crate::geometry::place::Place;
 
 /// The nodes in a half-width. It is fitted on random fields: 2 lowers the error by 1% at most, and 1.1 adds up to 6%.
 const DENSITY: f64 = 1.5;
-/// The values of the transforms that a thread keeps, in each of two generations.
+/// The values of the transforms that are kept for a thread, in each of two generations.
 pub const KEPT_VALUES: usize = 1 << 22;
-/// The most nodes of which a thread remembers whether they are allowed.
-const KEPT_VERDICTS: usize = 1 << 16;
+/// The most nodes of which it is remembered whether they are allowed.
+const KEPT_VERDICTS: usize = 1 << 18;
 
 /// The bits of a place, and a rung.
 type Key = ([u64; 4], usize);
@@ -60,13 +63,13 @@ struct Walk {
     allowed: Vec<(usize, Node)>,
 }
 
-/// What one thread knows of the nodes.
+/// What is known of the nodes.
 pub struct Nodes<'a, R> {
     transforms: &'a Transforms<'a>,
-    walks: Vec<Walk>,
-    verdicts: HashMap<Key, bool>,
-    /// The newer and the older generation. A node without readings has an empty matrix.
-    solved: [HashMap<Key, Arc<[R]>>; 2],
+    /// Whether each is allowed.
+    verdicts: RwLock<HashMap<Key, bool>>,
+    /// The matrices W, in a newer and an older generation. A node without readings has an empty one.
+    solved: [HashMap<Key, Vec<R>>; 2],
 }
 
 /// The nodes of a lattice for each column, if it has these `spacings`.
@@ -81,18 +84,37 @@ pub fn near<'a>(rows: &'a Rows, stations: Vec<(usize, f64)>) -> Result<Vec<Near<
 
 impl<'a, R: Real> Nodes<'a, R> {
     pub fn new(transforms: &'a Transforms) -> Self {
-        let localization = transforms.localization;
+        Self { transforms, verdicts: RwLock::default(), solved: Default::default() }
+    }
+
+    /// Of each tile of some columns.
+    pub fn blends(&self, places: &[Place]) -> Vec<Blend> {
+        let &Transforms { stations, localization, .. } = self.transforms;
         let walk = |rung: usize| {
             let taper = localization.taper(rung);
             let levels = (taper.levels / DENSITY).floor().max(1.0);
             let lattice = Lattice::new(taper.sphere, taper.half_width / DENSITY, levels);
-            Walk { lattice, cell: None, allowed: Vec::with_capacity(CORNERS) }
+            Walk { lattice, cell: None, allowed: Vec::new() }
         };
-        let walks = (0..localization.ladder.len()).map(walk).collect();
-        Self { transforms, walks, verdicts: HashMap::default(), solved: Default::default() }
+        let mut walks: Vec<Walk> = (0..localization.ladder.len()).map(walk).collect();
+        let blend = |places| if stations.chosen.is_empty() { Blend::new() } else { self.blend(&mut walks, places) };
+        places.chunks(TILE).map(blend).collect()
     }
 
-    pub fn blend(&mut self, places: &[Place]) -> Blend {
+    fn allows(&self, node: &Node) -> bool {
+        if let Some(&verdict) = self.verdicts.read().unwrap_or_else(PoisonError::into_inner).get(&node.key) {
+            return verdict;
+        }
+        let verdict = self.transforms.localization.allows(self.transforms.all, &node.place, node.rung);
+        let mut verdicts = self.verdicts.write().unwrap_or_else(PoisonError::into_inner);
+        if verdicts.len() > KEPT_VERDICTS {
+            verdicts.clear();
+        }
+        verdicts.insert(node.key, verdict);
+        verdict
+    }
+
+    fn blend(&self, walks: &mut [Walk], places: &[Place]) -> Blend {
         let &Transforms { all, stations, localization, first_lattice, .. } = self.transforms;
         let mut blend = Blend::new();
         let mut add = |node: &Node, column: usize, weight: f64| {
@@ -109,7 +131,7 @@ impl<'a, R: Real> Nodes<'a, R> {
             }
             let position = Position::of(place, localization.sphere);
             let mut left = 1.0;
-            for (rung, walk) in self.walks.iter_mut().enumerate().rev() {
+            for (rung, walk) in walks.iter_mut().enumerate().rev() {
                 if rung < first_lattice {
                     let rung = (0..=rung).rfind(|&rung| localization.allows(all, place, rung)).unwrap_or(0);
                     add(&Node::new(rung, *place), column, left);
@@ -117,14 +139,9 @@ impl<'a, R: Real> Nodes<'a, R> {
                 }
                 let (cell, shares) = walk.lattice.locate(&position);
                 if walk.cell.replace(cell) != Some(cell) {
-                    if self.verdicts.len() > KEPT_VERDICTS {
-                        self.verdicts.clear();
-                    }
                     let corners = cell.corners().map(|n| (n, Node::new(rung, walk.lattice.node(&cell, n))));
                     walk.allowed.clear();
-                    walk.allowed.extend(corners.filter(|(_, node)| {
-                        *self.verdicts.entry(node.key).or_insert_with(|| localization.allows(all, &node.place, rung))
-                    }));
+                    walk.allowed.extend(corners.filter(|(_, node)| self.allows(node)));
                 }
                 let mut taken = 0.0;
                 for (corner, node) in &walk.allowed {
@@ -143,34 +160,48 @@ impl<'a, R: Real> Nodes<'a, R> {
         blend
     }
 
-    /// The matrix W of each term of each blend, in their order. It is empty if no reading is near.
-    pub fn solve(&mut self, kernels: &Kernels, blends: &[Blend]) -> Result<Vec<Arc<[R]>>> {
+    /// Solves the nodes of the first `strips`: of as many as there is room for, which it returns.
+    pub fn solve<'b>(&mut self, analysis: &Analysis, strips: impl Iterator<Item = &'b [Blend]>) -> Result<usize> {
         let &Transforms { stations, rows, localization, widening, .. } = self.transforms;
         let members = rows.members;
-        if self.solved[0].len() * members * members > KEPT_VALUES {
+        let room = KEPT_VALUES * rayon::current_num_threads() / (members * members);
+        if self.solved[0].len() > room {
             self.solved = [HashMap::default(), std::mem::take(&mut self.solved[0])];
         }
         let [newer, older] = &mut self.solved;
-        let nodes = || blends.iter().flatten().map(|term| &term.0);
-        let mut keys = Vec::new();
-        let mut lists = Vec::new();
-        for node in nodes() {
-            let std::collections::hash_map::Entry::Vacant(entry) = newer.entry(node.key) else { continue };
-            if let Some(matrix) = older.remove(entry.key()) {
-                entry.insert(matrix);
-                continue;
+        let (mut new, mut taken) = (Vec::new(), 0);
+        for blends in strips {
+            for (node, _) in blends.iter().flatten() {
+                let Entry::Vacant(entry) = newer.entry(node.key) else { continue };
+                let kept = older.remove(&node.key);
+                new.extend(kept.is_none().then_some(node));
+                entry.insert(kept.unwrap_or_default());
             }
-            entry.insert(Arc::default());
-            let rows = rows.under(localization.taper(node.rung).half_width);
-            let list = near(rows, localization.near(stations, &node.place, node.rung))?;
-            if !list.is_empty() {
-                keys.push(node.key);
-                lists.push(list);
+            taken += 1;
+            if new.len() > room {
+                break;
             }
         }
-        let solved = kernels.solve::<R>(Solve { members, widening, root: true }, &lists)?;
-        newer.extend(keys.into_iter().zip(solved.iter().map(|solved| increments(solved, members))));
-        Ok(nodes().map(|node| newer[&node.key].clone()).collect())
+        let list = |node: &&Node| {
+            let rows = rows.under(localization.taper(node.rung).half_width);
+            Ok((node.key, near(rows, localization.near(stations, &node.place, node.rung))?))
+        };
+        let solve = |nodes: &[&Node]| {
+            analysis.progress.check()?;
+            let lists = nodes.par_iter().map(list).collect::<Result<Vec<_>>>()?;
+            let (keys, lists): (Vec<Key>, Vec<_>) = lists.into_iter().filter(|own| !own.1.is_empty()).unzip();
+            let solved = analysis.kernels.solve::<R>(Solve { members, widening, root: true }, &lists)?;
+            Ok(keys.into_par_iter().zip(solved).map(|(key, solved)| (key, increments(&solved, members))).collect())
+        };
+        let batches = new.par_chunks(analysis.kernels.block_nodes(members));
+        newer.extend(batches.map(solve).collect::<Result<Vec<Vec<_>>>>()?.into_iter().flatten());
+        Ok(taken)
+    }
+
+    /// A solved blend, without the nodes that have no reading near.
+    pub fn terms(&self, blend: &Blend) -> Vec<Term<'_, R>> {
+        let terms = blend.iter().map(|(node, weights)| Term { item: &self.solved[0][&node.key], weights: *weights });
+        terms.filter(|term| !term.item.is_empty()).collect()
     }
 }
 
@@ -185,7 +216,7 @@ fn is_reached(stations: &Stations, localization: &Localization, place: &Place) -
 
 /// W = root − I + w·1ᵀ, which takes anomalies to increments. Its columns are centred, so that it ignores a shift of
 /// the mean by an earlier sweep.
-fn increments<R: Real>(solved: &[R], members: usize) -> Arc<[R]> {
+fn increments<R: Real>(solved: &[R], members: usize) -> Vec<R> {
     let (root, weights) = solved.split_at(members * members);
     let mut means = vec![-1.0; members];
     for (row, &weight) in root.chunks(members).zip(weights) {
@@ -197,5 +228,5 @@ fn increments<R: Real>(solved: &[R], members: usize) -> Arc<[R]> {
         matrix.extend(row.iter().zip(&means).map(|(&x, mean)| R::of(x.into() + weight.into() - mean)));
         matrix[k * members + k] = R::of(row[k].into() - 1.0 + weight.into() - means[k]);
     }
-    matrix.into()
+    matrix
 }

@@ -4,10 +4,11 @@
 //! two pieces, or whose values are rounded as they are stored, need a second look at the members. Both ways give the
 //! same bits.
 
-use std::ops::Range;
+use rayon::prelude::*;
 
 use super::Analysis;
 use super::members::{Stage, Values, centre, gather, with_vector};
+use super::piece::{Layer, Strip};
 use super::predictions::{GROUP, Gather, interpolate, of_all, own_groups, predict};
 use super::readings::{Readings, Tap};
 use super::stacks::Stack;
@@ -28,34 +29,31 @@ fn moments(analysis: &Analysis, readings: &Readings, which: &[usize], gather: Ga
     Ok(which.iter().zip(interpolate(analysis, readings, which, gather, None)?).map(of).collect())
 }
 
-/// Some columns of a stack, as they are now stored.
-pub struct Piece<'a> {
+/// The strips of a piece, as they are to be stored.
+pub struct Stored<'a> {
     pub stack: &'a Stack,
-    pub columns: Range<usize>,
+    pub strips: &'a [Strip<'a>],
     /// Of the whole grid.
     pub all_columns: usize,
-    /// For each part of the stack.
-    pub values: &'a [Values],
 }
 
-impl Piece<'_> {
-    /// A cell's part, the position of its layer in that, and its column in the piece.
-    fn find(&self, variable: usize, cell: usize) -> Option<[usize; 3]> {
-        let column = Some(cell % self.all_columns).filter(|column| self.columns.contains(column))?;
-        let part = self.stack.parts.iter().position(|part| part.variable == variable)?;
-        let layer = self.stack.parts[part].layers.binary_search(&(cell / self.all_columns)).ok()?;
-        Some([part, layer, column - self.columns.start])
+impl Stored<'_> {
+    /// A cell's layer in its strip, and its column in that.
+    fn find(&self, variable: usize, cell: usize) -> Option<(&Layer<'_>, usize)> {
+        let first = &self.strips[0].columns;
+        let column = (cell % self.all_columns).checked_sub(first.start)?;
+        let (strip, column) = (self.strips.get(column / first.len())?, column % first.len());
+        let layer = &strip.layers[self.stack.position(variable, cell / self.all_columns)?];
+        (column < strip.columns.len()).then_some((layer, column))
     }
 
     fn gather(&self, members: usize, variable: usize, cells: &[usize]) -> Vec<f64> {
-        fn extend<T: Copy + Into<f64>>(all: &mut Vec<f64>, values: &[T], members: usize, stride: usize) {
-            all.extend((0..members).map(|j| values[j * stride].into()));
+        fn extend<T: Copy + Into<f64>>(all: &mut Vec<f64>, rows: &[&mut [T]], column: usize) {
+            all.extend(rows.iter().map(|row| row[column].into()));
         }
-        let stride = self.columns.len();
         let mut all = Vec::with_capacity(cells.len() * members);
-        for [part, layer, column] in cells.iter().filter_map(|&cell| self.find(variable, cell)) {
-            let start = layer * members * stride + column;
-            with_vector!(&self.values[part], values => extend(&mut all, &values[start..], members, stride));
+        for (layer, column) in cells.iter().filter_map(|&cell| self.find(variable, cell)) {
+            with_vector!(&layer.rows, rows => extend(&mut all, rows, column));
         }
         all
     }
@@ -63,18 +61,22 @@ impl Piece<'_> {
     /// Of the readings that lie wholly in it. They are in their [`order`](Readings::order).
     pub fn predict(&self, analysis: &Analysis, readings: &Readings, order: &[usize]) -> Result<Vec<Predicted>> {
         let holds = |tap: &Tap| self.find(tap.variable, tap.cell).is_some();
-        let gather = |variable, cells: &[usize]| Ok(self.gather(analysis.members.count(), variable, cells));
-        let mut predicted = Vec::new();
-        for part in &self.stack.parts {
-            let before =
-                |column| order.partition_point(|&n| readings.column(n, |_| self.all_columns) < (part.variable, column));
-            let near = order[before(self.columns.start)..before(self.columns.end)].iter().copied();
-            let inside: Vec<usize> = near.filter(|&n| readings.taps(n).iter().all(holds)).collect();
-            for which in inside.chunks(GROUP) {
-                predicted.extend(moments(analysis, readings, which, &gather)?);
+        let from_strip = |strip: &Strip| {
+            let gather = |variable, cells: &[usize]| Ok(self.gather(analysis.members.count(), variable, cells));
+            let mut predicted = Vec::new();
+            for part in &self.stack.parts {
+                let before = |column| {
+                    order.partition_point(|&n| readings.column(n, |_| self.all_columns) < (part.variable, column))
+                };
+                let near = order[before(strip.columns.start)..before(strip.columns.end)].iter().copied();
+                let inside: Vec<usize> = near.filter(|&n| readings.taps(n).iter().all(holds)).collect();
+                for which in inside.chunks(GROUP) {
+                    predicted.extend(moments(analysis, readings, which, &gather)?);
+                }
             }
-        }
-        Ok(predicted)
+            Ok(predicted)
+        };
+        Ok(self.strips.par_iter().map(from_strip).collect::<Result<Vec<_>>>()?.concat())
     }
 }
 

@@ -99,6 +99,18 @@ impl Readings {
         self.ends.push(self.taps.len());
     }
 
+    /// Adds those that were [pushed](Self::push) to `more`, which has the same quantities.
+    pub fn append(&mut self, more: Self) {
+        self.fate.extend(more.fate);
+        self.quantity.extend(more.quantity);
+        self.value.extend(more.value);
+        self.sd.extend(more.sd);
+        self.place.extend(more.place);
+        self.prior.extend(more.prior);
+        self.ends.extend(more.ends.into_iter().map(|end| self.taps.len() + end));
+        self.taps.extend(more.taps);
+    }
+
     /// Lets `change` give each reading another place and other taps, or a reason why it has none.
     pub fn move_taps(&mut self, mut change: impl FnMut(usize, &mut Place, &mut Vec<Tap>) -> Result<(), Fate>) {
         let old = std::mem::take(&mut self.taps);

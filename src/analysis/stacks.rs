@@ -34,6 +34,13 @@ impl Stack {
         self.parts.iter().enumerate().flat_map(|(p, part)| (0..part.layers.len()).map(move |n| (p, n)))
     }
 
+    /// Where a variable's layer is among those, if it is.
+    pub fn position(&self, variable: usize, layer: usize) -> Option<usize> {
+        let part = self.parts.iter().position(|part| part.variable == variable)?;
+        let before: usize = self.parts[..part].iter().map(|part| part.layers.len()).sum();
+        Some(before + self.parts[part].layers.binary_search(&layer).ok()?)
+    }
+
     pub fn layers(&self) -> usize {
         self.parts.iter().map(|part| part.layers.len()).sum()
     }

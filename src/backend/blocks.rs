@@ -144,9 +144,18 @@ impl Kernels {
         }
     }
 
-    /// The values that it likes in a block: what a core's cache holds, or what fills a device.
-    pub fn block_values(&self) -> usize {
-        if matches!(self, Self::Reference | Self::Cpu(_)) { 1 << 16 } else { 1 << 23 }
+    /// The fewest values that it likes in a block, and the most: what a core's cache holds, or what fills a device.
+    pub fn block_values(&self) -> [usize; 2] {
+        if self.is_device() { [1 << 20, 1 << 23] } else { [1, 1 << 16] }
+    }
+
+    /// The nodes that it likes to solve at once: enough to repay a workspace, or all that a device is given.
+    pub fn block_nodes(&self, members: usize) -> usize {
+        if self.is_device() { usize::MAX } else { ((1 << 13) / (members * members)).max(1) }
+    }
+
+    fn is_device(&self) -> bool {
+        !matches!(self, Self::Reference | Self::Cpu(_))
     }
 
     /// For each node, J rows of M or its root, and a row with the mean's weights KΣρsd.

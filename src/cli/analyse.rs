@@ -1,6 +1,7 @@
 //! `unifilter analyse`.
 
 use std::path::PathBuf;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use clap::ValueHint;
@@ -9,7 +10,7 @@ use indicatif::ProgressBar;
 use super::arguments::key_and_value;
 use super::signals::Signals;
 use super::terminal::{self, number};
-use crate::analyse::{AnalyseOptions, AnalysisSummary, Change, Predictions, analyse_on, check, meanwhile};
+use crate::analyse::{AnalyseOptions, AnalysisSummary, Change, Predictions, analyse_on, check};
 use crate::analysis::learned::Learned;
 use crate::backend::BackendKind;
 use crate::error::Result;
@@ -126,11 +127,16 @@ fn watched<T>(progress: &Progress, shown: bool, work: impl FnOnce() -> Result<T>
     let stopped = progress.clone();
     let _signals = Signals::catch(move |_| stopped.stop())?;
     let bar = if shown { terminal::progress(100, "of the cells") } else { ProgressBar::hidden() };
-    let watch = || {
-        bar.set_position((100.0 * progress.share()) as u64);
-        Ok(())
-    };
-    let (outcome, _) = meanwhile(Duration::from_millis(100), watch, work);
+    let outcome = std::thread::scope(|scope| {
+        let (_working, ended) = mpsc::channel::<()>();
+        let bar = &bar;
+        scope.spawn(move || {
+            while ended.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout) {
+                bar.set_position((100.0 * progress.share()) as u64);
+            }
+        });
+        work()
+    });
     bar.finish_and_clear();
     outcome
 }

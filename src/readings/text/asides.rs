@@ -69,7 +69,7 @@ pub struct Oddities([(u64, u64); ODDITIES.len()]);
 impl Oddities {
     pub fn note(&mut self, oddity: Oddity, row: &Row) {
         let (count, first) = &mut self.0[oddity as usize];
-        *first = if *count == 0 { row.line } else { *first };
+        *first = if *count == 0 { row.line } else { row.line.min(*first) };
         *count += 1;
     }
 

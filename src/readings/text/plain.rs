@@ -1,6 +1,6 @@
 //! A table that no experiment describes, known only by the names of some of its columns.
 
-use std::cell::{OnceCell, RefCell};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::asides::{self, Oddities, Oddity};
 use super::cells::shown;
@@ -14,14 +14,56 @@ use crate::names::{Names, listed, quoted};
 
 pub struct PlainTable {
     pub columns: Vec<String>,
-    rows: Vec<Row>,
+    cells: Cells,
     delimiter: u8,
     sheet: Option<String>,
     /// The decimal mark, if a number in the table shows it.
     mark: Option<u8>,
-    oddities: RefCell<Oddities>,
-    /// The notice of the first number whose mark was taken to part thousands.
-    thousands: OnceCell<String>,
+    remarks: Mutex<Remarks>,
+}
+
+/// What is noticed as the cells are read, in whatever order.
+struct Remarks {
+    oddities: Oddities,
+    /// The row and the column of the first number whose mark was taken to part thousands, and the notice of that.
+    thousands: Option<([usize; 2], String)>,
+}
+
+/// The text of all the rows, in one piece.
+#[derive(Default)]
+struct Cells {
+    text: String,
+    /// Where each cell ends in that.
+    ends: Vec<usize>,
+    /// Each row's line, and the position of its first cell among those.
+    rows: Vec<(u64, usize)>,
+}
+
+impl Cells {
+    fn push(&mut self, row: &Row) {
+        self.rows.push((row.line, self.ends.len()));
+        for cell in row.cells() {
+            self.text.push_str(cell);
+            self.ends.push(self.text.len());
+        }
+    }
+
+    fn at(&self, position: usize) -> &str {
+        &self.text[position.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[position]]
+    }
+
+    fn positions(&self, row: usize) -> std::ops::Range<usize> {
+        self.rows[row].1..self.rows.get(row + 1).map_or(self.ends.len(), |next| next.1)
+    }
+
+    /// Blank beyond the row's end.
+    fn get(&self, row: usize, column: usize) -> &str {
+        self.positions(row).nth(column).map_or("", |position| self.at(position))
+    }
+
+    fn row(&self, row: usize) -> Row {
+        Row::of(self.rows[row].0, self.positions(row).map(|position| self.at(position)))
+    }
 }
 
 impl PlainTable {
@@ -60,7 +102,7 @@ impl PlainTable {
         if let Some(n) = repeated {
             return Err(format!("line {}: there are two columns {}; keep one", header.line, quoted(&columns[n])));
         }
-        let mut rows = Vec::new();
+        let mut cells = Cells::default();
         let mut row = Row::default();
         let mut oddities = Oddities::default();
         let named = asides::named(&columns);
@@ -80,45 +122,49 @@ impl PlainTable {
             if row.width() != named && !is_note(&row) {
                 oddities.note_width(&row, named, in_sheet);
             }
-            rows.push(row.clone());
+            cells.push(&row);
         }
         let shows = |cell| if let Some(Number::With(mark, _)) = number::parse(cell) { Some(mark) } else { None };
-        let mark = rows.iter().flat_map(Row::cells).find_map(shows);
-        Ok(Self { columns, rows, delimiter, sheet, mark, oddities: oddities.into(), thousands: OnceCell::new() })
+        let mark = (0..cells.ends.len()).map(|position| cells.at(position)).find_map(shows);
+        Ok(Self { columns, cells, delimiter, sheet, mark, remarks: Remarks { oddities, thousands: None }.into() })
+    }
+
+    fn remarks(&self) -> MutexGuard<'_, Remarks> {
+        self.remarks.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn rows(&self) -> usize {
-        self.rows.len()
+        self.cells.rows.len()
     }
 
     pub fn text(&self, row: usize, column: usize) -> &str {
-        self.rows[row].cell(column).trim_start_matches(TYPED)
+        self.cells.get(row, column).trim_start_matches(TYPED)
     }
 
     /// Passes over a row whose column `named` names nothing, if it holds a note, totals, or the `numeric` ones' units.
     pub fn skips(&self, row: usize, named: usize, numeric: &[usize]) -> bool {
-        let own = &self.rows[row];
+        let own = &self.cells.row(row);
         let values = || numeric.iter().map(|&column| own.cell(column));
         let units = row == 0 && values().all(|cell| number::in_reading(cell).is_none());
         let name = own.cell(named);
         let sums_up = if name.is_empty() { asides::labels(own).next().is_some() } else { asides::is_label(name) };
         let skips = is_note(own) || units || sums_up;
         if skips {
-            self.oddities.borrow_mut().note(Oddity::Note, own);
+            self.remarks().oddities.note(Oddity::Note, own);
         }
         skips
     }
 
     /// NaN for a missing one.
     pub fn number(&self, row: usize, column: usize) -> Result<f64, String> {
-        self.settle(row, column, self.rows[row].cell(column))
+        self.settle(row, column, self.cells.get(row, column))
     }
 
     /// The same, for a measured value.
     pub fn reading(&self, row: usize, column: usize) -> Result<f64, String> {
         let value = self.number(row, column)?;
-        if value.is_nan() && number::may_be_undetected(self.rows[row].cell(column)) {
-            self.oddities.borrow_mut().note(Oddity::Undetected, &self.rows[row]);
+        if value.is_nan() && number::may_be_undetected(self.cells.get(row, column)) {
+            self.remarks().oddities.note(Oddity::Undetected, &self.cells.row(row));
         }
         Ok(value)
     }
@@ -126,7 +172,7 @@ impl PlainTable {
     /// The same, for what may be an angle such as `48.21W`.
     pub fn coordinate(&self, row: usize, column: usize) -> Result<f64, String> {
         self.number(row, column).or_else(|why| {
-            let cell = self.rows[row].cell(column);
+            let cell = self.cells.get(row, column);
             let angle = Degrees::parse(cell).ok_or(why)?;
             let numbers: Vec<f64> =
                 angle.parts.iter().map(|part| self.settle(row, column, part)).collect::<Result<_, _>>()?;
@@ -144,7 +190,10 @@ impl PlainTable {
             (Some(Number::Either(point, comma)), Some(mark)) => {
                 let (x, other) = if mark == b'.' { (point, comma) } else { (comma, point) };
                 if x.abs() > other.abs() {
-                    self.thousands.get_or_init(|| self.at(row, column, &format!("{} is read as {x}", shown(cell))));
+                    let first = &mut self.remarks().thousands;
+                    first.take_if(|first| first.0 > [row, column]);
+                    let notice = || self.at(row, column, &format!("{} is read as {x}", shown(cell)));
+                    first.get_or_insert_with(|| ([row, column], notice()));
                 }
                 return Ok(x);
             }
@@ -159,8 +208,9 @@ impl PlainTable {
     /// What the user should know about the rows and cells that were read so far.
     pub fn notices(&self) -> Vec<String> {
         let undetected = ": give a value, such as half the limit, with an sd to match. If not, leave the cell blank";
-        let mut notices = self.oddities.borrow().notices(self.sheet.is_some(), undetected);
-        notices.extend(self.thousands.get().cloned());
+        let remarks = self.remarks();
+        let mut notices = remarks.oddities.notices(self.sheet.is_some(), undetected);
+        notices.extend(remarks.thousands.iter().map(|first| first.1.clone()));
         notices
     }
 
@@ -168,7 +218,7 @@ impl PlainTable {
     pub fn at(&self, row: usize, column: usize, why: &str) -> String {
         locate(
             self.sheet.as_deref(),
-            format!("line {}, column {}: {why}", self.rows[row].line, quoted(&self.columns[column])),
+            format!("line {}, column {}: {why}", self.cells.rows[row].0, quoted(&self.columns[column])),
         )
     }
 }

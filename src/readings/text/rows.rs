@@ -19,6 +19,15 @@ pub struct Row {
 }
 
 impl Row {
+    pub fn of<'a>(line: u64, cells: impl Iterator<Item = &'a str>) -> Self {
+        let mut row = Self { line, ..Self::default() };
+        for cell in cells {
+            row.text.push_str(cell);
+            row.ends.push(row.text.len());
+        }
+        row
+    }
+
     pub fn width(&self) -> usize {
         self.ends.len()
     }
