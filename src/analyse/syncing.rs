@@ -14,7 +14,7 @@ const AT_ONCE: usize = 8;
 
 /// The pause between rounds is an eighth of the time so far, within these bounds. Each round costs the system some work
 /// for every file.
-const PAUSES: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(1)];
+const PAUSES: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(1)];
 
 /// Lets `write` fill the files, and does some work `after` it while the disk takes the last of them.
 pub fn synced<T, U>(files: &[&Path], write: impl FnOnce() -> Result<T>, after: impl FnOnce(T) -> U) -> Result<U> {
