@@ -90,7 +90,8 @@ impl Filter {
             return Vec::new();
         }
         let mut rng = self.engine.key(Purpose::Draws, self.cycle).rng();
-        let mut parents = resample(&particles.weights, particles.count(), &mut rng);
+        let count = self.closed.as_ref().map_or(particles.count(), |closed| closed.count);
+        let mut parents = resample(&particles.weights, count, &mut rng);
         parents.shuffle(&mut rng);
         particles.select(&parents).rows().map(<[f64]>::to_vec).collect()
     }

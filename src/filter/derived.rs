@@ -36,8 +36,7 @@ impl Filter {
         let model = self.problem().model.clone();
         let is_whole = of_state.is_some();
         let mut derived = of_state.unwrap_or_default();
-        let values = self.derived_values(&self.belief.particles);
-        derived.of_parameters = describe(&model.reported.of_parameters.names, &values, &mut derived.warnings);
+        derived.of_parameters = self.derived_of_parameters(&mut derived.warnings);
         if !is_whole && !model.reported.of_state.names.is_empty() {
             let key = self.engine.key(Purpose::Draws, self.cycle).child(1);
             let (states, parameters) = &self.method.sample(&mut self.engine, &self.belief, key)?;
@@ -46,6 +45,11 @@ impl Filter {
             derived.of_state = of_members(&mut self.engine, &members, &mut derived.warnings)?;
         }
         Ok(derived)
+    }
+
+    pub(crate) fn derived_of_parameters(&self, warnings: &mut Vec<String>) -> Vec<ParameterEstimate> {
+        let names = &self.problem().model.reported.of_parameters.names;
+        describe(names, &self.derived_values(&self.belief.particles), warnings)
     }
 
     /// Each quantity that the parameters decide, in each of these sampled particles.

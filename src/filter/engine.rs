@@ -88,6 +88,16 @@ pub struct BySubject {
     pub derived: Derived,
 }
 
+/// A more exact posterior of the parameters than the last cycle's.
+pub struct Closing {
+    pub particles: Particles,
+    /// As [`Method::monte_carlo_error`] and [`Method::evidence_error`].
+    pub errors: Vec<f64>,
+    pub evidence_error: f64,
+    /// What is to be added to the cycles' log-likelihoods.
+    pub revision: f64,
+}
+
 /// A filtering method.
 pub trait Method: Send {
     fn cycle(&mut self, engine: &mut Engine, belief: &mut Belief, cycle: &Cycle) -> Result<Analysis>;
@@ -142,6 +152,11 @@ pub trait Method: Send {
     /// The Monte Carlo error of the log evidence so far, if the method knows it.
     fn evidence_error(&self) -> Option<f64> {
         None
+    }
+
+    /// After the last cycle, if the method has one to give. All that it has learned stays as it is.
+    fn closing(&mut self, _: &mut Engine, _: Key) -> Result<Option<Closing>> {
+        Ok(None)
     }
 
     /// So many joint draws of the parameters and of the state at every cycle, if the method can make them.

@@ -2,6 +2,7 @@
 
 mod access;
 mod archive;
+mod closing;
 mod derived;
 mod dither;
 mod engine;
@@ -102,6 +103,7 @@ pub struct Filter {
     last: routine::Last,
     /// After the last cycle that went well.
     state: Option<State>,
+    closed: Option<closing::Closed>,
     is_population: bool,
     options: Options,
 }
@@ -152,6 +154,7 @@ impl Filter {
             inputs,
             last: routine::Last::default(),
             state: None,
+            closed: None,
             is_population,
             options: *options,
         })

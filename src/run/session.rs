@@ -195,6 +195,9 @@ impl<'a> Session<'a> {
         let title = self.experiment.title();
         let mut state = Vec::new();
         outcome = outcome.and(self.together(Self::write_last_state).map(|variables| state = variables));
+        if outcome.is_ok() && self.latest.is_some() && self.ledger.cycles == self.cycles {
+            outcome = self.together(Self::close);
+        }
         let mut diagnosis = Diagnosis::default();
         if outcome.is_ok() && self.latest.is_some() {
             diagnosis = self.diagnose();
@@ -380,6 +383,20 @@ impl<'a> Session<'a> {
             self.ledger.smoothed.record_smoothed(self.filter.problem(), smoothed, self.truths.at(smoothed.time))?;
             self.observer.tell(Event::Smoothed(smoothed));
         }
+        Ok(())
+    }
+
+    /// Takes the filter's closing sample of the parameters, if it has one. No checkpoint follows, so a resumed run goes
+    /// on from the last cycle's.
+    fn close(&mut self) -> Result<()> {
+        let begun = Instant::now();
+        let closed = self.long(|own| own.filter.close());
+        self.ledger.seconds.filter += begun.elapsed().as_secs_f64();
+        let Some(((parameters, revision), latest)) = closed?.zip(self.latest.as_mut()) else { return Ok(()) };
+        self.ledger.log_likelihood += revision;
+        latest.parameters = parameters;
+        latest.particles = self.filter.particles().clone();
+        latest.derived.of_parameters = self.filter.derived_of_parameters(&mut Vec::new());
         Ok(())
     }
 

@@ -79,23 +79,53 @@ fn each_draw_has_the_path_and_the_densities_of_its_own_parameters() {
     sandbox.run("run ring.toml --draws 5 --out ring").fails(2, &["--smooth all"]);
 }
 
-/// Over 24 seeds, the root mean square of honest errors over their stated sizes is under 1.45 but for one time in 1,000.
-#[test]
-fn the_stated_errors_cover_the_real_ones() {
-    let text = "model.equations = 'next x = memory * x + drive'\nstate.x = { mean = 0, sd = 1, noise = 0.5 }\n\
-        parameters = { memory = { mean = 0, sd = 0.5 }, drive = { mean = 0, sd = 2 } }\nfilter.particles = 256\n\
-        observations.channels.y = { of = 'x', sd = 0.4 }";
+const UNKNOWN_LEVEL: &str = "model.equations = 'next x = memory * x + drive'\nfilter.particles = 256\n\
+    state.x = { mean = 0, sd = 1, noise = 0.5 }\nobservations.channels.y = { of = 'x', sd = 0.4 }\n\
+    parameters = { memory = { mean = 0, sd = 0.5 }, drive = { mean = 0, sd = 2 } }";
+
+/// Some readings of that model, and the exact posterior of its memory.
+fn unknown_level() -> (Vec<f64>, Posterior) {
     let readings = LEVEL.simulate(40, 9);
     let grid = cells(-0.5, 1.4, 95).flat_map(|memory| cells(-1.0, 2.0, 100).map(move |drive| (memory, drive)));
     let exact = Posterior::of(grid.map(|((memory, a), (drive, b))| {
         let prior = ln_normal(memory, 0.0, 0.5) + ln_normal(drive, 0.0, 2.0);
         (vec![memory], a + b + prior + Autoregression { memory, drive, ..LEVEL }.filter(&readings).0)
     }));
+    (readings, exact)
+}
+
+#[test]
+fn a_run_of_few_particles_closes_with_smaller_errors_that_cover_the_real_ones() {
+    let (readings, exact) = unknown_level();
+    let sandbox = Sandbox::new();
+    let rows = (1..).zip(&readings).map(|(time, y)| format!("{time},{y}\n"));
+    sandbox.write("y.csv", "time,y\n".to_owned() + &rows.collect::<String>());
+    sandbox.write("e.toml", format!("{UNKNOWN_LEVEL}\nobservations.file = 'y.csv'\nderived.twice = '2 * memory'"));
+    let mut squares = [0.0; 2];
+    for seed in 0..24 {
+        sandbox.run(&format!("run e.toml --backend cpu --out out --overwrite --seed {seed}")).succeeds();
+        let summary: serde_json::Value = serde_json::from_str(&sandbox.read("out/summary.json")).unwrap();
+        let number = |path: &str| summary.pointer(path).unwrap().as_f64().unwrap();
+        let [mean, sd, error] = ["mean", "sd", "mc_error"].map(|key| number(&format!("/parameters/memory/{key}")));
+        // The particles alone have at least 1 / √256.
+        assert!(error < 0.05 * sd && (number("/derived/twice/mean") - 2.0 * mean).abs() < 1e-12, "{summary}");
+        assert_eq!(sandbox.read("out/posterior.csv").lines().count(), 1 + 256);
+        squares[0] += ((mean - exact.expected(|values| values[0])) / error).powi(2);
+        squares[1] += ((number("/log_likelihood") - exact.log_evidence) / number("/log_likelihood_error")).powi(2);
+    }
+    let ratios = squares.map(|sum| (sum / 24.0).sqrt());
+    assert!(ratios.iter().all(|ratio| (0.4..1.45).contains(ratio)), "{ratios:?}");
+}
+
+/// Over 24 seeds, the root mean square of honest errors over their stated sizes is under 1.45 but for one time in 1,000.
+#[test]
+fn the_stated_errors_cover_the_real_ones() {
+    let (readings, exact) = unknown_level();
     let mut squares = [0.0; 2];
     for seed in 0..24 {
         let mut options = Options::default();
         options.seed = seed;
-        let mut filter = Filter::new(&Experiment::from_toml(text).unwrap(), &options).unwrap();
+        let mut filter = Filter::new(&Experiment::from_toml(UNKNOWN_LEVEL).unwrap(), &options).unwrap();
         let take = |(time, &y): (i32, _)| {
             filter.assimilate(&filter.batch(time.into()).scalar("y", y).build().unwrap()).unwrap()
         };

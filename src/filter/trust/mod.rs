@@ -102,7 +102,8 @@ impl Filter {
         let elapsed = self.time - problem.axis.origin();
         let found = identification::Comparison::new(&problem.parameters, &problem.joint, elapsed, particles, &mut rng);
 
-        let own = self.method.monte_carlo_error(&self.belief);
+        let closed = self.closed.as_ref();
+        let own = closed.map(|closed| closed.errors.clone()).or_else(|| self.method.monte_carlo_error(&self.belief));
         let mut errors = own.unwrap_or_else(|| self.watch.monte_carlo.of_particles(names.len(), &particles.weights));
         let of_members = self.watch.monte_carlo.of_members(problem);
         let mut noisy = Vec::new();
@@ -130,7 +131,7 @@ impl Filter {
             unmoved: found.unmoved().map(|n| names[n].clone()).collect(),
             confounded: found.confounded().iter().map(|pair| pair.map(|n| names[n].clone())).collect(),
             monte_carlo_error: errors,
-            log_likelihood_error: self.method.evidence_error(),
+            log_likelihood_error: closed.map(|closed| closed.evidence_error).or_else(|| self.method.evidence_error()),
         }
     }
 }

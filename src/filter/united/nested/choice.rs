@@ -53,6 +53,13 @@ impl Kind {
     }
 }
 
+/// The particles that go on with costly filters: half as many, unless they are set. They only lead the way to a
+/// [closing](super::closing) sample.
+pub fn costly_count(problem: &Problem, system: &System) -> usize {
+    let is_set = problem.settings.particles.or(problem.settings.members).is_some();
+    if is_set { usize::MAX } else { usize::max(512, 64 * system.unknowns.len()) }
+}
+
 /// The number of particles, and of members that each starts with. Cheap filters allow more particles.
 pub fn shape(problem: &Problem, inner: &Inner) -> [usize; 2] {
     let settings = &problem.settings;

@@ -158,7 +158,7 @@ impl Course<'_> {
     /// Goes through the whole record again, from the prior.
     fn restart(&mut self, inner: Inner, shape: [usize; 2]) -> Result<Option<Setback>> {
         self.sampler.filters = Default::default();
-        *self.sampler = Sampler::at_prior(&mut self.replayer, inner, shape)?;
+        *self.sampler = Sampler::at_prior(self.problem, &mut self.replayer, inner, shape)?;
         for cycle in 0..self.replayer.record.cycles() {
             self.sampler.steer_to(&mut self.replayer, cycle)?;
             self.sampler.forecast(&mut self.replayer, cycle)?;

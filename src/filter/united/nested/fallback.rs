@@ -10,7 +10,7 @@ use crate::backend::random::Key;
 use crate::error::Result;
 use crate::filter::Particles;
 use crate::filter::archive::Archive;
-use crate::filter::engine::{Analysis, Belief, Cycle, Engine, Marginals, Method};
+use crate::filter::engine::{Analysis, Belief, Closing, Cycle, Engine, Marginals, Method};
 use crate::filter::paths::Past;
 use crate::filter::united::draw_prior;
 
@@ -83,6 +83,10 @@ impl Method for Fallback {
 
     fn evidence_error(&self) -> Option<f64> {
         self.nested.evidence_error().filter(|_| !self.is_joint)
+    }
+
+    fn closing(&mut self, engine: &mut Engine, key: Key) -> Result<Option<Closing>> {
+        self.active().closing(engine, key)
     }
 
     fn paths(&mut self, engine: &mut Engine, draws: usize, key: Key) -> Result<Option<Past>> {

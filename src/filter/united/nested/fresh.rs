@@ -7,7 +7,7 @@
 use rand::{Rng, RngExt};
 
 use super::inner::{Inner, System};
-use super::proposal::{Design, column};
+use super::proposal::{Design, Proposal, column};
 use super::record::Record;
 use super::replayer::Replayer;
 use super::sampler::{Filters, Sampler, Target};
@@ -23,7 +23,7 @@ const COSTLY: f64 = 4e9;
 const LEAST_FRESH_SHARE: f64 = 0.05;
 /// A renewal draws until the particles that it keeps have this effective share, and the next comes when that has fallen
 /// to the second. Renewals are then fewer by as much as they are dearer or less exact, so the cost of a draw hardly
-/// depends on either. With 1,024 particles, a mean's error stays between 0.04 and 0.08 sd.
+/// depends on either. With 512 particles, a mean's error stays between 0.06 and 0.11 sd.
 const ENOUGH: f64 = 0.5;
 pub const LEAST_SHARE: f64 = 0.15;
 /// Fewer effective particles than this cannot place a proposal.
@@ -40,22 +40,26 @@ struct Batch {
     log_ratios: Vec<f64>,
 }
 
-/// Draws from a mixture that is fitted to equally weighted `guides`, with ln(prior / mixture) at each.
-fn propose(system: &System, guides: &Particles, count: usize, rng: &mut impl Rng) -> (Particles, Vec<f64>) {
-    let priors = &system.unknowns;
+/// So many draws, with ln(prior) and ln(proposal) at each. One that the prior rules out is put on the first of the
+/// `guides`, since the model need not be defined there.
+pub fn propose(
+    system: &System,
+    proposal: &mut Proposal,
+    guides: &Particles,
+    count: usize,
+    rng: &mut impl Rng,
+) -> (Particles, Vec<f64>, Vec<f64>) {
+    let start = column(guides, 0);
     let mut drawn = Vec::new();
-    let mut log_ratios = vec![0.0; count];
-    if !priors.is_empty() {
-        let mut proposal = Design::choose(priors, guides).fit(priors, guides, 0..guides.count());
-        let start = column(guides, 0);
-        for log_ratio in &mut log_ratios {
-            let mut x = start.clone();
-            let [_, log_density] = proposal.shake(&mut x, 0.0, rng);
-            *log_ratio = system.log_prior(&x) - log_density;
-            drawn.extend(x);
-        }
-    }
-    (Particles::even(transposed(&drawn, priors.len()), count), log_ratios)
+    let draw = |_| {
+        let mut x = start.clone();
+        let [_, log_density] = proposal.shake(&mut x, 0.0, rng);
+        let log_prior = system.log_prior(&x);
+        drawn.extend(if log_prior.is_finite() { &x } else { &start });
+        (log_prior, log_density)
+    };
+    let (log_priors, log_densities) = (0..count).map(draw).unzip();
+    (Particles::even(transposed(&drawn, start.len()), count), log_priors, log_densities)
 }
 
 fn share_of(log_weights: &[f64]) -> f64 {
@@ -63,13 +67,13 @@ fn share_of(log_weights: &[f64]) -> f64 {
 }
 
 /// All that is known of the target: weighted points from several samples, each of which counts as its effective size.
-struct Guides {
+pub struct Guides {
     points: Vec<Vec<f64>>,
     weights: Vec<f64>,
 }
 
 impl Guides {
-    fn of(particles: &Particles) -> Self {
+    pub fn of(particles: &Particles) -> Self {
         let mut guides = Self { points: Vec::new(), weights: Vec::new() };
         guides.add(particles, &particles.weights);
         guides
@@ -79,6 +83,10 @@ impl Guides {
         let effective = effective_share(weights) * weights.len() as f64;
         self.points.extend((0..particles.count()).map(|k| column(particles, k)));
         self.weights.extend(weights.iter().map(|weight| weight * effective));
+    }
+
+    pub fn learn(&mut self, draws: &Particles, log_weights: &[f64]) {
+        normalise(log_weights).into_iter().for_each(|(weights, _)| self.add(draws, &weights));
     }
 
     /// Goes towards a batch in which few draws count, by a power of its weights under which enough do.
@@ -94,7 +102,7 @@ impl Guides {
         }
     }
 
-    fn even(&self, count: usize, rng: &mut impl Rng) -> Particles {
+    pub fn even(&self, count: usize, rng: &mut impl Rng) -> Particles {
         let total: f64 = self.weights.iter().sum();
         let picks = resample(&self.weights.iter().map(|weight| weight / total).collect::<Vec<_>>(), count, rng);
         let values: Vec<f64> = picks.iter().flat_map(|&k| &self.points[k as usize]).copied().collect();
@@ -151,8 +159,16 @@ impl Sampler {
         shape: [usize; 2],
         target: Target,
     ) -> Result<Batch> {
-        let (particles, mut log_ratios) = propose(&self.inner.system, guides, shape[0], &mut replayer.rng());
-        let filters = Filters::replay(replayer, &mut self.inner, &particles.values, shape, target.cycle)?;
+        let (system, rng) = (&self.inner.system, &mut replayer.rng());
+        let priors = &system.unknowns;
+        let (particles, mut log_ratios) = if priors.is_empty() {
+            (Particles::even(Vec::new(), shape[0]), vec![0.0; shape[0]])
+        } else {
+            let proposal = &mut Design::choose(priors, guides).fit(priors, guides, 0..guides.count());
+            let (draws, log_priors, log_densities) = propose(system, proposal, guides, shape[0], rng);
+            (draws, log_priors.iter().zip(log_densities).map(|(prior, density)| prior - density).collect())
+        };
+        let filters = self.replay(replayer, particles.clone(), shape[1], target)?;
         for (k, log_ratio) in log_ratios.iter_mut().enumerate() {
             // This also takes the weight from what is not a number.
             *log_ratio = (*log_ratio + filters.tempered(k, target)).max(f64::NEG_INFINITY);
@@ -178,29 +194,38 @@ impl Sampler {
 
     /// Renews the particles, at a cycle's end. Returns false, and changes nothing, if the draws miss the target.
     pub fn refill(&mut self, replayer: &mut Replayer, cycle: usize) -> Result<bool> {
-        let (steering, ranked_by) = (self.inner.steering.clone(), self.inner.ranked_by);
+        let kept = self.spare_inner();
         let target = Target { cycle, share: 1.0 };
         let mut guides = Guides::of(&self.particles);
         let first = self.scout(replayer, &mut guides, target)?;
         let is_filled = self.fill(replayer, guides, first, target)?;
         if !is_filled {
             // The old filters go on, and moves must compare them with their like.
-            self.inner.steer(steering);
-            self.inner.ranked_by = ranked_by;
-            self.inner.learn(&replayer.record.actions);
+            self.inner = kept;
         }
         Ok(is_filled)
+    }
+
+    /// Goes on with a copy of its particle filter, and returns the one that it had.
+    pub fn spare_inner(&mut self) -> Inner {
+        let copy = self.inner.alike();
+        std::mem::replace(&mut self.inner, copy)
+    }
+
+    /// Learns the steering for the posterior of some `draws`, and returns the members that a filter then needs.
+    pub fn tune(&mut self, replayer: &mut Replayer, draws: &Particles, cycle: usize) -> Result<usize> {
+        self.learn_steering(replayer, draws, cycle)?;
+        Ok(self.members(replayer, draws, cycle)?.best)
     }
 
     /// Sets the steering and the members, and draws the first batch. A surprising reading leaves the guides behind the
     /// target, so a poor batch only leads them on, and all this is done again.
     fn scout(&mut self, replayer: &mut Replayer, guides: &mut Guides, target: Target) -> Result<Batch> {
-        let count = self.particles.count();
+        let count = self.particles.count().min(self.costly_count);
         let mut left = MOST_SCOUTS;
         loop {
             let even = guides.even(count, &mut replayer.rng());
-            self.learn_steering(replayer, &even, target.cycle)?;
-            let width = self.members(replayer, &even, target.cycle)?.best;
+            let width = self.tune(replayer, &even, target.cycle)?;
             let batch = self.batch(replayer, &even, [count.div_ceil(BATCHES), width], target)?;
             if left == 0 || share_of(&batch.log_ratios) >= LEAST_SHARE {
                 return Ok(batch);
@@ -212,11 +237,11 @@ impl Sampler {
 
     /// Draws more batches like the first, each from a mixture that has learned from the earlier ones.
     fn fill(&mut self, replayer: &mut Replayer, mut guides: Guides, mut batch: Batch, target: Target) -> Result<bool> {
-        let count = self.particles.count();
+        let count = self.particles.count().min(self.costly_count);
         let [size, width] = [batch.particles.count(), batch.filters.lanes.width];
         let mut rng = replayer.rng();
         let mut reservoir = Reservoir::new(count);
-        let mut particles = self.particles.clone();
+        let mut particles = Particles::even(vec![0.0; self.inner.system.unknowns.len() * count], count);
         let lanes = Lanes::zeros(count, width, self.inner.layout.slots());
         let mut filters = Filters { lanes, before: vec![0.0; count], after: vec![0.0; count] };
         for batches in 1..=MOST_BATCHES {
@@ -242,9 +267,7 @@ impl Sampler {
             if is_last || (is_missing && batches.is_multiple_of(2 * BATCHES)) {
                 break;
             }
-            if let Some((weights, _)) = normalise(&batch.log_ratios) {
-                guides.add(&batch.particles, &weights);
-            }
+            guides.learn(&batch.particles, &batch.log_ratios);
             batch.filters = Filters::default();
             batch = self.batch(replayer, &guides.even(count, &mut rng), [size, width], target)?;
         }

@@ -4,6 +4,7 @@
 mod audit;
 mod chaos;
 mod choice;
+mod closing;
 mod course;
 mod fallback;
 mod fault;
@@ -33,7 +34,7 @@ use crate::backend::random::{Key, Purpose};
 use crate::backend::{Buffer, Precision};
 use crate::error::Result;
 use crate::filter::archive::Archive;
-use crate::filter::engine::{Analysis, Belief, Cycle, EVERYONE, Engine, Marginals, Method, Started, overflow};
+use crate::filter::engine::{Analysis, Belief, Closing, Cycle, EVERYONE, Engine, Marginals, Method, Started, overflow};
 use crate::filter::particles::resample;
 use crate::filter::paths::{Past, picks};
 use crate::filter::{Particles, Problem, Sizes, support};
@@ -152,7 +153,8 @@ pub fn start(engine: &mut Engine, sizes: Sizes, mut notices: Vec<String>) -> Res
     }
     let shape = choice::shape(&engine.problem, &inner);
     let key = engine.key(Purpose::Parameters, 0);
-    let sampler = Sampler::at_prior(&mut Replayer::new(engine.backend.as_mut(), &record, key), inner, shape)?;
+    let replayer = &mut Replayer::new(engine.backend.as_mut(), &record, key);
+    let sampler = Sampler::at_prior(&engine.problem, replayer, inner, shape)?;
     let particles = sampler.parameters(&sampler.particles.weights, &mut key.rng());
     let nested = Nested {
         problem: engine.problem.clone(),
@@ -261,6 +263,11 @@ impl Method for Nested {
 
     fn evidence_error(&self) -> Option<f64> {
         Some(self.sampler.evidence_error())
+    }
+
+    fn closing(&mut self, engine: &mut Engine, key: Key) -> Result<Option<Closing>> {
+        let replayer = &mut Replayer::new(engine.backend.as_mut(), &self.record, key);
+        self.sampler.closing(replayer, self.record.cycles() - 1)
     }
 
     fn paths(&mut self, engine: &mut Engine, draws: usize, key: Key) -> Result<Option<Past>> {

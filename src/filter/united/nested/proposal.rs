@@ -100,6 +100,11 @@ pub struct Proposal<'a> {
 }
 
 impl Proposal<'_> {
+    pub fn log_density(&mut self, x: &[f64]) -> f64 {
+        let mut x = x.to_vec();
+        self.axes.forward(&mut x) + self.mixture.log_density(&x, &mut self.space)
+    }
+
     /// Moves x as [`Mixture::shake`] does, and returns the mixture's log density at x before and after.
     pub fn shake(&mut self, x: &mut [f64], memory: f64, rng: &mut impl Rng) -> [f64; 2] {
         let before = self.axes.forward(x) + self.mixture.log_density(x, &mut self.space);

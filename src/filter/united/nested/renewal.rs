@@ -136,7 +136,8 @@ impl Sampler {
             return Ok(1.0);
         }
 
-        let fresh = self.replay(replayer, Particles::even(transposed(&proposed, priors.len()), moves.len()), target)?;
+        let unknowns = Particles::even(transposed(&proposed, priors.len()), moves.len());
+        let fresh = self.replay(replayer, unknowns, self.filters.lanes.width, target)?;
         let mut removed = 0.0;
         for (n, (&(half, k, old, new), x)) in moves.iter().zip(proposed.chunks(priors.len())).enumerate() {
             let [old, new] = [old + self.filters.tempered(k, target), new + fresh.tempered(n, target)];

@@ -3,6 +3,7 @@
 use rand::Rng;
 
 use super::audit::Tilt;
+use super::choice;
 use super::fault::Fault;
 use super::fresh;
 use super::inner::{Inner, Source};
@@ -12,9 +13,9 @@ use super::record::Record;
 use super::replayer::Replayer;
 use crate::backend::replay::Lanes;
 use crate::error::Result;
-use crate::filter::Particles;
 use crate::filter::particles::{effective_share, resample};
 use crate::filter::united::tempering::{self, MOST_STAGES};
+use crate::filter::{Particles, Problem};
 use crate::linear::dot;
 
 /// The particles are renewed when their effective share falls under this.
@@ -90,12 +91,27 @@ impl Filters {
     }
 }
 
+/// The error of each row's mean in sds, for particles whose `inherited` variance of it is known. Weights leave a variance
+/// of Σw²z², which is over Σw² for a row whose far values are the heavy ones.
+pub fn weighted_errors(particles: &Particles, inherited: f64) -> Vec<f64> {
+    let weights = &particles.weights;
+    let squares = dot(weights, weights);
+    let error = |row: &[f64]| {
+        let mean = dot(weights, row);
+        let sum = |power| weights.iter().zip(row).map(|(w, x)| w.powi(power) * (x - mean).powi(2)).sum::<f64>();
+        ((sum(2) / sum(1) / squares).max(1.0) * (inherited + squares)).sqrt()
+    };
+    particles.rows().map(error).collect()
+}
+
 pub struct Sampler {
     /// With a `cohort`, it only has the unknowns' priors.
     pub inner: Inner,
     pub cohort: Option<Cohort>,
     pub particles: Particles,
     pub filters: Filters,
+    /// The most particles that go on once their filters are costly.
+    pub costly_count: usize,
     /// Of all the readings so far.
     pub log_evidence: f64,
     /// Its variance at the last renewal.
@@ -110,12 +126,13 @@ pub struct Sampler {
 
 impl Sampler {
     /// `shape` is the number of particles, and of each one's members.
-    pub fn at_prior(replayer: &mut Replayer, mut inner: Inner, shape: [usize; 2]) -> Result<Self> {
+    pub fn at_prior(problem: &Problem, replayer: &mut Replayer, mut inner: Inner, shape: [usize; 2]) -> Result<Self> {
         let [count, width] = shape;
         let particles = inner.system.prior_draws(count, &mut replayer.rng());
         let mut lanes = Lanes::zeros(count, width, inner.layout.slots());
         replayer.run(&mut inner, &particles.values, &mut lanes, 0..1)?;
-        Ok(Self::new(inner, None, particles, Filters { lanes, ..Filters::default() }))
+        let costly_count = choice::costly_count(problem, &inner.system);
+        Ok(Self { costly_count, ..Self::new(inner, None, particles, Filters { lanes, ..Filters::default() }) })
     }
 
     /// At the prior of a population, with so many particles.
@@ -131,6 +148,7 @@ impl Sampler {
             cohort,
             particles,
             filters,
+            costly_count: usize::MAX,
             log_evidence: 0.0,
             evidence_variance: 0.0,
             inherited_error: 0.0,
@@ -139,9 +157,15 @@ impl Sampler {
         }
     }
 
-    /// Fresh filters for other values of the unknowns, up to a target's cycle.
-    pub fn replay(&mut self, replayer: &mut Replayer, unknowns: Particles, target: Target) -> Result<Filters> {
-        let shape = [unknowns.count(), self.filters.lanes.width];
+    /// Fresh filters of so many members for other values of the unknowns, up to a target's cycle.
+    pub fn replay(
+        &mut self,
+        replayer: &mut Replayer,
+        unknowns: Particles,
+        width: usize,
+        target: Target,
+    ) -> Result<Filters> {
+        let shape = [unknowns.count(), width];
         match &mut self.cohort {
             Some(cohort) => cohort.replay(replayer, unknowns, cohort.rung, target),
             None => Filters::replay(replayer, &mut self.inner, &unknowns.values, shape, target.cycle),
@@ -260,21 +284,17 @@ impl Sampler {
         self.evidence_variance + (1.0 / effective_share(&self.particles.weights) - 1.0).max(0.0) * of_a_mean
     }
 
-    /// The Monte Carlo error of each parameter's mean in posterior sds, with the tilt's own. Weights leave a variance of
-    /// Σw²z², which is over Σw² for a parameter whose far values are the heavy ones.
+    /// The Monte Carlo error of each parameter's mean in posterior sds, with the tilt's own.
     pub fn mean_errors(&self) -> Vec<f64> {
-        let weights = &self.particles.weights;
-        let excess = |row: &[f64]| {
-            let mean = dot(weights, row);
-            let sum = |power| weights.iter().zip(row).map(|(w, x)| w.powi(power) * (x - mean).powi(2)).sum::<f64>();
-            (sum(2) / sum(1) / dot(weights, weights)).max(1.0)
-        };
-        let excesses: Vec<f64> = self.particles.rows().map(excess).collect();
-        let error = |source: &Source| {
-            let excess = if let Source::Unknown(n) = *source { excesses[n] } else { 1.0 };
-            (excess * self.squared_error()).sqrt().hypot(self.tilt.errors[1])
-        };
-        self.inner.system.sources.iter().map(error).collect()
+        self.parameter_errors(&self.particles, self.inherited_error)
+    }
+
+    /// The same of any weighted `unknowns`.
+    pub fn parameter_errors(&self, unknowns: &Particles, inherited: f64) -> Vec<f64> {
+        let errors = weighted_errors(unknowns, inherited);
+        let plain = (inherited + dot(&unknowns.weights, &unknowns.weights)).sqrt();
+        let own = |source: &Source| if let Source::Unknown(n) = *source { errors[n] } else { plain };
+        self.inner.system.sources.iter().map(|source| own(source).hypot(self.tilt.errors[1])).collect()
     }
 
     /// The same for the log evidence.

@@ -3,7 +3,7 @@
 use rand::Rng;
 
 use super::choice::Kind;
-use super::inner::Source;
+use super::inner::{Source, System};
 use super::sampler::{Filters, Sampler};
 use crate::backend::random::Purpose;
 use crate::backend::replay::{BLOCK, Lanes};
@@ -39,6 +39,22 @@ impl Marginal {
 pub fn marginals(variables: &[Marginal]) -> Marginals {
     let sd = variables.iter().map(|v| (v.squares / v.weight).abs().sqrt()).collect();
     Marginals { mean: variables.iter().map(|v| if v.weight > 0.0 { v.mean } else { f64::NAN }).collect(), sd }
+}
+
+/// A row for each parameter, with its value in each chosen one of the `unknowns`. `states` has their draws of the state.
+pub fn parameter_rows(system: &System, unknowns: &Particles, chosen: &[u32], states: &[f64]) -> Vec<f64> {
+    let mut rows = Vec::new();
+    for source in &system.sources {
+        match *source {
+            Source::Pinned(value) => rows.extend(chosen.iter().map(|_| value)),
+            Source::Variable(v) => rows.extend(&states[v * chosen.len()..][..chosen.len()]),
+            Source::Unknown(n) => {
+                let row = &unknowns.values[n * unknowns.count()..];
+                rows.extend(chosen.iter().map(|&k| row[k as usize]));
+            }
+        }
+    }
+    rows
 }
 
 impl Sampler {
@@ -86,20 +102,9 @@ impl Sampler {
         Particles { values, weights }
     }
 
-    /// A row for each parameter, with its value in each chosen particle. `states` has their draws of the state.
+    /// Those of its own particles.
     pub fn parameter_rows(&self, chosen: &[u32], states: &[f64]) -> Vec<f64> {
-        let mut rows = Vec::new();
-        for source in &self.inner.system.sources {
-            match *source {
-                Source::Pinned(value) => rows.extend(chosen.iter().map(|_| value)),
-                Source::Variable(v) => rows.extend(&states[v * chosen.len()..][..chosen.len()]),
-                Source::Unknown(n) => {
-                    let row = &self.particles.values[n * self.particles.count()..];
-                    rows.extend(chosen.iter().map(|&k| row[k as usize]));
-                }
-            }
-        }
-        rows
+        parameter_rows(&self.inner.system, &self.particles, chosen, states)
     }
 
     pub fn archive(&mut self, archive: &mut Archive, problem: &Problem) -> Result<()> {

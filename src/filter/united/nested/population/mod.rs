@@ -30,7 +30,7 @@ use crate::backend::random::{Key, Purpose};
 use crate::backend::{Buffer, Precision};
 use crate::error::Result;
 use crate::filter::archive::Archive;
-use crate::filter::engine::{Analysis, Belief, BySubject, Cycle, Engine, Marginals, Method, Started};
+use crate::filter::engine::{Analysis, Belief, BySubject, Closing, Cycle, Engine, Marginals, Method, Started};
 use crate::filter::particles::resample;
 use crate::filter::paths::{self, Past};
 use crate::filter::state::State;
@@ -314,6 +314,10 @@ impl Method for Population {
 
     fn evidence_error(&self) -> Option<f64> {
         Some(self.sampler.evidence_error())
+    }
+
+    fn closing(&mut self, engine: &mut Engine, key: Key) -> Result<Option<Closing>> {
+        self.sampler.closing(&mut Replayer::new(engine.backend.as_mut(), &self.record, key), 0)
     }
 
     fn paths(&mut self, engine: &mut Engine, draws: usize, key: Key) -> Result<Option<Past>> {
