@@ -55,6 +55,9 @@ pub struct Manifest {
     pub smooths: bool,
     #[serde(default)]
     pub twin_streams: Streams,
+    /// Whether it may end with a closing sample. One that was begun without keeps the results that it had.
+    #[serde(default)]
+    pub closes: bool,
     /// How far each growing file had got.
     pub files: BTreeMap<String, Extent>,
 }
@@ -134,6 +137,10 @@ impl Recorder {
 
     pub fn path(&self) -> &Path {
         self.folder.path()
+    }
+
+    pub fn closes(&self) -> bool {
+        self.manifest.closes
     }
 
     pub fn writes_every_state(&self) -> bool {

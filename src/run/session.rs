@@ -165,6 +165,7 @@ impl<'a> Session<'a> {
             states: recorder::state_output(self.experiment, self.cycles),
             smooths: options.smooth.is_some(),
             twin_streams: Streams::ByUnit,
+            closes: true,
             files: Default::default(),
         };
         let report = Report::new(self.filter.problem());
@@ -195,7 +196,8 @@ impl<'a> Session<'a> {
         let title = self.experiment.title();
         let mut state = Vec::new();
         outcome = outcome.and(self.together(Self::write_last_state).map(|variables| state = variables));
-        if outcome.is_ok() && self.latest.is_some() && self.ledger.cycles == self.cycles {
+        let closes = self.latest.is_some() && self.recorder.as_ref().is_none_or(Recorder::closes);
+        if outcome.is_ok() && closes && self.ledger.cycles == self.cycles {
             outcome = self.together(Self::close);
         }
         let mut diagnosis = Diagnosis::default();
