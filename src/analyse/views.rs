@@ -78,7 +78,7 @@ impl View {
 
     pub fn picture(mut self, Updated { watched, .. }: &Updated) -> Picture {
         let moments = |cell: &usize| <(_, _)>::from(watched[watched.partition_point(|other| other.0 < *cell)].1);
-        (self.picture.prior, self.picture.posterior) = self.cells.iter().map(moments).unzip();
+        (self.picture.prior, self.picture.posterior) = self.cells.par_iter().map(moments).unzip();
         self.picture
     }
 }

@@ -125,3 +125,73 @@ impl Piece {
         strips
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Mutex;
+
+    use super::*;
+    use crate::analysis::members::with_vector;
+    use crate::analysis::stacks::Part;
+
+    const MEMBERS: usize = 3;
+
+    fn code(variable: usize, cell: usize, member: usize) -> f64 {
+        (10 * (10 * cell + variable) + member) as f64
+    }
+
+    /// Each value is its own code. The second variable is in f64. It keeps what is written, beside its code.
+    #[derive(Default)]
+    struct Coded(Mutex<Vec<[f64; 2]>>);
+
+    fn codes(variable: usize, spans: &[Range<usize>]) -> impl Iterator<Item = f64> {
+        let rows = spans.iter().flat_map(|span| (0..MEMBERS).map(move |member| (span.clone(), member)));
+        rows.flat_map(move |(span, member)| span.map(move |cell| code(variable, cell, member)))
+    }
+
+    impl Members for Coded {
+        fn count(&self) -> usize {
+            MEMBERS
+        }
+
+        fn read(&self, _: Stage, variable: usize, spans: &[Range<usize>], into: &mut Values) -> Result<()> {
+            *into = match variable {
+                0 => Values::Single(codes(variable, spans).map(|x| x as f32).collect()),
+                _ => Values::Double(codes(variable, spans).collect()),
+            };
+            Ok(())
+        }
+
+        fn write(&self, variable: usize, spans: &[Range<usize>], values: &Values) -> Result<Written> {
+            let values: Vec<f64> = with_vector!(values, own => own.iter().map(|&x| Into::into(x)).collect());
+            self.0.lock().unwrap().extend(codes(variable, spans).zip(values).map(<[f64; 2]>::from));
+            Ok(Written::default())
+        }
+    }
+
+    #[test]
+    fn the_strips_hold_every_value_once_and_in_its_place() {
+        let (all, columns) = (400, 32..395);
+        for (threads, layers) in [(1, vec![1, 2, 4]), (3, vec![1, 2, 4]), (2, (0..20).collect())] {
+            let stack =
+                Stack { level: None, parts: vec![Part { variable: 0, layers }, Part { variable: 1, layers: vec![3] }] };
+            let (members, mut piece) = (Coded::default(), Piece::default());
+            let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+            pool.install(|| piece.read(&members, &stack, columns.clone(), all, 48)).unwrap();
+            for strip in piece.strips(MEMBERS) {
+                for ((part, n), mut layer) in stack.positions().zip(strip.layers) {
+                    let Part { variable, layers } = &stack.parts[part];
+                    with_vector!(&mut layer.rows, rows => for (member, row) in rows.iter_mut().enumerate() {
+                        let expected = strip.columns.clone().map(|column| code(*variable, layers[n] * all + column, member));
+                        assert!(row.iter().map(|&x| Into::<f64>::into(x)).eq(expected));
+                        row.iter_mut().for_each(|x| *x = -*x);
+                    });
+                }
+            }
+            piece.write(&members, &stack).unwrap();
+            let written = members.0.into_inner().unwrap();
+            assert_eq!(written.len(), stack.layers() * columns.len() * MEMBERS);
+            assert!(written.iter().all(|[code, value]| *value == -code));
+        }
+    }
+}

@@ -1,5 +1,7 @@
 //! Decides which readings go through the sweep and which through the transforms, by what each would cost.
 
+use rayon::prelude::*;
+
 use super::Analysis;
 use super::inflation::Inflation;
 use super::localization::{Localization, Stations};
@@ -8,6 +10,7 @@ use super::predictions::Rows;
 use super::sweep::Sweep;
 use crate::error::Result;
 use crate::geometry::grid::{Grid, scattered};
+use crate::geometry::place::Place;
 
 /// The multiply-adds of a node's inverse and root, over J³: about 25 matrix products.
 const SOLVE: f64 = 25.0;
@@ -85,6 +88,11 @@ impl Costs {
     fn of(grids: &[&Grid], stations: &Stations, localization: &Localization, members: f64) -> Self {
         let mut costs = Self::default();
         let is_layered = localization.levels.is_finite();
+        // Each place's rung, and how many readings count there.
+        let neighbourhoods = |places: Vec<Place>| {
+            let rungs = places.par_iter().map(|place| (place, localization.rung_at(stations, place)));
+            rungs.map(|(place, rung)| (rung, localization.near(stations, place, rung).len() as f64)).collect::<Vec<_>>()
+        };
         for (n, grid) in grids.iter().enumerate() {
             let is_first = !grids[..n].iter().any(|earlier| earlier.shares_columns(grid));
             let sets = if is_layered && !grid.has_levels_in_columns() { grid.levels() as f64 } else { 1.0 };
@@ -92,9 +100,8 @@ impl Costs {
             let spacings = grid.spacings();
             let sample: Vec<usize> = scattered(grid.cells(), SAMPLE).collect();
             let columns = grid.columns() as f64 / sample.len() as f64;
-            for place in sample.iter().map(|&cell| grid.place(cell)).filter(|place| !place.is_nowhere()) {
-                let rung = localization.rung_at(stations, &place);
-                let near = localization.near(stations, &place, rung).len() as f64;
+            let places = sample.iter().map(|&cell| grid.place(cell)).filter(|place| !place.is_nowhere());
+            for (rung, near) in neighbourhoods(places.collect()) {
                 let reached = columns * near.min(1.0);
                 costs.sweep += reached * layers * near * 2.0 * members;
                 costs.lattices += reached * layers * members * members;
@@ -108,10 +115,10 @@ impl Costs {
             }
         }
         // The sweep over the readings themselves is serial and in f64.
-        let sample = scattered(stations.chosen.len(), SAMPLE).map(|n| stations.place(stations.chosen[n]));
-        let near = |place| localization.near(stations, place, localization.rung_at(stations, place)).len() as f64;
+        let sample = scattered(stations.chosen.len(), SAMPLE).map(|n| *stations.place(stations.chosen[n]));
+        let near: f64 = neighbourhoods(sample.collect()).iter().map(|own| own.1).sum();
         let share = stations.chosen.len() as f64 / stations.chosen.len().clamp(1, SAMPLE) as f64;
-        costs.sweep += share * sample.map(near).sum::<f64>() * (8.0 * members + SEARCH);
+        costs.sweep += share * near * (8.0 * members + SEARCH);
         costs
     }
 }

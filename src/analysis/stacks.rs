@@ -19,7 +19,7 @@ pub struct Part {
 /// Layers whose cells in a column all lie at one place, as far as the taper can tell.
 pub struct Stack {
     /// NaN if it does not matter, and `None` if its columns have levels of their own.
-    level: Option<f64>,
+    pub level: Option<f64>,
     pub parts: Vec<Part>,
 }
 

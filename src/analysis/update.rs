@@ -29,6 +29,9 @@ pub fn piece_values(threads: usize) -> [usize; 2] {
     [1 << 22, threads.max(4) << 22]
 }
 
+/// A column's place and its share of a tile's blend take about the room of so many values.
+const BESIDE_VALUES: usize = 40;
+
 /// The least tiles in a strip that repay cutting it out.
 const STRIP_TILES: usize = 16;
 
@@ -108,7 +111,7 @@ fn stream<R: Real>(
     columns: Range<usize>,
     found: &mut Found,
 ) -> Result<()> {
-    let column = stacks.iter().map(Stack::layers).max().unwrap_or(1) * job.analysis.members.count();
+    let column = stacks.iter().map(Stack::layers).max().unwrap_or(1) * job.analysis.members.count() + BESIDE_VALUES;
     let [least, most] = piece_values(rayon::current_num_threads());
     let most = ((column * columns.len() / 8).clamp(least, most) / column).max(1);
     let even = columns.len().div_ceil(columns.len().div_ceil(most).max(1));
@@ -120,7 +123,8 @@ fn stream<R: Real>(
         let places: Vec<Place> = columns.clone().into_par_iter().map(|column| job.grid.place(column)).collect();
         for stack in stacks {
             let job = Job { stack, ..job };
-            piece.read(job.analysis.members, stack, columns.clone(), job.grid.columns(), strip_columns(job, length))?;
+            let strip = strip_columns(job, columns.len());
+            piece.read(job.analysis.members, stack, columns.clone(), job.grid.columns(), strip)?;
             update_piece(job, &mut nodes, &mut piece, &places, found)?;
         }
     }
@@ -132,8 +136,10 @@ fn stream<R: Real>(
 fn strip_columns(Job { analysis, stack, .. }: Job, columns: usize) -> usize {
     let members = analysis.members.count();
     let [least, best] = analysis.kernels.block_values().map(|values| values.div_ceil(stack.layers() * members * TILE));
-    let tiles = best.max(STRIP_TILES).min(columns.div_ceil(TILE * tasks())).max(least);
-    TILE * tiles.min(4 * KEPT_VALUES / (TILE * members * members)).max(1)
+    let all = columns.div_ceil(TILE);
+    let tiles = best.max(STRIP_TILES).min(all.div_ceil(tasks())).max(least);
+    let tiles = tiles.min(4 * KEPT_VALUES / (TILE * members * members)).max(1);
+    TILE * all.div_ceil(all.div_ceil(tiles))
 }
 
 fn update_piece<R: Real>(

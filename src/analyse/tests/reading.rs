@@ -68,3 +68,25 @@ fn packed_integers_keep_their_bounds_and_get_their_new_ranges() {
     // In the packed units, it is not taken for a bound on the values.
     assert_eq!(analysed_shorts(&[offset, valid(-50.0, 50.0)])[0].0, [135.0; 4]);
 }
+
+#[test]
+fn a_long_table_is_read_as_if_in_order_by_any_number_of_threads() {
+    let rows = |cell: &dyn Fn(usize) -> String| {
+        let row = |n: usize| format!("u,{},{},{},30\n", n % 5, n % 7, cell(n));
+        "variable,y,x,value,sd\n".to_owned() + &(0..7000).map(row).collect::<String>()
+    };
+    let analysed = |table: &str, threads: usize| {
+        let mut u = normals(8 * 35, 1);
+        let options = AnalyseOptions { threads, ..options("") };
+        in_memory(&mut u, &[("y", 5), ("x", 7)], table, &options).map(|own| (u, own.readings_csv(), own.summary))
+    };
+    // The rows from 6,300 on repeat the first ones.
+    let table = rows(&|n| if [3000, 5000].contains(&n) { "ND".into() } else { format!("0.{:05}", n % 6300) });
+    let [(u, csv, summary), (by_three, csv_by_three, _)] = [1, 3].map(|threads| analysed(&table, threads).unwrap());
+    assert!(u == by_three && csv == csv_by_three);
+    assert_eq!(csv.lines().position(|row| row.ends_with("duplicate")), Some(1 + 6300));
+    assert_eq!((summary.used, summary.left_out["duplicate"]), (6298, 700));
+    assert!(summary.warnings.iter().any(|own| own.contains("line 3002 (and 1 more) has `ND`")));
+    let faulty = rows(&|n| if n > 2040 { "high".into() } else { "1".into() });
+    assert!(analysed(&faulty, 3).is_err_and(|error| error.to_string().contains("line 2043,")));
+}

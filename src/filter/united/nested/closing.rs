@@ -26,9 +26,9 @@ const BATCHES: usize = 2;
 /// It is fitted to a power of the posterior, whose tails reach further. The least is fitted on a dynamic factor model
 /// of 14 parameters, where 1 left real errors 1.5 times the stated ones.
 const LEAST_POWER: f64 = 0.65;
-/// A sample whose error is so many times the particles' has missed the posterior. One that is only a little worse is
-/// kept: its heavy draws may lie where the particles are too few.
-const MISSED: f64 = 3.0;
+/// A sample whose error is over the particles', and over this, has missed the posterior. One that is only a little worse
+/// is kept: its heavy draws may lie where the particles are too few.
+const MISSED: f64 = 3.0 * ROUGH;
 
 impl Sampler {
     /// After a `cycle`. `None` if it is not needed, or has missed the posterior.
@@ -45,7 +45,7 @@ impl Sampler {
         let kept = self.is_costly(replayer.record, target).then(|| self.spare_inner());
         let drawn = self.importance_sample(replayer, target, kept.is_some());
         kept.into_iter().for_each(|kept| self.inner = kept);
-        let Some((draws, log_evidence)) = drawn?.filter(|own| largest(&own.0, 0.0) < MISSED * present) else {
+        let Some((draws, log_evidence)) = drawn?.filter(|own| largest(&own.0, 0.0) < MISSED.max(present)) else {
             return Ok(None);
         };
 
