@@ -17,6 +17,7 @@ pub mod innovations;
 pub mod learned;
 mod localization;
 pub mod members;
+mod memo;
 mod nodes;
 mod passes;
 mod piece;

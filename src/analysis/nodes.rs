@@ -5,13 +5,14 @@
 //! on to the next rung. So the analysis is continuous, and its nodes are as dense as its readings need.
 
 use std::collections::hash_map::Entry;
-use std::sync::{PoisonError, RwLock};
+use std::sync::Arc;
 
 use rayon::prelude::*;
 use rustc_hash::FxHashMap as HashMap;
 
 use super::Analysis;
 use super::localization::{Localization, Stations};
+use super::memo::Memo;
 use super::predictions::Rows;
 use crate::backend::blocks::{Near, Real, Solve, TILE, Term};
 use crate::error::Result;
@@ -22,8 +23,6 @@ use crate::geometry::place::Place;
 const DENSITY: f64 = 1.5;
 /// The values of the transforms that are kept for a thread, in each of two generations.
 pub const KEPT_VALUES: usize = 1 << 22;
-/// The most nodes of which it is remembered whether they are allowed.
-const KEPT_VERDICTS: usize = 1 << 18;
 
 /// The bits of a place, and a rung.
 type Key = ([u64; 4], usize);
@@ -56,18 +55,24 @@ impl Node {
 /// The nodes that a tile blends, each with its weight in each column.
 pub type Blend = Vec<(Node, [f32; TILE])>;
 
-/// One rung's lattice, with the last cell that was visited and those of its corners that are allowed.
+/// The corners of a cell that are allowed, each with its number.
+type Allowed = Arc<[(usize, Node)]>;
+
+/// One rung's lattice, and the last cell that was visited.
 struct Walk {
     lattice: Lattice,
-    cell: Option<Cell>,
-    allowed: Vec<(usize, Node)>,
+    last: Option<(Cell, Allowed)>,
+    /// Whether all of the present tile lies in a cell that has no such corner, once that is known.
+    is_idle: Option<bool>,
 }
 
 /// What is known of the nodes.
 pub struct Nodes<'a, R> {
     transforms: &'a Transforms<'a>,
     /// Whether each is allowed.
-    verdicts: RwLock<HashMap<Key, bool>>,
+    verdicts: Memo<Key, bool>,
+    /// By rung.
+    cells: Memo<(usize, Cell), Allowed>,
     /// The matrices W, in a newer and an older generation. A node without readings has an empty one.
     solved: [HashMap<Key, Vec<R>>; 2],
 }
@@ -84,7 +89,7 @@ pub fn near<'a>(rows: &'a Rows, stations: Vec<(usize, f64)>) -> Result<Vec<Near<
 
 impl<'a, R: Real> Nodes<'a, R> {
     pub fn new(transforms: &'a Transforms) -> Self {
-        Self { transforms, verdicts: RwLock::default(), solved: Default::default() }
+        Self { transforms, verdicts: Memo::new(), cells: Memo::new(), solved: Default::default() }
     }
 
     /// Of each tile of some columns.
@@ -94,24 +99,26 @@ impl<'a, R: Real> Nodes<'a, R> {
             let taper = localization.taper(rung);
             let levels = (taper.levels / DENSITY).floor().max(1.0);
             let lattice = Lattice::new(taper.sphere, taper.half_width / DENSITY, levels);
-            Walk { lattice, cell: None, allowed: Vec::new() }
+            Walk { lattice, last: None, is_idle: None }
         };
         let mut walks: Vec<Walk> = (0..localization.ladder.len()).map(walk).collect();
         let blend = |places| if stations.chosen.is_empty() { Blend::new() } else { self.blend(&mut walks, places) };
         places.chunks(TILE).map(blend).collect()
     }
 
-    fn allows(&self, node: &Node) -> bool {
-        if let Some(&verdict) = self.verdicts.read().unwrap_or_else(PoisonError::into_inner).get(&node.key) {
-            return verdict;
-        }
-        let verdict = self.transforms.localization.allows(self.transforms.all, &node.place, node.rung);
-        let mut verdicts = self.verdicts.write().unwrap_or_else(PoisonError::into_inner);
-        if verdicts.len() > KEPT_VERDICTS {
-            verdicts.clear();
-        }
-        verdicts.insert(node.key, verdict);
-        verdict
+    fn allowed<'w>(
+        &self,
+        rung: usize,
+        lattice: &Lattice,
+        last: &'w mut Option<(Cell, Allowed)>,
+        cell: Cell,
+    ) -> &'w Allowed {
+        let &Transforms { all, localization, .. } = self.transforms;
+        let allows = |node: &Node| self.verdicts.get(node.key, || localization.allows(all, &node.place, rung));
+        let corners = || cell.corners().map(|n| (n, Node::new(rung, lattice.node(&cell, n))));
+        let find = || corners().filter(|(_, node)| allows(node)).collect();
+        last.take_if(|last| last.0 != cell);
+        &last.get_or_insert_with(|| (cell, self.cells.get((rung, cell), find))).1
     }
 
     fn blend(&self, walks: &mut [Walk], places: &[Place]) -> Blend {
@@ -124,28 +131,33 @@ impl<'a, R: Real> Nodes<'a, R> {
             });
             blend[at].1[column] += weight as f32;
         };
+        let positions: Vec<Position> = places.iter().map(|place| Position::of(place, localization.sphere)).collect();
+        let bounds = Position::bounds(&positions).filter(|_| !places.iter().any(Place::is_nowhere));
+        walks.iter_mut().for_each(|walk| walk.is_idle = None);
         for (column, place) in places.iter().enumerate().filter(|(_, place)| !place.is_nowhere()) {
             // A half-width that the user set promises that nothing moves beyond its reach.
             if localization.is_fixed() && !is_reached(stations, localization, place) {
                 continue;
             }
-            let position = Position::of(place, localization.sphere);
             let mut left = 1.0;
-            for (rung, walk) in walks.iter_mut().enumerate().rev() {
+            for (rung, Walk { lattice, last, is_idle }) in walks.iter_mut().enumerate().rev() {
                 if rung < first_lattice {
                     let rung = (0..=rung).rfind(|&rung| localization.allows(all, place, rung)).unwrap_or(0);
                     add(&Node::new(rung, *place), column, left);
                     break;
                 }
-                let (cell, shares) = walk.lattice.locate(&position);
-                if walk.cell.replace(cell) != Some(cell) {
-                    let corners = cell.corners().map(|n| (n, Node::new(rung, walk.lattice.node(&cell, n))));
-                    walk.allowed.clear();
-                    walk.allowed.extend(corners.filter(|(_, node)| self.allows(node)));
+                // Most rungs are far too wide here, and the tile's box shows that for all its columns.
+                let in_empty_cell = |bounds: [Position; 2]| {
+                    let [low, high] = bounds.map(|corner| lattice.locate(&corner).0);
+                    low == high && self.allowed(rung, lattice, last, low).is_empty()
+                };
+                if *is_idle.get_or_insert_with(|| bounds.is_some_and(in_empty_cell)) {
+                    continue;
                 }
+                let (cell, shares) = lattice.locate(&positions[column]);
                 let mut taken = 0.0;
-                for (corner, node) in &walk.allowed {
-                    let weight = walk.lattice.weight(&cell, &shares, *corner);
+                for (corner, node) in self.allowed(rung, lattice, last, cell).iter() {
+                    let weight = lattice.weight(&cell, &shares, *corner);
                     if weight > 0.0 {
                         add(node, column, left * weight);
                         taken += weight;

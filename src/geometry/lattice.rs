@@ -3,6 +3,7 @@
 //! In flat space they are a regular grid. On the sphere they lie on circles of latitude, with fewer on the shorter
 //! ones. Nodes are never listed: each follows from its indices.
 
+use std::array::from_fn;
 use std::f64::consts::{PI, TAU};
 
 use super::place::{Place, RADIUS, on_sphere};
@@ -22,12 +23,20 @@ impl Position {
             false => Self([x, y, z, level]),
         }
     }
+
+    /// The least and the greatest corner of their box, if all have the same directions. A cell that holds both holds all.
+    pub fn bounds(all: &[Self]) -> Option<[Self; 2]> {
+        let first = *all.first()?;
+        let is_alike = |own: &Self| own.0.map(f64::is_nan) == first.0.map(f64::is_nan);
+        let corner = |end: fn(f64, f64) -> f64| Self(from_fn(|n| all.iter().map(|own| own.0[n]).fold(first.0[n], end)));
+        all.iter().all(is_alike).then(|| [corner(f64::min), corner(f64::max)])
+    }
 }
 
 /// The box of nodes around a position. Bit n of a corner's number says whether it is the further one in direction n.
 ///
 /// On the sphere the indices are a circle's, that of a node on it, and that of a node on the next circle.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Cell {
     indices: [i64; DIRECTIONS],
     /// A bit for each direction in which the position has a coordinate.
@@ -66,7 +75,7 @@ impl Lattice {
 
     #[inline]
     pub fn locate(&mut self, position: &Position) -> (Cell, Shares) {
-        let mut scaled: [f64; DIRECTIONS] = std::array::from_fn(|n| position.0[n] * self.densities[n]);
+        let mut scaled: [f64; DIRECTIONS] = from_fn(|n| position.0[n] * self.densities[n]);
         let directions = (0..DIRECTIONS).map(|n| usize::from(!scaled[n].is_nan()) << n).sum();
         if self.sphere && !scaled[0].is_nan() {
             scaled[0] = scaled[0].min(self.densities[0].next_down());
@@ -78,7 +87,7 @@ impl Lattice {
         }
         // The floor, and 0 for NaN.
         let indices = scaled.map(|x| (x as i64).saturating_sub(i64::from(x < x as i64 as f64)));
-        (Cell { indices, directions }, Shares(std::array::from_fn(|n| (scaled[n] - indices[n] as f64).max(0.0))))
+        (Cell { indices, directions }, Shares(from_fn(|n| (scaled[n] - indices[n] as f64).max(0.0))))
     }
 
     /// Which index a corner goes by in a direction.
@@ -101,7 +110,7 @@ impl Lattice {
             1 => cell.indices[self.index_for(corner, direction)] as f64 + (corner >> direction & 1) as f64,
             _ => f64::NAN,
         };
-        let [x, y, z, level] = std::array::from_fn(|direction| index(direction) / self.densities[direction]);
+        let [x, y, z, level] = from_fn(|direction| index(direction) / self.densities[direction]);
         if !self.sphere || x.is_nan() {
             return Place { point: [x, y, z], level };
         }
