@@ -66,7 +66,9 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let paths: Vec<_> = (0..20).map(|n| folder.path().join(n.to_string())).collect();
         let files: Vec<&Path> = paths.iter().map(|path| &**path).collect();
-        let write = |count: usize| Ok(paths[..count].iter().for_each(|path| std::fs::write(path, "x").unwrap()));
+        let write = |count: usize| {
+            paths[..count].iter().try_for_each(|path| std::fs::write(path, "x").map_err(cannot_write(path)))
+        };
         files[..19].iter().for_each(|path| std::fs::write(path, "").unwrap());
         assert!(synced(&files, || write(19), drop).unwrap_err().to_string().contains("19"));
         let failure = || Err::<(), _>(crate::error::Error::Input("stopped".into()));

@@ -252,22 +252,26 @@ fn sharp_readings() -> Vec<f64> {
     readings
 }
 
-#[test]
-fn costly_particle_filters_have_the_exact_posterior() {
-    let readings = sharp_readings();
+fn sharp_posterior(readings: &[f64]) -> Posterior {
     let point = |(memory, cell): (f64, f64)| {
-        let fit = parabola(Autoregression { memory, error: 0.03, ..SERIES }, &readings);
+        let fit = parabola(Autoregression { memory, error: 0.03, ..SERIES }, readings);
         let prior = cell + ln_normal(memory, 0.5, 0.2);
         cells(-1.0, 3.0, 200).map(move |(b, cell)| (vec![b, memory], prior + cell + ln_normal(b, 0.0, 1.0) + fit(b)))
     };
+    Posterior::of(cells(-0.2, 1.2, 140).flat_map(point))
+}
+
+#[test]
+fn costly_particle_filters_have_the_exact_posterior() {
+    let readings = sharp_readings();
     let estimates = run(SHARP, BackendKind::Cpu, &readings);
-    Posterior::of(cells(-0.2, 1.2, 140).flat_map(point)).assert_matches(&estimates);
+    sharp_posterior(&readings).assert_matches(&estimates);
     // Moves would have kept over half of the particles' weight.
     assert!(estimates.iter().any(|estimate| estimate.health.effective_share < Some(0.3)));
 }
 
 #[test]
-fn steered_particle_filters_resume_byte_for_byte() {
+fn steered_particle_filters_resume_byte_for_byte_and_close_on_the_exact_posterior() {
     let sandbox = Sandbox::new();
     sandbox.write("model.toml", format!("{SHARP}\nobservations.file = 'y.csv'"));
     let rows: Vec<String> = (1..).zip(sharp_readings()).map(|(time, y)| format!("{time},{y}\n")).collect();
@@ -278,5 +282,15 @@ fn steered_particle_filters_resume_byte_for_byte() {
     run(72, "--out out --threads 1");
     run(78, "--resume out");
     run(78, "--out whole");
-    sandbox.assert_same("whole", "out", &["state.csv", "parameters.csv"]);
+    sandbox.assert_same("whole", "out", &["state.csv", "parameters.csv", "posterior.csv"]);
+
+    let summary: serde_json::Value = sandbox.read("out/summary.json").parse().unwrap();
+    assert_eq!(summary["particles"], 512);
+    let exact = sharp_posterior(&sharp_readings()[..78]);
+    for (n, name) in ["b", "memory"].into_iter().enumerate() {
+        let [mean, sd, error] =
+            ["mean", "sd", "mc_error"].map(|key| summary["parameters"][name][key].as_f64().unwrap());
+        // 512 particles alone have at least 0.044.
+        assert!(error < 0.044 * sd && (mean - exact.expected(|values| values[n])).abs() < 3.5 * error, "{summary}");
+    }
 }
