@@ -29,7 +29,7 @@ fn moments(analysis: &Analysis, readings: &Readings, which: &[usize], gather: Ga
     Ok(which.iter().zip(interpolate(analysis, readings, which, gather, None)?).map(of).collect())
 }
 
-/// The strips of a piece, as they are to be stored.
+/// The strips of a piece, as they are now stored.
 pub struct Stored<'a> {
     pub stack: &'a Stack,
     pub strips: &'a [Strip<'a>],

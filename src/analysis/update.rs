@@ -168,13 +168,10 @@ fn update_piece<R: Real>(
         }
         done += count;
     }
-    let stored = Stored { stack, strips: &strips, all_columns: grid.columns() };
-    let predict = || stored.predict(analysis, plan.all.readings, plan.all.order);
-    let predicted = analysis.settings.predicts_again.then(predict).transpose()?;
-    drop(strips);
     let written = piece.write(analysis.members, stack)?;
-    if !written.iter().any(|written| written.are_rounded) {
-        found.predicted.extend(predicted.into_iter().flatten());
+    if analysis.settings.predicts_again && !written.iter().any(|written| written.are_rounded) {
+        let stored = Stored { stack, strips: &piece.strips(analysis.members.count()), all_columns: grid.columns() };
+        found.predicted.extend(stored.predict(analysis, plan.all.readings, plan.all.order)?);
     }
     stack.parts.iter().zip(written).for_each(|(part, own)| found.variables[part.variable].totals.cut += own.cut);
     analysis.progress.add(columns.len() * stack.layers());
