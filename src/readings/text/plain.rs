@@ -32,37 +32,29 @@ struct Remarks {
 /// The text of all the rows, in one piece.
 #[derive(Default)]
 struct Cells {
-    text: String,
-    /// Where each cell ends in that.
-    ends: Vec<usize>,
+    /// Their cells, one row after another.
+    all: Row,
     /// Each row's line, and the position of its first cell among those.
     rows: Vec<(u64, usize)>,
 }
 
 impl Cells {
     fn push(&mut self, row: &Row) {
-        self.rows.push((row.line, self.ends.len()));
-        for cell in row.cells() {
-            self.text.push_str(cell);
-            self.ends.push(self.text.len());
-        }
-    }
-
-    fn at(&self, position: usize) -> &str {
-        &self.text[position.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[position]]
+        self.rows.push((row.line, self.all.width()));
+        self.all.extend(row.cells());
     }
 
     fn positions(&self, row: usize) -> std::ops::Range<usize> {
-        self.rows[row].1..self.rows.get(row + 1).map_or(self.ends.len(), |next| next.1)
+        self.rows[row].1..self.rows.get(row + 1).map_or(self.all.width(), |next| next.1)
     }
 
     /// Blank beyond the row's end.
     fn get(&self, row: usize, column: usize) -> &str {
-        self.positions(row).nth(column).map_or("", |position| self.at(position))
+        self.positions(row).nth(column).map_or("", |position| self.all.cell(position))
     }
 
     fn row(&self, row: usize) -> Row {
-        Row::of(self.rows[row].0, self.positions(row).map(|position| self.at(position)))
+        Row::of(self.rows[row].0, self.positions(row).map(|position| self.all.cell(position)))
     }
 }
 
@@ -125,7 +117,7 @@ impl PlainTable {
             cells.push(&row);
         }
         let shows = |cell| if let Some(Number::With(mark, _)) = number::parse(cell) { Some(mark) } else { None };
-        let mark = (0..cells.ends.len()).map(|position| cells.at(position)).find_map(shows);
+        let mark = cells.all.cells().find_map(shows);
         Ok(Self { columns, cells, delimiter, sheet, mark, remarks: Remarks { oddities, thousands: None }.into() })
     }
 

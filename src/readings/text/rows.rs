@@ -21,11 +21,15 @@ pub struct Row {
 impl Row {
     pub fn of<'a>(line: u64, cells: impl Iterator<Item = &'a str>) -> Self {
         let mut row = Self { line, ..Self::default() };
-        for cell in cells {
-            row.text.push_str(cell);
-            row.ends.push(row.text.len());
-        }
+        row.extend(cells);
         row
+    }
+
+    pub fn extend<'a>(&mut self, cells: impl Iterator<Item = &'a str>) {
+        for cell in cells {
+            self.text.push_str(cell);
+            self.ends.push(self.text.len());
+        }
     }
 
     pub fn width(&self) -> usize {
