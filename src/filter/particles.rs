@@ -80,6 +80,16 @@ pub fn normalise(log_weights: &[f64]) -> Option<(Vec<f64>, f64)> {
     Some((weights, top + total.ln()))
 }
 
+/// ln Σ exp.
+pub fn log_sum(terms: &[f64]) -> f64 {
+    let top = terms.iter().copied().fold(f64::NEG_INFINITY, f64::max);
+    if top.is_finite() {
+        top + terms.iter().map(|term| (term - top).exp()).sum::<f64>().ln()
+    } else {
+        f64::NEG_INFINITY
+    }
+}
+
 /// The effective sample size of weights that sum to 1, as a share of their number.
 pub fn effective_share(weights: &[f64]) -> f64 {
     1.0 / (sum_pairs(weights, weights, |a, b| a * b) * weights.len() as f64)

@@ -10,7 +10,7 @@ use super::place::{Place, RADIUS, on_sphere};
 
 /// Three directions in space, and the level.
 const DIRECTIONS: usize = 4;
-pub const CORNERS: usize = 1 << DIRECTIONS;
+const CORNERS: usize = 1 << DIRECTIONS;
 
 /// A place as a lattice measures it. On the sphere: the shares of the way from pole to pole, and round the axis.
 #[derive(Clone, Copy)]

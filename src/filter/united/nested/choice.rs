@@ -11,6 +11,8 @@ use crate::filter::Problem;
 const MOST_STARTS: usize = 40;
 /// With no unknown, the members are shared among this many filters, so that threads can share them.
 const ISLANDS: usize = 16;
+/// The fewest particles for each unknown, where their filters are particle filters.
+const FOR_EACH_UNKNOWN: usize = 64;
 /// Fewer particles than this cannot fit a proposal.
 pub const FEWEST_PARTICLES: usize = 16;
 
@@ -57,7 +59,7 @@ impl Kind {
 /// [closing](super::closing) sample.
 pub fn costly_count(problem: &Problem, system: &System) -> usize {
     let is_set = problem.settings.particles.or(problem.settings.members).is_some();
-    if is_set { usize::MAX } else { usize::max(512, 64 * system.unknowns.len()) }
+    if is_set { usize::MAX } else { usize::max(512, FOR_EACH_UNKNOWN * system.unknowns.len()) }
 }
 
 /// The number of particles, and of members that each starts with. Cheap filters allow more particles.
@@ -76,7 +78,7 @@ pub fn shape(problem: &Problem, inner: &Inner) -> [usize; 2] {
         3..=20 => 1024,
         _ => 512,
     };
-    let for_each_unknown = if inner.has_particles { 64 } else { 128 };
+    let for_each_unknown = if inner.has_particles { FOR_EACH_UNKNOWN } else { 2 * FOR_EACH_UNKNOWN };
     let count = settings.particles.unwrap_or(usize::max(usual, for_each_unknown * system.unknowns.len()));
     let count = count.max(settings.members.unwrap_or(0)).max(FEWEST_PARTICLES);
     [count, if inner.has_particles { BLOCK } else { 1 }]

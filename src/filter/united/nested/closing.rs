@@ -13,7 +13,7 @@ use crate::backend::legs::transposed;
 use crate::error::Result;
 use crate::filter::Particles;
 use crate::filter::engine::Closing;
-use crate::filter::particles::{effective_share, normalise};
+use crate::filter::particles::{effective_share, log_sum, normalise};
 
 /// A run closes if some mean's error is over this many sds, as that of 625 independent draws is.
 const ROUGH: f64 = 0.04;
@@ -44,7 +44,9 @@ impl Sampler {
         let target = Target { cycle, share: 1.0 };
         let kept = self.is_costly(replayer.record, target).then(|| self.spare_inner());
         let drawn = self.importance_sample(replayer, target, kept.is_some());
-        kept.into_iter().for_each(|kept| self.inner = kept);
+        if let Some(kept) = kept {
+            self.inner = kept;
+        }
         let Some((draws, log_evidence)) = drawn?.filter(|own| largest(&own.0, 0.0) < MISSED.max(present)) else {
             return Ok(None);
         };
@@ -110,7 +112,6 @@ struct Pool<'a> {
 
 impl<'a> Pool<'a> {
     fn add(&mut self, mut proposal: Proposal<'a>, draws: &Particles, log_posteriors: impl Iterator<Item = f64>) {
-        let log_sum = |logs: &[f64]| normalise(logs).map_or(f64::NEG_INFINITY, |(_, log_total)| log_total);
         for (x, sum) in self.points.iter().zip(&mut self.log_sums) {
             *sum = log_sum(&[*sum, proposal.log_density(x)]);
         }

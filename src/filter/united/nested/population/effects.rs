@@ -12,6 +12,7 @@ use super::search::MOST_PEAKS;
 use crate::backend::replay::{Call, Lanes};
 use crate::error::Result;
 use crate::filter::Particles;
+use crate::filter::particles::log_sum;
 use crate::filter::united::nested::inner::Inner;
 use crate::filter::united::nested::replayer::Replayer;
 
@@ -152,15 +153,5 @@ impl Effects<'_, '_> {
 impl AsRef<Rule> for Rule {
     fn as_ref(&self) -> &Rule {
         self
-    }
-}
-
-/// ln Σ exp.
-fn log_sum(terms: &[f64]) -> f64 {
-    let top = terms.iter().copied().fold(f64::NEG_INFINITY, f64::max);
-    if top.is_finite() {
-        top + terms.iter().map(|term| (term - top).exp()).sum::<f64>().ln()
-    } else {
-        f64::NEG_INFINITY
     }
 }
