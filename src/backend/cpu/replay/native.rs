@@ -8,11 +8,10 @@ use std::collections::{HashMap, HashSet};
 use fearless_simd::Level;
 
 use super::code::{Code, Instruction, Operation, Region, Register};
-use crate::backend::cpu::simd::is_wide;
 use crate::backend::cpu::tape::Walk;
 use crate::backend::cpu::tape::native::formula::{Formula, Op, Source, Value};
 use crate::backend::cpu::tape::native::registers::Schedule;
-use crate::backend::cpu::tape::native::{self, Call, LONGEST, Operands};
+use crate::backend::cpu::tape::native::{self, Call, LONGEST, Operands, takes_avx512};
 use crate::backend::replay::Block;
 use crate::model::program::{Binary, Node, Ternary, Unary};
 
@@ -64,7 +63,7 @@ pub fn compile(level: Level, code: &mut Code) {
     while !rest.is_empty() {
         let length = rest.iter().take_while(|instruction| is_arithmetic(&instruction.1)).count().max(1);
         let stores = &is_stored[is_stored.len() - rest.len()..];
-        let native = (length >= SHORTEST).then(|| Native::new(is_wide(level), &kept, &rest[..length], stores));
+        let native = (length >= SHORTEST).then(|| Native::new(takes_avx512(level), &kept, &rest[..length], stores));
         let stretch = rest.drain(..length);
         match native.flatten() {
             Some(native) => {

@@ -116,6 +116,17 @@ impl Code {
     }
 }
 
+/// `fearless_simd` stops at AVX2 before Ice Lake. This code needs no more than Skylake's servers have.
+pub fn takes_avx512(level: Level) -> bool {
+    let is_skylake = || {
+        !is_wide(Level::new())
+            && is_x86_feature_detected!("avx512f")
+            && is_x86_feature_detected!("avx512dq")
+            && is_x86_feature_detected!("avx512bw")
+    };
+    is_wide(level) || is_skylake()
+}
+
 fn lanes(schedule: &Schedule, wide: bool) -> usize {
     schedule.copies * if wide { LANES } else { LANES / 2 }
 }
@@ -125,7 +136,7 @@ impl Native {
     /// gammas, or where the system grants no executable memory.
     pub fn compile(level: Level, tape: &Tape) -> Option<Self> {
         level.as_avx2()?;
-        let wide = is_wide(level);
+        let wide = takes_avx512(level);
         let formula = translate::translate(tape, wide)?;
         let several = [4, 2].into_iter().filter(|copies| copies * formula.len() <= LONGEST);
         let several = several.map(|copies| Schedule::new(&formula, copies)).filter(Schedule::spills_little);
