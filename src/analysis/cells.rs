@@ -117,7 +117,7 @@ impl Tile {
     #[inline(always)]
     fn ask_for_next<T: Real>(self, row: &[T]) {
         if let Some(own) = row[self.column..].first_chunk::<TILE>() {
-            prefetch(bytemuck::cast_slice(own), (self.ahead * size_of::<T>() / 4) as isize);
+            prefetch(own, self.ahead as isize);
         }
     }
 

@@ -57,6 +57,27 @@ impl Block {
     }
 }
 
+/// Consecutive readings of one block, up to an `end`. Those that are anchored nowhere have none.
+struct Run {
+    end: usize,
+    block: Option<u32>,
+}
+
+fn runs(model: &Model, readings: &ReadingSet) -> Vec<Run> {
+    let blocks = model.blocks();
+    let is_one_block = model.whole().blocks().count() == 1;
+    let mut runs: Vec<Run> = Vec::new();
+    for (reading, end) in readings.places().blanks().zip(1..) {
+        let is_placed = is_one_block || model.channels[reading.channel as usize].anchor != Anchor::Nowhere;
+        let block = is_placed.then(|| blocks.of_site(reading.site) as u32);
+        match runs.last_mut() {
+            Some(last) if last.block == block => last.end = end,
+            _ => runs.push(Run { end, block }),
+        }
+    }
+    runs
+}
+
 /// [`Totals`] that can still take in those of later readings.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Tally {
@@ -113,7 +134,8 @@ impl Innovations {
         let blocks = model.blocks();
         let layers = blocks.counts.0[0];
         let count = blocks.count().div_ceil(PIECE).min(layers);
-        let piece = |n: usize| self.tally_layers(model, readings, n * layers / count..(n + 1) * layers / count);
+        let runs = readings.layout().keep(blocks.count() as u64, || runs(model, readings));
+        let piece = |n: usize| self.tally_layers(model, readings, &runs, n * layers / count..(n + 1) * layers / count);
         let mut pieces = map(count, &piece).into_iter();
         let (mut by_block, mut tally) = pieces.next().unwrap_or_default();
         by_block.iter_mut().for_each(|all| all.reserve_exact(blocks.count() - all.len()));
@@ -126,30 +148,29 @@ impl Innovations {
     }
 
     /// Of the blocks in some layers along the first axis.
-    fn tally_layers(&self, model: &Model, readings: &ReadingSet, layers: Range<usize>) -> Tallied {
+    fn tally_layers(&self, model: &Model, readings: &ReadingSet, runs: &[Run], layers: Range<usize>) -> Tallied {
         let blocks = model.blocks();
-        let is_one_block = model.whole().blocks().count() == 1;
         let site =
             |layer: usize| if layer < blocks.counts.0[0] { layer * BLOCK * model.slab_sites() } else { usize::MAX };
         let positions = readings.at(site(layers.start)..site(layers.end));
         let [first, count] = [layers.start, layers.len()].map(|layers| layers * blocks.count() / blocks.counts.0[0]);
-        let [scores, scales, gains] = [&self.scores, &self.scales, &self.gains].map(|all| &all[positions.clone()]);
-        let is_apart: Vec<bool> =
-            model.channels.iter().map(|own| !is_one_block && own.anchor == Anchor::Nowhere).collect();
+        let scores = &self.scores[positions.clone()];
         // The last is of the readings that are anchored nowhere.
         let mut own = vec![Block::empty(); count + 1];
-        // That of the latest reading stays in registers.
-        let mut block = 0;
-        let mut latest = Block::empty();
-        for (reading, ((&z, &scale), &gain)) in readings[positions].iter().zip(scores.iter().zip(scales).zip(gains)) {
-            let next = if is_apart[reading.channel as usize] { count } else { blocks.of_site(reading.site) - first };
-            if next != block {
-                own[std::mem::replace(&mut block, next)] = latest;
-                latest = own[next];
+        let mut start = positions.start;
+        for run in
+            runs[runs.partition_point(|run| run.end <= start)..].iter().take_while(|run| run.end <= positions.end)
+        {
+            let some = std::mem::replace(&mut start, run.end)..run.end;
+            let block = &mut own[run.block.map_or(count, |block| block as usize - first)];
+            // A copy stays in registers.
+            let mut sums = *block;
+            let [scores, scales, gains] = [&self.scores, &self.scales, &self.gains].map(|all| &all[some.clone()]);
+            for ((&z, &scale), &gain) in scores.iter().zip(scales).zip(gains) {
+                sums.add([z, scale, gain].map(f64::from));
             }
-            latest.add([z, scale, gain].map(f64::from));
+            *block = sums;
         }
-        own[block] = latest;
 
         let mut terms: [Vec<f64>; 9] = std::array::from_fn(|_| vec![0.0; count + 1]);
         for (n, own) in own.iter().enumerate() {

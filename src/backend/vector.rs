@@ -2,9 +2,11 @@
 //! a small [`Pending`] result that is on its way.
 
 use std::any::{Any, TypeId};
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 
+use rustc_hash::FxHashMap;
+
+use super::cpu::workers::lock;
 use crate::error::Result;
 
 /// Numbers that live on one backend, in its own precision. They never change, so a clone shares
@@ -97,7 +99,7 @@ impl<T> Clone for Pending<T> {
     }
 }
 
-type Entries = HashMap<(TypeId, u64), Arc<dyn Any + Send + Sync>>;
+type Entries = FxHashMap<(TypeId, u64), Arc<dyn Any + Send + Sync>>;
 
 /// What a backend has derived from something that does not change, by its type and a key.
 #[derive(Default)]
@@ -106,13 +108,21 @@ pub struct Cache(Mutex<Entries>);
 impl Cache {
     /// The entry, which `build` makes if there is none.
     pub fn get<T: Any + Send + Sync>(&self, key: u64, build: impl FnOnce() -> Result<T>) -> Result<Arc<T>> {
-        let key = (TypeId::of::<T>(), key);
-        let entries = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(entry) = entries().get(&key).and_then(|entry| entry.clone().downcast().ok()) {
-            return Ok(entry);
-        }
-        let entry = Arc::new(build()?);
-        entries().insert(key, entry.clone());
-        Ok(entry)
+        self.find(key).map_or_else(|| Ok(self.insert(key, build()?)), Ok)
+    }
+
+    /// The same, where that cannot fail.
+    pub fn keep<T: Any + Send + Sync>(&self, key: u64, build: impl FnOnce() -> T) -> Arc<T> {
+        self.find(key).unwrap_or_else(|| self.insert(key, build()))
+    }
+
+    fn find<T: Any + Send + Sync>(&self, key: u64) -> Option<Arc<T>> {
+        lock(&self.0).get(&(TypeId::of::<T>(), key))?.clone().downcast().ok()
+    }
+
+    fn insert<T: Any + Send + Sync>(&self, key: u64, entry: T) -> Arc<T> {
+        let entry = Arc::new(entry);
+        lock(&self.0).insert((TypeId::of::<T>(), key), entry.clone());
+        entry
     }
 }

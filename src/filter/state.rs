@@ -93,7 +93,7 @@ static SURVEY: LazyLock<Formula> = LazyLock::new(|| {
         let source = prior_sd.max(noise);
         let too_fine = (FINEST_SPREAD * mean.abs() - sd.max(source)).choose(1.0, 0.0);
         let coarse = source.choose(too_fine, 0.0);
-        Outputs { stored: vec![sd], summed: vec![share * variance, share * mean, coarse, coarse * mean] }
+        Outputs { stored: vec![sd], summed: vec![share * variance, coarse, coarse * mean] }
     })
 });
 
@@ -102,8 +102,10 @@ static SURVEY: LazyLock<Formula> = LazyLock::new(|| {
 pub fn survey(engine: &mut Engine, analysis: &mut Analysis, span: f64, wanted: Wanted) -> Result<Survey> {
     let on_host = analysis.resident.is_none();
     let Resident { moments, misses, inflation } = analysis.resident.take().unwrap_or_else(|| {
-        // The host works in f64, and may hold more than a device's f32 can add up.
-        let variance = analysis.sd.iter().map(|sd| (sd * sd).clamp(0.0, 1e36)).collect::<Vec<_>>().into();
+        // The host works in f64, and may hold more than a device's f32 can add up. As in an ensemble's moments, a mean
+        // that is not finite shows in its variance.
+        let variance = |(mean, sd): (&f64, &f64)| if mean.is_finite() { (sd * sd).clamp(0.0, 1e36) } else { f64::NAN };
+        let variance = analysis.mean.iter().zip(&analysis.sd).map(variance).collect::<Vec<_>>().into();
         let moments = Moments { mean: analysis.mean.clone().into(), variance, explained: None };
         Resident { moments, misses: Misses::of(&analysis.innovations), inflation: None }
     });
@@ -138,8 +140,8 @@ pub fn survey(engine: &mut Engine, analysis: &mut Analysis, span: f64, wanted: W
     }
     let mut mean_variance = 0.0;
     let mut coarse = None;
-    for (v, &[variance, mean, count, level]) in engine.backend.wait_for_sums(sums)?.as_chunks().0.iter().enumerate() {
-        mean_variance += if mean.is_finite() { variance } else { f64::NAN };
+    for (v, &[variance, count, level]) in engine.backend.wait_for_sums(sums)?.as_chunks().0.iter().enumerate() {
+        mean_variance += variance;
         coarse = coarse.or((count > 0.0).then(|| (v, level / count)));
     }
     Ok(Survey { state: Some(state), wanted, forecast, spread: mean_variance.sqrt(), coarse, misses })

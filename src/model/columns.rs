@@ -69,7 +69,8 @@ impl Places {
 
     /// Whether two of one length agree in a range.
     pub fn agree(&self, other: &Self, some: Range<usize>) -> bool {
-        self.sites[some.clone()] == other.sites[some.clone()] && self.between.part(&some) == other.between.part(&some)
+        self.sites[some.clone()] == other.sites[some.clone()]
+            && self.between.part(&some).iter().eq(other.between.part(&some))
     }
 
     /// Whether no two are the same.

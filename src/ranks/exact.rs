@@ -8,7 +8,7 @@ const HUGE: f64 = 1e290;
 /// Smaller ones have digits that no normal number could cut off.
 const TINY: f64 = 1e-290;
 
-/// The terms that are cut together.
+/// The terms that are taken from an iterator together.
 const RUN: usize = 128;
 
 const LANES: usize = 8;
@@ -39,6 +39,20 @@ fn two_sum(a: f64, b: f64) -> (f64, f64) {
 #[inline(never)]
 fn total(&[a, b, c, d, e, f, g, h]: &[f64; LANES]) -> f64 {
     ((a + e) + (c + g)) + ((b + f) + (d + h))
+}
+
+/// A power of two that is over twice any sum of some terms, whose sizes add up to this.
+#[inline(always)]
+fn cut_for(size: f64) -> f64 {
+    f64::from_bits(((size.to_bits() >> 52) + 2) << 52)
+}
+
+/// A term in three parts, which end at the last places of the two `cuts`.
+#[inline(always)]
+fn cut(term: f64, [first, second]: [f64; 2]) -> [f64; 3] {
+    let upper = (first + term) - first;
+    let middle = (second + (term - upper)) - second;
+    [upper, middle, term - upper - middle]
 }
 
 impl ExactSum {
@@ -72,57 +86,45 @@ impl ExactSum {
         }
     }
 
+    /// Cuts the terms at one binary place, so that their upper parts add up exactly, and then the rest in the same way
+    /// (Rump, Ogita and Oishi 2008). Two cuts are mostly enough.
     #[inline(always)]
     pub fn add_all(&mut self, terms: &[f64]) {
-        // Clearing the room for a whole run would cost a few terms more than their sum.
-        if terms.len() <= 2 * LANES {
-            self.add_runs::<2>(terms);
-        } else {
-            self.add_runs::<{ RUN / LANES }>(terms);
+        let (whole, tail) = terms.as_chunks::<LANES>();
+        let tail: [f64; LANES] = std::array::from_fn(|n| tail.get(n).copied().unwrap_or(0.0));
+        let mut sizes = tail.map(f64::abs);
+        for terms in whole {
+            sizes = std::array::from_fn(|n| sizes[n] + terms[n].abs());
+        }
+        let size = total(&sizes);
+        if size == 0.0 {
+            return;
+        } else if !(TINY..HUGE).contains(&size) {
+            return terms.iter().for_each(|&term| self.add(term));
+        }
+        let first = cut_for(size);
+        let cuts = [first, cut_for(first * f64::EPSILON / 2.0 * terms.len() as f64)];
+        let [mut uppers, mut middles, mut left] = [[0.0; LANES]; 3];
+        let mut take = |terms: &[f64; LANES]| {
+            for n in 0..LANES {
+                let [upper, middle, rest] = cut(terms[n], cuts);
+                uppers[n] += upper;
+                middles[n] += middle;
+                left[n] += rest.abs();
+            }
+        };
+        take(&tail);
+        whole.iter().for_each(take);
+        self.add(total(&middles));
+        self.add(total(&uppers));
+        if total(&left) > 0.0 {
+            self.add_rests(terms, cuts);
         }
     }
 
-    /// Cuts a run's terms at one binary place, so that their upper parts add up exactly, and then the
-    /// rest in the same way (Rump, Ogita and Oishi 2008). Two cuts are mostly enough.
-    #[inline(always)]
-    fn add_runs<const VECTORS: usize>(&mut self, terms: &[f64]) {
-        for terms in terms.chunks(VECTORS * LANES) {
-            let (whole, tail) = terms.as_chunks::<LANES>();
-            let tail: [f64; LANES] = std::array::from_fn(|n| tail.get(n).copied().unwrap_or(0.0));
-            let mut sizes = tail.map(f64::abs);
-            for terms in whole {
-                sizes = std::array::from_fn(|n| sizes[n] + terms[n].abs());
-            }
-            if total(&sizes) == 0.0 {
-                continue;
-            }
-            let mut rest = match <[[f64; LANES]; VECTORS]>::try_from(whole) {
-                Ok(run) => run,
-                Err(_) => std::array::from_fn(|n| *whole.get(n).unwrap_or(&tail)),
-            };
-            let rest = &mut rest[..terms.len().div_ceil(LANES)];
-            loop {
-                let size = total(&std::mem::take(&mut sizes));
-                if size == 0.0 {
-                    break;
-                } else if !(TINY..HUGE).contains(&size) {
-                    rest.as_flattened().iter().for_each(|&term| self.add(term));
-                    break;
-                }
-                // A power of two that is over twice any sum of the terms.
-                let cut = f64::from_bits(((size.to_bits() >> 52) + 2) << 52);
-                let mut sums = [0.0; LANES];
-                for terms in &mut *rest {
-                    for n in 0..LANES {
-                        let upper = (cut + terms[n]) - cut;
-                        terms[n] -= upper;
-                        sums[n] += upper;
-                        sizes[n] += terms[n].abs();
-                    }
-                }
-                self.add(total(&sums));
-            }
-        }
+    #[inline(never)]
+    fn add_rests(&mut self, terms: &[f64], cuts: [f64; 2]) {
+        self.add_all(&terms.iter().map(|&term| cut(term, cuts)[2]).collect::<Vec<_>>());
     }
 
     pub fn merge(&mut self, other: &Self) {

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use fearless_simd::f64x8;
 use fearless_simd::prelude::*;
 
-use super::simd::simd;
+use super::simd::{prefetch, simd};
 use super::workers::Workers;
 use crate::backend::formula::{Map, Mapped, Operand, operand};
 use crate::backend::{Pending, Vector};
@@ -96,7 +96,11 @@ impl Piece<'_> {
                 let to = &mut rest[0].0[..length.next_multiple_of(LANES)];
                 match node {
                     Node::Leaf(leaf) => match map.operands[operand(leaf)] {
-                        Operand::Each(vector) => copy(&vector.host()[self.first + start..][..length], to),
+                        Operand::Each(vector) => {
+                            let values = &vector.host()[self.first + start..][..length];
+                            prefetch(values, 2 * RUN as isize);
+                            copy(values, to);
+                        }
                         Operand::ByBlock(vector) => {
                             let blocks = blocks.get_or_insert_with(|| model.blocks());
                             let shape = model.variables[self.segment].shape;

@@ -10,7 +10,7 @@ use fearless_simd::prelude::*;
 use half::f16;
 use half::slice::HalfFloatSliceExt;
 
-use super::simd::{load_part, narrow, simd, splat, store_part, vectors};
+use super::simd::{Aligned, load_part, narrow, simd, splat, store_part, vectors};
 use super::workers::Workers;
 use crate::backend::stored::{row_header, split_header};
 use crate::backend::{Precision, Stored};
@@ -22,7 +22,7 @@ const BLOCK_VALUES: usize = 1 << 14;
 pub struct CpuMatrix {
     pub columns: usize,
     /// Either this is empty, or the next two are.
-    values: Vec<f32>,
+    values: Aligned,
     headers: Vec<u32>,
     offsets: Vec<f16>,
 }
@@ -47,7 +47,7 @@ impl CpuMatrix {
         let length = rows.checked_mul(columns)?;
         let empty = Self { columns, ..Self::default() };
         Some(match precision {
-            Precision::F32 => Self { values: try_zeroed_vec(length).ok()?, ..empty },
+            Precision::F32 => Self { values: Aligned::try_new(length)?, ..empty },
             Precision::F16 => {
                 Self { headers: try_zeroed_vec(rows).ok()?, offsets: try_zeroed_vec(length).ok()?, ..empty }
             }
@@ -57,6 +57,14 @@ impl CpuMatrix {
     /// The rows in a block.
     pub fn block_height(&self) -> usize {
         (BLOCK_VALUES / self.columns.max(1)).max(1)
+    }
+
+    /// The address of the first row, and the bytes of each.
+    pub fn layout(&self) -> [usize; 2] {
+        match self.headers.is_empty() {
+            true => [self.values.as_ptr().addr(), self.columns * size_of::<f32>()],
+            false => [self.offsets.as_ptr().addr(), self.columns * size_of::<f16>()],
+        }
     }
 
     #[inline]

@@ -3,8 +3,8 @@
 use fearless_simd::prelude::*;
 
 use super::matrix::CpuMatrix;
-use super::quads::{self, QUAD, Quad, for_columns, for_rows, load_quads, quad_sums, store_quads};
-use super::simd::{AHEAD, Aligned, LANES, Lanes, V, load, prefetch, several, simd, splat, store};
+use super::simd::{AHEAD, Aligned, LANES, Lanes, V, load, narrow, prefetch, several, simd, splat, store};
+use super::transpose::{to_columns, to_rows};
 use super::workers::Workers;
 use crate::backend::kernels::{MIRRORS, Mix};
 use crate::backend::reference;
@@ -13,7 +13,7 @@ use crate::model::{Model, Variable};
 /// The mean, and each reflection.
 const TERMS: usize = 1 + MIRRORS;
 
-/// A [`Mix`] in f32, by quads.
+/// A [`Mix`] in f32, for a row in each lane.
 ///
 /// Take d, a row's members less the first. Their mean, and each reflection in turn, takes a multiple
 /// (d·u) of a fixed direction from d. So all the products can be taken at once, from d as it is.
@@ -21,22 +21,10 @@ struct Prepared<'a> {
     mix: &'a Mix<'a>,
     from_columns: usize,
     to_columns: usize,
-    /// For each quad of members, that of each u and of each direction. A u is 0 where a quad overlaps the one before.
-    measures: Vec<[Quad; TERMS]>,
-    directions: Vec<[Quad; TERMS]>,
-    /// Where each quad of the result's probes starts. They may overlap the members, which are stored after them.
-    probe_quads: Vec<usize>,
-    /// For each quad of probes and then of members, that of each row of the blend.
-    blend: Vec<Quad>,
-    differences: usize,
-}
-
-/// What is kept of a group of rows, so that they can be overwritten: a vector for each.
-struct Kept {
-    /// Each quad of d.
-    offsets: Aligned,
-    /// Each probe but the first, less that.
-    differences: Aligned,
+    /// For each member, its element of each u and of each direction.
+    measures: Vec<[f32; TERMS]>,
+    directions: Vec<[f32; TERMS]>,
+    blend: Vec<f32>,
 }
 
 /// `from` is `None` when it is `to`.
@@ -49,16 +37,16 @@ pub fn mix(workers: &Workers, model: &Model, from: Option<&CpuMatrix>, to: &mut 
 
     let mut rows = to.rows_mut(0..model.rows());
     let blocks = model.variables.iter().flat_map(|v| rows.take(v.size).blocks(height).map(move |block| (v, block)));
-    let workspace = || (Vec::new(), Vec::new(), prepared.room());
-    workers.each(work, blocks, workspace, |(scratch, source, kept), (variable, mut block)| {
+    let workspace = || (Vec::new(), Vec::new(), Aligned::new((from_columns + to_columns) * LANES));
+    workers.each(work, blocks, workspace, |(scratch, source, room), (variable, mut block)| {
         let range = block.range.clone();
         let source = from.map(|from| from.view(range.clone(), source));
         let inflation = mix.inflation.map(|factors| &factors.host()[range]);
         let values = block.open(scratch);
         simd!(workers.level, s => {
             match mix.mirrors {
-                [] => prepared.mix_rows::<_, 1>(s, source, values, inflation, kept),
-                _ => prepared.mix_rows::<_, TERMS>(s, source, values, inflation, kept),
+                [] => prepared.mix_rows::<_, 1>(s, source, values, inflation, room),
+                _ => prepared.mix_rows::<_, TERMS>(s, source, values, inflation, room),
             }
             if mix.clamp && variable.is_bounded() {
                 prepared.keep_within_bounds(variable, values);
@@ -85,34 +73,19 @@ impl<'a> Prepared<'a> {
                 measure.iter_mut().zip(earlier).for_each(|(u, earlier)| *u -= overlap * earlier);
             }
         }
-        let member_quads = (0..members.div_ceil(QUAD)).map(|n| quads::start(n, members));
-        let terms = |rows: &[f64], at: usize| {
-            let mut terms = [Quad::default(); TERMS];
-            terms.iter_mut().zip(rows.chunks(members)).for_each(|(term, row)| *term = narrowed(&row[at..]));
-            terms
+        let by_member = |terms: &[f64]| {
+            let element = |j: usize, term: usize| terms.get(term * members + j).map_or(0.0, |&x| x as f32);
+            (0..members).map(|j| std::array::from_fn(|term| element(j, term))).collect()
         };
-        let measure = |(n, at): (usize, usize)| {
-            let mut terms = terms(&measures, at);
-            terms.iter_mut().for_each(|term| term[..n * QUAD - at].fill(0.0));
-            terms
-        };
-        let last = to_columns.saturating_sub(QUAD);
-        let probe_quads: Vec<usize> = (members..to_columns).step_by(QUAD).map(|at| at.min(last)).collect();
-        let blend = |at: usize| mix.blend.chunks(to_columns).map(move |row| narrowed(&row[at..]));
+        let blend = mix.blend.iter().map(|&weight| weight as f32).collect();
         Self {
             mix,
             from_columns,
             to_columns,
-            measures: member_quads.clone().enumerate().map(measure).collect(),
-            directions: member_quads.clone().map(|at| terms(&directions, at)).collect(),
-            blend: probe_quads.iter().copied().chain(member_quads).flat_map(blend).collect(),
-            probe_quads,
-            differences: mix.blend.len() / to_columns,
+            measures: by_member(&measures),
+            directions: by_member(&directions),
+            blend,
         }
-    }
-
-    fn room(&self) -> Kept {
-        Kept { offsets: Aligned::new(self.measures.len() * LANES), differences: Aligned::new(self.differences * LANES) }
     }
 
     /// Few rows have a member outside, so those take the reference's plain loops.
@@ -140,81 +113,55 @@ impl<'a> Prepared<'a> {
         from: Option<&[f32]>,
         to: &mut [f32],
         inflation: Option<&[f64]>,
-        kept: &mut Kept,
+        room: &mut [f32],
     ) {
-        let members = self.mix.members;
-        let count = to.len() / self.to_columns;
-        let offsets = &mut kept.offsets.as_chunks_mut::<LANES>().0[..self.measures.len()];
-        let differences = &mut kept.differences.as_chunks_mut::<LANES>().0[..self.differences];
-        let (of_probes, of_members) = self.blend.split_at(self.probe_quads.len() * self.differences);
-        for first in (0..count).step_by(QUAD) {
-            let rows = quads::group(first, count);
-            let source = from.unwrap_or(to);
-            prefetch(&source[first * self.from_columns..(rows[QUAD - 1] + 1) * self.from_columns], AHEAD);
-            let (origins, products) = self.take_apart::<S, N>(s, source, rows, offsets, differences);
-
-            prefetch(&to[first * self.to_columns..(rows[QUAD - 1] + 1) * self.to_columns], AHEAD);
-            let [a, b, c, d] = rows;
-            let factors = match inflation {
-                Some(all) => for_rows(s, [all[a] as f32, all[b] as f32, all[c] as f32, all[d] as f32]),
-                None => splat(s, 1.0),
-            };
-            let columns = self.to_columns;
-            let positions = |at: usize| [a * columns + at, b * columns + at, c * columns + at, d * columns + at];
-            for (n, &at) in self.probe_quads.iter().enumerate() {
-                let x = blended(products[0], &of_probes[n * self.differences..], differences);
-                store_quads(x + origins, columns, to, positions(at));
-            }
-            for (n, (offsets, directions)) in offsets.iter().zip(&self.directions).enumerate() {
-                let mut x = load(s, offsets);
-                for term in 0..N {
-                    x = (-products[term]).mul_add(for_columns(s, &directions[term]), x);
+        let (before, after) = room.as_chunks_mut().0.split_at_mut(self.from_columns);
+        for first in (0..to.len() / self.to_columns).step_by(LANES) {
+            let rows = from.unwrap_or(to)[first * self.from_columns..].chunks(LANES * self.from_columns).next();
+            let rows = rows.unwrap_or_default();
+            prefetch(rows, AHEAD);
+            to_columns(s, rows, self.from_columns, before);
+            let mut factors = [1.0; LANES];
+            match inflation.map(|all| &all[first..]) {
+                Some(own) if own.len() >= LANES => {
+                    prefetch(&own[..LANES], 8 * LANES as isize);
+                    narrow(&own[..LANES], &mut factors);
                 }
-                x = blended(x.mul_add(factors, products[0]), &of_members[n * self.differences..], differences);
-                store_quads(x + origins, members, to, positions(quads::start(n, members)));
+                own => narrow(own.unwrap_or_default(), &mut factors),
+            }
+            self.mix_columns::<S, N>(s, before, load(s, &factors), after);
+            let rows = to[first * self.to_columns..].chunks_mut(LANES * self.to_columns).next().unwrap_or_default();
+            prefetch(rows, AHEAD);
+            to_rows(s, after, rows, self.to_columns);
+        }
+    }
+
+    #[inline(always)]
+    fn mix_columns<S: Simd, const N: usize>(&self, s: S, from: &[Lanes], inflation: V<S>, to: &mut [Lanes]) {
+        let (members, probes) = from.split_at(self.mix.members);
+        let origin = load(s, &members[0]);
+        let mut products = [splat(s, 0.0); N];
+        for (x, measures) in members.iter().zip(&self.measures) {
+            let offset = load(s, x) - origin;
+            products = several!(term => offset.mul_add(measures[term], products[term]));
+        }
+        // The mean comes last, so that a small spread is rounded to its digits only once.
+        let mean = origin + products[0];
+        let last = if self.blend.is_empty() { mean } else { splat(s, 0.0) };
+        for ((x, directions), to) in members.iter().zip(&self.directions).zip(&mut *to) {
+            let mut anomaly = load(s, x) - mean;
+            for term in 1..N {
+                anomaly = (-products[term]).mul_add(directions[term], anomaly);
+            }
+            store(anomaly.mul_add(inflation, last), to);
+        }
+        to[members.len()..].fill(last.to_array());
+        for (n, weights) in self.blend.chunks_exact(self.to_columns).enumerate() {
+            let difference = load(s, &probes[n + 1]) - load(s, &probes[0]);
+            let last = if (n + 1) * self.to_columns == self.blend.len() { mean } else { splat(s, 0.0) };
+            for (x, &weight) in to.iter_mut().zip(weights) {
+                store(difference.mul_add(weight, load(s, x)) + last, x);
             }
         }
     }
-
-    /// Keeps d and the probes' differences of a group of rows. Returns their first members, and each d·u.
-    #[inline(always)]
-    fn take_apart<S: Simd, const N: usize>(
-        &self,
-        s: S,
-        from: &[f32],
-        rows: [usize; QUAD],
-        offsets: &mut [Lanes],
-        differences: &mut [Lanes],
-    ) -> (V<S>, [V<S>; N]) {
-        let members = self.mix.members;
-        let row = |k: usize| &from[rows[k] * self.from_columns..][..self.from_columns];
-        let [a, b, c, d] = [row(0), row(1), row(2), row(3)];
-        let column = |n: usize| [a[n], b[n], c[n], d[n]];
-        for (n, to) in differences.iter_mut().enumerate() {
-            store(for_rows(s, column(members + 1 + n)) - for_rows(s, column(members)), to);
-        }
-        let origins = for_rows(s, column(0));
-        let own = [&a[..members], &b[..members], &c[..members], &d[..members]];
-        let mut sums = [splat(s, 0.0); N];
-        for (n, (to, measures)) in offsets.iter_mut().zip(&self.measures).enumerate() {
-            let offsets = load_quads(s, own, n) - origins;
-            store(offsets, to);
-            sums = several!(term => offsets.mul_add(for_columns(s, &measures[term]), sums[term]));
-        }
-        (origins, several!(term => quad_sums(sums[term])))
-    }
-}
-
-/// Adds each of the probes' differences, times its quad of the blend.
-#[inline(always)]
-fn blended<S: Simd>(mut x: V<S>, blend: &[Quad], differences: &[Lanes]) -> V<S> {
-    for (weights, difference) in blend.iter().zip(differences) {
-        x = for_columns(x.simd, weights).mul_add(load(x.simd, difference), x);
-    }
-    x
-}
-
-/// The first values in f32, with zeros if there are too few.
-fn narrowed(values: &[f64]) -> Quad {
-    std::array::from_fn(|n| values.get(n).map_or(0.0, |&value| value as f32))
 }

@@ -17,7 +17,6 @@ mod operator;
 mod paired;
 mod product;
 mod propagate;
-mod quads;
 mod replay;
 mod reverse_step;
 mod score;

@@ -134,7 +134,7 @@ pub fn paired(
     diffusion: &Diffusion,
     steps: Range<usize>,
 ) -> Result<()> {
-    let index = diffusion.observed.readings.layout().get(0, || Ok(Index::new(model, diffusion)))?;
+    let index = diffusion.observed.readings.layout().keep(0, || Index::new(model, diffusion));
     let form = (diffusion.scheme == Scheme::Exact, diffusion.centre.host().iter().any(|&centre| centre != 0.0));
     // A long table could keep bringing new mixtures of channels.
     if tapes.0.len() > 256 {

@@ -6,6 +6,7 @@
 use std::ops::{Deref, DerefMut};
 
 use bytemuck::Pod;
+use bytemuck::allocation::try_zeroed_vec;
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, f32x4, f32x16};
 
@@ -97,19 +98,38 @@ pub fn store<S: Simd>(v: V<S>, x: &mut [f32]) {
     v.store_slice(&mut x[..LANES]);
 }
 
+/// Four quarters as one vector.
+#[inline(always)]
+pub fn joined<S: Simd>([a, b, c, d]: [f32x4<S>; 4]) -> V<S> {
+    a.combine(b).combine(c.combine(d))
+}
+
 /// How far ahead a pass through memory asks for its values. The processor's own guesses stop at the end of each page.
 pub const AHEAD: isize = 1024;
 
 /// Asks for as many values as these, from so `far` after them.
 #[inline(always)]
-pub fn prefetch(values: &[f32], far: isize) {
-    #[cfg(target_arch = "x86_64")]
-    for at in vectors(values.len()) {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        // SAFETY: a prefetch reads nothing, at any address.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(values.as_ptr().wrapping_add(at).wrapping_offset(far).cast()) };
+pub fn prefetch<T>(values: &[T], far: isize) {
+    let first = values.as_ptr().wrapping_offset(far).addr();
+    for line in 0..size_of_val(values).div_ceil(CACHE_LINE) {
+        ask_for::<true>(first + line * CACHE_LINE);
     }
-    _ = (values, far);
+}
+
+/// In bytes.
+pub const CACHE_LINE: usize = 64;
+
+/// Brings the line at an address into the first cache if it is needed `SOON`, and else into the second.
+#[inline(always)]
+pub fn ask_for<const SOON: bool>(address: usize) {
+    #[cfg(target_arch = "x86_64")]
+    {
+        use std::arch::x86_64::{_MM_HINT_T0, _MM_HINT_T1, _mm_prefetch};
+        let line = std::ptr::without_provenance(address);
+        // SAFETY: a prefetch reads nothing, at any address.
+        unsafe { if SOON { _mm_prefetch::<_MM_HINT_T0>(line) } else { _mm_prefetch::<_MM_HINT_T1>(line) } };
+    }
+    _ = address;
 }
 
 /// The start of `x`, with `fill` in the lanes past its end.
@@ -197,6 +217,48 @@ pub fn copy<S: Simd>(s: S, from: &[f32], to: &mut [f32]) {
     }
 }
 
+/// The same for a long row from beyond the cache. It asks for the values that lie so `far` on.
+#[inline(always)]
+pub fn stream<S: Simd>(s: S, from: &[f32], to: &mut [f32], far: isize) {
+    let (whole, rest) = from.as_chunks::<LANES>();
+    for (from, to) in whole.iter().zip(to.as_chunks_mut::<LANES>().0) {
+        prefetch(from, far);
+        store(load(s, from), to);
+    }
+    copy(s, rest, &mut to[from.len() - rest.len()..from.len()]);
+}
+
+/// The sums of `x` times each of N other rows of vectors, lane by lane. Two run side by side, to wait half as long.
+#[inline(always)]
+pub fn products<S: Simd, const N: usize>(s: S, x: &[Lanes], others: [&[Lanes]; N]) -> [V<S>; N] {
+    let (pairs, last) = x.as_chunks::<2>();
+    let theirs: [_; N] = several!(k => &others[k].as_chunks::<2>().0[..pairs.len()]);
+    let [mut even, mut odd] = [[splat(s, 0.0); N]; 2];
+    for (n, [a, b]) in pairs.iter().enumerate() {
+        even = several!(k => load(s, a).mul_add(load(s, &theirs[k][n][0]), even[k]));
+        odd = several!(k => load(s, b).mul_add(load(s, &theirs[k][n][1]), odd[k]));
+    }
+    if let [last] = last {
+        even = several!(k => load(s, last).mul_add(load(s, &others[k][x.len() - 1]), even[k]));
+    }
+    several!(k => even[k] + odd[k])
+}
+
+/// Σ d and Σ d² in each lane, where d is a vector of the row less its first.
+#[inline(always)]
+pub fn sums_about_first<S: Simd>(s: S, row: &[Lanes]) -> [V<S>; 2] {
+    const N: usize = 2;
+    let first = load(s, &row[0]);
+    let [mut sums, mut squares] = [[splat(s, 0.0); N]; 2];
+    // The first adds nothing, so it is left out of an odd number.
+    for pair in row.as_rchunks::<N>().1 {
+        let offsets = several!(k => load(s, &pair[k]) - first);
+        sums = several!(k => sums[k] + offsets[k]);
+        squares = several!(k => offsets[k].mul_add(offsets[k], squares[k]));
+    }
+    [sums[0] + sums[1], squares[0] + squares[1]]
+}
+
 /// The first N rows of so many vectors, whose lengths the compiler then knows to be alike.
 #[inline(always)]
 pub fn apart<const N: usize>(mut rest: &mut [Lanes], length: usize) -> [&mut [Lanes]; N] {
@@ -247,16 +309,6 @@ pub fn anomalies<S: Simd>(s: S, row: &[f32], to: &mut [f32]) -> (f32, V<S>) {
 pub fn offsets<S: Simd>(s: S, row: &[f32], n: usize, count: usize) -> V<S> {
     let first = splat(s, row[0]);
     if n + 1 < count { load(s, &row[n * LANES..]) - first } else { load_part(s, &row[n * LANES..], first) - first }
-}
-
-/// Of two rows of whole vectors.
-#[inline(always)]
-pub fn dot<S: Simd>(s: S, a: &[f32], b: &[f32]) -> f32 {
-    let mut sum = splat(s, 0.0);
-    for (a, b) in a.as_chunks::<LANES>().0.iter().zip(b.as_chunks::<LANES>().0) {
-        sum = load(s, a).mul_add(load(s, b), sum);
-    }
-    sum.reduce_sum()
 }
 
 #[inline(always)]
@@ -324,13 +376,23 @@ pub struct Aligned<T = f32> {
 impl<T: Pod> Aligned<T> {
     /// At least `length` zeros.
     pub fn new(length: usize) -> Self {
-        const { assert!(size_of::<T>() == 4) };
         if length == 0 {
-            return Self { values: Vec::new(), start: 0 };
+            Self { values: Vec::new(), start: 0 }
+        } else {
+            Self::within(vec![T::zeroed(); padded(length) + LANES - 1])
         }
-        let mut values = vec![T::zeroed(); padded(length) + LANES - 1];
+    }
+
+    /// `None` if the allocator refuses.
+    pub fn try_new(length: usize) -> Option<Self> {
+        let room = length.checked_next_multiple_of(LANES)?.checked_add(LANES - 1)?;
+        try_zeroed_vec(room).ok().map(Self::within)
+    }
+
+    fn within(mut values: Vec<T>) -> Self {
+        const { assert!(size_of::<T>() == 4) };
         let start = values.as_ptr().addr().wrapping_neg() / size_of::<T>() % LANES;
-        values.truncate(start + padded(length));
+        values.truncate(start + values.len() / LANES * LANES);
         Self { values, start }
     }
 

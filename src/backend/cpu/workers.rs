@@ -4,7 +4,7 @@
 //! alone, and adds up the pieces in order.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+use std::sync::{LazyLock, Mutex, MutexGuard, Once, PoisonError};
 use std::time::{Duration, Instant};
 
 use fearless_simd::Level;
@@ -32,6 +32,7 @@ pub struct Workers {
 impl Workers {
     /// `threads` is 0 for every core.
     pub fn new(level: Level, threads: usize) -> Result<Self> {
+        keep_freed_pages();
         let threads = if threads == 0 { std::thread::available_parallelism().map_or(1, usize::from) } else { threads };
         let pool = (threads > 1).then(|| ThreadPoolBuilder::new().num_threads(threads - 1).build()).transpose();
         let pool =
@@ -117,6 +118,13 @@ impl Workers {
             }
         });
     }
+}
+
+/// glibc hands free memory back to the system, and each cycle's vectors would then fault in new pages. It keeps twice
+/// the largest block that has been freed, of up to 32 MiB (`man mallopt`). This block is never touched.
+fn keep_freed_pages() {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| drop(std::hint::black_box(Vec::<u8>::with_capacity(31 << 20))));
 }
 
 /// Ignores poisoning: the panic that caused it reaches the caller anyway.

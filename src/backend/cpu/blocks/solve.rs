@@ -62,7 +62,7 @@ impl Workspace {
             let pull = &mut self.pull[..width];
             let rows = plain.chunks_exact_mut(width).zip(tapered.chunks_exact_mut(width));
             for (n, (near, (plain, tapered))) in batch.iter().zip(rows).enumerate() {
-                prefetch(bytemuck::cast_slice(batch.get(n + 4).unwrap_or(near).row), 0);
+                prefetch(batch.get(n + 4).unwrap_or(near).row, 0);
                 let (whole, rest) = near.row[..size].as_chunks::<16>();
                 for (from, to) in whole.iter().zip(plain.as_chunks_mut::<16>().0) {
                     (0..16).for_each(|j| to[j] = from[j] as f32);

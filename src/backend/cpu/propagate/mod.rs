@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::sync::Mutex;
 
 use super::matrix::{CpuMatrix, Rows};
-use super::simd::{copy, simd};
+use super::simd::{AHEAD, copy, simd, stream};
 use super::workers::{Workers, lock};
 use crate::backend::kernels::Propagate;
 use crate::model::Model;
@@ -133,7 +133,7 @@ fn load(plan: &Plan, tile: &mut Tile, strip: &Strip, values: &[&mut [f32]], mut 
 /// Copies the first `count` values of each row. Each side comes with its stride.
 fn copy_rows(plan: &Plan, from: (&[f32], usize), to: (&mut [f32], usize), count: usize) {
     if from.1 == count && to.1 == count {
-        return to.0[..from.0.len()].copy_from_slice(from.0);
+        return simd!(plan.level, s => stream(s, from.0, to.0, AHEAD));
     }
     simd!(plan.level, s => for (from, to) in from.0.chunks(from.1).zip(to.0.chunks_mut(to.1)) {
         copy(s, &from[..count], to);

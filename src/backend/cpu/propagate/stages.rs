@@ -8,7 +8,7 @@ use fearless_simd::Level;
 use super::super::simd::Aligned;
 use super::super::tape::{Graph, Slot, Tape};
 use crate::model::increments::LAST_PLACE;
-use crate::model::program::{Leaf, Program};
+use crate::model::program::{Leaf, Program, Tap};
 use crate::model::{Integrator, Model, Update};
 
 /// A variable's arrays, beside the `Slot::State` that a stage takes its slope from.
@@ -16,24 +16,58 @@ use crate::model::{Integrator, Model, Update};
 pub enum Role {
     /// The state at the start of the step.
     Start,
-    /// The weighted sum of the slopes so far, or a map's next value.
-    Sum,
-    /// What the next stage or step reads.
+    /// What the next stage or step reads. Runge-Kutta's last stage finds the first's result there.
     Next,
+    /// The result of Runge-Kutta's second stage.
+    Second,
+    /// The weighted sum of a dithered variable's slopes so far, or a map's next value.
+    Sum,
     /// On a whole grid, and counted as `Stages::spatial` is.
     Spatial,
     /// On a whole grid, and counted as the outputs of `outputs_tape` are.
     Output,
 }
 
+const ROLES: [Role; 6] = [Role::Start, Role::Next, Role::Second, Role::Sum, Role::Spatial, Role::Output];
+
+/// A variable's arrays under Runge-Kutta: the state before and after a step, in turn, and those of two stages and of
+/// the sum. A single stage needs only the first two.
+pub const ARRAYS: usize = 5;
+
+/// Which of a variable's arrays hold what, in a stage.
+#[derive(Clone, Copy)]
+pub struct Arrays {
+    /// The state at the start of the step.
+    pub now: usize,
+    pub read: usize,
+    written: usize,
+}
+
+impl Arrays {
+    pub fn of_stage(stage: usize, stages: usize, now: usize) -> Self {
+        let written = |stage: usize| if stage == 0 || stage + 1 == stages { 1 - now } else { stage + 1 };
+        Self { now, read: if stage == 0 { now } else { written(stage - 1) }, written: written(stage) }
+    }
+
+    /// That of a role which is one of a variable's.
+    pub fn with(self, role: Role) -> usize {
+        match role {
+            Role::Start => self.now,
+            Role::Next => self.written,
+            Role::Second => 2,
+            _ => ARRAYS - 1,
+        }
+    }
+}
+
 impl Role {
     fn of(self, variable: usize) -> Slot {
-        Slot::Array(5 * variable + self as usize)
+        Slot::Array(ROLES.len() * variable + self as usize)
     }
 
     /// The role and the variable of `Slot::Array(n)`.
     pub fn decode(n: usize) -> (Self, usize) {
-        ([Self::Start, Self::Sum, Self::Next, Self::Spatial, Self::Output][n % 5], n / 5)
+        (ROLES[n % ROLES.len()], n / ROLES.len())
     }
 }
 
@@ -112,7 +146,7 @@ fn compile(level: Level, model: &Model, times: &[f64], stage: usize, noisy: &[us
         let [start, sum] = [Role::Start, Role::Sum].map(|role| graph.slot(role.of(v)));
         let is_rate = variable.update == Update::Rate;
         if !last {
-            if stage == 0 || is_rate {
+            if (stage == 0 && !is_rate) || (is_rate && model.is_dithered(v)) {
                 outputs.push((Role::Sum.of(v), if stage == 0 { slope } else { slope * 2.0 + sum }));
             }
             if is_rate {
@@ -123,7 +157,13 @@ fn compile(level: Level, model: &Model, times: &[f64], stage: usize, noisy: &[us
         // A map's new value, unless it is dithered. Anything else has an increment here.
         let change = match (is_rate, stage) {
             (true, 0) => slope * dt,
-            (true, _) => (slope + sum) * (dt / 6.0),
+            (true, _) if model.is_dithered(v) => (slope + sum) * (dt / 6.0),
+            // The stages' states hold their slopes to the state's last place, which saves a quarter of the cache's traffic.
+            (true, _) => {
+                let states = [Role::Next.of(v), Role::Second.of(v), Slot::State(Tap::here(v as u32))];
+                let [first, second, third] = states.map(|slot| graph.slot(slot) - start);
+                (second * 2.0 + (first + third)) * (1.0 / 3.0) + slope * (dt / 6.0)
+            }
             (false, 0) => slope,
             (false, _) => sum,
         };

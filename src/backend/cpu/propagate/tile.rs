@@ -10,7 +10,7 @@ use super::super::normals::{Cells, count_from, normals};
 use super::super::simd::{Aligned, LANES, narrow, padded, simd, spread};
 use super::super::tape::{BLOCK, Bound, Pass, QUARTER, Scalars, Slot};
 use super::super::workers::lock;
-use super::stages::{Role, Stages};
+use super::stages::{ARRAYS, Arrays, Role, Stages};
 use super::tiling::{Strip, Tiling};
 use crate::backend::kernels::Propagate;
 use crate::model::{Model, Update};
@@ -36,8 +36,7 @@ struct Layout {
     /// From one array to the next.
     stride: usize,
     variables: usize,
-    /// The arrays of each variable: the state before and after a step, in turn, and for
-    /// Runge-Kutta one more state and the sum.
+    /// Those of each variable.
     arrays: usize,
     noisy: usize,
     /// The arrays of each noisy variable's draws.
@@ -69,12 +68,6 @@ impl Layout {
     }
 }
 
-/// Which of a variable's arrays a stage reads and writes, when array `now` holds the state.
-pub fn ends(stage: usize, stages: usize, now: usize) -> (usize, usize) {
-    let written = |stage: usize| if (stages - stage) % 2 == 1 { 1 - now } else { 2 };
-    (if stage == 0 { now } else { written(stage - 1) }, written(stage))
-}
-
 pub struct Tile<'a> {
     plan: &'a Plan<'a>,
     layout: Layout,
@@ -100,7 +93,7 @@ impl<'a> Tile<'a> {
         let layout = Layout {
             stride: padded(tiling.height * tiling.width) + 2 * QUARTER + LANES,
             variables: model.variables.len(),
-            arrays: if count == 1 { 2 } else { 4 },
+            arrays: if count == 1 { 2 } else { ARRAYS },
             noisy,
             draws: if plan.steps.end == 1 { 2 } else { 4 },
             period: padded(tiling.width) + BLOCK,
@@ -185,7 +178,7 @@ impl<'a> Tile<'a> {
                     if has_ghosts {
                         for (v, variable) in model.variables.iter().enumerate() {
                             if stage == 0 || variable.update == Update::Rate {
-                                self.fill_ghosts(strip, v, ends(stage, count, self.now).0);
+                                self.fill_ghosts(strip, v, Arrays::of_stage(stage, count, self.now).read);
                             }
                         }
                     }
@@ -312,21 +305,19 @@ impl Plan<'_> {
 }
 
 fn place(plan: &Plan, layout: Layout, slot: Slot, stage: usize, now: usize) -> isize {
-    let (read, written) = ends(stage, plan.stages.times.len(), now);
+    let arrays = Arrays::of_stage(stage, plan.stages.times.len(), now);
     let at = match slot {
         Slot::State(tap) => {
             let v = tap.variable as usize;
-            let array = if plan.model.variables[v].update == Update::Rate { read } else { now };
+            let array = if plan.model.variables[v].update == Update::Rate { arrays.read } else { now };
             return layout.state(v, array) as isize + tap.offset[0] as isize * plan.tiling.width as isize;
         }
         Slot::Parameter(p) => layout.parameter(p as usize),
         Slot::Site(_) => layout.site(),
         Slot::Noise(v) => layout.noise(plan.stages.noisy.partition_point(|&other| other < v)),
         Slot::Array(n) => match Role::decode(n) {
-            (Role::Start, v) => layout.state(v, now),
-            (Role::Sum, v) => layout.state(v, 3),
-            (Role::Next, v) => layout.state(v, written),
             (Role::Spatial | Role::Output, _) => unreachable!("a line has no sums and no arrays"),
+            (role, v) => layout.state(v, arrays.with(role)),
         },
     };
     at as isize

@@ -9,7 +9,9 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, mask32x16};
 
 use super::super::operator::{self, Frames};
-use super::super::simd::{Aligned, LANES, V, first_lanes, load, load_part, narrow, simd, splat, store, vectors};
+use super::super::simd::{
+    Aligned, LANES, V, first_lanes, load, load_part, narrow, simd, splat, store, sums_about_first, vectors,
+};
 use super::super::tape::{Slot, Tape};
 use super::Plan;
 use super::adjust::Adjuster;
@@ -247,19 +249,20 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
         let zero = splat(s, 0.0);
         let length = members * WIDTH;
         let first = Self::column(s, &self.values, 0);
-        let mut sum = zero;
         let values = &self.values.as_chunks::<LANES>().0[..length.div_ceil(LANES)];
-        for (n, x) in values.iter().enumerate() {
-            sum += Self::within(length - n * LANES, load(s, x) - first, zero);
+        // One pass gives both, so the variance does not wait for the mean.
+        let [mut sum, mut squares] = if WIDTH == 1 { [zero; 2] } else { sums_about_first(s, values) };
+        for (n, x) in values.iter().enumerate().filter(|_| WIDTH == 1) {
+            let offsets = Self::within(length - n * LANES, load(s, x) - first, zero);
+            sum += offsets;
+            squares = offsets.mul_add(offsets, squares);
         }
-        let offset = Self::total(sum) / members as f32;
-        let mut squares = zero;
+        let sum = Self::total(sum);
+        let offset = sum * (1.0 / members as f32);
         for (n, (x, to)) in values.iter().zip(self.anomalies.as_chunks_mut::<LANES>().0).enumerate() {
-            let a = Self::within(length - n * LANES, load(s, x) - first - offset, zero);
-            squares = a.mul_add(a, squares);
-            store(a, to);
+            store(Self::within(length - n * LANES, load(s, x) - first - offset, zero), to);
         }
-        (offset, Self::total(squares) / (members - 1) as f32)
+        (offset, (-sum).mul_add(offset, Self::total(squares)).abs() * (1.0 / (members - 1) as f32))
     }
 
     /// The line at the mode, which is sought from the likeliest member.

@@ -6,7 +6,7 @@
 use fearless_simd::prelude::*;
 
 use super::super::simd::{
-    Aligned, LANES, Lanes, is_wide, load, offsets, padded, prefetch, several, splat, store, with,
+    Aligned, LANES, Lanes, V, apart, is_wide, load, offsets, padded, prefetch, several, splat, store, with,
 };
 use super::assimilate::Effects;
 
@@ -105,46 +105,80 @@ impl Backlog {
         rows: &mut [Lanes],
         far: isize,
     ) {
-        let Self { members, columns, .. } = *self;
+        let columns = self.columns;
         let readings: [usize; N] = several!(_k => take_first(&mut readings));
+        // Two rows share each load of a reading's effects.
+        let pairs = if is_wide(s.level()) { rows.len() / (2 * columns) } else { 0 };
+        let (pairs, singles) = rows.split_at_mut(pairs * 2 * columns);
+        for rows in pairs.chunks_exact_mut(2 * columns) {
+            self.move_rows::<S, N, 2>(s, readings, weights, rows, far);
+        }
+        for row in singles.chunks_exact_mut(columns) {
+            self.move_rows::<S, N, 1>(s, readings, weights, row, far);
+        }
+    }
+
+    /// M rows by N readings.
+    #[inline(always)]
+    fn move_rows<S: Simd, const N: usize, const M: usize>(
+        &self,
+        s: S,
+        readings: [usize; N],
+        weights: &[Lanes],
+        rows: &mut [Lanes],
+        far: isize,
+    ) {
+        let columns = self.columns;
+        let members = self.members.min(columns);
         let regressors: [_; N] = several!(k => &self.regressors[readings[k] * padded(columns)..][..members]);
         let increments: [_; N] = several!(k => &self.increments[readings[k] * padded(columns)..][..columns]);
-        // Where the readings are few, several columns go in step, so that no sum waits for its last term.
-        let abreast = (DEPTH * if is_wide(s.level()) { 2 } else { 1 } / N).min(4);
-        for row in rows.chunks_exact_mut(columns) {
-            let own = &row[..members];
-            // The regressor sums to 0, so the first member serves in place of the mean.
-            let first = load(s, &own[0]);
-            let mut sums = [[splat(s, 0.0); N]; 4];
-            let mut c = 1;
-            while c + abreast <= members {
-                for sums in &mut sums[..abreast] {
-                    let offset = load(s, &own[c]) - first;
-                    *sums = several!(k => offset.mul_add(regressors[k][c], sums[k]));
-                    c += 1;
+        let rows = apart::<M>(rows, columns);
+        // Where the sums are few, several columns go in step, so that none waits for its last term.
+        let abreast = (DEPTH * if is_wide(s.level()) { 2 } else { 1 } / (N * M)).clamp(1, 4);
+        let mut sums = [[[splat(s, 0.0); N]; M]; 4];
+        // The regressor sums to 0, so the first member serves in place of the mean.
+        let mut firsts = [splat(s, 0.0); M];
+        for m in 0..M {
+            firsts[m] = load(s, &rows[m][0]);
+        }
+        macro_rules! add_column {
+            ($c:expr, $sums:expr) => {
+                for m in 0..M {
+                    let offset = load(s, &rows[m][$c]) - firsts[m];
+                    $sums[m] = several!(k => offset.mul_add(regressors[k][$c], $sums[m][k]));
                 }
+            };
+        }
+        let left_over = (members - 1) % abreast;
+        for c in (0..(members - 1) / abreast).map(|n| 1 + n * abreast) {
+            for a in 0..abreast {
+                add_column!(c + a, sums[a]);
             }
-            let mut slopes = sums[0];
-            for c in c..members {
-                let offset = load(s, &own[c]) - first;
-                slopes = several!(k => offset.mul_add(regressors[k][c], slopes[k]));
-            }
+        }
+        for c in members - left_over..members {
+            add_column!(c, sums[0]);
+        }
+        let mut slopes = sums[0];
+        for m in 0..M {
             for sums in &sums[1..abreast] {
-                slopes = several!(k => slopes[k] + sums[k]);
+                slopes[m] = several!(k => slopes[m][k] + sums[m][k]);
             }
             for k in 0..N {
                 for l in 0..k {
-                    slopes[k] = slopes[l].mul_add(self.overlaps[readings[k]][readings[l]], slopes[k]);
+                    slopes[m][k] = slopes[m][l].mul_add(self.overlaps[readings[k]][readings[l]], slopes[m][k]);
                 }
-                slopes[k] *= load(s, &weights[k]);
+                slopes[m][k] *= load(s, &weights[k]);
             }
-            for (c, x) in row[..columns].iter_mut().enumerate() {
-                prefetch(x, far);
-                let mut moved = load(s, x);
+        }
+        for c in 0..columns {
+            let increments: [V<S>; N] = several!(k => splat(s, increments[k][c]));
+            for m in 0..M {
+                prefetch(&rows[m][c], far);
+                let mut moved = load(s, &rows[m][c]);
                 for k in 0..N {
-                    moved = slopes[k].mul_add(increments[k][c], moved);
+                    moved = slopes[m][k].mul_add(increments[k], moved);
                 }
-                store(moved, x);
+                store(moved, &mut rows[m][c]);
             }
         }
     }

@@ -5,8 +5,9 @@ use std::ops::Range;
 use fearless_simd::prelude::*;
 
 use super::super::simd::{Aligned, LANES, V, is_wide, load, padded, simd, store};
-use super::super::transpose::transpose;
+use super::super::transpose::{to_columns, to_rows};
 use super::Plan;
+use super::ahead::Ahead;
 use super::assimilate::{Assimilator, Batch, Row, lanes};
 use super::queue::{DEPTH, Queue};
 use super::report::Report;
@@ -23,6 +24,7 @@ pub struct BatchedTiles<'a> {
     queue: Queue,
     /// A row for each tap of a channel, with the regressions that wait already made.
     fresh: Aligned,
+    ahead: Ahead,
 }
 
 impl<'a> BatchedTiles<'a> {
@@ -35,18 +37,22 @@ impl<'a> BatchedTiles<'a> {
             window: Window { offsets: plan.workers.lend(), flat: plan.workers.lend(), taper, ..Window::default() },
             queue: Queue::new(plan.sweep.members, plan.columns),
             fresh: Aligned::new(plan.most_taps() * plan.columns * LANES),
+            ahead: Ahead::default(),
         }
     }
 
-    pub fn sweep(&mut self, tiles: &[Range<usize>], report: &mut Report) {
-        let Self { plan, assimilator, window, queue, fresh } = self;
+    /// The same thread takes the `next` tiles after these.
+    pub fn sweep(&mut self, tiles: &[Range<usize>], next: &[Range<usize>], report: &mut Report) {
+        let Self { plan, assimilator, window, queue, fresh, ahead } = self;
         let readings = plan.readings;
         let length = plan.columns * LANES;
         let reach = plan.sweep.taper.reach()[0];
         window.cover(plan, tiles);
         window.load(plan, tiles);
+        ahead.aim(plan, next);
         let mut steps = Steps::new(readings, tiles);
         while let Some(step) = simd!(plan.level, _s => steps.next()) {
+            ahead.step();
             let position = plan.reach[0] + step.distance;
             // Readings wait together only while they share most of their neighbours.
             let is_far = queue.positions.first().is_some_and(|first| 3 * (position - first) > 2 * reach + 1);
@@ -139,35 +145,26 @@ impl Window {
     fn load(&mut self, plan: &Plan, tiles: &[Range<usize>]) {
         self.exchange(plan, tiles, false);
         let length = self.length();
-        let size = self.columns * LANES;
-        let mut turned = 0;
-        simd!(plan.level, s => for (row, origin) in self.origins.chunks_exact_mut(LANES).take(self.rows).enumerate() {
-            while turned < (row + 1) * self.columns {
-                transpose(s, (&self.flat[turned..], length), (&mut self.offsets[turned * LANES..], LANES));
-                turned += LANES;
-            }
-            let values = &mut self.offsets[row * size..][..size];
-            let first = load(s, values);
-            store(first, origin);
-            for x in values.as_chunks_mut::<LANES>().0 {
-                store(load(s, x) - first, x);
+        let offsets = self.offsets.as_chunks_mut().0.chunks_exact_mut(self.columns);
+        let rows = offsets.zip(self.origins.as_chunks_mut().0).take(self.rows).enumerate();
+        simd!(plan.level, s => for (row, (offsets, origin)) in rows {
+            to_columns(s, &self.flat[row * self.columns..], length, offsets);
+            *origin = offsets[0];
+            for x in offsets {
+                store(load(s, x) - load(s, origin), x);
             }
         });
     }
 
     fn store(&mut self, plan: &Plan, tiles: &[Range<usize>]) {
         let length = self.length();
-        let size = self.columns * LANES;
-        let mut turned = 0;
-        simd!(plan.level, s => for (row, origin) in self.origins.chunks_exact(LANES).take(self.rows).enumerate() {
-            for x in self.offsets[row * size..][..size].as_chunks_mut::<LANES>().0 {
+        let offsets = self.offsets.as_chunks_mut().0.chunks_exact_mut(self.columns);
+        let rows = offsets.zip(self.origins.as_chunks::<LANES>().0).take(self.rows).enumerate();
+        simd!(plan.level, s => for (row, (offsets, origin)) in rows {
+            for x in &mut *offsets {
                 store(load(s, x) + load(s, origin), x);
             }
-            let done = (row + 1) * self.columns;
-            while turned + LANES <= if row + 1 == self.rows { padded(done) } else { done } {
-                transpose(s, (&self.offsets[turned * LANES..], LANES), (&mut self.flat[turned..], length));
-                turned += LANES;
-            }
+            to_rows(s, offsets, &mut self.flat[row * self.columns..], length);
         });
         self.exchange(plan, tiles, true);
     }
@@ -177,15 +174,13 @@ impl Window {
     fn foresee<S: Simd>(&self, s: S, plan: &Plan, queue: &Queue, tap: Tap, position: usize, to: &mut [f32]) {
         let to = to.as_chunks_mut::<LANES>().0;
         let from = &self.offsets.as_chunks::<LANES>().0[self.row(plan, tap, position) * self.columns..];
-        to.iter_mut().zip(from).for_each(|(to, from)| *to = *from);
-        if plan.model.variables[tap.variable as usize].is_field() {
-            let cell = position.wrapping_add_signed(tap.offset[0] as isize);
-            match queue.positions.len() {
-                0 => {}
-                1 => queue.regress::<S, V<S>, 1, 1>(s, to, tapers(&self.taper, queue, cell)),
-                2 => queue.regress::<S, V<S>, 2, 1>(s, to, tapers(&self.taper, queue, cell)),
-                _ => queue.regress::<S, V<S>, { DEPTH - 1 }, 1>(s, to, tapers(&self.taper, queue, cell)),
-            }
+        let cell = position.wrapping_add_signed(tap.offset[0] as isize);
+        let is_field = plan.model.variables[tap.variable as usize].is_field();
+        match if is_field { queue.positions.len() } else { 0 } {
+            0 => to.iter_mut().zip(from).for_each(|(to, from)| *to = *from),
+            1 => queue.foresee::<S, 1>(s, from, to, tapers(&self.taper, queue, cell)),
+            2 => queue.foresee::<S, 2>(s, from, to, tapers(&self.taper, queue, cell)),
+            _ => queue.foresee::<S, { DEPTH - 1 }>(s, from, to, tapers(&self.taper, queue, cell)),
         }
     }
 

@@ -3,7 +3,7 @@
 use fearless_simd::prelude::*;
 
 use super::super::simd::{Aligned, LANES, V, apart, load, several, splat, store};
-use super::super::transpose::transpose_any;
+use super::super::transpose::{to_columns, to_rows};
 use super::assimilate::Effects;
 
 pub struct Blocks {
@@ -26,11 +26,10 @@ impl Blocks {
         self.values.grow(rows.len());
         self.weights.grow(rows.len() / self.columns);
         for (theirs, ours) in rows.chunks_exact_mut(length).zip(self.values.chunks_exact_mut(length)) {
-            let (from, to, shape) = match back {
-                true => (&*ours, theirs, [self.columns, LANES]),
-                false => (&*theirs, ours, [LANES, self.columns]),
-            };
-            transpose_any(s, from, to, shape);
+            match back {
+                true => to_rows(s, ours.as_chunks().0, theirs, self.columns),
+                false => to_columns(s, theirs, self.columns, ours.as_chunks_mut().0),
+            }
         }
     }
 
@@ -79,11 +78,15 @@ impl Blocks {
         let blocks = apart::<N>(&mut self.values.as_chunks_mut().0[first * columns..], columns);
         // The regressor sums to 0, so the first member serves in place of the mean.
         let origins: [V<S>; N] = several!(n => load(s, &blocks[n][0]));
-        let mut slopes = [splat(s, 0.0); N];
-        let regressor = &effects.regressor[..columns];
-        for c in 1..members.min(columns) {
+        let members = members.min(columns);
+        let regressor = &effects.regressor[..members];
+        let [mut slopes, mut others] = [[splat(s, 0.0); N]; 2];
+        // Two sums run side by side. The first member adds nothing, so it is left out of an odd number.
+        for c in (members % 2..members - 1).step_by(2) {
             slopes = several!(n => (load(s, &blocks[n][c]) - origins[n]).mul_add(regressor[c], slopes[n]));
+            others = several!(n => (load(s, &blocks[n][c + 1]) - origins[n]).mul_add(regressor[c + 1], others[n]));
         }
+        slopes = several!(n => slopes[n] + others[n]);
         for (slope, weights) in slopes.iter_mut().zip(&mut self.weights.as_chunks_mut::<LANES>().0[first..first + N]) {
             *slope *= load(s, &std::mem::take(weights));
         }

@@ -5,8 +5,8 @@
 
 use fearless_simd::prelude::*;
 
-use super::super::simd::{AHEAD, Aligned, LANES, Lanes, copy, prefetch, store, with};
-use super::super::transpose::transpose_any;
+use super::super::simd::{Aligned, LANES, Lanes, prefetch, store, stream, with};
+use super::super::transpose::{to_columns, to_rows};
 use super::backlog::{Backlog, DEPTH, Set};
 use super::patches::{LINE, Lines, Patches};
 use super::region::Region;
@@ -127,11 +127,16 @@ impl Layer {
             steps[axis] += count;
             self.turn(s, patch, false);
             let (block, lane) = self.position(variable, (patch, lane));
-            let two_patches = 2 * self.patch_length() * LANES;
+            let two_patches = (2 * self.patch_length() * LANES) as isize;
             let ours = &mut self.values[block + lane * self.columns..][..theirs.len()];
-            prefetch(ours, two_patches as isize);
-            prefetch(theirs, AHEAD);
-            if back { copy(s, ours, theirs) } else { copy(s, theirs, ours) }
+            let next_line = (self.whole.0[axis] * self.columns) as isize;
+            if back {
+                prefetch(theirs, next_line);
+                stream(s, ours, theirs, two_patches);
+            } else {
+                prefetch(ours, two_patches);
+                stream(s, theirs, ours, next_line);
+            }
         }
     }
 
@@ -200,25 +205,25 @@ impl Layer {
     }
 
     #[inline(always)]
-    fn turn<S: Simd>(&mut self, s: S, patch: usize, to_columns: bool) {
-        if std::mem::replace(&mut self.is_turned[patch], to_columns) != to_columns {
+    fn turn<S: Simd>(&mut self, s: S, patch: usize, is_turned: bool) {
+        if std::mem::replace(&mut self.is_turned[patch], is_turned) != is_turned {
             let length = self.patch_length() * LANES;
-            turn(s, &mut self.values[patch * length..][..length], &mut self.spare, to_columns);
+            turn(s, &mut self.values[patch * length..][..length], &mut self.spare, is_turned);
         }
     }
 }
 
 /// Transposes some blocks, each by way of a copy.
 #[inline(never)]
-fn turn<S: Simd>(s: S, blocks: &mut [f32], spare: &mut [f32], to_columns: bool) {
+fn turn<S: Simd>(s: S, blocks: &mut [f32], spare: &mut [f32], are_rows: bool) {
     let columns = spare.len() / LANES;
     with!(
         s,
         for block in blocks.chunks_exact_mut(spare.len()) {
-            spare.copy_from_slice(block);
-            match to_columns {
-                true => transpose_any(s, spare, block, [LANES, columns]),
-                false => transpose_any(s, spare, block, [columns, LANES]),
+            stream(s, block, spare, spare.len() as isize);
+            match are_rows {
+                true => to_columns(s, spare, columns, block.as_chunks_mut().0),
+                false => to_rows(s, spare.as_chunks().0, block, columns),
             }
         }
     );

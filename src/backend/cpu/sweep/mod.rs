@@ -6,6 +6,7 @@
 //! unless it has one axis and long rows.
 
 mod adjust;
+mod ahead;
 mod assimilate;
 mod backlog;
 mod batched;
@@ -131,17 +132,23 @@ pub fn sweep(
         let groups = plan.groups(round);
         let mut grams = vec![Gram::new(probes); groups.len()];
         let spans = groups.iter().map(|tiles| tiles[0].start..tiles[tiles.len() - 1].end);
-        let report = Report::split(in_order.as_mut().unwrap_or(innovations), spans.zip(&mut grams));
+        let reports = Report::split(in_order.as_mut().unwrap_or(innovations), spans.zip(&mut grams));
+        let mut jobs: Vec<_> = groups.iter().copied().zip(reports).collect();
+        // A thread takes a few groups at a time, so that it knows what it will read next.
+        let together = (groups.len() / (4 * workers.threads)).clamp(1, 16);
         workers.each(
             work,
-            groups.iter().zip(report),
+            jobs.chunks_mut(together),
             || (None, None),
-            |(batched, single), (tiles, mut report)| {
-                if plan.is_batched(tiles) {
-                    batched.get_or_insert_with(|| BatchedTiles::new(&plan)).sweep(tiles, &mut report);
-                } else {
-                    let single = single.get_or_insert_with(|| SingleTile::new(&plan));
-                    tiles.iter().for_each(|tile| single.sweep(tile.clone(), &mut report));
+            |(batched, single), mut jobs| {
+                while let Some((tiles, report)) = jobs.split_off_first_mut() {
+                    if plan.is_batched(tiles) {
+                        let next = jobs.first().map_or(&[][..], |job| job.0);
+                        batched.get_or_insert_with(|| BatchedTiles::new(&plan)).sweep(tiles, next, report);
+                    } else {
+                        let single = single.get_or_insert_with(|| SingleTile::new(&plan));
+                        tiles.iter().for_each(|tile| single.sweep(tile.clone(), report));
+                    }
                 }
             },
         );

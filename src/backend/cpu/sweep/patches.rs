@@ -5,8 +5,7 @@ use std::ops::Range;
 use fearless_simd::f32x4;
 use fearless_simd::prelude::*;
 
-use super::super::quads::joined;
-use super::super::simd::{LANES, V, several};
+use super::super::simd::{LANES, V, joined, several};
 use super::region::Region;
 use crate::geometry::regular::taper::{Footprint, Stretch, Taper};
 use crate::model::{AXES, Shape};

@@ -4,7 +4,7 @@
 
 use fearless_simd::prelude::*;
 
-use super::super::simd::{Aligned, LANES, Lanes, apart, load, several, splat, store};
+use super::super::simd::{Aligned, LANES, Lanes, apart, load, products, several, store};
 use super::assimilate::Effects;
 
 /// The most readings that wait.
@@ -47,12 +47,30 @@ impl Queue {
     #[inline(always)]
     fn overlap<S: Simd, const N: usize>(&mut self, s: S) {
         let increments: [_; N] = several!(l => first_vectors(&self.effects[l].increments, self.members));
-        let mut sums = [splat(s, 0.0); N];
-        for (c, regressor) in first_vectors(&self.effects[N].regressor, self.members).iter().enumerate() {
-            sums = several!(l => load(s, &increments[l][c]).mul_add(load(s, regressor), sums[l]));
-        }
+        let sums = products(s, first_vectors(&self.effects[N].regressor, self.members), increments);
         for (overlap, sum) in self.overlaps[N].iter_mut().zip(sums) {
             store(sum, overlap);
+        }
+    }
+
+    /// Copies a row as the first N readings will leave it.
+    #[inline(always)]
+    pub fn foresee<S: Simd, const N: usize>(&self, s: S, from: &[Lanes], to: &mut [Lanes], tapers: [&[f32; 1]; N]) {
+        let regressors: [_; N] = several!(k => first_vectors(&self.effects[k].regressor, self.members));
+        let increments: [_; N] = several!(k => first_vectors(&self.effects[k].increments, self.columns));
+        let mut slopes = products(s, &from[..self.members], regressors);
+        for k in 0..N {
+            for l in 0..k {
+                slopes[k] = slopes[l].mul_add(load(s, &self.overlaps[k][l]), slopes[k]);
+            }
+            slopes[k] *= tapers[k][0];
+        }
+        for (c, (from, to)) in from[..self.columns].iter().zip(to).enumerate() {
+            let mut moved = load(s, from);
+            for k in 0..N {
+                moved = load(s, &increments[k][c]).mul_add(slopes[k], moved);
+            }
+            store(moved, to);
         }
     }
 

@@ -1,5 +1,6 @@
 //! A matrix from which threads copy windows of sites, and to which they return them.
 
+use std::ops::Range;
 use std::sync::Mutex;
 
 use super::super::matrix::{CpuMatrix, Rows};
@@ -12,12 +13,21 @@ use crate::model::Variable;
 pub struct Shared<'a> {
     height: usize,
     blocks: Vec<Mutex<Rows<'a>>>,
+    /// [`CpuMatrix::layout`].
+    layout: [usize; 2],
 }
 
 impl<'a> Shared<'a> {
     pub fn new(x: &'a mut CpuMatrix, rows: usize) -> Self {
         let height = x.block_height();
-        Self { height, blocks: x.rows_mut(0..rows).blocks(height).map(Mutex::new).collect() }
+        let layout = x.layout();
+        Self { height, blocks: x.rows_mut(0..rows).blocks(height).map(Mutex::new).collect(), layout }
+    }
+
+    /// Where some rows are in memory.
+    pub fn addresses(&self, rows: Range<usize>) -> Range<usize> {
+        let [first, stride] = self.layout;
+        first + rows.start * stride..first + rows.end * stride
     }
 
     /// Visits each variable's rows in a region. `visit` gets the variable, the position of some

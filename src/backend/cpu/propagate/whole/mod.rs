@@ -13,11 +13,11 @@ use std::ops::Range;
 use fearless_simd::{Level, Simd};
 
 use super::super::matrix::{CpuMatrix, Rows};
-use super::super::simd::{LANES, simd};
+use super::super::simd::{AHEAD, LANES, prefetch, simd};
 use super::super::tape::Tape;
-use super::super::transpose::transpose as transpose_square;
+use super::super::transpose::{to_columns, to_rows};
 use super::super::workers::{WORTH_A_THREAD, Workers};
-use super::stages::{Stages, is_spatial, outputs_tape};
+use super::stages::{ARRAYS, Stages, is_spatial, outputs_tape};
 use crate::backend::kernels::{Propagate, Weigh};
 use crate::model::Model;
 use crate::model::program::{Leaf, Program};
@@ -33,11 +33,11 @@ const BLOCK_ROWS: usize = 256;
 /// The most bytes that the threads' arrays take together, unless two threads need more.
 const THREADS_BYTES: usize = 1 << 30;
 
-/// About the bytes of one column's arrays: four for each variable, six more if it has noise, and the sums.
+/// About the bytes of one column's arrays: five for each variable, six more if it has noise, and the sums.
 fn column_bytes(model: &Model) -> usize {
     let noisy = (0..model.variables.len()).filter(|&v| model.noise.constant(v) != Some(0.0)).count() + model.draws;
     let spatial = model.forecast_programs().flat_map(Program::leaves).filter(|&leaf| is_spatial(leaf));
-    let arrays = 4 * model.variables.len() + 6 * noisy + spatial.collect::<HashSet<_>>().len() + 1;
+    let arrays = ARRAYS * model.variables.len() + 6 * noisy + spatial.collect::<HashSet<_>>().len() + 1;
     size_of::<f32>() * arrays * model.sites
 }
 
@@ -203,16 +203,17 @@ fn turn_squares<S: Simd>(s: S, rows: &mut [f32], columns: &mut [&mut [f32]], bac
     let stride = columns.len();
     let count = rows.len() / stride / LANES * LANES;
     let mut square = [[0.0; LANES]; LANES];
-    for first in (0..stride).step_by(LANES).map(|first| first.min(stride - LANES)) {
-        for row in (0..count).step_by(LANES) {
-            let rows = &mut rows[row * stride + first..];
-            let parts = columns[first..].iter_mut().map(|column| &mut column[row..row + LANES]);
+    for (row, rows) in rows.chunks_exact_mut(stride * LANES).enumerate() {
+        prefetch(rows, AHEAD);
+        for first in (0..stride).step_by(LANES).map(|first| first.min(stride - LANES)) {
+            let parts = columns[first..].iter_mut().map(|column| &mut column.as_chunks_mut::<LANES>().0[row]);
+            let parts = parts.inspect(|part| prefetch(*part, 4 * LANES as isize));
             if back {
-                square.iter_mut().zip(parts).for_each(|(line, part)| line.copy_from_slice(part));
-                transpose_square(s, (square.as_flattened(), LANES), (rows, stride));
+                square.iter_mut().zip(parts).for_each(|(line, part)| *line = *part);
+                to_rows(s, &square, &mut rows[first..], stride);
             } else {
-                transpose_square(s, (rows, stride), (square.as_flattened_mut(), LANES));
-                square.iter().zip(parts).for_each(|(line, part)| part.copy_from_slice(line));
+                to_columns(s, &rows[first..], stride, &mut square);
+                square.iter().zip(parts).for_each(|(line, part)| *part = *line);
             }
         }
     }

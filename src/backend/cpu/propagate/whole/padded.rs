@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use super::super::super::simd::padded;
 use super::super::tile::repeat;
 use crate::model::{AXES, Boundary, Model, Shape, Sum};
 
@@ -14,6 +15,8 @@ pub struct Padded {
     /// With the ghost cells.
     pub cells: usize,
     shape: Shape,
+    /// With them too, and with the idle cells that may follow a line.
+    sides: [usize; AXES],
     /// The ghost cells before and after each axis.
     margins: [(usize, usize); AXES],
     strides: [usize; AXES],
@@ -28,9 +31,14 @@ impl Padded {
             let reaches = model.forecast_programs().map(|program| program.reach(axis));
             reaches.fold((0, 0), |most, reach| (reach.0.max(most.0), reach.1.max(most.1)))
         });
-        let [first, second, third]: [usize; AXES] = std::array::from_fn(|a| margins[a].0 + shape.0[a] + margins[a].1);
         let last = model.axes.len().saturating_sub(1);
-        Self { cells: first * second * third, shape, margins, strides: [second * third, third, 1], last }
+        let mut sides: [usize; AXES] = std::array::from_fn(|a| margins[a].0 + shape.0[a] + margins[a].1);
+        // With lines of whole vectors, a load from the next line straddles no two lines of the cache.
+        if last > 0 && padded(sides[last]) - sides[last] <= sides[last] / 8 {
+            sides[last] = padded(sides[last]);
+        }
+        let [first, second, third] = sides;
+        Self { cells: first * second * third, shape, sides, margins, strides: [second * third, third, 1], last }
     }
 
     fn position(&self, cell: [usize; AXES]) -> usize {
@@ -56,11 +64,8 @@ impl Padded {
 
     /// A value for each cell. Ghosts get that of a cell beside them, which keeps their arithmetic ordinary.
     pub fn table<T>(&self, value: impl Fn([usize; AXES]) -> T) -> Vec<T> {
-        let along = |a: usize| {
-            let (before, after) = self.margins[a];
-            let size = self.shape.0[a];
-            (0..before + size + after).map(move |index| index.saturating_sub(before).min(size - 1))
-        };
+        let along =
+            |a: usize| (0..self.sides[a]).map(move |n| n.saturating_sub(self.margins[a].0).min(self.shape.0[a] - 1));
         let lines = along(0).flat_map(|i| along(1).map(move |j| (i, j)));
         lines.flat_map(|(i, j)| along(2).map(move |k| [i, j, k])).map(value).collect()
     }
@@ -68,8 +73,10 @@ impl Padded {
     /// Fills the grid from the values of a variable with this shape.
     pub fn load(&self, from: &[f32], shape: Shape, to: &mut [f32], width: usize) {
         let own = shape.0[self.last] * width;
+        // Idle cells get ordinary values too.
+        let length = self.sides[self.last] - self.margins[self.last].0;
         for cell in self.lines(self.shape) {
-            let line = &mut to[self.position(cell) * width..][..self.shape.0[self.last] * width];
+            let line = &mut to[self.position(cell) * width..][..length * width];
             line[..own].copy_from_slice(&from[shape.number(cell) * width..][..own]);
             repeat(line, own);
         }
@@ -110,7 +117,7 @@ impl Padded {
         let boundary = boundaries[axis].unwrap_or(Boundary::Reflect);
         for ghost in (0..before).chain(before + size..before + size + after) {
             let source = boundary.fold(ghost as i64 - before as i64, size).map(|index| (before + index) * block);
-            let lines = values.chunks_exact_mut((before + size + after) * block);
+            let lines = values.chunks_exact_mut(self.sides[axis] * block);
             match (source, block) {
                 (Some(source), 1) => lines.for_each(|line| line[ghost] = line[source]),
                 (Some(source), _) => lines.for_each(|line| line.copy_within(source..source + block, ghost * block)),

@@ -9,17 +9,14 @@ use super::super::super::normals::{Cells, count_from, normals};
 use super::super::super::simd::{Aligned, LANES, narrow, padded};
 use super::super::super::tape::{BLOCK, Bound, Pass, QUARTER, Scalars, Slot, Tape};
 use super::super::super::workers::lock;
-use super::super::stages::{Role, Stages};
-use super::super::tile::{ends, repeat};
+use super::super::stages::{ARRAYS, Arrays, Role, Stages};
+use super::super::tile::repeat;
 use super::noise::correlate;
 use super::wave::Wave;
 use super::{Spatial, Whole};
 use crate::backend::kernels::Propagate;
 use crate::model::program::{Leaf, Program};
 use crate::model::{Model, Update, Variable};
-
-/// A variable's arrays: the state before and after a step, in turn, one more state and the sum of the slopes.
-const ARRAYS: usize = 4;
 
 /// One hash gives the normals of this many steps.
 const DRAWS: usize = 4;
@@ -69,22 +66,19 @@ impl Plan<'_> {
         self.output(self.model.derived.outputs.len().max(1)) + p * self.period()
     }
 
-    /// For a tape that takes its slopes at array `read`, in a step that starts from array `now`.
-    fn place(&self, slot: Slot, now: usize, (read, written): (usize, usize)) -> isize {
+    fn place(&self, slot: Slot, arrays: Arrays) -> isize {
         let at = match slot {
             Slot::State(tap) => {
                 let v = tap.variable as usize;
-                let array = if self.model.variables[v].update == Update::Rate { read } else { now };
+                let array = if self.model.variables[v].update == Update::Rate { arrays.read } else { arrays.now };
                 return self.state(v, array) as isize + self.whole.padded.distance(tap.offset) * self.width as isize;
             }
             Slot::Parameter(p) => self.parameter(p as usize),
             Slot::Noise(source) => self.noise(self.stages.noisy.partition_point(|&other| other < source)),
             Slot::Array(n) => match Role::decode(n) {
-                (Role::Start, v) => self.state(v, now),
-                (Role::Sum, v) => self.state(v, 3),
-                (Role::Next, v) => self.state(v, written),
                 (Role::Spatial, n) => self.spatial(n),
                 (Role::Output, n) => self.output(n),
+                (role, v) => self.state(v, arrays.with(role)),
             },
             _ => unreachable!("a site's indices are among the spatial leaves"),
         };
@@ -111,7 +105,7 @@ impl<'a> Bindings<'a> {
         *scratch += tape.scratch();
         arena.grow(*scratch);
         let count = plan.stages.times.len();
-        let place = |stage, now| move |slot| plan.place(slot, now, ends(stage, count, now));
+        let place = |stage, now| move |slot| plan.place(slot, Arrays::of_stage(stage, count, now));
         let bind = |stage| [0, 1].map(|now| tape.bind(room, place(stage, now)).for_long_runs());
         let mut bindings = Self { stages: stages.map(bind).collect(), reads_time: tape.reads_time() };
         bindings.set(plan, arena, 0.0);
@@ -349,7 +343,7 @@ impl Plan<'_> {
 
     /// The variables that a stage reads and the one before it did not, and where.
     fn fresh(&self, at: Moment) -> impl Iterator<Item = (&Variable, usize)> {
-        let (read, _) = ends(at.stage, self.stages.times.len(), at.now);
+        let read = Arrays::of_stage(at.stage, self.stages.times.len(), at.now).read;
         let variables = self.model.variables.iter().enumerate();
         let fresh = variables.filter(move |(_, variable)| at.stage == 0 || variable.update == Update::Rate);
         fresh.map(move |(v, variable)| (variable, self.state(v, read)))
