@@ -20,6 +20,10 @@ ARCTAN, KICKED = Case("lorenz96-arctan"), Case("lorenz96-kicked")
 SAKOV, LORENZ63 = Case("lorenz96-sakov"), Case("lorenz63")
 PLUME, TIDES = Case("plume"), Case("shallow-water")
 FEW_TIDES = Case("shallow-water", ("filter.members=48",))
+FAR_STARTS = [
+    Case("lorenz96-sparse", ("twin.interval=0.3",), "read every 0.3"),
+    Case("lorenz96-sparse", ("state.x.sd=4", "twin.guess.x=4"), "a first guess as wrong as the climate"),
+]
 KNOWN_PLUME = Case(
     "plume", ("model.constants.east=1", "model.constants.north=0.5", "model.constants.diffusion=0.2"), "wind known"
 )

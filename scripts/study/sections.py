@@ -76,7 +76,7 @@ def planes(lab: Lab) -> dict[str, str]:
         return [case.name, str(standing["members"]), *state, held]
 
     heads = ["case", "members", "state error", "state in 90%", "parameters in 90%"]
-    return {"plane_parameters": table(heads, each(row, [cases.PLUME, cases.FEW_TIDES, cases.TIDES]))}
+    return {"plane_parameters": table(heads, each(row, [cases.PLUME, cases.FEW_TIDES, cases.TIDES, *cases.FAR_STARTS]))}
 
 
 def published(lab: Lab) -> dict[str, str]:

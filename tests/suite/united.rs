@@ -170,6 +170,20 @@ fn fifty_members_find_the_parameters_with_an_honest_spread() {
     }
 }
 
+/// Over so long a forecast, the likelihood is far from linear across the prior.
+#[test]
+fn parameters_are_found_from_a_wide_prior_through_long_forecasts() {
+    let method = united("lorenz96-sparse --set twin.interval=0.3 --set twin.cycles=20 --repeats 12");
+    let is_right = |run: &&Value| {
+        let is_near = |(name, truth): (&str, f64)| {
+            let figure = |key: &str| run["parameters"][name][key].as_f64().unwrap_or(f64::NAN);
+            (figure("mean") - truth).abs() < (4.0 * figure("sd")).min(0.02 * truth)
+        };
+        [("lambda", 1.0), ("gamma", 1.0), ("F", 8.0)].into_iter().all(is_near)
+    };
+    assert!(method["runs"].as_array().unwrap().iter().filter(is_right).count() >= 10, "{}", method["parameters"]);
+}
+
 /// A LETKF that is tuned against the truth has 0.386 with the first forcing. A slight fault takes longer to learn.
 #[test]
 fn a_wrong_model_ends_with_a_spread_near_its_error() {

@@ -62,11 +62,6 @@ impl Taper {
         Self { shape, weights: (0..shape.cells()).map(|n| weight(shape.cell(n))).collect() }
     }
 
-    /// A reading moves its own cells alone.
-    pub fn point() -> Self {
-        Self::new([0; AXES], |_| 1.0)
-    }
-
     pub fn reach(&self) -> [usize; AXES] {
         self.shape.0.map(|distances| distances - 1)
     }

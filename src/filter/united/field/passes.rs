@@ -8,6 +8,7 @@ use super::parameters::likelihood::Likelihood;
 use super::parameters::misfit::{Misfit, SamplingError};
 use super::parameters::moves::Updated;
 use super::parameters::probes::Probes;
+use super::parameters::region::TrustRegion;
 use super::parameters::response::{Response, Stencil};
 use super::parameters::sensitivity::{Sensitivity, Spacing};
 use super::parameters::tangents::Drift;
@@ -26,8 +27,6 @@ struct Constants {
     /// The passes after which the parameters are taken as they are, and the most in all.
     searches: usize,
     most: usize,
-    /// The mean of z² − 1 above which the forecast is too far off for its correlations to be trusted.
-    far_off: f64,
     /// The members run again at the scalars' posterior if that takes more than this off their Σ z², or
     /// more than the second a reading, since the innovations steer the inflation. And how often they do.
     scalars_misfit: f64,
@@ -37,15 +36,8 @@ struct Constants {
     scalars_lost: f64,
 }
 
-const PASSES: Constants = Constants {
-    searches: 12,
-    most: 16,
-    far_off: 2.0,
-    scalars_misfit: 9.0,
-    scalars_misfit_each: 0.02,
-    refits: 4,
-    scalars_lost: 60.0,
-};
+const PASSES: Constants =
+    Constants { searches: 12, most: 16, scalars_misfit: 9.0, scalars_misfit_each: 0.02, refits: 4, scalars_lost: 60.0 };
 
 /// The pass that stands. Its analyses are in the forecast buffers.
 pub struct Accepted {
@@ -73,10 +65,8 @@ enum Repeat {
     Overflow,
     /// The readings are too many for a sweep.
     TooDense,
-    /// The parameters are not settled, and the readings are far from the forecast.
-    FarOff,
-    /// The pass was univariate, or this posterior is not where the probes were. The scalars' may not be either.
-    Moved { posterior: Gaussian, settled: bool, scalars: Option<Stencil> },
+    /// This posterior is not where the probes were, which had these steps. The scalars' may not be either.
+    Moved { posterior: Gaussian, steps: Vec<f64>, scalars: Option<Stencil> },
     /// Some blocks have lost the truth.
     Lost(Loss, Box<Swept>),
 }
@@ -97,9 +87,7 @@ struct Search {
     /// Where the probes go next, and where they last gave a finite forecast.
     guess: Gaussian,
     last_finite: Option<Vec<f64>>,
-    /// A univariate pass takes the readings as independent, which finds parameters from far away.
-    univariate: bool,
-    was_far_off: bool,
+    region: TrustRegion,
     /// Whether the forecast has taken the stored ensemble's place, to serve every pass.
     forecast_is_kept: bool,
     /// That which started the latest forecast's columns.
@@ -124,8 +112,7 @@ impl Local {
                 }
                 Err(Repeat::TooDense) => self.transforms.iter_mut().for_each(|transforms| transforms.are_on = true),
                 Err(Repeat::Overflow) => self.retreat(engine, belief, cycle, &mut search)?,
-                Err(Repeat::FarOff) => search.go_univariate(),
-                Err(Repeat::Moved { posterior, settled, scalars }) => search.follow(posterior, settled, scalars),
+                Err(Repeat::Moved { posterior, steps, scalars }) => search.follow(posterior, &steps, scalars),
                 Err(Repeat::Lost(loss, swept)) => self.recover(engine, &loss, &swept, &mut search)?,
             }
             search.pass += 1;
@@ -247,6 +234,7 @@ impl Search {
         }
         let learned = &local.learned;
         let learns = belief.particles.count() > 0 && readings > 0;
+        let guess = local.probes().space.summarise(&belief.particles);
         Self {
             pass: 1,
             rng,
@@ -256,10 +244,9 @@ impl Search {
             spacing: Spacing::new(readings),
             stencil: Stencil::prior(local.scalars.modes()),
             refits: 0,
-            guess: local.probes().space.summarise(&belief.particles),
+            region: TrustRegion::new(&guess),
+            guess,
             last_finite: None,
-            univariate: learns && cycle.number == 1,
-            was_far_off: false,
             forecast_is_kept: false,
             blend: Vec::new(),
             earlier: Earlier {
@@ -274,11 +261,7 @@ impl Search {
     }
 
     fn taper(&self) -> Taper {
-        match self.univariate {
-            true => Taper::Univariate,
-            false if self.pass == 1 && self.earlier.correlations.is_settled() => Taper::Earlier,
-            false => Taper::Fresh,
-        }
+        if self.pass == 1 && self.earlier.correlations.is_settled() { Taper::Earlier } else { Taper::Fresh }
     }
 
     /// Accepts a pass, or says why not.
@@ -289,14 +272,10 @@ impl Search {
         let all = pass.swept.totals.sums;
         let modes = pass.responses[0].modes(&probes.locate(&pass.posterior.mean, 1), &self.stencil);
         let misfit_allowed = PASSES.scalars_misfit.min(PASSES.scalars_misfit_each * all.count);
-        if searches && self.refits < PASSES.refits && modes.misfit > misfit_allowed {
-            return Ok(Err(Repeat::Moved { posterior: pass.posterior, settled, scalars: Some(modes.posterior) }));
-        }
-        if !settled && !self.univariate && !self.was_far_off && all.excess > PASSES.far_off * all.count {
-            return Ok(Err(Repeat::FarOff));
-        }
-        if self.univariate || !settled {
-            return Ok(Err(Repeat::Moved { posterior: pass.posterior, settled, scalars: None }));
+        let refits = searches && self.refits < PASSES.refits && modes.misfit > misfit_allowed;
+        if refits || !settled {
+            let scalars = refits.then_some(modes.posterior);
+            return Ok(Err(Repeat::Moved { steps: probes.steps(), posterior: pass.posterior, scalars }));
         }
 
         if let Some(loss) = pass.swept.surprise.loss(engine)? {
@@ -312,18 +291,12 @@ impl Search {
         Ok(Ok(pass))
     }
 
-    fn go_univariate(&mut self) {
-        self.univariate = true;
-        self.was_far_off = true;
-    }
-
-    /// After a forecast that was far off, the passes stay univariate until the parameters settle.
-    fn follow(&mut self, posterior: Gaussian, settled: bool, scalars: Option<Stencil>) {
-        self.guess = posterior;
+    /// Sends the next pass towards a posterior.
+    fn follow(&mut self, posterior: Gaussian, steps: &[f64], scalars: Option<Stencil>) {
+        self.guess = Gaussian { mean: self.region.towards(&self.guess.mean, steps, &posterior.mean), ..posterior };
         if let Some(stencil) = scalars {
             self.stencil = stencil;
             self.refits += 1;
         }
-        self.univariate &= self.was_far_off && !settled;
     }
 }

@@ -30,8 +30,6 @@ pub struct Earlier {
 /// Where a sweep's taper comes from, unless the user has set its half-width.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Taper {
-    /// A reading moves its own site alone, whatever is set.
-    Univariate,
     /// The earlier cycles' correlations. This forecast's count from the next cycle on.
     Earlier,
     /// This forecast's correlations too, for which the host must wait.
@@ -115,9 +113,7 @@ impl Local {
         for (replica, &x) in self.forecasts.clone().iter().enumerate() {
             let parameters = &probes.parameters(replica, self.members, x.columns);
             let Some(swept) = self.sweep(engine, cycle, x, parameters, earlier, taper)? else { return Ok(None) };
-            if taper != Taper::Univariate {
-                taper = Taper::Same(swept.half_widths);
-            }
+            taper = Taper::Same(swept.half_widths);
             all.push(swept);
         }
         Ok(Some(all))
@@ -161,15 +157,13 @@ impl Local {
         let mut half_widths = fixed.unwrap_or_else(|| {
             correlations.half_widths(model.grid(), members, self.learned.sensitivity.may_be_chaotic)
         });
-        let is_univariate = taper == Taper::Univariate;
         let mut taper = match set {
-            _ if is_univariate => taper::Taper::point(),
             Some(_) => half_widths.table(model.grid()),
             None => half_widths.table_without_rim(model.grid()),
         };
         let volume = taper.volume();
 
-        let are_wanted = |own: &&mut Transforms| own.are_on && !is_univariate && Transforms::can_take(&cycle.observed);
+        let are_wanted = |own: &&mut Transforms| own.are_on && Transforms::can_take(&cycle.observed);
         let (mut analysed, mut transformed) = (None, None);
         if let Some(transforms) = self.transforms.as_mut().filter(are_wanted) {
             if !engine.are_finite(magnitudes.clone())? {

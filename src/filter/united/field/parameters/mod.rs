@@ -9,6 +9,7 @@ pub mod likelihood;
 pub mod misfit;
 pub mod moves;
 pub mod probes;
+pub mod region;
 pub mod replicas;
 pub mod response;
 pub mod roles;
