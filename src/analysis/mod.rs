@@ -52,6 +52,9 @@ use crate::backend::blocks::Kernels;
 use crate::error::Result;
 use crate::ranks::Ranks;
 
+/// The weight of the latest cycle in every running mean, which so remembers about twenty. It is a choice.
+pub const RECENT: f64 = 0.05;
+
 /// What is left `None` is chosen from the ensemble. "None at all" is infinite.
 #[derive(Clone, Copy)]
 pub struct Settings {

@@ -2,6 +2,9 @@
 
 use super::place::RADIUS;
 
+/// The integral of [`gaspari_cohn`], over both sides.
+pub const AREA: f64 = 2.0 * (7.0 / 6.0 - 2.0 / 3.0 * std::f64::consts::LN_2);
+
 /// The function of Gaspari and Cohn (1999), of a distance in half-widths: 1 at 0, and 0 from 2 on.
 #[inline(always)]
 pub fn gaspari_cohn(q: f64) -> f64 {

@@ -1,10 +1,12 @@
 //! One half-width for each axis, learned from how far the members' correlations stand above chance.
 
+use crate::analysis::RECENT;
 use crate::backend::sweep::Lags;
 use crate::backend::{Backend, Buffer, Pending};
 use crate::error::Result;
 use crate::geometry::regular::half_widths::HalfWidths;
 use crate::geometry::regular::partition::Grid;
+use crate::geometry::taper::AREA;
 use crate::model::AXES;
 
 /// The longest distance looked at, on one, two and three axes.
@@ -14,8 +16,6 @@ const MOST_LAGS: [usize; AXES] = [64, 64, 16];
 struct Constants {
     /// Enough sites to average over in one cycle.
     sites: usize,
-    /// The weight that earlier cycles keep in each new one.
-    memory: f64,
     /// The weight from which one more cycle changes little.
     settled: f64,
     /// The most cycles from one measurement to the next, on average. Those between would say much the same.
@@ -24,11 +24,11 @@ struct Constants {
     least_signal: f64,
 }
 
-const SAMPLING: Constants = Constants { sites: 256, memory: 0.95, settled: 3.0, longest_pause: 8, least_signal: 0.05 };
+const SAMPLING: Constants = Constants { sites: 256, settled: 3.0, longest_pause: 8, least_signal: 0.05 };
 
-/// The half-width, in correlation lengths, of the taper whose integral is that length: 1/0.70, from Gaspari and
-/// Cohn's function. And the widest, which is fitted on Lorenz-96.
-const MATCHED_WIDTH: f64 = 1.4;
+/// The half-width, in correlation lengths, of the taper whose integral on one side is that length. And the widest, which
+/// is fitted on Lorenz-96.
+const MATCHED_WIDTH: f64 = 2.0 / AREA;
 const WIDEST: f64 = 2.5;
 /// By how much chaos multiplies the cells under the best taper. It draws the members into the few
 /// directions that grow, where they have less sampling error than independent draws.
@@ -98,8 +98,8 @@ impl Correlations {
     /// Waits for what was measured, and adds it.
     pub fn learn(&mut self, backend: &mut dyn Backend, measured: Measured) -> Result<()> {
         let found = measured.0.into_iter().map(|axis| backend.wait(axis)).collect::<Result<Vec<_>>>()?;
-        let kept = SAMPLING.memory.powi(self.pause() as i32);
-        let added = (1.0 - kept) / (1.0 - SAMPLING.memory);
+        let kept = (1.0 - RECENT).powi(self.pause() as i32);
+        let added = (1.0 - kept) / RECENT;
         let (weight, means) = self.0.split_at_mut(1);
         if found.iter().any(|axis| axis[0] > 0.0) && found.iter().flatten().all(|r| r.is_finite()) {
             weight[0] = weight[0] * kept + added;

@@ -13,6 +13,7 @@
 
 use std::sync::LazyLock;
 
+use crate::analysis::RECENT;
 use crate::analysis::inflation::{Level, WELL_READ, shortfall};
 use crate::backend::Vector;
 use crate::backend::evidence::Sums;
@@ -29,20 +30,15 @@ struct Constants {
     sampling: f64,
     /// Of λ, in one cycle and at one place.
     prior_variance: f64,
-    /// The share of a cycle's λ that a block's running value takes.
-    rate: f64,
     /// The λ that a model which is not linear may show before the level rises. Its misses have long tails even if it
     /// is right, and a spread that matched their mean square would be too wide nearly everywhere: Burgers' shocks
     /// would cost 11%. A block's few readings are noisy, so it always has this allowance.
     allowance: f64,
-    /// The level by which the allowance has faded, since the model's own error is then the likelier cause.
-    wrong: f64,
     /// The largest s.
     most: f64,
 }
 
-const INFLATION: Constants =
-    Constants { sampling: 2.0, prior_variance: 1.0, rate: 0.07, allowance: 0.4, wrong: 0.07, most: 3.0 };
+const INFLATION: Constants = Constants { sampling: 2.0, prior_variance: 1.0, allowance: 0.4, most: 3.0 };
 
 pub struct Relaxation {
     /// The s of the widening.
@@ -81,7 +77,7 @@ static FIXED: LazyLock<Formula> = LazyLock::new(|| {
 /// A block's running value, after one more cycle of the readings near it.
 pub fn added<'f>(before: Term<'f>, score: Term<'f>, information: Term<'f>) -> Term<'f> {
     let excess = shortfall(score - INFLATION.allowance * information, information, INFLATION.prior_variance);
-    (before + INFLATION.rate * excess.min(1.0)).max(0.0).min(INFLATION.most)
+    (before + RECENT * excess.min(1.0)).max(0.0).min(INFLATION.most)
 }
 
 impl Relaxation {
@@ -94,8 +90,9 @@ impl Relaxation {
     /// `learned` is the last cycle's, and `all` sums this cycle's innovations.
     pub fn adapted(members: usize, learned: f64, all: &Sums, is_linear: bool) -> Self {
         let before = level_of(learned);
-        let left = if is_linear { 0.0 } else { (1.0 - before.0 / INFLATION.wrong).max(0.0) };
-        let level = before.after(all.score - left * INFLATION.allowance * all.information, all.information);
+        // What has been learned already counts against the allowance, since the model's own error is then the likelier cause.
+        let allowance = if is_linear { 0.0 } else { (INFLATION.allowance - learned).max(0.0) };
+        let level = before.after(all.score - allowance * all.information, all.information);
         // This widening is the least that a sweep needs: with less, large rings that are sparsely read lose the truth.
         Self { level: Level(level.0.max(0.0)), adapts: true, is_linear, ..Self::least(members) }
     }

@@ -20,18 +20,16 @@ use crate::ranks::ExactSum;
 struct Constants {
     /// What each reading takes off the sum, so that it stays near 0 while the misses are as predicted.
     slack: f64,
-    /// The loss is general if this share of the blocks reach the alarm. Every block over the margin is then lost.
+    /// The loss is general if this share of the blocks reach the alarm. Every block is then taken for lost.
     general: f64,
     alarm: f64,
-    margin: f64,
     /// Otherwise a block needs this much more for each unit of ln(blocks), since each gives chance another try.
     per_log_block: f64,
     /// A block misfits once it adds this much to the inflation. Those of right models have stayed under 1.4.
     misfit: f64,
 }
 
-const CUSUM: Constants =
-    Constants { slack: 0.6, general: 0.3, alarm: 40.0, margin: 5.0, per_log_block: 15.0, misfit: 1.5 };
+const CUSUM: Constants = Constants { slack: 0.6, general: 0.3, alarm: 40.0, per_log_block: 15.0, misfit: 1.5 };
 
 /// What each block remembers of the readings near it.
 #[derive(Clone)]
@@ -44,7 +42,7 @@ pub struct Record {
 /// The record after this cycle's readings.
 pub struct Surprise {
     pub record: Record,
-    /// How many blocks reach the lone alarm, the alarm and the margin, and how many misfit.
+    /// How many blocks reach the lone alarm and the alarm, and how many misfit.
     counts: Pending<Vec<ExactSum>>,
 }
 
@@ -52,7 +50,7 @@ static SURPRISE: LazyLock<Formula> = LazyLock::new(|| {
     Formula::new(|[sum, added, excess, count, score, information, lone]| {
         let sum = (sum + excess - CUSUM.slack * count).max(0.0);
         let added = inflation::added(added, score, information);
-        let rooms = [lone - sum, CUSUM.alarm - sum, CUSUM.margin - sum, CUSUM.misfit - added];
+        let rooms = [lone - sum, CUSUM.alarm - sum, CUSUM.misfit - added];
         Outputs { stored: vec![sum, added], summed: rooms.map(|room| room.choose(0.0, 1.0)).into() }
     })
 });
@@ -79,7 +77,7 @@ impl Surprise {
 
     /// The share of the blocks that misfit.
     pub fn misfit(&self, engine: &mut Engine) -> Result<f64> {
-        Ok(engine.backend.wait_for_sums(self.counts.clone())?[3] / engine.problem.model.blocks().count() as f64)
+        Ok(engine.backend.wait_for_sums(self.counts.clone())?[2] / engine.problem.model.blocks().count() as f64)
     }
 
     /// `None` if no block is lost.
@@ -87,7 +85,7 @@ impl Surprise {
         let blocks = engine.problem.model.blocks().count();
         let counts = engine.backend.wait_for_sums(self.counts.clone())?;
         let is_general = counts[1] >= CUSUM.general * blocks as f64;
-        let (limit, lost) = if is_general { (CUSUM.margin, counts[2]) } else { (lone_alarm(blocks), counts[0]) };
+        let (limit, lost) = if is_general { (0.0, blocks as f64) } else { (lone_alarm(blocks), counts[0]) };
         Ok((lost > 0.0).then(|| Loss {
             sums: self.record.sums.clone(),
             limit,

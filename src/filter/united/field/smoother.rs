@@ -13,6 +13,7 @@ use super::parameters::probes::Probes;
 use super::retired::Retired;
 use super::strays::Strays;
 use super::transforms::Transforms;
+use crate::analysis::RECENT;
 use crate::backend::formula::{Formula, Operand, Outputs};
 use crate::backend::kernels::Mix;
 use crate::backend::sweep::Sweep;
@@ -27,8 +28,6 @@ use crate::geometry::regular::half_widths::HalfWidths;
 const FIRST_AGES: u64 = 16;
 /// An update does good if it takes this many times the variance that chance correlations would.
 const BREAK_EVEN: f64 = 1.5;
-/// The weight that earlier cycles keep in each new one, in the measure of that.
-const MEMORY: f64 = 0.98;
 
 pub struct Smoother {
     lag: u64,
@@ -152,7 +151,7 @@ impl Smoother {
             let found = benefits[self.layer(self.cycle - age) * sizes.len()..][..sizes.len()].iter().sum::<f64>();
             let found = found / engine.problem.model.rows() as f64;
             let sum = &mut self.benefits[age as usize - 1];
-            *sum = MEMORY * *sum + found;
+            *sum = (1.0 - RECENT) * *sum + found;
         }
 
         match self.useful_age(oldest) {

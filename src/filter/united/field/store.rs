@@ -7,6 +7,7 @@ use super::parameters::response::{Response, Split};
 use super::parameters::tangents::{self, add_to_members, star, with_modes};
 use super::passes::Accepted;
 use super::smoother::Replay;
+use crate::analysis::RECENT;
 use crate::backend::Buffer;
 use crate::backend::kernels::{Mix, Moments};
 use crate::backend::random::Purpose;
@@ -15,9 +16,6 @@ use crate::error::Result;
 use crate::filter::engine::{Belief, Cycle, Engine};
 use crate::filter::united::gaussian::{Matrix, Root, from_rows, to_rows};
 use crate::model::Variable;
-
-/// The weight of a cycle in [`Learned::curvature`](super::Learned::curvature).
-const CURVATURE_RATE: f64 = 0.05;
 
 /// The first replica's stored ensemble, the blend that made it, the loadings of its moments, and its probes.
 #[derive(Clone, Copy)]
@@ -141,7 +139,7 @@ impl Local {
             let differences: Vec<Vec<f64>> = self.scalars.read(engine, x)?.iter().map(differences).collect();
             if splits.is_empty() {
                 let share = differences.iter().map(|own| response.curvature_share(own)).fold(0.0, f64::max);
-                self.learned.curvature += CURVATURE_RATE * (share - self.learned.curvature);
+                self.learned.curvature += RECENT * (share - self.learned.curvature);
             }
             let mut axes = response.scalar_axes(&differences);
             let further = lingering.get_or_insert_with(|| response.lingering_axes(&axes));

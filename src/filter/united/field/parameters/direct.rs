@@ -13,11 +13,9 @@ use super::probes::Probes;
 use crate::error::Result;
 use crate::filter::archive::Archive;
 use crate::filter::particles::{effective_share, normal, normalise};
+use crate::filter::united::field::bounds::FAR;
 use crate::filter::united::gaussian::{Gaussian, Matrix, Root, deviations, eigen, from_rows, map_rows, times, to_rows};
 use crate::filter::{ParameterPrior, Particles};
-
-/// A bound this many sds from a normal's mean cuts nothing off.
-const FAR_BOUND: f64 = 4.0;
 
 pub struct Posterior {
     /// Before it is cut at the bounds.
@@ -59,7 +57,7 @@ impl Posterior {
         });
         let is_clear = |normal: &Gaussian| {
             let each = normal.mean.iter().zip(deviations(&normal.covariance)).zip(self.bounds());
-            each.into_iter().all(|((mean, sd), prior)| (mean - prior.min).min(prior.max - mean) >= FAR_BOUND * sd)
+            each.into_iter().all(|((mean, sd), prior)| (mean - prior.min).min(prior.max - mean) >= FAR * sd)
         };
         self.prior = exact.filter(is_clear).unwrap_or_else(|| Gaussian::fit(particles));
         self.likelihood = Likelihood::flat(probes);

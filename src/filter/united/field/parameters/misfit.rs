@@ -5,10 +5,8 @@ use faer::Scale;
 use crate::backend::evidence::{Sums, Totals};
 use crate::filter::united::field::stages::Swept;
 use crate::filter::united::gaussian::{Matrix, from_rows};
+use crate::geometry::taper;
 use crate::model::Model;
-
-/// The integral of the taper, in half-widths.
-const TAPER_AREA: f64 = 1.41;
 
 /// A sweep's Gram matrix, and the rest of −2 ln L.
 pub struct Misfit {
@@ -51,7 +49,7 @@ impl SamplingError {
         let sites = model.sites as f64;
         let sides = swept.half_widths.0.into_iter().zip(model.shape().0);
         let nearby =
-            count / sites * sides.map(|(width, size)| (TAPER_AREA * width).clamp(1.0, size as f64)).product::<f64>();
+            count / sites * sides.map(|(width, size)| (taper::AREA * width).clamp(1.0, size as f64)).product::<f64>();
         let earlier = (nearby - 1.0).max(0.0) / 2.0;
         let squared_gains = information / (members - 1) as f64;
         Self {

@@ -9,15 +9,14 @@ use crate::filter::united::gaussian::{Gaussian, Matrix, Root, deviations, map_ro
 use crate::filter::united::tempering::{self, MOST_STAGES, Stage};
 use crate::linear::dot;
 
-/// The particles are renewed when their effective share falls under this.
+/// The particles are renewed when their effective share falls under this, and a stage leaves as much. It is a choice.
 pub const RENEW_BELOW: f64 = 0.6;
-/// The effective share that a stage leaves.
-const STAGE_LEAVES: f64 = 0.5;
-/// A stage ends once the average particle has made this many moves of each kind, or after so many tries.
-const MOVES: f64 = 1.2;
+/// A stage ends once the average particle has made one move of each kind, or after so many tries.
 const MOST_TRIES: usize = 12;
-/// The share of accepted moves that their lengths are tuned to.
-const ACCEPTANCE: f64 = 0.4;
+/// On a normal in p dimensions, the best random walk has steps of this many sds over √p (Gelman, Roberts and Gilks 1996).
+const STRIDE: f64 = 2.38;
+/// The share of them that is accepted for p = 1. The steps' lengths are tuned to it.
+const ACCEPTANCE: f64 = 0.44;
 
 /// At some points, the logarithms of the first density, and of the last one over it.
 pub struct Densities {
@@ -43,7 +42,7 @@ pub fn temper(start: Updated, densities: &dyn Fn(&[f64]) -> Densities, rng: &mut
     let mut done = 0.0;
     for stage in 1..=MOST_STAGES {
         let left = 1.0 - done;
-        let least = if stage < MOST_STAGES { STAGE_LEAVES } else { 0.0 };
+        let least = if stage < MOST_STAGES { RENEW_BELOW } else { 0.0 };
         let Stage { power, weights, log_evidence: gained } =
             tempering::stage(&particles.weights, &at.ratio, left, least)?;
         log_evidence += gained;
@@ -96,10 +95,10 @@ impl Chains<'_> {
                 let mut proposed = self.values.clone();
                 if kind < p {
                     // The parameter's sd given the others is 1 / √(C⁻¹)ᵢᵢ.
-                    let stride = 2.4 * *length / root.inverse.col(kind).norm_l2();
+                    let stride = STRIDE * *length / root.inverse.col(kind).norm_l2();
                     proposed[kind * count..][..count].iter_mut().for_each(|x| *x += stride * normal(rng));
                 } else {
-                    let stride = 2.0 * *length / (p as f64).sqrt();
+                    let stride = STRIDE * *length / (p as f64).sqrt();
                     let kicks: Vec<f64> = (0..p * count).map(|_| stride * normal(rng)).collect();
                     let moves = map_rows(&root.forward, &kicks, count, &[], &[]);
                     proposed.iter_mut().zip(moves).for_each(|(x, step)| *x += step);
@@ -107,7 +106,7 @@ impl Chains<'_> {
                 let accepted = self.accept(&proposed, rng);
                 *length *= (accepted / ACCEPTANCE).clamp(0.1, 2.0);
                 made += accepted;
-                if made >= MOVES {
+                if made >= 1.0 {
                     break;
                 }
             }

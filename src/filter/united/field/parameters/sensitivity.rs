@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use super::probes::Probes;
 use super::space::Space;
+use crate::analysis::RECENT;
 use crate::error::Result;
 use crate::filter::archive::Archive;
 use crate::filter::united::gaussian::{Gaussian, deviations};
@@ -21,35 +22,20 @@ const FINEST_STEP: f64 = 1e-4;
 struct Constants {
     /// How far a wide probe shifts the predicted readings, in sds of the members.
     wide_shift: f64,
-    /// The weight that earlier cycles keep in each new one.
-    memory: f64,
     /// The squared slope that chaos adds, over the squared bend that it adds. It is 1/3 if the three
     /// probes stray independently, and more if they part along one direction.
     false_slope: f64,
-    /// A shift of under this many sds of the members is too small to judge a bend by.
-    least_shift: f64,
-    /// Bend over shift: probes are straight below the first, and narrow ones are taken for chaotic above the second.
-    straight: f64,
-    bent: f64,
-    /// Probes are narrow within this share of the prior's width.
-    narrow: f64,
+    /// The share that is too small to judge by: of a bend in the shift, of a shift in the members' sd, and of a step in
+    /// the prior's width.
+    slight: f64,
     /// A replica's step is this many sds at least. Its square is at least the second times the sd and
     /// the parameter's size, which keeps the quadratic's error to a small share of the sd.
     replica_sds: f64,
     replica_square: f64,
 }
 
-const STEPS: Constants = Constants {
-    wide_shift: 1.5,
-    memory: 0.9,
-    false_slope: 0.75,
-    least_shift: 0.1,
-    straight: 0.03,
-    bent: 0.15,
-    narrow: 0.125,
-    replica_sds: 1.5,
-    replica_square: 0.16,
-};
+const STEPS: Constants =
+    Constants { wide_shift: 1.5, false_slope: 0.75, slight: 0.125, replica_sds: 1.5, replica_square: 0.16 };
 
 /// Sums over recent readings, in units of their predicted variance.
 #[derive(Clone)]
@@ -96,18 +82,18 @@ impl Sensitivity {
 
     /// With one more sweep, from its Gram matrix and its sum of gains.
     pub fn after(&self, probes: &Probes, gram: &[f64], gain: f64) -> Self {
-        let mut next = Self { spread: STEPS.memory * self.spread + gain, ..self.clone() };
+        let mut next = Self { spread: (1.0 - RECENT) * self.spread + gain, ..self.clone() };
         let size = gram.len().isqrt();
         for (i, step) in probes.steps().into_iter().enumerate() {
             let product = |a: usize, b: usize| gram[(1 + 2 * i + a) * size + 1 + 2 * i + b];
             let square = |[a, b]: [f64; 2]| a * a * product(0, 0) + 2.0 * a * b * product(0, 1) + b * b * product(1, 1);
             let [shift, curvature] = probes.parabola(i).map(square);
             let bend = curvature * step * step;
-            next.shifts[i] = STEPS.memory * self.shifts[i] + shift;
-            next.bends[i] = STEPS.memory * self.bends[i] + bend;
-            next.straight[i] = bend <= STEPS.straight.powi(2) * shift;
-            let is_narrow = step < STEPS.narrow * probes.space.priors[i].spread();
-            if self.may_be_chaotic && is_narrow && bend > STEPS.bent.powi(2) * shift {
+            next.shifts[i] = (1.0 - RECENT) * self.shifts[i] + shift;
+            next.bends[i] = (1.0 - RECENT) * self.bends[i] + bend;
+            next.straight[i] = bend <= STEPS.slight.powi(2) * shift;
+            let is_narrow = step < STEPS.slight * probes.space.priors[i].spread();
+            if self.may_be_chaotic && is_narrow && bend > STEPS.slight.powi(2) * shift {
                 next.wide[i] = 1.0;
             }
         }
@@ -118,7 +104,7 @@ impl Sensitivity {
     pub fn trust(&self, probes: &Probes) -> Vec<f64> {
         let trust = |(i, step): (usize, f64)| {
             let false_share =
-                STEPS.false_slope * self.bends[i] / (self.shifts[i] + self.spread * (STEPS.least_shift / step).powi(2));
+                STEPS.false_slope * self.bends[i] / (self.shifts[i] + self.spread * (STEPS.slight / step).powi(2));
             if self.wide[i] > 0.0 && false_share > 0.0 { (1.0 - false_share).max(0.0) } else { 1.0 }
         };
         probes.steps().into_iter().enumerate().map(trust).collect()
