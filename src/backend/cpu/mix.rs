@@ -3,8 +3,11 @@
 use fearless_simd::prelude::*;
 
 use super::matrix::CpuMatrix;
-use super::simd::{AHEAD, Aligned, LANES, Lanes, V, load, narrow, prefetch, several, simd, splat, store};
-use super::transpose::{to_columns, to_rows};
+use super::simd::{
+    AHEAD, Aligned, LANES, Lanes, V, load, load_part, narrow, prefetch, several, simd, splat, store, store_part,
+    stream, vectors,
+};
+use super::transpose::{LONGEST, to_columns, to_rows};
 use super::workers::Workers;
 use crate::backend::kernels::{MIRRORS, Mix};
 use crate::backend::reference;
@@ -13,7 +16,7 @@ use crate::model::{Model, Variable};
 /// The mean, and each reflection.
 const TERMS: usize = 1 + MIRRORS;
 
-/// A [`Mix`] in f32, for a row in each lane.
+/// A [`Mix`] in f32. Short rows take a lane each, and a long one has its members across the lanes.
 ///
 /// Take d, a row's members less the first. Their mean, and each reflection in turn, takes a multiple
 /// (d·u) of a fixed direction from d. So all the products can be taken at once, from d as it is.
@@ -21,9 +24,9 @@ struct Prepared<'a> {
     mix: &'a Mix<'a>,
     from_columns: usize,
     to_columns: usize,
-    /// For each member, its element of each u and of each direction.
-    measures: Vec<[f32; TERMS]>,
-    directions: Vec<[f32; TERMS]>,
+    /// Each u and each direction, in turn. Those of reflections that are lacking are 0.
+    measures: Vec<f32>,
+    directions: Vec<f32>,
     blend: Vec<f32>,
 }
 
@@ -37,7 +40,7 @@ pub fn mix(workers: &Workers, model: &Model, from: Option<&CpuMatrix>, to: &mut 
 
     let mut rows = to.rows_mut(0..model.rows());
     let blocks = model.variables.iter().flat_map(|v| rows.take(v.size).blocks(height).map(move |block| (v, block)));
-    let workspace = || (Vec::new(), Vec::new(), Aligned::new((from_columns + to_columns) * LANES));
+    let workspace = || (Vec::new(), Vec::new(), prepared.room());
     workers.each(work, blocks, workspace, |(scratch, source, room), (variable, mut block)| {
         let range = block.range.clone();
         let source = from.map(|from| from.view(range.clone(), source));
@@ -73,19 +76,28 @@ impl<'a> Prepared<'a> {
                 measure.iter_mut().zip(earlier).for_each(|(u, earlier)| *u -= overlap * earlier);
             }
         }
-        let by_member = |terms: &[f64]| {
-            let element = |j: usize, term: usize| terms.get(term * members + j).map_or(0.0, |&x| x as f32);
-            (0..members).map(|j| std::array::from_fn(|term| element(j, term))).collect()
+        let narrowed = |values: &[f64], length: usize| {
+            let mut all = vec![0.0; length];
+            narrow(values, &mut all);
+            all
         };
-        let blend = mix.blend.iter().map(|&weight| weight as f32).collect();
-        Self {
-            mix,
-            from_columns,
-            to_columns,
-            measures: by_member(&measures),
-            directions: by_member(&directions),
-            blend,
-        }
+        let [measures, directions] = [measures, directions].map(|terms| narrowed(&terms, TERMS * members));
+        Self { mix, from_columns, to_columns, measures, directions, blend: narrowed(mix.blend, mix.blend.len()) }
+    }
+
+    fn are_long(&self) -> bool {
+        self.from_columns.max(self.to_columns) > LONGEST
+    }
+
+    /// For the rows on their way.
+    fn room(&self) -> Aligned {
+        Aligned::new(if self.are_long() { self.from_columns } else { (self.from_columns + self.to_columns) * LANES })
+    }
+
+    /// The first N of the `measures` or the `directions`.
+    #[inline(always)]
+    fn terms<'t, const N: usize>(&self, all: &'t [f32]) -> [&'t [f32]; N] {
+        several!(term => &all[term * self.mix.members..][..self.mix.members])
     }
 
     /// Few rows have a member outside, so those take the reference's plain loops.
@@ -115,6 +127,15 @@ impl<'a> Prepared<'a> {
         inflation: Option<&[f64]>,
         room: &mut [f32],
     ) {
+        if self.are_long() {
+            for row in 0..to.len() / self.to_columns {
+                let own = &mut room[..self.from_columns];
+                stream(s, &from.unwrap_or(to)[row * own.len()..][..own.len()], own, AHEAD);
+                let factor = inflation.map_or(1.0, |all| all[row] as f32);
+                self.mix_row::<S, N>(s, own, factor, &mut to[row * self.to_columns..][..self.to_columns]);
+            }
+            return;
+        }
         let (before, after) = room.as_chunks_mut().0.split_at_mut(self.from_columns);
         for first in (0..to.len() / self.to_columns).step_by(LANES) {
             let rows = from.unwrap_or(to)[first * self.from_columns..].chunks(LANES * self.from_columns).next();
@@ -136,22 +157,52 @@ impl<'a> Prepared<'a> {
         }
     }
 
+    /// As [`Self::mix_columns`], for one row.
+    #[inline(always)]
+    fn mix_row<S: Simd, const N: usize>(&self, s: S, from: &[f32], inflation: f32, to: &mut [f32]) {
+        let (members, probes) = from.split_at(self.mix.members);
+        let [measures, directions]: [[_; N]; 2] = [self.terms(&self.measures), self.terms(&self.directions)];
+        let [zero, origin] = [splat(s, 0.0), splat(s, members[0])];
+        let mut sums = [zero; N];
+        for c in vectors(members.len()) {
+            let offsets = load_part(s, &members[c..], origin) - origin;
+            sums = several!(term => offsets.mul_add(load_part(s, &measures[term][c..], zero), sums[term]));
+        }
+        let products: [f32; N] = several!(term => sums[term].reduce_sum());
+        let mean = origin + products[0];
+        for c in vectors(to.len()) {
+            // A probe has no anomaly.
+            let own = c.min(members.len());
+            let mut anomalies = load_part(s, &members[own..], mean) - mean;
+            for term in 1..N {
+                anomalies = load_part(s, &directions[term][own..], zero).mul_add(-products[term], anomalies);
+            }
+            let mut offsets = anomalies * inflation;
+            for (weights, probe) in self.blend.chunks_exact(self.to_columns).zip(probes.iter().skip(1)) {
+                offsets = load_part(s, &weights[c..], zero).mul_add(probe - probes[0], offsets);
+            }
+            store_part(offsets + mean, &mut to[c..]);
+        }
+    }
+
+    /// Of sixteen rows.
     #[inline(always)]
     fn mix_columns<S: Simd, const N: usize>(&self, s: S, from: &[Lanes], inflation: V<S>, to: &mut [Lanes]) {
         let (members, probes) = from.split_at(self.mix.members);
         let origin = load(s, &members[0]);
         let mut products = [splat(s, 0.0); N];
-        for (x, measures) in members.iter().zip(&self.measures) {
+        let [measures, directions]: [[_; N]; 2] = [self.terms(&self.measures), self.terms(&self.directions)];
+        for (j, x) in members.iter().enumerate() {
             let offset = load(s, x) - origin;
-            products = several!(term => offset.mul_add(measures[term], products[term]));
+            products = several!(term => offset.mul_add(measures[term][j], products[term]));
         }
         // The mean comes last, so that a small spread is rounded to its digits only once.
         let mean = origin + products[0];
         let last = if self.blend.is_empty() { mean } else { splat(s, 0.0) };
-        for ((x, directions), to) in members.iter().zip(&self.directions).zip(&mut *to) {
+        for (j, (x, to)) in members.iter().zip(&mut *to).enumerate() {
             let mut anomaly = load(s, x) - mean;
             for term in 1..N {
-                anomaly = (-products[term]).mul_add(directions[term], anomaly);
+                anomaly = (-products[term]).mul_add(directions[term][j], anomaly);
             }
             store(anomaly.mul_add(inflation, last), to);
         }

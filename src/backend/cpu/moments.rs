@@ -1,10 +1,12 @@
 //! Each row's mean and variance.
 
+use std::ops::{Add, Mul, Sub};
+
 use fearless_simd::prelude::*;
 
 use super::matrix::CpuMatrix;
-use super::simd::{AHEAD, Aligned, LANES, Lanes, load, prefetch, simd, splat, sums_about_first};
-use super::transpose::to_columns;
+use super::simd::{AHEAD, Aligned, LANES, load, load_part, prefetch, simd, splat, sums_about_first};
+use super::transpose::{LONGEST, to_columns};
 use super::workers::Workers;
 use crate::backend::kernels::Moments;
 use crate::model::Model;
@@ -20,18 +22,35 @@ pub fn moments(workers: &Workers, model: &Model, x: &CpuMatrix, members: usize, 
     let mut parts = explained.chunks_mut(height);
     let blocks = mean.chunks_mut(height).zip(variance.chunks_mut(height));
     let blocks = blocks.map(|block| (block, parts.next().unwrap_or_default())).enumerate();
-    let workspace = || (Vec::new(), Aligned::new(x.columns * LANES));
+    let is_long = x.columns > LONGEST;
+    let workspace = || (Vec::new(), Aligned::new(if is_long { 0 } else { x.columns * LANES }));
     workers.each(rows * x.columns / 2, blocks, workspace, |(scratch, room), (n, ((means, variances), explained))| {
         let values = x.view(n * height..n * height + means.len(), scratch);
-        let columns = room.as_chunks_mut().0;
-        simd!(workers.level, s => for (rows, first) in values.chunks(x.columns * LANES).zip((0..).step_by(LANES)) {
-            prefetch(rows, AHEAD);
-            to_columns(s, rows, x.columns, columns);
-            let [mean, variance] = statistics(s, &columns[..members]);
-            put(mean, &mut means[first..]);
-            put(variance, &mut variances[first..]);
-            if !loadings.is_empty() {
-                put(explained_by(s, &columns[members..], &loadings), &mut explained[first..]);
+        simd!(workers.level, s => if is_long {
+            for (n, row) in values.chunks_exact(x.columns).enumerate() {
+                let (own, probes) = row.split_at(members);
+                [means[n], variances[n]] = statistics(own[0], sums_along(s, own), members);
+                if !loadings.is_empty() {
+                    explained[n] = f64::from(explained_by(probes.len(), |n| probes[n], &loadings, 0.0));
+                }
+            }
+        } else {
+            let columns = room.as_chunks_mut().0;
+            for (rows, first) in values.chunks(x.columns * LANES).zip((0..).step_by(LANES)) {
+                prefetch(rows, AHEAD);
+                to_columns(s, rows, x.columns, columns);
+                let (own, probes) = columns.split_at(members);
+                let [sums, squares] = sums_about_first(s, own);
+                let [mut mean, mut variance] = [[0.0; LANES]; 2];
+                for lane in 0..LANES {
+                    [mean[lane], variance[lane]] = statistics(own[0][lane], [sums[lane], squares[lane]], members);
+                }
+                put(mean, &mut means[first..]);
+                put(variance, &mut variances[first..]);
+                if !loadings.is_empty() {
+                    let total = explained_by(probes.len(), #[inline(always)] |n| load(s, &probes[n]), &loadings, splat(s, 0.0));
+                    put(total.to_array().map(f64::from), &mut explained[first..]);
+                }
             }
         });
     });
@@ -42,35 +61,46 @@ pub fn moments(workers: &Workers, model: &Model, x: &CpuMatrix, members: usize, 
     }
 }
 
-/// Each lane's mean and variance. Differences from the first member keep a small spread's digits, and since they are
-/// of the spread's size, one pass over them is enough.
+/// The mean and the variance, from Σ d and Σ d², where d is a member less the `first`. Those keep a small spread's
+/// digits, and since they are of the spread's size, one pass over them is enough.
 #[inline(always)]
-fn statistics<S: Simd>(s: S, members: &[Lanes]) -> [[f64; LANES]; 2] {
-    let [sums, squares] = sums_about_first(s, members);
-    let [sums, squares] = [sums.to_array(), squares.to_array()];
-    let share = 1.0 / members.len() as f64;
-    let weight = 1.0 / (members.len().max(2) - 1) as f64;
-    let [mut means, mut variances] = [[0.0; LANES]; 2];
-    for lane in 0..LANES {
-        let sum = f64::from(sums[lane]);
-        means[lane] = f64::from(members[0][lane]) + sum * share;
-        variances[lane] = (f64::from(squares[lane]) - sum * sum * share).abs() * weight;
+fn statistics(first: f32, sums: [f32; 2], members: usize) -> [f64; 2] {
+    let [sum, squares] = [f64::from(sums[0]), f64::from(sums[1])];
+    let offset = sum * (1.0 / members as f64);
+    [f64::from(first) + offset, (squares - sum * offset).abs() * (1.0 / (members.max(2) - 1) as f64)]
+}
+
+/// Those sums, with the members across the lanes.
+#[inline(always)]
+fn sums_along<S: Simd>(s: S, members: &[f32]) -> [f32; 2] {
+    let first = splat(s, members[0]);
+    let (whole, rest) = members.as_chunks::<LANES>();
+    let mut sums = load_part(s, rest, first) - first;
+    let mut squares = sums * sums;
+    for x in whole {
+        prefetch(x, AHEAD);
+        let offsets = load(s, x) - first;
+        sums += offsets;
+        squares = offsets.mul_add(offsets, squares);
     }
-    [means, variances]
+    [sums.reduce_sum(), squares.reduce_sum()]
 }
 
 /// The sum over the loadings of the square of their product with the probes' differences from the first.
 #[inline(always)]
-fn explained_by<S: Simd>(s: S, probes: &[Lanes], loadings: &[f32]) -> [f64; LANES] {
-    let mut total = splat(s, 0.0);
-    for loading in loadings.chunks_exact(probes.len() - 1) {
-        let mut sum = splat(s, 0.0);
-        for (probe, &factor) in probes[1..].iter().zip(loading) {
-            sum = (load(s, probe) - load(s, &probes[0])).mul_add(factor, sum);
+fn explained_by<T>(probes: usize, probe: impl Fn(usize) -> T, loadings: &[f32], zero: T) -> T
+where
+    T: Copy + Add<Output = T> + Sub<Output = T> + Mul<Output = T> + Mul<f32, Output = T>,
+{
+    let mut total = zero;
+    for loading in loadings.chunks_exact(probes - 1) {
+        let mut sum = zero;
+        for (n, &factor) in loading.iter().enumerate() {
+            sum = sum + (probe(n + 1) - probe(0)) * factor;
         }
-        total = sum.mul_add(sum, total);
+        total = total + sum * sum;
     }
-    total.to_array().map(f64::from)
+    total
 }
 
 /// As many as fit.

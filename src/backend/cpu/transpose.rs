@@ -7,6 +7,9 @@ use fearless_simd::prelude::*;
 
 use super::simd::{LANES, Lanes, V, is_wide, joined, load, several, store, with};
 
+/// Longer rows fill the lanes by themselves, and sixteen of them would crowd the first cache.
+pub const LONGEST: usize = 128;
+
 /// The columns that are turned together where a square of sixteen does not fit, or is slow.
 const QUAD: usize = 4;
 
@@ -167,4 +170,32 @@ fn zipped<S: Simd>(a: V<S>, b: V<S>) -> [V<S>; 2] {
     let (a, b) = (quarters(a), quarters(b));
     let pairs = several!(k => a[k].interleave(b[k]));
     [joined(several!(k => pairs[k].0)), joined(several!(k => pairs[k].1))]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::simd::simd;
+    use super::super::tests::levels;
+    use super::*;
+
+    #[test]
+    fn rows_of_any_number_and_length_come_back_and_nothing_between_them_changes() {
+        let shapes =
+            (1..=LANES).flat_map(|count| (1..=37).flat_map(move |length| [0, 3].map(|gap| [count, length, gap])));
+        for (level, [count, length, gap]) in
+            shapes.flat_map(|shape| levels().into_iter().map(move |level| (level, shape)))
+        {
+            let stride = length + gap;
+            let rows: Vec<f32> = (0..count * stride - gap).map(|n| n as f32).collect();
+            let mut columns = vec![[0.0; LANES]; length];
+            simd!(level, s => to_columns(s, &rows, stride, &mut columns));
+            for (at, column) in columns.iter_mut().enumerate() {
+                assert_eq!(*column, std::array::from_fn(|row| rows[row.min(count - 1) * stride + at]));
+                column[count..].fill(f32::NAN);
+            }
+            let mut back = vec![-1.0; rows.len()];
+            simd!(level, s => to_rows(s, &columns, &mut back, stride));
+            assert!(back.iter().enumerate().all(|(n, &x)| x == if n % stride < length { rows[n] } else { -1.0 }));
+        }
+    }
 }

@@ -46,7 +46,6 @@ pub struct Relaxation {
     level: Level,
     /// Whether it answers to the innovations.
     adapts: bool,
-    is_linear: bool,
 }
 
 /// The level as a checkpoint has it: as the s that does as much to a row which has lost little.
@@ -56,9 +55,8 @@ fn level_of(learned: f64) -> Level {
 
 /// What an uninformed variable lost was chance, and all comes back.
 static RELAXED: LazyLock<Formula> = LazyLock::new(|| {
-    Formula::new(|[before, after, score, information, informed, widening, excess, added, adapts, bursts, weight]| {
-        let burst = bursts * shortfall(score, information, INFLATION.prior_variance);
-        let share = (widening + adapts * (added + burst)).clamp(0.0, INFLATION.most);
+    Formula::new(|[before, after, nearby, informed, widening, excess, adapts, weight]| {
+        let share = (widening + adapts * nearby).clamp(0.0, INFLATION.most);
         let kept = after.min(before - after).choose(after / before, 1.0);
         let lost = 1.0 - kept;
         let learned = 1.0 + excess * (lost * (1.0 / WELL_READ)).min(1.0);
@@ -74,17 +72,19 @@ static FIXED: LazyLock<Formula> = LazyLock::new(|| {
     })
 });
 
-/// A block's running value, after one more cycle of the readings near it.
-pub fn added<'f>(before: Term<'f>, score: Term<'f>, information: Term<'f>) -> Term<'f> {
-    let excess = shortfall(score - INFLATION.allowance * information, information, INFLATION.prior_variance);
-    (before + RECENT * excess.min(1.0)).max(0.0).min(INFLATION.most)
+/// After one more cycle of the readings near a block: its running value, and what it adds to s. `bursts` is 1 if the
+/// model is not linear, and else 0.
+pub fn added<'f>([before, score, information, bursts]: [Term<'f>; 4]) -> [Term<'f>; 2] {
+    let beyond = |allowance: f64| shortfall(score - allowance * information, information, INFLATION.prior_variance);
+    let running = (before + RECENT * beyond(INFLATION.allowance).min(1.0)).max(0.0).min(INFLATION.most);
+    [running, running + bursts * beyond(0.0)]
 }
 
 impl Relaxation {
     /// That for the sampling error alone.
     pub fn least(members: usize) -> Self {
         let sampling = (INFLATION.sampling / (members - 1) as f64).min(1.0);
-        Self { sampling, level: Level::default(), adapts: false, is_linear: false }
+        Self { sampling, level: Level::default(), adapts: false }
     }
 
     /// `learned` is the last cycle's, and `all` sums this cycle's innovations.
@@ -94,7 +94,7 @@ impl Relaxation {
         let allowance = if is_linear { 0.0 } else { (INFLATION.allowance - learned).max(0.0) };
         let level = before.after(all.score - allowance * all.information, all.information);
         // This widening is the least that a sweep needs: with less, large rings that are sparsely read lose the truth.
-        Self { level: Level(level.0.max(0.0)), adapts: true, is_linear, ..Self::least(members) }
+        Self { level: Level(level.0.max(0.0)), adapts: true, ..Self::least(members) }
     }
 
     /// The inverse of [`level_of`].
@@ -103,26 +103,22 @@ impl Relaxation {
     }
 
     /// Each row's factor, from its variance before and after the analysis, and the parts of their
-    /// mean. `informed` has 1 or 0 for each variable, and `added` is by block.
+    /// mean. `informed` has 1 or 0 for each variable, and `nearby` what each block [adds](added).
     pub fn factors(
         &self,
         engine: &mut Engine,
         informed: &[f64],
-        near: &Sums<Vector>,
-        added: &Vector,
+        nearby: &Vector,
         [before, after]: [&Vector; 2],
     ) -> Result<Results<1>> {
         let operands = [
             Operand::Each(before),
             Operand::Each(after),
-            Operand::ByBlock(&near.score),
-            Operand::ByBlock(&near.information),
+            Operand::ByBlock(nearby),
             Operand::BySegment(informed),
             Operand::Same(self.sampling),
             Operand::Same(self.level.factor().powi(2) - 1.0),
-            Operand::ByBlock(added),
             Operand::Same(f64::from(self.adapts)),
-            Operand::Same(f64::from(!self.is_linear)),
             Operand::Same(1.0 / engine.problem.model.rows() as f64),
         ];
         engine.map_rows(&RELAXED, &operands)

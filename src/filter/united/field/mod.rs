@@ -288,7 +288,7 @@ impl Local {
         let ([factors], mean) = match engine.problem.settings.inflation {
             None => {
                 let variances = [&swept.forecast.variance, variance];
-                relaxation.factors(engine, &self.informed, &swept.near, &swept.surprise.record.added, variances)?
+                relaxation.factors(engine, &self.informed, &swept.surprise.nearby, variances)?
             }
             Some(_) if cycle.observed.readings.count() == 0 => inflation::fixed(engine, &self.informed, 1.0)?,
             Some(factor) => inflation::fixed(engine, &self.informed, factor)?,

@@ -35,23 +35,25 @@ const CUSUM: Constants = Constants { slack: 0.6, general: 0.3, alarm: 40.0, per_
 #[derive(Clone)]
 pub struct Record {
     pub sums: Vector,
-    /// [`inflation::added`].
+    /// The running value of [`inflation::added`].
     pub added: Vector,
 }
 
 /// The record after this cycle's readings.
 pub struct Surprise {
     pub record: Record,
+    /// What each block adds to the inflation now.
+    pub nearby: Vector,
     /// How many blocks reach the lone alarm and the alarm, and how many misfit.
     counts: Pending<Vec<ExactSum>>,
 }
 
 static SURPRISE: LazyLock<Formula> = LazyLock::new(|| {
-    Formula::new(|[sum, added, excess, count, score, information, lone]| {
+    Formula::new(|[sum, added, excess, count, score, information, lone, bursts]| {
         let sum = (sum + excess - CUSUM.slack * count).max(0.0);
-        let added = inflation::added(added, score, information);
+        let [added, nearby] = inflation::added([added, score, information, bursts]);
         let rooms = [lone - sum, CUSUM.alarm - sum, CUSUM.misfit - added];
-        Outputs { stored: vec![sum, added], summed: rooms.map(|room| room.choose(0.0, 1.0)).into() }
+        Outputs { stored: vec![sum, added, nearby], summed: rooms.map(|room| room.choose(0.0, 1.0)).into() }
     })
 });
 
@@ -67,12 +69,13 @@ impl Record {
 }
 
 impl Surprise {
-    pub fn new(engine: &mut Engine, before: &Record, near: &Sums<Vector>) -> Result<Self> {
+    pub fn new(engine: &mut Engine, before: &Record, near: &Sums<Vector>, may_be_chaotic: bool) -> Result<Self> {
         let each = [&before.sums, &before.added, &near.excess, &near.count, &near.score, &near.information];
         let mut operands = Vec::from(each.map(Operand::Each));
-        operands.push(Operand::Same(lone_alarm(engine.problem.model.blocks().count())));
-        let ([sums, added], counts) = engine.map(&SURPRISE, &[before.sums.len()], &operands)?;
-        Ok(Self { record: Record { sums, added }, counts })
+        operands
+            .extend([lone_alarm(engine.problem.model.blocks().count()), f64::from(may_be_chaotic)].map(Operand::Same));
+        let ([sums, added, nearby], counts) = engine.map(&SURPRISE, &[before.sums.len()], &operands)?;
+        Ok(Self { record: Record { sums, added }, nearby, counts })
     }
 
     /// The share of the blocks that misfit.

@@ -185,7 +185,7 @@ impl Local {
             analysed.store(engine, x)?;
         }
         let near = swept.evidence.near;
-        let surprise = Surprise::new(engine, &earlier.record, &near)?;
+        let surprise = Surprise::new(engine, &earlier.record, &near, self.learned.sensitivity.may_be_chaotic)?;
 
         if !engine.are_finite(magnitudes)? {
             return Ok(None);
