@@ -116,5 +116,14 @@ class Lab:
         width = min(HALF_WIDTHS, key=lambda width: loss(written(inflation, width)))
         tried = [written(factor, at) for at in (7.0, width) for factor in INFLATIONS]
         tried += [written(inflation, at) for at in HALF_WIDTHS]
-        finalists = sorted(dict.fromkeys(tried), key=loss)[:FINALISTS]
-        return min(finalists, key=lambda candidate: loss(candidate, FINAL_SEEDS))
+
+        def best(candidates: list[str]) -> str:
+            finalists = sorted(dict.fromkeys(candidates), key=loss)[:FINALISTS]
+            return min(finalists, key=lambda candidate: loss(candidate, FINAL_SEEDS))
+
+        # Where even the best loses the truth in some runs, one setting at a time is no guide.
+        standing = self.run(case, best(tried), FINAL_SEEDS, TUNING_SEED)
+        errors = [run.get("state_rmse", math.inf) for run in standing["runs"]]
+        if max(errors) > 3 * min(errors):
+            tried += [written(factor, at) for at in HALF_WIDTHS for factor in INFLATIONS]
+        return best(tried)
