@@ -10,6 +10,7 @@ use super::Plan;
 use super::ahead::Ahead;
 use super::assimilate::{Assimilator, Batch, Row, lanes};
 use super::queue::{DEPTH, Queue};
+use super::region::Region;
 use super::report::Report;
 use super::steps::Steps;
 use crate::model::program::Tap;
@@ -48,7 +49,7 @@ impl<'a> BatchedTiles<'a> {
         let length = plan.columns * LANES;
         let reach = plan.sweep.taper.reach()[0];
         window.cover(plan, tiles);
-        window.load(plan, tiles);
+        window.load(plan);
         ahead.aim(plan, next);
         let mut steps = Steps::new(readings, tiles);
         while let Some(step) = simd!(plan.level, _s => steps.next()) {
@@ -80,7 +81,7 @@ impl<'a> BatchedTiles<'a> {
             simd!(plan.level, s => queue.push(s, position, &mut assimilator.effects));
         }
         window.flush(plan, queue);
-        window.store(plan, tiles);
+        window.store(plan);
     }
 }
 
@@ -93,6 +94,8 @@ impl Drop for BatchedTiles<'_> {
 
 #[derive(Default)]
 struct Window {
+    /// Each tile's.
+    regions: Vec<Region>,
     rows: usize,
     /// The sites of the longest tile's window.
     count: usize,
@@ -112,7 +115,9 @@ struct Window {
 impl Window {
     fn cover(&mut self, plan: &Plan, tiles: &[Range<usize>]) {
         self.columns = plan.columns;
-        self.count = tiles.iter().map(|tile| plan.region(tile).shape.cells()).max().unwrap_or(1);
+        self.regions.clear();
+        self.regions.extend(tiles.iter().map(|tile| plan.region(tile)));
+        self.count = self.regions.iter().map(|region| region.shape.cells()).max().unwrap_or(1);
         self.rows = plan.window_rows(self.count);
         self.origins.grow(self.rows * LANES);
         self.offsets.grow(self.length() * LANES);
@@ -132,18 +137,18 @@ impl Window {
     }
 
     /// Copies the flat windows from the matrix, or `back` to it.
-    fn exchange(&mut self, plan: &Plan, tiles: &[Range<usize>], back: bool) {
+    fn exchange(&mut self, plan: &Plan, back: bool) {
         let length = self.length();
-        for (tile, flat) in tiles.iter().zip(self.flat.chunks_exact_mut(length)) {
-            plan.x.visit(plan, plan.region(tile), back, &mut self.scratch, |v, position, theirs| {
+        for (&region, flat) in self.regions.iter().zip(self.flat.chunks_exact_mut(length)) {
+            plan.x.visit(plan, region, back, &mut self.scratch, |v, position, theirs| {
                 let ours = &mut flat[(plan.first_row(v, self.count) + position) * self.columns..][..theirs.len()];
                 if back { theirs.copy_from_slice(ours) } else { ours.copy_from_slice(theirs) }
             });
         }
     }
 
-    fn load(&mut self, plan: &Plan, tiles: &[Range<usize>]) {
-        self.exchange(plan, tiles, false);
+    fn load(&mut self, plan: &Plan) {
+        self.exchange(plan, false);
         let length = self.length();
         let offsets = self.offsets.as_chunks_mut().0.chunks_exact_mut(self.columns);
         let rows = offsets.zip(self.origins.as_chunks_mut().0).take(self.rows).enumerate();
@@ -156,7 +161,7 @@ impl Window {
         });
     }
 
-    fn store(&mut self, plan: &Plan, tiles: &[Range<usize>]) {
+    fn store(&mut self, plan: &Plan) {
         let length = self.length();
         let offsets = self.offsets.as_chunks_mut().0.chunks_exact_mut(self.columns);
         let rows = offsets.zip(self.origins.as_chunks::<LANES>().0).take(self.rows).enumerate();
@@ -166,7 +171,7 @@ impl Window {
             }
             to_rows(s, offsets, &mut self.flat[row * self.columns..], length);
         });
-        self.exchange(plan, tiles, true);
+        self.exchange(plan, true);
     }
 
     /// A copy of the row that a tap reads, as it will be once the queue is flushed.
