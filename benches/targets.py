@@ -140,7 +140,8 @@ def enkf(ours: Unifilter) -> None:
 
 
 def parameters(ours: Unifilter) -> None:
-    keys = "state.x.size=1000000 filter.members=20"
+    # Somewhere on so long a ring, the paper's steps of Euler would overflow.
+    keys = "state.x.size=1000000 filter.members=20 model.integrator=rk4"
     unknown = ours.run("paper-lorenz96", keys=keys)
     known = ours.run(
         "paper-lorenz96", keys=f"{keys} model.constants.lambda=2 model.constants.gamma=5 model.constants.F=8"
