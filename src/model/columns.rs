@@ -69,8 +69,9 @@ impl Places {
 
     /// Whether two of one length agree in a range.
     pub fn agree(&self, other: &Self, some: Range<usize>) -> bool {
-        self.sites[some.clone()] == other.sites[some.clone()]
-            && self.between.part(&some).iter().eq(other.between.part(&some))
+        let (ours, theirs) = (self.between.part(&some), other.between.part(&some));
+        // `memcmp` is slow on the dangling pointer of an empty column.
+        self.sites[some.clone()] == other.sites[some] && ((ours.is_empty() && theirs.is_empty()) || ours == theirs)
     }
 
     /// Whether no two are the same.

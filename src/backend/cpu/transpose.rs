@@ -20,7 +20,7 @@ pub fn to_columns<S: Simd>(s: S, rows: &[f32], stride: usize, columns: &mut [Lan
     match last_start(rows.len(), stride, columns.len()) {
         // SAFETY: `last_start` has found all these rows to be there.
         None => unsafe { read(s, rows, |row| row * stride, columns) },
-        Some(last) => apart(s, |s| with!(s, unsafe { read(s, rows, |row| last.min(row * stride), columns) })),
+        Some(last) => out_of_line(s, |s| with!(s, unsafe { read(s, rows, |row| last.min(row * stride), columns) })),
     }
 }
 
@@ -30,7 +30,7 @@ pub fn to_rows<S: Simd>(s: S, columns: &[Lanes], rows: &mut [f32], stride: usize
     match last_start(rows.len(), stride, columns.len()) {
         // SAFETY: as in `to_columns`.
         None => unsafe { write(s, columns, rows, |row| row * stride) },
-        Some(last) => apart(s, |s| with!(s, unsafe { write(s, columns, rows, |row| last.min(row * stride)) })),
+        Some(last) => out_of_line(s, |s| with!(s, unsafe { write(s, columns, rows, |row| last.min(row * stride)) })),
     }
 }
 
@@ -43,7 +43,7 @@ fn last_start(length: usize, stride: usize, count: usize) -> Option<usize> {
 
 /// Keeps the rare case out of its caller's loop.
 #[inline(never)]
-fn apart<S: Simd>(s: S, work: impl FnOnce(S)) {
+fn out_of_line<S: Simd>(s: S, work: impl FnOnce(S)) {
     work(s);
 }
 

@@ -251,11 +251,15 @@ impl<'a, const WIDTH: usize> Assimilator<'a, WIDTH> {
         let first = Self::column(s, &self.values, 0);
         let values = &self.values.as_chunks::<LANES>().0[..length.div_ceil(LANES)];
         // One pass gives both, so the variance does not wait for the mean.
-        let [mut sum, mut squares] = if WIDTH == 1 { [zero; 2] } else { sums_about_first(s, values) };
-        for (n, x) in values.iter().enumerate().filter(|_| WIDTH == 1) {
-            let offsets = Self::within(length - n * LANES, load(s, x) - first, zero);
-            sum += offsets;
-            squares = offsets.mul_add(offsets, squares);
+        let [mut sum, mut squares] = [zero; 2];
+        if WIDTH == 1 {
+            for (n, x) in values.iter().enumerate() {
+                let offsets = Self::within(length - n * LANES, load(s, x) - first, zero);
+                sum += offsets;
+                squares = offsets.mul_add(offsets, squares);
+            }
+        } else {
+            [sum, squares] = sums_about_first(s, values);
         }
         let sum = Self::total(sum);
         let offset = sum * (1.0 / members as f32);

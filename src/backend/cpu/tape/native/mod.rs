@@ -16,6 +16,7 @@ use std::sync::OnceLock;
 use fearless_simd::Level;
 use memmap2::{Mmap, MmapMut};
 
+use super::super::blocks::Isa;
 use super::super::simd::{Aligned, LANES, is_wide};
 use super::{Pass, Tape, Walk};
 use registers::Schedule;
@@ -118,13 +119,7 @@ impl Code {
 
 /// `fearless_simd` stops at AVX2 before Ice Lake. This code needs no more than Skylake's servers have.
 pub fn takes_avx512(level: Level) -> bool {
-    let is_skylake = || {
-        !is_wide(Level::new())
-            && is_x86_feature_detected!("avx512f")
-            && is_x86_feature_detected!("avx512dq")
-            && is_x86_feature_detected!("avx512bw")
-    };
-    is_wide(level) || is_skylake()
+    is_wide(level) || (!is_wide(Level::new()) && matches!(Isa::best(), Isa::Avx512(_)))
 }
 
 fn lanes(schedule: &Schedule, wide: bool) -> usize {
